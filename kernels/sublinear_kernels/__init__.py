@@ -1,0 +1,1 @@
+"""Numba kernels behind `sublinear`. They check no bounds, and they are not a public API."""

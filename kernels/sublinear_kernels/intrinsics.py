@@ -1,0 +1,111 @@
+"""Single machine operations that Numba does not offer. LLVM lowers each for any CPU."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+
+def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+    """Emit a call of the LLVM intrinsic `name`."""
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
+def data_of(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """The pointer to an array's first element."""
+    return context.make_array(kind)(context, builder, array).data
+
+
+@intrinsic
+def stopped(typing: Any, flag: Any) -> Any:
+    """Whether another thread has set `flag[0]`, a uint8. Unlike a plain read, it stays in loops."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load_atomic(data_of(context, builder, flag, args[0]), "monotonic", 1)
+        return builder.icmp_unsigned("!=", value, value.type(0))
+
+    return types.boolean(flag), emit
+
+
+@intrinsic
+def popcount(typing: Any, word: Any) -> Any:
+    """The number of set bits."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.ctpop(args[0])
+
+    return types.int64(types.uint64), emit
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The number of the lowest set bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], cgutils.false_bit)
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def highest_bit(typing: Any, word: Any) -> Any:
+    """The number of the highest set bit."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.sub(args[0].type(63), builder.ctlz(args[0], cgutils.false_bit))
+
+    return types.int64(types.int64), emit
+
+
+@intrinsic
+def float_bits(typing: Any, value: Any) -> Any:
+    """The bits of a value rounded to float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], ir.IntType(32))
+
+    return types.uint32(types.float32), emit
+
+
+@intrinsic
+def bits_float(typing: Any, word: Any) -> Any:
+    """The float32 that has these bits."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], ir.FloatType())
+
+    return types.float32(types.uint32), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Start loading the element at a flat offset. Any offset is harmless."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = builder.gep(data_of(context, builder, array, args[0]), [args[1]])
+        hints = [cgutils.int32_t(value) for value in (0, 3, 1)]  # read, keep, data
+        pointer = builder.bitcast(address, cgutils.voidptr_t)
+        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+
+    return types.void(array, types.int64), emit
+
+
+@intrinsic
+def call_python(typing: Any, address: Any, count: Any) -> Any:
+    """Call the Python object at `address` with `count`. Its exception leaves the kernel intact."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        api = context.get_python_api(builder)
+        state = api.gil_ensure()
+        argument = api.long_from_longlong(args[1])
+        result = api.call_function_objargs(builder.inttoptr(args[0], api.pyobj), [argument])
+        api.decref(argument)
+        api.decref(result)
+        api.gil_release(state)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
+            context.call_conv.return_exc(builder)
+
+    return types.void(types.int64, types.int64), emit

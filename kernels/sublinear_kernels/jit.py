@@ -1,0 +1,68 @@
+"""Compile options, in one place. Nothing compiles until it is called."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.extending import overload, register_jitable
+
+from .cache import KernelCache
+
+Function = Callable[..., Any]
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _entry(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(function, nogil=True, **_OPTIONS, **options)
+    with contextlib.suppress(RuntimeError, OSError):  # no folder is writable
+        dispatcher._cache = KernelCache(function)
+    return dispatcher
+
+
+def kernel(function: Function) -> Function:
+    """An entry point: releases the GIL, and is cached on disk."""
+    return _entry(function)
+
+
+def lean_kernel(function: Function) -> Function:
+    """An entry point that allocates nothing, so that it needs no atomic reference counts."""
+    return _entry(function, _nrt=False)
+
+
+def helper(function: Function) -> Function:
+    """A function for kernels to call. It allocates only if its caller may."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def inline(function: Function) -> Function:
+    """A helper that is always inlined."""
+    return register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+def vectorised(function: Function) -> Function:
+    """A helper whose sums may be reordered. It must not decide a tie."""
+    return register_jitable(fastmath={"reassoc", "contract", "nsz"}, **_OPTIONS)(function)
+
+
+def generic(stub: Function) -> Any:
+    """A helper with one body for each class of its first argument, a named tuple.
+
+    `@stub.of(Class)` adds a body. The stub's own body serves all other classes.
+    """
+    bodies: dict[type, Function] = {}
+
+    def choose(*args: Any) -> Function:
+        return bodies.get(args[0].instance_class, stub)
+
+    def of(*classes: type) -> Callable[[Function], Function]:
+        def add(body: Function) -> Function:
+            bodies.update(dict.fromkeys(classes, body))
+            return body
+
+        return add
+
+    overload(stub, jit_options={"forceinline": True, **_OPTIONS}, strict=False)(choose)
+    stub.of = of  # type: ignore[attr-defined]
+    return stub

@@ -1,0 +1,1 @@
+"""Greedy independent set sizes and Steiner forest costs, without comparing all pairs."""

@@ -1,0 +1,103 @@
+"""What one public call owns: its threads, its query count and budget, and its progress bar."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from ._checks import whole
+
+T = TypeVar("T")
+
+UNLIMITED = 2**62
+
+
+class BudgetSpent(Exception):
+    """The next step would take the run past its query limit."""
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Run:
+    """A context manager. No thread outlives it, so calls are safe beside `fork` and Ctrl-C."""
+
+    def __init__(
+        self, workers: int | None = None, progress: Any = False, max_queries: int | None = None
+    ) -> None:
+        everyone = workers is None or (isinstance(workers, int) and workers == -1)
+        self.workers = cores() if everyone else whole(workers, "workers", least=1)
+        self.limit = UNLIMITED
+        if max_queries is not None:
+            self.limit = min(whole(max_queries, "max_queries", least=0), UNLIMITED)
+        if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
+            raise TypeError(f"progress must be True, False or a tqdm class, not {progress!r}")
+        self.queries = 0
+        self.stop = np.zeros(1, np.uint8)  # kernels poll it, and return early once it is set
+        self._progress = progress
+        self._bar: Any = None
+        self._pool: ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        self.stop[0] = 0
+        if self._progress:
+            from tqdm.auto import tqdm
+
+            base: Any = self._progress if callable(self._progress) else tqdm
+            if isinstance(base, type):  # tqdm's monitor thread would outlive the call
+                base = type(base.__name__, (base,), {"monitor_interval": 0})
+            self._bar = base(unit=" pairs", unit_scale=True, miniters=1)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.stop[0] = 1
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+        if self._bar is not None:
+            self._bar.close()
+        self._pool = self._bar = None
+
+    @property
+    def allowance(self) -> int:
+        """The queries that may still be spent."""
+        return self.limit - self.queries
+
+    def count(self, queries: int) -> None:
+        """Record evaluated pairs."""
+        self.queries += int(queries)
+        if self._bar is not None:
+            self._bar.update(int(queries))
+
+    def map(self, task: Callable[[Any], T], items: Iterable[Any], *, long: bool) -> list[T]:
+        """Apply `task` to each item.
+
+        Long work goes to the pool even with one worker: this thread then only waits, so it
+        sees Ctrl-C, and leaving the run sets `stop` for the kernels.
+        """
+        if not long:
+            return [task(item) for item in items]
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self.workers, "sublinear")
+        futures = [self._pool.submit(task, item) for item in items]
+        while (state := wait(futures, 0.1, "FIRST_EXCEPTION")).not_done:
+            for future in state.done:
+                future.result()
+        return [future.result() for future in futures]
+
+    def call(self, kernel: Callable[..., T], *args: Any, long: bool) -> T:
+        """Run one kernel, with `stop` as its last argument."""
+        return self.map(lambda _: kernel(*args, self.stop), [None], long=long)[0]
+
+    def split(self, task: Callable[[slice], T], count: int, grain: int) -> list[T]:
+        """Apply `task` to slices of `range(count)`. A thread is worth `grain` items."""
+        if count < 2 * grain:
+            return [task(slice(0, count))]
+        step = min(-(-count // self.workers), 64 * grain)
+        parts = [slice(at, min(at + step, count)) for at in range(0, count, step)]
+        return self.map(task, parts, long=True)
