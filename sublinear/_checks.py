@@ -97,8 +97,7 @@ def indices(values: Any, name: str, n: int) -> Indices:
         where = tuple(np.argwhere(~np.atleast_1d(good))[0])
         value = np.atleast_1d(array)[where]
         raise ValueError(
-            f"{name} has {value} in row {where[0]}, "
-            f"which is not a whole number from 0 to {n - 1}"
+            f"{name} has {value} in row {where[0]}, which is not a whole number from 0 to {n - 1}"
         )
     return numeric.astype(np.int64)
 

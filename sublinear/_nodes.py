@@ -18,6 +18,12 @@ class Nodes:
         self.n = n
         self.labels = None if labels is None else list(labels)
 
+    def __contains__(self, label: Any) -> bool:
+        try:
+            return label in self._numbers
+        except TypeError:
+            return False
+
     def number(self, values: Any, name: str) -> Indices:
         """The numbers of a flat collection of labels, or of `(k, 2)` if `name` is "pairs"."""
         if self.labels is None:

@@ -1,8 +1,10 @@
 """What one public call owns: its threads, its query count and budget, and its progress bar."""
 
 import os
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -41,8 +43,17 @@ class Run:
         self.queries = 0
         self.stop = np.zeros(1, np.uint8)  # kernels poll it, and return early once it is set
         self._progress = progress
+        self._lock = threading.Lock()
+        self._threads = self._counting = True
         self._bar: Any = None
         self._pool: ThreadPoolExecutor | None = None
+
+    @classmethod
+    def inside(cls, stop: Any, limit: float) -> Self:
+        """A run within a task of another, whose `stop` it may share. It starts no thread."""
+        run = cls(1, False, int(min(limit, UNLIMITED)))
+        run.stop, run._threads = run.stop if stop is None else stop, False
+        return run
 
     def __enter__(self) -> Self:
         self.stop[0] = 0
@@ -69,10 +80,35 @@ class Run:
         return self.limit - self.queries
 
     def count(self, queries: int) -> None:
-        """Record evaluated pairs."""
-        self.queries += int(queries)
-        if self._bar is not None:
-            self._bar.update(int(queries))
+        """Record evaluated pairs. Any thread may call it."""
+        if not self._counting:
+            return
+        with self._lock:
+            self.queries += int(queries)
+            if self._bar is not None:
+                self._bar.update(int(queries))
+
+    def stop_counting(self) -> None:
+        """From here on, scans only read answers that have been counted already."""
+        self._counting, self.limit = False, UNLIMITED
+
+    def charge(self, queries: int, finished: bool) -> None:
+        """Record a kernel's outcome, and raise `BudgetSpent` if it had to give up."""
+        self.count(queries)
+        if not finished:
+            raise BudgetSpent
+
+    @contextmanager
+    def capped(self, queries: float) -> Iterator[None]:
+        """Leave the block early, and quietly, rather than spend more than this in it."""
+        limit = self.limit
+        self.limit = min(limit, self.queries + int(min(queries, UNLIMITED)))
+        try:
+            yield
+        except BudgetSpent:
+            pass
+        finally:
+            self.limit = limit
 
     def map(self, task: Callable[[Any], T], items: Iterable[Any], *, long: bool) -> list[T]:
         """Apply `task` to each item.
@@ -80,7 +116,7 @@ class Run:
         Long work goes to the pool even with one worker: this thread then only waits, so it
         sees Ctrl-C, and leaving the run sets `stop` for the kernels.
         """
-        if not long:
+        if not (long and self._threads):
             return [task(item) for item in items]
         if self._pool is None:
             self._pool = ThreadPoolExecutor(self.workers, "sublinear")

@@ -11,24 +11,20 @@ from .cache import KernelCache
 
 Function = Callable[..., Any]
 
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": False}
 
 
-def _entry(function: Function, **options: Any) -> Function:
+def kernel(function: Function, **options: Any) -> Function:
+    """An entry point: releases the GIL, and is cached on disk."""
     dispatcher = numba.njit(function, nogil=True, **_OPTIONS, **options)
     with contextlib.suppress(RuntimeError, OSError):  # no folder is writable
         dispatcher._cache = KernelCache(function)
     return dispatcher
 
 
-def kernel(function: Function) -> Function:
-    """An entry point: releases the GIL, and is cached on disk."""
-    return _entry(function)
-
-
 def lean_kernel(function: Function) -> Function:
     """An entry point that allocates nothing, so that it needs no atomic reference counts."""
-    return _entry(function, _nrt=False)
+    return kernel(function, _nrt=False)
 
 
 def helper(function: Function) -> Function:
@@ -43,7 +39,12 @@ def inline(function: Function) -> Function:
 
 def vectorised(function: Function) -> Function:
     """A helper whose sums may be reordered. It must not decide a tie."""
-    return register_jitable(fastmath={"reassoc", "contract", "nsz"}, **_OPTIONS)(function)
+    return register_jitable(**_OPTIONS | {"fastmath": {"reassoc", "contract", "nsz"}})(function)
+
+
+def allocating(function: Function) -> Function:
+    """A helper that may allocate whoever calls it, as a user's function may."""
+    return register_jitable(_nrt=True, **_OPTIONS)(function)
 
 
 def generic(stub: Function) -> Any:

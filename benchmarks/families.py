@@ -1,0 +1,50 @@
+"""Synthetic inputs, each made from a seed."""
+
+import numpy as np
+
+import sublinear as sl
+
+
+def random_pairs(m, rng):
+    """A random perfect matching of `m` points."""
+    return rng.permutation(m)[: m // 2 * 2].reshape(-1, 2)
+
+
+def mixed_scales(m, rng):
+    """Points in the unit square, each with a partner at a log-uniform distance of 1e-5 to 0.1."""
+    first, angle = rng.random((m // 2, 2)), rng.uniform(0, 2 * np.pi, m // 2)
+    step = 10 ** rng.uniform(-5, -1, (m // 2, 1)) * np.column_stack([np.cos(angle), np.sin(angle)])
+    return np.concatenate([first, first + step]), np.arange(m // 2 * 2).reshape(2, -1).T
+
+
+def forest_families(m, rng, places=None):
+    """(name, X, pairs, metric) with about `m` terminals. The places are left out if not given."""
+    yield "uniform in the plane", rng.random((m, 2)), random_pairs(m, rng), "euclidean"
+    if places is not None:
+        some = places[rng.permutation(len(places))[:m]]
+        yield "world places", some, random_pairs(len(some), rng), "great_circle"
+    yield "Gaussian, 64 dimensions", rng.normal(size=(m, 64)), random_pairs(m, rng), "euclidean"
+    yield "partners close by, mixed scales", *mixed_scales(m, rng), "euclidean"
+    clusters = rng.random((20, 2))[rng.integers(20, size=m)] + 1e-5 * rng.normal(size=(m, 2))
+    yield "20 tight, distant clusters", clusters, random_pairs(m, rng), "euclidean"
+    repeated = rng.random((m // 10, 2)).repeat(10, axis=0)
+    yield "each location 10 times", repeated, random_pairs(len(repeated), rng), "euclidean"
+    for name, make in ("I1", sl.paper.instance_i1), ("I2", sl.paper.instance_i2):
+        instance = make((m - 1).bit_length())
+        yield name, instance.X, instance.pairs, "euclidean"
+
+
+def embeddings(n, dims, rng, dtype=np.float32, out=None):
+    """Unit vectors in topics of Poisson size, so that about half survive at cosine distance 0.2.
+
+    Two rows of one topic are about 0.2 apart, so about half of such pairs are adjacent.
+    """
+    out = np.empty((n, dims), dtype) if out is None else out
+    rows, step = rng.permutation(n), 2**15
+    for at in range(0, n, step):
+        count = len(rows[at : at + step])
+        topics = rng.standard_normal((max(count // 4, 1), dims), np.float32)
+        block = topics[rng.integers(len(topics), size=count)]
+        block += 0.5 * rng.standard_normal((count, dims), np.float32)
+        out[rows[at : at + step]] = block / np.linalg.norm(block, axis=1, keepdims=True)
+    return out

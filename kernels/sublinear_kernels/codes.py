@@ -1,0 +1,163 @@
+"""Encodes items for the sieve, each with a bound on what the encoding lost.
+
+By the triangle inequality, two items within a radius have codes within that radius plus both
+errors. Clipping a coordinate, dropping it, or folding bits together only brings codes closer.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .embedding import embed, scatter, stretch, warm
+from .intrinsics import float_bits, popcount
+from .jit import generic, helper, inline, lean_kernel, vectorised
+from .metrics import BIT_HAMMING, HAMMING, JACCARD
+from .sieve import BIAS, DIFFER8, DOT8, ERROR, LENGTH, MAX8, SCALE, SUM8, XOR
+from .spaces import Array, Bits, SparseRows
+
+_HUGE = 1e15  # its square, summed over all columns, stays inside float32
+_ROUNDING = 2e-7  # the relative error of a float32 operation, with room to spare
+
+
+class Sieve(NamedTuple):
+    """A code of `words` words, made from `(embedding - centre) * gain`."""
+
+    kind: int
+    words: int
+    centre: Array  # as long as the part of the embedding that is used
+    gain: float
+    columns: int  # of the input
+
+
+@helper
+def _normalise(vector: Array, centre: Array, gain: float, limit: float) -> float:
+    """Shift, scale and clip in place. Returns the largest magnitude, as float32."""
+    magnitudes = vector.view(np.int64)  # integers compare like the floats, and vectorise
+    for k in range(len(vector)):
+        x = (vector[k] - centre[k]) * gain
+        x = x if x < limit else limit
+        vector[k] = x if x > -limit else -limit
+    top = 0
+    for k in range(len(vector)):
+        top = max(top, magnitudes[k] & 0x7FFFFFFFFFFFFFFF)
+    first, magnitudes[0] = magnitudes[0], top
+    largest = vector[0]
+    magnitudes[0] = first
+    return largest
+
+
+@vectorised
+def _quantise(vector: Array, step: float, out: Array) -> tuple[float, float, float]:
+    """Round to multiples of `step`. Returns the squared error, and the sums of c and c * c."""
+    lost = total = squares = 0.0
+    inverse = 1 / step
+    for k in range(len(vector)):
+        x = vector[k] * inverse
+        code = np.rint(x)
+        out[k] = np.int32(code)
+        lost += (x - code) ** 2
+        total += code
+        squares += code * code
+    return lost, total, squares
+
+
+@helper
+def _scaled_bytes(vector: Array, largest: float, code: Array, words: int) -> None:
+    step = np.float64(np.float32(max(largest / 127, 1e-18)))
+    lost, total, squares = _quantise(vector, step, code.view(np.int8))
+    code[words + ERROR] = float_bits(step * (math.sqrt(lost) + _ROUNDING * math.sqrt(squares)))
+    code[words + LENGTH] = float_bits(step * step * squares * (1 - 8 * _ROUNDING))
+    code[words + SCALE] = float_bits(step * math.sqrt(2.0))  # a product of two gives 2 a.b
+    code[words + BIAS] = np.int32(128 * total)  # targets are stored as unsigned bytes
+
+
+@helper
+def _plain_bytes(vector: Array, kind: int, code: Array, words: int) -> None:
+    out, lost = code.view(np.uint8), 0.0
+    for k in range(len(vector)):
+        rounded = np.rint(vector[k])
+        out[k] = np.int32(rounded) + 128
+        lost += abs(vector[k] - rounded)
+    code[words + ERROR] = float_bits(0.501 if kind == MAX8 else lost + 1e-3)
+
+
+@helper
+def _floats(vector: Array, code: Array, words: int) -> None:
+    size = 0.0
+    for k in range(len(vector)):
+        code[k] = float_bits(vector[k])
+        size += abs(vector[k])
+    code[words + ERROR] = float_bits(size * _ROUNDING)
+
+
+@helper
+def _hashed_bytes(vector: Array, code: Array) -> None:
+    out, bits = code.view(np.uint8), vector.view(np.int64)
+    for k in range(len(vector)):
+        out[k] = 0 if vector[k] == 0 else scatter(bits[k] ^ (bits[k] >> 32), 256)
+
+
+@generic
+def fold_bits(space: Any, i: int, code: Array, words: int) -> int:
+    """Fold a set into `words` words by XOR, and return its size."""
+    return 0
+
+
+@fold_bits.of(Bits)
+def _fold_packed(space: Any, i: int, code: Array, words: int) -> int:
+    row, size = space.left[i], 0
+    halves = row.view(np.uint32)
+    for k in range(len(row)):
+        size += popcount(row[k])
+    for start in range(0, len(halves), words):
+        part = halves[start : start + words]
+        for k in range(len(part)):
+            code[k] ^= part[k]
+    return size
+
+
+@fold_bits.of(SparseRows)
+def _fold_columns(space: Any, i: int, code: Array, words: int) -> int:
+    for k in range(space.indptr[i], space.indptr[i + 1]):
+        bit = scatter(space.indices[k], 32 * words)
+        code[bit >> 5] ^= 1 << (bit & 31)
+    return space.indptr[i + 1] - space.indptr[i]
+
+
+@lean_kernel
+def encode(space: Any, sieve: Sieve, ids: Array, vector: Array, out: Array) -> None:
+    """Write the code of each of `ids` to a row of `out`. `vector` is scratch, like the centre."""
+    kind, words = sieve.kind, sieve.words
+    for at in range(len(ids)):
+        warm(space, ids, at)
+        code = out[at]
+        for k in range(len(code)):
+            code[k] = 0
+        if kind == XOR:
+            code[words + ERROR] = float_bits(fold_bits(space, ids[at], code, words))
+            continue
+        embed(space, ids[at], vector)
+        if kind == DIFFER8:
+            _hashed_bytes(vector, code)
+            continue
+        narrow = kind == SUM8 or kind == MAX8
+        largest = _normalise(vector, sieve.centre, sieve.gain, 127.0 if narrow else _HUGE)
+        if kind == DOT8:
+            _scaled_bytes(vector, largest, code, words)
+        elif narrow:
+            _plain_bytes(vector, kind, code, words)
+        else:
+            _floats(vector, code, words)
+
+
+@inline
+def aim(sieve: Sieve, metric: int, radius: float, error: float) -> tuple[float, float]:
+    """The reach and slope with which an asker of this error passes all targets within `radius`."""
+    slack = 1 + _ROUNDING * (sieve.words + 16)
+    if metric == JACCARD:  # |A xor B| <= r / (2 - r) * (|A| + |B|), and the "error" is the size
+        share = min(radius, 1.0) / (2 - min(radius, 1.0)) * slack
+        return share * error, share
+    if metric == HAMMING or metric == BIT_HAMMING:
+        return radius * (sieve.columns if metric == HAMMING else 1) * slack, 0.0
+    return (stretch(metric, radius, 1.0) * sieve.gain + error + 1 / _HUGE) * slack, slack

@@ -1,0 +1,160 @@
+"""Bounds and estimates the cost of a forest by sampling terminals at random widths.
+
+Put the terminals in classes by their reach, and rank them by class, then at random. The minimum
+spanning forest F of the edges that are within both ends' class is feasible, and it costs the
+area of {(v, w): at width w, the cluster of v holds no earlier terminal}. That area lies under a
+cap for each v, so uniform points under the caps give a binomial sample of it. The moats of the
+lower bound are a part of the same area.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear_kernels import clusters
+from sublinear_kernels.clusters import JOINED, MOAT, PAYS, UNSEEN
+
+from ._binomial import share_at_least, share_at_most
+from ._checks import Floats, Indices
+from ._functions import named_errors
+from ._layouts import StripLayout
+from ._run import Run
+from ._terminals import Terminals
+
+_BALL = 64  # terminals
+_MOST_IN_BALL = (_BALL + 1) ** 2  # queries
+_BATCH = 2**17
+_PILOT_HITS = 40
+
+
+class AreaEstimate(NamedTuple):
+    """Two bounds on the optimum, and a guess at a good forest's cost."""
+
+    lower: float
+    upper: float
+    estimate: float | None
+    widths: Floats  # of the samples that make up the estimate
+    converged: bool
+
+
+class ClusterSampler:
+    """Samples among `shuffled`: the terminals of positive reach, in random order."""
+
+    def __init__(
+        self, terminals: Terminals, shuffled: Indices, layout: StripLayout, run: Run
+    ) -> None:
+        self.terminals, self.layout, self.run = terminals, layout, run
+        m, labels = len(shuffled), terminals.demands.labels
+        self.tops = terminals.longest * 0.5 ** np.arange(m.bit_length() + 8)  # of the classes
+        classes = np.searchsorted(-self.tops, -terminals.reach[shuffled], "right") - 1
+        by_class = np.argsort(classes.astype(np.uint8), kind="stable")
+        order = shuffled[by_class]
+        self.class_ends = np.cumsum(np.bincount(classes, minlength=len(self.tops)))
+        mates = np.bincount(labels)[labels[order]]
+        self.ranked = clusters.Ranked(
+            terminals.ids[order], labels[order], mates, terminals.reach[order]
+        )
+        self.shelves = {1: terminals.shelf(self.ranked.ids, layout, run)}
+        self.caps = self.tops[classes[by_class]]
+        if (count := min(math.isqrt(m) // 4, run.allowance // (4 * m) - 32)) > 0:
+            self._lower_caps(np.union1d(np.flatnonzero(by_class < count), 0))
+        self.area = np.cumsum(self.caps)
+
+    def _lower_caps(self, centres: Indices) -> None:
+        """No terminal's cluster is apart at widths beyond its nearest earlier centre."""
+        ids, caps = self.ranked.ids, self.caps
+        shelf = self.terminals.shelf(ids[centres], self.layout, self.run)
+        for at in range(0, len(ids), _BATCH):
+            some = slice(at, at + _BATCH)
+            earlier = np.searchsorted(centres, np.arange(at, at + len(ids[some])))
+            gaps = shelf.nearest(ids[some], 0, earlier, self.run, 1, caps[some])[1]
+            np.minimum(caps[some], gaps.ravel(), out=caps[some])
+
+    def estimate(self, eps: float, risk: float, rng: np.random.Generator) -> AreaEstimate:
+        """Both bounds hold together with probability `1 - risk`. A pilot sets the sample's size."""
+        run, allowance = self.run, self.run.allowance
+        draws = hits = 0
+        while hits < _PILOT_HITS and run.allowance > 0.9 * allowance:  # rank 0 is always a hit
+            more = max(8, min(3 * draws, int(1.2 * draws * (_PILOT_HITS - hits) / (hits + 0.1))))
+            hits += int(np.count_nonzero(self._draw(more, rng)[1] & JOINED == 0))
+            draws += more
+        wanted = 2 * math.log(1 / risk) / eps**2 * max(1 - hits / max(draws, 1), 0.25)
+        needed = math.ceil(max(wanted, _PILOT_HITS) * draws / max(hits, 1))
+        draws = max(
+            1, min(needed, int(0.7 * draws * run.allowance / (allowance - run.allowance + 1)))
+        )
+        widths, verdicts = self._draw(draws, rng)
+        area = float(self.area[-1])
+        moats = share_at_least(np.count_nonzero(verdicts & MOAT), draws, risk / 2)
+        apart = share_at_most(np.count_nonzero(verdicts & JOINED == 0), draws, risk / 2)
+        paying = widths[verdicts & PAYS != 0]
+        upper = area * apart - self.terminals.longest  # the first terminal buys no edge
+        guess = area * len(paying) / draws if len(paying) else None
+        converged = draws == needed and hits >= _PILOT_HITS
+        return AreaEstimate(area * moats / 2, upper, guess, paying, converged)
+
+    def _draw(self, draws: int, rng: np.random.Generator) -> tuple[Floats, NDArray[np.int64]]:
+        """The widths and verdicts of those samples that have no earlier terminal in one step."""
+        found = []
+        for at in range(0, draws, _BATCH):
+            spots = np.sort(rng.random(min(_BATCH, draws - at))) * self.area[-1]
+            ranks = np.minimum(np.searchsorted(self.area, spots, "right"), len(self.area) - 1)
+            widths = rng.random(len(ranks)) * self.caps[ranks]
+            hits = self.shelves[1].first(self.ranked.ids[ranks], 0, ranks, 1, self.run, 1, widths)[
+                1
+            ]
+            found.append((ranks[hits.ravel() == 0], widths[hits.ravel() == 0]))
+        ranks, widths = map(np.concatenate, zip(*found, strict=True))
+        parts = [slice(at, at + 2**13) for at in range(0, len(ranks) + 1, 2**13)]
+        return widths, np.concatenate([self._judge(ranks[part], widths[part]) for part in parts])
+
+    def _judge(self, ranks: Indices, widths: Floats) -> NDArray[np.int64]:
+        """Look at the nearest terminals; if they do not tell, at the nearest alive ones; and
+        then at ever thinner subsets of those, which show the same cluster from further away."""
+        everyone = len(self.area)
+        alive = self.class_ends[np.searchsorted(-self.tops, -widths, "right") - 1]
+        verdicts = self._look(ranks, widths, alive, np.full(len(ranks), everyone), 1)
+        thinning = 1
+        while len(unseen := np.flatnonzero(verdicts & UNSEEN)):
+            if thinning == 1:
+                unseen = unseen[alive[unseen] < everyone]
+            ends = alive[unseen]
+            further = self._look(ranks[unseen], widths[unseen], ends, ends, thinning)
+            verdicts[unseen] = verdicts[unseen] & MOAT | further & ~MOAT  # moats need the full ball
+            thinning *= 4
+        return np.where(ranks == 0, verdicts & ~PAYS, verdicts)
+
+    def _look(
+        self, ranks: Indices, widths: Floats, alive: Indices, ends: Indices, thinning: int
+    ) -> NDArray[np.int64]:
+        """Judge each sample by its ball among every `thinning`-th rank below its end."""
+        run, ids = self.run, self.ranked.ids
+        if thinning not in self.shelves:
+            self.shelves[thinning] = self.terminals.shelf(ids[::thinning].copy(), self.layout, run)
+        shelf = self.shelves[thinning]
+        _, first, rows = np.unique(ranks * (len(ids) + 1) + ends, True, True)
+        places, gaps = shelf.nearest(ids[ranks[first]], 0, -(-ends[first] // thinning), run, _BALL)
+        balls, verdicts = (
+            np.where(places < 0, -1, places * thinning),
+            np.zeros(len(ranks), np.int64),
+        )
+
+        def judge(part: slice) -> None:
+            samples = ranks[part], widths[part], alive[part], rows[part]
+            args = shelf.space, self.ranked, balls, gaps, samples, verdicts[part], run.stop
+            run.count(clusters.judge_clusters(*args))
+
+        def carefully(_: None) -> None:
+            for at in range(len(ranks)):
+                run.charge(0, run.allowance >= _MOST_IN_BALL)
+                judge(slice(at, at + 1))
+
+        long = not self.terminals.source.interpreted
+        with named_errors():
+            if len(ranks) * _MOST_IN_BALL <= run.allowance:
+                run.map(judge, [slice(at, at + 64) for at in range(0, len(ranks), 64)], long=long)
+            else:
+                run.map(carefully, [None], long=long)
+        return verdicts

@@ -1,0 +1,89 @@
+"""MIS sizes at many radii, on one order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _plots
+from ._arrays import as_array, check_finite
+from ._checks import Floats, Indices, fraction, generator
+from ._estimator import Estimator, Size, within
+from ._graphs import engines_for, radius_graph
+from ._mis import order_for
+from ._run import Run
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MISCurve:
+    """The fields of `MISEstimate`, as arrays in the order of `radii`.
+
+    Each interval holds with probability `1 - delta` on its own.
+    """
+
+    radii: Floats
+    estimate: Indices
+    lower: Indices
+    upper: Indices
+    exact: NDArray[np.bool_]
+    converged: NDArray[np.bool_]
+    queries: int
+    order: NDArray[Any]
+
+    def __repr__(self) -> str:
+        ends = (self.radii.argmin(), self.radii.argmax()) if len(self.radii) else ()
+        sizes = "".join(f"{self.estimate[k]:,} at {self.radii[k]:g}, " for k in ends)
+        warning = "" if self.converged.all() else "not converged, "
+        return f"MISCurve({len(self.radii)} radii, {sizes}{warning}{self.queries:,} queries)"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the sizes and their band. Returns the matplotlib axes."""
+        return _plots.curve(self, ax)
+
+
+def mis_curve(
+    X: Any,
+    radii: Any,
+    *,
+    metric: str | Callable[..., Any] = "euclidean",
+    eps: float = 0.1,
+    delta: float = 0.01,
+    order: Any = None,
+    rng: Any = None,
+    workers: int | None = None,
+    max_queries: int | None = None,
+    batched: bool = False,
+    memory: int | str | None = None,
+    progress: Any = False,
+) -> MISCurve:
+    """`estimate_mis` at each of `radii`. The radii share the order, the samples and the scans."""
+    eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
+    radii = _checked_radii(radii)
+    distinct, which = np.unique(radii, return_inverse=True)
+    sizes: list[Size] = []
+    with Run(workers, progress, max_queries) as run:
+        graph = radius_graph(X, 0.0, metric, batched=batched, memory=memory)
+        ids = order_for(graph, order, rng)
+        for engine in engines_for(graph, ids, distinct, run):
+            count = engine.live.bit_length()
+            with run.capped(run.allowance * count // (len(distinct) - len(sizes))):
+                sizes += Estimator(delta, rng, run).sizes(engine, [within(eps)] * count)
+
+    def column(name: str, dtype: type) -> NDArray[Any]:
+        return np.array([getattr(size, name) for size in sizes], dtype)[which]
+
+    counts = (column(name, np.int64) for name in ("estimate", "lower", "upper"))
+    flags = column("exact", bool), column("done", bool)
+    return MISCurve(radii, *counts, *flags, run.queries, graph._nodes.name(ids))  # type: ignore[call-arg]
+
+
+def _checked_radii(radii: Any) -> Floats:
+    array = np.array(as_array(radii, "radii"), np.float64)
+    if array.ndim != 1:
+        raise ValueError(f"radii must have shape (r,), not {array.shape}")
+    check_finite(array, "radii")
+    if (array < 0).any():
+        raise ValueError(f"radii must not be negative, but row {array.argmin()} is {array.min()}")
+    return array

@@ -1,0 +1,103 @@
+"""A pass over a `dask.array`: a map over its chunks and a reduction, run by Dask's scheduler."""
+
+from collections.abc import Callable
+from typing import Any
+
+import dask
+import numpy as np
+from numpy.typing import NDArray
+
+from ._arrays import as_array
+from ._checks import Indices
+from ._metrics import Metric
+from ._run import Run
+from ._stored import ChunkTask, Outcome, Stored, unreadable, whole_rows
+
+_FAN_IN = 8
+# The query rows and the ranks travel in the task graph, so that Dask can replay any task.
+_QUIET = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
+
+
+class _Opaque:
+    """Keeps Dask from searching or hashing a value."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+class DaskStored(Stored):
+    """The data stays where Dask has it. Only the rows of askers and neighbours come back."""
+
+    def __init__(self, array: Any, metric: Metric) -> None:
+        super().__init__(array, metric)
+        self.array = array.rechunk({1: -1}) if array.ndim == 2 else array
+        edges = np.cumsum([0, *self.array.chunks[0]]).tolist()
+        self._spans = list(zip(edges, edges[1:], strict=False))
+
+    def fits(self, memory: int) -> bool:
+        return self.n == 0
+
+    def rows(self, ids: Indices) -> NDArray[Any]:
+        return as_array(self._computed(self.array[ids]), "X")
+
+    def by_row(self, values: NDArray[Any]) -> Callable[[int, int], Any]:
+        parts = [dask.delayed(_unwrap)(_Opaque(values[start:end])) for start, end in self._spans]
+        with dask.config.set(_QUIET):
+            kept = dict(zip(self._spans, dask.persist(*parts), strict=True))
+        return lambda start, end: kept[start, end]
+
+    def _sweep(self, task: ChunkTask, own: Callable[..., Any], memory: int, run: Run) -> Outcome:
+        shared = dask.delayed(_same)(_Opaque(task))
+        blocks = zip(self.array.to_delayed().ravel(), self._spans, strict=True)
+        parts = [
+            dask.delayed(_visit)(shared, block, *span, mine)
+            for block, span in blocks
+            if span[0] < span[1] and ((mine := own(*span)) is not None or task.check)
+        ]
+        while len(parts) > 1:
+            groups = [parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
+            parts = [dask.delayed(_join)(shared, *group) for group in groups]
+        return self._computed(parts[0]).value if parts else task.join()
+
+    def _computed(self, lazy: Any) -> Any:
+        try:
+            with dask.config.set(_QUIET):
+                return lazy.compute()
+        except Exception:
+            self._blame_a_chunk()
+            raise
+
+    def _blame_a_chunk(self) -> None:
+        """Dask does not say which chunk failed to load, so after a failure this looks for it."""
+        blocks = self.array.to_delayed().ravel()
+        low, high, cause = 0, len(blocks), _failure(blocks)
+        while cause and high - low > 1:
+            middle = (low + high) // 2
+            error = _failure(blocks[low:middle])
+            low, high, cause = (low, middle, error) if error else (middle, high, cause)
+        if cause:
+            raise unreadable(*self._spans[low], cause) from cause
+
+
+def _failure(blocks: Any) -> Exception | None:
+    try:
+        dask.compute(*map(dask.delayed(len), blocks))
+    except Exception as error:
+        return error
+    return None
+
+
+def _same(value: _Opaque) -> _Opaque:
+    return value
+
+
+def _unwrap(value: _Opaque) -> Any:
+    return value.value
+
+
+def _visit(task: _Opaque, rows: Any, start: int, end: int, own: Any) -> _Opaque:
+    return _Opaque(task.value.on(whole_rows(rows, start, end), start, own))
+
+
+def _join(task: _Opaque, *outcomes: _Opaque) -> _Opaque:
+    return _Opaque(task.value.join(*(outcome.value for outcome in outcomes)))

@@ -1,0 +1,96 @@
+"""How a shelf lays out its items: in strips behind a sieve, or in cells."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear_kernels import cells, codes, embedding, sieve, strips
+
+from ._checks import Floats, Indices
+
+NO_SIEVE = codes.Sieve(sieve.NONE, 0, np.empty(0), 1.0, 0)
+
+
+class Layout(Protocol):
+    """The Python side of a kind of kernel shelf."""
+
+    indexed: bool  # whether a request costs about the same however long the shelf is
+    grain: int  # the greedy kernel, which has one thread, takes this many vertices at once
+    batch: int  # the requests that one thread takes at once
+
+    def probes(self, space: Any, ids: Indices) -> NDArray[Any]:
+        """Encode some items, one to a row."""
+
+    def storage(self, capacity: int) -> tuple[NDArray[Any], ...]:
+        """Empty arrays for this many items."""
+
+    def shelf(self, ids: Indices, tags: Any, storage: tuple[Any, ...], requests: int) -> Any:
+        """The kernel shelf, with scratch for one thread's requests."""
+
+    def nanoseconds(self, requests: int, pairs: float) -> float:
+        """A rough time, which only decides whether threads are worth starting."""
+
+
+class StripLayout:
+    """Any input. Without a sieve, each pair is measured exactly."""
+
+    indexed = False
+
+    def __init__(self, chosen: codes.Sieve) -> None:
+        self.sieve = chosen
+        sides = {sieve.NONE: 0, sieve.DOT8: 4}.get(chosen.kind, 1)
+        self.width = chosen.words + sides
+        self.grain = 256 if self.width > 12 else 512
+        self.batch = min(4096, max(64, 2**16 // max(self.width, 1)))  # codes that fit in L2
+
+    def probes(self, space: Any, ids: Indices) -> NDArray[Any]:
+        out = np.empty((len(ids), self.width), np.uint32)
+        if self.width:
+            codes.encode(space, self.sieve, ids, np.empty_like(self.sieve.centre), out)
+        return out
+
+    def storage(self, capacity: int) -> tuple[NDArray[Any], ...]:
+        shape = (-(-capacity // sieve.STRIP), self.width, sieve.STRIP)
+        spare = np.zeros(math.prod(shape) + 16, np.uint32)
+        start = -spare.ctypes.data % 64 // 4  # a vector must not straddle two cache lines
+        return (spare[start : start + math.prod(shape)].reshape(shape),)
+
+    def shelf(self, ids: Indices, tags: Any, storage: tuple[Any, ...], requests: int) -> Any:
+        scratch = np.empty((requests, 2), np.float32), np.empty(requests, np.int64)
+        return strips.Strips(ids, tags, self.sieve, *storage, *scratch, np.empty(8, np.int64))
+
+    def nanoseconds(self, requests: int, pairs: float) -> float:
+        if not self.width:
+            return 4.0 * pairs
+        return (20 + 2 * self.width) * requests + 0.01 * (4 + self.width) * pairs
+
+
+class CellLayout:
+    """Embeddings of up to three dimensions, at radii that differ little."""
+
+    indexed = True
+    grain = 2**17
+    batch = 16384
+    SPREAD = 2.5  # the largest ratio of two radii that should share a grid
+
+    def __init__(self, formula: int, dims: int, radii: Floats, width: float) -> None:
+        self.dims = dims
+        bounds = np.empty(len(radii)), np.empty(len(radii))
+        self.grid = cells.Grid(*cells.lay_grid(formula, radii, width, *bounds), *bounds)
+
+    def probes(self, space: Any, ids: Indices) -> NDArray[Any]:
+        out = np.zeros((len(ids), 3))
+        embedding.embed_all(space, ids, self.dims, out)
+        return out
+
+    def storage(self, capacity: int) -> tuple[NDArray[Any], ...]:
+        buckets = 1 << (2 * capacity).bit_length()
+        return np.zeros(buckets, np.uint32), np.empty((capacity, 4))
+
+    def shelf(self, ids: Indices, tags: Any, storage: tuple[Any, ...], requests: int) -> Any:
+        return cells.Cells(ids, tags, self.grid, *storage)
+
+    def nanoseconds(self, requests: int, pairs: float) -> float:
+        return 40.0 * requests

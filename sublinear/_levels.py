@@ -1,0 +1,114 @@
+"""The paper's ladder: at each radius t, an MIS of the terminals that are alive there.
+
+A terminal is alive at t if its reach is at least 2t, and two are adjacent if closer than 2t. The
+balls of radius t about an MIS are disjoint and each must be left, so OPT >= t * M(t).
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ._checks import Floats, Indices
+from ._engine import Engine
+from ._estimator import Estimator, Size, within
+from ._planning import Goal
+from ._run import Run
+
+_ROUGH = 2.0  # the eps of a level that cannot raise the lower bound
+_FINE = 2.0 ** (np.array([-0.75, -0.5, -0.25, 0.25, 0.5, 0.75]))
+
+
+Engines = Callable[[Indices, Floats], Iterator[Engine]]
+
+
+class Level(NamedTuple):
+    """At `radius`, `active` terminals are alive, and an MIS of them has about `mis_size`."""
+
+    radius: float
+    active: int
+    mis_size: int
+
+
+class Ladder:
+    """Levels, and the bounds that they prove.
+
+    `engines(terminals, radii)` yields engines on those terminals, for all the radii in turn.
+    """
+
+    def __init__(
+        self,
+        engines: Engines,
+        reach: Floats,
+        shuffled: Indices,
+        lower: float,
+    ) -> None:
+        self._engines, self._shuffled, self._reach = engines, shuffled, reach[shuffled]
+        self.lower = lower  # the best bound so far
+        self._sizes: dict[float, tuple[int, Size]] = {}
+
+    def climb(self, eps: float | None, risk: float, rng: np.random.Generator, run: Run) -> None:
+        """Estimate M on a grid of ratio 2, and on a finer one where it may raise the bound.
+
+        All the bounds hold together with probability `1 - risk`. Without `eps`, they are exact.
+        """
+        top, m = float(self._reach.max()) / 2, len(self._reach)
+        steps = math.ceil(math.log2(max(top / self.lower * m, 1))) + 2  # until 2 m t <= lower
+        radii = top * 0.5 ** np.arange(steps)[::-1]
+        radii = radii[radii > 0]
+        rough = within(0.0 if eps is None else max(_ROUGH, eps))
+        self._estimate(radii, [rough] * len(radii), Estimator(0.5 * risk / steps, rng, run))
+        peak = max(self._sizes, key=lambda t: t * self._sizes[t][1].estimate, default=0.0)
+        if peak and 1.2 * peak * self._sizes[peak][1].estimate > self.lower:
+            radii = np.sort(np.append(peak * _FINE, peak))
+            radii = radii[(radii <= top) & (radii > 0)]
+            goals = [rough if eps is None else self._decisive(t, eps) for t in radii]
+            self._estimate(radii, goals, Estimator(0.5 * risk / len(radii), rng, run))
+
+    def _decisive(self, radius: float, eps: float) -> Goal:
+        """Precision is wasted on a level that has been shown not to raise the bound."""
+        tight, rough, bound = within(eps), within(_ROUGH), self.lower / radius
+        return lambda lower, upper: tight(lower, upper) or (upper <= bound and rough(lower, upper))
+
+    def _estimate(self, radii: Floats, goals: list[Goal], estimator: Estimator) -> None:
+        """Levels with nearly the same terminals share an engine, which masks the dead ones."""
+        active = [int(np.count_nonzero(self._reach >= 2 * t)) for t in radii]
+        at = 0
+        while at < len(radii):
+            count = sum(2 * alive > active[at] for alive in active[at:])
+            among = self._reach >= 2 * radii[at]
+            reach = self._reach[among]
+            below = np.nextafter(2 * radii[at : at + count], 0)
+            for engine in self._engines(self._shuffled[among], below):
+                some = range(at, at := at + engine.live.bit_length())
+                for bit, k in enumerate(some):
+                    if active[k] < len(reach):
+                        engine.memo.maybe[reach < 2 * radii[k]] &= ~np.uint32(1 << bit)
+                for k, size in zip(
+                    some, estimator.sizes(engine, goals[some.start : at]), strict=True
+                ):
+                    size.narrow(1, active[k])
+                    self._sizes[float(radii[k])] = active[k], size
+                    self.lower = max(self.lower, float(radii[k]) * size.lower)
+
+    @property
+    def levels(self) -> tuple[Level, ...]:
+        """By ascending radius."""
+        found = sorted(self._sizes.items())
+        return tuple(Level(t, active, size.estimate) for t, (active, size) in found)
+
+    @property
+    def converged(self) -> bool:
+        """Whether each level met its goal."""
+        return all(size.done for _, size in self._sizes.values())
+
+    @property
+    def upper(self) -> float:
+        """2 m t_0 + 2 sum (t_{i+1} - t_i) M(t_i) - X, which Kruskal's forest does not exceed."""
+        radii = sorted(self._sizes)
+        counts = np.minimum.accumulate(
+            [len(self._reach), *(self._sizes[t][1].upper for t in radii)]
+        )
+        longest = float(self._reach.max())
+        return float(2 * counts @ np.diff([0.0, *radii, longest / 2])) - longest

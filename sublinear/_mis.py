@@ -1,0 +1,188 @@
+"""The public calls on one greedy maximal independent set."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._checks import Indices, fraction, generator, permutation
+from ._estimator import Estimator, Size, within
+from ._graphs import Graph, as_graph, engine_for
+from ._run import Run
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MISEstimate:
+    """The size of the greedy MIS of `order`.
+
+    With probability `1 - delta` it lies from `lower` to `upper`. If `converged`, then
+    `upper <= (1 + eps) * lower`. If `exact`, the three sizes are equal and certain.
+    """
+
+    estimate: int
+    lower: int
+    upper: int
+    exact: bool
+    converged: bool
+    queries: int
+    samples: int
+    order: NDArray[Any]
+    passes: int = 0  # over stored data that does not fit in memory
+
+    def __repr__(self) -> str:
+        return f"MISEstimate({describe(self)}, {self.queries:,} queries)"
+
+
+def describe(size: MISEstimate) -> str:
+    """A size and its interval, in words."""
+    interval = "exact" if size.exact else f"between {size.lower:,} and {size.upper:,}"
+    warning = "" if size.converged else ", not converged"
+    return f"{size.estimate:,} of {len(size.order):,}, {interval}{warning}"
+
+
+def result_of(size: Size, queries: int, order: NDArray[Any], passes: int = 0) -> MISEstimate:
+    """The public form of an estimator's size."""
+    bounds = size.lower, size.upper
+    return MISEstimate(
+        size.estimate, *bounds, size.exact, size.done, queries, size.samples, order, passes
+    )
+
+
+def order_for(graph: Graph, order: Any, rng: np.random.Generator) -> Indices:
+    """The caller's order in vertex numbers, or a random one."""
+    if order is None:
+        return rng.permutation(graph.n).astype(np.int64, copy=False)
+    if isinstance(order, set | frozenset):
+        raise TypeError("order must be a sequence, but a set has no order")
+    numbered = order if graph._nodes.labels is None else graph._nodes.number(order, "order")
+    return permutation(numbered, graph.n)
+
+
+def estimate_mis(
+    graph: Any,
+    *,
+    eps: float = 0.1,
+    delta: float = 0.01,
+    order: Any = None,
+    rng: Any = None,
+    workers: int | None = None,
+    max_queries: int | None = None,
+    memory: int | str | None = None,
+    progress: Any = False,
+) -> MISEstimate:
+    """Estimate the size of the greedy MIS, to a factor `1 + eps` with probability `1 - delta`.
+
+    `order` is a permutation of the vertices; by default it is drawn from `rng`. The guarantee
+    holds for any order, but the speed needs a random one. With `max_queries`, the call stops
+    within that many pairs, and may return a wider interval that is marked as not converged.
+    """
+    eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
+    with Run(workers, progress, max_queries) as run:
+        graph = as_graph(graph)
+        ids = order_for(graph, order, rng)
+        engine = engine_for(graph, ids, run, memory)
+        (size,) = Estimator(delta, rng, run).sizes(engine, [within(eps)])
+    return result_of(size, run.queries, graph._nodes.name(ids), engine.passes)
+
+
+def greedy_mis(
+    graph: Any,
+    *,
+    order: Any = None,
+    rng: Any = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    progress: Any = False,
+) -> NDArray[Any]:
+    """The members of the greedy MIS, in the order in which they were picked.
+
+    Each vertex of `order` joins unless a neighbour has joined before it.
+    """
+    rng = generator(rng)
+    with Run(workers, progress) as run:
+        graph = as_graph(graph)
+        ids = order_for(graph, order, rng)
+        engine = engine_for(graph, ids, run, memory)
+        engine.grow(graph.n, run)
+    joined = engine.memo.sure != 0
+    del engine  # frees its shelf before the result is allocated
+    return graph._nodes.name(ids[joined])
+
+
+class MISOracle:
+    """Tells which vertices are in the greedy MIS of `order`, without building all of it.
+
+    It remembers what it learns. Threads may share it; their calls take turns.
+    """
+
+    def __init__(
+        self,
+        graph: Any,
+        *,
+        order: Any = None,
+        rng: Any = None,
+        workers: int | None = None,
+        memory: int | str | None = None,
+    ) -> None:
+        self._graph, self._memory, self._workers = as_graph(graph), memory, workers
+        self._order = order_for(self._graph, order, generator(rng))
+        self._start()
+
+    def _start(self) -> None:
+        with Run(self._workers) as run:
+            self._engine = engine_for(self._graph, self._order, run, self._memory)
+        self._ranks = np.empty_like(self._order)
+        self._ranks[self._order] = np.arange(self._graph.n)
+        self._queries, self._asked = run.queries, 0
+        self._lock = threading.Lock()
+
+    @property
+    def queries(self) -> int:
+        """The pairs evaluated so far."""
+        return self._queries
+
+    @property
+    def order(self) -> NDArray[Any]:
+        """A copy of the order."""
+        return self._graph._nodes.name(self._order.copy())
+
+    def contains(self, vertices: Any, *, progress: Any = False) -> Any:
+        """Whether each of `vertices` is a member: a Boolean array, or a bool for one vertex."""
+        ranks = self._ranks[self._numbers(vertices)]
+        with self._lock:
+            run = Run(self._workers, progress)
+            try:
+                with run:
+                    self._resolve(np.unique(ranks), run)
+            finally:
+                self._queries += run.queries
+            found = self._engine.memo.sure[ranks] != 0
+        return found if found.ndim else bool(found)
+
+    def _numbers(self, vertices: Any) -> Indices:
+        nodes = self._graph._nodes
+        if nodes.labels is not None and (vertices in nodes or np.isscalar(vertices)):
+            return nodes.number([vertices], "vertices").reshape(())
+        return nodes.number(vertices, "vertices")
+
+    def _resolve(self, ranks: Indices, run: Run) -> None:
+        engine = self._engine
+        ranks = ranks[engine.unknown(ranks) != 0]
+        if len(ranks):
+            self._asked += len(ranks)
+            if (end := min(engine.prefix_for(self._asked), ranks[-1] + 1)) >= 2 * engine.prefix:
+                engine.grow(int(end), run)
+            engine.resolve(ranks, np.ones(len(ranks), np.uint32), run)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy keeps the graph and the order, and starts with an empty memo."""
+        return {name: getattr(self, name) for name in ("_graph", "_memory", "_workers", "_order")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start()
+
+    def __repr__(self) -> str:
+        return f"MISOracle({self._graph.n:,} vertices, {self.queries:,} queries)"

@@ -1,0 +1,121 @@
+"""What a pass does on one chunk of stored rows, by the same kernels as in memory."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._checks import Floats, Indices, frozen
+from ._layouts import Layout
+from ._metrics import Metric
+from ._run import Run
+from ._shelf import Masks, Scanner, Shelf
+from ._source import Source
+
+Rows = NDArray[Any]
+
+LIST = 8  # the neighbours that one pass finds for a vertex
+
+
+class Bench(NamedTuple):
+    """Makes in-memory shelves of loose rows."""
+
+    blank: Any  # a space that has the right type
+    metric: Metric
+    layout: Layout
+    radii: Floats
+
+    def scanner(self, rows: Rows) -> Scanner:
+        """A scanner whose items are these rows."""
+        space = self.blank._replace(left=frozen(rows), right=frozen(rows))
+        return Scanner(Source.of_rows(space, self.metric), self.layout, self.radii)
+
+    def members(self, rows: Rows, run: Run) -> Shelf:
+        """A shelf of all these rows, for `clear`."""
+        shelf = self.scanner(rows).members()
+        shelf.extend(np.arange(len(rows)), ones(len(rows)), run)
+        return shelf
+
+
+def ones(count: int) -> Masks:
+    """Masks of the one radius that a stream serves."""
+    return np.ones(count, np.uint32)
+
+
+def uncovered(members: Shelf, rows: Rows, ids: Indices, start: int, run: Run) -> NDArray[np.bool_]:
+    """Which of the rows `ids` have no neighbour among the members from `start` on."""
+    return members.asked_by(rows).clear(ids, ones(len(ids)), start, run) != 0
+
+
+def clear_chunk(space: Any, start: int, run: Run, common: Any, ids: Indices) -> list[Indices]:
+    """Those of `ids` that have no neighbour among some members."""
+    bench, members = common
+    return [ids[uncovered(bench.members(members, run), space.left, ids - start, 0, run)]]
+
+
+class Question(NamedTuple):
+    """Vertices that want their first neighbours from rank `start` up to their own."""
+
+    bench: Bench
+    rows: Rows
+    start: Indices
+    ranks: Indices
+    members: Rows  # a neighbour of one of these is of no interest
+    carry: int  # how many of the neighbours' rows may come back
+
+
+class Found(NamedTuple):
+    """Up to `LIST` neighbours for each asker, sorted by asker and rank, and some of their rows."""
+
+    asker: Indices
+    rank: Indices
+    carried: Indices  # ascending ranks
+    rows: Rows
+    carry: int
+
+
+def neighbours_in_chunk(space: Any, start: int, run: Run, asked: Question, ranks: Any) -> Found:
+    """Scan a chunk in the order of its ranks, so that each asker sees only those below its own."""
+    ids = np.flatnonzero((ranks >= asked.start.min()) & (ranks < asked.ranks.max()))
+    ids = ids[np.argsort(ranks[ids])]
+    ranks = ranks[ids].astype(np.int64)
+    shelf = asked.bench.scanner(space.left).targets(ids, ones(len(ids)), run)
+    members = asked.bench.members(asked.members, run)
+    cursor, end = np.searchsorted(ranks, asked.start), np.searchsorted(ranks, asked.ranks)
+    counts, askers = np.zeros(len(end), np.int64), np.flatnonzero(cursor < end)
+    pairs = [np.empty((2, 0), np.int64)]
+    while len(askers):
+        asking = shelf.asked_by(asked.rows)
+        places, hits = asking.first(askers, cursor[askers], end[askers], 1, run, LIST)
+        found = np.unique(places[hits != 0])
+        shelf.tags[found] = uncovered(members, space.left, ids[found], 0, run)
+        useful = (hits & shelf.tags[places]) != 0
+        pairs.append(np.array([askers[np.nonzero(useful)[0]], places[useful]]))
+        counts[askers] += useful.sum(axis=1)
+        cursor[askers] = places[:, -1] + 1
+        askers = askers[(hits[:, -1] != 0) & (counts[askers] < LIST)]
+    asker, place = np.concatenate(pairs, axis=1)
+    carried = np.unique(place)[: asked.carry]
+    return _trimmed(
+        Found(asker, ranks[place], ranks[carried], space.left[ids[carried]], asked.carry)
+    )
+
+
+def merge_found(one: Found, other: Found) -> Found:
+    """The first neighbours in both."""
+    arrays = (np.concatenate(pair) for pair in zip(one[:4], other[:4], strict=True))
+    return _trimmed(Found(*arrays, one.carry))  # type: ignore[call-arg]
+
+
+def positions(asker: Indices) -> Indices:
+    """For sorted askers, each entry's position in its asker's list."""
+    return np.arange(len(asker)) - np.searchsorted(asker, asker)
+
+
+def _trimmed(found: Found) -> Found:
+    order = np.lexsort((found.rank, found.asker))
+    order = order[positions(found.asker[order]) < LIST]
+    keep = np.flatnonzero(np.isin(found.carried, found.rank[order]))
+    keep = keep[np.argsort(found.carried[keep])[: found.carry]]
+    rows = found.carried[keep], found.rows[keep]
+    return Found(found.asker[order], found.rank[order], *rows, found.carry)

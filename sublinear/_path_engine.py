@@ -1,0 +1,71 @@
+"""The engine for the nodes of a network, adjacent when a short path joins them."""
+
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from sublinear_kernels.balls import greedy_on_paths
+
+from ._checks import Floats, Indices
+from ._demands import Demands
+from ._engine import Engine, Prices
+from ._network import Network
+from ._run import Run
+from ._shelf import Masks
+
+_LANDMARKS = 16
+
+
+class PathEngine(Engine):
+    """One question can cost as much as the whole greedy MIS, so the prefix is the only oracle."""
+
+    in_queries = False
+
+    def __init__(self, network: Network, radius: float, order: Indices) -> None:
+        super().__init__(order)
+        self._graph = network.indptr, network.neighbours, network.lengths
+        self._radius = radius
+        self.cover: Floats | None = None  # by node: how far the nearest member is
+
+    def prices(self, members: int, open_share: float, more: float) -> Prices:
+        return Prices(1.0, np.inf, np.inf)
+
+    def grow(self, end: int, run: Run) -> None:
+        cover, self.cover = self.cover, None  # a search that is cut short spoils it
+        if cover is None:
+            cover, self.prefix = np.full(len(self._graph[0]) - 1, np.inf), 0
+        vertices = self.order[self.prefix : end]
+        joined = np.empty(len(vertices), np.uint32)
+        args = self._graph, self._radius, vertices, cover, joined, run.allowance
+        done, queries = run.call(greedy_on_paths, *args, long=len(self._graph[1]) > 2**16)
+        self.extend_prefix(joined[:done])
+        run.charge(queries, done == len(joined))
+        self.cover = cover
+
+    def resolve(
+        self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
+    ) -> None:
+        if self.unknown(ranks).any():
+            self.grow(int(ranks[-1]) + 1, run)
+
+
+def path_reach(network: Network, demands: Demands, run: Run) -> Floats:
+    """For each terminal, a distance that some two with its label are known to be apart.
+
+    It is the spread of the label's distances from a landmark, over a few landmarks.
+    """
+    labels = demands.labels
+    roots = demands.terminals[np.unique(labels, return_index=True)[1]]
+    reach = np.zeros(len(roots))
+    with run.capped(run.allowance / 2):
+        for turn in range(min(len(roots), _LANDMARKS)):
+            # At this radius, the first root of each component is a member and covers all of it.
+            engine = PathEngine(network, sys.float_info.max, np.roll(roots, -turn))
+            engine.grow(engine.n, run)
+            gaps = np.asarray(engine.cover)[demands.terminals]
+            near, far = np.full(len(roots), np.inf), np.zeros(len(roots))
+            np.minimum.at(near, labels, gaps)
+            np.maximum.at(far, labels, gaps)
+            reach = np.maximum(reach, far - near)
+    return reach[labels]

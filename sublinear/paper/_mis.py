@@ -1,0 +1,203 @@
+"""Algorithms 1 to 4 of the paper, and the race of its main theorem."""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._checks import Indices, fraction, generator, real, whole
+from .._graphs import Graph, as_graph, engine_for
+from .._list_engine import ListEngine
+from .._mis import order_for
+from .._run import Run
+from .._scan_engine import ScanEngine, Stacks
+from .._source import Source
+
+_BATCH = 4096  # oracle calls that advance together
+
+Steps = Generator[None, None, float]  # a run that pauses now and then, and returns its estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OracleCalls:
+    """The answers, the calls of the oracle (the first ones included), and its queries."""
+
+    contains: NDArray[np.bool_]
+    calls: int
+    queries: int
+
+    def __repr__(self) -> str:
+        asked = self.contains.size
+        return f"OracleCalls({asked:,} vertices, {self.calls:,} calls, {self.queries:,} queries)"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PaperEstimate:
+    """A one-sided estimate: with high probability, at least the size of the MIS of `order`."""
+
+    estimate: float
+    samples: int
+    queries: int
+    order: NDArray[Any]
+
+    def __repr__(self) -> str:
+        work = f"{self.samples:,} samples, {self.queries:,} queries"
+        return f"PaperEstimate({self.estimate:,.6g}, {work})"
+
+
+class Runner:
+    """The paper's algorithms on one engine. `queries` counts as its pseudocode does."""
+
+    def __init__(self, engine: Any, run: Run) -> None:
+        self.engine: ScanEngine | ListEngine = engine
+        self.order, self.run = engine.order, run
+        self.calls = self.queries = self.samples = 0
+
+    def oracle(self, ranks: Indices) -> NDArray[np.bool_]:
+        """Algorithm 2, or on neighbour lists Algorithm 1, with no memo."""
+        if isinstance(self.engine, ListEngine):
+            answers, calls = self.engine.ask(ranks, self.run, remember=False)
+            self.calls, self.queries = self.calls + calls, self.queries + calls - len(ranks)
+            return answers
+        answers = np.empty(len(ranks), bool)
+        for at in range(0, len(ranks), _BATCH):
+            roots = ranks[at : at + _BATCH]
+            stacks = Stacks(roots, np.ones(len(roots), np.uint32))
+            for _ in self.engine.rounds(stacks, self.run, remember=False):
+                pass
+            answers[at : at + _BATCH] = stacks.frames.pending[: len(roots)]
+            self.calls, self.queries = self.calls + stacks.calls, self.queries + stacks.steps
+        return answers
+
+    def alg_add_mul(self, s: float, eps: float, rng: np.random.Generator, runs: int = 1) -> Steps:
+        """Algorithm 3. Each of several `runs` may fail only that much less often."""
+        n = self.engine.n
+        if n <= 1:  # there would be no samples
+            return float(n)
+        r = math.ceil(27 * s / eps**2 * math.log(n * runs))
+        hits = 0
+        for at in range(0, r, _BATCH):
+            hits += np.count_nonzero(self.oracle(rng.integers(n, size=min(_BATCH, r - at))))
+            self.samples += min(_BATCH, r - at)
+            yield
+        return (1 + eps / 2) * (hits / r * n + eps * n / (3 * s))
+
+    def alg_mul(
+        self, eps: float, prefix_size: int | None, rng: np.random.Generator, runs: int = 1
+    ) -> Steps:
+        """Algorithm 4."""
+        engine, n = self.engine, self.engine.n
+        wanted = math.ceil(math.sqrt(n)) if prefix_size is None else prefix_size
+        while engine.prefix < n and np.count_nonzero(engine.memo.sure) < wanted:
+            engine.grow(min(n, 2 * engine.prefix + wanted), self.run)
+        members = np.flatnonzero(engine.memo.sure)[:wanted]
+        self.queries += len(members) * (n - 1)  # each member looks at every other vertex
+        if len(members) < wanted or n == 0:
+            return float(len(members))
+        self.engine = engine.remainder(members, self.run)
+        return wanted + (yield from self.alg_add_mul(max(n / wanted, 1), eps, rng, runs))
+
+    def result(self, estimate: float, graph: Graph) -> PaperEstimate:
+        """The public form of a finished run."""
+        return PaperEstimate(estimate, self.samples, self.queries, graph._nodes.name(self.order))
+
+
+def first_to_finish(runners: list[Runner], runs: list[Steps]) -> tuple[Runner, float]:
+    """Always advance the run that has made the fewest queries."""
+    while True:
+        runner, steps = min(zip(runners, runs, strict=True), key=lambda pair: pair[0].queries)
+        try:
+            next(steps)
+        except StopIteration as finished:
+            return runner, finished.value
+
+
+def _runner(graph: Graph, order: Any, rng: np.random.Generator, run: Run) -> Runner:
+    if not isinstance(graph._data, Source | tuple):
+        raise TypeError("graph must be in memory, and not use 'shortest_path', for sublinear.paper")
+    return Runner(engine_for(graph, order_for(graph, order, rng), run), run)
+
+
+def oracle(
+    graph: Any, vertices: Any, *, order: Any = None, rng: Any = None, workers: int | None = None
+) -> OracleCalls:
+    """The recursive oracle with no memo: Algorithm 1 on sparse graphs, else Algorithm 2.
+
+    On an order that is not random, it can take exponential time.
+    """
+    graph = as_graph(graph)
+    ids = graph._nodes.number(vertices, "vertices")
+    with Run(workers) as run:
+        runner = _runner(graph, order, generator(rng), run)
+        answers = runner.oracle(np.argsort(runner.order)[ids.ravel()])
+    return OracleCalls(answers.reshape(ids.shape), runner.calls, runner.queries)
+
+
+def alg_add_mul(
+    graph: Any,
+    s: float,
+    *,
+    eps: float = 0.5,
+    order: Any = None,
+    rng: Any = None,
+    workers: int | None = None,
+    progress: Any = False,
+) -> PaperEstimate:
+    """AlgAddMul: a `(1 + eps, eps * n / s)` estimate, from `27 s log(n) / eps**2` samples."""
+    graph, eps, rng = as_graph(graph), fraction(eps, "eps"), generator(rng)
+    if real(s, "s") < 1:
+        raise ValueError(f"s must be at least 1, not {s}")
+    with Run(workers, progress) as run:
+        runner = _runner(graph, order, rng, run)
+        return runner.result(first_to_finish([runner], [runner.alg_add_mul(s, eps, rng)])[1], graph)
+
+
+def alg_mul(
+    graph: Any,
+    *,
+    eps: float = 0.5,
+    prefix_size: int | None = None,
+    order: Any = None,
+    rng: Any = None,
+    workers: int | None = None,
+    progress: Any = False,
+) -> PaperEstimate:
+    """AlgMul: a `1 + eps` estimate, from `prefix_size` members and AlgAddMul on what they leave.
+
+    The default is `sqrt(n)`, rounded up. The paper's warm-up takes `n**(2/3)`.
+    """
+    return _race(graph, eps, prefix_size, 1, order, rng, Run(workers, progress))
+
+
+def race(
+    graph: Any,
+    *,
+    eps: float = 0.5,
+    runs: int | None = None,
+    prefix_size: int | None = None,
+    rng: Any = None,
+    workers: int | None = None,
+    progress: Any = False,
+) -> PaperEstimate:
+    """The first to finish of `log2(n)` runs of AlgMul, with the samples and queries of all."""
+    graph = as_graph(graph)
+    runs = max(graph.n.bit_length(), 1) if runs is None else whole(runs, "runs", least=1)
+    return _race(graph, eps, prefix_size, runs, None, rng, Run(workers, progress))
+
+
+def _race(
+    graph: Any, eps: float, prefix_size: int | None, runs: int, order: Any, rng: Any, run: Run
+) -> PaperEstimate:
+    graph, eps, rng = as_graph(graph), fraction(eps, "eps"), generator(rng)
+    if prefix_size is not None:
+        prefix_size = whole(prefix_size, "prefix_size", least=1)
+    with run:
+        runners = [_runner(graph, order, rng, run) for _ in range(runs)]
+        steps = [runner.alg_mul(eps, prefix_size, rng, runs) for runner in runners]
+        winner, estimate = first_to_finish(runners, steps)
+    winner.queries = sum(runner.queries for runner in runners)
+    winner.samples = sum(runner.samples for runner in runners)
+    return winner.result(estimate, graph)
