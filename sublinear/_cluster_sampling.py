@@ -143,8 +143,8 @@ class ClusterSampler:
 
         def judge(part: slice) -> None:
             samples = ranks[part], widths[part], alive[part], rows[part]
-            args = shelf.space, self.ranked, balls, gaps, samples, verdicts[part], run.stop
-            run.count(clusters.judge_clusters(*args))
+            args = shelf.space, self.ranked, (balls, gaps), samples, clusters.blank_ball(_BALL)
+            run.count(clusters.judge_clusters(*args, verdicts[part], run.stop))
 
         def carefully(_: None) -> None:
             for at in range(len(ranks)):

@@ -1,5 +1,6 @@
 """MIS sizes at many radii, on one order."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +12,14 @@ from . import _plots
 from ._arrays import as_array, check_finite
 from ._checks import Floats, Indices, fraction, generator
 from ._estimator import Estimator, Size, within
-from ._graphs import engines_for, radius_graph
+from ._graphs import Graph, engines_for, radius_graph
 from ._mis import order_for
+from ._planning import Evidence
 from ._run import Run
+from ._source import Source
+from ._tuning import has_cells
+
+_BAND = 5.0  # the largest ratio of two sizes that share an engine
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +72,8 @@ def mis_curve(
     with Run(workers, progress, max_queries) as run:
         graph = radius_graph(X, 0.0, metric, batched=batched, memory=memory)
         ids = order_for(graph, order, rng)
-        for engine in engines_for(graph, ids, distinct, run):
+        bands = _bands(graph, ids, distinct, run)
+        for engine in (one for band in bands for one in engines_for(graph, ids, band, run)):
             count = engine.live.bit_length()
             with run.capped(run.allowance * count // (len(distinct) - len(sizes))):
                 sizes += Estimator(delta, rng, run).sizes(engine, [within(eps)] * count)
@@ -77,6 +84,30 @@ def mis_curve(
     counts = (column(name, np.int64) for name in ("estimate", "lower", "upper"))
     flags = column("exact", bool), column("done", bool)
     return MISCurve(radii, *counts, *flags, run.queries, graph._nodes.name(ids))  # type: ignore[call-arg]
+
+
+def _bands(graph: Graph, order: Indices, radii: Floats, run: Run) -> list[Floats]:
+    """Runs of radii at which the graph is about as dense, as a short prefix tells.
+
+    Beyond that, sharing costs more than it saves: each radius would be scanned against the
+    members of the smallest, and with the sieve of the largest.
+    """
+    data, start = graph._data, order[: 4 * math.isqrt(graph.n)]
+    if not isinstance(data, Source) or data.interpreted or len(radii) < 3 or graph.n < 4096:
+        return [radii]
+    if has_cells(data, radii[-1]) or run.allowance < len(radii) * len(start) ** 2:
+        return [radii]
+    shares = []
+    for engine in engines_for(graph, start, radii, run):
+        engine.grow(engine.n, run)
+        for k in range(engine.live.bit_length()):
+            known = Evidence(engine.n, graph.n - engine.n, 0, engine.open_share(1 << k), 0, 0, 0)
+            shares.append(known.share)
+    cuts = [0]
+    for k, share in enumerate(shares):
+        if _BAND * share < shares[cuts[-1]]:
+            cuts.append(k)
+    return np.split(radii, cuts[1:])
 
 
 def _checked_radii(radii: Any) -> Floats:

@@ -104,16 +104,15 @@ class Estimator:
             growth = min(step.growth for step in plans if not step.looks)
             self._grow(engine, sizes, math.ceil(min(engine.n, engine.prefix * growth + 1)))
             return [(engine, sizes)]
-        pilots = any(step.pilot for step in plans)
         ready = [
-            (size, step)
+            (size, step if step.looks else self._plan(engine, size, may_grow=False))
             for size, step in zip(sizes, plans, strict=True)
-            if step.looks and step.pilot == pilots
         ]
-        self._sample(engine, ready)
+        pilots = [(size, step) for size, step in ready if step.pilot]
+        self._sample(engine, pilots or ready)
         return [(engine, sizes)]
 
-    def _plan(self, engine: Engine, size: Size) -> Plan:
+    def _plan(self, engine: Engine, size: Size, may_grow: bool = True) -> Plan:
         if not size.sampling:
             return Plan(growth=4.0, finishing=True)
         prefix, open_share = engine.prefix, engine.open_share(size.bit)
@@ -123,7 +122,7 @@ class Estimator:
         known = Evidence(prefix, rest, size.members, open_share, len(drawn), hits, size.risk)
         size.guess = size.members + known.share * rest
         budget = Budget(self.run.allowance, self._for_prefix, self._per_vertex, self._per_sample)
-        return plan(engine, known, size.goal, budget)
+        return plan(engine, known, size.goal, budget, may_grow)
 
     def _grow(self, engine: Engine, sizes: list[Size], end: int) -> None:
         start, before = engine.prefix, self.run.queries

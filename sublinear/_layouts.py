@@ -58,8 +58,9 @@ class StripLayout:
         return (spare[start : start + math.prod(shape)].reshape(shape),)
 
     def shelf(self, ids: Indices, tags: Any, storage: tuple[Any, ...], requests: int) -> Any:
-        scratch = np.empty((requests, 2), np.float32), np.empty(requests, np.int64)
-        return strips.Strips(ids, tags, self.sieve, *storage, *scratch, np.empty(8, np.int64))
+        sifter = sieve.sifter().address if self.width else 0
+        scratch = np.empty((requests, 2), np.float32), *np.empty((2, requests), np.int64)
+        return strips.Strips(ids, tags, self.sieve, sifter, *storage, *scratch)
 
     def nanoseconds(self, requests: int, pairs: float) -> float:
         if not self.width:
@@ -73,7 +74,7 @@ class CellLayout:
     indexed = True
     grain = 2**17
     batch = 16384
-    SPREAD = 2.5  # the largest ratio of two radii that should share a grid
+    SPREAD = 1.7  # the largest ratio of two radii that should share a grid
 
     def __init__(self, formula: int, dims: int, radii: Floats, width: float) -> None:
         self.dims = dims

@@ -98,7 +98,7 @@ def draws_needed(known: Evidence, share: float, risk: float, goal: Goal) -> int:
     return math.ceil(high)
 
 
-def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
+def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget, may_grow: bool) -> Plan:
     """The next step."""
     share = known.share
     prices = engine.prices(known.members, known.open_share, share * known.rest)
@@ -122,7 +122,8 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
         return Plan((Look(int(glance), _PILOT_RISK * known.risk),), pilot=True, cap=0.2 * exact)
 
     step = 0.5 * known.prefix * max(budget.per_vertex, 1.0)
-    if (can_finish or 2 * step < budget.for_prefix) and _growth_pays(engine, known, goal, needed):
+    may_grow &= can_finish or 2 * step < budget.for_prefix
+    if may_grow and _growth_pays(engine, known, goal, needed):
         return Plan(growth=4.0 if engine.streamed else 1.5)
 
     cap = max(4 * sampling, 0.5 * exact) if engine.in_queries else 50.0 * (known.rest + needed)

@@ -94,17 +94,16 @@ def _fingerprints(items: Any) -> NDArray[np.uint8]:
     """RDKit bit vectors, packed without a byte for each bit in between."""
     from rdkit import DataStructs
 
-    width = len(items[0])
+    kind, width = type(items[0]), len(items[0])
     if width > 2**20:
         raise ValueError(f"X has fingerprints of {width} bits; fold them, or give sparse rows")
-    packed = np.empty((len(items), -(-width // 8)), np.uint8)
     for at, item in enumerate(items):
-        if not is_fingerprint(item):
-            raise ValueError(f"X has {item!r} in row {at}, among fingerprints")
+        if type(item) is not kind:
+            raise ValueError(f"X has {item!r} in row {at}, among {kind.__name__} fingerprints")
         if len(item) != width:
             raise ValueError(f"X is ragged: row {at} has {len(item)} bits, and row 0 has {width}")
-        packed[at] = np.frombuffer(DataStructs.BitVectToBinaryText(item), np.uint8)
-    return packed
+    packed = b"".join(map(DataStructs.BitVectToBinaryText, items))
+    return np.frombuffer(packed, np.uint8).reshape(len(items), -1)
 
 
 def _on_sphere(array: NDArray[Any], metric: Metric, rows: Any) -> NDArray[Any]:

@@ -18,6 +18,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, serialize, types
+from numba.core.typing import Signature
 
 
 @functools.cache
@@ -29,6 +30,7 @@ def _sources() -> bytes:
 
 
 def _has_user_code(kind: Any) -> bool:
+    kind = kind.args if isinstance(kind, Signature) else kind
     if isinstance(kind, types.BaseTuple | tuple):
         return any(map(_has_user_code, kind))
     return not isinstance(kind, types.Array | types.Number | types.Boolean)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .intrinsics import stopped
-from .jit import helper, kernel
+from .jit import helper, lean_kernel
 from .spaces import Array, gaps_to
 
 JOINED = 1  # among the alive terminals, the cluster surely holds an earlier one
@@ -29,7 +29,7 @@ class Ranked(NamedTuple):
     reach: Array  # the longest pair with this terminal's label
 
 
-class _Ball(NamedTuple):
+class Ball(NamedTuple):
     """Some terminals around `v`, with `v` first, and the distances known among them."""
 
     ranks: Array
@@ -53,7 +53,7 @@ class _Tree(NamedTuple):
 
 
 @helper
-def _grow(space: Any, ranked: Ranked, ball: _Ball, end: int, width: float, useful: bool) -> _Tree:
+def _grow(space: Any, ranked: Ranked, ball: Ball, end: int, width: float, useful: bool) -> _Tree:
     """Take steps of at most `width` to ranks below `end`.
 
     If only `useful` steps count, a step between two labels must be shorter than the reach of
@@ -93,7 +93,7 @@ def _grow(space: Any, ranked: Ranked, ball: _Ball, end: int, width: float, usefu
 
 
 @helper
-def _judge(space: Any, ranked: Ranked, ball: _Ball, rim: float, end: int, width: float) -> int:
+def _judge(space: Any, ranked: Ranked, ball: Ball, rim: float, end: int, width: float) -> int:
     """All terminals nearer to `v` than `rim` are in the ball. Those below `end` are alive."""
     tree = _grow(space, ranked, ball, end, width, False)
     if tree.earlier:
@@ -115,35 +115,37 @@ def _judge(space: Any, ranked: Ranked, ball: _Ball, rim: float, end: int, width:
     return verdict | (PAYS if pays else 0)
 
 
-@kernel
+def blank_ball(size: int) -> Ball:
+    """Room for `v` and `size` others."""
+    ranks, ids = np.empty((2, size + 1), np.int64)
+    gaps, best = np.empty((2, size + 1))
+    table, wanted = np.empty((size + 1, size + 1)), np.empty(size + 1, bool)
+    return Ball(ranks, gaps, ids, table, best, wanted, np.zeros(1, np.int64))
+
+
+@lean_kernel
 def judge_clusters(
     space: Any,
     ranked: Ranked,
-    balls: Array,
-    gaps: Array,
+    nearest: tuple[Array, Array],
     samples: tuple[Array, Array, Array, Array],
+    room: Ball,
     verdicts: Array,
     stop: Array,
 ) -> int:
-    """Judge each sample (terminal, width, end of the alive ranks, row of `balls`).
+    """Judge each sample: a terminal, a width, the end of the alive ranks, and a row of `nearest`.
 
-    A row of `balls` holds the ranks nearest to its terminal, at `gaps`, or -1. Returns the queries.
+    Such a row holds the ranks nearest to its terminal, or -1, and their gaps. Returns the queries.
     """
-    terminals, widths, ends, rows = samples
-    most, queries = balls.shape[1] + 1, np.zeros(1, np.int64)
-    ranks, ids, wanted = (
-        np.empty(most, np.int64),
-        np.empty(most, np.int64),
-        np.empty(most, np.bool_),
-    )
-    from_v, best, table = np.empty(most), np.empty(most), np.empty((most, most))
+    (balls, gaps), (terminals, widths, ends, rows) = nearest, samples
+    ranks, from_v, ids, table, best, wanted, queries = room
     size, rim = 0, 0.0
     for a in range(len(terminals)):
         if stopped(stop):
             break
         if a == 0 or rows[a] != rows[a - 1]:
             ranks[0], from_v[0], size, rim = terminals[a], 0.0, 1, 0.0
-            for k in range(most - 1):
+            for k in range(balls.shape[1]):
                 rim = max(rim, gaps[rows[a], k])
                 if balls[rows[a], k] >= 0 and balls[rows[a], k] != terminals[a]:
                     ranks[size], from_v[size] = balls[rows[a], k], gaps[rows[a], k]
@@ -152,6 +154,6 @@ def judge_clusters(
                 ids[k], table[0, k] = ranked.ids[ranks[k]], from_v[k]
                 for j in range(1, size):
                     table[j, k] = np.nan
-        ball = _Ball(ranks[:size], from_v, ids[:size], table, best, wanted, queries)
+        ball = Ball(ranks[:size], from_v, ids[:size], table, best, wanted, queries)
         verdicts[a] = _judge(space, ranked, ball, rim, ends[a], widths[a])
     return queries[0]

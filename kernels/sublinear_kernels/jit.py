@@ -12,14 +12,28 @@ from .cache import KernelCache
 Function = Callable[..., Any]
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "fastmath": False}
+_kept: list[Any] = []
+
+
+def _cached(compiler: Any, function: Function) -> Any:
+    with contextlib.suppress(RuntimeError, OSError):  # no folder is writable
+        compiler._cache = KernelCache(function)
+    return compiler
 
 
 def kernel(function: Function, **options: Any) -> Function:
     """An entry point: releases the GIL, and is cached on disk."""
-    dispatcher = numba.njit(function, nogil=True, **_OPTIONS, **options)
-    with contextlib.suppress(RuntimeError, OSError):  # no folder is writable
-        dispatcher._cache = KernelCache(function)
-    return dispatcher
+    return _cached(numba.njit(function, nogil=True, **_OPTIONS, **options), function)
+
+
+def c_function(function: Function, signature: Any) -> Any:
+    """Compile now, or load from the cache. The result's `address` stays valid."""
+    from numba.core.ccallback import CFunc
+
+    compiled = _cached(CFunc(function, (signature.args, signature.return_type), {}, {}), function)
+    compiled.compile()
+    _kept.append(compiled)
+    return compiled
 
 
 def lean_kernel(function: Function) -> Function:

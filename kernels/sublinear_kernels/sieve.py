@@ -10,6 +10,7 @@ a scale and a bias. A pair passes if its gap is at most `reach + slope * error`,
 and `slope` are the asker's and `error` is the target's.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .intrinsics import call, data_of
+from .jit import c_function
 
 STRIP = 32
 LANES = 16
@@ -169,52 +171,80 @@ def _emit_tile(v: _Vectors, kind: int, words: Any, strip: Any, askers: list[Any]
     ]
 
 
+def _emit_sift(context: Any, b: Any, signature: Any, args: Any) -> Any:
+    kind, words, width, count, *addresses = args
+    strip, probes, aims, active, passed = (
+        b.inttoptr(address, element.as_pointer())
+        for address, element in zip(
+            addresses, (_I32, _I32, ir.FloatType(), _I64, _I64), strict=True
+        )
+    )
+    v = _Vectors(context, b)
+    start, found = cgutils.alloca_once_value(b, _I64(0)), cgutils.alloca_once_value(b, _I64(0))
+
+    def tile(sieve: int, first: Any, height: int) -> None:
+        rows = [b.load(b.gep(active, [b.add(first, _I64(k))])) for k in range(height)]
+        askers = [(b.gep(probes, [b.mul(a, width)]), b.gep(aims, [b.add(a, a)])) for a in rows]
+        masks = _emit_tile(v, sieve, words, strip, askers)
+        with b.if_then(b.icmp_unsigned("!=", functools.reduce(b.or_, masks), _I64(0))):
+            for a, mask in zip(rows, masks, strict=True):
+                b.store(b.or_(b.shl(a, _I64(STRIP)), mask), b.gep(passed, [b.load(found)]))
+                some = b.zext(b.icmp_unsigned("!=", mask, _I64(0)), _I64)
+                b.store(b.add(b.load(found), some), found)
+
+    for sieve in v.steps:
+        with b.if_then(b.icmp_signed("==", kind, _I64(sieve))):
+            for height in _heights(context):
+                first = b.load(start)
+                tiles = b.udiv(b.sub(count, first), _I64(height))
+                b.store(b.add(first, b.mul(tiles, _I64(height))), start)
+                with cgutils.for_range(b, tiles) as loop:
+                    tile(sieve, b.add(first, b.mul(loop.index, _I64(height))), height)
+    return b.load(found)
+
+
+_SIGNATURE = types.int64(*[types.int64] * 9)
+
+
 @intrinsic
-def tallest(typing: Any) -> Any:
-    """The most askers that `sift` takes at once. It also takes each smaller power of two."""
-    return types.int64(), lambda context, *_: _I64(_heights(context)[0])
+def _tiles(typing, kind, words, width, count, strip, probes, aims, active, passed):  # type: ignore[no-untyped-def]
+    return _SIGNATURE, _emit_sift
+
+
+def _sift(kind, words, width, count, strip, probes, aims, active, passed):  # type: ignore[no-untyped-def]
+    return _tiles(kind, words, width, count, strip, probes, aims, active, passed)
+
+
+@functools.cache
+def sifter() -> Any:
+    """All the tiles as one C function. Kernels call its `address`, so it compiles only once."""
+    return c_function(_sift, _SIGNATURE)
 
 
 @intrinsic
 def sift(
     typing: Any,
+    address: Any,
     kind: Any,
     words: Any,
+    count: Any,
     strip: Any,
     probes: Any,
     aims: Any,
     active: Any,
-    masks: Any,
+    passed: Any,
 ) -> Any:
-    """Test the askers `active` (rows of `probes` and `aims`) against one strip.
+    """Test the first `count` of the askers `active` (rows of `probes` and `aims`) on one strip.
 
-    Writes each one's passing lanes to `masks`, and returns whether any lane passed.
+    Lists in `passed` each `asker << 32 | lanes` that has a lane, and returns how many there are.
     """
-    arrays = (strip, probes, aims, active, masks)
+    arrays = (strip, probes, aims, active, passed)
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        v = _Vectors(context, b)
-        codes, rows, aim, which, out = (
-            data_of(context, b, *pair) for pair in zip(arrays, args[2:], strict=True)
-        )
-        width = b.extract_value(context.make_array(probes)(context, b, args[3]).shape, 1)
-        height = context.make_array(active)(context, b, args[5]).nitems
-        found = cgutils.alloca_once_value(b, _I64(0))
-        done = b.append_basic_block("sifted")
-        switch = b.switch(b.add(b.mul(args[0], _I64(16)), height), done)
-        for sieve in v.steps:
-            for count in _heights(context):
-                b.position_at_end(block := b.append_basic_block("tile"))
-                switch.add_case(_I64(16 * sieve + count), block)
-                numbers = [b.load(b.gep(which, [_I64(k)])) for k in range(count)]
-                askers = [
-                    (b.gep(rows, [b.mul(a, width)]), b.gep(aim, [b.add(a, a)])) for a in numbers
-                ]
-                for k, mask in enumerate(_emit_tile(v, sieve, args[1], codes, askers)):
-                    b.store(mask, b.gep(out, [_I64(k)]))
-                    b.store(b.or_(b.load(found), mask), found)
-                b.branch(done)
-        b.position_at_end(done)
-        return b.icmp_unsigned("!=", b.load(found), _I64(0))
+        pointers = (data_of(context, b, *pair) for pair in zip(arrays, args[4:], strict=True))
+        width = b.extract_value(context.make_array(probes)(context, b, args[5]).shape, 1)
+        function = b.inttoptr(args[0], ir.FunctionType(_I64, [_I64] * 9).as_pointer())
+        addresses = [b.ptrtoint(pointer, _I64) for pointer in pointers]
+        return b.call(function, [args[1], args[2], width, args[3], *addresses])
 
-    return types.boolean(types.int64, types.int64, *arrays), emit
+    return types.int64(*[types.int64] * 4, *arrays), emit

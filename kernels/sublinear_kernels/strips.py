@@ -14,7 +14,7 @@ from .intrinsics import bits_float, lowest_bit, popcount, stopped
 from .jit import inline, lean_kernel
 from .requests import NEAREST, Requests, covering, current_radius, keep_nearest, record
 from .scan import Outcome, search, store
-from .sieve import DOT8, ERROR, NONE, STRIP, sift, tallest
+from .sieve import DOT8, ERROR, NONE, STRIP, sift
 from .spaces import Array, announce, distance, flush, lockstep
 
 _NEVER = 2**62
@@ -26,10 +26,11 @@ class Strips(NamedTuple):
     ids: Array
     tags: Array
     sieve: Sieve
+    sifter: int  # the address of `sieve.sifter()`
     codes: Array  # (strips, words and side values, 32)
     aims: Array  # (requests, 2)
     active: Array  # (requests,)
-    masks: Array  # (8,)
+    passed: Array  # (requests,)
 
 
 @store.of(Strips)
@@ -45,6 +46,12 @@ def _take_aim(shelf: Strips, metric: int, radius: float, probes: Array, a: int) 
     if shelf.sieve.kind != NONE:
         error = bits_float(probes[a, shelf.sieve.words + ERROR])
         shelf.aims[a, 0], shelf.aims[a, 1] = aim(shelf.sieve, metric, radius, error)
+
+
+@inline
+def _sift(shelf: Strips, strip: int, probes: Array, count: int) -> int:
+    sieve, scratch = shelf.sieve, (shelf.aims, shelf.active, shelf.passed)
+    return sift(shelf.sifter, sieve.kind, sieve.words, count, shelf.codes[strip], probes, *scratch)
 
 
 @inline
@@ -71,13 +78,13 @@ def _recheck(
     space: Any,
     requests: Requests,
     probes: Array,
-    a: int,
     at: int,
-    lanes: int,
+    passed: int,
     stop: Array,
 ) -> tuple[int, bool]:
     """Measure the lanes that passed. Returns how many, and whether the request is answered."""
-    lanes &= -1 << max(requests.start[a] - at, 0)
+    a = passed >> STRIP
+    lanes = passed & (-1 << max(requests.start[a] - at, 0))
     lanes &= ~(-1 << min(requests.end[a] - at, STRIP))
     radius, measured = current_radius(requests, a), 0
     while lanes and not stopped(stop):
@@ -115,7 +122,7 @@ def _sweep(
     allowance: int,
     stop: Array,
 ) -> Outcome:
-    kind, active, masks = shelf.sieve.kind, shelf.active, shelf.masks
+    kind, active = shelf.sieve.kind, shelf.active
     stride = 1 if lockstep(space) else STRIP
     count = spent = at = 0
     horizon = _NEVER  # no active request ends before this place
@@ -135,26 +142,14 @@ def _sweep(
             return spent, False
         if lockstep(space):
             _ask_together(shelf, space, requests, count, at)
-        k, height = 0, tallest() if kind != NONE else 1
-        while k < count:
-            while k + height > count:
-                height >>= 1
-            rows = active[k : k + height]
-            k += height
-            if kind == NONE:
-                masks[0] = ~(-1 << stride)
-            else:
-                spent += height * STRIP
-                strip = shelf.codes[at // STRIP]
-                if not sift(kind, shelf.sieve.words, strip, probes, shelf.aims, rows, masks):
-                    continue
-            for row in range(height):
-                if masks[row]:
-                    measured, answered = _recheck(
-                        shelf, space, requests, probes, rows[row], at, masks[row], stop
-                    )
-                    spent += measured if kind == NONE else 0
-                    horizon = 0 if answered else horizon
+        found = count
+        if kind != NONE:
+            found, spent = _sift(shelf, at // STRIP, probes, count), spent + count * STRIP
+        for k in range(found):
+            passed = shelf.passed[k] if kind != NONE else active[k] << STRIP | ~(-1 << stride)
+            measured, answered = _recheck(shelf, space, requests, probes, at, passed, stop)
+            spent += measured if kind == NONE else 0
+            horizon = 0 if answered else horizon
         if stopped(stop):
             return spent, False
         at += stride
@@ -172,11 +167,11 @@ def _sweep(
 @lean_kernel
 def count_passing(shelf: Strips, metric: int, radius: float, probes: Array) -> int:
     """How many pairs of a probe and a target the sieve lets through. All strips must be full."""
-    total, sieve, rows = 0, shelf.sieve, shelf.active[:1]
     for a in range(len(probes)):
-        rows[0] = a
+        shelf.active[a] = a
         _take_aim(shelf, metric, radius, probes, a)
-        for at in range(len(shelf.codes)):
-            sift(sieve.kind, sieve.words, shelf.codes[at], probes, shelf.aims, rows, shelf.masks)
-            total += popcount(np.uint64(shelf.masks[0]))
+    total = 0
+    for strip in range(len(shelf.codes)):
+        for k in range(_sift(shelf, strip, probes, len(probes))):
+            total += popcount(np.uint64(shelf.passed[k] & ~(-1 << STRIP)))
     return total
