@@ -20,6 +20,7 @@ from ._binomial import share_at_least, share_at_most
 from ._checks import Floats, Indices
 from ._functions import named_errors
 from ._layouts import StripLayout
+from ._nearest import nearest_of_many
 from ._run import Run
 from ._terminals import Terminals
 
@@ -46,30 +47,32 @@ class ClusterSampler:
         self, terminals: Terminals, shuffled: Indices, layout: StripLayout, run: Run
     ) -> None:
         self.terminals, self.layout, self.run = terminals, layout, run
-        m, labels = len(shuffled), terminals.demands.labels
+        m, labels, reach = len(shuffled), terminals.demands.labels, terminals.label_reach
         self.tops = terminals.longest * 0.5 ** np.arange(m.bit_length() + 8)  # of the classes
-        classes = np.searchsorted(-self.tops, -terminals.reach[shuffled], "right") - 1
-        by_class = np.argsort(classes.astype(np.uint8), kind="stable")
-        order = shuffled[by_class]
-        self.class_ends = np.cumsum(np.bincount(classes, minlength=len(self.tops)))
-        mates = np.bincount(labels)[labels[order]]
-        self.ranked = clusters.Ranked(
-            terminals.ids[order], labels[order], mates, terminals.reach[order]
-        )
-        self.shelves = {1: terminals.shelf(self.ranked.ids, layout, run)}
-        self.caps = self.tops[classes[by_class]]
+        mates, labels = np.bincount(labels), labels[shuffled]
+        classes = self._class_of(reach).astype(np.uint8)[labels]
+        by_class, counts = np.argsort(classes, kind="stable"), np.bincount(classes, None, len(self.tops))
+        self.class_ends = np.cumsum(counts)
+        ids = terminals.ids[shuffled[by_class]]
+        self.ranked = clusters.Ranked(ids, labels[by_class], mates, reach)
+        self.shelves = {1: terminals.shelf(ids, layout, run)}
+        self.caps = self.tops.repeat(counts)
         if (count := min(math.isqrt(m) // 4, run.allowance // (4 * m) - 32)) > 0:
             self._lower_caps(np.union1d(np.flatnonzero(by_class < count), 0))
         self.area = np.cumsum(self.caps)
+
+    def _class_of(self, lengths: Floats) -> Indices:
+        """The last class whose top is at least each length."""
+        return np.searchsorted(-self.tops, -lengths, "right") - 1
 
     def _lower_caps(self, centres: Indices) -> None:
         """No terminal's cluster is apart at widths beyond its nearest earlier centre."""
         ids, caps = self.ranked.ids, self.caps
         shelf = self.terminals.shelf(ids[centres], self.layout, self.run)
+        earlier = np.arange(len(centres) + 1).repeat(np.diff([0, *(centres + 1), len(ids)]))
         for at in range(0, len(ids), _BATCH):
             some = slice(at, at + _BATCH)
-            earlier = np.searchsorted(centres, np.arange(at, at + len(ids[some])))
-            gaps = shelf.nearest(ids[some], 0, earlier, self.run, 1, caps[some])[1]
+            gaps = nearest_of_many(shelf, ids[some], earlier[some], self.run, 1, caps[some])[1]
             np.minimum(caps[some], gaps.ravel(), out=caps[some])
 
     def estimate(self, eps: float, risk: float, rng: np.random.Generator) -> AreaEstimate:
@@ -114,7 +117,7 @@ class ClusterSampler:
         """Look at the nearest terminals; if they do not tell, at the nearest alive ones; and
         then at ever thinner subsets of those, which show the same cluster from further away."""
         everyone = len(self.area)
-        alive = self.class_ends[np.searchsorted(-self.tops, -widths, "right") - 1]
+        alive = self.class_ends[self._class_of(widths)]
         verdicts = self._look(ranks, widths, alive, np.full(len(ranks), everyone), 1)
         thinning = 1
         while len(unseen := np.flatnonzero(verdicts & UNSEEN)):
@@ -135,7 +138,8 @@ class ClusterSampler:
             self.shelves[thinning] = self.terminals.shelf(ids[::thinning].copy(), self.layout, run)
         shelf = self.shelves[thinning]
         _, first, rows = np.unique(ranks * (len(ids) + 1) + ends, True, True)
-        places, gaps = shelf.nearest(ids[ranks[first]], 0, -(-ends[first] // thinning), run, _BALL)
+        thinned_ends = -(-ends[first] // thinning)
+        places, gaps = nearest_of_many(shelf, ids[ranks[first]], thinned_ends, run, _BALL)
         balls, verdicts = (
             np.where(places < 0, -1, places * thinning),
             np.zeros(len(ranks), np.int64),

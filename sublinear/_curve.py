@@ -14,7 +14,7 @@ from ._checks import Floats, Indices, fraction, generator
 from ._estimator import Estimator, Size, within
 from ._graphs import Graph, engines_for, radius_graph
 from ._mis import order_for
-from ._planning import Evidence
+from ._planning import bands, guessed_shares
 from ._run import Run
 from ._source import Source
 from ._tuning import has_cells
@@ -72,8 +72,8 @@ def mis_curve(
     with Run(workers, progress, max_queries) as run:
         graph = radius_graph(X, 0.0, metric, batched=batched, memory=memory)
         ids = order_for(graph, order, rng)
-        bands = _bands(graph, ids, distinct, run)
-        for engine in (one for band in bands for one in engines_for(graph, ids, band, run)):
+        runs = _bands(graph, ids, distinct, run)
+        for engine in (one for band in runs for one in engines_for(graph, ids, band, run)):
             count = engine.live.bit_length()
             with run.capped(run.allowance * count // (len(distinct) - len(sizes))):
                 sizes += Estimator(delta, rng, run).sizes(engine, [within(eps)] * count)
@@ -87,11 +87,7 @@ def mis_curve(
 
 
 def _bands(graph: Graph, order: Indices, radii: Floats, run: Run) -> list[Floats]:
-    """Runs of radii at which the graph is about as dense, as a short prefix tells.
-
-    Beyond that, sharing costs more than it saves: each radius would be scanned against the
-    members of the smallest, and with the sieve of the largest.
-    """
+    """Runs of radii at which the graph is about as dense. Each gets a sieve of its own."""
     data, start = graph._data, order[: 4 * math.isqrt(graph.n)]
     if not isinstance(data, Source) or data.interpreted or len(radii) < 3 or graph.n < 4096:
         return [radii]
@@ -100,14 +96,8 @@ def _bands(graph: Graph, order: Indices, radii: Floats, run: Run) -> list[Floats
     shares = []
     for engine in engines_for(graph, start, radii, run):
         engine.grow(engine.n, run)
-        for k in range(engine.live.bit_length()):
-            known = Evidence(engine.n, graph.n - engine.n, 0, engine.open_share(1 << k), 0, 0, 0)
-            shares.append(known.share)
-    cuts = [0]
-    for k, share in enumerate(shares):
-        if _BAND * share < shares[cuts[-1]]:
-            cuts.append(k)
-    return np.split(radii, cuts[1:])
+        shares += guessed_shares(engine, graph.n)
+    return [radii[band] for band in bands(shares, _BAND)]
 
 
 def _checked_radii(radii: Any) -> Floats:

@@ -13,10 +13,11 @@ import numpy as np
 
 from ._checks import Indices
 from ._engine import Engine
-from ._planning import Budget, Evidence, Goal, Look, Plan, bounds, plan
+from ._planning import Budget, Evidence, Goal, Look, Plan, bands, bounds, guessed_shares, plan
 from ._run import Run
 
 _ALWAYS_EXACT = 1024  # vertices
+_BAND = 12.0  # the largest ratio of two sizes that share a prefix and samples
 
 
 @dataclass(eq=False)
@@ -71,9 +72,9 @@ class Estimator:
         sizes = [
             Size(1 << k, goal, least >> k & 1, engine.n, self.delta) for k, goal in enumerate(goals)
         ]
-        groups = [(engine, sizes)]
         with self.run.capped(math.inf):
             self._grow(engine, sizes, self._first_prefix(engine))
+            groups = [(engine, sizes[band]) for band in bands(guessed_shares(engine, engine.n), _BAND)]
             while groups:
                 groups += self._step(*groups.pop())
         for size in sizes:

@@ -59,7 +59,7 @@ class StripLayout:
 
     def shelf(self, ids: Indices, tags: Any, storage: tuple[Any, ...], requests: int) -> Any:
         sifter = sieve.sifter().address if self.width else 0
-        scratch = np.empty((requests, 2), np.float32), *np.empty((2, requests), np.int64)
+        scratch = np.empty((requests, 2), np.float32), *np.empty((2, requests + 1), np.int64)
         return strips.Strips(ids, tags, self.sieve, sifter, *storage, *scratch)
 
     def nanoseconds(self, requests: int, pairs: float) -> float:

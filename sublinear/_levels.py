@@ -57,19 +57,23 @@ class Ladder:
         steps = math.ceil(math.log2(max(top / self.lower * m, 1))) + 2  # until 2 m t <= lower
         radii = top * 0.5 ** np.arange(steps)[::-1]
         radii = radii[radii > 0]
-        rough = within(0.0 if eps is None else max(_ROUGH, eps))
-        self._estimate(radii, [rough] * len(radii), Estimator(0.5 * risk / steps, rng, run))
+        goals = [self._goal(t, eps and _ROUGH) for t in radii]
+        self._estimate(radii, goals, Estimator(0.5 * risk / steps, rng, run))
         peak = max(self._sizes, key=lambda t: t * self._sizes[t][1].estimate, default=0.0)
         if peak and 1.2 * peak * self._sizes[peak][1].estimate > self.lower:
             radii = np.sort(np.append(peak * _FINE, peak))
             radii = radii[(radii <= top) & (radii > 0)]
-            goals = [rough if eps is None else self._decisive(t, eps) for t in radii]
+            goals = [self._goal(t, eps) for t in radii]
             self._estimate(radii, goals, Estimator(0.5 * risk / len(radii), rng, run))
 
-    def _decisive(self, radius: float, eps: float) -> Goal:
-        """Precision is wasted on a level that has been shown not to raise the bound."""
+    def _goal(self, radius: float, eps: float | None) -> Goal:
+        """A level that cannot raise the bound may stay rough; one far below it, rougher still."""
+        if eps is None:
+            return within(0.0)
         tight, rough, bound = within(eps), within(_ROUGH), self.lower / radius
-        return lambda lower, upper: tight(lower, upper) or (upper <= bound and rough(lower, upper))
+        return lambda lower, upper: (
+            tight(lower, upper) or upper <= bound / 3 or (upper <= bound and rough(lower, upper))
+        )
 
     def _estimate(self, radii: Floats, goals: list[Goal], estimator: Estimator) -> None:
         """Levels with nearly the same terminals share an engine, which masks the dead ones."""

@@ -13,6 +13,7 @@ from ._checks import Floats, Indices
 from ._demands import Demands
 from ._forest_search import components, improve, pruned
 from ._layouts import StripLayout
+from ._nearest import nearest_of_many
 from ._network import Network, network_of
 from ._primal_dual import Moats, grow_moats
 from ._run import Run
@@ -68,7 +69,7 @@ def _near_edges(terminals: Terminals, layout: StripLayout, run: Run) -> Edges:
     m = len(terminals.ids)
     shuffled = np.random.default_rng(0).permutation(m)  # so that few targets enter each heap
     shelf = terminals.shelf(terminals.ids[shuffled], layout, run)
-    places, gaps = shelf.nearest(terminals.ids, 0, m, run, _NEAR + 1, 2 * terminals.reach)
+    places, gaps = nearest_of_many(shelf, terminals.ids, m, run, _NEAR + 1, 2 * terminals.reach)
     found = places >= 0
     return np.nonzero(found)[0], shuffled[places[found]], gaps[found]
 

@@ -7,6 +7,7 @@ the sample is drawn.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 from ._binomial import share_at_least, share_at_most
@@ -78,6 +79,25 @@ class Budget(NamedTuple):
     for_prefix: float  # the part that may still go into the prefix, if it cannot be finished
     per_vertex: float
     per_sample: float  # 0 if there was no sample yet
+
+
+def guessed_shares(engine: Engine, n: int) -> list[float]:
+    """For each radius, the members' share of `n` vertices, as the prefix alone suggests."""
+    rest, radii = max(n - engine.prefix, 1), range(engine.live.bit_length())
+    return [Evidence(engine.prefix, rest, 0, engine.open_share(1 << k), 0, 0, 0).share for k in radii]
+
+
+def bands(shares: list[float], ratio: float) -> list[slice]:
+    """Runs of radii whose shares are within a ratio.
+
+    Beyond that, sharing costs more than it saves: a dense radius would have to meet all the
+    members of a sparse one.
+    """
+    cuts = [0]
+    for k, share in enumerate(shares):
+        if ratio * share < shares[cuts[-1]]:
+            cuts.append(k)
+    return [slice(*ends) for ends in pairwise([*cuts, len(shares)])]
 
 
 def bounds(members: int, rest: int, sure: float, maybe: float, look: Look) -> tuple[int, int]:

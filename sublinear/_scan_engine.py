@@ -156,7 +156,8 @@ class ScanEngine(Engine):
         """How many neighbours to find at once, so that it is rare for two to be uncovered."""
         if self.frugal or self.scanner.indexed or self.prefix < 64:
             return 1
-        return int(min(max(0.5 / self.open_share(self.live), 1), 64))
+        densest = 1 << self.live.bit_length() - 1
+        return int(min(max(0.5 / self.open_share(densest), 1), 64))
 
 
 class Stacks:

@@ -36,12 +36,17 @@ class Terminals:
     tabulated: bool  # whether `source` holds the answers of a Python function
 
     @cached_property
-    def reach(self) -> Floats:
-        """For each terminal, the longest pair among those that it must be connected with."""
+    def label_reach(self) -> Floats:
+        """For each label, its longest pair."""
         labels = self.demands.labels
         longest = np.zeros(labels.max(initial=-1) + 1)
         np.maximum.at(longest, labels[self.demands.pairs[:, 0]], self.lengths)
-        return longest[labels]
+        return longest
+
+    @cached_property
+    def reach(self) -> Floats:
+        """For each terminal, the longest pair with its label."""
+        return self.label_reach[self.demands.labels]
 
     @property
     def longest(self) -> float:

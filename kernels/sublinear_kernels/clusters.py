@@ -21,12 +21,12 @@ _ALMOST = 1 - 1e-9
 
 
 class Ranked(NamedTuple):
-    """The terminals, by rank."""
+    """The terminals by rank, and the last two arrays by label."""
 
     ids: Array
     labels: Array  # equal labels must be connected
-    mates: Array  # how many have this terminal's label
-    reach: Array  # the longest pair with this terminal's label
+    mates: Array  # how many terminals have it
+    reach: Array  # its longest pair
 
 
 class Ball(NamedTuple):
@@ -65,12 +65,12 @@ def _grow(space: Any, ranked: Ranked, ball: Ball, end: int, width: float, useful
     at = size = missing = 0
     extent = longest = reach = 0.0
     while True:
-        u, seen = ranks[at], False
+        label, seen = ranked.labels[ranks[at]], False
         for k in range(len(ranks)):
-            seen |= best[k] < 0 and ranked.labels[ranks[k]] == ranked.labels[u]
-        missing += -1 if seen else ranked.mates[u] - 1
+            seen |= best[k] < 0 and ranked.labels[ranks[k]] == label
+        missing += -1 if seen else ranked.mates[label] - 1
         best[at], size = -1.0, size + 1
-        extent, reach = max(extent, ball.gaps[at]), max(reach, ranked.reach[u])
+        extent, reach = max(extent, ball.gaps[at]), max(reach, ranked.reach[label])
         if useful and not missing:
             break
         for k in range(len(ranks)):
@@ -79,8 +79,9 @@ def _grow(space: Any, ranked: Ranked, ball: Ball, end: int, width: float, useful
         row, at = ball.table[at], -1
         for k in range(len(ranks)):
             if best[k] >= 0 and ranks[k] < end:
-                shared = _ALMOST * min(ranked.reach[u], ranked.reach[ranks[k]])
-                if not useful or row[k] < shared or ranked.labels[ranks[k]] == ranked.labels[u]:
+                other = ranked.labels[ranks[k]]
+                shared = _ALMOST * min(ranked.reach[label], ranked.reach[other])
+                if not useful or row[k] < shared or other == label:
                     best[k] = min(best[k], row[k])
                 if best[k] <= width and best[k] < np.inf and (at < 0 or best[k] < best[at]):
                     at = k

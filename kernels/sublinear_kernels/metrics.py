@@ -53,7 +53,7 @@ def finish(metric: int, sums: Sums, width: int, scales: tuple[float, float]) -> 
     """The distance between two rows of `width` columns."""
     x, y, z = sums
     if metric == EUCLIDEAN:
-        return math.sqrt(x) / scales[0]
+        return math.sqrt(x) if scales[0] == 1 else math.sqrt(x) / scales[0]
     if metric == COSINE or metric == ANGULAR:
         norms = math.sqrt(x * y) if 1e-280 < x * y < 1e280 else math.sqrt(x) * math.sqrt(y)
         if x == y:

@@ -29,8 +29,8 @@ class Strips(NamedTuple):
     sifter: int  # the address of `sieve.sifter()`
     codes: Array  # (strips, words and side values, 32)
     aims: Array  # (requests, 2)
-    active: Array  # (requests,)
-    passed: Array  # (requests,)
+    active: Array  # (requests + 1,)
+    passed: Array  # (requests + 1,)
 
 
 @store.of(Strips)
@@ -49,8 +49,9 @@ def _take_aim(shelf: Strips, metric: int, radius: float, probes: Array, a: int) 
 
 
 @inline
-def _sift(shelf: Strips, strip: int, probes: Array, count: int) -> int:
-    sieve, scratch = shelf.sieve, (shelf.aims, shelf.active, shelf.passed)
+def _sift(shelf: Strips, strip: int, probes: Array, first: int, count: int) -> int:
+    """Sift the askers from `active[first]` on, and list the results from `passed[first]` on."""
+    sieve, scratch = shelf.sieve, (shelf.aims, shelf.active[first:], shelf.passed[first:])
     return sift(shelf.sifter, sieve.kind, sieve.words, count, shelf.codes[strip], probes, *scratch)
 
 
@@ -106,8 +107,13 @@ def _recheck(
             mask &= covering(requests.radii, gap)
             if mask and record(requests, a, place, mask):
                 return measured, True
-        radius = current_radius(requests, a)
-        _take_aim(shelf, space.metric, radius, probes, a)
+        before, radius = radius, current_radius(requests, a)
+        if radius < before and shelf.sieve.kind != NONE:
+            _take_aim(shelf, space.metric, radius, probes, a)
+            if popcount(np.uint64(lanes)) > 2:  # most of them would not pass any more
+                spare = len(shelf.active) - 1
+                shelf.active[spare] = a
+                lanes &= _sift(shelf, at // STRIP, probes, spare, 1) * shelf.passed[spare]
     return measured, False
 
 
@@ -144,7 +150,7 @@ def _sweep(
             _ask_together(shelf, space, requests, count, at)
         found = count
         if kind != NONE:
-            found, spent = _sift(shelf, at // STRIP, probes, count), spent + count * STRIP
+            found, spent = _sift(shelf, at // STRIP, probes, 0, count), spent + count * STRIP
         for k in range(found):
             passed = shelf.passed[k] if kind != NONE else active[k] << STRIP | ~(-1 << stride)
             measured, answered = _recheck(shelf, space, requests, probes, at, passed, stop)
@@ -172,6 +178,6 @@ def count_passing(shelf: Strips, metric: int, radius: float, probes: Array) -> i
         _take_aim(shelf, metric, radius, probes, a)
     total = 0
     for strip in range(len(shelf.codes)):
-        for k in range(_sift(shelf, strip, probes, len(probes))):
+        for k in range(_sift(shelf, strip, probes, 0, len(probes))):
             total += popcount(np.uint64(shelf.passed[k] & ~(-1 << STRIP)))
     return total
