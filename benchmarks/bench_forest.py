@@ -1,11 +1,11 @@
 """The forest estimate for one group, beside an exact spanning tree."""
 
 import numpy as np
-import peers
 import pytest
-from conftest import timed
 
+import peers
 import sublinear as sl
+from conftest import timed
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,13 @@
 """The MIS calls beside their peers, on the same data and order. Whole calls are timed."""
 
+import numpy as np
+import pytest
+
 import datasets
 import families
-import numpy as np
 import peers
-import pytest
-from conftest import PairCounter, timed
-
 import sublinear as sl
+from conftest import PairCounter, timed
 
 
 def order_of(X):

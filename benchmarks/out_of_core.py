@@ -12,9 +12,9 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import families
 import numpy as np
 
+import families
 import sublinear as sl
 
 DIMS = 384

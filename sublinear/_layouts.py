@@ -48,7 +48,8 @@ class StripLayout:
     def probes(self, space: Any, ids: Indices) -> NDArray[Any]:
         out = np.empty((len(ids), self.width), np.uint32)
         if self.width:
-            codes.encode(space, self.sieve, ids, np.empty_like(self.sieve.centre), out)
+            scratch = np.empty_like(self.sieve.centre)
+            codes.encode(space, self.sieve, ids, scratch, out, out.view(np.uint8))
         return out
 
     def storage(self, capacity: int) -> tuple[NDArray[Any], ...]:

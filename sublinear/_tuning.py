@@ -70,7 +70,7 @@ def _recheck_cycles(source: Source) -> float:
     space = source.space
     if isinstance(space, spaces.SparseRows):
         return 300 + 20 * len(space.data) / source.n
-    return 300 + 3 * space.left.shape[1]
+    return 300 + space.left.shape[1]
 
 
 def _options(source: Source, sample: Indices) -> list[Sieve]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .embedding import stretch
-from .intrinsics import prefetch, stopped
+from .intrinsics import double_bits, prefetch, stopped
 from .jit import inline, lean_kernel
 from .metrics import CHEBYSHEV, MANHATTAN
 from .requests import CLEAR, Requests, covering, record
@@ -67,7 +67,7 @@ def lay_grid(
 def _cell(x: float, per_unit: float) -> int:
     """Where cells are finer than float64, each value is a cell of its own."""
     scaled = x * per_unit + 0.5
-    return math.floor(scaled) if abs(scaled) < 2.0**61 else np.float64(x).view(np.int64) >> 1
+    return math.floor(scaled) if abs(scaled) < 2.0**61 else double_bits(x) >> 1
 
 
 @inline

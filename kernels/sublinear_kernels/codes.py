@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .embedding import embed, scatter, stretch, warm
-from .intrinsics import float_bits, popcount
+from .intrinsics import bits_double, double_bits, float_bits, popcount
 from .jit import generic, helper, inline, lean_kernel, vectorised
 from .metrics import BIT_HAMMING, HAMMING, JACCARD
 from .sieve import BIAS, DIFFER8, DOT8, ERROR, LENGTH, MAX8, SCALE, SUM8, XOR
@@ -32,19 +32,14 @@ class Sieve(NamedTuple):
 
 @helper
 def _normalise(vector: Array, centre: Array, gain: float, limit: float) -> float:
-    """Shift, scale and clip in place. Returns the largest magnitude, as float32."""
-    magnitudes = vector.view(np.int64)  # integers compare like the floats, and vectorise
+    """Shift, scale and clip in place. Returns the largest magnitude."""
+    top = 0
     for k in range(len(vector)):
         x = (vector[k] - centre[k]) * gain
         x = x if x < limit else limit
-        vector[k] = x if x > -limit else -limit
-    top = 0
-    for k in range(len(vector)):
-        top = max(top, magnitudes[k] & 0x7FFFFFFFFFFFFFFF)
-    first, magnitudes[0] = magnitudes[0], top
-    largest = vector[0]
-    magnitudes[0] = first
-    return largest
+        vector[k] = x = x if x > -limit else -limit
+        top = max(top, double_bits(abs(x)))  # integers compare like the floats, and vectorise
+    return bits_double(top)
 
 
 @vectorised
@@ -63,9 +58,9 @@ def _quantise(vector: Array, step: float, out: Array) -> tuple[float, float, flo
 
 
 @helper
-def _scaled_bytes(vector: Array, largest: float, code: Array, words: int) -> None:
+def _scaled_bytes(vector: Array, largest: float, code: Array, out: Array, words: int) -> None:
     step = np.float64(np.float32(max(largest / 127, 1e-18)))
-    lost, total, squares = _quantise(vector, step, code.view(np.int8))
+    lost, total, squares = _quantise(vector, step, out)
     code[words + ERROR] = float_bits(step * (math.sqrt(lost) + _ROUNDING * math.sqrt(squares)))
     code[words + LENGTH] = float_bits(step * step * squares * (1 - 8 * _ROUNDING))
     code[words + SCALE] = float_bits(step * math.sqrt(2.0))  # a product of two gives 2 a.b
@@ -73,8 +68,8 @@ def _scaled_bytes(vector: Array, largest: float, code: Array, words: int) -> Non
 
 
 @helper
-def _plain_bytes(vector: Array, kind: int, code: Array, words: int) -> None:
-    out, lost = code.view(np.uint8), 0.0
+def _plain_bytes(vector: Array, kind: int, code: Array, out: Array, words: int) -> None:
+    lost = 0.0
     for k in range(len(vector)):
         rounded = np.rint(vector[k])
         out[k] = np.int32(rounded) + 128
@@ -92,10 +87,10 @@ def _floats(vector: Array, code: Array, words: int) -> None:
 
 
 @helper
-def _hashed_bytes(vector: Array, code: Array) -> None:
-    out, bits = code.view(np.uint8), vector.view(np.int64)
+def _hashed_bytes(vector: Array, out: Array) -> None:
     for k in range(len(vector)):
-        out[k] = 0 if vector[k] == 0 else scatter(bits[k] ^ (bits[k] >> 32), 256)
+        bits = double_bits(vector[k] + 0.0)  # -0.0 becomes 0.0
+        out[k] = scatter(bits ^ (bits >> 32), 256)
 
 
 @generic
@@ -126,8 +121,11 @@ def _fold_columns(space: Any, i: int, code: Array, words: int) -> int:
 
 
 @lean_kernel
-def encode(space: Any, sieve: Sieve, ids: Array, vector: Array, out: Array) -> None:
-    """Write the code of each of `ids` to a row of `out`. `vector` is scratch, like the centre."""
+def encode(space: Any, sieve: Sieve, ids: Array, vector: Array, out: Array, octets: Array) -> None:
+    """Write the code of each of `ids` to a row of `out`, of which `octets` is the uint8 view.
+
+    `vector` is scratch, as long as the centre.
+    """
     kind, words = sieve.kind, sieve.words
     for at in range(len(ids)):
         warm(space, ids, at)
@@ -139,14 +137,14 @@ def encode(space: Any, sieve: Sieve, ids: Array, vector: Array, out: Array) -> N
             continue
         embed(space, ids[at], vector)
         if kind == DIFFER8:
-            _hashed_bytes(vector, code)
+            _hashed_bytes(vector, octets[at])
             continue
         narrow = kind == SUM8 or kind == MAX8
         largest = _normalise(vector, sieve.centre, sieve.gain, 127.0 if narrow else _HUGE)
         if kind == DOT8:
-            _scaled_bytes(vector, largest, code, words)
+            _scaled_bytes(vector, largest, code, octets[at], words)
         elif narrow:
-            _plain_bytes(vector, kind, code, words)
+            _plain_bytes(vector, kind, code, octets[at], words)
         else:
             _floats(vector, code, words)
 

@@ -60,24 +60,17 @@ def highest_bit(typing: Any, word: Any) -> Any:
     return types.int64(types.int64), emit
 
 
-@intrinsic
-def float_bits(typing: Any, value: Any) -> Any:
-    """The bits of a value rounded to float32."""
-
+def _bitcast(source: Any, target: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], ir.IntType(32))
+        return builder.bitcast(args[0], context.get_value_type(target))
 
-    return types.uint32(types.float32), emit
+    return intrinsic(lambda typing, value: (target(source), emit))
 
 
-@intrinsic
-def bits_float(typing: Any, word: Any) -> Any:
-    """The float32 that has these bits."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], ir.FloatType())
-
-    return types.float32(types.uint32), emit
+float_bits = _bitcast(types.float32, types.uint32)  # a wider value is rounded first
+bits_float = _bitcast(types.uint32, types.float32)
+double_bits = _bitcast(types.float64, types.int64)
+bits_double = _bitcast(types.int64, types.float64)
 
 
 @intrinsic

@@ -56,6 +56,12 @@ def vectorised(function: Function) -> Function:
     return register_jitable(**_OPTIONS | {"fastmath": {"reassoc", "contract", "nsz"}})(function)
 
 
+def as_called(function: Function) -> Function:
+    """An inlined helper whose sums may be reordered where its caller's may."""
+    options = {name: value for name, value in _OPTIONS.items() if name != "fastmath"}
+    return register_jitable(forceinline=True, **options)(function)
+
+
 def allocating(function: Function) -> Function:
     """A helper that may allocate whoever calls it, as a user's function may."""
     return register_jitable(_nrt=True, **_OPTIONS)(function)

@@ -7,7 +7,7 @@ nothing, so that sparse rows can skip it.
 
 import math
 
-from .jit import helper, inline
+from .jit import as_called, helper, inline
 
 (
     EUCLIDEAN,
@@ -29,7 +29,7 @@ EARTH_RADIUS = 6371.0088  # km
 Sums = tuple[float, float, float]
 
 
-@inline
+@as_called
 def step(metric: int, sums: Sums, a: float, b: float, scales: tuple[float, float]) -> Sums:
     """Add the coordinates `a` and `b`. `scales` is (1, 1) unless squares would leave float64."""
     x, y, z = sums

@@ -11,8 +11,19 @@ from numba import types
 from numba.extending import overload
 
 from .intrinsics import bits_float, call_python, popcount, stopped
-from .jit import allocating, generic, helper, lean_kernel
-from .metrics import ADJACENCY, Sums, arc, finish, on_sphere, safe_scales, step
+from .jit import allocating, generic, helper, lean_kernel, vectorised
+from .metrics import (
+    ADJACENCY,
+    ANGULAR,
+    COSINE,
+    EUCLIDEAN,
+    Sums,
+    arc,
+    finish,
+    on_sphere,
+    safe_scales,
+    step,
+)
 
 Array = np.ndarray
 
@@ -144,6 +155,37 @@ def distance(space: Any, i: int, j: int) -> float:
         a, b = space.left[i], space.right[j]
         return arc(space.metric, value(a[0]), value(a[1]), value(b[0]), value(b[1]))
     return _folded(space, i, j, space.left.shape[1])
+
+
+@vectorised
+def _loose_sums(metric: int, a: Array, b: Array) -> Sums:
+    sums = (0.0, 0.0, 0.0)
+    if metric == EUCLIDEAN:
+        for k in range(len(a)):
+            sums = step(EUCLIDEAN, sums, value(a[k]), value(b[k]), (1.0, 1.0))
+    else:
+        for k in range(len(a)):
+            sums = step(COSINE, sums, value(a[k]), value(b[k]), (1.0, 1.0))
+    return sums
+
+
+@generic
+def roughly(space: Any, i: int, j: int) -> tuple[float, float]:
+    """Bounds on `distance` that are much cheaper than it, or NaN if there are none."""
+    return np.nan, np.nan
+
+
+@roughly.of(Dense)
+def _roughly_dense(space: Any, i: int, j: int) -> tuple[float, float]:
+    """In any order, the sums of up to a million terms stay within these margins."""
+    metric, width = space.metric, space.left.shape[1]
+    if 16 <= width <= 10**6 and (metric == EUCLIDEAN or metric == COSINE or metric == ANGULAR):
+        sums = _loose_sums(metric, space.left[i], space.right[j])
+        if safe_scales(metric, sums) == (1.0, 1.0):
+            gap = finish(metric, sums, width, (1.0, 1.0))
+            margin = 1e-9 * gap if metric == EUCLIDEAN else 1e-9 if metric == COSINE else 1e-4
+            return gap - margin, gap + margin
+    return np.nan, np.nan
 
 
 @distance.of(SparseRows)

@@ -15,7 +15,7 @@ from .jit import inline, lean_kernel
 from .requests import NEAREST, Requests, covering, current_radius, keep_nearest, record
 from .scan import Outcome, search, store
 from .sieve import DOT8, ERROR, NONE, STRIP, sift
-from .spaces import Array, announce, distance, flush, lockstep
+from .spaces import Array, announce, distance, flush, lockstep, roughly
 
 _NEVER = 2**62
 
@@ -74,6 +74,18 @@ def _ask_together(shelf: Strips, space: Any, requests: Requests, count: int, pla
 
 
 @inline
+def _gap(space: Any, requests: Requests, radius: float, i: int, j: int) -> float:
+    """The distance, or a number that the request cannot tell from it."""
+    low, high = roughly(space, i, j)
+    if low > radius:
+        return low
+    if high <= radius and requests.mode != NEAREST:
+        if covering(requests.radii, low) == covering(requests.radii, high):
+            return high
+    return distance(space, i, j)
+
+
+@inline
 def _recheck(
     shelf: Strips,
     space: Any,
@@ -96,7 +108,7 @@ def _recheck(
             continue
         gap = 0.0
         if not _is_self(requests, a, shelf.ids[place]):
-            gap = distance(space, requests.ids[a], shelf.ids[place])
+            gap = _gap(space, requests, radius, requests.ids[a], shelf.ids[place])
             measured += 1
         if gap > radius:
             continue
