@@ -25,7 +25,7 @@ def is_sparse(value: Any) -> bool:
 
 def frozen(array: Any, dtype: Any = None) -> NDArray[Any]:
     """A read-only, contiguous, aligned view or copy: one type for Numba, and safe from writes."""
-    view = np.require(array, dtype, "CAE").view()
+    view = np.require(np.asarray(array), dtype, ["C", "A"]).view()
     view.flags.writeable = False
     return view
 

@@ -51,7 +51,10 @@ class ClusterSampler:
         self.tops = terminals.longest * 0.5 ** np.arange(m.bit_length() + 8)  # of the classes
         mates, labels = np.bincount(labels), labels[shuffled]
         classes = self._class_of(reach).astype(np.uint8)[labels]
-        by_class, counts = np.argsort(classes, kind="stable"), np.bincount(classes, None, len(self.tops))
+        by_class, counts = (
+            np.argsort(classes, kind="stable"),
+            np.bincount(classes, None, len(self.tops)),
+        )
         self.class_ends = np.cumsum(counts)
         ids = terminals.ids[shuffled[by_class]]
         self.ranked = clusters.Ranked(ids, labels[by_class], mates, reach)
@@ -152,7 +155,7 @@ class ClusterSampler:
 
         def carefully(_: None) -> None:
             for at in range(len(ranks)):
-                run.charge(0, run.allowance >= _MOST_IN_BALL)
+                run.afford(_MOST_IN_BALL)
                 judge(slice(at, at + 1))
 
         long = not self.terminals.source.interpreted

@@ -81,9 +81,9 @@ def mis_curve(
     def column(name: str, dtype: type) -> NDArray[Any]:
         return np.array([getattr(size, name) for size in sizes], dtype)[which]
 
-    counts = (column(name, np.int64) for name in ("estimate", "lower", "upper"))
+    estimate, lower, upper = (column(name, np.int64) for name in ("estimate", "lower", "upper"))
     flags = column("exact", bool), column("done", bool)
-    return MISCurve(radii, *counts, *flags, run.queries, graph._nodes.name(ids))  # type: ignore[call-arg]
+    return MISCurve(radii, estimate, lower, upper, *flags, run.queries, graph._nodes.name(ids))
 
 
 def _bands(graph: Graph, order: Indices, radii: Floats, run: Run) -> list[Floats]:

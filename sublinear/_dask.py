@@ -1,6 +1,7 @@
 """A pass over a `dask.array`: a map over its chunks and a reduction, run by Dask's scheduler."""
 
 from collections.abc import Callable
+from itertools import groupby, pairwise
 from typing import Any
 
 import dask
@@ -14,8 +15,7 @@ from ._run import Run
 from ._stored import ChunkTask, Outcome, Stored, unreadable, whole_rows
 
 _FAN_IN = 8
-# The query rows and the ranks travel in the task graph, so that Dask can replay any task.
-_QUIET = {"distributed.admin.large-graph-warning-threshold": "1 TB"}
+_GRAPH_BYTES = 2**23  # Dask warns of a task graph that is much larger
 
 
 class _Opaque:
@@ -32,7 +32,7 @@ class DaskStored(Stored):
         super().__init__(array, metric)
         self.array = array.rechunk({1: -1}) if array.ndim == 2 else array
         edges = np.cumsum([0, *self.array.chunks[0]]).tolist()
-        self._spans = list(zip(edges, edges[1:], strict=False))
+        self._spans = list(pairwise(edges))
 
     def fits(self, memory: int) -> bool:
         return self.n == 0
@@ -41,9 +41,13 @@ class DaskStored(Stored):
         return as_array(self._computed(self.array[ids]), "X")
 
     def by_row(self, values: NDArray[Any]) -> Callable[[int, int], Any]:
-        parts = [dask.delayed(_unwrap)(_Opaque(values[start:end])) for start, end in self._spans]
-        with dask.config.set(_QUIET):
-            kept = dict(zip(self._spans, dask.persist(*parts), strict=True))
+        """The parts go to the workers once. As tasks, not scattered, so Dask can replay them."""
+        kept = {}
+        for _, batch in groupby(
+            self._spans, lambda span: span[0] * values.itemsize // _GRAPH_BYTES
+        ):
+            parts = {span: dask.delayed(_unwrap)(_Opaque(values[slice(*span)])) for span in batch}
+            kept.update(zip(parts, dask.persist(*parts.values()), strict=True))
         return lambda start, end: kept[start, end]
 
     def _sweep(self, task: ChunkTask, own: Callable[..., Any], memory: int, run: Run) -> Outcome:
@@ -61,14 +65,15 @@ class DaskStored(Stored):
 
     def _computed(self, lazy: Any) -> Any:
         try:
-            with dask.config.set(_QUIET):
-                return lazy.compute()
+            return lazy.compute()
         except Exception:
             self._blame_a_chunk()
             raise
 
     def _blame_a_chunk(self) -> None:
         """Dask does not say which chunk failed to load, so after a failure this looks for it."""
+        if _failure([()]):  # the scheduler itself is at fault
+            return
         blocks = self.array.to_delayed().ravel()
         low, high, cause = 0, len(blocks), _failure(blocks)
         while cause and high - low > 1:

@@ -74,7 +74,9 @@ class Estimator:
         ]
         with self.run.capped(math.inf):
             self._grow(engine, sizes, self._first_prefix(engine))
-            groups = [(engine, sizes[band]) for band in bands(guessed_shares(engine, engine.n), _BAND)]
+            groups = [
+                (engine, sizes[band]) for band in bands(guessed_shares(engine, engine.n), _BAND)
+            ]
             while groups:
                 groups += self._step(*groups.pop())
         for size in sizes:
@@ -87,7 +89,8 @@ class Estimator:
         if n <= _ALWAYS_EXACT and n * (n / 2 + 128) <= self.run.allowance:
             return n
         affordable = min(math.sqrt(self._for_prefix), self._for_prefix / 64) + 1
-        return int(min(n, engine.prefix_for(int(2 * math.sqrt(n))) or 4 * math.sqrt(n), affordable))
+        usual = 4 * math.isqrt(n)
+        return int(min(n, engine.prefix_for(usual) or usual, affordable))
 
     def _step(self, engine: Engine, sizes: list[Size]) -> list[tuple[Engine, list[Size]]]:
         """One step for a group of radii. Returns the groups that still have work to do."""

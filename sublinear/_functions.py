@@ -124,7 +124,9 @@ def metric_function(
     half = array.dtype.kind == "f" and array.itemsize == 2
     dtype = np.float32 if half else array.dtype.newbyteorder("=")
     # A function with a declared signature refuses read-only rows.
-    rows = frozen(array, dtype) if metric._can_compile else np.require(array, dtype, "CAWE")
+    rows = (
+        frozen(array, dtype) if metric._can_compile else np.require(array, dtype, ["C", "A", "W"])
+    )
     _check_compiles(metric, "metric", (rows.ravel(),) * 2)
     return JittedMetric(GIVEN, metric, rows), len(rows)
 

@@ -118,7 +118,9 @@ def engines_for(
         elif isinstance(data, Source):
             count = MOST_RADII
             if has_cells(data, radii[0]):
-                count = min(count, np.count_nonzero(radii <= CellLayout.SPREAD * radii[0]))
+                count = min(
+                    count, int(np.searchsorted(radii, CellLayout.SPREAD * radii[0], "right"))
+                )
             yield source_engine(data, order, radii[:count], run)
         else:
             yield ListEngine(data, order)

@@ -60,8 +60,9 @@ class StripLayout:
 
     def shelf(self, ids: Indices, tags: Any, storage: tuple[Any, ...], requests: int) -> Any:
         sifter = sieve.sifter().address if self.width else 0
-        scratch = np.empty((requests, 2), np.float32), *np.empty((2, requests + 1), np.int64)
-        return strips.Strips(ids, tags, self.sieve, sifter, *storage, *scratch)
+        aims, spare = np.empty((requests, 2), np.float32), np.empty(1, np.int64)
+        active, passed = np.empty((2, requests), np.int64)
+        return strips.Strips(ids, tags, self.sieve, sifter, storage[0], aims, active, passed, spare)
 
     def nanoseconds(self, requests: int, pairs: float) -> float:
         if not self.width:
@@ -77,10 +78,11 @@ class CellLayout:
     batch = 16384
     SPREAD = 1.7  # the largest ratio of two radii that should share a grid
 
-    def __init__(self, formula: int, dims: int, radii: Floats, width: float) -> None:
+    def __init__(self, formula: int, dims: int, radii: Floats) -> None:
         self.dims = dims
         bounds = np.empty(len(radii)), np.empty(len(radii))
-        self.grid = cells.Grid(*cells.lay_grid(formula, radii, width, *bounds), *bounds)
+        per_unit, reach = cells.lay_grid(formula, radii, *bounds)
+        self.grid = cells.Grid(per_unit, reach, *bounds)
 
     def probes(self, space: Any, ids: Indices) -> NDArray[Any]:
         out = np.zeros((len(ids), 3))

@@ -33,7 +33,7 @@ def forest_among(
     demands, m = terminals.demands, len(terminals.ids)
     if m == 0:
         return np.empty((0, 2), np.int64), np.empty(0), 0.0
-    network = network_of(m, *demands.pairs.T, terminals.lengths)
+    network = network_of(m, demands.pairs[:, 0], demands.pairs[:, 1], terminals.lengths)
     network = _with_edges(network, _near_edges(terminals, layout, run))
     while True:
         moats = grow_moats(network, demands.labels, run)
@@ -62,7 +62,8 @@ def _or_direct(network: Network, demands: Demands, edges: Indices) -> Indices:
 
 def _with_edges(network: Network, edges: Edges) -> Network:
     old = network.tails, network.heads, network.weights
-    return network_of(network.n, *map(np.concatenate, zip(old, edges, strict=True)))
+    tails, heads, weights = map(np.concatenate, zip(old, edges, strict=True))
+    return network_of(network.n, tails, heads, weights)
 
 
 def _near_edges(terminals: Terminals, layout: StripLayout, run: Run) -> Edges:
@@ -112,4 +113,5 @@ def _overlaps(terminals: Terminals, moats: Moats, layout: StripLayout, run: Run)
         places = shelf.nearest(ids[asker], *span, run, 1, radius, handicap)[0].ravel()
         found.append(np.array([asker[places >= 0], places[places >= 0]]))
     first, second = np.concatenate(found, axis=1)
-    return at_place[first], at_place[second], terminals.source.measure(ids[first], ids[second], run)
+    lengths = terminals.source.measure((ids[first], ids[second]), run)
+    return at_place[first], at_place[second], lengths

@@ -171,10 +171,11 @@ class MISOracle:
         engine = self._engine
         ranks = ranks[engine.unknown(ranks) != 0]
         if len(ranks):
-            self._asked += len(ranks)
-            if (end := min(engine.prefix_for(self._asked), ranks[-1] + 1)) >= 2 * engine.prefix:
-                engine.grow(int(end), run)
+            asked = self._asked + len(ranks)
+            if (end := min(engine.prefix_for(asked), int(ranks[-1]) + 1)) > 1.5 * engine.prefix:
+                engine.grow(end, run)
             engine.resolve(ranks, np.ones(len(ranks), np.uint32), run)
+            self._asked = asked
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the graph and the order, and starts with an empty memo."""

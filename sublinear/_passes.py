@@ -103,8 +103,8 @@ def neighbours_in_chunk(space: Any, start: int, run: Run, asked: Question, ranks
 
 def merge_found(one: Found, other: Found) -> Found:
     """The first neighbours in both."""
-    arrays = (np.concatenate(pair) for pair in zip(one[:4], other[:4], strict=True))
-    return _trimmed(Found(*arrays, one.carry))  # type: ignore[call-arg]
+    asker, rank, carried, rows = map(np.concatenate, zip(one[:4], other[:4], strict=True))
+    return _trimmed(Found(asker, rank, carried, rows, one.carry))
 
 
 def positions(asker: Indices) -> Indices:

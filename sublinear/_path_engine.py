@@ -40,6 +40,10 @@ class PathEngine(Engine):
         args = self._graph, self._radius, vertices, cover, joined, run.allowance
         done, queries = run.call(greedy_on_paths, *args, long=len(self._graph[1]) > 2**16)
         self.extend_prefix(joined[:done])
+        if done < len(joined):  # cut short: keep what the members have covered
+            self.memo.maybe[self.prefix + 1 :] &= (
+                cover[self.order[self.prefix + 1 :]] > self._radius
+            )
         run.charge(queries, done == len(joined))
         self.cover = cover
 

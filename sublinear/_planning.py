@@ -84,7 +84,9 @@ class Budget(NamedTuple):
 def guessed_shares(engine: Engine, n: int) -> list[float]:
     """For each radius, the members' share of `n` vertices, as the prefix alone suggests."""
     rest, radii = max(n - engine.prefix, 1), range(engine.live.bit_length())
-    return [Evidence(engine.prefix, rest, 0, engine.open_share(1 << k), 0, 0, 0).share for k in radii]
+    return [
+        Evidence(engine.prefix, rest, 0, engine.open_share(1 << k), 0, 0, 0).share for k in radii
+    ]
 
 
 def bands(shares: list[float], ratio: float) -> list[slice]:
@@ -127,7 +129,7 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget, may_grow: 
     can_finish = 1.3 * exact_queries <= budget.allowance or prices.sample == math.inf
     finish = Plan(growth=16.0 if engine.streamed else 2.0, finishing=True)
     if can_finish and prices.setup >= exact:
-        return finish._replace(growth=math.inf if budget.allowance > 1e18 else 4.0)
+        return finish._replace(growth=math.inf if budget.allowance > 1e4 * known.rest else 4.0)
 
     untried = known.draws == 0
     if engine.streamed and untried and known.open_share > 0.4:
@@ -151,6 +153,8 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget, may_grow: 
         prices.sample if engine.in_queries else budget.per_vertex * 8
     )
     affordable = math.inf if can_finish else budget.allowance / max(per_sample, 1.0)
+    if affordable < 2:
+        return finish  # the last queries may still add a member
     if 32 * known.draws < min(needed, affordable) and not (engine.streamed and share > 0.4):
         risk = _PILOT_RISK * known.risk
         draws = max(needed / 16, min(1.1 * draws_needed(known, share, risk, goal), 192))

@@ -70,7 +70,9 @@ def radius_for_size(
     if reason:
         warnings.warn(f"no radius was found that leaves {size:,} items: {reason}", stacklevel=2)
     estimate = result_of(best.size, run.queries, graph._nodes.name(ids), search.passes)
-    fields = vars(estimate) | {"converged": within(eps)(estimate.lower, estimate.upper)}
+    fields: dict[str, Any] = vars(estimate) | {
+        "converged": within(eps)(estimate.lower, estimate.upper)
+    }
     return RadiusEstimate(**fields, radius=best.radius, found=not reason, reason=reason)
 
 
@@ -147,7 +149,7 @@ class _Search:
             return 0.0
         if not isinstance(data, Source):
             return 1.0
-        gaps = np.sort(data.measure(*self.rng.integers(data.n, size=(2, count)), self.run))
+        gaps = np.sort(data.measure(self.rng.integers(data.n, size=(2, count)), self.run))
         gaps = gaps[(gaps > 0) & (gaps < _LARGEST)]
         return float(gaps[(len(gaps) - 1) // self.target]) if len(gaps) else 1.0
 

@@ -92,6 +92,11 @@ class Run:
         """From here on, scans only read answers that have been counted already."""
         self._counting, self.limit = False, UNLIMITED
 
+    def afford(self, queries: int) -> None:
+        """Raise `BudgetSpent` unless this many queries may still be made."""
+        if queries > self.allowance:
+            raise BudgetSpent
+
     def charge(self, queries: int, finished: bool) -> None:
         """Record a kernel's outcome, and raise `BudgetSpent` if it had to give up."""
         self.count(queries)

@@ -1,6 +1,6 @@
 """The greedy prefix and the oracle, written once against the scan primitive."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -47,7 +47,7 @@ class ScanEngine(Engine):
         return self.scanner.passes if self.streamed else 0
 
     def prefix_for(self, questions: int) -> int:
-        return self.scanner.first_prefix if self.streamed else 2 * questions
+        return self.scanner.first_prefix if self.streamed else questions
 
     def grow(self, end: int, run: Run) -> None:
         members = self._member_shelf(run)
@@ -107,12 +107,19 @@ class ScanEngine(Engine):
             part = slice(at, at + self.scanner.block)
             unknown = self.unknown(ranks[part]) & asked[part]
             stacks = Stacks(ranks[part][unknown != 0], unknown[unknown != 0])
-            for turn, running in enumerate(self.rounds(stacks, run, remember=True)):
-                if enough and (turn > _PATIENCE or (16 * running < stacks.count and enough())):
-                    return
+            if not self.run_stacks(stacks, run, remember=True, enough=enough):
+                return
 
-    def rounds(self, stacks: "Stacks", run: Run, *, remember: bool) -> Iterator[int]:
-        """Alternate `advance` and scans. Before each long scan, yields the stacks still running."""
+    def run_stacks(
+        self,
+        stacks: "Stacks",
+        run: Run,
+        *,
+        remember: bool,
+        enough: Callable[[], bool] | None = None,
+    ) -> bool:
+        """Alternate `advance` and scans. Returns whether all the stacks finished."""
+        patience = _PATIENCE
         members, busy = self._member_shelf(run), np.zeros(self.n, bool)
         tops, wanted = np.arange(stacks.count), np.empty(stacks.count, np.int64)
         busy[stacks.frames.vertex[tops]] = remember
@@ -125,11 +132,14 @@ class ScanEngine(Engine):
                 frames.pending[some] = members.clear(self.order[ranks], pending, 0, run)
                 frames.cursor[some] = self.prefix
             elif count:
-                yield running
+                patience -= 1
+                if enough and (patience < 0 or (16 * running < stacks.count and enough())):
+                    return False
                 start = frames.cursor[some]
                 place, hit = self._next_neighbours(ranks, start, pending, members, busy, run)
                 frames.cursor[some], frames.hit[some] = place, hit
-                stacks.steps += int((place - start).sum()) + np.count_nonzero(hit)
+                stacks.steps += int((place - start).sum() + np.count_nonzero(hit))
+        return True
 
     def _next_neighbours(
         self, ranks: Indices, start: Indices, pending: Masks, members: Any, busy: Any, run: Run
@@ -180,7 +190,7 @@ class Stacks:
         """The pool, enlarged if need be so that each stack can push a frame."""
         size, counters = len(self.frames.vertex), self.frames.counters
         if size - counters[USED] < self.count:
-            larger = Frames(*(np.concatenate([a, a]) for a in self.frames[:-1]), counters)
+            larger = Frames._make([*(np.concatenate([a, a]) for a in self.frames[:-1]), counters])
             larger.caller[size:] = np.arange(size + 1, 2 * size + 1)
             larger.caller[-1], counters[FREE] = counters[FREE], size
             self.frames = larger

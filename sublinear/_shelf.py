@@ -213,12 +213,16 @@ class Shelf:
             shelf, probes = self._kernel_shelf(len(some.ids)), self.layout.probes(space, some.ids)
             run.charge(*scan.scan(shelf, space, some, probes, run.allowance, run.stop))
 
+        def in_turn(parts: list[slice]) -> None:
+            for part in parts:
+                task(part)
+
         parts = _slices(n, self.layout.batch, run.workers if shared else 1)
         with named_errors():
             if shared:
                 run.map(task, parts, long=True)
             else:
-                run.map(lambda _: [task(part) for part in parts], [None], long=long)
+                run.map(in_turn, [parts], long=long)
 
 
 def _part(requests: Requests, which: Any) -> Requests:

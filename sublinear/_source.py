@@ -51,10 +51,11 @@ class Source:
         """The dimension of the embedding."""
         return 3 if self.metric.rows == "sphere" else self.columns
 
-    def measure(self, first: Indices, second: Indices, run: Run) -> Floats:
-        """The distances of some pairs. An item is at 0 from itself, at no query."""
+    def measure(self, pairs: Any, run: Run) -> Floats:
+        """The distances between two arrays of items. An item is at 0 from itself, at no query."""
+        first, second = pairs
         out, differ = np.zeros(len(first)), first != second
-        run.charge(0, np.count_nonzero(differ) <= run.allowance)
+        run.afford(queries := int(np.count_nonzero(differ)))
 
         def compiled(part: slice) -> None:
             ends = frozen(first[part]), frozen(second[part])
@@ -68,7 +69,7 @@ class Source:
             grain = 1 if self.user_compiled else 2**18 // (8 + self.dims) + 1
             with named_errors():
                 run.split(compiled, len(out), grain)
-        run.count(np.count_nonzero(differ))
+        run.count(queries)
         return out
 
 

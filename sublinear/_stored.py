@@ -46,7 +46,7 @@ def is_stored(X: Any, metric: Any) -> bool:
     )
 
 
-def as_stored(X: Any, metric: str) -> "Stored":
+def as_stored(X: Any, metric: Any) -> "Stored":
     """Check what can be checked without reading."""
     if is_instance(X, "dask.array", "Array"):
         from ._dask import DaskStored
@@ -140,7 +140,7 @@ class Stored:
         return whole_rows(rows, start, end)
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        """The rows of ascending `ids`, unchecked. It reads no others, save within a stored chunk."""
+        """The rows of ascending `ids`, unchecked. Others are read only within a stored chunk."""
         unit = self._stored_rows()
         apart = np.diff(ids // unit) > (unit == 1)
         runs = np.split(ids, np.flatnonzero(apart) + 1)

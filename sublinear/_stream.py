@@ -1,7 +1,7 @@
 """Supplies the scan primitive from stored data, in few passes and bounded memory.
 
-Of the memory budget, a quarter may hold fetched rows, a quarter the members of the prefix, and
-the rest the chunks that are being worked on.
+An eighth of the memory budget may hold fetched rows, and an eighth the members of the prefix.
+The rest is for their codes and passing copies, and for the chunks that are being worked on.
 """
 
 import math
@@ -29,9 +29,11 @@ class StreamScanner:
         self, stored: Stored, order: Indices, radii: Floats, memory: int, run: Run
     ) -> None:
         self.stored, self.order, self.radii, self.memory = stored, order, radii, memory
-        self.room = memory // (6 * stored.row_bytes)  # rows, with their codes or a passing copy
+        self.room = memory // (8 * stored.row_bytes)  # rows
         if self.room < 16:
-            raise ValueError(f"memory must hold at least 96 rows of X, which {memory} bytes do not")
+            raise ValueError(
+                f"memory must hold at least 128 rows of X, which {memory} bytes do not"
+            )
         self.block = max(memory // 64, self.room)
         self.grain = min(256, self.room)
         self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.room // 2, stored.n)

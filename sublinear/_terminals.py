@@ -68,7 +68,7 @@ class Terminals:
         if self.source.metric.sieves and len(self.ids) >= FEWEST_TO_TRY and run.allowance > 2**20:
             some = self.ids[:: len(self.ids) // 64][:64]
             first, second = np.triu_indices(len(some), 1)
-            gaps = self.source.measure(some[first], some[second], run)
+            gaps = self.source.measure((some[first], some[second]), run)
             radius = float(np.partition(gaps, 2)[2])
         return StripLayout(choose_sieve(self.source, self.ids, radius, run, len(self.ids)))
 
@@ -106,7 +106,7 @@ def as_terminals(
     if table is not None:
         source, ids = table, np.arange(len(rows))
         run.stop_counting()
-    lengths = source.measure(*ids[demands.pairs].T, run)
+    lengths = source.measure(ids[demands.pairs].T, run)
     if not np.isfinite(4.0 * len(rows) * float(lengths.max(initial=0))):
         raise ValueError("X has distances too large to add up in float64: scale it down")
     return Terminals(demands, source, ids, lengths, tabulated)
@@ -135,7 +135,7 @@ def _tabulate(source: Source, rows: Indices, run: Run) -> Source:
     values = np.empty(m * (m - 1) // 2)
     for i in range(m - 1):
         later = rows[i + 1 :]
-        values[at : at + len(later)] = source.measure(rows[i].repeat(len(later)), later, run)
+        values[at : at + len(later)] = source.measure((rows[i].repeat(len(later)), later), run)
         at += len(later)
     return Source(m, GIVEN, Table(GIVEN.formula, frozen(values), m, True))
 
@@ -154,11 +154,11 @@ def _spot_check(source: Source, table: Source | None, demands: Demands, run: Run
         run = Run.inside(run.stop, np.inf)  # a check of the input, and no query
     low, high = np.triu_indices(len(rows), 1)
     gaps = np.zeros((len(rows), len(rows)))
-    gaps[high, low] = source.measure(rows[high], rows[low], run)
+    gaps[high, low] = source.measure((rows[high], rows[low]), run)
     if table is None:
-        gaps[low, high] = source.measure(rows[low], rows[high], run)
+        gaps[low, high] = source.measure((rows[low], rows[high]), run)
     else:
-        gaps[low, high] = table.measure(places[low], places[high], Run.inside(run.stop, np.inf))
+        gaps[low, high] = table.measure((places[low], places[high]), Run.inside(run.stop, np.inf))
     if (problem := _no_metric(gaps, rows)) is not None:
         warnings.warn(f"{problem}, so the lower bound may not hold", stacklevel=4)
 

@@ -31,7 +31,7 @@ def has_cells(source: Source, radius: float) -> bool:
 def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layout:
     """The layout for scans among `ids`, which are in no particular order."""
     if has_cells(source, radii[-1]):
-        return CellLayout(source.metric.formula, source.dims, radii, 2.001)
+        return CellLayout(source.metric.formula, source.dims, radii)
     return StripLayout(choose_sieve(source, ids, radii[-1], run, len(ids)))
 
 

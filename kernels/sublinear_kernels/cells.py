@@ -50,12 +50,10 @@ def _length(metric: int, x: float, y: float, z: float) -> float:
 
 
 @lean_kernel
-def lay_grid(
-    metric: int, radii: Array, width: float, inner: Array, outer: Array
-) -> tuple[float, float]:
-    """The fields of a `Grid` for these radii, with cells `width` times the largest."""
+def lay_grid(metric: int, radii: Array, inner: Array, outer: Array) -> tuple[float, float]:
+    """The fields of a `Grid` for these radii."""
     reach = stretch(metric, radii[-1], 1.0)
-    per_unit = 1 / max(width * reach, 1e-300)
+    per_unit = 1 / max(2.001 * reach, 1e-300)
     for k in range(len(radii)):
         inside = stretch(metric, radii[k], -1.0)
         inner[k] = _length(metric, inside * per_unit, 0.0, 0.0) if inside >= 0 else -1.0

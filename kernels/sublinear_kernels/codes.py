@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .embedding import embed, scatter, stretch, warm
-from .intrinsics import bits_double, double_bits, float_bits, popcount
-from .jit import generic, helper, inline, lean_kernel, vectorised
+from .intrinsics import bits_double, bits_float, double_bits, float_bits, popcount
+from .jit import generic, helper, lean_kernel, vectorised
 from .metrics import BIT_HAMMING, HAMMING, JACCARD
 from .sieve import BIAS, DIFFER8, DOT8, ERROR, LENGTH, MAX8, SCALE, SUM8, XOR
 from .spaces import Array, Bits, SparseRows
@@ -149,13 +149,15 @@ def encode(space: Any, sieve: Sieve, ids: Array, vector: Array, out: Array, octe
             _floats(vector, code, words)
 
 
-@inline
-def aim(sieve: Sieve, metric: int, radius: float, error: float) -> tuple[float, float]:
-    """The reach and slope with which an asker of this error passes all targets within `radius`."""
-    slack = 1 + _ROUNDING * (sieve.words + 16)
+@helper
+def aim(sieve: Sieve, metric: int, radius: float, probes: Array, aims: Array, a: int) -> None:
+    """Set the reach and slope with which asker `a` passes all targets within `radius`."""
+    error, slack = bits_float(probes[a, sieve.words + ERROR]), 1 + _ROUNDING * (sieve.words + 16)
     if metric == JACCARD:  # |A xor B| <= r / (2 - r) * (|A| + |B|), and the "error" is the size
-        share = min(radius, 1.0) / (2 - min(radius, 1.0)) * slack
-        return share * error, share
-    if metric == HAMMING or metric == BIT_HAMMING:
-        return radius * (sieve.columns if metric == HAMMING else 1) * slack, 0.0
-    return (stretch(metric, radius, 1.0) * sieve.gain + error + 1 / _HUGE) * slack, slack
+        slope = min(radius, 1.0) / (2 - min(radius, 1.0))
+        reach = slope * error
+    elif metric == HAMMING or metric == BIT_HAMMING:
+        reach, slope = radius * (sieve.columns if metric == HAMMING else 1), 0.0
+    else:
+        reach, slope = stretch(metric, radius, 1.0) * sieve.gain + error + 1 / _HUGE, 1.0
+    aims[a, 0], aims[a, 1] = reach * slack, slope * slack

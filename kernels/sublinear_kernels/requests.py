@@ -45,9 +45,9 @@ def covering(radii: Array, gap: float) -> int:
 
 
 @inline
-def current_radius(requests: Requests, a: int) -> float:
+def widest(radii: Array, pending: int, radius: float) -> float:
     """How far a request that is still pending has to look."""
-    return min(requests.radius[a], requests.radii[highest_bit(requests.pending[a])])
+    return min(radius, radii[highest_bit(pending)])
 
 
 @inline

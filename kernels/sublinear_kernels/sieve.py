@@ -222,29 +222,22 @@ def sifter() -> Any:
 
 
 @intrinsic
-def sift(
-    typing: Any,
-    address: Any,
-    kind: Any,
-    words: Any,
-    count: Any,
-    strip: Any,
-    probes: Any,
-    aims: Any,
-    active: Any,
-    passed: Any,
-) -> Any:
-    """Test the first `count` of the askers `active` (rows of `probes` and `aims`) on one strip.
+def sift(typing: Any, address: Any, sieve: Any, at: Any, count: Any, arrays: Any) -> Any:
+    """Test `count` askers on the strip that starts at place `at`.
 
-    Lists in `passed` each `asker << 32 | lanes` that has a lane, and returns how many there are.
+    `arrays` are the strips, `probes`, `aims`, `active` (rows of those two) and `passed`. It lists
+    in `passed` each `asker << 32 | lanes` that has a lane, and returns how many there are.
     """
-    arrays = (strip, probes, aims, active, passed)
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        pointers = (data_of(context, b, *pair) for pair in zip(arrays, args[4:], strict=True))
-        width = b.extract_value(context.make_array(probes)(context, b, args[5]).shape, 1)
+        values = cgutils.unpack_tuple(b, args[4])
+        pointers = [data_of(context, b, *pair) for pair in zip(arrays, values, strict=True)]
+        width = b.extract_value(context.make_array(arrays[1])(context, b, values[1]).shape, 1)
+        pointers[0] = b.gep(pointers[0], [b.mul(args[2], width)])
+        kind, words = (b.extract_value(args[1], sieve.fields.index(f)) for f in ("kind", "words"))
         function = b.inttoptr(args[0], ir.FunctionType(_I64, [_I64] * 9).as_pointer())
-        addresses = [b.ptrtoint(pointer, _I64) for pointer in pointers]
-        return b.call(function, [args[1], args[2], width, args[3], *addresses])
+        return b.call(
+            function, [kind, words, width, args[3], *(b.ptrtoint(p, _I64) for p in pointers)]
+        )
 
-    return types.int64(*[types.int64] * 4, *arrays), emit
+    return types.int64(types.int64, sieve, types.int64, types.int64, arrays), emit

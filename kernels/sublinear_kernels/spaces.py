@@ -273,8 +273,9 @@ def flush(space: Any, count: int, j: int) -> None:
 
 @flush.of(Callback)
 def _flush(space: Any, count: int, j: int) -> None:
-    space.target[0] = j
-    call_python(space.address, count)
+    if count:
+        space.target[0] = j
+        call_python(space.address, count)
 
 
 @helper
@@ -285,8 +286,7 @@ def gaps_to(space: Any, ids: Array, wanted: Array, j: int, out: Array) -> int:
         if wanted[k]:
             announce(space, count, ids[k])
             count += 1
-    if count:
-        flush(space, count, j)
+    flush(space, count, j)
     for k in range(len(ids)):
         if wanted[k]:
             out[k] = distance(space, ids[k], j)

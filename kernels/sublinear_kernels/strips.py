@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .codes import Sieve, aim
-from .intrinsics import bits_float, lowest_bit, popcount, stopped
+from .intrinsics import lowest_bit, popcount, stopped
 from .jit import inline, lean_kernel
-from .requests import NEAREST, Requests, covering, current_radius, keep_nearest, record
+from .requests import NEAREST, Requests, covering, keep_nearest, record, widest
 from .scan import Outcome, search, store
-from .sieve import DOT8, ERROR, NONE, STRIP, sift
+from .sieve import DOT8, NONE, STRIP, sift
 from .spaces import Array, announce, distance, flush, lockstep, roughly
 
 _NEVER = 2**62
 
 
 class Strips(NamedTuple):
-    """Items, with their codes in strips. The last three arrays are one thread's scratch."""
+    """Items, with their codes in strips. The last four arrays are one thread's scratch."""
 
     ids: Array
     tags: Array
@@ -29,8 +29,9 @@ class Strips(NamedTuple):
     sifter: int  # the address of `sieve.sifter()`
     codes: Array  # (strips, words and side values, 32)
     aims: Array  # (requests, 2)
-    active: Array  # (requests + 1,)
-    passed: Array  # (requests + 1,)
+    active: Array  # (requests,)
+    passed: Array  # (requests,)
+    spare: Array  # (1,)
 
 
 @store.of(Strips)
@@ -42,64 +43,30 @@ def _store(shelf: Strips, place: int, probe: Array) -> None:
 
 
 @inline
-def _take_aim(shelf: Strips, metric: int, radius: float, probes: Array, a: int) -> None:
-    if shelf.sieve.kind != NONE:
-        error = bits_float(probes[a, shelf.sieve.words + ERROR])
-        shelf.aims[a, 0], shelf.aims[a, 1] = aim(shelf.sieve, metric, radius, error)
-
-
-@inline
-def _sift(shelf: Strips, strip: int, probes: Array, first: int, count: int) -> int:
-    """Sift the askers from `active[first]` on, and list the results from `passed[first]` on."""
-    sieve, scratch = shelf.sieve, (shelf.aims, shelf.active[first:], shelf.passed[first:])
-    return sift(shelf.sifter, sieve.kind, sieve.words, count, shelf.codes[strip], probes, *scratch)
-
-
-@inline
-def _is_self(requests: Requests, a: int, item: int) -> bool:
-    return requests.mode == NEAREST and requests.ids[a] == item
-
-
-@inline
-def _ask_together(shelf: Strips, space: Any, requests: Requests, count: int, place: int) -> None:
-    """Have a Python function evaluate, in one call, the pairs that `_recheck` is about to read."""
-    asked = 0
-    for k in range(count):
-        a = shelf.active[k]
-        if shelf.tags[place] & requests.pending[a] and not _is_self(requests, a, shelf.ids[place]):
-            announce(space, asked, requests.ids[a])
-            asked += 1
-    if asked:
-        flush(space, asked, shelf.ids[place])
-
-
-@inline
-def _gap(space: Any, requests: Requests, radius: float, i: int, j: int) -> float:
-    """The distance, or a number that the request cannot tell from it."""
+def _gap(space: Any, i: int, j: int, radii: Array, radius: float, exactly: bool) -> float:
+    """The distance, or a number that lies on the same side of `radius` and all `radii`."""
     low, high = roughly(space, i, j)
     if low > radius:
         return low
-    if high <= radius and requests.mode != NEAREST:
-        if covering(requests.radii, low) == covering(requests.radii, high):
-            return high
+    if high <= radius and not exactly and covering(radii, low) == covering(radii, high):
+        return high
     return distance(space, i, j)
 
 
 @inline
 def _recheck(
-    shelf: Strips,
-    space: Any,
-    requests: Requests,
-    probes: Array,
-    at: int,
-    passed: int,
-    stop: Array,
+    shelf: Strips, space: Any, requests: Requests, probes: Array, at: int, passed: int, stop: Array
 ) -> tuple[int, bool]:
     """Measure the lanes that passed. Returns how many, and whether the request is answered."""
-    a = passed >> STRIP
+    a, sieve, radii, nearest = (
+        passed >> STRIP,
+        shelf.sieve,
+        requests.radii,
+        requests.mode == NEAREST,
+    )
     lanes = passed & (-1 << max(requests.start[a] - at, 0))
     lanes &= ~(-1 << min(requests.end[a] - at, STRIP))
-    radius, measured = current_radius(requests, a), 0
+    radius, measured = widest(radii, requests.pending[a], requests.radius[a]), 0
     while lanes and not stopped(stop):
         place = at + lowest_bit(lanes)
         lanes &= lanes - 1
@@ -107,25 +74,24 @@ def _recheck(
         if not mask:
             continue
         gap = 0.0
-        if not _is_self(requests, a, shelf.ids[place]):
-            gap = _gap(space, requests, radius, requests.ids[a], shelf.ids[place])
+        if not (nearest and requests.ids[a] == shelf.ids[place]):
+            gap = _gap(space, requests.ids[a], shelf.ids[place], radii, radius, nearest)
             measured += 1
         if gap > radius:
             continue
-        if requests.mode == NEAREST:
+        mask &= covering(radii, gap)
+        if nearest:
             if keep_nearest(requests, a, place, gap):
                 return measured, True
-        else:
-            mask &= covering(requests.radii, gap)
-            if mask and record(requests, a, place, mask):
-                return measured, True
-        before, radius = radius, current_radius(requests, a)
-        if radius < before and shelf.sieve.kind != NONE:
-            _take_aim(shelf, space.metric, radius, probes, a)
+        elif mask and record(requests, a, place, mask):
+            return measured, True
+        before, radius = radius, widest(radii, requests.pending[a], requests.radius[a])
+        if radius < before and sieve.kind != NONE:
+            aim(sieve, space.metric, radius, probes, shelf.aims, a)
             if popcount(np.uint64(lanes)) > 2:  # most of them would not pass any more
-                spare = len(shelf.active) - 1
-                shelf.active[spare] = a
-                lanes &= _sift(shelf, at // STRIP, probes, spare, 1) * shelf.passed[spare]
+                shelf.spare[0] = a
+                arrays = shelf.codes, probes, shelf.aims, shelf.spare, shelf.spare
+                lanes &= sift(shelf.sifter, sieve, at, 1, arrays) * shelf.spare[0]
     return measured, False
 
 
@@ -149,7 +115,9 @@ def _sweep(
             at = requests.start[first] // stride * stride
         while first < last and requests.start[first] < at + stride:
             if requests.pending[first] and requests.start[first] < requests.end[first]:
-                _take_aim(shelf, space.metric, current_radius(requests, first), probes, first)
+                if kind != NONE:
+                    radius = widest(requests.radii, requests.pending[first], requests.radius[first])
+                    aim(shelf.sieve, space.metric, radius, probes, shelf.aims, first)
                 horizon = min(horizon, requests.end[first])
                 active[count] = first
                 count += 1
@@ -158,11 +126,18 @@ def _sweep(
             continue
         if spent + count * stride > allowance:
             return spent, False
-        if lockstep(space):
-            _ask_together(shelf, space, requests, count, at)
+        if lockstep(space):  # have Python evaluate, in one call, the pairs that `_recheck` reads
+            asked = 0
+            for k in range(count):
+                item, pending = requests.ids[active[k]], requests.pending[active[k]]
+                if shelf.tags[at] & pending and item != shelf.ids[at]:
+                    announce(space, asked, item)
+                    asked += 1
+            flush(space, asked, shelf.ids[at])
         found = count
         if kind != NONE:
-            found, spent = _sift(shelf, at // STRIP, probes, 0, count), spent + count * STRIP
+            arrays = shelf.codes, probes, shelf.aims, active, shelf.passed
+            found, spent = sift(shelf.sifter, shelf.sieve, at, count, arrays), spent + count * STRIP
         for k in range(found):
             passed = shelf.passed[k] if kind != NONE else active[k] << STRIP | ~(-1 << stride)
             measured, answered = _recheck(shelf, space, requests, probes, at, passed, stop)
@@ -187,9 +162,9 @@ def count_passing(shelf: Strips, metric: int, radius: float, probes: Array) -> i
     """How many pairs of a probe and a target the sieve lets through. All strips must be full."""
     for a in range(len(probes)):
         shelf.active[a] = a
-        _take_aim(shelf, metric, radius, probes, a)
-    total = 0
-    for strip in range(len(shelf.codes)):
-        for k in range(_sift(shelf, strip, probes, 0, len(probes))):
+        aim(shelf.sieve, metric, radius, probes, shelf.aims, a)
+    total, arrays = 0, (shelf.codes, probes, shelf.aims, shelf.active, shelf.passed)
+    for at in range(0, len(shelf.codes) * STRIP, STRIP):
+        for k in range(sift(shelf.sifter, shelf.sieve, at, len(probes), arrays)):
             total += popcount(np.uint64(shelf.passed[k] & ~(-1 << STRIP)))
     return total

@@ -73,7 +73,7 @@ class _Levels:
         return np.flatnonzero(engine.memo.sure)
 
     def upper(self, total: float) -> float:
-        """Lemma 2.2, plus the dropped pairs and the clusters of level 0, which are no singletons."""
+        """Six sums, plus the dropped pairs and the stars that connect the clusters of level 0."""
         base = 2 * self.taus[0] * len(np.unique(self.pairs(0.0))) if len(self.taus) else 0.0
         return float(6 * total + base + self.terminals.lengths[~self.kept].sum())
 
@@ -131,9 +131,8 @@ def build_forest(
             edges.append(_link(levels, centres, demands.pairs[targets]))  # J_i
             below = centres
         ends = np.concatenate(edges).T
-        network = network_of(
-            len(terminals.ids), *ends, terminals.source.measure(*terminals.ids[ends], run)
-        )
+        lengths = terminals.source.measure(terminals.ids[ends], run)
+    network = network_of(len(terminals.ids), ends[0], ends[1], lengths)
     needed = pruned(network, demands.labels, np.arange(len(network.weights)))
     rows = demands.terminals[np.column_stack([network.tails[needed], network.heads[needed]])]
     return PaperForest(rows, float(network.weights[needed].sum()), levels.upper(total))

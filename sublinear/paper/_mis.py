@@ -66,8 +66,7 @@ class Runner:
         for at in range(0, len(ranks), _BATCH):
             roots = ranks[at : at + _BATCH]
             stacks = Stacks(roots, np.ones(len(roots), np.uint32))
-            for _ in self.engine.rounds(stacks, self.run, remember=False):
-                pass
+            self.engine.run_stacks(stacks, self.run, remember=False)
             answers[at : at + _BATCH] = stacks.frames.pending[: len(roots)]
             self.calls, self.queries = self.calls + stacks.calls, self.queries + stacks.steps
         return answers
@@ -80,7 +79,7 @@ class Runner:
         r = math.ceil(27 * s / eps**2 * math.log(n * runs))
         hits = 0
         for at in range(0, r, _BATCH):
-            hits += np.count_nonzero(self.oracle(rng.integers(n, size=min(_BATCH, r - at))))
+            hits += int(self.oracle(rng.integers(n, size=min(_BATCH, r - at))).sum())
             self.samples += min(_BATCH, r - at)
             yield
         return (1 + eps / 2) * (hits / r * n + eps * n / (3 * s))

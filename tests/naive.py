@@ -1,0 +1,110 @@
+"""Slow, obvious twins of the kernels, in float64."""
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+
+def distances(X, metric):
+    """All distances between rows, straight from the definitions."""
+    X = np.asarray(X)
+    if metric.startswith("bit_"):
+        bits = np.unpackbits(np.ascontiguousarray(X).view(np.uint8), axis=1)
+        return distances(bits, "jaccard" if metric == "bit_jaccard" else "manhattan")
+    X = X.astype(np.float64)
+    if metric in ("jaccard", "tanimoto"):
+        sets = (X != 0).astype(np.float64)
+        common = sets @ sets.T
+        union = sets.sum(axis=1)[:, None] + sets.sum(axis=1) - common
+        return (union - common) / np.maximum(union, 1)
+    if metric in ("cosine", "angular"):
+        dots = sum(np.outer(column, column) for column in X.T)
+        norms = np.sqrt(np.outer(np.diag(dots), np.diag(dots)))
+        cosines = np.clip(dots / np.where(norms > 0, norms, 1), -1, 1)
+        return 1 - cosines if metric == "cosine" else np.arccos(cosines)
+    if metric in ("haversine", "great_circle"):
+        lat, lon = (np.radians(X) if metric == "great_circle" else X).T
+        north, east = (np.sin((angle[:, None] - angle) / 2) ** 2 for angle in (lat, lon))
+        half = np.clip(north + np.outer(np.cos(lat), np.cos(lat)) * east, 0, 1)
+        return 2 * np.arcsin(np.sqrt(half)) * (6371.0088 if metric == "great_circle" else 1)
+    return cdist(X, X, {"manhattan": "cityblock"}.get(metric, metric))
+
+
+def greedy(adjacent, order):
+    """The members, in pick order."""
+    members = []
+    for v in order:
+        if not adjacent[v, members].any():
+            members.append(v)
+    return np.array(members, np.int64)
+
+
+def greedy_queries(adjacent, order):
+    """The pairs asked by a greedy that tests each vertex against the members, with early exit."""
+    members, queries = [], 0
+    for v in order:
+        row = adjacent[v, members]
+        queries += row.argmax() + 1 if row.any() else len(members)
+        if not row.any():
+            members.append(v)
+    return queries
+
+
+def oracle(adjacent, order, rank):
+    """Algorithm 2 as printed. Returns the answer, the calls and the queries."""
+    calls, queries = 1, 0
+    for earlier in range(rank):
+        queries += 1
+        if adjacent[order[earlier], order[rank]]:
+            member, more_calls, more_queries = oracle(adjacent, order, earlier)
+            calls, queries = calls + more_calls, queries + more_queries
+            if member:
+                return False, calls, queries
+    return True, calls, queries
+
+
+def cluster(gaps, v, width, among):
+    """Those of `among` that `v` reaches by steps of at most `width`."""
+    found, front = {v}, [v]
+    while front:
+        u = front.pop()
+        new = [w for w in among if w not in found and gaps[u, w] <= width]
+        found.update(new)
+        front += new
+    return found
+
+
+def edit_distance(a, b):
+    row = list(range(len(b) + 1))
+    for i, x in enumerate(a, 1):
+        above, row = row, [i]
+        for j, y in enumerate(b, 1):
+            row.append(min(above[j] + 1, row[-1] + 1, above[j - 1] + (x != y)))
+    return row[-1]
+
+
+def most_misses(runs, delta):
+    """A count of misses that a correct estimator exceeds with probability below 1e-4."""
+    tail, count = 1.0, -1
+    while tail >= 1e-4:
+        count += 1
+        tail -= math.comb(runs, count) * delta**count * (1 - delta) ** (runs - count)
+    return count
+
+
+def connects(edges, pairs, n):
+    """Whether these edges have no cycle, and join each pair."""
+    root = list(range(n))
+
+    def find(v):
+        while root[v] != v:
+            root[v] = root[root[v]]
+            v = root[v]
+        return v
+
+    for u, v in np.asarray(edges).tolist():
+        if find(u) == find(v):
+            return False
+        root[find(u)] = find(v)
+    return all(find(s) == find(t) for s, t in np.asarray(pairs).tolist())

@@ -1,0 +1,76 @@
+"""Inputs and checks that several test modules share."""
+
+import naive
+import numba
+import numpy as np
+
+import sublinear as sl
+from sublinear._metrics import METRICS
+
+NAMES = sorted(METRICS)
+ON_COORDINATES = ["euclidean", "manhattan", "chebyshev", "cosine", "angular", "hamming"]
+
+
+def rows_for(metric, n, dims, rng):
+    """Clumpy rows that suit the metric, with some repeats and some rows of zeros."""
+    X = rng.normal(size=(n // 4 + 1, dims))[rng.integers(n // 4 + 1, size=n)]
+    X += 0.4 * rng.normal(size=(n, dims))
+    X[rng.integers(n, size=n // 20)] = X[rng.integers(n, size=n // 20)]
+    X[rng.integers(n, size=n // 50)] = 0
+    if metric in ("haversine", "great_circle"):
+        degrees = np.column_stack([90 * np.sin(X[:, 0]), 150 * X[:, -1]])
+        return degrees if metric == "great_circle" else np.radians(degrees)
+    if metric.startswith("bit_"):
+        return np.packbits(X > 0.5, axis=1)
+    return {"hamming": np.round(X), "jaccard": X > 0.5, "tanimoto": X > 0.5}.get(metric, X)
+
+
+def radius_for(gaps, share):
+    """A radius that about this share of the pairs is within, and that no distance is close to."""
+    values = np.unique(gaps)
+    at = min(np.searchsorted(values, np.quantile(gaps, share)), len(values) - 2)
+    while at < len(values) - 2 and values[at + 1] - values[at] < 1e-7 * values[at + 1] + 1e-7:
+        at += 1
+    return (values[at] + values[at + 1]) / 2
+
+
+def check_graph(graph, adjacent, seed=0, **options):
+    """The greedy MIS, the oracle and the estimate all agree with the naive greedy."""
+    n, rng = len(adjacent), np.random.default_rng(seed)
+    order = rng.permutation(n)
+    members = naive.greedy(adjacent, order)
+    assert np.array_equal(sl.greedy_mis(graph, order=order, **options), members)
+    oracle = sl.MISOracle(graph, order=order, **options)
+    for some in np.split(rng.permutation(n), [1, n // 20 + 1]):  # few questions, so short prefixes
+        assert np.array_equal(oracle.contains(some), np.isin(some, members))
+    result = sl.estimate_mis(graph, eps=0.8, delta=1e-3, order=order, rng=seed, **options)
+    assert result.lower <= len(members) <= result.upper
+
+
+EMPTY, COMPLETE, STAR, PATH, CLIQUES, RANDOM, LOLLIPOP = range(7)
+
+
+@numba.njit
+def family(i, j, kind, size):
+    """Graphs on any number of vertices, in one function so that kernels compile once."""
+    if kind == STAR:
+        return i == 0 or j == 0
+    if kind == PATH:
+        return abs(i - j) == 1
+    if kind == CLIQUES:
+        return i // size == j // size
+    if kind == RANDOM:  # G(n, 1 / size)
+        mixed = (min(i, j) * 0x2545F4914F6CDD1D) ^ (max(i, j) * 0x1E3779B97F4A7C15)
+        return ((mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D >> 24) % size == 0
+    if kind == LOLLIPOP:  # a clique, beside `size` isolated vertices
+        return i >= size and j >= size
+    return kind == COMPLETE
+
+
+def family_graph(n, kind, size=1):
+    return sl.implicit_graph(n, family, (kind, size))
+
+
+def flat_cube(n, rng):
+    """The unit cube with a fourth, constant coordinate: the same graph, but no cell index."""
+    return np.column_stack([rng.random((n, 3)), np.zeros(n)])

@@ -1,0 +1,182 @@
+"""The greedy MIS and the oracle equal the naive float64 greedy, vertex for vertex."""
+
+import naive
+import networkx as nx
+import numba
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import NAMES, ON_COORDINATES, PATH, check_graph, family_graph, radius_for, rows_for
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial.distance import squareform
+
+import sublinear as sl
+
+
+def check(X, radius, metric="euclidean"):
+    check_graph(sl.radius_graph(X, radius, metric), naive.distances(X, metric) <= radius)
+
+
+@pytest.mark.parametrize("dims", [1, 2, 3, 5, 37, 130])
+@pytest.mark.parametrize("metric", NAMES)
+def test_every_metric(metric, dims):
+    X = rows_for(metric, 1300, dims, np.random.default_rng(dims))
+    gaps = naive.distances(X, metric)
+    for radius in (0.0, radius_for(gaps, 0.003), radius_for(gaps, 0.1)):
+        check_graph(sl.radius_graph(X, radius, metric), gaps <= radius)
+
+
+@pytest.mark.parametrize("dims", [2, 40, 700])
+@pytest.mark.parametrize("metric", [*ON_COORDINATES, "jaccard"])
+def test_sparse_rows(metric, dims):
+    rng = np.random.default_rng(dims)
+    X = rows_for(metric, 500, dims, rng) * (rng.random((500, dims)) < 0.5)
+    gaps = naive.distances(X, metric)
+    radius = radius_for(gaps, 0.01)
+    check_graph(sl.radius_graph(sparse.csr_array(X), radius, metric), gaps <= radius)
+
+
+@settings(max_examples=150, deadline=None, derandomize=True, database=None)
+@given(st.sampled_from(ON_COORDINATES), st.integers(1, 200), st.integers(1, 20), st.integers(0, 99))
+def test_a_radius_that_is_one_of_the_distances(metric, n, dims, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.integers(-2, 3, (n, dims)) * rng.choice([1, 0.1, 1e-30, 1e30])
+    gaps = naive.distances(X, metric)
+    radius = np.sort(gaps[0])[min(3, n - 1)] * (1 + 1e-12 * (metric == "angular"))  # acos differs
+    check_graph(sl.radius_graph(X, radius, metric), gaps <= radius, seed)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "chebyshev"])
+@pytest.mark.parametrize("shape", [(30, 30), (9, 9, 9), (5, 5, 5, 5), (2,) * 9])
+def test_an_integer_grid_at_radius_one(metric, shape):
+    X = np.indices(shape).reshape(len(shape), -1).T
+    check(X, 1.0, metric)
+    assert len(sl.greedy_mis(sl.radius_graph(X, np.nextafter(1, 0), metric))) == len(X)
+
+
+@pytest.mark.parametrize("copies", [1, 50])
+def test_jaccard_of_three_tenths(copies):
+    sets = np.kron(np.eye(copies), [[1] * 10, [1] * 7 + [0] * 3]).astype(bool)
+    for X, metric in [(sets, "jaccard"), (np.packbits(sets, axis=1), "bit_jaccard")]:
+        assert len(sl.greedy_mis(sl.radius_graph(X, 0.3, metric))) == copies
+        assert len(sl.greedy_mis(sl.radius_graph(X, np.nextafter(0.3, 0), metric))) == 2 * copies
+
+
+def test_rows_of_zeros():
+    zeros = np.zeros((100, 16), np.uint8)
+    assert len(sl.greedy_mis(sl.radius_graph(zeros, 0, "bit_jaccard"))) == 1
+    assert len(sl.greedy_mis(sl.radius_graph(zeros, 0.999, "cosine"))) == 100
+    assert len(sl.greedy_mis(sl.radius_graph(zeros, 1, "cosine"))) == 1
+
+
+@pytest.mark.parametrize("dims", [2, 5, 20])
+def test_float32_far_from_the_origin(dims):
+    metres = np.random.default_rng(0).uniform(0, 60 / dims, (800, dims))
+    check((4e6 + metres).astype(np.float32), {2: 1.0, 5: 3.0, 20: 3.5}[dims])
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.float16])
+def test_narrow_types(dtype):
+    X = np.clip(rows_for("euclidean", 600, 49, np.random.default_rng(0)) * 80, -128, 127)
+    X = (X + 128 * (dtype == np.uint8)).astype(dtype)
+    if dtype == np.float16:
+        X[:300] *= dtype(2**-22)  # subnormal
+    for metric in ON_COORDINATES:
+        check(X, radius_for(naive.distances(X, metric), 0.01), metric)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30, 2.0**-1000, 2.0**1000])
+@pytest.mark.parametrize("dims", [2, 5, 40])
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "chebyshev", "cosine"])
+def test_extreme_scales(metric, dims, scale):
+    X = rows_for(metric, 300, dims, np.random.default_rng(0))
+    for rows in [X, X.astype(np.float32)][: 1 + (1e-35 < scale < 1e35)]:
+        scaled = (rows.astype(np.float64) * scale).astype(rows.dtype)
+        gaps = naive.distances(scaled.astype(np.float64) / scale, metric)
+        radius = radius_for(gaps, 0.01)
+        graph = sl.radius_graph(scaled, radius * (1 if metric == "cosine" else scale), metric)
+        check_graph(graph, gaps <= radius)
+
+
+@pytest.mark.parametrize("dims", [3, 5, 40])
+def test_outliers_beside_a_tiny_cloud(dims):
+    X = rows_for("euclidean", 400, dims, np.random.default_rng(0)) * 1e-30
+    X[::40] = 1e30
+    check(X, 1e-30 * np.sqrt(dims) / 2)
+
+
+@pytest.mark.parametrize("n", [0, 1, 2])
+@pytest.mark.parametrize("metric", NAMES)
+def test_next_to_no_points(metric, n):
+    X = rows_for(metric, 4, 5, np.random.default_rng(0))[:n]
+    for radius, size in [(0.0, n), (1e9, min(n, 1))]:
+        same = n == 2 and naive.distances(X, metric)[0, 1] == 0
+        graph = sl.radius_graph(X, radius, metric)
+        result = sl.estimate_mis(graph)
+        assert result.exact and result.lower == result.upper == (1 if same else size)
+        assert len(sl.greedy_mis(graph)) == sl.MISOracle(graph).contains(range(n)).sum()
+
+
+@numba.njit
+def taxicab(a, b):
+    total = 0.0
+    for k in range(len(a)):
+        total += abs(a[k] - b[k])
+    return total
+
+
+@numba.njit
+def listed(i, j, matrix):
+    return matrix[i, j]
+
+
+def test_every_kind_of_graph():
+    X = np.random.default_rng(0).integers(40, size=(400, 2)).astype(float)
+    gaps = naive.distances(X, "manhattan")
+    adjacent = gaps <= 3
+    for graph in [
+        sl.radius_graph(gaps, 3, "precomputed"),
+        sl.radius_graph(squareform(gaps), 3, "precomputed"),
+        sl.radius_graph(X, 3, taxicab),
+        sl.radius_graph(X, 3, taxicab.py_func),
+        sl.radius_graph(X, 3, lambda a, b: np.abs(a - b).sum(axis=1), batched=True),
+        sl.implicit_graph(400, listed, (adjacent,)),
+        sl.implicit_graph(400, listed.py_func, (adjacent,)),
+        sl.implicit_graph(400, listed.py_func, (adjacent,), batched=True),
+        adjacent,
+        adjacent.astype(float).tolist(),
+        sparse.csr_array(adjacent),
+        sparse.triu(adjacent),
+        sparse.csc_matrix(np.tril(adjacent) * -2.5),
+        nx.from_numpy_array(adjacent),
+        nx.from_numpy_array(np.triu(adjacent), create_using=nx.MultiDiGraph),
+    ]:
+        check_graph(graph, adjacent)
+
+
+def test_stored_zeros_are_no_edges():
+    matrix = sparse.csr_array(([0.0, 1.0], ([0, 1], [1, 2])), (3, 3))
+    assert sl.greedy_mis(matrix, order=[0, 1, 2]).tolist() == [0, 1]
+    assert matrix.nnz == 2
+
+
+@pytest.mark.parametrize("radius", [0, 3, 9, 1000])
+def test_shortest_paths(radius):
+    rng = np.random.default_rng(radius)
+    matrix = sparse.random_array((300, 300), density=0.005, rng=rng, format="csr")
+    matrix.data = np.floor(6 * matrix.data)
+    graph = sl.radius_graph(matrix, radius, "shortest_path")
+    check_graph(graph, dijkstra(matrix, directed=False) <= radius)
+
+
+def test_a_long_path_in_path_order():
+    n = 100_000
+    lists = sparse.eye_array(n, k=1)
+    for graph in (lists, sl.radius_graph(np.arange(n), 1)):
+        assert np.array_equal(sl.greedy_mis(graph, order=range(n)), np.arange(0, n, 2))
+        assert sl.MISOracle(graph, order=range(n)).contains(n - 2)
+        result = sl.estimate_mis(graph, order=range(n), rng=0)
+        assert result.lower <= n // 2 <= result.upper
+    assert not sl.MISOracle(family_graph(5000, PATH), order=range(5000)).contains(4999)

@@ -1,0 +1,215 @@
+"""Curves, the radius search, plots and expensive oracles."""
+
+import sys
+
+import matplotlib
+import naive
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+from samples import flat_cube, radius_for, rows_for
+
+import sublinear as sl
+
+matplotlib.use("agg")
+
+
+def sizes_at(X, radii, order, metric="euclidean"):
+    return np.array([len(sl.greedy_mis(sl.radius_graph(X, r, metric), order=order)) for r in radii])
+
+
+@pytest.mark.parametrize(
+    ("metric", "dims"), [("euclidean", 2), ("euclidean", 20), ("cosine", 20), ("jaccard", 60)]
+)
+def test_a_small_curve_is_exact(metric, dims):
+    X = rows_for(metric, 700, dims, np.random.default_rng(0))
+    gaps = naive.distances(X, metric)
+    radii = [0, *(radius_for(gaps, share) for share in np.geomspace(0.9, 0.002, 45)), 0]
+    curve = sl.mis_curve(X, radii, metric=metric, rng=0)
+    assert curve.exact.all() and curve.radii.tolist() == radii
+    assert curve.estimate.tolist() == [len(naive.greedy(gaps <= r, curve.order)) for r in radii]
+
+
+@pytest.mark.parametrize("cells", [False, True])
+def test_coverage_of_a_curve(cells):
+    rng = np.random.default_rng(0)
+    X = rng.random(200_000) if cells else flat_cube(20_000, rng)
+    radii = np.geomspace(1e-6, 1e-5, 8) if cells else np.geomspace(0.01, 0.1, 12)
+    order = rng.permutation(len(X))
+    sizes = sizes_at(X, radii, order)
+    runs = 10 if cells else 40
+    curves = [sl.mis_curve(X, radii, eps=0.4, delta=0.2, order=order, rng=s) for s in range(runs)]
+    assert all((c.upper <= 1.4 * c.lower).all() and not c.exact.any() for c in curves)
+    misses = sum((sizes < c.lower) | (c.upper < sizes) for c in curves)
+    assert misses.max() <= naive.most_misses(runs, 0.2) and misses.mean() <= 0.2 * runs
+    assert np.allclose(np.mean([c.estimate for c in curves], axis=0), sizes, rtol=0.06)
+
+
+@pytest.mark.parametrize("n", [3000, 60_000])
+def test_twenty_radii_cost_half_of_twenty_calls(n):
+    X = np.random.default_rng(0).random((n, 8))
+    radii = np.linspace(0.15, 0.3, 20) * (60_000 / n) ** (1 / 8)
+    apart = sum(sl.estimate_mis(sl.radius_graph(X, radius), rng=0).queries for radius in radii)
+    assert sl.mis_curve(X, radii, rng=0).queries <= apart / 2
+
+
+def test_a_curve_within_a_budget():
+    X, radii = flat_cube(20_000, np.random.default_rng(0)), np.geomspace(0.01, 0.2, 9)
+    curve = sl.mis_curve(X, radii, rng=0, max_queries=3 * 10**6)
+    sizes = sizes_at(X, radii, curve.order)
+    assert curve.queries <= 3 * 10**6 and not curve.converged.all()
+    assert ((curve.lower <= sizes) & (sizes <= curve.upper)).all()
+
+
+@pytest.mark.parametrize("size", [1, 7, 300, 9000, 20_000])
+@pytest.mark.parametrize(("dims", "scale"), [(2, 1e-20), (6, 1e20)])
+def test_radius_for_size(dims, scale, size):
+    X = np.random.default_rng(0).random((20_000, dims)) * scale
+    result = sl.radius_for_size(X, size, rng=0)
+    assert result.found and result.converged and abs(result.estimate - size) <= 0.05 * size
+    assert result.lower <= sizes_at(X, [result.radius], result.order)[0] <= result.upper
+
+
+def test_sizes_that_no_radius_leaves():
+    with pytest.warns(UserWarning, match="repeated points leave only 50 "):
+        result = sl.radius_for_size(np.arange(50).repeat(10), 200, rng=0)
+    assert (result.found, result.radius, result.estimate) == (False, 0, 50)
+    with pytest.warns(UserWarning, match="at radius 0.02 the size jumps from 100 to 1$"):
+        result = sl.radius_for_size(np.eye(100), 40, metric="hamming", rng=0)
+    assert not result.found and "not found" in repr(result)
+    with pytest.warns(UserWarning, match="9 remain at any radius"):
+        sl.radius_for_size(nx.empty_graph(9), 3, metric="shortest_path")
+    with pytest.warns(UserWarning, match="max_queries ran out"):
+        result = sl.radius_for_size(flat_cube(9000, np.random.default_rng(0)), 900, max_queries=999)
+    assert result.queries <= 999 and not result.converged
+    with pytest.raises(ValueError, match="size is 6, but X has only 5"):
+        sl.radius_for_size(np.arange(5), 6)
+
+
+def test_plots():
+    from matplotlib import pyplot
+
+    X, pairs = np.random.default_rng(0).random((100, 2)), np.arange(100).reshape(-1, 2)
+    curve, forest = sl.mis_curve(X, [0.2, 0.1, 0.3]), sl.steiner_forest(X, pairs)
+    assert curve.plot().lines[0].get_ydata().tolist() == curve.estimate[[1, 0, 2]].tolist()
+    ax = pyplot.subplots()[1]
+    assert forest.plot(ax) is ax
+    assert np.array_equal(ax.collections[0].get_segments(), X[forest.edges])
+    result = sl.estimate_steiner_forest(X, pairs)
+    assert len(result.plot().patches) == len(result.levels)
+    with pytest.raises(ValueError, match="two coordinates"):
+        sl.steiner_forest(X[:, 0], pairs).plot()
+    pyplot.close("all")
+
+
+def test_a_plot_without_matplotlib(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match="needs matplotlib"):
+        sl.mis_curve([1, 2], [1]).plot()
+
+
+class Recorder:
+    """`adjacent` and `metric` for numbers on a line, which note the pairs that they are asked."""
+
+    def __init__(self):
+        self.pairs, self.calls = [], 0
+
+    def metric(self, a, b):
+        self.calls += 1
+        self.pairs += zip(np.ravel(a).tolist(), np.ravel(b).tolist(), strict=True)
+        return abs(np.subtract(a, b))
+
+    def adjacent(self, i, j):
+        return self.metric(i, j) <= 2
+
+    def all_distinct(self):
+        keys = {frozenset(pair) for pair in self.pairs}
+        return len(keys) == len(self.pairs) and all(len(key) == 2 for key in keys)
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("implicit", [False, True])
+def test_no_call_is_wasted(implicit, batched):
+    def graph(n):
+        if implicit:
+            return sl.implicit_graph(n, asked.adjacent, batched=batched)
+        return sl.radius_graph(range(n), 2, asked.metric, batched=batched)
+
+    asked, order = Recorder(), np.random.default_rng(0).permutation(300)
+    sl.greedy_mis(graph(300), order=order)
+    adjacent = naive.distances(np.arange(300)[:, None], "euclidean") <= 2
+    assert len(asked.pairs) == naive.greedy_queries(adjacent, order) and asked.all_distinct()
+    assert not batched or asked.calls < len(asked.pairs) / 10
+
+    asked = Recorder()
+    oracle = sl.MISOracle(graph(300), rng=0)
+    for some in np.split(order, [1, 5, 40]):
+        oracle.contains(some)
+    assert oracle.queries == len(asked.pairs) and asked.all_distinct()
+
+    asked = Recorder()
+    result = sl.estimate_mis(graph(1500), eps=0.9, delta=0.2, rng=0)
+    assert result.samples and result.queries == len(asked.pairs) and asked.all_distinct()
+
+    asked = Recorder()
+    result = sl.estimate_mis(graph(1500), rng=0, max_queries=20_000)
+    assert result.queries == len(asked.pairs) <= 20_000 and result.upper < 1500
+
+
+def test_a_python_metric_in_a_forest():
+    asked, pairs = Recorder(), np.arange(0, 200, 2).reshape(2, -1).T
+    result = sl.estimate_steiner_forest(range(300), pairs, metric=asked.metric)
+    assert result.queries == len(asked.pairs) == len(set(asked.pairs)) < 100 * 99 / 2 + 300
+    assert result.upper == 198 and not np.any(np.array(asked.pairs) % 2)
+    asked = Recorder()
+    result = sl.estimate_steiner_forest(range(300), pairs, metric=asked.metric, max_queries=3000)
+    assert result.queries == len(asked.pairs) <= 3000 and result.lower <= 198 <= result.upper
+
+
+def test_a_python_metric_can_be_sampled(monkeypatch):
+    monkeypatch.setattr("sublinear._terminals._MOST_TO_TABULATE", 0)
+    asked, options = Recorder(), {"groups": [range(300)], "build": False, "eps": 0.5, "rng": 0}
+    result = sl.estimate_steiner_forest(range(300), metric=asked.metric, batched=True, **options)
+    assert result.queries == len(asked.pairs) and result.lower <= 299 <= result.upper
+
+
+def test_strings_by_edit_distance():
+    rng = np.random.default_rng(0)
+    words = ["".join(rng.choice(list("abc"), rng.integers(1, 6))) for _ in range(80)]
+    gaps = np.array([[naive.edit_distance(a, b) for b in words] for a in words])
+    for X in (words, np.array(words), pd.Series(words, index=range(500, 580))):
+        curve = sl.mis_curve(X, [0, 1, 2], metric=naive.edit_distance, rng=0)
+        assert curve.estimate.tolist() == [
+            len(naive.greedy(gaps <= r, curve.order)) for r in range(3)
+        ]
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("error", [KeyError("mine"), StopIteration(), KeyboardInterrupt()])
+def test_exceptions_arrive_intact(error, batched):
+    fuse = [50]
+
+    def adjacent(i, j):
+        fuse[0] -= 1
+        if fuse[0] == 0:
+            raise error
+        return abs(np.subtract(i, j)) == 1
+
+    oracle = sl.MISOracle(sl.implicit_graph(200, adjacent, batched=batched), order=range(200))
+    with pytest.raises(type(error)) as caught:
+        oracle.contains(range(150, 160))
+    assert caught.value is error and caught.traceback[-1].name == "adjacent"
+    assert oracle.contains(range(200)).tolist() == [True, False] * 100
+
+
+def test_networkx_labels():
+    labels = ["a", (1, 2), 7, frozenset("x"), 2.5]
+    graph = nx.path_graph(labels)
+    assert sl.greedy_mis(graph, order=labels).tolist() == labels[::2]
+    assert sl.estimate_mis(graph, order=labels).order.tolist() == labels
+    oracle = sl.MISOracle(graph, order=labels)
+    assert oracle.contains(labels).tolist() == [True, False, True, False, True]
+    assert oracle.contains((1, 2)) is False and oracle.contains("a") is True
+    with pytest.raises(ValueError, match="vertices has 'b'"):
+        oracle.contains("b")
