@@ -86,7 +86,8 @@ class Estimator:
 
     def _first_prefix(self, engine: Engine) -> int:
         n = engine.n
-        if n <= _ALWAYS_EXACT and n * (n / 2 + 128) <= self.run.allowance:
+        cheap = n <= _ALWAYS_EXACT or engine.prices(0, 1.0, n).setup >= n
+        if cheap and n * (n / 2 + 128) <= self.run.allowance:
             return n
         affordable = min(math.sqrt(self._for_prefix), self._for_prefix / 64) + 1
         usual = 4 * math.isqrt(n)

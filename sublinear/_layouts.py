@@ -75,7 +75,7 @@ class CellLayout:
 
     indexed = True
     grain = 2**17
-    batch = 16384
+    batch = 8192
     SPREAD = 1.7  # the largest ratio of two radii that should share a grid
 
     def __init__(self, formula: int, dims: int, radii: Floats) -> None:
@@ -85,16 +85,16 @@ class CellLayout:
         self.grid = cells.Grid(per_unit, reach, *bounds)
 
     def probes(self, space: Any, ids: Indices) -> NDArray[Any]:
-        out = np.zeros((len(ids), 3))
+        out = np.zeros((len(ids), cells.KEYS + 2**self.dims))
         embedding.embed_all(space, ids, self.dims, out)
+        cells.locate(self.grid, out)
         return out
 
     def storage(self, capacity: int) -> tuple[NDArray[Any], ...]:
-        buckets = 1 << (2 * capacity).bit_length()
-        return np.zeros(buckets, np.uint32), np.empty((capacity, 4))
+        return np.zeros(1 << capacity.bit_length(), np.int64), np.empty((capacity, 4))
 
     def shelf(self, ids: Indices, tags: Any, storage: tuple[Any, ...], requests: int) -> Any:
-        return cells.Cells(ids, tags, self.grid, *storage)
+        return cells.Cells(ids, tags, self.grid, storage[0], storage[1], np.empty(8, np.int64))
 
     def nanoseconds(self, requests: int, pairs: float) -> float:
         return 40.0 * requests

@@ -53,25 +53,26 @@ class ScanEngine(Engine):
         members = self._member_shelf(run)
         self._members = None  # an interruption leaves the shelf ahead of the prefix
         while self.prefix < end:
-            ranks = np.arange(self.prefix, min(end, self.prefix + self.scanner.block))
-            self._settle(members, ranks, 0, run)
-            self.prefix += len(ranks)
+            step = (
+                self.scanner.block if self.streamed else min(self.scanner.block, self.prefix + 8192)
+            )
+            block = slice(self.prefix, min(end, self.prefix + step))
+            self._settle(members, block.start + self._meet(members, block, 0, run), run)
+            self.prefix = block.stop
         self._members = members
 
-    def _settle(self, members: Any, ranks: Indices, start: int, run: Run) -> None:
-        """Run the greedy MIS on consecutive candidates that have met the members before `start`.
+    def _settle(self, members: Any, ranks: Indices, run: Run) -> None:
+        """Run the greedy MIS on the next candidates, which have met all the members so far.
 
         Halving asks exactly the pairs of the one-by-one greedy, but nearly all in large batches.
         """
         maybe, sure = self.memo
-        self._meet(members, ranks, start, run)
-        ranks = ranks[maybe[ranks] & np.uint32(self.live) != 0]
         if self.streamed:
             members.expect(self.order[ranks], run)
         if len(ranks) > self.scanner.grain:
-            start, half = members.size, len(ranks) // 2
-            self._settle(members, ranks[:half], start, run)
-            self._settle(members, ranks[half:], start, run)
+            start, later = members.size, ranks[len(ranks) // 2 :]
+            self._settle(members, ranks[: len(ranks) // 2], run)
+            self._settle(members, later[self._meet(members, later, start, run)], run)
         elif len(ranks):
             unknown, known = self.unknown(ranks), sure[ranks] & np.uint32(self.live)
             joined = members.admit(self.order[ranks], unknown, known, run)
@@ -85,12 +86,16 @@ class ScanEngine(Engine):
         active = shelf.clear(later, np.ones(len(later), np.uint32), 0, run) != 0
         return ScanEngine(self.scanner, later[active])
 
-    def _meet(self, members: Any, ranks: Indices, start: int, run: Run) -> None:
-        """Rule out the ranks that have a neighbour among the members from `start` on."""
+    def _meet(self, members: Any, ranks: Indices | slice, start: int, run: Run) -> Indices:
+        """Rule out the ranks that have a neighbour among the members from `start` on.
+
+        Returns the positions in `ranks` of those that remain.
+        """
         if start < members.size:
             unknown = self.unknown(ranks)
             left = members.clear(self.order[ranks], unknown, start, run)
             self.memo.maybe[ranks] &= left | ~unknown
+        return np.flatnonzero(self.memo.maybe[ranks] & np.uint32(self.live) != 0)
 
     def _member_shelf(self, run: Run) -> Any:
         if self._members is None:

@@ -25,7 +25,7 @@ class Scanner:
     """Supplies shelves of the items of a source, at some ascending radii."""
 
     streamed = False
-    block = 2**17  # the vertices that an algorithm should ask about at once
+    block = 2**17  # the vertices to ask about at once
 
     def __init__(self, source: Source, layout: Layout, radii: Floats) -> None:
         self.source, self.layout, self.radii = source, layout, radii
@@ -149,8 +149,9 @@ class Shelf:
         if not self.layout.indexed:  # places are independent, so threads can store them
             run.map(lambda part: scan.store_all(shelf, *encode(part)), parts, long=long)
             return
-        for part in parts:
-            scan.store_all(shelf, *encode(part))
+        for at in range(0, len(parts), 16):
+            for encoded in run.map(encode, parts[at : at + 16], long=long):
+                scan.store_all(shelf, *encoded)
 
     def _reserve(self, more: int, run: Run) -> None:
         needed, n = self.size + more, self.scanner.source.n

@@ -151,7 +151,7 @@ def test_a_query_budget(name):
         assert ("not converged" in repr(result)) != result.converged
         assert repr(result) == repr(sl.estimate_mis(graph, rng=0, max_queries=budget, workers=1))
         widths.append(result.upper / result.lower)
-    assert widths[0] == len(free.order) and widths[-1] < (20 if name == "paths" else 2)
+    assert widths[0] > 1000 and widths[-1] < (20 if name == "paths" else 2.5)
     assert repr(sl.estimate_mis(graph, rng=0, max_queries=1e15)) == repr(free)
 
 

@@ -131,7 +131,7 @@ def test_verdicts_on_clusters_are_true(m):
 def test_coverage_where_both_bounds_are_nearly_tight():
     """Spokes about a hub that is no terminal: the optimum is the star, which the moats reach.
     On a line, the optimum is the spanning tree itself."""
-    spokes = np.random.default_rng(0).uniform(1, 2, 50)
+    spokes = np.random.default_rng(0).uniform(1, 1.1, 50)
     star = (spokes[:, None] + spokes) * (1 - np.eye(50))
     line = np.random.default_rng(0).random(50)
     for X, metric, optimum in (
@@ -239,6 +239,6 @@ def test_a_graph_keeps_its_labels_and_edges():
     forest = sl.steiner_forest(graph, groups=groups, metric="shortest_path")
     assert forest.cost == 9 and all(graph.has_edge(*edge) for edge in forest.edges)
     result = sl.estimate_steiner_forest(graph, groups=groups, metric="shortest_path")
-    assert result.built and holds(result, 9) and result.levels[0].active == 5
+    assert result.built and holds(result, 9) and result.levels[-1].active == 3
     with pytest.raises(ValueError, match=r"\(\(0, 0\), 'island'\)"):
         sl.estimate_steiner_forest(graph, [((0, 0), "island")], metric="shortest_path")

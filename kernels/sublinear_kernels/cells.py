@@ -18,7 +18,9 @@ from .requests import CLEAR, Requests, covering, record
 from .scan import Outcome, search, store
 from .spaces import Array, distance
 
-_AHEAD = 6
+KEYS = 3  # a probe is a point, then from this column on the keys of its cells, its own first
+_AHEAD = 8  # requests
+_LINK = 2**32 - 1
 
 
 class Grid(NamedTuple):
@@ -36,8 +38,9 @@ class Cells(NamedTuple):
     ids: Array
     tags: Array
     grid: Grid
-    heads: Array  # a power of two of them
+    heads: Array  # a power of two of them: a link, and above it a bit for each cell in the chain
     entries: Array  # (places, 4): the embedded point, and the link to the next
+    links: Array  # one thread's scratch, one for each key
 
 
 @inline
@@ -53,53 +56,71 @@ def _length(metric: int, x: float, y: float, z: float) -> float:
 def lay_grid(metric: int, radii: Array, inner: Array, outer: Array) -> tuple[float, float]:
     """The fields of a `Grid` for these radii."""
     reach = stretch(metric, radii[-1], 1.0)
-    per_unit = 1 / max(2.001 * reach, 1e-300)
+    per_unit = 1 / max(2.001 * reach, 1e-150)
     for k in range(len(radii)):
-        inside = stretch(metric, radii[k], -1.0)
-        inner[k] = _length(metric, inside * per_unit, 0.0, 0.0) if inside >= 0 else -1.0
-        outer[k] = _length(metric, stretch(metric, radii[k], 1.0) * per_unit, 0.0, 0.0)
+        inside = stretch(metric, radii[k], -1.0) * per_unit
+        inner[k] = _length(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
+        outer[k] = _length(metric, stretch(metric, radii[k], 1.0) * per_unit, 0.0, 0.0) + 1e-300
     return per_unit, reach
 
 
 @inline
 def _cell(x: float, per_unit: float) -> int:
-    """Where cells are finer than float64, each value is a cell of its own."""
+    """Far out, cells widen with the spacing of float64, so that a ball never meets three."""
     scaled = x * per_unit + 0.5
-    return math.floor(scaled) if abs(scaled) < 2.0**61 else double_bits(x) >> 1
+    return math.floor(scaled) if abs(scaled) < 2.0**38 else double_bits(scaled) >> 15
 
 
 @inline
-def _bucket(shelf: Cells, x: int, y: int, z: int) -> int:
+def _two_cells(grid: Grid, x: float) -> tuple[int, int]:
+    """The own cell, and the other one that the ball meets, if there is one."""
+    own, below = _cell(x, grid.per_unit), _cell(x - grid.reach, grid.per_unit)
+    return own, below if below != own else _cell(x + grid.reach, grid.per_unit)
+
+
+@inline
+def _key(x: int, y: int, z: int) -> int:
+    """Its low bits pick a bucket, so that neighbours in x share a cache line. Never negative."""
     mixed = (y + (y >> 29)) * 0x2545F4914F6CDD1D + (z + (z >> 29)) * 0x1E3779B97F4A7C15
-    mixed = (mixed ^ (mixed >> 31) ^ (x >> 12)) * 0x5851F42D4C957F2D
-    return ((mixed >> 32) + x) & (len(shelf.heads) - 1)  # neighbours in x share a cache line
+    mixed = (mixed ^ (mixed >> 31) ^ (x >> 8)) * 0x5851F42D4C957F2D
+    return (mixed >> 27 & 2**37 - 1) + (x & 255)
 
 
 @inline
-def _home(shelf: Cells, point: Array) -> tuple[int, int, int]:
-    per_unit = shelf.grid.per_unit
-    return _cell(point[0], per_unit), _cell(point[1], per_unit), _cell(point[2], per_unit)
+def _mark(key: int) -> int:
+    """A cell's bit in its bucket's head, or none for -1. Most empty cells are told by it."""
+    return (key >= 0) << (32 + (key >> 32 & 31))
 
 
-@inline
-def _span(grid: Grid, x: float) -> range:
-    return range(_cell(x - grid.reach, grid.per_unit), _cell(x + grid.reach, grid.per_unit) + 1)
+@lean_kernel
+def locate(grid: Grid, probes: Array) -> None:
+    """Fill in each point's keys: 2, 4 or 8 of them, with -1 for a cell that is not needed."""
+    for a in range(len(probes)):
+        probe = probes[a]
+        (x, x2), (y, y2) = _two_cells(grid, probe[0]), _two_cells(grid, probe[1])
+        z, z2 = _two_cells(grid, probe[2])
+        for k in range(8):
+            if KEYS + k < len(probe):
+                key = _key(x2 if k & 1 else x, y2 if k & 2 else y, z2 if k & 4 else z)
+                repeated = k & ((x == x2) | (y == y2) << 1 | (z == z2) << 2)
+                probe[KEYS + k] = -1 if repeated else key
 
 
 @store.of(Cells)
 def _store(shelf: Cells, place: int, probe: Array) -> None:
-    x, y, z = _home(shelf, probe)
-    bucket, entry = _bucket(shelf, x, y, z), shelf.entries[place]
-    entry[0], entry[1], entry[2], entry[3] = probe[0], probe[1], probe[2], shelf.heads[bucket]
-    shelf.heads[bucket] = place + 1
+    key, entry = np.int64(probe[KEYS]), shelf.entries[place]
+    bucket = key & (len(shelf.heads) - 1)
+    head = shelf.heads[bucket]
+    entry[0], entry[1], entry[2], entry[3] = probe[0], probe[1], probe[2], head & _LINK
+    shelf.heads[bucket] = head & ~_LINK | _mark(key) | place + 1
 
 
 @inline
 def _walk(
-    shelf: Cells, space: Any, requests: Requests, point: Array, a: int, bucket: int, left: int
+    shelf: Cells, space: Any, requests: Requests, point: Array, a: int, link: int, left: int
 ) -> int:
     """Try one chain. Returns what is `left` of the allowance, or -1 if that did not suffice."""
-    grid, link = shelf.grid, np.int64(shelf.heads[bucket])
+    grid = shelf.grid
     while link and requests.pending[a]:
         place = link - 1
         early, late = place < requests.start[a], place >= requests.end[a]
@@ -135,22 +156,24 @@ def _search(
     allowance: int,
     stop: Array,
 ) -> Outcome:
-    left = allowance
+    left, links, last_bucket = allowance, shelf.links, len(shelf.heads) - 1
     for a in range(first, last):
         if stopped(stop):
             return allowance - left, False
-        x, y, z = _home(shelf, probes[min(a + _AHEAD, len(probes) - 1)])
-        prefetch(shelf.heads, _bucket(shelf, x, y, z))
-        point = probes[a]
-        x, y, z = _home(shelf, point)
-        left = _walk(shelf, space, requests, point, a, _bucket(shelf, x, y, z), left)
-        if requests.pending[a]:
-            for k in _span(shelf.grid, point[2]):
-                for j in _span(shelf.grid, point[1]):
-                    for i in _span(shelf.grid, point[0]):
-                        if i != x or j != y or k != z:
-                            bucket = _bucket(shelf, i, j, k)
-                            left = _walk(shelf, space, requests, point, a, bucket, left)
+        probe, soon, count = probes[a], probes[min(a + _AHEAD, len(probes) - 1)], 0
+        for k in range(KEYS, KEYS + 8):  # without a branch on the data, so that loads overlap
+            if k < len(probe):
+                prefetch(shelf.heads, np.int64(soon[k]) & last_bucket)
+                key = np.int64(probe[k])
+                head = shelf.heads[key & last_bucket]
+                links[count] = link = head & _LINK
+                used = (head & _mark(key) != 0) & (
+                    link > requests.start[a] * (requests.mode == CLEAR)
+                )
+                prefetch(shelf.entries, 4 * (link - 1) * used)
+                count += used
+        for k in range(count):
+            left = _walk(shelf, space, requests, probe, a, links[k], left)
         if left < 0:
             return allowance, False
     return allowance - left, True
