@@ -42,7 +42,7 @@ class DaskStored(Stored):
 
     def by_row(self, values: NDArray[Any]) -> Callable[[int, int], Any]:
         """The parts go to the workers once. As tasks, not scattered, so Dask can replay them."""
-        kept = {}
+        kept: dict[tuple[int, int], Any] = {}
         for _, batch in groupby(
             self._spans, lambda span: span[0] * values.itemsize // _GRAPH_BYTES
         ):

@@ -24,6 +24,7 @@ from ._run import Run
 from ._scan_engine import ScanEngine
 from ._shelf import MOST_RADII, Scanner
 from ._terminals import Terminals, as_terminals
+from ._words import amount
 
 _MOST_TO_BUILD = 2048  # terminals; up to here, building takes no more queries than sampling
 
@@ -41,8 +42,8 @@ class SteinerForest:
 
     def __repr__(self) -> str:
         return (
-            f"SteinerForest({len(self.edges):,} edges, cost {self.cost:,.6g}, "
-            f"optimum at least {self.lower:,.6g})"
+            f"SteinerForest({len(self.edges):,} edges, cost {amount(self.cost)}, "
+            f"optimum at least {amount(self.lower)})"
         )
 
     def plot(self, ax: Any = None) -> Any:
@@ -71,8 +72,8 @@ class ForestEstimate:
     def __repr__(self) -> str:
         how = "built" if self.built else "sampled" if self.converged else "not converged"
         return (
-            f"ForestEstimate({self.estimate:,.6g}, optimum between {self.lower:,.6g} and "
-            f"{self.upper:,.6g}, {how}, {self.queries:,} queries)"
+            f"ForestEstimate({amount(self.estimate)}, optimum between {amount(self.lower)} and "
+            f"{amount(self.upper)}, {how}, {self.queries:,} queries)"
         )
 
     def plot(self, ax: Any = None) -> Any:

@@ -54,7 +54,7 @@ class Ladder:
         All the bounds hold together with probability `1 - risk`. Without `eps`, they are exact.
         """
         top, m = float(self._reach.max()) / 2, len(self._reach)
-        steps = math.ceil(math.log2(max(top / self.lower * m, 1))) + 2  # until 2 m t <= lower
+        steps = math.ceil(math.log2(max(top / self.lower * m, 1))) + 4  # until 8 m t <= lower
         radii = top * 0.5 ** np.arange(steps)[::-1]
         radii = radii[radii > 0]
         goals = [self._goal(t, eps and _ROUGH) for t in radii]

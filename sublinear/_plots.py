@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ._words import amount
+
 
 def _axes(ax: Any) -> Any:
     if ax is not None:
@@ -43,7 +45,8 @@ def levels(result: Any, ax: Any) -> Any:
         ax.bar(radii, heights, ends - radii, align="edge", edgecolor="white", linewidth=0.5)
         ax.set_xscale("log")
     ax.set(xlabel="radius of the level", ylabel="share of the cost, per doubling")
-    ax.set_title(f"cost {result.estimate:,.4g}, optimum {result.lower:,.4g} to {result.upper:,.4g}")
+    bounds = f"optimum {amount(result.lower)} to {amount(result.upper)}"
+    ax.set_title(f"cost about {amount(result.estimate)}\n{bounds}")
     return ax
 
 
@@ -57,5 +60,6 @@ def forest(result: Any, ax: Any) -> Any:
     thin = len(result.segments) > 2000
     ax.add_collection(LineCollection(result.segments, linewidths=0.4 if thin else 1.0))
     ax.scatter(*result.segments.reshape(-1, 2).T, s=0.2 if thin else 6, c="black", linewidths=0)
-    ax.set(aspect="equal", title=f"cost {result.cost:,.4g}, optimum at least {result.lower:,.4g}")
+    bound = f"optimum at least {amount(result.lower)}"
+    ax.set(aspect="equal", title=f"cost {amount(result.cost)}\n{bound}")
     return ax

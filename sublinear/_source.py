@@ -7,7 +7,7 @@ import numpy as np
 
 from sublinear_kernels import spaces
 
-from ._checks import Floats, Indices, frozen
+from ._checks import Floats, frozen
 from ._functions import PythonFunction, metric_function, named_errors
 from ._metrics import GIVEN, Metric, metric_named
 from ._rows import row_space

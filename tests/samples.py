@@ -1,9 +1,9 @@
 """Inputs and checks that several test modules share."""
 
-import naive
 import numba
 import numpy as np
 
+import naive
 import sublinear as sl
 from sublinear._metrics import METRICS
 

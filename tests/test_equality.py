@@ -1,18 +1,18 @@
 """The greedy MIS and the oracle equal the naive float64 greedy, vertex for vertex."""
 
-import naive
 import networkx as nx
 import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import NAMES, ON_COORDINATES, PATH, check_graph, family_graph, radius_for, rows_for
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import squareform
 
+import naive
 import sublinear as sl
+from samples import NAMES, ON_COORDINATES, PATH, check_graph, family_graph, radius_for, rows_for
 
 
 def check(X, radius, metric="euclidean"):

@@ -2,14 +2,14 @@
 
 import pickle
 
-import naive
 import numpy as np
 import pytest
-import samples
-from samples import family_graph, flat_cube
 from scipy import sparse, stats
 
+import naive
+import samples
 import sublinear as sl
+from samples import family_graph, flat_cube
 from sublinear._binomial import share_at_least, share_at_most
 
 

@@ -1,18 +1,16 @@
 """Forests and their bounds in metric spaces."""
 
-import sys
-from pathlib import Path
-
-import naive
-import naive_forest
 import networkx as nx
 import numba
 import numpy as np
 import pytest
-from samples import NAMES, rows_for
 from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
 
+import families
+import naive
+import naive_forest
 import sublinear as sl
+from samples import NAMES, rows_for
 from sublinear._cluster_sampling import ClusterSampler
 from sublinear._network import network_of
 from sublinear._primal_dual import grow_moats
@@ -20,9 +18,6 @@ from sublinear._run import Run
 from sublinear._terminals import as_terminals
 from sublinear_kernels.clusters import JOINED, MOAT
 from sublinear_kernels.dendrogram import lay_out_merges
-
-sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
-import families
 
 
 def holds(result, optimum):
@@ -239,6 +234,6 @@ def test_a_graph_keeps_its_labels_and_edges():
     forest = sl.steiner_forest(graph, groups=groups, metric="shortest_path")
     assert forest.cost == 9 and all(graph.has_edge(*edge) for edge in forest.edges)
     result = sl.estimate_steiner_forest(graph, groups=groups, metric="shortest_path")
-    assert result.built and holds(result, 9) and result.levels[-1].active == 3
+    assert result.built and holds(result, 9) and result.levels[0].active == 5
     with pytest.raises(ValueError, match=r"\(\(0, 0\), 'island'\)"):
         sl.estimate_steiner_forest(graph, [((0, 0), "island")], metric="shortest_path")

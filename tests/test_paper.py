@@ -3,13 +3,13 @@
 import itertools
 import math
 
-import naive
-import naive_forest
 import numpy as np
 import pytest
-import samples
 from scipy import sparse
 
+import naive
+import naive_forest
+import samples
 import sublinear as sl
 from sublinear import paper
 

@@ -13,8 +13,8 @@ from pathlib import Path
 import numba
 import numpy as np
 import pytest
-import samples
 
+import samples
 import sublinear as sl
 import sublinear_kernels
 
@@ -130,9 +130,11 @@ print(len(recorder.buffer), [name for name in extras if name in sys.modules])
 
 
 PROBE = """
-import numpy, sublinear_kernels.embedding as kernels
+import numpy
+from sublinear_kernels.metrics import GREAT_CIRCLE
 from sublinear_kernels.cells import lay_grid
-print(lay_grid(9, numpy.array([1.0]), numpy.empty(1), numpy.empty(1))[1], sum(lay_grid.stats.cache_hits.values()))
+reach = lay_grid(GREAT_CIRCLE, numpy.ones(1), numpy.empty(1), numpy.empty(1))[1]
+print(reach, sum(lay_grid.stats.cache_hits.values()))
 """
 
 
@@ -163,8 +165,8 @@ def test_no_folder_is_writable(installed):
     folder, env = installed
     (folder / "__pycache__").touch()
     nowhere = str(folder / "__pycache__" / "home")
-    code = "import sublinear as sl; print(sl.greedy_mis(sl.radius_graph([0, 1, 5], 1), order=range(3)))"
-    assert python(code, **env, HOME=nowhere, XDG_CACHE_HOME=nowhere) == "[0 2]"
+    code = "from sublinear import *; print(len(greedy_mis(radius_graph([0, 1, 5], 1))))"
+    assert python(code, **env, HOME=nowhere, XDG_CACHE_HOME=nowhere) == "2"
 
 
 @pytest.mark.slow

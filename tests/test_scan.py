@@ -5,12 +5,12 @@ import platform
 import subprocess
 import sys
 
-import naive
 import numpy as np
 import pytest
-from samples import NAMES, radius_for, rows_for
 
+import naive
 import sublinear as sl
+from samples import NAMES, radius_for, rows_for
 from sublinear._checks import frozen
 from sublinear._layouts import NO_SIEVE, StripLayout
 from sublinear._nearest import nearest_of_many

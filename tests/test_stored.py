@@ -6,13 +6,13 @@ import tracemalloc
 
 import dask.array as da
 import h5py
-import naive
 import numpy as np
 import pytest
 import zarr
-from samples import NAMES, check_graph, radius_for, rows_for
 
+import naive
 import sublinear as sl
+from samples import NAMES, check_graph, radius_for, rows_for
 
 
 class Slices:

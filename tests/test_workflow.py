@@ -3,14 +3,14 @@
 import sys
 
 import matplotlib
-import naive
 import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from samples import flat_cube, radius_for, rows_for
 
+import naive
 import sublinear as sl
+from samples import flat_cube, radius_for, rows_for
 
 matplotlib.use("agg")
 

@@ -127,7 +127,7 @@ def _walk(
         if early if requests.mode == CLEAR else late:
             break
         entry = shelf.entries[place]
-        link = np.int64(entry[3])
+        link = int(entry[3])
         if early or late:
             continue
         if left <= 0:

@@ -15,6 +15,7 @@ from .._run import Run
 from .._scan_engine import ScanEngine
 from .._shelf import Scanner
 from .._terminals import Terminals, as_terminals
+from .._words import amount
 from ._mis import Runner, first_to_finish
 
 
@@ -28,7 +29,9 @@ class LevelSum:
     levels: tuple[Level, ...]
 
     def __repr__(self) -> str:
-        return f"LevelSum({self.total:,.6g}, optimum {self.lower:,.6g} to {self.upper:,.6g})"
+        return (
+            f"LevelSum({amount(self.total)}, optimum {amount(self.lower)} to {amount(self.upper)})"
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +43,7 @@ class PaperForest:
     bound: float
 
     def __repr__(self) -> str:
-        return f"PaperForest({len(self.edges):,} edges, cost {self.cost:,.6g} <= {self.bound:,.6g})"
+        return f"PaperForest({len(self.edges):,} edges, cost {amount(self.cost)} <= {amount(self.bound)})"
 
 
 class _Levels:

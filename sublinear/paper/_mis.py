@@ -15,6 +15,7 @@ from .._mis import order_for
 from .._run import Run
 from .._scan_engine import ScanEngine, Stacks
 from .._source import Source
+from .._words import amount
 
 _BATCH = 4096  # oracle calls that advance together
 
@@ -45,7 +46,7 @@ class PaperEstimate:
 
     def __repr__(self) -> str:
         work = f"{self.samples:,} samples, {self.queries:,} queries"
-        return f"PaperEstimate({self.estimate:,.6g}, {work})"
+        return f"PaperEstimate({amount(self.estimate)}, {work})"
 
 
 class Runner:

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+SIZE ?= quick
+BIN := .venv/bin
+
+.PHONY: demo test test-bounds lint bench
+.PRECIOUS: .venv/with-%
+
+demo: .venv/with-demo
+	$(BIN)/python examples/world_places.py
+
+test: .venv/with-test
+	$(BIN)/python -m pytest -q -n 2
+
+# Kernels check no bounds, except here. The empty cache makes them all compile anew.
+test-bounds: .venv/with-test
+	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$$cache $(BIN)/python -m pytest -q -n 2 -m "not slow"
+
+lint: .venv/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Two packages are wanted only for their data. The BLAS peer gets to pick its own kernels.
+bench: .venv/with-bench
+	$(BIN)/python -m pip install -q --no-deps molsets==0.3.1 natasha==1.6.0
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE \
+		$(BIN)/python -m pytest benchmarks -q --size $(SIZE) --benchmark-quiet
+
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv

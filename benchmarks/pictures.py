@@ -1,0 +1,68 @@
+"""Draws the pictures in docs/, and prints the figures behind the scaling plot.
+
+python benchmarks/pictures.py
+"""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib import pyplot
+
+import datasets
+import sublinear as sl
+from conftest import PairCounter, timed
+
+DOCS = Path(__file__).parent.parent / "docs"
+SIZES = np.array([10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6])
+RADII = np.array([0.003, 0.008, 0.011, 0.014, 0.02, 0.03, 0.05, 0.1])  # at 10^6 points
+
+
+def worst_case(n):
+    """Queries and seconds at the estimator's worst radius: its own, the exact and the cells'."""
+    cube = np.random.default_rng(0).random((n, 3))
+    flat = np.column_stack([cube, np.zeros(n)])  # the same graph, but no cell index
+    radii = RADII * (10**6 / n) ** (1 / 3)
+    radius = max(radii, key=lambda r: sl.estimate_mis(sl.radius_graph(flat, r), rng=0).queries)
+    result, seconds = timed(lambda: sl.estimate_mis(sl.radius_graph(flat, radius), rng=0))
+    cells, cell_seconds = timed(lambda: sl.estimate_mis(sl.radius_graph(cube, radius), rng=0))
+    counter = PairCounter()
+    sl.greedy_mis(sl.radius_graph(flat, radius), rng=0, progress=counter)
+    exact_seconds = timed(lambda: sl.greedy_mis(sl.radius_graph(flat, radius), rng=0))[1]
+    return (counter.pairs, exact_seconds), (result.queries, seconds), (cells.queries, cell_seconds)
+
+
+def scaling():
+    figures = np.array([worst_case(n) for n in SIZES])
+    figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    names = "exact greedy, general scan", "estimate, general scan", "estimate, cell index"
+    for k, name in enumerate(names):
+        queries = figures[:, k, 0]
+        exponent = np.log10(queries[-1] / queries[0]) / 2
+        print(f"{name}: {queries[-1]:.3g} queries at 10^6, exponent {exponent:.2f}")
+        for ax, values in zip(axes, figures[:, k].T, strict=True):
+            ax.loglog(SIZES, values, marker="o", label=name)
+    axes[0].loglog(SIZES, 10 * SIZES**1.5, ":", color="grey", label="$10 n^{1.5}$")
+    axes[0].set(xlabel="points", ylabel="queries")
+    axes[1].set(xlabel="points", ylabel="seconds")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.savefig(DOCS / "scaling.png", dpi=100)
+
+
+def overview():
+    places, rng, metric = datasets.places(), np.random.default_rng(0), "great_circle"
+    figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
+    sl.mis_curve(places, np.geomspace(0.5, 30, 20), metric=metric, rng=0).plot(left)
+    left.set(title="World places that remain", xlabel="radius, km")
+    sl.estimate_steiner_forest(places, groups=[range(len(places))], metric=metric, rng=0).plot(
+        middle
+    )
+    middle.set(xlabel="radius of the level, km")
+    towns = rng.random((25, 2)) * (130, 100)
+    sites = towns.repeat(16, axis=0) + rng.normal(0, 4, (400, 2))
+    sl.steiner_forest(sites, groups=np.arange(400).reshape(25, 16)).plot(right)
+    figure.savefig(DOCS / "overview.png", dpi=90)
+
+
+if __name__ == "__main__":
+    overview()
+    scaling()
