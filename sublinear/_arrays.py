@@ -60,6 +60,9 @@ def _from_rows(rows: Any, name: str) -> NDArray[Any]:
     try:
         if not any(isinstance(row, np.ma.MaskedArray) or is_fingerprint(row) for row in rows):
             array = np.asarray(rows)
+            if array.dtype == float and array.size and 0 <= array.min() and array.max() >= 2**63:
+                if all(isinstance(item, numbers.Integral) for item in np.array(rows, object).flat):
+                    return np.array(rows, np.uint64)  # 64-bit hashes, which NumPy would round
             if array.dtype.kind in "biuf":
                 return array
     except (TypeError, ValueError):

@@ -28,6 +28,7 @@ _BALL = 64  # terminals
 _MOST_IN_BALL = (_BALL + 1) ** 2  # queries
 _BATCH = 2**17
 _PILOT_HITS = 40
+_MOST_ROUNDS = 12  # of further centres
 
 
 class AreaEstimate(NamedTuple):
@@ -38,6 +39,11 @@ class AreaEstimate(NamedTuple):
     estimate: float | None
     widths: Floats  # of the samples that make up the estimate
     converged: bool
+
+
+def hits_needed(eps: float, risk: float) -> float:
+    """About how many hits give a share to a relative precision `eps`."""
+    return min(-2 * math.log(max(risk, 1e-300)) / eps / eps, 1e15)
 
 
 class ClusterSampler:
@@ -80,33 +86,50 @@ class ClusterSampler:
 
     def estimate(self, eps: float, risk: float, rng: np.random.Generator) -> AreaEstimate:
         """Both bounds hold together with probability `1 - risk`. A pilot sets the sample's size."""
-        run, allowance = self.run, self.run.allowance
-        draws = hits = 0
-        while hits < _PILOT_HITS and run.allowance > 0.9 * allowance:  # rank 0 is always a hit
-            more = max(8, min(3 * draws, int(1.2 * draws * (_PILOT_HITS - hits) / (hits + 0.1))))
-            hits += int(np.count_nonzero(self._draw(more, rng)[1] & JOINED == 0))
-            draws += more
-        wanted = 2 * math.log(1 / risk) / eps**2 * max(1 - hits / max(draws, 1), 0.25)
+        draws, hits, cost = self._pilot(rng)
+        wanted = hits_needed(eps, risk) * max(1 - hits / max(draws, 1), 0.25)
         needed = math.ceil(max(wanted, _PILOT_HITS) * draws / max(hits, 1))
-        draws = max(
-            1, min(needed, int(0.7 * draws * run.allowance / (allowance - run.allowance + 1)))
-        )
+        draws = max(1, min(needed, int(0.7 * draws * self.run.allowance / (cost + 1))))
         widths, verdicts = self._draw(draws, rng)
         area = float(self.area[-1])
         moats = share_at_least(np.count_nonzero(verdicts & MOAT), draws, risk / 2)
         apart = share_at_most(np.count_nonzero(verdicts & JOINED == 0), draws, risk / 2)
         paying = widths[verdicts & PAYS != 0]
         upper = area * apart - self.terminals.longest  # the first terminal buys no edge
-        guess = area * len(paying) / draws if len(paying) else None
+        guess = area * (len(paying) / draws) if len(paying) else None
         converged = draws == needed and hits >= _PILOT_HITS
         return AreaEstimate(area * moats / 2, upper, guess, paying, converged)
+
+    def _pilot(self, rng: np.random.Generator) -> tuple[int, int, int]:
+        """Its draws, hits and queries. Rank 0 is always a hit, so it ends.
+
+        If most queries go to draws that one step rules out, the caps are too high somewhere. More
+        centres are then drawn from under them, and the pilot starts again.
+        """
+        run, m, reserve = self.run, len(self.caps), 0.9 * self.run.allowance
+        draws, hits, judged, start, rounds = 0, 0, 0, run.queries, _MOST_ROUNDS
+        while hits < _PILOT_HITS and run.allowance > reserve:
+            wasteful = run.queries - start > 5 * (judged + 8) * m
+            if wasteful and rounds and run.allowance - reserve > m * (math.isqrt(m) + 64):
+                self._lower_caps(np.unique(self._ranks(math.isqrt(m) // 4, rng)))
+                self.area = np.cumsum(self.caps)
+                draws, hits, judged, start, rounds = 0, 0, 0, run.queries, rounds - 1
+            more = max(8, min(3 * draws, int(1.2 * draws * (_PILOT_HITS - hits) / (hits + 0.1))))
+            verdicts = self._draw(more, rng)[1]
+            hits += int(np.count_nonzero(verdicts & JOINED == 0))
+            draws, judged = draws + more, judged + len(verdicts)
+        return draws, hits, run.queries - start
+
+    def _ranks(self, count: int, rng: np.random.Generator) -> Indices:
+        """Ascending ranks, drawn in proportion to their caps."""
+        spots = np.sort(rng.random(count)) * self.area[-1]
+        return np.minimum(np.searchsorted(self.area, spots, "right"), len(self.area) - 1)
 
     def _draw(self, draws: int, rng: np.random.Generator) -> tuple[Floats, NDArray[np.int64]]:
         """The widths and verdicts of those samples that have no earlier terminal in one step."""
         found = []
         for at in range(0, draws, _BATCH):
-            spots = np.sort(rng.random(min(_BATCH, draws - at))) * self.area[-1]
-            ranks = np.minimum(np.searchsorted(self.area, spots, "right"), len(self.area) - 1)
+            ranks = self._ranks(min(_BATCH, draws - at), rng)
             widths = rng.random(len(ranks)) * self.caps[ranks]
             hits = self.shelves[1].first(self.ranked.ids[ranks], 0, ranks, 1, self.run, 1, widths)[
                 1
@@ -129,7 +152,7 @@ class ClusterSampler:
             ends = alive[unseen]
             further = self._look(ranks[unseen], widths[unseen], ends, ends, thinning)
             verdicts[unseen] = verdicts[unseen] & MOAT | further & ~MOAT  # moats need the full ball
-            thinning *= 4
+            thinning *= 2
         return np.where(ranks == 0, verdicts & ~PAYS, verdicts)
 
     def _look(

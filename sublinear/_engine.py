@@ -1,6 +1,7 @@
 """What estimators need of a graph and an order: a greedy prefix, and an oracle for the rest."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -12,6 +13,10 @@ from sublinear_kernels.oracle import Memo
 from ._checks import Indices
 from ._run import Run
 from ._shelf import Masks
+
+
+class NoRoom(ValueError):
+    """The members of the prefix would exceed the memory budget."""
 
 
 class Prices(NamedTuple):
@@ -29,6 +34,7 @@ class Engine(ABC):
     """
 
     streamed = False  # whether each round of scans is a pass over stored data
+    room = math.inf  # the members that the prefix may have
     frugal = False  # whether a pair is so dear that none should be asked twice
     in_queries = True  # whether the unit of `prices` is a query
 

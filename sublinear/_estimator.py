@@ -12,11 +12,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ._checks import Indices
-from ._engine import Engine
+from ._engine import Engine, NoRoom
 from ._planning import Budget, Evidence, Goal, Look, Plan, bands, bounds, guessed_shares, plan
-from ._run import Run
+from ._run import UNLIMITED, Run
 
 _ALWAYS_EXACT = 1024  # vertices
+_NO_RISK = 1e-6  # a share of delta that is too small to sample with
 _BAND = 12.0  # the largest ratio of two sizes that share a prefix and samples
 
 
@@ -126,13 +127,22 @@ class Estimator:
         rest = engine.n - prefix
         known = Evidence(prefix, rest, size.members, open_share, len(drawn), hits, size.risk)
         size.guess = size.members + known.share * rest
-        budget = Budget(self.run.allowance, self._for_prefix, self._per_vertex, self._per_sample)
+        spent = self._for_prefix, self._per_vertex, self._per_sample
+        budget = Budget(engine.room - size.members, self.run.allowance, *spent)
         return plan(engine, known, size.goal, budget, may_grow)
 
     def _grow(self, engine: Engine, sizes: list[Size], end: int) -> None:
         start, before = engine.prefix, self.run.queries
-        engine.grow(end, self.run)
-        self._for_prefix -= self.run.queries - before
+        try:
+            engine.grow(end, self.run)
+        except NoRoom:  # from here on, only samples can help
+            if engine.room == 0 and self.run.limit == UNLIMITED:
+                raise
+            self.run.charge(0, engine.room > 0)
+            engine.room, end = 0, engine.prefix
+            for size in sizes:
+                size.sampling = size.risk > _NO_RISK * self.delta
+        self._for_prefix = max(self._for_prefix - (self.run.queries - before), 0.0)
         self._per_vertex = (self.run.queries - before) / max(end - start, 1)
         for size in sizes:
             size.members += int(np.count_nonzero(engine.memo.sure[start:end] & size.bit))
@@ -171,7 +181,7 @@ class Estimator:
                     size.sampling = False
         self._per_sample = (self.run.queries - before) / max(len(drawn), 1)
         for size, _ in ready:
-            size.sampling &= size.risk > 1e-6 * self.delta
+            size.sampling &= size.risk > _NO_RISK * self.delta
 
     def _ask(
         self, engine: Engine, drawn: Indices, looks: list[tuple[Size, Look]], pilot: bool
@@ -192,7 +202,8 @@ class Estimator:
                     return False
             return True
 
-        engine.resolve(ranks, asked[first], self.run, None if engine.frugal else enough)
+        thorough = engine.frugal or engine.room == 0
+        engine.resolve(ranks, asked[first], self.run, None if thorough else enough)
 
     def _take_stock(self, engine: Engine, size: Size) -> None:
         """Count all that the memo knows for certain."""

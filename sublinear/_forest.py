@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from . import _plots
 from ._checks import Floats, Indices, fraction, generator
-from ._cluster_sampling import AreaEstimate, ClusterSampler
+from ._cluster_sampling import AreaEstimate, ClusterSampler, hits_needed
 from ._demands import as_demands
 from ._engine import Engine
 from ._layouts import StripLayout
@@ -70,7 +70,7 @@ class ForestEstimate:
     converged: bool  # False if `max_queries` cut the work short
 
     def __repr__(self) -> str:
-        how = "built" if self.built else "sampled" if self.converged else "not converged"
+        how = ("built" if self.built else "sampled") + ("" if self.converged else ", not converged")
         return (
             f"ForestEstimate({amount(self.estimate)}, optimum between {amount(self.lower)} and "
             f"{amount(self.upper)}, {how}, {self.queries:,} queries)"
@@ -142,17 +142,20 @@ def estimate_steiner_forest(
                 raise ValueError("build=False cannot be had with 'shortest_path', which builds")
             return _on_network(X, pairs, groups, rng, run)
         terminals = as_terminals(X, pairs, groups, metric, batched, memory, run)
-        m = len(terminals.ids)
-        if build is None:
-            build = terminals.tabulated or (m <= _MOST_TO_BUILD and 8 * m * m <= run.allowance)
+        m, forced = len(terminals.ids), build
+        if build is None:  # a hit of the sample costs a few scans, and building a few all-pairs
+            cheaper = m <= max(_MOST_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
+            build = terminals.tabulated or (cheaper and 8 * m * m <= run.allowance)
         layout = terminals.layout(run)
         engines = partial(_scan_engines, terminals, layout)
         if terminals.longest == 0:
             return _built(np.empty(0), 0.0, engines, terminals.reach, rng, run)
         if build:
-            with run.capped(np.inf):
+            with run.capped(run.allowance * (1 if forced else 0.8)):
                 _, lengths, lower = forest_among(terminals, layout, run)
                 return _built(lengths, lower, engines, terminals.reach, rng, run)
+        if forced:
+            raise ValueError(f"max_queries={max_queries:,} is too few for build=True")
         return _sampled(terminals, layout, engines, eps, delta, rng, run)
 
 
@@ -197,13 +200,15 @@ def _built(
 ) -> ForestEstimate:
     cost = float(lengths.sum())
     if not reach.any():
-        return ForestEstimate(cost, lower, cost, run.queries, (), np.empty(0), True, True)
+        return ForestEstimate(cost, lower, cost, run.queries, (), np.empty(0), True, cost == 0)
     ladder = Ladder(engines, reach, _shuffled(reach, rng), lower)
     ladder.climb(None, 0.5, rng, run)
     edges = _level_edges(ladder.levels)
     shares = np.diff([np.minimum(lengths, edge).sum() for edge in edges]) / cost
     lower = min(ladder.lower, cost)
-    return ForestEstimate(cost, lower, cost, run.queries, ladder.levels, shares, True, True)
+    return ForestEstimate(
+        cost, lower, cost, run.queries, ladder.levels, shares, True, ladder.converged
+    )
 
 
 def _sampled(
@@ -215,7 +220,7 @@ def _sampled(
     rng: np.random.Generator,
     run: Run,
 ) -> ForestEstimate:
-    shuffled, direct = _shuffled(terminals.reach, rng), float(terminals.lengths.sum())
+    shuffled, direct = _shuffled(terminals.reach, rng), terminals.direct_cost()
     area = AreaEstimate(0.0, direct, None, np.empty(0), False)
     with run.capped(0.8 * run.allowance):
         area = ClusterSampler(terminals, shuffled, layout, run).estimate(eps, delta / 2, rng)

@@ -1,7 +1,6 @@
 """Users' own `metric` and `adjacent` functions, compiled or plain."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,13 +23,15 @@ def no_distance(i: int, j: int, result: Any) -> ValueError:
     )
 
 
-@contextmanager
-def named_errors() -> Iterator[None]:
-    """Turn a kernel's complaint about a compiled metric into that error."""
-    try:
-        yield
-    except BadDistance as error:
-        raise no_distance(*error.args) from None
+class named_errors:
+    """A block that turns a kernel's complaint about a compiled metric into that error."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if isinstance(error, BadDistance):
+            raise no_distance(*error.args) from None
 
 
 @dataclass(frozen=True)

@@ -56,15 +56,17 @@ class Ladder:
         top, m = float(self._reach.max()) / 2, len(self._reach)
         steps = math.ceil(math.log2(max(top / self.lower * m, 1))) + 4  # until 8 m t <= lower
         radii = top * 0.5 ** np.arange(steps)[::-1]
-        radii = radii[radii > 0]
+        radii = self._in_range(radii)
         goals = [self._goal(t, eps and _ROUGH) for t in radii]
         self._estimate(radii, goals, Estimator(0.5 * risk / steps, rng, run))
         peak = max(self._sizes, key=lambda t: t * self._sizes[t][1].estimate, default=0.0)
         if peak and 1.2 * peak * self._sizes[peak][1].estimate > self.lower:
-            radii = np.sort(np.append(peak * _FINE, peak))
-            radii = radii[(radii <= top) & (radii > 0)]
+            radii = self._in_range(np.append(peak * _FINE, peak))
             goals = [self._goal(t, eps) for t in radii]
             self._estimate(radii, goals, Estimator(0.5 * risk / len(radii), rng, run))
+
+    def _in_range(self, radii: Floats) -> Floats:
+        return np.unique(radii[(radii > 0) & (2 * radii <= self._reach.max())])
 
     def _goal(self, radius: float, eps: float | None) -> Goal:
         """A level that cannot raise the bound may stay rough; one far below it, rougher still."""

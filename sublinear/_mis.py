@@ -168,14 +168,17 @@ class MISOracle:
         return nodes.number(vertices, "vertices")
 
     def _resolve(self, ranks: Indices, run: Run) -> None:
+        """Ask the oracle. Where its chains are very long, as on sorted data, extend the prefix."""
         engine = self._engine
-        ranks = ranks[engine.unknown(ranks) != 0]
-        if len(ranks):
-            asked = self._asked + len(ranks)
-            if (end := min(engine.prefix_for(asked), int(ranks[-1]) + 1)) > 1.5 * engine.prefix:
-                engine.grow(end, run)
-            engine.resolve(ranks, np.ones(len(ranks), np.uint32), run)
-            self._asked = asked
+        asked = self._asked + int(np.count_nonzero(engine.unknown(ranks)))
+        end = engine.prefix_for(asked)
+        impatient = None if engine.frugal or engine.streamed else lambda: False
+        while len(ranks := ranks[engine.unknown(ranks) != 0]):
+            if end > 1.5 * engine.prefix:
+                engine.grow(min(end, int(ranks[-1]) + 1), run)
+            engine.resolve(ranks, np.ones(len(ranks), np.uint32), run, impatient)
+            end = 8 * engine.prefix + 4096
+        self._asked = asked
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the graph and the order, and starts with an empty memo."""

@@ -73,8 +73,9 @@ class Evidence:
 
 
 class Budget(NamedTuple):
-    """The queries that are left, and what things have cost in queries."""
+    """What is left, and what things have cost in queries."""
 
+    members: float  # that the prefix still has room for
     allowance: float
     for_prefix: float  # the part that may still go into the prefix, if it cannot be finished
     per_vertex: float
@@ -127,6 +128,7 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget, may_grow: 
     exact = prices.vertex * known.rest
     exact_queries = exact if engine.in_queries else budget.per_vertex * known.rest
     can_finish = 1.3 * exact_queries <= budget.allowance or prices.sample == math.inf
+    can_finish &= share * known.rest < budget.members
     finish = Plan(growth=16.0 if engine.streamed else 2.0, finishing=True)
     if can_finish and prices.setup >= exact:
         return finish._replace(growth=math.inf if budget.allowance > 1e4 * known.rest else 4.0)
@@ -145,10 +147,12 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget, may_grow: 
 
     step = 0.5 * known.prefix * max(budget.per_vertex, 1.0)
     may_grow &= can_finish or 2 * step < budget.for_prefix
-    if may_grow and _growth_pays(engine, known, goal, needed):
-        return Plan(growth=4.0 if engine.streamed else 1.5)
+    fitting = 1 + 0.9 * budget.members / (known.open_share * known.prefix + 1)
+    if may_grow and fitting >= 1.5 and _growth_pays(engine, known, goal, needed):
+        return Plan(growth=min(4.0 if engine.streamed else 1.5, fitting))
 
     cap = max(4 * sampling, 0.5 * exact) if engine.in_queries else 50.0 * (known.rest + needed)
+    cap = cap if can_finish else math.inf
     per_sample = budget.per_sample or (
         prices.sample if engine.in_queries else budget.per_vertex * 8
     )
@@ -162,7 +166,7 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget, may_grow: 
             return Plan((Look(int(draws), risk),), pilot=True, cap=cap)
     size, looks = (needed, _LOOKS) if needed < 0.75 * affordable else (affordable, _LAST_LOOKS)
     taken = tuple(Look(math.ceil(size * times), risk * known.risk) for times, risk in looks)
-    return Plan(taken, cap=cap if can_finish else math.inf)
+    return Plan(taken, cap=cap)
 
 
 def _growth_pays(engine: Engine, known: Evidence, goal: Goal, needed: int) -> bool:

@@ -2,9 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -58,12 +58,7 @@ class Run:
     def __enter__(self) -> Self:
         self.stop[0] = 0
         if self._progress:
-            from tqdm.auto import tqdm
-
-            base: Any = self._progress if callable(self._progress) else tqdm
-            if isinstance(base, type):  # tqdm's monitor thread would outlive the call
-                base = type(base.__name__, (base,), {"monitor_interval": 0})
-            self._bar = base(unit=" pairs", unit_scale=True, miniters=1)
+            self._bar = _bar_maker(self._progress)(unit=" pairs", unit_scale=True, miniters=1)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -103,17 +98,9 @@ class Run:
         if not finished:
             raise BudgetSpent
 
-    @contextmanager
-    def capped(self, queries: float) -> Iterator[None]:
-        """Leave the block early, and quietly, rather than spend more than this in it."""
-        limit = self.limit
-        self.limit = min(limit, self.queries + int(min(queries, UNLIMITED)))
-        try:
-            yield
-        except BudgetSpent:
-            pass
-        finally:
-            self.limit = limit
+    def capped(self, queries: float) -> "_Cap":
+        """A block that is left early, and quietly, rather than spend more than this."""
+        return _Cap(self, min(self.limit, self.queries + int(min(queries, UNLIMITED))))
 
     def map(self, task: Callable[[Any], T], items: Iterable[Any], *, long: bool) -> list[T]:
         """Apply `task` to each item.
@@ -142,3 +129,30 @@ class Run:
         step = min(-(-count // self.workers), 64 * grain)
         parts = [slice(at, min(at + step, count)) for at in range(0, count, step)]
         return self.map(task, parts, long=True)
+
+
+class _Cap:
+    """A class, since `contextlib.contextmanager` writes to the exceptions that pass through."""
+
+    def __init__(self, run: Run, limit: int) -> None:
+        self._run, self._limits = run, (limit, run.limit)
+
+    def __enter__(self) -> None:
+        self._run.limit = self._limits[0]
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> bool:
+        self._run.limit = self._limits[1]
+        return kind is BudgetSpent
+
+
+def _bar_maker(progress: Any) -> Callable[..., Any]:
+    """tqdm, without the monitor thread that would outlive the call."""
+    if isinstance(progress, partial):
+        return partial(_bar_maker(progress.func), *progress.args, **progress.keywords)
+    if not callable(progress):
+        from tqdm.auto import tqdm
+
+        progress = tqdm
+    if hasattr(progress, "monitor_interval"):
+        return type(progress.__name__, (progress,), {"monitor_interval": 0})
+    return progress

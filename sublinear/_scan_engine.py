@@ -22,6 +22,7 @@ class ScanEngine(Engine):
         super().__init__(order, len(scanner.radii))
         self.scanner = scanner
         self.streamed, self.frugal = scanner.streamed, scanner.interpreted
+        self.room = scanner.room
         self.in_queries = not scanner.indexed
         self._members: Any = None  # the shelf of the prefix's members
         self._everyone: list[Any] = []  # the shelf of the whole order, which narrowed copies share

@@ -25,6 +25,7 @@ class Scanner:
     """Supplies shelves of the items of a source, at some ascending radii."""
 
     streamed = False
+    room = np.inf  # for members
     block = 2**17  # the vertices to ask about at once
 
     def __init__(self, source: Source, layout: Layout, radii: Floats) -> None:

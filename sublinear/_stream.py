@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._checks import Floats, Indices
+from ._engine import NoRoom
 from ._layouts import StripLayout
 from ._passes import Bench, Rows, clear_chunk, ones, uncovered
 from ._run import Run
@@ -102,7 +103,7 @@ class StreamMembers:
         """As `Shelf.extend`."""
         start, end = self.size, self.size + len(ids)
         if end > len(self._rows):
-            raise ValueError(
+            raise NoRoom(
                 f"memory of {self.scanner.memory} bytes cannot hold the more than {start} members "
                 "that this call must keep; raise memory"
             )

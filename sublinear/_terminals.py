@@ -53,6 +53,18 @@ class Terminals:
         """The longest pair."""
         return float(self.lengths.max(initial=0))
 
+    def direct_cost(self) -> float:
+        """The cost of joining the pairs by their own edges, less those that close a cycle."""
+        from scipy.sparse import coo_array
+        from scipy.sparse.csgraph import minimum_spanning_tree
+
+        m, pairs = len(self.ids), self.demands.pairs
+        if len(pairs) == m - len(self.label_reach):
+            return float(self.lengths.sum())
+        once = _distinct(pairs, m)
+        links = coo_array((self.lengths[once], tuple(pairs[once].T.astype(np.int32))), (m, m))
+        return float(minimum_spanning_tree(links).sum())
+
     def plane(self, rows: Indices) -> Floats | None:
         """The x and y of these terminal rows, if the points have two coordinates."""
         space = self.source.space
@@ -85,6 +97,8 @@ def as_terminals(
     budget = memory_size(memory) or DEFAULT_MEMORY
     if isinstance(metric, str) and METRICS.get(metric) is METRICS["cosine"]:
         raise ValueError("metric 'cosine' breaks the triangle inequality; use 'angular'")
+    if isinstance(metric, str) and metric == "shortest_path":
+        raise ValueError("metric 'shortest_path' is not available in sublinear.paper")
     stored = is_stored(X, metric)
     data = as_stored(X, metric) if stored else as_source(X, metric, batched, symmetric=False)
     demands = as_demands(pairs, groups, Nodes(data.n).number)
@@ -93,15 +107,15 @@ def as_terminals(
         source, ids = _read_terminals(data, rows, budget), np.arange(len(rows))
     else:
         source = data
-    distinct = _distinct(demands.pairs, len(rows)) if source.interpreted else demands.pairs
-    if len(distinct) > run.allowance:
-        raise ValueError(f"max_queries must cover the lengths of the {len(distinct):,} pairs")
-    demands = replace(demands, pairs=distinct)
+    if source.interpreted:
+        demands = replace(demands, pairs=demands.pairs[_distinct(demands.pairs, len(rows))])
+    if (k := len(demands.pairs)) > run.allowance:
+        raise ValueError(f"max_queries must cover the lengths of the {k:,} pairs")
     tabulated = source.interpreted and len(rows) <= _MOST_TO_TABULATE
     tabulated &= len(rows) * (len(rows) - 1) // 2 <= run.allowance
     table = _tabulate(source, rows, run) if tabulated else None
     if source.metric is GIVEN:
-        with run.capped(run.allowance - (0 if tabulated else len(distinct))):
+        with run.capped(run.allowance - (0 if tabulated else k)):
             _spot_check(source, table, demands, run)
     if table is not None:
         source, ids = table, np.arange(len(rows))
@@ -109,12 +123,14 @@ def as_terminals(
     lengths = source.measure(ids[demands.pairs].T, run)
     if not np.isfinite(4.0 * len(rows) * float(lengths.max(initial=0))):
         raise ValueError("X has distances too large to add up in float64: scale it down")
+    if 0 < lengths.max(initial=0) < 1e-280:
+        raise ValueError("X has distances too small to halve in float64: scale it up")
     return Terminals(demands, source, ids, lengths, tabulated)
 
 
 def _distinct(pairs: Indices, m: int) -> Indices:
-    keys = np.unique(pairs.min(axis=1) * m + pairs.max(axis=1))
-    return np.column_stack(np.divmod(keys, max(m, 1)))
+    """The number of one row for each pair, in either direction."""
+    return np.unique(pairs.min(axis=1) * m + pairs.max(axis=1), return_index=True)[1]
 
 
 def _read_terminals(stored: Stored, rows: Indices, memory: int) -> Source:

@@ -12,7 +12,7 @@ from scipy.spatial.distance import squareform
 
 import naive
 import sublinear as sl
-from samples import NAMES, ON_COORDINATES, PATH, check_graph, family_graph, radius_for, rows_for
+from samples import NAMES, ON_COORDINATES, check_graph, radius_for, rows_for
 
 
 def check(X, radius, metric="euclidean"):
@@ -179,4 +179,17 @@ def test_a_long_path_in_path_order():
         assert sl.MISOracle(graph, order=range(n)).contains(n - 2)
         result = sl.estimate_mis(graph, order=range(n), rng=0)
         assert result.lower <= n // 2 <= result.upper
-    assert not sl.MISOracle(family_graph(5000, PATH), order=range(5000)).contains(4999)
+
+
+@pytest.mark.slow
+def test_a_stack_100_000_deep():
+    n = 100_000
+    deep = sl.paper.oracle(sl.radius_graph(np.arange(n), 1), [n - 1], order=range(n))
+    assert (deep.contains.tolist(), deep.calls) == ([False], n)
+
+
+def test_an_oracle_on_sorted_points_falls_back_on_the_prefix():
+    graph, order = sl.radius_graph(np.arange(100_000), 100), range(100_000)
+    oracle = sl.MISOracle(graph, order=order)
+    assert oracle.contains([505 * 101, 505 * 101 + 1]).tolist() == [True, False]
+    assert oracle.queries < 10**6

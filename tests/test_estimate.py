@@ -1,10 +1,13 @@
 """The estimator's guarantee, and its query counts."""
 
 import pickle
+import threading
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy import sparse, stats
+from tqdm import tqdm
 
 import naive
 import samples
@@ -170,8 +173,18 @@ def test_progress(capsys):
     assert capsys.readouterr() == ("", "")
     assert repr(sl.estimate_mis(graph, rng=0, progress=Bar)) == repr(result)
     assert Bar.total == result.queries
-    sl.estimate_mis(graph, progress=True)
-    assert "pairs" in capsys.readouterr().err
+    threads = threading.active_count()
+    for progress in (True, partial(tqdm, desc="mine")):
+        sl.estimate_mis(graph, progress=progress)
+        assert "pairs" in capsys.readouterr().err and threading.active_count() == threads
+
+
+@pytest.mark.parametrize(
+    "options", [{"delta": 1e-300}, {"eps": 1e-300}, {"eps": 0.999, "delta": 0.999}]
+)
+def test_extreme_options(options):
+    result = sl.estimate_mis(family_graph(5000, samples.CLIQUES, 2500), rng=0, **options)
+    assert result.lower == result.upper == 2
 
 
 def test_results_pickle_and_read_well():

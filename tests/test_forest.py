@@ -197,6 +197,35 @@ def test_extreme_scales(scale):
     assert result.estimate / scale == pytest.approx(cost, rel=0.2)
 
 
+def test_tight_clusters_that_are_paired_off():
+    rng, m = np.random.default_rng(1), 20_000
+    cluster = 2 * rng.integers(10, size=(m // 2, 1)) + [0, 1]
+    X = rng.random((20, 2))[cluster.ravel()] + 1e-4 * rng.normal(size=(m, 2))
+    pairs = np.arange(m).reshape(-1, 2)
+    result = sl.estimate_steiner_forest(X, pairs, rng=0)
+    assert result.queries <= 40 * m**1.5
+    assert result.estimate == pytest.approx(sl.steiner_forest(X, pairs).cost, rel=0.2)
+
+
+def test_repeated_pairs_are_paid_once():
+    X, pairs = np.random.default_rng(0).normal(size=(3000, 64)), np.arange(3000).reshape(-1, 2)
+    once, twice = (
+        sl.estimate_steiner_forest(X, given, rng=0) for given in (pairs, [*pairs, *pairs[:, ::-1]])
+    )
+    assert twice.upper == pytest.approx(once.upper) and not once.built
+
+
+def test_a_fine_eps_builds_and_a_forced_build_needs_its_budget():
+    X, pairs = np.random.default_rng(0).random((3000, 2)), np.arange(3000).reshape(-1, 2)
+    assert sl.estimate_steiner_forest(X, pairs, eps=1e-200).built
+    with pytest.raises(ValueError, match="too few for build=True"):
+        sl.estimate_steiner_forest(X, pairs, build=True, max_queries=10**6)
+    for seed in range(20):
+        assert sl.estimate_steiner_forest(X, pairs, max_queries=10**6, rng=seed).queries <= 10**6
+    with pytest.raises(ValueError, match="too small"):
+        sl.estimate_steiner_forest([0, 1.5e-323], [(0, 1)])
+
+
 def test_a_query_budget():
     rng = np.random.default_rng(0)
     X, pairs = rng.random((10_000, 2)), families.random_pairs(10_000, rng)

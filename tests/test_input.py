@@ -78,6 +78,11 @@ def test_booleans_lines_and_fingerprints():
         assert members(X, 1, "euclidean") == members(line[:, None], 1, "euclidean")
 
 
+def test_a_list_of_64_bit_hashes():
+    graph = sl.radius_graph([2**63 + 5, 3, 2**63 + 4, 2**63 + 2], 1, "bit_hamming")
+    assert sl.greedy_mis(graph, order=range(4)).tolist() == [0, 1, 3]
+
+
 def test_sparse_rows_stay_sparse_and_unchanged():
     data, columns = np.array([1.0, 2, 0, 3, 3]), np.array([10**11, 10**11, 5, 10**11, 7])
     X = sparse.csr_array((data.copy(), columns.copy(), [0, 3, 4, 5]), (3, 10**12))

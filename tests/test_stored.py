@@ -84,6 +84,18 @@ def test_an_oracle_with_room_for_few_rows():
         sl.greedy_mis(sl.radius_graph(Slices(X), radius), memory=2**16)
 
 
+@pytest.mark.parametrize("options", [{}, {"max_queries": 10**7}, {"order": range(20_000)}])
+@pytest.mark.parametrize("times", [1.5, 2.5, 3])
+def test_more_members_than_there_is_room_for(times, options, tmp_path):
+    X, radius = half_survive(20_000, 16)
+    X[:300] = 0  # in file order, the start suggests that few survive
+    graph = sl.radius_graph(mapped(X, tmp_path), times * radius)
+    result = sl.estimate_mis(graph, eps=0.3, rng=0, memory=2**18, **options)
+    size = len(sl.greedy_mis(graph, order=result.order))
+    assert size > 2**18 / 8 / 64 and result.lower <= size <= result.upper
+    assert result.converged or "max_queries" in options
+
+
 @pytest.mark.parametrize("times", [1, 4, 20])
 def test_passes_and_memory(times, tmp_path):
     X, radius = half_survive(200_000, 128, np.float16)

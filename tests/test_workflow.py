@@ -1,6 +1,7 @@
 """Curves, the radius search, plots and expensive oracles."""
 
 import sys
+from dataclasses import dataclass
 
 import matplotlib
 import networkx as nx
@@ -185,8 +186,13 @@ def test_strings_by_edit_distance():
         ]
 
 
+@dataclass(frozen=True)
+class Frozen(Exception):
+    code: int
+
+
 @pytest.mark.parametrize("batched", [False, True])
-@pytest.mark.parametrize("error", [KeyError("mine"), StopIteration(), KeyboardInterrupt()])
+@pytest.mark.parametrize("error", [KeyError("x"), StopIteration(), KeyboardInterrupt(), Frozen(1)])
 def test_exceptions_arrive_intact(error, batched):
     fuse = [50]
 
@@ -201,6 +207,9 @@ def test_exceptions_arrive_intact(error, batched):
         oracle.contains(range(150, 160))
     assert caught.value is error and caught.traceback[-1].name == "adjacent"
     assert oracle.contains(range(200)).tolist() == [True, False] * 100
+    fuse[0] = 50
+    with pytest.raises(type(error)):
+        sl.estimate_mis(sl.implicit_graph(200, adjacent, batched=batched))
 
 
 def test_networkx_labels():

@@ -43,7 +43,8 @@ class PaperForest:
     bound: float
 
     def __repr__(self) -> str:
-        return f"PaperForest({len(self.edges):,} edges, cost {amount(self.cost)} <= {amount(self.bound)})"
+        costs = f"cost {amount(self.cost)} <= {amount(self.bound)}"
+        return f"PaperForest({len(self.edges):,} edges, {costs})"
 
 
 class _Levels:

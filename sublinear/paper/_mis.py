@@ -77,7 +77,9 @@ class Runner:
         n = self.engine.n
         if n <= 1:  # there would be no samples
             return float(n)
-        r = math.ceil(27 * s / eps**2 * math.log(n * runs))
+        if (wanted := 27 * s / eps / eps * math.log(n * runs)) > 1e15:
+            raise ValueError(f"eps={eps} would take {wanted:.1g} samples")
+        r = math.ceil(wanted)
         hits = 0
         for at in range(0, r, _BATCH):
             hits += int(self.oracle(rng.integers(n, size=min(_BATCH, r - at))).sum())
