@@ -133,24 +133,32 @@ def test_small_calls(table, dims, radius):
     table.row(f"1,000 points in {dims}-D: estimate", seconds, "cdist greedy", slow, 1)
 
 
-CURVES = {
-    "word vectors": (datasets.words, "cosine", np.linspace(0.2, 0.8, 20)),
-    "molecules": (lambda: datasets.molecules("test"), "bit_jaccard", np.linspace(0.2, 0.8, 20)),
-    "world places": (datasets.places, "great_circle", np.geomspace(1, 1000, 20)),
-    "uniform, 16-D": (
-        lambda: np.random.default_rng(1).random((200_000, 16)),
-        "euclidean",
-        np.linspace(0.4, 1.2, 20),
-    ),
-}
+def uniform(dims):
+    return lambda: np.random.default_rng(1).random((200_000, dims))
 
 
-@pytest.mark.parametrize("name", CURVES)
-def test_curve(table, sized, name):
-    load, metric, radii = CURVES[name]
+def molecules():
+    return datasets.molecules("test")
+
+
+CURVES = [
+    ("world places", datasets.places, "great_circle", np.geomspace(1, 1000, 20)),
+    ("uniform 3-D", uniform(3), "euclidean", np.geomspace(0.003, 0.1, 20)),
+    ("word vectors", datasets.words, "cosine", np.linspace(0.3, 0.5, 20)),
+    ("word vectors", datasets.words, "cosine", np.linspace(0.2, 0.8, 20)),
+    ("molecules", molecules, "bit_jaccard", np.linspace(0.3, 0.5, 20)),
+    ("molecules", molecules, "bit_jaccard", np.linspace(0.2, 0.8, 20)),
+    ("uniform 16-D", uniform(16), "euclidean", np.linspace(0.55, 0.75, 20)),
+    ("uniform 16-D", uniform(16), "euclidean", np.linspace(0.4, 1.2, 20)),
+]
+
+
+@pytest.mark.parametrize(("name", "load", "metric", "radii"), CURVES)
+def test_curve(table, sized, name, load, metric, radii):
     X = load()[: sized(50_000, None)]
     curve, seconds = table.ours(lambda: sl.mis_curve(X, radii, metric=metric, rng=0), rounds=3)
     apart, slow = timed(lambda: [estimate(X, radius, metric)() for radius in radii])
     assert np.allclose(curve.estimate, [one.estimate for one in apart], rtol=0.12)
     share = curve.queries / sum(one.queries for one in apart)
-    table.row(f"20 radii, {name} ({share:.2f} of the queries)", seconds, "20 calls", slow, 2)
+    work = f"20 radii from {radii[0]:g} to {radii[-1]:g}, {name} ({share:.2f} of the queries)"
+    table.row(work, seconds, "20 calls", slow, 2)

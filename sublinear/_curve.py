@@ -12,14 +12,15 @@ from . import _plots
 from ._arrays import as_array, check_finite
 from ._checks import Floats, Indices, fraction, generator
 from ._estimator import Estimator, Size, within
-from ._graphs import Graph, engines_for, radius_graph
+from ._graphs import Graph, engines_for, radius_graph, with_memory
+from ._layouts import CellLayout
 from ._mis import order_for
 from ._planning import bands, guessed_shares
-from ._run import Run
+from ._run import UNLIMITED, Run
 from ._source import Source
 from ._tuning import has_cells
 
-_BAND = 5.0  # the largest ratio of two sizes that share an engine
+_BAND = 6.0  # the largest ratio of two sizes that share an engine
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,15 +69,10 @@ def mis_curve(
     eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
     radii = _checked_radii(radii)
     distinct, which = np.unique(radii, return_inverse=True)
-    sizes: list[Size] = []
     with Run(workers, progress, max_queries) as run:
-        graph = radius_graph(X, 0.0, metric, batched=batched, memory=memory)
+        graph = with_memory(radius_graph(X, 0.0, metric, batched=batched), memory)
         ids = order_for(graph, order, rng)
-        runs = _bands(graph, ids, distinct, run)
-        for engine in (one for band in runs for one in engines_for(graph, ids, band, run)):
-            count = engine.live.bit_length()
-            with run.capped(run.allowance * count // (len(distinct) - len(sizes))):
-                sizes += Estimator(delta, rng, run).sizes(engine, [within(eps)] * count)
+        sizes = _sizes(graph, ids, distinct, eps, delta, rng, run)
 
     def column(name: str, dtype: type) -> NDArray[Any]:
         return np.array([getattr(size, name) for size in sizes], dtype)[which]
@@ -86,12 +82,50 @@ def mis_curve(
     return MISCurve(radii, estimate, lower, upper, *flags, run.queries, graph._nodes.name(ids))
 
 
+def _sizes(
+    graph: Graph,
+    order: Indices,
+    radii: Floats,
+    eps: float,
+    delta: float,
+    rng: np.random.Generator,
+    run: Run,
+) -> list[Size]:
+    """The sizes at ascending radii. Under a budget, each radius gets an equal part of the rest."""
+    data, left = graph._data, len(radii)
+    indexed = left and isinstance(data, Source) and has_cells(data, radii[0])
+    runs = CellLayout.bands(radii) if indexed else _bands(graph, order, radii, run)
+    seeds = rng.integers(2**63, size=len(runs))
+
+    def estimate(k: int, run: Run) -> list[Size]:
+        sizes: list[Size] = []
+        estimator_rng = np.random.default_rng(seeds[k])
+        for engine in engines_for(graph, order, runs[k], run):
+            count = engine.live.bit_length()
+            with run.capped(run.allowance * count // (left - len(sizes))):
+                sizes += Estimator(delta, estimator_rng, run).sizes(engine, [within(eps)] * count)
+        return sizes
+
+    def on_one_thread(k: int) -> list[Size]:
+        sizes = estimate(k, own := Run.inside(run.stop, np.inf))
+        run.count(own.queries)
+        return sizes
+
+    if indexed and len(runs) > 2 and run.limit == UNLIMITED:  # a grid is filled by one thread
+        parts = run.map(on_one_thread, range(len(runs)), long=True)
+    else:
+        parts = []
+        for k in range(len(runs)):
+            parts.append(estimate(k, run))
+            left -= len(runs[k])
+    return [size for part in parts for size in part]
+
+
 def _bands(graph: Graph, order: Indices, radii: Floats, run: Run) -> list[Floats]:
     """Runs of radii at which the graph is about as dense. Each gets a sieve of its own."""
     data, start = graph._data, order[: 4 * math.isqrt(graph.n)]
-    if not isinstance(data, Source) or data.interpreted or len(radii) < 3 or graph.n < 4096:
-        return [radii]
-    if has_cells(data, radii[-1]) or run.allowance < len(radii) * len(start) ** 2:
+    worth_it = isinstance(data, Source) and not data.interpreted and graph.n >= 4096
+    if not worth_it or len(radii) < 3 or run.allowance < len(radii) * len(start) ** 2:
         return [radii]
     shares = []
     for engine in engines_for(graph, start, radii, run):

@@ -106,19 +106,15 @@ class Estimator:
         if 0 < len(finishing) < len(sizes):
             others = [size for size in sizes if size not in finishing]
             return [(engine, finishing), (engine, others)]
-        if 2 * sum(not step.looks for step in plans) > len(plans):
-            growth = min(step.growth for step in plans if not step.looks)
-            self._grow(engine, sizes, math.ceil(min(engine.n, engine.prefix * growth + 1)))
+        if growths := [step.growth for step in plans if not step.looks]:
+            self._grow(engine, sizes, math.ceil(min(engine.n, engine.prefix * min(growths) + 1)))
             return [(engine, sizes)]
-        ready = [
-            (size, step if step.looks else self._plan(engine, size, may_grow=False))
-            for size, step in zip(sizes, plans, strict=True)
-        ]
+        ready = list(zip(sizes, plans, strict=True))
         pilots = [(size, step) for size, step in ready if step.pilot]
         self._sample(engine, pilots or ready)
         return [(engine, sizes)]
 
-    def _plan(self, engine: Engine, size: Size, may_grow: bool = True) -> Plan:
+    def _plan(self, engine: Engine, size: Size) -> Plan:
         if not size.sampling:
             return Plan(growth=4.0, finishing=True)
         prefix, open_share = engine.prefix, engine.open_share(size.bit)
@@ -129,7 +125,7 @@ class Estimator:
         size.guess = size.members + known.share * rest
         spent = self._for_prefix, self._per_vertex, self._per_sample
         budget = Budget(engine.room - size.members, self.run.allowance, *spent)
-        return plan(engine, known, size.goal, budget, may_grow)
+        return plan(engine, known, size.goal, budget)
 
     def _grow(self, engine: Engine, sizes: list[Size], end: int) -> None:
         start, before = engine.prefix, self.run.queries

@@ -8,7 +8,6 @@ import numpy as np
 from ._checks import Floats, Indices, is_instance, is_sparse, non_negative, whole
 from ._engine import Engine
 from ._functions import adjacency_function
-from ._layouts import CellLayout
 from ._list_engine import ListEngine, neighbour_lists
 from ._metrics import ADJACENCY
 from ._network import Network, as_network
@@ -21,7 +20,7 @@ from ._source import Source, as_source
 from ._stored import DEFAULT_MEMORY, Stored, as_stored, is_stored, memory_size
 from ._stream import StreamScanner
 from ._tables import adjacency_table
-from ._tuning import choose_layout, has_cells
+from ._tuning import choose_layout
 
 
 class Graph:
@@ -97,18 +96,22 @@ def _adjacency(graph: Any) -> Any:
     return csr_array((np.ones(len(columns), bool), columns, indptr), (len(rows), len(rows)))
 
 
-def engine_for(graph: Graph, order: Indices, run: Run, memory: Any = None) -> Engine:
-    """The engine at the graph's own radius."""
-    return next(engines_for(graph, order, np.array([graph._radius]), run, memory))
-
-
-def engines_for(
-    graph: Graph, order: Indices, radii: Floats, run: Run, memory: Any = None
-) -> Iterator[Engine]:
-    """Engines for ascending radii, each serving as many of the next ones as it can."""
+def with_memory(graph: Graph, memory: Any = None) -> Graph:
+    """The graph under a memory budget. Stored data that fits is read now."""
     data, budget = graph._data, memory_size(memory) or graph._memory or DEFAULT_MEMORY
     if isinstance(data, Stored) and data.fits(budget):
         data = data.load()
+    return Graph(data, graph._radius, graph._nodes, budget)
+
+
+def engine_for(graph: Graph, order: Indices, run: Run, memory: Any = None) -> Engine:
+    """The engine at the graph's own radius."""
+    return next(engines_for(with_memory(graph, memory), order, np.array([graph._radius]), run))
+
+
+def engines_for(graph: Graph, order: Indices, radii: Floats, run: Run) -> Iterator[Engine]:
+    """Engines for ascending radii, each serving as many of the next ones as it can."""
+    data, budget = graph._data, graph._memory or DEFAULT_MEMORY
     while len(radii):
         count = 1
         if isinstance(data, Network):
@@ -117,16 +120,8 @@ def engines_for(
             yield ScanEngine(StreamScanner(data, order, radii[:1], budget, run), order)
         elif isinstance(data, Source):
             count = MOST_RADII
-            if has_cells(data, radii[0]):
-                count = min(
-                    count, int(np.searchsorted(radii, CellLayout.SPREAD * radii[0], "right"))
-                )
-            yield source_engine(data, order, radii[:count], run)
+            layout = choose_layout(data, order, radii[:count], run)
+            yield ScanEngine(Scanner(data, layout, radii[:count]), order)
         else:
             yield ListEngine(data, order)
         radii = radii[count:]
-
-
-def source_engine(source: Source, order: Indices, radii: Floats, run: Run) -> ScanEngine:
-    """The engine for the items `order` of a source, which may be only some of its items."""
-    return ScanEngine(Scanner(source, choose_layout(source, order, radii, run), radii), order)

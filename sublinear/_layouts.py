@@ -76,7 +76,16 @@ class CellLayout:
     indexed = True
     grain = 2**17
     batch = 8192
-    SPREAD = 1.7  # the largest ratio of two radii that should share a grid
+
+    @staticmethod
+    def bands(radii: Floats) -> list[Floats]:
+        """Ascending radii, in runs that are close enough to share a grid."""
+        runs = []
+        while len(radii):
+            count = np.searchsorted(radii, 1.7 * radii[0], "right")
+            runs.append(radii[:count])
+            radii = radii[count:]
+        return runs
 
     def __init__(self, formula: int, dims: int, radii: Floats) -> None:
         self.dims = dims

@@ -17,6 +17,7 @@ from ._nearest import nearest_of_many
 from ._network import Network, network_of
 from ._primal_dual import Moats, grow_moats
 from ._run import Run
+from ._sets import contained
 from ._terminals import Terminals
 
 _NEAR = 8  # edges for each terminal, to begin with
@@ -52,7 +53,9 @@ def forest_among(
 def _or_direct(network: Network, demands: Demands, edges: Indices) -> Indices:
     """Replace each tree by its pairs' own edges, where that is cheaper, as in high dimensions."""
     m, pairs = network.n, demands.pairs
-    own = np.isin(network.tails * m + network.heads, pairs.min(axis=1) * m + pairs.max(axis=1))
+    own = contained(
+        network.tails * m + network.heads, np.sort(pairs.min(axis=1) * m + pairs.max(axis=1))
+    )
     direct = pruned(network, demands.labels, np.flatnonzero(own))
     tree = components(network, edges)[network.tails]
     shared, alone = (np.bincount(tree[some], network.weights[some], m) for some in (edges, direct))
@@ -78,7 +81,7 @@ def _near_edges(terminals: Terminals, layout: StripLayout, run: Run) -> Edges:
 def _one_tree(moats: Moats) -> tuple[Indices, Floats]:
     """The history of merges, continued at no width until one cluster is left."""
     count = len(moats.widths)
-    roots = np.setdiff1d(np.arange(count), moats.children)
+    roots = np.flatnonzero(np.bincount(moats.children.ravel(), minlength=count) == 0)
     queue = np.concatenate([roots, np.arange(count, count + len(roots) - 1)])
     children = np.concatenate([moats.children, queue[:-1].reshape(-1, 2)])
     return children, np.concatenate([moats.widths, np.zeros(len(roots) - 1)])

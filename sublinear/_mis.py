@@ -11,6 +11,7 @@ from ._checks import Indices, fraction, generator, permutation
 from ._estimator import Estimator, Size, within
 from ._graphs import Graph, as_graph, engine_for
 from ._run import Run
+from ._sets import distinct
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,7 +156,7 @@ class MISOracle:
             run = Run(self._workers, progress)
             try:
                 with run:
-                    self._resolve(np.unique(ranks), run)
+                    self._resolve(distinct(ranks), run)
             finally:
                 self._queries += run.queries
             found = self._engine.memo.sure[ranks] != 0

@@ -9,6 +9,7 @@ from ._checks import Floats, Indices, frozen
 from ._layouts import Layout
 from ._metrics import Metric
 from ._run import Run
+from ._sets import contained, distinct
 from ._shelf import Masks, Scanner, Shelf
 from ._source import Source
 
@@ -87,7 +88,7 @@ def neighbours_in_chunk(space: Any, start: int, run: Run, asked: Question, ranks
     while len(askers):
         asking = shelf.asked_by(asked.rows)
         places, hits = asking.first(askers, cursor[askers], end[askers], 1, run, LIST)
-        found = np.unique(places[hits != 0])
+        found = distinct(places[hits != 0])
         shelf.tags[found] = uncovered(members, space.left, ids[found], 0, run)
         useful = (hits & shelf.tags[places]) != 0
         pairs.append(np.array([askers[np.nonzero(useful)[0]], places[useful]]))
@@ -95,7 +96,7 @@ def neighbours_in_chunk(space: Any, start: int, run: Run, asked: Question, ranks
         cursor[askers] = places[:, -1] + 1
         askers = askers[(hits[:, -1] != 0) & (counts[askers] < LIST)]
     asker, place = np.concatenate(pairs, axis=1)
-    carried = np.unique(place)[: asked.carry]
+    carried = distinct(place)[: asked.carry]
     return _trimmed(
         Found(asker, ranks[place], ranks[carried], space.left[ids[carried]], asked.carry)
     )
@@ -115,7 +116,7 @@ def positions(asker: Indices) -> Indices:
 def _trimmed(found: Found) -> Found:
     order = np.lexsort((found.rank, found.asker))
     order = order[positions(found.asker[order]) < LIST]
-    keep = np.flatnonzero(np.isin(found.carried, found.rank[order]))
+    keep = np.flatnonzero(contained(found.carried, np.sort(found.rank[order])))
     keep = keep[np.argsort(found.carried[keep])[: found.carry]]
     rows = found.carried[keep], found.rows[keep]
     return Found(found.asker[order], found.rank[order], *rows, found.carry)

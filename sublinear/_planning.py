@@ -121,7 +121,7 @@ def draws_needed(known: Evidence, share: float, risk: float, goal: Goal) -> int:
     return math.ceil(high)
 
 
-def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget, may_grow: bool) -> Plan:
+def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
     """The next step."""
     share = known.share
     prices = engine.prices(known.members, known.open_share, share * known.rest)
@@ -135,8 +135,8 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget, may_grow: 
 
     untried = known.draws == 0
     if engine.streamed and untried and known.open_share > 0.4:
-        # Each sample costs several passes, so the first should do. The first term is Turán's.
-        share = 0.93 * max(1 / (1 + known.crowding * known.rest), 0.45)
+        # Each sample costs several passes, so the first should do. Turán's bound, with a margin.
+        share = max(0.95 / (1 + 1.3 * known.crowding * known.rest), 0.44)
     needed = draws_needed(known, share, _LOOKS[0][1] * known.risk, goal)
     sampling = needed * prices.sample + prices.setup
     if can_finish and sampling > 0.7 * exact:
@@ -146,7 +146,7 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget, may_grow: 
         return Plan((Look(int(glance), _PILOT_RISK * known.risk),), pilot=True, cap=0.2 * exact)
 
     step = 0.5 * known.prefix * max(budget.per_vertex, 1.0)
-    may_grow &= can_finish or 2 * step < budget.for_prefix
+    may_grow = can_finish or 2 * step < budget.for_prefix
     fitting = 1 + 0.9 * budget.members / (known.open_share * known.prefix + 1)
     if may_grow and fitting >= 1.5 and _growth_pays(engine, known, goal, needed):
         return Plan(growth=min(4.0 if engine.streamed else 1.5, fitting))

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._checks import Indices, fraction, generator, whole
 from ._estimator import Estimator, Size, within
-from ._graphs import Graph, engines_for, radius_graph
+from ._graphs import Graph, engines_for, radius_graph, with_memory
 from ._mis import MISEstimate, describe, order_for, result_of
 from ._run import Run
 from ._source import Source
@@ -61,7 +61,7 @@ def radius_for_size(
     eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
     size = whole(size, "size", least=1)
     with Run(workers, progress, max_queries) as run:
-        graph = radius_graph(X, 0.0, metric, batched=batched, memory=memory)
+        graph = with_memory(radius_graph(X, 0.0, metric, batched=batched), memory)
         if size > graph.n:
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
         ids = order_for(graph, order, rng)

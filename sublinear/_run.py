@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any, Self, TypeVar
 
+import numba
 import numpy as np
 
 from ._checks import whole
@@ -118,8 +119,10 @@ class Run:
                 future.result()
         return [future.result() for future in futures]
 
-    def call(self, kernel: Callable[..., T], *args: Any, long: bool) -> T:
+    def call(self, kernel: Any, *args: Any, long: bool) -> Any:
         """Run one kernel, with `stop` as its last argument."""
+        if long:  # compile on this thread, which Ctrl-C can reach
+            kernel.compile(tuple(map(numba.typeof, (*args, self.stop))))
         return self.map(lambda _: kernel(*args, self.stop), [None], long=long)[0]
 
     def split(self, task: Callable[[slice], T], count: int, grain: int) -> list[T]:

@@ -10,6 +10,7 @@ from sublinear_kernels.oracle import CALLS, FREE, FRESH, USED, Frames, advance
 from ._checks import Indices
 from ._engine import Engine, Prices
 from ._run import Run
+from ._sets import distinct
 from ._shelf import Masks
 
 _PATIENCE = 500  # rounds; a random order takes some tens
@@ -162,7 +163,7 @@ class ScanEngine(Engine):
         places, hits = everyone.first(self.order[ranks], start, ranks, pending, run, count)
         reached = np.where(hits[:, -1] != 0, places[:, -1] + 1, ranks)
         if count > 1:  # most neighbours are covered by the prefix, and need no frame each
-            found = np.unique(places[hits != 0])
+            found = distinct(places[hits != 0])
             self._meet(members, found, 0, run)
             hits &= self.memo.maybe[places]
         chosen = np.arange(len(ranks)), (hits != 0).argmax(axis=1)

@@ -24,7 +24,7 @@ _THREAD_WORTH = 250_000  # nanoseconds
 class Scanner:
     """Supplies shelves of the items of a source, at some ascending radii."""
 
-    streamed = False
+    streamed = compiled = False
     room = np.inf  # for members
     block = 2**17  # the vertices to ask about at once
 
@@ -220,6 +220,9 @@ class Shelf:
                 task(part)
 
         parts = _slices(n, self.layout.batch, run.workers if shared else 1)
+        if long and not self.scanner.compiled:  # on this thread, which Ctrl-C can reach
+            task(slice(0, 0))
+            self.scanner.compiled = True
         with named_errors():
             if shared:
                 run.map(task, parts, long=True)

@@ -14,6 +14,7 @@ from ._engine import NoRoom
 from ._layouts import StripLayout
 from ._passes import Bench, Rows, clear_chunk, ones, uncovered
 from ._run import Run
+from ._sets import contained, distinct, without
 from ._shelf import Masks
 from ._source import Source
 from ._stored import Job, Stored, among
@@ -60,7 +61,7 @@ class StreamScanner:
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
         """An array that holds the rows of at most `room` items, and where each one is in it."""
-        missing = np.setdiff1d(ids, self._ids)
+        missing = without(ids, self._ids)
         if len(missing):
             self.passes += not self.stored.random_access
             self.keep(missing, self.stored.take(missing, False, self.memory, run), ids)
@@ -68,11 +69,11 @@ class StreamScanner:
 
     def keep(self, ids: Indices, rows: Rows, needed: Indices) -> None:
         """Add rows to those at hand. If there is no room for all, only the `needed` stay."""
-        old = ~np.isin(self._ids, ids)
+        old = ~contained(self._ids, np.sort(ids))
         if np.count_nonzero(old) + len(ids) > self.room:
-            old &= np.isin(self._ids, needed)
+            old &= contained(self._ids, np.sort(needed))
         self._ids, self._rows = self._ids[old], self._rows[old]
-        merged = np.union1d(self._ids, ids)
+        merged = distinct(self._ids, ids)
         both = np.empty((len(merged), rows.shape[1]), rows.dtype)
         both[np.searchsorted(merged, self._ids)] = self._rows
         both[np.searchsorted(merged, ids)] = rows
@@ -122,16 +123,16 @@ class StreamMembers:
 
     def clear(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
         """As `Shelf.clear`. A few rows are fetched; to many, the members are sent in a pass."""
-        asking = np.flatnonzero((pending != 0) & ~np.isin(ids, self._open))
+        asking = np.flatnonzero((pending != 0) & ~contained(ids, self._open))
         if len(asking) > self.scanner.room:
             some = np.sort(ids[asking])
             common = self.scanner.bench, self.rows[start:]
             job = Job(clear_chunk, list.__add__, common, lambda low, high: among(some, low, high))
-            still = np.isin(ids[asking], np.concatenate(self.scanner.sweep(job, run)))
+            still = contained(ids[asking], np.concatenate(self.scanner.sweep(job, run)))
         else:
             still = uncovered(self._shelf, *self.scanner.fetch(ids[asking], run), start, run)
         if start == 0 and len(self._open) < self.scanner.block:
-            self._open = np.union1d(self._open, ids[asking[still]])
+            self._open = distinct(self._open, ids[asking[still]])
         pending = pending.copy()
         pending[asking[~still]] = 0
         return pending

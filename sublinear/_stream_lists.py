@@ -9,6 +9,7 @@ from sublinear_kernels.oracle import Memo
 from ._checks import Indices
 from ._passes import LIST, Found, Question, merge_found, neighbours_in_chunk, ones, positions
 from ._run import Run
+from ._sets import distinct, without
 from ._shelf import Masks
 from ._stored import Job
 
@@ -75,9 +76,9 @@ class StreamTargets:
             lists = self.lists[slot[self.ranks[slot] == front]]
             lists = lists[~((lists >= 0) & (sure[lists] != 0)).any(axis=1)]
             further = lists[(lists >= 0) & (maybe[lists] != 0)]
-            front = np.setdiff1d(further, seen)
-            seen = np.union1d(seen, front)
-        return np.setdiff1d(seen, np.union1d(self.ranks, waiting))
+            front = without(further, seen)
+            seen = distinct(seen, front)
+        return without(seen, distinct(self.ranks, waiting))
 
     def _pass(
         self, waiting: Indices, start: Indices, likely: Indices, members: Any, prefix: int, run: Run
@@ -100,7 +101,7 @@ class StreamTargets:
             scanner.order[found.carried], found.rows, unscanned[: scanner.room - len(found.rows)]
         )
         self._record(ranks, start, found)
-        neighbours = np.unique(found.rank)
+        neighbours = distinct(found.rank)
         for at in range(0, len(neighbours), scanner.room):  # while their rows are at hand
             some = neighbours[at : at + scanner.room]
             self.maybe[some] &= members.clear(scanner.order[some], ones(len(some)), 0, run)
