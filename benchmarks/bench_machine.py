@@ -81,7 +81,7 @@ def test_faiss_per_pair(table):
     (_, _, found), seconds = table.ours(lambda: index.range_search(X[:4096], 0.65), rounds=2)
     assert len(found) == 0
     share = 4096 * index.ntotal / seconds / peers.blas_rate(300)
-    table.note(f"faiss range_search, 300 columns: {share:.0%} of BLAS")
+    table.note(f"faiss range_search, on its own BLAS, 300 columns: {share:.0%} of NumPy's BLAS")
 
 
 def python(code, **env):

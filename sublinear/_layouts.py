@@ -100,7 +100,8 @@ class CellLayout:
         return out
 
     def storage(self, capacity: int) -> tuple[NDArray[Any], ...]:
-        return np.zeros(1 << capacity.bit_length(), np.int64), np.empty((capacity, 4))
+        buckets = 1 << (2 * capacity // 3).bit_length()
+        return np.zeros(buckets, np.int64), np.empty((capacity, 1 + self.dims))
 
     def shelf(self, ids: Indices, tags: Any, storage: tuple[Any, ...], requests: int) -> Any:
         return cells.Cells(ids, tags, self.grid, storage[0], storage[1], np.empty(8, np.int64))

@@ -160,7 +160,8 @@ class Shelf:
             capacity = max(needed, n if 16 * needed > n else 4 * needed)
             ids, tags = np.empty(capacity, np.int64), np.empty(capacity, np.uint32)
             ids[: self.size], tags[: self.size] = self.ids[: self.size], self.tags[: self.size]
-            self.ids, self.tags, self.storage = ids, tags, self.layout.storage(capacity)
+            self.ids, self.tags, self.storage = ids, tags, ()  # frees the old storage first
+            self.storage = self.layout.storage(capacity)
             self.lay_out(0, self.size, run)
 
     def _kernel_shelf(self, requests: int) -> Any:

@@ -129,6 +129,11 @@ print(len(recorder.buffer), [name for name in extras if name in sys.modules])
     assert python(code) == "0 []"
 
 
+def test_the_public_names():
+    assert all(getattr(sl, name).__name__.endswith(name) for name in dir(sl))
+    assert len(dir(sl)) == 17 and not hasattr(sl, "nothing")
+
+
 PROBE = """
 import numpy
 from sublinear_kernels.metrics import GREAT_CIRCLE

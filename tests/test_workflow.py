@@ -44,7 +44,7 @@ def test_coverage_of_a_curve(cells):
     assert all((c.upper <= 1.4 * c.lower).all() and not c.exact.any() for c in curves)
     misses = sum((sizes < c.lower) | (c.upper < sizes) for c in curves)
     assert misses.max() <= naive.most_misses(runs, 0.2) and misses.mean() <= 0.2 * runs
-    assert np.allclose(np.mean([c.estimate for c in curves], axis=0), sizes, rtol=0.06)
+    assert np.allclose(np.mean([c.estimate for c in curves], axis=0), sizes, rtol=0.35 / runs**0.5)
 
 
 @pytest.mark.parametrize("n", [3000, 60_000])

@@ -39,7 +39,7 @@ class Cells(NamedTuple):
     tags: Array
     grid: Grid
     heads: Array  # a power of two of them: a link, and above it a bit for each cell in the chain
-    entries: Array  # (places, 4): the embedded point, and the link to the next
+    entries: Array  # for each place, the link to the next, and the embedded point
     links: Array  # one thread's scratch, one for each key
 
 
@@ -111,7 +111,10 @@ def _store(shelf: Cells, place: int, probe: Array) -> None:
     key, entry = np.int64(probe[KEYS]), shelf.entries[place]
     bucket = key & (len(shelf.heads) - 1)
     head = shelf.heads[bucket]
-    entry[0], entry[1], entry[2], entry[3] = probe[0], probe[1], probe[2], head & _LINK
+    entry[0] = head & _LINK
+    for k in range(3):
+        if k + 1 < len(entry):
+            entry[k + 1] = probe[k]
     shelf.heads[bucket] = head & ~_LINK | _mark(key) | place + 1
 
 
@@ -127,13 +130,15 @@ def _walk(
         if early if requests.mode == CLEAR else late:
             break
         entry = shelf.entries[place]
-        link = int(entry[3])
+        link = int(entry[0])
         if early or late:
             continue
         if left <= 0:
             return -1
         left -= 1
-        x, y, z = entry[0] - point[0], entry[1] - point[1], entry[2] - point[2]
+        x = entry[1] - point[0]
+        y = entry[2] - point[1] if len(entry) > 2 else 0.0
+        z = entry[3] - point[2] if len(entry) > 3 else 0.0
         gap = _length(space.metric, x * grid.per_unit, y * grid.per_unit, z * grid.per_unit)
         if gap > grid.outer[-1]:
             continue
@@ -170,7 +175,7 @@ def _search(
                 used = (head & _mark(key) != 0) & (
                     link > requests.start[a] * (requests.mode == CLEAR)
                 )
-                prefetch(shelf.entries, 4 * (link - 1) * used)
+                prefetch(shelf.entries, shelf.entries.shape[1] * (link - 1) * used)
                 count += used
         for k in range(count):
             left = _walk(shelf, space, requests, probe, a, links[k], left)
