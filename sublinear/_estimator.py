@@ -117,15 +117,9 @@ class Estimator:
     def _plan(self, engine: Engine, size: Size) -> Plan:
         if not size.sampling:
             return Plan(growth=4.0, finishing=True)
-        prefix, open_share = engine.prefix, engine.open_share(size.bit)
-        drawn = size.drawn[size.drawn >= prefix]
-        hits = sum(_tally(engine, size, drawn)) / 2
-        rest = engine.n - prefix
-        known = Evidence(prefix, rest, size.members, open_share, len(drawn), hits, size.risk)
-        size.guess = size.members + known.share * rest
         spent = self._for_prefix, self._per_vertex, self._per_sample
         budget = Budget(engine.room - size.members, self.run.allowance, *spent)
-        return plan(engine, known, size.goal, budget)
+        return plan(engine, _evidence(engine, size), size.goal, budget)
 
     def _grow(self, engine: Engine, sizes: list[Size], end: int) -> None:
         start, before = engine.prefix, self.run.queries
@@ -146,6 +140,8 @@ class Estimator:
             if end == engine.n:
                 size.lower = size.upper = size.members
                 size.exact = True
+            else:
+                size.guess = _evidence(engine, size).guess
 
     def _sample(self, engine: Engine, ready: list[tuple[Size, Plan]]) -> None:
         """Draw one sample, and look at it for each radius as planned."""
@@ -171,8 +167,7 @@ class Estimator:
                 sure, maybe = _tally(engine, size, size.drawn)
                 size.narrow(*bounds(size.members, engine.n - engine.prefix, sure, maybe, look))
                 if _nearly_settled(sure, maybe) or size.done:
-                    share = (sure + maybe) / 2 / look.draws
-                    size.guess = size.members + share * (engine.n - engine.prefix)
+                    size.guess = _evidence(engine, size).guess
                 else:
                     size.sampling = False
         self._per_sample = (self.run.queries - before) / max(len(drawn), 1)
@@ -206,6 +201,13 @@ class Estimator:
         maybe, sure = (int(np.count_nonzero(masks & size.bit)) for masks in engine.memo)
         size.narrow(sure, maybe)
         size.exact = sure == maybe
+
+
+def _evidence(engine: Engine, size: Size) -> Evidence:
+    prefix, open_share = engine.prefix, engine.open_share(size.bit)
+    drawn = size.drawn[size.drawn >= prefix]
+    hits, rest = sum(_tally(engine, size, drawn)) / 2, engine.n - prefix
+    return Evidence(prefix, rest, size.members, open_share, len(drawn), hits, size.risk)
 
 
 def _tally(engine: Engine, size: Size, ranks: Indices) -> tuple[int, int]:

@@ -17,6 +17,7 @@ from ._planning import Goal
 from ._run import Run
 
 _ROUGH = 2.0  # the eps of a level that cannot raise the lower bound
+_NARROW = 4.0  # an upper / lower that is good enough
 _FINE = 2.0 ** (np.array([-0.75, -0.5, -0.25, 0.25, 0.5, 0.75]))
 
 
@@ -43,9 +44,11 @@ class Ladder:
         reach: Floats,
         shuffled: Indices,
         lower: float,
+        upper: float = math.inf,
     ) -> None:
         self._engines, self._shuffled, self._reach = engines, shuffled, reach[shuffled]
         self.lower = lower  # the best bound so far
+        self._narrow = upper <= _NARROW * lower
         self._sizes: dict[float, tuple[int, Size]] = {}
 
     def climb(self, eps: float | None, risk: float, rng: np.random.Generator, run: Run) -> None:
@@ -69,12 +72,16 @@ class Ladder:
         return np.unique(radii[(radii > 0) & (2 * radii <= self._reach.max())])
 
     def _goal(self, radius: float, eps: float | None) -> Goal:
-        """A level that cannot raise the bound may stay rough; one far below it, rougher still."""
+        """A level that cannot raise the bound may stay rough; one far below it, rougher still.
+
+        The sum of the levels needs some precision only if the known interval is wide.
+        """
         if eps is None:
             return within(0.0)
         tight, rough, bound = within(eps), within(_ROUGH), self.lower / radius
+        idle = bound if self._narrow else bound / 3
         return lambda lower, upper: (
-            tight(lower, upper) or upper <= bound / 3 or (upper <= bound and rough(lower, upper))
+            tight(lower, upper) or upper <= idle or (upper <= bound and rough(lower, upper))
         )
 
     def _estimate(self, radii: Floats, goals: list[Goal], estimator: Estimator) -> None:

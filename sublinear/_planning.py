@@ -15,6 +15,7 @@ from ._engine import Engine
 
 Goal = Callable[[int, int], bool]  # whether a lower and an upper bound are tight enough
 
+_TELLING_HITS = 8
 _PILOT_RISK = 0.04  # as shares of the risk that is left
 _LOOKS = ((1.0, 0.55), (1.25, 0.2), (1.7, 0.1))  # (size, risk) of each look at one sample
 _LAST_LOOKS = ((0.5, 0.3), (0.75, 0.35), (0.95, 0.35))  # sizes as shares of what can be afforded
@@ -60,6 +61,12 @@ class Evidence:
         spread = self.crowding * self.rest * self.open_share
         prior = self.open_share * math.log1p(spread) / spread
         return (self.hits + 1) / (self.draws + 1 / prior)
+
+    @property
+    def guess(self) -> float:
+        """The likely size. A sample with enough hits speaks for itself."""
+        share = self.hits / self.draws if self.hits >= _TELLING_HITS else self.share
+        return self.members + share * self.rest
 
     def after_growth(self, factor: float) -> tuple["Evidence", float]:
         """The evidence, and the share, to expect after the prefix has grown."""

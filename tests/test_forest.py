@@ -178,6 +178,17 @@ def test_levels_are_maximal_independent_sets():
         assert active == size == (6 if radius <= 0.5 else 2)
 
 
+@pytest.mark.parametrize("dims", [2, 8])
+def test_sampled_levels_are_near_their_exact_sizes(dims):
+    """Even those that are settled by the first prefix, before any sample."""
+    X = np.random.default_rng(0).random((30_000, dims))
+    result = sl.estimate_steiner_forest(X, groups=[range(len(X))], rng=0)
+    assert not result.built
+    for radius, _, size in result.levels:
+        exact = len(sl.greedy_mis(sl.radius_graph(X, 2 * radius), rng=0))
+        assert exact / 3 <= size <= 3 * exact + 3, radius
+
+
 @pytest.mark.parametrize("pairs", [[], np.empty((0, 2)), [(1, 1)], [(0, 2), (2, 0), (2, 2)]])
 def test_nothing_to_pay(pairs):
     for build in (None, False):
