@@ -8,6 +8,7 @@ from sublinear_kernels import scan, sieve, spaces, strips
 from sublinear_kernels.codes import Sieve
 from sublinear_kernels.embedding import embed_all
 from sublinear_kernels.metrics import HAMMING
+from sublinear_kernels.vectors import LANES
 
 from ._checks import Floats, Indices, frozen
 from ._layouts import NO_SIEVE, CellLayout, Layout, StripLayout
@@ -57,7 +58,7 @@ def choose_sieve(source: Source, ids: Indices, radius: float, run: Run, n: int) 
         scan.store_all(shelf, np.arange(side), probes[:side])
         passing = strips.count_passing(shelf, source.metric.formula, radius, probes[side:])
         run.count(side**2)
-        sifting = (option.words + 4) * _CYCLES.get(option.kind, 0.8) / sieve.LANES
+        sifting = (option.words + 4) * _CYCLES.get(option.kind, 0.8) / LANES
         return sifting + passing / side**2 * _recheck_cycles(source)
 
     return min(options, key=cycles)

@@ -82,6 +82,21 @@ def test_a_full_sieve_passes_the_neighbours_and_few_others(metric):
     assert neighbours <= passing <= 1.6 * neighbours
 
 
+@pytest.mark.parametrize("metric", ["euclidean", "manhattan", "hamming", "bit_hamming"])
+def test_the_largest_sums_do_not_overflow(metric):
+    """Two rows that are as far apart as their codes can be, in each of many columns."""
+    X = np.repeat([[0], [255]], 32, axis=0) * np.ones(2500)
+    source = as_source(X.astype(np.uint8) if metric == "bit_hamming" else X, metric)
+    chosen = _options(source, frozen(np.arange(64)))[0]
+    layout = StripLayout(chosen._replace(centre=chosen.centre * 0 + 127.5, gain=127 / 127.5))
+    probes = layout.probes(source.space, frozen(np.arange(64)))
+    shelf = layout.shelf(np.empty(0, np.int64), np.empty(0, np.uint32), layout.storage(32), 32)
+    scan.store_all(shelf, np.arange(32), probes[:32])
+    gap = source.measure(np.array([[0], [32]]), Run())[0]
+    for share, passing in (1, 32 * 32), (0.98, 0):
+        assert strips.count_passing(shelf, source.space.metric, share * gap, probes[32:]) == passing
+
+
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "bit_jaccard"])
 def test_a_sieve_chosen_by_trial(metric):
     X = rows_for(metric, 9000, 512 if metric == "bit_jaccard" else 130, np.random.default_rng(0))
@@ -117,14 +132,16 @@ import test_scan
 assert "%zmm" not in test_scan.assembly_of_the_tiles()
 for metric in "euclidean", "manhattan", "chebyshev", "hamming":
     test_scan.test_first_and_clear(metric, 150)
+for metric in "euclidean", "manhattan", "hamming", "bit_hamming":
+    test_scan.test_the_largest_sums_do_not_overflow(metric)
 test_scan.test_a_full_sieve_passes_the_neighbours_and_few_others("bit_jaccard")
 """
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
-@pytest.mark.parametrize("cpu", ["haswell", "x86-64"])
-def test_without_avx512(cpu):
-    env = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
+@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx2,+fma"), ("x86-64", "")])
+def test_without_avx512(cpu, features):
+    env = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
     done = subprocess.run([sys.executable, "-c", OLDER_CPU], env=env, cwd=os.path.dirname(__file__))
     assert done.returncode == 0
