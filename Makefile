@@ -9,12 +9,12 @@ demo: .venv/with-demo
 	$(BIN)/python examples/world_places.py
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 # Kernels check no bounds, except here. The empty cache makes them all compile anew.
 test-bounds: .venv/with-test
 	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$$cache $(BIN)/python -m pytest -q -n 2 -m "not slow"
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$$cache $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

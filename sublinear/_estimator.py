@@ -204,7 +204,9 @@ class Estimator:
 
 
 def _evidence(engine: Engine, size: Size) -> Evidence:
-    prefix, open_share = engine.prefix, engine.open_share(size.bit)
+    prefix = engine.prefix
+    mean = (max(size.members, 1) - 0.5) / (max(prefix, 1) - 0.5)
+    open_share = min(engine.open_share(size.bit), mean)  # the share falls along the order
     drawn = size.drawn[size.drawn >= prefix]
     hits, rest = sum(_tally(engine, size, drawn)) / 2, engine.n - prefix
     return Evidence(prefix, rest, size.members, open_share, len(drawn), hits, size.risk)

@@ -78,6 +78,7 @@ def test_float32_far_from_the_origin(dims):
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.float16])
+@pytest.mark.slow
 def test_narrow_types(dtype):
     X = np.clip(rows_for("euclidean", 600, 49, np.random.default_rng(0)) * 80, -128, 127)
     X = (X + 128 * (dtype == np.uint8)).astype(dtype)

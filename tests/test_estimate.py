@@ -42,6 +42,7 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.slow
 def test_coverage(name):
     graph, misses, runs = GRAPHS[name](), 0, 40 if "cells" in name else 200
     order = np.random.default_rng(1).permutation(graph.n)
@@ -64,6 +65,7 @@ def test_a_few_members_are_never_missed(kind, few, size):
         assert result.lower == result.upper == size
 
 
+@pytest.mark.slow
 def test_coverage_when_the_start_of_the_order_misleads():
     graph, misses = family_graph(8000, samples.LOLLIPOP, 2000), 0
     for order in (np.arange(8000), np.arange(8000)[::-1]):
@@ -158,6 +160,7 @@ def test_a_query_budget(name):
     assert repr(sl.estimate_mis(graph, rng=0, max_queries=1e15)) == repr(free)
 
 
+@pytest.mark.slow
 def test_coverage_within_a_budget():
     graph, misses = family_graph(5000, samples.CLIQUES, 5), 0
     for seed in range(200):

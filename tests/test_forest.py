@@ -123,6 +123,7 @@ def test_verdicts_on_clusters_are_true(m):
     assert (verdicts & JOINED).any() and (verdicts & MOAT).any()
 
 
+@pytest.mark.slow
 def test_coverage_where_both_bounds_are_nearly_tight():
     """Spokes about a hub that is no terminal: the optimum is the star, which the moats reach.
     On a line, the optimum is the spanning tree itself."""

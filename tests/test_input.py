@@ -49,6 +49,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_form_gives_one_answer(form):
     X = FORMS[form](CLEAN)
     for metric, radius in [("euclidean", 1.5), ("jaccard", 0.2)]:

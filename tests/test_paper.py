@@ -33,6 +33,7 @@ def test_the_counts_are_those_of_the_pseudocode(p):
 
 
 @pytest.mark.parametrize("p", [0.3, 0.6, 1])
+@pytest.mark.slow
 def test_mean_calls_over_all_orders(p):
     adjacent = random_graph(6, p, np.random.default_rng(1))
     lists, orders = sparse.csr_array(adjacent), list(itertools.permutations(range(6)))
@@ -42,6 +43,7 @@ def test_mean_calls_over_all_orders(p):
 
 @pytest.mark.parametrize("n", [100, 400])
 @pytest.mark.parametrize("p", [0, 0.01, 0.1, 0.5, 1])
+@pytest.mark.slow
 def test_mean_calls_and_queries(n, p):
     adjacent = random_graph(n, p, np.random.default_rng(0))
     runs = [paper.oracle(adjacent, range(n), rng=seed) for seed in range(20)]

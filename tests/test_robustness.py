@@ -50,6 +50,7 @@ class Interrupter:
 
 
 @pytest.mark.parametrize("workers", [1, 2])
+@pytest.mark.slow
 def test_ctrl_c(workers):
     """Each call would take minutes or more, if its kernels did not stop."""
     expected, threads = answer(0), threading.active_count()
@@ -86,6 +87,7 @@ def test_threads():
 @pytest.mark.parametrize(
     "method", [m for m in ("fork", "spawn") if m in multiprocessing.get_all_start_methods()]
 )
+@pytest.mark.slow
 def test_child_processes(method):
     expected, oracle = [answer(0), answer(1)], sl.MISOracle(sl.radius_graph(X, 0.3), rng=0)
     found = oracle.contains(range(50))
@@ -94,6 +96,7 @@ def test_child_processes(method):
         assert np.array_equal(pool.apply_async(oracle.contains, [range(50)]).get(120), found)
 
 
+@pytest.mark.slow
 def test_two_functions_of_one_name():
     def made(step):
         @numba.njit

@@ -33,6 +33,7 @@ def test_a_small_curve_is_exact(metric, dims):
 
 
 @pytest.mark.parametrize("cells", [False, True])
+@pytest.mark.slow
 def test_coverage_of_a_curve(cells):
     rng = np.random.default_rng(0)
     X = rng.random(200_000) if cells else flat_cube(20_000, rng)
