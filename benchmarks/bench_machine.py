@@ -60,14 +60,17 @@ def test_scan(table, sized, metric, dims):
         with Run(workers) as run:
             assert not shelf.first(n + np.arange(askers), 0, n, 1, run)[1].any()
 
-    rate = n * askers / table.ours(lambda: scan(2))[1]
-    speed_up = rate * timed(lambda: scan(1))[1] / (n * askers)
     name, limit = (
         ("popcount", popcount_rate) if metric == "bit_jaccard" else ("BLAS", peers.blas_rate)
     )
+    limits = []
+    (_, two), _, (_, one) = table.in_turn(
+        lambda: scan(2), lambda: limits.append(limit(dims)), lambda: scan(1), rounds=sized(2, 8)
+    )
+    rate = n * askers / two
     table.note(
         f"{metric}, {dims} columns: {rate / 1e9:.2f} G pairs/s, "
-        f"{rate / limit(dims):.0%} of {name}, {speed_up:.2f}× on two threads"
+        f"{rate / max(limits):.0%} of {name}, {one / two:.2f}× on two threads"
     )
 
 

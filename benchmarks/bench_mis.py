@@ -1,5 +1,7 @@
 """The MIS calls beside their peers, on the same data and order. Whole calls are timed."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -65,8 +67,9 @@ def test_molecules_against_rdkit(table, sized):
 
 def test_many_molecules(table, sized):
     packed = datasets.molecules(sized("test", "train"))
-    result, seconds = table.ours(estimate(packed, 0.4, "bit_jaccard"), rounds=3)
-    picks, own = timed(exact(packed, 0.4, "bit_jaccard"))
+    (result, seconds), (picks, own) = table.in_turn(
+        estimate(packed, 0.4, "bit_jaccard"), exact(packed, 0.4, "bit_jaccard"), rounds=3
+    )
     assert result.lower <= len(picks) <= result.upper
     table.row(f"{len(packed):,} molecules, Tanimoto 0.4: estimate", seconds, "our exact", own, 30)
 
@@ -82,12 +85,14 @@ def test_low_dimensions(table, sized, kind, radius):
     if kind != "places":
         X = np.random.default_rng(1).random((sized(200_000, 10**6), kind))
         metric, peer = "euclidean", peers.kdtree_greedy
-    result, seconds = table.ours(estimate(X, radius, metric))
-    picks, exact_seconds = timed(exact(X, radius, metric))
-    order, share = order_of(X), len(picks) / len(X)
-    peer(X[:10], radius, np.arange(10), False)  # compiles
+    order, share = order_of(X), len(exact(X, radius, metric)()) / len(X)
     ways = [dense for dense in (False, True) if (share < 0.4 if dense else share > 0.05)]
-    runs = [timed(lambda dense=dense: peer(X, radius, order, dense)) for dense in ways]
+    (result, seconds), (picks, exact_seconds), *runs = table.in_turn(
+        estimate(X, radius, metric),
+        exact(X, radius, metric),
+        *(partial(peer, X, radius, order, dense) for dense in ways),
+        rounds=sized(2, 10),
+    )
     theirs, tree = min(runs, key=lambda run: run[1])
     assert np.array_equal(picks, theirs) and result.lower <= len(picks) <= result.upper
     name = "world places" if kind == "places" else f"{len(X):,} points in {kind}-D"
@@ -156,8 +161,11 @@ CURVES = [
 @pytest.mark.parametrize(("name", "load", "metric", "radii"), CURVES)
 def test_curve(table, sized, name, load, metric, radii):
     X = load()[: sized(50_000, None)]
-    curve, seconds = table.ours(lambda: sl.mis_curve(X, radii, metric=metric, rng=0), rounds=3)
-    apart, slow = timed(lambda: [estimate(X, radius, metric)() for radius in radii])
+    (curve, seconds), (apart, slow) = table.in_turn(
+        lambda: sl.mis_curve(X, radii, metric=metric, rng=0),
+        lambda: [estimate(X, radius, metric)() for radius in radii],
+        rounds=sized(1, 4),
+    )
     assert np.allclose(curve.estimate, [one.estimate for one in apart], rtol=0.12)
     share = curve.queries / sum(one.queries for one in apart)
     work = f"20 radii from {radii[0]:g} to {radii[-1]:g}, {name} ({share:.2f} of the queries)"

@@ -54,6 +54,21 @@ class Table:
         result = self.benchmark.pedantic(call, rounds=rounds, warmup_rounds=1)
         return result, self.benchmark.stats.stats.min
 
+    def in_turn(self, call, *others, rounds=5):
+        """The result and the best time of each call. They alternate, to share the same noise."""
+        runs = [[] for _ in others]
+
+        def run_others():
+            for other, found in zip(others, runs, strict=True):
+                start = time.perf_counter()
+                found.append((other(), time.perf_counter() - start))
+
+        for each in (call, *others):  # compiles
+            each()
+        result = self.benchmark.pedantic(call, setup=run_others, rounds=rounds)
+        best = (min(found, key=lambda run: run[1]) for found in runs)
+        return (result, self.benchmark.stats.stats.min), *best
+
     def row(self, work, ours, peer, theirs, target=None):
         self.benchmark.extra_info[f"{work}: speed-up over {peer}"] = theirs / ours
         goal = "" if target is None else f"{target:g}×"

@@ -18,15 +18,18 @@ import families
 import sublinear as sl
 
 DIMS = 384
+CALLS = 4
 HALF, DENSE = 0.2, 0.92  # cosine radii: about half survive, and few do
 
 
 def estimate(X, radius):
-    """The result and its time, after a call on the first rows that compiles."""
-    sl.estimate_mis(sl.radius_graph(X[:200_000], radius, "cosine"), rng=0)
-    start = time.perf_counter()
-    result = sl.estimate_mis(sl.radius_graph(X, radius, "cosine"), rng=0)
-    return result, time.perf_counter() - start
+    """The result, and the best time of some calls. The first may compile."""
+    times = []
+    for _ in range(CALLS):
+        start = time.perf_counter()
+        result = sl.estimate_mis(sl.radius_graph(X, radius, "cosine"), rng=0)
+        times.append(time.perf_counter() - start)
+    return result, min(times)
 
 
 def summary(result, seconds):
@@ -63,7 +66,7 @@ def lazy_array(path, step=2**17):
 
 
 def on_cluster(path, workers):
-    """Also returns the bytes that this process received, from the scheduler and the workers."""
+    """Also returns the bytes that each call received from the scheduler and the workers."""
     from distributed import Client, LocalCluster
     from distributed.comm import tcp
 
@@ -76,13 +79,9 @@ def on_cluster(path, workers):
     tcp.from_frames = counting
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-        X = lazy_array(path)
-        sl.estimate_mis(sl.radius_graph(X[:600_000], HALF, "cosine"), rng=0)  # loads the kernels
         client.direct_to_workers = True  # so that each result is counted once
         received.clear()
-        start = time.perf_counter()
-        result = sl.estimate_mis(sl.radius_graph(X, HALF, "cosine"), rng=0)
-        return summary(result, time.perf_counter() - start), sum(received)
+        return summary(*estimate(lazy_array(path), HALF)), sum(received) / CALLS
 
 
 def main(folder, gigabytes=4.0):
