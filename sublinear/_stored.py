@@ -2,6 +2,7 @@
 
 import mmap
 import re
+from bisect import bisect_left
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
@@ -137,6 +138,8 @@ class Stored:
             rows = self.array[start:end]
         except Exception as error:
             raise unreadable(*self._first_unreadable(start, end), error) from error
+        if start < end and not len(rows):  # the data may end well before `start`
+            start = bisect_left(range(start), True, key=lambda i: not len(self.array[i : i + 1]))
         return whole_rows(rows, start, end)
 
     def rows(self, ids: Indices) -> NDArray[Any]:
@@ -243,7 +246,7 @@ def among(ids: Indices, start: int, end: int) -> Indices | None:
 def whole_rows(rows: Any, start: int, end: int) -> NDArray[Any]:
     """The rows as an array, if all of them came."""
     if len(rows) != end - start:
-        raise ValueError(f"X is truncated: it ends in row {start + len(rows)}")
+        raise ValueError(f"X is truncated: row {start + len(rows)} is missing")
     if np.ma.is_masked(rows):
         raise ValueError(f"X has a masked value in row {start + np.argwhere(rows.mask)[0, 0]}")
     return np.asarray(rows)

@@ -166,6 +166,13 @@ def test_truncated_files(memory, tmp_path):
             sl.estimate_mis(sl.radius_graph(stored, 0.1), memory=memory)
 
 
+def test_a_read_beyond_a_truncated_end_names_the_first_missing_row():
+    short = Slices(np.zeros((9000, 12)))
+    short.X = short.X[:6000]
+    with pytest.raises(ValueError, match="truncated: row 6000 is missing"):
+        sl.estimate_steiner_forest(short, [(0, 8000)])
+
+
 @pytest.mark.parametrize("store", STORES)
 def test_a_forest_reads_only_the_terminals(store, tmp_path):
     X, pairs = half_survive(9000, 12, np.float64)[0], np.arange(100, 9000, 89).reshape(-1, 2)
