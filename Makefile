@@ -8,6 +8,9 @@ BIN := .venv/bin
 demo: .venv/with-demo
 	$(BIN)/python examples/world_places.py
 
+# Two test processes fill the cores, so idle BLAS threads would only spin.
+test test-bounds: export OPENBLAS_NUM_THREADS = 1
+
 test: .venv/with-test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 

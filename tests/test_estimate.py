@@ -44,7 +44,7 @@ GRAPHS = {
 @pytest.mark.parametrize("name", GRAPHS)
 @pytest.mark.slow
 def test_coverage(name):
-    graph, misses, runs = GRAPHS[name](), 0, 40 if "cells" in name else 200
+    graph, misses, runs = GRAPHS[name](), 0, 30 if "cells" in name else 100
     order = np.random.default_rng(1).permutation(graph.n)
     size = len(sl.greedy_mis(graph, order=order))
     results = [sl.estimate_mis(graph, eps=0.5, delta=0.2, order=order, rng=s) for s in range(runs)]

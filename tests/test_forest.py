@@ -257,6 +257,7 @@ def squared(a, b):
     return (a[0] - b[0]) ** 2
 
 
+@pytest.mark.slow
 def test_distances_that_are_no_metric_are_reported():
     X, pairs = np.arange(100.0)[:, None], np.arange(100).reshape(-1, 2)
     for data, metric in [(X, squared), (X, squared.py_func), ((X - X.T) ** 2, "precomputed")]:

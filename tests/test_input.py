@@ -60,6 +60,7 @@ def test_every_form_gives_one_answer(form):
         )
 
 
+@pytest.mark.slow
 def test_booleans_lines_and_fingerprints():
     def members(X, radius, metric):
         return sl.greedy_mis(sl.radius_graph(X, radius, metric), rng=0).tolist()

@@ -66,6 +66,7 @@ def test_ctrl_c(workers):
     assert answer(0) == expected
 
 
+@pytest.mark.slow
 def test_an_interrupted_oracle_stays_right():
     graph = samples.family_graph(400_000, samples.CLIQUES, 4)
     oracle = sl.MISOracle(graph, order=range(400_000))
@@ -108,6 +109,7 @@ def test_two_functions_of_one_name():
     assert [len(sl.greedy_mis(sl.implicit_graph(60, made(step)))) for step in (2, 3)] == [30, 20]
 
 
+@pytest.mark.slow
 def test_a_compiled_function_may_allocate_and_raise():
     @numba.njit("f8(f8[:], f8[:])")
     def metric(a, b):

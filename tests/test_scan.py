@@ -142,6 +142,10 @@ test_scan.test_a_full_sieve_passes_the_neighbours_and_few_others("bit_jaccard")
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
 @pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx2,+fma"), ("x86-64", "")])
 def test_without_avx512(cpu, features):
+    from llvmlite.binding import get_host_cpu_features
+
+    if features and not get_host_cpu_features()["avx512f"]:
+        pytest.skip("the other tests run on such a processor")
     env = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
     done = subprocess.run([sys.executable, "-c", OLDER_CPU], env=env, cwd=os.path.dirname(__file__))
     assert done.returncode == 0

@@ -169,6 +169,7 @@ def test_a_python_metric_in_a_forest():
     assert result.queries == len(asked.pairs) <= 3000 and result.lower <= 198 <= result.upper
 
 
+@pytest.mark.slow
 def test_a_python_metric_can_be_sampled(monkeypatch):
     monkeypatch.setattr("sublinear._terminals._MOST_TO_TABULATE", 0)
     asked, options = Recorder(), {"groups": [range(300)], "build": False, "eps": 0.5, "rng": 0}
