@@ -41,7 +41,7 @@ def test_mean_calls_over_all_orders(p):
     assert calls <= len(orders) * (6 + adjacent.sum() // 2)
 
 
-@pytest.mark.parametrize("n", [60, 240])
+@pytest.mark.parametrize("n", [100, 240])
 @pytest.mark.parametrize("p", [0, 0.01, 0.1, 0.5, 1])
 @pytest.mark.slow
 def test_mean_calls_and_queries(n, p):

@@ -86,12 +86,12 @@ def test_an_oracle_with_room_for_few_rows():
 
 @pytest.mark.parametrize(
     ("times", "options"),
-    [(1.5, {}), (3, {}), (2.5, {"order": range(10_000)})]
-    + [(times, {"max_queries": 3e6}) for times in (1.5, 2.5, 3)],
+    [(1.5, {}), (3, {}), (2.5, {"order": range(12_000)})]
+    + [(times, {"max_queries": 4e6}) for times in (1.5, 2.5, 3)],
 )
 @pytest.mark.slow
 def test_more_members_than_there_is_room_for(times, options, tmp_path):
-    X, radius = half_survive(10_000, 16)
+    X, radius = half_survive(12_000, 16)
     X[:300] = 0  # in file order, the start suggests that few survive
     graph = sl.radius_graph(mapped(X, tmp_path), times * radius)
     result = sl.estimate_mis(graph, eps=0.3, rng=0, memory=2**18, **options)
@@ -103,7 +103,7 @@ def test_more_members_than_there_is_room_for(times, options, tmp_path):
 @pytest.mark.parametrize("times", [1, 4, 20])
 @pytest.mark.slow
 def test_passes_and_memory(times, tmp_path):
-    X, radius = half_survive(120_000, 128, np.float16)
+    X, radius = half_survive(200_000, 128, np.float16)
     size, memory = len(sl.greedy_mis(sl.radius_graph(X, times * radius), rng=0)), X.nbytes // 4
     results = []
     for stored in (mapped(X, tmp_path), slices := Slices(X)):
