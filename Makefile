@@ -2,6 +2,7 @@ PYTHON ?= python3
 SIZE ?= quick
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 .PHONY: demo test test-bounds lint bench
 .PRECIOUS: $(VENV)/with-%
@@ -13,12 +14,12 @@ demo: $(VENV)/with-demo
 test test-bounds: export OPENBLAS_NUM_THREADS = 1
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST)
 
 # Kernels check no bounds, except here. The empty cache makes them all compile anew.
 test-bounds: $(VENV)/with-test
 	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$$cache $(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow"
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$$cache $(PYTEST) -m "not slow"
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .

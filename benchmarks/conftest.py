@@ -51,8 +51,7 @@ class Table:
 
     def ours(self, call, rounds=5):
         """The result, and the best time after a first call that may compile."""
-        result = self.benchmark.pedantic(call, rounds=rounds, warmup_rounds=1)
-        return result, self.benchmark.stats.stats.min
+        return self.in_turn(call, rounds=rounds)[0]
 
     def in_turn(self, call, *others, rounds=5):
         """The result and the best time of each call. They alternate, to share the same noise."""

@@ -224,10 +224,10 @@ def _sampled(
     area = AreaEstimate(0.0, direct, None, np.empty(0), False)
     with run.capped(0.8 * run.allowance):
         area = ClusterSampler(terminals, shuffled, layout, run).estimate(eps, delta / 2, rng)
-    known = max(area.lower, terminals.longest), min(area.upper, direct)
-    ladder = Ladder(engines, terminals.reach, shuffled, *known)
+    lower, upper = max(area.lower, terminals.longest), min(area.upper, direct)
+    ladder = Ladder(engines, terminals.reach, shuffled, lower, upper)
     ladder.climb(eps, delta / 2, rng, run)
-    upper = max(min(known[1], ladder.upper), terminals.longest)
+    upper = max(min(upper, ladder.upper), terminals.longest)
     lower = min(ladder.lower, upper)
     guess = math.sqrt(lower) * math.sqrt(upper) if area.estimate is None else area.estimate
     counts = np.diff(np.searchsorted(np.sort(area.widths), _level_edges(ladder.levels)))
