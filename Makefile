@@ -25,12 +25,13 @@ lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Two packages are wanted only for their data. The BLAS peer gets to pick its own kernels.
 bench: $(VENV)/with-bench
 	$(BIN)/python -m pip install -q --no-deps molsets==0.3.1 natasha==1.6.0
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE \
-		$(BIN)/python -m pytest benchmarks -q --size $(SIZE) --benchmark-quiet
+		$(BIN)/python -m pytest benchmarks -q --size $(SIZE) --benchmark-quiet --timeout 0
 
 $(VENV)/with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"

@@ -11,13 +11,13 @@ import pytest
 
 import peers
 from conftest import timed
-from sublinear._checks import frozen
-from sublinear._layouts import StripLayout
-from sublinear._run import Run
-from sublinear._shelf import Scanner
-from sublinear._source import as_source
-from sublinear._tuning import _options
-from sublinear_kernels.intrinsics import popcount
+from sublinear._input.items.source import as_source
+from sublinear._scan.layouts import StripLayout
+from sublinear._scan.shelf import MemoryScanner
+from sublinear._scan.tuning import _options
+from sublinear._support.arrays import frozen
+from sublinear._support.run import Run
+from sublinear_kernels.compiler.intrinsics import popcount
 
 
 @numba.njit(nogil=True)
@@ -52,7 +52,7 @@ def test_scan(table, sized, metric, dims):
     source = as_source(X, metric)
     layout = StripLayout(_options(source, frozen(np.arange(48)))[0])
     with Run() as run:
-        shelf = Scanner(source, layout, np.zeros(1)).targets(
+        shelf = MemoryScanner(source, layout, np.zeros(1)).targets(
             np.arange(n), np.ones(n, np.uint32), run
         )
 

@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 import pytest
 
-import datasets
 import families
 import peers
+import real_data
 import sublinear as sl
 from conftest import PairCounter, timed
 
@@ -26,7 +26,7 @@ def exact(X, radius, metric="euclidean"):
 
 
 def test_word_vectors(table, sized):
-    X = datasets.words()[: sized(40_000, None)]
+    X = real_data.words()[: sized(40_000, None)]
     result, seconds = table.ours(estimate(X, 0.35, "cosine"))
     picks, exact_seconds = timed(exact(X, 0.35, "cosine"))
     (theirs, _), blas = timed(lambda: peers.blas_greedy(X, 0.35, order_of(X)))
@@ -51,7 +51,7 @@ def test_embeddings(table, sized):
 
 
 def test_molecules_against_rdkit(table, sized):
-    packed = datasets.molecules("test")[: sized(30_000, None)]
+    packed = real_data.molecules("test")[: sized(30_000, None)]
     picks, seconds = table.ours(exact(packed, 0.65, "bit_jaccard"))
     order = order_of(packed)
     fingerprints = peers.rdkit_fingerprints(packed[order])
@@ -66,7 +66,7 @@ def test_molecules_against_rdkit(table, sized):
 
 
 def test_many_molecules(table, sized):
-    packed = datasets.molecules(sized("test", "train"))
+    packed = real_data.molecules(sized("test", "train"))
     (result, seconds), (picks, own) = table.in_turn(
         estimate(packed, 0.4, "bit_jaccard"), exact(packed, 0.4, "bit_jaccard"), rounds=3
     )
@@ -81,7 +81,7 @@ POINTS += [("places", km) for km in (1, 10, 100, 1350)]
 
 @pytest.mark.parametrize(("kind", "radius"), POINTS)
 def test_low_dimensions(table, sized, kind, radius):
-    X, metric, peer = datasets.places(), "great_circle", peers.kdtree_greedy_on_earth
+    X, metric, peer = real_data.places(), "great_circle", peers.kdtree_greedy_on_earth
     if kind != "places":
         X = np.random.default_rng(1).random((sized(200_000, 10**6), kind))
         metric, peer = "euclidean", peers.kdtree_greedy
@@ -143,14 +143,14 @@ def uniform(dims):
 
 
 def molecules():
-    return datasets.molecules("test")
+    return real_data.molecules("test")
 
 
 CURVES = [
-    ("world places", datasets.places, "great_circle", np.geomspace(1, 1000, 20)),
+    ("world places", real_data.places, "great_circle", np.geomspace(1, 1000, 20)),
     ("uniform 3-D", uniform(3), "euclidean", np.geomspace(0.003, 0.1, 20)),
-    ("word vectors", datasets.words, "cosine", np.linspace(0.3, 0.5, 20)),
-    ("word vectors", datasets.words, "cosine", np.linspace(0.2, 0.8, 20)),
+    ("word vectors", real_data.words, "cosine", np.linspace(0.3, 0.5, 20)),
+    ("word vectors", real_data.words, "cosine", np.linspace(0.2, 0.8, 20)),
     ("molecules", molecules, "bit_jaccard", np.linspace(0.3, 0.5, 20)),
     ("molecules", molecules, "bit_jaccard", np.linspace(0.2, 0.8, 20)),
     ("uniform 16-D", uniform(16), "euclidean", np.linspace(0.55, 0.75, 20)),

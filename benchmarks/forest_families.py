@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 
-import datasets
+import real_data
 import sublinear as sl
 from families import forest_families
 
@@ -18,7 +18,7 @@ SEEDS = range(10)
 
 
 def family_of(m):
-    return forest_families(m, np.random.default_rng(0), datasets.places())
+    return forest_families(m, np.random.default_rng(0), real_data.places())
 
 
 def queries_at(m):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib import pyplot
 
-import datasets
+import real_data
 import sublinear as sl
 from conftest import PairCounter, timed
 
@@ -49,7 +49,7 @@ def scaling():
 
 
 def overview():
-    places, rng, metric = datasets.places(), np.random.default_rng(0), "great_circle"
+    places, rng, metric = real_data.places(), np.random.default_rng(0), "great_circle"
     figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
     sl.mis_curve(places, np.geomspace(0.5, 30, 20), metric=metric, rng=0).plot(left)
     left.set(title="World places that remain", xlabel="radius, km")

@@ -3,18 +3,27 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ._curve import MISCurve, mis_curve
-from ._graphs import implicit_graph, radius_graph
-from ._mis import MISEstimate, MISOracle, estimate_mis, greedy_mis
-from ._radius_search import RadiusEstimate, radius_for_size
+from . import _old_pickles
+from ._input.graphs import Graph, implicit_graph, radius_graph
+from ._mis.calls import MISEstimate, MISOracle, estimate_mis, greedy_mis
 
 if TYPE_CHECKING:
     from . import paper
-    from ._forest import ForestEstimate, SteinerForest, estimate_steiner_forest, steiner_forest
-    from ._stp import SteinerInstance, read_stp
+    from ._forest.calls import (
+        ForestEstimate,
+        SteinerForest,
+        estimate_steiner_forest,
+        steiner_forest,
+    )
+    from ._forest.levels import Level
+    from ._input.networks.stp import SteinerInstance, read_stp
+    from ._mis.curve import MISCurve, mis_curve
+    from ._mis.radius_search import RadiusEstimate, radius_for_size
 
 __all__ = [
     "ForestEstimate",
+    "Graph",
+    "Level",
     "MISCurve",
     "MISEstimate",
     "MISOracle",
@@ -33,16 +42,27 @@ __all__ = [
     "steiner_forest",
 ]
 
+# These modules load on first use, which keeps the import short.
+_HOMES = {
+    "._forest.calls": "ForestEstimate SteinerForest estimate_steiner_forest steiner_forest",
+    "._forest.levels": "Level",
+    "._input.networks.stp": "SteinerInstance read_stp",
+    "._mis.curve": "MISCurve mis_curve",
+    "._mis.radius_search": "RadiusEstimate radius_for_size",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """The forest half of the package loads on first use, which keeps the import short."""
-    if name not in __all__:
-        raise AttributeError(f"module 'sublinear' has no attribute {name!r}")
     if name == "paper":
         return import_module(".paper", __name__)
-    home = "._stp" if name in ("SteinerInstance", "read_stp") else "._forest"
-    return getattr(import_module(home, __name__), name)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(home, __name__), name)
+    raise AttributeError(f"module 'sublinear' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return __all__
+
+
+_old_pickles.install(lambda name: globals().get(name) or __getattr__(name))

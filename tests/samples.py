@@ -1,11 +1,17 @@
 """Inputs and checks that several test modules share."""
 
+import os
+import signal
+import subprocess
+import sys
+import threading
+
 import numba
 import numpy as np
 
 import naive
 import sublinear as sl
-from sublinear._metrics import METRICS
+from sublinear._input.items.metrics import METRICS
 
 NAMES = sorted(METRICS)
 ON_COORDINATES = ["euclidean", "manhattan", "chebyshev", "cosine", "angular", "hamming"]
@@ -74,3 +80,45 @@ def family_graph(n, kind, size=1):
 def flat_cube(n, rng):
     """The unit cube with a fourth, constant coordinate: the same graph, but no cell index."""
     return np.column_stack([rng.random((n, 3)), np.zeros(n)])
+
+
+def python(code, **env):
+    """What a new interpreter prints. A variable that is None is left out of its environment."""
+    env = {key: value for key, value in (os.environ | env).items() if value is not None}
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=env, capture_output=True, text=True, cwd="/"
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+class Interrupter:
+    """A progress bar that sends Ctrl-C soon after a call has got going.
+
+    It installs the handler, since a process that was started in the background ignores SIGINT.
+    """
+
+    def __init__(self, **options):
+        self.handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+        self.timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
+        self.timer.start()
+
+    def update(self, queries):
+        pass
+
+    def close(self):
+        self.timer.cancel()
+        self.timer.join()
+        signal.signal(signal.SIGINT, self.handler)
+
+
+class Slices:
+    """The least that a chunked array is. It counts the rows that are read."""
+
+    def __init__(self, X):
+        self.X, self.shape, self.dtype, self.read = X, X.shape, X.dtype, []
+
+    def __getitem__(self, rows):
+        assert isinstance(rows, slice)
+        self.read.append(len(self.X[rows]))
+        return self.X[rows].copy()

@@ -7,18 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import Floats, Indices, fraction, generator
-from .._forest_search import pruned
-from .._levels import Level
-from .._network import network_of
-from .._run import Run
-from .._scan_engine import ScanEngine
-from .._shelf import Scanner
-from .._terminals import Terminals, as_terminals
-from .._words import amount
+from sublinear._forest.levels import Level
+from sublinear._forest.search import pruned
+from sublinear._forest.terminals import Terminals, terminals_of
+from sublinear._input.networks.network import network_of
+from sublinear._input.problems import as_point_problem
+from sublinear._mis.engines.scans import ScanEngine
+from sublinear._scan.shelf import MemoryScanner
+from sublinear._support.arrays import Floats, Indices
+from sublinear._support.checks import fraction, generator
+from sublinear._support.formatting import amount
+from sublinear._support.public import public
+from sublinear._support.run import Run
+
 from ._mis import Runner, first_to_finish
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class LevelSum:
     """`total` is the sum of M_i * tau_i, and `lower <= optimum <= upper`."""
@@ -34,6 +39,7 @@ class LevelSum:
         )
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class PaperForest:
     """A feasible forest, with `cost <= bound`: the `upper` of the exact sum over its levels."""
@@ -68,7 +74,7 @@ class _Levels:
     def ball_graph(self, tau: float) -> tuple[Indices, ScanEngine]:
         """The active terminals in random order, and the engine in which colliding balls touch."""
         active = self.rng.permutation(np.unique(self.pairs(tau)))
-        scanner = Scanner(self.terminals.source, self.layout, np.nextafter([2 * tau], 0))
+        scanner = MemoryScanner(self.terminals.source, self.layout, np.nextafter([2 * tau], 0))
         return active, ScanEngine(scanner, self.terminals.ids[active])
 
     def members(self, engine: ScanEngine) -> Indices:
@@ -96,7 +102,7 @@ def level_sum(
     eps, rng = None if eps is None else fraction(eps, "eps"), generator(rng)
     found, terms = [], []
     with Run(workers, progress) as run:
-        levels = _Levels(as_terminals(X, pairs, None, metric, False, None, run), rng, run)
+        levels = _Levels(terminals_of(as_point_problem(X, pairs, None, metric), run), rng, run)
         for tau in levels.taus.tolist():
             active, engine = levels.ball_graph(tau)
             if eps is None:
@@ -122,7 +128,7 @@ def build_forest(
 ) -> PaperForest:
     """The construction in the proof of the upper bound, less the edges that no pair needs."""
     with Run(workers, progress) as run:
-        terminals = as_terminals(X, pairs, None, metric, False, None, run)
+        terminals = terminals_of(as_point_problem(X, pairs, None, metric), run)
         levels, demands = _Levels(terminals, generator(rng), run), terminals.demands
         edges, total, below = [demands.pairs[~levels.kept]], 0.0, None
         for tau in levels.taus.tolist():

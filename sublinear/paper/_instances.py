@@ -4,9 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import Floats, Indices, whole
+from sublinear._support.arrays import Floats, Indices
+from sublinear._support.checks import whole
+from sublinear._support.public import public
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class Instance:
     """Euclidean points, pairs of their row numbers, and the cost of the best forest."""

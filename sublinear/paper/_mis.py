@@ -8,20 +8,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._checks import Indices, fraction, generator, real, whole
-from .._graphs import Graph, as_graph, engine_for
-from .._list_engine import ListEngine
-from .._mis import order_for
-from .._run import Run
-from .._scan_engine import ScanEngine, Stacks
-from .._source import Source
-from .._words import amount
+from sublinear._input.graphs import Graph, as_graph, order_for
+from sublinear._input.items.source import Source
+from sublinear._input.networks.lists import Lists
+from sublinear._mis.engines.choice import engine_for
+from sublinear._mis.engines.lists import ListEngine
+from sublinear._mis.engines.scans import ScanEngine, Stacks
+from sublinear._support.arrays import Indices
+from sublinear._support.checks import fraction, generator, real, whole
+from sublinear._support.formatting import amount
+from sublinear._support.public import public
+from sublinear._support.run import Run
 
 _BATCH = 4096  # oracle calls that advance together
 
 Steps = Generator[None, None, float]  # a run that pauses now and then, and returns its estimate
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class OracleCalls:
     """The answers, the calls of the oracle (the first ones included), and its queries."""
@@ -35,6 +39,7 @@ class OracleCalls:
         return f"OracleCalls({asked:,} vertices, {self.calls:,} calls, {self.queries:,} queries)"
 
 
+@public
 @dataclass(frozen=True, eq=False, repr=False)
 class PaperEstimate:
     """A one-sided estimate: with high probability, at least the size of the MIS of `order`."""
@@ -52,8 +57,8 @@ class PaperEstimate:
 class Runner:
     """The paper's algorithms on one engine. `queries` counts as its pseudocode does."""
 
-    def __init__(self, engine: Any, run: Run) -> None:
-        self.engine: ScanEngine | ListEngine = engine
+    def __init__(self, engine: ScanEngine[Any] | ListEngine, run: Run) -> None:
+        self.engine = engine
         self.order, self.run = engine.order, run
         self.calls = self.queries = self.samples = 0
 
@@ -118,9 +123,11 @@ def first_to_finish(runners: list[Runner], runs: list[Steps]) -> tuple[Runner, f
 
 
 def _runner(graph: Graph, order: Any, rng: np.random.Generator, run: Run) -> Runner:
-    if not isinstance(graph._data, Source | tuple):
+    if not isinstance(graph._data, Source | Lists):
         raise TypeError("graph must be in memory, and not use 'shortest_path', for sublinear.paper")
-    return Runner(engine_for(graph, order_for(graph, order, rng), run), run)
+    engine = engine_for(graph, order_for(graph, order, rng), run)
+    assert isinstance(engine, ScanEngine | ListEngine)
+    return Runner(engine, run)
 
 
 def oracle(

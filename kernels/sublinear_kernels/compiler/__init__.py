@@ -1,0 +1,1 @@
+"""Compile options, the disk cache, and machine operations that Numba lacks."""

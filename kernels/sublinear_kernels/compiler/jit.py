@@ -1,0 +1,81 @@
+"""Compile options, in one place. Nothing compiles until it is called."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import overload, register_jitable
+
+from . import internals
+from .internals import Function, cached, options
+
+Array = np.ndarray
+
+_OPTIONS = {"error_model": "numpy", "fastmath": False} | options(no_cfunc_wrapper=True)
+_INLINED = _OPTIONS | options(forceinline=True)
+_kept: list[Any] = []
+
+
+def kernel(function: Function, **more: Any) -> Function:
+    """An entry point: releases the GIL, and is cached on disk."""
+    return cached(numba.njit(function, nogil=True, **_OPTIONS, **more), function)
+
+
+def c_function(function: Function, signature: Any) -> Any:
+    """Compile now, or load from the cache. The result's `address` stays valid."""
+    _kept.append(compiled := internals.c_function(function, signature))
+    return compiled
+
+
+def lean_kernel(function: Function) -> Function:
+    """An entry point that allocates nothing, so that it needs no atomic reference counts."""
+    return kernel(function, **options(_nrt=False))
+
+
+def helper(function: Function) -> Function:
+    """A function for kernels to call. It allocates only if its caller may."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+def inline(function: Function) -> Function:
+    """A helper that is always inlined."""
+    return register_jitable(**_INLINED)(function)
+
+
+def vectorised(function: Function) -> Function:
+    """A helper whose sums may be reordered. It must not decide a tie."""
+    return register_jitable(**_OPTIONS | {"fastmath": {"reassoc", "contract", "nsz"}})(function)
+
+
+def as_called(function: Function) -> Function:
+    """An inlined helper whose sums may be reordered where its caller's may."""
+    inherited = {name: value for name, value in _INLINED.items() if name != "fastmath"}
+    return register_jitable(**inherited)(function)
+
+
+def allocating(function: Function) -> Function:
+    """A helper that may allocate whoever calls it, as a user's function may."""
+    return register_jitable(**options(_nrt=True), **_OPTIONS)(function)
+
+
+def generic(stub: Function) -> Any:
+    """A helper with one body for each class of its first argument, a named tuple.
+
+    `@stub.of(Class)` adds a body. The stub's own body serves all other classes.
+    """
+    bodies: dict[type, Function] = {}
+
+    def choose(*args: Any) -> Function:
+        return bodies.get(args[0].instance_class, stub)
+
+    def of(*classes: type) -> Callable[[Function], Function]:
+        def add(body: Function) -> Function:
+            bodies.update(dict.fromkeys(classes, body))
+            return body
+
+        return add
+
+    overload(stub, jit_options=_INLINED, strict=False)(choose)
+    stub.of = of  # type: ignore[attr-defined]
+    return stub

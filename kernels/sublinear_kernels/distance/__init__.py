@@ -1,0 +1,1 @@
+"""The metrics, the kinds of input that they measure, and their embedding as plain vectors."""

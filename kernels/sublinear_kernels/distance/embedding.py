@@ -1,0 +1,137 @@
+"""Maps items to plain vectors, so that one filter or index serves several metrics.
+
+Items within `radius` of each other are mapped to vectors within `stretch(metric, radius)`, in
+the metric's own norm (Euclidean for angles and spheres). The same holds for any leading part
+of the vectors.
+"""
+
+import math
+
+import numpy as np
+
+from sublinear_kernels.compiler.intrinsics import prefetch
+from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel, vectorised
+
+from .metrics import (
+    ANGULAR,
+    CHEBYSHEV,
+    COSINE,
+    EARTH_RADIUS,
+    GREAT_CIRCLE,
+    MANHATTAN,
+    on_sphere,
+    radians,
+    rescale,
+)
+from .spaces import Bits, Dense, RowSpace, SparseRows, value
+
+AHEAD = 8  # rows are fetched from memory this many items before they are needed
+
+
+@helper
+def stretch(metric: int, radius: float, slack: float) -> float:
+    """A radius between embedded vectors, rounded outward (`slack` 1) or inward (-1)."""
+    if metric == GREAT_CIRCLE:
+        radius /= EARTH_RADIUS
+    if metric == ANGULAR or on_sphere(metric):
+        radius = 2 * math.sin(min(radius, math.pi) / 2)
+    if metric == COSINE:
+        radius = math.sqrt(2 * radius)
+    if metric == COSINE or metric == ANGULAR:
+        radius += slack * 1e-5  # the root of the rounding error of a cosine
+    if on_sphere(metric):
+        radius += slack * 1e-11
+    return radius * (1 + slack * 1e-11)
+
+
+@inline
+def scatter(column: int, size: int) -> int:
+    """A hash of a column number, below `size`."""
+    mixed = np.uint64(column) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
+    return np.int64(mixed * np.uint64(size) >> np.uint64(32))  # type: ignore[return-value]
+
+
+@vectorised
+def _squares(row: Array, scale: float) -> float:
+    total = 0.0
+    for k in range(len(row)):
+        total += _times(value(row[k]), scale) ** 2
+    return total
+
+
+@inline
+def _times(a: float, b: float) -> float:
+    """A product that a caller's reordering cannot pull apart."""
+    return a * b
+
+
+@helper
+def _unit_scales(row: Array) -> tuple[float, float]:
+    """Two factors that, applied in turn, give a row length 1. A zero row stays zero."""
+    total = _squares(row, 1.0)
+    scale = rescale(total)
+    if scale != 1.0:
+        total = _squares(row, scale)
+    return scale, 1 / math.sqrt(total) if total > 0 else 0.0
+
+
+@generic
+def embed(space: Dense, i: int, out: Array) -> None:
+    """Write the leading `len(out)` coordinates of item `i`."""
+    row, metric = space.left[i], space.metric
+    if on_sphere(metric):
+        lat, lon = radians(metric, value(row[0])), radians(metric, value(row[1]))
+        ring = math.cos(lat)
+        out[0], out[1], out[2] = ring * math.cos(lon), ring * math.sin(lon), math.sin(lat)
+        return
+    first, second = _unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
+    for k in range(len(out)):
+        out[k] = value(row[k]) * first * second
+
+
+@embed.of(SparseRows)
+def _embed_sparse(space: SparseRows, i: int, out: Array) -> None:
+    """Columns are hashed into groups, and each group gives its norm: that never stretches."""
+    metric, start = space.metric, space.indptr[i]
+    row = space.data[start : space.indptr[i + 1]]
+    first, second = _unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
+    for k in range(len(out)):
+        out[k] = 0.0
+    for k in range(len(row)):
+        x, column = row[k] * first * second, space.indices[start + k]
+        at = scatter(column, len(out))
+        if space.width == len(out):
+            out[column] = x
+        elif metric == MANHATTAN:
+            out[at] += abs(x)
+        elif metric == CHEBYSHEV:
+            out[at] = max(out[at], abs(x))
+        else:
+            out[at] = math.hypot(out[at], x)
+
+
+@embed.of(Bits)
+def _embed_bits(space: Bits, i: int, out: Array) -> None:
+    """Bits are folded instead; see `codes`."""
+
+
+@generic
+def warm(space: RowSpace, ids: Array, at: int) -> None:
+    """Start fetching a row that a loop over `ids` will soon need."""
+
+
+@warm.of(Dense, Bits)
+def _warm_row(space: Dense | Bits, ids: Array, at: int) -> None:
+    width = space.left.shape[1]
+    row = ids[min(at + AHEAD * (1 + 3 * (width < 8)), len(ids) - 1)] * width
+    for k in range(0, min(width, 1024), 64 // space.left.itemsize):
+        prefetch(space.left, row + k)
+    prefetch(space.left, row + width - 1)
+
+
+@lean_kernel
+def embed_all(space: RowSpace, ids: Array, dims: int, out: Array) -> None:
+    """Embed each of `ids` in the first `dims` columns of a row of `out`."""
+    for at in range(len(ids)):
+        warm(space, ids, at)
+        embed(space, ids[at], out[at][:dims])

@@ -1,0 +1,106 @@
+"""Each metric, once, in float64. These formulas define the graph; all else only filters.
+
+A metric on coordinates is a fold: `step` adds one pair of coordinates to three running sums,
+in column order, and `finish` turns the sums into the distance. A pair of zeros must add
+nothing, so that sparse rows can skip it.
+"""
+
+import math
+
+from sublinear_kernels.compiler.jit import as_called, helper, inline
+
+(
+    EUCLIDEAN,
+    MANHATTAN,
+    CHEBYSHEV,
+    COSINE,
+    ANGULAR,
+    HAMMING,
+    JACCARD,
+    BIT_HAMMING,
+    HAVERSINE,
+    GREAT_CIRCLE,
+    GIVEN,  # the input holds or computes the distances
+    ADJACENCY,  # the input says whether two vertices are adjacent: distance 0, or else 1
+) = range(12)
+
+EARTH_RADIUS = 6371.0088  # km
+
+Sums = tuple[float, float, float]
+
+
+@as_called
+def step(metric: int, sums: Sums, a: float, b: float, scales: tuple[float, float]) -> Sums:
+    """Add the coordinates `a` and `b`. `scales` is (1, 1) unless squares would leave float64."""
+    x, y, z = sums
+    if metric == EUCLIDEAN:
+        gap = (a - b) * scales[0]
+        return x + gap * gap, y, z
+    if metric == COSINE or metric == ANGULAR:
+        a, b = a * scales[0], b * scales[1]
+        return x + a * a, y + b * b, z + a * b
+    if metric == MANHATTAN:
+        return x + abs(a - b), y, z
+    if metric == CHEBYSHEV:
+        return max(x, abs(a - b)), y, z
+    if metric == JACCARD:
+        return x + ((a != 0) != (b != 0)), y + ((a != 0) | (b != 0)), z
+    return x + (a != b), y, z
+
+
+@inline
+def finish(metric: int, sums: Sums, width: int, scales: tuple[float, float]) -> float:
+    """The distance between two rows of `width` columns."""
+    x, y, z = sums
+    if metric == EUCLIDEAN:
+        return math.sqrt(x) if scales[0] == 1 else math.sqrt(x) / scales[0]
+    if metric == COSINE or metric == ANGULAR:
+        norms = math.sqrt(x * y) if 1e-280 < x * y < 1e280 else math.sqrt(x) * math.sqrt(y)
+        if x == y:
+            norms = x
+        cosine = min(max(z / norms, -1.0), 1.0) if norms > 0 else 0.0
+        return 1.0 - cosine if metric == COSINE else math.acos(cosine)
+    if metric == JACCARD:
+        return x / y if y > 0 else 0.0
+    if metric == HAMMING:
+        return x / width
+    return x
+
+
+@inline
+def rescale(squares: float) -> float:
+    """A power of two that brings the terms of a sum of squares back into range."""
+    return 2.0**600 if squares < 1e-280 else 2.0**-600 if squares > 1e280 else 1.0
+
+
+@inline
+def safe_scales(metric: int, sums: Sums) -> tuple[float, float]:
+    """The scales with which a fold that gave these sums neither overflows nor underflows."""
+    if metric == EUCLIDEAN:
+        return rescale(sums[0]), 1.0
+    if metric == COSINE or metric == ANGULAR:
+        return rescale(sums[0]), rescale(sums[1])
+    return 1.0, 1.0
+
+
+@inline
+def on_sphere(metric: int) -> bool:
+    """Whether rows are (latitude, longitude)."""
+    return metric == HAVERSINE or metric == GREAT_CIRCLE
+
+
+@inline
+def radians(metric: int, angle: float) -> float:
+    """A latitude or longitude in radians."""
+    return angle * (math.pi / 180) if metric == GREAT_CIRCLE else angle
+
+
+@helper
+def arc(metric: int, lat1: float, lon1: float, lat2: float, lon2: float) -> float:
+    """The haversine formula."""
+    lat1, lon1 = radians(metric, lat1), radians(metric, lon1)
+    lat2, lon2 = radians(metric, lat2), radians(metric, lon2)
+    north, east = math.sin((lat1 - lat2) / 2), math.sin((lon1 - lon2) / 2)
+    half = north * north + math.cos(lat1) * math.cos(lat2) * (east * east)
+    angle = 2 * math.asin(math.sqrt(min(max(half, 0.0), 1.0)))
+    return angle * EARTH_RADIUS if metric == GREAT_CIRCLE else angle

@@ -1,0 +1,315 @@
+"""The kinds of input, and the exact distance between two items of each.
+
+In `distance(space, i, j)`, `i` is the item that asks and `j` the one scanned. They index `left`
+and `right`, which are one array unless the data is streamed.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from sublinear_kernels.compiler.internals import options
+from sublinear_kernels.compiler.intrinsics import bits_float, call_python, popcount, stopped
+from sublinear_kernels.compiler.jit import (
+    Array,
+    allocating,
+    generic,
+    helper,
+    lean_kernel,
+    vectorised,
+)
+
+from .metrics import (
+    ADJACENCY,
+    ANGULAR,
+    COSINE,
+    EUCLIDEAN,
+    Sums,
+    arc,
+    finish,
+    on_sphere,
+    safe_scales,
+    step,
+)
+
+
+class Dense(NamedTuple):
+    """Rows of coordinates."""
+
+    metric: int
+    left: Array
+    right: Array
+
+
+class Bits(NamedTuple):
+    """Rows of `width` bits, packed in uint64."""
+
+    metric: int
+    left: Array
+    right: Array
+    width: int
+
+
+class SparseRows(NamedTuple):
+    """Rows in canonical CSR form."""
+
+    metric: int
+    indptr: Array
+    indices: Array
+    data: Array
+    width: int
+
+
+class Table(NamedTuple):
+    """A flat square matrix, or its upper triangle as `scipy.spatial.distance.pdist` gives it."""
+
+    metric: int
+    values: Array
+    n: int
+    condensed: bool
+
+
+class JittedMetric(NamedTuple):
+    """A compiled `function(a, b)` on rows."""
+
+    metric: int
+    function: Any
+    rows: Array
+
+
+class JittedAdjacency(NamedTuple):
+    """A compiled `function(i, j, *args)`."""
+
+    metric: int
+    function: Any
+    args: tuple[Any, ...]
+
+
+class Callback(NamedTuple):
+    """A Python function, asked in batches.
+
+    The object at `address` is called with a count. For that many `askers`, it puts the distance
+    to `target[0]` in `answers[asker]`.
+    """
+
+    metric: int
+    address: int
+    askers: Array
+    target: Array
+    answers: Array
+
+
+RowSpace = Dense | Bits | SparseRows
+Space = RowSpace | Table | JittedMetric | JittedAdjacency | Callback
+
+
+def value(stored: Any) -> float:
+    """A stored number as float64. Numba has no float16, so those arrive as their uint16 bits."""
+    raise NotImplementedError
+
+
+@overload(value, jit_options=options(forceinline=True))
+def _value(stored):  # type: ignore[no-untyped-def]
+    if stored != types.uint16:
+        return lambda stored: np.float64(stored)
+
+    def half(stored):  # type: ignore[no-untyped-def]
+        size = np.uint32(stored & 0x7FFF)
+        normal = bits_float(np.uint32(np.uint32(size << 13) + np.uint32(112 << 23)))
+        tiny = np.float32(np.int32(size)) * np.float32(2.0**-24)
+        number = tiny if size < 0x400 else normal
+        return np.float64(-number if stored & 0x8000 else number)
+
+    return half
+
+
+@generic
+def fold(space: Dense, metric: int, i: int, j: int, scales: tuple[float, float]) -> Sums:
+    """Run a metric's `step` along two rows."""
+    sums = (0.0, 0.0, 0.0)
+    a, b = space.left[i], space.right[j]
+    for k in range(len(a)):
+        sums = step(metric, sums, value(a[k]), value(b[k]), scales)
+    return sums
+
+
+@fold.of(SparseRows)
+def _fold_sparse(
+    space: SparseRows, metric: int, i: int, j: int, scales: tuple[float, float]
+) -> Sums:
+    sums = (0.0, 0.0, 0.0)
+    p, q = space.indptr[i], space.indptr[j]
+    while p < space.indptr[i + 1] or q < space.indptr[j + 1]:
+        first = space.indices[p] if p < space.indptr[i + 1] else space.width
+        second = space.indices[q] if q < space.indptr[j + 1] else space.width
+        a = space.data[p] if first <= second else 0.0
+        b = space.data[q] if second <= first else 0.0
+        sums = step(metric, sums, a, b, scales)
+        p += first <= second
+        q += second <= first
+    return sums
+
+
+@helper
+def _folded(space: Dense | SparseRows, i: int, j: int, width: int) -> float:
+    sums = fold(space, space.metric, i, j, (1.0, 1.0))
+    scales = safe_scales(space.metric, sums)
+    if scales[0] != 1.0 or scales[1] != 1.0:
+        sums = fold(space, space.metric, i, j, scales)
+    return finish(space.metric, sums, width, scales)
+
+
+@generic
+def distance(space: Dense, i: int, j: int) -> float:
+    """The exact distance between two different items."""
+    if on_sphere(space.metric):
+        a, b = space.left[i], space.right[j]
+        return arc(space.metric, value(a[0]), value(a[1]), value(b[0]), value(b[1]))
+    return _folded(space, i, j, space.left.shape[1])
+
+
+@vectorised
+def _loose_sums(metric: int, a: Array, b: Array) -> Sums:
+    sums = (0.0, 0.0, 0.0)
+    if metric == EUCLIDEAN:
+        for k in range(len(a)):
+            sums = step(EUCLIDEAN, sums, value(a[k]), value(b[k]), (1.0, 1.0))
+    else:
+        for k in range(len(a)):
+            sums = step(COSINE, sums, value(a[k]), value(b[k]), (1.0, 1.0))
+    return sums
+
+
+@generic
+def roughly(space: Space, i: int, j: int) -> tuple[float, float]:
+    """Bounds on `distance` that are much cheaper than it, or NaN if there are none."""
+    return np.nan, np.nan
+
+
+@roughly.of(Dense)
+def _roughly_dense(space: Dense, i: int, j: int) -> tuple[float, float]:
+    """In any order, the sums of up to a million terms stay within these margins."""
+    metric, width = space.metric, space.left.shape[1]
+    if 16 <= width <= 10**6 and (metric == EUCLIDEAN or metric == COSINE or metric == ANGULAR):
+        sums = _loose_sums(metric, space.left[i], space.right[j])
+        if safe_scales(metric, sums) == (1.0, 1.0):
+            gap = finish(metric, sums, width, (1.0, 1.0))
+            margin = 1e-9 * gap if metric == EUCLIDEAN else 1e-9 if metric == COSINE else 1e-4
+            return gap - margin, gap + margin
+    return np.nan, np.nan
+
+
+@distance.of(SparseRows)
+def _between_sparse(space: SparseRows, i: int, j: int) -> float:
+    return _folded(space, i, j, space.width)
+
+
+@distance.of(Bits)
+def _between_bits(space: Bits, i: int, j: int) -> float:
+    a, b = space.left[i], space.right[j]
+    differ = union = 0
+    for k in range(len(a)):
+        differ += popcount(a[k] ^ b[k])
+        union += popcount(a[k] | b[k])
+    return finish(space.metric, (float(differ), float(union), 0.0), space.width, (1.0, 1.0))
+
+
+@distance.of(Table)
+def _look_up(space: Table, i: int, j: int) -> float:
+    at = i * space.n + j
+    if space.condensed:
+        low, high = min(i, j), max(i, j)
+        at = low * (2 * space.n - low - 3) // 2 + high - 1
+    entry = value(space.values[at])
+    return np.float64(entry == 0) if space.metric == ADJACENCY else entry
+
+
+@allocating
+def _call(function: Any, a: Any, b: Any, args: Any) -> Any:
+    return function(a, b, *args)
+
+
+class BadDistance(Exception):
+    """A user's metric gave no distance for the two rows in `args`."""
+
+
+@distance.of(JittedMetric)
+def _call_metric(space: JittedMetric, i: int, j: int) -> float:
+    result = np.float64(_call(space.function, space.rows[i], space.rows[j], ()))
+    if not 0 <= result < np.inf:
+        _refuse(i, j, result)
+    return result
+
+
+@allocating
+def _refuse(i: int, j: int, result: float) -> None:
+    raise BadDistance(i, j, result)
+
+
+@distance.of(JittedAdjacency)
+def _call_adjacent(space: JittedAdjacency, i: int, j: int) -> float:
+    return 0.0 if _call(space.function, i, j, space.args) else 1.0
+
+
+@distance.of(Callback)
+def _read_answer(space: Callback, i: int, j: int) -> float:
+    return space.answers[i]
+
+
+@generic
+def lockstep(space: Space) -> bool:
+    """Whether pairs must be announced, one target at a time, before their `distance` is read."""
+    return False
+
+
+@lockstep.of(Callback)
+def _callback_lockstep(space: Callback) -> bool:
+    return True
+
+
+@generic
+def announce(space: Space, slot: int, i: int) -> None:
+    """Make `i` the asker number `slot` of the next `flush`."""
+
+
+@announce.of(Callback)
+def _announce(space: Callback, slot: int, i: int) -> None:
+    space.askers[slot] = i
+
+
+@generic
+def flush(space: Space, count: int, j: int) -> None:
+    """Evaluate the announced askers against `j`."""
+
+
+@flush.of(Callback)
+def _flush(space: Callback, count: int, j: int) -> None:
+    if count:
+        space.target[0] = j
+        call_python(space.address, count)
+
+
+@helper
+def gaps_to(space: Space, ids: Array, wanted: Array, j: int, out: Array) -> int:
+    """Put in `out` the distance to `j` from each of `ids` that is `wanted`. Returns how many."""
+    count = 0
+    for k in range(len(ids)):
+        if wanted[k]:
+            announce(space, count, ids[k])
+            count += 1
+    flush(space, count, j)
+    for k in range(len(ids)):
+        if wanted[k]:
+            out[k] = distance(space, ids[k], j)
+    return count
+
+
+@lean_kernel
+def measure(space: Space, first: Array, second: Array, out: Array, stop: Array) -> None:
+    """`out[k] = distance(first[k], second[k])`, and 0 from an item to itself."""
+    for k in range(len(out)):
+        if stopped(stop):
+            return
+        out[k] = 0.0 if first[k] == second[k] else distance(space, first[k], second[k])

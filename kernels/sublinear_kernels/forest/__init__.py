@@ -1,0 +1,1 @@
+"""Steiner forests: sampled clusters, moat growing, pruning and local search."""

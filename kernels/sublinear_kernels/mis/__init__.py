@@ -1,0 +1,1 @@
+"""The greedy independent set and its oracle."""

@@ -1,0 +1,185 @@
+"""The shelf for up to three dimensions: a hash grid whose cells are at least two radii wide.
+
+Each bucket chains its items, latest stored first. A shelf that answers CLEAR is filled from the
+front, and one that answers FIRST from the back, so that each can leave a chain early. FIRST
+finds only one neighbour here, and NEAREST is not served.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sublinear_kernels.compiler.intrinsics import double_bits, prefetch, stopped
+from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
+from sublinear_kernels.distance.embedding import stretch
+from sublinear_kernels.distance.metrics import CHEBYSHEV, MANHATTAN
+from sublinear_kernels.distance.spaces import Space, distance
+
+from .primitive import Outcome, search, store
+from .requests import CLEAR, Requests, covering, record
+
+KEYS = 3  # a probe is a point, then from this column on the keys of its cells, its own first
+_AHEAD = 8  # requests
+_LINK = 2**32 - 1
+
+
+class Grid(NamedTuple):
+    """Lengths as `_length` gives them: up to `inner[k]` is within radius k, beyond `outer` not."""
+
+    per_unit: float  # cells
+    reach: float  # the largest radius, embedded
+    inner: Array
+    outer: Array
+
+
+class Cells(NamedTuple):
+    """Items in a grid. Links are a place plus one, so that 0 ends a chain."""
+
+    ids: Array
+    tags: Array
+    grid: Grid
+    heads: Array  # a power of two of them: a link, and above it a bit for each cell in the chain
+    entries: Array  # for each place, the link to the next, and the embedded point
+    links: Array  # one thread's scratch, one for each key
+
+
+@inline
+def _length(metric: int, x: float, y: float, z: float) -> float:
+    if metric == MANHATTAN:
+        return abs(x) + abs(y) + abs(z)
+    if metric == CHEBYSHEV:
+        return max(abs(x), abs(y), abs(z))
+    return x * x + y * y + z * z
+
+
+@lean_kernel
+def lay_grid(metric: int, radii: Array, inner: Array, outer: Array) -> tuple[float, float]:
+    """The fields of a `Grid` for these radii."""
+    reach = stretch(metric, radii[-1], 1.0)
+    per_unit = 1 / max(2.001 * reach, 1e-150)
+    for k in range(len(radii)):
+        inside = stretch(metric, radii[k], -1.0) * per_unit
+        inner[k] = _length(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
+        outer[k] = _length(metric, stretch(metric, radii[k], 1.0) * per_unit, 0.0, 0.0) + 1e-300
+    return per_unit, reach
+
+
+@inline
+def _cell(x: float, per_unit: float) -> int:
+    """Far out, cells widen with the spacing of float64, so that a ball never meets three."""
+    scaled = x * per_unit + 0.5
+    return math.floor(scaled) if abs(scaled) < 2.0**38 else double_bits(scaled) >> 15
+
+
+@inline
+def _two_cells(grid: Grid, x: float) -> tuple[int, int]:
+    """The own cell, and the other one that the ball meets, if there is one."""
+    own, below = _cell(x, grid.per_unit), _cell(x - grid.reach, grid.per_unit)
+    return own, below if below != own else _cell(x + grid.reach, grid.per_unit)
+
+
+@inline
+def _key(x: int, y: int, z: int) -> int:
+    """Its low bits pick a bucket, so that neighbours in x share a cache line. Never negative."""
+    mixed = (y + (y >> 29)) * 0x2545F4914F6CDD1D + (z + (z >> 29)) * 0x1E3779B97F4A7C15
+    mixed = (mixed ^ (mixed >> 31) ^ (x >> 8)) * 0x5851F42D4C957F2D
+    return (mixed >> 27 & 2**37 - 1) + (x & 255)
+
+
+@inline
+def _mark(key: int) -> int:
+    """A cell's bit in its bucket's head, or none for -1. Most empty cells are told by it."""
+    return (key >= 0) << (32 + (key >> 32 & 31))
+
+
+@lean_kernel
+def locate(grid: Grid, probes: Array) -> None:
+    """Fill in each point's keys: 2, 4 or 8 of them, with -1 for a cell that is not needed."""
+    for a in range(len(probes)):
+        probe = probes[a]
+        (x, x2), (y, y2) = _two_cells(grid, probe[0]), _two_cells(grid, probe[1])
+        z, z2 = _two_cells(grid, probe[2])
+        for k in range(8):
+            if KEYS + k < len(probe):
+                key = _key(x2 if k & 1 else x, y2 if k & 2 else y, z2 if k & 4 else z)
+                repeated = k & ((x == x2) | (y == y2) << 1 | (z == z2) << 2)
+                probe[KEYS + k] = -1 if repeated else key
+
+
+@store.of(Cells)
+def _store(shelf: Cells, place: int, probe: Array) -> None:
+    key, entry = np.int64(probe[KEYS]), shelf.entries[place]
+    bucket = key & (len(shelf.heads) - 1)
+    head = shelf.heads[bucket]
+    entry[0] = head & _LINK
+    for k in range(3):
+        if k + 1 < len(entry):
+            entry[k + 1] = probe[k]
+    shelf.heads[bucket] = head & ~_LINK | _mark(key) | place + 1
+
+
+@inline
+def _walk(
+    shelf: Cells, space: Space, requests: Requests, point: Array, a: int, link: int, left: int
+) -> int:
+    """Try one chain. Returns what is `left` of the allowance, or -1 if that did not suffice."""
+    grid = shelf.grid
+    while link and requests.pending[a]:
+        place = link - 1
+        early, late = place < requests.start[a], place >= requests.end[a]
+        if early if requests.mode == CLEAR else late:
+            break
+        entry = shelf.entries[place]
+        link = int(entry[0])
+        if early or late:
+            continue
+        if left <= 0:
+            return -1
+        left -= 1
+        x = entry[1] - point[0]
+        y = entry[2] - point[1] if len(entry) > 2 else 0.0
+        z = entry[3] - point[2] if len(entry) > 3 else 0.0
+        gap = _length(space.metric, x * grid.per_unit, y * grid.per_unit, z * grid.per_unit)
+        if gap > grid.outer[-1]:
+            continue
+        mask = shelf.tags[place] & requests.pending[a] & covering(grid.outer, gap)
+        if mask & ~covering(grid.inner, gap):
+            mask &= covering(requests.radii, distance(space, requests.ids[a], shelf.ids[place]))
+        if mask:
+            record(requests, a, place, mask)
+    return left
+
+
+@search.of(Cells)
+def _search(
+    shelf: Cells,
+    space: Space,
+    requests: Requests,
+    probes: Array,
+    first: int,
+    last: int,
+    allowance: int,
+    stop: Array,
+) -> Outcome:
+    left, links, last_bucket = allowance, shelf.links, len(shelf.heads) - 1
+    for a in range(first, last):
+        if stopped(stop):
+            return allowance - left, False
+        probe, soon, count = probes[a], probes[min(a + _AHEAD, len(probes) - 1)], 0
+        for k in range(KEYS, KEYS + 8):  # without a branch on the data, so that loads overlap
+            if k < len(probe):
+                prefetch(shelf.heads, np.int64(soon[k]) & last_bucket)
+                key = np.int64(probe[k])
+                head = shelf.heads[key & last_bucket]
+                links[count] = link = head & _LINK
+                used = (head & _mark(key) != 0) & (
+                    link > requests.start[a] * (requests.mode == CLEAR)
+                )
+                prefetch(shelf.entries, shelf.entries.shape[1] * (link - 1) * used)
+                count += used
+        for k in range(count):
+            left = _walk(shelf, space, requests, probe, a, links[k], left)
+        if left < 0:
+            return allowance, False
+    return allowance - left, True

@@ -1,0 +1,85 @@
+"""The scan primitive, and the greedy builder that is written against it.
+
+A shelf is a list of items laid out for scanning. Each kind of shelf supplies `search` and
+`store`, and all algorithms reach the data through them. `probes` holds, for each request, the
+asker as its shelf encodes it.
+"""
+
+from typing import Any
+
+from sublinear_kernels.compiler.jit import Array, generic, lean_kernel
+from sublinear_kernels.distance.spaces import Space
+
+from .requests import Requests
+
+Outcome = tuple[int, bool]  # the queries made, and whether the work was finished
+
+
+@generic
+def search(
+    shelf: Any,
+    space: Space,
+    requests: Requests,
+    probes: Array,
+    first: int,
+    last: int,
+    allowance: int,
+    stop: Array,
+) -> Outcome:
+    """Answer the requests from `first` up to `last`, with at most `allowance` queries."""
+    raise NotImplementedError
+
+
+@generic
+def store(shelf: Any, place: int, probe: Array) -> None:
+    """Lay out an item at a place."""
+    raise NotImplementedError
+
+
+@lean_kernel
+def scan(
+    shelf: Any, space: Space, requests: Requests, probes: Array, allowance: int, stop: Array
+) -> Outcome:
+    """Answer all the requests."""
+    count = len(requests.ids)
+    return search(shelf, space, requests, probes, count - count, count, allowance, stop)
+
+
+@lean_kernel
+def store_all(shelf: Any, places: Array, probes: Array) -> None:
+    """Lay out each probe at its place."""
+    for a in range(len(places)):
+        store(shelf, places[a], probes[a])
+
+
+@lean_kernel
+def greedy(
+    shelf: Any,
+    space: Space,
+    requests: Requests,
+    probes: Array,
+    known: Array,
+    size: int,
+    allowance: int,
+    stop: Array,
+) -> tuple[int, bool, int]:
+    """The greedy MIS: in turn, each vertex joins the shelf unless it has a neighbour there.
+
+    A vertex's `pending` ends as the radii at which it joined, apart from those already `known`.
+    Returns the outcome, and the shelf's new size.
+    """
+    spent = 0
+    for a in range(len(requests.ids)):
+        requests.end[a] = size
+        queries, finished = search(
+            shelf, space, requests, probes, a, a + 1, allowance - spent, stop
+        )
+        spent += queries
+        if not finished:
+            return spent, False, size
+        if requests.pending[a] | known[a]:
+            shelf.ids[size] = requests.ids[a]
+            shelf.tags[size] = requests.pending[a] | known[a]
+            store(shelf, size, probes[a])
+            size += 1
+    return spent, True, size

@@ -1,0 +1,1 @@
+"""Heaps and adjacency arrays, in memory that the caller allocates."""

@@ -1,0 +1,1 @@
+"""Other libraries' lists, frames and arrays, as NumPy arrays."""

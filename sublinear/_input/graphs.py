@@ -1,0 +1,112 @@
+"""The door of the MIS calls: every kind of graph that they take, and its order."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sublinear._support.arrays import Indices
+from sublinear._support.checks import memory_size, non_negative, whole
+from sublinear._support.public import public
+
+from . import state
+from .containers.indices import permutation
+from .containers.libraries import is_instance, is_sparse
+from .data import Data, as_items, is_path
+from .items.functions import adjacency_function
+from .items.metrics import ADJACENCY
+from .items.source import Source
+from .items.tables import adjacency_table
+from .networks.lists import neighbour_lists, networkx_lists
+from .networks.network import as_network
+from .networks.nodes import Nodes
+
+
+@public
+class Graph:
+    """A graph on `n` vertices that is never built. Pass it to the MIS calls."""
+
+    def __init__(self, data: Data, radius: float, nodes: Nodes, memory: Any = None) -> None:
+        self._data, self._radius, self._nodes = data, radius, nodes
+        self._memory = memory_size(memory)
+
+    @property
+    def n(self) -> int:
+        """The number of vertices."""
+        return self._nodes.n
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            "version": state.VERSION,
+            "data": state.pack(self._data),
+            "radius": self._radius,
+            "n": self.n,
+            "labels": self._nodes.labels,
+            "memory": self._memory,
+        }
+
+    def __setstate__(self, saved: dict[str, Any]) -> None:
+        state.check_version(saved)
+        self._nodes = Nodes(saved["n"], saved["labels"])
+        self._data = state.unpack(saved["data"], self._nodes)
+        self._radius, self._memory = saved["radius"], saved["memory"]
+
+    def __repr__(self) -> str:
+        return f"Graph(n={self.n:,}, radius={self._radius:g})"
+
+
+def radius_graph(
+    X: Any,
+    radius: float,
+    metric: str | Callable[..., Any] = "euclidean",
+    *,
+    batched: bool = False,
+    memory: int | str | None = None,
+) -> Graph:
+    """The graph in which items `i` and `j` of `X` are adjacent if their distance is <= `radius`.
+
+    `metric` is a name or a function `metric(a, b)`. A `batched` function takes two batches of
+    items and returns a distance for each position. `memory` is the working budget if `X` is a
+    memory map or a chunked array. The graph refers to `X`, which must not change while in use.
+    """
+    radius = non_negative(radius, "radius")
+    if is_path(metric):
+        network = as_network(X)
+        return Graph(network, radius, network.nodes)
+    data = as_items(X, metric, batched)
+    return Graph(data, radius, Nodes(data.n), memory)
+
+
+def implicit_graph(
+    n: int, adjacent: Callable[..., Any], args: tuple[Any, ...] = (), *, batched: bool = False
+) -> Graph:
+    """The graph on `range(n)` whose edges `adjacent(i, j, *args)` tells. It must be symmetric.
+
+    A function compiled by Numba runs inside the kernels, on all threads. A `batched` function
+    takes two arrays of vertices and returns a truth value for each position.
+    """
+    n = whole(n, "n", least=0)
+    return Graph(Source(n, ADJACENCY, adjacency_function(adjacent, args, batched)), 0.0, Nodes(n))
+
+
+def as_graph(graph: Any) -> Graph:
+    """A `Graph`, a dense or sparse adjacency matrix, or a networkx graph."""
+    if isinstance(graph, Graph):
+        return graph
+    if is_instance(graph, "networkx", "Graph"):
+        nodes = Nodes(len(graph), graph)
+        return Graph(networkx_lists(graph), 0.0, nodes)
+    if is_sparse(graph):
+        return Graph(neighbour_lists(graph), 0.0, Nodes(graph.shape[0]))
+    table = adjacency_table(graph)
+    return Graph(Source(table.n, ADJACENCY, table), 0.0, Nodes(table.n))
+
+
+def order_for(graph: Graph, order: Any, rng: np.random.Generator) -> Indices:
+    """The caller's order in vertex numbers, or a random one."""
+    if order is None:
+        return rng.permutation(graph.n).astype(np.int64, copy=False)
+    if isinstance(order, set | frozenset):
+        raise TypeError("order must be a sequence, but a set has no order")
+    numbered = order if graph._nodes.labels is None else graph._nodes.number(order, "order")
+    return permutation(numbered, graph.n)

@@ -1,0 +1,1 @@
+"""Items in memory with a distance: rows under a metric, tables and users' functions."""

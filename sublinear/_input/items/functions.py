@@ -1,0 +1,169 @@
+"""Users' own `metric` and `adjacent` functions, compiled or plain."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear._input.containers.arrays import check_finite, is_column
+from sublinear._input.containers.libraries import is_instance, is_sparse
+from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear_kernels.compiler.internals import result_type, takes_any_types
+from sublinear_kernels.distance.metrics import ADJACENCY, GIVEN
+from sublinear_kernels.distance.spaces import BadDistance, Callback, JittedAdjacency, JittedMetric
+
+from .rows import as_rows
+
+
+def no_distance(i: int, j: int, result: Any) -> ValueError:
+    """The error for a metric that returned NaN, infinity or a negative number."""
+    return ValueError(
+        f"metric returned {result} for rows {i} and {j}, but a distance is finite and not negative"
+    )
+
+
+class named_errors:
+    """A block that turns a kernel's complaint about a compiled metric into that error."""
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: object, traceback: object) -> None:
+        if isinstance(error, BadDistance):
+            raise no_distance(*error.args) from None
+
+
+@dataclass(frozen=True)
+class PythonFunction:
+    """`function(a, b, *args)`, on `items`, or on vertex numbers if there are none."""
+
+    function: Callable[..., Any]
+    items: Any
+    args: tuple[Any, ...]
+    batched: bool
+
+    def __call__(self, first: Indices, second: Indices) -> Floats:
+        """The distances of some pairs: for `adjacent`, 0 if it is true and else 1."""
+        a, b = self._pick(first), self._pick(second)
+        if self.batched:
+            results = self.function(a, b, *self.args)
+        else:
+            results = [self.function(x, y, *self.args) for x, y in zip(a, b, strict=True)]
+        values = self._checked(results, first, second)
+        if self.items is None:
+            return (values == 0).astype(np.float64)
+        if not (good := (values >= 0) & (values < np.inf)).all():
+            at = good.argmin()
+            raise no_distance(first[at], second[at], values[at])
+        return values
+
+    def _pick(self, ids: Indices) -> Any:
+        if self.items is None:
+            return ids.copy() if self.batched else ids.tolist()
+        if isinstance(self.items, np.ndarray) or (self.batched and is_sparse(self.items)):
+            return self.items[ids]
+        if is_sparse(self.items):
+            return [self.items[[i]] for i in ids]
+        return [self.items[i] for i in ids.tolist()]
+
+    def _checked(self, results: Any, first: Indices, second: Indices) -> Floats:
+        name = "adjacent" if self.items is None else "metric"
+        try:
+            values = np.asarray(results)
+            if values.dtype == object and not any(value is None for value in values.flat):
+                values = values.astype(np.float64)
+        except (TypeError, ValueError):
+            values = np.asarray(None)
+        if values.dtype.kind not in "biuf" or values.size != len(first):
+            raise TypeError(
+                f"{name} must return one number or Boolean for each pair, but for {len(first)} "
+                f"from ({first[0]}, {second[0]}) on, it returned {results!r:.80}"
+            )
+        if self.items is None and np.isnan(values).any():
+            at = np.isnan(values).argmax()
+            raise ValueError(f"adjacent returned NaN for vertices {first[at]} and {second[at]}")
+        return values.astype(np.float64).ravel()
+
+
+class Switchboard:
+    """Lets kernels call a `PythonFunction` through `space`, for as long as this object lives."""
+
+    def __init__(self, function: PythonFunction, n: int, batch: int) -> None:
+        self._function = function
+        formula = ADJACENCY if function.items is None else GIVEN
+        buffers = np.empty(batch, np.int64), np.empty(1, np.int64), np.empty(n)
+        self.space = Callback(formula, id(self), *buffers)
+
+    def __call__(self, count: int) -> None:
+        askers = self.space.askers[:count]
+        self.space.answers[askers] = self._function(askers, self.space.target.repeat(count))
+
+
+def adjacency_function(adjacent: Any, args: Any, batched: bool) -> JittedAdjacency | PythonFunction:
+    """The space of `adjacent(i, j, *args)`."""
+    if not callable(adjacent):
+        raise TypeError(f"adjacent must be a function, not {adjacent!r}")
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as (X,), not {type(args).__name__}")
+    if batched or not numba.extending.is_jitted(adjacent):
+        return PythonFunction(adjacent, None, tuple(args), batched)
+    _check_compiles(adjacent, "adjacent", (0, 0, *args))
+    return JittedAdjacency(ADJACENCY, adjacent, tuple(args))
+
+
+def metric_function(
+    X: Any, metric: Any, batched: bool
+) -> tuple[JittedMetric | PythonFunction, int]:
+    """The space of `metric(a, b)` on the items of `X`, and their number."""
+    if batched or not numba.extending.is_jitted(metric):
+        items = _items(X)
+        n = items.shape[0] if is_sparse(items) else len(items)
+        return PythonFunction(metric, items, (), batched), n
+    array = as_rows(X)
+    check_finite(array, "X")
+    half = array.dtype.kind == "f" and array.itemsize == 2
+    dtype = np.float32 if half else array.dtype.newbyteorder("=")
+    # A function with a declared signature refuses read-only rows.
+    rows = (
+        frozen(array, dtype)
+        if takes_any_types(metric)
+        else np.require(array, dtype, ["C", "A", "W"])
+    )
+    _check_compiles(metric, "metric", (rows.ravel(),) * 2)
+    return JittedMetric(GIVEN, metric, rows), len(rows)
+
+
+def _items(X: Any) -> Any:
+    """Something that a position indexes."""
+    if is_sparse(X):
+        return X.tocsr()
+    if is_column(X):
+        return X.to_list()
+    if is_instance(X, "pandas", "DataFrame") or is_instance(X, "polars", "DataFrame"):
+        X = X.to_numpy()
+    if np.ma.is_masked(X):
+        as_rows(X)  # names the row
+    if isinstance(X, np.ndarray) and X.ndim:
+        array: NDArray[Any] = frozen(X)
+        check_finite(array, "X")
+        return array
+    if isinstance(X, dict | np.ndarray) or not (
+        hasattr(X, "__len__") and hasattr(X, "__getitem__")
+    ):
+        raise TypeError(f"X must be a sequence, not {type(X).__name__}")
+    return X
+
+
+def _check_compiles(function: Any, name: str, args: tuple[Any, ...]) -> None:
+    try:
+        kinds = [numba.typeof(arg) for arg in args]
+        result = result_type(function, kinds)
+    except (numba.NumbaError, TypeError, ValueError) as error:
+        raise TypeError(f"{name} does not compile for its arguments: {error}") from error
+    if result is None:
+        raise TypeError(f"{name} does not take arguments of the types {kinds}")
+    if not isinstance(result, numba.types.Number | numba.types.Boolean):
+        raise TypeError(f"{name} must return a number or a Boolean, not {result}")

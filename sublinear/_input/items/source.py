@@ -1,0 +1,93 @@
+"""Items in memory, with a distance: what every scan reads."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.run import Run
+from sublinear_kernels.distance import spaces
+
+from .functions import PythonFunction, metric_function, named_errors
+from .metrics import GIVEN, Metric, metric_named
+from .rows import row_space
+from .tables import distance_table
+
+
+@dataclass(frozen=True)
+class Source:
+    """`n` items. `space` is one of the kernels' spaces, or a `PythonFunction`."""
+
+    n: int
+    metric: Metric
+    space: spaces.Space | PythonFunction
+
+    @classmethod
+    def of_rows(cls, space: spaces.RowSpace, metric: Metric) -> "Source":
+        """The source of a space of dense, packed or sparse rows."""
+        n = len(space.indptr) - 1 if isinstance(space, spaces.SparseRows) else len(space.left)
+        return cls(n, metric, space)
+
+    @property
+    def rows(self) -> spaces.RowSpace:
+        """The space, which under a named metric is one of rows."""
+        assert isinstance(self.space, spaces.RowSpace)
+        return self.space
+
+    @property
+    def interpreted(self) -> bool:
+        """Whether each query is a call of Python code."""
+        return isinstance(self.space, PythonFunction)
+
+    @property
+    def user_compiled(self) -> bool:
+        """Whether each query is a call of compiled code that may take any time."""
+        return isinstance(self.space, spaces.JittedMetric | spaces.JittedAdjacency)
+
+    @property
+    def columns(self) -> int:
+        """The width of a row, in numbers or bits; 0 if the rows are opaque."""
+        if isinstance(self.space, spaces.Dense):
+            return int(self.space.left.shape[1])
+        return int(getattr(self.space, "width", 0))
+
+    @property
+    def dims(self) -> int:
+        """The dimension of the embedding."""
+        return 3 if self.metric.rows == "sphere" else self.columns
+
+    def measure(self, pairs: Indices | tuple[Indices, Indices], run: Run) -> Floats:
+        """The distances between two arrays of items. An item is at 0 from itself, at no query."""
+        first, second = pairs
+        out, differ = np.zeros(len(first)), first != second
+        run.afford(queries := int(np.count_nonzero(differ)))
+
+        def compiled(part: slice) -> None:
+            ends = frozen(first[part]), frozen(second[part])
+            spaces.measure(self.space, *ends, out[part], run.stop)
+
+        if isinstance(self.space, PythonFunction):
+            for at in range(0, len(asked := np.flatnonzero(differ)), 4096):
+                some = asked[at : at + 4096]
+                out[some] = self.space(first[some], second[some])
+        else:
+            grain = 1 if self.user_compiled else 2**18 // (8 + self.dims) + 1
+            with named_errors():
+                run.split(compiled, len(out), grain)
+        run.count(queries)
+        return out
+
+
+def as_source(X: Any, metric: Any, batched: bool = False, *, symmetric: bool = True) -> Source:
+    """Check `X` and `metric`. `symmetric` asks to refuse a precomputed matrix that is not."""
+    if callable(metric):
+        space, n = metric_function(X, metric, batched)
+        return Source(n, GIVEN, space)
+    if batched:
+        raise TypeError(f"batched applies to a metric that is a function, not to {metric!r}")
+    if isinstance(metric, str) and metric == "precomputed":
+        table = distance_table(X, symmetric=symmetric)
+        return Source(table.n, GIVEN, table)
+    named = metric_named(metric)
+    return Source.of_rows(row_space(X, named), named)

@@ -1,0 +1,1 @@
+"""Arrays that are read, and checked, a chunk at a time."""

@@ -1,0 +1,35 @@
+"""Tells stored arrays from those in memory, and picks the reader for each."""
+
+from typing import Any
+
+import numpy as np
+
+from sublinear._input.containers.arrays import is_column
+from sublinear._input.containers.libraries import is_instance, is_sparse
+from sublinear._input.items.metrics import metric_named
+
+from .protocol import Stored
+from .sliced import Mapped, Sliced
+
+
+def is_stored(X: Any, metric: Any) -> bool:
+    """Whether `X` is to be read in chunks. Only metrics on rows can do so."""
+    if not isinstance(metric, str) or metric == "precomputed":
+        return False
+    if isinstance(X, np.ndarray):
+        return isinstance(X, np.memmap) and getattr(X, "_mmap", None) is not None
+    slices = all(hasattr(X, name) for name in ("shape", "__getitem__"))
+    return (
+        slices
+        and isinstance(getattr(X, "dtype", None), np.dtype)
+        and not (is_sparse(X) or is_column(X) or isinstance(X, np.generic) or X.dtype.kind == "O")
+    )
+
+
+def as_stored(X: Any, metric: Any) -> Stored:
+    """Check what can be checked without reading."""
+    if is_instance(X, "dask.array", "Array"):
+        from .lazy import DaskStored
+
+        return DaskStored(X, metric_named(metric))
+    return (Mapped if isinstance(X, np.memmap) else Sliced)(X, metric_named(metric))

@@ -1,0 +1,1 @@
+"""The greedy independent set: the public calls, the estimator and its planner."""

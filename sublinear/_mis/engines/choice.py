@@ -1,0 +1,69 @@
+"""Chooses the engine for a graph. Nothing below this module sees a `Graph`."""
+
+import copy
+from collections.abc import Iterator
+from typing import Self
+
+import numpy as np
+
+from sublinear._input.graphs import Graph
+from sublinear._input.items.source import Source
+from sublinear._input.networks.lists import Lists
+from sublinear._input.networks.network import Network
+from sublinear._scan.protocols import MOST_RADII
+from sublinear._scan.shelf import MemoryScanner
+from sublinear._scan.tuning import choose_layout
+from sublinear._stored.scanner import StreamScanner
+from sublinear._support.arrays import Floats, Indices
+from sublinear._support.checks import DEFAULT_MEMORY, memory_size
+from sublinear._support.run import Run
+
+from .engine import Engine
+from .lists import ListEngine
+from .paths import PathEngine
+from .scans import ScanEngine
+
+
+class EngineMaker:
+    """Makes engines on one order of a graph's data. Stored data that fits in `memory` is read."""
+
+    def __init__(self, graph: Graph, order: Indices, memory: int | str | None = None) -> None:
+        self.order, self.n = order, len(order)
+        self._memory = memory_size(memory) or graph._memory or DEFAULT_MEMORY
+        data = graph._data
+        if not isinstance(data, Source | Network | Lists) and data.fits(self._memory):
+            data = data.load()
+        self._data = data
+        self.source = data if isinstance(data, Source) else None  # items that any pair measures
+
+    def of_first(self, count: int) -> Self:
+        """The same, for the start of the order."""
+        other = copy.copy(self)
+        other.order, other.n = self.order[:count], min(count, self.n)
+        return other
+
+    def at(self, radius: float, run: Run) -> Engine:
+        """The engine at one radius."""
+        return next(self.at_each(np.array([radius]), run))
+
+    def at_each(self, radii: Floats, run: Run) -> Iterator[Engine]:
+        """Engines for ascending radii, each serving as many of the next ones as it can."""
+        data, order = self._data, self.order
+        while len(radii):
+            count = 1
+            if isinstance(data, Network):
+                yield PathEngine(data, float(radii[0]), order)
+            elif isinstance(data, Lists):
+                yield ListEngine(data, order)
+            elif isinstance(data, Source):
+                count = MOST_RADII
+                layout = choose_layout(data, order, radii[:count], run)
+                yield ScanEngine(MemoryScanner(data, layout, radii[:count]), order)
+            else:
+                yield ScanEngine(StreamScanner(data, order, radii[:1], self._memory, run), order)
+            radii = radii[count:]
+
+
+def engine_for(graph: Graph, order: Indices, run: Run, memory: int | str | None = None) -> Engine:
+    """The engine at the graph's own radius."""
+    return EngineMaker(graph, order, memory).at(graph._radius, run)

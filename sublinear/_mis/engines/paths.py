@@ -1,0 +1,49 @@
+"""The engine for the nodes of a network, adjacent when a short path joins them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sublinear._input.networks.network import Network
+from sublinear._support.arrays import Floats, Indices, Masks
+from sublinear._support.run import Run
+from sublinear_kernels.mis.balls import greedy_on_paths
+
+from .engine import Engine, Prices
+
+
+class PathEngine(Engine):
+    """One question can cost as much as the whole greedy MIS, so the prefix is the only oracle."""
+
+    in_queries = False
+
+    def __init__(self, network: Network, radius: float, order: Indices) -> None:
+        super().__init__(order)
+        self._graph = network.indptr, network.neighbours, network.lengths
+        self._radius = radius
+        self.cover: Floats | None = None  # by node: how far the nearest member is
+
+    def prices(self, members: int, open_share: float, more: float) -> Prices:
+        return Prices(1.0, np.inf, np.inf)
+
+    def grow(self, end: int, run: Run) -> None:
+        cover, self.cover = self.cover, None  # a search that is cut short spoils it
+        if cover is None:
+            cover, self.prefix = np.full(len(self._graph[0]) - 1, np.inf), 0
+        vertices = self.order[self.prefix : end]
+        joined = np.empty(len(vertices), np.uint32)
+        args = self._graph, self._radius, vertices, cover, joined, run.allowance
+        done, queries = run.call(greedy_on_paths, *args, long=len(self._graph[1]) > 2**16)
+        self.extend_prefix(joined[:done])
+        if done < len(joined):  # cut short: keep what the members have covered
+            self.memo.maybe[self.prefix + 1 :] &= (
+                cover[self.order[self.prefix + 1 :]] > self._radius
+            )
+        run.charge(queries, done == len(joined))
+        self.cover = cover
+
+    def resolve(
+        self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
+    ) -> None:
+        if self.unknown(ranks).any():
+            self.grow(int(ranks[-1]) + 1, run)

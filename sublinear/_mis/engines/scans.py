@@ -1,0 +1,204 @@
+"""The greedy prefix and the oracle, written once against the scan primitive."""
+
+from collections.abc import Callable
+from typing import Generic, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear._scan.protocols import Members, OrderShelf, Recursion, Scanner
+from sublinear._support.arrays import Indices, Masks
+from sublinear._support.run import Run
+from sublinear._support.sorted_sets import distinct
+from sublinear_kernels.mis.oracle import CALLS, FREE, FRESH, USED, Frames, advance
+
+from .engine import Engine, Prices
+
+_PATIENCE = 500  # rounds; a random order takes some tens
+
+
+class ScanEngine(Engine, Generic[Members]):
+    """An engine on any scanner: in memory or streamed."""
+
+    def __init__(self, scanner: Scanner[Members], order: Indices) -> None:
+        super().__init__(order, len(scanner.radii))
+        self.scanner = scanner
+        self.streamed, self.frugal = scanner.streamed, scanner.interpreted
+        self.room = scanner.room
+        self.in_queries = not scanner.indexed
+        self._members: Members | None = None  # the shelf of the prefix's members
+        self._everyone: list[OrderShelf[Members]] = []  # in a list, which narrowed copies share
+
+    def narrow(self, live: int) -> Self:
+        other = super().narrow(live)
+        if live != self.live:
+            other._members = None
+        return other
+
+    def prices(self, members: int, open_share: float, more: float) -> Prices:
+        rest = self.n - self.prefix
+        if self.scanner.indexed:
+            crowd = rest / (members + more + 1)  # each is a round, and a walk over the others
+            setup = 0.0 if self._everyone else 0.25 * self.n
+            return Prices(1.0, 1 + open_share * (20 + crowd**2), setup + 3000 * (10 + crowd))
+        prefix = 16 + members * (0.35 + 0.65 * open_share)
+        later = (0.35 + 0.15 * open_share**4) * open_share * more
+        return Prices(prefix + later, prefix + 0.55 * open_share * rest, 0.0)
+
+    @property
+    def passes(self) -> int:
+        return self.scanner.passes
+
+    def prefix_for(self, questions: int) -> int:
+        return self.scanner.prefix_for(questions)
+
+    def grow(self, end: int, run: Run) -> None:
+        members = self._member_shelf(run)
+        self._members = None  # an interruption leaves the shelf ahead of the prefix
+        while self.prefix < end:
+            step = (
+                self.scanner.block if self.streamed else min(self.scanner.block, self.prefix + 8192)
+            )
+            block = slice(self.prefix, min(end, self.prefix + step))
+            self._settle(members, block.start + self._meet(members, block, 0, run), run)
+            self.prefix = block.stop
+        self._members = members
+
+    def _settle(self, members: Members, ranks: Indices, run: Run) -> None:
+        """Run the greedy MIS on the next candidates, which have met all the members so far.
+
+        Halving asks exactly the pairs of the one-by-one greedy, but nearly all in large batches.
+        """
+        maybe, sure = self.memo
+        members.expect(self.order[ranks], run)
+        if len(ranks) > self.scanner.grain:
+            start, later = members.size, ranks[len(ranks) // 2 :]
+            self._settle(members, ranks[: len(ranks) // 2], run)
+            self._settle(members, later[self._meet(members, later, start, run)], run)
+        elif len(ranks):
+            unknown, known = self.unknown(ranks), sure[ranks] & np.uint32(self.live)
+            joined = members.admit(self.order[ranks], unknown, known, run)
+            maybe[ranks] &= joined | ~unknown
+            sure[ranks] |= joined
+
+    def remainder(self, members: Indices, run: Run) -> "ScanEngine[Members]":
+        """An engine on the later vertices that have no neighbour among the first `members`."""
+        shelf, later = self.scanner.members(), self.order[members[-1] + 1 :]
+        shelf.extend(self.order[members], np.ones(len(members), np.uint32), run)
+        active = shelf.clear(later, np.ones(len(later), np.uint32), 0, run) != 0
+        return ScanEngine(self.scanner, later[active])
+
+    def _meet(self, members: Members, ranks: Indices | slice, start: int, run: Run) -> Indices:
+        """Rule out the ranks that have a neighbour among the members from `start` on.
+
+        Returns the positions in `ranks` of those that remain.
+        """
+        if start < members.size:
+            unknown = self.unknown(ranks)
+            left = members.clear(self.order[ranks], unknown, start, run)
+            self.memo.maybe[ranks] &= left | ~unknown
+        return np.flatnonzero(self.memo.maybe[ranks] & np.uint32(self.live) != 0)
+
+    def _member_shelf(self, run: Run) -> Members:
+        if self._members is None:
+            tags = self.memo.sure[: self.prefix] & np.uint32(self.live)
+            ranks, shelf = np.flatnonzero(tags), self.scanner.members()
+            shelf.extend(self.order[ranks], tags[ranks], run)
+            self._members = shelf
+        return self._members
+
+    def resolve(
+        self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
+    ) -> None:
+        for at in range(0, len(ranks), self.scanner.block):
+            part = slice(at, at + self.scanner.block)
+            unknown = self.unknown(ranks[part]) & asked[part]
+            stacks = Stacks(ranks[part][unknown != 0], unknown[unknown != 0])
+            if not self.run_stacks(stacks, run, remember=True, enough=enough):
+                return
+
+    def run_stacks(
+        self,
+        stacks: "Stacks",
+        run: Run,
+        *,
+        remember: bool,
+        enough: Callable[[], bool] | None = None,
+    ) -> bool:
+        """Alternate `advance` and scans. Returns whether all the stacks finished."""
+        patience = _PATIENCE
+        members, busy = self._member_shelf(run), np.zeros(self.n, bool)
+        tops, wanted = np.arange(stacks.count), np.empty(stacks.count, np.int64)
+        busy[stacks.frames.vertex[tops]] = remember
+        while len(tops):
+            frames = stacks.with_room()
+            running, count, fresh = advance(frames, tops, self.memo, busy, remember, wanted)
+            tops, some = tops[:running], wanted[:count]
+            ranks, pending = frames.vertex[some], frames.pending[some]
+            if fresh:
+                frames.pending[some] = members.clear(self.order[ranks], pending, 0, run)
+                frames.cursor[some] = self.prefix
+            elif count:
+                patience -= 1
+                if enough and (patience < 0 or (16 * running < stacks.count and enough())):
+                    return False
+                start = frames.cursor[some]
+                place, hit = self._next_neighbours(ranks, start, pending, members, busy, run)
+                frames.cursor[some], frames.hit[some] = place, hit
+                stacks.steps += int((place - start).sum() + np.count_nonzero(hit))
+        return True
+
+    def _next_neighbours(
+        self,
+        ranks: Indices,
+        start: Indices,
+        pending: Masks,
+        members: Members,
+        busy: NDArray[np.bool_],
+        run: Run,
+    ) -> tuple[Indices, Masks]:
+        """For each rank, how far its loop got, and the radii at which a neighbour is there."""
+        if not self._everyone:
+            self._everyone.append(self.scanner.everyone(self.order, self.memo.maybe, run))
+        state = Recursion(members, self.prefix, self.memo.sure, busy, self._lookahead())
+        places, hits, reached = self._everyone[0].next_neighbours(ranks, start, pending, state, run)
+        if hits.shape[1] > 1:  # most neighbours are covered by the prefix, and need no frame each
+            found = distinct(places[hits != 0])
+            self._meet(members, found, 0, run)
+            hits &= self.memo.maybe[places]
+        chosen = np.arange(len(ranks)), (hits != 0).argmax(axis=1)
+        return np.where(hits[chosen] != 0, places[chosen], reached), hits[chosen]
+
+    def _lookahead(self) -> int:
+        """How many neighbours to find at once, so that it is rare for two to be uncovered."""
+        if self.frugal or self.scanner.indexed or self.prefix < 64:
+            return 1
+        densest = 1 << self.live.bit_length() - 1
+        return int(min(max(0.5 / self.open_share(densest), 1), 64))
+
+
+class Stacks:
+    """One stack for each root. Frame `k` is root `k`'s, and holds its answer in the end."""
+
+    def __init__(self, roots: Indices, asked: Masks) -> None:
+        self.count = count = len(roots)
+        self.steps = 0  # rounds of Algorithm 2's loop
+        cursor, caller = np.full(count, FRESH), np.full(count, -1)
+        counters = np.array([-1, count, count])
+        masks = asked.copy(), asked.copy()
+        self.frames = Frames(roots.copy(), *masks, cursor, np.zeros_like(asked), caller, counters)
+
+    @property
+    def calls(self) -> int:
+        """The frames that have been pushed, roots included."""
+        return int(self.frames.counters[CALLS])
+
+    def with_room(self) -> Frames:
+        """The pool, enlarged if need be so that each stack can push a frame."""
+        size, counters = len(self.frames.vertex), self.frames.counters
+        if size - counters[USED] < self.count:
+            larger = Frames._make([*(np.concatenate([a, a]) for a in self.frames[:-1]), counters])
+            larger.caller[size:] = np.arange(size + 1, 2 * size + 1)
+            larger.caller[-1], counters[FREE] = counters[FREE], size
+            self.frames = larger
+        return self.frames

@@ -1,0 +1,192 @@
+"""Chooses the estimator's next step at one radius: grow the prefix, or draw a sample.
+
+Nothing here bears on the guarantee. It only needs each sample's size and risk to be fixed before
+the sample is drawn.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from sublinear._mis.engines.engine import Engine
+from sublinear._support.binomial import share_at_least, share_at_most
+
+Goal = Callable[[int, int], bool]  # whether a lower and an upper bound are tight enough
+
+_TELLING_HITS = 8
+_PILOT_RISK = 0.04  # as shares of the risk that is left
+_LOOKS = ((1.0, 0.55), (1.25, 0.2), (1.7, 0.1))  # (size, risk) of each look at one sample
+_LAST_LOOKS = ((0.5, 0.3), (0.75, 0.35), (0.95, 0.35))  # sizes as shares of what can be afforded
+
+
+class Look(NamedTuple):
+    """Bounds from the first `draws` of a sample, which fail with probability `risk`."""
+
+    draws: int
+    risk: float
+
+
+class Plan(NamedTuple):
+    """Take `looks` at a new sample, or if there are none, grow the prefix by `growth` times."""
+
+    looks: tuple[Look, ...] = ()
+    growth: float = 1.0
+    finishing: bool = False  # whether the exact answer looks like the cheaper one
+    pilot: bool = False
+    cap: float = math.inf  # the queries after which sampling has clearly gone wrong
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known at one radius."""
+
+    prefix: int
+    rest: int  # the vertices beyond the prefix
+    members: int  # in the prefix
+    open_share: float  # of the prefix's last vertices, those that joined
+    draws: int  # from the rest, in the latest sample
+    hits: float
+    risk: float  # what is left of delta
+
+    @property
+    def crowding(self) -> float:
+        """The edge density at which a tree-like graph would show this open share."""
+        return (1 / self.open_share - 1) / max(self.prefix, 1) + 1e-18
+
+    @property
+    def share(self) -> float:
+        """A guess at the members' share of the rest: that graph's, corrected by the sample."""
+        spread = self.crowding * self.rest * self.open_share
+        prior = self.open_share * math.log1p(spread) / spread
+        return (self.hits + 1) / (self.draws + 1 / prior)
+
+    @property
+    def guess(self) -> float:
+        """The likely size. A sample with enough hits speaks for itself."""
+        share = self.hits / self.draws if self.hits >= _TELLING_HITS else self.share
+        return self.members + share * self.rest
+
+    def after_growth(self, factor: float) -> tuple["Evidence", float]:
+        """The evidence, and the share, to expect after the prefix has grown."""
+        step = int(self.prefix * (factor - 1))
+        then = 1 / (1 + self.crowding * (self.prefix + step))
+        more = self.share * self.rest
+        gain = min(step * (self.open_share + then) / 2, more / 2)
+        members, rest = self.members + int(gain), self.rest - step
+        grown = Evidence(self.prefix + step, rest, members, then, 0, 0, self.risk)
+        return grown, min((more - gain) / rest, 1.0)
+
+
+class Budget(NamedTuple):
+    """What is left, and what things have cost in queries."""
+
+    members: float  # that the prefix still has room for
+    allowance: float
+    for_prefix: float  # the part that may still go into the prefix, if it cannot be finished
+    per_vertex: float
+    per_sample: float  # 0 if there was no sample yet
+
+
+def guessed_shares(engine: Engine, n: int) -> list[float]:
+    """For each radius, the members' share of `n` vertices, as the prefix alone suggests."""
+    rest, radii = max(n - engine.prefix, 1), range(engine.live.bit_length())
+    return [
+        Evidence(engine.prefix, rest, 0, engine.open_share(1 << k), 0, 0, 0).share for k in radii
+    ]
+
+
+def bands(shares: list[float], ratio: float) -> list[slice]:
+    """Runs of radii whose shares are within a ratio.
+
+    Beyond that, sharing costs more than it saves: a dense radius would have to meet all the
+    members of a sparse one.
+    """
+    cuts = [0]
+    for k, share in enumerate(shares):
+        if ratio * share < shares[cuts[-1]]:
+            cuts.append(k)
+    return [slice(*ends) for ends in pairwise([*cuts, len(shares)])]
+
+
+def bounds(members: int, rest: int, sure: float, maybe: float, look: Look) -> tuple[int, int]:
+    """Bounds on the size, if between `sure` and `maybe` of the draws are members."""
+    low = share_at_least(sure, look.draws, look.risk / 2)
+    high = share_at_most(maybe, look.draws, look.risk / 2)
+    return members + math.ceil(rest * low - 1e-6), members + math.floor(rest * high + 1e-6)
+
+
+def draws_needed(known: Evidence, share: float, risk: float, goal: Goal) -> int:
+    """About the smallest sample that meets the goal if it shows this share."""
+    low, high = 4.0, 64.0 * known.rest + 256
+    while high > 1.03 * low:
+        draws = math.sqrt(low * high)
+        hits = share * draws
+        met = goal(*bounds(known.members, known.rest, hits, hits, Look(math.ceil(draws), risk)))
+        low, high = (low, draws) if met else (draws, high)
+    return math.ceil(high)
+
+
+def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
+    """The next step."""
+    share = known.share
+    prices = engine.prices(known.members, known.open_share, share * known.rest)
+    exact = prices.vertex * known.rest
+    exact_queries = exact if engine.in_queries else budget.per_vertex * known.rest
+    can_finish = 1.3 * exact_queries <= budget.allowance or prices.sample == math.inf
+    can_finish &= share * known.rest < budget.members
+    finish = Plan(growth=16.0 if engine.streamed else 2.0, finishing=True)
+    if can_finish and prices.setup >= exact:
+        return finish._replace(growth=math.inf if budget.allowance > 1e4 * known.rest else 4.0)
+
+    untried = known.draws == 0
+    if engine.streamed and untried and known.open_share > 0.4:
+        # Each sample costs several passes, so the first should do. Turán's bound, with a margin.
+        share = max(0.95 / (1 + 1.3 * known.crowding * known.rest), 0.44)
+    needed = draws_needed(known, share, _LOOKS[0][1] * known.risk, goal)
+    sampling = needed * prices.sample + prices.setup
+    if can_finish and sampling > 0.7 * exact:
+        glance = max(128, min(needed // 16, 30 / share))  # the guess may be far too low
+        if not untried or engine.streamed or glance * prices.sample + prices.setup > 0.05 * exact:
+            return finish
+        return Plan((Look(int(glance), _PILOT_RISK * known.risk),), pilot=True, cap=0.2 * exact)
+
+    step = 0.5 * known.prefix * max(budget.per_vertex, 1.0)
+    may_grow = can_finish or 2 * step < budget.for_prefix
+    fitting = 1 + 0.9 * budget.members / (known.open_share * known.prefix + 1)
+    if may_grow and fitting >= 1.5 and _growth_pays(engine, known, goal, needed):
+        return Plan(growth=min(4.0 if engine.streamed else 1.5, fitting))
+
+    cap = max(4 * sampling, 0.5 * exact) if engine.in_queries else 50.0 * (known.rest + needed)
+    cap = cap if can_finish else math.inf
+    per_sample = budget.per_sample or (
+        prices.sample if engine.in_queries else budget.per_vertex * 8
+    )
+    affordable = math.inf if can_finish else budget.allowance / max(per_sample, 1.0)
+    if affordable < 2:
+        return finish  # the last queries may still add a member
+    if 32 * known.draws < min(needed, affordable) and not (engine.streamed and share > 0.4):
+        risk = _PILOT_RISK * known.risk
+        draws = max(needed / 16, min(1.1 * draws_needed(known, share, risk, goal), 192))
+        if (draws := min(draws, affordable / 8)) >= max(8, 2 * known.draws):
+            return Plan((Look(int(draws), risk),), pilot=True, cap=cap)
+    size, looks = (needed, _LOOKS) if needed < 0.75 * affordable else (affordable, _LAST_LOOKS)
+    taken = tuple(Look(math.ceil(size * times), risk * known.risk) for times, risk in looks)
+    return Plan(taken, cap=cap)
+
+
+def _growth_pays(engine: Engine, known: Evidence, goal: Goal, needed: int) -> bool:
+    """Whether half as much prefix again saves more sampling than it costs."""
+    if (
+        known.prefix < 2
+        or known.prefix > known.rest
+        or (engine.streamed and known.open_share > 0.4)
+    ):
+        return False
+    grown, share = known.after_growth(1.5)
+    now = engine.prices(known.members, known.open_share, known.share * known.rest)
+    then = engine.prices(grown.members, grown.open_share, share * grown.rest)
+    cost = (grown.prefix - known.prefix) * engine.prices(grown.members, grown.open_share, 0).vertex
+    fewer = draws_needed(grown, share, _LOOKS[0][1] * known.risk, goal)
+    return cost + fewer * then.sample < 0.97 * needed * now.sample

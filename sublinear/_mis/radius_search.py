@@ -1,0 +1,168 @@
+"""Searches for the radius that leaves a given number of items."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sublinear._input.graphs import order_for, radius_graph
+from sublinear._support.checks import fraction, generator, whole
+from sublinear._support.public import public
+from sublinear._support.run import Run
+
+from .calls import MISEstimate, describe, result_of
+from .engines.choice import EngineMaker
+from .estimator import Estimator, Size, within
+
+_MOST_TRIALS = 80
+_SMALLEST, _LARGEST = 1e-300, 1e300
+_JUMP = 1 + 1e-6  # radii in this ratio are taken for one
+
+
+@public
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RadiusEstimate(MISEstimate):
+    """A radius, and the estimate there. If not `found`, it is the nearest miss, for `reason`."""
+
+    radius: float
+    found: bool
+    reason: str
+
+    def __repr__(self) -> str:
+        verdict = "" if self.found else f"; not found: {self.reason}"
+        return f"RadiusEstimate(radius {self.radius:.6g} leaves {describe(self)}{verdict})"
+
+
+class _Trial(NamedTuple):
+    radius: float
+    size: Size
+
+
+def radius_for_size(
+    X: Any,
+    size: int,
+    *,
+    metric: str | Callable[..., Any] = "euclidean",
+    eps: float = 0.1,
+    delta: float = 0.01,
+    order: Any = None,
+    rng: Any = None,
+    workers: int | None = None,
+    max_queries: int | None = None,
+    batched: bool = False,
+    memory: int | str | None = None,
+    progress: Any = False,
+) -> RadiusEstimate:
+    """A radius at which the estimated size of the greedy MIS is within `eps / 2` of `size`.
+
+    The size falls with the radius, but not strictly, so other radii may do as well. If the search
+    ends at repeated points or at a jump, it warns, and returns the nearest miss as not `found`.
+    """
+    eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
+    size = whole(size, "size", least=1)
+    with Run(workers, progress, max_queries) as run:
+        graph = radius_graph(X, 0.0, metric, batched=batched)
+        if size > graph.n:
+            raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
+        ids = order_for(graph, order, rng)
+        search = _Search(EngineMaker(graph, ids, memory), size, eps, delta, rng, run)
+        best, reason = search.result()
+    if reason:
+        warnings.warn(f"no radius was found that leaves {size:,} items: {reason}", stacklevel=2)
+    estimate = result_of(best.size, run.queries, graph._nodes.name(ids), search.passes)
+    fields: dict[str, Any] = vars(estimate) | {
+        "converged": within(eps)(estimate.lower, estimate.upper)
+    }
+    return RadiusEstimate(**fields, radius=best.radius, found=not reason, reason=reason)
+
+
+class _Search:
+    """Keeps a radius that leaves too many and one that leaves too few, and closes in.
+
+    That needs no monotony: between two such radii the size must cross the target, or jump it.
+    """
+
+    def __init__(
+        self,
+        engines: EngineMaker,
+        target: int,
+        eps: float,
+        delta: float,
+        rng: np.random.Generator,
+        run: Run,
+    ) -> None:
+        self.engines, self.rng, self.run = engines, rng, run
+        self.target, self.eps, self.delta = target, eps, delta
+        self.trials = self.passes = 0
+
+    def result(self) -> tuple[_Trial, str]:
+        """The best trial, and why it misses if it does."""
+        many = few = None
+        radius = self._first_radius()
+        while self.trials < _MOST_TRIALS:
+            trial = self._try(radius, self._decided)
+            size = trial.size
+            if not size.done:
+                return trial, "max_queries ran out"
+            if self._close(size) and within(self.eps)(size.lower, size.upper):
+                return trial, ""
+            many, few = (trial, few) if size.estimate > self.target else (many, trial)
+            if few and few.radius == 0:
+                return self._miss([few], "repeated points leave only {} even at radius 0")
+            if many and many.radius >= _LARGEST:
+                return self._miss([many], "{} remain at any radius, as no path joins them")
+            if many and few and few.radius <= max(many.radius * _JUMP, _SMALLEST):
+                break
+            radius = self._next_radius(many, few)
+        where = f"at radius {radius:.6g} the size jumps from {{}} to {{}}"
+        return self._miss([trial for trial in (many, few) if trial], where)
+
+    def _close(self, size: Size) -> bool:
+        return abs(size.estimate - self.target) <= self.eps / 2 * self.target
+
+    def _decided(self, lower: int, upper: int) -> bool:
+        """Far from the target, a rough interval tells which way to go."""
+        margin = self.eps / 2 * self.target
+        clear = upper < self.target - margin or lower > self.target + margin
+        return within(self.eps)(lower, upper) or (clear and upper <= 3 * lower)
+
+    def _try(self, radius: float, goal: Callable[[int, int], bool]) -> _Trial:
+        self.trials += 1
+        risk = self.delta * 8 / ((self.trials + 7) * (self.trials + 8))  # these add up to delta
+        engine = self.engines.at(radius, self.run)
+        (size,) = Estimator(risk, self.rng, self.run).sizes(engine, [goal])
+        self.passes += engine.passes
+        return _Trial(radius, size)
+
+    def _miss(self, trials: list[_Trial], reason: str) -> tuple[_Trial, str]:
+        """Estimate these radii in full, and take the nearer."""
+        trials = [self._try(trial.radius, within(self.eps)) for trial in trials]
+        best = min(trials, key=lambda trial: abs(trial.size.estimate - self.target))
+        sizes = [f"{trial.size.estimate:,}" for trial in trials] * 2
+        return best, "" if self._close(best.size) and best.size.done else reason.format(*sizes)
+
+    def _first_radius(self) -> float:
+        """A distance that about one pair in `target` is within, as far as a few pairs tell."""
+        data, count = self.engines.source, min(self.engines.n, 1024, self.run.allowance // 100)
+        if self.target == self.engines.n:
+            return 0.0
+        if data is None:
+            return 1.0
+        gaps = np.sort(data.measure(self.rng.integers(data.n, size=(2, count)), self.run))
+        gaps = gaps[(gaps > 0) & (gaps < _LARGEST)]
+        return float(gaps[(len(gaps) - 1) // self.target]) if len(gaps) else 1.0
+
+    def _next_radius(self, many: _Trial | None, few: _Trial | None) -> float:
+        stride = 1.25 ** (2.0 ** min(self.trials, 11))
+        if few is None:
+            return min(max(many.radius, _SMALLEST) * stride, _LARGEST)  # type: ignore[union-attr]
+        if many is None:
+            return 0.0 if self.trials > 3 else few.radius / stride
+        if many.radius == 0:
+            return max(few.radius / stride, _SMALLEST)
+        above, below = (math.log(end.size.estimate / self.target) for end in (many, few))
+        share = min(max(above / (above - below), 0.1), 0.9) if self.trials % 3 else 0.5
+        return many.radius ** (1 - share) * few.radius**share

@@ -1,0 +1,258 @@
+"""The scan primitive as Python sees it: a list of items, and threaded batches of requests."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear._input.items.functions import PythonFunction, Switchboard, named_errors
+from sublinear._input.items.source import Source
+from sublinear._support.arrays import Floats, Indices, Masks, frozen
+from sublinear._support.run import Run
+from sublinear_kernels.distance.spaces import Bits, Dense, Space
+from sublinear_kernels.scan import primitive
+from sublinear_kernels.scan.requests import CLEAR, FIRST, NEAREST, Requests
+
+from .layouts import KernelShelf, Layout
+from .protocols import Neighbours, Recursion
+
+_THREAD_WORTH = 250_000  # nanoseconds
+
+
+class MemoryScanner:
+    """A `Scanner` of the items of a source."""
+
+    streamed = compiled = False
+    room = np.inf
+    block, passes = 2**17, 0
+
+    def __init__(self, source: Source, layout: Layout, radii: Floats) -> None:
+        self.source, self.layout, self.radii = source, layout, radii
+        self.indexed, self.grain = layout.indexed, layout.grain
+        self.interpreted = source.interpreted
+        if isinstance(source.space, PythonFunction):
+            self._switchboard = Switchboard(source.space, source.n, layout.batch)
+            self.space: Space = self._switchboard.space
+            self.grain = 1  # so that all pairs are asked in batches
+        else:
+            self.space = source.space
+
+    def prefix_for(self, questions: int) -> int:
+        return questions
+
+    def everyone(self, order: Indices, maybe: Masks, run: Run) -> "MemoryShelf":
+        return self.targets(order, maybe, run)
+
+    def members(self) -> "MemoryShelf":
+        return MemoryShelf(self, np.empty(0, np.int64), np.empty(0, np.uint32))
+
+    def targets(self, ids: Indices, tags: Masks, run: Run) -> "MemoryShelf":
+        """A fixed shelf that answers `first` and `nearest`. It sees later changes to `tags`."""
+        shelf = MemoryShelf(self, ids, tags)
+        shelf.lay_out(0, len(ids), run, backwards=True)
+        return shelf
+
+
+class MemoryShelf:
+    """Items `ids[:size]`: a `Shelf` if it grows, and an `OrderShelf` if it is fixed."""
+
+    def __init__(self, scanner: MemoryScanner, ids: Indices, tags: Masks) -> None:
+        self.scanner, self.layout, self.space = scanner, scanner.layout, scanner.space
+        self.ids, self.tags, self.size = ids, tags, len(ids)
+        self.storage = self.layout.storage(len(ids))
+
+    def asked_by(self, rows: NDArray[Any]) -> "MemoryShelf":
+        """This shelf of rows, for askers that are numbered by other rows of the same kind."""
+        assert isinstance(self.space, Dense | Bits)
+        other = copy.copy(self)
+        other.space = self.space._replace(left=frozen(rows))
+        return other
+
+    def extend(self, ids: Indices, tags: Masks, run: Run) -> None:
+        self._reserve(len(ids), run)
+        end = self.size + len(ids)
+        self.ids[self.size : end], self.tags[self.size : end] = ids, tags
+        self.lay_out(self.size, end, run)
+        self.size = end
+
+    def admit(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
+        self._reserve(len(ids), run)
+        requests = self._requests(CLEAR, ids, self.size, self.size, pending)
+        probes = self.layout.probes(self.scanner.space, requests.ids)
+        args = self._kernel_shelf(len(ids)), self.scanner.space, requests, probes, known
+        long = self._time(len(ids), len(ids) ** 2) > 20 * _THREAD_WORTH
+        with named_errors():
+            queries, finished, size = run.call(
+                primitive.greedy, *args, self.size, run.allowance, long=long
+            )
+        self.size = size
+        run.charge(queries, finished)
+        return requests.pending
+
+    def clear(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
+        if start >= self.size:
+            return pending
+        requests = self._requests(CLEAR, ids, start, self.size, pending)
+        self._answer(requests, run)
+        return requests.pending
+
+    def expect(self, ids: Indices, run: Run) -> None:
+        """The rows are at hand already."""
+
+    def next_neighbours(
+        self,
+        ranks: Indices,
+        start: Indices,
+        pending: Masks,
+        state: Recursion["MemoryShelf"],
+        run: Run,
+    ) -> Neighbours:
+        places, hits = self.first(self.ids[ranks], start, ranks, pending, run, state.lookahead)
+        return Neighbours(places, hits, np.where(hits[:, -1] != 0, places[:, -1] + 1, ranks))
+
+    def first(
+        self,
+        ids: Indices,
+        start: Indices | int,
+        end: Indices | int,
+        pending: Masks | int,
+        run: Run,
+        count: int = 1,
+        radius: Floats | float = np.inf,
+    ) -> tuple[Indices, Masks]:
+        """Each item's first `count` neighbours in its range: their places, and the radii of each.
+
+        Unused entries are -1 and 0.
+        """
+        requests = self._requests(FIRST, ids, start, end, pending, radius, count)
+        requests = self._sorted_answers(requests, run)
+        return requests.places, requests.hits
+
+    def nearest(
+        self,
+        ids: Indices,
+        start: Indices | int,
+        end: Indices | int,
+        run: Run,
+        count: int = 1,
+        radius: Floats | float = np.inf,
+        handicap: tuple[Floats, Floats] | None = None,
+    ) -> tuple[Indices, Floats]:
+        """Each item's `count` nearest in its range and radius, unsorted: places and distances.
+
+        Unused entries are -1 and infinity. An item that is on the shelf finds itself. A handicap
+        `(bias, bonus)` adds `bias[asker] - bonus[place]`, never negative, to each distance.
+        """
+        requests = self._requests(NEAREST, ids, start, end, 1, radius, count)
+        if handicap is not None:
+            requests = requests._replace(bias=handicap[0], bonus=handicap[1])
+        requests = self._sorted_answers(requests, run)
+        return requests.places, requests.gaps
+
+    def lay_out(self, start: int, end: int, run: Run, backwards: bool = False) -> None:
+        """Encode and store the items at these places."""
+        shelf, step = self._kernel_shelf(0), self.layout.batch
+        parts = [(at, min(at + step, end)) for at in range(start, end, step)]
+        parts = parts[::-1] if backwards else parts
+        long = self.layout.nanoseconds(end - start, 0) > 2 * _THREAD_WORTH
+
+        def encode(part: tuple[int, int]) -> tuple[Indices, NDArray[Any]]:
+            places = np.arange(*part)[:: -1 if backwards else 1].copy()
+            return places, self.layout.probes(self.scanner.space, frozen(self.ids[places]))
+
+        if not self.layout.indexed:  # places are independent, so threads can store them
+            run.map(lambda part: primitive.store_all(shelf, *encode(part)), parts, long=long)
+            return
+        for at in range(0, len(parts), 16):
+            for encoded in run.map(encode, parts[at : at + 16], long=long):
+                primitive.store_all(shelf, *encoded)
+
+    def _reserve(self, more: int, run: Run) -> None:
+        needed, n = self.size + more, self.scanner.source.n
+        if needed > len(self.ids):
+            capacity = max(needed, n if 16 * needed > n else 4 * needed)
+            ids, tags = np.empty(capacity, np.int64), np.empty(capacity, np.uint32)
+            ids[: self.size], tags[: self.size] = self.ids[: self.size], self.tags[: self.size]
+            self.ids, self.tags, self.storage = ids, tags, ()  # frees the old storage first
+            self.storage = self.layout.storage(capacity)
+            self.lay_out(0, self.size, run)
+
+    def _kernel_shelf(self, requests: int) -> KernelShelf:
+        return self.layout.shelf(self.ids, self.tags, self.storage, requests)
+
+    def _requests(
+        self,
+        mode: int,
+        ids: Indices,
+        start: Indices | int,
+        end: Indices | int,
+        pending: Masks | int,
+        radius: Floats | float = np.inf,
+        count: int = 0,
+    ) -> Requests:
+        n = len(ids)
+        ranges = np.full(n, start, np.int64), np.full(n, end, np.int64), np.full(n, radius, float)
+        places = np.full((n, count), -1)
+        hits = np.zeros((n, count * (mode == FIRST)), np.uint32)
+        gaps = np.full((n, count * (mode == NEAREST)), np.inf)
+        own = frozen(ids), *ranges, np.empty(n), np.full(n, pending, np.uint32), places, hits, gaps
+        return Requests(mode, self.scanner.radii, np.empty(0), *own)
+
+    def _sorted_answers(self, requests: Requests, run: Run) -> Requests:
+        """A sweep takes its requests in the order of their starts."""
+        if (requests.start[:-1] <= requests.start[1:]).all():
+            self._answer(requests, run)
+            return requests
+        by_start = np.argsort(requests.start, kind="stable")
+        requests = _part(requests, by_start)
+        self._answer(requests, run)
+        return _part(requests, np.argsort(by_start))
+
+    def _time(self, requests: int, pairs: float) -> float:
+        if self.scanner.interpreted:
+            return 0.0  # Python code runs on the caller's thread, where it sees Ctrl-C
+        if self.scanner.source.user_compiled:
+            return np.inf
+        return self.layout.nanoseconds(requests, pairs)
+
+    def _answer(self, requests: Requests, run: Run) -> None:
+        n, space = len(requests.ids), self.space
+        lengths = np.maximum(requests.end - requests.start, 0)
+        pairs = float(lengths.sum())
+        long = self._time(n, pairs) > _THREAD_WORTH
+        # Threads cannot share an allowance and give one result, so it must not come into play.
+        worst = (27 * pairs if self.layout.indexed else pairs) + 64 * n
+        shared = long and worst <= run.allowance
+
+        def task(part: slice) -> None:
+            some = _part(requests, part)
+            shelf, probes = self._kernel_shelf(len(some.ids)), self.layout.probes(space, some.ids)
+            run.charge(*primitive.scan(shelf, space, some, probes, run.allowance, run.stop))
+
+        def in_turn(parts: list[slice]) -> None:
+            for part in parts:
+                task(part)
+
+        parts = _slices(n, self.layout.batch, run.workers if shared else 1)
+        if long and not self.scanner.compiled:  # on this thread, which Ctrl-C can reach
+            task(slice(0, 0))
+            self.scanner.compiled = True
+        with named_errors():
+            if shared:
+                run.map(task, parts, long=True)
+            else:
+                run.map(in_turn, [parts], long=long)
+
+
+def _part(requests: Requests, which: Indices | slice) -> Requests:
+    ids, *others = (array[which] for array in requests[3:])
+    return Requests(*requests[:3], frozen(ids), *others)
+
+
+def _slices(n: int, most: int, workers: int) -> list[slice]:
+    """Slices of at most `most` requests, the same number for each worker, in whole tiles."""
+    count = workers * -(-n // (most * workers))
+    step = -(-n // max(count, 1))
+    step = -(-step // 8) * 8 if step > 8 else max(step, 1)
+    return [slice(at, at + min(step, most)) for at in range(0, n, min(step, most))]

@@ -1,0 +1,1 @@
+"""The scan primitive on stored rows, in few passes and bounded memory."""

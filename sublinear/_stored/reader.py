@@ -1,0 +1,67 @@
+"""Reads stored rows for the shelves: in counted passes, or a few that are then kept at hand.
+
+An eighth of the memory budget may hold fetched rows, and an eighth the members of the prefix.
+The rest is for their codes and passing copies, and for the chunks that are being worked on.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sublinear._input.items.source import Source
+from sublinear._input.stored.protocol import Job, Stored
+from sublinear._scan.layouts import StripLayout
+from sublinear._scan.tuning import choose_sieve
+from sublinear._support.arrays import Floats, Indices, Rows
+from sublinear._support.run import Run
+from sublinear._support.sorted_sets import contained, distinct, without
+
+from .passes import ShelfMaker
+
+
+class Reader:
+    """The rows of one order, at one radius. Its first pass validates every row."""
+
+    def __init__(
+        self, stored: Stored, order: Indices, radii: Floats, memory: int, run: Run
+    ) -> None:
+        self.stored, self.order, self.memory = stored, order, memory
+        self.room = memory // (8 * stored.row_bytes)  # rows
+        if self.room < 16:
+            raise ValueError(
+                f"memory must hold at least 128 rows of X, which {memory} bytes do not"
+            )
+        self.block = max(memory // 64, self.room)
+        self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.room // 2, stored.n)
+        self.passes = 1
+        self._ids = np.sort(order[: self.first_prefix])
+        self._rows = stored.take(self._ids, True, memory, run)
+        sample = Source.of_rows(stored.blank._replace(left=self._rows), stored.metric)
+        sieve = choose_sieve(sample, np.arange(sample.n), radii[-1], run, stored.n)
+        self.maker = ShelfMaker(stored.blank, stored.metric, StripLayout(sieve), radii)
+
+    def sweep(self, job: Job, run: Run) -> Any:
+        """Make one pass."""
+        self.passes += 1
+        return self.stored.sweep(job, False, self.memory, run)
+
+    def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
+        """An array that holds the rows of at most `room` items, and where each one is in it."""
+        missing = without(ids, self._ids)
+        if len(missing):
+            self.passes += not self.stored.random_access
+            self.keep(missing, self.stored.take(missing, False, self.memory, run), ids)
+        return self._rows, np.searchsorted(self._ids, ids)
+
+    def keep(self, ids: Indices, rows: Rows, needed: Indices) -> None:
+        """Add rows to those at hand. If there is no room for all, only the `needed` stay."""
+        old = ~contained(self._ids, np.sort(ids))
+        if np.count_nonzero(old) + len(ids) > self.room:
+            old &= contained(self._ids, np.sort(needed))
+        self._ids, self._rows = self._ids[old], self._rows[old]
+        merged = distinct(self._ids, ids)
+        both = np.empty((len(merged), rows.shape[1]), rows.dtype)
+        both[np.searchsorted(merged, self._ids)] = self._rows
+        both[np.searchsorted(merged, ids)] = rows
+        self._ids, self._rows = merged, both

@@ -1,0 +1,1 @@
+"""What all layers share: the run, checks of options, binomial bounds, plots and small helpers."""

@@ -1,0 +1,282 @@
+"""Forests and their bounds in metric spaces."""
+
+import networkx as nx
+import numba
+import numpy as np
+import pytest
+from scipy.sparse.csgraph import minimum_spanning_tree, shortest_path
+
+import families
+import naive
+import naive_forest
+import sublinear as sl
+from samples import NAMES, rows_for
+from sublinear._forest.cluster_sampling import ClusterSampler
+from sublinear._forest.primal_dual import grow_moats
+from sublinear._forest.terminals import terminals_of
+from sublinear._input.networks.network import network_of
+from sublinear._input.problems import as_point_problem
+from sublinear._support.run import Run
+from sublinear_kernels.forest.clusters import JOINED, MOAT
+from sublinear_kernels.forest.dendrogram import lay_out_merges
+
+
+def holds(result, optimum):
+    assert result.lower <= result.estimate <= result.upper
+    return result.lower <= optimum * (1 + 1e-12) and optimum <= result.upper * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_against_brute_force(seed):
+    rng = np.random.default_rng(seed)
+    weights = rng.integers(1, 4, (11, 11)) ** rng.integers(1, 5)
+    gaps = shortest_path(weights, directed=False)
+    copies = rng.integers(11, size=13)  # some points twice, some never terminals
+    gaps, pairs = gaps[copies][:, copies], rng.integers(9, size=(rng.integers(1, 5), 2))
+    optimum = naive_forest.optimum(gaps, pairs)
+    options = {"metric": "precomputed", "rng": seed}
+    for build in (True, False):
+        assert holds(sl.estimate_steiner_forest(gaps, pairs, build=build, **options), optimum)
+    level_sum = sl.paper.level_sum(gaps, pairs, eps=None, **options)
+    assert level_sum.lower <= optimum <= level_sum.upper
+    forest = sl.steiner_forest(gaps, pairs, metric="precomputed")
+    assert naive.connects(forest.edges, pairs, 13)
+    assert forest.cost == gaps[*forest.edges.T].sum()
+    assert forest.lower <= optimum <= forest.cost <= 2 * forest.lower
+
+
+def test_pairs_that_are_longer_than_all_other_distances():
+    """Each terminal needs an edge, so the optimum is the pairs' own edges."""
+    m = 4000
+    gaps, pairs = np.full((m, m), 1.9, np.float32), np.arange(m).reshape(-1, 2)
+    gaps[*pairs.T] = gaps[*pairs.T[::-1]] = 2
+    np.fill_diagonal(gaps, 0)
+    result = sl.estimate_steiner_forest(gaps, pairs, metric="precomputed", rng=0)
+    assert not result.built and holds(result, m) and result.upper < 1.5 * result.lower
+    level_sum = sl.paper.level_sum(gaps, pairs, metric="precomputed", eps=None, rng=0)
+    assert level_sum.lower <= m <= level_sum.upper
+
+
+@pytest.mark.parametrize("metric", [name for name in NAMES if name != "cosine"])
+def test_one_group_is_a_minimum_spanning_tree(metric):
+    X = rows_for(metric, 400, 24, np.random.default_rng(0))
+    tree = minimum_spanning_tree(naive.distances(X, metric) + 1).sum() - 399
+    forest = sl.steiner_forest(X, groups=[range(400)], metric=metric)
+    assert forest.cost == pytest.approx(tree) and len(forest.edges) == 399
+    result = sl.estimate_steiner_forest(
+        X, groups=[set(range(400))], metric=metric, build=False, rng=0
+    )
+    assert holds(result, tree) and result.estimate == pytest.approx(tree, rel=0.2)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_sparse_moats_are_those_of_the_complete_graph(seed):
+    rng = np.random.default_rng(seed)
+    X, pairs = families.mixed_scales(300, rng)
+    X = X ** rng.integers(1, 6) + 5 * np.tile(rng.integers(4, size=(150, 1)), (2, 1))
+    pairs[:6, 1] = np.roll(pairs[:6, 1], 1)
+    labels = np.empty(300, np.int64)
+    labels[pairs] = np.arange(150)[:, None]
+    gaps, (tails, heads) = naive.distances(X, "euclidean"), np.triu_indices(300, 1)
+    dual = grow_moats(network_of(300, tails, heads, gaps[tails, heads]), labels, Run()).dual
+    forest = sl.steiner_forest(X, pairs)
+    assert forest.lower == pytest.approx(max(dual, gaps[*pairs.T].max()), rel=1e-9)
+    assert naive.connects(forest.edges, pairs, 300) and forest.cost <= 2 * forest.lower
+    assert forest.cost <= gaps[*pairs.T].sum()
+
+
+def test_the_layout_of_merges():
+    rng, n = np.random.default_rng(0), 30
+    nodes, roots, children = [{v} for v in range(n)], list(range(n)), []
+    while len(roots) > 1:
+        children.append([roots.pop(rng.integers(len(roots))) for _ in range(2)])
+        roots.append(len(nodes))
+        nodes.append(nodes[children[-1][0]] | nodes[children[-1][1]])
+    widths = rng.random(len(nodes))
+    (sizes, starts), (depths, deepest) = np.empty((2, 59), np.int64), np.empty((2, 59))
+    lay_out_merges(np.array(children), widths, sizes, starts, depths, deepest)
+    for c, inside in enumerate(nodes):
+        assert sorted(starts[list(inside)]) == list(range(starts[c], starts[c] + sizes[c]))
+        assert depths[c] == pytest.approx(widths[[inside <= other for other in nodes]].sum())
+        assert deepest[c] == depths[list(inside)].max()
+
+
+@pytest.mark.parametrize("m", [60, 400])
+def test_verdicts_on_clusters_are_true(m):
+    """Among 60 terminals a ball holds them all, so nothing true may be missed either."""
+    rng = np.random.default_rng(0)
+    X, pairs = families.mixed_scales(m, rng)
+    X[m // 2 :: 3] = rng.random((len(X[m // 2 :: 3]), 2))
+    with Run() as run:
+        terminals = terminals_of(as_point_problem(X, pairs, None, "euclidean"), run)
+        sampler = ClusterSampler(terminals, rng.permutation(m), terminals.layout(run), run)
+        ranks = np.sort(rng.integers(m, size=300))
+        widths = rng.random(300) * sampler.caps[ranks]
+        verdicts = sampler._judge(ranks, widths)
+    gaps, labels = naive.distances(X[sampler.ranked.ids], "euclidean"), sampler.ranked.labels
+    for v, width, verdict in zip(ranks, widths, verdicts, strict=True):
+        alive = range(sampler.class_ends[sampler._class_of(width)])
+        whole = naive.cluster(gaps, v, width, range(m))
+        joined = min(naive.cluster(gaps, v, width, alive)) < v
+        moat = min(whole) == v and 1 in np.bincount(labels[list(whole)])
+        said = bool(verdict & JOINED), bool(verdict & MOAT)
+        assert said == (joined, moat) or (m > 60 and said[0] <= joined and said[1] <= moat)
+    assert (verdicts & JOINED).any() and (verdicts & MOAT).any()
+
+
+@pytest.mark.slow
+def test_coverage_where_both_bounds_are_nearly_tight():
+    """Spokes about a hub that is no terminal: the optimum is the star, which the moats reach.
+    On a line, the optimum is the spanning tree itself."""
+    spokes = np.random.default_rng(0).uniform(1, 1.1, 50)
+    star = (spokes[:, None] + spokes) * (1 - np.eye(50))
+    line = np.random.default_rng(0).random(50)
+    for X, metric, optimum in (
+        (star, "precomputed", spokes.sum()),
+        (line, "euclidean", np.ptp(line)),
+    ):
+        options = {"groups": [range(50)], "metric": metric, "build": False, "delta": 0.2}
+        results = [sl.estimate_steiner_forest(X, **options, rng=seed) for seed in range(100)]
+        assert sum(not holds(result, optimum) for result in results) <= 20
+        assert np.median([min(optimum / r.lower, r.upper / optimum) for r in results]) < 1.25
+
+
+@pytest.mark.parametrize("family", range(7))
+def test_the_point_families(family):
+    name, X, pairs, metric = list(families.forest_families(20_000, np.random.default_rng(0)))[
+        family
+    ]
+    result = sl.estimate_steiner_forest(X, pairs, metric=metric, rng=0)
+    forest = sl.steiner_forest(X, pairs, metric=metric)
+    assert not result.built and result.converged and result.queries <= 40 * len(X) ** 1.5
+    assert result.estimate == pytest.approx(forest.cost, rel=0.2), name
+    assert result.lower <= forest.cost and forest.lower <= result.upper <= 10 * result.lower
+    assert result.shares.sum() == pytest.approx(1) and len(result.shares) == len(result.levels)
+
+
+@pytest.mark.slow
+def test_queries_at_a_million_terminals():
+    rng = np.random.default_rng(0)
+    small, large = (
+        sl.estimate_steiner_forest(rng.random((m, 2)), families.random_pairs(m, rng), rng=0).queries
+        for m in (10**5, 10**6)
+    )
+    assert large <= 40e9 and np.log10(large / small) <= 1.6
+
+
+def test_other_rows_and_workers_change_nothing():
+    rng = np.random.default_rng(0)
+    X, pairs = rng.random((50_000, 9)), families.random_pairs(9000, rng)
+    few = sl.estimate_steiner_forest(X[:9000], pairs, rng=0, workers=1)
+    many = sl.estimate_steiner_forest(X, pairs, rng=0, workers=3)
+    assert (repr(few), few.levels) == (repr(many), many.levels)
+
+
+def test_levels_are_maximal_independent_sets():
+    X, pairs = [0, 1, 10, 11, 100, 108], [(0, 1), (2, 3), (4, 5)]
+    result = sl.estimate_steiner_forest(X, pairs)
+    assert result.built and (result.lower, result.upper) == (pytest.approx(10), 10)
+    for radius, active, size in result.levels:
+        assert active == size == (6 if radius <= 0.5 else 2)
+
+
+@pytest.mark.parametrize("dims", [2, 8])
+def test_sampled_levels_are_near_their_exact_sizes(dims):
+    """Even those that are settled by the first prefix, before any sample."""
+    X = np.random.default_rng(0).random((30_000, dims))
+    result = sl.estimate_steiner_forest(X, groups=[range(len(X))], rng=0)
+    assert not result.built
+    for radius, _, size in result.levels:
+        exact = len(sl.greedy_mis(sl.radius_graph(X, 2 * radius), rng=0))
+        assert exact / 3 <= size <= 3 * exact + 3, radius
+
+
+@pytest.mark.parametrize("pairs", [[], np.empty((0, 2)), [(1, 1)], [(0, 2), (2, 0), (2, 2)]])
+def test_nothing_to_pay(pairs):
+    for build in (None, False):
+        result = sl.estimate_steiner_forest([3.0, 4.0, 3.0], pairs, build=build)
+        assert result.lower == result.estimate == result.upper == 0
+    forest = sl.steiner_forest([3.0, 4.0, 3.0], pairs)
+    assert forest.cost == forest.lower == 0 and forest.edges.shape[1] == 2
+    assert naive.connects(forest.edges, pairs, 3)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30, 1e-200, 1e200])
+def test_extreme_scales(scale):
+    X, pairs = families.mixed_scales(200, np.random.default_rng(0))
+    cost = sl.steiner_forest(X, pairs).cost
+    assert sl.steiner_forest(X * scale, pairs).cost / scale == pytest.approx(cost, rel=0.02)
+    result = sl.estimate_steiner_forest(X * scale, pairs, build=False, rng=0)
+    assert result.estimate / scale == pytest.approx(cost, rel=0.2)
+
+
+def test_tight_clusters_that_are_paired_off():
+    rng, m = np.random.default_rng(1), 20_000
+    cluster = 2 * rng.integers(10, size=(m // 2, 1)) + [0, 1]
+    X = rng.random((20, 2))[cluster.ravel()] + 1e-4 * rng.normal(size=(m, 2))
+    pairs = np.arange(m).reshape(-1, 2)
+    result = sl.estimate_steiner_forest(X, pairs, rng=0)
+    assert result.queries <= 40 * m**1.5
+    assert result.estimate == pytest.approx(sl.steiner_forest(X, pairs).cost, rel=0.2)
+
+
+def test_repeated_pairs_are_paid_once():
+    X, pairs = np.random.default_rng(0).normal(size=(3000, 64)), np.arange(3000).reshape(-1, 2)
+    once, twice = (
+        sl.estimate_steiner_forest(X, given, rng=0) for given in (pairs, [*pairs, *pairs[:, ::-1]])
+    )
+    assert twice.upper == pytest.approx(once.upper) and not once.built
+
+
+def test_a_fine_eps_builds_and_a_forced_build_needs_its_budget():
+    X, pairs = np.random.default_rng(0).random((3000, 2)), np.arange(3000).reshape(-1, 2)
+    assert sl.estimate_steiner_forest(X, pairs, eps=1e-200).built
+    with pytest.raises(ValueError, match="too few for build=True"):
+        sl.estimate_steiner_forest(X, pairs, build=True, max_queries=10**6)
+    for seed in range(20):
+        assert sl.estimate_steiner_forest(X, pairs, max_queries=10**6, rng=seed).queries <= 10**6
+    with pytest.raises(ValueError, match="too small"):
+        sl.estimate_steiner_forest([0, 1.5e-323], [(0, 1)])
+
+
+def test_a_query_budget():
+    rng = np.random.default_rng(0)
+    X, pairs = rng.random((10_000, 2)), families.random_pairs(10_000, rng)
+    forest, widths = sl.steiner_forest(X, pairs), []
+    for budget in (5000, 10**5, 10**6, 10**7):
+        result = sl.estimate_steiner_forest(X, pairs, rng=0, max_queries=budget)
+        assert result.queries <= budget and not result.converged
+        assert result.lower <= forest.cost and forest.lower <= result.upper
+        widths.append(result.upper / result.lower)
+    assert widths == sorted(widths, reverse=True) and widths[-1] < 5
+    with pytest.raises(ValueError, match="max_queries must cover"):
+        sl.estimate_steiner_forest(X, pairs, max_queries=4999)
+
+
+@numba.njit
+def squared(a, b):
+    return (a[0] - b[0]) ** 2
+
+
+@pytest.mark.slow
+def test_distances_that_are_no_metric_are_reported():
+    X, pairs = np.arange(100.0)[:, None], np.arange(100).reshape(-1, 2)
+    for data, metric in [(X, squared), (X, squared.py_func), ((X - X.T) ** 2, "precomputed")]:
+        with pytest.warns(UserWarning, match=r"triple \(\d+, \d+, \d+\).*lower bound may not hold"):
+            sl.estimate_steiner_forest(data, pairs, metric=metric)
+    with pytest.warns(UserWarning, match="not symmetric"):
+        sl.steiner_forest(X, pairs, metric=lambda a, b: abs(a - b)[0] + (a > b)[0])
+    with pytest.warns(UserWarning, match=r"triple \((0, 1, 2|2, 1, 0)\)"):
+        sl.steiner_forest([[0, 1, 9], [1, 0, 1], [9, 1, 0]], [(0, 2)], metric="precomputed")
+
+
+def test_a_graph_keeps_its_labels_and_edges():
+    graph = nx.grid_2d_graph(6, 6)
+    graph.add_node("island")
+    groups = [{(0, 0), (0, 5), (3, 2)}, [(5, 0), (5, 1)]]
+    forest = sl.steiner_forest(graph, groups=groups, metric="shortest_path")
+    assert forest.cost == 9 and all(graph.has_edge(*edge) for edge in forest.edges)
+    result = sl.estimate_steiner_forest(graph, groups=groups, metric="shortest_path")
+    assert result.built and holds(result, 9) and result.levels[0].active == 5
+    with pytest.raises(ValueError, match=r"\(\(0, 0\), 'island'\)"):
+        sl.estimate_steiner_forest(graph, [((0, 0), "island")], metric="shortest_path")
