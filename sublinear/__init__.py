@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import _old_pickles
 from ._input.graphs import Graph, implicit_graph, radius_graph
 from ._mis.calls import MISEstimate, MISOracle, estimate_mis, greedy_mis
+from ._support.warning import InputWarning
 
 if TYPE_CHECKING:
     from . import paper
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ForestEstimate",
     "Graph",
+    "InputWarning",
     "Level",
     "MISCurve",
     "MISEstimate",

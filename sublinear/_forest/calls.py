@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._input.networks.network import Weight
 from sublinear._input.problems import NetworkProblem, as_problem
 from sublinear._mis.engines.engine import Engine
 from sublinear._mis.engines.paths import PathEngine
@@ -94,6 +95,7 @@ def steiner_forest(
     metric: str | Callable[..., Any] = "euclidean",
     workers: int | None = None,
     batched: bool = False,
+    weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Any = False,
 ) -> SteinerForest:
@@ -103,7 +105,7 @@ def steiner_forest(
     Otherwise the edges join terminals directly.
     """
     with Run(workers, progress) as run:
-        problem = as_problem(X, pairs, groups, metric, batched, memory)
+        problem = as_problem(X, pairs, groups, metric, batched, memory, weight)
         if isinstance(problem, NetworkProblem):
             network = problem.network
             ends, lengths, lower = forest_on(network, problem.demands, run)
@@ -129,6 +131,7 @@ def estimate_steiner_forest(
     build: bool | None = None,
     max_queries: int | None = None,
     batched: bool = False,
+    weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Any = False,
 ) -> ForestEstimate:
@@ -141,7 +144,7 @@ def estimate_steiner_forest(
     if not (build is None or isinstance(build, bool | np.bool_)):
         raise TypeError(f"build must be True, False or None, not {build!r}")
     with Run(workers, progress, max_queries) as run:
-        problem = as_problem(X, pairs, groups, metric, batched, memory)
+        problem = as_problem(X, pairs, groups, metric, batched, memory, weight)
         if isinstance(problem, NetworkProblem):
             if build is not None and not build:
                 raise ValueError("build=False cannot be had with 'shortest_path', which builds")

@@ -3,13 +3,14 @@
 from typing import Any
 
 from .items.source import Source, as_source
+from .networks.distances import SparseDistances
 from .networks.lists import Lists
 from .networks.network import Network
 from .stored.detect import as_stored, is_stored
 from .stored.protocol import Stored
 
 Items = Source | Stored
-Data = Items | Network | Lists
+Data = Items | Network | Lists | SparseDistances
 
 
 def is_path(metric: Any) -> bool:

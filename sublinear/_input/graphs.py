@@ -18,7 +18,7 @@ from .items.metrics import ADJACENCY
 from .items.source import Source
 from .items.tables import adjacency_table
 from .networks.lists import neighbour_lists, networkx_lists
-from .networks.network import as_network
+from .networks.network import Weight, as_network
 from .networks.nodes import Nodes
 
 
@@ -61,6 +61,7 @@ def radius_graph(
     metric: str | Callable[..., Any] = "euclidean",
     *,
     batched: bool = False,
+    weight: Weight = "weight",
     memory: int | str | None = None,
 ) -> Graph:
     """The graph in which items `i` and `j` of `X` are adjacent if their distance is <= `radius`.
@@ -71,7 +72,7 @@ def radius_graph(
     """
     radius = non_negative(radius, "radius")
     if is_path(metric):
-        network = as_network(X)
+        network = as_network(X, weight)
         return Graph(network, radius, network.nodes)
     data = as_items(X, metric, batched)
     return Graph(data, radius, Nodes(data.n), memory)

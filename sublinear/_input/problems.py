@@ -12,7 +12,7 @@ from .items.metrics import METRICS
 from .items.rows import array_space
 from .items.source import Source
 from .networks.demands import Demands, as_demands
-from .networks.network import Network, as_network
+from .networks.network import Network, Weight, as_network
 from .networks.nodes import Nodes
 from .stored.protocol import Stored
 
@@ -33,11 +33,17 @@ class PointProblem(NamedTuple):
 
 
 def as_problem(
-    X: Any, pairs: Any, groups: Any, metric: Any, batched: bool = False, memory: Any = None
+    X: Any,
+    pairs: Any,
+    groups: Any,
+    metric: Any,
+    batched: bool = False,
+    memory: Any = None,
+    weight: Weight = "weight",
 ) -> NetworkProblem | PointProblem:
     """Check the arguments of a forest call. Of stored rows, only the terminals are read."""
     if is_path(metric):
-        network = as_network(X)
+        network = as_network(X, weight)
         return NetworkProblem(network, as_demands(pairs, groups, network.nodes.number))
     return as_point_problem(X, pairs, groups, metric, batched, memory)
 

@@ -14,6 +14,7 @@ from .data import Data, as_items
 from .items.functions import PythonFunction
 from .items.metrics import ADJACENCY, GIVEN, METRICS, Metric
 from .items.source import Source
+from .networks.distances import SparseDistances
 from .networks.lists import Lists
 from .networks.network import Network, network_of
 from .networks.nodes import Nodes
@@ -47,6 +48,8 @@ def pack(data: Data) -> dict[str, Any]:
         return {"kind": "lists", "indptr": data.indptr, "indices": data.indices}
     if isinstance(data, Network):
         return {"kind": "network", "edges": (data.tails, data.heads, data.weights)}
+    if isinstance(data, SparseDistances):
+        return pack(data.network) | {"kind": "distances"}
     if not isinstance(data, Source):
         return {"kind": "stored", "metric": _name_of(data.metric), "array": data.array}
     space = data.space
@@ -61,9 +64,10 @@ def unpack(packed: dict[str, Any], nodes: Nodes) -> Data:
     kind = packed["kind"]
     if kind == "lists":
         return Lists(frozen(packed["indptr"]), frozen(packed["indices"]))
-    if kind == "network":
+    if kind in ("network", "distances"):
         tails, heads, weights = packed["edges"]
-        return network_of(nodes.n, tails, heads, weights, nodes)
+        network = network_of(nodes.n, tails, heads, weights, nodes)
+        return network if kind == "network" else SparseDistances(network)
     if kind == "stored":
         return as_items(packed["array"], packed["metric"])
     metric, fields = _METRICS[packed["metric"]], dict(packed["fields"])

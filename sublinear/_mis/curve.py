@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sublinear._input.containers.arrays import as_array, check_finite
 from sublinear._input.graphs import order_for, radius_graph
+from sublinear._input.networks.network import Weight
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
 from sublinear._support import plots
@@ -65,6 +66,7 @@ def mis_curve(
     workers: int | None = None,
     max_queries: int | None = None,
     batched: bool = False,
+    weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Any = False,
 ) -> MISCurve:
@@ -73,7 +75,7 @@ def mis_curve(
     radii = _checked_radii(radii)
     distinct, which = np.unique(radii, return_inverse=True)
     with Run(workers, progress, max_queries) as run:
-        graph = radius_graph(X, 0.0, metric, batched=batched)
+        graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
         ids = order_for(graph, order, rng)
         sizes = _sizes(EngineMaker(graph, ids, memory), distinct, eps, delta, rng, run)
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sublinear._input.graphs import order_for, radius_graph
+from sublinear._input.networks.network import Weight
 from sublinear._support.checks import fraction, generator, whole
 from sublinear._support.public import public
 from sublinear._support.run import Run
@@ -53,6 +54,7 @@ def radius_for_size(
     workers: int | None = None,
     max_queries: int | None = None,
     batched: bool = False,
+    weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Any = False,
 ) -> RadiusEstimate:
@@ -64,7 +66,7 @@ def radius_for_size(
     eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
     size = whole(size, "size", least=1)
     with Run(workers, progress, max_queries) as run:
-        graph = radius_graph(X, 0.0, metric, batched=batched)
+        graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
         if size > graph.n:
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
         ids = order_for(graph, order, rng)

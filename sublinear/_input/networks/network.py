@@ -4,6 +4,7 @@ import contextlib
 import decimal
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,8 @@ from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear_kernels.structures.adjacency import Adjacency, fill_arcs, lightest_edges
 
 from .nodes import Nodes
+
+Weight = str | Callable[..., Any] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +39,12 @@ class Network:
         return Adjacency(*(getattr(self, name) for name in Adjacency._fields))
 
 
-def as_network(X: Any) -> Network:
+def as_network(X: Any, weight: Weight = "weight") -> Network:
     """Check a weighted scipy.sparse matrix or networkx graph."""
     if is_sparse(X):
         nodes, tails, heads, weights = _sparse_entries(X)
     elif is_instance(X, "networkx", "Graph"):
-        nodes, tails, heads, weights = _networkx_entries(X)
+        nodes, tails, heads, weights = _networkx_entries(X, weight)
     else:
         raise TypeError(
             'metric="shortest_path" needs a weighted scipy.sparse matrix or a networkx graph, '
@@ -94,10 +97,10 @@ def _sparse_entries(X: Any) -> tuple[Nodes, Indices, Indices, Floats]:
         return Nodes(X.shape[0]), tails, heads, weights.astype(np.float64, copy=False)
 
 
-def _networkx_entries(X: Any) -> tuple[Nodes, Indices, Indices, Floats]:
+def _networkx_entries(X: Any, name: Weight) -> tuple[Nodes, Indices, Indices, Floats]:
     place = {label: at for at, label in enumerate(X)}
     tails, heads, weights = [], [], []
-    for tail, head, weight in X.edges(data="weight", default=1):
+    for tail, head, weight in X.edges(data=name, default=1):
         if place[tail] != place[head]:
             tails.append(place[tail])
             heads.append(place[head])

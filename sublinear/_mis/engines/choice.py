@@ -8,6 +8,7 @@ import numpy as np
 
 from sublinear._input.graphs import Graph
 from sublinear._input.items.source import Source
+from sublinear._input.networks.distances import SparseDistances
 from sublinear._input.networks.lists import Lists
 from sublinear._input.networks.network import Network
 from sublinear._scan.protocols import MOST_RADII
@@ -31,7 +32,9 @@ class EngineMaker:
         self.order, self.n = order, len(order)
         self._memory = memory_size(memory) or graph._memory or DEFAULT_MEMORY
         data = graph._data
-        if not isinstance(data, Source | Network | Lists) and data.fits(self._memory):
+        if not isinstance(data, Source | Network | Lists | SparseDistances) and data.fits(
+            self._memory
+        ):
             data = data.load()
         self._data = data
         self.source = data if isinstance(data, Source) else None  # items that any pair measures
@@ -55,6 +58,8 @@ class EngineMaker:
                 yield PathEngine(data, float(radii[0]), order)
             elif isinstance(data, Lists):
                 yield ListEngine(data, order)
+            elif isinstance(data, SparseDistances):
+                yield ListEngine(data.within(radii[0]), order)
             elif isinstance(data, Source):
                 count = MOST_RADII
                 layout = choose_layout(data, order, radii[:count], run)
