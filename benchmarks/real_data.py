@@ -1,4 +1,4 @@
-"""The benchmarks' data, read from PyPI packages and kept as arrays in a cache folder.
+"""The benchmarks' data, read from packages and kept as arrays in a cache folder.
 
 The folder is `$SUBLINEAR_DATA`, or `.data/` in the checkout. Nothing in it is committed.
 """
@@ -6,6 +6,9 @@ The folder is `$SUBLINEAR_DATA`, or `.data/` in the checkout. Nothing in it is c
 import functools
 import gzip
 import os
+import re
+import subprocess
+import tempfile
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -60,3 +63,43 @@ def molecules(split):
         smiles = [line.split(",")[0].strip() for line in lines][1:]
     bits = (morgan.GetFingerprintAsNumPy(Chem.MolFromSmiles(text)) for text in smiles)
     return np.array([np.packbits(row, bitorder="little") for row in bits])
+
+
+def _paragraphs():
+    """The text of three Debian packages: a dictionary, the Linux manual, and WordNet's glosses."""
+    with tempfile.TemporaryDirectory() as name:
+        folder, packages = Path(name), ["dict-gcide", "linux-doc-6.1", "wordnet-base"]
+        subprocess.run(["apt-get", "-qq", "download", *packages], cwd=folder, check=True)
+        for package in sorted(folder.glob("*.deb")):
+            subprocess.run(["dpkg-deb", "-x", package, folder], check=True)
+        manual = sorted(folder.rglob("Documentation/**/*.gz"))
+        for path in filter(Path.is_file, [*folder.rglob("gcide.dict.dz"), *manual]):
+            text = gzip.decompress(path.read_bytes()).decode(errors="replace")
+            yield from re.split(r"\n\s*\n", text)
+        for path in sorted(folder.rglob("wordnet/data.*")):
+            yield from re.findall(r"\| (.*)", path.read_text(errors="replace"))
+
+
+@stored
+def sentences():
+    """About 660,000 sentences as means of `wordllama` token vectors, shuffled and rotated.
+
+    The model puts most of its variance in the first columns, which would flatter a sieve.
+    """
+    from safetensors.numpy import load_file
+    from scipy.sparse import csr_array
+    from tokenizers import Tokenizer
+
+    parts = (re.split(r"(?<=[.!?]) ", " ".join(paragraph.split())) for paragraph in _paragraphs())
+    texts = [text for part in parts for text in part if 30 <= len(text) <= 400]
+    texts = [text for text in texts if sum(map(str.isalpha, text)) > 0.6 * len(text)]
+    model = Path(distribution("wordllama").locate_file("wordllama"))
+    (table,) = load_file(model / "weights/l2_supercat_256.safetensors").values()
+    tokenizer = Tokenizer.from_file(str(model / "tokenizers/l2_supercat_tokenizer_config.json"))
+    tokens = [tokenizer.encode(text, add_special_tokens=False).ids for text in texts]
+    counts = np.array([len(ids) for ids in tokens])
+    entries = (1 / counts).repeat(counts), np.concatenate(tokens), np.append(0, counts.cumsum())
+    means = csr_array(entries, (len(texts), len(table)), np.float32) @ table.astype(np.float32)
+    rng = np.random.default_rng(0)
+    rotation = np.linalg.qr(rng.normal(size=(table.shape[1],) * 2))[0].astype(np.float32)
+    return means[rng.permutation(len(means))] @ rotation

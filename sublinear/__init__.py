@@ -10,6 +10,8 @@ from ._support.warning import InputWarning
 
 if TYPE_CHECKING:
     from . import paper
+    from ._dedup.calls import deduplicate, estimate_duplicates
+    from ._dedup.results import Deduplication, DuplicateEstimate
     from ._forest.calls import (
         ForestEstimate,
         SteinerForest,
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from ._mis.radius_search import RadiusEstimate, radius_for_size
 
 __all__ = [
+    "Deduplication",
+    "DuplicateEstimate",
     "ForestEstimate",
     "Graph",
     "InputWarning",
@@ -32,6 +36,8 @@ __all__ = [
     "RadiusEstimate",
     "SteinerForest",
     "SteinerInstance",
+    "deduplicate",
+    "estimate_duplicates",
     "estimate_mis",
     "estimate_steiner_forest",
     "greedy_mis",
@@ -46,6 +52,8 @@ __all__ = [
 
 # These modules load on first use, which keeps the import short.
 _HOMES = {
+    "._dedup.calls": "deduplicate estimate_duplicates",
+    "._dedup.results": "Deduplication DuplicateEstimate",
     "._forest.calls": "ForestEstimate SteinerForest estimate_steiner_forest steiner_forest",
     "._forest.levels": "Level",
     "._input.networks.stp": "SteinerInstance read_stp",

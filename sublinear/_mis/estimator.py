@@ -1,8 +1,8 @@
 """Estimates the size of a greedy MIS: an exact prefix, plus a sampled share of the rest.
 
-Each sample is fresh. The sizes at which it is looked at, and the risk of each look, are fixed
-before it is drawn, and all risks add up to at most delta. So with probability 1 - delta every
-look's exact binomial bounds hold, however the work was steered and whenever it stopped.
+Each sample is fresh. Its bounds and their risk are fixed before it is drawn, and hold whenever it
+stops; all risks add up to at most delta. So with probability 1 - delta every bound holds, however
+the work was steered. Pilots only steer, and take no risk.
 """
 
 import math
@@ -16,7 +16,8 @@ from sublinear._scan.protocols import NoRoom
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
 
-from .planning import Budget, Evidence, Goal, Look, Plan, bands, bounds, guessed_shares, plan
+from .planning import Budget, Evidence, Plan, bands, guessed_shares, plan
+from .sequential import Goal, Hits
 
 _ALWAYS_EXACT = 1024  # vertices
 _NO_RISK = 1e-6  # a share of delta that is too small to sample with
@@ -50,7 +51,7 @@ class Size:
         return self.goal(self.lower, self.upper)
 
     def narrow(self, lower: int, upper: int) -> None:
-        """Take in new bounds. They miss the old ones only if a look failed, and then prevail."""
+        """Take in new bounds. They miss the old ones only if a bound failed, and then prevail."""
         if lower <= self.upper and self.lower <= upper:
             lower, upper = max(lower, self.lower), min(upper, self.upper)
         self.lower, self.upper = lower, max(lower, upper)
@@ -71,7 +72,7 @@ class Estimator:
 
     def sizes(self, engine: Engine, goals: Sequence[Goal]) -> list[Size]:
         """A size for each radius, which meets that radius's goal unless the budget ran out."""
-        least = int(engine.memo.maybe[0]) if engine.n else 0  # the first vertex always joins
+        least = int(engine.memo.maybe[0]) if engine.n and not len(engine.given) else 0  # it joins
         sizes = [
             Size(1 << k, goal, least >> k & 1, engine.n, self.delta) for k, goal in enumerate(goals)
         ]
@@ -108,11 +109,11 @@ class Estimator:
         if 0 < len(finishing) < len(sizes):
             others = [size for size in sizes if size not in finishing]
             return [(engine, finishing), (engine, others)]
-        if growths := [step.growth for step in plans if not step.looks]:
+        if growths := [step.growth for step in plans if not step.draws]:
             self._grow(engine, sizes, math.ceil(min(engine.n, engine.prefix * min(growths) + 1)))
             return [(engine, sizes)]
         ready = list(zip(sizes, plans, strict=True))
-        pilots = [(size, step) for size, step in ready if step.pilot]
+        pilots = [(size, step) for size, step in ready if step.bounds is None]
         self._sample(engine, pilots or ready)
         return [(engine, sizes)]
 
@@ -146,54 +147,67 @@ class Estimator:
                 size.guess = _evidence(engine, size).guess
 
     def _sample(self, engine: Engine, ready: list[tuple[Size, Plan]]) -> None:
-        """Draw one sample, and look at it for each radius as planned."""
+        """Draw one sample in batches, until it has served each radius."""
         for size, step in ready:
-            size.risk -= sum(look.risk for look in step.looks)
+            size.risk -= step.bounds.risk if step.bounds else 0.0
         drawn, before = np.empty(0, np.int64), self.run.queries
-        cap, pilot = sum(step.cap for _, step in ready), ready[0][1].pilot
-        for turn in range(max(len(step.looks) for _, step in ready)):
-            looks = [
-                (size, step.looks[turn])
-                for size, step in ready
-                if turn < len(step.looks) and size.sampling and not size.done
-            ]
-            if not looks:
-                break
-            more = max(look.draws for _, look in looks) - len(drawn)
+        cap, start = sum(step.cap for _, step in ready), {size: size.samples for size, _ in ready}
+        while ready:
+            more = max(step.draws for _, step in ready) - len(drawn)
             drawn = np.append(drawn, self.rng.integers(engine.prefix, engine.n, max(more, 0)))
             with self.run.capped(cap - (self.run.queries - before)):
-                self._ask(engine, drawn, looks, pilot)
-            for size, look in looks:
-                size.samples += look.draws - (len(size.drawn) if turn else 0)
-                size.drawn = drawn[: look.draws]
-                sure, maybe = _tally(engine, size, size.drawn)
-                size.narrow(*bounds(size.members, engine.n - engine.prefix, sure, maybe, look))
-                if _nearly_settled(sure, maybe) or size.done:
-                    size.guess = _evidence(engine, size).guess
-                else:
-                    size.sampling = False
-        self._per_sample = (self.run.queries - before) / max(len(drawn), 1)
-        for size, _ in ready:
+                self._ask(engine, drawn, ready)
+            for size, step in ready:
+                size.drawn, size.samples = drawn[: step.draws], start[size] + step.draws
+            self._per_sample = (self.run.queries - before) / len(drawn)
+            steps = [(size, self._look(engine, size, step)) for size, step in ready]
+            ready = [(size, step) for size, step in steps if step.draws]
+        for size in start:
             size.sampling &= size.risk > _NO_RISK * self.delta
 
-    def _ask(
-        self, engine: Engine, drawn: Indices, looks: list[tuple[Size, Look]], pilot: bool
-    ) -> None:
+    def _look(self, engine: Engine, size: Size, step: Plan) -> Plan:
+        """Take in the sample so far. Returns the plan for more of it, or for none."""
+        sure, maybe = _hits(engine, size, size.drawn)
+        if step.bounds:
+            size.narrow(*step.bounds.after(step.draws, sure, maybe))
+        if not (size.done or _nearly_settled(sure(step.draws), maybe(step.draws), math.inf)):
+            size.sampling = False
+            return Plan()
+        known = _evidence(engine, size)
+        size.guess = known.guess
+        if size.done or step.bounds is None:
+            return Plan()
+        needed = step.bounds.draws_needed(
+            step.draws, lambda k: (sure(k) + maybe(k)) / 2, known.share
+        )
+        if self.run.allowance < (needed - step.draws) * self._per_sample:
+            more = 0.6 * self.run.allowance / self._per_sample  # an unfinished batch is of no use
+            size.sampling = more >= 1 + step.draws / 50
+            return step._replace(draws=step.draws + int(more)) if size.sampling else Plan()
+        if needed > step.most:
+            return Plan()
+        if needed > 4 * step.draws and not engine.streamed:  # too far to foresee
+            needed = needed * 2 // 3
+        return step._replace(draws=math.ceil(needed * (1.15 if engine.streamed else 1.015)))
+
+    def _ask(self, engine: Engine, drawn: Indices, ready: list[tuple[Size, Plan]]) -> None:
         asked = np.zeros(len(drawn), np.uint32)
-        for size, look in looks:
-            asked[: look.draws] |= size.bit
+        for size, step in ready:
+            asked[: step.draws] |= size.bit
         ranks, first = np.unique(drawn, return_index=True)  # an earlier draw has more radii
 
-        def enough() -> bool:
+        def served(size: Size, step: Plan) -> bool:
             """The last few stacks are the slowest, and may count for both sides instead."""
-            for size, look in looks:
-                sure, maybe = _tally(engine, size, drawn[: look.draws])
-                found = bounds(size.members, engine.n - engine.prefix, sure, maybe, look)
-                if not (
-                    size.goal(*found) or sure == maybe or (pilot and _nearly_settled(sure, maybe))
-                ):
-                    return False
-            return True
+            sure, maybe = _hits(engine, size, drawn[: step.draws])
+            low, high = sure(step.draws), maybe(step.draws)
+            if low == high or not _nearly_settled(low, high, step.draws):
+                return low == high
+            if step.bounds is None or size.goal(*step.bounds.after(step.draws, sure, maybe)):
+                return True
+            return not size.goal(*step.bounds.after(step.draws, sure, sure))  # more must follow
+
+        def enough() -> bool:
+            return all(served(size, step) for size, step in ready)
 
         thorough = engine.frugal or engine.room == 0
         engine.resolve(ranks, asked[first], self.run, None if thorough else enough)
@@ -210,15 +224,20 @@ def _evidence(engine: Engine, size: Size) -> Evidence:
     mean = (max(size.members, 1) - 0.5) / (max(prefix, 1) - 0.5)
     open_share = min(engine.open_share(size.bit), mean)  # the share falls along the order
     drawn = size.drawn[size.drawn >= prefix]
-    hits, rest = sum(_tally(engine, size, drawn)) / 2, engine.n - prefix
+    hits = sum(count(len(drawn)) for count in _hits(engine, size, drawn)) / 2
+    rest = engine.n - prefix
     return Evidence(prefix, rest, size.members, open_share, len(drawn), hits, size.risk)
 
 
-def _tally(engine: Engine, size: Size, ranks: Indices) -> tuple[int, int]:
-    """How many of these ranks are surely members, and how many may be."""
-    maybe, sure = (int(np.count_nonzero(masks[ranks] & size.bit)) for masks in engine.memo)
-    return sure, maybe
+def _hits(engine: Engine, size: Size, ranks: Indices) -> tuple[Hits, Hits]:
+    """How many of the first so many ranks are surely members, and how many may be."""
+    maybe, sure = (np.flatnonzero(masks[ranks] & size.bit) for masks in engine.memo)
+    return lambda k: int(sure.searchsorted(k)), lambda k: int(maybe.searchsorted(k))
 
 
-def _nearly_settled(sure: int, maybe: int) -> bool:
-    return maybe - sure <= 0.04 * sure
+def _nearly_settled(sure: float, maybe: float, draws: float) -> bool:
+    """Whether the open draws are few, beside both the members and the others among the `draws`.
+
+    Open draws have an earlier neighbour, so they are no fair sample: most of them are removed.
+    """
+    return maybe - sure <= 0.04 * min(sure, draws - maybe)

@@ -1,40 +1,33 @@
 """Chooses the estimator's next step at one radius: grow the prefix, or draw a sample.
 
-Nothing here bears on the guarantee. It only needs each sample's size and risk to be fixed before
-the sample is drawn.
+Nothing here bears on the guarantee. It only needs each sample's `SequentialBounds` to be fixed
+before the sample is drawn.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
-from sublinear._mis.engines.engine import Engine
+from sublinear._mis.engines.engine import Engine, Prices
 from sublinear._support.binomial import share_at_least, share_at_most
 
-Goal = Callable[[int, int], bool]  # whether a lower and an upper bound are tight enough
+from .sequential import OWN_RISK, Goal, SequentialBounds
 
 _TELLING_HITS = 8
-_PILOT_RISK = 0.04  # as shares of the risk that is left
-_LOOKS = ((1.0, 0.55), (1.25, 0.2), (1.7, 0.1))  # (size, risk) of each look at one sample
-_LAST_LOOKS = ((0.5, 0.3), (0.75, 0.35), (0.95, 0.35))  # sizes as shares of what can be afforded
-
-
-class Look(NamedTuple):
-    """Bounds from the first `draws` of a sample, which fail with probability `risk`."""
-
-    draws: int
-    risk: float
+_SAMPLE_RISK = 0.95  # the share of the risk that is left
+_NO_PILOT = 400  # draws; a sample this small steers itself
+_STEADY = 256  # draws; see `_fewest_draws`
 
 
 class Plan(NamedTuple):
-    """Take `looks` at a new sample, or if there are none, grow the prefix by `growth` times."""
+    """Start a new sample with `draws`, or if there are none, grow the prefix by `growth` times."""
 
-    looks: tuple[Look, ...] = ()
+    draws: int = 0
+    bounds: SequentialBounds | None = None  # a pilot has none: it only steers
     growth: float = 1.0
     finishing: bool = False  # whether the exact answer looks like the cheaper one
-    pilot: bool = False
+    most: float = math.inf  # the draws beyond which to think again
     cap: float = math.inf  # the queries after which sampling has clearly gone wrong
 
 
@@ -110,22 +103,26 @@ def bands(shares: list[float], ratio: float) -> list[slice]:
     return [slice(*ends) for ends in pairwise([*cuts, len(shares)])]
 
 
-def bounds(members: int, rest: int, sure: float, maybe: float, look: Look) -> tuple[int, int]:
-    """Bounds on the size, if between `sure` and `maybe` of the draws are members."""
-    low = share_at_least(sure, look.draws, look.risk / 2)
-    high = share_at_most(maybe, look.draws, look.risk / 2)
-    return members + math.ceil(rest * low - 1e-6), members + math.floor(rest * high + 1e-6)
-
-
-def draws_needed(known: Evidence, share: float, risk: float, goal: Goal) -> int:
+def draws_needed(known: Evidence, share: float, goal: Goal) -> int:
     """About the smallest sample that meets the goal if it shows this share."""
-    low, high = 4.0, 64.0 * known.rest + 256
+    low, high, risk = 4.0, 64.0 * known.rest + 256, OWN_RISK * _SAMPLE_RISK * known.risk / 2
     while high > 1.03 * low:
         draws = math.sqrt(low * high)
-        hits = share * draws
-        met = goal(*bounds(known.members, known.rest, hits, hits, Look(math.ceil(draws), risk)))
+        lower, upper = (f(share * draws, draws, risk) for f in (share_at_least, share_at_most))
+        more = math.ceil(known.rest * lower), math.floor(known.rest * upper)
+        met = goal(known.members + more[0], known.members + more[1])
         low, high = (low, draws) if met else (draws, high)
     return math.ceil(high)
+
+
+def _fewest_draws(known: Evidence, goal: Goal, prices: Prices) -> int:
+    """A sample that may stop as soon as it has seen few removals would undercount them.
+
+    So none stops before a size at which it has either seen many, or would stop regardless. Where
+    an index makes draws cheap, more of them steady the estimate.
+    """
+    steady = min(_STEADY, 4.5 * draws_needed(known, 1.0, goal))
+    return math.ceil(max(steady, min(0.25 * prices.setup / prices.sample, 4 * steady)))
 
 
 def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
@@ -144,13 +141,14 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
     if engine.streamed and untried and known.open_share > 0.4:
         # Each sample costs several passes, so the first should do. Turán's bound, with a margin.
         share = max(0.95 / (1 + 1.3 * known.crowding * known.rest), 0.44)
-    needed = draws_needed(known, share, _LOOKS[0][1] * known.risk, goal)
-    sampling = needed * prices.sample + prices.setup
+    needed = draws_needed(known, share, goal)
+    sampling = 1.1 * needed * prices.sample + prices.setup
     if can_finish and sampling > 0.7 * exact:
-        glance = max(128, min(needed // 16, 30 / share))  # the guess may be far too low
-        if not untried or engine.streamed or glance * prices.sample + prices.setup > 0.05 * exact:
+        glance = max(128, min(needed // 16, 30 / max(min(share, 1 - share), 1e-9)))
+        dear = glance * prices.sample + prices.setup > 0.05 * exact
+        if dear or engine.streamed or 2 * known.draws > glance:
             return finish
-        return Plan((Look(int(glance), _PILOT_RISK * known.risk),), pilot=True, cap=0.2 * exact)
+        return Plan(int(glance), cap=0.1 * exact)  # the guess may be far off
 
     step = 0.5 * known.prefix * max(budget.per_vertex, 1.0)
     may_grow = can_finish or 2 * step < budget.for_prefix
@@ -166,14 +164,17 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
     affordable = math.inf if can_finish else budget.allowance / max(per_sample, 1.0)
     if affordable < 2:
         return finish  # the last queries may still add a member
-    if 32 * known.draws < min(needed, affordable) and not (engine.streamed and share > 0.4):
-        risk = _PILOT_RISK * known.risk
-        draws = max(needed / 16, min(1.1 * draws_needed(known, share, risk, goal), 192))
-        if (draws := min(draws, affordable / 8)) >= max(8, 2 * known.draws):
-            return Plan((Look(int(draws), risk),), pilot=True, cap=cap)
-    size, looks = (needed, _LOOKS) if needed < 0.75 * affordable else (affordable, _LAST_LOOKS)
-    taken = tuple(Look(math.ceil(size * times), risk * known.risk) for times, risk in looks)
-    return Plan(taken, cap=cap)
+    one_go = engine.streamed and share > 0.4
+    if needed > _NO_PILOT and 64 * known.draws < min(needed, affordable) and not one_go:
+        if (draws := min(needed / 28, affordable / 8)) >= max(8, 2 * known.draws):
+            return Plan(int(draws), cap=cap)
+    expected = math.ceil(min(1.15 * needed, 0.7 * affordable))
+    bounds = SequentialBounds(
+        known.members, known.rest, goal, _SAMPLE_RISK * known.risk, expected, 0.7 * affordable
+    )
+    first = max(expected * (1.1 if engine.streamed else 0.65), _fewest_draws(known, goal, prices))
+    most = min(max(16 * expected, 4096), exact / prices.sample if can_finish else math.inf)
+    return Plan(math.ceil(min(first, 0.4 * affordable)), bounds, most=max(most, 2 * first), cap=cap)
 
 
 def _growth_pays(engine: Engine, known: Evidence, goal: Goal, needed: int) -> bool:
@@ -188,5 +189,5 @@ def _growth_pays(engine: Engine, known: Evidence, goal: Goal, needed: int) -> bo
     now = engine.prices(known.members, known.open_share, known.share * known.rest)
     then = engine.prices(grown.members, grown.open_share, share * grown.rest)
     cost = (grown.prefix - known.prefix) * engine.prices(grown.members, grown.open_share, 0).vertex
-    fewer = draws_needed(grown, share, _LOOKS[0][1] * known.risk, goal)
+    fewer = draws_needed(grown, share, goal)
     return cost + fewer * then.sample < 0.97 * needed * now.sample

@@ -18,6 +18,21 @@ class NoRoom(ValueError):
     """The members of the prefix would exceed the memory budget."""
 
 
+class Witnesses(NamedTuple):
+    """By item: the earliest member that removed it, or -1, and how far that is."""
+
+    items: Indices
+    distances: Floats
+
+    @classmethod
+    def blank(cls, n: int) -> "Witnesses":
+        """Room for `n` items. With none, no witness is noted."""
+        return cls(np.full(n, -1), np.zeros(n))
+
+
+NO_WITNESSES = Witnesses.blank(0)
+
+
 class Shelf(Protocol):
     """A list of members that grows. Each counts at the radii in its tag."""
 

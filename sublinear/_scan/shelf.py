@@ -15,7 +15,7 @@ from sublinear_kernels.scan import primitive
 from sublinear_kernels.scan.requests import CLEAR, FIRST, NEAREST, Requests
 
 from .layouts import KernelShelf, Layout
-from .protocols import Neighbours, Recursion
+from .protocols import NO_WITNESSES, Neighbours, Recursion, Witnesses
 
 _THREAD_WORTH = 250_000  # nanoseconds
 
@@ -27,7 +27,10 @@ class MemoryScanner:
     room = np.inf
     block, passes = 2**17, 0
 
-    def __init__(self, source: Source, layout: Layout, radii: Floats) -> None:
+    def __init__(
+        self, source: Source, layout: Layout, radii: Floats, witnesses: Witnesses = NO_WITNESSES
+    ) -> None:
+        self.witnesses = witnesses  # which `clear` and `admit` note, at one radius
         self.source, self.layout, self.radii = source, layout, radii
         self.indexed, self.grain = layout.indexed, layout.grain
         self.interpreted = source.interpreted
@@ -196,8 +199,9 @@ class MemoryShelf:
         places = np.full((n, count), -1)
         hits = np.zeros((n, count * (mode == FIRST)), np.uint32)
         gaps = np.full((n, count * (mode == NEAREST)), np.inf)
+        witnesses = self.scanner.witnesses if mode == CLEAR else NO_WITNESSES
         own = frozen(ids), *ranges, np.empty(n), np.full(n, pending, np.uint32), places, hits, gaps
-        return Requests(mode, self.scanner.radii, np.empty(0), *own)
+        return Requests(mode, self.scanner.radii, np.empty(0), *witnesses, *own)
 
     def _sorted_answers(self, requests: Requests, run: Run) -> Requests:
         """A sweep takes its requests in the order of their starts."""
@@ -246,8 +250,8 @@ class MemoryShelf:
 
 
 def _part(requests: Requests, which: Indices | slice) -> Requests:
-    ids, *others = (array[which] for array in requests[3:])
-    return Requests(*requests[:3], frozen(ids), *others)
+    ids, *others = (array[which] for array in requests[5:])
+    return Requests(*requests[:5], frozen(ids), *others)
 
 
 def _slices(n: int, most: int, workers: int) -> list[slice]:

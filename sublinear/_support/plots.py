@@ -63,3 +63,18 @@ def forest(result: Any, ax: Any) -> Any:
     bound = f"optimum at least {amount(result.lower)}"
     ax.set(aspect="equal", title=f"cost {amount(result.cost)}\n{bound}")
     return ax
+
+
+def removals(result: Any, ax: Any) -> Any:
+    """A histogram. If it is high at the radius, the radius cuts through a crowd of pairs."""
+    ax, matched = _axes(ax), result.match >= 0
+    kinds = {"to a kept row": ~result.mask & ~matched, "to a match": matched}
+    shown = {name: result.distance[rows] for name, rows in kinds.items() if rows.any()}
+    if shown:
+        span = 0, result.radius or 1.0
+        ax.hist(list(shown.values()), bins=40, range=span, stacked=True, label=list(shown))
+    ax.axvline(result.radius, color="black", linestyle=":", label="radius")
+    ax.set(xlabel="distance", ylabel="removed rows")
+    ax.set_title(f"{len(result.mask) - len(result.kept):,} of {len(result.mask):,} rows removed")
+    ax.legend()
+    return ax

@@ -171,7 +171,7 @@ def test_a_python_metric_in_a_forest():
 
 @pytest.mark.slow
 def test_a_python_metric_can_be_sampled(monkeypatch):
-    monkeypatch.setattr("sublinear._terminals._MOST_TO_TABULATE", 0)
+    monkeypatch.setattr("sublinear._forest.terminals._MOST_TO_TABULATE", 0)
     asked, options = Recorder(), {"groups": [range(300)], "build": False, "eps": 0.5, "rng": 0}
     result = sl.estimate_steiner_forest(range(300), metric=asked.metric, batched=True, **options)
     assert result.queries == len(asked.pairs) and result.lower <= 299 <= result.upper

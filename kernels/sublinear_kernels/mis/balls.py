@@ -6,34 +6,41 @@ from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, kernel
 from sublinear_kernels.structures.heap import pop, push
 
+GREEDY, GIVEN, PASSIVE = range(3)  # a vertex covers its ball if it joins, in any case, or never
+
 
 @kernel
 def greedy_on_paths(
     graph: tuple[Array, Array, Array],
     radius: float,
     vertices: Array,
+    role: int,
     cover: Array,
     joined: Array,
+    witnesses: tuple[Array, Array],
     allowance: int,
     stop: Array,
 ) -> tuple[int, int]:
     """Take `vertices` in turn. Returns how many were settled, and the edges read.
 
     `cover` holds each node's distance to the nearest member, where that is within the radius. A
-    search ends wherever an earlier member is at least as near.
+    search ends wherever an earlier member is at least as near. If the `witnesses` have room, they
+    get each node's first member within the radius, and its distance.
     """
     indptr, neighbours, lengths = graph
     keys, nodes = np.empty(len(neighbours) + 1), np.empty(len(neighbours) + 1, np.int64)
-    spent = 0
+    (first, distances), spent = witnesses, 0
     for at in range(len(vertices)):
         v, size = vertices[at], 0
         joined[at] = cover[v] > radius
-        if joined[at]:
+        if role == GIVEN or (role == GREEDY and joined[at]):
             cover[v], size = 0.0, push(keys, nodes, size, 0.0, v)
         while size:
             gap, u, size = pop(keys, nodes, size)
             if gap > cover[u]:
                 continue
+            if len(first) and first[u] < 0 and u != v:
+                first[u], distances[u] = v, gap
             if spent + indptr[u + 1] - indptr[u] > allowance or stopped(stop):
                 return at, spent
             spent += indptr[u + 1] - indptr[u]

@@ -17,12 +17,18 @@ Lists = tuple[Array, Array]  # indptr and indices
 
 @lean_kernel
 def greedy_on_lists(
-    graph: Lists, vertices: Array, state: Array, joined: Array, allowance: int, stop: Array
+    graph: Lists,
+    vertices: Array,
+    state: Array,
+    joined: Array,
+    witnesses: Array,
+    allowance: int,
+    stop: Array,
 ) -> tuple[int, int]:
     """Take `vertices` in turn. Returns how many were settled, and the queries made.
 
     A member covers those it lists, and a vertex looks for a member among those it lists itself,
-    so no transpose is needed.
+    so no transpose is needed. If there are `witnesses`, each gets the first member that covers it.
     """
     indptr, indices = graph
     spent, last = 0, len(vertices) - 1
@@ -44,6 +50,9 @@ def greedy_on_lists(
             if seen & MEMBER:
                 state[v] = COVERED
             else:
+                for k in range(len(row) if len(witnesses) else 0):
+                    if state[row[k]] == OPEN:
+                        witnesses[row[k]] = v
                 for k in range(len(row)):
                     state[row[k]] = COVERED
                 state[v] = MEMBER

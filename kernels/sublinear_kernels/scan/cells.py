@@ -17,7 +17,7 @@ from sublinear_kernels.distance.metrics import CHEBYSHEV, MANHATTAN
 from sublinear_kernels.distance.spaces import Space, distance
 
 from .primitive import Outcome, search, store
-from .requests import CLEAR, Requests, covering, record
+from .requests import CLEAR, Requests, covering, record, testify
 
 KEYS = 3  # a probe is a point, then from this column on the keys of its cells, its own first
 _AHEAD = 8  # requests
@@ -146,7 +146,9 @@ def _walk(
         mask = shelf.tags[place] & requests.pending[a] & covering(grid.outer, gap)
         if mask & ~covering(grid.inner, gap):
             mask &= covering(requests.radii, distance(space, requests.ids[a], shelf.ids[place]))
-        if mask:
+        if mask and len(requests.witnesses):  # an earlier one may yet turn up
+            requests.end[a] = place
+        elif mask:
             record(requests, a, place, mask)
     return left
 
@@ -178,8 +180,12 @@ def _search(
                 )
                 prefetch(shelf.entries, shelf.entries.shape[1] * (link - 1) * used)
                 count += used
+        end = requests.end[a]
         for k in range(count):
             left = _walk(shelf, space, requests, probe, a, links[k], left)
         if left < 0:
             return allowance, False
+        if len(requests.witnesses) and requests.end[a] < end:
+            witness, requests.pending[a] = shelf.ids[requests.end[a]], 0
+            testify(requests, a, witness, distance(space, requests.ids[a], witness))
     return allowance - left, True

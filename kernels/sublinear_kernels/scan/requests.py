@@ -23,6 +23,8 @@ class Requests(NamedTuple):
     mode: int
     radii: Array
     bonus: Array  # if not empty, NEAREST takes `distance + bias[a] - bonus[place]` as the gap
+    witnesses: Array  # if not empty, CLEAR notes here, by item, its first neighbour on the shelf
+    distances: Array  # and here how far that is
     ids: Array
     start: Array  # ascending
     end: Array
@@ -86,3 +88,10 @@ def keep_nearest(requests: Requests, a: int, place: int, gap: float) -> bool:
     if gaps[0] == 0:
         requests.end[a] = place
     return gaps[0] == 0
+
+
+@inline
+def testify(requests: Requests, a: int, witness: int, gap: float) -> None:
+    """Note the neighbour that answered a request, if that is wanted."""
+    if len(requests.witnesses):
+        requests.witnesses[requests.ids[a]], requests.distances[requests.ids[a]] = witness, gap

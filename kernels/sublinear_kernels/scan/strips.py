@@ -15,7 +15,7 @@ from sublinear_kernels.distance.spaces import Space, announce, distance, flush, 
 
 from .codes import Sieve, aim
 from .primitive import Outcome, search, store
-from .requests import NEAREST, Requests, covering, keep_nearest, record, widest
+from .requests import NEAREST, Requests, covering, keep_nearest, record, testify, widest
 from .sieve import DOT8, NONE, STRIP, sift
 
 _NEVER = 2**62
@@ -71,6 +71,7 @@ def _recheck(
         requests.radii,
         requests.mode == NEAREST,
     )
+    exactly = nearest or len(requests.witnesses) > 0
     lanes = passed & (-1 << max(requests.start[a] - at, 0))
     lanes &= ~(-1 << min(requests.end[a] - at, STRIP))
     radius, measured = widest(radii, requests.pending[a], requests.radius[a]), 0
@@ -82,7 +83,7 @@ def _recheck(
             continue
         gap = 0.0
         if not (nearest and requests.ids[a] == shelf.ids[place]):
-            gap = _gap(space, requests.ids[a], shelf.ids[place], radii, radius, nearest)
+            gap = _gap(space, requests.ids[a], shelf.ids[place], radii, radius, exactly)
             measured += 1
         if gap > radius:
             continue
@@ -91,6 +92,7 @@ def _recheck(
             if keep_nearest(requests, a, place, gap):
                 return measured, True
         elif mask and record(requests, a, place, mask):
+            testify(requests, a, shelf.ids[place], gap)
             return measured, True
         before, radius = radius, widest(radii, requests.pending[a], requests.radius[a])
         if radius < before and sieve.kind != NONE:

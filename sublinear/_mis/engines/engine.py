@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from sublinear._scan.protocols import NO_WITNESSES, Witnesses
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo
@@ -21,6 +22,17 @@ class Prices(NamedTuple):
     setup: float  # of asking it at all
 
 
+class Terms(NamedTuple):
+    """What deduplication adds to the plain greedy."""
+
+    given: Indices = np.empty(0, np.int64)  # items outside the order, which are members regardless
+    within: bool = True  # whether the order's own members remove anything
+    witnesses: Witnesses = NO_WITNESSES
+
+
+PLAIN = Terms()
+
+
 class Engine(ABC):
     """The greedy MIS of `order`, at each of up to 32 radii. Vertices are named by rank.
 
@@ -32,7 +44,8 @@ class Engine(ABC):
     frugal = False  # whether a pair is so dear that none should be asked twice
     in_queries = True  # whether the unit of `prices` is a query
 
-    def __init__(self, order: Indices, radii: int = 1) -> None:
+    def __init__(self, order: Indices, radii: int = 1, terms: Terms = PLAIN) -> None:
+        self.given, self.within, self.witnesses = terms
         self.order, self.n = order, len(order)
         self.live = (1 << radii) - 1  # the radii that this engine works on
         self.memo = Memo(np.full(self.n, self.live, np.uint32), np.zeros(self.n, np.uint32))

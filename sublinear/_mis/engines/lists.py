@@ -10,7 +10,7 @@ from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.mis import lists
 
-from .engine import Engine, Prices
+from .engine import PLAIN, Engine, Prices, Terms
 
 _LONG = 2**21  # entries
 
@@ -21,22 +21,24 @@ class ListEngine(Engine):
 
     in_queries = False
 
-    def __init__(self, graph: Lists, order: Indices) -> None:
-        super().__init__(order)
+    def __init__(self, graph: Lists, order: Indices, terms: Terms = PLAIN) -> None:
+        super().__init__(order, 1, terms)
         self.graph = graph.indptr, graph.indices
         self._long = len(graph[1]) + self.n > _LONG
-        self._state = np.zeros(self.n, np.uint8)
+        self._state = np.zeros(len(graph.indptr) - 1, np.uint8)
         self._earlier: lists.Lists | None = None
 
     def prices(self, members: int, open_share: float, more: float) -> Prices:
-        return Prices(1.0, 1.0, np.inf)
+        return Prices(1.0, np.inf if len(self.given) else 1.0, np.inf)
 
     def grow(self, end: int, run: Run) -> None:
+        first = 0 if self.prefix else len(self.given)  # no list joins two given items
         vertices = self.order[self.prefix : end]
+        vertices = np.concatenate([self.given, vertices]) if first else vertices
         joined = np.empty(len(vertices), np.uint32)
-        args = self.graph, vertices, self._state, joined, run.allowance
+        args = self.graph, vertices, self._state, joined, self.witnesses.items, run.allowance
         done, queries = run.call(lists.greedy_on_lists, *args, long=self._long)
-        self.extend_prefix(joined[:done])
+        self.extend_prefix(joined[first:done])
         run.charge(queries, done == len(joined))
 
     def remainder(self, members: Indices, run: Run) -> "ListEngine":

@@ -7,9 +7,9 @@ import numpy as np
 from sublinear._input.networks.network import Network
 from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
-from sublinear_kernels.mis.balls import greedy_on_paths
+from sublinear_kernels.mis.balls import GIVEN, GREEDY, PASSIVE, greedy_on_paths
 
-from .engine import Engine, Prices
+from .engine import PLAIN, Engine, Prices, Terms
 
 
 class PathEngine(Engine):
@@ -17,8 +17,10 @@ class PathEngine(Engine):
 
     in_queries = False
 
-    def __init__(self, network: Network, radius: float, order: Indices) -> None:
-        super().__init__(order)
+    def __init__(
+        self, network: Network, radius: float, order: Indices, terms: Terms = PLAIN
+    ) -> None:
+        super().__init__(order, 1, terms)
         self._graph = network.indptr, network.neighbours, network.lengths
         self._radius = radius
         self.cover: Floats | None = None  # by node: how far the nearest member is
@@ -30,17 +32,26 @@ class PathEngine(Engine):
         cover, self.cover = self.cover, None  # a search that is cut short spoils it
         if cover is None:
             cover, self.prefix = np.full(len(self._graph[0]) - 1, np.inf), 0
+            if len(self.given):
+                joined, queries = self._take(self.given, GIVEN, cover, run)
+                run.charge(queries, len(joined) == len(self.given))
         vertices = self.order[self.prefix : end]
-        joined = np.empty(len(vertices), np.uint32)
-        args = self._graph, self._radius, vertices, cover, joined, run.allowance
-        done, queries = run.call(greedy_on_paths, *args, long=len(self._graph[1]) > 2**16)
-        self.extend_prefix(joined[:done])
-        if done < len(joined):  # cut short: keep what the members have covered
+        joined, queries = self._take(vertices, GREEDY if self.within else PASSIVE, cover, run)
+        self.extend_prefix(joined)
+        if len(joined) < len(vertices):  # cut short: keep what the members have covered
             self.memo.maybe[self.prefix + 1 :] &= (
                 cover[self.order[self.prefix + 1 :]] > self._radius
             )
-        run.charge(queries, done == len(joined))
+        run.charge(queries, len(joined) == len(vertices))
         self.cover = cover
+
+    def _take(self, vertices: Indices, role: int, cover: Floats, run: Run) -> tuple[Masks, int]:
+        """Whether each vertex joined, as far as the budget went, and the queries."""
+        joined = np.empty(len(vertices), np.uint32)
+        args = self._graph, self._radius, vertices, role, cover, joined, tuple(self.witnesses)
+        long = len(self._graph[1]) > 2**16
+        done, queries = run.call(greedy_on_paths, *args, run.allowance, long=long)
+        return joined[:done], queries
 
     def resolve(
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None

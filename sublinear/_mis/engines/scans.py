@@ -12,7 +12,7 @@ from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
 from sublinear_kernels.mis.oracle import CALLS, FREE, FRESH, USED, Frames, advance
 
-from .engine import Engine, Prices
+from .engine import PLAIN, Engine, Prices, Terms
 
 _PATIENCE = 500  # rounds; a random order takes some tens
 
@@ -20,8 +20,8 @@ _PATIENCE = 500  # rounds; a random order takes some tens
 class ScanEngine(Engine, Generic[Members]):
     """An engine on any scanner: in memory or streamed."""
 
-    def __init__(self, scanner: Scanner[Members], order: Indices) -> None:
-        super().__init__(order, len(scanner.radii))
+    def __init__(self, scanner: Scanner[Members], order: Indices, terms: Terms = PLAIN) -> None:
+        super().__init__(order, len(scanner.radii), terms)
         self.scanner = scanner
         self.streamed, self.frugal = scanner.streamed, scanner.interpreted
         self.room = scanner.room
@@ -37,11 +37,14 @@ class ScanEngine(Engine, Generic[Members]):
 
     def prices(self, members: int, open_share: float, more: float) -> Prices:
         rest = self.n - self.prefix
+        if not self.within:
+            price = 1.0 if self.scanner.indexed else 16 + len(self.given) * (0.5 + open_share / 2)
+            return Prices(price, 1.5 * price, 0.0)
         if self.scanner.indexed:
             crowd = rest / (members + more + 1)  # each is a round, and a walk over the others
             setup = 0.0 if self._everyone else 0.25 * self.n
             return Prices(1.0, 1 + open_share * (20 + crowd**2), setup + 3000 * (10 + crowd))
-        prefix = 16 + members * (0.35 + 0.65 * open_share)
+        prefix = 16 + (members + len(self.given)) * (0.35 + 0.65 * open_share)
         later = (0.35 + 0.15 * open_share**4) * open_share * more
         return Prices(prefix + later, prefix + 0.55 * open_share * rest, 0.0)
 
@@ -70,6 +73,9 @@ class ScanEngine(Engine, Generic[Members]):
         Halving asks exactly the pairs of the one-by-one greedy, but nearly all in large batches.
         """
         maybe, sure = self.memo
+        if not self.within:
+            sure[ranks] = maybe[ranks]
+            return
         members.expect(self.order[ranks], run)
         if len(ranks) > self.scanner.grain:
             start, later = members.size, ranks[len(ranks) // 2 :]
@@ -101,8 +107,10 @@ class ScanEngine(Engine, Generic[Members]):
 
     def _member_shelf(self, run: Run) -> Members:
         if self._members is None:
-            tags = self.memo.sure[: self.prefix] & np.uint32(self.live)
+            tags = self.memo.sure[: self.prefix * self.within] & np.uint32(self.live)
             ranks, shelf = np.flatnonzero(tags), self.scanner.members()
+            if len(self.given):
+                shelf.extend(self.given, np.full(len(self.given), self.live, np.uint32), run)
             shelf.extend(self.order[ranks], tags[ranks], run)
             self._members = shelf
         return self._members
@@ -137,7 +145,7 @@ class ScanEngine(Engine, Generic[Members]):
             ranks, pending = frames.vertex[some], frames.pending[some]
             if fresh:
                 frames.pending[some] = members.clear(self.order[ranks], pending, 0, run)
-                frames.cursor[some] = self.prefix
+                frames.cursor[some] = self.prefix if self.within else ranks
             elif count:
                 patience -= 1
                 if enough and (patience < 0 or (16 * running < stacks.count and enough())):

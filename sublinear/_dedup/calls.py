@@ -1,0 +1,102 @@
+"""The public calls on near-duplicates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sublinear._input.duplicates import as_corpus, order_to_keep
+from sublinear._input.networks.network import Weight
+from sublinear._mis.estimator import Estimator
+from sublinear._scan.protocols import NO_WITNESSES, Witnesses
+from sublinear._support.checks import fraction, generator, non_negative, real
+from sublinear._support.run import Run
+
+from .engines import engine_on
+from .results import Deduplication, DuplicateEstimate
+
+
+def deduplicate(
+    X: Any,
+    radius: float,
+    metric: str | Callable[..., Any] = "euclidean",
+    *,
+    keep: Any = "first",
+    against: Any = None,
+    within: bool = True,
+    delta: float = 0.001,
+    rng: Any = None,
+    workers: int | None = None,
+    batched: bool = False,
+    weight: Weight = "weight",
+    progress: Any = False,
+) -> Deduplication:
+    """Remove each row that is within `radius` of a row kept before it, or of a row of `against`.
+
+    `keep` sets the order: "first", "last", "random", or one score for each row, highest first.
+    With `within=False`, only `against` removes rows. The result is that of the one-by-one loop
+    with probability `1 - delta`, and no row ever goes without a row within the radius.
+    """
+    radius, rng = non_negative(radius, "radius"), generator(rng)
+    if not 0 <= real(delta, "delta") < 1:
+        raise ValueError(f"delta must be at least 0 and below 1, not {delta}")
+    _check_within(within)
+    with Run(workers, progress) as run:
+        corpus = as_corpus(X, against, metric, batched, weight)
+        given, n = corpus.given, corpus.rows.n
+        witnesses = Witnesses.blank(given + n)
+        engine = engine_on(corpus, radius, order_to_keep(keep, n, rng), within, witnesses, run)
+        engine.grow(n, run)
+        del engine  # frees its shelf before the result is allocated
+    witness, distance = witnesses.items[given:], witnesses.distances[given:]
+    kept = np.flatnonzero(mask := witness < 0)
+    match = np.where(witness < given, witness, -1) if given else np.full(n, -1)
+    representative = np.maximum(witness - given, -1) if given else witness
+    representative[kept] = kept
+    labels = None if corpus.rows.labels is None else corpus.rows.name(np.arange(n))
+    return Deduplication(
+        kept, mask, match, representative, distance, radius, True, run.queries, labels
+    )
+
+
+def estimate_duplicates(
+    X: Any,
+    radius: float,
+    metric: str | Callable[..., Any] = "euclidean",
+    *,
+    keep: Any = "first",
+    against: Any = None,
+    within: bool = True,
+    eps: float = 0.1,
+    delta: float = 0.01,
+    rng: Any = None,
+    workers: int | None = None,
+    max_queries: int | None = None,
+    batched: bool = False,
+    weight: Weight = "weight",
+    progress: Any = False,
+) -> DuplicateEstimate:
+    """Estimate how many rows `deduplicate` removes, with bounds that hold with chance `1 - delta`.
+
+    They are at most `eps` times the count apart, or `eps` times a hundredth of the rows if that is
+    more. With `max_queries`, they may be wider, and are then marked as not converged.
+    """
+    radius, rng = non_negative(radius, "radius"), generator(rng)
+    eps, delta = fraction(eps, "eps"), fraction(delta, "delta")
+    _check_within(within)
+    with Run(workers, progress, max_queries) as run:
+        corpus = as_corpus(X, against, metric, batched, weight)
+        n = corpus.rows.n
+
+        def goal(lower: int, upper: int) -> bool:
+            return upper - lower <= eps * max(n - upper, n / 100)
+
+        engine = engine_on(corpus, radius, order_to_keep(keep, n, rng), within, NO_WITNESSES, run)
+        (size,) = Estimator(delta, rng, run).sizes(engine, [goal])
+    counts = n - size.estimate, n - size.upper, n - size.lower
+    return DuplicateEstimate(*counts, n, size.exact, size.done, run.queries, size.samples)
+
+
+def _check_within(within: Any) -> None:
+    if not isinstance(within, bool | np.bool_):
+        raise TypeError(f"within must be True or False, not {within!r}")

@@ -1,0 +1,95 @@
+"""The door of the deduplication calls: `X` and `against` as one input, and the order to keep."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sublinear._support.arrays import Indices
+
+from .containers.arrays import as_array
+from .containers.libraries import is_sparse
+from .data import Data
+from .graphs import radius_graph
+from .items.stacking import stacked_source
+from .networks.distances import SparseDistances
+from .networks.network import Network, Weight, network_of
+from .networks.nodes import Nodes
+
+
+class Corpus(NamedTuple):
+    """Items `0` to `given - 1` of `data` are the rows of `against`, and the others those of `X`."""
+
+    data: Data
+    given: int
+    rows: Nodes  # of X
+
+
+def as_corpus(X: Any, against: Any, metric: Any, batched: bool, weight: Weight) -> Corpus:
+    """Check the data of a deduplication call."""
+    if against is not None and not _lists_its_edges(X, metric):
+        source, given = stacked_source(against, X, metric, batched)
+        return Corpus(source, given, Nodes(source.n - given))
+    graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
+    data, rows = graph._data, graph._nodes
+    if against is None:
+        return Corpus(data, 0, rows)
+    if isinstance(data, Network):  # each node of `against` gets a twin, at no distance from it
+        nodes = rows.number(against, "against")
+        if nodes.ndim != 1:
+            raise ValueError(f"against must be a flat list of nodes, not of shape {nodes.shape}")
+        twins = np.arange(len(nodes)), nodes, np.zeros(len(nodes))
+        return Corpus(_with_given(data, len(nodes), *twins), len(nodes), rows)
+    assert isinstance(data, SparseDistances)
+    if not is_sparse(against) or against.ndim != 2 or against.shape[0] != rows.n:
+        raise ValueError(
+            f"against must be a sparse matrix of shape ({rows.n}, m), with the distances from "
+            "each row of X to the other rows"
+        )
+    cross, given = against.tocoo(), against.shape[1]
+    if not (good := (cross.data >= -1e-6) & (cross.data < np.inf)).all():
+        raise ValueError(f"against has {cross.data[~good][0]} in row {cross.row[~good][0]}")
+    edges = cross.col, cross.row, np.maximum(cross.data, 0)
+    return Corpus(SparseDistances(_with_given(data.network, given, *edges)), given, rows)
+
+
+def _lists_its_edges(X: Any, metric: Any) -> bool:
+    return metric == "shortest_path" or (metric == "precomputed" and is_sparse(X))
+
+
+def _with_given(network: Network, given: int, tails: Any, heads: Any, weights: Any) -> Network:
+    """The network behind `given` new nodes, and with edges from those to its own."""
+    tails = np.concatenate([tails, network.tails + given])
+    heads = np.concatenate([heads, network.heads]) + given
+    return network_of(given + network.n, tails, heads, np.concatenate([weights, network.weights]))
+
+
+def order_to_keep(keep: Any, n: int, rng: np.random.Generator) -> Indices:
+    """The rows, best first."""
+    if isinstance(keep, str):
+        if keep not in ("first", "last", "random"):
+            raise ValueError(
+                f"keep must be 'first', 'last', 'random' or one score for each row, not {keep!r}; "
+                "for a column's scores, pass the column itself"
+            )
+        if keep == "random":
+            return rng.permutation(n).astype(np.int64, copy=False)
+        return np.arange(n) if keep == "first" else np.arange(n - 1, -1, -1)
+    scores = _scores(keep)
+    if scores.shape != (n,):
+        raise ValueError(
+            f"keep must have one score for each of {n:,} rows, not shape {scores.shape}"
+        )
+    if (missing := scores != scores).any():
+        raise ValueError(f"keep has NaN or no time in row {missing.argmax()}; fill in a low score")
+    return n - 1 - np.argsort(scores[::-1], kind="stable")[::-1]
+
+
+def _scores(keep: Any) -> np.ndarray:
+    """Numbers, or times: the newest row is then the best."""
+    if hasattr(keep, "dtype") and not np.ma.is_masked(keep):
+        zoned = getattr(keep.dtype, "tz", None) is not None
+        plain = np.asarray(keep, "datetime64[ns]" if zoned else None)
+        if plain.dtype.kind in "mMf":
+            return plain
+    scores = as_array(keep, "keep")
+    return scores[:, 0] if scores.shape[1:] == (1,) else scores

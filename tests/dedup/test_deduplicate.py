@@ -1,0 +1,185 @@
+"""`deduplicate` equals the one-by-one loop, and its result reads well."""
+
+import pickle
+
+import matplotlib
+import networkx as nx
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+import naive
+import sublinear as sl
+from dedup import naive_dedup
+from dedup.naive_dedup import assert_equal, order_of
+from samples import NAMES, Interrupter, radius_for, rows_for
+
+matplotlib.use("agg")
+
+ROLES = [(0, True), (90, True), (90, False), (0, False)]  # rows of `against`, and `within`
+
+
+def check(X, against, radius, metric, gaps, cross, within=True, tolerance=0.0, **options):
+    """Compare both calls with the loop, for each kind of `keep`."""
+    n = len(gaps)
+    for keep in "first", "last", "random", np.random.default_rng(n).integers(9, size=n):
+        expected = naive_dedup.deduplicate(gaps, radius, order_of(keep, n, 7), cross, within)
+        options |= {"keep": keep, "against": against, "within": within, "rng": 7}
+        result = sl.deduplicate(X, radius, metric, **options)
+        assert_equal(result, expected, tolerance)
+        count = sl.estimate_duplicates(X, radius, metric, eps=0.9, delta=1e-4, **options)
+        assert result.certain and count.lower <= n - len(result.kept) <= count.upper
+
+
+@pytest.mark.parametrize("dims", [2, 40])
+@pytest.mark.parametrize("metric", NAMES)
+def test_every_metric(metric, dims):
+    rows = rows_for(metric, 1200, dims, np.random.default_rng(dims))
+    gaps = naive.distances(rows, metric)
+    for (m, within), share in zip(ROLES, (0.05, 0.004, 0.02, 0.02), strict=True):
+        against, cross = (rows[:m], gaps[m:, :m]) if m else (None, None)
+        check(rows[m:], against, radius_for(gaps, share), metric, gaps[m:, m:], cross, within, 1e-7)
+
+
+@settings(max_examples=60, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 150), st.integers(0, 20), st.integers(1, 6), st.booleans(), st.integers(0, 3))
+def test_ties_in_distances(n, m, dims, within, radius):
+    rows = np.random.default_rng(n).integers(5, size=(m + n, dims)).astype(float)
+    gaps = naive.distances(rows, "manhattan")
+    check(rows[m:], rows[:m], radius, "manhattan", gaps[m:, m:], gaps[m:, :m], within)
+
+
+@pytest.mark.parametrize(("m", "within"), ROLES)
+def test_shortest_paths(m, within):
+    rng = np.random.default_rng(m)
+    matrix = sparse.random_array((400, 400), density=0.004, rng=rng, format="csr")
+    matrix.data = np.floor(6 * matrix.data)
+    gaps, nodes = dijkstra(matrix, directed=False), rng.integers(400, size=m // 9)
+    check(matrix, nodes if m else None, 5, "shortest_path", gaps, gaps[:, nodes], within)
+
+
+def test_a_graph_names_its_nodes():
+    graph = nx.path_graph("dcba")
+    result = sl.deduplicate(graph, 1, "shortest_path", against=["a"])
+    assert result.labels[result.kept].tolist() == ["d"] and result.match.tolist() == [-1, -1, 0, 0]
+    assert result.to_frame()["node"].tolist() == list("dcba")
+
+
+def test_a_python_function_is_asked_only_the_pairs_of_the_greedy():
+    asked = []
+
+    def apart(a, b):
+        asked.append((a, b))
+        return abs(a - b)
+
+    line = np.random.default_rng(0).permutation(200)
+    result, gaps = sl.deduplicate(line.tolist(), 2, apart), np.abs(line[:, None] - line)
+    assert_equal(result, naive_dedup.deduplicate(gaps, 2, range(200)))
+    assert result.queries == len(asked) == naive.greedy_queries(gaps <= 2, range(200))
+
+
+@pytest.mark.parametrize("dims", [2, 12])
+def test_adding_a_batch_is_one_call_on_everything(dims):
+    X, radius = np.random.default_rng(0).random((30_000, dims)), {2: 0.004, 12: 0.5}[dims]
+    whole, old = sl.deduplicate(X, radius), sl.deduplicate(X[:20_000], radius)
+    new = sl.deduplicate(X[20_000:], radius, against=X[old.kept])
+    assert np.array_equal(whole.mask, np.append(old.mask, new.mask)) and not new.mask.all()
+    stands_for = np.where(new.match >= 0, old.kept[new.match], 20_000 + new.representative)
+    assert np.array_equal(whole.representative[20_000:], stands_for)
+    assert np.array_equal(whole.distance[20_000:], new.distance)
+
+
+def test_random_is_the_order_of_the_other_calls():
+    X = np.random.default_rng(0).random((5000, 5))
+    members = sl.greedy_mis(sl.radius_graph(X, 0.2), rng=3)
+    assert np.array_equal(sl.deduplicate(X, 0.2, keep="random", rng=3).kept, np.sort(members))
+
+
+DAYS = ["2020-01-02", "2021-01-01", "2021-01-01"]
+
+
+@pytest.mark.parametrize(
+    "scores",
+    [
+        [1, 2, 2],
+        [-np.inf, np.inf, 0],
+        [False, True, True],
+        np.array([2**63, 2**63 + 1, 0], np.uint64),
+        np.array([-(2**63), 1 - 2**63, -(2**63)]),
+        pd.Series([1, 2, 2], index=[9, 8, 7], dtype="Int64"),
+        pd.DataFrame({"score": [1.0, 2, 2]}),
+        pl.Series([1, 2, 2]),
+        np.array(DAYS, "M8[D]"),
+        pd.Series(pd.to_datetime(DAYS, utc=True)),
+    ],
+    ids=range(10),
+)
+def test_scores_as_they_come(scores):
+    assert sl.deduplicate([0, 0, 0], 0, keep=scores).kept.tolist() == [1]
+
+
+RESULT = sl.deduplicate([0, 10, 1, 2.5, 20, 11.5, 31], 2, keep="last", against=[30])
+
+
+def test_a_result_in_the_users_words():
+    result = pickle.loads(pickle.dumps(RESULT))
+    assert (
+        repr(result) == "Deduplication(4 of 7 rows kept, 3 removed within 2, 1 of them for a match)"
+    )
+    groups = {kept: rows.tolist() for kept, rows in result.groups().items()}
+    assert groups == {0: [0], 3: [3, 2], 4: [4], 5: [5, 1]}
+    assert list(result.groups(min_size=2)) == [3, 5] and result.removed.tolist() == [1, 2, 6]
+    assert result.doubtful(2).tolist() == [(1, -1, 5, 1.5), (2, -1, 3, 1.5)]
+    assert sl.deduplicate([], 1).groups() == {} and not len(sl.deduplicate([1], 1).doubtful())
+
+
+def test_frames_and_the_plot():
+    from matplotlib import pyplot
+
+    for frame, kind in (RESULT.to_frame(), pd.DataFrame), (RESULT.to_frame("polars"), pl.DataFrame):
+        assert isinstance(frame, kind) and list(frame["kept"]) == RESULT.mask.tolist()
+        assert list(frame.columns) == ["row", "kept", "match", "representative", "distance"]
+    assert sum(bar.get_height() for bar in RESULT.plot().patches) == 3
+    assert not sl.deduplicate([0, 1], 0).plot().patches
+    pyplot.close("all")
+
+
+X = np.random.default_rng(0).random((6, 3))
+
+
+@pytest.mark.parametrize("call", [sl.deduplicate, sl.estimate_duplicates])
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"keep": "best"}, "keep must be 'first'"),
+        ({"keep": [1, 2]}, "one score for each of 6 rows"),
+        ({"keep": X}, r"not shape \(6, 3\)"),
+        ({"keep": [1, 2, np.nan, 4, 5, 6]}, "keep has NaN.* row 2"),
+        ({"keep": pd.Series([1, None] * 3, dtype="Int64")}, "keep has .* row 1"),
+        ({"keep": list("abcdef")}, "keep must hold real numbers"),
+        ({"keep": None}, "keep must be"),
+        ({"against": X[:, :2]}, "against has 2 columns"),
+        ({"against": X * [1, np.nan, 1]}, "against has NaN in row 0"),
+        ({"against": [list("abc")]}, "against must hold real numbers"),
+        ({"within": "no"}, "within must be True or False"),
+        ({"delta": 1}, "delta must be"),
+    ],
+)
+def test_bad_arguments(call, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        call(X, 0.1, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("call", [sl.deduplicate, sl.estimate_duplicates])
+def test_ctrl_c(call):
+    points = np.random.default_rng(0).random((3_000_000, 8))
+    options = {"eps": 0.001} if call is sl.estimate_duplicates else {}
+    call(points[:20_000], 0.0, "manhattan", **options)
+    with pytest.raises(KeyboardInterrupt):
+        call(points, 0.0, "manhattan", progress=Interrupter, **options)
