@@ -12,8 +12,10 @@ from sublinear._scan.protocols import NO_WITNESSES, Witnesses
 from sublinear._support.checks import fraction, generator, non_negative, real
 from sublinear._support.run import Run
 
-from .engines import engine_on
+from .engines import engine_on, is_certain
 from .results import Deduplication, DuplicateEstimate
+
+_FOR_HASHING = 0.02  # of an estimate's delta
 
 
 def deduplicate(
@@ -45,8 +47,11 @@ def deduplicate(
         corpus = as_corpus(X, against, metric, batched, weight)
         given, n = corpus.given, corpus.rows.n
         witnesses = Witnesses.blank(given + n)
-        engine = engine_on(corpus, radius, order_to_keep(keep, n, rng), within, witnesses, run)
+        engine = engine_on(
+            corpus, radius, order_to_keep(keep, n, rng), within, witnesses, delta, rng, run
+        )
         engine.grow(n, run)
+        certain = is_certain(engine, delta)
         del engine  # frees its shelf before the result is allocated
     witness, distance = witnesses.items[given:], witnesses.distances[given:]
     kept = np.flatnonzero(mask := witness < 0)
@@ -55,7 +60,7 @@ def deduplicate(
     representative[kept] = kept
     labels = None if corpus.rows.labels is None else corpus.rows.name(np.arange(n))
     return Deduplication(
-        kept, mask, match, representative, distance, radius, True, run.queries, labels
+        kept, mask, match, representative, distance, radius, certain, run.queries, labels
     )
 
 
@@ -91,8 +96,17 @@ def estimate_duplicates(
         def goal(lower: int, upper: int) -> bool:
             return upper - lower <= eps * max(n - upper, n / 100)
 
-        engine = engine_on(corpus, radius, order_to_keep(keep, n, rng), within, NO_WITNESSES, run)
-        (size,) = Estimator(delta, rng, run).sizes(engine, [goal])
+        engine = engine_on(
+            corpus,
+            radius,
+            order_to_keep(keep, n, rng),
+            within,
+            NO_WITNESSES,
+            _FOR_HASHING * delta,
+            rng,
+            run,
+        )
+        (size,) = Estimator((1 - _FOR_HASHING) * delta, rng, run).sizes(engine, [goal])
     counts = n - size.estimate, n - size.upper, n - size.lower
     return DuplicateEstimate(*counts, n, size.exact, size.done, run.queries, size.samples)
 

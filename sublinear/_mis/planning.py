@@ -133,7 +133,7 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
     exact_queries = exact if engine.in_queries else budget.per_vertex * known.rest
     can_finish = 1.3 * exact_queries <= budget.allowance or prices.sample == math.inf
     can_finish &= share * known.rest < budget.members
-    finish = Plan(growth=16.0 if engine.streamed else 2.0, finishing=True)
+    finish = Plan(growth=engine.leap, finishing=True)
     if can_finish and prices.setup >= exact:
         return finish._replace(growth=math.inf if budget.allowance > 1e4 * known.rest else 4.0)
 
@@ -158,9 +158,8 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
 
     cap = max(4 * sampling, 0.5 * exact) if engine.in_queries else 50.0 * (known.rest + needed)
     cap = cap if can_finish else math.inf
-    per_sample = budget.per_sample or (
-        prices.sample if engine.in_queries else budget.per_vertex * 8
-    )
+    modelled = prices.sample if engine.in_queries else budget.per_vertex * 8
+    per_sample = max(budget.per_sample, modelled if known.draws < 32 else 0.0)
     affordable = math.inf if can_finish else budget.allowance / max(per_sample, 1.0)
     if affordable < 2:
         return finish  # the last queries may still add a member
@@ -170,7 +169,12 @@ def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
             return Plan(int(draws), cap=cap)
     expected = math.ceil(min(1.15 * needed, 0.7 * affordable))
     bounds = SequentialBounds(
-        known.members, known.rest, goal, _SAMPLE_RISK * known.risk, expected, 0.7 * affordable
+        known.members,
+        known.rest,
+        goal,
+        _SAMPLE_RISK * known.risk,
+        expected,
+        1.3 * needed > affordable,
     )
     first = max(expected * (1.1 if engine.streamed else 0.65), _fewest_draws(known, goal, prices))
     most = min(max(16 * expected, 4096), exact / prices.sample if can_finish else math.inf)

@@ -35,13 +35,13 @@ class SequentialBounds:
     goal: Goal
     risk: float
     expected: int  # draws; the bounds are tightest near this many
-    most: float = math.inf  # draws that can be afforded
+    short: bool = False  # whether the goal is beyond the budget; the looks then get all the risk
     _sizes: dict[tuple[int, int], int] = field(default_factory=dict)
 
     def after(self, draws: int, sure: Hits, maybe: Hits) -> tuple[int, int]:
         """Bounds on the size, if the hits are always between `sure` and `maybe`."""
         low, high = self._look(draws, sure, maybe)
-        if not self.goal(*self._as_sizes(low, high)):
+        if not (self.short or self.goal(*self._as_sizes(low, high))):
             low, high = self._test(low, 1, draws, sure), self._test(high, -1, draws, maybe)
         return self._as_sizes(low, high)
 
@@ -70,7 +70,11 @@ class SequentialBounds:
         """The latest look. The weights of the looks add up to 1 over all whole `turn`s."""
         turn = math.floor(math.log((draws + 1e-9) / self.expected, _RATIO))
         size = min(math.floor(self.expected * _RATIO**turn), draws)
-        risk = _LOOK_RISK * self.risk / (0.45 * (abs(turn) + 4) * (abs(turn) + 5))
+        risk = (
+            self.risk
+            * (1 if self.short else _LOOK_RISK)
+            / (0.45 * (abs(turn) + 4) * (abs(turn) + 5))
+        )
         return share_at_least(sure(size), size, risk / 2), share_at_most(
             maybe(size), size, risk / 2
         )
@@ -110,5 +114,5 @@ class SequentialBounds:
             spread = sum(math.sqrt(max(p * (1 - p), 0)) for p in (end, end + way * width))
             z = NormalDist().inv_cdf(max(OWN_RISK * self.risk / 2, 1e-308))
             size = _MARGIN * ((z * spread / width) ** 2 + 2 / width)
-            self._sizes[cell, way] = math.ceil(min(max(size, 0.6 * self.expected), self.most))
+            self._sizes[cell, way] = math.ceil(max(size, 0.6 * self.expected))
         return self._sizes[cell, way]

@@ -71,7 +71,7 @@ class StripLayout:
     def nanoseconds(self, requests: int, pairs: float) -> float:
         if not self.width:
             return 4.0 * pairs
-        return (20 + 2 * self.width) * requests + 0.01 * (4 + self.width) * pairs
+        return (20 + 2 * self.width) * requests + 0.02 * (4 + self.width) * pairs
 
 
 class CellLayout:

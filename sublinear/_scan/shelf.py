@@ -15,7 +15,7 @@ from sublinear_kernels.scan import primitive
 from sublinear_kernels.scan.requests import CLEAR, FIRST, NEAREST, Requests
 
 from .layouts import KernelShelf, Layout
-from .protocols import NO_WITNESSES, Neighbours, Recursion, Witnesses
+from .protocols import NO_WITNESSES, Members, Neighbours, Recursion, Witnesses
 
 _THREAD_WORTH = 250_000  # nanoseconds
 
@@ -108,7 +108,7 @@ class MemoryShelf:
         ranks: Indices,
         start: Indices,
         pending: Masks,
-        state: Recursion["MemoryShelf"],
+        state: Recursion[Members],
         run: Run,
     ) -> Neighbours:
         places, hits = self.first(self.ids[ranks], start, ranks, pending, run, state.lookahead)

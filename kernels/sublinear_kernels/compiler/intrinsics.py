@@ -73,15 +73,19 @@ double_bits = _bitcast(types.float64, types.int64)
 bits_double = _bitcast(types.int64, types.float64)
 
 
+def emit_prefetch(builder: Any, address: Any) -> None:
+    """Emit a hint that an address will soon be read."""
+    hints = [cgutils.int32_t(value) for value in (0, 3, 1)]  # read, keep, data
+    pointer = builder.bitcast(address, cgutils.voidptr_t)
+    call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+
+
 @intrinsic
 def prefetch(typing: Any, array: Any, offset: Any) -> Any:
     """Start loading the element at a flat offset. Any offset is harmless."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = builder.gep(data_of(context, builder, array, args[0]), [args[1]])
-        hints = [cgutils.int32_t(value) for value in (0, 3, 1)]  # read, keep, data
-        pointer = builder.bitcast(address, cgutils.voidptr_t)
-        call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
+        emit_prefetch(builder, builder.gep(data_of(context, builder, array, args[0]), [args[1]]))
 
     return types.void(array, types.int64), emit
 

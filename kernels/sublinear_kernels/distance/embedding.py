@@ -66,7 +66,7 @@ def _times(a: float, b: float) -> float:
 
 
 @helper
-def _unit_scales(row: Array) -> tuple[float, float]:
+def unit_scales(row: Array) -> tuple[float, float]:
     """Two factors that, applied in turn, give a row length 1. A zero row stays zero."""
     total = _squares(row, 1.0)
     scale = rescale(total)
@@ -84,7 +84,7 @@ def embed(space: Dense, i: int, out: Array) -> None:
         ring = math.cos(lat)
         out[0], out[1], out[2] = ring * math.cos(lon), ring * math.sin(lon), math.sin(lat)
         return
-    first, second = _unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
+    first, second = unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
     for k in range(len(out)):
         out[k] = value(row[k]) * first * second
 
@@ -94,7 +94,7 @@ def _embed_sparse(space: SparseRows, i: int, out: Array) -> None:
     """Columns are hashed into groups, and each group gives its norm: that never stretches."""
     metric, start = space.metric, space.indptr[i]
     row = space.data[start : space.indptr[i + 1]]
-    first, second = _unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
+    first, second = unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
     for k in range(len(out)):
         out[k] = 0.0
     for k in range(len(row)):

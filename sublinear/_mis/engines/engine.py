@@ -41,6 +41,7 @@ class Engine(ABC):
 
     streamed = False  # whether each round of scans is a pass over stored data
     room = math.inf  # the members that the prefix may have
+    leap = 2.0  # by which to grow the prefix on the way to an exact answer, before looking again
     frugal = False  # whether a pair is so dear that none should be asked twice
     in_queries = True  # whether the unit of `prices` is a query
 

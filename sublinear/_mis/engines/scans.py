@@ -24,7 +24,7 @@ class ScanEngine(Engine, Generic[Members]):
         super().__init__(order, len(scanner.radii), terms)
         self.scanner = scanner
         self.streamed, self.frugal = scanner.streamed, scanner.interpreted
-        self.room = scanner.room
+        self.room, self.leap = scanner.room, 16.0 if self.streamed else 2.0
         self.in_queries = not scanner.indexed
         self._members: Members | None = None  # the shelf of the prefix's members
         self._everyone: list[OrderShelf[Members]] = []  # in a list, which narrowed copies share
@@ -59,9 +59,9 @@ class ScanEngine(Engine, Generic[Members]):
         members = self._member_shelf(run)
         self._members = None  # an interruption leaves the shelf ahead of the prefix
         while self.prefix < end:
-            step = (
-                self.scanner.block if self.streamed else min(self.scanner.block, self.prefix + 8192)
-            )
+            step = self.scanner.block
+            if self.within and not self.streamed:
+                step = min(step, self.prefix + 8192)
             block = slice(self.prefix, min(end, self.prefix + step))
             self._settle(members, block.start + self._meet(members, block, 0, run), run)
             self.prefix = block.stop
@@ -77,7 +77,9 @@ class ScanEngine(Engine, Generic[Members]):
             sure[ranks] = maybe[ranks]
             return
         members.expect(self.order[ranks], run)
-        if len(ranks) > self.scanner.grain:
+        if len(ranks) > self.scanner.grain and not (self.streamed or self.unknown(ranks).any()):
+            members.extend(self.order[ranks], sure[ranks] & np.uint32(self.live), run)
+        elif len(ranks) > self.scanner.grain:
             start, later = members.size, ranks[len(ranks) // 2 :]
             self._settle(members, ranks[: len(ranks) // 2], run)
             self._settle(members, later[self._meet(members, later, start, run)], run)

@@ -1,0 +1,1 @@
+"""Sketches of items, and the search for neighbours among those that share a bucket."""

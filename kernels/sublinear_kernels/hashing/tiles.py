@@ -1,0 +1,135 @@
+"""The two inner loops of hashing, as LLVM vector code."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from sublinear_kernels.compiler.intrinsics import call, data_of, emit_prefetch
+from sublinear_kernels.compiler.vectors import FLOATS, I32, I64, LANES, WORDS, Vectors, filled, has
+
+ROWS = 6  # that are projected together
+HEAD = 4  # the words of a sketch that are compared first
+
+_AHEAD = 40  # places
+_LONGS = ir.VectorType(I64, 8)
+
+
+def _vector_at(b: Any, base: Any, offset: Any, kind: Any) -> Any:
+    return b.load(b.bitcast(b.gep(base, [offset]), kind.as_pointer()), align=4)
+
+
+@intrinsic
+def slab_parities(typing: Any, rows: Any, planes: Any, out: Any) -> Any:
+    """Bit `j` of `out[r]` becomes the parity of `floor(rows[r] @ planes[:-1, j] + planes[-1, j])`.
+
+    `rows` has `ROWS` rows and `planes` 64 columns, all float32. `out` is uint64.
+    """
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        v = Vectors(context, b)
+        x, g, bits = (data_of(context, b, *pair) for pair in zip(signature.args, args, strict=True))
+        dims = b.extract_value(context.make_array(rows)(context, b, args[0]).shape, 1)
+        across = 64 if has(context, "avx512f") else LANES  # so that the sums fit in registers
+        words = [I64(0)] * ROWS
+        for first in range(0, 64, across):
+            columns = range(first, first + across, LANES)
+
+            def plane(k: Any, column: int) -> Any:
+                return _vector_at(b, g, b.add(b.mul(k, I64(64)), I64(column)), FLOATS)
+
+            sums = [[cgutils.alloca_once_value(b, plane(dims, c)) for c in columns] for _ in words]
+            with cgutils.for_range(b, dims) as loop:
+                loaded = [plane(loop.index, column) for column in columns]
+                for r, slots in enumerate(sums):
+                    one = v.spread(b.load(b.gep(x, [b.add(b.mul(dims, I64(r)), loop.index)])))
+                    for vector, slot in zip(loaded, slots, strict=True):
+                        b.store(v.floats("fmuladd", one, vector, b.load(slot)), slot)
+            for r, slots in enumerate(sums):
+                for column, slot in zip(columns, slots, strict=True):
+                    slab = b.fptosi(v.floats("floor", b.load(slot)), WORDS)
+                    odd = b.trunc(slab, ir.VectorType(ir.IntType(1), LANES))
+                    odd = b.zext(b.bitcast(odd, ir.IntType(LANES)), I64)
+                    words[r] = b.or_(words[r], b.shl(odd, I64(column)))
+        for r, word in enumerate(words):
+            b.store(word, b.gep(bits, [I64(r)]))
+
+    return types.void(rows, planes, out), emit
+
+
+def _bits_set(v: Vectors, context: Any, vectors: list[Any]) -> Any:
+    """The set bits in each 64-bit lane, over all the vectors."""
+    b, total = v.b, ir.Constant(_LONGS, None)
+    in_bytes = has(context, "avx2") and not v.counts_words
+    for vector in vectors:
+        if in_bytes:
+            counts = b.bitcast(v.bytes("ctpop", vector), _LONGS)
+        else:
+            counts = call(b, "llvm.ctpop.v8i64", _LONGS, vector)
+        total = b.add(total, counts)
+    if in_bytes:
+        zero = ir.Constant(WORDS, None)
+        return b.bitcast(v.by_halves("psad.bw", 8, 64, b.bitcast(total, WORDS), zero), _LONGS)
+    return total
+
+
+@intrinsic
+def next_near(
+    typing: Any, askers: Any, ends: Any, plane: Any, entries: Any, span: Any, limit: Any
+) -> Any:
+    """The first place in `span` whose head differs from some asker's in at most `limit` bits.
+
+    Returns that place and the mask of those askers, or the span's end and 0. `askers[w, k]` is
+    word `w` of asker `k`, of `LANES` askers, each of which looks only below its int32 in `ends`.
+    The head at a place is `plane[entries[place] >> 1]`, of one word or of `HEAD`.
+    """
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        v, (first, last) = Vectors(context, b), cgutils.unpack_tuple(b, args[4])
+        own, below, heads, places = (
+            data_of(context, b, signature.args[k], args[k]) for k in range(4)
+        )
+        width = b.extract_value(context.make_array(plane)(context, b, args[2]).shape, 1)
+        final = b.sub(context.make_array(entries)(context, b, args[3]).nitems, I64(1))
+        found, mask = cgutils.alloca_once_value(b, last), cgutils.alloca_once_value(b, I64(0))
+        below, most = _vector_at(b, below, I64(0), WORDS), v.spread(b.trunc(args[5], I32))
+
+        def spread(scalar: Any) -> Any:
+            one = b.insert_element(ir.Constant(_LONGS, None), scalar, I32(0))
+            return b.shuffle_vector(one, one, filled(ir.VectorType(I32, 8), 0))
+
+        def head_at(place: Any, words: int) -> Any:
+            item = b.lshr(b.zext(b.load(b.gep(places, [place])), I64), I64(1))
+            return b.gep(heads, [b.mul(item, I64(words))])
+
+        def search(words: int) -> None:
+            halves = [
+                [_vector_at(b, own, I64(w * LANES + half), _LONGS) for w in range(words)]
+                for half in range(0, LANES, 8)
+            ]
+            with cgutils.for_range(b, last, first) as loop:
+                soon = call(b, "llvm.smin.i64", I64, b.add(loop.index, I64(_AHEAD)), final)
+                emit_prefetch(b, head_at(soon, words))
+                head = head_at(loop.index, words)
+                target = [spread(b.load(b.gep(head, [I64(w)]))) for w in range(words)]
+                counts = [_bits_set(v, context, list(map(b.xor, half, target))) for half in halves]
+                low = WORDS(list(range(0, 2 * LANES, 2)))
+                counts = b.shuffle_vector(*(b.bitcast(count, WORDS) for count in counts), low)
+                asking = b.icmp_signed(">", below, v.spread(b.trunc(loop.index, I32)))
+                lanes = b.and_(asking, b.icmp_signed("<=", counts, most))
+                lanes = b.zext(b.bitcast(lanes, ir.IntType(LANES)), I64)
+                with cgutils.if_unlikely(b, b.icmp_unsigned("!=", lanes, I64(0))):
+                    b.store(loop.index, found)
+                    b.store(lanes, mask)
+                    loop.do_break()
+
+        with b.if_else(b.icmp_signed("==", width, I64(HEAD))) as branches:
+            for branch, words in zip(branches, (HEAD, 1), strict=True):
+                with branch:
+                    search(words)
+        return context.make_tuple(b, signature.return_type, [b.load(found), b.load(mask)])
+
+    pair = types.UniTuple(types.int64, 2)
+    return pair(askers, ends, plane, entries, pair, types.int64), emit

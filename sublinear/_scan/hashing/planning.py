@@ -1,0 +1,115 @@
+"""Foresees, from a sample, what each sketch and scheme would cost. It bears on no guarantee."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sublinear._input.items.source import Source
+from sublinear._scan.rates import rates
+from sublinear._support.arrays import Floats, Indices
+from sublinear._support.run import Run
+from sublinear_kernels.distance.spaces import SparseRows
+from sublinear_kernels.hashing.buckets import count_differences
+from sublinear_kernels.hashing.tiles import HEAD
+
+from .families import Family, families_for, shape_of
+from .schemes import Menu, Scheme, menu_for
+
+# Nanoseconds on one core, in each table.
+_TABLE = 60_000.0
+_SORT = 5.0  # an entry
+_GATHER = 5.0
+_ASK = 10.0
+_CONSIDER = 40.0  # a pair whose heads are near
+
+
+class Work(NamedTuple):
+    """The size of a join."""
+
+    entries: int
+    askers: int
+    pairs: float
+
+
+def bucket_bits(scheme: Scheme, entries: int) -> int:
+    """Longer keys are hashed down to this many bits, since a tiny bucket costs as much as any."""
+    return min(scheme.key_bits, max(entries.bit_length() - 2, 1))
+
+
+@dataclass(frozen=True)
+class Option:
+    """A sketch, with the share of pairs that each scheme of its menu would have to look at."""
+
+    family: Family
+    words: int
+    menu: Menu
+    colliding: Floats  # in one table
+    following: Floats  # nanoseconds a pair, over all tables, spent on those whose heads are near
+
+    def best_for(self, work: Work) -> tuple[float, Scheme]:
+        """The fastest scheme for a join, after its nanoseconds."""
+        times, head = [], rates().head * (1 if self.words > 1 else 0.3)
+        for k, scheme in enumerate(self.menu.schemes):
+            merged = 0.5 ** bucket_bits(scheme, work.entries) - 0.5**scheme.key_bits
+            sort = _SORT * (1 + (work.entries > 2**21)) * (scheme.key_bits > 0)
+            table = _TABLE + (sort + _GATHER) * work.entries + _ASK * work.askers
+            table += (self.colliding[k] + merged) * head * work.pairs
+            times.append((float(scheme.tables * table + self.following[k] * work.pairs), scheme))
+        return min(times)
+
+
+class Survey:
+    """The sketches that might serve a source, tried on a `sample` of items that are far apart."""
+
+    def __init__(
+        self, source: Source, radius: float, sample: Indices, rng: np.random.Generator, run: Run
+    ) -> None:
+        space, self._tried = source.rows, []
+        if isinstance(space, SparseRows):
+            self._row_bytes = 12 * len(space.data) / source.n
+            self._measure = 150 + self._row_bytes
+        else:
+            self._row_bytes = space.left[0].nbytes
+            self._measure = 120 + 0.2 * self._row_bytes
+        for family in families_for(source, radius, sample):
+            words = min(family.sizes[-1], 12)
+            made = np.empty(shape_of(words, len(sample)), np.uint64)
+            family.sketch(sample, made, rng, run)
+            counts = np.zeros(64 * words + 1, np.int64)
+            count_differences(made, counts)
+            run.count(counts.sum())
+            self._tried.append((family, counts / max(counts.sum(), 1)))
+
+    def options(self, risk: float) -> list[Option]:
+        """All that fit in memory, and lose a pair with at most this `risk`."""
+        return [
+            self._option(family, words, menu_for(words, family.close, risk), shares)
+            for family, shares in self._tried
+            for words in family.sizes
+            if (risk > 0 or family.close.chance is None) and 8 * words <= self._row_bytes + 40
+        ]
+
+    def _option(self, family: Family, words: int, menu: Menu, shares: Floats) -> Option:
+        from scipy.special import ndtr
+
+        bits, differ = len(shares) - 1, np.flatnonzero(shares)
+        shares, apart = shares[differ], differ / bits
+
+        def passing(count: int, limit: int) -> Floats:
+            if family.close.chance is None:
+                return np.where(differ <= limit, 1.0, 0.0)
+            noise = np.sqrt(count * apart * (1 - apart) * max(1 - count / bits, 0) + 0.1)
+            return np.asarray(ndtr((limit + 0.5 - count * apart) / noise))
+
+        near, close = passing(64 * HEAD, menu.head_limit), passing(64 * words, menu.limit)
+        colliding, following = np.empty((2, len(menu.schemes)))
+        for k, scheme in enumerate(menu.schemes):
+            drawn = np.arange(scheme.key_bits)
+            same = np.prod(np.maximum(bits - differ[:, None] - drawn, 0) / (bits - drawn), axis=1)
+            met = scheme.tables * same
+            colliding[k] = shares @ same
+            following[k] = shares @ (
+                met * near * _CONSIDER + np.minimum(met, 1) * close * self._measure
+            )
+        return Option(family, words, menu, colliding, following)
