@@ -1,5 +1,6 @@
 """The types of arrays that pass between layers, and the one form in which kernels take them."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -16,3 +17,10 @@ def frozen(array: Any, dtype: Any = None) -> NDArray[Any]:
     view = np.require(np.asarray(array), dtype, ["C", "A"]).view()
     view.flags.writeable = False
     return view
+
+
+def aligned(shape: tuple[int, ...], dtype: type[np.generic]) -> NDArray[Any]:
+    """Zeros that start on a cache line, so that no vector or short row straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    spare = np.zeros(size + 64, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

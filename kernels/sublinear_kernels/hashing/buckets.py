@@ -1,98 +1,152 @@
-"""One table of a join: sort the items by some bits of their sketches, and search each bucket.
+"""Searches the buckets of one table for each asker's earliest neighbours.
 
-Items are named by position. An *entry* is twice a position, plus 1 if that item asks. An asker
-wants its earliest neighbours, and sorting is stable, so it looks only at the entries before it.
+Items are named by position. An *entry* is twice a position, plus 1 if that item asks. Sorting is
+stable, so an asker looks only at the entries before it in its bucket. A pair must pass three
+tests, each dearer than the last: the heads of the sketches, the whole sketches, and the distance.
+It counts only in the first table that it shares.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, stopped
-from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
+from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, prefetch, stopped
+from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
 from sublinear_kernels.compiler.vectors import LANES
 from sublinear_kernels.distance.spaces import Space, distance, roughly
 
-from .tiles import HEAD, next_near
+from .tiles import HEAD, list_near
+
+_BATCH = 32  # pairs, whose sketches are fetched from memory together
+_CROWD = 48  # near heads, beyond which a tile's askers are checked for having enough
 
 
 class Join(NamedTuple):
-    """What all tables of a join share."""
+    """What all tables of a join share. They are in the order of their words."""
 
     ids: Array  # the item at each position
     sketches: Array
     radius: float
     head_limit: int  # the bits in which a neighbour's head may differ
     limit: int  # and its whole sketch
-    key_words: Array  # for each table, the word that holds its key
-    key_masks: Array  # and the key's bits
+    keys: Array  # (HEAD, tables) the bits of each table's key, within its plane of the sketch
+    tables_before: Array  # by plane
     bound: int  # targets lie before this position
     start: Array  # by position: the first one that is of interest
     lists: Array  # by position: the earliest neighbours so far, ascending, and then itself
-    wanted: int  # how many of those are wanted
+    wanted: int  # how many of those
 
 
-@lean_kernel
-def shuffle_word(sketches: Array, word: int, parts: Array, entries: Array, out: Array) -> None:
-    """A word of each entry's sketch, with its bits moved: byte `b` adds `parts[256 * b + byte]`."""
-    plane, column, u = sketches[word // HEAD], np.uint64(word % HEAD), np.uint64
-    for at in range(len(entries)):
-        bits, moved = plane[u(entries[at] >> 1), column], u(0)
-        for byte in range(8):
-            moved |= parts[u(256 * byte) + (bits >> u(8 * byte) & u(255))]
-        out[at] = moved
+class Tile(NamedTuple):
+    """One thread's scratch, for `LANES` askers."""
+
+    heads: Array  # (HEAD, LANES)
+    askers: Array  # their positions
+    starts: Array  # each looks at the places from here
+    ends: Array  # up to here
+    spans: Array  # (LANES, 2) the runs of places that any of them looks at
+    near: Array  # what `list_near` found
+    pairs: Array  # (asker, target), whose heads are near
 
 
-@lean_kernel
-def sort_entries(
-    words: Array, entries: Array, key: tuple[np.uint64, ...], ends: Array, out: Array
-) -> None:
-    """A counting sort by `(word & mask) * factor >> shift`, the three of which are the `key`.
+def blank_tile() -> Tile:
+    """The scratch of one thread."""
+    heads, (starts, ends) = np.zeros((HEAD, LANES), np.uint64), np.empty((2, LANES), np.int32)
+    shapes = LANES, (LANES, 2), _CROWD // 2, (_BATCH + _CROWD // 2 * LANES, 2)
+    askers, spans, near, pairs = (np.empty(shape, np.int64) for shape in shapes)
+    return Tile(heads, askers, starts, ends, spans, near, pairs)
 
-    `ends` starts as zeros, and gets the end of each bucket.
-    """
-    mask, factor, shift = key
-    for at in range(len(words)):
-        ends[(words[at] & mask) * factor >> shift] += 1
-    total = 0
-    for bucket in range(len(ends)):
-        ends[bucket], total = total, total + ends[bucket]
-    for at in range(len(words)):
-        bucket = (words[at] & mask) * factor >> shift
-        place = ends[bucket]
-        out[place], ends[bucket] = entries[at], place + 1
+
+Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 
 @inline
-def _consider(space: Space, join: Join, table: int, v: int, u: int, differ: Array) -> bool:
-    """Put `u` on the list of `v` if it is a neighbour. Returns whether later ones are of use.
+def _differ(plane: Array, v: int, u: int) -> Words:
+    a, b, zero = plane[np.uint64(v)], plane[np.uint64(u)], np.uint64(0)
+    if len(a) == HEAD:
+        return a[0] ^ b[0], a[1] ^ b[1], a[2] ^ b[2], a[3] ^ b[3]
+    return a[0] ^ b[0], zero, zero, zero
 
-    A pair that shares several buckets is measured only in the first.
-    """
-    found, last, sketches = join.lists[v], join.wanted - 1, join.sketches
-    if u >= found[last] or u < join.start[v]:
-        return u < found[last]
-    for k in range(last):
-        if found[k] == u:
-            return True
-    total = 0
-    for plane in range(len(sketches)):
-        for w in range(sketches.shape[2]):
-            differ[plane * HEAD + w] = word = sketches[plane, u, w] ^ sketches[plane, v, w]
-            total += popcount(word)
-    if total > join.limit or differ[join.key_words[table]] & join.key_masks[table]:
-        return True
-    for earlier in range(table):
-        if not differ[join.key_words[earlier]] & join.key_masks[earlier]:
-            return True
-    i, j = join.ids[v], join.ids[u]
-    low, high = roughly(space, i, j)
-    if high <= join.radius or (not low > join.radius and distance(space, i, j) <= join.radius):
-        while last and found[last - 1] > u:
-            found[last] = found[last - 1]
-            last -= 1
-        found[last] = u
-    return u < found[join.wanted - 1]
+
+@inline
+def _shared(keys: Array, first: int, end: int, differ: Words) -> bool:
+    """Whether the key of any of these tables has no bit that differs."""
+    any_clean = False
+    for table in range(np.uint64(first), np.uint64(max(first, end))):
+        low = differ[0] & keys[0, table] | differ[1] & keys[1, table]
+        any_clean |= low | differ[2] & keys[2, table] | differ[3] & keys[3, table] == 0
+    return any_clean
+
+
+@inline
+def _is_new(join: Join, table: int, v: int, u: int) -> bool:
+    """Whether two sketches are near, and this table is the first that they share."""
+    total, before = 0, join.tables_before
+    for plane in range(len(join.sketches)):
+        differ = _differ(join.sketches[plane], v, u)
+        total += (
+            popcount(differ[0]) + popcount(differ[1]) + popcount(differ[2]) + popcount(differ[3])
+        )
+    if total > join.limit:
+        return False
+    for plane in range(len(join.sketches)):
+        differ = _differ(join.sketches[plane], v, u)
+        if _shared(join.keys, before[plane], min(before[plane + 1], table), differ):
+            return False
+        if table < before[plane + 1]:
+            return _shared(join.keys, table, table + 1, differ)
+    return False
+
+
+@helper
+def _measure(space: Space, join: Join, table: int, pairs: Array) -> None:
+    """Put each target on the list of its asker, if it is a neighbour."""
+    for at in range(len(pairs)):
+        v, u = pairs[at, 0], pairs[at, 1]
+        found, last = join.lists[v], join.wanted - 1
+        if _is_new(join, table, v, u) and join.start[v] <= u < found[last]:
+            i, j = join.ids[v], join.ids[u]
+            low, high = roughly(space, i, j)
+            if high <= join.radius or (
+                not low > join.radius and distance(space, i, j) <= join.radius
+            ):
+                while last and found[last - 1] > u:
+                    found[last] = found[last - 1]
+                    last -= 1
+                found[last] = u
+
+
+@inline
+def _queue(join: Join, table: int, entries: Array, tile: Tile, found: int, queued: int) -> int:
+    """Add the pairs that `list_near` found, unless their heads show that they have met before."""
+    sketches, known = join.sketches, min(table, join.tables_before[1])
+    for at in range(found):
+        place, lanes = tile.near[at] >> LANES, tile.near[at] & (1 << LANES) - 1
+        u = np.int64(entries[np.uint64(place)] >> 1)
+        while lanes:
+            k, lanes = np.uint64(lowest_bit(lanes)), lanes & lanes - 1
+            v = tile.askers[k]
+            if place >= tile.starts[k] and not _shared(
+                join.keys, 0, known, _differ(sketches[0], v, u)
+            ):
+                for plane in range(1, len(sketches)):
+                    prefetch(sketches, (plane * sketches.shape[1] + u) * HEAD)
+                    prefetch(sketches, (plane * sketches.shape[1] + v) * HEAD)
+                tile.pairs[queued, 0], tile.pairs[queued, 1] = v, u
+                queued += 1
+    return queued
+
+
+@inline
+def _release(join: Join, entries: Array, tile: Tile, at: int) -> int:
+    """Let the askers go whose lists are full before this place. Returns the others' last end."""
+    furthest = 0
+    for k in range(LANES):
+        if tile.starts[k] <= at < tile.ends[k]:
+            if entries[at] >> 1 >= join.lists[tile.askers[k], join.wanted - 1]:
+                tile.ends[k] = 0
+        furthest = max(furthest, tile.ends[k])
+    return furthest
 
 
 @inline
@@ -104,41 +158,40 @@ def _first_from(values: Array, low: int, high: int, least: int) -> int:
     return low
 
 
-class Tile(NamedTuple):
-    """One thread's scratch, for `LANES` askers."""
-
-    heads: Array  # (HEAD, LANES)
-    askers: Array  # their positions
-    starts: Array  # each looks at the places from here
-    ends: Array  # up to here
-    spans: Array  # (LANES, 2) the runs of places that any of them looks at
-    differ: Array  # room for a sketch
-
-
 @inline
-def _serve(
-    space: Space, join: Join, table: int, entries: Array, tile: Tile, spans: int, stop: Array
-) -> int:
-    """Compare a tile of askers with their targets. Returns how many targets that took."""
-    ends, plane, steps = tile.ends, join.sketches[0], 0
-    for span in range(spans):
-        at, last = tile.spans[span, 0], tile.spans[span, 1]
-        while at < last and not stopped(stop):
-            found, lanes = next_near(tile.heads, ends, plane, entries, (at, last), join.head_limit)
-            steps, at, finished = steps + found - at + (lanes != 0), found + 1, False
-            while lanes:
-                k, lanes = lowest_bit(lanes), lanes & lanes - 1
-                u = np.int64(entries[found] >> 1)
-                if found < tile.starts[k]:  # another bucket
-                    continue
-                if not _consider(space, join, table, tile.askers[k], u, tile.differ):
-                    ends[k], finished = 0, True
-            if finished:
-                furthest = 0
-                for k in range(LANES):
-                    furthest = max(furthest, ends[k])
-                last = min(last, furthest)
-    return steps
+def _fill(
+    join: Join, entries: Array, ends: Array, first: int, last: int, bucket: int, tile: Tile
+) -> tuple[int, int, int]:
+    """Put the next askers in a tile. Returns the place and the bucket reached, and its spans."""
+    plane, u = join.sketches[0], np.uint64
+    count = spans = start = end = usable = 0  # the bucket at hand, and the end of its targets
+    while first < last and count < LANES:
+        entry, at, first = np.int64(entries[u(first)]), first, first + 1
+        if not entry & 1:
+            continue
+        if at >= end:
+            while ends[u(bucket)] <= at:
+                bucket += 1
+            start, end = np.int64(ends[u(bucket - 1)]) if bucket else 0, np.int64(ends[u(bucket)])  # type: ignore[assignment]
+            usable = end
+            if np.int64(entries[u(end - 1)]) >= 2 * join.bound:
+                usable = _first_from(entries, start, end, 2 * join.bound)
+        head, lane, until = plane[u(entry >> 1)], u(count), min(at, usable)
+        tile.askers[lane], tile.starts[lane], tile.ends[lane] = entry >> 1, start, until
+        tile.heads[0, lane] = head[0]
+        if len(head) == HEAD:
+            tile.heads[1, lane], tile.heads[2, lane], tile.heads[3, lane] = (
+                head[1],
+                head[2],
+                head[3],
+            )
+        if not spans or start > tile.spans[u(spans - 1), 1] + 2:
+            tile.spans[u(spans), 0] = start
+            spans += 1
+        tile.spans[u(spans - 1), 1], count = until, count + 1
+    for k in range(count, LANES):
+        tile.ends[k] = 0
+    return first, bucket, spans
 
 
 @lean_kernel
@@ -153,45 +206,22 @@ def search_buckets(
     stop: Array,
 ) -> int:
     """Serve the askers among the sorted entries from `first` up to `last`. Returns the queries."""
-    (entries, ends), plane, u = bucketed, join.sketches[0], np.uint64
-    bucket, width = _first_from(ends, 0, len(ends), first + 1), plane.shape[1]
-    start = end = usable = queries = 0  # the bucket at hand, and the end of its targets
+    (entries, ends), plane, limit = bucketed, join.sketches[0], join.head_limit
+    bucket, queries, queued = _first_from(ends, 0, len(ends), first + 1), 0, 0
     while first < last:
-        count = spans = 0
-        while first < last and count < LANES:
-            entry, at, first = np.int64(entries[u(first)]), first, first + 1
-            if not entry & 1:
-                continue
-            if at >= end:
-                while ends[bucket] <= at:
-                    bucket += 1
-                start, end = int(ends[bucket - 1]) if bucket else 0, int(ends[bucket])
-                usable = end
-                if entries[end - 1] >> 1 >= join.bound:
-                    usable = _first_from(entries, start, end, 2 * join.bound)
-            head, lane, until = plane[u(entry >> 1)], u(count), min(at, usable)
-            tile.askers[lane], tile.ends[lane], tile.heads[0, lane] = entry >> 1, until, head[0]
-            tile.starts[lane] = start
-            for w in range(1, HEAD if width == HEAD else 1):
-                tile.heads[w, lane] = head[w]
-            if not spans or start > tile.spans[u(spans - 1), 1] + 2:
-                tile.spans[u(spans), 0] = start
-                spans += 1
-            tile.spans[u(spans - 1), 1], count = until, count + 1
-        for k in range(count, LANES):
-            tile.ends[k] = 0
-        queries += LANES * _serve(space, join, table, entries, tile, spans, stop)
+        (first, bucket, spans), met = _fill(join, entries, ends, first, last, bucket, tile), 0
+        for span in range(spans):
+            at, end = tile.spans[span, 0], tile.spans[span, 1]
+            while at < end and not stopped(stop):
+                reached, found = list_near(
+                    tile.heads, tile.ends, plane, entries, (at, end), limit, tile.near
+                )
+                queries, at, met = queries + LANES * (reached - at), reached, met + found
+                queued = _queue(join, table, entries, tile, found, queued)
+                if queued >= _BATCH or met >= _CROWD:
+                    _measure(space, join, table, tile.pairs[:queued])
+                    queued = 0
+                if met >= _CROWD:
+                    end = min(end, _release(join, entries, tile, at))
+    _measure(space, join, table, tile.pairs[:queued])
     return queries
-
-
-@lean_kernel
-def count_differences(sketches: Array, counts: Array) -> None:
-    """Count the pairs of sketches by the number of bits in which they differ."""
-    for v in range(sketches.shape[1]):
-        for u in range(v):
-            total = 0
-            for plane in range(len(sketches)):
-                total += popcount(sketches[plane, u, 0] ^ sketches[plane, v, 0])
-                for w in range(1, HEAD if sketches.shape[2] == HEAD else 1):
-                    total += popcount(sketches[plane, u, w] ^ sketches[plane, v, w])
-            counts[total] += 1

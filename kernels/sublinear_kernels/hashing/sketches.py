@@ -9,7 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear_kernels.compiler.intrinsics import bits_float, double_bits, float_bits, lowest_bit
+from sublinear_kernels.compiler.intrinsics import (
+    bits_float,
+    double_bits,
+    float_bits,
+    lowest_bit,
+    popcount,
+)
 from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel, vectorised
 from sublinear_kernels.distance.embedding import embed, unit_scales, warm
 from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows, value
@@ -228,3 +234,16 @@ def column_parities(
                 words[w] ^= mask[w] & mix(entry ^ seeds[w])
         for w in range(len(words)):
             out[w // HEAD, at, w % HEAD] = words[w]
+
+
+@lean_kernel
+def count_differences(sketches: Array, counts: Array) -> None:
+    """Count the pairs of sketches by the number of bits in which they differ."""
+    for v in range(sketches.shape[1]):
+        for u in range(v):
+            total = 0
+            for plane in range(len(sketches)):
+                total += popcount(sketches[plane, u, 0] ^ sketches[plane, v, 0])
+                for w in range(1, HEAD if sketches.shape[2] == HEAD else 1):
+                    total += popcount(sketches[plane, u, w] ^ sketches[plane, v, w])
+            counts[total] += 1

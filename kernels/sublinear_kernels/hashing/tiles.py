@@ -76,14 +76,14 @@ def _bits_set(v: Vectors, context: Any, vectors: list[Any]) -> Any:
 
 
 @intrinsic
-def next_near(
-    typing: Any, askers: Any, ends: Any, plane: Any, entries: Any, span: Any, limit: Any
+def list_near(
+    typing: Any, askers: Any, ends: Any, plane: Any, entries: Any, span: Any, limit: Any, out: Any
 ) -> Any:
-    """The first place in `span` whose head differs from some asker's in at most `limit` bits.
+    """List the places in `span` whose head differs from some asker's in at most `limit` bits.
 
-    Returns that place and the mask of those askers, or the span's end and 0. `askers[w, k]` is
-    word `w` of asker `k`, of `LANES` askers, each of which looks only below its int32 in `ends`.
-    The head at a place is `plane[entries[place] >> 1]`, of one word or of `HEAD`.
+    `out` gets `place << LANES | those askers`, until it is full. Returns the place reached, and
+    how many are listed. `askers[w, k]` is word `w` of asker `k`, who looks only below the int32
+    `ends[k]`. The head at a place is `plane[entries[place] >> 1]`, of one word or of `HEAD`.
     """
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
@@ -93,7 +93,8 @@ def next_near(
         )
         width = b.extract_value(context.make_array(plane)(context, b, args[2]).shape, 1)
         final = b.sub(context.make_array(entries)(context, b, args[3]).nitems, I64(1))
-        found, mask = cgutils.alloca_once_value(b, last), cgutils.alloca_once_value(b, I64(0))
+        listed = context.make_array(out)(context, b, args[6])
+        reached, count = cgutils.alloca_once_value(b, last), cgutils.alloca_once_value(b, I64(0))
         below, most = _vector_at(b, below, I64(0), WORDS), v.spread(b.trunc(args[5], I32))
 
         def spread(scalar: Any) -> Any:
@@ -120,16 +121,19 @@ def next_near(
                 asking = b.icmp_signed(">", below, v.spread(b.trunc(loop.index, I32)))
                 lanes = b.and_(asking, b.icmp_signed("<=", counts, most))
                 lanes = b.zext(b.bitcast(lanes, ir.IntType(LANES)), I64)
-                with cgutils.if_unlikely(b, b.icmp_unsigned("!=", lanes, I64(0))):
-                    b.store(loop.index, found)
-                    b.store(lanes, mask)
+                both = b.or_(b.shl(loop.index, I64(LANES)), lanes)
+                b.store(both, b.gep(listed.data, [b.load(count)]))  # with no branch to mispredict
+                some = b.zext(b.icmp_unsigned("!=", lanes, I64(0)), I64)
+                b.store(b.add(b.load(count), some), count)
+                with cgutils.if_unlikely(b, b.icmp_signed("==", b.load(count), listed.nitems)):
+                    b.store(b.add(loop.index, I64(1)), reached)
                     loop.do_break()
 
         with b.if_else(b.icmp_signed("==", width, I64(HEAD))) as branches:
             for branch, words in zip(branches, (HEAD, 1), strict=True):
                 with branch:
                     search(words)
-        return context.make_tuple(b, signature.return_type, [b.load(found), b.load(mask)])
+        return context.make_tuple(b, signature.return_type, [b.load(reached), b.load(count)])
 
     pair = types.UniTuple(types.int64, 2)
-    return pair(askers, ends, plane, entries, pair, types.int64), emit
+    return pair(askers, ends, plane, entries, pair, types.int64, out), emit

@@ -69,7 +69,7 @@ class JoinEngine(ScanEngine[HashShelf]):
         each = members.size * open_share if scanner.joiner else (run.queries - before) / _PROBE
         open_share = min(open_share, self.open_share(1) if self.prefix and self.within else 1)
         work = self._work(count, max(each, members.size * open_share), open_share)
-        coming = self.within * open_share * min(count, self.prefix) / 2  # members, at the least
+        coming = self.within * open_share * min(count, 8 * self.prefix) / 2  # members, very likely
         scan = scanner.scan_time(Work(count, count, count * (each + open_share * coming)))
         scanner.prepare(work, scan, run)
         if not scanner.joiner or scanner.join_time(work) > scan:

@@ -8,11 +8,10 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._support.arrays import Indices
+from sublinear._support.arrays import Indices, aligned
 from sublinear._support.run import Run
-from sublinear_kernels.compiler.vectors import LANES
 from sublinear_kernels.distance.spaces import RowSpace
-from sublinear_kernels.hashing import buckets
+from sublinear_kernels.hashing import buckets, sorting
 from sublinear_kernels.hashing.tiles import HEAD
 
 from .families import shape_of
@@ -43,7 +42,7 @@ class Joiner:
         run: Run,
     ) -> None:
         self.space, self.radius, self.ids, self.option = space, radius, ids, option
-        self.sketches = np.empty(shape_of(option.words, len(ids)), np.uint64)
+        self.sketches = aligned(shape_of(option.words, len(ids)), np.uint64)
         option.family.sketch(ids, self.sketches, rng, run)
         self._seed = int(rng.integers(2**63))  # it fixes the keys of every scheme
         self.start = np.zeros(len(ids), np.int32)
@@ -63,9 +62,7 @@ class Joiner:
             askers = askers[askers & 1 != 0] >> 1
             self.lists[askers] = askers[:, None]
         rounds = scheme.shuffles(self.option.words, self._seed) if scheme.key_bits else []
-        words = np.array([word for word, keys in rounds for _ in keys] or [0])
-        masks = np.concatenate([_masks(keys) for _, keys in rounds] or [np.zeros(1, np.uint64)])
-        shared = self.ids, self.sketches, self.radius, *self.option.menu[:2], words, masks
+        shared = self.ids, self.sketches, self.radius, *self.option.menu[:2], *self._keys(rounds)
         join = buckets.Join(*shared, bound, self.start, self.lists, wanted)
         parts = int(min(max(time / scheme.tables / _THREAD_WORTH, 1) ** 0.7, 256))
         tables = [(entries, np.array([len(entries)], np.uint32))] if not rounds else []
@@ -76,6 +73,15 @@ class Joiner:
         for table, bucketed in enumerate(chain(tables, sorted_tables)):
             self._search(join, table, bucketed, parts, run)
 
+    def _keys(self, rounds: list[tuple[int, Indices]]) -> tuple[NDArray[np.uint64], Indices]:
+        """The `keys` and `tables_before` of a `Join`. With no rounds, one key has no bits."""
+        words = np.array([word for word, keys in rounds for _ in keys] or [0])
+        masks = np.zeros((HEAD, len(words)), np.uint64)
+        if rounds:
+            every = np.concatenate([keys for _, keys in rounds])
+            masks[words % HEAD, np.arange(len(words))] = _masks(every)
+        return masks, np.searchsorted(words, HEAD * np.arange(len(self.sketches) + 1))
+
     def _tables(
         self, entries: Entries, rounds: list[tuple[int, Indices]], bits: int, long: bool, run: Run
     ) -> Iterator[tuple[Entries, Entries]]:
@@ -83,14 +89,14 @@ class Joiner:
         words = np.empty(len(entries) if rounds else 0, np.uint64)
 
         def shuffle(word: int, parts: NDArray[np.uint64], some: slice) -> None:
-            buckets.shuffle_word(self.sketches, word, parts, entries[some], words[some])
+            sorting.shuffle_word(self.sketches, word, parts, entries[some], words[some])
 
         def sort(length: int, number: int) -> tuple[Entries, Entries]:
             """A key that is longer than `bits` is hashed; any other is only shifted."""
             low, out, ends = number * length, np.empty_like(entries), np.zeros(2**bits, np.uint32)
             factor = 0x9E3779B97F4A7C15 if length > bits else 1 << 64 - length - low
             key = tuple(map(np.uint64, (2**length - 1 << low, factor, 64 - bits)))
-            buckets.sort_entries(words, entries, key, ends, out)
+            sorting.sort_entries(words, entries, key, ends, out)
             return out, ends
 
         for word, keys in rounds:
@@ -109,10 +115,7 @@ class Joiner:
         """An asker is in one part, so threads share nothing, and the queries never vary."""
 
         def search(part: tuple[int, int]) -> None:
-            heads, differ = np.zeros((HEAD, LANES), np.uint64), np.empty(64, np.uint64)
-            askers, spans = np.empty(LANES, np.int64), np.empty((LANES, 2), np.int64)
-            starts, ends = np.empty((2, LANES), np.int32)
-            tile = buckets.Tile(heads, askers, starts, ends, spans, differ)
+            tile = buckets.blank_tile()
             run.count(
                 buckets.search_buckets(self.space, join, table, bucketed, *part, tile, run.stop)
             )

@@ -10,7 +10,7 @@ from sublinear._scan.rates import rates
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import SparseRows
-from sublinear_kernels.hashing.buckets import count_differences
+from sublinear_kernels.hashing.sketches import count_differences
 from sublinear_kernels.hashing.tiles import HEAD
 
 from .families import Family, families_for, shape_of
@@ -19,9 +19,9 @@ from .schemes import Menu, Scheme, menu_for
 # Nanoseconds on one core, in each table.
 _TABLE = 60_000.0
 _SORT = 5.0  # an entry
-_GATHER = 5.0
+_GATHER = 10.0
 _ASK = 10.0
-_CONSIDER = 40.0  # a pair whose heads are near
+_CONSIDER = 70.0  # a pair whose heads are near
 
 
 class Work(NamedTuple):

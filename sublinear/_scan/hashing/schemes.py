@@ -39,10 +39,10 @@ class Scheme(NamedTuple):
         return self.rounds * (64 // self.key_bits) if self.key_bits else 1
 
     def shuffles(self, words: int, seed: int) -> list[tuple[int, Indices]]:
-        """For each round, its word, and the bits of its keys, a key to a row."""
+        """For each round, by ascending word: that word, and a row of bits for each key."""
         rng, used = np.random.default_rng([seed, self.key_bits]), 64 - 64 % self.key_bits
         drawn = (rng.permutation(64)[:used].reshape(-1, self.key_bits) for _ in range(self.rounds))
-        return [(turn % words, keys) for turn, keys in enumerate(drawn)]
+        return list(zip(sorted(turn % words for turn in range(self.rounds)), drawn, strict=True))
 
 
 class Menu(NamedTuple):
