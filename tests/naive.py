@@ -22,13 +22,36 @@ def distances(X, metric):
         dots = sum(np.outer(column, column) for column in X.T)
         norms = np.sqrt(np.outer(np.diag(dots), np.diag(dots)))
         cosines = np.clip(dots / np.where(norms > 0, norms, 1), -1, 1)
-        return 1 - cosines if metric == "cosine" else np.arccos(cosines)
+        gaps = 1 - cosines if metric == "cosine" else np.arccos(cosines)
+        first, second = np.nonzero(np.abs(cosines) > 1 - 1e-6)
+        angles = angles_between(X[first], X[second])
+        gaps[first, second] = 2 * np.sin(angles / 2) ** 2 if metric == "cosine" else angles
+        return gaps
+    if metric == "weighted_jaccard":
+        union = sum(np.maximum.outer(column, column) for column in X.T)
+        return cdist(X, X, "cityblock") / np.where(union > 0, union, 1)
     if metric in ("haversine", "great_circle"):
         lat, lon = (np.radians(X) if metric == "great_circle" else X).T
         north, east = (np.sin((angle[:, None] - angle) / 2) ** 2 for angle in (lat, lon))
         half = np.clip(north + np.outer(np.cos(lat), np.cos(lat)) * east, 0, 1)
         return 2 * np.arcsin(np.sqrt(half)) * (6371.0088 if metric == "great_circle" else 1)
     return cdist(X, X, {"manhattan": "cityblock"}.get(metric, metric))
+
+
+def angles_between(A, B):
+    """Kahan's formula, which is accurate at every angle. Rounding alone makes no angle."""
+    A, B = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (A, B))
+    angles = 2 * np.arctan2(np.linalg.norm(A - B, axis=1), np.linalg.norm(A + B, axis=1))
+    return np.where(angles < 2.0**-50, 0, np.where(angles > np.pi - 2.0**-50, np.pi, angles))
+
+
+def exact_distances(X, metric):
+    """All distances between rows of integers, from their exact differences."""
+    X = np.array(X, object)
+    gaps = np.abs(X[:, None] - X).astype(np.float64)
+    if metric == "hamming":
+        return (gaps != 0).mean(axis=2)
+    return np.linalg.norm(gaps, {"euclidean": 2, "manhattan": 1, "chebyshev": np.inf}[metric], 2)
 
 
 def greedy(adjacent, order):

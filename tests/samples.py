@@ -12,6 +12,7 @@ import numpy as np
 import naive
 import sublinear as sl
 from sublinear._input.items.metrics import METRICS
+from sublinear._support.run import Run
 
 NAMES = sorted(METRICS)
 ON_COORDINATES = ["euclidean", "manhattan", "chebyshev", "cosine", "angular", "hamming"]
@@ -28,6 +29,8 @@ def rows_for(metric, n, dims, rng):
         return degrees if metric == "great_circle" else np.radians(degrees)
     if metric.startswith("bit_"):
         return np.packbits(X > 0.5, axis=1)
+    if metric == "weighted_jaccard":
+        return np.maximum(np.round(3 * X) if dims % 2 else X, 0)
     return {"hamming": np.round(X), "jaccard": X > 0.5, "tanimoto": X > 0.5}.get(metric, X)
 
 
@@ -38,6 +41,20 @@ def radius_for(gaps, share):
     while at < len(values) - 2 and values[at + 1] - values[at] < 1e-7 * values[at + 1] + 1e-7:
         at += 1
     return (values[at] + values[at + 1]) / 2
+
+
+def members(X, radius, metric):
+    """The rows that the greedy keeps, from the first on."""
+    graph = sl.radius_graph(X, radius, metric)
+    return sl.greedy_mis(graph, order=range(graph.n)).tolist()
+
+
+def all_distances(source):
+    """The square matrix of a source's exact distances."""
+    with Run() as run:
+        return source.measure(np.indices((source.n,) * 2).reshape(2, -1), run).reshape(
+            source.n, source.n
+        )
 
 
 def check_graph(graph, adjacent, seed=0, **options):

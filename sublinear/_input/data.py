@@ -2,10 +2,12 @@
 
 from typing import Any
 
-from .items.source import Source, as_source
-from .networks.distances import SparseDistances
+from .containers.libraries import is_graph, is_sparse
+from .items.metrics import is_precomputed
+from .items.source import Source, as_source, refuse_batched
+from .networks.distances import SparseDistances, sparse_distances
 from .networks.lists import Lists
-from .networks.network import Network
+from .networks.network import Network, Weight, as_network
 from .stored.detect import as_stored, is_stored
 from .stored.protocol import Stored
 
@@ -13,9 +15,29 @@ Items = Source | Stored
 Data = Items | Network | Lists | SparseDistances
 
 
-def is_path(metric: Any) -> bool:
-    """Whether the distance is that of shortest paths in a graph."""
-    return isinstance(metric, str) and metric == "shortest_path"
+def is_path(X: Any, metric: Any) -> bool:
+    """Whether the distance is that of shortest paths, as it is by default in a graph object."""
+    name = metric if isinstance(metric, str) else None
+    if is_graph(X) and name not in ("euclidean", "shortest_path"):
+        raise TypeError(
+            f"X is a graph, whose metric is 'shortest_path' and not {metric!r}; "
+            "to measure its nodes in another way, give an array or a list of them"
+        )
+    return name == "shortest_path" or is_graph(X)
+
+
+def as_data(
+    X: Any, metric: Any, batched: bool = False, weight: Weight = "weight", *, symmetric: bool = True
+) -> Items | Network | SparseDistances:
+    """Whatever has a distance."""
+    if is_path(X, metric):
+        return as_network(X, weight)
+    if weight not in ("weight", None):
+        raise TypeError(f"weight={weight!r} applies to a graph, not to {type(X).__name__}")
+    if is_precomputed(metric) and is_sparse(X):
+        refuse_batched(metric, batched)
+        return sparse_distances(X)
+    return as_items(X, metric, batched, symmetric=symmetric)
 
 
 def as_items(X: Any, metric: Any, batched: bool = False, *, symmetric: bool = True) -> Items:

@@ -1,25 +1,31 @@
 """The door of the MIS calls: every kind of graph that they take, and its order."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sublinear._support.arrays import Indices
+from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import memory_size, non_negative, whole
 from sublinear._support.public import public
 
 from . import state
 from .containers.indices import permutation
-from .containers.libraries import is_instance, is_sparse
-from .data import Data, as_items, is_path
+from .containers.labelled import aligned
+from .containers.libraries import is_graph, is_sparse
+from .data import Data, as_data
+from .items.doubts import doubt_radius, doubt_values
 from .items.functions import adjacency_function
 from .items.metrics import ADJACENCY
 from .items.source import Source
 from .items.tables import adjacency_table
-from .networks.lists import neighbour_lists, networkx_lists
-from .networks.network import Weight, as_network
+from .networks.distances import SparseDistances
+from .networks.lists import Lists, neighbour_lists, object_lists
+from .networks.network import Network, Weight
 from .networks.nodes import Nodes
+from .networks.objects import nodes_of
+from .stored.protocol import Stored
 
 
 @public
@@ -42,12 +48,13 @@ class Graph:
             "radius": self._radius,
             "n": self.n,
             "labels": self._nodes.labels,
+            "aliases": self._nodes.aliases,
             "memory": self._memory,
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         state.check_version(saved)
-        self._nodes = Nodes(saved["n"], saved["labels"])
+        self._nodes = Nodes(saved["n"], saved["labels"], saved.get("aliases"))
         self._data = state.unpack(saved["data"], self._nodes)
         self._radius, self._memory = saved["radius"], saved["memory"]
 
@@ -69,13 +76,33 @@ def radius_graph(
     `metric` is a name or a function `metric(a, b)`. A `batched` function takes two batches of
     items and returns a distance for each position. `memory` is the working budget if `X` is a
     memory map or a chunked array. The graph refers to `X`, which must not change while in use.
+
+    If `X` is a graph object, the distance is that of shortest paths. `weight` is then the name of
+    an edge attribute, a function of an edge, or None to count edges.
     """
     radius = non_negative(radius, "radius")
-    if is_path(metric):
-        network = as_network(X, weight)
-        return Graph(network, radius, network.nodes)
-    data = as_items(X, metric, batched)
-    return Graph(data, radius, Nodes(data.n), memory)
+    data = as_data(X, metric, batched, weight)
+    if isinstance(data, Network | SparseDistances):
+        return Graph(data, radius, (data if isinstance(data, Network) else data.network).nodes)
+    if not isinstance(data, Source):
+        _doubt_first_rows(data)
+    graph = Graph(data, radius, Nodes(data.n), memory)
+    doubt_radii(graph, np.array([radius]))
+    return graph
+
+
+def doubt_radii(graph: Graph, radii: Floats) -> None:
+    """Warn if a radius joins every pair. A range of them may end at the largest distance."""
+    data = graph._data
+    if len(radii) and not isinstance(data, Network | SparseDistances | Lists):
+        columns = data.columns if isinstance(data, Source) else getattr(data.blank, "width", 0)
+        doubt_radius(radii.max(), data.metric, columns, ends_range=radii.min() < radii.max())
+
+
+def _doubt_first_rows(stored: Stored) -> None:
+    if stored.metric.rows == "sets" and stored.n and stored.array.dtype != bool:
+        with contextlib.suppress(ValueError):  # the first pass will report damage
+            doubt_values(stored.rows(np.arange(min(stored.n, 64))), stored.metric, "X")
 
 
 def implicit_graph(
@@ -91,16 +118,17 @@ def implicit_graph(
 
 
 def as_graph(graph: Any) -> Graph:
-    """A `Graph`, a dense or sparse adjacency matrix, or a networkx graph."""
+    """A `Graph`, a dense or sparse adjacency matrix, or a graph object."""
     if isinstance(graph, Graph):
         return graph
-    if is_instance(graph, "networkx", "Graph"):
-        nodes = Nodes(len(graph), graph)
-        return Graph(networkx_lists(graph), 0.0, nodes)
+    if is_graph(graph):
+        nodes = nodes_of(graph)
+        return Graph(object_lists(graph, nodes), 0.0, nodes)
     if is_sparse(graph):
         return Graph(neighbour_lists(graph), 0.0, Nodes(graph.shape[0]))
-    table = adjacency_table(graph)
-    return Graph(Source(table.n, ADJACENCY, table), 0.0, Nodes(table.n))
+    matrix, labels = aligned(graph, "graph")
+    table = adjacency_table(matrix)
+    return Graph(Source(table.n, ADJACENCY, table), 0.0, Nodes(table.n, aliases=labels))
 
 
 def order_for(graph: Graph, order: Any, rng: np.random.Generator) -> Indices:
@@ -109,5 +137,7 @@ def order_for(graph: Graph, order: Any, rng: np.random.Generator) -> Indices:
         return rng.permutation(graph.n).astype(np.int64, copy=False)
     if isinstance(order, set | frozenset):
         raise TypeError("order must be a sequence, but a set has no order")
-    numbered = order if graph._nodes.labels is None else graph._nodes.number(order, "order")
-    return permutation(numbered, graph.n)
+    nodes = graph._nodes
+    return permutation(
+        nodes.number(order, "order") if nodes.labels or nodes.aliases else order, graph.n
+    )

@@ -7,12 +7,15 @@ import numpy as np
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 
-from .data import as_items, is_path
-from .items.metrics import METRICS
+from .containers.libraries import is_sparse
+from .data import as_data, is_path
+from .items.doubts import doubt_values
+from .items.metrics import METRICS, is_precomputed
 from .items.rows import array_space
 from .items.source import Source
 from .networks.demands import Demands, as_demands
-from .networks.network import Network, Weight, as_network
+from .networks.distances import SparseDistances
+from .networks.network import Network, Weight
 from .networks.nodes import Nodes
 from .stored.protocol import Stored
 
@@ -41,28 +44,34 @@ def as_problem(
     memory: Any = None,
     weight: Weight = "weight",
 ) -> NetworkProblem | PointProblem:
-    """Check the arguments of a forest call. Of stored rows, only the terminals are read."""
-    if is_path(metric):
-        network = as_network(X, weight)
-        return NetworkProblem(network, as_demands(pairs, groups, network.nodes.number))
-    return as_point_problem(X, pairs, groups, metric, batched, memory)
+    """Check the arguments of a forest call. Of stored rows, only the terminals are read.
 
-
-def as_point_problem(
-    X: Any, pairs: Any, groups: Any, metric: Any, batched: bool = False, memory: Any = None
-) -> PointProblem:
-    """`as_problem`, for the calls that take no graph."""
+    Sparse distances are the edges of a network, since no forest can use a pair that is missing.
+    """
     budget = memory_size(memory) or DEFAULT_MEMORY
     if isinstance(metric, str) and METRICS.get(metric) is METRICS["cosine"]:
         raise ValueError("metric 'cosine' breaks the triangle inequality; use 'angular'")
-    if is_path(metric):
-        raise ValueError("metric 'shortest_path' is not available in sublinear.paper")
-    items = as_items(X, metric, batched, symmetric=False)
-    demands = as_demands(pairs, groups, Nodes(items.n).number)
+    data = as_data(X, metric, batched, weight, symmetric=False)
+    data = data.network if isinstance(data, SparseDistances) else data
+    if isinstance(data, Network):
+        return NetworkProblem(data, as_demands(pairs, groups, data.nodes.number))
+    demands = as_demands(pairs, groups, Nodes(data.n).number)
     rows = demands.terminals
-    if isinstance(items, Source):
-        return PointProblem(items, rows, demands)
-    return PointProblem(_read_terminals(items, rows, budget), np.arange(len(rows)), demands)
+    if isinstance(data, Source):
+        return PointProblem(data, rows, demands)
+    return PointProblem(_read_terminals(data, rows, budget), np.arange(len(rows)), demands)
+
+
+def as_point_problem(X: Any, pairs: Any, groups: Any, metric: Any) -> PointProblem:
+    """`as_problem`, for the calls that take no graph."""
+    if is_path(X, metric) or (is_precomputed(metric) and is_sparse(X)):
+        raise ValueError(
+            "graphs ('shortest_path') and sparse distances are not available in sublinear.paper: "
+            "give all distances, with metric='precomputed'"
+        )
+    problem = as_problem(X, pairs, groups, metric)
+    assert isinstance(problem, PointProblem)
+    return problem
 
 
 def _read_terminals(stored: Stored, rows: Indices, memory: int) -> Source:
@@ -73,5 +82,7 @@ def _read_terminals(stored: Stored, rows: Indices, memory: int) -> Source:
         )
     if not len(rows):
         return Source.of_rows(stored.blank, stored.metric)
-    space = array_space(stored.rows(rows).reshape(len(rows), -1), stored.metric, rows)
+    values = stored.rows(rows).reshape(len(rows), -1)
+    space = array_space(values, stored.metric, rows)
+    doubt_values(values, stored.metric, "X")
     return Source.of_rows(space, stored.metric)

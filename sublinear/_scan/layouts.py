@@ -44,7 +44,7 @@ class StripLayout:
 
     def __init__(self, chosen: codes.Sieve) -> None:
         self.sieve = chosen
-        sides = {sieve.NONE: 0, sieve.DOT8: 4}.get(chosen.kind, 1)
+        sides = {sieve.NONE: 0, sieve.DOT8: 4, sieve.COUNT8: 2}.get(chosen.kind, 1)
         self.width = chosen.words + sides
         self.grain = 256 if self.width > 12 else 512
         self.batch = min(4096, max(64, 2**16 // max(self.width, 1)))  # codes that fit in L2
@@ -91,11 +91,13 @@ class CellLayout:
             radii = radii[count:]
         return runs
 
-    def __init__(self, formula: int, dims: int, radii: Floats) -> None:
+    def __init__(self, formula: int, dims: int, radii: Floats, blur: float = 0.0) -> None:
+        """`blur` bounds the error of the distance between two embedded items."""
         self.dims = dims
-        bounds = np.empty(len(radii)), np.empty(len(radii))
-        per_unit, reach = cells.lay_grid(formula, radii, *bounds)
-        self.grid = cells.Grid(per_unit, reach, *bounds)
+        both = np.concatenate([radii - blur, radii + blur])
+        inner, outer = np.empty((2, len(both)))
+        per_unit, reach = cells.lay_grid(formula, both, inner, outer)
+        self.grid = cells.Grid(per_unit, reach, inner[: len(radii)], outer[len(radii) :])
 
     def probes(self, space: Space, ids: Indices) -> NDArray[Any]:
         out = np.zeros((len(ids), cells.KEYS + 2**self.dims))

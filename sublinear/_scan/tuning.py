@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from sublinear._input.containers.integers import is_wide
 from sublinear._input.items.source import Source
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
@@ -20,9 +21,10 @@ _FEWEST_TO_SIEVE = 64  # below this, most vector lanes would be spare
 FEWEST_TO_TRY = 8192  # below this, trying sieves would cost more than a poor one
 _MOST_DIMS = 32768  # more could overflow the 32-bit sums of DOT8
 _SPARSE_DIMS = 256
+_COUNT_DIMS = (256, 32, 64, 128, 1024)
 _FLOAT_SIEVES = (sieve.SQUARE32, sieve.SUM32, sieve.MAX32)
 # Cycles for one word of 16 pairs.
-_CYCLES = {sieve.DOT8: 0.6, sieve.SUM8: 1.3, sieve.DIFFER8: 1.0, sieve.MAX8: 1.2}
+_CYCLES = {sieve.DOT8: 0.6, sieve.SUM8: 1.3, sieve.COUNT8: 1.3, sieve.DIFFER8: 1.0, sieve.MAX8: 1.2}
 
 
 def has_cells(source: Source, radius: float) -> bool:
@@ -33,8 +35,15 @@ def has_cells(source: Source, radius: float) -> bool:
 def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layout:
     """The layout for scans among `ids`, which are in no particular order."""
     if has_cells(source, radii[-1]):
-        return CellLayout(source.metric.formula, source.dims, radii)
+        return CellLayout(source.metric.formula, source.dims, radii, _blur(source))
     return StripLayout(choose_sieve(source, ids, radii[-1], run, len(ids)))
+
+
+def _blur(source: Source) -> float:
+    """Float64 moves a 64-bit integer by up to 1024, and so the gap of two by twice that."""
+    space = source.rows
+    values = space.data if isinstance(space, spaces.SparseRows) else space.left
+    return 2048.0 * source.dims if is_wide(values) else 0.0
 
 
 def choose_sieve(source: Source, ids: Indices, radius: float, run: Run, n: int) -> Sieve:
@@ -84,6 +93,9 @@ def _options(source: Source, sample: Indices) -> list[Sieve]:
         full = min(-(-source.columns // 32), 32 if sparse else _MOST_DIMS)
         sizes = [full, *(words for words in (4, 8, 12, 16, 32) if words < full)]
         return [Sieve(sieve.XOR, words, np.empty(0), 1.0, source.columns) for words in sizes]
+    if kinds == (sieve.COUNT8,):
+        sizes = list(dict.fromkeys(min(dims, source.columns) for dims in _COUNT_DIMS))
+        return [_count_sieve(source, sample, dims) for dims in sizes]
 
     dims = min(source.dims, _SPARSE_DIMS if sparse else _MOST_DIMS)
     points = np.empty((len(sample), dims))
@@ -106,3 +118,14 @@ def _options(source: Source, sample: Indices) -> list[Sieve]:
     if isinstance(space, spaces.Dense):
         floats = min(dims, dims * space.left.itemsize // 4 + 6)
     return [option(kinds[0], used) for used in parts] + [option(k, floats) for k in kinds[1:]]
+
+
+def _count_sieve(source: Source, sample: Indices, dims: int) -> Sieve:
+    """Counts in `dims` groups, scaled so that nearly all of them fit in a byte."""
+    some = sample[:64]
+    points = np.empty((len(some), dims))
+    embed_all(source.rows, some, dims, points)
+    sums = np.sort(points[points > 0])
+    gain = 255 / np.clip(sums[int(0.99 * len(sums))], 1e-300, 1e300) if len(sums) else 1.0
+    gain = float(np.floor(gain) if gain > 1 else gain)  # so that whole counts lose nothing
+    return Sieve(sieve.COUNT8, -(-dims // 4), np.zeros(dims), gain, source.columns)

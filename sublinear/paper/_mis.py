@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sublinear._input.graphs import Graph, as_graph, order_for
 from sublinear._input.items.source import Source
+from sublinear._input.networks.distances import SparseDistances
 from sublinear._input.networks.lists import Lists
 from sublinear._mis.engines.choice import engine_for
 from sublinear._mis.engines.lists import ListEngine
@@ -123,7 +124,7 @@ def first_to_finish(runners: list[Runner], runs: list[Steps]) -> tuple[Runner, f
 
 
 def _runner(graph: Graph, order: Any, rng: np.random.Generator, run: Run) -> Runner:
-    if not isinstance(graph._data, Source | Lists):
+    if not isinstance(graph._data, Source | Lists | SparseDistances):
         raise TypeError("graph must be in memory, and not use 'shortest_path', for sublinear.paper")
     engine = engine_for(graph, order_for(graph, order, rng), run)
     assert isinstance(engine, ScanEngine | ListEngine)

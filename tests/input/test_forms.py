@@ -1,5 +1,7 @@
 """Input as it really comes gives the answer of a clean array, and bad input a clear error."""
 
+from contextlib import nullcontext
+
 import numba
 import numpy as np
 import pandas as pd
@@ -53,7 +55,9 @@ FORMS = {
 def test_every_form_gives_one_answer(form):
     X = FORMS[form](CLEAN)
     for metric, radius in [("euclidean", 1.5), ("jaccard", 0.2)]:
-        given, clean = (sl.radius_graph(data, radius, metric) for data in (X, CLEAN))
+        with pytest.warns(sl.InputWarning) if metric == "jaccard" else nullcontext():
+            given = sl.radius_graph(X, radius, metric)
+        clean = sl.radius_graph(CLEAN != 0 if metric == "jaccard" else CLEAN, radius, metric)
         assert np.array_equal(sl.greedy_mis(given, rng=0), sl.greedy_mis(clean, rng=0))
         assert repr(sl.estimate_mis(given, eps=0.6, rng=0)) == repr(
             sl.estimate_mis(clean, eps=0.6, rng=0)
@@ -85,6 +89,7 @@ def test_a_list_of_64_bit_hashes():
     assert sl.greedy_mis(graph, order=range(4)).tolist() == [0, 1, 3]
 
 
+@pytest.mark.filterwarnings("ignore:X has values from")
 def test_sparse_rows_stay_sparse_and_unchanged():
     data, columns = np.array([1.0, 2, 0, 3, 3]), np.array([10**11, 10**11, 5, 10**11, 7])
     X = sparse.csr_array((data.copy(), columns.copy(), [0, 3, 4, 5]), (3, 10**12))
@@ -153,7 +158,6 @@ BAD_POINTS = [
     ([[0, 0], [-45, 0]], "haversine", "row 1.*takes radians"),
     (CLEAN, "great_circle", r"shape \(n, 2\)"),
     (CLEAN, "bit_hamming", "packed unsigned"),
-    ([[1], [-1]], "bit_jaccard", "row 1 is negative"),
     ([DataStructs.ExplicitBitVect(8), None], "tanimoto", "None in row 1"),
     ([DataStructs.ExplicitBitVect(k) for k in (8, 9)], "tanimoto", "ragged: row 1"),
     (CLEAN, "euclid", "metric 'euclid' is unknown.*chebyshev.*tanimoto"),
@@ -174,7 +178,7 @@ BAD_POINTS = [
 @pytest.mark.parametrize(("X", "metric", "message"), BAD_POINTS, ids=[c[2] for c in BAD_POINTS])
 def test_bad_points(X, metric, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        sl.estimate_mis(sl.radius_graph(X, 1, metric))
+        sl.estimate_mis(sl.radius_graph(X, 0.5, metric))
 
 
 GRAPH = sl.radius_graph(CLEAN[:4], 1)

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import naive_forest as naive
+from sublinear import InputWarning
 from sublinear._input.networks.network import as_network, network_of
 from sublinear._input.networks.nodes import Nodes
 
@@ -16,7 +17,9 @@ def edges_of(network):
     return dict(zip(ends, network.weights.tolist(), strict=True))
 
 
-def test_arrays_match_a_dictionary_of_edges():
+@pytest.mark.parametrize("step", [3, 1000])
+def test_arrays_match_a_dictionary_of_edges(step, monkeypatch):
+    monkeypatch.setattr("sublinear._input.networks.network._STEP", step)
     for seed in range(50):
         rng = np.random.default_rng(seed)
         n, m = rng.integers(1, 12), rng.integers(0, 40)
@@ -60,7 +63,8 @@ def test_networkx_graphs_keep_their_labels(kind):
     graph.add_weighted_edges_from([("a", "a", None), (7, "a", Decimal("0.5"))])
     graph.add_edge(7, (0, 1))
     graph.add_node("alone")
-    network = as_network(graph)
+    with pytest.warns(InputWarning, match="1 of the graph's 4 edges"):
+        network = as_network(graph)
     assert edges_of(network) == {(0, 1): 2.5, (0, 2): 0.5, (1, 2): 1}
     assert network.nodes.name(range(network.n)).tolist() == ["a", (0, 1), 7, "alone"]
 

@@ -1,3 +1,6 @@
+import bz2
+import gzip
+import lzma
 import pickle
 
 import numpy as np
@@ -133,3 +136,17 @@ def test_every_truncation_is_refused(read):
 def test_damaged_lists(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_compressed_files(module, tmp_path, monkeypatch):
+    path, data = tmp_path / "instance", STP.encode("utf-16")
+    path.write_bytes(packed := module.compress(data[:99]) + module.compress(data[99:]))
+    assert_is_the_sample(read_stp(path))
+    path.write_bytes(packed[:-9])
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        read_stp(path)
+    monkeypatch.setattr("sublinear._input.networks.packed_files.MOST_UNPACKED", 2**20)
+    path.write_bytes(module.compress(bytes(2**22))[:-9])  # the damage is never reached
+    with pytest.raises(ValueError, match="more than the limit of 1 MiB"):
+        read_stp(path)

@@ -14,6 +14,8 @@ import naive
 import sublinear as sl
 from samples import NAMES, ON_COORDINATES, check_graph, radius_for, rows_for
 
+pytestmark = pytest.mark.filterwarnings("ignore:radius .* joins every pair")
+
 
 def check(X, radius, metric="euclidean"):
     check_graph(sl.radius_graph(X, radius, metric), naive.distances(X, metric) <= radius)
@@ -29,7 +31,7 @@ def test_every_metric(metric, dims):
 
 
 @pytest.mark.parametrize("dims", [2, 40, 700])
-@pytest.mark.parametrize("metric", [*ON_COORDINATES, "jaccard"])
+@pytest.mark.parametrize("metric", [*ON_COORDINATES, "jaccard", "weighted_jaccard"])
 def test_sparse_rows(metric, dims):
     rng = np.random.default_rng(dims)
     X = rows_for(metric, 500, dims, rng) * (rng.random((500, dims)) < 0.5)
@@ -159,7 +161,8 @@ def test_every_kind_of_graph():
 
 def test_stored_zeros_are_no_edges():
     matrix = sparse.csr_array(([0.0, 1.0], ([0, 1], [1, 2])), (3, 3))
-    assert sl.greedy_mis(matrix, order=[0, 1, 2]).tolist() == [0, 1]
+    with pytest.warns(sl.InputWarning, match="precomputed"):
+        assert sl.greedy_mis(matrix, order=[0, 1, 2]).tolist() == [0, 1]
     assert matrix.nnz == 2
 
 

@@ -2,7 +2,10 @@
 
 Items within `radius` of each other are mapped to vectors within `stretch(metric, radius)`, in
 the metric's own norm (Euclidean for angles and spheres). The same holds for any leading part
-of the vectors.
+of the vectors. Only 64-bit integers land beside their true place, by at most `blur`.
+
+Counts under `weighted_jaccard` are added up in groups, which keeps their total and never widens
+the Manhattan distance.
 """
 
 import math
@@ -19,11 +22,12 @@ from .metrics import (
     EARTH_RADIUS,
     GREAT_CIRCLE,
     MANHATTAN,
+    WEIGHTED_JACCARD,
     on_sphere,
     radians,
     rescale,
 )
-from .spaces import Bits, Dense, RowSpace, SparseRows, value
+from .spaces import Bits, Dense, RowSpace, SparseRows, rounding, value
 
 AHEAD = 8  # rows are fetched from memory this many items before they are needed
 
@@ -84,6 +88,14 @@ def embed(space: Dense, i: int, out: Array) -> None:
         ring = math.cos(lat)
         out[0], out[1], out[2] = ring * math.cos(lon), ring * math.sin(lon), math.sin(lat)
         return
+    if metric == WEIGHTED_JACCARD:
+        for k in range(len(out)):
+            out[k] = 0.0
+        for start in range(0, len(row), len(out)):
+            part = row[start : start + len(out)]
+            for k in range(len(part)):
+                out[k] += value(part[k])
+        return
     first, second = unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
     for k in range(len(out)):
         out[k] = value(row[k]) * first * second
@@ -102,7 +114,7 @@ def _embed_sparse(space: SparseRows, i: int, out: Array) -> None:
         at = scatter(column, len(out))
         if space.width == len(out):
             out[column] = x
-        elif metric == MANHATTAN:
+        elif metric == MANHATTAN or metric == WEIGHTED_JACCARD:
             out[at] += abs(x)
         elif metric == CHEBYSHEV:
             out[at] = max(out[at], abs(x))
@@ -113,6 +125,19 @@ def _embed_sparse(space: SparseRows, i: int, out: Array) -> None:
 @embed.of(Bits)
 def _embed_bits(space: Bits, i: int, out: Array) -> None:
     """Bits are folded instead; see `codes`."""
+
+
+@generic
+def blur(space: Dense | Bits, i: int) -> float:
+    """How far `embed` may put item `i` from its true place, in any norm."""
+    return rounding(space.left[i])
+
+
+@blur.of(SparseRows)
+def _blur_sparse(space: SparseRows, i: int) -> float:
+    """Norms of groups round as well, once for each entry."""
+    row = space.data[space.indptr[i] : space.indptr[i + 1]]
+    return rounding(row) * (1 + 2 * len(row))
 
 
 @generic

@@ -22,9 +22,14 @@ from sublinear_kernels.compiler.jit import as_called, helper, inline
     GREAT_CIRCLE,
     GIVEN,  # the input holds or computes the distances
     ADJACENCY,  # the input says whether two vertices are adjacent: distance 0, or else 1
-) = range(12)
+    WEIGHTED_JACCARD,
+    SINE,  # no metric: the second fold of two rows that are nearly parallel
+) = range(14)
 
 EARTH_RADIUS = 6371.0088  # km
+ROUNDING = 1e-5  # a given distance this far below zero counts as zero
+_NEARLY_ONE = 1 - 1e-6  # a larger cosine has lost too many digits of its angle
+_LEAST_SINE = 2.0**-50  # a smaller one may be nothing but the rounding of the unit vectors
 
 Sums = tuple[float, float, float]
 
@@ -45,26 +50,54 @@ def step(metric: int, sums: Sums, a: float, b: float, scales: tuple[float, float
         return max(x, abs(a - b)), y, z
     if metric == JACCARD:
         return x + ((a != 0) != (b != 0)), y + ((a != 0) | (b != 0)), z
+    if metric == WEIGHTED_JACCARD:
+        return x + abs(a - b) * scales[0], y + max(a, b) * scales[0], z
+    if metric == SINE:
+        gap = a * scales[0] - b * scales[1]
+        return x + gap * gap, y + gap * (a * scales[0]), z
     return x + (a != b), y, z
+
+
+@inline
+def _cosine(sums: Sums) -> float:
+    x, y, z = sums
+    norms = math.sqrt(x * y) if 1e-280 < x * y < 1e280 else math.sqrt(x) * math.sqrt(y)
+    if x == y:
+        norms = x
+    return min(max(z / norms, -1.0), 1.0) if norms > 0 else 0.0
 
 
 @inline
 def finish(metric: int, sums: Sums, width: int, scales: tuple[float, float]) -> float:
     """The distance between two rows of `width` columns."""
-    x, y, z = sums
+    x, y, _ = sums
     if metric == EUCLIDEAN:
         return math.sqrt(x) if scales[0] == 1 else math.sqrt(x) / scales[0]
     if metric == COSINE or metric == ANGULAR:
-        norms = math.sqrt(x * y) if 1e-280 < x * y < 1e280 else math.sqrt(x) * math.sqrt(y)
-        if x == y:
-            norms = x
-        cosine = min(max(z / norms, -1.0), 1.0) if norms > 0 else 0.0
-        return 1.0 - cosine if metric == COSINE else math.acos(cosine)
-    if metric == JACCARD:
+        return 1.0 - _cosine(sums) if metric == COSINE else math.acos(_cosine(sums))
+    if metric == JACCARD or metric == WEIGHTED_JACCARD:
         return x / y if y > 0 else 0.0
     if metric == HAMMING:
         return x / width
     return x
+
+
+@inline
+def nearly_parallel(metric: int, sums: Sums) -> bool:
+    """Whether the distance is an angle that takes a fold of `SINE` to be accurate."""
+    return (metric == COSINE or metric == ANGULAR) and abs(_cosine(sums)) > _NEARLY_ONE
+
+
+@inline
+def finish_sine(metric: int, sums: Sums, opposite: bool) -> float:
+    """The distance from the gap of two unit vectors. Its part across the first is the sine."""
+    square = sums[0] - sums[1] * sums[1]
+    square = square if square > _LEAST_SINE * _LEAST_SINE else 0.0
+    if metric == COSINE:
+        near = square / (1 + math.sqrt(1 - square))
+        return 2 - near if opposite else near
+    near = math.asin(math.sqrt(square))
+    return math.pi - near if opposite else near
 
 
 @inline
@@ -80,6 +113,8 @@ def safe_scales(metric: int, sums: Sums) -> tuple[float, float]:
         return rescale(sums[0]), 1.0
     if metric == COSINE or metric == ANGULAR:
         return rescale(sums[0]), rescale(sums[1])
+    if metric == WEIGHTED_JACCARD:
+        return rescale(sums[1]), 1.0
     return 1.0, 1.0
 
 

@@ -4,6 +4,7 @@ In `distance(space, i, j)`, `i` is the item that asks and `j` the one scanned. T
 and `right`, which are one array unless the data is streamed.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,9 +27,13 @@ from .metrics import (
     ANGULAR,
     COSINE,
     EUCLIDEAN,
+    ROUNDING,
+    SINE,
     Sums,
     arc,
     finish,
+    finish_sine,
+    nearly_parallel,
     on_sphere,
     safe_scales,
     step,
@@ -36,7 +41,7 @@ from .metrics import (
 
 
 class Dense(NamedTuple):
-    """Rows of coordinates."""
+    """Rows of coordinates. They are 64-bit integers only if the metric reads nothing but gaps."""
 
     metric: int
     left: Array
@@ -63,12 +68,16 @@ class SparseRows(NamedTuple):
 
 
 class Table(NamedTuple):
-    """A flat square matrix, or its upper triangle as `scipy.spatial.distance.pdist` gives it."""
+    """A flat square matrix, or its upper triangle as `scipy.spatial.distance.pdist` gives it.
+
+    A square matrix may lack its first `against` rows. Those items are far from each other.
+    """
 
     metric: int
     values: Array
     n: int
     condensed: bool
+    against: int = 0
 
 
 class JittedMetric(NamedTuple):
@@ -77,6 +86,7 @@ class JittedMetric(NamedTuple):
     metric: int
     function: Any
     rows: Array
+    against: int = 0  # how many of the rows an error counts as those of `against`
 
 
 class JittedAdjacency(NamedTuple):
@@ -125,13 +135,43 @@ def _value(stored):  # type: ignore[no-untyped-def]
     return half
 
 
+def operands(a: Any, b: Any) -> tuple[float, float]:
+    """Two stored numbers for `step`. 64-bit integers become their gap and 0, which loses less."""
+    raise NotImplementedError
+
+
+@overload(operands, jit_options=options(forceinline=True))
+def _operands(a, b):  # type: ignore[no-untyped-def]
+    if a in (types.int64, types.uint64):
+        return lambda a, b: (np.float64(np.uint64(max(a, b)) - np.uint64(min(a, b))), 0.0)
+    return lambda a, b: (value(a), value(b))
+
+
+def rounding(row: Array) -> float:
+    """A bound on all that `value` rounds off the numbers of a row."""
+    raise NotImplementedError
+
+
+@overload(rounding, jit_options=options(forceinline=True))
+def _rounding(row):  # type: ignore[no-untyped-def]
+    def of_integers(row):  # type: ignore[no-untyped-def]
+        total = 0.0
+        for k in range(len(row)):
+            size = abs(value(row[k]))
+            total += size * 2.0**-53 if size >= 2.0**53 else 0.0
+        return total
+
+    return of_integers if row.dtype in (types.int64, types.uint64) else lambda row: 0.0
+
+
 @generic
 def fold(space: Dense, metric: int, i: int, j: int, scales: tuple[float, float]) -> Sums:
     """Run a metric's `step` along two rows."""
     sums = (0.0, 0.0, 0.0)
     a, b = space.left[i], space.right[j]
     for k in range(len(a)):
-        sums = step(metric, sums, value(a[k]), value(b[k]), scales)
+        x, y = operands(a[k], b[k])
+        sums = step(metric, sums, x, y, scales)
     return sums
 
 
@@ -139,14 +179,15 @@ def fold(space: Dense, metric: int, i: int, j: int, scales: tuple[float, float])
 def _fold_sparse(
     space: SparseRows, metric: int, i: int, j: int, scales: tuple[float, float]
 ) -> Sums:
-    sums = (0.0, 0.0, 0.0)
+    sums, zero = (0.0, 0.0, 0.0), space.data.dtype.type(0)
     p, q = space.indptr[i], space.indptr[j]
     while p < space.indptr[i + 1] or q < space.indptr[j + 1]:
         first = space.indices[p] if p < space.indptr[i + 1] else space.width
         second = space.indices[q] if q < space.indptr[j + 1] else space.width
-        a = space.data[p] if first <= second else 0.0
-        b = space.data[q] if second <= first else 0.0
-        sums = step(metric, sums, a, b, scales)
+        a = space.data[p] if first <= second else zero
+        b = space.data[q] if second <= first else zero
+        x, y = operands(a, b)
+        sums = step(metric, sums, x, y, scales)
         p += first <= second
         q += second <= first
     return sums
@@ -158,6 +199,11 @@ def _folded(space: Dense | SparseRows, i: int, j: int, width: int) -> float:
     scales = safe_scales(space.metric, sums)
     if scales[0] != 1.0 or scales[1] != 1.0:
         sums = fold(space, space.metric, i, j, scales)
+    if nearly_parallel(space.metric, sums):
+        units = scales[0] / math.sqrt(sums[0]), scales[1] / math.sqrt(sums[1])
+        if max(units) < np.inf:  # as it is, unless a whole row is subnormal
+            units = units[0], math.copysign(units[1], sums[2])
+            return finish_sine(space.metric, fold(space, SINE, i, j, units), sums[2] < 0)
     return finish(space.metric, sums, width, scales)
 
 
@@ -175,7 +221,8 @@ def _loose_sums(metric: int, a: Array, b: Array) -> Sums:
     sums = (0.0, 0.0, 0.0)
     if metric == EUCLIDEAN:
         for k in range(len(a)):
-            sums = step(EUCLIDEAN, sums, value(a[k]), value(b[k]), (1.0, 1.0))
+            x, y = operands(a[k], b[k])
+            sums = step(EUCLIDEAN, sums, x, y, (1.0, 1.0))
     else:
         for k in range(len(a)):
             sums = step(COSINE, sums, value(a[k]), value(b[k]), (1.0, 1.0))
@@ -218,12 +265,15 @@ def _between_bits(space: Bits, i: int, j: int) -> float:
 
 @distance.of(Table)
 def _look_up(space: Table, i: int, j: int) -> float:
-    at = i * space.n + j
+    at, low, high = i * space.n + j, min(i, j), max(i, j)
     if space.condensed:
-        low, high = min(i, j), max(i, j)
         at = low * (2 * space.n - low - 3) // 2 + high - 1
+    elif space.against:
+        if high < space.against:
+            return np.inf
+        at = (high - space.against) * space.n + low
     entry = value(space.values[at])
-    return np.float64(entry == 0) if space.metric == ADJACENCY else entry
+    return np.float64(entry == 0) if space.metric == ADJACENCY else max(entry, 0.0)
 
 
 @allocating
@@ -238,14 +288,14 @@ class BadDistance(Exception):
 @distance.of(JittedMetric)
 def _call_metric(space: JittedMetric, i: int, j: int) -> float:
     result = np.float64(_call(space.function, space.rows[i], space.rows[j], ()))
-    if not 0 <= result < np.inf:
-        _refuse(i, j, result)
-    return result
+    if not -ROUNDING <= result < np.inf:
+        _refuse(i, j, result, space.against)
+    return max(result, 0.0)
 
 
 @allocating
-def _refuse(i: int, j: int, result: float) -> None:
-    raise BadDistance(i, j, result)
+def _refuse(i: int, j: int, result: float, against: int) -> None:
+    raise BadDistance(i, j, result, against)
 
 
 @distance.of(JittedAdjacency)

@@ -17,11 +17,11 @@ from sublinear_kernels.compiler.intrinsics import (
     popcount,
 )
 from sublinear_kernels.compiler.jit import Array, generic, helper, lean_kernel, vectorised
-from sublinear_kernels.distance.embedding import embed, scatter, stretch, warm
-from sublinear_kernels.distance.metrics import BIT_HAMMING, HAMMING, JACCARD
+from sublinear_kernels.distance.embedding import blur, embed, scatter, stretch, warm
+from sublinear_kernels.distance.metrics import BIT_HAMMING, HAMMING, JACCARD, WEIGHTED_JACCARD
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 
-from .sieve import BIAS, DIFFER8, DOT8, ERROR, LENGTH, MAX8, SCALE, SUM8, XOR
+from .sieve import BIAS, COUNT8, DIFFER8, DOT8, ERROR, LENGTH, LOST, MAX8, SCALE, SUM8, XOR
 
 _HUGE = 1e15  # its square, summed over all columns, stays inside float32
 _ROUNDING = 2e-7  # the relative error of a float32 operation, with room to spare
@@ -82,6 +82,17 @@ def _plain_bytes(vector: Array, kind: int, code: Array, out: Array, words: int) 
         out[k] = np.int32(rounded) + 128
         lost += abs(vector[k] - rounded)
     code[words + ERROR] = float_bits(0.501 if kind == MAX8 else lost + 1e-3)
+
+
+@helper
+def _counted_bytes(vector: Array, gain: float, code: Array, out: Array, words: int) -> None:
+    size = lost = 0.0
+    for k in range(len(vector)):
+        size += vector[k] * gain
+        clipped = min(vector[k] * gain, 255.0)
+        out[k] = np.int32(np.rint(clipped))
+        lost += abs(clipped - np.rint(clipped))
+    code[words + ERROR], code[words + LOST] = float_bits(size), float_bits(lost + 1e-3)
 
 
 @helper
@@ -148,6 +159,9 @@ def encode(
         if kind == DIFFER8:
             _hashed_bytes(vector, octets[at])
             continue
+        if kind == COUNT8:
+            _counted_bytes(vector, sieve.gain, code, octets[at], words)
+            continue
         narrow = kind == SUM8 or kind == MAX8
         largest = _normalise(vector, sieve.centre, sieve.gain, 127.0 if narrow else _HUGE)
         if kind == DOT8:
@@ -156,13 +170,16 @@ def encode(
             _plain_bytes(vector, kind, code, octets[at], words)
         else:
             _floats(vector, code, words)
+        if moved := blur(space, ids[at]):
+            code[words + ERROR] = float_bits(bits_float(code[words + ERROR]) + moved * sieve.gain)
 
 
 @helper
 def aim(sieve: Sieve, metric: int, radius: float, probes: Array, aims: Array, a: int) -> None:
     """Set the reach and slope with which asker `a` passes all targets within `radius`."""
     error, slack = bits_float(probes[a, sieve.words + ERROR]), 1 + _ROUNDING * (sieve.words + 16)
-    if metric == JACCARD:  # |A xor B| <= r / (2 - r) * (|A| + |B|), and the "error" is the size
+    if metric == JACCARD or metric == WEIGHTED_JACCARD:
+        # |A - B| <= r / (2 - r) * (|A| + |B|) in the Manhattan norm, and the "error" is the size
         slope = min(radius, 1.0) / (2 - min(radius, 1.0))
         reach = slope * error
     elif metric == HAMMING or metric == BIT_HAMMING:

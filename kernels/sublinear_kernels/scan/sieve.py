@@ -6,8 +6,9 @@ in registers. Numba's loop vectoriser cannot keep such a tile, so it is written 
 code, which LLVM lowers to whatever the CPU has.
 
 A code is its words, then side values: the error of the encoding and, for DOT8, a squared length,
-a scale and a bias. A pair passes if its gap is at most `reach + slope * error`, where `reach`
-and `slope` are the asker's and `error` is the target's.
+a scale and a bias. For sets and counts, the size stands in place of the error, and COUNT8 takes
+its own errors off the gap. A pair passes if its gap is at most `reach + slope * error`, where
+`reach` and `slope` are the asker's and `error` is the target's.
 """
 
 import functools
@@ -26,8 +27,9 @@ from sublinear_kernels.compiler.vectors import FLOATS, I32, I64, LANES, WORDS, V
 
 STRIP = 32
 
-NONE, DOT8, SQUARE32, SUM8, SUM32, MAX8, MAX32, DIFFER8, XOR = range(9)
+NONE, DOT8, SQUARE32, SUM8, SUM32, MAX8, MAX32, DIFFER8, XOR, COUNT8 = range(10)
 ERROR, LENGTH, SCALE, BIAS = range(4)  # the side values
+LOST = 1  # the second of COUNT8
 
 
 def _heights(context: Any) -> tuple[int, ...]:
@@ -63,6 +65,9 @@ class _Sums(Vectors):
         if not self.counts_words:
             self.steps[XOR] = lambda s, t, q: b.add(s, self.bytes("ctpop", b.xor(t, q)))
             self.narrow[XOR] = 31, self.add_bytes
+        self.steps[COUNT8] = self.steps[SUM8]
+        if SUM8 in self.narrow:
+            self.narrow[COUNT8] = self.narrow[SUM8]
 
     def gap(self, kind: int, sums: Any, target: Callable, asker: Callable) -> Any:
         """The sums as a float32 distance; squared for DOT8 and SQUARE32."""
@@ -72,6 +77,9 @@ class _Sums(Vectors):
             scale = b.fmul(self.real(target(SCALE)), self.real(asker(SCALE)))
             lengths = b.fadd(self.real(target(LENGTH)), self.real(asker(LENGTH)))
             return self.floats("fmuladd", b.fneg(dot), scale, lengths)
+        if kind == COUNT8:
+            lost = b.fadd(self.real(target(LOST)), self.real(asker(LOST)))
+            return b.fsub(b.sitofp(sums, FLOATS), lost)
         if kind == MAX8:
             for shift in (16, 8):
                 sums = self.bytes("umax", sums, b.lshr(sums, filled(WORDS, shift)))

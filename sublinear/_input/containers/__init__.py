@@ -1,1 +1,1 @@
-"""Other libraries' lists, frames and arrays, as NumPy arrays."""
+"""Other libraries' lists, frames, tensors and geometries, as NumPy arrays."""

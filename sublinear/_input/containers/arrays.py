@@ -6,17 +6,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .libraries import is_instance
+from sublinear._support.warning import warn
+
+from .frames import Frame, unwrapped
+from .frames import is_column as is_column
+from .integers import WHOLE
+from .libraries import is_fingerprint
+
+_FIXES: dict[type, str] = {
+    str: "; hex strings need 'bit_hamming' or 'bit_jaccard', and other text a function",
+    set: "; sets need 'jaccard'",
+    frozenset: "; sets need 'jaccard'",
+    dict: "; counts by key need 'weighted_jaccard'",
+}
 
 
 def as_array(X: Any, name: str) -> NDArray[Any]:
     """`X` as an array of real numbers or Booleans. It may share memory with `X`."""
-    if is_instance(X, "pandas", "DataFrame"):
-        return _from_columns([X.iloc[:, k] for k in range(X.shape[1])], len(X), name)
-    if is_instance(X, "polars", "DataFrame"):
-        return _from_columns(X.get_columns(), len(X), name)
-    if is_column(X):
-        return _from_column(X, name)
+    X = unwrapped(X, name)
+    if isinstance(X, Frame):
+        parts = as_parts(X, name)
+        return np.column_stack(parts) if parts else np.empty((X.n, 0))
     if np.ma.is_masked(X):
         raise ValueError(f"{name} has a masked value in row {np.argwhere(X.mask)[0, 0]}")
     if isinstance(X, str | bytes | dict | set | frozenset) or not hasattr(X, "__len__"):
@@ -26,53 +36,75 @@ def as_array(X: Any, name: str) -> NDArray[Any]:
     array = np.asarray(X)
     if array.dtype.kind in "OUST" and array.ndim:
         return _from_rows(array.tolist(), name)
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
-    return array
+    if not is_real(array.dtype):
+        fix = "; give times as integers, in the radius's unit" if array.dtype.kind in "mM" else ""
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}{fix}")
+    return native(array)
 
 
-def is_column(X: Any) -> bool:
-    """Whether this is a pandas or polars Series."""
-    return is_instance(X, "pandas", "Series") or is_instance(X, "polars", "Series")
+def as_parts(frame: Frame, name: str) -> list[NDArray[Any]]:
+    """Each column of a frame as an array of its own type."""
+    parts = []
+    for k in range(len(frame.names)):
+        column, title = frame.column(k, name)
+        parts.append(as_array(column, title))
+        check_finite(parts[k], title)
+    return parts
 
 
-def is_fingerprint(item: Any) -> bool:
-    """Whether this is an RDKit bit vector."""
-    kinds = ("ExplicitBitVect", "SparseBitVect")
-    return any(is_instance(item, "rdkit.DataStructs", kind) for kind in kinds)
+def is_real(dtype: np.dtype[Any]) -> bool:
+    """Whether this is a type of real numbers: NumPy's own, or an added one such as bfloat16."""
+    return np.can_cast(dtype, np.float32) if dtype.isbuiltin == 2 else dtype.kind in "biuf"
 
 
-def _from_columns(columns: list[Any], n: int, name: str) -> NDArray[Any]:
-    parts = [_from_column(column, f"column {column.name!r} of {name}") for column in columns]
-    return np.column_stack(parts) if parts else np.empty((n, 0))
-
-
-def _from_column(column: Any, name: str) -> NDArray[Any]:
-    missing = np.asarray(column.isna() if hasattr(column, "isna") else column.is_null())
-    if missing.any():
-        raise ValueError(f"{name} has a missing value (NaN or null) in row {missing.argmax()}")
-    array = as_array(column.to_numpy(), name)
-    check_finite(array, name)
-    return array
+def native(array: NDArray[Any]) -> NDArray[Any]:
+    """The same real numbers in one of NumPy's own types."""
+    return array.astype(np.float32) if array.dtype.isbuiltin == 2 else array
 
 
 def _from_rows(rows: Any, name: str) -> NDArray[Any]:
+    samples = dict(zip(map(type, rows), rows, strict=True)).values()
     try:
-        if not any(isinstance(row, np.ma.MaskedArray) or is_fingerprint(row) for row in rows):
-            array = np.asarray(rows)
-            if array.dtype == float and array.size and 0 <= array.min() and array.max() >= 2**63:
-                if all(isinstance(item, numbers.Integral) for item in np.array(rows, object).flat):
-                    return np.array(rows, np.uint64)  # 64-bit hashes, which NumPy would round
-            if array.dtype.kind in "biuf":
-                return array
-    except (TypeError, ValueError):
+        if not any(isinstance(row, np.ma.MaskedArray) or is_fingerprint(row) for row in samples):
+            if is_real((array := np.asarray(rows)).dtype):
+                return _unrounded(native(array), rows, name)
+    except (TypeError, ValueError, RuntimeError):
         pass  # going row by row finds the cause
     checked = [_one_row(row, at, name) for at, row in enumerate(rows)]
     for at, row in enumerate(checked):
         if row.shape != checked[0].shape:
             sizes = f"row {at} has {row.size} values, and row 0 has {checked[0].size}"
             raise ValueError(f"{name} is ragged: {sizes}")
-    return np.array(checked)
+    return _unrounded(np.array(checked), rows, name)
+
+
+def _unrounded(array: NDArray[Any], rows: Any, name: str) -> NDArray[Any]:
+    """`array`, or 64-bit integers if NumPy has rounded some to make it from `rows`."""
+    if (
+        array.dtype != float
+        or not WHOLE <= max(array.max(initial=0), -array.min(initial=0)) < 1e300
+    ):
+        return array
+    items = [
+        item.item() if isinstance(item, np.generic) else item
+        for item in np.array(rows, object).flat
+    ]
+    if not any(isinstance(item, int) and item != float(item) for item in items):
+        return array
+    if (array == np.rint(array)).all():
+        for kind in (np.int64, np.uint64):
+            if np.iinfo(kind).min <= min(items) and max(items) <= np.iinfo(kind).max:
+                return np.array(list(map(int, items)), kind).reshape(array.shape)
+    warn_of_rounding(name)
+    return array
+
+
+def warn_of_rounding(name: str) -> None:
+    """Say that no one type holds the values."""
+    warn(
+        f"{name} has integers beyond 2**53 that are rounded to float64, as no 64-bit type holds "
+        "all the values: make all columns int64, or all uint64"
+    )
 
 
 def _one_row(row: Any, at: int, name: str) -> NDArray[Any]:
@@ -80,16 +112,31 @@ def _one_row(row: Any, at: int, name: str) -> NDArray[Any]:
         return np.frombuffer(row.ToBitString().encode(), np.uint8) == ord("1")
     if np.ma.is_masked(row):
         raise ValueError(f"{name} has a masked value in row {at}")
-    if isinstance(row, np.ndarray) and row.dtype.kind in "biuf":
-        return np.asarray(row)
+    row = unwrapped(row, f"row {at} of {name}")
+    if isinstance(row, np.ndarray) and is_real(row.dtype):
+        return native(np.asarray(row))
     values = np.array(row, object)
     for column, item in enumerate(values.flat):
         where = f"row {at}, column {column}" if values.ndim else f"row {at}"
         if item is None or type(item).__name__ in ("NAType", "NaTType"):
             raise ValueError(f"{name} has a missing value in {where}")
         if isinstance(item, complex) or not isinstance(item, numbers.Number | np.bool_):
-            raise TypeError(f"{name} must hold real numbers, but has {item!r} in {where}")
+            fix = "" if values.ndim else _FIXES.get(type(item), "")
+            raise TypeError(f"{name} must hold real numbers, but has {item!r:.80} in {where}{fix}")
     return values.astype(np.float64)
+
+
+def listed(values: Any, name: str) -> list[Any]:
+    """The items of a collection or column, or the rows of a frame, as Python objects."""
+    values = unwrapped(values, name)
+    if isinstance(values, Frame):
+        columns = [listed(*values.column(k, name)) for k in range(len(values.names))]
+        return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+    return (
+        values.tolist()
+        if isinstance(values, np.ndarray) and values.dtype.kind not in "mM"
+        else list(values)
+    )
 
 
 def blocks(array: NDArray[Any]) -> list[slice]:

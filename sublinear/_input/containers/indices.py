@@ -7,11 +7,12 @@ import numpy as np
 
 from sublinear._support.arrays import Indices
 
+from .frames import Frame, sole_column
+
 
 def indices(values: Any, name: str, n: int) -> Indices:
     """Numbers in `range(n)`, in any shape. Whole-number floats count."""
-    if isinstance(values, set | frozenset) or hasattr(values, "__next__"):
-        values = list(values)
+    values = _plain(values, name)
     if np.ma.is_masked(values):
         row = np.argwhere(np.atleast_1d(values.mask))[0, 0]
         raise ValueError(f"{name} has a masked value in row {row}")
@@ -38,6 +39,20 @@ def indices(values: Any, name: str, n: int) -> Indices:
             f"{name} has {value} in row {where[0]}, which is not a whole number from 0 to {n - 1}"
         )
     return numeric.astype(np.int64)
+
+
+def _plain(values: Any, name: str) -> Any:
+    """What `numpy.asarray` reads rightly. A column of tuples becomes a list of them."""
+    values = sole_column(values, name)[0]
+    if isinstance(values, Frame):
+        columns = [values.column(k, name)[0] for k in range(len(values.names))]
+        return np.column_stack(columns) if columns else []
+    if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1:
+        if len(values) and isinstance(values[0], tuple | list | np.ndarray):
+            return values.tolist()
+    if isinstance(values, set | frozenset) or hasattr(values, "__next__"):
+        return list(values)
+    return values
 
 
 def permutation(order: Any, n: int) -> Indices:

@@ -1,5 +1,7 @@
 """Users' own `metric` and `adjacent` functions, compiled or plain."""
 
+import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -8,20 +10,30 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.containers.arrays import check_finite, is_column
+from sublinear._input.containers.arrays import as_array, check_finite, is_real, listed
+from sublinear._input.containers.arrow import is_arrow
+from sublinear._input.containers.frames import Frame, is_column, unwrapped
+from sublinear._input.containers.integers import common_type
 from sublinear._input.containers.libraries import is_instance, is_sparse
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear_kernels.compiler.internals import result_type, takes_any_types
-from sublinear_kernels.distance.metrics import ADJACENCY, GIVEN
+from sublinear_kernels.distance.metrics import ADJACENCY, GIVEN, ROUNDING
 from sublinear_kernels.distance.spaces import BadDistance, Callback, JittedAdjacency, JittedMetric
 
-from .rows import as_rows
+from .doubts import doubt_function
+from .forms import numeric_rows
+from .joining import check_widths, joined, occupied
 
 
-def no_distance(i: int, j: int, result: Any) -> ValueError:
+def no_distance(i: int, j: int, result: Any, against: int) -> ValueError:
     """The error for a metric that returned NaN, infinity or a negative number."""
+    rows = f"rows {i} and {j}"
+    if against:
+        ends = (f"row {k} of against" if k < against else f"row {k - against} of X" for k in (i, j))
+        rows = " and ".join(ends)
     return ValueError(
-        f"metric returned {result} for rows {i} and {j}, but a distance is finite and not negative"
+        f"metric returned {result} for {rows}, but a distance is finite and not negative; "
+        "if it is a similarity, return 1 minus it"
     )
 
 
@@ -36,7 +48,7 @@ class named_errors:
             raise no_distance(*error.args) from None
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class PythonFunction:
     """`function(a, b, *args)`, on `items`, or on vertex numbers if there are none."""
 
@@ -44,21 +56,31 @@ class PythonFunction:
     items: Any
     args: tuple[Any, ...]
     batched: bool
+    against: int = 0  # how many of the items an error counts as those of `against`
+    doubted: bool = False  # whether it has been asked about an item and itself
 
     def __call__(self, first: Indices, second: Indices) -> Floats:
         """The distances of some pairs: for `adjacent`, 0 if it is true and else 1."""
+        values = self._ask(first, second)
+        if self.items is None:
+            return (values == 0).astype(np.float64)
+        if not (good := (values >= -ROUNDING) & (values < np.inf)).all():
+            at = good.argmin()
+            raise no_distance(first[at], second[at], values[at], self.against)
+        # A call is dear, so a function whose answers are all counts is taken for a distance.
+        if not self.doubted and (odd := (values < 1) | (values % 1 != 0)).any():
+            self.doubted, at = True, odd.argmax()
+            pair = first[at], second[at]
+            doubt_function(lambda i: self._ask(*np.full((2, 1), i))[0], pair, lambda: values[at])
+        return np.maximum(values, 0.0)
+
+    def _ask(self, first: Indices, second: Indices) -> Floats:
         a, b = self._pick(first), self._pick(second)
         if self.batched:
             results = self.function(a, b, *self.args)
         else:
             results = [self.function(x, y, *self.args) for x, y in zip(a, b, strict=True)]
-        values = self._checked(results, first, second)
-        if self.items is None:
-            return (values == 0).astype(np.float64)
-        if not (good := (values >= 0) & (values < np.inf)).all():
-            at = good.argmin()
-            raise no_distance(first[at], second[at], values[at])
-        return values
+        return self._checked(results, first, second)
 
     def _pick(self, ids: Indices) -> Any:
         if self.items is None:
@@ -115,15 +137,20 @@ def adjacency_function(adjacent: Any, args: Any, batched: bool) -> JittedAdjacen
 
 
 def metric_function(
-    X: Any, metric: Any, batched: bool
-) -> tuple[JittedMetric | PythonFunction, int]:
-    """The space of `metric(a, b)` on the items of `X`, and their number."""
+    inputs: dict[str, Any], metric: Any, batched: bool
+) -> tuple[JittedMetric | PythonFunction, list[int]]:
+    """The space of `metric(a, b)` on the items of each named input in turn, and their numbers."""
     if batched or not numba.extending.is_jitted(metric):
-        items = _items(X)
-        n = items.shape[0] if is_sparse(items) else len(items)
-        return PythonFunction(metric, items, (), batched), n
-    array = as_rows(X)
-    check_finite(array, "X")
+        items = {name: _items(X, name) for name, X in _by_name(inputs).items()}
+        sizes = [some.shape[0] if is_sparse(some) else len(some) for some in items.values()]
+        chained = _chained(occupied(items, sizes))
+        return PythonFunction(metric, chained, (), batched, sum(sizes[:-1])), sizes
+    forms = {name: numeric_rows(X, name) for name, X in inputs.items()}
+    for name, form in forms.items():
+        for part in form.parts:
+            check_finite(part, name)
+    sizes = [form.shape[0] for form in forms.values()]
+    array = joined(occupied(forms, sizes))
     half = array.dtype.kind == "f" and array.itemsize == 2
     dtype = np.float32 if half else array.dtype.newbyteorder("=")
     # A function with a declared signature refuses read-only rows.
@@ -133,28 +160,74 @@ def metric_function(
         else np.require(array, dtype, ["C", "A", "W"])
     )
     _check_compiles(metric, "metric", (rows.ravel(),) * 2)
-    return JittedMetric(GIVEN, metric, rows), len(rows)
+    if len(rows) > 1:
+        doubt_function(
+            lambda i: metric(rows[i], rows[i]), (0, -1), lambda: metric(rows[0], rows[-1])
+        )
+    return JittedMetric(GIVEN, metric, rows, sum(sizes[:-1])), sizes
 
 
-def _items(X: Any) -> Any:
+def _by_name(inputs: dict[str, Any]) -> dict[str, Any]:
+    """Frames with the same names get the order of columns that the last has."""
+    names = [list(getattr(X, "column_names", getattr(X, "columns", ()))) for X in inputs.values()]
+    if len(names) == 1 or names[0] == names[1] or Counter(names[0]) != Counter(names[1]):
+        return inputs
+    name, X = next(iter(inputs.items()))
+    return inputs | {name: X.select(names[1]) if hasattr(X, "select") else X[names[1]]}
+
+
+def _items(X: Any, name: str) -> Any:
     """Something that a position indexes."""
     if is_sparse(X):
         return X.tocsr()
-    if is_column(X):
-        return X.to_list()
     if is_instance(X, "pandas", "DataFrame") or is_instance(X, "polars", "DataFrame"):
         X = X.to_numpy()
+    elif is_column(X) and hasattr(X, "to_list"):
+        return X.to_list()
+    elif is_arrow(X) or not hasattr(X, "__getitem__"):
+        X = unwrapped(X, name)
+        X = _frame_items(X, name) if isinstance(X, Frame) else X
     if np.ma.is_masked(X):
-        as_rows(X)  # names the row
+        as_array(X, name)  # names the row
     if isinstance(X, np.ndarray) and X.ndim:
         array: NDArray[Any] = frozen(X)
-        check_finite(array, "X")
+        check_finite(array, name)
         return array
     if isinstance(X, dict | np.ndarray) or not (
         hasattr(X, "__len__") and hasattr(X, "__getitem__")
     ):
-        raise TypeError(f"X must be a sequence, not {type(X).__name__}")
+        raise TypeError(f"{name} must be a sequence, not {type(X).__name__}")
     return X
+
+
+def _frame_items(frame: Frame, name: str) -> Any:
+    try:
+        return joined({name: numeric_rows(frame, name)})
+    except TypeError:  # not all are numbers
+        return listed(frame, name)
+
+
+def _chained(inputs: dict[str, Any]) -> Any:
+    """The items of each input in turn: an array or a sparse matrix if all are, or else a list."""
+    parts = list(inputs.values())
+    if len(parts) == 1:
+        return parts[0]
+    if all(isinstance(part, np.ndarray) or is_sparse(part) for part in parts):
+        check_widths({name: math.prod(part.shape[1:]) for name, part in inputs.items()})
+    if any(map(is_sparse, parts)):
+        from scipy.sparse import csr_array, vstack
+
+        return vstack([part if is_sparse(part) else csr_array(part) for part in parts], "csr")
+    if isinstance(parts[-1], np.ndarray) and is_real(parts[-1].dtype):
+        parts = [as_array(part, name) for name, part in inputs.items()]
+        check_widths(
+            {name: math.prod(part.shape[1:]) for name, part in zip(inputs, parts, strict=True)}
+        )
+        parts = [part.reshape(-1, *parts[-1].shape[1:]) for part in parts]
+        return frozen(np.concatenate(parts, dtype=common_type(parts) or object, casting="unsafe"))
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return frozen(np.concatenate(parts))
+    return [part[i] for part in parts for i in range(len(part))]
 
 
 def _check_compiles(function: Any, name: str, args: tuple[Any, ...]) -> None:

@@ -9,9 +9,10 @@ from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
 
+from .forms import read_rows
 from .functions import PythonFunction, metric_function, named_errors
-from .metrics import GIVEN, Metric, metric_named
-from .rows import row_space
+from .joining import row_space
+from .metrics import GIVEN, Metric, is_precomputed, metric_named
 from .tables import distance_table
 
 
@@ -82,12 +83,17 @@ class Source:
 def as_source(X: Any, metric: Any, batched: bool = False, *, symmetric: bool = True) -> Source:
     """Check `X` and `metric`. `symmetric` asks to refuse a precomputed matrix that is not."""
     if callable(metric):
-        space, n = metric_function(X, metric, batched)
-        return Source(n, GIVEN, space)
-    if batched:
-        raise TypeError(f"batched applies to a metric that is a function, not to {metric!r}")
-    if isinstance(metric, str) and metric == "precomputed":
+        space, sizes = metric_function({"X": X}, metric, batched)
+        return Source(sum(sizes), GIVEN, space)
+    refuse_batched(metric, batched)
+    if is_precomputed(metric):
         table = distance_table(X, symmetric=symmetric)
         return Source(table.n, GIVEN, table)
     named = metric_named(metric)
-    return Source.of_rows(row_space(X, named), named)
+    return Source.of_rows(row_space({"X": read_rows(X, named, "X")}, named), named)
+
+
+def refuse_batched(metric: Any, batched: bool) -> None:
+    """Only a function can be batched."""
+    if batched:
+        raise TypeError(f"batched applies to a metric that is a function, not to {metric!r}")

@@ -2,16 +2,36 @@
 
 from typing import Any
 
-import numpy as np
+from sublinear._input.containers.libraries import is_graph, is_sparse
+from sublinear._input.containers.places import geometry_of
 
-from .metrics import metric_named
-from .rows import array_space, as_rows
-from .source import Source
+from .forms import read_rows
+from .functions import metric_function
+from .joining import row_space
+from .metrics import GIVEN, is_precomputed, metric_named
+from .source import Source, refuse_batched
+from .tables import stacked_table
 
 
 def stacked_source(against: Any, X: Any, metric: Any, batched: bool) -> tuple[Source, int]:
-    """The items of both, and how many of them come from `against`."""
-    first, second, named = as_rows(against), as_rows(X), metric_named(metric)
-    if first.shape[1] != second.shape[1]:
-        raise ValueError(f"against has {first.shape[1]} columns, but X has {second.shape[1]}")
-    return Source.of_rows(array_space(np.concatenate([first, second]), named), named), len(first)
+    """The items of both, and how many of them come from `against`.
+
+    For `precomputed`, `against` has a row of distances for each row of `X`.
+    """
+    inputs = {"against": against, "X": X}
+    for name, given in inputs.items():
+        if is_graph(given) or (is_sparse(given) and is_precomputed(metric)):
+            raise TypeError(f"against needs rows or dense distances, but {name} lists edges")
+    if callable(metric):
+        space, (m, n) = metric_function(inputs, metric, batched)
+        return Source(m + n, GIVEN, space), m
+    refuse_batched(metric, batched)
+    if is_precomputed(metric):
+        table = stacked_table(against, X)
+        return Source(table.n, GIVEN, table), table.against
+    named = metric_named(metric)
+    first, second = (getattr(geometry_of(given), "crs", None) for given in inputs.values())
+    if named.rows != "sphere" and first and second and first != second:
+        raise ValueError("against has another CRS than X: give against.to_crs(X.crs)")
+    forms = {name: read_rows(given, named, name) for name, given in inputs.items()}
+    return Source.of_rows(row_space(forms, named), named), forms["against"].shape[0]

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._input.containers.arrays import as_array, blocks, check_finite
-from sublinear._input.containers.libraries import is_sparse
-from sublinear_kernels.distance.metrics import ADJACENCY, GIVEN
+from sublinear._input.containers.labelled import aligned
+from sublinear_kernels.distance.metrics import ADJACENCY, GIVEN, ROUNDING
 from sublinear_kernels.distance.spaces import Table
 
-from .rows import for_kernels
+from .doubts import doubt_diagonal, sample
+from .rows import for_kernels, kernel_type
 
 _FULL_CHECK = 4096  # rows; a larger matrix is checked for symmetry on a sample
 
@@ -41,9 +42,61 @@ def adjacency_table(graph: Any) -> Table:
 
 def distance_table(X: Any, *, symmetric: bool) -> Table:
     """A square or condensed matrix of distances. `symmetric` asks to refuse one that is not."""
-    if is_sparse(X):
-        raise TypeError("X must be dense for 'precomputed'; a sparse graph needs 'shortest_path'")
-    values = as_array(X, "X")
+    values, n = _distances(X, symmetric)
+    return Table(GIVEN, for_kernels(values).ravel(), n, values.ndim == 1)
+
+
+def stacked_table(against: Any, X: Any) -> Table:
+    """The distances from each row of `X` to the columns of `against`, and then to those of `X`."""
+    (own, n), others = _distances(X, True), as_array(against, "against")
+    others = others if others.size or (others.ndim == 2 and len(others) == n) else np.empty((n, 0))
+    if others.ndim != 2 or len(others) != n:
+        raise ValueError(
+            f"against must have shape ({n}, m) for 'precomputed', with a row of distances for "
+            f"each row of X, not {others.shape}"
+        )
+    if not (m := others.shape[1]):
+        return Table(GIVEN, for_kernels(own).ravel(), n, own.ndim == 1)
+    check_finite(others, "against")
+    _check_sign(others, "against")
+    values = np.zeros((n, m + n), kernel_type(np.result_type(own, others)))
+    values[:, :m] = others
+    if own.ndim == 2:
+        values[:, m:] = own
+    else:  # a table that lacks rows is read below its diagonal only
+        for i in range(n - 1):
+            values[i + 1 :, m + i] = own[i * (2 * n - i - 1) // 2 :][: n - 1 - i]
+    return Table(GIVEN, for_kernels(values).ravel(), m + n, False, m)
+
+
+def below_rounding(values: NDArray[Any]) -> bool:
+    """Whether some distance is further below zero than rounding explains."""
+    if (least := float(values.min(initial=0))) == 0 or values.dtype.kind != "f":
+        return least < 0
+    return -least > _rounding(values)
+
+
+def negative_distance(name: str, value: float, row: int) -> ValueError:
+    """The error for such a distance."""
+    return ValueError(
+        f"{name} has the negative distance {value} in row {row}; "
+        "if it holds similarities, give 1 minus them"
+    )
+
+
+def _rounding(values: NDArray[Any]) -> float:
+    precision = max(ROUNDING, 4 * float(np.finfo(values.dtype).eps))
+    return precision * max(1.0, float(np.median(sample(values))))
+
+
+def _check_sign(values: NDArray[Any], name: str) -> None:
+    if below_rounding(values):
+        where = np.unravel_index(values.argmin(), values.shape)
+        raise negative_distance(name, values[where], int(where[0]))
+
+
+def _distances(X: Any, symmetric: bool) -> tuple[NDArray[Any], int]:
+    values = as_array(aligned(X, "X")[0], "X")
     condensed = values.ndim == 1
     n = (1 + math.isqrt(1 + 8 * values.size)) // 2 if condensed else math.isqrt(values.size)
     if values.shape != ((n * (n - 1) // 2,) if condensed else (n, n)):
@@ -51,12 +104,12 @@ def distance_table(X: Any, *, symmetric: bool) -> Table:
             f"X must be a square or condensed matrix of distances, not of shape {values.shape}"
         )
     check_finite(values, "X")
-    if values.min(initial=0) < 0:
-        where = np.unravel_index(values.argmin(), values.shape)
-        raise ValueError(f"X has the negative distance {values[where]} in row {where[0]}")
+    _check_sign(values, "X")
     if symmetric and not condensed:
         _check_symmetry(values, "X")
-    return Table(GIVEN, for_kernels(values).ravel(), n, condensed)
+    if not condensed:
+        doubt_diagonal(values.diagonal(), values)
+    return values, n
 
 
 def _check_symmetry(matrix: NDArray[Any], name: str) -> None:
@@ -69,7 +122,11 @@ def _check_symmetry(matrix: NDArray[Any], name: str) -> None:
         if np.array_equal(across, down):
             continue
         across, down = across.astype(np.float64), down.astype(np.float64)
-        odd = np.abs(across - down) > 1e-5 * np.maximum(across, down) + 1e-7 * across.mean()
+        larger = np.maximum(across, down)
+        odd = np.abs(across - down) > 1e-5 * larger + 1e-7 * np.abs(across).mean()
+        odd &= across != down
+        if odd.any() and matrix.dtype.kind == "f":  # one of the two may have been rounded below 0
+            odd &= (np.minimum(across, down) >= 0) | (larger > _rounding(matrix))
         if odd.any():
             k, j = np.argwhere(odd)[0]
             raise ValueError(

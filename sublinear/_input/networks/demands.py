@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._input.containers.arrays import listed
+from sublinear._input.containers.arrow import is_arrow
+from sublinear._input.containers.frames import is_column
 from sublinear._support.arrays import Indices
 
 
@@ -44,6 +47,11 @@ def _checked_pairs(pairs: Any, number: Callable[[Any, str], Indices]) -> Indices
 
 
 def _stars(groups: Any, number: Callable[[Any, str], Indices]) -> Indices:
+    groups = (
+        listed(groups, "groups")
+        if is_column(groups) or (is_arrow(groups) and not hasattr(groups, "columns"))
+        else groups
+    )
     if isinstance(groups, str | dict) or not np.iterable(groups):
         raise TypeError(f"groups must be a list of sets of points, not {type(groups).__name__}")
     stars = [np.empty((0, 2), np.int64)]

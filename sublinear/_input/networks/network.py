@@ -1,22 +1,23 @@
-"""A weighted graph from scipy.sparse or networkx, checked and brought to one form."""
+"""A weighted graph, checked and brought to one form."""
 
-import contextlib
-import decimal
-import math
-import numbers
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sublinear._input.containers.libraries import is_instance, is_sparse
+from sublinear._input.containers.arrays import as_array
+from sublinear._input.containers.labelled import aligned
+from sublinear._input.containers.libraries import is_graph, is_sparse
+from sublinear._input.items.sparse import pads
 from sublinear._support.arrays import Floats, Indices, frozen
-from sublinear_kernels.structures.adjacency import Adjacency, fill_arcs, lightest_edges
+from sublinear_kernels.structures import adjacency
+from sublinear_kernels.structures.adjacency import Adjacency, Edges
 
 from .nodes import Nodes
+from .objects import Weight as Weight
+from .objects import bad_weight, edges_of, nodes_of
 
-Weight = str | Callable[..., Any] | None
+_STEP = 2**19  # entries to work on between two looks at Ctrl-C
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,21 +41,26 @@ class Network:
 
 
 def as_network(X: Any, weight: Weight = "weight") -> Network:
-    """Check a weighted scipy.sparse matrix or networkx graph."""
-    if is_sparse(X):
-        nodes, tails, heads, weights = _sparse_entries(X)
-    elif is_instance(X, "networkx", "Graph"):
-        nodes, tails, heads, weights = _networkx_entries(X, weight)
-    else:
+    """Check a graph object, a scipy.sparse matrix or a labelled adjacency frame."""
+    if not (weight is None or isinstance(weight, str) or callable(weight)):
         raise TypeError(
-            'metric="shortest_path" needs a weighted scipy.sparse matrix or a networkx graph, '
-            f'not {type(X).__name__}; for a dense table of distances use metric="precomputed"'
+            f"weight must be an attribute's name, a function or None, not {weight!r:.80}"
         )
-    bad = ~((weights >= 0) & (weights < np.inf)) & (tails != heads)
-    if bad.any():
-        at = bad.argmax()
-        tail, head = nodes.name([tails[at], heads[at]]).tolist()
-        raise _bad_weight(tail, head, weights[at].item())
+    if is_graph(X):
+        nodes = nodes_of(X)
+        tails, heads, weights = edges_of(X, nodes, weight)
+    else:
+        if weight not in ("weight", None):
+            raise TypeError(f"weight={weight!r} needs a graph object; a matrix holds its weights")
+        nodes, (tails, heads, weights) = _sparse_entries(X) if is_sparse(X) else _frame_entries(X)
+        weights = np.ones(len(tails)) if weight is None else weights
+    for start, end in _steps(len(weights)):
+        part = slice(start, end)
+        bad = ~((weights[part] >= 0) & (weights[part] < np.inf)) & (tails[part] != heads[part])
+        if bad.any():
+            at = start + bad.argmax()
+            tail, head = nodes.name([tails[at], heads[at]]).tolist()
+            raise bad_weight(tail, head, weights[at].item())
     network = network_of(nodes.n, tails, heads, weights, nodes)
     with np.errstate(over="ignore"):
         if not np.isfinite(4 * network.weights.sum()):
@@ -64,61 +70,74 @@ def as_network(X: Any, weight: Weight = "weight") -> Network:
 
 def network_of(n: int, tails: Any, heads: Any, weights: Any, nodes: Nodes | None = None) -> Network:
     """The graph of trusted arrays. The lightest of parallel edges counts, and no self-loop does."""
-    tails, heads = frozen(tails, np.int64), frozen(heads, np.int64)
-    weights = frozen(weights, np.float64)
-    first, best = np.full((2, n), -1, np.int64)
-    after, kept = np.empty((2, len(tails)), np.int64)
-    kept = kept[: lightest_edges(tails, heads, weights, first, after, best, kept)]
-    tails, heads, weights = tails[kept], heads[kept], weights[kept]
-    tails, heads = frozen(np.minimum(tails, heads)), frozen(np.maximum(tails, heads))
-    indptr = np.zeros(n + 1, np.int64)
-    neighbours, edge_of = np.empty((2, 2 * len(kept)), np.int64)
-    fill_arcs(tails, heads, indptr, neighbours, edge_of)
-    graph = Adjacency(tails, heads, weights, indptr, neighbours, weights[edge_of], edge_of)
+    entries = Edges(_as(tails, np.int64), _as(heads, np.int64), _as(weights, np.float64))
+    kept = _lightest(n, entries)
+    del entries
+    count = len(kept.tails)
+    neighbours, edge_of = np.empty((2, 2 * count), np.int64)
+    graph = Adjacency(*kept, np.zeros(n + 1, np.int64), neighbours, np.empty(2 * count), edge_of)
+    for start, end in _steps(count):
+        adjacency.count_arcs(graph, start, end)
+    np.cumsum(graph.indptr, out=graph.indptr)
+    for start, end in reversed(_steps(count)):
+        adjacency.fill_arcs(graph, start, end)
+    for start, end in _steps(2 * count):
+        kept.weights.take(edge_of[start:end], out=graph.lengths[start:end], mode="clip")
     arrays = {name: frozen(array) for name, array in graph._asdict().items()}
     return Network(n=n, nodes=nodes or Nodes(n), **arrays)
 
 
-def _sparse_entries(X: Any) -> tuple[Nodes, Indices, Indices, Floats]:
+def _steps(count: int) -> list[tuple[int, int]]:
+    return [(start, min(start + _STEP, count)) for start in range(0, count, _STEP)]
+
+
+def _as(values: Any, dtype: type) -> Any:
+    """`frozen`, a step at a time."""
+    if (values := np.asarray(values)).dtype != dtype:
+        given, values = values, np.empty(len(values), dtype)
+        for start, end in _steps(len(values)):
+            values[start:end] = given[start:end]
+    return frozen(values)
+
+
+def _lightest(n: int, entries: Edges) -> Edges:
+    size = len(entries.tails)
+    (first, best), after = np.full((2, n), -1, np.int64), np.empty(size, np.int64)
+    for start, end in reversed(_steps(size)):
+        adjacency.chain_entries(entries, first, after, start, end)
+    kept = Edges(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
+    low = count = 0
+    while low < n:
+        low, count = adjacency.lightest_edges(entries, first, after, best, kept, low, count, _STEP)
+    return Edges(*(array[:count] for array in kept))
+
+
+def _sparse_entries(X: Any) -> tuple[Nodes, Edges]:
     if X.ndim != 2 or X.shape[0] != X.shape[1]:
         raise ValueError(f"a sparse graph must be a square matrix, not of shape {X.shape}")
     entries = X.tocoo(copy=False)
     tails, heads, weights = entries.row, entries.col, entries.data
-    if X.format == "dia" or (X.format == "bsr" and X.blocksize != (1, 1)):
-        real = weights != 0  # these formats pad with zeros
+    if pads(X):
+        real = weights != 0
         tails, heads, weights = tails[real], heads[real], weights[real]
     if weights.dtype.kind not in "biuf":
         for at in np.flatnonzero(tails != heads)[:1]:
-            raise _bad_weight(int(tails[at]), int(heads[at]), weights.item(at))
+            raise bad_weight(int(tails[at]), int(heads[at]), weights.item(at))
         weights = np.zeros(len(tails))
     if len(tails) and not all(0 <= end.min() and end.max() < X.shape[0] for end in (tails, heads)):
         raise ValueError(f"the sparse graph has an index outside its shape {X.shape}")
     with np.errstate(over="ignore"):
-        return Nodes(X.shape[0]), tails, heads, weights.astype(np.float64, copy=False)
+        return Nodes(X.shape[0]), Edges(tails, heads, _as(weights, np.float64))
 
 
-def _networkx_entries(X: Any, name: Weight) -> tuple[Nodes, Indices, Indices, Floats]:
-    place = {label: at for at, label in enumerate(X)}
-    tails, heads, weights = [], [], []
-    for tail, head, weight in X.edges(data=name, default=1):
-        if place[tail] != place[head]:
-            tails.append(place[tail])
-            heads.append(place[head])
-            weights.append(weight if type(weight) is float else _as_float(tail, head, weight))
-    ends = np.array([tails, heads], np.int64)
-    return Nodes(len(place), place), ends[0], ends[1], np.array(weights, np.float64)
-
-
-def _as_float(tail: Any, head: Any, weight: Any) -> float:
-    if isinstance(weight, int | numbers.Real | decimal.Decimal | np.bool_):
-        with contextlib.suppress(OverflowError, ValueError):
-            if 0 <= float(weight) < math.inf:
-                return float(weight)
-    raise _bad_weight(tail, head, weight)
-
-
-def _bad_weight(tail: Any, head: Any, weight: Any) -> ValueError:
-    return ValueError(
-        f"the edge ({tail!r}, {head!r}) has weight {weight!r}, "
-        "but a weight must be a finite real number that is not negative"
-    )
+def _frame_entries(X: Any) -> tuple[Nodes, Edges]:
+    frame, labels = aligned(X, "X")
+    if labels is None:
+        raise TypeError(
+            'metric="shortest_path" needs a weighted scipy.sparse matrix, a graph object or a '
+            f"labelled adjacency frame, not {type(X).__name__}; for a dense table of distances "
+            'use metric="precomputed"'
+        )
+    matrix = as_array(frame, "X")
+    tails, heads = np.nonzero(matrix)
+    return Nodes(len(labels), labels), Edges(tails, heads, matrix[tails, heads].astype(np.float64))

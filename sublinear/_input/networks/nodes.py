@@ -1,35 +1,44 @@
 """The translation between a caller's node labels and the numbers that kernels use."""
 
-import numbers
 from collections.abc import Hashable, Iterable
 from functools import cached_property
+from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._input.containers.arrays import listed
+from sublinear._input.containers.frames import Frame, unwrapped
 from sublinear._input.containers.indices import indices
-from sublinear._input.containers.libraries import is_instance
 from sublinear._support.arrays import Indices
 
 
 class Nodes:
-    """`n` nodes. Node `i` is called `labels[i]`, or `i` if there are no labels."""
+    """`n` nodes. Node `i` is called `labels[i]`, or `i` if there are no labels.
 
-    def __init__(self, n: int, labels: Iterable[Hashable] | None = None) -> None:
+    Nodes without labels may have `aliases`. Those that are text can stand for their numbers.
+    """
+
+    def __init__(
+        self, n: int, labels: Iterable[Hashable] | None = None, aliases: list[Any] | None = None
+    ) -> None:
         self.n = n
+        self.aliases = aliases if any(isinstance(alias, str) for alias in aliases or ()) else None
         self.labels = None if labels is None else list(labels)
 
     def __contains__(self, label: Any) -> bool:
         try:
-            return label in self._numbers
+            return label in self.numbers
         except TypeError:
             return False
 
     def number(self, values: Any, name: str) -> Indices:
         """The numbers of a flat collection of labels, or of `(k, 2)` if `name` is "pairs"."""
-        if self.labels is None:
+        if self.labels is None and (self.aliases is None or isinstance(values, Number)):
             return indices(values, name, self.n)
+        if self.labels is None and isinstance(values, str):
+            return np.array(self._find(values, name, 0))
         rows = enumerate(_listed(values, name))
         if name == "pairs":
             found = [self._find(end, name, at) for at, row in rows for end in _ends(row, at)]
@@ -42,21 +51,26 @@ class Nodes:
         return ids if self.labels is None else self._table[ids.ravel()].reshape(ids.shape)
 
     @cached_property
-    def _numbers(self) -> dict[Hashable, int]:
-        return {label: at for at, label in enumerate(self.labels or ())}
+    def numbers(self) -> dict[Hashable, int]:
+        """The number of each node, by all that it may be called."""
+        found: dict[Hashable, int] = {
+            alias: at for at, alias in enumerate(self.aliases or ()) if isinstance(alias, str)
+        }
+        found.update((label, at) for at, label in enumerate(self.labels or range(self.n)))
+        return found
 
     @cached_property
     def _table(self) -> NDArray[Any]:
         labels: list[Any] = self.labels or []
         kinds = set(map(type, labels))
-        if all(issubclass(kind, numbers.Integral) and kind is not bool for kind in kinds):
+        if all(issubclass(kind, Integral) and kind is not bool for kind in kinds):
             if -(2**63) <= min(labels, default=0) and max(labels, default=0) < 2**63:
                 return np.array(labels, np.int64)
         return np.fromiter(labels, object, len(labels))
 
     def _find(self, label: Any, name: str, row: int) -> int:
         try:
-            return self._numbers[_hashable(label)]
+            return self.numbers[_hashable(label)]
         except (KeyError, TypeError):
             raise ValueError(
                 f"{name} has {label!r} in row {row}, which is not a node of the graph"
@@ -71,13 +85,10 @@ def _hashable(label: Any) -> Any:
 
 
 def _listed(values: Any, name: str) -> list[Any]:
-    if is_instance(values, "pandas", "DataFrame"):
-        return list(values.itertuples(index=False, name=None))
-    if is_instance(values, "polars", "DataFrame"):
-        return list(values.rows())
-    if isinstance(values, str | bytes) or not np.iterable(values):
+    values = unwrapped(values, name)
+    if isinstance(values, str | bytes) or not (isinstance(values, Frame) or np.iterable(values)):
         raise TypeError(f"{name} must be a collection of nodes, not {values!r}")
-    return values.tolist() if isinstance(values, np.ndarray) else list(values)
+    return listed(values, name)
 
 
 def _ends(row: Any, at: int) -> list[Any]:

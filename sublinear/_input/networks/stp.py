@@ -6,13 +6,14 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from sublinear._support.arrays import Indices
 from sublinear._support.public import public
+
+from .packed_files import unpacked
 
 MOST_NODES = 10**7  # beyond this, a file must be at least as many bytes long as it has nodes
 
@@ -22,6 +23,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LINE = re.compile(r"([^\r\n]*)(?:\r{0,8}\n|\r|$)")
 _SKIPPED = {"comment", "comments", "coordinates", "drawing", "tree decomposition"}
 _UNSUPPORTED = {
     "a": "directed arcs",
@@ -54,11 +56,12 @@ def read_stp(path: str | os.PathLike[str]) -> SteinerInstance:
     """Read a Steiner tree or forest instance, for `metric="shortest_path"`.
 
     The file is in SteinLib's STP format, with terminals `T v` or pairs `TP s t`, or is a list of
-    lines `N n`, `E u v w` and `S a b ...`. Of parallel edges, the lightest is kept.
+    lines `N n`, `E u v w` and `S a b ...`. Of parallel edges, the lightest is kept. It may be
+    compressed by gzip, bzip2 or xz, and then unpacks to at most 256 MiB.
 
     Raises `ValueError`, with the line number, if the file is damaged or states another problem.
     """
-    data = Path(path).read_bytes()
+    data = unpacked(path)
     reader = _Reader(_decoded(data), max(MOST_NODES, len(data)))
     try:
         reader.read()
@@ -115,8 +118,8 @@ class _Reader:
             self._read_sections(next(self._rows, None) if words[0] == "33d32945" else words)
 
     def _split(self, text: str) -> Iterator[list[str]]:
-        for number, line in enumerate(re.split(r"\r*\n|\r", text.lower()), 1):
-            words = line.partition("#")[0].split()
+        for number, line in enumerate(_LINE.finditer(text), 1):
+            words = line[1].partition("#")[0].lower().split()
             if words and words[0] != "c":
                 self.line = number
                 yield words

@@ -1,0 +1,37 @@
+"""What the door costs: its warnings beside a whole call, and the conversion of a large graph."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import sublinear as sl
+from sublinear._input.items.doubts import doubt_radius, doubt_values
+from sublinear._input.items.metrics import METRICS
+from sublinear._input.networks.network import as_network
+
+N = 10**6
+
+
+@pytest.fixture(scope="module")
+def bits():
+    return np.random.default_rng(0).integers(2, size=(N, 64), dtype=np.uint8)
+
+
+@pytest.mark.benchmark(group="sets")
+def test_whole_call(benchmark, bits):
+    result = benchmark(lambda: sl.estimate_mis(sl.radius_graph(bits, 0.5, "jaccard"), rng=0))
+    assert result.converged
+
+
+@pytest.mark.benchmark(group="sets")
+def test_its_warnings(benchmark, bits, recwarn):
+    metric = METRICS["jaccard"]
+    benchmark(lambda: (doubt_values(bits, metric, "X"), doubt_radius(0.5, metric, 64)))
+    assert not recwarn
+
+
+def test_converting_a_graph(benchmark):
+    rng = np.random.default_rng(0)
+    ends = rng.integers(N, size=(2, 5 * N))
+    matrix = sparse.csr_array((rng.random(5 * N), tuple(ends)), (N, N))
+    assert benchmark.pedantic(as_network, (matrix,), rounds=3, warmup_rounds=1).n == N

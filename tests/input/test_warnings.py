@@ -1,0 +1,109 @@
+"""Input that looks like a mistake runs, with one warning. Other input has none."""
+
+import networkx as nx
+import numba
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from scipy import sparse
+
+import sublinear as sl
+from samples import Slices
+
+RNG = np.random.default_rng(0)
+E = RNG.random((30, 8))
+BITS, COUNTS = (E < 0.5).astype(np.uint8), RNG.poisson(1, (30, 8))
+SIMILAR = np.exp(-np.abs(E[:, :1] - E[:, 0]))
+PAIRS = [(0, 1), (1, 2)]
+
+
+def closeness(a, b):
+    return 1 / (1 + abs(a[0] - b[0]))
+
+
+DOUBTFUL = {
+    "'row_id' beside the vectors in 'v'": (
+        pd.DataFrame({"row_id": range(30), "v": list(E)}),
+        "angular",
+    ),
+    r"'id' beside.*X\['v'\]": (pl.DataFrame({"v": E, "id": range(30)}), "euclidean"),
+    "'km'.*weight=": (nx.Graph([(0, 1, {"km": 2, "toll": True}), (1, 2)]), "shortest_path"),
+    "1 of the graph's 2 edges": (nx.Graph([(0, 1, {"weight": 2}), (1, 2)]), "euclidean"),
+    "similarities.*1 - X": (SIMILAR, "precomputed"),
+    "similarities": (sparse.csr_array(SIMILAR), "precomputed"),
+    "like a similarity": (E, closeness),
+    "weighted_jaccard": (COUNTS, "tanimoto"),
+    "'weighted_jaccard' for counts": (sparse.csr_array(COUNTS), "jaccard"),
+    "for counts": (Slices(COUNTS), "jaccard"),
+    "'hamming' for MinHash": (RNG.integers(1, 2**32, (30, 8), np.uint64), "jaccard"),
+    "bit_jaccard": (pd.DataFrame(np.packbits(E < 0.5, axis=1)), "jaccard"),
+    "convert it to int8": (RNG.integers(-128, 128, (30, 8)), "bit_hamming"),
+}
+CALLS = {
+    "greedy": lambda X, metric: sl.greedy_mis(sl.radius_graph(X, 0.3, metric)),
+    "curve": lambda X, metric: sl.mis_curve(X, [0.1, 0.3], metric=metric),
+    "forest": lambda X, metric: sl.steiner_forest(X, PAIRS, metric=metric),
+}
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("message", DOUBTFUL)
+def test_one_warning_at_the_callers_line(message, call):
+    with pytest.warns(sl.InputWarning, match=message) as caught:
+        CALLS[call](*DOUBTFUL[message])
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_compiled_similarity():
+    with pytest.warns(sl.InputWarning, match="like a similarity"):
+        sl.radius_graph(E, 0.3, numba.njit(closeness))
+
+
+@pytest.mark.parametrize(
+    ("X", "radius", "metric", "fix"),
+    [
+        (BITS, 6, "hamming", "bit_hamming"),
+        (Slices(BITS), 1, "hamming", "bit_hamming"),
+        (E[:, :2], 15, "haversine", "great_circle"),
+        (E[:, :2], 50_000, "great_circle", "not metres"),
+        (E, 10, "angular", "radians"),
+        (E, 2, "cosine", "1 minus"),
+        (BITS, 80, "tanimoto", "share"),
+        (BITS, 64, "bit_hamming", "exceeds 64"),
+    ],
+)
+def test_a_radius_that_joins_every_pair(X, radius, metric, fix):
+    with pytest.warns(sl.InputWarning, match=f"joins every pair.*{fix}"):
+        sl.radius_graph(X, radius, metric)
+
+
+def not_on_itself(a, b):
+    return {(0, 1): 0.5, (0, 2): 0.5, (1, 2): 0.5}[min(a, b), max(a, b)]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("call", CALLS)
+def test_ordinary_input_raises_none(call):
+    gaps = np.abs(E[:, :1] - E[:, 0])
+    for X, metric in [
+        (BITS, "jaccard"),
+        (255 * BITS, "jaccard"),
+        (BITS * E, "jaccard"),
+        (COUNTS, "weighted_jaccard"),
+        (pd.DataFrame(E).assign(count=COUNTS[:, 0]), "euclidean"),
+        (pl.DataFrame({"a": E, "b": E}), "euclidean"),
+        (nx.path_graph(3), "euclidean"),
+        (nx.Graph([(0, 1, {"name": "A1", "toll": True}), (1, 2)]), "shortest_path"),
+        (gaps + 1e-4 * np.eye(30), "precomputed"),
+        (E, lambda a, b: np.sqrt(1e-8 + (a[0] - b[0]) ** 2)),
+        (range(3), not_on_itself),
+    ]:
+        assert CALLS[call](X, metric) is not None
+
+
+@pytest.mark.filterwarnings("error")
+def test_zeros_that_are_no_distances():
+    matrix = sparse.coo_array(([0.0, 1.0], ([0, 0], [0, 3])), (4, 4))
+    for graph in (matrix, matrix.tobsr((2, 2)), matrix.todia()):
+        assert sl.greedy_mis(graph, order=range(4)).tolist() == [0, 1, 2]
