@@ -55,7 +55,7 @@ def test_64_bit_integers_in_every_form(metric):
 
 def test_integers_that_must_be_rounded_are_named():
     for X in (
-        pd.DataFrame({"a": [1, 2**60 + 1], "b": 0.5}),
+        pd.DataFrame({"a": [0, 2**60 + 1], "b": 0.5}),
         [2**70 + 1, 2**70],
         [[2**60 + 1, 0.5]],
     ):

@@ -14,7 +14,7 @@ from samples import Slices
 RNG = np.random.default_rng(0)
 E = RNG.random((30, 8))
 BITS, COUNTS = (E < 0.5).astype(np.uint8), RNG.poisson(1, (30, 8))
-SIMILAR = np.exp(-np.abs(E[:, :1] - E[:, 0]))
+SIMILAR = 1 / (1 + np.abs(E[:, :1] - E[:, 0]))
 PAIRS = [(0, 1), (1, 2)]
 
 

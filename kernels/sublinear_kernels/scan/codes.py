@@ -105,6 +105,13 @@ def _floats(vector: Array, code: Array, words: int) -> None:
 
 
 @helper
+def _add_error(code: Array, words: int, error: float) -> None:
+    if error > 0:
+        known = np.float64(bits_float(code[words + ERROR]))
+        code[words + ERROR] = float_bits(known + error)
+
+
+@helper
 def _hashed_bytes(vector: Array, out: Array) -> None:
     for k in range(len(vector)):
         bits = double_bits(vector[k] + 0.0)  # -0.0 becomes 0.0
@@ -170,8 +177,7 @@ def encode(
             _plain_bytes(vector, kind, code, octets[at], words)
         else:
             _floats(vector, code, words)
-        if moved := blur(space, ids[at]):
-            code[words + ERROR] = float_bits(bits_float(code[words + ERROR]) + moved * sieve.gain)
+        _add_error(code, words, blur(space, ids[at]) * sieve.gain)
 
 
 @helper

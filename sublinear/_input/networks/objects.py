@@ -45,7 +45,8 @@ def edges_of(graph: Any, nodes: Nodes, weight: Weight) -> Edges:
                 value, missing = 1.0, missing + 1
             tails.append(first)
             heads.append(second)
-            weights.append(value if type(value) is float else _as_float(tail, head, value))
+            plain = type(value) is float and 0 <= value < math.inf
+            weights.append(value if plain else _as_float(tail, head, value))
     if missing:
         _doubt_weights(graph, weight, missing, len(weights))
     return Edges(np.asarray(tails), np.asarray(heads), np.asarray(weights))
