@@ -20,12 +20,14 @@ if TYPE_CHECKING:
     )
     from ._forest.levels import Level
     from ._input.networks.stp import SteinerInstance, read_stp
+    from ._input.stored.files.rows import FileRows, open_rows
     from ._mis.curve import MISCurve, mis_curve
     from ._mis.radius_search import RadiusEstimate, radius_for_size
 
 __all__ = [
     "Deduplication",
     "DuplicateEstimate",
+    "FileRows",
     "ForestEstimate",
     "Graph",
     "InputWarning",
@@ -43,6 +45,7 @@ __all__ = [
     "greedy_mis",
     "implicit_graph",
     "mis_curve",
+    "open_rows",
     "paper",
     "radius_for_size",
     "radius_graph",
@@ -57,6 +60,7 @@ _HOMES = {
     "._forest.calls": "ForestEstimate SteinerForest estimate_steiner_forest steiner_forest",
     "._forest.levels": "Level",
     "._input.networks.stp": "SteinerInstance read_stp",
+    "._input.stored.files.rows": "FileRows open_rows",
     "._mis.curve": "MISCurve mis_curve",
     "._mis.radius_search": "RadiusEstimate radius_for_size",
 }

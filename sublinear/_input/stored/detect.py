@@ -8,14 +8,18 @@ from sublinear._input.containers.arrays import is_column
 from sublinear._input.containers.libraries import is_instance, is_sparse
 from sublinear._input.items.metrics import metric_named
 
+from .mapped import MAP, Mapped, reopened
 from .protocol import Stored
-from .sliced import Mapped, Sliced
+from .sliced import Sliced
+from .unwritten import warn_of_unwritten
 
 
 def is_stored(X: Any, metric: Any) -> bool:
     """Whether `X` is to be read in chunks. Only metrics on rows can do so."""
     if not isinstance(metric, str) or metric == "precomputed":
         return False
+    if isinstance(X, dict):
+        return MAP in X
     if isinstance(X, np.ndarray):
         return isinstance(X, np.memmap) and getattr(X, "_mmap", None) is not None
     slices = all(hasattr(X, name) for name in ("shape", "__getitem__"))
@@ -28,6 +32,12 @@ def is_stored(X: Any, metric: Any) -> bool:
 
 def as_stored(X: Any, metric: Any) -> Stored:
     """Check what can be checked without reading."""
+    X = reopened(X) if isinstance(X, dict) else X
+    warn_of_unwritten(X)
+    if is_instance(X, "sublinear._input.stored.files.rows", "FileRows"):
+        from .filed import Filed
+
+        return Filed(X, metric_named(metric))
     if is_instance(X, "dask.array", "Array"):
         from .lazy import DaskStored
 

@@ -29,12 +29,15 @@ class Job(NamedTuple):
 class Stored(Protocol):
     """`n` rows under a metric, which need not fit in memory."""
 
-    array: Any  # what the caller passed, or its equal
     n: int
     metric: Metric
     blank: Dense | Bits  # one row of zeros, in the form that kernels read
     row_bytes: int
     random_access: bool  # whether single rows are cheap to read
+
+    @property
+    def array(self) -> Any:
+        """What to pickle: `as_stored` makes the same rows of it, in any process."""
 
     def fits(self, memory: int) -> bool:
         """Whether it is better to `load` it."""
@@ -43,7 +46,7 @@ class Stored(Protocol):
         """All the rows, checked and in memory."""
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        """The rows of ascending `ids`, as they are stored and unchecked."""
+        """The rows of ascending `ids`, as they are stored. The caller checks them."""
 
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> Rows:
         """The rows of ascending `ids`, as kernels read them. `check` validates all rows."""
@@ -73,10 +76,12 @@ class ChunkTask(NamedTuple):
     check: bool
     allowance: float  # queries for each row
 
-    def on(self, rows: NDArray[Any], start: int, argument: Any, stop: Any = None) -> Outcome:
-        """Do the job on the rows from `start` on."""
-        numbers = range(start, start + len(rows))
-        space = array_space(rows.reshape(len(rows), -1), self.metric, numbers, check=self.check)
+    def on(
+        self, rows: NDArray[Any], start: int, argument: Any, stop: Any = None, names: Any = None
+    ) -> Outcome:
+        """Do the job on the rows from `start` on. Errors call them by `names`, or by number."""
+        names = range(start, start + len(rows)) if names is None else names
+        space = array_space(rows.reshape(len(rows), -1), self.metric, names, check=self.check)
         run = Run.inside(stop, self.allowance * len(rows))
         try:
             result = (

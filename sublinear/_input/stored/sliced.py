@@ -1,8 +1,9 @@
-"""Arrays that are read in chunks of rows: memory maps, Zarr, HDF5 and their like."""
+"""Arrays that are read in chunks of rows: Zarr, HDF5 and their like."""
 
-import mmap
+import math
 from bisect import bisect_left
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +18,18 @@ from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .protocol import ChunkTask, ForChunk, Job, Outcome
 
+T = TypeVar("T")
+
 _LARGEST_CHUNK = 2**24
+_SMALL_CHUNK = 2**19  # bytes of a stored chunk that any budget may be overrun for
+
+
+class Plan(NamedTuple):
+    """How a pass is cut up."""
+
+    spans: list[tuple[int, int]]  # each is read by one thread
+    step: int  # the rows to work on at once
+    at_once: int  # the spans that memory has room for
 
 
 class Sliced:
@@ -32,10 +44,33 @@ class Sliced:
         check_shape(shape)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"X must hold real numbers, not {array.dtype}")
-        self.array, self.metric, self.n = array, metric, shape[0]
-        blank = np.zeros((1, shape[1] if len(shape) == 2 else 1), array.dtype)
+        self._array, self.metric, self.n = array, metric, shape[0]
+        self._row_shape, self._dtype = shape[1:], self._yielded_dtype()
+        chunks = getattr(array, "chunks", None)
+        regular = isinstance(chunks, tuple) and chunks and isinstance(chunks[0], int)
+        self._chunk: tuple[int, ...] = array.chunks if regular else (1, *shape[1:])
+        blank = np.zeros((1, shape[1] if len(shape) == 2 else 1), self._dtype)
         self.blank = array_space(blank, metric)  # the form that kernels read
         self.row_bytes = max(blank.nbytes, self.blank.left.nbytes)
+
+    @property
+    def array(self) -> Any:
+        """What to pickle."""
+        return self._array
+
+    def _yielded_dtype(self) -> np.dtype[Any]:
+        """The declared type, unless the array unpacks its numbers into another, as netCDF does."""
+        declared = self._array.dtype
+        try:
+            none = np.asarray(self._array[0:0])
+        except Exception:  # not every store takes an empty slice
+            return declared
+        telling = none.dtype.kind in "biuf" and none.shape == (0, *self._row_shape)
+        return none.dtype if telling and not np.can_cast(none.dtype, declared) else declared
+
+    def _names(self, ids: Sequence[int] | Indices) -> Any:
+        """What errors call these rows."""
+        return ids
 
     def fits(self, memory: int) -> bool:
         """Whether the array, a converted copy and its codes all fit."""
@@ -44,38 +79,49 @@ class Sliced:
     def load(self) -> Source:
         """The whole array, in memory."""
         rows = self.read(0, self.n)
-        space = array_space(rows[:, None] if rows.ndim == 1 else rows, self.metric)
+        space = array_space(rows[:, None] if rows.ndim == 1 else rows, self.metric, self._names(range(self.n)))
         return Source.of_rows(space, self.metric)
 
     def read(self, start: int, end: int) -> NDArray[Any]:
         """Some consecutive rows."""
+        return self._read(start, end, slice(start, end), self._row_shape)
+
+    def _read(self, start: int, end: int, key: Any, row_shape: tuple[int, ...]) -> NDArray[Any]:
         try:
-            rows = self.array[start:end]
+            rows = self._array[key]
         except Exception as error:
             raise unreadable(*self._first_unreadable(start, end), error) from error
         if start < end and not len(rows):  # the data may end well before `start`
-            start = bisect_left(range(start), True, key=lambda i: not len(self.array[i : i + 1]))
-        return whole_rows(rows, start, end)
+            start = bisect_left(range(start), True, key=lambda i: not len(self._array[i : i + 1]))
+        return as_declared(rows, start, (end - start, *row_shape), self._dtype)
+
+    def _read_sparingly(self, start: int, end: int) -> NDArray[Any]:
+        """`read`, one stored chunk at a time. Zarr would decode all that lie side by side."""
+        if self._chunk[1:] >= self._row_shape:
+            return self.read(start, end)
+        rows = np.empty((end - start, *self._row_shape), self._dtype)
+        for at in range(0, rows.shape[1], self._chunk[1]):
+            columns = slice(at, at + self._chunk[1])
+            key = slice(start, end), columns
+            rows[:, columns] = self._read(start, end, key, rows[:, columns].shape[1:])
+        return rows
 
     def rows(self, ids: Indices) -> NDArray[Any]:
         """The rows of ascending `ids`, unchecked. Others are read only within a stored chunk."""
-        unit = self._stored_rows()
-        apart = np.diff(ids // unit) > (unit == 1)
+        unit, most = self._chunk[0], max(1, _LARGEST_CHUNK // self.row_bytes)
+        apart = (np.diff(ids // unit) > (unit == 1)) | (np.diff(ids // most) > 0)
+        read = self._read_sparingly if unit > most else self.read
         runs = np.split(ids, np.flatnonzero(apart) + 1)
-        return np.concatenate([self.read(run[0], run[-1] + 1)[run - run[0]] for run in runs])
+        return np.concatenate([read(run[0], run[-1] + 1)[run - run[0]] for run in runs])
 
     def _first_unreadable(self, start: int, end: int) -> tuple[int, int]:
-        step = self._stored_rows()
+        step = self._chunk[0]
         for at in range(start // step * step, end, step) if step > 1 else ():
             try:
-                self.array[at : min(at + step, self.n)]
+                self._array[at : min(at + step, self.n)]
             except Exception:
                 return at, min(at + step, self.n)
         return start, end
-
-    def _stored_rows(self) -> int:
-        chunks = getattr(self.array, "chunks", None)
-        return chunks[0] if chunks and isinstance(chunks[0], int) else 1
 
     def chunk_rows(self, memory: int) -> int:
         """The rows to work on at once."""
@@ -92,25 +138,49 @@ class Sliced:
         run.charge(outcome.queries, outcome.finished)
         return outcome.result
 
-    def _sweep(self, task: ChunkTask, for_chunk: ForChunk, memory: int, run: Run) -> Outcome:
-        step, unit = self.chunk_rows(memory), self._stored_rows()
-        span = max(step // unit, 1) * unit  # a stored chunk is decompressed only once
-
-        def visit(start: int) -> Outcome:
-            end = min(start + span, self.n)
-            parts = [(at, for_chunk(at, min(at + step, end))) for at in range(start, end, step)]
-            if not task.check and all(given is None for _, given in parts):
-                return task.join()
-            rows = self.read(start, end)
-            return task.join(
-                *(task.on(rows[at - start :][:step], at, given, run.stop) for at, given in parts)
+    def _plan(self, memory: int) -> Plan:
+        """Spans of whole stored chunks, each of which is then decoded only once."""
+        chunk_bytes = math.prod(self._chunk) * self._array.dtype.itemsize
+        if chunk_bytes > max(memory // 4, _SMALL_CHUNK):
+            raise ValueError(
+                f"X is stored in chunks of shape {self._chunk}, which are decoded whole and need "
+                f"memory of at least {4 * chunk_bytes} bytes, not {memory}; raise memory, or "
+                "store smaller chunks"
             )
+        step, unit = self.chunk_rows(memory), self._chunk[0]
+        span = max(step // unit, 1) * unit
+        spans = [(at, min(at + span, self.n)) for at in range(0, self.n, span)]
+        return Plan(spans, step, max(1, memory // (8 * span * self.row_bytes)))
 
-        starts, outcome = range(0, self.n, span), task.join()
-        at_once = max(1, memory // (8 * span * self.row_bytes))
-        wave = 4 * run.workers if run.workers <= at_once else at_once
-        for at in range(0, len(starts), wave):
-            outcome = task.join(outcome, *run.map(visit, starts[at : at + wave], long=True))
+    def _pieces(self, start: int, end: int, step: int, memory: int) -> Iterator[NDArray[Any]]:
+        """A span, `step` rows at a time. If it is too large to hold, it is decoded repeatedly."""
+        most = max(max(memory // 6, _SMALL_CHUNK) // (step * self.row_bytes), 1) * step
+        read = self.read if end - start <= most else self._read_sparingly
+        for low in range(start, end, most):
+            rows = read(low, min(low + most, end))
+            for at in range(0, len(rows), step):
+                yield rows[at : at + step]
+            del rows
+
+    def _sweep(self, task: ChunkTask, for_chunk: ForChunk, memory: int, run: Run) -> Outcome:
+        spans, step, at_once = self._plan(memory)
+
+        def visit(span: tuple[int, int]) -> Outcome:
+            parts = [range(at, min(at + step, span[1])) for at in range(*span, step)]
+            asked = [(ids, for_chunk(ids.start, ids.stop)) for ids in parts]
+            while asked and asked[-1][1] is None and not task.check:
+                asked.pop()
+            outcome, pieces = task.join(), self._pieces(*span, step, memory)
+            for ids, given in asked:
+                if run.stop[0]:
+                    return outcome._replace(finished=False)
+                found = task.on(next(pieces), ids.start, given, run.stop, self._names(ids))
+                outcome = task.join(outcome, found)
+            return outcome
+
+        outcome = task.join()
+        for wave in in_waves(visit, spans, at_once, run):
+            outcome = task.join(outcome, *wave)
         return outcome
 
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
@@ -120,45 +190,39 @@ class Sliced:
         return np.concatenate(parts) if parts else self.blank.left[:0]
 
 
-class Mapped(Sliced):
-    """A `numpy.memmap`. Touching a page beyond the file's end would kill the process."""
-
-    random_access = True
-
-    def read(self, start: int, end: int) -> NDArray[Any]:
-        self._check_length()
-        return np.asarray(self.array[start:end])
-
-    def rows(self, ids: Indices) -> NDArray[Any]:
-        self._check_length()
-        return np.asarray(self.array)[ids]
-
-    def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
-        if check or not len(ids):
-            return super().take(ids, check, memory, run)
-        return array_space(self.rows(ids).reshape(len(ids), -1), self.metric, check=False).left
-
-    def _check_length(self) -> None:
-        array, mapping = self.array, self.array._mmap
-        if mapping.closed:
-            raise ValueError("X is a memory map that has been closed")
-        if array.size == 0:
-            return
-        mapped_at = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY
-        file_end = np.frombuffer(mapping, np.uint8).ctypes.data + mapping.size() - mapped_at
-        if np.lib.array_utils.byte_bounds(array)[1] > file_end:
-            first_row_end = np.lib.array_utils.byte_bounds(array[:1])[1]
-            row = max(0, (file_end - first_row_end) // abs(array.strides[0]) + 1)
-            raise ValueError(f"X is truncated: the file {array.filename} ends in row {row}")
+def in_waves(
+    task: Callable[[Any], T], items: Sequence[Any], at_once: int, run: Run
+) -> Iterator[list[T]]:
+    """Apply `task` on the run's threads, to no more than `at_once` items at a time."""
+    wave = 4 * run.workers if run.workers <= at_once else at_once
+    for at in range(0, len(items), wave):
+        yield run.map(task, items[at : at + wave], long=True)
 
 
-def whole_rows(rows: Any, start: int, end: int) -> NDArray[Any]:
-    """The rows as an array, if all of them came."""
-    if len(rows) != end - start:
+def as_declared(
+    chunk: Any, start: int, shape: tuple[int, ...], dtype: np.dtype[Any]
+) -> NDArray[Any]:
+    """The chunk at row `start` in the shape and type that were promised, with no value changed."""
+    if np.ma.is_masked(chunk):
+        raise ValueError(f"X has a masked value in row {start + np.argwhere(chunk.mask)[0, 0]}")
+    rows = np.asarray(chunk.todense() if hasattr(chunk, "todense") else chunk)
+    if rows.ndim and len(rows) < shape[0]:
         raise ValueError(f"X is truncated: row {start + len(rows)} is missing")
-    if np.ma.is_masked(rows):
-        raise ValueError(f"X has a masked value in row {start + np.argwhere(rows.mask)[0, 0]}")
-    return np.asarray(rows)
+    where = f"the chunk of X from row {start} to row {start + shape[0] - 1}"
+    if rows.shape != shape:
+        raise ValueError(f"{where} has shape {rows.shape}, but X declares {shape} for it")
+    if rows.dtype == dtype:
+        return rows
+    if rows.dtype.kind not in "biuf":
+        raise TypeError(f"{where} must hold real numbers, not {rows.dtype}")
+    with np.errstate(all="ignore"):
+        cast = rows.astype(dtype)
+    if not (np.can_cast(rows.dtype, dtype) or np.array_equal(cast, rows, equal_nan=True)):
+        raise ValueError(
+            f"{where} holds {rows.dtype} values that its declared {dtype} cannot hold; "
+            f"declare the right dtype, as with X.astype('{rows.dtype.name}')"
+        )
+    return cast
 
 
 def unreadable(start: int, end: int, error: Exception) -> ValueError:
