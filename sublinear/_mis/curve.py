@@ -42,6 +42,7 @@ class MISCurve:
     converged: NDArray[np.bool_]
     queries: int
     order: NDArray[Any]
+    passes: int = 0  # over stored data that does not fit in memory
 
     def __repr__(self) -> str:
         ends = (self.radii.argmin(), self.radii.argmax()) if len(self.radii) else ()
@@ -77,14 +78,17 @@ def mis_curve(
     with Run(workers, progress, max_queries) as run:
         graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
         ids = order_for(graph, order, rng)
-        sizes = _sizes(EngineMaker(graph, ids, memory), distinct, eps, delta, rng, run)
+        engines = EngineMaker(graph, ids, memory)
+        sizes = _sizes(engines, distinct, eps, delta, rng, run)
 
     def column(name: str, dtype: type) -> NDArray[Any]:
         return np.array([getattr(size, name) for size in sizes], dtype)[which]
 
     estimate, lower, upper = (column(name, np.int64) for name in ("estimate", "lower", "upper"))
     flags = column("exact", bool), column("done", bool)
-    return MISCurve(radii, estimate, lower, upper, *flags, run.queries, graph._nodes.name(ids))
+    return MISCurve(
+        radii, estimate, lower, upper, *flags, run.queries, graph._nodes.name(ids), engines.passes
+    )
 
 
 def _sizes(

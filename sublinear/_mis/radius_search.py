@@ -10,6 +10,7 @@ import numpy as np
 
 from sublinear._input.graphs import order_for, radius_graph
 from sublinear._input.networks.network import Weight
+from sublinear._support.arrays import Floats
 from sublinear._support.checks import fraction, generator, whole
 from sublinear._support.public import public
 from sublinear._support.run import Run
@@ -21,6 +22,7 @@ from .estimator import Estimator, Size, within
 _MOST_TRIALS = 80
 _SMALLEST, _LARGEST = 1e-300, 1e300
 _JUMP = 1 + 1e-6  # radii in this ratio are taken for one
+_RUNGS = 2  # on stored rows, the radii to either side of a trial that share its passes
 
 
 @public
@@ -74,7 +76,7 @@ def radius_for_size(
         best, reason = search.result()
     if reason:
         warnings.warn(f"no radius was found that leaves {size:,} items: {reason}", stacklevel=2)
-    estimate = result_of(best.size, run.queries, graph._nodes.name(ids), search.passes)
+    estimate = result_of(best.size, run.queries, graph._nodes.name(ids), search.engines.passes)
     fields: dict[str, Any] = vars(estimate) | {
         "converged": within(eps)(estimate.lower, estimate.upper)
     }
@@ -98,20 +100,25 @@ class _Search:
     ) -> None:
         self.engines, self.rng, self.run = engines, rng, run
         self.target, self.eps, self.delta = target, eps, delta
-        self.trials = self.passes = 0
+        self.trials = 0
 
     def result(self) -> tuple[_Trial, str]:
         """The best trial, and why it misses if it does."""
         many = few = None
         radius = self._first_radius()
         while self.trials < _MOST_TRIALS:
-            trial = self._try(radius, self._decided)
-            size = trial.size
-            if not size.done:
-                return trial, "max_queries ran out"
-            if self._close(size) and within(self.eps)(size.lower, size.upper):
-                return trial, ""
-            many, few = (trial, few) if size.estimate > self.target else (many, trial)
+            trials = self._try(self._ladder(radius, many, few), self._decided)
+            for trial in sorted(trials, key=self._error):
+                size = trial.size
+                if self._close(size) and within(self.eps)(size.lower, size.upper):
+                    return trial, ""
+            if not all(trial.size.done for trial in trials):
+                return min(trials, key=self._error), "max_queries ran out"
+            for trial in trials:
+                if trial.size.estimate <= self.target:
+                    few = trial
+                    break
+                many = trial
             if few and few.radius == 0:
                 return self._miss([few], "repeated points leave only {} even at radius 0")
             if many and many.radius >= _LARGEST:
@@ -122,6 +129,18 @@ class _Search:
         where = f"at radius {radius:.6g} the size jumps from {{}} to {{}}"
         return self._miss([trial for trial in (many, few) if trial], where)
 
+    def _error(self, trial: _Trial) -> int:
+        return abs(trial.size.estimate - self.target)
+
+    def _ladder(self, radius: float, many: _Trial | None, few: _Trial | None) -> Floats:
+        """The radii to try at once. Only stored rows, whose passes are dear, get more than one."""
+        if not self.engines.streamed or radius == 0:
+            return np.array([radius])
+        below = max(many.radius if many else 0.0, radius / 4) / radius
+        above = min(few.radius if few else _LARGEST, radius * 4) / radius
+        steps = 0.5 * 3.0 ** -np.arange(_RUNGS)
+        return np.unique(radius * np.concatenate([below**steps, [1.0], above**steps]))
+
     def _close(self, size: Size) -> bool:
         return abs(size.estimate - self.target) <= self.eps / 2 * self.target
 
@@ -131,24 +150,26 @@ class _Search:
         clear = upper < self.target - margin or lower > self.target + margin
         return within(self.eps)(lower, upper) or (clear and upper <= 3 * lower)
 
-    def _try(self, radius: float, goal: Callable[[int, int], bool]) -> _Trial:
+    def _try(self, radii: Floats, goal: Callable[[int, int], bool]) -> list[_Trial]:
         self.trials += 1
         risk = self.delta * 8 / ((self.trials + 7) * (self.trials + 8))  # these add up to delta
-        engine = self.engines.at(radius, self.run)
-        (size,) = Estimator(risk, self.rng, self.run).sizes(engine, [goal])
-        self.passes += engine.passes
-        return _Trial(radius, size)
+        (engine,) = self.engines.at_each(radii, self.run)
+        sizes = Estimator(risk / len(radii), self.rng, self.run).sizes(engine, [goal] * len(radii))
+        return [_Trial(float(radius), size) for radius, size in zip(radii, sizes, strict=True)]
 
     def _miss(self, trials: list[_Trial], reason: str) -> tuple[_Trial, str]:
         """Estimate these radii in full, and take the nearer."""
-        trials = [self._try(trial.radius, within(self.eps)) for trial in trials]
-        best = min(trials, key=lambda trial: abs(trial.size.estimate - self.target))
+        trials = [self._try(np.array([trial.radius]), within(self.eps))[0] for trial in trials]
+        best = min(trials, key=self._error)
         sizes = [f"{trial.size.estimate:,}" for trial in trials] * 2
         return best, "" if self._close(best.size) and best.size.done else reason.format(*sizes)
 
     def _first_radius(self) -> float:
         """A distance that about one pair in `target` is within, as far as a few pairs tell."""
-        data, count = self.engines.source, min(self.engines.n, 1024, self.run.allowance // 100)
+        data, count = (
+            self.engines.sample(self.run),
+            min(self.engines.n, 1024, self.run.allowance // 100),
+        )
         if self.target == self.engines.n:
             return 0.0
         if data is None:

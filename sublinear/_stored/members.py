@@ -6,31 +6,34 @@ from sublinear._input.stored.protocol import Job
 from sublinear._scan.protocols import NoRoom
 from sublinear._support.arrays import Indices, Masks, Rows
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import among, contained, distinct
+from sublinear._support.sorted_sets import contained
 
-from .passes import clear_chunk, ones, uncovered
+from .passes import ShelfMaker, clear_chunk, uncovered
 from .reader import Reader
 
 
 class StreamMembers:
     """A `Shelf` whose rows are held in memory."""
 
-    def __init__(self, reader: Reader) -> None:
-        self.reader = reader
+    def __init__(self, reader: Reader, maker: ShelfMaker) -> None:
+        self.reader, self.maker = reader, maker
         blank = reader.stored.blank.left
         self._rows = np.empty((min(reader.room, reader.stored.n), blank.shape[1]), blank.dtype)
-        self._shelf = reader.maker.scanner(self._rows).members()
-        self._open = np.empty(0, np.int64)  # items that are known to have no neighbour here
+        self._shelf = maker.scanner(self._rows).members()
+        self._forget()
+
+    def _forget(self) -> None:
+        # Ascending items, and the radii at which each is known to have no neighbour here.
+        self._open, self._open_at = np.empty(0, np.int64), np.empty(0, np.uint32)
 
     @property
     def size(self) -> int:
         """The number of members."""
         return self._shelf.size
 
-    @property
-    def rows(self) -> Rows:
-        """The members' rows."""
-        return self._rows[: self.size]
+    def contents(self, start: int, end: int) -> tuple[Rows, Masks]:
+        """The rows and the tags of a range of members."""
+        return self._rows[start:end], self._shelf.tags[start:end]
 
     def extend(self, ids: Indices, tags: Masks, run: Run) -> None:
         start, end = self.size, self.size + len(ids)
@@ -40,32 +43,47 @@ class StreamMembers:
                 "that this call must keep; raise memory"
             )
         rows, places = self.reader.fetch(ids, run)
-        self._rows[start:end], self._open = rows[places], self._open[:0]
+        self._rows[start:end] = rows[places]
+        self._forget()
         self._shelf.extend(np.arange(start, end), tags, run)
 
     def admit(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
         rows, places = self.reader.fetch(ids, run)
-        shelf = self.reader.maker.scanner(rows[places]).members()
+        shelf = self.maker.scanner(rows[places]).members()
         joined = shelf.admit(np.arange(len(ids)), pending, known, run)
-        chosen = ids[(joined | known) != 0]
-        self.extend(chosen, ones(len(chosen)), run)
+        tags = joined | known
+        self.extend(ids[tags != 0], tags[tags != 0], run)
         return joined
 
     def clear(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
         """A few rows are fetched; to many, the members are sent in a pass."""
-        asking = np.flatnonzero((pending != 0) & ~contained(ids, self._open))
+        known, listed = np.zeros_like(pending), contained(ids, self._open)
+        known[listed] = self._open_at[np.searchsorted(self._open, ids[listed])]
+        asking = np.flatnonzero(pending & ~known)
+        some, asked = ids[asking], (pending & ~known)[asking]
         if len(asking) > self.reader.room:
-            some = np.sort(ids[asking])
-            shared = self.reader.maker, self.rows[start:]
-            job = Job(clear_chunk, list.__add__, shared, lambda low, high: among(some, low, high))
-            still = contained(ids[asking], np.concatenate(self.reader.sweep(job, run)))
+            left = self._clear_in_pass(some, asked, start, run)
         else:
-            still = uncovered(self._shelf, *self.reader.fetch(ids[asking], run), start, run)
+            left = uncovered(self._shelf, *self.reader.fetch(some, run), asked, start, run)
+        known[asking] |= left
         if start == 0 and len(self._open) < self.reader.block:
-            self._open = distinct(self._open, ids[asking[still]])
-        pending = pending.copy()
-        pending[asking[~still]] = 0
-        return pending
+            new = asking[left != 0]
+            self._open, first = np.unique(np.append(ids[new], self._open), return_index=True)
+            self._open_at = np.append(known[new], self._open_at)[first]
+        return pending & known
+
+    def _clear_in_pass(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
+        by_row = np.argsort(ids)
+        ids, pending = ids[by_row], pending[by_row]
+
+        def for_chunk(low: int, high: int) -> tuple[Indices, Masks] | None:
+            part = slice(*np.searchsorted(ids, [low, high]))
+            return (ids[part], pending[part]) if part.start < part.stop else None
+
+        shared, left = (self.maker, *self.contents(start, self.size)), np.empty_like(pending)
+        job = Job(clear_chunk, list.__add__, shared, for_chunk)
+        left[by_row] = np.concatenate(self.reader.sweep(job, run))
+        return left
 
     def expect(self, ids: Indices, run: Run) -> None:
         """Fetch together the rows of items that are about to be asked about in small batches."""

@@ -30,31 +30,30 @@ class ShelfMaker(NamedTuple):
         space = self.blank._replace(left=frozen(rows), right=frozen(rows))
         return MemoryScanner(Source.of_rows(space, self.metric), self.layout, self.radii)
 
-    def members(self, rows: Rows, run: Run) -> MemoryShelf:
+    def members(self, rows: Rows, tags: Masks, run: Run) -> MemoryShelf:
         """A shelf of all these rows, for `clear`."""
         shelf = self.scanner(rows).members()
-        shelf.extend(np.arange(len(rows)), ones(len(rows)), run)
+        shelf.extend(np.arange(len(rows)), tags, run)
         return shelf
 
 
-def ones(count: int) -> Masks:
-    """Masks of the one radius that a stream serves."""
-    return np.ones(count, np.uint32)
-
-
 def uncovered(
-    members: MemoryShelf, rows: Rows, ids: Indices, start: int, run: Run
-) -> NDArray[np.bool_]:
-    """Which of the rows `ids` have no neighbour among the members from `start` on."""
-    return members.asked_by(rows).clear(ids, ones(len(ids)), start, run) != 0
+    members: MemoryShelf, rows: Rows, ids: Indices, pending: Masks, start: int, run: Run
+) -> Masks:
+    """The `pending` radii at which rows `ids` have no neighbour in the members from `start` on."""
+    return members.asked_by(rows).clear(ids, pending, start, run)
 
 
 def clear_chunk(
-    space: Dense | Bits, start: int, run: Run, shared: tuple[ShelfMaker, Rows], ids: Indices
-) -> list[Indices]:
-    """Those of `ids` that have no neighbour among some members."""
-    maker, members = shared
-    return [ids[uncovered(maker.members(members, run), space.left, ids - start, 0, run)]]
+    space: Dense | Bits,
+    start: int,
+    run: Run,
+    shared: tuple[ShelfMaker, Rows, Masks],
+    asked: tuple[Indices, Masks],
+) -> list[Masks]:
+    """The radii at which each asker has no neighbour among some members."""
+    (maker, members, tags), (ids, pending) = shared, asked
+    return [uncovered(maker.members(members, tags, run), space.left, ids - start, pending, 0, run)]
 
 
 class NeighbourRequest(NamedTuple):
@@ -64,7 +63,8 @@ class NeighbourRequest(NamedTuple):
     rows: Rows
     start: Indices
     ranks: Indices
-    members: Rows  # a neighbour of one of these is of no interest
+    pending: Masks
+    members: tuple[Rows, Masks]  # a neighbour of one of these is of no interest
     carry: int  # how many of the neighbours' rows may come back
 
 
@@ -73,6 +73,7 @@ class NeighbourLists(NamedTuple):
 
     asker: Indices
     rank: Indices
+    hits: Masks  # the radii at which the two are adjacent
     carried: Indices  # ascending ranks
     rows: Rows
     carry: int
@@ -85,32 +86,35 @@ def neighbours_in_chunk(
     ids = np.flatnonzero((ranks >= asked.start.min()) & (ranks < asked.ranks.max()))
     ids = ids[np.argsort(ranks[ids])]
     ranks = ranks[ids].astype(np.int64)
-    shelf = asked.maker.scanner(space.left).targets(ids, ones(len(ids)), run)
-    members = asked.maker.members(asked.members, run)
+    tags = np.full(len(ids), np.bitwise_or.reduce(asked.pending))
+    shelf = asked.maker.scanner(space.left).targets(ids, tags, run)
+    members = asked.maker.members(*asked.members, run)
     cursor, end = np.searchsorted(ranks, asked.start), np.searchsorted(ranks, asked.ranks)
     counts, askers = np.zeros(len(end), np.int64), np.flatnonzero(cursor < end)
-    pairs = [np.empty((2, 0), np.int64)]
+    pairs = [np.empty((3, 0), np.int64)]
     while len(askers):
         asking = shelf.asked_by(asked.rows)
-        places, hits = asking.first(askers, cursor[askers], end[askers], 1, run, LIST)
+        places, hits = asking.first(
+            askers, cursor[askers], end[askers], asked.pending[askers], run, LIST
+        )
         found = distinct(places[hits != 0])
-        shelf.tags[found] = uncovered(members, space.left, ids[found], 0, run)
-        useful = (hits & shelf.tags[places]) != 0
-        pairs.append(np.array([askers[np.nonzero(useful)[0]], places[useful]]))
+        shelf.tags[found] = uncovered(members, space.left, ids[found], shelf.tags[found], 0, run)
+        open_hits = hits & shelf.tags[places]
+        useful = open_hits != 0
+        pairs.append(np.array([askers[np.nonzero(useful)[0]], places[useful], open_hits[useful]]))
         counts[askers] += useful.sum(axis=1)
         cursor[askers] = places[:, -1] + 1
         askers = askers[(hits[:, -1] != 0) & (counts[askers] < LIST)]
-    asker, place = np.concatenate(pairs, axis=1)
+    asker, place, radii = np.concatenate(pairs, axis=1)
     carried = distinct(place)[: asked.carry]
-    return _trimmed(
-        NeighbourLists(asker, ranks[place], ranks[carried], space.left[ids[carried]], asked.carry)
-    )
+    lists = asker, ranks[place], radii.astype(np.uint32)
+    return _trimmed(NeighbourLists(*lists, ranks[carried], space.left[ids[carried]], asked.carry))
 
 
 def merge_lists(one: NeighbourLists, other: NeighbourLists) -> NeighbourLists:
     """The first neighbours in both."""
-    asker, rank, carried, rows = map(np.concatenate, zip(one[:4], other[:4], strict=True))
-    return _trimmed(NeighbourLists(asker, rank, carried, rows, one.carry))
+    asker, rank, hits, carried, rows = map(np.concatenate, zip(one[:5], other[:5], strict=True))
+    return _trimmed(NeighbourLists(asker, rank, hits, carried, rows, one.carry))
 
 
 def positions(asker: Indices) -> Indices:
@@ -124,4 +128,5 @@ def _trimmed(found: NeighbourLists) -> NeighbourLists:
     keep = np.flatnonzero(contained(found.carried, np.sort(found.rank[order])))
     keep = keep[np.argsort(found.carried[keep])[: found.carry]]
     rows = found.carried[keep], found.rows[keep]
-    return NeighbourLists(found.asker[order], found.rank[order], *rows, found.carry)
+    lists = found.asker[order], found.rank[order], found.hits[order]
+    return NeighbourLists(*lists, *rows, found.carry)

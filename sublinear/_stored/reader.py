@@ -5,15 +5,16 @@ The rest is for their codes and passing copies, and for the chunks that are bein
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sublinear._input.items.source import Source
-from sublinear._input.stored.protocol import Job, Stored
+from sublinear._input.stored.protocol import ForChunk, Job, Stored
 from sublinear._scan.layouts import StripLayout
 from sublinear._scan.tuning import choose_sieve
-from sublinear._support.arrays import Floats, Indices, Rows
+from sublinear._support.arrays import Floats, Indices, Rows, frozen
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained, distinct, without
 
@@ -21,11 +22,9 @@ from .passes import ShelfMaker
 
 
 class Reader:
-    """The rows of one order, at one radius. Its first pass validates every row."""
+    """The rows of one order, at any radii. Its first pass validates every row."""
 
-    def __init__(
-        self, stored: Stored, order: Indices, radii: Floats, memory: int, run: Run
-    ) -> None:
+    def __init__(self, stored: Stored, order: Indices, memory: int, run: Run) -> None:
         self.stored, self.order, self.memory = stored, order, memory
         self.room = memory // (8 * stored.row_bytes)  # rows
         if self.room < 16:
@@ -37,9 +36,26 @@ class Reader:
         self.passes = 1
         self._ids = np.sort(order[: self.first_prefix])
         self._rows = stored.take(self._ids, True, memory, run)
-        sample = Source.of_rows(stored.blank._replace(left=self._rows), stored.metric)
+
+    def sample(self) -> Source:
+        """The rows that are at hand."""
+        space = self.stored.blank._replace(left=frozen(self._rows), right=frozen(self._rows))
+        return Source.of_rows(space, self.stored.metric)
+
+    def maker(self, radii: Floats, run: Run) -> ShelfMaker:
+        """Shelves for these radii, with a sieve that is tuned on the rows at hand."""
+        stored, sample = self.stored, self.sample()
         sieve = choose_sieve(sample, np.arange(sample.n), radii[-1], run, stored.n)
-        self.maker = ShelfMaker(stored.blank, stored.metric, StripLayout(sieve), radii)
+        return ShelfMaker(stored.blank, stored.metric, StripLayout(sieve), radii)
+
+    @cached_property
+    def ranks_of_chunk(self) -> ForChunk:
+        """Hands each chunk the ranks of its rows."""
+        n = len(self.order)
+        ranks = np.empty(n, np.int32 if n < 2**31 else np.int64)
+        for at in range(0, n, 2**16):
+            ranks[self.order[at : at + 2**16]] = np.arange(at, min(at + 2**16, n))
+        return self.stored.by_row(ranks)
 
     def sweep(self, job: Job, run: Run) -> Any:
         """Make one pass."""

@@ -1,6 +1,5 @@
 """Supplies the scan primitive from stored data, in few passes and bounded memory."""
 
-from sublinear._input.stored.protocol import Stored
 from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
 
@@ -10,14 +9,12 @@ from .targets import StreamTargets
 
 
 class StreamScanner:
-    """A `Scanner` of stored rows, for one radius."""
+    """A `Scanner` of stored rows, whose radii share each pass."""
 
     streamed, indexed, interpreted = True, False, False
 
-    def __init__(
-        self, stored: Stored, order: Indices, radii: Floats, memory: int, run: Run
-    ) -> None:
-        self.reader = reader = Reader(stored, order, radii, memory, run)
+    def __init__(self, reader: Reader, radii: Floats, run: Run) -> None:
+        self.reader, self.maker = reader, reader.maker(radii, run)
         self.radii, self.block, self.grain = radii, reader.block, min(256, reader.room)
         self.room: float = reader.room
 
@@ -29,7 +26,7 @@ class StreamScanner:
         return self.reader.first_prefix
 
     def members(self) -> StreamMembers:
-        return StreamMembers(self.reader)
+        return StreamMembers(self.reader, self.maker)
 
     def everyone(self, order: Indices, maybe: Masks, run: Run) -> StreamTargets:
-        return StreamTargets(self.reader, maybe)
+        return StreamTargets(self.reader, self.maker, maybe)

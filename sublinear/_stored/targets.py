@@ -13,9 +13,9 @@ from .passes import (
     LIST,
     NeighbourLists,
     NeighbourRequest,
+    ShelfMaker,
     merge_lists,
     neighbours_in_chunk,
-    ones,
     positions,
 )
 from .reader import Reader
@@ -28,21 +28,16 @@ class StreamTargets:
     number of passes follows the depth of the recursion, and not the number of its steps.
     """
 
-    def __init__(self, reader: Reader, maybe: Masks) -> None:
-        self.reader, self.maybe = reader, maybe
-        n = len(reader.order)
-        ranks = np.empty(n, np.int32 if n < 2**31 else np.int64)
-        for at in range(0, n, 2**16):
-            ranks[reader.order[at : at + 2**16]] = np.arange(at, min(at + 2**16, n))
-        self._ranks_of_chunk = reader.stored.by_row(ranks)
+    def __init__(self, reader: Reader, maker: ShelfMaker, maybe: Masks) -> None:
+        self.reader, self.maker, self.maybe = reader, maker, maybe
         self._forget()
 
     def _forget(self) -> None:
-        # For ascending `ranks`: the neighbours from `begin` up to `frontier` that may be members.
-        # The last row belongs to no rank. Unused entries are -1.
-        self.ranks = np.array([len(self.maybe)])
+        # For ascending `ranks`: the neighbours from `begin` up to `frontier` that may be members at
+        # the radii `asked`. The last row belongs to no rank. Unused entries are -1, with no `hits`.
+        self.ranks, self.asked = np.array([len(self.maybe)]), np.zeros(1, np.uint32)
         self.begin, self.frontier = np.zeros(1, np.int64), np.zeros(1, np.int64)
-        self.lists = np.full((1, LIST), -1)
+        self.lists, self.hits = np.full((1, LIST), -1), np.zeros((1, LIST), np.uint32)
 
     def next_neighbours(
         self,
@@ -52,75 +47,88 @@ class StreamTargets:
         state: Recursion[StreamMembers],
         run: Run,
     ) -> Neighbours:
-        place, hit = self._look_up(ranks, start)
+        place, hit = self._look_up(ranks, start, pending)
         if not hit.any() and (place == start).all():
-            likely = self._likely(ranks, np.flatnonzero(state.busy), state.sure)
-            self._pass(ranks, start, likely, state.members, state.prefix, run)
-            place, hit = self._look_up(ranks, start)
+            radii = np.bitwise_or.reduce(pending)
+            likely = self._likely(ranks, np.flatnonzero(state.busy), state.sure, radii)
+            self._pass(
+                np.concatenate([ranks, likely]),
+                np.concatenate([start, np.full(len(likely), state.prefix)]),
+                np.concatenate([pending, self.maybe[likely] & radii]),
+                state,
+                run,
+            )
+            place, hit = self._look_up(ranks, start, pending)
         return Neighbours(place[:, None], hit[:, None], place)
 
-    def _look_up(self, ranks: Indices, start: Indices) -> tuple[Indices, Masks]:
+    def _look_up(self, ranks: Indices, start: Indices, pending: Masks) -> tuple[Indices, Masks]:
         slot = np.searchsorted(self.ranks, ranks)
         listed = (self.ranks[slot] == ranks) & (self.begin[slot] <= start)
+        listed &= pending & ~self.asked[slot] == 0
         lists = self.lists[slot]
-        useful = listed[:, None] & (lists >= start[:, None]) & (self.maybe[lists] != 0)
-        hit = useful.any(axis=1)
+        hits = self.hits[slot] & self.maybe[lists] & pending[:, None]
+        hits[~listed[:, None] | (lists < start[:, None])] = 0
+        first = np.arange(len(slot)), (hits != 0).argmax(axis=1)
         reached = np.where(listed, np.maximum(self.frontier[slot], start), start)
-        first = lists[np.arange(len(slot)), useful.argmax(axis=1)]
-        return np.where(hit, first, reached), hit.astype(np.uint32)
+        return np.where(hits[first] != 0, lists[first], reached), hits[first]
 
-    def _likely(self, waiting: Indices, busy: Indices, sure: Masks) -> Indices:
+    def _likely(self, waiting: Indices, busy: Indices, sure: Masks, radii: np.uint32) -> Indices:
         """The unlisted, unsettled ranks that the lists lead to from the stacks."""
         seen = front = busy
         while len(front):
             slot = np.searchsorted(self.ranks, front)
-            lists = self.lists[slot[self.ranks[slot] == front]]
-            lists = lists[~((lists >= 0) & (sure[lists] != 0)).any(axis=1)]
-            further = lists[(lists >= 0) & (self.maybe[lists] != 0)]
-            front = without(further, seen)
+            slot = slot[self.ranks[slot] == front]
+            lists, hits = self.lists[slot], self.hits[slot] & radii
+            beaten = np.bitwise_or.reduce(hits & sure[lists], axis=1, keepdims=True)
+            front = without(lists[hits & ~beaten & self.maybe[lists] != 0], seen)
             seen = distinct(seen, front)
-        return without(seen, distinct(self.ranks, waiting))
+        unsettled = seen[self.maybe[seen] & ~sure[seen] & radii != 0]
+        slot = np.searchsorted(self.ranks, unsettled)
+        lacking = self.maybe[unsettled] & radii & ~self.asked[slot] != 0
+        return without(unsettled[(self.ranks[slot] != unsettled) | lacking], np.sort(waiting))
 
     def _pass(
         self,
-        waiting: Indices,
+        wanted: Indices,
         start: Indices,
-        likely: Indices,
-        members: StreamMembers,
-        prefix: int,
+        pending: Masks,
+        state: Recursion[StreamMembers],
         run: Run,
     ) -> None:
-        reader = self.reader
+        """List the neighbours of as many of the `wanted` ranks as there is room for."""
+        reader, members = self.reader, state.members
         if len(self.ranks) > reader.block:
             self._forget()
-        ranks = np.concatenate([waiting, likely])[: reader.room]
-        start = np.concatenate([start, np.full(len(likely), prefix)])[: reader.room]
+        ranks, start, pending = wanted[: reader.room], start[: reader.room], pending[: reader.room]
         rows, places = reader.fetch(reader.order[ranks], run)
         # Where the prefix covers much, workers drop its neighbours, or these would fill the lists.
-        covering = members.rows[: members.size * (members.size < 0.7 * prefix)]
+        radii = np.bitwise_or.reduce(pending)
+        densest = np.uint32(1 << int(radii).bit_length() - 1)
+        dense = np.count_nonzero(state.sure[: state.prefix] & densest) < 0.7 * state.prefix
+        covering = members.contents(0, members.size if dense else 0)
         carry = 0 if reader.stored.random_access else reader.room
-        asked = NeighbourRequest(reader.maker, rows[places], start, ranks, covering, carry)
-        found = reader.sweep(
-            Job(neighbours_in_chunk, merge_lists, asked, self._ranks_of_chunk), run
-        )
-        unscanned = reader.order[np.concatenate([waiting, likely])[reader.room :]]
+        asked = NeighbourRequest(self.maker, rows[places], start, ranks, pending, covering, carry)
+        job = Job(neighbours_in_chunk, merge_lists, asked, reader.ranks_of_chunk)
+        found = reader.sweep(job, run)
+        unscanned = reader.order[wanted[reader.room :]]
         reader.keep(
             reader.order[found.carried], found.rows, unscanned[: reader.room - len(found.rows)]
         )
-        self._record(ranks, start, found)
+        self._record(ranks, start, pending, found)
         neighbours = distinct(found.rank)
         for at in range(0, len(neighbours), reader.room):  # while their rows are at hand
             some = neighbours[at : at + reader.room]
-            self.maybe[some] &= members.clear(reader.order[some], ones(len(some)), 0, run)
+            left = members.clear(reader.order[some], self.maybe[some] & radii, 0, run)
+            self.maybe[some] &= left | ~radii
 
-    def _record(self, ranks: Indices, start: Indices, found: NeighbourLists) -> None:
-        lists = np.full((len(ranks), LIST), -1)
-        lists[found.asker, positions(found.asker)] = found.rank
+    def _record(self, ranks: Indices, start: Indices, asked: Masks, found: NeighbourLists) -> None:
+        lists, hits = np.full((len(ranks), LIST), -1), np.zeros((len(ranks), LIST), np.uint32)
+        where = found.asker, positions(found.asker)
+        lists[where], hits[where] = found.rank, found.hits
         frontier = np.where(lists[:, -1] >= 0, lists[:, -1] + 1, ranks)
-        merged, first = np.unique(np.concatenate([ranks, self.ranks]), return_index=True)
-        self.ranks, self.begin, self.frontier, self.lists = (
-            merged,
-            np.concatenate([start, self.begin])[first],
-            np.concatenate([frontier, self.frontier])[first],
-            np.concatenate([lists, self.lists])[first],
+        self.ranks, first = np.unique(np.concatenate([ranks, self.ranks]), return_index=True)
+        old = self.asked, self.begin, self.frontier, self.lists, self.hits
+        self.asked, self.begin, self.frontier, self.lists, self.hits = (
+            np.concatenate(both)[first]
+            for both in zip((asked, start, frontier, lists, hits), old, strict=True)
         )

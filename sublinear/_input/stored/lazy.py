@@ -111,22 +111,18 @@ def _sent(values: list[Any]) -> list[Any]:
     client = getattr(dask.base.get_scheduler(), "__self__", None)
     if not is_instance(client, "distributed", "Client"):
         return [dask.delayed(_same)(_Opaque(value)) for value in values]
-    lazy, sent, size = [], [], 0
-    batch: list[Any] = []
-    counts = []
-    for value in values:
-        data = cloudpickle.dumps(value)
-        counts.append(len(starts := range(0, len(data), _GRAPH_BYTES)))
-        for at in starts:
+    sent: list[Any] = []
+    batch, size, ends = [], 0, [0]
+    for data in map(cloudpickle.dumps, values):
+        for at in range(0, len(data), _GRAPH_BYTES):
             piece = data[at : at + _GRAPH_BYTES]
             batch.append(dask.delayed(_same)(_Opaque(piece)))
             if (size := size + len(piece)) >= _GRAPH_BYTES:
                 sent += dask.persist(*batch)
                 batch, size = [], 0
+        ends.append(len(sent) + len(batch))
     sent += batch
-    for start, end in pairwise(np.cumsum([0, *counts])):
-        lazy.append(dask.delayed(_unpickle)(*sent[start:end]))
-    return lazy
+    return [dask.delayed(_unpickle)(*sent[start:end]) for start, end in pairwise(ends)]
 
 
 def _same(value: _Opaque) -> _Opaque:

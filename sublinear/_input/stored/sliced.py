@@ -45,7 +45,8 @@ class Sliced:
         if array.dtype.kind not in "biuf":
             raise TypeError(f"X must hold real numbers, not {array.dtype}")
         self._array, self.metric, self.n = array, metric, shape[0]
-        self._row_shape, self._dtype = shape[1:], self._yielded_dtype()
+        self._row_shape = shape[1:]
+        self._dtype = self._yielded_dtype()
         chunks = getattr(array, "chunks", None)
         regular = isinstance(chunks, tuple) and chunks and isinstance(chunks[0], int)
         self._chunk: tuple[int, ...] = array.chunks if regular else (1, *shape[1:])
@@ -79,7 +80,9 @@ class Sliced:
     def load(self) -> Source:
         """The whole array, in memory."""
         rows = self.read(0, self.n)
-        space = array_space(rows[:, None] if rows.ndim == 1 else rows, self.metric, self._names(range(self.n)))
+        space = array_space(
+            rows[:, None] if rows.ndim == 1 else rows, self.metric, self._names(range(self.n))
+        )
         return Source.of_rows(space, self.metric)
 
     def read(self, start: int, end: int) -> NDArray[Any]:

@@ -37,7 +37,10 @@ def _gaps(array: Any) -> list[list[int]]:
     unit = array.shards or array.chunks
     grid = [range(-(-size // step)) for size, step in zip(array.shape, unit, strict=True)]
     lacking = [
-        any(prefix + array.metadata.encode_chunk_key(at) not in stored for at in product([k], *grid[1:]))
+        any(
+            prefix + array.metadata.encode_chunk_key(at) not in stored
+            for at in product([k], *grid[1:])
+        )
         for k in grid[0]
     ]
     edges = np.flatnonzero(np.diff([False, *lacking, False])) * unit[0]

@@ -11,9 +11,11 @@ from sublinear._input.items.source import Source
 from sublinear._input.networks.distances import SparseDistances
 from sublinear._input.networks.lists import Lists
 from sublinear._input.networks.network import Network
+from sublinear._input.stored.protocol import Stored
 from sublinear._scan.protocols import MOST_RADII
 from sublinear._scan.shelf import MemoryScanner
 from sublinear._scan.tuning import choose_layout
+from sublinear._stored.reader import Reader
 from sublinear._stored.scanner import StreamScanner
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
@@ -38,11 +40,29 @@ class EngineMaker:
             data = data.load()
         self._data = data
         self.source = data if isinstance(data, Source) else None  # items that any pair measures
+        self.streamed = not isinstance(data, Source | Network | Lists | SparseDistances)
+        self._reader: Reader | None = None  # all engines share it, and the rows that it holds
+
+    @property
+    def passes(self) -> int:
+        """The passes that all the engines have made over stored data."""
+        return self._reader.passes if self._reader else 0
+
+    def sample(self, run: Run) -> Source | None:
+        """Items of which any pair can be measured: all, or some of the stored ones."""
+        if isinstance(self._data, Source | Network | Lists | SparseDistances):
+            return self.source
+        return self._reader_of(self._data, run).sample()
+
+    def _reader_of(self, stored: Stored, run: Run) -> Reader:
+        self._reader = self._reader or Reader(stored, self.order, self._memory, run)
+        return self._reader
 
     def of_first(self, count: int) -> Self:
         """The same, for the start of the order."""
         other = copy.copy(self)
         other.order, other.n = self.order[:count], min(count, self.n)
+        other._reader = None
         return other
 
     def at(self, radius: float, run: Run) -> Engine:
@@ -65,7 +85,10 @@ class EngineMaker:
                 layout = choose_layout(data, order, radii[:count], run)
                 yield ScanEngine(MemoryScanner(data, layout, radii[:count]), order)
             else:
-                yield ScanEngine(StreamScanner(data, order, radii[:1], self._memory, run), order)
+                count = MOST_RADII
+                yield ScanEngine(
+                    StreamScanner(self._reader_of(data, run), radii[:count], run), order
+                )
             radii = radii[count:]
 
 

@@ -103,7 +103,9 @@ class FileRows:
         ids = np.asarray(key)
         if ids.dtype == bool and ids.shape == (len(self),):
             ids = np.flatnonzero(ids)
-        if ids.size and (ids.dtype.kind not in "iu" or not -len(self) <= ids.min() <= ids.max() < len(self)):
+        if ids.size and (
+            ids.dtype.kind not in "iu" or not -len(self) <= ids.min() <= ids.max() < len(self)
+        ):
             raise IndexError(f"rows are numbered from 0 to {len(self) - 1}, not {key!r}")
         if ids.ndim == 0 and len(self) * self._row_bytes <= DEFAULT_MEMORY // 3:
             return self._whole[ids]
@@ -126,7 +128,10 @@ class FileRows:
         """A Dask array whose chunks follow the row groups. The workers read and check them."""
         import dask.array as da
 
-        spans, name = self._spans(_DASK_CHUNK // self._row_bytes + 1, _DASK_CHUNK), f"open-rows-{uuid.uuid4().hex}"
+        spans, name = (
+            self._spans(_DASK_CHUNK // self._row_bytes + 1, _DASK_CHUNK),
+            f"open-rows-{uuid.uuid4().hex}",
+        )
         if not spans:
             return da.zeros(self.shape, dtype=self.dtype)
         tasks = {

@@ -48,7 +48,8 @@ def write_folder(
     try:
         with Run(workers) as run:
             size = min(memory // (8 * min(run.workers, len(chosen))), _LARGEST_GROUP)
-            run.map(lambda k: _write(*chosen[k], drafts[k], size, run), range(len(names)), long=True)
+            tasks = [(*pair, draft) for pair, draft in zip(chosen, drafts, strict=True)]
+            run.map(lambda task: _write(size, run, *task), tasks, long=True)
         for draft, name in zip(drafts, names, strict=True):
             draft.rename(staging / name)
         if folder.exists():
@@ -77,7 +78,7 @@ def _partition(path: Path) -> Path:
     return Path(*list(takewhile(lambda name: "=" in name, path.parent.parts[::-1]))[::-1])
 
 
-def _write(part: Part, mask: NDArray[np.bool_], path: Path, size: int, run: Run) -> None:
+def _write(size: int, run: Run, part: Part, mask: NDArray[np.bool_], path: Path) -> None:
     """One file, in row groups of about `size` bytes."""
     pa, schema = arrow(), part.schema()
     flat = [field.name for field in schema if not field.type.num_fields]  # vectors seldom repeat
