@@ -1,12 +1,11 @@
 """How a shelf lays out its items: in strips behind a sieve, or in cells."""
 
-import math
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._support.arrays import Floats, Indices, Masks
+from sublinear._support.arrays import Floats, Indices, Masks, Zeros, aligned
 from sublinear_kernels.distance import embedding
 from sublinear_kernels.distance.spaces import Space
 from sublinear_kernels.scan import cells, codes, sieve, strips
@@ -27,7 +26,7 @@ class Layout(Protocol):
     def probes(self, space: Space, ids: Indices) -> NDArray[Any]:
         """Encode some items, one to a row."""
 
-    def storage(self, capacity: int) -> Storage:
+    def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
         """Empty arrays for this many items."""
 
     def shelf(self, ids: Indices, tags: Masks, storage: Storage, requests: int) -> KernelShelf:
@@ -56,11 +55,8 @@ class StripLayout:
             codes.encode(space, self.sieve, ids, scratch, out, out.view(np.uint8))
         return out
 
-    def storage(self, capacity: int) -> Storage:
-        shape = (-(-capacity // sieve.STRIP), self.width, sieve.STRIP)
-        spare = np.zeros(math.prod(shape) + 16, np.uint32)
-        start = -spare.ctypes.data % 64 // 4  # a vector must not straddle two cache lines
-        return (spare[start : start + math.prod(shape)].reshape(shape),)
+    def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
+        return (zeros((-(-capacity // sieve.STRIP), self.width, sieve.STRIP), np.uint32),)
 
     def shelf(self, ids: Indices, tags: Masks, storage: Storage, requests: int) -> KernelShelf:
         sifter = sieve.sifter().address if self.width else 0
@@ -105,7 +101,7 @@ class CellLayout:
         cells.locate(self.grid, out)
         return out
 
-    def storage(self, capacity: int) -> Storage:
+    def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
         buckets = 1 << (2 * capacity // 3).bit_length()
         return np.zeros(buckets, np.int64), np.empty((capacity, 1 + self.dims))
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sublinear._input.items.functions import PythonFunction, Switchboard, named_errors
 from sublinear._input.items.source import Source
-from sublinear._support.arrays import Floats, Indices, Masks, frozen
+from sublinear._support.arrays import Floats, Indices, Masks, Zeros, aligned, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense, Space
 from sublinear_kernels.scan import primitive
@@ -52,7 +52,7 @@ class MemoryScanner:
 
     def targets(self, ids: Indices, tags: Masks, run: Run) -> "MemoryShelf":
         """A fixed shelf that answers `first` and `nearest`. It sees later changes to `tags`."""
-        shelf = MemoryShelf(self, ids, tags)
+        shelf = MemoryShelf(self, ids, tags, run.zeros)
         shelf.lay_out(0, len(ids), run, backwards=True)
         return shelf
 
@@ -60,10 +60,12 @@ class MemoryScanner:
 class MemoryShelf:
     """Items `ids[:size]`: a `Shelf` if it grows, and an `OrderShelf` if it is fixed."""
 
-    def __init__(self, scanner: MemoryScanner, ids: Indices, tags: Masks) -> None:
+    def __init__(
+        self, scanner: MemoryScanner, ids: Indices, tags: Masks, zeros: Zeros = aligned
+    ) -> None:
         self.scanner, self.layout, self.space = scanner, scanner.layout, scanner.space
         self.ids, self.tags, self.size = ids, tags, len(ids)
-        self.storage = self.layout.storage(len(ids))
+        self.storage = self.layout.storage(len(ids), zeros)
 
     def asked_by(self, rows: NDArray[Any]) -> "MemoryShelf":
         """This shelf of rows, for askers that are numbered by other rows of the same kind."""
@@ -178,7 +180,7 @@ class MemoryShelf:
             ids, tags = np.empty(capacity, np.int64), np.empty(capacity, np.uint32)
             ids[: self.size], tags[: self.size] = self.ids[: self.size], self.tags[: self.size]
             self.ids, self.tags, self.storage = ids, tags, ()  # frees the old storage first
-            self.storage = self.layout.storage(capacity)
+            self.storage = self.layout.storage(capacity, run.zeros)
             self.lay_out(0, self.size, run)
 
     def _kernel_shelf(self, requests: int) -> KernelShelf:

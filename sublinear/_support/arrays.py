@@ -1,6 +1,7 @@
 """The types of arrays that pass between layers, and the one form in which kernels take them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ Indices = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Masks = NDArray[np.uint32]  # sets of radii, a bit for each
 Rows = NDArray[Any]  # two-dimensional, as kernels read them
+Zeros = Callable[[tuple[int, ...], type[np.generic]], NDArray[Any]]  # such as `aligned`
 
 
 def frozen(array: Any, dtype: Any = None) -> NDArray[Any]:

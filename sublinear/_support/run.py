@@ -10,6 +10,7 @@ from typing import Any, Self, TypeVar
 import numba
 import numpy as np
 
+from .arrays import Zeros, aligned
 from .checks import whole
 
 T = TypeVar("T")
@@ -43,6 +44,7 @@ class Run:
             raise TypeError(f"progress must be True, False or a tqdm class, not {progress!r}")
         self.queries = 0
         self.stop = np.zeros(1, np.uint8)  # kernels poll it, and return early once it is set
+        self.zeros: Zeros = aligned  # makes the working arrays that grow with the rows' width
         self._progress = progress
         self._lock = threading.Lock()
         self._threads = self._counting = True

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._support.arrays import Indices, aligned
+from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import RowSpace
 from sublinear_kernels.hashing import buckets, sorting
@@ -42,7 +42,7 @@ class Joiner:
         run: Run,
     ) -> None:
         self.space, self.radius, self.ids, self.option = space, radius, ids, option
-        self.sketches = aligned(shape_of(option.words, len(ids)), np.uint64)
+        self.sketches = run.zeros(shape_of(option.words, len(ids)), np.uint64)
         option.family.sketch(ids, self.sketches, rng, run)
         self._seed = int(rng.integers(2**63))  # it fixes the keys of every scheme
         self.start = np.zeros(len(ids), np.int32)
