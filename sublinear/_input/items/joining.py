@@ -18,7 +18,7 @@ from sublinear._support.warning import warn
 from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 
-from .forms import Bags, Columns, Form, Packed, Sparse
+from .forms.kinds import Bags, Columns, Form, Packed, Sparse
 from .metrics import Metric
 from .rows import array_space, bit_space, kernel_type, packed, takes_bits
 from .sparse import summed

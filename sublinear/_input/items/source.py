@@ -9,7 +9,7 @@ from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
 
-from .forms import read_rows
+from .forms.reading import read_rows
 from .functions import PythonFunction, metric_function, named_errors
 from .joining import row_space
 from .metrics import GIVEN, Metric, is_precomputed, metric_named

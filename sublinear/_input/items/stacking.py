@@ -5,7 +5,7 @@ from typing import Any
 from sublinear._input.containers.libraries import is_graph, is_sparse
 from sublinear._input.containers.places import geometry_of
 
-from .forms import read_rows
+from .forms.reading import read_rows
 from .functions import metric_function
 from .joining import row_space
 from .metrics import GIVEN, is_precomputed, metric_named

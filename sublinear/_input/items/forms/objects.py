@@ -1,132 +1,37 @@
-"""Reads one input under a named metric into one of four checked forms of rows."""
+"""Reads rows that are objects of their own: sets, hashes, fingerprints and geometries."""
 
 import numbers
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Set
 from itertools import chain, repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sublinear._input.containers import places
-from sublinear._input.containers.arrays import as_array, as_parts
-from sublinear._input.containers.frames import Frame, sole_column, unwrapped
-from sublinear._input.containers.libraries import is_fingerprint, is_sparse
-from sublinear._support.warning import warn
+from sublinear._input.containers.arrays import as_array
+from sublinear._input.containers.libraries import is_fingerprint
+from sublinear._input.items.doubts import doubt_values
+from sublinear._input.items.metrics import Metric
+from sublinear._input.items.rows import check_rows
 from sublinear_kernels.distance.metrics import GREAT_CIRCLE, HAMMING
 
-from .doubts import doubt_values
-from .metrics import Metric
-from .rows import check_rows, check_shape, negative_count
-from .sparse import checked_csr, row_of, summed
+from .kinds import Bags, Columns, Form, Packed, Sparse
+from .matrices import sparse_rows
 
 _HEX = re.compile(r"\s*(?:0[xX])?([0-9a-fA-F]+)\s*")
 _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 
-class Columns(NamedTuple):
-    """Two-dimensional arrays that stand side by side, each in its own type."""
-
-    parts: list[NDArray[Any]]
-    names: list[Any] | None = None  # one for each part
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.parts[0]), sum(part.shape[1] for part in self.parts)
-
-
-class Packed(NamedTuple):
-    """Rows of bits, highest first. Numbers have no `width`, and may be padded in front."""
-
-    octets: NDArray[np.uint8]
-    width: int | None
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.octets), self.width or 8 * self.octets.shape[1]
-
-
-class Sparse(NamedTuple):
-    """A canonical CSR array without stored zeros."""
-
-    csr: Any
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.csr.shape[0], int(self.csr.shape[1])
-
-
-class Bags(NamedTuple):
-    """For each row some keys, whose columns are yet to be chosen; and the counts of all in turn."""
-
-    keys: list[Collection[Any]]
-    counts: NDArray[Any]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.keys), 0
-
-
-Form = Columns | Packed | Sparse | Bags
-
-
-def read_rows(X: Any, metric: Metric, name: str) -> Form:
-    """The rows of `X`. Errors and warnings call it `name`."""
-    if is_sparse(X) and metric.rows not in ("packed", "sphere"):
-        return _sparse(X, metric, name)
-    if (geometry := places.geometry_of(X)) is not None:
-        return _points(geometry, metric, name)
-    X = unwrapped(X.toarray() if is_sparse(X) else X, name)
-    if isinstance(X, Frame) and metric.rows == "sphere":
-        X = places.named_places(X, name)
-    if (
-        isinstance(X, Frame)
-        and len(X.names) == 1
-        and (geometry := places.geometry_of(X.columns[0])) is not None
-    ):
-        return _points(geometry, metric, name)
-    X, name = sole_column(X, name)
-    if (form := _objects(X, metric, name)) is not None:
-        return form
-    form = numeric_rows(X, name)
-    if metric.rows == "sphere" and len(form.parts) > 1:
-        form = Columns([np.column_stack(form.parts)])
-    for part in form.parts:
-        check_rows(part, metric, name)
-    if metric.rows == "sets" or len(form.parts) == 1:
-        step = 1 if len(form.parts) == 1 else max(1, form.shape[0] // 64)
-        some = [part[::step] for part in form.parts]
-        doubt_values(some[0] if len(some) == 1 else np.column_stack(some), metric, name)
-    return form
-
-
-def numeric_rows(X: Any, name: str) -> Columns:
-    """Rows of numbers, with their values not yet checked. A flat array is points on a line."""
-    X = unwrapped(X, name)
-    names = X.names if isinstance(X, Frame) and X.names else None
-    arrays = as_parts(X, name) if names else [as_array(X, name)]
-    for array in arrays:
-        check_shape(array.shape, name)
-    if names and len({array.ndim for array in arrays}) > 1:
-        flat = [repr(column) for column, a in zip(names, arrays, strict=True) if a.ndim == 1]
-        vectors = repr(names[[array.ndim for array in arrays].index(2)])
-        warn(
-            f"{name} has {', '.join(flat[:8])} beside the vectors in {vectors}, and all count as "
-            f"coordinates: to compare the vectors alone, give {name}[{vectors}]"
-        )
-    return Columns([array[:, None] if array.ndim == 1 else array for array in arrays], names)
-
-
-def _objects(X: Any, metric: Metric, name: str) -> Form | None:
+def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
     """The form of rows that are objects of their own, as the first of them tells."""
     flat = isinstance(X, np.ndarray) and X.ndim == 1 and X.dtype.kind in "OUT"
     if not (flat or isinstance(X, list | tuple)) or not len(X):
         return None
     first = X[0]
     if places.is_geometry(first):
-        return _points(X, metric, name)
+        return point_rows(X, metric, name)
     if is_fingerprint(first) and (metric.packs or metric.rows == "packed"):
         return _fingerprints(X, name)
     if hasattr(first, "GetNonzeroElements") and metric.rows not in ("packed", "sphere"):
@@ -138,16 +43,8 @@ def _objects(X: Any, metric: Metric, name: str) -> Form | None:
     return None
 
 
-def _sparse(X: Any, metric: Metric, name: str) -> Sparse:
-    check_shape(X.shape, name)
-    csr = summed(checked_csr(X, name))
-    if metric.rows == "counts" and csr.data.min(initial=0) < 0:
-        raise negative_count(name, row_of(csr, (csr.data < 0).argmax()))
-    doubt_values(csr.data, metric, name)
-    return Sparse(csr)
-
-
-def _points(geometries: Any, metric: Metric, name: str) -> Columns:
+def point_rows(geometries: Any, metric: Metric, name: str) -> Columns:
+    """The coordinates of point geometries, as the metric takes them."""
     if metric.rows != "sphere":
         points = places.planar(geometries, name)
     else:
@@ -193,7 +90,7 @@ def _count_vectors(items: Any, metric: Metric, name: str) -> Sparse | Bags:
     indptr = np.cumsum([0, *map(len, rows)])
     columns = np.fromiter(chain.from_iterable(rows), np.int64, indptr[-1])
     counts = np.fromiter(chain.from_iterable(map(dict.values, rows)), np.float64, indptr[-1])
-    return _sparse(csr_array((counts, columns, indptr), (len(rows), width)), metric, name)
+    return sparse_rows(csr_array((counts, columns, indptr), (len(rows), width)), metric, name)
 
 
 def _are_bags(rows: Any) -> bool:
