@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .containers.libraries import is_graph, is_sparse
+from .containers.libraries import is_graph, is_instance, is_sparse
 from .items.metrics import is_precomputed
 from .items.source import Source, as_source, refuse_batched
 from .networks.distances import SparseDistances, sparse_distances
@@ -17,6 +17,8 @@ Data = Items | Network | Lists | SparseDistances
 
 def is_path(X: Any, metric: Any) -> bool:
     """Whether the distance is that of shortest paths, as it is by default in a graph object."""
+    if callable(metric) and _lists_neighbourhoods(X):
+        return False
     name = metric if isinstance(metric, str) else None
     if is_graph(X) and name not in ("euclidean", "shortest_path"):
         raise TypeError(
@@ -26,14 +28,19 @@ def is_path(X: Any, metric: Any) -> bool:
     return name == "shortest_path" or is_graph(X)
 
 
+def _lists_neighbourhoods(X: Any) -> bool:
+    """A networkx graph on `range(n)` is also a sequence: item `i` holds the neighbours of `i`."""
+    return is_instance(X, "networkx", "Graph") and all(map(X.has_node, range(len(X))))
+
+
 def as_data(
     X: Any, metric: Any, batched: bool = False, weight: Weight = "weight", *, symmetric: bool = True
 ) -> Items | Network | SparseDistances:
     """Whatever has a distance."""
     if is_path(X, metric):
         return as_network(X, weight)
-    if weight not in ("weight", None):
-        raise TypeError(f"weight={weight!r} applies to a graph, not to {type(X).__name__}")
+    if not (weight is None or (isinstance(weight, str) and weight == "weight")):
+        raise TypeError(f"weight={weight!r:.80} applies to a graph, not to {type(X).__name__}")
     if is_precomputed(metric) and is_sparse(X):
         refuse_batched(metric, batched)
         return sparse_distances(X)

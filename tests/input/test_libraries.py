@@ -1,6 +1,8 @@
 """Other libraries' tables, tensors, geometries and graphs are read as their users mean them."""
 
 import pickle
+from collections import deque, namedtuple
+from dataclasses import make_dataclass
 
 import geopandas as gpd
 import igraph as ig
@@ -122,6 +124,8 @@ def test_memory_that_allows_it_is_not_copied():
         (pa.array([1], pa.timestamp("ns")), "give times as integers"),
         (Tensor(np.ones(2), device=2), r"X.cpu\(\)"),
         ([{1}, {2}], "sets need 'jaccard'"),
+        (pd.DataFrame({"v": [[1.0]], "text": ["a"]}), "row 0; select the columns"),
+        (pl.LazyFrame({"v": [1.0]}), r"X.collect\(\)"),
         (["ff", "0f"], "hex strings need 'bit_hamming'"),
     ],
 )
@@ -143,13 +147,40 @@ LAT, LON = [60.0, 60.0, 60.2], [10.0, 10.2, 10.0]  # 11.1 and 22.2 km from the f
         {"pickup_longitude": LON, "decimalLatitude": LAT},
         {"city": list("abc"), "longitude": LON, "lat_error": LON, "LAT": LAT},
         {"north": LAT, "along": LON},
+        {"INTPTLONG": LON, "INTPTLAT": LAT},
+        {"decimallongitude": LON, "population": LON, "decimallatitude": LAT},
+        {"Longitud": LON, "Latitud": LAT},
     ],
 )
 def test_places_by_name(frame, columns):
     assert members(frame(columns), 15, "great_circle") == [0, 2]
 
 
+def test_places_in_records():
+    records = [{"lon": lon, "city": "a", "lat": lat} for lon, lat in zip(LON, LAT, strict=True)]
+    tuples = list(map(namedtuple("Place", "lon lat"), LON, LAT))
+    for X in (records, tuples, pd.Series(records), pl.DataFrame({"place": records})):
+        assert members(X, 15, "great_circle") == [0, 2]
+    with pytest.raises(ValueError, match=r"'lat'.* missing value in row 3"):
+        sl.radius_graph([*records, {"lon": 0}], 15, "great_circle")
+
+
+def test_sets_and_hashes_in_other_containers():
+    words = [["a", "b"], ["b", "a"], ["a", "c"]]
+    sets = list(map(set, words))
+    fixed_size = pl.Series(words, dtype=pl.Array(pl.String, 2))
+    for X in (np.array(words), fixed_size, deque(sets), dict(enumerate(sets)).values()):
+        assert members(X, 0.5, "jaccard") == [0, 2]
+    hashes = pl.Series([2**100, 2**100 + 1, 7], dtype=pl.Int128)
+    assert members(hashes, 1, "bit_hamming") == [0, 2]
+    with pytest.raises(ValueError, match=r"ragged.*each as a set"):
+        sl.radius_graph(pl.Series([[5, 7], [9]]), 0.5, "jaccard")
+    with pytest.raises(TypeError, match="real numbers, but has '0'"):
+        sl.radius_graph(np.array([[0, 1, 1], [1, 0, 0]]).astype(str), 0.5, "jaccard")
+
+
 def test_point_geometries():
+    site = 'LOCAL_CS["site",LOCAL_DATUM["peg",0],UNIT["metre",1]]'
     points = gpd.GeoSeries.from_xy(LON, LAT, crs=4326)
     frame = gpd.GeoDataFrame({"city": list("abc")}, geometry=points)
     for X in (points, frame, frame.to_crs(3857), points.array, shapely.points(LON, LAT), [*points]):
@@ -157,6 +188,8 @@ def test_point_geometries():
     assert members(frame.to_crs(32632), 15_000, "euclidean") == [0, 2]
     for X, message in [
         (list(points.to_crs(3857)), "no CRS.*set_crs"),
+        (gpd.GeoSeries.from_xy(LON, LAT, crs=site), "CRS.*'euclidean'"),
+        (pd.DataFrame({"g": gpd.GeoSeries.from_xy(LON, LAT, crs=site)}), "CRS.*'euclidean'"),
         (gpd.GeoSeries([points[0], None]), "None in row 1"),
         ([points[0], points[0].buffer(1)], "row 1, which is no point"),
         (pd.DataFrame(0, [0], ["a_lat", "a_lon", "b_lat", "b_lon"]), "select one latitude"),
@@ -198,6 +231,35 @@ def test_graph_objects(kind):
     assert sl.greedy_mis(graph, order=[1, 0, 2, 3]).tolist() == [1, 3]
     curve = sl.mis_curve(graph, [50, 150, 300], weight="length", order=range(4))
     assert curve.estimate.tolist() == [4, 2, 1]
+
+
+@pytest.mark.parametrize(
+    ("payload", "name"),
+    [
+        (namedtuple("Road", "km")(5), "'km'"),
+        (make_dataclass("Road", ["km"], slots=True)(5), "'km'"),
+        (("A1", 5.0), r"data\[1\]"),
+        ({"km": "5.5", "id": "7"}, "have 'km':"),
+    ],
+)
+def test_lengths_inside_a_payload_are_named(payload, name):
+    graph = rx.PyGraph()
+    graph.extend_from_weighted_edge_list([(0, 1, payload), (1, 2, payload)])
+    with pytest.warns(sl.InputWarning, match=name):
+        assert sl.steiner_forest(graph, [(0, 2)]).cost == 2
+
+
+def test_a_weight_of_no_dimensions():
+    assert sl.steiner_forest(nx.Graph([(0, 1, {"weight": np.array(2.5)})]), [(0, 1)]).cost == 2.5
+
+
+def test_a_function_on_a_networkx_graph_compares_neighbourhoods():
+    def apart(a, b):
+        return len(set(a) ^ set(b))
+
+    assert members(nx.star_graph(3), 0, apart) == [0, 1]
+    with pytest.raises(TypeError, match="X is a graph"):
+        sl.radius_graph(nx.path_graph("abc"), 0, apart)
 
 
 def test_what_nodes_are_called():
@@ -251,3 +313,10 @@ def test_pairs_in_a_column(form):
 @pytest.mark.parametrize("column", [pd.Series, pl.Series, pa.array])
 def test_groups_in_a_column(column):
     assert sl.steiner_forest(np.arange(9.0), groups=column([[0, 1, 2], [5, 8]])).cost == 5
+
+
+def test_pairs_in_other_collections():
+    pairs = [(0, 1), (4, 7)]
+    sets = [set(pair) for pair in pairs]
+    for form in (pd.MultiIndex.from_tuples(pairs), dict(pairs).items(), sets, pd.Series(sets)):
+        assert sl.steiner_forest(np.arange(9.0), form).cost == 4

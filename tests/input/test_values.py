@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import ml_dtypes
 import numba
 import numpy as np
 import pandas as pd
@@ -162,6 +163,13 @@ def test_rounding_below_zero():
     for X in (gaps - 1e-3, sparse.csr_array(gaps - 1e-3)):
         with pytest.raises(ValueError, match="negative distance"):
             sl.radius_graph(X, 1, "precomputed")
+
+
+def test_the_margin_below_zero_follows_the_type_but_never_hides_a_mark():
+    coarse = np.array([[-(2**-7), 0.5], [0.5, 0]]).astype(ml_dtypes.bfloat16)
+    assert members(coarse, 0.1, "precomputed") == [0, 1]
+    with pytest.raises(ValueError, match=r"negative distance -1\.0"):
+        sl.radius_graph([3e6, -1.0, 4e6], 1, "precomputed")
 
 
 @pytest.mark.parametrize("form", ["coo", "csr", "csc", "bsr", "lil", "dok"])

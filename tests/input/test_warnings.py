@@ -38,6 +38,9 @@ DOUBTFUL = {
     "for counts": (Slices(COUNTS), "jaccard"),
     "'hamming' for MinHash": (RNG.integers(1, 2**32, (30, 8), np.uint64), "jaccard"),
     "bit_jaccard": (pd.DataFrame(np.packbits(E < 0.5, axis=1)), "jaccard"),
+    "only ask which columns": (E, "jaccard"),
+    "values from 0.0 to 3.0": (np.diag([1.0] * 211 + [3] + [1] * 88), "jaccard"),
+    "at 100 from itself": (["ab", "ac", "ad"], lambda a, b: 100 if a == b else 50),
     "convert it to int8": (RNG.integers(-128, 128, (30, 8)), "bit_hamming"),
 }
 CALLS = {
@@ -53,6 +56,12 @@ def test_one_warning_at_the_callers_line(message, call):
     with pytest.warns(sl.InputWarning, match=message) as caught:
         CALLS[call](*DOUBTFUL[message])
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_frame_that_rounds_its_integers_for_a_function(frame):
+    with pytest.warns(sl.InputWarning, match="rounded to float64"):
+        sl.radius_graph(frame({"t": [2**60, 2**60 + 1], "x": [0.5, 1]}), 0.3, closeness)
 
 
 def test_a_compiled_similarity():
@@ -89,6 +98,7 @@ def test_ordinary_input_raises_none(call):
     for X, metric in [
         (BITS, "jaccard"),
         (255 * BITS, "jaccard"),
+        (-BITS.view(np.int8), "jaccard"),
         (BITS * E, "jaccard"),
         (COUNTS, "weighted_jaccard"),
         (pd.DataFrame(E).assign(count=COUNTS[:, 0]), "euclidean"),

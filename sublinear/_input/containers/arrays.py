@@ -15,10 +15,15 @@ from .libraries import is_fingerprint
 
 _FIXES: dict[type, str] = {
     str: "; hex strings need 'bit_hamming' or 'bit_jaccard', and other text a function",
+    bytes: "; for packed bits, give each as hex, with bytes.hex",
     set: "; sets need 'jaccard'",
     frozenset: "; sets need 'jaccard'",
     dict: "; counts by key need 'weighted_jaccard'",
 }
+
+
+class RaggedError(ValueError):
+    """Rows differ in length."""
 
 
 def as_array(X: Any, name: str) -> NDArray[Any]:
@@ -30,7 +35,8 @@ def as_array(X: Any, name: str) -> NDArray[Any]:
     if np.ma.is_masked(X):
         raise ValueError(f"{name} has a masked value in row {np.argwhere(X.mask)[0, 0]}")
     if isinstance(X, str | bytes | dict | set | frozenset) or not hasattr(X, "__len__"):
-        raise TypeError(f"{name} must be an array or a list of rows, not {type(X).__name__}")
+        fix = f": give {name}.collect()" if hasattr(X, "collect") else ""
+        raise TypeError(f"{name} must be an array or a list of rows, not {type(X).__name__}{fix}")
     if isinstance(X, list | tuple):
         return _from_rows(X, name)
     array = np.asarray(X)
@@ -47,7 +53,13 @@ def as_parts(frame: Frame, name: str) -> list[NDArray[Any]]:
     parts = []
     for k in range(len(frame.names)):
         column, title = frame.column(k, name)
-        parts.append(as_array(column, title))
+        try:
+            parts.append(as_array(column, title))
+        except TypeError as error:
+            if len(frame.names) == 1:
+                raise
+            cause = str(error).removesuffix(_FIXES[str])
+            raise TypeError(f"{cause}; select the columns to compare") from None
         check_finite(parts[k], title)
     return parts
 
@@ -74,7 +86,7 @@ def _from_rows(rows: Any, name: str) -> NDArray[Any]:
     for at, row in enumerate(checked):
         if row.shape != checked[0].shape:
             sizes = f"row {at} has {row.size} values, and row 0 has {checked[0].size}"
-            raise ValueError(f"{name} is ragged: {sizes}")
+            raise RaggedError(f"{name} is ragged: {sizes}")
     return _unrounded(np.array(checked), rows, name)
 
 

@@ -41,6 +41,10 @@ def unwrapped(X: Any, name: str) -> Any:
         return Frame(fields, [X[field] for field in fields], len(X)) if fields else X
     if is_instance(X, "datasets", "Dataset") or is_instance(X, "datasets", "Column"):
         X = _of_dataset(X)
+    if is_instance(X, "datasets.table", "Table"):
+        X = X.table
+    if is_instance(X, "pandas", "MultiIndex"):
+        X = X.to_numpy()
     if is_instance(X, "pandas", "DataFrame"):  # Narwhals refuses repeated names
         return Frame(list(X.columns), [column for _, column in X.items()], len(X), X.index)
     if is_instance(X, "pandas", "Series") and not hasattr(X.dtype, "pyarrow_dtype"):
@@ -92,6 +96,8 @@ def _of_narwhals(X: Any, name: str) -> Frame | NDArray[Any]:
         sizes = X.list.len()
         if len(X) and 0 < sizes.min() == sizes.max():
             X = X.cast(nw.Array(dtype.inner, sizes.max()))
+    if dtype in (nw.Int128, nw.UInt128):  # NumPy has no such types
+        return np.array(X.to_list(), object)
     values: NDArray[Any] = X.to_numpy()
     return values
 
@@ -117,7 +123,10 @@ def _of_dataset(X: Any) -> Any:
 def _of_tensor(X: Any, name: str) -> NDArray[Any]:
     if X.__dlpack_device__()[0] not in _HOST_DEVICES and hasattr(X, "cpu"):
         raise TypeError(f"{name} is not in main memory: give {name}.cpu()")
+    if "sparse" in str(getattr(X, "layout", "")):
+        raise TypeError(f"{name} is a sparse tensor: give a scipy.sparse matrix, or a dense tensor")
     X = X.detach() if getattr(X, "requires_grad", False) else X
+    X = X.resolve_neg() if hasattr(X, "resolve_neg") else X  # DLPack drops a pending sign
     try:
         return np.from_dlpack(X)
     except (BufferError, RuntimeError, TypeError):  # a type that NumPy lacks, such as bfloat16

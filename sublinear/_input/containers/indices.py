@@ -1,6 +1,7 @@
 """Row numbers and permutations, as users give them."""
 
 import numbers
+from collections.abc import Set, ValuesView
 from typing import Any
 
 import numpy as np
@@ -47,11 +48,13 @@ def _plain(values: Any, name: str) -> Any:
     if isinstance(values, Frame):
         columns = [values.column(k, name)[0] for k in range(len(values.names))]
         return np.column_stack(columns) if columns else []
-    if isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1:
-        if len(values) and isinstance(values[0], tuple | list | np.ndarray):
-            return values.tolist()
-    if isinstance(values, set | frozenset) or hasattr(values, "__next__"):
-        return list(values)
+    boxed = isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1
+    if isinstance(values, Set | ValuesView) or hasattr(values, "__next__"):
+        values = list(values)
+    elif boxed and len(values) and isinstance(values[0], tuple | list | np.ndarray | Set):
+        values = values.tolist()
+    if isinstance(values, list) and values and isinstance(values[0], Set):
+        return [list(row) if isinstance(row, Set) else row for row in values]
     return values
 
 

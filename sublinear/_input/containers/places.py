@@ -7,19 +7,19 @@ import numpy as np
 
 from sublinear._support.arrays import Floats
 
-from .frames import Frame
+from .frames import Frame, sole_column
 from .libraries import is_instance
 
-_WORDS = {
-    "latitude": {"lat", "lats", "latitude", "latitudes", "latdd", "latdeg"},
-    "longitude": {"lon", "lons", "lng", "long", "longitude", "longitudes", "londd", "londeg"},
-}
+_NORTH = re.compile(r"lat(?:itud(?:es?|ine)?|s|dd|deg)?")
+_EAST = re.compile(r"(?:lng|long?)(?:itud(?:es?|ine)?|s|dd|deg)?")
 
 
 def geometry_of(X: Any) -> Any:
     """The column of GeoPandas geometries that `X` is or has, or None."""
     if is_instance(X, "geopandas", "GeoDataFrame"):
         return None if X.active_geometry_name not in X.columns else X.geometry.array
+    if is_instance(X, "pandas", "DataFrame") and X.shape[1] == 1:
+        X = X.iloc[:, 0]
     column = X.array if is_instance(X, "pandas", "Series") else X
     return column if is_instance(column, "geopandas.array", "GeometryArray") else None
 
@@ -49,7 +49,14 @@ def planar(geometries: Any, name: str) -> Floats:
 def degrees(geometries: Any, name: str) -> Floats:
     """The latitude and longitude of points. Without a CRS, those are their y and x."""
     crs = getattr(geometries, "crs", None)
-    points = planar(geometries if crs is None else geometries.to_crs(4326), name)
+    try:
+        geometries = geometries if crs is None else geometries.to_crs(4326)
+    except RuntimeError as error:  # pyproj's errors are of this kind
+        raise ValueError(
+            f"{name} has a CRS that cannot be converted to latitude and longitude: "
+            "use 'euclidean', with a radius in the unit of the CRS"
+        ) from error
+    points = planar(geometries, name)
     if crs is None and (beyond := (np.abs(points) > (360, 90)).any(axis=1)).any():
         raise ValueError(
             f"{name} has no CRS, and the point {points[beyond.argmax()].tolist()} in row "
@@ -58,9 +65,14 @@ def degrees(geometries: Any, name: str) -> Floats:
     return points[:, ::-1]
 
 
-def named_places(frame: Frame, name: str) -> Frame:
+def named_places(X: Any, name: str) -> Any:
     """The columns of latitude and longitude, in that order, as far as their names tell."""
-    north, east = (_named(frame.names, words) for words in _WORDS.values())
+    frame = _of_records(sole_column(X, name)[0])
+    if not isinstance(frame, Frame):
+        return frame
+    north, east = _named(frame.names, _NORTH), _named(frame.names, _EAST)
+    if not (north or east):
+        north, east = _twins(frame.names)
     if len(north) == len(east) == 1 and north != east:
         return frame.select(north + east)
     if len(frame.names) == 2:
@@ -71,10 +83,33 @@ def named_places(frame: Frame, name: str) -> Frame:
     return frame
 
 
-def _named(names: list[Any], words: set[str]) -> list[int]:
-    """The names that are one of the words, or else those that contain one, as `pickupLat` does."""
+def _of_records(rows: Any) -> Any:
+    """Dictionaries or named tuples as a frame. Anything else stays as it is."""
+    flat = isinstance(rows, np.ndarray) and rows.ndim == 1 and rows.dtype == object
+    if not (flat or isinstance(rows, list | tuple)) or not len(rows):
+        return rows
+    if isinstance(rows[0], dict) and all(isinstance(row, dict) for row in rows):
+        return Frame(list(rows[0]), [[row.get(key) for row in rows] for key in rows[0]], len(rows))
+    if hasattr(rows[0], "_fields") and len(set(map(type, rows))) == 1:
+        return Frame(list(rows[0]._fields), list(zip(*rows, strict=True)), len(rows))
+    return rows
+
+
+def _named(names: list[Any], word: re.Pattern[str]) -> list[int]:
+    """The names that are the word, or else those that contain it, as `pickupLat` does."""
     texts = [str(name).strip() for name in names]
-    if exact := [k for k, text in enumerate(texts) if text.lower() in words]:
+    if exact := [k for k, text in enumerate(texts) if word.fullmatch(text.lower())]:
         return exact
     parts = [re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", text) for text in texts]
-    return [k for k, some in enumerate(parts) if words.intersection(map(str.lower, some))]
+    return [k for k, some in enumerate(parts) if any(word.fullmatch(w.lower()) for w in some)]
+
+
+def _twins(names: list[Any]) -> tuple[list[int], list[int]]:
+    """The names that differ in nothing but the two words, as `INTPTLAT` and `INTPTLON` do."""
+    texts = [str(name).lower() for name in names]
+    north, east = (
+        {word.sub("\0", text): k for k, text in enumerate(texts) if word.search(text)}
+        for word in (_NORTH, _EAST)
+    )
+    stems = [stem for stem in north if stem in east]
+    return [north[stem] for stem in stems], [east[stem] for stem in stems]

@@ -17,12 +17,13 @@ from sublinear_kernels.distance.metrics import BIT_HAMMING, ROUNDING
 from .metrics import Metric
 
 _SAMPLE = 2**13  # values
+_SPARSE_SAMPLE = 2**18  # values, where most may be zero
 _NOISE = 0.02  # of a usual distance: an item may be this far from itself by rounding alone
 
 
-def sample(values: NDArray[Any]) -> NDArray[Any]:
-    """The values of evenly spread rows."""
-    rows = max(8, _SAMPLE * len(values) // max(values.size, 1))
+def sample(values: NDArray[Any], size: int = _SAMPLE) -> NDArray[Any]:
+    """About `size` values, or more, of evenly spread rows."""
+    rows = max(8, size * len(values) // max(values.size, 1))
     return values[:: max(1, len(values) // rows)].ravel()
 
 
@@ -30,7 +31,7 @@ def doubt_values(values: NDArray[Any], metric: Metric, name: str) -> None:
     """Warn of numbers that a metric on sets or bits would misread."""
     if metric.rows not in ("sets", "packed") or values.dtype == bool or not values.size:
         return
-    some = native(sample(values))
+    some = native(sample(values, _SPARSE_SAMPLE if metric.rows == "sets" else _SAMPLE))
     low, high = some.min(), some.max()
     if metric.rows == "packed":
         several = values.ndim == 2 and values.shape[1] > 1
@@ -45,13 +46,15 @@ def doubt_values(values: NDArray[Any], metric: Metric, name: str) -> None:
                 f"{8 * some.itemsize - 7} bits: convert it to int8"
             )
         return
-    marks = some[some != 0]
-    if not len(marks) or marks.min() == marks.max() or (marks != np.floor(marks)).any():
-        return  # a mask, or weights whose non-zero columns may well be meant
+    if np.count_nonzero((some == 0) | (some == (high or low))) == len(some):
+        return  # a mask
+    one_set = values.ndim == 2 and some.all()
+    if not one_set and (some != np.floor(some)).any():
+        return  # weights, whose non-zero columns may well be meant
     warn(
         f"{name} has values from {low} to {high}, but 'jaccard' and 'tanimoto' only ask which "
         "columns are not zero. Use 'weighted_jaccard' for counts, 'hamming' for MinHash "
-        f"signatures, and 'bit_jaccard' for packed bytes, or give {name} != 0"
+        f"signatures, and 'bit_jaccard' for packed bytes; or give sets, or {name} != 0"
     )
 
 

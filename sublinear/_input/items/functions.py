@@ -1,11 +1,13 @@
 """Users' own `metric` and `adjacent` functions, compiled or plain."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numba
 import numpy as np
+from numpy.typing import NDArray
 
 from sublinear._input.containers.arrays import check_finite
 from sublinear._input.containers.libraries import is_sparse
@@ -62,12 +64,16 @@ class PythonFunction:
         if not (good := (values >= -ROUNDING) & (values < np.inf)).all():
             at = good.argmin()
             raise no_distance(first[at], second[at], values[at], self.against)
-        # A call is dear, so a function whose answers are all counts is taken for a distance.
-        if not self.doubted and (odd := (values < 1) | (values % 1 != 0)).any():
+        if not self.doubted and (odd := self._may_be_similarities(values)).any():
             self.doubted, at = True, odd.argmax()
             pair = first[at], second[at]
             doubt_function(lambda i: self._ask(*np.full((2, 1), i))[0], pair, lambda: values[at])
         return np.maximum(values, 0.0)
+
+    def _may_be_similarities(self, values: Floats) -> NDArray[np.bool_]:
+        """A call is dear, so whole steps between plain numbers are taken for distances."""
+        numbered = isinstance(self.items[0], numbers.Number)
+        return (values < 1) | (values % 1 != 0) | (not numbered)
 
     def _ask(self, first: Indices, second: Indices) -> Floats:
         a, b = self._pick(first), self._pick(second)

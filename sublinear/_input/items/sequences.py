@@ -7,10 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.containers.arrays import as_array, check_finite, is_real, listed
+from sublinear._input.containers.arrays import (
+    as_array,
+    as_parts,
+    check_finite,
+    is_real,
+    listed,
+    warn_of_rounding,
+)
 from sublinear._input.containers.arrow import is_arrow
 from sublinear._input.containers.frames import Frame, is_column, unwrapped
-from sublinear._input.containers.integers import common_type
+from sublinear._input.containers.integers import WHOLE, common_type, is_wide
 from sublinear._input.containers.libraries import is_instance, is_sparse
 from sublinear._support.arrays import frozen
 
@@ -39,7 +46,9 @@ def _items(X: Any, name: str) -> Any:
     if is_sparse(X):
         return X.tocsr()
     if is_instance(X, "pandas", "DataFrame") or is_instance(X, "polars", "DataFrame"):
-        X = X.to_numpy()
+        X = _frame_values(X, name)
+    elif is_instance(X, "datasets", "Column") and len(X) and isinstance(X[0], str | list):
+        return X[:]  # a look-up there costs more than most metrics
     elif is_column(X) and hasattr(X, "to_list"):
         return X.to_list()
     elif is_arrow(X) or not hasattr(X, "__getitem__"):
@@ -56,6 +65,15 @@ def _items(X: Any, name: str) -> Any:
     ):
         raise TypeError(f"{name} must be a sequence, not {type(X).__name__}")
     return X
+
+
+def _frame_values(frame: Any, name: str) -> Any:
+    """The array that the library itself makes of a frame."""
+    values = frame.to_numpy()
+    if values.dtype == float and max(values.max(initial=0), -values.min(initial=0)) >= WHOLE:
+        if any(map(is_wide, as_parts(unwrapped(frame, name), name))):
+            warn_of_rounding(name)
+    return values
 
 
 def _frame_items(frame: Frame, name: str) -> Any:

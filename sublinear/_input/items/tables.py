@@ -15,6 +15,7 @@ from .doubts import doubt_diagonal, sample
 from .rows import for_kernels, kernel_type
 
 _FULL_CHECK = 4096  # rows; a larger matrix is checked for symmetry on a sample
+_WIDEST_MARGIN = 0.5  # below zero, since -1 often marks a missing distance
 
 
 def adjacency_table(graph: Any) -> Table:
@@ -85,8 +86,11 @@ def negative_distance(name: str, value: float, row: int) -> ValueError:
 
 
 def _rounding(values: NDArray[Any]) -> float:
+    some = sample(values)
     precision = max(ROUNDING, 4 * float(np.finfo(values.dtype).eps))
-    return precision * max(1.0, float(np.median(sample(values))))
+    margin = min(precision * max(1.0, float(np.median(some))), _WIDEST_MARGIN)
+    was_bfloat16 = some.dtype == np.float32 and not (some.view(np.uint32) & 0xFFFF).any()
+    return max(margin, 2.0**-6) if was_bfloat16 else margin
 
 
 def _check_sign(values: NDArray[Any], name: str) -> None:

@@ -5,6 +5,7 @@ import decimal
 import inspect
 import math
 import numbers
+import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import islice, repeat
@@ -54,9 +55,10 @@ def edges_of(graph: Any, nodes: Nodes, weight: Weight) -> Edges:
 
 def bad_weight(tail: Any, head: Any, weight: Any) -> ValueError:
     """The error for a weight that is no length."""
+    fix = ": convert it, or pass a function as weight=" if isinstance(weight, str) else ""
     return ValueError(
         f"the edge ({tail!r}, {head!r}) has weight {weight!r}, "
-        "but a weight must be a finite real number that is not negative"
+        f"but a weight must be a finite real number that is not negative{fix}"
     )
 
 
@@ -85,7 +87,7 @@ def _weighted(graph: Any, weight: Weight) -> Iterable[tuple[Any, Any, Any]]:
 
 
 def _of_payload(data: Any, name: str) -> Any:
-    if isinstance(data, float | _NUMBERS):
+    if isinstance(data, float | _NUMBERS) or getattr(data, "shape", None) == ():
         return data if name == "weight" else _MISSING
     return data.get(name, _MISSING) if isinstance(data, Mapping) else getattr(data, name, _MISSING)
 
@@ -103,11 +105,17 @@ def _by_function(graph: Any, weight: Callable[..., Any]) -> Iterator[tuple[Any, 
 
 
 def _as_float(tail: Any, head: Any, weight: Any) -> float:
+    weight = _scalar(weight)
     if isinstance(weight, _NUMBERS):
         with contextlib.suppress(OverflowError, ValueError):
             if 0 <= float(weight) < math.inf:
                 return float(weight)
     raise bad_weight(tail, head, weight)
+
+
+def _scalar(value: Any) -> Any:
+    """The number in an array or a tensor of no dimensions. Anything else stays as it is."""
+    return value.item() if getattr(value, "shape", None) == () else value
 
 
 def _doubt_weights(graph: Any, name: Weight, missing: int, count: int) -> None:
@@ -132,11 +140,29 @@ def _doubt_weights(graph: Any, name: Weight, missing: int, count: int) -> None:
 def _numeric_attributes(graph: Any) -> list[Any]:
     if is_instance(graph, "igraph", "Graph") and not graph.es.attributes():
         return []
-    records = (getattr(data, "__dict__", data) for _, _, data in _with_data(graph))
+    records = filter(None, (_attributes(data) for _, _, data in _with_data(graph)))
     found = {
         name: None
-        for record in islice(filter(None, (r for r in records if isinstance(r, dict))), 1000)
+        for record in islice(records, 1000)
         for name, value in record.items()
-        if isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)
+        if _is_numeric(value)
     }
     return list(found)
+
+
+def _attributes(data: Any) -> Mapping[Any, Any]:
+    """What an edge holds, by name. The places of a plain tuple or list stand for names."""
+    if isinstance(data, Mapping):
+        return data
+    if names := getattr(data, "_fields", None) or getattr(data, "__slots__", None):
+        return {name: getattr(data, name, None) for name in names}
+    if isinstance(data, tuple | list):
+        return {f"data[{at}]": value for at, value in enumerate(data)}
+    return getattr(data, "__dict__", {})
+
+
+def _is_numeric(value: Any) -> bool:
+    """Decimals count as text too, since files such as GraphML often hold lengths so."""
+    if isinstance(value := _scalar(value), str):
+        return bool(re.fullmatch(r"\d+\.\d+", value))
+    return isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)

@@ -26,8 +26,8 @@ _MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
     """The form of rows that are objects of their own, as the first of them tells."""
-    flat = isinstance(X, np.ndarray) and X.ndim == 1 and X.dtype.kind in "OUT"
-    if not (flat or isinstance(X, list | tuple)) or not len(X):
+    boxed = isinstance(X, np.ndarray) and X.ndim in (1, 2) and X.dtype.kind in "OUT"
+    if not (boxed or isinstance(X, list | tuple)) or not len(X):
         return None
     first = X[0]
     if places.is_geometry(first):
@@ -99,8 +99,13 @@ def _are_bags(rows: Any) -> bool:
         if not isinstance(row, list | tuple | np.ndarray) or not np.iterable(row):
             return isinstance(row, Set | Mapping)
         if len(row):
-            return isinstance(row[0], str | bytes)
+            return isinstance(row[0], str | bytes) and not _are_bits(row)
     return False
+
+
+def _are_bits(words: Any) -> bool:
+    """Whether these are columns of 0 and 1 that were read as text."""
+    return len(words) > 2 and all(word in ("0", "1") for word in words)
 
 
 def _bags(rows: Any, metric: Metric, name: str) -> Bags:
@@ -146,7 +151,7 @@ def _hex(items: Any, name: str) -> Packed:
 
 def _integers(items: Any, name: str) -> Packed | Columns | None:
     """Python's integers have no width, so their values must tell it."""
-    if set(map(type, items)) == {int}:
+    if type(items[0]) is int and set(map(type, items)) == {int}:
         low, high = min(items), max(items)
         if max(high, -low) < 2**63 or (low >= 0 and high < 2**64):
             return None

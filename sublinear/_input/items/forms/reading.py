@@ -1,11 +1,13 @@
 """Tells which form an input takes, and reads rows of numbers."""
 
+from collections import deque
+from collections.abc import ValuesView
 from typing import Any
 
 import numpy as np
 
 from sublinear._input.containers import places
-from sublinear._input.containers.arrays import as_array, as_parts
+from sublinear._input.containers.arrays import RaggedError, as_array, as_parts
 from sublinear._input.containers.frames import Frame, sole_column, unwrapped
 from sublinear._input.containers.libraries import is_sparse
 from sublinear._input.items.doubts import doubt_values
@@ -24,25 +26,24 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
         return sparse_rows(X, metric, name)
     if (geometry := places.geometry_of(X)) is not None:
         return point_rows(geometry, metric, name)
-    X = unwrapped(X.toarray() if is_sparse(X) else X, name)
-    if isinstance(X, Frame) and metric.rows == "sphere":
+    X, name = sole_column(X.toarray() if is_sparse(X) else X, name)
+    if isinstance(X, deque | ValuesView):
+        X = list(X)
+    if metric.rows == "sphere":
         X = places.named_places(X, name)
-    if (
-        isinstance(X, Frame)
-        and len(X.names) == 1
-        and (geometry := places.geometry_of(X.columns[0])) is not None
-    ):
-        return point_rows(geometry, metric, name)
-    X, name = sole_column(X, name)
     if (form := object_rows(X, metric, name)) is not None:
         return form
-    form = numeric_rows(X, name)
+    try:
+        form = numeric_rows(X, name)
+    except RaggedError as error:
+        fix = "; if the rows list their members, give each as a set"
+        raise ValueError(f"{error}{fix if metric.rows in ('sets', 'counts') else ''}") from None
     if metric.rows == "sphere" and len(form.parts) > 1:
         form = Columns([np.column_stack(form.parts)])
     for part in form.parts:
         check_rows(part, metric, name)
     if metric.rows == "sets" or len(form.parts) == 1:
-        step = 1 if len(form.parts) == 1 else max(1, form.shape[0] // 64)
+        step = 1 if len(form.parts) == 1 else max(1, form.shape[0] // 256)
         some = [part[::step] for part in form.parts]
         doubt_values(some[0] if len(some) == 1 else np.column_stack(some), metric, name)
     return form
