@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .containers.libraries import is_graph, is_instance, is_sparse
+from .containers.libraries import is_graph, is_sparse
 from .items.metrics import is_precomputed
 from .items.source import Source, as_source, refuse_batched
 from .networks.distances import SparseDistances, sparse_distances
@@ -17,7 +17,7 @@ Data = Items | Network | Lists | SparseDistances
 
 def is_path(X: Any, metric: Any) -> bool:
     """Whether the distance is that of shortest paths, as it is by default in a graph object."""
-    if callable(metric) and _lists_neighbourhoods(X):
+    if callable(metric) and _is_sequence(X):
         return False
     name = metric if isinstance(metric, str) else None
     if is_graph(X) and name not in ("euclidean", "shortest_path"):
@@ -28,9 +28,9 @@ def is_path(X: Any, metric: Any) -> bool:
     return name == "shortest_path" or is_graph(X)
 
 
-def _lists_neighbourhoods(X: Any) -> bool:
-    """A networkx graph on `range(n)` is also a sequence: item `i` holds the neighbours of `i`."""
-    return is_instance(X, "networkx", "Graph") and all(map(X.has_node, range(len(X))))
+def _is_sequence(X: Any) -> bool:
+    """On `range(n)`, a networkx graph lists neighbourhoods, and a rustworkx graph payloads."""
+    return is_graph(X) and hasattr(X, "has_node") and all(map(X.has_node, range(len(X))))
 
 
 def as_data(

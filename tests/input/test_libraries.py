@@ -35,6 +35,24 @@ class Stream:
         return self.data.pop().__arrow_c_stream__(requested_schema)
 
 
+class Labelled:
+    """An array whose Arrow stream has a line for each value, as that of xarray does."""
+
+    ndim = 2
+
+    def __init__(self, array):
+        self.array = array
+
+    def __len__(self):
+        return len(self.array)
+
+    def __array__(self, dtype=None, copy=None):
+        return self.array
+
+    def __arrow_c_stream__(self, requested_schema=None):
+        return pa.table({"value": self.array.ravel()}).__arrow_c_stream__(requested_schema)
+
+
 class Tensor:
     """Offers nothing but DLPack, and as in PyTorch, not while it records gradients."""
 
@@ -88,6 +106,7 @@ FORMS = {
     "Arrow table": lambda X: pa.table(by_name(X)),
     "Arrow batch": lambda X: pa.record_batch({"v": fixed(X)}),
     "stream": lambda X: Stream(pa.table({"v": fixed(X)})),
+    "labelled": Labelled,
     "DLPack": Tensor,
     "DLPack bfloat16": lambda X: Tensor(X.astype(ml_dtypes.bfloat16), requires_grad=True),
     "DLPack rows": lambda X: list(map(Tensor, X)),
@@ -253,11 +272,13 @@ def test_a_weight_of_no_dimensions():
     assert sl.steiner_forest(nx.Graph([(0, 1, {"weight": np.array(2.5)})]), [(0, 1)]).cost == 2.5
 
 
-def test_a_function_on_a_networkx_graph_compares_neighbourhoods():
+def test_a_function_on_a_graph_is_given_what_its_nodes_hold():
     def apart(a, b):
         return len(set(a) ^ set(b))
 
-    assert members(nx.star_graph(3), 0, apart) == [0, 1]
+    words = rx.PyGraph()
+    words.add_nodes_from(["ab", "c", "ba"])
+    assert members(nx.star_graph(3), 0, apart) == members(words, 0, apart) == [0, 1]
     with pytest.raises(TypeError, match="X is a graph"):
         sl.radius_graph(nx.path_graph("abc"), 0, apart)
 

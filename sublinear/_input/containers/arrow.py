@@ -6,7 +6,12 @@ from numpy.typing import NDArray
 
 
 def is_arrow(X: Any) -> bool:
-    """Whether `X` exports an Arrow stream or array."""
+    """Whether `X` is best read as an Arrow stream or array.
+
+    An array with axes of its own is not: xarray's stream has a line for each value.
+    """
+    if hasattr(type(X), "ndim") and hasattr(type(X), "__array__"):
+        return False
     return hasattr(type(X), "__arrow_c_stream__") or hasattr(type(X), "__arrow_c_array__")
 
 
