@@ -1,4 +1,4 @@
-"""Pick diverse molecules by Tanimoto distance. Needs RDKit.
+"""Pick diverse molecules by Tanimoto distance, keeping the smallest of each group. Needs RDKit.
 
     python examples/molecules.py [SMILES.txt]
 
@@ -24,11 +24,16 @@ else:
     parts = [ring.format(end) for ring, end in product(rings, ends)]
     smiles = [f"O=C({acid})N{amine}" for acid, amine in product(parts, parts)]
 
+molecules = [Chem.MolFromSmiles(text) for text in smiles]
+if None in molecules:
+    sys.exit(f"{smiles[molecules.index(None)]!r} is no SMILES that RDKit can read")
 morgan = rdFingerprintGenerator.GetMorganGenerator(radius=2, fpSize=2048)
-fingerprints = [morgan.GetFingerprint(Chem.MolFromSmiles(text)) for text in smiles]
+fingerprints = [morgan.GetFingerprint(molecule) for molecule in molecules]
+scores = [-molecule.GetNumHeavyAtoms() for molecule in molecules]  # the highest is kept
 
-# Adjacent means a Tanimoto distance of at most 0.4, that is a similarity of at least 0.6.
-graph = sl.radius_graph(fingerprints, 0.4, metric="tanimoto")
-print(sl.estimate_mis(graph, rng=0))
-picks = sl.greedy_mis(graph, rng=0)
-print(f"{len(picks):,} picks, starting with", *(smiles[i] for i in picks[:3]))
+# A Tanimoto distance of at most 0.4 is a similarity of at least 0.6.
+print(sl.estimate_duplicates(fingerprints, 0.4, "tanimoto", keep=scores, rng=0))
+result = sl.deduplicate(fingerprints, 0.4, "tanimoto", keep=scores, rng=0)
+print(result)
+pick, *others = max(result.groups().values(), key=len)
+print(f"{smiles[pick]} stands for {len(others)} others, such as", *(smiles[i] for i in others[:2]))

@@ -7,6 +7,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import sublinear as sl
+
 matplotlib.use("agg")
 
 ROOT = Path(__file__).parent.parent
@@ -27,16 +29,28 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     assert any(type(value).__module__.startswith("sublinear") for value in names.values())
 
 
+def anchors_in(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8"))
+    for path, anchor in links:
+        target = page.parent / path if path else page
+        assert target.exists() and (not anchor or anchor in anchors_in(target)), (path, anchor)
+
+
+def test_the_docs_name_all_that_is_public():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in sl.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "words"),
-    [("embeddings", "keeping"), ("molecules", "picks"), ("network_cost", "built")],
+    [("embeddings", "keeping"), ("molecules", "stands for"), ("network_cost", "built")],
 )
 def test_examples(name, words, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [name])
