@@ -1,19 +1,20 @@
 """The public calls on near-duplicates."""
 
 from collections.abc import Callable
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from sublinear._input.duplicates import as_corpus, order_to_keep
 from sublinear._input.networks.network import Weight
-from sublinear._mis.estimator import Estimator
-from sublinear._scan.protocols import NO_WITNESSES, Witnesses
 from sublinear._support.checks import fraction, generator, non_negative, real
 from sublinear._support.run import Run
+from sublinear._support.scratch import Scratch
 
-from .engines import engine_on, is_certain
+from .engines import Task
 from .results import Deduplication, DuplicateEstimate
+from .routes import Route
 
 _FOR_HASHING = 0.02  # of an estimate's delta
 
@@ -29,6 +30,8 @@ def deduplicate(
     delta: float = 0.001,
     rng: Any = None,
     workers: int | None = None,
+    memory: int | str | None = None,
+    temp_dir: str | PathLike[str] | None = None,
     batched: bool = False,
     weight: Weight = "weight",
     progress: Any = False,
@@ -38,21 +41,21 @@ def deduplicate(
     `keep` sets the order: "first", "last", "random", or one score for each row, highest first.
     With `within=False`, only `against` removes rows. The result is that of the one-by-one loop
     with probability `1 - delta`, and no row ever goes without a row within the radius.
+
+    Stored rows need not fit in `memory`: what exceeds it goes to temporary files in `temp_dir`.
+    A Dask array is deduplicated on the cluster of the open `Client`, if there is one.
     """
     radius, rng = non_negative(radius, "radius"), generator(rng)
     if not 0 <= real(delta, "delta") < 1:
         raise ValueError(f"delta must be at least 0 and below 1, not {delta}")
     _check_within(within)
-    with Run(workers, progress) as run:
-        corpus = as_corpus(X, against, metric, batched, weight)
+    with Scratch(memory, temp_dir) as scratch, Run(workers, progress) as run:
+        corpus = as_corpus(X, against, radius, metric, batched, weight)
         given, n = corpus.given, corpus.rows.n
-        witnesses = Witnesses.blank(given + n)
-        engine = engine_on(
-            corpus, radius, order_to_keep(keep, n, rng), within, witnesses, delta, rng, run
+        route = Route(
+            corpus, Task(radius, order_to_keep(keep, n, rng), within, delta, rng), scratch, run
         )
-        engine.grow(n, run)
-        certain = is_certain(engine, delta)
-        del engine  # frees its shelf before the result is allocated
+        witnesses, certain = route.settle()
     witness, distance = witnesses.items[given:], witnesses.distances[given:]
     kept = np.flatnonzero(mask := witness < 0)
     match = np.where(witness < given, witness, -1) if given else np.full(n, -1)
@@ -60,7 +63,17 @@ def deduplicate(
     representative[kept] = kept
     labels = None if corpus.rows.labels is None else corpus.rows.name(np.arange(n))
     return Deduplication(
-        kept, mask, match, representative, distance, radius, certain, run.queries, labels
+        kept,
+        mask,
+        match,
+        representative,
+        distance,
+        radius,
+        certain,
+        run.queries,
+        labels,
+        route.passes,
+        scratch.peak,
     )
 
 
@@ -76,6 +89,8 @@ def estimate_duplicates(
     delta: float = 0.01,
     rng: Any = None,
     workers: int | None = None,
+    memory: int | str | None = None,
+    temp_dir: str | PathLike[str] | None = None,
     max_queries: int | None = None,
     batched: bool = False,
     weight: Weight = "weight",
@@ -85,30 +100,25 @@ def estimate_duplicates(
 
     They are at most `eps` times the count apart, or `eps` times a hundredth of the rows if that is
     more. With `max_queries`, they may be wider, and are then marked as not converged.
+    `memory` and `temp_dir` are for stored rows, as in `deduplicate`.
     """
     radius, rng = non_negative(radius, "radius"), generator(rng)
     eps, delta = fraction(eps, "eps"), fraction(delta, "delta")
     _check_within(within)
-    with Run(workers, progress, max_queries) as run:
-        corpus = as_corpus(X, against, metric, batched, weight)
+    with Scratch(memory, temp_dir) as scratch, Run(workers, progress, max_queries) as run:
+        corpus = as_corpus(X, against, radius, metric, batched, weight)
         n = corpus.rows.n
 
         def goal(lower: int, upper: int) -> bool:
             return upper - lower <= eps * max(n - upper, n / 100)
 
-        engine = engine_on(
-            corpus,
-            radius,
-            order_to_keep(keep, n, rng),
-            within,
-            NO_WITNESSES,
-            _FOR_HASHING * delta,
-            rng,
-            run,
-        )
-        (size,) = Estimator((1 - _FOR_HASHING) * delta, rng, run).sizes(engine, [goal])
+        task = Task(radius, order_to_keep(keep, n, rng), within, _FOR_HASHING * delta, rng)
+        route = Route(corpus, task, scratch, run)
+        size = route.estimate(goal, (1 - _FOR_HASHING) * delta)
     counts = n - size.estimate, n - size.upper, n - size.lower
-    return DuplicateEstimate(*counts, n, size.exact, size.done, run.queries, size.samples)
+    return DuplicateEstimate(
+        *counts, n, size.exact, size.done, run.queries, size.samples, route.passes, scratch.peak
+    )
 
 
 def _check_within(within: Any) -> None:

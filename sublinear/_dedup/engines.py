@@ -1,11 +1,14 @@
 """Chooses the engine that deduplicates a corpus."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sublinear._input.duplicates import Corpus
 from sublinear._input.items.source import Source
 from sublinear._input.networks.distances import SparseDistances
 from sublinear._input.networks.network import Network
+from sublinear._input.stored.stack import Stack
 from sublinear._mis.engines.engine import Engine, Terms
 from sublinear._mis.engines.joins import JoinEngine
 from sublinear._mis.engines.lists import ListEngine
@@ -15,24 +18,50 @@ from sublinear._scan.hashing.scanner import HashScanner
 from sublinear._scan.protocols import Witnesses
 from sublinear._scan.shelf import MemoryScanner
 from sublinear._scan.tuning import choose_layout
+from sublinear._stored.given import GIVEN
+from sublinear._stored.reader import Reader
+from sublinear._stored.scanner import StreamScanner
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 
 
-def engine_on(
-    corpus: Corpus,
-    radius: float,
-    order: Indices,
-    within: bool,
-    witnesses: Witnesses,
-    delta: float,
-    rng: np.random.Generator,
-    run: Run,
-) -> Engine:
-    """An engine on the rows of `X` in this order, to which the rows of `against` are given.
+class Task(NamedTuple):
+    """What a call asks of a corpus. Engines may hash, and are then right with chance 1 - delta."""
 
-    It may hash, and is then right with probability `1 - delta`.
-    """
+    radius: float
+    order: Indices
+    within: bool
+    delta: float
+    rng: np.random.Generator
+
+
+def settle(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
+    """Every item's witness, and whether no chances were taken."""
+    witnesses = Witnesses.blank(corpus.given + corpus.rows.n)
+    engine = engine_on(corpus, task, witnesses, run)
+    engine.grow(corpus.rows.n, run)
+    if isinstance(corpus.data, SparseDistances):
+        _look_up(corpus.data.network, witnesses)
+    hashed = isinstance(engine, JoinEngine) and engine.scanner.joiner is not None
+    return witnesses, task.delta == 0 or not hashed
+
+
+def _look_up(network: Network, witnesses: Witnesses) -> None:
+    """Lists carry no distances, so each is taken from the edge to the witness."""
+    for one, other in (network.tails, network.heads), (network.heads, network.tails):
+        edges = np.flatnonzero(witnesses.items[one] == other)
+        witnesses.distances[one[edges]] = network.weights[edges]
+
+
+def streamed_engine(stack: Stack, task: Task, reader: Reader, run: Run) -> Engine:
+    """An engine that copies no rows, and makes a pass for each round of scans."""
+    scanner = StreamScanner(reader, np.array([task.radius]), run, stack.against)
+    return ScanEngine(scanner, task.order, Terms(np.broadcast_to(GIVEN, stack.given), task.within))
+
+
+def engine_on(corpus: Corpus, task: Task, witnesses: Witnesses, run: Run) -> Engine:
+    """An engine on the rows of `X`, to which the rows of `against` are given."""
+    radius, order, within, delta, rng = task
     data, given, _ = corpus
     order, terms = order + given if given else order, Terms(np.arange(given), within, witnesses)
     if isinstance(data, Network):
@@ -47,8 +76,3 @@ def engine_on(
         return ScanEngine(scanner, order, terms)
     ids, own_rng = np.concatenate([terms.given, order]), np.random.default_rng(rng.integers(2**63))
     return JoinEngine(HashScanner(scanner, ids, given, delta, own_rng), terms, run)
-
-
-def is_certain(engine: Engine, delta: float) -> bool:
-    """Whether the engine took no chances."""
-    return delta == 0 or not (isinstance(engine, JoinEngine) and engine.scanner.joiner)

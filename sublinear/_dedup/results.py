@@ -31,6 +31,7 @@ class Deduplication:
     queries: int
     labels: NDArray[Any] | None = None  # each row's node, if `X` is a graph with labels
     passes: int = 0  # over stored data
+    temp_bytes: int = 0  # the most that temporary files held at once
 
     def __repr__(self) -> str:
         n, matched = len(self.mask), int(np.count_nonzero(self.match >= 0))
@@ -111,6 +112,7 @@ class DuplicateEstimate:
     queries: int
     samples: int
     passes: int = 0  # over stored data
+    temp_bytes: int = 0  # the most that temporary files held at once
 
     @property
     def share(self) -> float:

@@ -8,29 +8,48 @@ from sublinear._support.arrays import Indices
 
 from .containers.arrays import as_array
 from .containers.libraries import is_sparse
-from .data import Data
-from .graphs import radius_graph
+from .data import Data, as_data, is_path
+from .items.doubts import doubt_radius
+from .items.metrics import is_precomputed
+from .items.source import Source, refuse_batched
 from .items.stacking import stacked_source
 from .networks.distances import SparseDistances
 from .networks.network import Network, Weight, network_of
 from .networks.nodes import Nodes
+from .stored.stack import Stack, stack_of
 
 
 class Corpus(NamedTuple):
     """Items `0` to `given - 1` of `data` are the rows of `against`, and the others those of `X`."""
 
-    data: Data
+    data: Source | Stack | Network | SparseDistances
     given: int
     rows: Nodes  # of X
 
 
-def as_corpus(X: Any, against: Any, metric: Any, batched: bool, weight: Weight) -> Corpus:
-    """Check the data of a deduplication call."""
-    if against is not None and not _lists_its_edges(X, metric):
-        source, given = stacked_source(against, X, metric, batched)
-        return Corpus(source, given, Nodes(source.n - given))
-    graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
-    data, rows = graph._data, graph._nodes
+def as_corpus(
+    X: Any, against: Any, radius: float, metric: Any, batched: bool, weight: Weight
+) -> Corpus:
+    """Check the data of a deduplication call. Stored rows are checked when they are read."""
+    if _lists_its_edges(X, metric):
+        return _of_edges(as_data(X, metric, batched, weight), against)
+    if (data := stack_of(X, against, metric)) is not None:
+        refuse_batched(metric, batched)
+    if isinstance(data, Stack):
+        doubt_radius(radius, data.X.metric, getattr(data.X.blank, "width", 0))
+        return Corpus(data, data.given, Nodes(data.X.n))
+    given = 0
+    if data is None and against is not None:
+        data, given = stacked_source(against, X, metric, batched)
+    source = data or as_data(X, metric, batched, weight)
+    assert isinstance(source, Source)
+    doubt_radius(radius, source.metric, source.columns)
+    return Corpus(source, given, Nodes(source.n - given))
+
+
+def _of_edges(data: Data, against: Any) -> Corpus:
+    assert isinstance(data, Network | SparseDistances)
+    rows = (data if isinstance(data, Network) else data.network).nodes
     if against is None:
         return Corpus(data, 0, rows)
     if isinstance(data, Network):  # each node of `against` gets a twin, at no distance from it
@@ -39,7 +58,6 @@ def as_corpus(X: Any, against: Any, metric: Any, batched: bool, weight: Weight) 
             raise ValueError(f"against must be a flat list of nodes, not of shape {nodes.shape}")
         twins = np.arange(len(nodes)), nodes, np.zeros(len(nodes))
         return Corpus(_with_given(data, len(nodes), *twins), len(nodes), rows)
-    assert isinstance(data, SparseDistances)
     if not is_sparse(against) or against.ndim != 2 or against.shape[0] != rows.n:
         raise ValueError(
             f"against must be a sparse matrix of shape ({rows.n}, m), with the distances from "
@@ -53,7 +71,7 @@ def as_corpus(X: Any, against: Any, metric: Any, batched: bool, weight: Weight) 
 
 
 def _lists_its_edges(X: Any, metric: Any) -> bool:
-    return metric == "shortest_path" or (metric == "precomputed" and is_sparse(X))
+    return is_path(X, metric) or (is_precomputed(metric) and is_sparse(X))
 
 
 def _with_given(network: Network, given: int, tails: Any, heads: Any, weights: Any) -> Network:

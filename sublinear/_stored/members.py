@@ -29,6 +29,11 @@ class StreamMembers:
     @property
     def size(self) -> int:
         """The number of members."""
+        return self.held
+
+    @property
+    def held(self) -> int:
+        """The number of those whose rows are here."""
         return self._shelf.size
 
     def contents(self, start: int, end: int) -> tuple[Rows, Masks]:
@@ -36,7 +41,7 @@ class StreamMembers:
         return self._rows[start:end], self._shelf.tags[start:end]
 
     def extend(self, ids: Indices, tags: Masks, run: Run) -> None:
-        start, end = self.size, self.size + len(ids)
+        start, end = self.held, self.held + len(ids)
         if end > len(self._rows):
             raise NoRoom(
                 f"memory of {self.reader.memory} bytes cannot hold the more than {start} members "
@@ -80,7 +85,7 @@ class StreamMembers:
             part = slice(*np.searchsorted(ids, [low, high]))
             return (ids[part], pending[part]) if part.start < part.stop else None
 
-        shared, left = (self.maker, *self.contents(start, self.size)), np.empty_like(pending)
+        shared, left = (self.maker, *self.contents(start, self.held)), np.empty_like(pending)
         job = Job(clear_chunk, list.__add__, shared, for_chunk)
         left[by_row] = np.concatenate(self.reader.sweep(job, run))
         return left

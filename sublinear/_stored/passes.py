@@ -1,6 +1,6 @@
 """What a pass does on one chunk of stored rows, by the same kernels as in memory."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -113,8 +113,8 @@ def neighbours_in_chunk(
 
 def merge_lists(one: NeighbourLists, other: NeighbourLists) -> NeighbourLists:
     """The first neighbours in both."""
-    asker, rank, hits, carried, rows = map(np.concatenate, zip(one[:5], other[:5], strict=True))
-    return _trimmed(NeighbourLists(asker, rank, hits, carried, rows, one.carry))
+    pairs: Any = zip(one[:5], other[:5], strict=True)
+    return _trimmed(NeighbourLists._make([*map(np.concatenate, pairs), one.carry]))
 
 
 def positions(asker: Indices) -> Indices:

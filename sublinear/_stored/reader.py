@@ -21,6 +21,10 @@ from sublinear._support.sorted_sets import contained, distinct, without
 from .passes import ShelfMaker
 
 
+class TooManyPasses(Exception):
+    """The next pass would be one more than the reader's `most_passes`."""
+
+
 class Reader:
     """The rows of one order, at any radii. Its first pass validates every row."""
 
@@ -33,7 +37,7 @@ class Reader:
             )
         self.block = max(memory // 64, self.room)
         self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.room // 2, stored.n)
-        self.passes = 1
+        self.passes, self.most_passes = 1, math.inf
         self._ids = np.sort(order[: self.first_prefix])
         self._rows = stored.take(self._ids, True, memory, run)
 
@@ -57,16 +61,23 @@ class Reader:
             ranks[self.order[at : at + 2**16]] = np.arange(at, min(at + 2**16, n))
         return self.stored.by_row(ranks)
 
+    def count_pass(self) -> None:
+        """Note a pass that is about to be made."""
+        if self.passes >= self.most_passes:
+            raise TooManyPasses
+        self.passes += 1
+
     def sweep(self, job: Job, run: Run) -> Any:
         """Make one pass."""
-        self.passes += 1
+        self.count_pass()
         return self.stored.sweep(job, False, self.memory, run)
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
         """An array that holds the rows of at most `room` items, and where each one is in it."""
         missing = without(ids, self._ids)
         if len(missing):
-            self.passes += not self.stored.random_access
+            if not self.stored.random_access:
+                self.count_pass()
             self.keep(missing, self.stored.take(missing, False, self.memory, run), ids)
         return self._rows, np.searchsorted(self._ids, ids)
 

@@ -1,5 +1,7 @@
 """Answers the oracle's scans from lists of first neighbours, which passes fill many at a time."""
 
+from typing import Any
+
 import numpy as np
 
 from sublinear._input.stored.protocol import Job
@@ -105,7 +107,7 @@ class StreamTargets:
         radii = np.bitwise_or.reduce(pending)
         densest = np.uint32(1 << int(radii).bit_length() - 1)
         dense = np.count_nonzero(state.sure[: state.prefix] & densest) < 0.7 * state.prefix
-        covering = members.contents(0, members.size if dense else 0)
+        covering = members.contents(0, members.held if dense else 0)
         carry = 0 if reader.stored.random_access else reader.room
         asked = NeighbourRequest(self.maker, rows[places], start, ranks, pending, covering, carry)
         job = Job(neighbours_in_chunk, merge_lists, asked, reader.ranks_of_chunk)
@@ -127,7 +129,7 @@ class StreamTargets:
         lists[where], hits[where] = found.rank, found.hits
         frontier = np.where(lists[:, -1] >= 0, lists[:, -1] + 1, ranks)
         self.ranks, first = np.unique(np.concatenate([ranks, self.ranks]), return_index=True)
-        old = self.asked, self.begin, self.frontier, self.lists, self.hits
+        old: Any = self.asked, self.begin, self.frontier, self.lists, self.hits
         self.asked, self.begin, self.frontier, self.lists, self.hits = (
             np.concatenate(both)[first]
             for both in zip((asked, start, frontier, lists, hits), old, strict=True)

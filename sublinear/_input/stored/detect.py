@@ -9,7 +9,7 @@ from sublinear._input.containers.libraries import is_instance, is_sparse
 from sublinear._input.items.metrics import metric_named
 
 from .mapped import MAP, Mapped, reopened
-from .protocol import Stored
+from .reading import Reading
 from .sliced import Sliced
 from .unwritten import warn_of_unwritten
 
@@ -30,16 +30,17 @@ def is_stored(X: Any, metric: Any) -> bool:
     )
 
 
-def as_stored(X: Any, metric: Any) -> Stored:
+def as_stored(X: Any, metric: Any, name: str = "X") -> Sliced:
     """Check what can be checked without reading."""
     X = reopened(X) if isinstance(X, dict) else X
-    warn_of_unwritten(X)
+    reading = Reading(metric_named(metric), name)
+    warn_of_unwritten(X, name)
     if is_instance(X, "sublinear._input.stored.files.rows", "FileRows"):
         from .filed import Filed
 
-        return Filed(X, metric_named(metric))
+        return Filed(X, reading)
     if is_instance(X, "dask.array", "Array"):
         from .lazy import DaskStored
 
-        return DaskStored(X, metric_named(metric))
-    return (Mapped if isinstance(X, np.memmap) else Sliced)(X, metric_named(metric))
+        return DaskStored(X, reading)
+    return (Mapped if isinstance(X, np.memmap) else Sliced)(X, reading)

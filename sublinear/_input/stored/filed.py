@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.items.metrics import Metric
-from sublinear._input.items.rows import array_space
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import among
 
+from .files.npy import NpyPart
 from .files.rows import FileRows
+from .reading import Reading
 from .sliced import Plan, Sliced, in_waves
 
 _PAGES = 2**22  # bytes that a Parquet reader holds beside its batch
@@ -22,20 +22,24 @@ _PAGES = 2**22  # bytes that a Parquet reader holds beside its batch
 class Filed(Sliced):
     """Each thread streams a row group of its own."""
 
-    def __init__(self, files: FileRows, metric: Metric) -> None:
-        super().__init__(files, metric)
+    def __init__(self, files: FileRows, reading: Reading) -> None:
+        super().__init__(files, reading)
         self._files = files
         self.random_access = all(part.random_access for part in files._parts)
 
     def _names(self, ids: Sequence[int] | Indices) -> Any:
         return _Places(self._files, ids)
 
+    def _mapped(self) -> NDArray[Any] | None:
+        (first, *others) = self._files._parts
+        return first.mapped() if isinstance(first, NpyPart) and not others else None
+
     def read(self, start: int, end: int) -> NDArray[Any]:
         return self._files[start:end]
 
     def rows(self, ids: Indices) -> NDArray[Any]:
         rows = self._files._pick(ids, self._files._batch)
-        array_space(rows, self.metric, self._names(ids))  # only here can an error name the file
+        self.reading.space(rows, self._names(ids))  # only here can an error name the file
         return rows
 
     def _plan(self, memory: int) -> Plan:
@@ -55,7 +59,7 @@ class Filed(Sliced):
 
         def fetch(some: Indices) -> None:
             found, at = self._files._pick(some, plan.step), np.searchsorted(ids, some[0])
-            rows[at : at + len(some)] = array_space(found, self.metric, check=False).left
+            rows[at : at + len(some)] = self.reading.space(found, check=False).left
 
         wanted = [some for span in plan.spans if (some := among(ids, *span)) is not None]
         for _ in in_waves(fetch, wanted, plan.at_once, run):

@@ -1,43 +1,39 @@
 """A pass over a `dask.array`: a map over its chunks and a reduction, run by Dask's scheduler."""
 
-import pickle
+import contextlib
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any
 
-import cloudpickle
 import dask
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.containers.libraries import is_instance
-from sublinear._input.items.metrics import Metric
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import among
 
+from .cluster import Opaque, current_client, sent
 from .protocol import ChunkTask, ForChunk, Outcome
+from .reading import Reading
 from .sliced import Sliced, as_declared, unreadable
 
 _FAN_IN = 8
-_GRAPH_BYTES = 2**21  # Dask warns of a task graph of 10 MB
-
-
-class _Opaque:
-    """Keeps Dask from searching or hashing a value."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
 
 
 class DaskStored(Sliced):
     """The data stays where Dask has it. Only the rows of askers and neighbours come back."""
 
-    def __init__(self, array: Any, metric: Metric) -> None:
-        super().__init__(array, metric)
+    def __init__(self, array: Any, reading: Reading) -> None:
+        super().__init__(array, reading)
         self._spans = list(pairwise(np.cumsum([0, *array.chunks[0]]).tolist()))
 
     def _yielded_dtype(self) -> np.dtype[Any]:
         return self._array.dtype
+
+    @property
+    def remote(self) -> bool:
+        return current_client() is not None
 
     def fits(self, memory: int) -> bool:
         return self.n == 0
@@ -48,25 +44,48 @@ class DaskStored(Sliced):
     def rows(self, ids: Indices) -> NDArray[Any]:
         asked = self._asked(lambda start, end: among(ids, start, end), False)
         found = self._computed(dask.delayed([dask.delayed(_pick)(*chunk) for chunk in asked]))
-        return np.concatenate([np.empty((0, *self._row_shape), self._dtype), *found])
+        return np.concatenate([np.empty((0, *self._row_shape), self.dtype), *found])
+
+    def pour(self, out: Any, at: int, memory: int, run: Run) -> None:
+        """Chunks may be computed elsewhere, so they come here in waves that fit in `memory`."""
+        chunks, largest = self.lazy_rows(run), max(self._array.chunks[0]) * self.row_bytes
+        wave = max(1, memory // (4 * largest))
+        for first in range(0, len(chunks), wave):
+            starts, ends, lazy = zip(*chunks[first : first + wave], strict=True)
+            found = self._computed(dask.delayed(list(lazy)))
+            for start, end in zip(starts, ends, strict=True):
+                out[at + start : at + end] = found.pop(0)
+
+    def lazy_rows(self, run: Run) -> list[tuple[int, int, Any]]:
+        reading = Opaque(self.reading)
+        return [
+            (start, end, dask.delayed(_checked)(reading, rows, start))
+            for start, end, rows in self._chunks(lambda start, end: True)
+        ]
 
     def _blocks(self) -> Any:
         """For each span, the lazy blocks that lie side by side in it."""
         return self._array.to_delayed().reshape(len(self._spans), -1)
 
-    def _asked(self, for_chunk: ForChunk, everyone: bool) -> list[tuple[Any, int, Any]]:
-        """The lazy rows, the start and the lazy argument of each chunk that has work."""
-        chunks, arguments = [], []
+    def _chunks(self, wanted: Callable[[int, int], bool]) -> Iterator[tuple[int, int, Any]]:
+        """The start, the end and the lazy rows of each wanted chunk."""
         widths = [(width,) for width in self._array.chunks[1]] if self._row_shape else [()]
         for blocks, (start, end) in zip(self._blocks(), self._spans, strict=True):
-            if start < end and ((given := for_chunk(start, end)) is not None or everyone):
-                declared = _Opaque((start, [(end - start, *w) for w in widths], self._dtype))
-                chunks.append((dask.delayed(_assemble)(declared, *blocks), start))
-                arguments.append(given)
-        return [(*chunk, given) for chunk, given in zip(chunks, _sent(arguments), strict=True)]
+            if start < end and wanted(start, end):
+                declared = Opaque(
+                    (self.name, start, [(end - start, *w) for w in widths], self.dtype)
+                )
+                yield start, end, dask.delayed(_assemble)(declared, *blocks)
+
+    def _asked(self, for_chunk: ForChunk, everyone: bool) -> list[tuple[Any, int, Any]]:
+        """The lazy rows, the start and the lazy argument of each chunk that has work."""
+        given = {span: for_chunk(*span) for span in self._spans if span[0] < span[1]}
+        chunks = list(self._chunks(lambda *span: everyone or given[span] is not None))
+        lazy = sent([given[start, end] for start, end, _ in chunks])
+        return [(rows, start, it) for (start, _, rows), it in zip(chunks, lazy, strict=True)]
 
     def _sweep(self, task: ChunkTask, for_chunk: ForChunk, memory: int, run: Run) -> Outcome:
-        (shared,) = _sent([task])
+        (shared,) = sent([task])
         parts = [dask.delayed(_visit)(shared, *c) for c in self._asked(for_chunk, task.check)]
         while len(parts) > 1:
             groups = [parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
@@ -74,8 +93,13 @@ class DaskStored(Sliced):
         return self._computed(parts[0]).value if parts else task.join()
 
     def _computed(self, lazy: Any) -> Any:
-        try:
+        with self.blaming():
             return lazy.compute()
+
+    @contextlib.contextmanager
+    def blaming(self) -> Iterator[None]:
+        try:
+            yield
         except Exception:
             self._blame_a_chunk()
             raise
@@ -91,7 +115,7 @@ class DaskStored(Sliced):
             error = _failure(blocks[low:middle].ravel())
             low, high, cause = (low, middle, error) if error else (middle, high, cause)
         if cause:
-            raise unreadable(*self._spans[low], cause) from cause
+            raise unreadable(self.name, *self._spans[low], cause) from cause
 
 
 def _failure(blocks: Any) -> Exception | None:
@@ -102,51 +126,24 @@ def _failure(blocks: Any) -> Exception | None:
     return None
 
 
-def _sent(values: list[Any]) -> list[Any]:
-    """Each value as a lazy `_Opaque`.
-
-    For a cluster, large values go ahead in small graphs. They are tasks, and not scattered, so
-    that Dask can replay them. They last for one pass, so nothing here is bound to one client.
-    """
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
-    if not is_instance(client, "distributed", "Client"):
-        return [dask.delayed(_same)(_Opaque(value)) for value in values]
-    sent: list[Any] = []
-    batch, size, ends = [], 0, [0]
-    for data in map(cloudpickle.dumps, values):
-        for at in range(0, len(data), _GRAPH_BYTES):
-            piece = data[at : at + _GRAPH_BYTES]
-            batch.append(dask.delayed(_same)(_Opaque(piece)))
-            if (size := size + len(piece)) >= _GRAPH_BYTES:
-                sent += dask.persist(*batch)
-                batch, size = [], 0
-        ends.append(len(sent) + len(batch))
-    sent += batch
-    return [dask.delayed(_unpickle)(*sent[start:end]) for start, end in pairwise(ends)]
-
-
-def _same(value: _Opaque) -> _Opaque:
-    return value
-
-
-def _unpickle(*pieces: _Opaque) -> _Opaque:
-    return _Opaque(pickle.loads(b"".join(piece.value for piece in pieces)))
-
-
-def _assemble(declared: _Opaque, *blocks: Any) -> NDArray[Any]:
+def _assemble(declared: Opaque, *blocks: Any) -> NDArray[Any]:
     """Dask itself would join blocks in the type of the first, whatever the others hold."""
-    start, shapes, dtype = declared.value
-    parts = [as_declared(b, start, shape, dtype) for b, shape in zip(blocks, shapes, strict=True)]
+    name, start, shapes, dtype = declared.value
+    parts = [as_declared(b, name, start, s, dtype) for b, s in zip(blocks, shapes, strict=True)]
     return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
-def _pick(rows: NDArray[Any], start: int, ids: _Opaque) -> NDArray[Any]:
+def _checked(reading: Opaque, rows: NDArray[Any], start: int) -> NDArray[Any]:
+    return reading.value.space(rows, range(start, start + len(rows))).left
+
+
+def _pick(rows: NDArray[Any], start: int, ids: Opaque) -> NDArray[Any]:
     return rows[ids.value - start]
 
 
-def _visit(task: _Opaque, rows: NDArray[Any], start: int, argument: _Opaque) -> _Opaque:
-    return _Opaque(task.value.on(rows, start, argument.value))
+def _visit(task: Opaque, rows: NDArray[Any], start: int, argument: Opaque) -> Opaque:
+    return Opaque(task.value.on(rows, start, argument.value))
 
 
-def _join(task: _Opaque, *outcomes: _Opaque) -> _Opaque:
-    return _Opaque(task.value.join(*(outcome.value for outcome in outcomes)))
+def _join(task: Opaque, *outcomes: Opaque) -> Opaque:
+    return Opaque(task.value.join(*(outcome.value for outcome in outcomes)))

@@ -9,7 +9,6 @@ import numpy as np
 from numpy.lib.array_utils import byte_bounds
 from numpy.typing import NDArray
 
-from sublinear._input.items.rows import array_space
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 
@@ -44,6 +43,9 @@ class Mapped(Sliced):
                 pass
         return np.asarray(array)
 
+    def _mapped(self) -> NDArray[Any]:
+        return self.read(0, self.n)
+
     def read(self, start: int, end: int) -> NDArray[Any]:
         self._check_length()
         return np.asarray(self._array[start:end])
@@ -55,7 +57,7 @@ class Mapped(Sliced):
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
         if check or not len(ids):
             return super().take(ids, check, memory, run)
-        return array_space(self.rows(ids).reshape(len(ids), -1), self.metric, check=False).left
+        return self.reading.space(self.rows(ids), check=False).left
 
     def _place(self, address: int) -> int:
         """Where in the file an address is."""
@@ -66,11 +68,13 @@ class Mapped(Sliced):
     def _check_length(self) -> None:
         array, mapping = self._array, self._array._mmap
         if mapping.closed:
-            raise ValueError("X is a memory map that has been closed")
+            raise ValueError(f"{self.name} is a memory map that has been closed")
         if array.size and self._place(byte_bounds(array)[1]) > mapping.size():
             beyond_first = mapping.size() - self._place(byte_bounds(array[:1])[1])
             row = max(0, beyond_first // abs(array.strides[0]) + 1)
-            raise ValueError(f"X is truncated: the file {array.filename} ends in row {row}")
+            raise ValueError(
+                f"{self.name} is truncated: the file {array.filename} ends in row {row}"
+            )
 
 
 def reopened(reference: dict[str, Any]) -> Any:

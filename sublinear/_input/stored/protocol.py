@@ -7,11 +7,12 @@ from typing import Any, NamedTuple, Protocol
 from numpy.typing import NDArray
 
 from sublinear._input.items.metrics import Metric
-from sublinear._input.items.rows import array_space
 from sublinear._input.items.source import Source
 from sublinear._support.arrays import Indices, Rows
 from sublinear._support.run import BudgetSpent, Run
 from sublinear_kernels.distance.spaces import Bits, Dense
+
+from .reading import Reading
 
 ForChunk = Callable[[int, int], Any]
 
@@ -72,7 +73,7 @@ class ChunkTask(NamedTuple):
     work: Callable[..., Any]
     merge: Callable[[Any, Any], Any]
     shared: Any
-    metric: Metric
+    reading: Reading
     check: bool
     allowance: float  # queries for each row
 
@@ -81,7 +82,7 @@ class ChunkTask(NamedTuple):
     ) -> Outcome:
         """Do the job on the rows from `start` on. Errors call them by `names`, or by number."""
         names = range(start, start + len(rows)) if names is None else names
-        space = array_space(rows.reshape(len(rows), -1), self.metric, names, check=self.check)
+        space = self.reading.space(rows, names, self.check)
         run = Run.inside(stop, self.allowance * len(rows))
         try:
             result = (

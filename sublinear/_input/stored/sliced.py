@@ -1,6 +1,8 @@
 """Arrays that are read in chunks of rows: Zarr, HDF5 and their like."""
 
+import contextlib
 import math
+import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -8,20 +10,24 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.items.metrics import Metric
-from sublinear._input.items.rows import array_space, check_shape
+from sublinear._input.items.doubts import doubt_values
+from sublinear._input.items.rows import check_shape
 from sublinear._input.items.source import Source
-from sublinear._support.arrays import Indices
+from sublinear._support.arrays import Indices, Rows
+from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import among
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .protocol import ChunkTask, ForChunk, Job, Outcome
+from .reading import Reading
 
 T = TypeVar("T")
 
 _LARGEST_CHUNK = 2**24
 _SMALL_CHUNK = 2**19  # bytes of a stored chunk that any budget may be overrun for
+_UNSAFE = "netCDF4", "tables"  # libraries that crash if two threads read at once
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class Plan(NamedTuple):
@@ -37,22 +43,39 @@ class Sliced:
 
     random_access = False  # whether single rows are cheap to read
 
-    def __init__(self, array: Any, metric: Metric) -> None:
+    def __init__(self, array: Any, reading: Reading) -> None:
+        self.reading, self.metric, self.name = reading, reading.metric, reading.name
         if any(size != size for size in array.shape):
-            raise ValueError("X has chunks of unknown size; call X.compute_chunk_sizes() first")
+            raise ValueError(
+                f"{self.name} has chunks of unknown size; call its compute_chunk_sizes() first"
+            )
         shape = tuple(map(int, array.shape))
-        check_shape(shape)
+        check_shape(shape, self.name)
         if array.dtype.kind not in "biuf":
-            raise TypeError(f"X must hold real numbers, not {array.dtype}")
-        self._array, self.metric, self.n = array, metric, shape[0]
+            raise TypeError(f"{self.name} must hold real numbers, not {array.dtype}")
+        self._array, self.n, self.columns = array, shape[0], math.prod(shape[1:])
         self._row_shape = shape[1:]
-        self._dtype = self._yielded_dtype()
+        self.dtype = self._yielded_dtype()
         chunks = getattr(array, "chunks", None)
         regular = isinstance(chunks, tuple) and chunks and isinstance(chunks[0], int)
         self._chunk: tuple[int, ...] = array.chunks if regular else (1, *shape[1:])
-        blank = np.zeros((1, shape[1] if len(shape) == 2 else 1), self._dtype)
-        self.blank = array_space(blank, metric)  # the form that kernels read
+        self.read_as(None)
+
+    def read_as(self, dtype: np.dtype[Any] | None) -> None:
+        """Convert each chunk to this type, or to none, before kernels get it."""
+        self.reading = self.reading._replace(dtype=dtype)
+        blank = np.zeros((1, self.columns), self.dtype)
+        self.blank = self.reading.space(blank)  # the form that kernels read
         self.row_bytes = max(blank.nbytes, self.blank.left.nbytes)
+
+    def doubt_first_rows(self) -> None:
+        """Warn of numbers that a metric on sets or bits would misread."""
+        suspect = self.metric.rows == "sets" or (
+            self.metric.rows == "packed" and self.dtype.kind == "i"
+        )
+        if suspect and self.n and self.dtype != bool:
+            with contextlib.suppress(ValueError):  # the first pass will report damage
+                doubt_values(self.rows(np.arange(min(self.n, 64))), self.metric, self.name)
 
     @property
     def array(self) -> Any:
@@ -63,7 +86,7 @@ class Sliced:
         """The declared type, unless the array unpacks its numbers into another, as netCDF does."""
         declared = self._array.dtype
         try:
-            none = np.asarray(self._array[0:0])
+            none = np.asarray(self._slice(slice(0, 0)))
         except Exception:  # not every store takes an empty slice
             return declared
         telling = none.dtype.kind in "biuf" and none.shape == (0, *self._row_shape)
@@ -79,30 +102,67 @@ class Sliced:
 
     def load(self) -> Source:
         """The whole array, in memory."""
-        rows = self.read(0, self.n)
-        space = array_space(
-            rows[:, None] if rows.ndim == 1 else rows, self.metric, self._names(range(self.n))
-        )
+        space = self.reading.space(self.read(0, self.n), self._names(range(self.n)))
         return Source.of_rows(space, self.metric)
+
+    def in_place(self) -> Rows | None:
+        """All the rows, unchecked, if kernels can read them where they lie."""
+        if (whole := self._mapped()) is None or not whole.flags.c_contiguous:
+            return None
+        if not np.shares_memory(self.reading.space(whole[:1], check=False).left, whole[:1]):
+            return None
+        return self.reading.space(whole, check=False).left
+
+    def _mapped(self) -> NDArray[Any] | None:
+        """The whole array, if that costs no memory."""
+        return None
+
+    def pour(self, out: Any, at: int, memory: int, run: Run) -> None:
+        """Check all rows, and write them as kernels read them to `out`, if any, from `at` on."""
+        self.sweep(Job(_write, min, at, lambda start, end: out), True, memory, run)
+
+    @property
+    def remote(self) -> bool:
+        """Whether the chunks are computed on a cluster."""
+        return False
+
+    def lazy_rows(self, run: Run) -> list[tuple[int, int, Any]]:
+        """For Dask, chunks of checked rows as kernels read them, each after its start and end."""
+        from .cluster import sent_rows
+
+        rows = np.empty((self.n, self.blank.left.shape[1]), self.blank.left.dtype)
+        self.pour(rows, 0, DEFAULT_MEMORY, run)
+        return sent_rows(rows)
+
+    def blaming(self) -> contextlib.AbstractContextManager[None]:
+        """A block that computes `lazy_rows`, and whose errors name a chunk that is unreadable."""
+        return contextlib.nullcontext()
 
     def read(self, start: int, end: int) -> NDArray[Any]:
         """Some consecutive rows."""
         return self._read(start, end, slice(start, end), self._row_shape)
 
+    def _slice(self, key: Any) -> Any:
+        unsafe = type(self._array).__module__.partition(".")[0] in _UNSAFE
+        with _ONE_AT_A_TIME if unsafe else contextlib.nullcontext():
+            return self._array[key]
+
     def _read(self, start: int, end: int, key: Any, row_shape: tuple[int, ...]) -> NDArray[Any]:
         try:
-            rows = self._array[key]
+            rows = self._slice(key)
         except Exception as error:
-            raise unreadable(*self._first_unreadable(start, end), error) from error
+            raise unreadable(self.name, *self._first_unreadable(start, end), error) from error
         if start < end and not len(rows):  # the data may end well before `start`
-            start = bisect_left(range(start), True, key=lambda i: not len(self._array[i : i + 1]))
-        return as_declared(rows, start, (end - start, *row_shape), self._dtype)
+            start = bisect_left(
+                range(start), True, key=lambda i: not len(self._slice(slice(i, i + 1)))
+            )
+        return as_declared(rows, self.name, start, (end - start, *row_shape), self.dtype)
 
     def _read_sparingly(self, start: int, end: int) -> NDArray[Any]:
         """`read`, one stored chunk at a time. Zarr would decode all that lie side by side."""
         if self._chunk[1:] >= self._row_shape:
             return self.read(start, end)
-        rows = np.empty((end - start, *self._row_shape), self._dtype)
+        rows = np.empty((end - start, *self._row_shape), self.dtype)
         for at in range(0, rows.shape[1], self._chunk[1]):
             columns = slice(at, at + self._chunk[1])
             key = slice(start, end), columns
@@ -121,7 +181,7 @@ class Sliced:
         step = self._chunk[0]
         for at in range(start // step * step, end, step) if step > 1 else ():
             try:
-                self._array[at : min(at + step, self.n)]
+                self._slice(slice(at, min(at + step, self.n)))
             except Exception:
                 return at, min(at + step, self.n)
         return start, end
@@ -136,7 +196,7 @@ class Sliced:
 
     def sweep(self, job: Job, check: bool, memory: int, run: Run) -> Any:
         """One pass, in storage order. With `check`, it reads and validates every row."""
-        task = ChunkTask(*job[:3], self.metric, check, run.allowance / self.n)
+        task = ChunkTask(*job[:3], self.reading, check, run.allowance / self.n)
         outcome = self._sweep(task, job.for_chunk, memory, run)
         run.charge(outcome.queries, outcome.finished)
         return outcome.result
@@ -146,9 +206,9 @@ class Sliced:
         chunk_bytes = math.prod(self._chunk) * self._array.dtype.itemsize
         if chunk_bytes > max(memory // 4, _SMALL_CHUNK):
             raise ValueError(
-                f"X is stored in chunks of shape {self._chunk}, which are decoded whole and need "
-                f"memory of at least {4 * chunk_bytes} bytes, not {memory}; raise memory, or "
-                "store smaller chunks"
+                f"{self.name} is stored in chunks of shape {self._chunk}, which are decoded whole "
+                f"and need memory of at least {4 * chunk_bytes} bytes, not {memory}; raise memory, "
+                "or store smaller chunks"
             )
         step, unit = self.chunk_rows(memory), self._chunk[0]
         span = max(step // unit, 1) * unit
@@ -203,17 +263,19 @@ def in_waves(
 
 
 def as_declared(
-    chunk: Any, start: int, shape: tuple[int, ...], dtype: np.dtype[Any]
+    chunk: Any, name: str, start: int, shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> NDArray[Any]:
     """The chunk at row `start` in the shape and type that were promised, with no value changed."""
     if np.ma.is_masked(chunk):
-        raise ValueError(f"X has a masked value in row {start + np.argwhere(chunk.mask)[0, 0]}")
+        raise ValueError(
+            f"{name} has a masked value in row {start + np.argwhere(chunk.mask)[0, 0]}"
+        )
     rows = np.asarray(chunk.todense() if hasattr(chunk, "todense") else chunk)
     if rows.ndim and len(rows) < shape[0]:
-        raise ValueError(f"X is truncated: row {start + len(rows)} is missing")
-    where = f"the chunk of X from row {start} to row {start + shape[0] - 1}"
+        raise ValueError(f"{name} is truncated: row {start + len(rows)} is missing")
+    where = f"the chunk of {name} from row {start} to row {start + shape[0] - 1}"
     if rows.shape != shape:
-        raise ValueError(f"{where} has shape {rows.shape}, but X declares {shape} for it")
+        raise ValueError(f"{where} has shape {rows.shape}, but {name} declares {shape} for it")
     if rows.dtype == dtype:
         return rows
     if rows.dtype.kind not in "biuf":
@@ -223,17 +285,21 @@ def as_declared(
     if not (np.can_cast(rows.dtype, dtype) or np.array_equal(cast, rows, equal_nan=True)):
         raise ValueError(
             f"{where} holds {rows.dtype} values that its declared {dtype} cannot hold; "
-            f"declare the right dtype, as with X.astype('{rows.dtype.name}')"
+            f"declare the right dtype, as with {name}.astype('{rows.dtype.name}')"
         )
     return cast
 
 
-def unreadable(start: int, end: int, error: Exception) -> ValueError:
+def unreadable(name: str, start: int, end: int, error: Exception) -> ValueError:
     """The error for rows that the storage could not deliver."""
     return ValueError(
-        f"X cannot be read from row {start} to row {end - 1}, so it may be truncated or damaged: "
-        f"{type(error).__name__}: {error}"
+        f"{name} cannot be read from row {start} to row {end - 1}, so it may be truncated or "
+        f"damaged: {type(error).__name__}: {error}"
     )
+
+
+def _write(space: Dense | Bits, start: int, run: Run, at: int, out: Any) -> None:
+    out[at + start : at + start + len(space.left)] = space.left
 
 
 def _pick(

@@ -11,7 +11,7 @@ from sublinear._support.warning import warn
 _SHOWN = 5  # ranges of rows
 
 
-def warn_of_unwritten(X: Any) -> None:
+def warn_of_unwritten(X: Any, name: str) -> None:
     """Look at `X`, or at the Zarr array of which a Dask array is a plain view."""
     if is_instance(X, "dask.array", "Array"):
         layers = X.dask.layers
@@ -23,8 +23,8 @@ def warn_of_unwritten(X: Any) -> None:
         shown = ", ".join(f"{start} to {end - 1}" for start, end in gaps[:_SHOWN])
         more = f" and {len(gaps) - _SHOWN} more ranges" if len(gaps) > _SHOWN else ""
         warn(
-            f"X lacks chunks in rows {shown}{more}, which read as {X.fill_value}: they were never "
-            "written, or held only that value. Write them, with write_empty_chunks if need be"
+            f"{name} lacks chunks in rows {shown}{more}, which read as {X.fill_value}: they were "
+            "never written, or held only that value. Write them, with write_empty_chunks if needed"
         )
 
 

@@ -41,7 +41,8 @@ class NpyPart(Part):
             row = max(self.n - missing, 0) if self._fortran else values // self.width
             raise ValueError(f"{path} is truncated: it ends in row {row} of {self.n}")
 
-    def _mapped(self) -> NDArray[Any]:
+    def mapped(self) -> NDArray[Any]:
+        """The whole array."""
         self.check_unchanged()
         shape = self.n, self.width
         return np.asarray(
@@ -52,10 +53,10 @@ class NpyPart(Part):
 
     def batches(self, start: int, end: int, step: int) -> Iterator[NDArray[Any]]:
         for at in range(start, end, step):
-            yield self._mapped()[at : min(at + step, end)]
+            yield self.mapped()[at : min(at + step, end)]
 
     def pick(self, ids: Indices, step: int) -> NDArray[Any]:
-        return self._mapped()[ids]
+        return self.mapped()[ids]
 
     def schema(self) -> Any:
         pa = arrow()

@@ -1,6 +1,5 @@
 """Writes chosen rows to a new folder, which appears only once it is whole."""
 
-import errno
 import os
 import shutil
 import uuid
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from sublinear._input.containers.indices import indices
 from sublinear._support.run import Run
+from sublinear._support.scratch import FULL
 
 from .part import Part, arrow
 
@@ -57,7 +57,7 @@ def write_folder(
             folder.rmdir()  # which fails if anything has appeared in it
         staging.rename(folder)
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in FULL:
             message = f"the disk is full or over a limit, so {folder} was not written"
             raise OSError(error.errno, f"{message}; free space, or choose another") from error
         raise
