@@ -40,6 +40,9 @@ class Stored(Protocol):
     def array(self) -> Any:
         """What to pickle: `as_stored` makes the same rows of it, in any process."""
 
+    def doubt_first_rows(self) -> None:
+        """Warn of numbers that a metric on sets or bits would misread."""
+
     def fits(self, memory: int) -> bool:
         """Whether it is better to `load` it."""
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._input.containers.integers import is_wide
-from sublinear._input.items.forms import Bags, Columns, Form, Packed, Sparse, read_rows
+from sublinear._input.items.forms.kinds import Bags, Columns, Form, Packed, Sparse
+from sublinear._input.items.forms.reading import read_rows
 from sublinear._input.items.joining import check_widths, joined
 from sublinear._input.items.metrics import Metric, metric_named
 from sublinear._input.items.source import Source
