@@ -1,7 +1,5 @@
 """Answers the oracle's scans from lists of first neighbours, which passes fill many at a time."""
 
-from typing import Any
-
 import numpy as np
 
 from sublinear._input.stored.protocol import Job
@@ -129,8 +127,8 @@ class StreamTargets:
         lists[where], hits[where] = found.rank, found.hits
         frontier = np.where(lists[:, -1] >= 0, lists[:, -1] + 1, ranks)
         self.ranks, first = np.unique(np.concatenate([ranks, self.ranks]), return_index=True)
-        old: Any = self.asked, self.begin, self.frontier, self.lists, self.hits
+        old = [self.asked, self.begin, self.frontier, self.lists, self.hits]
         self.asked, self.begin, self.frontier, self.lists, self.hits = (
-            np.concatenate(both)[first]
-            for both in zip((asked, start, frontier, lists, hits), old, strict=True)
+            np.concatenate([new, known])[first]
+            for new, known in zip([asked, start, frontier, lists, hits], old, strict=True)
         )

@@ -12,6 +12,7 @@ from sublinear._support.run import Run
 from sublinear._support.sorted_sets import among
 
 from .files.npy import NpyPart
+from .files.part import arrow
 from .files.rows import FileRows
 from .reading import Reading
 from .sliced import Plan, Sliced, in_waves
@@ -50,6 +51,11 @@ class Filed(Sliced):
 
     def _pieces(self, start: int, end: int, step: int, memory: int) -> Iterator[NDArray[Any]]:
         return self._files._pieces(start, end, step)
+
+    def pour(self, out: Any, at: int, memory: int, run: Run) -> None:
+        super().pour(out, at, memory, run)
+        if not self.random_access:  # Arrow would keep its buffers, out of the engines' reach
+            arrow().default_memory_pool().release_unused()
 
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
         if check:
