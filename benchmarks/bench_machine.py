@@ -14,7 +14,7 @@ from conftest import timed
 from sublinear._input.items.source import as_source
 from sublinear._scan.layouts import StripLayout
 from sublinear._scan.shelf import MemoryScanner
-from sublinear._scan.tuning import _options
+from sublinear._scan.sieves import options
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.compiler.intrinsics import popcount
@@ -50,7 +50,7 @@ def test_scan(table, sized, metric, dims):
     X = rng.standard_normal((n + askers, dims), np.float32)
     X = np.packbits(X > 0, axis=1) if metric == "bit_jaccard" else X
     source = as_source(X, metric)
-    layout = StripLayout(_options(source, frozen(np.arange(48)))[0])
+    layout = StripLayout(options(source, frozen(np.arange(48)))[0])
     with Run() as run:
         shelf = MemoryScanner(source, layout, np.zeros(1)).targets(
             np.arange(n), np.ones(n, np.uint32), run

@@ -6,9 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._support.arrays import Floats, Indices, Masks, Zeros, aligned
+from sublinear._support.run import Run
+from sublinear_kernels.compiler.products import AXES, ROWS
 from sublinear_kernels.distance import embedding
-from sublinear_kernels.distance.spaces import Space
+from sublinear_kernels.distance.spaces import Dense, Space
 from sublinear_kernels.scan import cells, codes, sieve, strips
+
+from .rates import rates
 
 KernelShelf = strips.Strips | cells.Cells
 Storage = tuple[NDArray[Any], ...]
@@ -33,7 +37,10 @@ class Layout(Protocol):
         """The kernel shelf, with scratch for one thread's requests."""
 
     def nanoseconds(self, requests: int, pairs: float) -> float:
-        """A rough time, which only decides whether threads are worth starting."""
+        """A rough time on one core. It steers choices, and changes no answer."""
+
+    def for_work(self, requests: int, pairs: float, size: int, run: Run) -> "Layout":
+        """Itself, or a layout that gains enough on such work to lay out `size` items anew."""
 
 
 class StripLayout:
@@ -41,25 +48,32 @@ class StripLayout:
 
     indexed = False
 
-    def __init__(self, chosen: codes.Sieve) -> None:
-        self.sieve = chosen
-        sides = {sieve.NONE: 0, sieve.DOT8: 4, sieve.COUNT8: 2}.get(chosen.kind, 1)
-        self.width = chosen.words + sides
+    def __init__(self, chosen: codes.Sieve, recheck: float = 0.0) -> None:
+        """`recheck` is the nanoseconds of exact measuring, on average over all pairs."""
+        self.sieve, self.recheck = chosen, recheck
+        spans = -(-chosen.words // sieve.SPAN)
+        sides = {sieve.NONE: 0, sieve.DOT7: 4 + spans, sieve.DOT8: 4, sieve.COUNT8: 2}
+        self.width = chosen.words + sides.get(chosen.kind, 1)
         self.grain = 256 if self.width > 12 else 512
         self.batch = min(4096, max(64, 2**16 // max(self.width, 1)))  # codes that fit in L2
 
     def probes(self, space: Space, ids: Indices) -> NDArray[Any]:
-        out = np.empty((len(ids), self.width), np.uint32)
-        if self.width:
-            scratch = np.empty_like(self.sieve.centre)
-            codes.encode(space, self.sieve, ids, scratch, out, out.view(np.uint8))
+        out, chosen = np.zeros((len(ids), self.width), np.uint32), self.sieve
+        vector = np.empty_like(chosen.centre)
+        if isinstance(space, Dense) and len(chosen.axes):
+            rows = aligned((ROWS * max(2, 1024 // len(vector)), len(vector)), np.float32)
+            sums = aligned((len(chosen.axes), len(rows), AXES), np.float32)
+            scratch = vector, rows, sums, np.empty(len(rows))
+            codes.encode_on_axes(space, chosen, ids, scratch, out, out.view(np.uint8))
+        elif self.width:
+            codes.ENCODERS[chosen.kind](space, chosen, ids, vector, out, out.view(np.uint8))
         return out
 
     def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
         return (zeros((-(-capacity // sieve.STRIP), self.width, sieve.STRIP), np.uint32),)
 
     def shelf(self, ids: Indices, tags: Masks, storage: Storage, requests: int) -> KernelShelf:
-        sifter = sieve.sifter().address if self.width else 0
+        sifter = sieve.sifter(self.sieve.kind).address if self.width else 0
         aims, spare = np.empty((requests, 2), np.float32), np.empty(1, np.int64)
         active, passed = np.empty((2, requests), np.int64)
         return strips.Strips(ids, tags, self.sieve, sifter, storage[0], aims, active, passed, spare)
@@ -67,7 +81,13 @@ class StripLayout:
     def nanoseconds(self, requests: int, pairs: float) -> float:
         if not self.width:
             return 4.0 * pairs
-        return (20 + 2 * self.width) * requests + 0.02 * (4 + self.width) * pairs
+        word, rest = rates().sieves[self.sieve.kind]
+        encoding = 20 + max(2 * self.width, 1.2 * len(self.sieve.centre))
+        encoding += rates().multiply * self.sieve.axes.size
+        return encoding * requests + (word * self.sieve.words + rest + self.recheck) * pairs
+
+    def for_work(self, requests: int, pairs: float, size: int, run: Run) -> Layout:
+        return self
 
 
 class CellLayout:
@@ -110,3 +130,6 @@ class CellLayout:
 
     def nanoseconds(self, requests: int, pairs: float) -> float:
         return 40.0 * requests
+
+    def for_work(self, requests: int, pairs: float, size: int, run: Run) -> Layout:
+        return self

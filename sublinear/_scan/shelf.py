@@ -66,6 +66,7 @@ class MemoryShelf:
         self.scanner, self.layout, self.space = scanner, scanner.layout, scanner.space
         self.ids, self.tags, self.size = ids, tags, len(ids)
         self.storage = self.layout.storage(len(ids), zeros)
+        self._whole = True  # whether `storage` has all the items
 
     def asked_by(self, rows: NDArray[Any]) -> "MemoryShelf":
         """This shelf of rows, for askers that are numbered by other rows of the same kind."""
@@ -179,9 +180,14 @@ class MemoryShelf:
             capacity = max(needed, n if 16 * needed > n else 4 * needed)
             ids, tags = np.empty(capacity, np.int64), np.empty(capacity, np.uint32)
             ids[: self.size], tags[: self.size] = self.ids[: self.size], self.tags[: self.size]
-            self.ids, self.tags, self.storage = ids, tags, ()  # frees the old storage first
-            self.storage = self.layout.storage(capacity, run.zeros)
-            self.lay_out(0, self.size, run)
+            self.ids, self.tags = ids, tags
+            self._lay_out_anew(self.layout, run)
+
+    def _lay_out_anew(self, layout: Layout, run: Run) -> None:
+        self._whole, self.layout, self.storage = False, layout, ()  # frees the old storage first
+        self.storage = layout.storage(len(self.ids), run.zeros)
+        self.lay_out(0, self.size, run)
+        self._whole = True
 
     def _kernel_shelf(self, requests: int) -> KernelShelf:
         return self.layout.shelf(self.ids, self.tags, self.storage, requests)
@@ -226,6 +232,10 @@ class MemoryShelf:
         n, space = len(requests.ids), self.space
         lengths = np.maximum(requests.end - requests.start, 0)
         pairs = float(lengths.sum())
+        layout = self.layout.for_work(n, pairs, self.size, run)
+        if layout is not self.layout or not self._whole:
+            self._lay_out_anew(layout, run)
+            self.scanner.layout, self.scanner.compiled = layout, False
         long = self._time(n, pairs) > _THREAD_WORTH
         # Threads cannot share an allowance and give one result, so it must not come into play.
         worst = (27 * pairs if self.layout.indexed else pairs) + 64 * n

@@ -8,23 +8,18 @@ from sublinear._input.containers.integers import is_wide
 from sublinear._input.items.source import Source
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
-from sublinear_kernels.compiler.vectors import LANES
 from sublinear_kernels.distance import spaces
-from sublinear_kernels.distance.embedding import embed_all
-from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.scan import primitive, sieve, strips
 from sublinear_kernels.scan.codes import Sieve
 
+from . import sieves
 from .layouts import NO_SIEVE, CellLayout, Layout, StripLayout
 
 _FEWEST_TO_SIEVE = 64  # below this, most vector lanes would be spare
 FEWEST_TO_TRY = 8192  # below this, trying sieves would cost more than a poor one
-_MOST_DIMS = 32768  # more could overflow the 32-bit sums of DOT8
-_SPARSE_DIMS = 256
-_COUNT_DIMS = (256, 32, 64, 128, 1024)
-_FLOAT_SIEVES = (sieve.SQUARE32, sieve.SUM32, sieve.MAX32)
-# Cycles for one word of 16 pairs.
-_CYCLES = {sieve.DOT8: 0.6, sieve.SUM8: 1.3, sieve.COUNT8: 1.3, sieve.DIFFER8: 1.0, sieve.MAX8: 1.2}
+_REPEATS = 4  # a large scan is taken as one of about this many
+_ENCODINGS = 3  # of each item that asks
+_NO_TAGS = np.empty(0, np.uint32)
 
 
 def has_cells(source: Source, radius: float) -> bool:
@@ -36,7 +31,10 @@ def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layo
     """The layout for scans among `ids`, which are in no particular order."""
     if has_cells(source, radii[-1]):
         return CellLayout(source.metric.formula, source.dims, radii, _blur(source))
-    return StripLayout(choose_sieve(source, ids, radii[-1], run, len(ids)))
+    first = _first_choice(source, ids, radii[-1], run, len(ids))
+    if len(ids) < FEWEST_TO_TRY or not sieves.axes_for(source):
+        return first
+    return _Tuned(first, _Rivals(source, ids, radii[-1], first))
 
 
 def _blur(source: Source) -> float:
@@ -47,85 +45,95 @@ def _blur(source: Source) -> float:
 
 
 def choose_sieve(source: Source, ids: Indices, radius: float, run: Run, n: int) -> Sieve:
-    """The sieve for scans among `n` items, of which `ids` are at hand.
+    """The sieve for scans among `n` items, of which `ids` are at hand."""
+    return _first_choice(source, ids, radius, run, n).sieve
 
-    It weighs each sieve's cost against that of the pairs that it lets through on a sample.
-    """
+
+def _first_choice(source: Source, ids: Indices, radius: float, run: Run, n: int) -> StripLayout:
+    """Weighs each sieve's cost against that of the pairs that it lets through on a sample."""
     if not source.metric.sieves or n < _FEWEST_TO_SIEVE:
-        return NO_SIEVE
+        return StripLayout(NO_SIEVE)
     side = sieve.STRIP * min(16, math.isqrt(n) // 16, len(ids) // (2 * sieve.STRIP))
     trial = n >= FEWEST_TO_TRY and 0 < 200 * side**2 < run.allowance
-    count = 2 * side if trial else min(48, len(ids))
-    sample = frozen(ids[:: len(ids) // count][:count])
-    options = _options(source, sample)
-    if len(options) == 1 or not trial:
-        return options[0]
+    sample = _spread_out(ids, 2 * side if trial else min(48, len(ids)))
+    options = sieves.options(source, sample)
+    if not trial:
+        return StripLayout(options[0])
+    return min(_tried(source, options, sample, radius, run), key=_per_pair)
 
-    def cycles(option: Sieve) -> float:
-        layout = StripLayout(option)
+
+def _spread_out(ids: Indices, count: int, first: int = 0) -> Indices:
+    """Evenly spaced items, such that each half of them spans all `ids`."""
+    some = ids[first :: len(ids) // count][:count]
+    return frozen(np.concatenate([some[::2], some[1::2]]))
+
+
+def _per_pair(layout: StripLayout) -> float:
+    return layout.nanoseconds(0, 1.0)
+
+
+def _tried(
+    source: Source, options: list[Sieve], sample: Indices, radius: float, run: Run
+) -> list[StripLayout]:
+    """The options that might be the fastest, each with what it costs on the sample."""
+    side, found = len(sample) // 2, list[StripLayout]()
+    for layout in sorted(map(StripLayout, options), key=_per_pair):
+        if found and _per_pair(layout) >= min(map(_per_pair, found)):
+            break
         probes = layout.probes(source.rows, sample)
         shelf = layout.shelf(np.empty(0, np.int64), _NO_TAGS, layout.storage(side), side)
         primitive.store_all(shelf, np.arange(side), probes[:side])
         passing = strips.count_passing(shelf, source.metric.formula, radius, probes[side:])
         run.count(side**2)
-        sifting = (option.words + 4) * _CYCLES.get(option.kind, 0.8) / LANES
-        return sifting + passing / side**2 * _recheck_cycles(source)
-
-    return min(options, key=cycles)
+        found.append(StripLayout(layout.sieve, passing / side**2 * _recheck(source)))
+    return found
 
 
-_NO_TAGS = np.empty(0, np.uint32)
-
-
-def _recheck_cycles(source: Source) -> float:
+def _recheck(source: Source) -> float:
+    """The nanoseconds of measuring one pair."""
     space = source.rows
     if isinstance(space, spaces.SparseRows):
-        return 300 + 20 * len(space.data) / source.n
-    return 300 + space.left.shape[1]
+        return 100 + 7 * len(space.data) / source.n
+    return 100 + space.left.shape[1] / 3
 
 
-def _options(source: Source, sample: Indices) -> list[Sieve]:
-    """The sieves worth trying. The first is the one to take on trust."""
-    space, kinds = source.rows, source.metric.sieves
-    sparse = isinstance(space, spaces.SparseRows)
-    folds = isinstance(space, spaces.Bits) or (sparse and source.metric.formula == HAMMING)
-    if folds or kinds == (sieve.XOR,):
-        full = min(-(-source.columns // 32), 32 if sparse else _MOST_DIMS)
-        sizes = [full, *(words for words in (4, 8, 12, 16, 32) if words < full)]
-        return [Sieve(sieve.XOR, words, np.empty(0), 1.0, source.columns) for words in sizes]
-    if kinds == (sieve.COUNT8,):
-        sizes = list(dict.fromkeys(min(dims, source.columns) for dims in _COUNT_DIMS))
-        return [_count_sieve(source, sample, dims) for dims in sizes]
+class _Rivals:
+    """The layouts of one input. Those on principal axes are tried once there is work enough."""
 
-    dims = min(source.dims, _SPARSE_DIMS if sparse else _MOST_DIMS)
-    points = np.empty((len(sample), dims))
-    embed_all(space, sample, dims, points)
-    centre = np.sort(points[:: -(-len(points) // 64)], axis=0)
-    centre = centre[len(centre) // 2]
-    spread = np.abs(points[:64] / 2 - centre / 2).ravel()
-    spread = np.sort(spread[spread > 0])  # halved, so that it cannot overflow
-    gain = 63.0 / max(float(spread[int(0.98 * len(spread))]), 1e-300) if len(spread) else 1.0
+    def __init__(self, source: Source, ids: Indices, radius: float, first: StripLayout) -> None:
+        self._trial = source, ids, radius, first.sieve
+        self.layouts: list[_Tuned] = []
+        most = sieves.axes_for(source)[-1]
+        self.price = 1e7 + (0.15 * sieves.AXES_SAMPLE + most) * source.dims * most  # nanoseconds
 
-    def option(kind: int, used: int) -> Sieve:
-        words = used if kind in _FLOAT_SIEVES else -(-used // 4)
-        return Sieve(kind, words, centre[:used].copy(), gain, source.columns)
-
-    if dims <= 6:
-        return [option(kinds[-1], dims)]
-    parts = [dims, *(dims * k // 8 for k in (1, 2, 4, 6) if dims * k >= 8 * 16 and not sparse)]
-    # Floats of all columns could take more memory than a narrow input does.
-    floats = dims
-    if isinstance(space, spaces.Dense):
-        floats = min(dims, dims * space.left.itemsize // 4 + 6)
-    return [option(kinds[0], used) for used in parts] + [option(k, floats) for k in kinds[1:]]
+    def find(self, run: Run) -> None:
+        source, ids, radius, first = self._trial
+        axes = sieves.on_principal_axes(source, _spread_out(ids, sieves.AXES_SAMPLE, 1))
+        sample = _spread_out(ids, 2048)
+        tried = [
+            *_tried(source, axes, sample, radius, run),
+            *_tried(source, [first], sample, radius, run),
+        ]
+        self.layouts = [_Tuned(layout, self) for layout in tried]
 
 
-def _count_sieve(source: Source, sample: Indices, dims: int) -> Sieve:
-    """Counts in `dims` groups, scaled so that nearly all of them fit in a byte."""
-    some = sample[:64]
-    points = np.empty((len(some), dims))
-    embed_all(source.rows, some, dims, points)
-    sums = np.sort(points[points > 0])
-    gain = 255 / np.clip(sums[int(0.99 * len(sums))], 1e-300, 1e300) if len(sums) else 1.0
-    gain = float(np.floor(gain) if gain > 1 else gain)  # so that whole counts lose nothing
-    return Sieve(sieve.COUNT8, -(-dims // 4), np.zeros(dims), gain, source.columns)
+class _Tuned(StripLayout):
+    """A layout that gives way to a rival whose codes are dearer to make, but faster to scan."""
+
+    def __init__(self, layout: StripLayout, rivals: _Rivals) -> None:
+        super().__init__(layout.sieve, layout.recheck)
+        self._rivals = rivals
+
+    def for_work(self, requests: int, pairs: float, size: int, run: Run) -> Layout:
+        rivals, requests = self._rivals, _REPEATS * _ENCODINGS * requests
+        if not rivals.layouts:
+            price = rivals.price + 2 * self.nanoseconds(size, 0)
+            if self.nanoseconds(0, pairs) < 3 * price or run.allowance < 1e9:
+                return self
+            rivals.find(run)
+        pairs *= _REPEATS
+        own = next(rival for rival in rivals.layouts if rival.sieve is self.sieve)
+        faster = [rival for rival in rivals.layouts if _per_pair(rival) <= _per_pair(own)]
+        best = min(faster, key=lambda rival: rival.nanoseconds(requests + size, pairs))
+        gains = best.nanoseconds(requests + size, pairs) < 0.9 * own.nanoseconds(requests, pairs)
+        return best if gains else self

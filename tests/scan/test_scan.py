@@ -16,7 +16,7 @@ from sublinear._mis.engines.scans import ScanEngine
 from sublinear._scan.layouts import NO_SIEVE, StripLayout
 from sublinear._scan.nearest import nearest_of_many
 from sublinear._scan.shelf import MemoryScanner
-from sublinear._scan.tuning import _options
+from sublinear._scan.sieves import axes_for, on_principal_axes, options
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.scan import primitive, sieve, strips
@@ -30,7 +30,9 @@ def scanners(metric, dims):
     source, gaps = as_source(X, metric), naive.distances(X, metric)
     np.fill_diagonal(gaps, 0)
     radii = np.unique([radius_for(gaps, share) for share in (0.005, 0.02, 0.2)])
-    for option in [NO_SIEVE, *_options(source, frozen(np.arange(48)))]:
+    sample = frozen(np.arange(48))
+    turned = on_principal_axes(source, frozen(np.arange(N)))[::3] if axes_for(source) else []
+    for option in [NO_SIEVE, *options(source, sample), *turned]:
         yield MemoryScanner(source, StripLayout(option), radii), gaps
 
 
@@ -87,7 +89,7 @@ def test_the_largest_sums_do_not_overflow(metric):
     """Two rows that are as far apart as their codes can be, in each of many columns."""
     X = np.repeat([[0], [255]], 32, axis=0) * np.ones(2500)
     source = as_source(X.astype(np.uint8) if metric == "bit_hamming" else X, metric)
-    chosen = _options(source, frozen(np.arange(64)))[0]
+    chosen = options(source, frozen(np.arange(64)))[0]
     layout = StripLayout(chosen._replace(centre=chosen.centre * 0 + 127.5, gain=127 / 127.5))
     probes = layout.probes(source.space, frozen(np.arange(64)))
     shelf = layout.shelf(np.empty(0, np.int64), np.empty(0, np.uint32), layout.storage(32), 32)
@@ -110,11 +112,11 @@ def test_a_sieve_chosen_by_trial(metric):
     assert len(expected) < 2900 and np.array_equal(members[: len(expected)], expected)
 
 
-def assembly_of_the_tiles():
+def assembly_of_the_tiles(kinds=(sieve.DOT7, sieve.DOT8, sieve.XOR)):
     from numba import njit
 
-    function = njit("i8(i8,i8,i8,i8,i8,i8,i8,i8,i8)")(sieve._sift)
-    return function.inspect_asm(function.signatures[0])
+    functions = [njit(sieve.SIGNATURE)(sieve.tiles_of(kind)) for kind in kinds]
+    return "".join(function.inspect_asm(function.signatures[0]) for function in functions)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")

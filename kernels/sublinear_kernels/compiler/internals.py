@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numba
@@ -14,6 +15,8 @@ from numba import types
 from . import cache
 
 Function = Callable[..., Any]
+
+_TESTED = "0.68."
 
 _warned = False
 
@@ -47,6 +50,41 @@ def _has_option(name: str) -> bool:
 def options(**wanted: bool) -> dict[str, Any]:
     """Those of these undocumented compile options that Numba still has."""
     return {name: value for name, value in wanted.items() if _has_option(name)}
+
+
+@functools.cache
+def link_only() -> dict[str, Any]:
+    """Options for a function that only kernels call.
+
+    Numba would optimise it and emit its machine code, and do both again inside each caller. This
+    leaves both to the kernel. A mistake here could crash, so it serves only a tested version.
+    """
+    if not numba.__version__.startswith(_TESTED):
+        return {}
+    with _or_plainly():
+        from numba.core import codegen, compiler
+
+        class Library(codegen.JITCodeLibrary):
+            codegen = SimpleNamespace(set_env=lambda name, env: None)
+
+            def _optimize_functions(self, module: Any) -> None:
+                module.data_layout = self._codegen._data_layout
+
+            def _optimize_final_module(self) -> None:
+                pass
+
+            def _finalize_final_module(self) -> None:
+                self._finalized = True
+
+            def get_pointer_to_function(self, name: str) -> int:
+                return 0
+
+        class Pipeline(compiler.Compiler):
+            def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
+                super().__init__(typing, target, Library(target.codegen(), "helper"), *rest)
+
+        return {"pipeline_class": Pipeline}
+    return {}
 
 
 def _has_user_code(kind: Any) -> bool:
@@ -129,3 +167,12 @@ def result_type(function: Any, kinds: list[Any]) -> Any:
         return types.float64  # unchecked: the kernel that calls it will complain instead
     signature = function.typingctx.resolve_function_type(numba.typeof(function), kinds, {})
     return None if signature is None else signature.return_type
+
+
+def host_features() -> list[str]:
+    """`cpu_features`, outside the compiler."""
+    with _or_plainly():
+        from numba.core.registry import cpu_target
+
+        return cpu_features(cpu_target.target_context)
+    return []

@@ -69,6 +69,7 @@ def _bitcast(source: Any, target: Any) -> Any:
 
 float_bits = _bitcast(types.float32, types.uint32)  # a wider value is rounded first
 bits_float = _bitcast(types.uint32, types.float32)
+whole_as_float = _bitcast(types.int32, types.float32)
 double_bits = _bitcast(types.float64, types.int64)
 bits_double = _bitcast(types.int64, types.float64)
 

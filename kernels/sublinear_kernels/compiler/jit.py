@@ -8,12 +8,13 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from . import internals
-from .internals import Function, cached, options
+from .internals import Function, cached, link_only, options
 
 Array = np.ndarray
 
 _OPTIONS = {"error_model": "numpy", "fastmath": False} | options(no_cfunc_wrapper=True)
-_INLINED = _OPTIONS | options(forceinline=True)
+_HELPER = _OPTIONS | link_only()
+_INLINED = _HELPER | options(forceinline=True)
 _kept: list[Any] = []
 
 
@@ -35,7 +36,7 @@ def lean_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A function for kernels to call. It allocates only if its caller may."""
-    return register_jitable(**_OPTIONS)(function)
+    return register_jitable(**_HELPER)(function)
 
 
 def inline(function: Function) -> Function:
@@ -45,7 +46,7 @@ def inline(function: Function) -> Function:
 
 def vectorised(function: Function) -> Function:
     """A helper whose sums may be reordered. It must not decide a tie."""
-    return register_jitable(**_OPTIONS | {"fastmath": {"reassoc", "contract", "nsz"}})(function)
+    return register_jitable(**_HELPER | {"fastmath": {"reassoc", "contract", "nsz"}})(function)
 
 
 def as_called(function: Function) -> Function:

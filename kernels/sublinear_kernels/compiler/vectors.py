@@ -27,6 +27,11 @@ def filled(kind: Any, number: float) -> Any:
     return ir.Constant(kind, [number] * kind.count)
 
 
+def vector_at(b: Any, base: Any, offset: Any, kind: Any) -> Any:
+    """Load a vector that starts at an element."""
+    return b.load(b.bitcast(b.gep(base, [offset]), kind.as_pointer()), align=4)
+
+
 class Vectors:
     """Emits the operations. Values are `WORDS`, whatever their lanes hold, or else `FLOATS`."""
 
@@ -36,6 +41,8 @@ class Vectors:
         self.vnni = wide and has(context, "avx512vnni")
         self.counts_words = wide and has(context, "avx512vpopcntdq")
         self.avx2 = has(context, "avx2") and not wide
+        self.in_shorts = self.avx2 or (has(context, "avx512bw") and not self.vnni)  # adds products
+        self.arm = has(context, "dotprod")
 
     def spread(self, scalar: Any) -> Any:
         empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
@@ -70,35 +77,64 @@ class Vectors:
 
     def pair_up(self, words: Any) -> Any:
         """Each short as the sum of its two bytes."""
-        if self.avx2:
-            return self.by_halves("pmadd.ub.sw", 8, 16, words, self.ones)
+        if self.in_shorts:
+            return self.short_dot(ir.Constant(WORDS, None), words, self.ones)
         b, low = self.b, filled(WORDS, 0x00FF00FF)
         return b.add(b.and_(words, low), b.and_(b.lshr(words, filled(WORDS, 8)), low))
 
     def add_shorts(self, sums: Any, words: Any) -> Any:
-        """Add both shorts of each lane. Only with AVX2 may they be negative."""
-        b = self.b
+        """Add both shorts of each lane. Only `in_shorts` may they be negative."""
+        b, ones = self.b, filled(WORDS, 0x00010001)
         if self.avx2:
-            return b.add(sums, self.by_halves("pmadd.wd", 16, 32, words, filled(WORDS, 0x00010001)))
+            return b.add(sums, self.by_halves("pmadd.wd", 16, 32, words, ones))
+        if self.in_shorts:
+            name = "llvm.x86.avx512.pmaddw.d.512"
+            return b.add(sums, self.by_parts(name, 512, (32, 16, 16), words, ones))
         return b.add(
             b.add(sums, b.and_(words, filled(WORDS, 0xFFFF))), b.lshr(words, filled(WORDS, 16))
         )
 
+    def by_parts(self, name: str, width: int, bits: tuple[int, ...], *args: Any) -> Any:
+        """An instruction for vectors of `width` bits, on each such part of the lanes.
+
+        `bits` are the sizes of the elements of its result, and then of each argument.
+        """
+        b, lanes = self.b, width // 32
+        result, *given = (ir.VectorType(ir.IntType(n), width // n) for n in bits)
+        part, results = ir.VectorType(I32, lanes), []
+        for at in range(0, LANES, lanes):
+            some = [b.shuffle_vector(arg, arg, part(list(range(at, at + lanes)))) for arg in args]
+            results.append(b.bitcast(call(b, name, result, *map(b.bitcast, some, given)), part))
+        while len(results) > 1:
+            lanes *= 2
+            both = ir.VectorType(I32, lanes)(list(range(lanes)))
+            results = [
+                b.shuffle_vector(*results[k : k + 2], both) for k in range(0, len(results), 2)
+            ]
+        return results[0]
+
     def by_halves(self, name: str, bits_in: int, bits_out: int, *args: Any) -> Any:
         """An AVX2 instruction on each half of the lanes."""
-        b, lanes = self.b, list(range(LANES))
-        given, result = (ir.VectorType(ir.IntType(n), 256 // n) for n in (bits_in, bits_out))
-        half, results = ir.VectorType(I32, LANES // 2), []
-        for some in (lanes[: LANES // 2], lanes[LANES // 2 :]):
-            parts = [b.bitcast(b.shuffle_vector(arg, arg, half(some)), given) for arg in args]
-            results.append(b.bitcast(call(b, f"llvm.x86.avx2.{name}", result, *parts), half))
-        return b.shuffle_vector(*results, WORDS(lanes))
+        return self.by_parts(f"llvm.x86.avx2.{name}", 256, (bits_out, bits_in, bits_in), *args)
 
-    def signed_dot(self, sums: Any, unsigned: Any, signed: Any) -> Any:
-        """`dot` for AVX2, with 128 taken off the unsigned bytes so that no short saturates."""
-        centred = self.b.xor(unsigned, filled(WORDS, 0x80808080))
-        sizes = self.by_halves("psign.b", 8, 8, signed, signed)
-        flipped = self.by_halves("psign.b", 8, 8, centred, signed)
+    def short_dot(self, sums: Any, unsigned: Any, signed: Any) -> Any:
+        """Add two products of bytes to each short. Their sum must fit one; the total wraps."""
+        if self.avx2:
+            more = self.by_halves("pmadd.ub.sw", 8, 16, unsigned, signed)
+        else:
+            more = self.by_parts(
+                "llvm.x86.avx512.pmaddubs.w.512", 512, (16, 8, 8), unsigned, signed
+            )
+        b = self.b
+        return b.bitcast(b.add(b.bitcast(sums, _SHORTS), b.bitcast(more, _SHORTS)), WORDS)
+
+    def signed_dot(self, sums: Any, first: Any, second: Any) -> Any:
+        """`dot` of two signed bytes, neither -128. For AVX2 and ARM."""
+        if self.arm:
+            name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
+            return self.by_parts(name, 128, (32, 32, 8, 8), sums, first, second)
+        sizes = self.by_halves("psign.b", 8, 8, second, second)
+        flipped = self.by_halves("psign.b", 8, 8, first, second)
         return self.add_shorts(sums, self.by_halves("pmadd.ub.sw", 8, 16, sizes, flipped))
 
     def dot(self, sums: Any, unsigned: Any, signed: Any) -> Any:

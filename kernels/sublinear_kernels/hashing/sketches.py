@@ -17,10 +17,11 @@ from sublinear_kernels.compiler.intrinsics import (
     popcount,
 )
 from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel, vectorised
+from sublinear_kernels.compiler.products import ROWS
 from sublinear_kernels.distance.embedding import embed, unit_scales, warm
 from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows, value
 
-from .tiles import HEAD, ROWS, slab_parities
+from .tiles import HEAD, slab_parities
 
 
 class Frame(NamedTuple):

@@ -8,17 +8,22 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from sublinear_kernels.compiler.intrinsics import call, data_of, emit_prefetch
-from sublinear_kernels.compiler.vectors import FLOATS, I32, I64, LANES, WORDS, Vectors, filled, has
+from sublinear_kernels.compiler.products import ROWS, emit_products
+from sublinear_kernels.compiler.vectors import (
+    I32,
+    I64,
+    LANES,
+    WORDS,
+    Vectors,
+    filled,
+    has,
+    vector_at,
+)
 
-ROWS = 6  # that are projected together
 HEAD = 4  # the words of a sketch that are compared first
 
 _AHEAD = 40  # places
 _LONGS = ir.VectorType(I64, 8)
-
-
-def _vector_at(b: Any, base: Any, offset: Any, kind: Any) -> Any:
-    return b.load(b.bitcast(b.gep(base, [offset]), kind.as_pointer()), align=4)
 
 
 @intrinsic
@@ -29,32 +34,14 @@ def slab_parities(typing: Any, rows: Any, planes: Any, out: Any) -> Any:
     """
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        v = Vectors(context, b)
-        x, g, bits = (data_of(context, b, *pair) for pair in zip(signature.args, args, strict=True))
-        dims = b.extract_value(context.make_array(rows)(context, b, args[0]).shape, 1)
-        across = 64 if has(context, "avx512f") else LANES  # so that the sums fit in registers
-        words = [I64(0)] * ROWS
-        for first in range(0, 64, across):
-            columns = range(first, first + across, LANES)
-
-            def plane(k: Any, column: int) -> Any:
-                return _vector_at(b, g, b.add(b.mul(k, I64(64)), I64(column)), FLOATS)
-
-            sums = [[cgutils.alloca_once_value(b, plane(dims, c)) for c in columns] for _ in words]
-            with cgutils.for_range(b, dims) as loop:
-                loaded = [plane(loop.index, column) for column in columns]
-                for r, slots in enumerate(sums):
-                    one = v.spread(b.load(b.gep(x, [b.add(b.mul(dims, I64(r)), loop.index)])))
-                    for vector, slot in zip(loaded, slots, strict=True):
-                        b.store(v.floats("fmuladd", one, vector, b.load(slot)), slot)
-            for r, slots in enumerate(sums):
-                for column, slot in zip(columns, slots, strict=True):
-                    slab = b.fptosi(v.floats("floor", b.load(slot)), WORDS)
-                    odd = b.trunc(slab, ir.VectorType(ir.IntType(1), LANES))
-                    odd = b.zext(b.bitcast(odd, ir.IntType(LANES)), I64)
-                    words[r] = b.or_(words[r], b.shl(odd, I64(column)))
+        v, words = Vectors(context, b), [I64(0)] * ROWS
+        for r, column, sums in emit_products(context, b, signature, args, 64):
+            slab = b.fptosi(v.floats("floor", sums), WORDS)
+            odd = b.trunc(slab, ir.VectorType(ir.IntType(1), LANES))
+            odd = b.zext(b.bitcast(odd, ir.IntType(LANES)), I64)
+            words[r] = b.or_(words[r], b.shl(odd, I64(column)))
         for r, word in enumerate(words):
-            b.store(word, b.gep(bits, [I64(r)]))
+            b.store(word, b.gep(data_of(context, b, out, args[2]), [I64(r)]))
 
     return types.void(rows, planes, out), emit
 
@@ -95,7 +82,7 @@ def list_near(
         final = b.sub(context.make_array(entries)(context, b, args[3]).nitems, I64(1))
         listed = context.make_array(out)(context, b, args[6])
         reached, count = cgutils.alloca_once_value(b, last), cgutils.alloca_once_value(b, I64(0))
-        below, most = _vector_at(b, below, I64(0), WORDS), v.spread(b.trunc(args[5], I32))
+        below, most = vector_at(b, below, I64(0), WORDS), v.spread(b.trunc(args[5], I32))
 
         def spread(scalar: Any) -> Any:
             one = b.insert_element(ir.Constant(_LONGS, None), scalar, I32(0))
@@ -107,7 +94,7 @@ def list_near(
 
         def search(words: int) -> None:
             halves = [
-                [_vector_at(b, own, I64(w * LANES + half), _LONGS) for w in range(words)]
+                [vector_at(b, own, I64(w * LANES + half), _LONGS) for w in range(words)]
                 for half in range(0, LANES, 8)
             ]
             with cgutils.for_range(b, last, first) as loop:

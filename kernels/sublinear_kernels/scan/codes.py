@@ -1,11 +1,13 @@
 """Encodes items for the sieve, each with a bound on what the encoding lost.
 
 By the triangle inequality, two items within a radius have codes within that radius plus both
-errors. Clipping a coordinate, dropping it, or folding bits together only brings codes closer.
+errors. Clipping a coordinate, dropping it, shrinking into a ball, projecting on orthonormal axes,
+or folding bits together only brings codes closer.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,16 +17,40 @@ from sublinear_kernels.compiler.intrinsics import (
     double_bits,
     float_bits,
     popcount,
+    whole_as_float,
 )
 from sublinear_kernels.compiler.jit import Array, generic, helper, lean_kernel, vectorised
+from sublinear_kernels.compiler.products import AXES, ROWS, project
 from sublinear_kernels.distance.embedding import blur, embed, scatter, stretch, warm
 from sublinear_kernels.distance.metrics import BIT_HAMMING, HAMMING, JACCARD, WEIGHTED_JACCARD
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 
-from .sieve import BIAS, COUNT8, DIFFER8, DOT8, ERROR, LENGTH, LOST, MAX8, SCALE, SUM8, XOR
+from .sieve import (
+    BIAS,
+    COUNT8,
+    CREDIT,
+    DIFFER8,
+    DOT7,
+    DOT8,
+    ERROR,
+    HALVES,
+    LENGTH,
+    LOST,
+    MAX8,
+    MAX32,
+    SCALE,
+    SPAN,
+    SQUARE32,
+    SUM8,
+    SUM32,
+    XOR,
+)
 
 _HUGE = 1e15  # its square, summed over all columns, stays inside float32
 _ROUNDING = 2e-7  # the relative error of a float32 operation, with room to spare
+LIMIT, BALL = 63.0, 175.0  # of DOT7: after rounding, products of half spans stay below 2**15
+_SPLIT = 32  # (reach + error)**2 <= (1 + 1 / _SPLIT) * reach**2 + (1 + _SPLIT) * error**2
+_MOST_CREDIT = 2.0**29
 
 
 class Sieve(NamedTuple):
@@ -35,6 +61,7 @@ class Sieve(NamedTuple):
     centre: Array  # as long as the part of the embedding that is used
     gain: float
     columns: int  # of the input
+    axes: Array = np.empty((0, 0, AXES), np.float32)  # for DOT7, matrices to `project` that on
 
 
 @helper
@@ -65,27 +92,74 @@ def _quantise(vector: Array, step: float, out: Array) -> tuple[float, float, flo
 
 
 @helper
-def _scaled_bytes(vector: Array, largest: float, code: Array, out: Array, words: int) -> None:
+def _scaled_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
+    words, largest = sieve.words, _normalise(vector, sieve.centre, sieve.gain, _HUGE)
     step = np.float64(np.float32(max(largest / 127, 1e-18)))
     lost, total, squares = _quantise(vector, step, out)
-    code[words + ERROR] = float_bits(step * (math.sqrt(lost) + _ROUNDING * math.sqrt(squares)))
+    error = step * (math.sqrt(lost) + _ROUNDING * math.sqrt(squares))
+    code[words + ERROR] = float_bits(error + off)
     code[words + LENGTH] = float_bits(step * step * squares * (1 - 8 * _ROUNDING))
     code[words + SCALE] = float_bits(step * math.sqrt(2.0))  # a product of two gives 2 a.b
     code[words + BIAS] = np.int32(128 * total)  # targets are stored as unsigned bytes
 
 
+@vectorised
+def _span(vector: Array, out: Array) -> tuple[float, float, int, int]:
+    """Shrink each half of a span into the ball, and round. Coordinate `k` is in half `k & 2`.
+
+    Returns the squared error, the squared length, and the sum of each half.
+    """
+    both = second = lost = squares = 0.0
+    for k in range(len(vector)):
+        both += vector[k] * vector[k]
+        second += vector[k] * vector[k] if k & 2 else 0.0
+    low, high = BALL / math.sqrt(both - second + 1e-6), BALL / math.sqrt(second + 1e-6)
+    low, high, total, odd = low if low < 1 else 1.0, high if high < 1 else 1.0, 0.0, 0.0
+    for k in range(len(vector)):
+        x = vector[k] * (high if k & 2 else low)
+        code = np.rint(x)
+        out[k] = np.int32(code)
+        lost += (x - code) * (x - code)
+        squares += code * code
+        total += code
+        odd += code if k & 2 else 0.0
+    return lost, squares, int(total - odd), int(odd)
+
+
 @helper
-def _plain_bytes(vector: Array, kind: int, code: Array, out: Array, words: int) -> None:
+def _small_bytes(vector: Array, words: int, off: float, code: Array, out: Array) -> None:
+    """The code of a vector that is within the `LIMIT`. Targets are stored with 64 added."""
+    lost, squares, total = 0.0, 0.0, 0
+    for at in range(0, len(vector), 4 * SPAN):
+        more, length, low, high = _span(vector[at : at + 4 * SPAN], out[at:])
+        lost, squares, total = lost + more, squares + length, total + low + high
+        code[words + HALVES + at // (4 * SPAN)] = -64 * low & 0xFFFF | -64 * high << 16
+    error = math.sqrt(lost) + off + 1e-3
+    credit = min(((1 + _SPLIT) * error * error - squares) / 2 + 2, _MOST_CREDIT)
+    code[words + ERROR], code[words + LENGTH] = float_bits(error), int(squares)
+    code[words + CREDIT], code[words + BIAS] = int(credit), 64 * total
+
+
+@helper
+def _clipped_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
+    _normalise(vector, sieve.centre, sieve.gain, LIMIT)
+    _small_bytes(vector, sieve.words, off, code, out)
+
+
+@helper
+def _plain_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
+    _normalise(vector, sieve.centre, sieve.gain, 127.0)
     lost = 0.0
     for k in range(len(vector)):
         rounded = np.rint(vector[k])
         out[k] = np.int32(rounded) + 128
         lost += abs(vector[k] - rounded)
-    code[words + ERROR] = float_bits(0.501 if kind == MAX8 else lost + 1e-3)
+    code[sieve.words + ERROR] = float_bits(off + (0.501 if sieve.kind == MAX8 else lost + 1e-3))
 
 
 @helper
-def _counted_bytes(vector: Array, gain: float, code: Array, out: Array, words: int) -> None:
+def _counted_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
+    words, gain = sieve.words, sieve.gain
     size = lost = 0.0
     for k in range(len(vector)):
         size += vector[k] * gain
@@ -96,23 +170,17 @@ def _counted_bytes(vector: Array, gain: float, code: Array, out: Array, words: i
 
 
 @helper
-def _floats(vector: Array, code: Array, words: int) -> None:
+def _floats(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
+    _normalise(vector, sieve.centre, sieve.gain, _HUGE)
     size = 0.0
     for k in range(len(vector)):
         code[k] = float_bits(vector[k])
         size += abs(vector[k])
-    code[words + ERROR] = float_bits(size * _ROUNDING)
+    code[sieve.words + ERROR] = float_bits(size * _ROUNDING + off)
 
 
 @helper
-def _add_error(code: Array, words: int, error: float) -> None:
-    if error > 0:
-        known = np.float64(bits_float(code[words + ERROR]))
-        code[words + ERROR] = float_bits(known + error)
-
-
-@helper
-def _hashed_bytes(vector: Array, out: Array) -> None:
+def _hashed_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
     for k in range(len(vector)):
         bits = double_bits(vector[k] + 0.0)  # -0.0 becomes 0.0
         out[k] = scatter(bits ^ (bits >> 32), 256)
@@ -145,39 +213,92 @@ def _fold_columns(space: SparseRows, i: int, code: Array, words: int) -> int:
     return space.indptr[i + 1] - space.indptr[i]
 
 
+Encoder = Callable[[Any, Sieve, Array, Array, Array, Array], None]
+
+
+def _encoder(write: Callable[[Array, Sieve, float, Array, Array], None]) -> Encoder:
+    """A kernel for each kind of code, so that a call compiles only those that it uses."""
+
+    def encode(
+        space: RowSpace, sieve: Sieve, ids: Array, vector: Array, out: Array, octets: Array
+    ) -> None:
+        for at in range(len(ids)):
+            warm(space, ids, at)
+            embed(space, ids[at], vector)
+            write(vector, sieve, blur(space, ids[at]) * sieve.gain, out[at], octets[at])
+
+    encode.__qualname__ = f"encode{write.__name__}"  # names its symbol and its file in the cache
+    return lean_kernel(encode)
+
+
 @lean_kernel
-def encode(
+def _encode_sets(
     space: RowSpace, sieve: Sieve, ids: Array, vector: Array, out: Array, octets: Array
 ) -> None:
-    """Write the code of each of `ids` to a row of `out`, of which `octets` is the uint8 view.
-
-    `vector` is scratch, as long as the centre.
-    """
-    kind, words = sieve.kind, sieve.words
     for at in range(len(ids)):
         warm(space, ids, at)
-        code = out[at]
-        for k in range(len(code)):
-            code[k] = 0
-        if kind == XOR:
-            code[words + ERROR] = float_bits(fold_bits(space, ids[at], code, words))
-            continue
-        embed(space, ids[at], vector)
-        if kind == DIFFER8:
-            _hashed_bytes(vector, octets[at])
-            continue
-        if kind == COUNT8:
-            _counted_bytes(vector, sieve.gain, code, octets[at], words)
-            continue
-        narrow = kind == SUM8 or kind == MAX8
-        largest = _normalise(vector, sieve.centre, sieve.gain, 127.0 if narrow else _HUGE)
-        if kind == DOT8:
-            _scaled_bytes(vector, largest, code, octets[at], words)
-        elif narrow:
-            _plain_bytes(vector, kind, code, octets[at], words)
-        else:
-            _floats(vector, code, words)
-        _add_error(code, words, blur(space, ids[at]) * sieve.gain)
+        out[at, sieve.words + ERROR] = float_bits(fold_bits(space, ids[at], out[at], sieve.words))
+
+
+# Each writes the code of each of `ids` to a row of `out`, which starts as zeros, and of which
+# `octets` is the uint8 view. `vector` is scratch, as long as the centre.
+ENCODERS: dict[int, Encoder] = {
+    DOT7: _encoder(_clipped_bytes),
+    DOT8: _encoder(_scaled_bytes),
+    COUNT8: _encoder(_counted_bytes),
+    DIFFER8: _encoder(_hashed_bytes),
+    XOR: _encode_sets,
+    **dict.fromkeys((SUM8, MAX8), _encoder(_plain_bytes)),
+    **dict.fromkeys((SQUARE32, SUM32, MAX32), _encoder(_floats)),
+}
+
+
+@vectorised
+def _as_floats(vector: Array, sieve: Sieve, out: Array) -> float:
+    """Shift, scale and clip. Returns the length."""
+    squares = 0.0
+    for k in range(len(vector)):
+        x = (vector[k] - sieve.centre[k]) * sieve.gain
+        x = x if x < _HUGE else _HUGE
+        out[k] = x = x if x > -_HUGE else -_HUGE
+        squares += x * x
+    return math.sqrt(squares)
+
+
+@lean_kernel
+def encode_on_axes(
+    space: RowSpace,
+    sieve: Sieve,
+    ids: Array,
+    scratch: tuple[Array, Array, Array, Array],
+    out: Array,
+    octets: Array,
+) -> None:
+    """The encoder of a sieve with axes.
+
+    The scratch is a vector; a multiple of `ROWS` float32 rows of its length; `AXES` float32
+    columns of those rows for each matrix; and a number for each row.
+    """
+    vector, rows, sums, errors = scratch
+    rounding = _ROUNDING / 3 * (len(vector) + 4) * math.sqrt(4 * sieve.words)  # for a length of 1
+    for start in range(0, len(ids), len(rows)):
+        count = min(len(rows), len(ids) - start)
+        for r in range(count):
+            warm(space, ids, start + r)
+            embed(space, ids[start + r], vector)
+            length = _as_floats(vector, sieve, rows[r])
+            errors[r] = rounding * length + blur(space, ids[start + r]) * sieve.gain
+        for block in range(len(sums)):
+            for r in range(0, count, ROWS):
+                project(rows[r:], sieve.axes[block], sums[block][r:])
+        short = vector[: 4 * sieve.words]
+        for r in range(count):
+            for block in range(len(sums)):
+                some, part = sums[block, r], short[AXES * block : AXES * block + AXES]
+                for k in range(len(part)):
+                    x = some[k] if some[k] < LIMIT else LIMIT
+                    part[k] = x if x > -LIMIT else -LIMIT
+            _small_bytes(short, sieve.words, errors[r], out[start + r], octets[start + r])
 
 
 @helper
@@ -192,4 +313,10 @@ def aim(sieve: Sieve, metric: int, radius: float, probes: Array, aims: Array, a:
         reach, slope = radius * (sieve.columns if metric == HAMMING else 1), 0.0
     else:
         reach, slope = stretch(metric, radius, 1.0) * sieve.gain + error + 1 / _HUGE, 1.0
-    aims[a, 0], aims[a, 1] = reach * slack, slope * slack
+    if sieve.kind == DOT7:  # its aims are whole: the credit, without and with the bias
+        credit = ((1 + 1 / _SPLIT) * (reach * slack) ** 2 - probes[a, sieve.words + LENGTH]) / 2 + 2
+        whole = int(credit if credit < _MOST_CREDIT else _MOST_CREDIT)
+        aims[a, 0] = whole_as_float(np.int32(whole))
+        aims[a, 1] = whole_as_float(np.int32(whole - probes[a, sieve.words + BIAS]))
+    else:
+        aims[a, 0], aims[a, 1] = reach * slack, slope * slack

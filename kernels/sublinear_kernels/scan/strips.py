@@ -16,7 +16,7 @@ from sublinear_kernels.distance.spaces import Space, announce, distance, flush, 
 from .codes import Sieve, aim
 from .primitive import Outcome, search, store
 from .requests import NEAREST, Requests, covering, keep_nearest, record, testify, widest
-from .sieve import DOT8, NONE, STRIP, sift
+from .sieve import DOT7, DOT8, NONE, STRIP, sift
 
 _NEVER = 2**62
 
@@ -27,7 +27,7 @@ class Strips(NamedTuple):
     ids: Array
     tags: Array
     sieve: Sieve
-    sifter: int  # the address of `sieve.sifter()`
+    sifter: int  # the address of `sieve.sifter(kind)`
     codes: Array  # (strips, words and side values, 32)
     aims: Array  # (requests, 2)
     active: Array  # (requests,)
@@ -38,9 +38,11 @@ class Strips(NamedTuple):
 @store.of(Strips)
 def _store(shelf: Strips, place: int, probe: Array) -> None:
     strip, lane = shelf.codes[place // STRIP], place % STRIP
-    unsign = 0x80808080 if shelf.sieve.kind == DOT8 else 0
+    flip, keep = 0x80808080 * (shelf.sieve.kind == DOT8), -1  # so that the bytes are unsigned
+    if shelf.sieve.kind == DOT7:
+        flip, keep = 0x40404040, 0x7F7F7F7F
     for k in range(len(probe)):
-        strip[k, lane] = probe[k] ^ (unsign if k < shelf.sieve.words else 0)
+        strip[k, lane] = (probe[k] ^ flip) & keep if k < shelf.sieve.words else probe[k]
 
 
 @inline

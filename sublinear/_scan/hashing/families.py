@@ -13,11 +13,12 @@ from sublinear._scan.rates import rates
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
+from sublinear_kernels.compiler.products import ROWS
 from sublinear_kernels.distance import metrics
 from sublinear_kernels.distance.embedding import embed_all, stretch
 from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows
 from sublinear_kernels.hashing import sketches
-from sublinear_kernels.hashing.tiles import HEAD, ROWS
+from sublinear_kernels.hashing.tiles import HEAD
 
 from .schemes import Closeness
 
