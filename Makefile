@@ -27,10 +27,10 @@ lint: $(VENV)/with-lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# Two packages are wanted only for their data. The BLAS peer gets to pick its own kernels.
+# Three packages are wanted only for their data. The BLAS peer gets to pick its own kernels.
 bench: $(VENV)/with-bench
-	$(BIN)/python -m pip install -q --no-deps molsets==0.3.1 natasha==1.6.0
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE \
+	$(BIN)/python -m pip install -q --no-deps molsets==0.3.1 natasha==1.6.0 wordllama==0.4.0.post1
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(if $(CPU),$(BIN)/python benchmarks/cpus.py $(CPU)) \
 		$(BIN)/python -m pytest benchmarks -q --size $(SIZE) --benchmark-quiet --timeout 0
 
 $(VENV)/with-%: pyproject.toml | $(BIN)/python

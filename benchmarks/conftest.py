@@ -72,7 +72,7 @@ class Table:
         self.benchmark.extra_info[f"{work}: speed-up over {peer}"] = theirs / ours
         goal = "" if target is None else f"{target:g}×"
         ROWS.append(
-            f"| {work} | {ours:.3g} | {peer} | {theirs:.3g} | {theirs / ours:.1f}× | {goal} |"
+            f"| {work} | {ours:.3g} | {peer} | {theirs:.3g} | {theirs / ours:.3g}× | {goal} |"
         )
 
     def note(self, text):

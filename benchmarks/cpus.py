@@ -1,4 +1,4 @@
-"""Runs a command as on an older x86 CPU: `python benchmarks/cpus.py avx2 make bench`."""
+"""Runs a command as on an older x86 CPU: `python benchmarks/cpus.py avx2 python script.py`."""
 
 import os
 import sys

@@ -108,3 +108,65 @@ def spanning_tree_cost(X):
 
     quitefastmst.omp_set_num_threads(2)
     return float(quitefastmst.mst_euclid(X)[0].sum())
+
+
+def bare_blas(kept, dims):
+    """The seconds of float32 products of each kept row with those before it, at the best rate."""
+    return kept**2 / 2 / blas_rate(dims)
+
+
+def _unit(X):
+    return X / np.maximum(np.linalg.norm(X, axis=1, keepdims=True), 1e-30)
+
+
+def kmeans_recipe(X, radius, clusters=1024):
+    """SemDeDup's recipe: faiss's k-means, and then the greedy on all pairs of each cluster."""
+    import faiss
+
+    X = _unit(X)
+    kmeans = faiss.Kmeans(X.shape[1], clusters, niter=10, spherical=True, seed=0)
+    kmeans.train(X)
+    labels, kept = kmeans.index.search(X, 1)[1].ravel(), []
+    for ids in np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1]):
+        rows = X[ids]
+        pairs = np.argwhere(np.triu(rows @ rows.T >= 1 - radius, 1))
+        kept.append(ids[_greedy_on_pairs(pairs, len(ids))])
+    return np.sort(np.concatenate(kept))
+
+
+def _greedy_on_index(index, X, threshold):
+    """The greedy on the pairs that a faiss index finds."""
+    index.add(X)
+    limits, _, found = index.range_search(X, threshold)
+    pairs = np.column_stack([found, np.arange(len(X)).repeat(np.diff(limits).astype(int))])
+    return np.flatnonzero(_greedy_on_pairs(pairs[pairs[:, 0] < pairs[:, 1]], len(X)))
+
+
+def ivf_greedy(X, radius, lists=1024, probes=4):
+    import faiss
+
+    X = _unit(X)
+    index = faiss.index_factory(X.shape[1], f"IVF{lists},Flat", faiss.METRIC_INNER_PRODUCT)
+    index.train(X)
+    index.nprobe = probes
+    return _greedy_on_index(index, X, 1 - radius)
+
+
+def multi_hash_greedy(hashes, radius, tables, bits, flips):
+    """Exact if `tables * (flips + 1)` exceeds the radius."""
+    import faiss
+
+    index = faiss.IndexBinaryMultiHash(8 * hashes.shape[1], tables, bits)
+    index.nflip = flips
+    return _greedy_on_index(index, hashes, radius + 1)
+
+
+def semhash_kept(X, radius):
+    from semhash import SemHash
+
+    class Lookup:
+        def encode(self, names, **options):
+            return X[list(map(int, names))]
+
+    index = SemHash.from_embeddings(X, list(map(str, range(len(X)))), model=Lookup())
+    return np.sort(list(map(int, index.self_deduplicate(threshold=1 - radius).selected)))

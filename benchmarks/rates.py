@@ -10,10 +10,11 @@ import numpy as np
 from sublinear._input.items.source import as_source
 from sublinear._scan.hashing import families, joins, planning, schemes
 from sublinear._scan.layouts import StripLayout
+from sublinear._scan.shelf import MemoryScanner
 from sublinear._scan.sieves import options
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
-from sublinear_kernels.scan import primitive, sieve, strips
+from sublinear_kernels.scan import sieve
 
 RNG = np.random.default_rng(0)
 KINDS = {
@@ -35,15 +36,13 @@ def nanoseconds(call):
 
 
 def per_pair(metric, name, words):
-    X = RNG.standard_normal((4096, words if name.endswith("32") else 4 * words))
+    X = RNG.standard_normal((17_408, words if name.endswith("32") else 4 * words))
     source = as_source(RNG.integers(256, size=X.shape, dtype="u1") if name == "XOR" else X, metric)
     found = options(source, frozen(np.arange(64)))
     layout = StripLayout(next(one for one in found if one.kind == getattr(sieve, name)))
-    probes = layout.probes(source.space, frozen(np.arange(4096)))
-    shelf = layout.shelf(np.empty(0, np.int64), np.empty(0, np.uint32), layout.storage(3072), 1024)
-    primitive.store_all(shelf, np.arange(3072), probes[:3072])
-    count = strips.count_passing
-    return nanoseconds(lambda: count(shelf, source.space.metric, 0.0, probes[3072:])) / 3072 / 1024
+    run, ones = Run.inside(None, 2**60), np.ones(16_384, np.uint32)
+    shelf = MemoryScanner(source, layout, np.zeros(1)).targets(np.arange(16_384), ones, run)
+    return nanoseconds(lambda: shelf.clear(np.arange(16_384, 17_408), ones[:1024], 0, run)) / 2**24
 
 
 def sketching(X, metric):

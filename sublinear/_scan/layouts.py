@@ -74,7 +74,7 @@ class StripLayout:
 
     def shelf(self, ids: Indices, tags: Masks, storage: Storage, requests: int) -> KernelShelf:
         sifter = sieve.sifter(self.sieve.kind).address if self.width else 0
-        aims, spare = np.empty((requests, 2), np.float32), np.empty(1, np.int64)
+        aims, spare = np.empty((requests, 2), np.float32), np.zeros(2, np.int64)
         active, passed = np.empty((2, requests), np.int64)
         return strips.Strips(ids, tags, self.sieve, sifter, storage[0], aims, active, passed, spare)
 

@@ -13,6 +13,7 @@ from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense, Space
 from sublinear_kernels.scan import primitive
 from sublinear_kernels.scan.requests import CLEAR, FIRST, NEAREST, Requests
+from sublinear_kernels.scan.strips import Strips
 
 from .layouts import KernelShelf, Layout
 from .protocols import NO_WITNESSES, Members, Neighbours, Recursion, Witnesses
@@ -66,6 +67,7 @@ class MemoryShelf:
         self.scanner, self.layout, self.space = scanner, scanner.layout, scanner.space
         self.ids, self.tags, self.size = ids, tags, len(ids)
         self.storage = self.layout.storage(len(ids), zeros)
+        self.measured: list[int] | None = None  # if a list, it gets the pairs that pass the sieve
         self._whole = True  # whether `storage` has all the items
 
     def asked_by(self, rows: NDArray[Any]) -> "MemoryShelf":
@@ -245,6 +247,8 @@ class MemoryShelf:
             some = _part(requests, part)
             shelf, probes = self._kernel_shelf(len(some.ids)), self.layout.probes(space, some.ids)
             run.charge(*primitive.scan(shelf, space, some, probes, run.allowance, run.stop))
+            if self.measured is not None and isinstance(shelf, Strips):
+                self.measured.append(int(shelf.spare[1]))
 
         def in_turn(parts: list[slice]) -> None:
             for part in parts:

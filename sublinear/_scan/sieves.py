@@ -1,9 +1,13 @@
 """The sieves that might suit an input, each scaled to a sample of it."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
 import numpy as np
 
 from sublinear._input.items.source import Source
-from sublinear._support.arrays import Floats, Indices, aligned
+from sublinear._support.arrays import Floats, Indices, Rows, aligned
 from sublinear_kernels.compiler.products import AXES
 from sublinear_kernels.distance import spaces
 from sublinear_kernels.distance.embedding import embed_all
@@ -17,6 +21,8 @@ _COUNT_DIMS = (256, 32, 64, 128, 1024)
 _FLOAT_SIEVES = (sieve.SQUARE32, sieve.SUM32, sieve.MAX32)
 _AXES = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 AXES_SAMPLE = 2048  # rows
+
+_limiting = threading.Lock()
 
 
 def options(source: Source, sample: Indices) -> list[Sieve]:
@@ -94,8 +100,32 @@ def axes_for(source: Source) -> list[int]:
     return [count for count in _AXES if count <= 0.75 * source.dims <= 0.75 * 8192]
 
 
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """More would ignore `workers`, and on busy cores take fifty times as long."""
+    from threadpoolctl import threadpool_limits
+
+    with ExitStack() as stack:
+        if _limiting.acquire(blocking=False):  # two at once would restore each other's limit
+            stack.callback(_limiting.release)
+            stack.enter_context(threadpool_limits(1, "blas"))
+        yield
+
+
+def _principal_axes(rows: Rows, count: int) -> Rows:
+    """Wide rows are first narrowed by subspace iteration."""
+    axes = rows[:count].T
+    if rows.shape[1] <= 1.5 * count:
+        axes = np.eye(rows.shape[1], dtype=np.float32)
+    else:
+        for _ in range(2):
+            axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
+    turned = rows @ axes
+    return np.asarray(axes @ np.linalg.eigh(turned.T @ turned)[1][:, : -count - 1 : -1])
+
+
 def on_principal_axes(source: Source, sample: Indices) -> list[Sieve]:
-    """Sieves on the directions along which the sample varies most, by subspace iteration.
+    """Sieves on the directions along which the sample varies most.
 
     Poor axes only let more pairs through. What matters is that they stretch no vector.
     """
@@ -104,20 +134,14 @@ def on_principal_axes(source: Source, sample: Indices) -> list[Sieve]:
     sizes = np.abs(halves).max(axis=1, keepdims=True)
     usual = max(float(np.quantile(sizes, 0.9, method="lower")), 1e-300)
     rows = (halves / np.maximum(sizes, usual)).astype(np.float32)  # outliers get no more say
-    axes = np.eye(len(centre), dtype=np.float32)
-    if len(centre) > 1.5 * counts[-1]:
-        axes = rows[: counts[-1]].T
-        for _ in range(2):
-            axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
-    turned = rows @ axes
-    axes = axes @ np.linalg.eigh(turned.T @ turned)[1][:, : -counts[-1] - 1 : -1]
-    wide = axes.astype(np.float64)
-    stretch = np.sqrt(np.abs(wide.T @ wide).sum(axis=1).max())  # at least, by Gershgorin
+    with _one_blas_thread():
+        axes = _principal_axes(rows, counts[-1])
+        wide, turned = axes.astype(np.float64), (rows[:256] @ axes).astype(np.float64)
+        stretch = np.sqrt(np.abs(wide.T @ wide).sum(axis=1).max())  # or less, by Gershgorin
     padded = np.zeros((len(centre) + 1, -(-counts[-1] // AXES) * AXES))
     padded[:-1, : counts[-1]] = wide / (stretch * (1 + 2e-6))  # with room to round to float32
     blocks = aligned((padded.shape[1] // AXES, len(padded), AXES), np.float32)
     blocks[:] = padded.reshape(len(padded), -1, AXES).transpose(1, 0, 2)
-    turned = (rows[:256] @ axes).astype(np.float64)
 
     def option(count: int) -> Sieve:
         gain = min(_seven_bit_gain(turned[:, :count]) / usual, 1e300)

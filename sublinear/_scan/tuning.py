@@ -7,19 +7,19 @@ import numpy as np
 from sublinear._input.containers.integers import is_wide
 from sublinear._input.items.source import Source
 from sublinear._support.arrays import Floats, Indices, frozen
-from sublinear._support.run import Run
+from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.distance import spaces
-from sublinear_kernels.scan import primitive, sieve, strips
+from sublinear_kernels.scan import sieve
 from sublinear_kernels.scan.codes import Sieve
 
 from . import sieves
 from .layouts import NO_SIEVE, CellLayout, Layout, StripLayout
+from .shelf import MemoryScanner
 
 _FEWEST_TO_SIEVE = 64  # below this, most vector lanes would be spare
 FEWEST_TO_TRY = 8192  # below this, trying sieves would cost more than a poor one
 _REPEATS = 4  # a large scan is taken as one of about this many
 _ENCODINGS = 3  # of each item that asks
-_NO_TAGS = np.empty(0, np.uint32)
 
 
 def has_cells(source: Source, radius: float) -> bool:
@@ -75,17 +75,24 @@ def _per_pair(layout: StripLayout) -> float:
 def _tried(
     source: Source, options: list[Sieve], sample: Indices, radius: float, run: Run
 ) -> list[StripLayout]:
-    """The options that might be the fastest, each with what it costs on the sample."""
-    side, found = len(sample) // 2, list[StripLayout]()
+    """The options that might be the fastest, each with its cost when half the sample meets the
+    other half. A few askers are enough to condemn one."""
+    found, (targets, askers) = list[StripLayout](), np.split(sample.copy(), 2)
     for layout in sorted(map(StripLayout, options), key=_per_pair):
         if found and _per_pair(layout) >= min(map(_per_pair, found)):
             break
-        probes = layout.probes(source.rows, sample)
-        shelf = layout.shelf(np.empty(0, np.int64), _NO_TAGS, layout.storage(side), side)
-        primitive.store_all(shelf, np.arange(side), probes[:side])
-        passing = strips.count_passing(shelf, source.metric.formula, radius, probes[side:])
-        run.count(side**2)
-        found.append(StripLayout(layout.sieve, passing / side**2 * _recheck(source)))
+        trial, ones = Run.inside(None, UNLIMITED), np.ones(len(askers), np.uint32)
+        shelf = MemoryScanner(source, layout, np.array([radius], float)).targets(
+            targets, ones, trial
+        )
+        shelf.measured = []
+        for some in np.split(askers, [16]):
+            shelf.clear(some, ones[: len(some)], 0, trial)
+            recheck = sum(shelf.measured) / trial.queries * _recheck(source)
+            if sum(shelf.measured) > 64 and recheck > 8 * _per_pair(layout):
+                break
+        run.count(trial.queries)
+        found.append(StripLayout(layout.sieve, recheck))
     return found
 
 

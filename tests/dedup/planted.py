@@ -62,6 +62,12 @@ def sparse_jaccard(outside, rng):
     return _spread(np.ones(lost.shape), 1.0 * ~lost, rng), 0.2, "jaccard"
 
 
+def weighted_jaccard(outside, rng):
+    """Counts that add up to 50, of which the partner lacks 5, or one more."""
+    counts = np.tile([4.0, 3, 2, 1], (len(outside), 5))
+    return _spread(counts, counts - _changed(outside, 20, 5, rng), rng), 0.1, "weighted_jaccard"
+
+
 def sparse_hamming(outside, rng):
     changed = _changed(outside, 20, 2, rng)
     return _spread(np.ones(changed.shape), 1.0 + changed, rng), 2e-6, "hamming"
@@ -91,7 +97,7 @@ FAMILIES = {
     make.__name__: make
     for make in (
         *(cosine, angular, euclidean, hamming, bit_jaccard),
-        *(sparse_cosine, sparse_euclidean, sparse_jaccard, sparse_hamming),
+        *(sparse_cosine, sparse_euclidean, sparse_jaccard, sparse_hamming, weighted_jaccard),
     )
 } | {f"{bits} bits": bit_hamming(bits, most) for bits, most in [(64, 4), (192, 20), (512, 30)]}
 

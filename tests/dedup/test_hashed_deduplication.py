@@ -29,6 +29,7 @@ def eager(monkeypatch):
 
 
 HASHED = ["cosine", "angular", "euclidean", "hamming", "jaccard", "bit_jaccard", "bit_hamming"]
+HASHED += ["weighted_jaccard"]
 
 
 @pytest.mark.parametrize("share", [0.0002, 0.002])

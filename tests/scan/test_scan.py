@@ -17,9 +17,11 @@ from sublinear._scan.layouts import NO_SIEVE, StripLayout
 from sublinear._scan.nearest import nearest_of_many
 from sublinear._scan.shelf import MemoryScanner
 from sublinear._scan.sieves import axes_for, on_principal_axes, options
+from sublinear._scan.tuning import choose_layout
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
-from sublinear_kernels.scan import primitive, sieve, strips
+from sublinear_kernels.scan import sieve
+from sublinear_kernels.scan.codes import Sieve
 
 N = 333
 
@@ -72,16 +74,25 @@ def test_nearest(metric):
         assert np.allclose(best.ravel(), (gaps + 0.1 - bonus)[:99, 99:].min(axis=1), 1e-12, 1e-7)
 
 
+def found_and_passing(scanner, targets, askers):
+    """How many pairs are neighbours, and how many the sieve let through."""
+    with Run() as run:
+        shelf = scanner.targets(targets, np.ones(len(targets), np.uint32), run)
+        shelf.measured = []
+        hits = shelf.first(askers, 0, len(targets), 1, run, len(targets))[1]
+    return np.count_nonzero(hits), sum(shelf.measured)
+
+
 @pytest.mark.parametrize("metric", NAMES)
 def test_a_full_sieve_passes_the_neighbours_and_few_others(metric):
-    scanner, gaps = list(scanners(metric, 40))[1]
-    layout, radius = scanner.layout, scanner.radii[-1]
-    probes = layout.probes(scanner.space, frozen(np.arange(N)))
-    shelf = layout.shelf(np.empty(0, np.int64), np.empty(0, np.uint32), layout.storage(128), N)
-    primitive.store_all(shelf, np.arange(128), probes[:128])
-    passing = strips.count_passing(shelf, scanner.space.metric, radius, probes[128:])
-    neighbours = np.count_nonzero(gaps[128:, :128] <= radius)
-    assert neighbours <= passing <= 1.6 * neighbours
+    (scanner, gaps), *others = list(scanners(metric, 40))[1:]
+    small = [other for other, _ in others if other.layout.sieve.kind == sieve.DOT7]
+    for each in scanner, *small[:1]:
+        each.radii = each.radii[-1:]
+        found, passing = found_and_passing(each, np.arange(128), np.arange(128, N))
+        assert (
+            np.count_nonzero(gaps[128:, :128] <= each.radii[0]) == found <= passing <= 1.6 * found
+        )
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "hamming", "bit_hamming"])
@@ -91,12 +102,53 @@ def test_the_largest_sums_do_not_overflow(metric):
     source = as_source(X.astype(np.uint8) if metric == "bit_hamming" else X, metric)
     chosen = options(source, frozen(np.arange(64)))[0]
     layout = StripLayout(chosen._replace(centre=chosen.centre * 0 + 127.5, gain=127 / 127.5))
-    probes = layout.probes(source.space, frozen(np.arange(64)))
-    shelf = layout.shelf(np.empty(0, np.int64), np.empty(0, np.uint32), layout.storage(32), 32)
-    primitive.store_all(shelf, np.arange(32), probes[:32])
     gap = source.measure(np.array([[0], [32]]), Run())[0]
     for share, passing in (1, 32 * 32), (0.98, 0):
-        assert strips.count_passing(shelf, source.space.metric, share * gap, probes[32:]) == passing
+        scanner = MemoryScanner(source, layout, np.array([share * gap]))
+        assert found_and_passing(scanner, np.arange(32), np.arange(32, 64)) == (passing, passing)
+
+
+@pytest.mark.parametrize("dims", [12, 256, 258, 2500])
+def test_seven_bit_sums_fit_their_shorts(dims):
+    """Rows far outside the ball have the longest codes: copies pass, and opposites do not."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (30, dims))
+    signs[:3] = np.ones(dims), -np.ones(dims), np.arange(dims) & 2
+    source = as_source(np.vstack([signs, signs, -signs]), "euclidean")
+    layout = StripLayout(Sieve(sieve.DOT7, -(-dims // 4), np.zeros(dims), 1000.0, dims))
+    copies = np.count_nonzero(naive.distances(source.rows.left, "euclidean")[30:, :30] == 0)
+    scanner = MemoryScanner(source, layout, np.zeros(1))
+    assert found_and_passing(scanner, np.arange(30), np.arange(30, 90)) == (copies, copies)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
+@pytest.mark.parametrize("dims", [24, 500])
+def test_principal_axes_keep_pairs_at_the_radius_and_few_others(dims, scale):
+    """The rows span 6 hidden dimensions, so 8 axes lose nothing and have no slack to spare."""
+    rng = np.random.default_rng(dims)
+    hidden, steps = rng.normal(size=(2, 300, 6))
+    hidden[:3] *= [[1e3], [1e6], [1e9]]
+    steps /= np.linalg.norm(steps, axis=1, keepdims=True)
+    X = np.vstack([hidden, hidden + steps]) @ np.linalg.qr(rng.normal(size=(dims, 6)))[0].T
+    source = as_source(X * scale, "euclidean")
+    layout = StripLayout(on_principal_axes(source, frozen(np.arange(600)))[0])
+    scanner = MemoryScanner(source, layout, np.array([1.0001 * scale]))
+    found, passing = found_and_passing(scanner, np.arange(300), np.arange(300, 600))
+    assert layout.sieve.words == 2
+    assert found == np.count_nonzero(naive.distances(X, "euclidean")[300:, :300] <= 1.0001)
+    assert 300 <= found <= passing <= 1.6 * found + 6 * 300
+
+
+def test_a_long_scan_turns_to_principal_axes():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40_000, 200)) * np.where(np.arange(200) < 170, 0.02, 1)
+    X[20_000::7] = X[:20_000:7] + 0.1 * rng.normal(size=(2858, 200))
+    source, order, radii = as_source(X, "euclidean"), np.arange(len(X)), np.array([1.8])
+    with Run() as run:
+        scanner = MemoryScanner(source, choose_layout(source, order, radii, run), radii)
+        assert not len(scanner.layout.sieve.axes)
+        (engine := ScanEngine(scanner, order)).grow(len(X), run)
+    assert len(scanner.layout.sieve.axes)
+    assert np.array_equal(np.flatnonzero(engine.memo.sure == 0), order[20_000::7])
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "bit_jaccard"])
@@ -136,6 +188,9 @@ for metric in "euclidean", "manhattan", "chebyshev", "hamming":
     test_scan.test_first_and_clear(metric, 150)
 for metric in "euclidean", "manhattan", "hamming", "bit_hamming":
     test_scan.test_the_largest_sums_do_not_overflow(metric)
+for dims in 12, 258, 2500:
+    test_scan.test_seven_bit_sums_fit_their_shorts(dims)
+test_scan.test_principal_axes_keep_pairs_at_the_radius_and_few_others(500, 1)
 test_scan.test_a_full_sieve_passes_the_neighbours_and_few_others("bit_jaccard")
 """
 

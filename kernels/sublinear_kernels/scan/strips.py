@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, stopped
-from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
+from sublinear_kernels.compiler.jit import Array, inline
 from sublinear_kernels.distance.spaces import Space, announce, distance, flush, lockstep, roughly
 
 from .codes import Sieve, aim
@@ -32,7 +32,7 @@ class Strips(NamedTuple):
     aims: Array  # (requests, 2)
     active: Array  # (requests,)
     passed: Array  # (requests,)
-    spare: Array  # (1,)
+    spare: Array  # (2,); the second counts the pairs that were measured
 
 
 @store.of(Strips)
@@ -153,6 +153,7 @@ def _sweep(
             passed = shelf.passed[k] if kind != NONE else active[k] << STRIP | ~(-1 << stride)
             measured, answered = _recheck(shelf, space, requests, probes, at, passed, stop)
             spent += measured if kind == NONE else 0
+            shelf.spare[1] += measured
             horizon = 0 if answered else horizon
         if stopped(stop):
             return spent, False
@@ -166,16 +167,3 @@ def _sweep(
                 horizon = min(horizon, end if end > at else _NEVER)
             count = kept
     return spent, True
-
-
-@lean_kernel
-def count_passing(shelf: Strips, metric: int, radius: float, probes: Array) -> int:
-    """How many pairs of a probe and a target the sieve lets through. All strips must be full."""
-    for a in range(len(probes)):
-        shelf.active[a] = a
-        aim(shelf.sieve, metric, radius, probes, shelf.aims, a)
-    total, arrays = 0, (shelf.codes, probes, shelf.aims, shelf.active, shelf.passed)
-    for at in range(0, len(shelf.codes) * STRIP, STRIP):
-        for k in range(sift(shelf.sifter, shelf.sieve, at, len(probes), arrays)):
-            total += popcount(np.uint64(shelf.passed[k] & ~(-1 << STRIP)))
-    return total

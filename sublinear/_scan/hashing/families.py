@@ -255,8 +255,9 @@ def families_for(source: Source, radius: float, sample: Indices) -> list[Family]
     formula = source.metric.formula
     if formula in (metrics.EUCLIDEAN, metrics.COSINE, metrics.ANGULAR):
         return _slabs(_Rows.of(source, sample, True), radius, sample)
-    if formula == metrics.JACCARD:
-        return [MinHash(_Rows.of(source, sample, False), radius, False)] if radius < 1 else []
+    if formula in (metrics.JACCARD, metrics.WEIGHTED_JACCARD):
+        weighted = formula == metrics.WEIGHTED_JACCARD and not isinstance(source.rows, Bits)
+        return [MinHash(_Rows.of(source, sample, False), radius, weighted)] if radius < 1 else []
     if formula not in (metrics.HAMMING, metrics.BIT_HAMMING):
         return []
     differ = math.floor(

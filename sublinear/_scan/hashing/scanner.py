@@ -16,6 +16,7 @@ from .planning import Option, Survey, Work
 _WORTH_A_SURVEY = 4e8  # nanoseconds of scanning
 _SAMPLE = 768  # items
 _GLANCE = 0.06  # of the tables
+_CLERICAL = 200.0  # nanoseconds an item, outside sketches and joins
 _MARGIN = 1.4  # by which hashing must look faster
 
 
@@ -68,7 +69,8 @@ class HashScanner:
         best: tuple[float, Option | None] = now / _MARGIN, None
         for option in self._options:
             time = (
-                len(self.ids) * option.family.nanoseconds(option.words) + option.best_for(work)[0]
+                len(self.ids) * (option.family.nanoseconds(option.words) + _CLERICAL)
+                + option.best_for(work)[0]
             )
             best = (time, option) if time < best[0] else best
         return best if best[1] else (now, None)
