@@ -30,6 +30,10 @@ def test_datasets():
     for form in (data["v"], data.with_format("numpy")["v"], vectors, vectors.data):
         assert members(form, 0.1, "cosine") == [0, 2]
     assert members(data.select([2, 0, 1])["v"], 0.1, "cosine") == [0, 1]
+    nested = datasets.Dataset.from_dict({"a": [{"b": {"v": row}, "c": 1} for row in X]})
+    assert members(nested.select([2, 0, 1])["a"]["b"]["v"], 0.1, "cosine") == [0, 1]
+    upright = data.with_transform(lambda batch: {"v": np.ones_like(batch["v"])})
+    assert members(upright["v"], 0.1, "cosine") == [0]
     assert members(data["text"], 0, lambda a, b: a != b) == [0, 2]
     with pytest.warns(sl.InputWarning, match="'id' beside"):
         sl.radius_graph(data.select_columns(["id", "v"]), 0.1, "cosine")

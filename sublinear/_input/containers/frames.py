@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .arrow import arrow_column, arrow_fields, arrow_values, is_arrow
+from .hugging_face import dataset_values
 from .libraries import is_instance
 
 _HOST_DEVICES = (1, 3, 11, 13)  # DLPack's codes for memory that the CPU can read
@@ -40,7 +41,7 @@ def unwrapped(X: Any, name: str) -> Any:
         fields = list(X.dtype.names or ()) if X.ndim == 1 else []
         return Frame(fields, [X[field] for field in fields], len(X)) if fields else X
     if is_instance(X, "datasets", "Dataset") or is_instance(X, "datasets", "Column"):
-        X = _of_dataset(X)
+        X = dataset_values(X)
     if is_instance(X, "datasets.table", "Table"):
         X = X.table
     if is_instance(X, "pandas", "MultiIndex"):
@@ -108,16 +109,6 @@ def _of_arrow(X: Any, name: str) -> Frame | NDArray[Any]:
         _refuse_missing(column.is_null(), name)
     fields = arrow_fields(column)
     return arrow_values(column) if fields is None else Frame(*fields, len(column))
-
-
-def _of_dataset(X: Any) -> Any:
-    """Hugging Face data, in Arrow's form. That would skip a transform, which is run instead."""
-    source = X.source if is_instance(X, "datasets", "Column") else X
-    if not is_instance(source, "datasets", "Dataset") or source.format["type"] == "custom":
-        return X[:]
-    if source is X:
-        return X.with_format("arrow", X.format["columns"])[:]
-    return source.with_format("arrow")[X.column_name][:]
 
 
 def _of_tensor(X: Any, name: str) -> NDArray[Any]:
