@@ -12,7 +12,7 @@ import numpy as np
 import sublinear as sl
 
 if len(sys.argv) > 1:
-    X = np.load(sys.argv[1])
+    X = np.load(sys.argv[1], mmap_mode="r")
 else:
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20_000, 96))[rng.integers(20_000, size=100_000)]

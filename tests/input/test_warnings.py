@@ -46,6 +46,8 @@ DOUBTFUL = {
 CALLS = {
     "greedy": lambda X, metric: sl.greedy_mis(sl.radius_graph(X, 0.3, metric)),
     "curve": lambda X, metric: sl.mis_curve(X, [0.1, 0.3], metric=metric),
+    "deduplicate": lambda X, metric: sl.deduplicate(X, 0.3, metric),
+    "count": lambda X, metric: sl.estimate_duplicates(X, 0.3, metric),
     "forest": lambda X, metric: sl.steiner_forest(X, PAIRS, metric=metric),
 }
 
@@ -83,8 +85,9 @@ def test_a_compiled_similarity():
     ],
 )
 def test_a_radius_that_joins_every_pair(X, radius, metric, fix):
-    with pytest.warns(sl.InputWarning, match=f"joins every pair.*{fix}"):
-        sl.radius_graph(X, radius, metric)
+    for call in (sl.radius_graph, sl.deduplicate):
+        with pytest.warns(sl.InputWarning, match=f"joins every pair.*{fix}"):
+            call(X, radius, metric)
 
 
 def not_on_itself(a, b):
