@@ -1,6 +1,5 @@
 """The door of the MIS calls: every kind of graph that they take, and its order."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from .containers.indices import permutation
 from .containers.labelled import aligned
 from .containers.libraries import is_graph, is_sparse
 from .data import Data, as_data
-from .items.doubts import doubt_radius, doubt_values
+from .items.doubts import doubt_radius
 from .items.functions import adjacency_function
 from .items.metrics import ADJACENCY
 from .items.source import Source
@@ -25,7 +24,6 @@ from .networks.lists import Lists, neighbour_lists, object_lists
 from .networks.network import Network, Weight
 from .networks.nodes import Nodes
 from .networks.objects import nodes_of
-from .stored.protocol import Stored
 
 
 @public
@@ -85,7 +83,7 @@ def radius_graph(
     if isinstance(data, Network | SparseDistances):
         return Graph(data, radius, (data if isinstance(data, Network) else data.network).nodes)
     if not isinstance(data, Source):
-        _doubt_first_rows(data)
+        data.doubt_first_rows()
     graph = Graph(data, radius, Nodes(data.n), memory)
     doubt_radii(graph, np.array([radius]))
     return graph
@@ -97,12 +95,6 @@ def doubt_radii(graph: Graph, radii: Floats) -> None:
     if len(radii) and not isinstance(data, Network | SparseDistances | Lists):
         columns = data.columns if isinstance(data, Source) else getattr(data.blank, "width", 0)
         doubt_radius(radii.max(), data.metric, columns, ends_range=radii.min() < radii.max())
-
-
-def _doubt_first_rows(stored: Stored) -> None:
-    if stored.metric.rows == "sets" and stored.n and stored.array.dtype != bool:
-        with contextlib.suppress(ValueError):  # the first pass will report damage
-            doubt_values(stored.rows(np.arange(min(stored.n, 64))), stored.metric, "X")
 
 
 def implicit_graph(
