@@ -34,6 +34,41 @@ def forest_families(m, rng, places=None):
         yield name, instance.X, instance.pairs, "euclidean"
 
 
+def one_group(m):
+    """A star of pairs on `m` points."""
+    return np.column_stack([np.zeros(m - 1, np.int64), np.arange(1, m)])
+
+
+def in_turn(m):
+    """Each of the first half of `m` points, paired with its counterpart in the second."""
+    return np.arange(m // 2 * 2).reshape(2, -1).T
+
+
+def hard_forests(m, rng):
+    """(name, X, pairs, metric) with about `m` terminals, on which local views mislead."""
+    k = m // 2
+    yield "one group in the plane", rng.random((m, 2)), one_group(m), "euclidean"
+    hubs = np.column_stack([100.0 * (np.arange(k) // 4), np.zeros(k)])
+    turn = np.pi / 2 * np.arange(k)
+    ends = hubs + np.column_stack([np.cos(turn), np.sin(turn)])
+    yield "trips, a row for each end", np.vstack([hubs, ends]), in_turn(m), "euclidean"
+    crowd = rng.random((m, 2))
+    crowd[0] = 60, 0
+    yield "one remote terminal", crowd, in_turn(m), "euclidean"
+    yield "Cauchy tails", rng.standard_cauchy((m, 2)), random_pairs(m, rng), "euclidean"
+    line = rng.random(50)[rng.integers(50, size=m)] + 2e-3 * rng.normal(size=m)
+    yield "clusters on a line", line[:, None], random_pairs(m, rng), "euclidean"
+    first = rng.random(k)
+    line = np.append(first, first + 10 ** rng.uniform(-5, -1, k))
+    yield "mixed scales on a line", line[:, None], in_turn(m), "euclidean"
+    repeated = rng.normal(size=(m // 4, 16)).repeat(4, axis=0)
+    yield "each pair 4 times, 16 dimensions", repeated, in_turn(len(repeated)), "euclidean"
+    cluster = np.arange(m) % 40
+    X = 4 * rng.normal(size=(40, 64))[cluster] + rng.normal(size=(m, 64))
+    pairs = np.column_stack([cluster, np.arange(m)])
+    yield "a group for each cluster, 64 dimensions", X, pairs, "euclidean"
+
+
 def embeddings(n, dims, rng, dtype=np.float32, out=None):
     """Unit vectors in topics of Poisson size, so that about half survive at cosine distance 0.2.
 
