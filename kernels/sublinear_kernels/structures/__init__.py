@@ -1,1 +1,1 @@
-"""Heaps and adjacency arrays, in memory that the caller allocates."""
+"""Heaps, adjacency arrays and trees of items, in memory that the caller allocates."""
