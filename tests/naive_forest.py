@@ -5,6 +5,8 @@ from fractions import Fraction
 
 import numpy as np
 
+import naive
+
 
 def parts(n, links):
     """A component number for each node."""
@@ -138,3 +140,48 @@ def _proper_subsets(subset):
     part = subset
     while part := (part - 1) & subset:
         yield part
+
+
+def terminal_optimum(distances, pairs):
+    """The cheapest forest whose edges join terminals only."""
+    pairs = np.array([pair for pair in pairs if pair[0] != pair[1]], int).reshape(-1, 2)
+    terminals, places = np.unique(pairs, return_inverse=True)
+    return optimum(distances[np.ix_(terminals, terminals)], places.reshape(-1, 2))
+
+
+def reached(steps, start):
+    """The nodes that a square table of allowed steps leads to."""
+    inside = np.arange(len(steps)) == start
+    while (more := inside | steps[inside].any(axis=0)).sum() > inside.sum():
+        inside = more
+    return np.flatnonzero(inside)
+
+
+def links(distances, labels):
+    """The integral over the widths of the clusters, less their components under equal labels."""
+    widths, total, everyone = np.unique(distances), 0.0, range(len(labels))
+    for width, beyond in itertools.pairwise(widths):
+        for sign, gaps in (1, distances), (-1, distances * (labels[:, None] != labels)):
+            firsts = {min(naive.cluster(gaps, v, width, everyone)) for v in everyone}
+            total += sign * len(firsts) * (beyond - width)
+    return total
+
+
+def kruskal(n, edges):
+    """The numbers of the edges that close no cycle with those before them."""
+    bought = []
+    for at, edge in enumerate(edges):
+        if is_acyclic(n, [*(edges[k] for k in bought), edge]):
+            bought.append(at)
+    return bought
+
+
+def ascent(distances, root, terminals):
+    """Raise one cut at a time, for each terminal in turn: the bound, and what is left of arcs."""
+    left, bound = np.array(distances, float), 0.0
+    for terminal in terminals:
+        while root not in (inside := reached(left.T == 0, terminal)):
+            cut = np.ix_(np.setdiff1d(range(len(left)), inside), inside)
+            bound += left[cut].min()
+            left[cut] -= left[cut].min()
+    return bound, left

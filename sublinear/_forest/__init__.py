@@ -1,1 +1,1 @@
-"""Steiner forests: their estimate by levels and sampled clusters, and their building."""
+"""Steiner forests: their estimate by levels and sampled clusters, their building, their bounds."""

@@ -2,12 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sublinear._input.networks.network import Weight
 from sublinear._input.problems import NetworkProblem, as_problem
@@ -17,74 +15,19 @@ from sublinear._mis.engines.scans import ScanEngine
 from sublinear._scan.layouts import StripLayout
 from sublinear._scan.protocols import MOST_RADII
 from sublinear._scan.shelf import MemoryScanner
-from sublinear._support import plots
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
-from sublinear._support.formatting import amount
-from sublinear._support.public import public
 from sublinear._support.run import Run
 
-from .cluster_sampling import AreaEstimate, ClusterSampler, hits_needed
+from .graph_forest import forest_on
 from .levels import Engines, Ladder, Level, path_reach
 from .metric_forest import forest_among
-from .primal_dual import forest_on
+from .primal_dual import NOTHING, Built
+from .results import ForestEstimate, SteinerForest
+from .sampling.area import AreaEstimate, ClusterSampler, hits_needed
 from .terminals import Terminals, terminals_of
 
 _MOST_TO_BUILD = 2048  # terminals; up to here, building takes no more queries than sampling
-
-
-@public
-@dataclass(frozen=True, eq=False, repr=False)
-class SteinerForest:
-    """A forest that connects all the pairs. `lower <= optimum <= cost <= 2 * lower`."""
-
-    edges: NDArray[Any]  # (e, 2) row numbers, or node labels
-    lengths: Floats
-    cost: float
-    lower: float
-    queries: int
-    segments: Floats | None = None  # (e, 2, 2) the edges' x and y, if the points are planar
-
-    def __repr__(self) -> str:
-        return (
-            f"SteinerForest({len(self.edges):,} edges, cost {amount(self.cost)}, "
-            f"optimum at least {amount(self.lower)})"
-        )
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw a forest of points in the plane, or of places. Returns the matplotlib axes."""
-        return plots.forest(self, ax)
-
-
-@public
-@dataclass(frozen=True, eq=False, repr=False)
-class ForestEstimate:
-    """With probability `1 - delta`, `lower <= optimum <= upper`.
-
-    `estimate` is a guess at the cost of a good forest on the terminals. If one was `built`, it
-    is that forest's cost, and the bounds are certain. `shares[i]` is the part of the estimate
-    that is spent between the radius of `levels[i]` and the next.
-    """
-
-    estimate: float
-    lower: float
-    upper: float
-    queries: int
-    levels: tuple[Level, ...]
-    shares: Floats
-    built: bool
-    converged: bool  # False if `max_queries` cut the work short
-
-    def __repr__(self) -> str:
-        how = ("built" if self.built else "sampled") + ("" if self.converged else ", not converged")
-        return (
-            f"ForestEstimate({amount(self.estimate)}, optimum between {amount(self.lower)} and "
-            f"{amount(self.upper)}, {how}, {self.queries:,} queries)"
-        )
-
-    def plot(self, ax: Any = None) -> Any:
-        """Draw each level's share of the estimate. Returns the matplotlib axes."""
-        return plots.levels(self, ax)
 
 
 def steiner_forest(
@@ -108,14 +51,15 @@ def steiner_forest(
         problem = as_problem(X, pairs, groups, metric, batched, memory, weight)
         if isinstance(problem, NetworkProblem):
             network = problem.network
-            ends, lengths, lower = forest_on(network, problem.demands, run)
+            forest = forest_on(network, problem.demands, run)
             run.count(len(network.weights))
-            ends, segments = network.nodes.name(ends), None
+            ends, segments = network.nodes.name(forest.ends), None
         else:
             terminals = terminals_of(problem, run)
-            ends, lengths, lower = forest_among(terminals, terminals.layout(run), run)
-            segments = terminals.plane(ends)
-    return SteinerForest(ends, lengths, float(lengths.sum()), lower, run.queries, segments)
+            forest = forest_among(terminals, run)
+            ends, segments = forest.ends, terminals.plane(forest.ends)
+    fields = ends, forest.lengths, forest.cost, forest.lower, run.queries, segments
+    return SteinerForest(*fields, terminal_lower=forest.terminal_lower)
 
 
 def estimate_steiner_forest(
@@ -154,17 +98,15 @@ def estimate_steiner_forest(
         if build is None:  # a hit of the sample costs a few scans, and building a few all-pairs
             cheaper = m <= max(_MOST_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
             build = terminals.tabulated or (cheaper and 8 * m * m <= run.allowance)
-        layout = terminals.layout(run)
-        engines = partial(_scan_engines, terminals, layout)
+        engines = partial(_scan_engines, terminals, terminals.layout(run))
         if terminals.longest == 0:
-            return _built(np.empty(0), 0.0, engines, terminals.reach, rng, run)
+            return _built(NOTHING, engines, terminals.reach, rng, run)
         if build:
             with run.capped(run.allowance * (1 if forced else 0.8)):
-                _, lengths, lower = forest_among(terminals, layout, run)
-                return _built(lengths, lower, engines, terminals.reach, rng, run)
+                return _built(forest_among(terminals, run), engines, terminals.reach, rng, run)
         if forced:
             raise ValueError(f"max_queries={max_queries:,} is too few for build=True")
-        return _sampled(terminals, layout, engines, eps, delta, rng, run)
+        return _sampled(terminals, engines, eps, delta, rng, run)
 
 
 def _on_network(problem: NetworkProblem, rng: np.random.Generator, run: Run) -> ForestEstimate:
@@ -172,14 +114,14 @@ def _on_network(problem: NetworkProblem, rng: np.random.Generator, run: Run) -> 
     network, demands = problem
     if len(network.weights) > run.allowance:
         raise ValueError(f"max_queries must cover the graph's {len(network.weights):,} edges")
-    _, lengths, lower = forest_on(network, demands, run)
+    forest = forest_on(network, demands, run)
     run.count(len(network.weights))
 
     def engines(some: Indices, radii: Floats) -> Iterator[Engine]:
         return (PathEngine(network, float(r), demands.terminals[some]) for r in radii)
 
     reach = path_reach(network, demands, run)
-    return _built(lengths, lower, engines, reach, rng, run)
+    return _built(forest, engines, reach, rng, run)
 
 
 def _scan_engines(
@@ -190,58 +132,43 @@ def _scan_engines(
         yield ScanEngine(scanner, terminals.ids[some])
 
 
-def _shuffled(reach: Floats, rng: np.random.Generator) -> Indices:
-    """The terminals that cost anything, in random order."""
-    order = rng.permutation(len(reach))
-    return order if reach.all() else order[reach[order] > 0]
-
-
 def _built(
-    lengths: Floats,
-    lower: float,
-    engines: Engines,
-    reach: Floats,
-    rng: np.random.Generator,
-    run: Run,
+    forest: Built, engines: Engines, reach: Floats, rng: np.random.Generator, run: Run
 ) -> ForestEstimate:
-    cost = float(lengths.sum())
+    cost, lower = forest.cost, forest.lower
     if not reach.any():
         return ForestEstimate(cost, lower, cost, run.queries, (), np.empty(0), True, cost == 0)
-    ladder = Ladder(engines, reach, _shuffled(reach, rng), lower)
+    ladder = Ladder(engines, reach, rng.permutation(len(reach)), lower)
     ladder.climb(None, 0.5, rng, run)
     edges = _level_edges(ladder.levels)
-    shares = np.diff([np.minimum(lengths, edge).sum() for edge in edges]) / cost
-    lower = min(ladder.lower, cost)
-    return ForestEstimate(
-        cost, lower, cost, run.queries, ladder.levels, shares, True, ladder.converged
-    )
+    shares = np.diff([np.minimum(forest.lengths, edge).sum() for edge in edges]) / cost
+    fields = cost, min(ladder.lower, cost), cost, run.queries, ladder.levels, shares
+    return ForestEstimate(*fields, True, ladder.converged, terminal_lower=forest.terminal_lower)
 
 
 def _sampled(
     terminals: Terminals,
-    layout: StripLayout,
     engines: Engines,
     eps: float,
     delta: float,
     rng: np.random.Generator,
     run: Run,
 ) -> ForestEstimate:
-    shuffled, direct = _shuffled(terminals.reach, rng), terminals.direct_cost()
-    area = AreaEstimate(0.0, direct, None, np.empty(0), False)
+    shuffled, direct = rng.permutation(len(terminals.ids)), terminals.direct_cost
+    area = AreaEstimate(0.0, 0.0, direct, None, np.empty(0), False)
     with run.capped(0.8 * run.allowance):
-        area = ClusterSampler(terminals, shuffled, layout, run).estimate(eps, delta / 2, rng)
+        area = ClusterSampler(terminals, shuffled, run).estimate(eps, delta / 2, rng)
     lower, upper = max(area.lower, terminals.longest), min(area.upper, direct)
     ladder = Ladder(engines, terminals.reach, shuffled, lower, upper)
     ladder.climb(eps, delta / 2, rng, run)
     upper = max(min(upper, ladder.upper), terminals.longest)
     lower = min(ladder.lower, upper)
-    guess = math.sqrt(lower) * math.sqrt(upper) if area.estimate is None else area.estimate
+    least = min(max(area.terminal_lower, lower), upper)
+    guess = math.sqrt(least) * math.sqrt(upper) if area.estimate is None else area.estimate
     counts = np.diff(np.searchsorted(np.sort(area.widths), _level_edges(ladder.levels)))
     shares, converged = counts / max(counts.sum(), 1), area.converged and ladder.converged
-    estimate = min(max(guess, lower), upper)
-    return ForestEstimate(
-        estimate, lower, upper, run.queries, ladder.levels, shares, False, converged
-    )
+    fields = min(max(guess, least), upper), lower, upper, run.queries, ladder.levels, shares
+    return ForestEstimate(*fields, False, converged, terminal_lower=least)
 
 
 def _level_edges(levels: tuple[Level, ...]) -> list[float]:

@@ -24,6 +24,7 @@ from sublinear._support.run import Run
 _ROUGH = 2.0  # the eps of a level that cannot raise the lower bound
 _LANDMARKS = 16
 _NARROW = 4.0  # an upper / lower that is good enough
+_CLOSE = 2.5  # one that levels seldom improve
 _FINE = 2.0 ** (np.array([-0.75, -0.5, -0.25, 0.25, 0.5, 0.75]))
 
 
@@ -53,9 +54,10 @@ class Ladder:
         lower: float,
         upper: float = math.inf,
     ) -> None:
+        shuffled = shuffled if reach.all() else shuffled[reach[shuffled] > 0]
         self._engines, self._shuffled, self._reach = engines, shuffled, reach[shuffled]
         self.lower = lower  # the best bound so far
-        self._narrow = upper <= _NARROW * lower
+        self._narrow, self._close = upper <= _NARROW * lower, upper <= _CLOSE * lower
         self._sizes: dict[float, tuple[int, Size]] = {}
 
     def climb(self, eps: float | None, risk: float, rng: np.random.Generator, run: Run) -> None:
@@ -68,9 +70,14 @@ class Ladder:
         radii = top * 0.5 ** np.arange(steps)[::-1]
         radii = self._in_range(radii)
         goals = [self._goal(t, eps and _ROUGH) for t in radii]
+        if eps and self._close:  # a guess from the first prefix shows whether any level matters
+            goals = [lambda lower, upper: True] * len(radii)
         self._estimate(radii, goals, Estimator(0.5 * risk / steps, rng, run))
         peak = max(self._sizes, key=lambda t: t * self._sizes[t][1].estimate, default=0.0)
-        if peak and 1.2 * peak * self._sizes[peak][1].estimate > self.lower:
+        if (
+            peak
+            and (1.0 if self._close else 1.2) * peak * self._sizes[peak][1].estimate > self.lower
+        ):
             radii = self._in_range(np.append(peak * _FINE, peak))
             goals = [self._goal(t, eps) for t in radii]
             self._estimate(radii, goals, Estimator(0.5 * risk / len(radii), rng, run))

@@ -1,120 +1,177 @@
 """Moat growing on the complete graph of the terminals, in memory linear in their number.
 
-Moats are grown on a sparse graph of short edges. A scan then looks for pairs that those moats
+Moats are grown on a sparse graph of short edges. A search then looks for pairs that those moats
 overlap on. These become edges, and the moats are grown again, until there are none: then the
-dual is feasible for the complete graph.
+dual is feasible for the complete graph. The minimum spanning tree is found in the same way.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from sublinear._input.networks.demands import Demands
+import numpy as np
+from numpy.typing import NDArray
+
 from sublinear._input.networks.network import Network, network_of
-from sublinear._scan.layouts import StripLayout
-from sublinear._scan.nearest import nearest_of_many
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained
-from sublinear_kernels.forest.dendrogram import lay_out_merges
+from sublinear_kernels.forest import dendrogram
+from sublinear_kernels.forest.overlaps import TOLERANCE
 
-from .primal_dual import Moats, grow_moats
-from .search import components, improve, pruned
+from .finders.kd import TreeFinder
+from .finders.protocol import dendrogram_of
+from .primal_dual import NOTHING, Built, grow_moats, proved
+from .ratios import steiner_ratio
+from .search import LONG, components, improve, pruned
 from .terminals import Terminals
 
 _NEAR = 8  # edges for each terminal, to begin with
-_BATCH = 2**16
-_TOLERANCE = 1e-11
-
-Edges = tuple[Indices, Indices, Floats]
+_MANY = 50_000  # terminals; from here on, work that rarely gains anything is left out
+_LOCAL = 16  # a label that reaches this many times further than a terminal's nearest is not local
 
 
-def forest_among(
-    terminals: Terminals, layout: StripLayout, run: Run
-) -> tuple[Indices, Floats, float]:
-    """A forest's edges as `(e, 2)` row numbers, their lengths, and a bound on the optimum."""
-    demands, m = terminals.demands, len(terminals.ids)
-    if m == 0:
-        return np.empty((0, 2), np.int64), np.empty(0), 0.0
-    network = network_of(m, demands.pairs[:, 0], demands.pairs[:, 1], terminals.lengths)
-    network = _with_edges(network, _near_edges(terminals, layout, run))
-    while True:
-        moats = grow_moats(network, demands.labels, run)
-        larger = _with_edges(network, _overlaps(terminals, moats, layout, run))
-        if np.array_equal(larger.weights, network.weights):
-            break
-        network = larger
-    edges = improve(network, demands.labels, _or_direct(network, demands, moats.edges), run)
-    lengths = network.weights[edges]
-    cost = float(lengths.sum())
-    lower = min(max(moats.dual * (1 - 2 * _TOLERANCE), terminals.longest), cost)
-    ends = np.column_stack([network.tails[edges], network.heads[edges]])
-    return demands.terminals[ends], lengths, lower
+class Edges(NamedTuple):
+    """Pairs of terminals, and their distances."""
+
+    tails: Indices
+    heads: Indices
+    lengths: Floats
+
+    def take(self, which: Indices | NDArray[np.bool_]) -> "Edges":
+        """Some of the edges."""
+        return Edges(self.tails[which], self.heads[which], self.lengths[which])
 
 
-def _or_direct(network: Network, demands: Demands, edges: Indices) -> Indices:
-    """Replace each tree by its pairs' own edges, where that is cheaper, as in high dimensions."""
-    m, pairs = network.n, demands.pairs
-    own = contained(
-        network.tails * m + network.heads, np.sort(pairs.min(axis=1) * m + pairs.max(axis=1))
-    )
-    direct = pruned(network, demands.labels, np.flatnonzero(own))
-    tree = components(network, edges)[network.tails]
-    shared, alone = (np.bincount(tree[some], network.weights[some], m) for some in (edges, direct))
-    better = (alone < shared)[tree]
-    return np.concatenate([edges[~better[edges]], direct[better[direct]]])
+def _joined(*lists: Edges) -> Edges:
+    return Edges(*map(np.concatenate, zip(*lists, strict=True)))
 
 
-def _with_edges(network: Network, edges: Edges) -> Network:
-    old = network.tails, network.heads, network.weights
-    tails, heads, weights = map(np.concatenate, zip(old, edges, strict=True))
-    return network_of(network.n, tails, heads, weights)
+def _edges_of(network: Network) -> Edges:
+    return Edges(network.tails, network.heads, network.weights)
 
 
-def _near_edges(terminals: Terminals, layout: StripLayout, run: Run) -> Edges:
-    m = len(terminals.ids)
-    shuffled = np.random.default_rng(0).permutation(m)  # so that few targets enter each heap
-    shelf = terminals.shelf(terminals.ids[shuffled], layout, run)
-    places, gaps = nearest_of_many(shelf, terminals.ids, m, run, _NEAR + 1, 2 * terminals.reach)
-    found = places >= 0
-    return np.nonzero(found)[0], shuffled[places[found]], gaps[found]
+def forest_among(terminals: Terminals, run: Run) -> Built:
+    """A forest on the terminals, between the caller's row numbers."""
+    if len(terminals.ids) == 0:
+        return NOTHING
+    builder = _Builder(terminals, run)
+    near = builder.near_edges()
+    tree = builder.spanning_forest(_joined(near, builder.pairs))
+    links = builder.links(tree)
+    if len(terminals.label_reach) == 1:  # all moats grow until the last merge
+        forest, dual = tree, (tree.lengths.sum() + tree.lengths.max()) / 2
+    else:
+        forest, dual = builder.forest(_joined(builder.local(near), builder.pairs, tree))
+    lower = max(dual, steiner_ratio(terminals.source).of(links), terminals.longest)
+    bounds = (proved(b, forest.lengths, TOLERANCE) for b in (lower, max(lower, links.sum())))
+    ends = builder.rows[np.column_stack([forest.tails, forest.heads])]
+    return Built(np.sort(ends, axis=1), forest.lengths, *bounds)
 
 
-def _one_tree(moats: Moats) -> tuple[Indices, Floats]:
-    """The history of merges, continued at no width until one cluster is left."""
-    count = len(moats.widths)
-    roots = np.flatnonzero(np.bincount(moats.children.ravel(), minlength=count) == 0)
-    queue = np.concatenate([roots, np.arange(count, count + len(roots) - 1)])
-    children = np.concatenate([moats.children, queue[:-1].reshape(-1, 2)])
-    return children, np.concatenate([moats.widths, np.zeros(len(roots) - 1)])
+class _Builder:
+    """The terminals, numbered anew in the order that suits their finder."""
 
+    def __init__(self, terminals: Terminals, run: Run) -> None:
+        self.terminals, self.run, self.m = terminals, run, len(terminals.ids)
+        demands, order = terminals.demands, np.random.default_rng(0).permutation(self.m)
+        self.finder = terminals.finder(terminals.ids[order], run)
+        if isinstance(self.finder, TreeFinder):
+            order = order[self.finder.renumber()]
+        number = np.empty(self.m, np.int64)
+        number[order] = np.arange(self.m)
+        self.rows, self.labels = demands.terminals[order], demands.labels[order]
+        tails, heads = demands.pairs.T
+        self.pairs = Edges(number[tails], number[heads], terminals.lengths)
 
-def _overlaps(terminals: Terminals, moats: Moats, layout: StripLayout, run: Run) -> Edges:
-    """Pairs that are shorter than the moats between them.
+    def near_edges(self) -> Edges:
+        """The edges to each terminal's nearest. One that both ends list is taken from the lower."""
+        radius, everyone = self.terminals.longest, np.arange(self.m)
+        places, gaps = self.finder.nearest(everyone, self.m, _NEAR + 1, radius)
+        rim, tails = gaps.max(axis=1), everyone[:, None]
+        new = (places > tails) | ((places < tails) & (gaps >= rim[places]))
+        new &= gaps <= radius
+        return Edges(everyone.repeat(new.sum(axis=1)), places[new], gaps[new])
 
-    Two terminals are separated by their moats up to the merge that joins them. At each merge,
-    each terminal of the smaller side asks for its worst overlap with the larger side.
-    """
-    m = len(terminals.ids)
-    children, widths = _one_tree(moats)
-    sizes, starts = np.empty((2, len(widths)), np.int64)
-    depths, deepest = np.empty((2, len(widths)))
-    lay_out_merges(children, widths, sizes, starts, depths, deepest)
-    at_place = np.argsort(starts[:m])
-    ids, depth_at = terminals.ids[at_place], depths[at_place]
-    shelf = terminals.shelf(ids, layout, run)
-    swapped = sizes[children[:, 0]] > sizes[children[:, 1]]
-    small, large = np.where(swapped[:, None], children[:, ::-1], children).T
-    offsets = np.cumsum(sizes[small])
-    found = []
-    for at in range(0, int(offsets[-1]), _BATCH):
-        numbers = np.arange(at, min(at + _BATCH, offsets[-1]))
-        merge = np.searchsorted(offsets, numbers, "right")
-        asker, side = starts[small[merge]] + offsets[merge] - 1 - numbers, large[merge]
-        moat = depth_at[asker] + deepest[side] - 2 * depths[m + merge]
-        radius = moat * (1 - _TOLERANCE) - 1e-14 * deepest[side]
-        asker, side, radius = (array[radius > 0] for array in (asker, side, radius))
-        span, handicap = (starts[side], starts[side] + sizes[side]), (deepest[side], depth_at)
-        places = shelf.nearest(ids[asker], *span, run, 1, radius, handicap)[0].ravel()
-        found.append(np.array([asker[places >= 0], places[places >= 0]]))
-    first, second = np.concatenate(found, axis=1)
-    lengths = terminals.source.measure((ids[first], ids[second]), run)
-    return at_place[first], at_place[second], lengths
+    def local(self, near: Edges) -> Edges:
+        """The near edges around labels that may close early.
+
+        Where none does, moats merge along the spanning tree, and other edges only take time.
+        """
+        if self.m < _MANY or not self.finder.indexed:
+            return near
+        reach = self.terminals.label_reach[self.labels]
+        short = np.minimum(reach[near.tails], reach[near.heads]) <= _LOCAL * near.lengths
+        around = np.zeros(self.m, bool)
+        around[near.tails[short]] = around[near.heads[short]] = True
+        return near.take(around[near.tails] | around[near.heads])
+
+    def _overlaps(self, children: Indices, widths: Floats, shrunk: bool = False) -> Edges:
+        tails, heads = self.finder.overlaps(dendrogram_of(children, widths), shrunk)
+        ids = self.finder.ids
+        return Edges(
+            tails, heads, self.terminals.source.measure((ids[tails], ids[heads]), self.run)
+        )
+
+    def _kruskal(self, tails: Indices, heads: Indices) -> tuple[Indices, Indices]:
+        """The edges that close no cycle with those before them, and the clusters that they join."""
+        children, bought = np.empty((self.m, 2), np.int64), np.empty(self.m, np.int64)
+        args = tails, heads, np.arange(2 * self.m), children, bought
+        merges = self.run.call(dendrogram.kruskal, *args, long=len(tails) >= LONG)
+        return bought[:merges], children[:merges]
+
+    def spanning_forest(self, edges: Edges) -> Edges:
+        """The edges of a minimum spanning tree that are no longer than the longest pair, ascending.
+
+        Their moats are those of Kruskal's algorithm, if each cluster grows until then.
+        """
+        longest, before = self.terminals.longest, np.empty(0)
+        while True:
+            edges = edges.take(np.argsort(edges.lengths))
+            bought, children = self._kruskal(edges.tails, edges.heads)
+            tree = edges.take(bought[edges.lengths[bought] <= longest])
+            if np.array_equal(tree.lengths, before):
+                return tree
+            children = children[: len(tree.lengths)]
+            born = np.append(np.zeros(self.m), tree.lengths)
+            ended = np.full(len(born), born[-1] if len(children) == self.m - 1 else longest)
+            ended[children] = tree.lengths[:, None]
+            missed = self._overlaps(children, (ended - born) / 2, shrunk=len(before) > 0)
+            if not len(missed.lengths):
+                return tree
+            edges, before = _joined(tree, missed), tree.lengths
+
+    def links(self, tree: Edges) -> Floats:
+        """The lengths that the spanning forest loses if equal labels are joined for nothing."""
+        kept = self._kruskal(self.labels[tree.tails], self.labels[tree.heads])[0]
+        return np.delete(tree.lengths, kept)
+
+    def forest(self, edges: Edges) -> tuple[Edges, float]:
+        """A good forest, and the sum of moats that overlap on no pair.
+
+        A few huge trees are all but minimum spanning trees already, and get no local search.
+        """
+        network, labels, run = network_of(self.m, *edges), self.labels, self.run
+        while True:
+            moats = grow_moats(network, labels, run)
+            if not len((missed := self._overlaps(moats.children, moats.widths)).lengths):
+                break
+            larger = network_of(self.m, *_joined(_edges_of(network), missed))
+            if np.array_equal(larger.weights, network.weights):
+                break
+            network = larger
+        best = moats.edges
+        if self.m < _MANY or 1000 * (self.m - len(best)) > self.m:
+            best = improve(network, labels, self._or_direct(network, best), run)
+        elif network.weights[best].sum() > self.terminals.direct_cost / 4:
+            best = self._or_direct(network, best)
+        return _edges_of(network).take(best), moats.dual
+
+    def _or_direct(self, network: Network, edges: Indices) -> Indices:
+        """Replace each tree by its pairs' own edges if that is cheaper, as in high dimensions."""
+        m, (tails, heads, _) = self.m, self.pairs
+        keys = np.sort(np.minimum(tails, heads) * m + np.maximum(tails, heads))
+        own = contained(network.tails * m + network.heads, keys)
+        direct = pruned(network, self.labels, np.flatnonzero(own))
+        tree = components(network, edges)[network.tails]
+        shared, alone = (np.bincount(tree[e], network.weights[e], m) for e in (edges, direct))
+        better = (alone < shared)[tree]
+        return np.concatenate([edges[~better[edges]], direct[better[direct]]])

@@ -2,20 +2,44 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._input.networks.demands import Demands
 from sublinear._input.networks.network import Network
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.forest import moats
 
-from .search import LONG, compact_labels, components, cost_of, improve, pruned
+from .search import LONG, compact_labels, components, pruned
 
 
 class Disconnected(ValueError):
     """Two nodes that must be connected have no path between them."""
+
+
+class Built(NamedTuple):
+    """A forest, with the bounds of `SteinerForest`."""
+
+    ends: Indices  # (e, 2)
+    lengths: Floats
+    lower: float
+    terminal_lower: float
+
+    @property
+    def cost(self) -> float:
+        """The sum of the lengths."""
+        return float(self.lengths.sum())
+
+
+NOTHING = Built(np.empty((0, 2), np.int64), np.empty(0), 0.0, 0.0)
+
+
+def proved(bound: float, lengths: Floats, rounding: float) -> float:
+    """A bound that may be off by a share `rounding`: lowered by that, unless it meets the cost."""
+    cost = float(lengths.sum())
+    half = cost - cost / 2  # the moats are above it, unless subnormal widths were lost
+    return cost if bound >= cost * (1 - rounding) else max(float(bound) * (1 - 2 * rounding), half)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,29 +60,13 @@ def grow_moats(network: Network, labels: Indices, run: Run) -> Moats:
     if state.terminals["open"].any():
         terminals, partners = np.flatnonzero(labels >= 0), state.terminals["right"]
         pairs = np.column_stack([terminals, terminals[partners]])[partners >= 0]
-        raise _no_path(network, pairs)
+        raise no_path(network, pairs)
     widths = state.widths[: network.n + merges]
     edges = pruned(network, labels, state.bought[:merges])
     return Moats(edges, math.fsum(widths[widths > 0].tolist()), state.children[:merges], widths)
 
 
-def forest_on(network: Network, demands: Demands, run: Run) -> tuple[Indices, Floats, float]:
-    """A forest's edges as `(e, 2)` node numbers, their weights, and a bound on the optimum."""
-    labels = np.full(network.n, -1, np.int64)
-    labels[demands.terminals] = demands.labels
-    try:
-        grown = grow_moats(network, labels, run)
-    except Disconnected:
-        raise _no_path(network, demands.terminals[demands.pairs]) from None
-    edges = improve(network, labels, grown.edges, run)
-    weights = network.weights[edges]
-    sums = cost_of(network, edges), float(weights.sum())  # they may differ in the last place
-    half = max(sums) - max(sums) / 2  # the dual is above it, unless subnormal widths were lost
-    lower = min(max(grown.dual, half), *sums)
-    return np.column_stack([network.tails[edges], network.heads[edges]]), weights, lower
-
-
-def _no_path(network: Network, pairs: Indices) -> Disconnected:
+def no_path(network: Network, pairs: Indices) -> Disconnected:
     """The error that names the first of these pairs to lie in two components."""
     parts = components(network, slice(None))
     apart = pairs[parts[pairs[:, 0]] != parts[pairs[:, 1]]]

@@ -1,6 +1,8 @@
 """Make a Steiner forest cheaper: pruning, new starts and local moves, within a budget of work."""
 
 import math
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +16,33 @@ from sublinear_kernels.forest.local_search import ELIMINATE, EXCHANGE, INSERT
 BASE_WORK = 120_000  # for each label, since each needs a search of its own
 MOST_SHARES = 16  # labels that add to the budget
 WORK_PER_EDGE = 40
+SPARED_WORK = 60  # more for each edge, where no moats were grown
 CALL_WORK = 1_500  # the overhead of a step in Python
 SOURCES = 6  # a search for a new path starts from this many nodes next to the cut
 NOISE = 0.3  # a random start makes each edge cheaper by up to this fraction
+KEEP = 0.7  # and the best forest's edges by this factor
 PATIENCE = 20  # random starts in a row that may gain nothing
 LONG = 100_000  # with this many edges, kernels run where Ctrl-C can reach them
+SMALL = 2_500  # nodes; such a graph takes milliseconds, and can afford much more work
+SMALL_WORK = 10_000_000
+SMALL_PATIENCE = 80
+
+
+class Guide(NamedTuple):
+    """What a dual solution tells the search."""
+
+    left: Floats  # of each edge
+    enough: float  # no forest is cheaper
 
 
 def cost_of(network: Network, edges: Indices) -> float:
     """The weight of some edges, rounded only once."""
     return math.fsum(network.weights[edges].tolist())
+
+
+def cheapest(network: Network, *forests: Indices | None) -> Indices:
+    """The first of the cheapest among those that there are."""
+    return min((edges for edges in forests if edges is not None), key=partial(cost_of, network))
 
 
 def compact_labels(labels: Indices) -> Indices:
@@ -49,14 +68,24 @@ def pruned(network: Network, labels: Indices, edges: Indices) -> Indices:
     return _prune(network, labels, edges)[0]
 
 
-def improve(network: Network, labels: Indices, edges: Indices, run: Run) -> Indices:
+def improve(
+    network: Network, labels: Indices, edges: Indices, run: Run, guide: Guide | None = None
+) -> Indices:
     """A pruned forest that costs no more than `edges`, which must connect each label."""
     labels = compact_labels(labels)
     first = pruned(network, labels, edges)
-    if not network.weights[first].any():
+    if network.weights[first].sum() <= (guide.enough if guide else 0):
         return np.sort(first)
-    best = _Search(network, labels, run).best_from(first)
-    return np.sort(best if cost_of(network, best) <= cost_of(network, first) else first)
+    best = _Search(network, labels, run).best_from(first, guide)
+    return np.sort(cheapest(network, best, first))
+
+
+def guided(network: Network, labels: Indices, run: Run, guide: Guide) -> Indices | None:
+    """A pruned forest from the guide alone, unless a label is disconnected or takes too long."""
+    search = _Search(network, compact_labels(labels), run)
+    search.budget += SPARED_WORK * len(network.weights)
+    best = search.best_from(None, guide)
+    return None if best is None else np.sort(best)
 
 
 def _prune(network: Network, labels: Indices, edges: Indices) -> tuple[Indices, np.ndarray]:
@@ -88,29 +117,37 @@ class _Search:
             network.weights,
         )
         self.work = self.forest.tally["work"]
-        room = 4 * m + 2 * n
+        room = 3 * m + 2 * n
         self.scratch = local_search.Scratch(
             np.empty(room), *(np.empty(size, np.int64) for size in (room, n, SOURCES))
         )
 
-    def best_from(self, edges: Indices) -> Indices:
-        """Descend from the given forest or a cheaper start, then from random starts."""
-        weights = self.network.weights
-        groups = self.labels
-        start = self._start(groups, weights.copy())
-        if start is None and self.groups > 1:
+    def best_from(self, edges: Indices | None, guide: Guide | None) -> Indices | None:
+        """Descend from this forest or a cheaper start, then from random starts near the best."""
+        weights, groups = self.network.weights, self.labels
+        left, enough = guide or (0.0, 0.0)
+        patience = PATIENCE
+        if guide and self.network.n <= SMALL:
+            self.budget, patience = self.budget + SMALL_WORK, SMALL_PATIENCE
+        start = self._start(groups, weights + 3 * left)
+        if start is None and edges is not None and self.groups > 1:
             groups = self._trees(edges)
-            start = self._start(groups, weights.copy())
-        if start is not None and weights[start].sum() < weights[edges].sum():
+            start = self._start(groups, weights + 3 * left)
+        if edges is None or (start is not None and weights[start].sum() < weights[edges].sum()):
             edges = start
+        if edges is None:
+            return None
         best, stale = self._descend(edges), 0
-        while stale < PATIENCE and self.work[0] + self.start_work < self.budget:
+        while stale < patience and self.work[0] + self.start_work < self.budget:
+            if weights[best].sum() <= enough:
+                break
             costs = weights * self.random.uniform(1 - NOISE, 1, len(weights))
+            costs[best] *= KEEP if stale % 4 < 3 else 1
             if (start := self._start(groups, costs)) is None:
                 break
             edges = self._descend(start)
             change = weights[edges].sum() - weights[best].sum()
-            best, stale = (edges, 0) if change < 0 else (best, stale + 1)
+            best, stale = edges if change <= 0 else best, 0 if change < 0 else stale + 1
         return best
 
     def _trees(self, edges: Indices) -> Indices:

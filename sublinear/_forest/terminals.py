@@ -1,7 +1,6 @@
 """A Steiner forest problem in a metric space, checked and ready to be scanned."""
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +10,17 @@ from sublinear._input.items.source import Source
 from sublinear._input.networks.demands import Demands
 from sublinear._input.problems import PointProblem
 from sublinear._scan.layouts import StripLayout
-from sublinear._scan.shelf import MemoryScanner, MemoryShelf
-from sublinear._scan.tuning import FEWEST_TO_TRY, choose_sieve
+from sublinear._scan.tuning import FEWEST_TO_TRY, choose_sieve, has_cells
 from sublinear._support.arrays import Floats, Indices, frozen
-from sublinear._support.run import Run
+from sublinear._support.run import UNLIMITED, Run
+from sublinear._support.warning import warn
+from sublinear_kernels.distance.embedding import embed_all
+from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Table
+
+from .finders.kd import TreeFinder, kd_tree_of
+from .finders.protocol import Finder
+from .finders.scans import ScanFinder
 
 _MOST_TO_TABULATE = 8192  # terminals; up to here, asking each pair once is cheaper than sampling
 _SPOT = 24  # points, all of whose triples are checked
@@ -30,6 +35,7 @@ class Terminals:
     ids: Indices
     lengths: Floats  # of the pairs
     tabulated: bool  # whether `source` holds the answers of a Python function
+    _layout: list[StripLayout] = field(default_factory=list)  # once it has been chosen
 
     @cached_property
     def label_reach(self) -> Floats:
@@ -44,11 +50,12 @@ class Terminals:
         """For each terminal, the longest pair with its label."""
         return self.label_reach[self.demands.labels]
 
-    @property
+    @cached_property
     def longest(self) -> float:
         """The longest pair."""
         return float(self.lengths.max(initial=0))
 
+    @cached_property
     def direct_cost(self) -> float:
         """The cost of joining the pairs by their own edges, less those that close a cycle."""
         from scipy.sparse import coo_array
@@ -66,12 +73,20 @@ class Terminals:
         space = self.source.space
         if not isinstance(space, Dense) or self.source.columns != 2:
             return None
-        points = space.left[self.ids[np.searchsorted(self.demands.terminals, rows)]]
-        points = points.view(np.float16) if points.dtype == np.uint16 else points
-        return points[..., :: -1 if self.source.metric.rows == "sphere" else 1].astype(np.float64)
+        terminals = self.demands.terminals
+        ids = rows if self.ids is terminals else self.ids[np.searchsorted(terminals, rows)]
+        points = np.empty((rows.size, 2))
+        plain = space._replace(metric=EUCLIDEAN)  # whose embedding is the coordinates themselves
+        embed_all(plain, frozen(ids.ravel()), 2, points)
+        return points.reshape(-1, 2, 2)[..., :: -1 if self.source.metric.rows == "sphere" else 1]
 
     def layout(self, run: Run) -> StripLayout:
         """A layout that suits searches for near terminals."""
+        if not self._layout:
+            self._layout.append(self._choose_layout(run))
+        return self._layout[0]
+
+    def _choose_layout(self, run: Run) -> StripLayout:
         radius = 0.0
         if self.source.metric.sieves and len(self.ids) >= FEWEST_TO_TRY and run.allowance > 2**20:
             some = self.ids[:: len(self.ids) // 64][:64]
@@ -80,10 +95,13 @@ class Terminals:
             radius = float(np.partition(gaps, 2)[2])
         return StripLayout(choose_sieve(self.source, self.ids, radius, run, len(self.ids)))
 
-    def shelf(self, ids: Indices, layout: StripLayout, run: Run) -> MemoryShelf:
-        """A shelf of some items, for searches at any radius."""
-        scanner = MemoryScanner(self.source, layout, np.array([np.inf]))
-        return scanner.targets(ids, np.ones(len(ids), np.uint32), run)
+    def finder(self, ids: Indices, run: Run) -> Finder:
+        """Searches among some items. Only scans can stop at a limit on the queries."""
+        source, unlimited = self.source, run.allowance > UNLIMITED // 4
+        if unlimited and self.longest > 1e-100 and has_cells(source, self.longest):
+            if (tree := kd_tree_of(source, ids, run)) is not None:
+                return TreeFinder(source, ids, tree, run)
+        return ScanFinder(source, ids, self.layout(run), run)
 
 
 def terminals_of(problem: PointProblem, run: Run) -> Terminals:
@@ -146,7 +164,7 @@ def _spot_check(source: Source, table: Source | None, demands: Demands, run: Run
     else:
         gaps[low, high] = table.measure((places[low], places[high]), Run.inside(run.stop, np.inf))
     if (problem := _no_metric(gaps, rows)) is not None:
-        warnings.warn(f"{problem}, so the lower bound may not hold", stacklevel=4)
+        warn(f"{problem}, so the lower bound may not hold")
 
 
 def _no_metric(gaps: Floats, rows: Indices) -> str | None:

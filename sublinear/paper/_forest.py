@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._forest.finders.scans import shelf_of
 from sublinear._forest.levels import Level
 from sublinear._forest.search import pruned
 from sublinear._forest.terminals import Terminals, terminals_of
@@ -153,7 +154,7 @@ def _centres(levels: _Levels, tau: float) -> tuple[Indices, int]:
     terminals, run = levels.terminals, levels.run
     active, engine = levels.ball_graph(tau)
     members = active[levels.members(engine)]
-    shelf = terminals.shelf(terminals.ids[members], levels.layout, run)
+    shelf = shelf_of(terminals.source, terminals.ids[members], levels.layout, run)
     centres = np.full(len(terminals.ids), -1)
     places = shelf.nearest(terminals.ids[active], 0, len(members), run, 1, 2 * tau)[0]
     centres[active] = members[places.ravel()]
@@ -175,7 +176,7 @@ def _link(levels: _Levels, centres: Indices, wanted: Indices) -> Indices:
     one, other = np.where(sizes[one] <= sizes[other], [one, other], [other, one])
     edge, firsts = np.repeat(np.arange(len(one)), sizes[one]), np.cumsum(sizes[one]) - sizes[one]
     askers = grouped[starts[one[edge]] + np.arange(len(edge)) - firsts[edge]]
-    shelf = levels.terminals.shelf(ids[grouped], levels.layout, levels.run)
+    shelf = shelf_of(levels.terminals.source, ids[grouped], levels.layout, levels.run)
     places, gaps = shelf.nearest(
         ids[askers], starts[other[edge]], starts[other[edge] + 1], levels.run
     )

@@ -11,19 +11,19 @@ import naive
 import naive_forest
 import sublinear as sl
 from samples import NAMES, rows_for
-from sublinear._forest.cluster_sampling import ClusterSampler
+from sublinear._forest import metric_forest
 from sublinear._forest.primal_dual import grow_moats
-from sublinear._forest.terminals import terminals_of
 from sublinear._input.networks.network import network_of
-from sublinear._input.problems import as_point_problem
 from sublinear._support.run import Run
-from sublinear_kernels.forest.clusters import JOINED, MOAT
-from sublinear_kernels.forest.dendrogram import lay_out_merges
 
 
 def holds(result, optimum):
-    assert result.lower <= result.estimate <= result.upper
+    assert result.lower <= result.terminal_lower <= result.estimate <= result.upper
     return result.lower <= optimum * (1 + 1e-12) and optimum <= result.upper * (1 + 1e-12)
+
+
+def holds_on_terminals(result, best):
+    return result.terminal_lower <= best * (1 + 1e-12) and best <= result.upper * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -34,15 +34,18 @@ def test_against_brute_force(seed):
     copies = rng.integers(11, size=13)  # some points twice, some never terminals
     gaps, pairs = gaps[copies][:, copies], rng.integers(9, size=(rng.integers(1, 5), 2))
     optimum = naive_forest.optimum(gaps, pairs)
+    on_terminals = naive_forest.terminal_optimum(gaps, pairs)
     options = {"metric": "precomputed", "rng": seed}
     for build in (True, False):
-        assert holds(sl.estimate_steiner_forest(gaps, pairs, build=build, **options), optimum)
+        result = sl.estimate_steiner_forest(gaps, pairs, build=build, **options)
+        assert holds(result, optimum) and holds_on_terminals(result, on_terminals)
     level_sum = sl.paper.level_sum(gaps, pairs, eps=None, **options)
     assert level_sum.lower <= optimum <= level_sum.upper
     forest = sl.steiner_forest(gaps, pairs, metric="precomputed")
     assert naive.connects(forest.edges, pairs, 13)
     assert forest.cost == gaps[*forest.edges.T].sum()
     assert forest.lower <= optimum <= forest.cost <= 2 * forest.lower
+    assert forest.lower <= forest.terminal_lower <= on_terminals <= forest.cost
 
 
 def test_pairs_that_are_longer_than_all_other_distances():
@@ -63,6 +66,7 @@ def test_one_group_is_a_minimum_spanning_tree(metric):
     tree = minimum_spanning_tree(naive.distances(X, metric) + 1).sum() - 399
     forest = sl.steiner_forest(X, groups=[range(400)], metric=metric)
     assert forest.cost == pytest.approx(tree) and len(forest.edges) == 399
+    assert forest.terminal_lower == forest.cost
     result = sl.estimate_steiner_forest(
         X, groups=[set(range(400))], metric=metric, build=False, rng=0
     )
@@ -80,48 +84,13 @@ def test_the_sparse_moats_are_those_of_the_complete_graph(seed):
     gaps, (tails, heads) = naive.distances(X, "euclidean"), np.triu_indices(300, 1)
     dual = grow_moats(network_of(300, tails, heads, gaps[tails, heads]), labels, Run()).dual
     forest = sl.steiner_forest(X, pairs)
-    assert forest.lower == pytest.approx(max(dual, gaps[*pairs.T].max()), rel=1e-9)
+    spanning = minimum_spanning_tree(gaps + 1).sum()
+    links = spanning - minimum_spanning_tree(gaps * (labels[:, None] != labels) + 1).sum()
+    lower = max(dual, 0.824 * links, gaps[*pairs.T].max())
+    assert forest.lower == pytest.approx(lower, rel=1e-9)
+    assert forest.terminal_lower == pytest.approx(max(lower, links), rel=1e-9)
     assert naive.connects(forest.edges, pairs, 300) and forest.cost <= 2 * forest.lower
     assert forest.cost <= gaps[*pairs.T].sum()
-
-
-def test_the_layout_of_merges():
-    rng, n = np.random.default_rng(0), 30
-    nodes, roots, children = [{v} for v in range(n)], list(range(n)), []
-    while len(roots) > 1:
-        children.append([roots.pop(rng.integers(len(roots))) for _ in range(2)])
-        roots.append(len(nodes))
-        nodes.append(nodes[children[-1][0]] | nodes[children[-1][1]])
-    widths = rng.random(len(nodes))
-    (sizes, starts), (depths, deepest) = np.empty((2, 59), np.int64), np.empty((2, 59))
-    lay_out_merges(np.array(children), widths, sizes, starts, depths, deepest)
-    for c, inside in enumerate(nodes):
-        assert sorted(starts[list(inside)]) == list(range(starts[c], starts[c] + sizes[c]))
-        assert depths[c] == pytest.approx(widths[[inside <= other for other in nodes]].sum())
-        assert deepest[c] == depths[list(inside)].max()
-
-
-@pytest.mark.parametrize("m", [60, 400])
-def test_verdicts_on_clusters_are_true(m):
-    """Among 60 terminals a ball holds them all, so nothing true may be missed either."""
-    rng = np.random.default_rng(0)
-    X, pairs = families.mixed_scales(m, rng)
-    X[m // 2 :: 3] = rng.random((len(X[m // 2 :: 3]), 2))
-    with Run() as run:
-        terminals = terminals_of(as_point_problem(X, pairs, None, "euclidean"), run)
-        sampler = ClusterSampler(terminals, rng.permutation(m), terminals.layout(run), run)
-        ranks = np.sort(rng.integers(m, size=300))
-        widths = rng.random(300) * sampler.caps[ranks]
-        verdicts = sampler._judge(ranks, widths)
-    gaps, labels = naive.distances(X[sampler.ranked.ids], "euclidean"), sampler.ranked.labels
-    for v, width, verdict in zip(ranks, widths, verdicts, strict=True):
-        alive = range(sampler.class_ends[sampler._class_of(width)])
-        whole = naive.cluster(gaps, v, width, range(m))
-        joined = min(naive.cluster(gaps, v, width, alive)) < v
-        moat = min(whole) == v and 1 in np.bincount(labels[list(whole)])
-        said = bool(verdict & JOINED), bool(verdict & MOAT)
-        assert said == (joined, moat) or (m > 60 and said[0] <= joined and said[1] <= moat)
-    assert (verdicts & JOINED).any() and (verdicts & MOAT).any()
 
 
 @pytest.mark.slow
@@ -149,7 +118,7 @@ def test_the_point_families(family):
     result = sl.estimate_steiner_forest(X, pairs, metric=metric, rng=0)
     forest = sl.steiner_forest(X, pairs, metric=metric)
     assert not result.built and result.converged and result.queries <= 40 * len(X) ** 1.5
-    assert result.estimate == pytest.approx(forest.cost, rel=0.2), name
+    assert result.estimate == pytest.approx(forest.cost, rel=0.1), name
     assert result.lower <= forest.cost and forest.lower <= result.upper <= 10 * result.lower
     assert result.shares.sum() == pytest.approx(1) and len(result.shares) == len(result.levels)
 
@@ -280,3 +249,122 @@ def test_a_graph_keeps_its_labels_and_edges():
     assert result.built and holds(result, 9) and result.levels[0].active == 5
     with pytest.raises(ValueError, match=r"\(\(0, 0\), 'island'\)"):
         sl.estimate_steiner_forest(graph, [((0, 0), "island")], metric="shortest_path")
+
+
+def sites(metric, dims, rng):
+    """Six terminals, and then many other rows among them to route through."""
+    X = rng.random((70, dims))
+    X[:6] = np.round(2 * X[:6]) / 2 if rng.random() < 0.5 else X[:6]
+    return X * [150, 360] - [75, 180] if metric == "great_circle" else X
+
+
+SPACES = [("euclidean", dims) for dims in (1, 2, 3, 5)]
+SPACES += [("manhattan", 2), ("manhattan", 3), ("chebyshev", 2), ("great_circle", 2)]
+
+
+@pytest.mark.parametrize(("metric", "dims"), SPACES)
+def test_steiner_ratios_against_brute_force(metric, dims):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X, pairs = sites(metric, dims, rng), rng.integers(6, size=(rng.integers(2, 8), 2))
+        gaps = naive.distances(X, metric)
+        optimum, best = (
+            naive_forest.optimum(gaps, pairs),
+            naive_forest.terminal_optimum(gaps, pairs),
+        )
+        for build in (True, False):
+            options = {"metric": metric, "build": build, "delta": 1e-4, "eps": 0.2, "rng": seed}
+            result = sl.estimate_steiner_forest(X, pairs, **options)
+            assert holds(result, optimum) and holds_on_terminals(result, best)
+
+
+TRIANGLE = [(0, 0), (1, 0), (0.5, 0.75**0.5), (0.5, 0.75**0.5 / 3)]
+CROSS = [(1, 0), (0, 1), (-1, 0), (0, -1), (0, 0)]
+
+
+@pytest.mark.parametrize(
+    ("X", "metric", "share"),
+    [
+        (TRIANGLE, "euclidean", 0.824 * 2 / 3**0.5),
+        (CROSS, "manhattan", 1),
+        ([(x + y, x - y) for x, y in CROSS], "chebyshev", 1),
+        (np.vstack([np.eye(3), -np.eye(3), np.zeros(3)]), "manhattan", 1),
+        (np.vstack([np.eye(40), np.full(40, 1 / 40)]), "euclidean", (2 / 3 * 39 / 40) ** 0.5),
+    ],
+)
+def test_stars_that_save_the_most(X, metric, share):
+    """The last row is no terminal, and the star about it is a feasible tree."""
+    X = np.array(X, float)
+    star = naive.distances(X, metric)[-1].sum()
+    forest = sl.steiner_forest(X, groups=[range(len(X) - 1)], metric=metric)
+    assert forest.lower == pytest.approx(share * star) and forest.lower <= star
+    assert not forest.optimal and "optimal on terminals" in repr(forest)
+
+
+def test_the_sphere_is_bounded_through_its_chords():
+    X = np.radians([(0, 0), (0, 90), (0, 180), (0, -90), (90, 0), (-90, 0)] * 2)
+    X = np.vstack([X, np.random.default_rng(0).uniform(-1.5, 1.5, (200, 2))])
+    forest = sl.steiner_forest(X, groups=[range(len(X))], metric="haversine")
+    assert forest.lower == pytest.approx(2 * np.sin(forest.lengths / 2).sum() / 3**0.5)
+
+
+def test_links_follow_their_definition():
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        X, labels = rng.integers(30, size=(14, 2)), np.arange(14) % rng.integers(1, 5)
+        forest = sl.steiner_forest(X, groups=[np.flatnonzero(labels == k) for k in set(labels)])
+        links = naive_forest.links(naive.distances(X, "euclidean"), labels)
+        assert forest.terminal_lower == pytest.approx(max(links, forest.lower))
+
+
+@pytest.mark.parametrize("family", range(6))
+def test_the_short_cuts_for_many_terminals_keep_the_bounds(family, monkeypatch):
+    _, X, pairs, _ = list(families.hard_forests(3000, np.random.default_rng(0)))[family]
+    careful = sl.steiner_forest(X, pairs)
+    monkeypatch.setattr(metric_forest, "_MANY", 0)
+    quick = sl.steiner_forest(X, pairs)
+    assert naive.connects(quick.edges, pairs, len(X)) and quick.cost <= 1.01 * careful.cost
+    assert quick.lower == pytest.approx(careful.lower, rel=1e-9)
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "great_circle"])
+def test_building_takes_near_linear_queries(metric):
+    rng = np.random.default_rng(0)
+    small, large = (
+        sl.steiner_forest(60 * rng.random((m, 2)), families.random_pairs(m, rng), metric=metric)
+        for m in (6000, 60_000)
+    )
+    assert np.log10(large.queries / small.queries) <= 1.15 and large.queries <= 400 * 60_000
+
+
+def degenerate(rng):
+    t = rng.random(300)
+    yield "one place", np.ones((300, 2)), "euclidean"
+    yield "few places", rng.random((4, 2)).repeat(75, axis=0), "euclidean"
+    yield "collinear", np.column_stack([t, 2 * t]), "euclidean"
+    yield "a grid", np.indices((20, 15)).reshape(2, -1).T * 1.0, "manhattan"
+    yield "powers", 2.0 ** np.arange(-150, 150)[:, None], "euclidean"
+    yield "far from the origin", 1e15 + rng.integers(50, size=(300, 2)), "euclidean"
+    yield "huge", 1e140 * rng.random((300, 2)), "euclidean"
+    yield "tiny beside a unit", np.vstack([1e-170 * rng.random((299, 2)), [1, 1]]), "euclidean"
+    yield "poles", np.column_stack([90 * (-1) ** np.arange(300), 360 * t - 180]), "great_circle"
+    ring = np.column_stack([60 * t[:150], 1e-3 * t[150:]])
+    yield "antipodes", np.vstack([ring, ring * [-1, 1] - [0, 180]]), "great_circle"
+
+
+@pytest.mark.parametrize(
+    "case", list(degenerate(np.random.default_rng(0))), ids=lambda case: case[0]
+)
+def test_degenerate_points_agree_with_their_table(case):
+    _, X, metric = case
+    gaps = naive.distances(X, metric)
+    for pairs in families.one_group(300), families.in_turn(300):
+        forest = sl.steiner_forest(X, pairs, metric=metric)
+        table = sl.steiner_forest(gaps, pairs, metric="precomputed")
+        assert naive.connects(forest.edges, pairs, 300) and forest.cost <= 2 * forest.lower
+        assert forest.cost == pytest.approx(table.cost, rel=0.02)
+        assert forest.terminal_lower == pytest.approx(table.terminal_lower, rel=0.02)
+        result = sl.estimate_steiner_forest(X, pairs, metric=metric, build=False, rng=0)
+        assert result.terminal_lower <= forest.cost * (1 + 1e-9)
+        assert forest.terminal_lower <= result.upper * (1 + 1e-9)
+        assert result.estimate == pytest.approx(forest.cost, rel=0.1)

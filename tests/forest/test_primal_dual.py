@@ -3,15 +3,19 @@ import math
 import networkx as nx
 import numpy as np
 import pytest
+from scipy.sparse import coo_array
 
 import naive_forest as naive
-from sublinear._forest import search
-from sublinear._forest.primal_dual import forest_on, grow_moats
+import sublinear as sl
+from sublinear._forest import dual_ascent, search
+from sublinear._forest.dual_ascent import DualAscent
+from sublinear._forest.graph_forest import forest_on
+from sublinear._forest.primal_dual import grow_moats
 from sublinear._forest.search import improve, pruned
 from sublinear._input.networks.demands import as_demands
 from sublinear._input.networks.network import as_network, network_of
 from sublinear._support.run import Run
-from sublinear_kernels.forest import moats
+from sublinear_kernels.forest import ascent, moats
 from sublinear_kernels.structures import heap, pairing_heap
 
 WEIGHTS = {
@@ -205,8 +209,8 @@ def test_optimum_lies_between_bound_and_cost(kind):
     optimal = 0
     for seed in range(25):
         network, labels = instance(seed, kind, most_nodes=14, most_terminals=6)
-        ends, weights, lower = solve(network, pairs_of(labels))
-        best, total = naive.optimum(table(network), pairs_of(labels)), math.fsum(weights)
+        ends, weights, lower, _ = solve(network, pairs_of(labels))
+        best, total = naive.optimum(table(network), pairs_of(labels)), weights.sum()
         assert lower * (1 - 1e-12) <= best <= total * (1 + 1e-12)
         assert lower <= total <= 2 * lower
         assert (table(network)[ends[:, 0], ends[:, 1]] == weights).all()
@@ -225,7 +229,7 @@ def test_brute_force_routes_through_other_points_and_shares_edges():
 
 def test_subnormal_weights_end():
     network = network_of(4, [0, 1, 2], [1, 2, 3], [5e-324, 1.5e-323, 5e-324])
-    _, weights, lower = solve(network, [(0, 3)])
+    _, weights, lower, _ = solve(network, [(0, 3)])
     assert lower <= weights.sum() == 2.5e-323 <= 2 * lower
 
 
@@ -253,13 +257,13 @@ def test_moats_obey_the_stop_flag():
 
 @pytest.mark.parametrize("n", [0, 1, 5])
 def test_no_terminals(n):
-    ends, weights, lower = solve(as_network(nx.path_graph(n)), [])
+    ends, weights, lower, _ = solve(as_network(nx.path_graph(n)), [])
     assert (ends.shape, weights.shape, lower) == ((0, 2), (0,), 0)
 
 
 def test_unrelated_nodes_and_components_are_ordinary():
     network = network_of(7, [1, 2, 5], [2, 3, 6], [1.0, 2.0, 4.0])
-    ends, _, lower = solve(network, [(1, 3), (6, 5), (0, 0)])
+    ends, _, lower, _ = solve(network, [(1, 3), (6, 5), (0, 0)])
     assert (ends.tolist(), lower) == ([[1, 2], [2, 3], [5, 6]], 7)
 
 
@@ -269,3 +273,90 @@ def test_a_pair_with_no_path_is_named():
         solve(as_network(graph), [("a", "b"), ("b", (0, 1))])
     with pytest.raises(ValueError, match=r"pair \(2, 0\)"):
         solve(network_of(3, [], [], []), [(2, 0)])
+
+
+@pytest.mark.parametrize("kind", ["real", "ties", "huge"])
+def test_ascent_matches_raising_one_cut_at_a_time(kind):
+    for seed in range(40):
+        network, labels = instance(seed, kind, groups=1)
+        root, *others = np.flatnonzero(labels >= 0)
+        state = ascent.start(network.lengths, network.n, 1.25)
+        state.nodes["root"][root] = 0
+        for at in others:
+            ascent.ascend(network.adjacency, state, np.array([at]), 10**9, np.zeros(1, np.uint8))
+        bound, left = naive.ascent(table(network), root, others)
+        arcs = network.neighbours, np.arange(network.n).repeat(np.diff(network.indptr))
+        assert state.tally["bound"][0] == pytest.approx(bound, rel=1e-12)
+        assert np.allclose(state.reduced, left[arcs], 0, 1e-12 * network.weights.max())
+
+
+@pytest.mark.parametrize("kind", WEIGHTS)
+def test_each_ascent_is_below_the_optimum(kind, run):
+    """Before any clamp to a forest's cost, and whenever its budget ends."""
+    for seed in range(25):
+        network, labels = instance(seed, kind, most_nodes=14, most_terminals=7)
+        labels = np.where(np.bincount(labels + 1)[labels + 1] > 1, labels, -1)
+        if labels.max() < 0:
+            continue
+        dual, best = (
+            DualAscent(network, labels, run),
+            naive.optimum(table(network), pairs_of(labels)),
+        )
+        for dual.budget in 20, 60, 10**6, 10**6:
+            assert (dual.attempt().left >= 0).all()
+        parts = dual.part()
+        assert dual.bound <= best * (1 + 1e-12)
+        assert all(len(set(parts[labels == label])) == 1 for label in set(labels))
+
+
+def test_the_ascent_keeps_to_its_budget(run):
+    network = as_network(nx.grid_2d_graph(60, 60))
+    labels = np.where(np.random.default_rng(0).random(network.n) < 0.02, 0, -1)
+    dual, bounds = DualAscent(network, labels, run), []
+    assert dual.budget == dual_ascent.WORK_PER_EDGE * len(network.weights)
+    for dual.budget in 2000, 20_000:
+        dual.attempt()
+        bounds.append(dual.bound)
+        assert dual.budget + dual_ascent.ATTEMPT_WORK >= -6 * len(network.weights)
+    assert 0 < bounds[0] < bounds[1]
+
+
+@pytest.mark.parametrize("groups", [1, 3])
+def test_most_small_forests_are_proved_optimal(groups):
+    proofs = 0
+    for seed in range(20):
+        network, labels = instance(seed, most_nodes=60, most_terminals=12, groups=groups)
+        graph = coo_array((network.weights, (network.tails, network.heads)), (network.n,) * 2)
+        forest = sl.steiner_forest(graph, pairs_of(labels), metric="shortest_path")
+        result = sl.estimate_steiner_forest(graph, pairs_of(labels), metric="shortest_path", rng=0)
+        assert forest.terminal_lower == forest.lower and result.terminal_lower == result.lower
+        assert forest.optimal == (forest.lower == forest.cost) == ("proved optimal" in repr(forest))
+        assert result.optimal == forest.optimal
+        proofs += forest.optimal
+    assert proofs >= 18
+
+
+@pytest.mark.parametrize("kind", ["real", "ties", "zero", "mixed"])
+def test_large_trees_keep_their_guarantee(kind, monkeypatch):
+    monkeypatch.setattr(dual_ascent, "SMALL", 0)
+    for seed in range(30):
+        monkeypatch.setattr(dual_ascent, "WORK_PER_EDGE", 50 * (seed % 2))
+        network, labels = instance(seed, kind, most_nodes=14, most_terminals=6, groups=1)
+        forest, best = (
+            solve(network, pairs_of(labels)),
+            naive.optimum(table(network), pairs_of(labels)),
+        )
+        assert forest.lower * (1 - 1e-12) <= best <= forest.cost * (1 + 1e-12)
+        assert forest.cost <= 2 * forest.lower and naive.connects(labels, forest.ends)
+    with pytest.raises(ValueError, match=r"pair \(0, 3\)"):
+        solve(network_of(4, [0, 2], [1, 3], [1.0, 1.0]), [(0, 1), (0, 3)])
+
+
+def test_groups_in_separate_components():
+    wheel = nx.wheel_graph(9)
+    nx.set_edge_attributes(wheel, {edge: 1 if edge[0] else 0.9 for edge in wheel.edges}, "weight")
+    graph = nx.disjoint_union_all([wheel] * 9)
+    for count in 2, 9:
+        groups = 9 * np.arange(count)[:, None] + [1, 3, 5, 7]
+        forest = sl.steiner_forest(graph, groups=groups, metric="shortest_path")
+        assert forest.cost == pytest.approx(3.6 * count) and forest.optimal

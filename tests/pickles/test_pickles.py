@@ -57,3 +57,10 @@ def test_a_later_version_is_refused():
     for thing in (graph, sl.MISOracle(graph)):
         with pytest.raises(ValueError, match=r"version 99.*upgrade"):
             thing.__setstate__(thing.__getstate__() | {"version": 99})
+
+
+@pytest.mark.parametrize("name", ["SteinerForest", "ForestEstimate"])
+def test_version_1_forests_take_lower_for_terminal_lower(name):
+    for stored in RELEASED[name][0]:
+        forest = pickle.loads(stored)
+        assert forest.terminal_lower == forest.lower > 0 and not forest.optimal

@@ -1,1 +1,1 @@
-"""Steiner forests: sampled clusters, moat growing, pruning and local search."""
+"""Steiner forests: sampled clusters, moat growing, dual ascent, pruning and local search."""

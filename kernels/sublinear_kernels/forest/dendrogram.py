@@ -1,6 +1,35 @@
-"""Lays out a history of merges so that every cluster is a range of places."""
+"""Histories of merges: Kruskal's, and a layout in which every cluster is a range of places."""
 
-from sublinear_kernels.compiler.jit import Array, lean_kernel
+from sublinear_kernels.compiler.intrinsics import stopped
+from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
+
+
+@inline
+def _root(up: Array, at: int) -> int:
+    while up[at] != at:
+        up[at] = up[up[at]]
+        at = up[at]
+    return at
+
+
+@lean_kernel
+def kruskal(
+    tails: Array, heads: Array, up: Array, children: Array, bought: Array, stop: Array
+) -> int:
+    """Take each edge in turn unless it closes a cycle. Returns the number of merges.
+
+    `up` starts as `range(2 * n)`. Merge `i` buys an edge, and makes cluster `n + i` of two.
+    """
+    n, merges = len(up) // 2, 0
+    for edge in range(len(tails)):
+        if stopped(stop):
+            break
+        one, other = _root(up, tails[edge]), _root(up, heads[edge])
+        if one != other:
+            up[one] = up[other] = n + merges
+            children[merges, 0], children[merges, 1], bought[merges] = one, other, edge
+            merges += 1
+    return merges
 
 
 @lean_kernel

@@ -1,0 +1,114 @@
+"""The finder for up to three dimensions and the sphere."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear._input.items.source import Source
+from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.run import Run
+from sublinear_kernels.distance.embedding import embed_all
+from sublinear_kernels.distance.spaces import Dense, Space
+from sublinear_kernels.forest import boxes, overlaps
+from sublinear_kernels.forest.boxes import Boxes
+from sublinear_kernels.structures import kd_tree
+
+from .protocol import Dendrogram
+
+_LONG = 50_000  # terminals
+_GRAIN = 1024  # searches that are worth a thread
+
+
+def kd_tree_of(source: Source, ids: Indices, run: Run) -> Boxes | None:
+    """The tree of some items, or None if their embedding is too coarse or too large for one."""
+    m, space = len(ids), source.rows
+    points = np.zeros((m, 4))
+
+    def embed(part: slice) -> None:
+        embed_all(space, frozen(ids[part]), source.dims, points[part])
+        points[part, 3] = np.arange(part.start, part.stop)
+
+    run.split(embed, m, _LONG)
+    nodes, stack = np.empty(2 * m, kd_tree.NODE), np.empty((kd_tree.STACK, 2), np.int64)
+    nodes = nodes[: run.call(kd_tree.split, points, nodes, stack, long=m >= _LONG)].copy()
+    items, places = np.empty((2, m), np.int64)
+    tree = Boxes(nodes, items, places, source.metric.formula, points, np.empty((len(nodes), 6)))
+    kd_tree.enclose(points, nodes, tree.boxes, items, places)
+    floats = isinstance(space, Dense) and space.left.dtype.kind == "f"
+    if np.abs(tree.boxes[0]).max() >= (1e150 if floats else 2**53):
+        return None
+    boxes.measure_nodes(tree)
+    return tree
+
+
+def _stack() -> tuple[Indices, Floats]:
+    return np.empty(kd_tree.STACK, np.int64), np.empty(kd_tree.STACK)
+
+
+class TreeFinder:
+    """A `Finder` on the k-d tree of `ids`."""
+
+    indexed = True
+
+    def __init__(self, source: Source, ids: Indices, tree: Boxes, run: Run) -> None:
+        self.source, self.ids, self.run, self._tree = source, ids, run, tree
+        self.space: Space = source.rows
+        self._overlapping = np.empty(0, np.int64)  # the places that the last search found at fault
+
+    def renumber(self) -> Indices:
+        """List the terminals as the tree does, near ones together. Returns their former places."""
+        tree, order = self._tree, self._tree.items
+        tree.nodes["first"], tree.nodes["last"] = tree.nodes["start"], tree.nodes["end"] - 1
+        same = np.arange(len(order))
+        self.ids, self._tree = self.ids[order], tree._replace(items=same, places=same)
+        return order
+
+    def nearest(
+        self, askers: Indices, ends: Indices | int, count: int, radius: Floats | float = np.inf
+    ) -> tuple[Indices, Floats]:
+        n, run = len(askers), self.run
+        requests = np.array(askers), np.full(n, ends, np.int64), np.full(n, radius, float)
+        found, gaps = np.full((n, count), -1), np.full((n, count), np.inf)
+
+        def search(part: slice) -> None:
+            some, room = tuple(array[part] for array in requests), (np.empty(count), _stack())
+            run.count(boxes.find_nearest(self._tree, some, found[part], *room, run.stop))
+            real = found[part] >= 0
+            pairs = self.ids[askers[part]].repeat(real.sum(axis=1)), self.ids[found[part][real]]
+            gaps[part][real] = self.source.measure(pairs, Run.inside(run.stop, np.inf))
+
+        search(slice(0, 0))  # compiles on this thread, which Ctrl-C can reach
+        run.split(search, n, _GRAIN)
+        return found, gaps
+
+    def has_earlier(self, askers: Indices, radii: Floats) -> NDArray[np.bool_]:
+        return self.nearest(askers, askers, 1, radii)[1].ravel() <= radii
+
+    def lower_caps(self, caps: Floats, centres: Indices) -> None:
+        gaps = caps.copy()
+        boxes.earlier_gaps(self._tree, gaps)
+        self.run.count(len(gaps))
+        np.minimum(caps, gaps, out=caps)
+
+    def tree(self) -> Boxes:
+        return self._tree
+
+    def overlaps(self, moats: Dendrogram, shrunk: bool = False) -> tuple[Indices, Indices]:
+        """Each terminal asks for its worst overlap, unless it had none under wider moats."""
+        tree, run, m = self._tree, self.run, len(self.ids)
+        merges, summaries = np.zeros(2 * m), np.empty(len(tree.nodes), overlaps.SUMMARY)
+        merges[m + moats.starts[moats.children[:, 1]]] = moats.depths[m:]
+        depths = overlaps.Depths(
+            moats.depths[tree.items], moats.starts[tree.items], merges, summaries
+        )
+        overlaps.summarise(tree, depths)
+        askers = self._overlapping if shrunk else np.arange(m)
+        found = np.empty(len(askers), np.int64)
+
+        def search(part: slice) -> None:
+            room = found[part], _stack()
+            run.count(overlaps.worst_overlaps(tree, depths, askers[part], *room, run.stop))
+
+        search(slice(0, 0))
+        run.split(search, len(askers), _GRAIN)
+        self._overlapping = askers[found >= 0]
+        return tree.items[self._overlapping], tree.items[found[found >= 0]]

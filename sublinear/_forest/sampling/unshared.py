@@ -1,0 +1,143 @@
+"""Guesses at two forests in which labels keep to themselves.
+
+They beat the merging of clusters in high dimensions, and where small groups lie side by side.
+"""
+
+import numpy as np
+
+from sublinear._support.arrays import Floats, Indices
+from sublinear._support.run import Run
+from sublinear_kernels.forest.clusters import Ranked, next_mates
+
+from ..finders.protocol import Finder
+from ..terminals import Terminals
+
+_STAGES = (32, 16), (256, 64), (64, 1024)  # the pairs to draw, and the neighbours to try for each
+_BUNDLE = 64  # terminals; a larger one keeps its pairs' own edges
+_BUNDLES = 24, 400  # to draw, first and if those are promising
+
+
+def unshared_cost(
+    terminals: Terminals,
+    ranked: Ranked,
+    finder: Finder,
+    rival: float,
+    rng: np.random.Generator,
+    run: Run,
+) -> float:
+    """The least of the two guesses and a rival's, as far as the budget goes."""
+    direct = terminals.direct_cost
+    with run.capped(run.allowance):
+        rival = min(rival, direct * _share_without_repeats(terminals, ranked, finder, rng, run))
+        if 3 * rival > direct:  # no small tree saves more than that
+            for draws in _BUNDLES:
+                cost = direct * _share_in_bundles(terminals, ranked, finder, draws, rng, run)
+                if cost > 1.1 * rival or cost > 0.995 * direct:
+                    return rival
+            rival = min(rival, cost)
+    return rival
+
+
+def _spread(weights: Floats, draws: int, rng: np.random.Generator) -> Indices:
+    """Evenly spaced draws in proportion to some weights."""
+    sums = np.cumsum(weights)
+    spots = (rng.random() + np.arange(draws)) / draws * sums[-1]
+    return np.minimum(np.searchsorted(sums, spots), len(sums) - 1)
+
+
+def _share_in_bundles(
+    terminals: Terminals,
+    ranked: Ranked,
+    finder: Finder,
+    draws: int,
+    rng: np.random.Generator,
+    run: Run,
+) -> float:
+    """The share of the pairs' lengths that is left if each bundle gets its own spanning tree.
+
+    A *bundle* is a label, together with all that have a terminal in the same place.
+    """
+    labels = terminals.demands.labels[terminals.demands.pairs[:, 0]]
+    own = np.bincount(labels, terminals.lengths, len(ranked.mates)).astype(float)
+    shares = []
+    for bundle in _bundles(ranked, finder, _spread(own, draws, rng)):
+        cost = bundle and _spanning_cost(terminals, ranked.ids[_members(ranked, bundle)], run)
+        shares.append(cost / own[list(bundle)].sum() if cost else 1.0)
+    return float(np.mean(shares)) * float(own.sum()) / terminals.direct_cost
+
+
+def _members(ranked: Ranked, labels: set[int]) -> list[int]:
+    members = [int(ranked.earliest[label]) for label in labels]
+    for rank in members:
+        if ranked.later[rank] >= 0:
+            members.append(int(ranked.later[rank]))
+    return members
+
+
+def _bundles(ranked: Ranked, finder: Finder, labels: Indices) -> list[set[int]]:
+    """The labels in the bundle of each of these, or none if it is too large."""
+    bundles: list[set[int]] = [set() for _ in labels]
+    added = {k: {label} for k, label in enumerate(labels.tolist())}
+    while True:
+        askers = {}
+        for k, new in added.items():
+            bundles[k] |= new
+            if ranked.mates[list(bundles[k])].sum() > _BUNDLE:
+                bundles[k] = set()
+            elif new:
+                askers[k] = _members(ranked, new)
+        if not askers:
+            return bundles
+        ranks = np.concatenate(list(askers.values()))
+        near, gaps = finder.nearest(ranks, len(ranked.ids), _BUNDLE // 2 + 1, 0.0)
+        met = np.where(gaps == 0, ranked.labels[near], ranked.labels[ranks, None])
+        parts = np.split(met, np.cumsum([len(some) for some in askers.values()])[:-1])
+        added = {
+            k: set(part.ravel().tolist()) - bundles[k]
+            for k, part in zip(askers, parts, strict=True)
+        }
+
+
+def _spanning_cost(terminals: Terminals, ids: Indices, run: Run) -> float:
+    from scipy.cluster.hierarchy import single
+
+    low, high = np.triu_indices(len(ids), 1)
+    return float(single(terminals.source.measure((ids[low], ids[high]), run))[:, 2].sum())
+
+
+def _share_without_repeats(
+    terminals: Terminals, ranked: Ranked, finder: Finder, rng: np.random.Generator, run: Run
+) -> float:
+    """The share of the pairs' lengths that is left if near copies of a lone pair share an edge."""
+    lengths = np.where(ranked.mates == 2, ranked.reach, 0)
+    if not lengths.any():
+        return 1.0
+    for stage, (draws, count) in enumerate(_STAGES):
+        detours = _detours(terminals, ranked, finder, _spread(lengths, draws, rng), count, run)
+        # In a random order, the j-th nearest copy is the nearest earlier one with chance 1/j(j+1).
+        j = np.arange(1, count)
+        share = float((detours[:, 1:] @ (1 / (j * (j + 1))) + 1 / count).mean())
+        if share > 0.99 or (stage and np.mean(detours[:, -1] < 0.5) < 0.02):
+            break
+    return 1 - (1 - share) * float(lengths.sum()) / terminals.direct_cost
+
+
+def _detours(
+    terminals: Terminals, ranked: Ranked, finder: Finder, labels: Indices, count: int, run: Run
+) -> Floats:
+    """For each pair, ascending: what it costs to reach both ends of a pair nearby, or of itself.
+
+    The costs are shares of its own length, and at most 1.
+    """
+    first, length = ranked.earliest[labels], ranked.reach[labels]
+    near, gaps = finder.nearest(first, len(ranked.ids), count, length / 2)
+    rows, columns = np.nonzero(
+        (gaps <= length[:, None] / 2) & (ranked.mates[ranked.labels[near]] == 2)
+    )
+    others = near[rows, columns]
+    mates = next_mates(ranked, others)
+    ends = ranked.ids[ranked.later[first[rows]]], ranked.ids[mates]
+    detours = np.ones(near.shape)
+    both = gaps[rows, columns] + terminals.source.measure(ends, run)
+    detours[rows, columns] = both / length[rows]
+    return np.sort(np.minimum(detours, 1), axis=1)
