@@ -37,7 +37,7 @@ class Route:
     def settle(self) -> tuple[Witnesses, bool]:
         """Every item's witness, and whether no chances were taken."""
         if self._stack and self._stack.on_cluster(self._scratch.memory):
-            from .cluster import settle_on_cluster
+            from .cluster.settling import settle_on_cluster
 
             self.passes += 1
             return settle_on_cluster(self._stack, self._task, self._scratch.asked, self._run)

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.items.metrics import Metric
-from sublinear._input.items.source import Source
+from sublinear._input.stored.reading import RowForm
 from sublinear._scan.layouts import Layout
 from sublinear._scan.shelf import MemoryScanner, MemoryShelf
-from sublinear._support.arrays import Floats, Indices, Masks, Rows, frozen
+from sublinear._support.arrays import Floats, Indices, Masks, Rows
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained, distinct
 from sublinear_kernels.distance.spaces import Bits, Dense
@@ -20,15 +19,13 @@ LIST = 8  # the neighbours that one pass finds for a vertex
 class ShelfMaker(NamedTuple):
     """Makes in-memory shelves of loose rows."""
 
-    blank: Dense | Bits  # a space that has the right type
-    metric: Metric
+    form: RowForm
     layout: Layout
     radii: Floats
 
     def scanner(self, rows: Rows) -> MemoryScanner:
         """A scanner whose items are these rows."""
-        space = self.blank._replace(left=frozen(rows), right=frozen(rows))
-        return MemoryScanner(Source.of_rows(space, self.metric), self.layout, self.radii)
+        return MemoryScanner(self.form.source(rows), self.layout, self.radii)
 
     def members(self, rows: Rows, tags: Masks, run: Run) -> MemoryShelf:
         """A shelf of all these rows, for `clear`."""

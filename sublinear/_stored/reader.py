@@ -14,7 +14,7 @@ from sublinear._input.items.source import Source
 from sublinear._input.stored.protocol import ForChunk, Job, Stored
 from sublinear._scan.layouts import StripLayout
 from sublinear._scan.tuning import choose_sieve
-from sublinear._support.arrays import Floats, Indices, Rows, frozen
+from sublinear._support.arrays import Floats, Indices, Rows
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained, distinct, without
 
@@ -43,14 +43,13 @@ class Reader:
 
     def sample(self) -> Source:
         """The rows that are at hand."""
-        space = self.stored.blank._replace(left=frozen(self._rows), right=frozen(self._rows))
-        return Source.of_rows(space, self.stored.metric)
+        return self.stored.form.source(self._rows)
 
     def maker(self, radii: Floats, run: Run) -> ShelfMaker:
         """Shelves for these radii, with a sieve that is tuned on the rows at hand."""
         stored, sample = self.stored, self.sample()
         sieve = choose_sieve(sample, np.arange(sample.n), radii[-1], run, stored.n)
-        return ShelfMaker(stored.blank, stored.metric, StripLayout(sieve), radii)
+        return ShelfMaker(stored.form, StripLayout(sieve), radii)
 
     @cached_property
     def ranks_of_chunk(self) -> ForChunk:

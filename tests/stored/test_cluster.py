@@ -8,12 +8,15 @@ import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
+import naive
 import sublinear as sl
 from dedup.naive_dedup import assert_equal
 from dedup.planted import planted
+from samples import radius_for, rows_for
 from stored.test_files import save
 from stored.test_stored import half_survive
-from sublinear._scan.hashing.scanner import HashScanner
+from sublinear._dedup.cluster.settling import _Ledger
+from sublinear._scan.layouts import StripLayout
 
 pytestmark = pytest.mark.slow
 
@@ -93,26 +96,74 @@ def test_an_estimate_on_a_long_chain_becomes_the_count(client):
     assert count.exact and count.estimate == 15_000 and count.passes <= 33
 
 
-def test_a_worker_is_killed_while_blocks_hash(client):
-    rows, radius, metric = planted("cosine", 20_000, 20_000)
-    expected = sl.deduplicate(rows, radius, metric, rng=0)
-    client.run(setattr, HashScanner, "scan_time", lambda self, work: 100 * work.pairs)  # so eager
+@pytest.fixture
+def joins(client, monkeypatch):
+    """Makes a scan look so slow to the workers that small input is joined. Gives a list that
+    gets the number of rows that each join leaves open."""
+
+    def slow_down(times):
+        StripLayout.usual = getattr(StripLayout, "usual", StripLayout.nanoseconds)
+        StripLayout.nanoseconds = lambda *args: times * StripLayout.usual(*args)
+
+    left, finish = [], _Ledger._finish
+    monkeypatch.setattr(
+        _Ledger, "_finish", lambda *args: left.append(args[2].sum()) or finish(*args)
+    )
+    client.run(slow_down, 1000)
+    yield left
+    client.run(slow_down, 1)
+
+
+@pytest.mark.parametrize("metric", ["cosine", "euclidean", "jaccard", "bit_hamming"])
+def test_a_join_of_clumps_and_crowds(metric, joins):
+    rows = rows_for(metric, 9000, 96, np.random.default_rng(0))
+    rows = np.vstack([rows, rows_for(metric, 100, 96, np.random.default_rng(1)).repeat(15, 0)])
+    radius = radius_for(naive.distances(rows[:1500], metric), 0.0002 + 1 / 1500)
+    scores, other = np.random.default_rng(2).integers(50, size=len(rows)), rows[::5][::-1] * 1
+    for options in [
+        {},
+        {"keep": scores, "against": other, "memory": "4 MB"},  # too little for all sketches
+        {"against": other, "within": False},
+    ]:
+        result = sl.deduplicate(lazy(rows), radius, metric, rng=0, **options)
+        assert_equal(result, sl.deduplicate(rows, radius, metric, delta=0, **options))
+    assert len(joins) == 3
+
+
+@pytest.mark.parametrize("step", [0.9, 0.15, 0.02])
+def test_chains_that_a_join_leaves_open(step, joins):
+    rows = 3 * np.random.default_rng(0).normal(size=(13_000, 32))
+    rows[10_000:] = rows[10_000] + step * np.arange(3000)[:, None] * np.eye(32)[0]
+    other = np.vstack([-rows[:3000], rows[10_500:10_600] + 0.99 * np.eye(32)[1]])
+    for options in {"memory": "3 MB"}, {"against": other}, {"against": other, "within": False}:
+        result = sl.deduplicate(lazy(rows), 1, rng=0, **options)
+        assert_equal(result, sl.deduplicate(rows, 1, delta=0, **options))
+        assert not result.certain
+    assert len(joins) == 3 and (step > 0.1 or all(joins))
+
+
+@pytest.mark.parametrize("delta", [0.001, 0])
+def test_a_worker_is_killed(delta, client, joins):
+    """In a join, and in a wavefront."""
+    rows, radius, metric = planted("cosine", 10_000, 5000)
     victims = [min(client.run(os.getpid).values())]
 
     class Killer:
-        """A progress bar that ends a worker when the first block is done."""
+        """A progress bar that ends a worker when the first block's result has come."""
 
         def __init__(self, **options):
-            pass
+            self.updates = 0
 
         def update(self, queries):
-            if victims:
+            self.updates += 1
+            if self.updates == 2:
                 os.kill(victims.pop(), 9)
 
         def close(self):
             pass
 
-    chunks = da.concatenate([da.from_array(part).persist() for part in np.split(rows, 20)])
-    result = sl.deduplicate(chunks, radius, metric, rng=0, progress=Killer)
-    assert_equal(result, expected)
-    assert not (victims or result.certain)
+    chunks = da.concatenate([da.from_array(part).persist() for part in np.split(rows, 10)])
+    result = sl.deduplicate(chunks, radius, metric, delta=delta, rng=0, progress=Killer)
+    assert_equal(result, sl.deduplicate(rows, radius, metric, delta=0))
+    assert not victims and len(joins) == (delta > 0)
+    client.wait_for_workers(2)

@@ -12,7 +12,7 @@ from sublinear._support.arrays import Indices, Rows
 from sublinear._support.run import BudgetSpent, Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
-from .reading import Reading
+from .reading import Reading, RowForm
 
 ForChunk = Callable[[int, int], Any]
 
@@ -33,6 +33,7 @@ class Stored(Protocol):
     n: int
     metric: Metric
     blank: Dense | Bits  # one row of zeros, in the form that kernels read
+    form: RowForm
     row_bytes: int
     random_access: bool  # whether single rows are cheap to read
 

@@ -8,8 +8,21 @@ from numpy.typing import NDArray
 from sublinear._input.containers.integers import is_wide
 from sublinear._input.items.metrics import Metric
 from sublinear._input.items.rows import array_space, check_rows
-from sublinear._support.arrays import frozen
+from sublinear._input.items.source import Source
+from sublinear._support.arrays import Rows, frozen
 from sublinear_kernels.distance.spaces import Bits, Dense
+
+
+class RowForm(NamedTuple):
+    """The form in which kernels read an input."""
+
+    blank: Dense | Bits  # a space of the right type
+    metric: Metric
+
+    def source(self, rows: Rows) -> Source:
+        """Rows in this form, as items."""
+        space = self.blank._replace(left=frozen(rows), right=frozen(rows))
+        return Source.of_rows(space, self.metric)
 
 
 class Reading(NamedTuple):

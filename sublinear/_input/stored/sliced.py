@@ -20,7 +20,7 @@ from sublinear._support.sorted_sets import among
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .protocol import ChunkTask, ForChunk, Job, Outcome
-from .reading import Reading
+from .reading import Reading, RowForm
 
 T = TypeVar("T")
 
@@ -66,6 +66,7 @@ class Sliced:
         self.reading = self.reading._replace(dtype=dtype)
         blank = np.zeros((1, self.columns), self.dtype)
         self.blank = self.reading.space(blank)  # the form that kernels read
+        self.form = RowForm(self.blank, self.metric)
         self.row_bytes = max(blank.nbytes, self.blank.left.nbytes)
 
     def doubt_first_rows(self) -> None:

@@ -12,7 +12,6 @@ from sublinear._input.items.forms.reading import read_rows
 from sublinear._input.items.joining import check_widths, joined
 from sublinear._input.items.metrics import Metric, metric_named
 from sublinear._input.items.source import Source
-from sublinear._support.arrays import Rows, frozen
 from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
 
@@ -64,17 +63,11 @@ class Stack:
             with scratch.on_disk(shape, blank.dtype) as file:
                 self._pour(file, memory, run)
             rows = file.array
-        return source_of(self.X, rows)
+        return self.X.form.source(rows)
 
     def _pour(self, out: Any, memory: int, run: Run) -> None:
         for side, at in zip(self.sides, (0, self.given), strict=False):
             side.pour(out, at, memory, run)
-
-
-def source_of(stored: Sliced, rows: Rows) -> Source:
-    """Rows in the form that `stored` reads into, as items."""
-    space = stored.blank._replace(left=frozen(rows), right=frozen(rows))
-    return Source.of_rows(space, stored.metric)
 
 
 def stack_of(X: Any, against: Any, metric: Any) -> Stack | Source | None:
@@ -91,7 +84,7 @@ def stack_of(X: Any, against: Any, metric: Any) -> Stack | Source | None:
             sides[name] = Sliced(_as_array(form, name, stored), Reading(named, name))
     sides = {name: sides[name] for name in inputs if name in sides and sides[name].n}
     if "X" not in sides:
-        return source_of(stored, stored.blank.left[:0])
+        return stored.form.source(stored.blank.left[:0])
     if len(sides) == 2:
         _match(list(sides.values()), named)
     return Stack(sides.get("against"), sides["X"])
