@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from . import _old_pickles
 from ._input.graphs import Graph, implicit_graph, radius_graph
-from ._mis.calls import MISEstimate, MISOracle, estimate_mis, greedy_mis
 from ._support.warning import InputWarning
 
 if TYPE_CHECKING:
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from ._forest.levels import Level
     from ._input.networks.stp import SteinerInstance, read_stp
     from ._input.stored.files.rows import FileRows, open_rows
+    from ._mis.calls import MISEstimate, MISOracle, estimate_mis, greedy_mis
     from ._mis.curve import MISCurve, mis_curve
     from ._mis.radius_search import RadiusEstimate, radius_for_size
 
@@ -61,6 +61,7 @@ _HOMES = {
     "._forest.levels": "Level",
     "._input.networks.stp": "SteinerInstance read_stp",
     "._input.stored.files.rows": "FileRows open_rows",
+    "._mis.calls": "MISEstimate MISOracle estimate_mis greedy_mis",
     "._mis.curve": "MISCurve mis_curve",
     "._mis.radius_search": "RadiusEstimate radius_for_size",
 }

@@ -1,5 +1,6 @@
 """The door of the deduplication calls: `X` and `against` as one input, and the order to keep."""
 
+from datetime import UTC, date, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,12 +8,15 @@ import numpy as np
 from sublinear._support.arrays import Indices
 
 from .containers.arrays import as_array
+from .containers.frames import sole_column
 from .containers.libraries import is_sparse
 from .data import Data, as_data, is_path
 from .items.doubts import doubt_radius
 from .items.metrics import is_precomputed
 from .items.source import Source, refuse_batched
+from .items.sparse import checked_csr, pads, summed
 from .items.stacking import stacked_source
+from .items.tables import below_rounding, negative_distance
 from .networks.distances import SparseDistances
 from .networks.network import Network, Weight, network_of
 from .networks.nodes import Nodes
@@ -63,9 +67,10 @@ def _of_edges(data: Data, against: Any) -> Corpus:
             f"against must be a sparse matrix of shape ({rows.n}, m), with the distances from "
             "each row of X to the other rows"
         )
-    cross, given = against.tocoo(), against.shape[1]
-    if not (good := (cross.data >= -1e-6) & (cross.data < np.inf)).all():
-        raise ValueError(f"against has {cross.data[~good][0]} in row {cross.row[~good][0]}")
+    cross = summed(checked_csr(against, "against"), zeros=not pads(against)).tocoo()
+    if below_rounding(cross.data):
+        raise negative_distance("against", cross.data.min(), cross.row[cross.data.argmin()])
+    given = against.shape[1]
     edges = cross.col, cross.row, np.maximum(cross.data, 0)
     return Corpus(SparseDistances(_with_given(data.network, given, *edges)), given, rows)
 
@@ -104,10 +109,19 @@ def order_to_keep(keep: Any, n: int, rng: np.random.Generator) -> Indices:
 
 def _scores(keep: Any) -> np.ndarray:
     """Numbers, or times: the newest row is then the best."""
+    if getattr(getattr(keep, "dtype", None), "tz", None) is not None:
+        return np.asarray(keep, "datetime64[ns]")
+    keep = sole_column(keep, "keep")[0]
     if hasattr(keep, "dtype") and not np.ma.is_masked(keep):
-        zoned = getattr(keep.dtype, "tz", None) is not None
-        plain = np.asarray(keep, "datetime64[ns]" if zoned else None)
-        if plain.dtype.kind in "mMf":
+        if (plain := np.asarray(keep)).dtype.kind in "mMf":
             return plain
+    if isinstance(keep, list | tuple | np.ndarray) and np.iterable(keep) and len(keep):
+        if isinstance(keep[0], date | np.datetime64):
+            return np.array([_unzoned(time) for time in keep], "datetime64[us]")
     scores = as_array(keep, "keep")
     return scores[:, 0] if scores.shape[1:] == (1,) else scores
+
+
+def _unzoned(time: Any) -> Any:
+    zoned = isinstance(time, datetime) and time.tzinfo is not None
+    return time.astimezone(UTC).replace(tzinfo=None) if zoned else time

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._input.containers.arrays import as_array, check_finite
-from sublinear._input.graphs import order_for, radius_graph
+from sublinear._input.graphs import doubt_radii, order_for, radius_graph
 from sublinear._input.networks.network import Weight
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
@@ -77,6 +77,7 @@ def mis_curve(
     distinct, which = np.unique(radii, return_inverse=True)
     with Run(workers, progress, max_queries) as run:
         graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
+        doubt_radii(graph, distinct)
         ids = order_for(graph, order, rng)
         engines = EngineMaker(graph, ids, memory)
         sizes = _sizes(engines, distinct, eps, delta, rng, run)

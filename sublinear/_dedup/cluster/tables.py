@@ -33,6 +33,7 @@ _SAMPLE = 768  # rows
 _WORTH_A_JOIN = 1e9  # nanoseconds of scanning
 _MARGIN = 1.4  # by which it must look faster
 _ROW_BYTES = 400  # that a join holds for each row
+_CACHED = 2**19  # bytes of rows to measure at once
 _WORD = frozen(np.zeros((1, 1), np.uint64))
 _ANY_PAIR = Bits(BIT_HAMMING, _WORD, _WORD, 64)  # a join on this space accepts every candidate
 
@@ -229,13 +230,11 @@ def _measure(terms: Opaque, radius: float, listed: Candidates, *blocks: Block) -
     rows, neighbours = listed.keys >> 31, listed.keys & 2**31 - 1
     distances = np.empty(len(rows))
     for positions, targets in (block for block in blocks if len(block.rows)):
-        some = (positions[0] <= neighbours) & (neighbours <= positions[-1])
-        askers = own.among(distinct(rows[some]) - own.positions[0])
-        wanted = distinct(places := np.searchsorted(positions, neighbours[some]))
-        source = form.source(np.concatenate([askers.rows, targets[wanted]]))
-        first = np.searchsorted(askers.positions, rows[some])
-        second = len(askers.rows) + np.searchsorted(wanted, places)
-        distances[some] = source.measure((first, second), run)
+        here = np.flatnonzero((positions[0] <= neighbours) & (neighbours <= positions[-1]))
+        for some in np.array_split(here, len(here) * targets[0].nbytes // _CACHED + 1):
+            askers = own.rows[rows[some] - own.positions[0]]
+            both = np.concatenate([askers, targets[np.searchsorted(positions, neighbours[some])]])
+            distances[some] = form.source(both).measure(np.arange(len(both)).reshape(2, -1), run)
     near, full = distances <= radius, rows[places_in_lists(rows) == LIST - 1]
     return NearPairs(
         rows[near], neighbours[near], distances[near], full, listed.queries + run.queries

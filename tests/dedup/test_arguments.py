@@ -1,7 +1,11 @@
-"""Deduplication of inputs that list their edges."""
+"""Deduplication of inputs that list their edges, and by scores as people hold them."""
+
+from datetime import date, datetime, timedelta, timezone
 
 import networkx as nx
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy import sparse
 
@@ -31,3 +35,24 @@ def test_a_graph_object_needs_no_metric():
 def test_a_radius_that_joins_every_pair_is_doubted():
     with pytest.warns(sl.InputWarning, match="joins every pair"):
         sl.deduplicate(np.eye(3), 90, "cosine")
+    with pytest.warns(sl.InputWarning, match="joins every pair"):
+        sl.mis_curve(np.eye(8), [2, 6], metric="hamming")
+
+
+def test_sparse_distances_to_other_rows_are_read_as_scipy_means_them():
+    own = sparse.csr_array((3, 3))
+    repeated = sparse.coo_array(([0.6, 0.6, 0.6], ([0, 0, 1], [0, 0, 0])), (3, 1))
+    padded = sparse.dia_array(np.array([[2, 0], [0.5, 0], [0, 0]]))
+    for against in repeated, padded:
+        assert sl.deduplicate(own, 1, "precomputed", against=against).kept.tolist() == [0, 2]
+
+
+DAYS = [date(2020, 1, day) for day in (2, 9, 5)]
+TIMES = [datetime(2020, 1, 1, 9, tzinfo=timezone(timedelta(hours=zone))) for zone in (3, -5, 0)]
+
+
+@pytest.mark.parametrize(
+    "times", [DAYS, TIMES, pd.Series(DAYS), pa.array(DAYS), pa.array(TIMES), pd.Series(TIMES)]
+)
+def test_the_newest_row_stays(times):
+    assert sl.deduplicate([0, 0, 0], 0, keep=times).kept.tolist() == [1]
