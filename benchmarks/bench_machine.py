@@ -99,6 +99,7 @@ def python(code, **env):
 FIRST_CALL = """
 import time, numpy as np, sublinear as sl
 X = np.random.default_rng(0).random((20_000, {dims})).astype("{dtype}")
+X[X < 0.5] = 0
 start = time.perf_counter()
 result = sl.estimate_mis(sl.radius_graph(X, 0.002, "{metric}"), rng=0)
 print(time.perf_counter() - start, result.estimate)

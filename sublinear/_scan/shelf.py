@@ -19,6 +19,7 @@ from .layouts import KernelShelf, Layout
 from .protocols import NO_WITNESSES, Members, Neighbours, Recursion, Witnesses
 
 _THREAD_WORTH = 250_000  # nanoseconds
+_NOT_GREEDY = np.empty(0, np.uint32)
 
 
 class MemoryScanner:
@@ -92,7 +93,7 @@ class MemoryShelf:
         long = self._time(len(ids), len(ids) ** 2) > 20 * _THREAD_WORTH
         with named_errors():
             queries, finished, size = run.call(
-                primitive.greedy, *args, self.size, run.allowance, long=long
+                primitive.scan, *args, self.size, run.allowance, long=long
             )
         self.size = size
         run.charge(queries, finished)
@@ -246,7 +247,8 @@ class MemoryShelf:
         def task(part: slice) -> None:
             some = _part(requests, part)
             shelf, probes = self._kernel_shelf(len(some.ids)), self.layout.probes(space, some.ids)
-            run.charge(*primitive.scan(shelf, space, some, probes, run.allowance, run.stop))
+            args = shelf, space, some, probes, _NOT_GREEDY, self.size
+            run.charge(*primitive.scan(*args, run.allowance, run.stop)[:2])
             if self.measured is not None and isinstance(shelf, Strips):
                 self.measured.append(int(shelf.spare[1]))
 

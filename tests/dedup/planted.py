@@ -63,9 +63,11 @@ def sparse_jaccard(outside, rng):
 
 
 def weighted_jaccard(outside, rng):
-    """Counts that add up to 50, of which the partner lacks 5, or one more."""
+    """Counts that add up to 50. The partner lacks a 4 and a 1, or one more."""
     counts = np.tile([4.0, 3, 2, 1], (len(outside), 5))
-    return _spread(counts, counts - _changed(outside, 20, 5, rng), rng), 0.1, "weighted_jaccard"
+    partners = counts * ~np.isin(np.arange(20), [0, 3])
+    partners[:, 1] -= outside
+    return _spread(counts, partners, rng), 0.1, "weighted_jaccard"
 
 
 def sparse_hamming(outside, rng):

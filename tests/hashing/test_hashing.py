@@ -68,6 +68,17 @@ def test_minhash_matches_a_plain_loop():
     )
 
 
+def test_weighted_minhash_matches_plain_clocks():
+    X = np.random.default_rng(1).poisson(0.5, (12, 70)) * 1.5
+    seeds = np.random.default_rng(0).integers(2**32, size=(2, 256), dtype=np.uint32)
+    with np.errstate(over="ignore", divide="ignore"):
+        mixed = sketches.mix(np.arange(70, dtype=np.uint64))[:, None]
+        tickets = sketches.lottery(np.uint32(mixed), np.uint32(mixed >> np.uint64(32)), *seeds)
+        winners = (-np.log(tickets / 2**32) / X[:, :, None]).argmin(axis=1)
+    bits = bits_of(families(X, 0.2, "weighted_jaccard")[1][0], 12, 4)
+    assert np.mean(bits != tickets[winners, np.arange(256)] & 1) < 1e-3
+
+
 def test_parities_are_sums_over_the_columns():
     X = np.random.default_rng(1).integers(3, size=(1, 30))
     family = families(np.vstack([X, np.diag(X[0])]), 0.1, "hamming")[1][0]

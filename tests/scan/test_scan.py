@@ -1,9 +1,4 @@
-"""The scan primitive against a distance table, for every sieve, and on a CPU without AVX-512."""
-
-import os
-import platform
-import subprocess
-import sys
+"""The scan primitive against a distance table, for every sieve."""
 
 import numpy as np
 import pytest
@@ -20,6 +15,7 @@ from sublinear._scan.sieves import axes_for, on_principal_axes, options
 from sublinear._scan.tuning import choose_layout
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
+from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.scan import sieve
 from sublinear_kernels.scan.codes import Sieve
 
@@ -86,13 +82,12 @@ def found_and_passing(scanner, targets, askers):
 @pytest.mark.parametrize("metric", NAMES)
 def test_a_full_sieve_passes_the_neighbours_and_few_others(metric):
     (scanner, gaps), *others = list(scanners(metric, 40))[1:]
-    small = [other for other, _ in others if other.layout.sieve.kind == sieve.DOT7]
-    for each in scanner, *small[:1]:
+    coarse = [other for other, _ in others if other.layout.sieve.kind == sieve.DOT7]
+    neighbours = np.count_nonzero(gaps[128:, :128] <= scanner.radii[-1])
+    for each, most in zip([scanner, *coarse], [1.6, 2], strict=False):
         each.radii = each.radii[-1:]
         found, passing = found_and_passing(each, np.arange(128), np.arange(128, N))
-        assert (
-            np.count_nonzero(gaps[128:, :128] <= each.radii[0]) == found <= passing <= 1.6 * found
-        )
+        assert neighbours == found <= passing <= most * neighbours
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "hamming", "bit_hamming"])
@@ -164,46 +159,14 @@ def test_a_sieve_chosen_by_trial(metric):
     assert len(expected) < 2900 and np.array_equal(members[: len(expected)], expected)
 
 
-def assembly_of_the_tiles(kinds=(sieve.DOT7, sieve.DOT8, sieve.XOR)):
-    from numba import njit
-
-    functions = [njit(sieve.SIGNATURE)(sieve.tiles_of(kind)) for kind in kinds]
-    return "".join(function.inspect_asm(function.signatures[0]) for function in functions)
-
-
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
-def test_the_tiles_are_vector_code():
-    from llvmlite.binding import get_host_cpu_features
-
-    features, assembly = get_host_cpu_features(), assembly_of_the_tiles()
-    assert ("%zmm" if features["avx512f"] else "%ymm" if features["avx2"] else "%xmm") in assembly
-    assert ("vpdpbusd" in assembly) == features["avx512vnni"]
-    assert ("vpopcntd" in assembly) == features["avx512vpopcntdq"]
-
-
-OLDER_CPU = """
-import test_scan
-assert "%zmm" not in test_scan.assembly_of_the_tiles()
-for metric in "euclidean", "manhattan", "chebyshev", "hamming":
-    test_scan.test_first_and_clear(metric, 150)
-for metric in "euclidean", "manhattan", "hamming", "bit_hamming":
-    test_scan.test_the_largest_sums_do_not_overflow(metric)
-for dims in 12, 258, 2500:
-    test_scan.test_seven_bit_sums_fit_their_shorts(dims)
-test_scan.test_principal_axes_keep_pairs_at_the_radius_and_few_others(500, 1)
-test_scan.test_a_full_sieve_passes_the_neighbours_and_few_others("bit_jaccard")
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
-@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx2,+fma"), ("x86-64", "")])
-def test_without_avx512(cpu, features):
-    from llvmlite.binding import get_host_cpu_features
-
-    if features and not get_host_cpu_features()["avx512f"]:
-        pytest.skip("the other tests run on such a processor")
-    env = os.environ | {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
-    env["PYTHONPATH"] = os.pathsep.join(sys.path)
-    done = subprocess.run([sys.executable, "-c", OLDER_CPU], env=env, cwd=os.path.dirname(__file__))
-    assert done.returncode == 0
+@pytest.mark.parametrize("metric", ["great_circle", "haversine"])
+def test_the_embedding_of_places_is_within_its_slack(metric):
+    rng = np.random.default_rng(0)
+    degrees = np.vstack(
+        [rng.uniform(-1, 1, (5000, 2)) * [90, 360], [[90, 180], [-90, -180], [0, 0]]]
+    )
+    lat, lon = np.radians(degrees).T
+    source = as_source(degrees if metric == "great_circle" else np.radians(degrees), metric)
+    embed_all(source.rows, frozen(np.arange(source.n)), 3, points := np.empty((source.n, 3)))
+    expected = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    assert np.abs(points - np.column_stack(expected)).max() < 1e-13

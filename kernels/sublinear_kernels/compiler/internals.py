@@ -1,6 +1,7 @@
 """Every use of Numba's private parts. If a later Numba drops one, kernels compile plainly."""
 
 import functools
+import gc
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
@@ -53,11 +54,12 @@ def options(**wanted: bool) -> dict[str, Any]:
 
 
 @functools.cache
-def link_only() -> dict[str, Any]:
-    """Options for a function that only kernels call.
+def quick_pipeline(callable_from_python: bool) -> dict[str, Any]:
+    """Options that spare the compiler repeated work.
 
-    Numba would optimise it and emit its machine code, and do both again inside each caller. This
-    leaves both to the kernel. A mistake here could crash, so it serves only a tested version.
+    Numba optimises each function three times and emits its machine code, and does it all again
+    inside each caller. Here a kernel is optimised once, with its helpers, and its Python wrapper
+    not at all. A mistake could crash, so this serves only a version that it was tested with.
     """
     if not numba.__version__.startswith(_TESTED):
         return {}
@@ -65,10 +67,22 @@ def link_only() -> dict[str, Any]:
         from numba.core import codegen, compiler
 
         class Library(codegen.JITCodeLibrary):
-            codegen = SimpleNamespace(set_env=lambda name, env: None)
+            def add_ir_module(self, module: Any) -> None:
+                for function in module.functions:
+                    if function.name.startswith("_ZN7cpython"):
+                        function.attributes.add("noinline")
+                        function.attributes.add("optnone")
+                super().add_ir_module(module)
 
             def _optimize_functions(self, module: Any) -> None:
                 module.data_layout = self._codegen._data_layout
+
+            def _optimize_final_module(self) -> None:
+                passes, builder = self._codegen._module_pass_manager()
+                passes.run(self._final_module, builder)
+
+        class LinkOnly(Library):
+            codegen = SimpleNamespace(set_env=lambda name, env: None)
 
             def _optimize_final_module(self) -> None:
                 pass
@@ -81,10 +95,30 @@ def link_only() -> dict[str, Any]:
 
         class Pipeline(compiler.Compiler):
             def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
-                super().__init__(typing, target, Library(target.codegen(), "helper"), *rest)
+                library = (Library if callable_from_python else LinkOnly)(
+                    target.codegen(), "kernel"
+                )
+                library.enable_object_caching()
+                super().__init__(typing, target, library, *rest)
+
+            def compile_extra(self, function: Function) -> Any:
+                with _no_collections():
+                    return super().compile_extra(function)
 
         return {"pipeline_class": Pipeline}
     return {}
+
+
+@contextmanager
+def _no_collections() -> Iterator[None]:
+    """Compiling makes so many objects that looking for garbage would take a tenth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _has_user_code(kind: Any) -> bool:

@@ -8,12 +8,12 @@ import numpy as np
 from numba.extending import overload, register_jitable
 
 from . import internals
-from .internals import Function, cached, link_only, options
+from .internals import Function, cached, options, quick_pipeline
 
 Array = np.ndarray
 
 _OPTIONS = {"error_model": "numpy", "fastmath": False} | options(no_cfunc_wrapper=True)
-_HELPER = _OPTIONS | link_only()
+_HELPER = _OPTIONS | quick_pipeline(False)
 _INLINED = _HELPER | options(forceinline=True)
 _kept: list[Any] = []
 
@@ -31,7 +31,12 @@ def c_function(function: Function, signature: Any) -> Any:
 
 def lean_kernel(function: Function) -> Function:
     """An entry point that allocates nothing, so that it needs no atomic reference counts."""
-    return kernel(function, **options(_nrt=False))
+    return kernel(function, **options(_nrt=False), **quick_pipeline(True))
+
+
+def by_type(stub: Function) -> Callable[[Function], Function]:
+    """Decorates a function that is given the types of `stub`'s arguments, and returns its body."""
+    return overload(stub, jit_options=_INLINED, strict=False)
 
 
 def helper(function: Function) -> Function:
@@ -77,6 +82,6 @@ def generic(stub: Function) -> Any:
 
         return add
 
-    overload(stub, jit_options=_INLINED, strict=False)(choose)
+    by_type(stub)(choose)
     stub.of = of  # type: ignore[attr-defined]
     return stub

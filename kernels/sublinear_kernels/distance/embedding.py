@@ -59,7 +59,8 @@ def scatter(column: int, size: int) -> int:
 def _squares(row: Array, scale: float) -> float:
     total = 0.0
     for k in range(len(row)):
-        total += _times(value(row[k]), scale) ** 2
+        scaled = _times(value(row[k]), scale)
+        total += scaled * scaled
     return total
 
 
@@ -79,14 +80,27 @@ def unit_scales(row: Array) -> tuple[float, float]:
     return scale, 1 / math.sqrt(total) if total > 0 else 0.0
 
 
+@inline
+def _turn(angle: float) -> tuple[float, float]:
+    """The sine and cosine, to 1e-14, without a branch to mispredict: a series, doubled twice."""
+    if abs(angle) > 7:
+        return math.sin(angle), math.cos(angle)
+    x = (angle - 2 * math.pi * np.rint(angle * (0.5 / math.pi))) / 4
+    s, c, square = 1.0, 1.0, x * x
+    for k in range(14, 0, -2):
+        s, c = 1 - s * (square * (1 / (k * (k + 1)))), 1 - c * (square * (1 / (k * (k - 1))))
+    s, c = 2 * x * s * c, 1 - 2 * (x * s) * (x * s)
+    return 2 * s * c, 1 - 2 * s * s
+
+
 @generic
 def embed(space: Dense, i: int, out: Array) -> None:
     """Write the leading `len(out)` coordinates of item `i`."""
     row, metric = space.left[i], space.metric
     if on_sphere(metric):
-        lat, lon = radians(metric, value(row[0])), radians(metric, value(row[1]))
-        ring = math.cos(lat)
-        out[0], out[1], out[2] = ring * math.cos(lon), ring * math.sin(lon), math.sin(lat)
+        up, ring = _turn(radians(metric, value(row[0])))
+        east, front = _turn(radians(metric, value(row[1])))
+        out[0], out[1], out[2] = ring * front, ring * east, up
         return
     if metric == WEIGHTED_JACCARD:
         for k in range(len(out)):

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
-from numba.extending import overload
 
-from sublinear_kernels.compiler.internals import options
 from sublinear_kernels.compiler.intrinsics import bits_float, call_python, popcount, stopped
 from sublinear_kernels.compiler.jit import (
     Array,
     allocating,
+    by_type,
     generic,
     helper,
     lean_kernel,
@@ -120,7 +119,7 @@ def value(stored: Any) -> float:
     raise NotImplementedError
 
 
-@overload(value, jit_options=options(forceinline=True))
+@by_type(value)
 def _value(stored):  # type: ignore[no-untyped-def]
     if stored != types.uint16:
         return lambda stored: np.float64(stored)
@@ -140,7 +139,7 @@ def operands(a: Any, b: Any) -> tuple[float, float]:
     raise NotImplementedError
 
 
-@overload(operands, jit_options=options(forceinline=True))
+@by_type(operands)
 def _operands(a, b):  # type: ignore[no-untyped-def]
     if a in (types.int64, types.uint64):
         return lambda a, b: (np.float64(np.uint64(max(a, b)) - np.uint64(min(a, b))), 0.0)
@@ -152,7 +151,7 @@ def rounding(row: Array) -> float:
     raise NotImplementedError
 
 
-@overload(rounding, jit_options=options(forceinline=True))
+@by_type(rounding)
 def _rounding(row):  # type: ignore[no-untyped-def]
     def of_integers(row):  # type: ignore[no-untyped-def]
         total = 0.0
@@ -210,9 +209,15 @@ def _folded(space: Dense | SparseRows, i: int, j: int, width: int) -> float:
 @generic
 def distance(space: Dense, i: int, j: int) -> float:
     """The exact distance between two different items."""
+    a, b = space.left[i], space.right[j]
     if on_sphere(space.metric):
-        a, b = space.left[i], space.right[j]
         return arc(space.metric, value(a[0]), value(a[1]), value(b[0]), value(b[1]))
+    if a[0] == b[0]:  # copies are common, and this loop is much faster than a fold
+        differ = False
+        for k in range(len(a)):
+            differ |= a[k] != b[k]
+        if not differ and value(a[0]) != 0:
+            return 0.0
     return _folded(space, i, j, space.left.shape[1])
 
 

@@ -21,6 +21,7 @@ from .requests import CLEAR, Requests, covering, record, testify
 
 KEYS = 3  # a probe is a point, then from this column on the keys of its cells, its own first
 _AHEAD = 8  # requests
+_UNUSED = -(2**45)  # outweighs the other shares of a key
 _LINK = 2**32 - 1
 
 
@@ -76,35 +77,51 @@ def _cell(x: float, per_unit: float) -> int:
 def _two_cells(grid: Grid, x: float) -> tuple[int, int]:
     """The own cell, and the other one that the ball meets, if there is one."""
     own, below = _cell(x, grid.per_unit), _cell(x - grid.reach, grid.per_unit)
-    return own, below if below != own else _cell(x + grid.reach, grid.per_unit)
+    above = _cell(x + grid.reach, grid.per_unit)
+    return own, below if below != own else above
 
 
 @inline
-def _key(x: int, y: int, z: int) -> int:
-    """Its low bits pick a bucket, so that neighbours in x share a cache line. Never negative."""
-    mixed = (y + (y >> 29)) * 0x2545F4914F6CDD1D + (z + (z >> 29)) * 0x1E3779B97F4A7C15
-    mixed = (mixed ^ (mixed >> 31) ^ (x >> 8)) * 0x5851F42D4C957F2D
-    return (mixed >> 27 & 2**37 - 1) + (x & 255)
+def _hash(cell: int, factor: int) -> int:
+    """One axis's share of a key, below `2**37`."""
+    mixed = (cell ^ (cell >> 29)) * factor
+    return (mixed ^ (mixed >> 31)) * 0x5851F42D4C957F2D >> 27 & 2**37 - 1
+
+
+@inline
+def _shares(grid: Grid, x: float, factor: int) -> tuple[float, float]:
+    own, other = _two_cells(grid, x)
+    return float(_hash(own, factor)), float(_hash(other, factor) | _UNUSED * (other == own))
 
 
 @inline
 def _mark(key: int) -> int:
-    """A cell's bit in its bucket's head, or none for -1. Most empty cells are told by it."""
+    """A cell's bit in its bucket's head, or none for a negative key. Most empty cells are told by it."""
     return (key >= 0) << (32 + (key >> 32 & 31))
 
 
 @lean_kernel
 def locate(grid: Grid, probes: Array) -> None:
-    """Fill in each point's keys: 2, 4 or 8 of them, with -1 for a cell that is not needed."""
+    """Fill in each point's keys: 2, 4 or 8 of them, negative for a cell that is not needed.
+
+    A key's low bits pick a bucket, so that neighbours in x share a cache line.
+    """
     for a in range(len(probes)):
         probe = probes[a]
-        (x, x2), (y, y2) = _two_cells(grid, probe[0]), _two_cells(grid, probe[1])
-        z, z2 = _two_cells(grid, probe[2])
-        for k in range(8):
-            if KEYS + k < len(probe):
-                key = _key(x2 if k & 1 else x, y2 if k & 2 else y, z2 if k & 4 else z)
-                repeated = k & ((x == x2) | (y == y2) << 1 | (z == z2) << 2)
-                probe[KEYS + k] = -1 if repeated else key
+        own, other = _two_cells(grid, probe[0])
+        key = _hash(own >> 8, 0x2545F4914F6CDD1D) + (own & 255)
+        beside = _hash(other >> 8, 0x2545F4914F6CDD1D) + (other & 255)
+        x, x2 = float(key), float(beside | _UNUSED * (other == own))
+        y = y2 = z = z2 = 0.0
+        if len(probe) > KEYS + 2:
+            y, y2 = _shares(grid, probe[1], 0x1E3779B97F4A7C15)
+        if len(probe) > KEYS + 4:
+            z, z2 = _shares(grid, probe[2], 0x3C6EF372FE94F82B)
+            probe[7], probe[8] = x + y + z2, x2 + y + z2
+            probe[9], probe[10] = x + y2 + z2, x2 + y2 + z2
+        if len(probe) > KEYS + 2:
+            probe[5], probe[6] = x + y2 + z, x2 + y2 + z
+        probe[3], probe[4] = x + y + z, x2 + y + z
 
 
 @store.of(Cells)

@@ -85,7 +85,7 @@ def _quantise(vector: Array, step: float, out: Array) -> tuple[float, float, flo
         x = vector[k] * inverse
         code = np.rint(x)
         out[k] = np.int32(code)
-        lost += (x - code) ** 2
+        lost += (x - code) * (x - code)
         total += code
         squares += code * code
     return lost, total, squares
@@ -313,10 +313,11 @@ def aim(sieve: Sieve, metric: int, radius: float, probes: Array, aims: Array, a:
         reach, slope = radius * (sieve.columns if metric == HAMMING else 1), 0.0
     else:
         reach, slope = stretch(metric, radius, 1.0) * sieve.gain + error + 1 / _HUGE, 1.0
+    reach *= slack
     if sieve.kind == DOT7:  # its aims are whole: the credit, without and with the bias
-        credit = ((1 + 1 / _SPLIT) * (reach * slack) ** 2 - probes[a, sieve.words + LENGTH]) / 2 + 2
+        credit = ((1 + 1 / _SPLIT) * reach * reach - probes[a, sieve.words + LENGTH]) / 2 + 2
         whole = int(credit if credit < _MOST_CREDIT else _MOST_CREDIT)
         aims[a, 0] = whole_as_float(np.int32(whole))
         aims[a, 1] = whole_as_float(np.int32(whole - probes[a, sieve.words + BIAS]))
     else:
-        aims[a, 0], aims[a, 1] = reach * slack, slope * slack
+        aims[a, 0], aims[a, 1] = reach, slope * slack

@@ -37,15 +37,6 @@ def store(shelf: Any, place: int, probe: Array) -> None:
 
 
 @lean_kernel
-def scan(
-    shelf: Any, space: Space, requests: Requests, probes: Array, allowance: int, stop: Array
-) -> Outcome:
-    """Answer all the requests."""
-    count = len(requests.ids)
-    return search(shelf, space, requests, probes, count - count, count, allowance, stop)
-
-
-@lean_kernel
 def store_all(shelf: Any, places: Array, probes: Array) -> None:
     """Lay out each probe at its place."""
     for a in range(len(places)):
@@ -53,7 +44,7 @@ def store_all(shelf: Any, places: Array, probes: Array) -> None:
 
 
 @lean_kernel
-def greedy(
+def scan(
     shelf: Any,
     space: Space,
     requests: Requests,
@@ -63,21 +54,23 @@ def greedy(
     allowance: int,
     stop: Array,
 ) -> tuple[int, bool, int]:
-    """The greedy MIS: in turn, each vertex joins the shelf unless it has a neighbour there.
+    """Answer all the requests at once, or if `known` is not empty, run the greedy MIS on them.
 
-    A vertex's `pending` ends as the radii at which it joined, apart from those already `known`.
-    Returns the outcome, and the shelf's new size.
+    There, each vertex in turn joins the shelf of this `size`, unless it has a neighbour on it. Its
+    `pending` ends as the radii at which it joined, apart from those already `known`. The two jobs
+    share a kernel so that `search` compiles once. Returns the outcome, and the shelf's new size.
     """
-    spent = 0
-    for a in range(len(requests.ids)):
-        requests.end[a] = size
-        queries, finished = search(
-            shelf, space, requests, probes, a, a + 1, allowance - spent, stop
-        )
+    greedy, count, spent = len(known) > 0, len(requests.ids), 0
+    step = 1 if greedy else max(count, 1)
+    for a in range(0, count, step):
+        if greedy:
+            requests.end[a] = size
+        left = allowance - spent
+        queries, finished = search(shelf, space, requests, probes, a, a + step, left, stop)
         spent += queries
         if not finished:
             return spent, False, size
-        if requests.pending[a] | known[a]:
+        if greedy and requests.pending[a] | known[a]:
             shelf.ids[size] = requests.ids[a]
             shelf.tags[size] = requests.pending[a] | known[a]
             store(shelf, size, probes[a])

@@ -15,6 +15,7 @@ from sublinear_kernels.mis.oracle import CALLS, FREE, FRESH, USED, Frames, advan
 from .engine import PLAIN, Engine, Prices, Terms
 
 _PATIENCE = 500  # rounds; a random order takes some tens
+_DEEP = 32  # frames; in a random order, stacks seldom have half as many
 
 
 class ScanEngine(Engine, Generic[Members]):
@@ -148,8 +149,12 @@ class ScanEngine(Engine, Generic[Members]):
             if fresh:
                 frames.pending[some] = members.clear(self.order[ranks], pending, 0, run)
                 frames.cursor[some] = self.prefix if self.within else ranks
+                if enough and patience == _PATIENCE and self._looks_sorted(frames.pending[some]):
+                    return False
             elif count:
                 patience -= 1
+                if patience % 8 == 0 and 50 * stacks.deeper_than(_DEEP, tops) > stacks.count:
+                    patience = -1
                 if enough and (patience < 0 or (16 * running < stacks.count and enough())):
                     return False
                 start = frames.cursor[some]
@@ -157,6 +162,15 @@ class ScanEngine(Engine, Generic[Members]):
                 frames.cursor[some], frames.hit[some] = place, hit
                 stacks.steps += int((place - start).sum() + np.count_nonzero(hit))
         return True
+
+    def _looks_sorted(self, pending: Masks) -> bool:
+        """Whether the prefix covers far fewer of these draws than it did of its own last vertices.
+
+        Where an index makes the exact answer cheap, such an order is not worth a try.
+        """
+        expected = len(pending) * (1 - self.open_share(self.live))
+        covered = int(np.count_nonzero(pending == 0))
+        return self.scanner.indexed and self.within and 8 * covered + 30 < expected
 
     def _next_neighbours(
         self,
@@ -202,6 +216,13 @@ class Stacks:
     def calls(self) -> int:
         """The frames that have been pushed, roots included."""
         return int(self.frames.counters[CALLS])
+
+    def deeper_than(self, depth: int, tops: Indices) -> int:
+        """How many of the stacks with these tops have more than so many frames."""
+        while depth and len(tops):
+            below, depth = self.frames.caller[tops], depth - 1
+            tops = below[below >= 0]
+        return len(tops)
 
     def with_room(self) -> Frames:
         """The pool, enlarged if need be so that each stack can push a frame."""

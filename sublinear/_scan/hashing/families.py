@@ -92,13 +92,18 @@ def _renumbered(space: SparseRows) -> SparseRows:
 def _in_parts(
     task: Callable[[Indices, Sketches], None], ids: Indices, out: Sketches, run: Run
 ) -> None:
-    """Sketch on all threads, a part at a time. Kernels see only contiguous arrays."""
+    """Sketch on all threads, a part at a time. Kernels see only contiguous arrays.
+
+    Rows are read in the order in which they lie, which matters if that is on a disk.
+    """
+    by_row = None if (ids[:-1] <= ids[1:]).all() else np.argsort(ids)
 
     def part(at: int) -> None:
-        some = frozen(ids[at : at + 3072])
+        places = slice(at, at + 3072) if by_row is None else by_row[at : at + 3072]
+        some = frozen(ids[places])
         made = np.empty((len(out), len(some), out.shape[2]), np.uint64)
         task(some, made)
-        out[:, at : at + len(some)] = made
+        out[:, places] = made
 
     part(len(ids))  # compiles on this thread, which Ctrl-C can reach
     run.map(part, range(0, len(ids), 3072), long=len(ids) > 3072)

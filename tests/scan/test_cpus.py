@@ -1,0 +1,62 @@
+"""The vector code has a form for each kind of CPU, and all give the same answers.
+
+Run as a script, this checks the CPU at hand, which may be an emulated one.
+"""
+
+import os
+import platform
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from llvmlite.binding import get_host_cpu_features
+from numba import njit
+
+import cpus
+from hashing import test_hashing
+from scan import test_scan
+from sublinear_kernels.compiler.internals import host_features
+from sublinear_kernels.scan import sieve
+
+
+def test_the_tiles_use_the_best_instructions():
+    tiles = [njit(sieve.SIGNATURE)(sieve.tiles_of(kind)) for kind in (sieve.DOT7, sieve.XOR)]
+    assembly = "".join(tile.inspect_asm(tile.signatures[0]) for tile in tiles)
+    has = {name[1:] for name in host_features() if name.startswith("+")}
+    assert ("%zmm" in assembly) == ("avx512f" in has)
+    assert ("vpdpbusd" in assembly) == ("avx512vnni" in has) or "avxvnni" in has
+    assert ("vpopcntd" in assembly) == ("avx512vpopcntdq" in has)
+    assert "vpmaddubsw" in assembly or "avx512vnni" in has or "avx2" not in has
+    assert ("sdot" in assembly) == ("dotprod" in has)
+
+
+def check_this_cpu():
+    test_the_tiles_use_the_best_instructions()
+    for metric in "euclidean", "manhattan", "chebyshev", "hamming":
+        test_scan.test_first_and_clear(metric, 150)
+    for metric in "euclidean", "manhattan", "hamming", "bit_hamming":
+        test_scan.test_the_largest_sums_do_not_overflow(metric)
+    for dims in 12, 258, 2500:
+        test_scan.test_seven_bit_sums_fit_their_shorts(dims)
+    test_scan.test_principal_axes_keep_pairs_at_the_radius_and_few_others(500, 1)
+    test_scan.test_a_full_sieve_passes_the_neighbours_and_few_others("bit_jaccard")
+    test_hashing.test_slabs_match_plain_products("euclidean", np.asarray)
+    for width in 64, 256:
+        test_hashing.test_a_join_lists_the_earliest_neighbours(width, 6)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
+@pytest.mark.parametrize(
+    ("cpu", "needs"), [("avx512", "avx512bw"), ("avx2", "avx2"), ("plain", "sse2")]
+)
+def test_on_an_older_cpu(cpu, needs):
+    if not get_host_cpu_features()[needs]:
+        pytest.skip("this processor is older still")
+    env = cpus.environment(cpu) | {"PYTHONPATH": os.pathsep.join(sys.path)}
+    assert subprocess.run([sys.executable, __file__], env=env).returncode == 0
+
+
+if __name__ == "__main__":
+    check_this_cpu()
