@@ -7,6 +7,7 @@ import pytest
 
 import naive
 import sublinear as sl
+from sublinear._mis.engines import scans
 
 
 def copies(n, share, rng):
@@ -71,3 +72,13 @@ def test_the_result_reads_well():
     found = pickle.loads(pickle.dumps(sl.estimate_duplicates([0, 1, 5, 9], 1)))
     assert repr(found) == "DuplicateEstimate(1 of 4 rows would go (25.0%), exact)"
     assert sl.estimate_duplicates([], 1).share == 0
+
+
+@pytest.mark.parametrize("dims", [2, 8])
+def test_the_oracle_is_soon_given_up_on_a_chain(dims, monkeypatch):
+    """Its rounds take few queries and much time, so they are counted."""
+    rounds, advance = [], scans.advance
+    monkeypatch.setattr(scans, "advance", lambda *args: rounds.append(1) or advance(*args))
+    X = np.pad(0.6 * np.arange(60_000)[:, None], ((0, 0), (0, dims - 1)))
+    result = sl.estimate_duplicates(X, 1, rng=0)
+    assert result.exact and result.estimate == 30_000 and 0 < len(rounds) < (4 if dims == 2 else 99)

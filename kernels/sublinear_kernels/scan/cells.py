@@ -96,7 +96,7 @@ def _shares(grid: Grid, x: float, factor: int) -> tuple[float, float]:
 
 @inline
 def _mark(key: int) -> int:
-    """A cell's bit in its bucket's head, or none for a negative key. Most empty cells are told by it."""
+    """A cell's bit in its bucket's head, or none for a negative key. It tells most empty cells."""
     return (key >= 0) << (32 + (key >> 32 & 31))
 
 
