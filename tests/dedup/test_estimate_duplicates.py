@@ -74,11 +74,11 @@ def test_the_result_reads_well():
     assert sl.estimate_duplicates([], 1).share == 0
 
 
-@pytest.mark.parametrize("dims", [2, 8])
-def test_the_oracle_is_soon_given_up_on_a_chain(dims, monkeypatch):
+@pytest.mark.parametrize(("n", "dims", "most"), [(600_000, 2, 3), (60_000, 8, 99)])
+def test_the_oracle_is_soon_given_up_on_a_chain(n, dims, most, monkeypatch):
     """Its rounds take few queries and much time, so they are counted."""
     rounds, advance = [], scans.advance
     monkeypatch.setattr(scans, "advance", lambda *args: rounds.append(1) or advance(*args))
-    X = np.pad(0.6 * np.arange(60_000)[:, None], ((0, 0), (0, dims - 1)))
+    X = np.pad(0.6 * np.arange(n)[:, None], ((0, 0), (0, dims - 1)))
     result = sl.estimate_duplicates(X, 1, rng=0)
-    assert result.exact and result.estimate == 30_000 and 0 < len(rounds) < (4 if dims == 2 else 99)
+    assert result.exact and result.estimate == n // 2 and 0 < len(rounds) <= most

@@ -170,3 +170,9 @@ def test_the_embedding_of_places_is_within_its_slack(metric):
     embed_all(source.rows, frozen(np.arange(source.n)), 3, points := np.empty((source.n, 3)))
     expected = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
     assert np.abs(points - np.column_stack(expected)).max() < 1e-13
+
+
+def test_cells_on_both_sides_of_zero_have_their_own_keys():
+    X = np.random.default_rng(0).uniform(-1, 1, (40_000, 3))
+    around, beside = (sl.deduplicate(rows, 0.1).queries for rows in (X, X + 5))
+    assert around <= 1.2 * beside

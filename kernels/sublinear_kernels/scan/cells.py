@@ -84,7 +84,7 @@ def _two_cells(grid: Grid, x: float) -> tuple[int, int]:
 @inline
 def _hash(cell: int, factor: int) -> int:
     """One axis's share of a key, below `2**37`."""
-    mixed = (cell ^ (cell >> 29)) * factor
+    mixed = (cell + (cell >> 29)) * factor
     return (mixed ^ (mixed >> 31)) * 0x5851F42D4C957F2D >> 27 & 2**37 - 1
 
 
