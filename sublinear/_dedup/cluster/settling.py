@@ -7,7 +7,6 @@ from numpy.typing import NDArray
 
 from sublinear._dedup.engines import Task
 from sublinear._input.stored.stack import Stack
-from sublinear._scan.hashing.joins import LIST
 from sublinear._scan.protocols import Witnesses
 from sublinear._scan.tuning import has_cells
 from sublinear._stored.passes import positions
@@ -17,7 +16,7 @@ from sublinear_kernels.mis.short_lists import settle_by_lists
 
 from .blocks import Board, Future, Span
 from .meetings import Meetings
-from .tables import best_option, near_pairs
+from .tables import LIST, best_option, near_pairs
 
 
 def settle_on_cluster(

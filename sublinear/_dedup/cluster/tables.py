@@ -14,7 +14,7 @@ from sublinear._dedup.engines import Task
 from sublinear._input.stored.cluster import Opaque
 from sublinear._input.stored.reading import RowForm
 from sublinear._scan.hashing.families import Family, OwnBits, Sketches, shape_of
-from sublinear._scan.hashing.joins import LIST, Joiner
+from sublinear._scan.hashing.joins import Joiner
 from sublinear._scan.hashing.planning import Option, Survey, Work
 from sublinear._scan.hashing.schemes import Scheme
 from sublinear._scan.layouts import StripLayout
@@ -29,10 +29,12 @@ from sublinear_kernels.distance.spaces import Bits
 
 from .blocks import Block, Board, Future, Span
 
+LIST = 16  # candidates for each row
+
 _SAMPLE = 768  # rows
 _WORTH_A_JOIN = 1e9  # nanoseconds of scanning
 _MARGIN = 1.4  # by which it must look faster
-_ROW_BYTES = 400  # that a join holds for each row
+_ROW_BYTES = 450  # that a join holds for each row
 _CACHED = 2**19  # bytes of rows to measure at once
 _WORD = frozen(np.zeros((1, 1), np.uint64))
 _ANY_PAIR = Bits(BIT_HAMMING, _WORD, _WORD, 64)  # a join on this space accepts every candidate
@@ -141,11 +143,13 @@ def near_pairs(
                 if start >= max(asking, given):
                     found[start].append(board.submit(_part, joined, start, end, spans[-1].end))
     measured = []
-    for start, _, block in blocks[-len(found) :]:
+    for start, end, block in blocks[-len(found) :]:
         listed = board.submit(_earliest, *found[start])
         others = [it.future for it in blocks if it.start < min(start, bound)]
         fetched = [board.submit(_fetch, other, listed) for other in others]
-        measured.append(board.submit(_measure, terms, task.radius, listed, *fetched, block))
+        measured.append(
+            board.submit(_measure, terms, task.radius, listed, *fetched, block, priority=end)
+        )
     return measured
 
 
@@ -196,6 +200,7 @@ def _join(terms: Opaque, roles: Opaque, share: int, shares: int, *parts: Sketche
     scheme.which = slice(scheme.rounds * share // shares, scheme.rounds * (share + 1) // shares)
     option, rng = _with(option, _Made(parts), scheme), np.random.default_rng([seed, 1])
     joiner = Joiner(_ANY_PAIR, 0.0, frozen(np.zeros(n, np.int64)), option, rng, run)
+    joiner.lists = np.empty((n, LIST), np.int32)
     first, bound = np.searchsorted(positions, [asking, before]).tolist()
     entries = 2 * np.arange(n, dtype=np.uint32)
     entries[first:] += 1
@@ -228,13 +233,17 @@ def _measure(terms: Opaque, radius: float, listed: Candidates, *blocks: Block) -
     """The last block is that of the askers."""
     form, own, run = terms.value[0], blocks[-1], Run.inside(None, UNLIMITED)
     rows, neighbours = listed.keys >> 31, listed.keys & 2**31 - 1
-    distances = np.empty(len(rows))
+    distances, step = np.empty(len(rows)), _CACHED // own.rows[0].nbytes + 1
+    both = np.empty((2 * step, own.rows.shape[1]), own.rows.dtype)  # askers, and then targets
+    source, ends = form.source(both), np.arange(2 * step).reshape(2, -1)
     for positions, targets in (block for block in blocks if len(block.rows)):
         here = np.flatnonzero((positions[0] <= neighbours) & (neighbours <= positions[-1]))
-        for some in np.array_split(here, len(here) * targets[0].nbytes // _CACHED + 1):
-            askers = own.rows[rows[some] - own.positions[0]]
-            both = np.concatenate([askers, targets[np.searchsorted(positions, neighbours[some])]])
-            distances[some] = form.source(both).measure(np.arange(len(both)).reshape(2, -1), run)
+        first, second = rows[here] - own.positions[0], np.searchsorted(positions, neighbours[here])
+        for at in range(0, len(here), step):
+            some, count = slice(at, at + step), min(step, len(here) - at)
+            own.rows.take(first[some], 0, both[:count], "clip")
+            targets.take(second[some], 0, both[step : step + count], "clip")
+            distances[here[some]] = source.measure(ends[:, :count], run)
     near, full = distances <= radius, rows[places_in_lists(rows) == LIST - 1]
     return NearPairs(
         rows[near], neighbours[near], distances[near], full, listed.queries + run.queries
