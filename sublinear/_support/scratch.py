@@ -81,7 +81,7 @@ class Scratch:
                 _reserve(file, size)
                 self._maps.add(mapping := mmap.mmap(file.fileno(), size))
                 self.peak = max(self.peak, sum(map(len, self._maps)))
-                yield ArrayFile(file, np.frombuffer(mapping, dtype).reshape(shape))
+                yield ArrayFile(file, mapping, np.frombuffer(mapping, dtype).reshape(shape))
         except OSError as error:
             if error.errno not in FULL:
                 raise
@@ -95,8 +95,13 @@ class Scratch:
 class ArrayFile:
     """An open file, and its map. Writing to the file is faster than writing to the map."""
 
-    def __init__(self, file: Any, array: NDArray[Any]) -> None:
-        self.array, self._file, self._lock = array, file, threading.Lock()
+    def __init__(self, file: Any, mapping: mmap.mmap, array: NDArray[Any]) -> None:
+        self.array, self._file, self._mapping, self._lock = array, file, mapping, threading.Lock()
+
+    def expect_scattered_reads(self) -> None:
+        """A row that has left the page cache then costs one page, and not megabytes around it."""
+        with contextlib.suppress(AttributeError, OSError):
+            self._mapping.madvise(mmap.MADV_RANDOM)
 
     def __setitem__(self, rows: slice, values: NDArray[Any]) -> None:
         with self._lock:

@@ -62,6 +62,7 @@ class Stack:
         else:
             with scratch.on_disk(shape, blank.dtype) as file:
                 self._pour(file, memory, run)
+                file.expect_scattered_reads()
             rows = file.array
         return self.X.form.source(rows)
 
