@@ -100,10 +100,11 @@ def estimate_steiner_forest(
             build = terminals.tabulated or (cheaper and 8 * m * m <= run.allowance)
         engines = partial(_scan_engines, terminals, terminals.layout(run))
         if terminals.longest == 0:
-            return _built(NOTHING, engines, terminals.reach, rng, run)
+            return _built(NOTHING, engines, terminals.ids, terminals.reach, rng, run)
         if build:
             with run.capped(run.allowance * (1 if forced else 0.8)):
-                return _built(forest_among(terminals, run), engines, terminals.reach, rng, run)
+                forest = forest_among(terminals, run)
+                return _built(forest, engines, terminals.ids, terminals.reach, rng, run)
         if forced:
             raise ValueError(f"max_queries={max_queries:,} is too few for build=True")
         return _sampled(terminals, engines, eps, delta, rng, run)
@@ -117,28 +118,29 @@ def _on_network(problem: NetworkProblem, rng: np.random.Generator, run: Run) -> 
     forest = forest_on(network, demands, run)
     run.count(len(network.weights))
 
-    def engines(some: Indices, radii: Floats) -> Iterator[Engine]:
-        return (PathEngine(network, float(r), demands.terminals[some]) for r in radii)
+    def engines(nodes: Indices, radii: Floats) -> Iterator[Engine]:
+        return (PathEngine(network, float(r), nodes) for r in radii)
 
     reach = path_reach(network, demands, run)
-    return _built(forest, engines, reach, rng, run)
+    return _built(forest, engines, demands.terminals, reach, rng, run)
 
 
 def _scan_engines(
-    terminals: Terminals, layout: StripLayout, some: Indices, radii: Floats
+    terminals: Terminals, layout: StripLayout, ids: Indices, radii: Floats
 ) -> Iterator[Engine]:
     for at in range(0, len(radii), MOST_RADII):
         scanner = MemoryScanner(terminals.source, layout, radii[at : at + MOST_RADII])
-        yield ScanEngine(scanner, terminals.ids[some])
+        yield ScanEngine(scanner, ids)
 
 
 def _built(
-    forest: Built, engines: Engines, reach: Floats, rng: np.random.Generator, run: Run
+    forest: Built, engines: Engines, ids: Indices, reach: Floats, rng: np.random.Generator, run: Run
 ) -> ForestEstimate:
     cost, lower = forest.cost, forest.lower
     if not reach.any():
         return ForestEstimate(cost, lower, cost, run.queries, (), np.empty(0), True, cost == 0)
-    ladder = Ladder(engines, reach, rng.permutation(len(reach)), lower)
+    order = rng.permutation(len(ids))
+    ladder = Ladder(engines, ids[order], reach[order], lower)
     ladder.climb(None, 0.5, rng, run)
     edges = _level_edges(ladder.levels)
     shares = np.diff([np.minimum(forest.lengths, edge).sum() for edge in edges]) / cost
@@ -154,12 +156,12 @@ def _sampled(
     rng: np.random.Generator,
     run: Run,
 ) -> ForestEstimate:
-    shuffled, direct = rng.permutation(len(terminals.ids)), terminals.direct_cost
+    shuffled, direct = terminals.shuffled(rng), terminals.direct_cost
     area = AreaEstimate(0.0, 0.0, direct, None, np.empty(0), False)
     with run.capped(0.8 * run.allowance):
         area = ClusterSampler(terminals, shuffled, run).estimate(eps, delta / 2, rng)
     lower, upper = max(area.lower, terminals.longest), min(area.upper, direct)
-    ladder = Ladder(engines, terminals.reach, shuffled, lower, upper)
+    ladder = Ladder(engines, shuffled.ids, terminals.label_reach[shuffled.labels], lower, upper)
     ladder.climb(eps, delta / 2, rng, run)
     upper = max(min(upper, ladder.upper), terminals.longest)
     lower = min(ladder.lower, upper)

@@ -5,16 +5,14 @@ earliest root. An arc then enters every cut that holds a terminal, but neither t
 root nor an earlier one.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from sublinear._input.networks.network import Network
-from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent
 
-from .primal_dual import grow_moats
+from .primal_dual import grow_moats, reweighted
 from .search import LONG, SMALL, Guide
 
 ROUNDING = 1e-13  # the share by which a bound may be off
@@ -50,7 +48,7 @@ class DualAscent:
             network, bound = _moats_around(network, labels, roots[1:])
         left, raised = self._ascend(network, terminals, ranks)
         if len(roots) > 1:
-            raised += grow_moats(_reweighted(network, left), labels, self.run).dual
+            raised += grow_moats(reweighted(network, left), labels, self.run).dual
         self.bound, self.attempts = max(self.bound, bound + raised), self.attempts + 1
         return Guide(left, self.bound * (1 + ROUNDING))
 
@@ -98,10 +96,6 @@ class DualAscent:
         return left, float(state.tally["bound"][0])
 
 
-def _reweighted(network: Network, weights: Floats) -> Network:
-    return replace(network, weights=frozen(weights), lengths=frozen(weights[network.edge_of]))
-
-
 def _moats_around(network: Network, labels: Indices, roots: Indices) -> tuple[Network, float]:
     """What is left beyond a moat around each root, and their sum. A terminal keeps half an edge."""
     room, widths = np.full(network.n, np.inf), np.zeros(network.n)
@@ -109,4 +103,4 @@ def _moats_around(network: Network, labels: Indices, roots: Indices) -> tuple[Ne
         np.minimum.at(room, here, network.weights / (1 + (labels[there] >= 0)))
     widths[roots] = room[roots]
     left = network.weights - widths[network.tails] - widths[network.heads]
-    return _reweighted(network, np.maximum(left, 0)), float(widths.sum())
+    return reweighted(network, np.maximum(left, 0)), float(widths.sum())

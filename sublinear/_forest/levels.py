@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sublinear._input.networks.demands import Demands
 from sublinear._input.networks.network import Network
@@ -40,22 +41,26 @@ class Level(NamedTuple):
     mis_size: int
 
 
+def _alive(ids: Indices, reach: Floats, alive: NDArray[np.bool_]) -> tuple[Indices, Floats]:
+    return (ids, reach) if alive.all() else (ids[alive], reach[alive])
+
+
 class Ladder:
     """Levels, and the bounds that they prove.
 
-    `engines(terminals, radii)` yields engines on those terminals, for all the radii in turn.
+    `ids` are the terminals in random order, and `reach` is theirs. `engines(ids, radii)` yields
+    engines on some of them, for all the radii in turn.
     """
 
     def __init__(
         self,
         engines: Engines,
+        ids: Indices,
         reach: Floats,
-        shuffled: Indices,
         lower: float,
         upper: float = math.inf,
     ) -> None:
-        shuffled = shuffled if reach.all() else shuffled[reach[shuffled] > 0]
-        self._engines, self._shuffled, self._reach = engines, shuffled, reach[shuffled]
+        self._engines, self._ids, self._reach = engines, *_alive(ids, reach, reach > 0)
         self.lower = lower  # the best bound so far
         self._narrow, self._close = upper <= _NARROW * lower, upper <= _CLOSE * lower
         self._sizes: dict[float, tuple[int, Size]] = {}
@@ -104,14 +109,15 @@ class Ladder:
         at = 0
         while at < len(radii):
             count = sum(2 * alive > active[at] for alive in active[at:])
-            among = self._reach >= 2 * radii[at]
-            reach = self._reach[among]
+            ids, reach = _alive(self._ids, self._reach, self._reach >= 2 * radii[at])
             below = np.nextafter(2 * radii[at : at + count], 0)
-            for engine in self._engines(self._shuffled[among], below):
+            for engine in self._engines(ids, below):
                 some = range(at, at := at + engine.live.bit_length())
                 for bit, k in enumerate(some):
                     if active[k] < len(reach):
-                        engine.memo.maybe[reach < 2 * radii[k]] &= ~np.uint32(1 << bit)
+                        engine.memo.maybe[np.flatnonzero(reach < 2 * radii[k])] &= ~np.uint32(
+                            1 << bit
+                        )
                 for k, size in zip(
                     some, estimator.sizes(engine, goals[some.start : at]), strict=True
                 ):

@@ -19,12 +19,13 @@ from sublinear_kernels.forest.overlaps import TOLERANCE
 
 from .finders.kd import TreeFinder
 from .finders.protocol import dendrogram_of
-from .primal_dual import NOTHING, Built, grow_moats, proved
+from .primal_dual import NOTHING, Built, grow_moats, proved, reweighted
 from .ratios import steiner_ratio
 from .search import LONG, components, improve, pruned
 from .terminals import Terminals
 
 _NEAR = 8  # edges for each terminal, to begin with
+_TIE = 1e-12
 _MANY = 50_000  # terminals; from here on, work that rarely gains anything is left out
 _LOCAL = 16  # a label that reaches this many times further than a terminal's nearest is not local
 
@@ -151,7 +152,10 @@ class _Builder:
         """
         network, labels, run = network_of(self.m, *edges), self.labels, self.run
         while True:
-            moats = grow_moats(network, labels, run)
+            within = labels[network.tails] == labels[network.heads]  # these win ties, as on a grid
+            moats = grow_moats(
+                reweighted(network, network.weights * (1 - _TIE * within)), labels, run
+            )
             if not len((missed := self._overlaps(moats.children, moats.widths)).lengths):
                 break
             larger = network_of(self.m, *_joined(_edges_of(network), missed))

@@ -1,13 +1,13 @@
 """A Steiner forest on a graph, with a dual solution that proves it within twice the optimum."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sublinear._input.networks.network import Network
-from sublinear._support.arrays import Floats, Indices
+from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.forest import moats
 
@@ -64,6 +64,11 @@ def grow_moats(network: Network, labels: Indices, run: Run) -> Moats:
     widths = state.widths[: network.n + merges]
     edges = pruned(network, labels, state.bought[:merges])
     return Moats(edges, math.fsum(widths[widths > 0].tolist()), state.children[:merges], widths)
+
+
+def reweighted(network: Network, weights: Floats) -> Network:
+    """The same edges with other weights."""
+    return replace(network, weights=frozen(weights), lengths=frozen(weights[network.edge_of]))
 
 
 def no_path(network: Network, pairs: Indices) -> Disconnected:

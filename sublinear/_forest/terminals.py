@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,13 +27,20 @@ _MOST_TO_TABULATE = 8192  # terminals; up to here, asking each pair once is chea
 _SPOT = 24  # points, all of whose triples are checked
 
 
+class Shuffled(NamedTuple):
+    """The terminals in random order."""
+
+    ids: Indices
+    labels: Indices
+
+
 @dataclass(frozen=True)
 class Terminals:
     """Terminal `i` is row `demands.terminals[i]` of the caller's, and item `ids[i]` of `source`."""
 
     demands: Demands
     source: Source
-    ids: Indices
+    ids: Indices  # ascending
     lengths: Floats  # of the pairs
     tabulated: bool  # whether `source` holds the answers of a Python function
     _layout: list[StripLayout] = field(default_factory=list)  # once it has been chosen
@@ -42,6 +50,8 @@ class Terminals:
         """For each label, its longest pair."""
         labels = self.demands.labels
         longest = np.zeros(labels.max(initial=-1) + 1)
+        if len(longest) == 1:
+            return longest + self.longest
         np.maximum.at(longest, labels[self.demands.pairs[:, 0]], self.lengths)
         return longest
 
@@ -67,6 +77,12 @@ class Terminals:
         once = _distinct(pairs, m)
         links = coo_array((self.lengths[once], tuple(pairs[once].T.astype(np.int32))), (m, m))
         return float(minimum_spanning_tree(links).sum())
+
+    def shuffled(self, rng: np.random.Generator) -> Shuffled:
+        """Draw an order. Gathering by it is slow, so that is left out where it changes nothing."""
+        order, labels = rng.permutation(len(self.ids)), self.demands.labels
+        ids = order if len(order) and self.ids[-1] == len(order) - 1 else self.ids[order]
+        return Shuffled(ids, labels[order] if len(self.label_reach) > 1 else labels)
 
     def plane(self, rows: Indices) -> Floats | None:
         """The x and y of these terminal rows, if the points have two coordinates."""

@@ -368,3 +368,11 @@ def test_degenerate_points_agree_with_their_table(case):
         assert result.terminal_lower <= forest.cost * (1 + 1e-9)
         assert forest.terminal_lower <= result.upper * (1 + 1e-9)
         assert result.estimate == pytest.approx(forest.cost, rel=0.1)
+
+
+def test_copies_of_a_hub_search_once():
+    """Each trip has its own row for the hub, from which all the other ends are equally far."""
+    turn = np.linspace(0, 6, 4000)
+    X = np.vstack([np.zeros((4000, 2)), np.column_stack([np.cos(turn), np.sin(turn)])])
+    forest = sl.steiner_forest(X, families.in_turn(8000))
+    assert forest.cost == pytest.approx(7) and forest.queries <= 300 * len(X)

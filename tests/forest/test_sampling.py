@@ -53,7 +53,7 @@ def test_verdicts_are_true_and_few_are_missed(shape, m, columns, monkeypatch):
     X = np.pad(X, ((0, 0), (0, columns - 2)))
     with Run() as run:
         terminals = terminals_of(as_point_problem(X, pairs, None, "euclidean"), run)
-        sampler = ClusterSampler(terminals, rng.permutation(len(terminals.ids)), run)
+        sampler = ClusterSampler(terminals, terminals.shuffled(rng), run)
         ranks, widths = sampler._draw(400, rng)
         ranks, widths = ranks[:: 1 + len(ranks) // 100], widths[:: 1 + len(ranks) // 100]
         ranks, widths = ranks.copy(), widths.copy()
@@ -106,6 +106,10 @@ def more_forests(m, rng):
         families.in_turn(2 * m),
         "euclidean",
     )
+    places = rng.random((m // 40, 10))[rng.integers(m // 40, size=m)]
+    yield "each place 40 times, 10 dimensions", places, families.in_turn(m), "euclidean"
+    grid = np.indices((64, 63)).reshape(2, -1).T
+    yield "neighbours on a grid", grid, np.arange(len(grid)).reshape(-1, 2), "euclidean"
     tail = np.append(rng.random(m - 12), 4.0 ** np.arange(12))
     yield "a geometric tail", tail, families.random_pairs(m, rng), "euclidean"
 

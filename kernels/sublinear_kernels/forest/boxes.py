@@ -101,18 +101,20 @@ def measure_nodes(tree: Boxes) -> None:
 
 
 @lean_kernel
-def earlier_gaps(tree: Boxes, gaps: Array) -> None:
-    """For each item, a distance within which there is an earlier one. Item 0 is left out."""
+def lower_caps(tree: Boxes, start: int, end: int, caps: Array) -> None:
+    """Lower items' caps to the distance of an earlier one nearby. Each item falls to one node."""
     nodes = tree.nodes
-    for at in range(len(nodes)):
+    for at in range(start, end):
         node = nodes[at]
         first = point_box(tree, tree.places[node.first])[0]
         if at and nodes[node.parent].first < node.first:
             earlier = point_box(tree, tree.places[nodes[node.parent].first])[0]
-            gaps[node.first] = _at_most(tree.metric, first, earlier)
+            caps[node.first] = min(caps[node.first], _at_most(tree.metric, first, earlier))
         for place in range(node.start, node.end if node.child < 0 else 0):
-            if tree.items[place] != node.first:
-                gaps[tree.items[place]] = _at_most(tree.metric, first, point_box(tree, place)[0])
+            item = tree.items[place]
+            if item != node.first:
+                gap = _at_most(tree.metric, first, point_box(tree, place)[0])
+                caps[item] = min(caps[item], gap)
 
 
 @lean_kernel

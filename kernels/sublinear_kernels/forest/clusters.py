@@ -155,6 +155,7 @@ def _judge(space: Space, ranked: Ranked, ball: Ball, size: int, rim: float, widt
     if tree.closed or rim == np.inf:
         return verdict
     sprawls = 2 * _grow(space, ranked, ball, size, np.int64(_ALLOWED), width).size >= size
+    sprawls &= verdict != MOAT
     return verdict | UNSEEN | (0 if sprawls or width >= ball.reach[0] else PAYS)
 
 

@@ -72,11 +72,20 @@ def _with_node(tree: Boxes, moats: Depths, place: int, here: Box, node: int, bes
     return _overlap(moats, place, (summary.deepest, summary.low, summary.high), gap, best)
 
 
+@inline
+def _is_copy(tree: Boxes, moats: Depths, place: int) -> bool:
+    """Whether the terminal before this one has the same position and moats, and speaks for it."""
+    if place == 0 or point_box(tree, place - 1)[0] != point_box(tree, place)[0]:
+        return False
+    spot = moats.spots[place - 1]
+    return _overlap(moats, place, (moats.depths[place - 1], spot, spot), 0.0, -1.0) <= 0
+
+
 @lean_kernel
 def worst_overlaps(
     tree: Boxes, moats: Depths, askers: Array, found: Array, stack: tuple[Array, Array], stop: Array
 ) -> int:
-    """For each asker, find the one that it overlaps most, or -1.
+    """For each asker, find the one that it overlaps most: -1 if none, or if it is a copy.
 
     Returns the queries.
     """
@@ -85,7 +94,7 @@ def worst_overlaps(
         if stopped(stop):
             break
         here, best, worst = point_box(tree, place), 0.0, -1
-        waiting[0], bounds[0], count = 0, np.inf, 1
+        waiting[0], bounds[0], count = 0, np.inf, 0 if _is_copy(tree, moats, place) else 1
         while count:
             count -= 1
             node = tree.nodes[waiting[count]]

@@ -80,18 +80,12 @@ def split(points: Array, nodes: Array, stack: Array, stop: Array) -> int:
 
 
 @lean_kernel
-def enclose(points: Array, nodes: Array, boxes: Array, items: Array, places: Array) -> None:
-    """Fill in each node's box, first and last, the item at each place, and each item's place."""
-    for at in range(len(nodes) - 1, -1, -1):
-        node, child = nodes[at], nodes[at].child
-        if child >= 0:
-            node.first = min(nodes[child].first, nodes[child + 1].first)
-            node.last = max(nodes[child].last, nodes[child + 1].last)
-            for k in range(3):
-                boxes[at, k] = min(boxes[child, k], boxes[child + 1, k])
-                boxes[at, 3 + k] = max(boxes[child, 3 + k], boxes[child + 1, 3 + k])
+def enclose_leaves(points: Array, nodes: Array, boxes: Array, items: Array, places: Array) -> None:
+    """For the leaves among some nodes: their boxes, first and last, and each item and its place."""
+    for at in range(len(nodes)):
+        node, first, last = nodes[at], len(points), -1
+        if node.child >= 0:
             continue
-        first, last = len(points), -1
         for place in range(node.start, node.end):
             item = items[place] = int(points[place, 3])
             places[item], first, last = place, min(first, item), max(last, item)
@@ -101,3 +95,16 @@ def enclose(points: Array, nodes: Array, boxes: Array, items: Array, places: Arr
             for place in range(node.start, node.end):
                 low, high = min(low, points[place, k]), max(high, points[place, k])
             boxes[at, k], boxes[at, 3 + k] = low, high
+
+
+@lean_kernel
+def enclose_parents(nodes: Array, boxes: Array) -> None:
+    """Give the other nodes their boxes, first and last."""
+    for at in range(len(nodes) - 1, -1, -1):
+        node, child = nodes[at], nodes[at].child
+        if child >= 0:
+            node.first = min(nodes[child].first, nodes[child + 1].first)
+            node.last = max(nodes[child].last, nodes[child + 1].last)
+            for k in range(3):
+                boxes[at, k] = min(boxes[child, k], boxes[child + 1, k])
+                boxes[at, 3 + k] = max(boxes[child, 3 + k], boxes[child + 1, 3 + k])

@@ -1,5 +1,7 @@
 """The finder for up to three dimensions and the sphere."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,7 +17,13 @@ from sublinear_kernels.structures import kd_tree
 from .protocol import Dendrogram
 
 _LONG = 50_000  # terminals
+_NODES = 8192  # that are worth a thread
 _GRAIN = 1024  # searches that are worth a thread
+
+
+def _in_parts(task: Callable[[slice], None], count: int, grain: int, run: Run) -> None:
+    task(slice(0, 0))  # compiles on this thread, which Ctrl-C can reach
+    run.split(task, count, grain)
 
 
 def kd_tree_of(source: Source, ids: Indices, run: Run) -> Boxes | None:
@@ -27,12 +35,17 @@ def kd_tree_of(source: Source, ids: Indices, run: Run) -> Boxes | None:
         embed_all(space, frozen(ids[part]), source.dims, points[part])
         points[part, 3] = np.arange(part.start, part.stop)
 
-    run.split(embed, m, _LONG)
+    _in_parts(embed, m, _LONG, run)
     nodes, stack = np.empty(2 * m, kd_tree.NODE), np.empty((kd_tree.STACK, 2), np.int64)
     nodes = nodes[: run.call(kd_tree.split, points, nodes, stack, long=m >= _LONG)].copy()
     items, places = np.empty((2, m), np.int64)
     tree = Boxes(nodes, items, places, source.metric.formula, points, np.empty((len(nodes), 6)))
-    kd_tree.enclose(points, nodes, tree.boxes, items, places)
+
+    def enclose(part: slice) -> None:
+        kd_tree.enclose_leaves(points, nodes[part], tree.boxes[part], items, places)
+
+    _in_parts(enclose, len(nodes), _NODES, run)
+    kd_tree.enclose_parents(nodes, tree.boxes)
     floats = isinstance(space, Dense) and space.left.dtype.kind == "f"
     if np.abs(tree.boxes[0]).max() >= (1e150 if floats else 2**53):
         return None
@@ -76,18 +89,18 @@ class TreeFinder:
             pairs = self.ids[askers[part]].repeat(real.sum(axis=1)), self.ids[found[part][real]]
             gaps[part][real] = self.source.measure(pairs, Run.inside(run.stop, np.inf))
 
-        search(slice(0, 0))  # compiles on this thread, which Ctrl-C can reach
-        run.split(search, n, _GRAIN)
+        _in_parts(search, n, _GRAIN, run)
         return found, gaps
 
     def has_earlier(self, askers: Indices, radii: Floats) -> NDArray[np.bool_]:
         return self.nearest(askers, askers, 1, radii)[1].ravel() <= radii
 
     def lower_caps(self, caps: Floats, centres: Indices) -> None:
-        gaps = caps.copy()
-        boxes.earlier_gaps(self._tree, gaps)
-        self.run.count(len(gaps))
-        np.minimum(caps, gaps, out=caps)
+        def lower(part: slice) -> None:
+            boxes.lower_caps(self._tree, part.start, part.stop, caps)
+
+        _in_parts(lower, len(self._tree.nodes), _NODES, self.run)
+        self.run.count(len(caps))
 
     def tree(self) -> Boxes:
         return self._tree
@@ -108,7 +121,6 @@ class TreeFinder:
             room = found[part], _stack()
             run.count(overlaps.worst_overlaps(tree, depths, askers[part], *room, run.stop))
 
-        search(slice(0, 0))
-        run.split(search, len(askers), _GRAIN)
+        _in_parts(search, len(askers), _GRAIN, run)
         self._overlapping = askers[found >= 0]
         return tree.items[self._overlapping], tree.items[found[found >= 0]]

@@ -19,7 +19,7 @@ from sublinear_kernels.forest import clusters
 from sublinear_kernels.forest.clusters import FIRST, JOINED, LINKED, MET, MOAT, PAYS, UNSEEN
 
 from ..ratios import steiner_ratio
-from ..terminals import Terminals
+from ..terminals import Shuffled, Terminals
 from .unshared import unshared_cost
 from .verdicts import Judge, Verdicts
 
@@ -27,6 +27,8 @@ _BATCH = 2**17
 _PILOT_HITS = 40
 _MOST_ROUNDS = 12  # of further centres
 _CLASSES = 4  # to each halving of the reach
+_IN_CACHE = 2**18  # terminals; in a larger tree, each sample waits for memory
+_MOST_MORE = 6  # times the sample
 _EXCESS_DRAWS = 512
 _BOUNDS = 4  # that share the risk
 
@@ -54,19 +56,19 @@ def _under(area: Floats, count: int, rng: np.random.Generator) -> Indices:
 
 
 class ClusterSampler:
-    """Samples among `shuffled`: all the terminals, in random order."""
+    """Ranks the terminals and caps their widths, ready to sample."""
 
-    def __init__(self, terminals: Terminals, shuffled: Indices, run: Run) -> None:
+    def __init__(self, terminals: Terminals, shuffled: Shuffled, run: Run) -> None:
         self.terminals, self.run = terminals, run
-        m, reach = len(shuffled), terminals.label_reach
+        m, reach = len(shuffled.ids), terminals.label_reach
         steps = np.arange(_CLASSES * (m.bit_length() + 8)) / _CLASSES
         tops = np.append(terminals.longest * 0.5**steps, 0.0)
-        labels = terminals.demands.labels[shuffled]
-        classes = (np.searchsorted(-tops, -reach, "right") - 1).astype(np.uint16)[labels]
+        classes = (np.searchsorted(-tops, -reach, "right") - 1).astype(np.uint16)[shuffled.labels]
         by_class = np.argsort(classes, kind="stable")
-        ids, tops = terminals.ids[shuffled[by_class]], tops[classes[by_class]]
+        ids, labels = (array[by_class] for array in shuffled)
+        tops = tops.repeat(np.bincount(classes, minlength=len(tops)))
         chains = np.empty(m, np.int64), np.full(len(reach), -1), np.zeros(len(reach), np.int64)
-        self.ranked = clusters.Ranked(ids, tops, labels[by_class], *chains, reach)
+        self.ranked = clusters.Ranked(ids, tops, labels, *chains, reach)
         clusters.chain_labels(self.ranked)
         self.finder = terminals.finder(ids, run)
         self.judge = Judge(self.finder, self.ranked, terminals.source.interpreted, run)
@@ -80,13 +82,13 @@ class ClusterSampler:
     def estimate(self, eps: float, risk: float, rng: np.random.Generator) -> AreaEstimate:
         """All bounds hold together with probability `1 - risk`. A pilot sets the sample's size."""
         draws, hits, cost = self._pilot(rng)
-        wanted = (4 if self.finder.indexed else 2) * hits_needed(eps, risk)
+        cheap = self.finder.indexed and len(self.caps) <= _IN_CACHE
+        wanted = (4 if cheap else 2) * hits_needed(eps, risk)  # to steady the point estimate
         wanted *= max(1 - hits / max(draws, 1), 0.25)
         needed = math.ceil(max(wanted, _PILOT_HITS) * draws / max(hits, 1))
         draws = max(1, min(needed, int(0.7 * draws * self.run.allowance / (cost + 1))))
-        ranks, widths = self._draw(draws, rng)
-        verdicts = self.judge.nearby(ranks, widths)
-        self.judge.further(ranks, widths, self.caps, verdicts)
+        before = self.run.queries
+        widths, verdicts = self._sample(draws, rng)
         area, ratio = float(self.area[-1]), steiner_ratio(self.terminals.source)
         linked = verdicts & (MOAT | LINKED) == MOAT | LINKED
         by_chords = linked & (rng.random(len(widths)) < ratio.slope(widths))
@@ -94,14 +96,27 @@ class ClusterSampler:
             area * share_at_least(np.count_nonzero(counted), draws, risk / _BOUNDS)
             for counted in (verdicts & MOAT, linked, by_chords)
         )
+        lower = max(moats / 2, ratio.ratio * chords)
         buying = np.count_nonzero(verdicts & (JOINED | FIRST) == 0)
         upper = area * share_at_most(buying, draws, risk / _BOUNDS)
-        paying = widths[verdicts & PAYS != 0]
-        guess = self._guess(verdicts, area / draws, rng) if len(paying) else None
         converged = draws == needed and hits >= _PILOT_HITS and self.judge.thorough
-        return AreaEstimate(
-            max(moats / 2, ratio.ratio * chords), links, upper, guess, paying, converged
-        )
+        if not len(paying := widths[verdicts & PAYS != 0]):
+            return AreaEstimate(lower, links, upper, None, paying, converged)
+        # Where floods rule out most hits, the guess alone gets further draws.
+        variance, error = 1 / len(paying) - 1 / draws, eps / (5.5 if cheap else 3.5)
+        more = min(variance / error / error - 1, _MOST_MORE)
+        if more > 0.2 and 4 * more * (self.run.queries - before) < self.run.allowance:
+            with self.run.capped(self.run.allowance):
+                verdicts = np.append(verdicts, self._sample(math.ceil(more * draws), rng)[1])
+                draws += math.ceil(more * draws)
+        guess = self._guess(verdicts, area / draws, rng)
+        return AreaEstimate(lower, links, upper, guess, paying, converged)
+
+    def _sample(self, draws: int, rng: np.random.Generator) -> tuple[Floats, Verdicts]:
+        ranks, widths = self._draw(draws, rng)
+        verdicts = self.judge.nearby(ranks, widths)
+        self.judge.further(ranks, widths, self.caps, verdicts)
+        return widths, verdicts
 
     def _guess(self, verdicts: Verdicts, unit: float, rng: np.random.Generator) -> float:
         """The cheapest of several forests. Each sample stands for an area of `unit`.

@@ -3,6 +3,8 @@
 They beat the merging of clusters in high dimensions, and where small groups lie side by side.
 """
 
+import math
+
 import numpy as np
 
 from sublinear._support.arrays import Floats, Indices
@@ -14,7 +16,8 @@ from ..terminals import Terminals
 
 _STAGES = (32, 16), (256, 64), (64, 1024)  # the pairs to draw, and the neighbours to try for each
 _BUNDLE = 64  # terminals; a larger one keeps its pairs' own edges
-_BUNDLES = 24, 400  # to draw, first and if those are promising
+_PILOT, _MOST_DRAWS = 32, 400  # of bundles
+_ERROR = 0.01  # the standard error to aim for
 
 
 def unshared_cost(
@@ -30,11 +33,12 @@ def unshared_cost(
     with run.capped(run.allowance):
         rival = min(rival, direct * _share_without_repeats(terminals, ranked, finder, rng, run))
         if 3 * rival > direct:  # no small tree saves more than that
-            for draws in _BUNDLES:
-                cost = direct * _share_in_bundles(terminals, ranked, finder, draws, rng, run)
-                if cost > 1.1 * rival or cost > 0.995 * direct:
-                    return rival
-            rival = min(rival, cost)
+            costs = _costs_in_bundles(terminals, ranked, finder, _PILOT, rng, run)
+            spread = float(np.std(costs / rival))
+            draws = min(math.ceil((spread / _ERROR) ** 2), _MOST_DRAWS)
+            if draws > _PILOT and costs.mean() / rival < 1 + 2 * spread / math.sqrt(_PILOT):
+                costs = _costs_in_bundles(terminals, ranked, finder, draws, rng, run)
+            rival = min(rival, float(costs.mean()))
     return rival
 
 
@@ -45,25 +49,26 @@ def _spread(weights: Floats, draws: int, rng: np.random.Generator) -> Indices:
     return np.minimum(np.searchsorted(sums, spots), len(sums) - 1)
 
 
-def _share_in_bundles(
+def _costs_in_bundles(
     terminals: Terminals,
     ranked: Ranked,
     finder: Finder,
     draws: int,
     rng: np.random.Generator,
     run: Run,
-) -> float:
-    """The share of the pairs' lengths that is left if each bundle gets its own spanning tree.
+) -> Floats:
+    """Samples whose mean is the cost if each bundle gets its own spanning tree.
 
     A *bundle* is a label, together with all that have a terminal in the same place.
     """
     labels = terminals.demands.labels[terminals.demands.pairs[:, 0]]
     own = np.bincount(labels, terminals.lengths, len(ranked.mates)).astype(float)
-    shares = []
-    for bundle in _bundles(ranked, finder, _spread(own, draws, rng)):
-        cost = bundle and _spanning_cost(terminals, ranked.ids[_members(ranked, bundle)], run)
-        shares.append(cost / own[list(bundle)].sum() if cost else 1.0)
-    return float(np.mean(shares)) * float(own.sum()) / terminals.direct_cost
+    shares = np.ones(draws)
+    for k, bundle in enumerate(_bundles(ranked, finder, _spread(own, draws, rng))):
+        if ranked.mates[list(bundle)].sum() > 2:
+            ids = ranked.ids[_members(ranked, bundle)]
+            shares[k] = _spanning_cost(terminals, ids, run) / own[list(bundle)].sum()
+    return shares * own.sum()
 
 
 def _members(ranked: Ranked, labels: set[int]) -> list[int]:
@@ -76,26 +81,20 @@ def _members(ranked: Ranked, labels: set[int]) -> list[int]:
 
 def _bundles(ranked: Ranked, finder: Finder, labels: Indices) -> list[set[int]]:
     """The labels in the bundle of each of these, or none if it is too large."""
-    bundles: list[set[int]] = [set() for _ in labels]
-    added = {k: {label} for k, label in enumerate(labels.tolist())}
+    bundles = [{label} for label in labels.tolist()]
+    placed: list[set[int]] = [set() for _ in bundles]  # the terminals whose place has been searched
     while True:
-        askers = {}
-        for k, new in added.items():
-            bundles[k] |= new
-            if ranked.mates[list(bundles[k])].sum() > _BUNDLE:
-                bundles[k] = set()
-            elif new:
-                askers[k] = _members(ranked, new)
+        askers = []
+        for k, bundle in enumerate(bundles):
+            if ranked.mates[list(bundle)].sum() > _BUNDLE:
+                bundle.clear()
+            askers += [(k, rank) for rank in _members(ranked, bundle) if rank not in placed[k]]
         if not askers:
             return bundles
-        ranks = np.concatenate(list(askers.values()))
-        near, gaps = finder.nearest(ranks, len(ranked.ids), _BUNDLE // 2 + 1, 0.0)
-        met = np.where(gaps == 0, ranked.labels[near], ranked.labels[ranks, None])
-        parts = np.split(met, np.cumsum([len(some) for some in askers.values()])[:-1])
-        added = {
-            k: set(part.ravel().tolist()) - bundles[k]
-            for k, part in zip(askers, parts, strict=True)
-        }
+        near, gaps = finder.nearest(np.array(askers)[:, 1], len(ranked.ids), _BUNDLE // 2 + 1, 0.0)
+        for (k, rank), others, same in zip(askers, near, gaps == 0, strict=True):
+            placed[k] |= {rank, *others[same].tolist()}
+            bundles[k] |= set(ranked.labels[others[same]].tolist())
 
 
 def _spanning_cost(terminals: Terminals, ids: Indices, run: Run) -> float:

@@ -112,7 +112,7 @@ class Judge:
             keys, first = np.unique(samples * m + ranked.labels[at], return_index=True)
             first = first[~np.isin(keys, seen) & (verdicts[samples[first]] & LINKED == 0)]
             samples, at, seen = samples[first], at[first], np.append(seen, keys)
-            if not len(samples):
+            if not 0 < len(samples) <= len(ranks):
                 break
 
     def _flood(
