@@ -74,14 +74,33 @@ def faults(case: Case) -> list[str]:
 
 
 def print_quality(cases: list[Case]) -> list[str]:
-    print("| Set | Instances | Median cost / optimum | Worst | Worst optimum / lower |")
-    print("|---|--:|--:|--:|--:|")
-    for family in [*sorted({case.family for case in cases}), "all"]:
-        chosen = [case for case in cases if family in (case.family, "all")]
-        ratios = [case.forest.cost / case.optimum for case in chosen]
-        median, gap = statistics.median(ratios), max(c.optimum / c.forest.lower for c in chosen)
-        print(f"| {family} | {len(chosen)} | {median:.4f} | {max(ratios):.4f} | {gap:.3f} |")
-    return [] if median <= 1.05 else ["median cost / optimum is at most 1.05"]
+    print("| Set | Instances | Proved optimal | Cost / optimum | Worst | Cost / lower | Worst |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    sets = {
+        name: [c for c in cases if c.family == name] for name in sorted({c.family for c in cases})
+    }
+    sets["all forests"] = [case for case in cases if not is_tree(case)]
+    sets["all trees"] = trees = [case for case in cases if is_tree(case)]
+    for name, chosen in sets.items():
+        ratios = [(c.forest.cost / c.optimum, c.forest.cost / c.forest.lower) for c in chosen]
+        figures = [
+            f"{f(r):.4f}" for r in zip(*ratios, strict=True) for f in (statistics.median, max)
+        ]
+        proofs = sum(case.forest.optimal for case in chosen)
+        print(f"| {name} | {len(chosen)} | {proofs} | {' | '.join(figures)} |")
+    gaps = [case.forest.cost / case.forest.lower for case in trees] or [1]
+    checks = {
+        "the trees' median cost / lower is at most 1.02": statistics.median(gaps) <= 1.02,
+        "cost / optimum is at most 1.02": all(c.forest.cost <= 1.02 * c.optimum for c in cases),
+    }
+    return [name for name, held in checks.items() if not held]
+
+
+def is_tree(case: Case) -> bool:
+    """Whether the pairs tie all the terminals together."""
+    pairs, shape = case.instance.pairs, case.instance.graph.shape
+    part = connected_components(coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape))[1]
+    return len(np.unique(part[pairs])) == 1
 
 
 def fastest(task: Callable[[], Any], repeats: int) -> tuple[float, Any]:

@@ -11,7 +11,10 @@ pairs = rng.permutation(20_000).reshape(-1, 2)
 
 budget = sl.estimate_steiner_forest(sites, pairs, rng=0)
 print(f"about {budget.estimate:,.0f} km")
-print(f"the best network is {budget.lower:,.0f} to {budget.upper:,.0f} km, with 99% confidence")
+print("with 99% confidence, the best network takes")
+print(f"    {budget.terminal_lower:,.0f} to {budget.upper:,.0f} km if links run from site to site")
+print(f"    {budget.lower:,.0f} to {budget.upper:,.0f} km if they may also meet anywhere else")
 
 forest = sl.steiner_forest(sites, pairs)
 print(f"built: {forest.cost:,.0f} km in {len(forest.edges):,} links")
+print(f"    links from site to site cannot do with less than {forest.terminal_lower:,.0f} km")
