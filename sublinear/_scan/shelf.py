@@ -1,6 +1,7 @@
 """The scan primitive as Python sees it: a list of items, and threaded batches of requests."""
 
 import copy
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -256,7 +257,10 @@ class MemoryShelf:
             for part in parts:
                 task(part)
 
-        parts = _slices(n, self.layout.batch, run.workers if shared else 1)
+        even = self.layout.indexed or not shared
+        parts = _slices(
+            n, self.layout.batch, run.workers if shared else 1, None if even else lengths
+        )
         if long and not self.scanner.compiled:  # on this thread, which Ctrl-C can reach
             task(slice(0, 0))
             self.scanner.compiled = True
@@ -272,9 +276,14 @@ def _part(requests: Requests, which: Indices | slice) -> Requests:
     return Requests(*requests[:5], frozen(ids), *others)
 
 
-def _slices(n: int, most: int, workers: int) -> list[slice]:
-    """Slices of at most `most` requests, the same number for each worker, in whole tiles."""
-    count = workers * -(-n // (most * workers))
-    step = -(-n // max(count, 1))
-    step = -(-step // 8) * 8 if step > 8 else max(step, 1)
-    return [slice(at, at + min(step, most)) for at in range(0, n, min(step, most))]
+def _slices(n: int, most: int, workers: int, lengths: Indices | None) -> list[slice]:
+    """Slices of at most `most` requests. They share the work out evenly, the longest first."""
+    cuts = [n * k // workers for k in range(workers + 1)]
+    if lengths is not None and n > workers:
+        total = np.cumsum(lengths + 256)
+        cuts[1:-1] = (1 + total.searchsorted(np.arange(1, workers) * total[-1] / workers)).tolist()
+    parts = []
+    for start, end in pairwise(cuts):
+        step = -(-(end - start) // max(-(-(end - start) // most), 1))
+        parts += [slice(at, min(at + step, end)) for at in range(start, end, max(step, 1))]
+    return parts if lengths is None else sorted(parts, key=lambda part: -int(lengths[part].sum()))
