@@ -1,6 +1,7 @@
 """Deduplication beside its peers, and beside our own certain scan. Whole calls are timed."""
 
 import math
+import tracemalloc
 from functools import partial
 
 import numpy as np
@@ -112,3 +113,19 @@ def test_awkward_input(table, sized, name):
     assert np.array_equal(kept, result.kept) and count.lower <= len(X) - len(kept) <= count.upper
     table.row(f"{len(X):,} rows, {name}: deduplicate", seconds, "greedy_mis", scan, 0.87)
     table.row(f"{len(X):,} rows, {name}: estimate", estimate, "deduplicate", seconds, 0.67)
+
+
+@pytest.mark.parametrize("name", ["sentences", "hashes", "molecules"])
+def test_memory(table, sized, name):
+    X, *how = {
+        "sentences": lambda: (real_data.sentences()[: sized(200_000, None)], 0.1, "cosine"),
+        "hashes": lambda: (near_hashes(sized(10**6, 10**7)), 4, "bit_hamming"),
+        "molecules": lambda: (real_data.molecules("test"), 0.15, "bit_jaccard"),
+    }[name]()
+    sl.deduplicate(X[:150_000], *how, rng=0)  # compiles
+    tracemalloc.start()
+    table.benchmark.pedantic(sl.deduplicate, (X, *how), {"rng": 0}, rounds=1)
+    peak, allowed = tracemalloc.get_traced_memory()[1] / len(X), X[0].nbytes + 200
+    tracemalloc.stop()
+    assert peak <= allowed
+    table.note(f"deduplicate, {len(X):,} {name}: {peak:.0f} bytes a row (allowed: {allowed})")
