@@ -9,7 +9,11 @@ import sublinear as sl
 from dedup.naive_dedup import assert_equal
 from dedup.planted import FAMILIES, planted
 from samples import radius_for, rows_for
+from sublinear._input.items.source import as_source
+from sublinear._scan.hashing.planning import Survey
 from sublinear._scan.hashing.scanner import HashScanner
+from sublinear._support.arrays import frozen
+from sublinear._support.run import Run
 
 
 @pytest.mark.slow
@@ -91,3 +95,12 @@ def test_coverage_of_an_estimate_that_hashes(eager):
     ]
     assert all(run.samples and not run.exact for run in runs)
     assert sum(not run.lower <= 8000 <= run.upper for run in runs) <= naive.most_misses(30, 0.2)
+
+
+def test_long_sketches_only_take_the_place_of_a_working_copy():
+    X = np.random.default_rng(0).normal(size=(500, 64))
+    for rows, most in (X, 16), (X[100:], 16), (np.asfortranarray(X), 8), (X.tolist(), 8):
+        with Run() as run:
+            source, sample = as_source(rows, "cosine"), frozen(np.arange(200))
+            survey = Survey(source, 0.1, sample, np.random.default_rng(0), run)
+        assert max(option.words for option in survey.options(1e-6)) == most

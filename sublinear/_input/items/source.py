@@ -23,12 +23,13 @@ class Source:
     n: int
     metric: Metric
     space: spaces.Space | PythonFunction
+    copied: bool = False  # whether the rows are a working copy, and not the caller's memory
 
     @classmethod
-    def of_rows(cls, space: spaces.RowSpace, metric: Metric) -> "Source":
-        """The source of a space of dense, packed or sparse rows."""
+    def of_rows(cls, space: spaces.RowSpace, metric: Metric, X: Any = None) -> "Source":
+        """The source of a space of dense, packed or sparse rows, which were read from `X`."""
         n = len(space.indptr) - 1 if isinstance(space, spaces.SparseRows) else len(space.left)
-        return cls(n, metric, space)
+        return cls(n, metric, space, X is not None and _is_copy(space, X))
 
     @property
     def rows(self) -> spaces.RowSpace:
@@ -80,6 +81,18 @@ class Source:
         return out
 
 
+def _is_copy(space: spaces.RowSpace, X: Any) -> bool:
+    """Memory that NumPy does not own was lent by another library."""
+    sparse = isinstance(space, spaces.SparseRows)
+    rows = space.data if isinstance(space, spaces.SparseRows) else space.left
+    given = getattr(X, "data", None) if sparse else X
+    if isinstance(given, np.ndarray):
+        return not np.may_share_memory(rows, given)
+    while isinstance(rows.base, np.ndarray):
+        rows = rows.base
+    return rows.base is None
+
+
 def as_source(X: Any, metric: Any, batched: bool = False, *, symmetric: bool = True) -> Source:
     """Check `X` and `metric`. `symmetric` asks to refuse a precomputed matrix that is not."""
     if callable(metric):
@@ -90,7 +103,7 @@ def as_source(X: Any, metric: Any, batched: bool = False, *, symmetric: bool = T
         table = distance_table(X, symmetric=symmetric)
         return Source(table.n, GIVEN, table)
     named = metric_named(metric)
-    return Source.of_rows(row_space({"X": read_rows(X, named, "X")}, named), named)
+    return Source.of_rows(row_space({"X": read_rows(X, named, "X")}, named), named, X)
 
 
 def refuse_batched(metric: Any, batched: bool) -> None:

@@ -34,4 +34,4 @@ def stacked_source(against: Any, X: Any, metric: Any, batched: bool) -> tuple[So
     if named.rows != "sphere" and first and second and first != second:
         raise ValueError("against has another CRS than X: give against.to_crs(X.crs)")
     forms = {name: read_rows(given, named, name) for name, given in inputs.items()}
-    return Source.of_rows(row_space(forms, named), named), forms["against"].shape[0]
+    return Source.of_rows(row_space(forms, named), named, X), forms["against"].shape[0]

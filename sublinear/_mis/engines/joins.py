@@ -76,14 +76,15 @@ class JoinEngine(ScanEngine[HashShelf]):
             return False
         if self.within and open_share > 0.5:
             self._remove_crowds(scanner.joiner, members, end, run)
+            members.free_strips()
             self._settle_by_lists(scanner.joiner, end, run)
         return True
 
     def _remove_crowds(self, joiner: Joiner, members: HashShelf, end: int, run: Run) -> None:
         """Most close pairs lie in crowds that have a member already. A glance finds those."""
-        ranks = self.prefix + np.flatnonzero(self.unknown(slice(self.prefix, end)))
-        crowded = members.glance(joiner, self.order[ranks], run)
-        self._meet(members, ranks[crowded], 0, run)
+        unknown = self.unknown(later := slice(self.prefix, end)) != 0
+        crowded = members.glance(joiner, self.order[later][unknown].astype(np.int32), run)
+        self._meet(members, self.prefix + np.flatnonzero(unknown)[crowded], 0, run)
 
     def _settle_by_lists(self, joiner: Joiner, end: int, run: Run) -> None:
         """Those that are stuck join again, until that has cost half as much as the first join."""

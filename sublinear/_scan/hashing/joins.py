@@ -21,7 +21,7 @@ LIST = 8  # neighbours
 
 Entries = NDArray[np.uint32]
 
-_SORTS = 6  # tables that are sorted at once; each takes 4 bytes an entry
+_SORTS = 4  # tables that are sorted at once; each takes 4 bytes an entry
 _THREAD_WORTH = 500_000  # nanoseconds
 
 

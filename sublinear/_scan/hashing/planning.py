@@ -16,6 +16,8 @@ from sublinear_kernels.hashing.tiles import HEAD
 from .families import Family, families_for, shape_of
 from .schemes import Menu, Scheme, menu_for
 
+_SKETCH_BYTES = 64  # of a row's 200; more only in place of a working copy of the row
+
 # Nanoseconds on one core, in each table.
 _TABLE = 60_000.0
 _SORT = 5.0  # an entry
@@ -67,11 +69,12 @@ class Survey:
     ) -> None:
         space, self._tried = source.rows, []
         if isinstance(space, SparseRows):
-            self._row_bytes = 12 * len(space.data) / source.n
-            self._measure = 150 + self._row_bytes
+            row_bytes = (space.data.nbytes + space.indices.nbytes) / source.n
+            self._measure = 150 + row_bytes
         else:
-            self._row_bytes = space.left[0].nbytes
-            self._measure = 120 + 0.2 * self._row_bytes
+            row_bytes = space.left[0].nbytes
+            self._measure = 120 + 0.2 * row_bytes
+        self._room = _SKETCH_BYTES + (0 if source.copied else row_bytes)
         for family in families_for(source, radius, sample):
             words = min(family.sizes[-1], 12)
             made = np.empty(shape_of(words, len(sample)), np.uint64)
@@ -87,7 +90,7 @@ class Survey:
             self._option(family, words, menu_for(words, family.close, risk), shares)
             for family, shares in self._tried
             for words in family.sizes
-            if (risk > 0 or family.close.chance is None) and 8 * words <= self._row_bytes + 40
+            if (risk > 0 or family.close.chance is None) and 8 * words <= self._room
         ]
 
     def _option(self, family: Family, words: int, menu: Menu, shares: Floats) -> Option:

@@ -148,15 +148,17 @@ class HashShelf:
         pending[asking[removed]] = 0
         return pending
 
-    def glance(self, joiner: Joiner, ids: Indices, run: Run) -> NDArray[np.bool_]:
+    def glance(self, joiner: Joiner, ids: NDArray[np.integer], run: Run) -> NDArray[np.bool_]:
         """Most of the items that have a neighbour here, for a small part of the work."""
         places, first = self._join(joiner, ids, 0, _GLANCE, run)
         return np.asarray(first != places)
 
     def _join(
-        self, joiner: Joiner, ids: Indices, start: int, share: float, run: Run
+        self, joiner: Joiner, ids: NDArray[np.integer], start: int, share: float, run: Run
     ) -> tuple[Entries, NDArray[np.int32]]:
         """Each item's position, and that of its first neighbour or else its own."""
+        if not start:
+            self.free_strips()
         targets = self.scanner.positions(self._ids[start : self.size])
         places = self.scanner.positions(ids)
         entries = np.concatenate([2 * targets, 2 * np.sort(places) + 1])  # members come earlier
@@ -164,6 +166,10 @@ class HashShelf:
         joiner.start[places] = 0
         joiner.join(entries, int(targets.max(initial=0)) + 1, 1, work, run, share)
         return places, joiner.lists[places, 0]
+
+    def free_strips(self) -> None:
+        """Make room for a large join. The members are laid out again if a scan needs them."""
+        self._strips, self._first = self.scanner.scan.members(), self.size
 
     def _laid_out(self, start: int, run: Run) -> MemoryShelf:
         """Strips of at least the members from `start` on."""
