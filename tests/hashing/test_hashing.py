@@ -149,8 +149,11 @@ def test_a_join_lists_the_earliest_neighbours(width, key_bits):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_pairs_are_missed_as_often_as_is_computed(name):
-    """By the tables alone, and by each filter alone, at a risk that is large enough to count."""
-    X, radius, metric = planted(name, 3000, 0)
+    """By the tables alone, and by each filter alone, at a risk that is large enough to count.
+
+    The pairs of one run share its hash functions, so it takes many runs.
+    """
+    X, radius, metric = planted(name, 300, 0)
     source, (family, *_) = families(X, radius, metric)
     words, close = family.sizes[0], family.close
     schemes = [Scheme(bits, rounds * words) for rounds in range(1, 9) for bits in (32, 21, 16, 12)]
@@ -162,8 +165,8 @@ def test_pairs_are_missed_as_often_as_is_computed(name):
         trials += [(Menu(limit, 999, flat), tail), (Menu(limit + 20, limit, flat), tail)]
         assert 0.05 < tail <= 0.15
     for menu, computed in trials:
-        runs = [joined(source, radius, family, words, menu, seed)[3000:, 0] for seed in range(6)]
-        missed = np.mean(np.array(runs) != np.arange(3000))
+        runs = [joined(source, radius, family, words, menu, seed)[300:, 0] for seed in range(100)]
+        missed = np.mean(np.array(runs) != np.arange(300))
         least = 0.3 if name == "192 bits" else 0.7  # the chance is for the worst split among words
         assert least * computed < missed <= 1.15 * computed
 
