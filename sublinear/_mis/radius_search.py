@@ -10,6 +10,10 @@ import numpy as np
 
 from sublinear._input.graphs import order_for, radius_graph
 from sublinear._input.networks.network import Weight
+from sublinear._scan.layouts import StripLayout
+from sublinear._scan.protocols import MOST_RADII
+from sublinear._scan.shelf import MemoryScanner
+from sublinear._scan.tuning import choose_sieve
 from sublinear._support.arrays import Floats
 from sublinear._support.checks import fraction, generator, whole
 from sublinear._support.public import public
@@ -17,11 +21,14 @@ from sublinear._support.run import Run
 
 from .calls import MISEstimate, describe, result_of
 from .engines.choice import EngineMaker
+from .engines.scans import ScanEngine
 from .estimator import Estimator, Size, within
+from .planning import guessed_shares
 
 _MOST_TRIALS = 80
 _SMALLEST, _LARGEST = 1e-300, 1e300
 _JUMP = 1 + 1e-6  # radii in this ratio are taken for one
+_FIRST_SIZES = np.array([2.0, 1.4, 1.15, 1.0, 0.87, 0.7, 0.5])  # times the target
 _RUNGS = 2  # on stored rows, the radii to either side of a trial that share its passes
 
 
@@ -106,8 +113,9 @@ class _Search:
         """The best trial, and why it misses if it does."""
         many = few = None
         radius = self._first_radius()
+        radii = self._first_ladder(radius)
         while self.trials < _MOST_TRIALS:
-            trials = self._try(self._ladder(radius, many, few), self._decided)
+            trials = self._try(radii, self._decided)
             for trial in sorted(trials, key=self._error):
                 size = trial.size
                 if self._close(size) and within(self.eps)(size.lower, size.upper):
@@ -125,12 +133,30 @@ class _Search:
                 return self._miss([many], "{} remain at any radius, as no path joins them")
             if many and few and few.radius <= max(many.radius * _JUMP, _SMALLEST):
                 break
-            radius = self._next_radius(many, few)
+            radii = self._ladder(radius := self._next_radius(many, few), many, few)
         where = f"at radius {radius:.6g} the size jumps from {{}} to {{}}"
         return self._miss([trial for trial in (many, few) if trial], where)
 
     def _error(self, trial: _Trial) -> int:
         return abs(trial.size.estimate - self.target)
+
+    def _first_ladder(self, radius: float) -> Floats:
+        """On stored rows, the radii at which those at hand suggest sizes around the target."""
+        sample = self.engines.sample(self.run) if self.engines.streamed else None
+        if sample is None or radius == 0 or self.run.allowance < 16 * sample.n**2:
+            return self._ladder(radius, None, None)
+        order, n = self.rng.permutation(sample.n), self.engines.n
+        layout = StripLayout(choose_sieve(sample, order, radius, self.run, sample.n))
+        wanted, radii = -np.log(self.target * _FIRST_SIZES), radius * np.array([1 / 16, 4])
+        for _ in range(2):
+            low, high = radii[[0, -1]].clip(_SMALLEST, _LARGEST)
+            radii = np.geomspace(low, high, MOST_RADII)
+            engine = ScanEngine(MemoryScanner(sample, layout, radii), order)
+            engine.grow(sample.n, self.run)
+            members = [np.count_nonzero(engine.memo.sure >> k & 1) for k in range(MOST_RADII)]
+            sizes = members + np.array(guessed_shares(engine, n)) * (n - sample.n)
+            radii = np.interp(wanted, np.maximum.accumulate(-np.log(sizes)), radii)
+        return np.unique(radii)
 
     def _ladder(self, radius: float, many: _Trial | None, few: _Trial | None) -> Floats:
         """The radii to try at once. Only stored rows, whose passes are dear, get more than one."""
