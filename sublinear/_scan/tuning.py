@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from sublinear._input.containers.integers import is_wide
 from sublinear._input.items.source import Source
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import UNLIMITED, Run
@@ -30,18 +29,11 @@ def has_cells(source: Source, radius: float) -> bool:
 def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layout:
     """The layout for scans among `ids`, which are in no particular order."""
     if has_cells(source, radii[-1]):
-        return CellLayout(source.metric.formula, source.dims, radii, _blur(source))
+        return CellLayout(source.metric.formula, source.dims, radii, source.blur)
     first = _first_choice(source, ids, radii[-1], run, len(ids))
     if len(ids) < FEWEST_TO_TRY or not sieves.axes_for(source):
         return first
     return _Tuned(first, _Rivals(source, ids, radii[-1], first))
-
-
-def _blur(source: Source) -> float:
-    """Float64 moves a 64-bit integer by up to 1024, and so the gap of two by twice that."""
-    space = source.rows
-    values = space.data if isinstance(space, spaces.SparseRows) else space.left
-    return 2048.0 * source.dims if is_wide(values) else 0.0
 
 
 def choose_sieve(source: Source, ids: Indices, radius: float, run: Run, n: int) -> Sieve:

@@ -104,3 +104,17 @@ def test_long_sketches_only_take_the_place_of_a_working_copy():
             source, sample = as_source(rows, "cosine"), frozen(np.arange(200))
             survey = Survey(source, 0.1, sample, np.random.default_rng(0), run)
         assert max(option.words for option in survey.options(1e-6)) == most
+
+
+@pytest.mark.parametrize("spread", [2**12, 2**30])
+def test_integers_that_float64_would_round(spread, eager):
+    """Neighbours are 8 apart, and float64 would put some of their columns 1,024 apart."""
+    X = 2**62 + 1024 * np.random.default_rng(0).integers(spread, size=(9000, 16)) + 511
+    result = sl.deduplicate(np.vstack([X, X + 2]), 8, rng=0)
+    assert np.array_equal(result.representative, np.tile(np.arange(9000), 2))
+
+
+@pytest.mark.parametrize("scale", [1e-300, 1e300])
+def test_extreme_scales(scale, eager):
+    X, radius, metric = planted("euclidean", 4000, 5000)
+    assert len(sl.deduplicate(X * scale, radius * scale, metric, rng=0).removed) == 4000

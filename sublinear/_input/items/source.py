@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._input.containers.integers import is_wide
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
@@ -58,6 +59,13 @@ class Source:
     def dims(self) -> int:
         """The dimension of the embedding."""
         return 3 if self.metric.rows == "sphere" else self.columns
+
+    @property
+    def blur(self) -> float:
+        """Float64 moves a 64-bit integer by up to 1024, and so the gap of two by twice that."""
+        space = self.rows
+        values = space.data if isinstance(space, spaces.SparseRows) else space.left
+        return 2048.0 * self.dims if self.metric.gaps and is_wide(values) else 0.0
 
     def measure(self, pairs: Indices | tuple[Indices, Indices], run: Run) -> Floats:
         """The distances between two arrays of items. An item is at 0 from itself, at no query."""

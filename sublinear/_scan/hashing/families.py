@@ -259,7 +259,7 @@ def families_for(source: Source, radius: float, sample: Indices) -> list[Family]
     """Those worth trying. Any `sample` of items will do: it only sets their scale."""
     formula = source.metric.formula
     if formula in (metrics.EUCLIDEAN, metrics.COSINE, metrics.ANGULAR):
-        return _slabs(_Rows.of(source, sample, True), radius, sample)
+        return _slabs(_Rows.of(source, sample, True), radius + source.blur, sample)
     if formula in (metrics.JACCARD, metrics.WEIGHTED_JACCARD):
         weighted = formula == metrics.WEIGHTED_JACCARD and not isinstance(source.rows, Bits)
         return [MinHash(_Rows.of(source, sample, False), radius, weighted)] if radius < 1 else []
@@ -288,7 +288,10 @@ def _slabs(rows: _Rows, radius: float, sample: Indices) -> list[Family]:
     origin = np.zeros(points.shape[1])
     centre = np.median(points / 2, axis=0) * 2 if isinstance(space, Dense) else origin
     with np.errstate(over="ignore"):
-        spread = float(np.quantile(np.linalg.norm(points / 2 - centre / 2, axis=1), 0.9)) * 2
+        spread = (
+            float(np.quantile(np.linalg.norm(points / 2 - centre / 2, axis=1), 0.9, method="lower"))
+            * 2
+        )
     found: list[Family] = [Slabs(rows, sketches.Frame(origin, 2.0**-10, 1.0), reach, True)] * unit
     if 1e-150 < spread < 1e150:
         for width in sorted({max(times * reach, spread / 20) for times in (3, 5, 9)}):
