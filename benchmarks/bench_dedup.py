@@ -1,4 +1,7 @@
-"""Deduplication beside its peers, and beside our own certain scan. Whole calls are timed."""
+"""Deduplication beside its peers, and beside our own certain scan. Whole calls are timed.
+
+"Bare BLAS" is the float32 products of each kept row with those before it, at the best rate seen.
+"""
 
 import math
 import tracemalloc
@@ -24,15 +27,17 @@ def sentences(sized):
 
 def test_sentences(table, sentences):
     X, work = sentences, f"{len(sentences):,} sentences, cosine 0.1"
-    (result, seconds), (_, tenth), (count, estimate) = table.in_turn(
+    rates = []
+    (result, seconds), (_, tenth), (count, estimate), _ = table.in_turn(
         lambda: sl.deduplicate(X, 0.1, "cosine", rng=0),
         lambda: sl.deduplicate(X[: len(X) // 10], 0.1, "cosine", rng=0),
         lambda: sl.estimate_duplicates(X, 0.1, "cosine", rng=0),
+        lambda: rates.append(peers.blas_rate(256)),
         rounds=2,
     )
     kept, scan = timed(lambda: certain(X, 0.1, "cosine"))
     assert np.array_equal(kept, result.kept) and count.lower <= len(X) - len(kept) <= count.upper
-    blas = peers.bare_blas(len(kept), X.shape[1])
+    blas = len(kept) ** 2 / 2 / max(*rates, peers.blas_rate(256))
     table.row(f"{work}: deduplicate", seconds, "bare BLAS", blas, 30)
     table.row(f"{work}: estimate_duplicates", estimate, "bare BLAS", blas, 250)
     table.row(f"{work}: greedy_mis", scan, "bare BLAS", blas, 14)
@@ -51,8 +56,9 @@ def test_approximate_recipes(table, sentences, peer):
 
 def test_a_wide_radius(table, sized):
     X = real_data.sentences()[: sized(50_000, 200_000)]
+    before = peers.blas_rate(256)
     kept, seconds = table.ours(lambda: certain(X, 0.35, "cosine"), rounds=1)
-    blas = peers.bare_blas(len(kept), X.shape[1])
+    blas = len(kept) ** 2 / 2 / max(before, peers.blas_rate(256))
     table.row(f"{len(X):,} sentences, cosine 0.35: greedy_mis", seconds, "bare BLAS", blas, 2)
 
 

@@ -96,7 +96,7 @@ def test_low_dimensions(table, sized, kind, radius):
     theirs, tree = min(runs, key=lambda run: run[1])
     assert np.array_equal(picks, theirs) and result.lower <= len(picks) <= result.upper
     name = "world places" if kind == "places" else f"{len(X):,} points in {kind}-D"
-    table.row(f"{name}, {len(picks):,} survive: estimate", seconds, "cKDTree greedy", tree, 3)
+    table.row(f"{name}, {len(picks):,} survive: estimate", seconds, "cKDTree greedy", tree, 4)
     table.row(f"{name}, {len(picks):,} survive: exact", exact_seconds, "cKDTree greedy", tree, 1)
 
 

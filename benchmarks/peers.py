@@ -110,11 +110,6 @@ def spanning_tree_cost(X):
     return float(quitefastmst.mst_euclid(X)[0].sum())
 
 
-def bare_blas(kept, dims):
-    """The seconds of float32 products of each kept row with those before it, at the best rate."""
-    return kept**2 / 2 / blas_rate(dims)
-
-
 def _unit(X):
     return X / np.maximum(np.linalg.norm(X, axis=1, keepdims=True), 1e-30)
 
