@@ -185,3 +185,14 @@ def ascent(distances, root, terminals):
             bound += left[cut].min()
             left[cut] -= left[cut].min()
     return bound, left
+
+
+def open_moats(distances, labels):
+    """Half the integral over the widths of the clusters that split a label."""
+    part, total, width = np.arange(len(labels)), 0.0, 0.0
+    while (apart := part[:, None] != part).any():
+        u, v = np.unravel_index(np.where(apart, distances, np.inf).argmin(), apart.shape)
+        splitting = (apart & (labels[:, None] == labels)).any(axis=1)
+        total += len(set(part[splitting])) * (distances[u, v] - width) / 2
+        width, part[part == part[u]] = distances[u, v], part[v]
+    return total

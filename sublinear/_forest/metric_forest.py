@@ -18,7 +18,7 @@ from sublinear_kernels.forest import dendrogram
 from sublinear_kernels.forest.overlaps import TOLERANCE
 
 from .finders.kd import TreeFinder
-from .finders.protocol import dendrogram_of
+from .finders.protocol import Dendrogram, dendrogram_of
 from .primal_dual import NOTHING, Built, grow_moats, proved, reweighted
 from .ratios import steiner_ratio
 from .search import LONG, components, improve, pruned
@@ -56,13 +56,17 @@ def forest_among(terminals: Terminals, run: Run) -> Built:
         return NOTHING
     builder = _Builder(terminals, run)
     near = builder.near_edges()
-    tree = builder.spanning_forest(_joined(near, builder.pairs))
+    tree, moats, widths = builder.spanning_forest(_joined(near, builder.pairs))
     links = builder.links(tree)
+    lower = max(steiner_ratio(terminals.source).of(links), terminals.longest)
     if len(terminals.label_reach) == 1:  # all moats grow until the last merge
         forest, dual = tree, (tree.lengths.sum() + tree.lengths.max()) / 2
+    elif (found := builder.pruned_tree(tree, moats, widths, lower)) is not None:
+        forest, dual = found
     else:
+        del moats, widths
         forest, dual = builder.forest(_joined(builder.local(near), builder.pairs, tree))
-    lower = max(dual, steiner_ratio(terminals.source).of(links), terminals.longest)
+    lower = max(lower, dual)
     bounds = (proved(b, forest.lengths, TOLERANCE) for b in (lower, max(lower, links.sum())))
     ends = builder.rows[np.column_stack([forest.tails, forest.heads])]
     return Built(np.sort(ends, axis=1), forest.lengths, *bounds)
@@ -105,8 +109,8 @@ class _Builder:
         around[near.tails[short]] = around[near.heads[short]] = True
         return near.take(around[near.tails] | around[near.heads])
 
-    def _overlaps(self, children: Indices, widths: Floats, shrunk: bool = False) -> Edges:
-        tails, heads = self.finder.overlaps(dendrogram_of(children, widths), shrunk)
+    def _overlaps(self, moats: Dendrogram, shrunk: bool = False) -> Edges:
+        tails, heads = self.finder.overlaps(moats, shrunk)
         ids = self.finder.ids
         return Edges(
             tails, heads, self.terminals.source.measure((ids[tails], ids[heads]), self.run)
@@ -119,31 +123,56 @@ class _Builder:
         merges = self.run.call(dendrogram.kruskal, *args, long=len(tails) >= LONG)
         return bought[:merges], children[:merges]
 
-    def spanning_forest(self, edges: Edges) -> Edges:
+    def spanning_forest(self, edges: Edges) -> tuple[Edges, Dendrogram, Floats]:
         """The edges of a minimum spanning tree that are no longer than the longest pair, ascending.
 
-        Their moats are those of Kruskal's algorithm, if each cluster grows until then.
+        With them come Kruskal's moats, in which every cluster grows, and their widths.
         """
         longest, before = self.terminals.longest, np.empty(0)
         while True:
             edges = edges.take(np.argsort(edges.lengths))
             bought, children = self._kruskal(edges.tails, edges.heads)
             tree = edges.take(bought[edges.lengths[bought] <= longest])
-            if np.array_equal(tree.lengths, before):
-                return tree
-            children = children[: len(tree.lengths)]
-            born = np.append(np.zeros(self.m), tree.lengths)
+            children, born = (
+                children[: len(tree.lengths)],
+                np.append(np.zeros(self.m), tree.lengths),
+            )
             ended = np.full(len(born), born[-1] if len(children) == self.m - 1 else longest)
             ended[children] = tree.lengths[:, None]
-            missed = self._overlaps(children, (ended - born) / 2, shrunk=len(before) > 0)
-            if not len(missed.lengths):
-                return tree
+            moats = dendrogram_of(children, widths := (ended - born) / 2)
+            if np.array_equal(tree.lengths, before):
+                return tree, moats, widths
+            if not len((missed := self._overlaps(moats, shrunk=len(before) > 0)).lengths):
+                return tree, moats, widths
             edges, before = _joined(tree, missed), tree.lengths
 
     def links(self, tree: Edges) -> Floats:
         """The lengths that the spanning forest loses if equal labels are joined for nothing."""
         kept = self._kruskal(self.labels[tree.tails], self.labels[tree.heads])[0]
         return np.delete(tree.lengths, kept)
+
+    def pruned_tree(
+        self, tree: Edges, moats: Dendrogram, widths: Floats, lower: float
+    ) -> tuple[Edges, float] | None:
+        """Where hardly a cluster closes before the end, moat growing would only repeat Kruskal's.
+
+        If so, this is the pruned tree and the moats of its open clusters. Random numbers that
+        cancel within each label tell those apart; a coincidence could only lower the bound.
+        """
+        spanning = tree.lengths.sum()
+        if self.m < _MANY or 4 * spanning > self.terminals.direct_cost:
+            return None
+        keys = np.random.default_rng(0).integers(2**64, size=len(self.pairs.tails), dtype=np.uint64)
+        sums = np.zeros(self.m + 1, np.uint64)
+        np.add.at(sums, moats.starts[self.pairs.tails] + 1, keys)
+        np.subtract.at(sums, moats.starts[self.pairs.heads] + 1, keys)
+        sums, starts = np.cumsum(sums), moats.starts[: len(widths)]
+        dual = float(widths[sums[starts] != sums[starts + moats.sizes[: len(widths)]]].sum())
+        if spanning > 2.002 * dual:
+            return None
+        network = network_of(self.m, *tree)
+        forest = _edges_of(network).take(pruned(network, self.labels, np.arange(len(tree.lengths))))
+        return (forest, dual) if forest.lengths.sum() <= 2 * max(dual, lower) else None
 
     def forest(self, edges: Edges) -> tuple[Edges, float]:
         """A good forest, and the sum of moats that overlap on no pair.
@@ -156,7 +185,8 @@ class _Builder:
             moats = grow_moats(
                 reweighted(network, network.weights * (1 - _TIE * within)), labels, run
             )
-            if not len((missed := self._overlaps(moats.children, moats.widths)).lengths):
+            missed = self._overlaps(dendrogram_of(moats.children, moats.widths))
+            if not len(missed.lengths):
                 break
             larger = network_of(self.m, *_joined(_edges_of(network), missed))
             if np.array_equal(larger.weights, network.weights):

@@ -317,14 +317,16 @@ def test_links_follow_their_definition():
         assert forest.terminal_lower == pytest.approx(max(links, forest.lower))
 
 
-@pytest.mark.parametrize("family", range(6))
+@pytest.mark.parametrize("family", range(13))
 def test_the_short_cuts_for_many_terminals_keep_the_bounds(family, monkeypatch):
-    _, X, pairs, _ = list(families.hard_forests(3000, np.random.default_rng(0)))[family]
+    makers = families.forest_families, families.hard_forests
+    _, X, pairs, _ = [f for make in makers for f in make(2000, np.random.default_rng(0))][family]
     careful = sl.steiner_forest(X, pairs)
     monkeypatch.setattr(metric_forest, "_MANY", 0)
     quick = sl.steiner_forest(X, pairs)
     assert naive.connects(quick.edges, pairs, len(X)) and quick.cost <= 1.01 * careful.cost
-    assert quick.lower == pytest.approx(careful.lower, rel=1e-9)
+    assert 0.99 * careful.lower <= quick.lower <= 1.001 * careful.lower
+    assert quick.cost <= 2 * quick.lower
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "great_circle"])
@@ -376,3 +378,14 @@ def test_copies_of_a_hub_search_once():
     X = np.vstack([np.zeros((4000, 2)), np.column_stack([np.cos(turn), np.sin(turn)])])
     forest = sl.steiner_forest(X, families.in_turn(8000))
     assert forest.cost == pytest.approx(7) and forest.queries <= 300 * len(X)
+
+
+def test_kruskals_moats_count_open_clusters_only(monkeypatch):
+    monkeypatch.setattr(metric_forest, "_MANY", 0)
+    monkeypatch.setattr(metric_forest, "grow_moats", None)
+    X, pairs = np.random.default_rng(0).random((600, 3)), families.in_turn(600)
+    X[300] = X[0] + 1e-3  # this pair closes early
+    gaps, labels = naive.distances(X, "manhattan"), np.arange(600) % 300
+    forest = sl.steiner_forest(X, pairs, metric="manhattan")
+    assert forest.lower == pytest.approx(naive_forest.open_moats(gaps, labels), rel=1e-9)
+    assert naive.connects(forest.edges, pairs, 600)
