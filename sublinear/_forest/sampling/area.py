@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.binomial import share_at_least, share_at_most
@@ -53,6 +54,11 @@ def _under(area: Floats, count: int, rng: np.random.Generator) -> Indices:
     """Ascending ranks, drawn in proportion to what each adds to a running sum."""
     spots = np.sort(rng.random(count)) * area[-1]
     return np.minimum(np.searchsorted(area, spots, "right"), len(area) - 1)
+
+
+def _spanning(verdicts: Verdicts) -> NDArray[np.bool_]:
+    """The samples whose cluster seems to hold no earlier terminal."""
+    return (verdicts & (JOINED | MET) == 0) & (verdicts & (PAYS | UNSEEN) != UNSEEN)
 
 
 class ClusterSampler:
@@ -103,9 +109,10 @@ class ClusterSampler:
         if not len(paying := widths[verdicts & PAYS != 0]):
             return AreaEstimate(lower, links, upper, None, paying, converged)
         # Where floods rule out most hits, the guess alone gets further draws.
-        variance, error = 1 / len(paying) - 1 / draws, eps / (5.5 if cheap else 3.5)
+        variance = 1 / max(min(len(paying), int(_spanning(verdicts).sum())), 1) - 1 / draws
+        error, fewest = (eps / 5.5, 0.2) if cheap else (eps / 4.5, 0.6)
         more = min(variance / error / error - 1, _MOST_MORE)
-        if more > 0.2 and 4 * more * (self.run.queries - before) < self.run.allowance:
+        if more > fewest and 4 * more * (self.run.queries - before) < self.run.allowance:
             with self.run.capped(self.run.allowance):
                 verdicts = np.append(verdicts, self._sample(math.ceil(more * draws), rng)[1])
                 draws += math.ceil(more * draws)
@@ -124,9 +131,8 @@ class ClusterSampler:
         One is the minimum spanning tree of all the terminals, which wins under heavy tails. It
         pays for each cluster that holds no earlier terminal, even beyond the cluster's class.
         """
-        paying = verdicts & PAYS != 0
-        spanning = (verdicts & (JOINED | MET) == 0) & (paying | (verdicts & UNSEEN == 0))
-        guess, tree = unit * int(paying.sum()), unit * int(spanning.sum())
+        guess = unit * int(np.count_nonzero(verdicts & PAYS))
+        tree = unit * int(np.count_nonzero(_spanning(verdicts)))
         if tree < 0.98 * guess:
             with self.run.capped(self.run.allowance):
                 guess = min(guess, tree + self._beyond_classes(rng))
