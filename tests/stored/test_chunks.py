@@ -60,7 +60,7 @@ def test_a_chunk_of_another_shape(odd):
 def test_tall_chunks_stay_within_memory(tmp_path):
     rows = np.random.default_rng(0).normal(size=(50_000, 192)).astype("f4")
     graph = sl.radius_graph(
-        zarr.create_array(tmp_path, data=rows, chunks=(16_000, 24)), 1.0, "cosine"
+        zarr.create_array(tmp_path, data=rows, chunks=(16_000, 12)), 1.0, "cosine"
     )
     size = len(sl.greedy_mis(sl.radius_graph(rows, 1.0, "cosine"), rng=0))
     sl.estimate_mis(graph, rng=0, memory="30 MB")  # compiles outside the trace
@@ -69,7 +69,7 @@ def test_tall_chunks_stay_within_memory(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8e6 + 21 * len(rows) and result.lower <= size <= result.upper
-    with pytest.raises(ValueError, match="at least 6144000 bytes"):
+    with pytest.raises(ValueError, match="at least 4608000 bytes"):
         sl.estimate_mis(graph, memory="4 MB")
 
 

@@ -102,6 +102,21 @@ class Board:
             for (start, end), some in zip(pairwise(edges), pieces, strict=True)
         ]
 
+    def in_place(self, chunks: list[Span], first: int) -> list[Span] | None:
+        """Each chunk as a block, so that no row moves; or None if the chunks do not suit."""
+        largest = max(end - start for start, end, _ in chunks)
+        even = self.threads * largest <= chunks[-1].end  # enough to keep all threads busy
+        if not (even and largest <= self._most_rows and len(chunks) <= 16 * self.threads):
+            return None
+        return [
+            Span(
+                first + start,
+                first + end,
+                self.submit(_piece, it, Opaque(start), start, end, first),
+            )
+            for start, end, it in chunks
+        ]
+
     def thinned(
         self, blocks: list[Span], chosen: NDArray[np.bool_], first: int = 0
     ) -> list[Future]:

@@ -54,7 +54,8 @@ class _Ledger:
         option = None if indexed else best_option(board, every, given, form, task, self._run)
         wanted = 1 if indexed else 2 * board.threads + 2 * (option is None)
         order = task.order if (task.order[:-1] > task.order[1:]).any() else None
-        blocks = board.blocks(chunks[-1], order, given, wanted)
+        blocks = board.in_place(chunks[-1], given) if option and order is None else None
+        blocks = blocks or board.blocks(chunks[-1], order, given, wanted)
         others = board.blocks(chunks[0], None, 0, -(-wanted // len(blocks))) if given else []
         del chunks, every  # so that the workers may drop them
         if option:

@@ -132,7 +132,7 @@ def near_pairs(
         for one, other in combinations_with_replacement(_groups(blocks, board.memory), 2)
         if one[0].start < bound and other[-1].end > given
     ]
-    shares = min(-(-2 * board.threads // len(tiles)), option.menu.schemes[0].rounds)
+    shares = min(-(-board.threads // len(tiles)), option.menu.schemes[0].rounds)
     found: dict[int, list[Future]] = {span.start: [] for span in blocks if span.start >= given}
     for spans, asking, before in tiles:
         roles = Opaque(([span[:2] for span in spans], max(asking, given), before))

@@ -120,6 +120,9 @@ class Sliced:
 
     def pour(self, out: Any, at: int, memory: int, run: Run) -> None:
         """Check all rows, and write them as kernels read them to `out`, if any, from `at` on."""
+        if out is not None and self._chunk[0] >= self.n > 1 and self.fits(memory):  # one chunk
+            out[at : at + self.n] = self.reading.space(self.read(0, self.n)).left
+            return
         self.sweep(Job(_write, min, at, lambda start, end: out), True, memory, run)
 
     @property
@@ -205,10 +208,10 @@ class Sliced:
     def _plan(self, memory: int) -> Plan:
         """Spans of whole stored chunks, each of which is then decoded only once."""
         chunk_bytes = math.prod(self._chunk) * self._array.dtype.itemsize
-        if chunk_bytes > max(memory // 4, _SMALL_CHUNK):
+        if chunk_bytes > max(memory // 6, _SMALL_CHUNK):  # a decoder holds it four times over
             raise ValueError(
                 f"{self.name} is stored in chunks of shape {self._chunk}, which are decoded whole "
-                f"and need memory of at least {4 * chunk_bytes} bytes, not {memory}; raise memory, "
+                f"and need memory of at least {6 * chunk_bytes} bytes, not {memory}; raise memory, "
                 "or store smaller chunks"
             )
         step, unit = self.chunk_rows(memory), self._chunk[0]
