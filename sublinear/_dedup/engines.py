@@ -42,6 +42,10 @@ def settle(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     engine.grow(corpus.rows.n, run)
     if isinstance(corpus.data, SparseDistances):
         _look_up(corpus.data.network, witnesses)
+    elif isinstance(corpus.data, Source):  # cells leave this to all the threads
+        rows = np.flatnonzero(np.isnan(witnesses.distances))
+        if len(rows):
+            witnesses.distances[rows] = corpus.data.measure((rows, witnesses.items[rows]), run)
     hashed = isinstance(engine, JoinEngine) and engine.scanner.joiner is not None
     return witnesses, task.delta == 0 or not hashed
 
@@ -63,7 +67,8 @@ def engine_on(corpus: Corpus, task: Task, witnesses: Witnesses, run: Run) -> Eng
     """An engine on the rows of `X`, to which the rows of `against` are given."""
     radius, order, within, delta, rng = task
     data, given, _ = corpus
-    order, terms = order + given if given else order, Terms(np.arange(given), within, witnesses)
+    ids = np.concatenate([np.arange(given), given + order]) if given else order
+    order, terms = ids[given:], Terms(ids[:given], within, witnesses)
     if isinstance(data, Network):
         return PathEngine(data, radius, order, terms)
     if isinstance(data, SparseDistances):
@@ -74,5 +79,5 @@ def engine_on(corpus: Corpus, task: Task, witnesses: Witnesses, run: Run) -> Eng
     budgeted = run.allowance < 4 * data.n**2
     if scanner.indexed or not data.metric.sieves or budgeted or not 8192 < data.n < 2**30:
         return ScanEngine(scanner, order, terms)
-    ids, own_rng = np.concatenate([terms.given, order]), np.random.default_rng(rng.integers(2**63))
+    own_rng = np.random.default_rng(rng.integers(2**63))
     return JoinEngine(HashScanner(scanner, ids, given, delta, own_rng), terms, run)

@@ -46,20 +46,38 @@ def slab_parities(typing: Any, rows: Any, planes: Any, out: Any) -> Any:
     return types.void(rows, planes, out), emit
 
 
-def _bits_set(v: Vectors, context: Any, vectors: list[Any]) -> Any:
-    """The set bits in each 64-bit lane, over all the vectors."""
+def _differing(v: Vectors, context: Any, askers: list[Any], target: list[Any]) -> Any:
+    """In each 64-bit lane, the bits in which the askers' words differ from the target's."""
     b, total = v.b, ir.Constant(_LONGS, None)
     in_bytes = has(context, "avx2") and not v.counts_words
-    for vector in vectors:
-        if in_bytes:
-            counts = b.bitcast(v.bytes("ctpop", vector), _LONGS)
+    for one, other in zip(askers, target, strict=True):
+        if v.avx2:
+            counts = _by_nibbles(v, one, other)
+        elif in_bytes:
+            counts = b.bitcast(v.bytes("ctpop", b.xor(one, other)), _LONGS)
         else:
-            counts = call(b, "llvm.ctpop.v8i64", _LONGS, vector)
+            counts = call(b, "llvm.ctpop.v8i64", _LONGS, b.xor(one, other))
         total = b.add(total, counts)
     if in_bytes:
         zero = ir.Constant(WORDS, None)
         return b.bitcast(v.by_halves("psad.bw", 8, 64, b.bitcast(total, WORDS), zero), _LONGS)
     return total
+
+
+def _kept(v: Vectors, nibbles: Any) -> Any:
+    """The same bytes, through an instruction that keeps LLVM from moving the split past an XOR."""
+    return v.by_halves("pavg.b", 8, 8, nibbles, nibbles)
+
+
+def _by_nibbles(v: Vectors, *both: Any) -> Any:
+    """The differing bits in each byte, by table. Each side is split into nibbles before the XOR,
+    since that is then done once for many pairs."""
+    b, low, counts = v.b, filled(WORDS, 0x0F0F0F0F), []
+    table = WORDS([0x02010100, 0x03020201, 0x03020201, 0x04030302] * 4)
+    for shift in filled(WORDS, 0), filled(WORDS, 4):
+        nibbles = [_kept(v, b.and_(b.lshr(b.bitcast(x, WORDS), shift), low)) for x in both]
+        counts.append(v.by_halves("pshuf.b", 8, 8, table, b.xor(*nibbles)))
+    return b.bitcast(b.add(*counts), _LONGS)
 
 
 @intrinsic
@@ -102,7 +120,7 @@ def list_near(
                 emit_prefetch(b, head_at(soon, words))
                 head = head_at(loop.index, words)
                 target = [spread(b.load(b.gep(head, [I64(w)]))) for w in range(words)]
-                counts = [_bits_set(v, context, list(map(b.xor, half, target))) for half in halves]
+                counts = [_differing(v, context, half, target) for half in halves]
                 low = WORDS(list(range(0, 2 * LANES, 2)))
                 counts = b.shuffle_vector(*(b.bitcast(count, WORDS) for count in counts), low)
                 asking = b.icmp_signed(">", below, v.spread(b.trunc(loop.index, I32)))

@@ -2,7 +2,7 @@
 
 Each bucket chains its items, latest stored first. A shelf that answers CLEAR is filled from the
 front, and one that answers FIRST from the back, so that each can leave a chain early. FIRST
-finds only one neighbour here, and NEAREST is not served.
+finds only one neighbour here, and NEAREST is not served. Witnesses are noted without a distance.
 """
 
 import math
@@ -203,6 +203,6 @@ def _search(
         if left < 0:
             return allowance, False
         if len(requests.witnesses) and requests.end[a] < end:
-            witness, requests.pending[a] = shelf.ids[requests.end[a]], 0
-            testify(requests, a, witness, distance(space, requests.ids[a], witness))
+            requests.pending[a] = 0
+            testify(requests, a, shelf.ids[requests.end[a]], np.nan)
     return allowance - left, True

@@ -147,17 +147,28 @@ def _emit_tile(
         own = word_of(b.bitcast(aim, I32.as_pointer()), I64(int(kind not in v.narrow)))
         return b.add(targets(side(CREDIT), half), own)
 
-    sums = slots(credits if kind == DOT7 else lambda *_: zero)
-    if kind in v.narrow:
-        span, widen = v.narrow[kind]
-        with cgutils.for_range_slice(b, I64(0), words, I64(span)) as (first, number):
-            last = call(b, "llvm.smin.i64", I64, b.add(first, I64(span)), words)
-            bias = b.add(side(HALVES), number)
-            parts = slots(lambda code, *_: word_of(code, bias) if kind == DOT7 else zero)
-            for slot, part in zip(chain(*sums), chain(*summed(first, last, parts)), strict=True):
-                b.store(widen(b.load(slot), b.load(part)), slot)
+    def start() -> list[list[Any]]:
+        return slots(credits if kind == DOT7 else lambda *_: zero)
+
+    def narrow_sums(first: Any, number: Any) -> list[list[Any]]:
+        last = call(b, "llvm.smin.i64", I64, b.add(first, I64(v.narrow[kind][0])), words)
+        bias = b.add(side(HALVES), number)
+        return summed(
+            first, last, slots(lambda code, *_: word_of(code, bias) if kind == DOT7 else zero)
+        )
+
+    def widen(parts: list[list[Any]]) -> None:
+        for slot, part in zip(chain(*sums), chain(*parts), strict=True):
+            b.store(v.narrow[kind][1](b.load(slot), b.load(part)), slot)
+
+    if kind in v.narrow:  # the first span goes alone, so that the wide sums take no registers yet
+        parts, sums, span = narrow_sums(I64(0), I64(0)), start(), I64(v.narrow[kind][0])
+        widen(parts)
+        with cgutils.if_unlikely(b, b.icmp_signed(">", words, span)):
+            with cgutils.for_range_slice(b, span, words, span) as (first, number):
+                widen(narrow_sums(first, b.add(number, I64(1))))
     else:
-        summed(I64(0), words, sums)
+        sums = summed(I64(0), words, start())
 
     def passing(code: Any, aim: Any, half: int, total: Any) -> Any:
         if kind == DOT7:
