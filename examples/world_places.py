@@ -41,7 +41,8 @@ for leader, *others in sorted(result.groups().values(), key=len, reverse=True)[:
 
 pairs = np.random.default_rng(0).permutation(result.kept)[: kept // 2 * 2].reshape(-1, 2)
 network, seconds = timed(sl.estimate_steiner_forest, places, pairs, metric=METRIC, rng=0)
-print(
-    f"\nA network for {len(pairs):,} random pairs of those that stay: {network.estimate:,.0f} km "
-    f"({network.lower:,.0f} to {network.upper:,.0f}), in {seconds:.2f} s"
-)
+upper = f"{network.upper:,.0f} km"
+print(f"\nA network for {len(pairs):,} random pairs of those that stay, in {seconds:.2f} s:")
+print(f"    about {network.estimate:,.0f} km. With 99% confidence, the shortest one takes")
+print(f"    {network.terminal_lower:,.0f} to {upper} if its links run from place to place,")
+print(f"    {network.lower:,.0f} to {upper} if they may also meet anywhere else.")

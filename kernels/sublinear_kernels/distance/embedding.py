@@ -49,6 +49,16 @@ def stretch(metric: int, radius: float, slack: float) -> float:
 
 
 @inline
+def step_size(metric: int, x: float, y: float, z: float) -> float:
+    """The norm of a step in three embedded dimensions; squared if that norm is Euclidean."""
+    if metric == MANHATTAN:
+        return abs(x) + abs(y) + abs(z)
+    if metric == CHEBYSHEV:
+        return max(abs(x), abs(y), abs(z))
+    return x * x + y * y + z * z
+
+
+@inline
 def scatter(column: int, size: int) -> int:
     """A hash of a column number, below `size`."""
     mixed = np.uint64(column) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
-from sublinear_kernels.distance.embedding import stretch
+from sublinear_kernels.distance.embedding import step_size, stretch
 from sublinear_kernels.distance.metrics import (
     CHEBYSHEV,
     EARTH_RADIUS,
@@ -32,15 +32,6 @@ class Boxes(NamedTuple):
     metric: int
     points: Array
     boxes: Array
-
-
-@inline
-def _size(metric: int, x: float, y: float, z: float) -> float:
-    if metric == MANHATTAN:
-        return abs(x) + abs(y) + abs(z)
-    if metric == CHEBYSHEV:
-        return max(abs(x), abs(y), abs(z))
-    return x * x + y * y + z * z
 
 
 @inline
@@ -76,20 +67,20 @@ def between(metric: int, one: Box, other: Box) -> float:
     x = max(low[0] - most[0], least[0] - high[0], 0.0)
     y = max(low[1] - most[1], least[1] - high[1], 0.0)
     z = max(low[2] - most[2], least[2] - high[2], 0.0)
-    return _size(metric, x, y, z)
+    return step_size(metric, x, y, z)
 
 
 @inline
 def size_to(tree: Boxes, point: Corner, place: int) -> float:
     """The size of the step from a point to the one at a place."""
     x, y, z = point_box(tree, place)[0]
-    return _size(tree.metric, x - point[0], y - point[1], z - point[2])
+    return step_size(tree.metric, x - point[0], y - point[1], z - point[2])
 
 
 @inline
 def _at_most(metric: int, one: Corner, other: Corner) -> float:
     x, y, z = one[0] - other[0], one[1] - other[1], one[2] - other[2]
-    return length(metric, _size(metric, x, y, z), 1.0) if x or y or z else 0.0
+    return length(metric, step_size(metric, x, y, z), 1.0) if x or y or z else 0.0
 
 
 @lean_kernel
@@ -137,7 +128,7 @@ def find_nearest(
         if stopped(stop):
             break
         here = point_box(tree, tree.places[askers[a]])
-        widest = _size(metric, stretch(metric, radii[a], 1.0), 0.0, 0.0) + 1e-300
+        widest = step_size(metric, stretch(metric, radii[a], 1.0), 0.0, 0.0) + 1e-300
         for k in range(len(sizes)):
             sizes[k] = widest
         waiting[0], bounds[0], count = 0, 0.0, 1

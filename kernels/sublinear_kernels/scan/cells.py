@@ -12,8 +12,7 @@ import numpy as np
 
 from sublinear_kernels.compiler.intrinsics import double_bits, prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
-from sublinear_kernels.distance.embedding import stretch
-from sublinear_kernels.distance.metrics import CHEBYSHEV, MANHATTAN
+from sublinear_kernels.distance.embedding import step_size, stretch
 from sublinear_kernels.distance.spaces import Space, distance
 
 from .primitive import Outcome, search, store
@@ -26,7 +25,7 @@ _LINK = 2**32 - 1
 
 
 class Grid(NamedTuple):
-    """Lengths as `_length` gives them: up to `inner[k]` is within radius k, beyond `outer` not."""
+    """Lengths as `step_size` gives them: up to `inner[k]` is within radius k, beyond `outer` not."""
 
     per_unit: float  # cells
     reach: float  # the largest radius, embedded
@@ -45,15 +44,6 @@ class Cells(NamedTuple):
     links: Array  # one thread's scratch, one for each key
 
 
-@inline
-def _length(metric: int, x: float, y: float, z: float) -> float:
-    if metric == MANHATTAN:
-        return abs(x) + abs(y) + abs(z)
-    if metric == CHEBYSHEV:
-        return max(abs(x), abs(y), abs(z))
-    return x * x + y * y + z * z
-
-
 @lean_kernel
 def lay_grid(metric: int, radii: Array, inner: Array, outer: Array) -> tuple[float, float]:
     """The fields of a `Grid` for these radii."""
@@ -61,8 +51,8 @@ def lay_grid(metric: int, radii: Array, inner: Array, outer: Array) -> tuple[flo
     per_unit = 1 / max(2.001 * reach, 1e-150)
     for k in range(len(radii)):
         inside = stretch(metric, radii[k], -1.0) * per_unit
-        inner[k] = _length(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
-        outer[k] = _length(metric, stretch(metric, radii[k], 1.0) * per_unit, 0.0, 0.0) + 1e-300
+        inner[k] = step_size(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
+        outer[k] = step_size(metric, stretch(metric, radii[k], 1.0) * per_unit, 0.0, 0.0) + 1e-300
     return per_unit, reach
 
 
@@ -157,7 +147,7 @@ def _walk(
         x = entry[1] - point[0]
         y = entry[2] - point[1] if len(entry) > 2 else 0.0
         z = entry[3] - point[2] if len(entry) > 3 else 0.0
-        gap = _length(space.metric, x * grid.per_unit, y * grid.per_unit, z * grid.per_unit)
+        gap = step_size(space.metric, x * grid.per_unit, y * grid.per_unit, z * grid.per_unit)
         if gap > grid.outer[-1]:
             continue
         mask = shelf.tags[place] & requests.pending[a] & covering(grid.outer, gap)

@@ -23,18 +23,27 @@ class Demands:
 
 def as_demands(pairs: Any, groups: Any, number: Callable[[Any, str], Indices]) -> Demands:
     """Check the arguments. `number(values, name)` turns a caller's points into row numbers."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     if (pairs is None) == (groups is None):
         raise TypeError("give either pairs or groups, and not both")
     rows = _checked_pairs(pairs, number) if groups is None else _stars(groups, number)
-    rows = rows[rows[:, 0] != rows[:, 1]]
+    rows = rows.compress(rows[:, 0] != rows[:, 1], axis=0)
     terminals, places = _compact(rows)
-    shape = (len(terminals), len(terminals))
-    links = coo_array((np.ones(len(places), bool), (places[:, 0], places[:, 1])), shape)
-    labels = connected_components(links, directed=False)[1]
-    return Demands(terminals, places, labels.astype(np.int64))
+    return Demands(terminals, places, _labels(places, len(terminals)))
+
+
+def _labels(pairs: Indices, m: int) -> Indices:
+    """The components. Disjoint stars, as most groups and lone pairs are, need no search."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    (first, second), centres = pairs.T, np.zeros(m, bool)
+    centres[first] = True
+    if np.count_nonzero(centres) + len(pairs) == m:  # each other terminal ends exactly one pair
+        labels = np.cumsum(centres, dtype=np.int64) - 1
+        labels[second] = labels[first]
+        return labels
+    links = coo_array((np.ones(len(pairs), bool), (first, second)), (m, m))
+    return connected_components(links, directed=False)[1].astype(np.int64)
 
 
 def _checked_pairs(pairs: Any, number: Callable[[Any, str], Indices]) -> Indices:
