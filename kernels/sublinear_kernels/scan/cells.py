@@ -25,7 +25,7 @@ _LINK = 2**32 - 1
 
 
 class Grid(NamedTuple):
-    """Lengths as `step_size` gives them: up to `inner[k]` is within radius k, beyond `outer` not."""
+    """As `step_size` gives them: up to `inner[k]` is within radius k, beyond `outer` not."""
 
     per_unit: float  # cells
     reach: float  # the largest radius, embedded
