@@ -74,7 +74,7 @@ def cluster_of(workers):
         return await decode(frames, *args, **options)
 
     tcp.from_frames = counting
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
         client.direct_to_workers = True  # so that each result is counted once
         client.run(warm_up, 1)

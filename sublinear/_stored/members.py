@@ -65,8 +65,10 @@ class StreamMembers:
         known, listed = np.zeros_like(pending), contained(ids, self._open)
         known[listed] = self._open_at[np.searchsorted(self._open, ids[listed])]
         asking = np.flatnonzero(pending & ~known)
+        if many := len(asking) > self.reader.room:
+            asking = asking[np.argsort(ids[asking])]
         some, asked = ids[asking], (pending & ~known)[asking]
-        if len(asking) > self.reader.room:
+        if many:
             left = self._clear_in_pass(some, asked, start, run)
         else:
             left = uncovered(self._shelf, *self.reader.fetch(some, run), asked, start, run)
@@ -78,17 +80,15 @@ class StreamMembers:
         return pending & known
 
     def _clear_in_pass(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
-        by_row = np.argsort(ids)
-        ids, pending = ids[by_row], pending[by_row]
+        """`clear`, for ascending `ids`."""
 
         def for_chunk(low: int, high: int) -> tuple[Indices, Masks] | None:
             part = slice(*np.searchsorted(ids, [low, high]))
             return (ids[part], pending[part]) if part.start < part.stop else None
 
-        shared, left = (self.maker, *self.contents(start, self.held)), np.empty_like(pending)
+        shared = self.maker, *self.contents(start, self.held)
         job = Job(clear_chunk, list.__add__, shared, for_chunk)
-        left[by_row] = np.concatenate(self.reader.sweep(job, run))
-        return left
+        return np.concatenate(self.reader.sweep(job, run))
 
     def expect(self, ids: Indices, run: Run) -> None:
         """Fetch together the rows of items that are about to be asked about in small batches."""

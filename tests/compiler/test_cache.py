@@ -84,7 +84,7 @@ def test_a_damaged_kernel_is_compiled_anew_and_stored_again(tmp_path):
 
 WITHOUT = """
 import warnings, numba, numpy
-from numba.core import caching
+from numba.core import caching, ccallback  # Numba itself keeps what it needs
 {change}
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
@@ -99,7 +99,7 @@ print(size, sum("internals of Numba" in str(warning.message) for warning in caug
     ("change", "columns", "size"),
     [
         ("del caching.FunctionCache", 50, 50),
-        ("del caching.CompileResultCacheImpl.reduce", 1, 2),
+        ("caching.CompileResultCacheImpl.reduce = None", 1, 2),
     ],
 )
 def test_a_numba_without_the_private_parts(change, columns, size, tmp_path):

@@ -13,7 +13,13 @@ import sublinear as sl
 from samples import Slices, python
 
 X = np.random.default_rng(0).normal(size=(2000, 12)).astype(np.float32)
-CLUSTER = {"n_workers": 1, "processes": False, "host": "127.0.0.1", "dashboard_address": None}
+CLUSTER = {
+    "n_workers": 1,
+    "processes": False,
+    "protocol": "tcp://",
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+}
 
 
 def kept(rows, memory=None):

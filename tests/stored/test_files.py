@@ -195,13 +195,15 @@ def test_a_row_group_far_larger_than_memory(tmp_path):
     code = f"""
 import tracemalloc, pyarrow as pa, sublinear as sl
 rows = sl.open_rows({str(tmp_path / "in")!r})
-sl.estimate_mis(sl.radius_graph(rows[:9000], 6.0))
+sl.estimate_mis(sl.radius_graph(rows, 6.0), eps=0.9, memory="16 MB", rng=0)  # loads the kernels
 tracemalloc.start()
 sl.estimate_mis(sl.radius_graph(rows, 6.0), memory="16 MB", rng=0)
+print(tracemalloc.get_traced_memory()[1] + pa.default_memory_pool().max_memory())
+tracemalloc.reset_peak()
 rows.write(range(0, len(rows), 2), {str(tmp_path / "out")!r}, memory="16 MB")
 print(tracemalloc.get_traced_memory()[1] + pa.default_memory_pool().max_memory())
 """
-    assert int(python(code)) < 16e6 + 32 * len(big) < big.nbytes / 3
+    assert max(map(int, python(code).split())) < 16e6 + 32 * len(big) < big.nbytes / 3
     assert np.array_equal(sl.open_rows(tmp_path / "out"), big[::2])
 
 

@@ -96,7 +96,8 @@ def test_passes_and_memory(times, tmp_path):
     results = []
     for stored in (mapped(X, tmp_path), slices := Slices(X)):
         graph = sl.radius_graph(stored, times * radius)
-        sl.estimate_mis(sl.radius_graph(X[:9000], radius), eps=0.5)  # compiles outside the trace
+        sl.estimate_mis(graph, eps=0.9, rng=0, memory=memory)  # compiles outside the trace
+        slices.read.clear()
         tracemalloc.start()
         results.append(sl.estimate_mis(graph, rng=0, memory=memory))
         peak = tracemalloc.get_traced_memory()[1]
@@ -182,7 +183,7 @@ def test_a_cluster_that_loses_a_worker():
     X, radius = half_survive(60_000, 16)
     lazy = da.from_array(X, 7000)
     local = sl.estimate_mis(sl.radius_graph(lazy, radius), rng=0)
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         graph = sl.radius_graph(lazy.persist(), radius)
         assert repr(sl.estimate_mis(graph, rng=0)) == repr(local)
