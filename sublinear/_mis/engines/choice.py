@@ -26,6 +26,8 @@ from .lists import ListEngine
 from .paths import PathEngine
 from .scans import ScanEngine
 
+_InMemory = Source | Network | Lists | SparseDistances
+
 
 class EngineMaker:
     """Makes engines on one order of a graph's data. Stored data that fits in `memory` is read."""
@@ -34,13 +36,11 @@ class EngineMaker:
         self.order, self.n = order, len(order)
         self._memory = memory_size(memory) or graph._memory or DEFAULT_MEMORY
         data = graph._data
-        if not isinstance(data, Source | Network | Lists | SparseDistances) and data.fits(
-            self._memory
-        ):
+        if not isinstance(data, _InMemory) and data.fits(self._memory):
             data = data.load()
         self._data = data
         self.source = data if isinstance(data, Source) else None  # items that any pair measures
-        self.streamed = not isinstance(data, Source | Network | Lists | SparseDistances)
+        self.streamed = not isinstance(data, _InMemory)
         self._reader: Reader | None = None  # all engines share it, and the rows that it holds
 
     @property
@@ -50,7 +50,7 @@ class EngineMaker:
 
     def sample(self, run: Run) -> Source | None:
         """Items of which any pair can be measured: all, or some of the stored ones."""
-        if isinstance(self._data, Source | Network | Lists | SparseDistances):
+        if isinstance(self._data, _InMemory):
             return self.source
         return self._reader_of(self._data, run).sample()
 

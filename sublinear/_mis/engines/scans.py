@@ -153,8 +153,9 @@ class ScanEngine(Engine, Generic[Members]):
                     return False
             elif count:
                 patience -= 1
-                if patience % 8 == 0 and 50 * stacks.deeper_than(_DEEP, tops) > stacks.count:
-                    patience = -1
+                due = enough and patience % 8 == 0
+                if due and 50 * stacks.deeper_than(_DEEP, tops) > stacks.count:
+                    return False
                 if enough and (patience < 0 or (16 * running < stacks.count and enough())):
                     return False
                 start = frames.cursor[some]
@@ -168,9 +169,11 @@ class ScanEngine(Engine, Generic[Members]):
 
         Where an index makes the exact answer cheap, such an order is not worth a try.
         """
+        if not (self.scanner.indexed and self.within):
+            return False
         expected = len(pending) * (1 - self.open_share(self.live))
         covered = int(np.count_nonzero(pending == 0))
-        return self.scanner.indexed and self.within and 8 * covered + 30 < expected
+        return 8 * covered + 30 < expected
 
     def _next_neighbours(
         self,
