@@ -27,9 +27,9 @@ def test_the_public_names():
 
 
 @pytest.mark.parametrize("package", [sl, sl.paper])
-def test_public_classes_bear_their_public_names(package):
+def test_public_classes_and_functions_name_their_public_module(package):
     exported = [getattr(package, name) for name in package.__all__]
-    assert {kind.__module__ for kind in exported if isinstance(kind, type)} == {package.__name__}
+    assert {thing.__module__ for thing in exported if callable(thing)} == {package.__name__}
 
 
 @pytest.mark.parametrize("package", [sl, sublinear_kernels])

@@ -9,6 +9,7 @@ import numpy as np
 from sublinear._input.duplicates import as_corpus, order_to_keep
 from sublinear._input.networks.network import Weight
 from sublinear._support.checks import fraction, generator, non_negative, real
+from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
 
@@ -19,6 +20,7 @@ from .routes import Route
 _FOR_HASHING = 0.02  # of an estimate's delta
 
 
+@public
 def deduplicate(
     X: Any,
     radius: float,
@@ -77,6 +79,7 @@ def deduplicate(
     )
 
 
+@public
 def estimate_duplicates(
     X: Any,
     radius: float,

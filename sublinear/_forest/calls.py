@@ -17,6 +17,7 @@ from sublinear._scan.protocols import MOST_RADII
 from sublinear._scan.shelf import MemoryScanner
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
+from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .graph_forest import forest_on
@@ -30,6 +31,7 @@ from .terminals import Terminals, terminals_of
 _MOST_TO_BUILD = 2048  # terminals; up to here, building takes no more queries than sampling
 
 
+@public
 def steiner_forest(
     X: Any,
     pairs: Any = None,
@@ -62,6 +64,7 @@ def steiner_forest(
     return SteinerForest(*fields, terminal_lower=forest.terminal_lower)
 
 
+@public
 def estimate_steiner_forest(
     X: Any,
     pairs: Any = None,

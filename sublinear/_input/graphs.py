@@ -60,6 +60,7 @@ class Graph:
         return f"Graph(n={self.n:,}, radius={self._radius:g})"
 
 
+@public
 def radius_graph(
     X: Any,
     radius: float,
@@ -97,6 +98,7 @@ def doubt_radii(graph: Graph, radii: Floats) -> None:
         doubt_radius(radii.max(), data.metric, columns, ends_range=radii.min() < radii.max())
 
 
+@public
 def implicit_graph(
     n: int, adjacent: Callable[..., Any], args: tuple[Any, ...] = (), *, batched: bool = False
 ) -> Graph:

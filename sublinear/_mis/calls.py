@@ -57,6 +57,7 @@ def result_of(size: Size, queries: int, order: NDArray[Any], passes: int = 0) ->
     )
 
 
+@public
 def estimate_mis(
     graph: Any,
     *,
@@ -84,6 +85,7 @@ def estimate_mis(
     return result_of(size, run.queries, graph._nodes.name(ids), engine.passes)
 
 
+@public
 def greedy_mis(
     graph: Any,
     *,

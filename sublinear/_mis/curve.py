@@ -55,6 +55,7 @@ class MISCurve:
         return plots.curve(self, ax)
 
 
+@public
 def mis_curve(
     X: Any,
     radii: Any,

@@ -51,6 +51,7 @@ class _Trial(NamedTuple):
     size: Size
 
 
+@public
 def radius_for_size(
     X: Any,
     size: int,

@@ -1,11 +1,12 @@
-"""Gives classes their public names, so that pickles do not depend on where the code lives."""
+"""Gives public objects their public module, so that pickles do not depend on the folders."""
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-Class = TypeVar("Class", bound=type)
+Exported = TypeVar("Exported", bound=Callable[..., Any])
 
 
-def public(kind: Class) -> Class:
-    """Name a class as an attribute of the nearest public package, which must export it."""
-    kind.__module__ = kind.__module__.partition("._")[0]
-    return kind
+def public(exported: Exported) -> Exported:
+    """Set `__module__` of a class or function to the nearest public package, which exports it."""
+    exported.__module__ = exported.__module__.partition("._")[0]
+    return exported

@@ -89,6 +89,7 @@ class _Levels:
         return float(6 * total + base + self.terminals.lengths[~self.kept].sum())
 
 
+@public
 def level_sum(
     X: Any,
     pairs: Any,
@@ -118,6 +119,7 @@ def level_sum(
     return LevelSum(total, lower, levels.upper(total), tuple(found))
 
 
+@public
 def build_forest(
     X: Any,
     pairs: Any,

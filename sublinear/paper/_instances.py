@@ -28,6 +28,7 @@ def _checked(levels: int) -> int:
     return levels
 
 
+@public
 def instance_i1(levels: int) -> Instance:
     """`2**levels - 1` points on a line, 2 apart, each paired with the one half the line away.
 
@@ -39,6 +40,7 @@ def instance_i1(levels: int) -> Instance:
     return Instance(2.0 * np.arange(n)[:, None], pairs, 2.0 * (n - 1))
 
 
+@public
 def instance_i2(levels: int) -> Instance:
     """Distant lines i = 1 ... levels, of `2**(levels - i)` points `2**(i + 1)` apart.
 

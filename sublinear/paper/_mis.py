@@ -131,6 +131,7 @@ def _runner(graph: Graph, order: Any, rng: np.random.Generator, run: Run) -> Run
     return Runner(engine, run)
 
 
+@public
 def oracle(
     graph: Any, vertices: Any, *, order: Any = None, rng: Any = None, workers: int | None = None
 ) -> OracleCalls:
@@ -146,6 +147,7 @@ def oracle(
     return OracleCalls(answers.reshape(ids.shape), runner.calls, runner.queries)
 
 
+@public
 def alg_add_mul(
     graph: Any,
     s: float,
@@ -165,6 +167,7 @@ def alg_add_mul(
         return runner.result(first_to_finish([runner], [runner.alg_add_mul(s, eps, rng)])[1], graph)
 
 
+@public
 def alg_mul(
     graph: Any,
     *,
@@ -182,6 +185,7 @@ def alg_mul(
     return _race(graph, eps, prefix_size, 1, order, rng, Run(workers, progress))
 
 
+@public
 def race(
     graph: Any,
     *,

@@ -2,25 +2,43 @@
 
 With a release on the path, this writes that release's file:
 
-    python tests/pickles/objects.py tests/pickles/version-1.pickle.xz
+    PYTHONPATH=tests python -m pickles.objects tests/pickles/version-2.pickle.xz
+
+The file maps each name to its pickles and their answers. From version 2 on, the entry "files"
+holds the contents of the files that some objects refer to, by relative path.
 """
 
+import contextlib
 import dataclasses
+import functools
 import lzma
 import math
 import operator
+import os
 import pickle
 import sys
 import tempfile
+from pathlib import Path
 
 import networkx as nx
+import numba
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.spatial.distance import cdist, pdist
 
 import sublinear as sl
 
 PROTOCOLS = 0, 4, 5
+MODIFIED_NS = 10**18  # a Dask array on files checks the time at which they were written
+
+
+def first_column_distance(a, b):
+    return abs(a[0] - b[0])
+
+
+def are_consecutive(i, j, step):
+    return abs(i - j) == step
 
 
 def graphs(X, folder):
@@ -44,6 +62,15 @@ def graphs(X, folder):
     yield "oracle on points", sl.MISOracle(sl.radius_graph(X, 0.2), rng=0, workers=1)
     for name, graph in ("matrix", bits), ("lists", sparse.csr_array(bits)), ("labels", labelled):
         yield f"oracle on {name}", sl.MISOracle(graph, rng=0)
+    yield "weighted_jaccard", sl.radius_graph(X, 0.2, "weighted_jaccard")
+    yield "sparse distances", sl.radius_graph(sparse.csr_array(cdist(X, X)), 0.2, "precomputed")
+    names = [f"row {i}" for i in range(len(X))]
+    yield "aliases", sl.MISOracle(pd.DataFrame(bits, names, names), order=names[::-1])
+    used = sl.radius_graph(X, 0.2, math.dist)
+    sl.greedy_mis(used, rng=0)
+    yield "used function", used
+    yield "compiled metric", sl.radius_graph(X, 0.1, numba.njit(first_column_distance))
+    yield "compiled adjacency", sl.implicit_graph(9, numba.njit(are_consecutive), (1,))
 
 
 def results(X, folder):
@@ -62,13 +89,54 @@ def results(X, folder):
         sl.paper.level_sum(X, pairs, eps=None, rng=0),
         sl.paper.build_forest(X, pairs, rng=0),
         sl.paper.instance_i1(3),
+        sl.deduplicate(X[6:], 0.2, against=X[:6]),
+        sl.estimate_duplicates(X, 0.2, rng=0),
     ]:
         yield type(result).__name__, result
 
 
+def functions():
+    """A function pickles as its module and name, as in a saved pipeline."""
+    for package in sl, sl.paper:
+        for name in package.__all__:
+            if isinstance(getattr(package, name), type(functions)):
+                yield f"function {name}", functools.partial(getattr(package, name))
+
+
 def objects(folder):
     X = np.random.default_rng(0).random((24, 2))
-    return dict([*graphs(X, folder), *results(X, folder)])
+    return dict([*graphs(X, folder), *results(X, folder), *functions()])
+
+
+def small_files():
+    """Write a .npy and a Parquet file to the working folder, and return their contents."""
+    X = np.random.default_rng(0).random((24, 2))
+    np.save("rows.npy", np.asfortranarray(X[:10]))
+    pd.DataFrame({"id": range(14), "v": list(X[10:])}).to_parquet("rows.parquet", row_group_size=5)
+    return {name: Path(name).read_bytes() for name in ("rows.npy", "rows.parquet")}
+
+
+def restore_files(files):
+    """Put all the files that `file_objects` refers to in the working folder."""
+    for name, contents in files.items():
+        Path(name).write_bytes(contents)
+        os.utime(name, ns=(MODIFIED_NS, MODIFIED_NS))
+    np.save("large.npy", np.arange(40.0)[:, None] * np.ones(2**16))  # too large to pickle as rows
+
+
+def file_objects():
+    """Objects that refer to files in the working folder."""
+    rows = sl.FileRows(["rows.npy", "rows.parquet"], "v")
+    large = np.load("large.npy", "r")
+    large.filename = "large.npy"
+    return {
+        "FileRows": rows,
+        "graph on files": sl.radius_graph(rows, 0.2),
+        "large memory map": sl.radius_graph(large, 300.0),
+        "to_dask": rows.to_dask(),
+        "graph on to_dask": sl.radius_graph(rows.to_dask(), 0.2),
+        "oracle on to_dask": sl.MISOracle(sl.radius_graph(rows.to_dask(), 0.2), rng=0),
+    }
 
 
 def answers(thing):
@@ -77,15 +145,28 @@ def answers(thing):
         return {"members": sl.greedy_mis(thing, rng=0).tolist()}
     if isinstance(thing, sl.MISOracle):
         return {"order": thing.order.tolist(), "members": thing.contains(thing.order).tolist()}
+    if isinstance(thing, functools.partial):
+        return {"name": thing.func.__name__}
+    if hasattr(thing, "__array__"):
+        return {"rows": np.asarray(thing).tolist()}
     values = {field.name: getattr(thing, field.name) for field in dataclasses.fields(thing)}
     dense = {k: v.toarray() if sparse.issparse(v) else v for k, v in values.items()}
     return {name: np.asarray(value).tolist() for name, value in dense.items()}
 
 
+def write_release(path):
+    with lzma.open(path, "wb") as out, tempfile.TemporaryDirectory() as folder:
+        with contextlib.chdir(folder):
+            files = small_files()
+            restore_files(files)
+            entries = {"files": files}
+            for name, thing in (objects(".") | file_objects()).items():
+                pickles = [pickle.dumps(thing, protocol) for protocol in PROTOCOLS]
+                entries[name] = pickles, answers(thing)
+        pickle.dump(entries, out)
+
+
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch, lzma.open(sys.argv[1], "wb") as out:
-        made = objects(scratch).items()
-        pickle.dump(
-            {name: ([pickle.dumps(it, k) for k in PROTOCOLS], answers(it)) for name, it in made},
-            out,
-        )
+    import pickles.objects  # so that the pickles name this module, and not __main__
+
+    pickles.objects.write_release(sys.argv[1])

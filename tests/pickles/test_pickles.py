@@ -1,5 +1,7 @@
 """What a release pickled opens in this one, and new pickles name nothing private."""
 
+import contextlib
+import functools
 import lzma
 import pickle
 import re
@@ -12,28 +14,57 @@ import pytest
 
 import samples
 import sublinear as sl
-from pickles.objects import answers, objects
-
-RELEASED = pickle.loads(
-    lzma.decompress(Path(__file__).with_name("version-1.pickle.xz").read_bytes())
-)
+from pickles.objects import answers, objects, restore_files
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_version_1_gives_its_answers(name):
-    pickles, expected = RELEASED[name]
+def release(version):
+    path = Path(__file__).with_name(f"version-{version}.pickle.xz")
+    return pickle.loads(lzma.decompress(path.read_bytes()))
+
+
+RELEASED = {version: release(version) for version in (1, 2)}
+FILES = RELEASED[2].pop("files")
+ENTRIES = [(version, name) for version, entries in RELEASED.items() for name in entries]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """A working folder with the files that some pickles refer to."""
+    with contextlib.chdir(tmp_path_factory.mktemp("files")):
+        restore_files(FILES)
+        yield Path.cwd()
+
+
+@pytest.mark.parametrize(("version", "name"), ENTRIES)
+def test_a_released_pickle_gives_its_answers(version, name, folder):
+    pickles, expected = RELEASED[version][name]
     for stored in pickles:
         thing = pickle.loads(stored)
         for copy in (thing, pickle.loads(pickle.dumps(thing))):
-            assert type(copy).__module__ in ("sublinear", "sublinear.paper") and repr(copy)
+            assert "._" not in type(copy).__module__ and repr(copy)
             assert answers(copy).items() >= expected.items()
+        if isinstance(thing, functools.partial):
+            assert thing.func is getattr(sl, expected["name"], None) or thing.func is getattr(
+                sl.paper, expected["name"]
+            )
 
 
 @pytest.mark.slow
-def test_version_1_opens_before_the_package_is_imported():
-    stored = [RELEASED[name][0][1] for name in ("ForestEstimate", "euclidean", "MISCurve")]
-    code = f"import pickle; print(*(type(pickle.loads(it)).__name__ for it in {stored!r}))"
-    assert samples.python(code) == "ForestEstimate Graph MISCurve"
+@pytest.mark.parametrize(
+    ("version", "name", "class_name"),
+    [
+        (1, "ForestEstimate", "ForestEstimate"),
+        (1, "euclidean", "Graph"),
+        (1, "MISCurve", "MISCurve"),
+        (2, "function read_stp", "partial"),
+        (2, "function open_rows", "partial"),
+        (2, "to_dask", "Array"),
+    ],
+)
+def test_a_pickle_opens_before_the_package_is_imported(version, name, class_name):
+    stored = RELEASED[version][name][0][1]
+    code = f"import pickle; print(type(pickle.loads({stored!r})).__name__)"
+    assert samples.python(code) == class_name
 
 
 @numba.njit
@@ -61,6 +92,6 @@ def test_a_later_version_is_refused():
 
 @pytest.mark.parametrize("name", ["SteinerForest", "ForestEstimate"])
 def test_version_1_forests_take_lower_for_terminal_lower(name):
-    for stored in RELEASED[name][0]:
+    for stored in RELEASED[1][name][0]:
         forest = pickle.loads(stored)
         assert forest.terminal_lower == forest.lower > 0 and not forest.optimal

@@ -52,6 +52,7 @@ class SteinerInstance:
         return f"SteinerInstance(nodes={nodes}, edges={edges}, pairs={len(self.pairs)})"
 
 
+@public
 def read_stp(path: str | os.PathLike[str]) -> SteinerInstance:
     """Read a Steiner tree or forest instance, for `metric="shortest_path"`.
 

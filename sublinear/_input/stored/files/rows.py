@@ -27,6 +27,7 @@ _BATCH = 2**20  # bytes
 _DASK_CHUNK = 2**26
 
 
+@public
 def open_rows(paths: Location | Iterable[Location], *, column: str | None = None) -> "FileRows":
     """The rows of Parquet or .npy files, as an `X` that need not fit in memory.
 
