@@ -5,9 +5,9 @@ import pytest
 from scipy import sparse
 
 import sublinear as sl
-from sublinear._input.items.doubts import doubt_radius, doubt_values
-from sublinear._input.items.metrics import METRICS
-from sublinear._input.networks.network import as_network
+from sublinear._data.items.diagnostics import warn_if_misread_values, warn_if_radius_joins_all
+from sublinear._data.items.metrics import METRICS
+from sublinear._data.networks.network import as_network
 
 N = 10**6
 
@@ -26,7 +26,12 @@ def test_whole_call(benchmark, bits):
 @pytest.mark.benchmark(group="sets")
 def test_its_warnings(benchmark, bits, recwarn):
     metric = METRICS["jaccard"]
-    benchmark(lambda: (doubt_values(bits, metric, "X"), doubt_radius(0.5, metric, 64)))
+    benchmark(
+        lambda: (
+            warn_if_misread_values(bits, metric, "X"),
+            warn_if_radius_joins_all(0.5, metric, 64),
+        )
+    )
     assert not recwarn
 
 

@@ -11,10 +11,10 @@ import pytest
 
 import peers
 from conftest import timed
-from sublinear._input.items.source import as_source
-from sublinear._scan.layouts import StripLayout
-from sublinear._scan.shelf import MemoryScanner
-from sublinear._scan.sieves import options
+from sublinear._data.items.source import as_source
+from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.layouts import FlatLayout
+from sublinear._scan.quantizers import options
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.compiler.intrinsics import popcount
@@ -50,15 +50,15 @@ def test_scan(table, sized, metric, dims):
     X = rng.standard_normal((n + askers, dims), np.float32)
     X = np.packbits(X > 0, axis=1) if metric == "bit_jaccard" else X
     source = as_source(X, metric)
-    layout = StripLayout(options(source, frozen(np.arange(48)))[0])
+    layout = FlatLayout(options(source, frozen(np.arange(48)))[0])
     with Run() as run:
-        shelf = MemoryScanner(source, layout, np.zeros(1)).targets(
+        index = InMemoryScanner(source, layout, np.zeros(1)).fixed_index(
             np.arange(n), np.ones(n, np.uint32), run
         )
 
     def scan(workers):
         with Run(workers) as run:
-            assert not shelf.first(n + np.arange(askers), 0, n, 1, run)[1].any()
+            assert not index.first(n + np.arange(askers), 0, n, 1, run)[1].any()
 
     name, limit = (
         ("popcount", popcount_rate) if metric == "bit_jaccard" else ("BLAS", peers.blas_rate)

@@ -137,13 +137,13 @@ def _greedy_on_index(index, X, threshold):
     return np.flatnonzero(_greedy_on_pairs(pairs[pairs[:, 0] < pairs[:, 1]], len(X)))
 
 
-def ivf_greedy(X, radius, lists=1024, probes=4):
+def ivf_greedy(X, radius, lists=1024, query_codes=4):
     import faiss
 
     X = _unit(X)
     index = faiss.index_factory(X.shape[1], f"IVF{lists},Flat", faiss.METRIC_INNER_PRODUCT)
     index.train(X)
-    index.nprobe = probes
+    index.nprobe = query_codes
     return _greedy_on_index(index, X, 1 - radius)
 
 

@@ -7,14 +7,14 @@ import time
 
 import numpy as np
 
-from sublinear._input.items.source import as_source
-from sublinear._scan.hashing import families, joins, planning, schemes
-from sublinear._scan.layouts import StripLayout
-from sublinear._scan.shelf import MemoryScanner
-from sublinear._scan.sieves import options
+from sublinear._data.items.source import as_source
+from sublinear._scan.hashing import families, joins, parameters, planning
+from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.layouts import FlatLayout
+from sublinear._scan.quantizers import options
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
-from sublinear_kernels.scan import sieve
+from sublinear_kernels.scan import prefilter
 
 RNG = np.random.default_rng(0)
 KINDS = {
@@ -39,10 +39,12 @@ def per_pair(metric, name, words):
     X = RNG.standard_normal((17_408, words if name.endswith("32") else 4 * words))
     source = as_source(RNG.integers(256, size=X.shape, dtype="u1") if name == "XOR" else X, metric)
     found = options(source, frozen(np.arange(64)))
-    layout = StripLayout(next(one for one in found if one.kind == getattr(sieve, name)))
+    layout = FlatLayout(next(one for one in found if one.kind == getattr(prefilter, name)))
     run, ones = Run.inside(None, 2**60), np.ones(16_384, np.uint32)
-    shelf = MemoryScanner(source, layout, np.zeros(1)).targets(np.arange(16_384), ones, run)
-    return nanoseconds(lambda: shelf.clear(np.arange(16_384, 17_408), ones[:1024], 0, run)) / 2**24
+    index = InMemoryScanner(source, layout, np.zeros(1)).fixed_index(np.arange(16_384), ones, run)
+    return (
+        nanoseconds(lambda: index.uncovered(np.arange(16_384, 17_408), ones[:1024], 0, run)) / 2**24
+    )
 
 
 def sketching(X, metric):
@@ -54,9 +56,9 @@ def sketching(X, metric):
 
 def heads():
     source, n = as_source(RNG.integers(256, size=(8192, 32), dtype="u1"), "bit_hamming"), 8192
-    family, run = families.OwnBits(source.rows, 4), Run.inside(None, 2**60)
-    menu = schemes.Menu(4, 4, (schemes.Scheme(0, 1),))
-    option = planning.Option(family, 4, menu, np.ones(1), np.zeros(1))
+    family, run = families.IdentitySketch(source.rows, 4), Run.inside(None, 2**60)
+    menu = parameters.FeasibleParams(4, 4, (parameters.TableParams(0, 1),))
+    option = planning.LSHPlan(family, 4, menu, np.ones(1), np.zeros(1))
     joiner = joins.Joiner(source.rows, 4.0, frozen(np.arange(n)), option, RNG, run)
     entries, work = 2 * np.arange(n, dtype=np.uint32) + 1, planning.Work(n, n, n * n / 2)
     return nanoseconds(lambda: joiner.join(entries, n, 1, work, run)) / work.pairs

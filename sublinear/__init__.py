@@ -9,6 +9,7 @@ from ._support.warning import InputWarning
 
 if TYPE_CHECKING:
     from . import paper
+    from ._data.networks.stp import SteinerInstance, read_stp
     from ._dedup.calls import deduplicate, estimate_duplicates
     from ._dedup.results import Deduplication, DuplicateEstimate
     from ._forest.calls import (
@@ -18,11 +19,12 @@ if TYPE_CHECKING:
         steiner_forest,
     )
     from ._forest.levels import Level
-    from ._input.networks.stp import SteinerInstance, read_stp
-    from ._input.stored.files.rows import FileRows, open_rows
     from ._mis.calls import MISEstimate, MISOracle, estimate_mis, greedy_mis
     from ._mis.curve import MISCurve, mis_curve
     from ._mis.radius_search import RadiusEstimate, radius_for_size
+    from ._storage.files.rows import FileRows, open_rows
+
+__version__ = "0.1.0"
 
 __all__ = [
     "Deduplication",
@@ -59,8 +61,8 @@ _HOMES = {
     "._dedup.results": "Deduplication DuplicateEstimate",
     "._forest.calls": "ForestEstimate SteinerForest estimate_steiner_forest steiner_forest",
     "._forest.levels": "Level",
-    "._input.networks.stp": "SteinerInstance read_stp",
-    "._input.stored.files.rows": "FileRows open_rows",
+    "._data.networks.stp": "SteinerInstance read_stp",
+    "._storage.files.rows": "FileRows open_rows",
     "._mis.calls": "MISEstimate MISOracle estimate_mis greedy_mis",
     "._mis.curve": "MISCurve mis_curve",
     "._mis.radius_search": "RadiusEstimate radius_for_size",

@@ -1,7 +1,10 @@
-"""Opens pickles of version 1, which name private modules that are gone.
+"""Opens pickles that name private modules which have since moved.
 
-Each of those modules gets a stand-in. It hands out today's public objects, and for the parts of
-a graph, bare records that `_Graph` turns into today's state. No other code knows the old names.
+Each such module gets a stand-in in `sys.modules`, which hands out today's objects. A graph of
+version 1 was pickled by its private parts: those load as bare records, and `_Graph` turns them
+into the state of version 2. No other code knows the old names.
+
+The strings and attribute names in this file describe released files, so they never change.
 """
 
 import sys
@@ -13,16 +16,29 @@ from typing import Any
 
 from ._input.graphs import Graph
 
+# The public objects that each old module held.
 _PUBLIC = {
     "sublinear._curve": "MISCurve mis_curve",
     "sublinear._forest": "ForestEstimate SteinerForest estimate_steiner_forest steiner_forest",
     "sublinear._graphs": "implicit_graph radius_graph",
+    "sublinear._input.networks.stp": "read_stp",
+    "sublinear._input.stored.files.rows": "open_rows",
     "sublinear._levels": "Level",
     "sublinear._mis": "MISEstimate MISOracle estimate_mis greedy_mis",
     "sublinear._radius_search": "RadiusEstimate radius_for_size",
     "sublinear._stp": "SteinerInstance read_stp",
 }
-_STILL_THERE = "sublinear._forest", "sublinear._mis", "sublinear._stored"
+
+# The tasks of `FileRows.to_dask` name private classes: their old modules, and today's.
+_MOVED = {
+    "sublinear._input.stored.files.npy": "sublinear._storage.files.npy",
+    "sublinear._input.stored.files.parquet": "sublinear._storage.files.parquet",
+    "sublinear._input.stored.files.rows": "sublinear._storage.files.rows",
+}
+_PARENTS = "sublinear._input.networks", "sublinear._input.stored", "sublinear._input.stored.files"
+
+# Old modules whose names today's modules have. These are extended, and not replaced.
+_STILL_THERE = "sublinear._forest", "sublinear._mis"
 
 # The kind of each space, and its fields after the first. A field "-" is dropped.
 _SPACES = {
@@ -50,11 +66,16 @@ class _Space(tuple[Any, ...]):
 
 class _Graph(Graph):
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        nodes, self.__class__ = saved["_nodes"], Graph  # type: ignore[assignment]
-        state = {"version": 2, "data": _packed(saved["_data"]), "radius": saved["_radius"]}
-        self.__setstate__(
-            state | {"n": nodes.n, "labels": nodes.labels, "memory": saved["_memory"]}
-        )
+        self.__class__ = Graph  # type: ignore[assignment]
+        state = {
+            "version": 2,
+            "data": _packed(saved["_data"]),
+            "radius": saved["_radius"],
+            "n": saved["_nodes"].n,
+            "labels": saved["_nodes"].labels,
+            "memory": saved["_memory"],
+        }
+        self.__setstate__(state)
 
 
 def _packed(data: Any) -> dict[str, Any]:
@@ -94,9 +115,11 @@ def install(public: Callable[[str], Any]) -> None:
             return public(name)
         if name in _PRIVATE.get(module, ()):
             return _PRIVATE[module][name]
+        if module in _MOVED and name in ("NpyPart", "ParquetPart", "_Block"):
+            return getattr(import_module(_MOVED[module]), name)
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
-    for name in _PUBLIC | _PRIVATE:
+    for name in {*_PUBLIC, *_PRIVATE, *_MOVED, *_PARENTS}:
         module = import_module(name) if name in _STILL_THERE else ModuleType(name)
         vars(module)["__getattr__"] = partial(find, name)
         sys.modules[name] = module

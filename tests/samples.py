@@ -11,7 +11,7 @@ import numpy as np
 
 import naive
 import sublinear as sl
-from sublinear._input.items.metrics import METRICS
+from sublinear._data.items.metrics import METRICS
 from sublinear._support.run import Run
 
 NAMES = sorted(METRICS)

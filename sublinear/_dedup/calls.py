@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._data.networks.network import Weight
 from sublinear._input.duplicates import as_corpus, order_to_keep
-from sublinear._input.networks.network import Weight
 from sublinear._support.checks import fraction, generator, non_negative, real
 from sublinear._support.public import public
 from sublinear._support.run import Run
@@ -53,15 +53,15 @@ def deduplicate(
     _check_within(within)
     with Scratch(memory, temp_dir) as scratch, Run(workers, progress) as run:
         corpus = as_corpus(X, against, radius, metric, batched, weight)
-        given, n = corpus.given, corpus.rows.n
+        n_reference, n = corpus.n_reference, corpus.rows.n
         route = Route(
             corpus, Task(radius, order_to_keep(keep, n, rng), within, delta, rng), scratch, run
         )
-        witnesses, certain = route.settle()
-    witness, distance = witnesses.items[given:], witnesses.distances[given:]
+        witnesses, certain = route.find_witnesses()
+    witness, distance = witnesses.items[n_reference:], witnesses.distances[n_reference:]
     kept = np.flatnonzero(mask := witness < 0)
-    match = np.where(witness < given, witness, -1) if given else np.full(n, -1)
-    representative = np.maximum(witness - given, -1) if given else witness
+    match = np.where(witness < n_reference, witness, -1) if n_reference else np.full(n, -1)
+    representative = np.maximum(witness - n_reference, -1) if n_reference else witness
     representative[kept] = kept
     labels = None if corpus.rows.labels is None else corpus.rows.name(np.arange(n))
     return Deduplication(

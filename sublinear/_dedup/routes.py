@@ -5,15 +5,15 @@ import contextlib
 import numpy as np
 
 from sublinear._input.duplicates import Corpus
-from sublinear._input.stored.stack import Stack
 from sublinear._mis.estimator import Estimator, Size
 from sublinear._mis.sequential import Goal
-from sublinear._scan.protocols import NO_WITNESSES, NoRoom, Witnesses
-from sublinear._stored.reader import Reader, TooManyPasses
+from sublinear._scan.protocols import NO_WITNESSES, TooManyMembers, Witnesses
+from sublinear._scan.streaming.reader import StreamingReader, TooManyPasses
+from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.scratch import Scratch
 
-from .engines import Task, engine_on, settle, streamed_engine
+from .engines import Task, engine_on, find_witnesses, streamed_engine
 
 _MOST_PASSES = 32  # beyond which an estimate is given up for the count itself
 
@@ -23,7 +23,7 @@ class Route:
 
     def __init__(self, corpus: Corpus, task: Task, scratch: Scratch, run: Run) -> None:
         self._corpus, self._task, self._scratch, self._run = corpus, task, scratch, run
-        self._stack = corpus.data if isinstance(corpus.data, Stack) else None
+        self._stack = corpus.data if isinstance(corpus.data, ConcatenatedRows) else None
         self.passes = 0  # over stored data
 
     def _at_hand(self) -> Corpus:
@@ -32,16 +32,16 @@ class Route:
             return self._corpus
         self.passes += 1
         self._run.zeros = self._scratch.zeros
-        return self._corpus._replace(data=self._stack.gathered(self._scratch, self._run))
+        return self._corpus._replace(data=self._stack.materialise(self._scratch, self._run))
 
-    def settle(self) -> tuple[Witnesses, bool]:
+    def find_witnesses(self) -> tuple[Witnesses, bool]:
         """Every item's witness, and whether no chances were taken."""
         if self._stack and self._stack.on_cluster(self._scratch.memory):
-            from .cluster.settling import settle_on_cluster
+            from .distributed.driver import find_witnesses_on_dask
 
             self.passes += 1
-            return settle_on_cluster(self._stack, self._task, self._scratch.asked, self._run)
-        return settle(self._at_hand(), self._task, self._run)
+            return find_witnesses_on_dask(self._stack, self._task, self._scratch.asked, self._run)
+        return find_witnesses(self._at_hand(), self._task, self._run)
 
     def estimate(self, goal: Goal, delta: float) -> Size:
         """The number of rows that stay. It takes the risk `delta` beside that of the task."""
@@ -50,19 +50,21 @@ class Route:
         if not (stack and self._streams(stack)):
             engine = engine_on(self._at_hand(), task, NO_WITNESSES, run)
             return estimator.sizes(engine, [goal])[0]
-        reader = Reader(stack.X, task.order, memory, run)
+        reader = StreamingReader(stack.X, task.order, memory, run)
         if run.limit == UNLIMITED:
             reader.most_passes = _MOST_PASSES
-        with contextlib.suppress(NoRoom, TooManyPasses):  # as on sorted rows with long chains
+        with contextlib.suppress(
+            TooManyMembers, TooManyPasses
+        ):  # as on sorted rows with long chains
             (size,) = estimator.sizes(streamed_engine(stack, task, reader, run), [goal])
             self.passes = reader.passes
             return size
         self.passes = reader.passes
         del reader
-        kept = int(np.count_nonzero(self.settle()[0].items[stack.given :] < 0))
+        kept = int(np.count_nonzero(self.find_witnesses()[0].items[stack.n_reference :] < 0))
         return Size(1, goal, kept, kept, 0.0, exact=True)
 
-    def _streams(self, stack: Stack) -> bool:
+    def _streams(self, stack: ConcatenatedRows) -> bool:
         """An estimate needs no copy of the rows, and makes none that would crowd the disk."""
         if any(side.remote for side in stack.sides):
             return True

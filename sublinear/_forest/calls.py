@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._input.networks.network import Weight
+from sublinear._data.networks.network import Weight
 from sublinear._input.problems import NetworkProblem, as_problem
 from sublinear._mis.engines.engine import Engine
 from sublinear._mis.engines.paths import PathEngine
 from sublinear._mis.engines.scans import ScanEngine
-from sublinear._scan.layouts import StripLayout
+from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import MOST_RADII
-from sublinear._scan.shelf import MemoryScanner
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .graph_forest import forest_on
-from .levels import Engines, Ladder, Level, path_reach
+from .levels import Engines, Level, Levels, path_reach
 from .metric_forest import forest_among
 from .primal_dual import NOTHING, Built
 from .results import ForestEstimate, SteinerForest
@@ -100,12 +100,12 @@ def estimate_steiner_forest(
         m, forced = len(terminals.ids), build
         if build is None:  # a hit of the sample costs a few scans, and building a few all-pairs
             cheaper = m <= max(_MOST_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
-            build = terminals.tabulated or (cheaper and 8 * m * m <= run.allowance)
+            build = terminals.tabulated or (cheaper and 8 * m * m <= run.queries_left)
         engines = partial(_scan_engines, terminals, terminals.layout(run))
         if terminals.longest == 0:
             return _built(NOTHING, engines, terminals.ids, terminals.reach, rng, run)
         if build:
-            with run.capped(run.allowance * (1 if forced else 0.8)):
+            with run.capped(run.queries_left * (1 if forced else 0.8)):
                 forest = forest_among(terminals, run)
                 return _built(forest, engines, terminals.ids, terminals.reach, rng, run)
         if forced:
@@ -116,7 +116,7 @@ def estimate_steiner_forest(
 def _on_network(problem: NetworkProblem, rng: np.random.Generator, run: Run) -> ForestEstimate:
     """A graph is read in near-linear time, so its forest is always built."""
     network, demands = problem
-    if len(network.weights) > run.allowance:
+    if len(network.weights) > run.queries_left:
         raise ValueError(f"max_queries must cover the graph's {len(network.weights):,} edges")
     forest = forest_on(network, demands, run)
     run.count(len(network.weights))
@@ -129,10 +129,10 @@ def _on_network(problem: NetworkProblem, rng: np.random.Generator, run: Run) -> 
 
 
 def _scan_engines(
-    terminals: Terminals, layout: StripLayout, ids: Indices, radii: Floats
+    terminals: Terminals, layout: FlatLayout, ids: Indices, radii: Floats
 ) -> Iterator[Engine]:
     for at in range(0, len(radii), MOST_RADII):
-        scanner = MemoryScanner(terminals.source, layout, radii[at : at + MOST_RADII])
+        scanner = InMemoryScanner(terminals.source, layout, radii[at : at + MOST_RADII])
         yield ScanEngine(scanner, ids)
 
 
@@ -143,7 +143,7 @@ def _built(
     if not reach.any():
         return ForestEstimate(cost, lower, cost, run.queries, (), np.empty(0), True, cost == 0)
     order = rng.permutation(len(ids))
-    ladder = Ladder(engines, ids[order], reach[order], lower)
+    ladder = Levels(engines, ids[order], reach[order], lower)
     ladder.climb(None, 0.5, rng, run)
     edges = _level_edges(ladder.levels)
     shares = np.diff([np.minimum(forest.lengths, edge).sum() for edge in edges]) / cost
@@ -161,10 +161,10 @@ def _sampled(
 ) -> ForestEstimate:
     shuffled, direct = terminals.shuffled(rng), terminals.direct_cost
     area = AreaEstimate(0.0, 0.0, direct, None, np.empty(0), False)
-    with run.capped(0.8 * run.allowance):
+    with run.capped(0.8 * run.queries_left):
         area = ClusterSampler(terminals, shuffled, run).estimate(eps, delta / 2, rng)
     lower, upper = max(area.lower, terminals.longest), min(area.upper, direct)
-    ladder = Ladder(engines, shuffled.ids, terminals.label_reach[shuffled.labels], lower, upper)
+    ladder = Levels(engines, shuffled.ids, terminals.label_reach[shuffled.labels], lower, upper)
     ladder.climb(eps, delta / 2, rng, run)
     upper = max(min(upper, ladder.upper), terminals.longest)
     lower = min(ladder.lower, upper)

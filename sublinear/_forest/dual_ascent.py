@@ -7,7 +7,7 @@ root nor an earlier one.
 
 import numpy as np
 
-from sublinear._input.networks.network import Network
+from sublinear._data.networks.network import Network
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent

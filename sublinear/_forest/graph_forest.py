@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from sublinear._input.networks.demands import Demands
-from sublinear._input.networks.network import Network
+from sublinear._data.networks.demands import Demands
+from sublinear._data.networks.network import Network
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 
@@ -21,14 +21,14 @@ def forest_on(network: Network, demands: Demands, run: Run) -> Built:
     if not len(demands.terminals):
         return NOTHING
     labels = np.full(network.n, -1, np.int64)
-    labels[demands.terminals] = demands.labels
+    labels[demands.terminals] = demands.groups
     dual = DualAscent(network, labels, run)
     try:
-        edges = _search(dual) if dual.small or demands.labels.any() else _large_tree(dual)
+        edges = _search(dual) if dual.small or demands.groups.any() else _large_tree(dual)
     except Disconnected:
         raise no_path(network, demands.terminals[demands.pairs]) from None
     unproved = dual.bound * (1 + ROUNDING) < cost_of(network, edges)
-    if dual.small and demands.labels.any() and unproved:
+    if dual.small and demands.groups.any() and unproved:
         edges = cheapest(network, edges, _parted(dual))
     weights = network.weights[edges]
     dual.aim_at(float(weights.sum()))

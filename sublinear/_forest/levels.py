@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.networks.demands import Demands
-from sublinear._input.networks.network import Network
+from sublinear._data.networks.demands import Demands
+from sublinear._data.networks.network import Network
 from sublinear._mis.engines.engine import Engine
 from sublinear._mis.engines.paths import PathEngine
 from sublinear._mis.estimator import Estimator, Size, within
@@ -45,7 +45,7 @@ def _alive(ids: Indices, reach: Floats, alive: NDArray[np.bool_]) -> tuple[Indic
     return (ids, reach) if alive.all() else (ids[alive], reach[alive])
 
 
-class Ladder:
+class Levels:
     """Levels, and the bounds that they prove.
 
     `ids` are the terminals in random order, and `reach` is theirs. `engines(ids, radii)` yields
@@ -152,10 +152,10 @@ def path_reach(network: Network, demands: Demands, run: Run) -> Floats:
 
     It is the spread of the label's distances from a landmark, over a few landmarks.
     """
-    labels = demands.labels
+    labels = demands.groups
     roots = demands.terminals[np.unique(labels, return_index=True)[1]]
     reach = np.zeros(len(roots))
-    with run.capped(run.allowance / 2):
+    with run.capped(run.queries_left / 2):
         for turn in range(min(len(roots), _LANDMARKS)):
             # At this radius, the first root of each component is a member and covers all of it.
             engine = PathEngine(network, sys.float_info.max, np.roll(roots, -turn))

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.networks.network import Network, network_of
+from sublinear._data.networks.network import Network, network_of
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained
 from sublinear_kernels.forest import dendrogram
 from sublinear_kernels.forest.overlaps import TOLERANCE
 
-from .finders.kd import TreeFinder
-from .finders.protocol import Dendrogram, dendrogram_of
+from .neighbours.kd_tree import TreeFinder
+from .neighbours.protocol import Dendrogram, dendrogram_of
 from .primal_dual import NOTHING, Built, grow_moats, proved, reweighted
 from .ratios import steiner_ratio
 from .search import LONG, components, improve, pruned
@@ -83,7 +83,7 @@ class _Builder:
             order = order[self.finder.renumber()]
         number = np.empty(self.m, np.int64)
         number[order] = np.arange(self.m)
-        self.rows, self.labels = demands.terminals[order], demands.labels[order]
+        self.rows, self.labels = demands.terminals[order], demands.groups[order]
         tails, heads = demands.pairs.T
         self.pairs = Edges(number[tails], number[heads], terminals.lengths)
 
@@ -101,7 +101,7 @@ class _Builder:
 
         Where none does, moats merge along the spanning tree, and other edges only take time.
         """
-        if self.m < _MANY or not self.finder.indexed:
+        if self.m < _MANY or not self.finder.spatial:
             return near
         reach = self.terminals.label_reach[self.labels]
         short = np.minimum(reach[near.tails], reach[near.heads]) <= _LOCAL * near.lengths

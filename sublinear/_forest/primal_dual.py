@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._input.networks.network import Network
+from sublinear._data.networks.network import Network
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.forest import moats

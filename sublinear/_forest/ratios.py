@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._input.items.source import Source
+from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats
 from sublinear_kernels.distance import metrics as formula
 

@@ -6,22 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._input.items.metrics import GIVEN
-from sublinear._input.items.source import Source
-from sublinear._input.networks.demands import Demands
+from sublinear._data.items.metrics import USER_METRIC
+from sublinear._data.items.source import Source
+from sublinear._data.networks.demands import Demands
 from sublinear._input.problems import PointProblem
-from sublinear._scan.layouts import StripLayout
-from sublinear._scan.tuning import FEWEST_TO_TRY, choose_sieve, has_cells
+from sublinear._scan.layouts import FlatLayout
+from sublinear._scan.tuning import FEWEST_TO_TRY, choose_quantizer, has_cells
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.warning import warn
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.metrics import EUCLIDEAN
-from sublinear_kernels.distance.spaces import Dense, Table
+from sublinear_kernels.distance.spaces import Dense, Precomputed
 
-from .finders.kd import TreeFinder, kd_tree_of
-from .finders.protocol import Finder
-from .finders.scans import ScanFinder
+from .neighbours.brute_force import ScanFinder
+from .neighbours.kd_tree import TreeFinder, kd_tree_of
+from .neighbours.protocol import NeighbourSearch
 
 _MOST_TO_TABULATE = 8192  # terminals; up to here, asking each pair once is cheaper than sampling
 _SPOT = 24  # points, all of whose triples are checked
@@ -43,12 +43,12 @@ class Terminals:
     ids: Indices  # ascending
     lengths: Floats  # of the pairs
     tabulated: bool  # whether `source` holds the answers of a Python function
-    _layout: list[StripLayout] = field(default_factory=list)  # once it has been chosen
+    _layout: list[FlatLayout] = field(default_factory=list)  # once it has been chosen
 
     @cached_property
     def label_reach(self) -> Floats:
         """For each label, its longest pair."""
-        labels = self.demands.labels
+        labels = self.demands.groups
         longest = np.zeros(labels.max(initial=-1) + 1)
         if len(longest) == 1:
             return longest + self.longest
@@ -58,7 +58,7 @@ class Terminals:
     @cached_property
     def reach(self) -> Floats:
         """For each terminal, the longest pair with its label."""
-        return self.label_reach[self.demands.labels]
+        return self.label_reach[self.demands.groups]
 
     @cached_property
     def longest(self) -> float:
@@ -80,7 +80,7 @@ class Terminals:
 
     def shuffled(self, rng: np.random.Generator) -> Shuffled:
         """Draw an order. Gathering by it is slow, so that is left out where it changes nothing."""
-        order, labels = rng.permutation(len(self.ids)), self.demands.labels
+        order, labels = rng.permutation(len(self.ids)), self.demands.groups
         ids = order if len(order) and self.ids[-1] == len(order) - 1 else self.ids[order]
         return Shuffled(ids, labels[order] if len(self.label_reach) > 1 else labels)
 
@@ -96,24 +96,28 @@ class Terminals:
         embed_all(plain, frozen(ids.ravel()), 2, points)
         return points.reshape(-1, 2, 2)[..., :: -1 if self.source.metric.rows == "sphere" else 1]
 
-    def layout(self, run: Run) -> StripLayout:
+    def layout(self, run: Run) -> FlatLayout:
         """A layout that suits searches for near terminals."""
         if not self._layout:
             self._layout.append(self._choose_layout(run))
         return self._layout[0]
 
-    def _choose_layout(self, run: Run) -> StripLayout:
+    def _choose_layout(self, run: Run) -> FlatLayout:
         radius = 0.0
-        if self.source.metric.sieves and len(self.ids) >= FEWEST_TO_TRY and run.allowance > 2**20:
+        if (
+            self.source.metric.prefilters
+            and len(self.ids) >= FEWEST_TO_TRY
+            and run.queries_left > 2**20
+        ):
             some = self.ids[:: len(self.ids) // 64][:64]
             first, second = np.triu_indices(len(some), 1)
             gaps = self.source.measure((some[first], some[second]), run)
             radius = float(np.partition(gaps, 2)[2])
-        return StripLayout(choose_sieve(self.source, self.ids, radius, run, len(self.ids)))
+        return FlatLayout(choose_quantizer(self.source, self.ids, radius, run, len(self.ids)))
 
-    def finder(self, ids: Indices, run: Run) -> Finder:
+    def finder(self, ids: Indices, run: Run) -> NeighbourSearch:
         """Searches among some items. Only scans can stop at a limit on the queries."""
-        source, unlimited = self.source, run.allowance > UNLIMITED // 4
+        source, unlimited = self.source, run.queries_left > UNLIMITED // 4
         if unlimited and self.longest > 1e-100 and has_cells(source, self.longest):
             if (tree := kd_tree_of(source, ids, run)) is not None:
                 return TreeFinder(source, ids, tree, run)
@@ -125,13 +129,13 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
     (source, ids, demands), rows = problem, problem.demands.terminals
     if source.interpreted:
         demands = replace(demands, pairs=demands.pairs[_distinct(demands.pairs, len(rows))])
-    if (k := len(demands.pairs)) > run.allowance:
+    if (k := len(demands.pairs)) > run.queries_left:
         raise ValueError(f"max_queries must cover the lengths of the {k:,} pairs")
     tabulated = source.interpreted and len(rows) <= _MOST_TO_TABULATE
-    tabulated &= len(rows) * (len(rows) - 1) // 2 <= run.allowance
+    tabulated &= len(rows) * (len(rows) - 1) // 2 <= run.queries_left
     table = _tabulate(source, rows, run) if tabulated else None
-    if source.metric is GIVEN:
-        with run.capped(run.allowance - (0 if tabulated else k)):
+    if source.metric is USER_METRIC:
+        with run.capped(run.queries_left - (0 if tabulated else k)):
             _spot_check(source, table, demands, run)
     if table is not None:
         source, ids = table, np.arange(len(rows))
@@ -157,7 +161,7 @@ def _tabulate(source: Source, rows: Indices, run: Run) -> Source:
         later = rows[i + 1 :]
         values[at : at + len(later)] = source.measure((rows[i].repeat(len(later)), later), run)
         at += len(later)
-    return Source(m, GIVEN, Table(GIVEN.formula, frozen(values), m, True))
+    return Source(m, USER_METRIC, Precomputed(USER_METRIC.formula, frozen(values), m, True))
 
 
 def _spot_check(source: Source, table: Source | None, demands: Demands, run: Run) -> None:
@@ -169,7 +173,7 @@ def _spot_check(source: Source, table: Source | None, demands: Demands, run: Run
     paired = demands.pairs[rng.permutation(len(demands.pairs))[: _SPOT // 4]]
     places = np.union1d(paired, rng.permutation(m)[: _SPOT if m <= _SPOT else _SPOT // 2])
     rows = demands.terminals[places]
-    if isinstance(source.space, Table) and m:
+    if isinstance(source.space, Precomputed) and m:
         rows = np.union1d(rows, rng.permutation(source.n)[: 3 * _SPOT])
         run = Run.inside(run.stop, np.inf)  # a check of the input, and no query
     low, high = np.triu_indices(len(rows), 1)

@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from .containers.libraries import is_graph, is_sparse
-from .items.metrics import is_precomputed
-from .items.source import Source, as_source, refuse_batched
-from .networks.distances import SparseDistances, sparse_distances
-from .networks.lists import Lists
-from .networks.network import Network, Weight, as_network
-from .stored.detect import as_stored, is_stored
-from .stored.protocol import Stored
+from sublinear._data.containers.libraries import is_graph, is_sparse
+from sublinear._data.items.metrics import is_precomputed
+from sublinear._data.items.source import Source, as_source, refuse_batched
+from sublinear._data.networks.distances import SparseDistances, sparse_distances
+from sublinear._data.networks.lists import Lists
+from sublinear._data.networks.network import Network, Weight, as_network
+from sublinear._storage.detect import as_stored, is_stored
+from sublinear._storage.protocol import StoredRows
 
-Items = Source | Stored
+Items = Source | StoredRows
 Data = Items | Network | Lists | SparseDistances
 
 

@@ -5,29 +5,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sublinear._data.containers.arrays import as_array
+from sublinear._data.containers.frames import sole_column
+from sublinear._data.containers.libraries import is_sparse
+from sublinear._data.items.diagnostics import warn_if_radius_joins_all
+from sublinear._data.items.metrics import is_precomputed
+from sublinear._data.items.precomputed import below_rounding, negative_distance
+from sublinear._data.items.source import Source, refuse_batched
+from sublinear._data.items.sparse import checked_csr, pads, summed
+from sublinear._data.items.stacking import stacked_source
+from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.network import Network, Weight, network_of
+from sublinear._data.networks.nodes import Nodes
+from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
 from sublinear._support.arrays import Indices
 
-from .containers.arrays import as_array
-from .containers.frames import sole_column
-from .containers.libraries import is_sparse
 from .data import Data, as_data, is_path
-from .items.doubts import doubt_radius
-from .items.metrics import is_precomputed
-from .items.source import Source, refuse_batched
-from .items.sparse import checked_csr, pads, summed
-from .items.stacking import stacked_source
-from .items.tables import below_rounding, negative_distance
-from .networks.distances import SparseDistances
-from .networks.network import Network, Weight, network_of
-from .networks.nodes import Nodes
-from .stored.stack import Stack, stack_of
 
 
 class Corpus(NamedTuple):
-    """Items `0` to `given - 1` of `data` are the rows of `against`, and the others those of `X`."""
+    """The first `n_reference` items of `data` are the rows of `against`; those of `X` follow."""
 
-    data: Source | Stack | Network | SparseDistances
-    given: int
+    data: Source | ConcatenatedRows | Network | SparseDistances
+    n_reference: int
     rows: Nodes  # of X
 
 
@@ -37,18 +37,18 @@ def as_corpus(
     """Check the data of a deduplication call. Stored rows are checked when they are read."""
     if _lists_its_edges(X, metric):
         return _of_edges(as_data(X, metric, batched, weight), against)
-    if (data := stack_of(X, against, metric)) is not None:
+    if (data := concatenated_rows(X, against, metric)) is not None:
         refuse_batched(metric, batched)
-    if isinstance(data, Stack):
-        doubt_radius(radius, data.X.metric, getattr(data.X.blank, "width", 0))
-        return Corpus(data, data.given, Nodes(data.X.n))
-    given = 0
+    if isinstance(data, ConcatenatedRows):
+        warn_if_radius_joins_all(radius, data.X.metric, getattr(data.X.blank, "width", 0))
+        return Corpus(data, data.n_reference, Nodes(data.X.n))
+    n_reference = 0
     if data is None and against is not None:
-        data, given = stacked_source(against, X, metric, batched)
+        data, n_reference = stacked_source(against, X, metric, batched)
     source = data or as_data(X, metric, batched, weight)
     assert isinstance(source, Source)
-    doubt_radius(radius, source.metric, source.columns)
-    return Corpus(source, given, Nodes(source.n - given))
+    warn_if_radius_joins_all(radius, source.metric, source.columns)
+    return Corpus(source, n_reference, Nodes(source.n - n_reference))
 
 
 def _of_edges(data: Data, against: Any) -> Corpus:
@@ -70,20 +70,26 @@ def _of_edges(data: Data, against: Any) -> Corpus:
     cross = summed(checked_csr(against, "against"), zeros=not pads(against)).tocoo()
     if below_rounding(cross.data):
         raise negative_distance("against", cross.data.min(), cross.row[cross.data.argmin()])
-    given = against.shape[1]
+    n_reference = against.shape[1]
     edges = cross.col, cross.row, np.maximum(cross.data, 0)
-    return Corpus(SparseDistances(_with_given(data.network, given, *edges)), given, rows)
+    return Corpus(
+        SparseDistances(_with_given(data.network, n_reference, *edges)), n_reference, rows
+    )
 
 
 def _lists_its_edges(X: Any, metric: Any) -> bool:
     return is_path(X, metric) or (is_precomputed(metric) and is_sparse(X))
 
 
-def _with_given(network: Network, given: int, tails: Any, heads: Any, weights: Any) -> Network:
-    """The network behind `given` new nodes, and with edges from those to its own."""
-    tails = np.concatenate([tails, network.tails + given])
-    heads = np.concatenate([heads, network.heads]) + given
-    return network_of(given + network.n, tails, heads, np.concatenate([weights, network.weights]))
+def _with_given(
+    network: Network, n_reference: int, tails: Any, heads: Any, weights: Any
+) -> Network:
+    """The network behind `n_reference` new nodes, and with edges from those to its own."""
+    tails = np.concatenate([tails, network.tails + n_reference])
+    heads = np.concatenate([heads, network.heads]) + n_reference
+    return network_of(
+        n_reference + network.n, tails, heads, np.concatenate([weights, network.weights])
+    )
 
 
 def order_to_keep(keep: Any, n: int, rng: np.random.Generator) -> Indices:

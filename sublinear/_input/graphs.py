@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._data.containers.indices import permutation
+from sublinear._data.containers.labelled import aligned
+from sublinear._data.containers.libraries import is_graph, is_sparse
+from sublinear._data.items.diagnostics import warn_if_radius_joins_all
+from sublinear._data.items.functions import adjacency_function
+from sublinear._data.items.metrics import ADJACENCY
+from sublinear._data.items.precomputed import adjacency_matrix
+from sublinear._data.items.source import Source
+from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.lists import Lists, neighbour_lists, object_lists
+from sublinear._data.networks.network import Network, Weight
+from sublinear._data.networks.nodes import Nodes
+from sublinear._data.networks.objects import nodes_of
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import memory_size, non_negative, whole
 from sublinear._support.public import public
 
 from . import state
-from .containers.indices import permutation
-from .containers.labelled import aligned
-from .containers.libraries import is_graph, is_sparse
 from .data import Data, as_data
-from .items.doubts import doubt_radius
-from .items.functions import adjacency_function
-from .items.metrics import ADJACENCY
-from .items.source import Source
-from .items.tables import adjacency_table
-from .networks.distances import SparseDistances
-from .networks.lists import Lists, neighbour_lists, object_lists
-from .networks.network import Network, Weight
-from .networks.nodes import Nodes
-from .networks.objects import nodes_of
 
 
 @public
@@ -84,18 +84,20 @@ def radius_graph(
     if isinstance(data, Network | SparseDistances):
         return Graph(data, radius, (data if isinstance(data, Network) else data.network).nodes)
     if not isinstance(data, Source):
-        data.doubt_first_rows()
+        data.warn_if_first_rows_misread()
     graph = Graph(data, radius, Nodes(data.n), memory)
-    doubt_radii(graph, np.array([radius]))
+    warn_if_radii_join_all(graph, np.array([radius]))
     return graph
 
 
-def doubt_radii(graph: Graph, radii: Floats) -> None:
+def warn_if_radii_join_all(graph: Graph, radii: Floats) -> None:
     """Warn if a radius joins every pair. A range of them may end at the largest distance."""
     data = graph._data
     if len(radii) and not isinstance(data, Network | SparseDistances | Lists):
         columns = data.columns if isinstance(data, Source) else getattr(data.blank, "width", 0)
-        doubt_radius(radii.max(), data.metric, columns, ends_range=radii.min() < radii.max())
+        warn_if_radius_joins_all(
+            radii.max(), data.metric, columns, ends_range=radii.min() < radii.max()
+        )
 
 
 @public
@@ -121,7 +123,7 @@ def as_graph(graph: Any) -> Graph:
     if is_sparse(graph):
         return Graph(neighbour_lists(graph), 0.0, Nodes(graph.shape[0]))
     matrix, labels = aligned(graph, "graph")
-    table = adjacency_table(matrix)
+    table = adjacency_matrix(matrix)
     return Graph(Source(table.n, ADJACENCY, table), 0.0, Nodes(table.n, aliases=labels))
 
 

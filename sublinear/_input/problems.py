@@ -4,20 +4,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sublinear._data.containers.libraries import is_sparse
+from sublinear._data.items.diagnostics import warn_if_misread_values
+from sublinear._data.items.metrics import METRICS, is_precomputed
+from sublinear._data.items.rows import array_space
+from sublinear._data.items.source import Source
+from sublinear._data.networks.demands import Demands, as_demands
+from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.network import Network, Weight
+from sublinear._data.networks.nodes import Nodes
+from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 
-from .containers.libraries import is_sparse
 from .data import as_data, is_path
-from .items.doubts import doubt_values
-from .items.metrics import METRICS, is_precomputed
-from .items.rows import array_space
-from .items.source import Source
-from .networks.demands import Demands, as_demands
-from .networks.distances import SparseDistances
-from .networks.network import Network, Weight
-from .networks.nodes import Nodes
-from .stored.protocol import Stored
 
 
 class NetworkProblem(NamedTuple):
@@ -74,7 +74,7 @@ def as_point_problem(X: Any, pairs: Any, groups: Any, metric: Any) -> PointProbl
     return problem
 
 
-def _read_terminals(stored: Stored, rows: Indices, memory: int) -> Source:
+def _read_terminals(stored: StoredRows, rows: Indices, memory: int) -> Source:
     if (needed := len(rows) * stored.row_bytes) > memory:
         raise ValueError(
             f"the rows of the {len(rows):,} terminals take {needed:,} bytes, "
@@ -84,5 +84,5 @@ def _read_terminals(stored: Stored, rows: Indices, memory: int) -> Source:
         return Source.of_rows(stored.blank, stored.metric)
     values = stored.rows(rows).reshape(len(rows), -1)
     space = array_space(values, stored.metric, rows)
-    doubt_values(values, stored.metric, "X")
+    warn_if_misread_values(values, stored.metric, "X")
     return Source.of_rows(space, stored.metric)

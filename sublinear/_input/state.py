@@ -7,29 +7,50 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._data.items.functions import PythonFunction
+from sublinear._data.items.metrics import ADJACENCY, METRICS, USER_METRIC, Metric
+from sublinear._data.items.source import Source
+from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.lists import Lists
+from sublinear._data.networks.network import Network, network_of
+from sublinear._data.networks.nodes import Nodes
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance import spaces
 
 from .data import Data, as_items
-from .items.functions import PythonFunction
-from .items.metrics import ADJACENCY, GIVEN, METRICS, Metric
-from .items.source import Source
-from .networks.distances import SparseDistances
-from .networks.lists import Lists
-from .networks.network import Network, network_of
-from .networks.nodes import Nodes
 
 VERSION = 2
 
-_METRICS = METRICS | {"given": GIVEN, "adjacency": ADJACENCY}
-_SPACES: dict[str, Any] = {
-    "dense": spaces.Dense,
-    "bits": spaces.Bits,
-    "sparse": spaces.SparseRows,
-    "table": spaces.Table,
-    "compiled metric": spaces.JittedMetric,
-    "compiled adjacency": spaces.JittedAdjacency,
-    "function": PythonFunction,
+_METRICS = METRICS | {"given": USER_METRIC, "adjacency": ADJACENCY}
+
+# For each kind of space: its class, and the attribute that each stored key holds.
+_SPACES: dict[str, tuple[Any, dict[str, str]]] = {
+    "dense": (spaces.Dense, {"left": "query_rows"}),
+    "bits": (spaces.Bits, {"left": "query_rows", "width": "width"}),
+    "sparse": (
+        spaces.SparseRows,
+        {"indptr": "indptr", "indices": "indices", "data": "data", "width": "width"},
+    ),
+    "table": (
+        spaces.Precomputed,
+        {"values": "values", "n": "n", "condensed": "condensed", "against": "n_reference"},
+    ),
+    "compiled metric": (
+        spaces.JittedMetric,
+        {"function": "function", "rows": "rows", "against": "n_reference"},
+    ),
+    "compiled adjacency": (spaces.JittedAdjacency, {"function": "function", "args": "args"}),
+    "function": (
+        PythonFunction,
+        {
+            "function": "function",
+            "items": "items",
+            "args": "args",
+            "batched": "batched",
+            "against": "n_reference",
+            "doubted": "similarity_checked",
+        },
+    ),
 }
 
 
@@ -52,10 +73,9 @@ def pack(data: Data) -> dict[str, Any]:
         return pack(data.network) | {"kind": "distances"}
     if not isinstance(data, Source):
         return {"kind": "stored", "metric": _name_of(data.metric), "array": data.array}
-    space = data.space
-    kind = next(name for name, known in _SPACES.items() if type(space) is known)
-    fields = vars(space) if isinstance(space, PythonFunction) else space._asdict()
-    fields = {name: value for name, value in fields.items() if name not in ("metric", "right")}
+    kind = next(name for name, (known, _) in _SPACES.items() if type(data.space) is known)
+    _, attributes = _SPACES[kind]
+    fields = {key: getattr(data.space, attribute) for key, attribute in attributes.items()}
     return {"kind": kind, "metric": _name_of(data.metric), "fields": fields}
 
 
@@ -70,15 +90,17 @@ def unpack(packed: dict[str, Any], nodes: Nodes) -> Data:
         return network if kind == "network" else SparseDistances(network)
     if kind == "stored":
         return as_items(packed["array"], packed["metric"])
-    metric, fields = _METRICS[packed["metric"]], dict(packed["fields"])
+    metric = _METRICS[packed["metric"]]
+    space_class, attributes = _SPACES[kind]
+    fields = {attributes[key]: value for key, value in packed["fields"].items()}
     for name, value in fields.items():
         if isinstance(value, np.ndarray) and kind != "compiled metric":  # which may need to write
             fields[name] = frozen(value)
-    if "left" in fields:
-        fields["right"] = fields["left"]
+    if "query_rows" in fields:
+        fields["db_rows"] = fields["query_rows"]
     if kind != "function":
         fields["metric"] = metric.formula
-    return Source(nodes.n, metric, _SPACES[kind](**fields))
+    return Source(nodes.n, metric, space_class(**fields))
 
 
 def _name_of(metric: Metric) -> str:

@@ -172,7 +172,7 @@ class MISOracle:
         engine = self._engine
         asked = self._asked + int(np.count_nonzero(engine.unknown(ranks)))
         end = engine.prefix_for(asked)
-        impatient = None if engine.frugal or engine.streamed else lambda: False
+        impatient = None if engine.expensive_metric or engine.streamed else lambda: False
         while len(ranks := ranks[engine.unknown(ranks) != 0]):
             if end > 1.5 * engine.prefix:
                 engine.grow(min(end, int(ranks[-1]) + 1), run)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.containers.arrays import as_array, check_finite
-from sublinear._input.graphs import doubt_radii, order_for, radius_graph
-from sublinear._input.networks.network import Weight
+from sublinear._data.containers.arrays import as_array, check_finite
+from sublinear._data.networks.network import Weight
+from sublinear._input.graphs import order_for, radius_graph, warn_if_radii_join_all
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
 from sublinear._support import plots
@@ -21,7 +21,7 @@ from sublinear._support.run import UNLIMITED, Run
 
 from .engines.choice import EngineMaker
 from .estimator import Estimator, Size, within
-from .planning import bands, guessed_shares
+from .planning import bands, guessed_fractions
 
 _BAND = 6.0  # the largest ratio of two sizes that share an engine
 
@@ -78,7 +78,7 @@ def mis_curve(
     distinct, which = np.unique(radii, return_inverse=True)
     with Run(workers, progress, max_queries) as run:
         graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
-        doubt_radii(graph, distinct)
+        warn_if_radii_join_all(graph, distinct)
         ids = order_for(graph, order, rng)
         engines = EngineMaker(graph, ids, memory)
         sizes = _sizes(engines, distinct, eps, delta, rng, run)
@@ -103,8 +103,8 @@ def _sizes(
 ) -> list[Size]:
     """The sizes at ascending radii. Under a budget, each radius gets an equal part of the rest."""
     source, left = engines.source, len(radii)
-    indexed = left and source is not None and has_cells(source, radii[0])
-    runs = CellLayout.bands(radii) if indexed else _bands(engines, radii, run)
+    spatial = left and source is not None and has_cells(source, radii[0])
+    runs = CellLayout.bands(radii) if spatial else _bands(engines, radii, run)
     seeds = rng.integers(2**63, size=len(runs))
 
     def estimate(k: int, run: Run) -> list[Size]:
@@ -112,7 +112,7 @@ def _sizes(
         estimator_rng = np.random.default_rng(seeds[k])
         for engine in engines.at_each(runs[k], run):
             count = engine.live.bit_length()
-            with run.capped(run.allowance * count // (left - len(sizes))):
+            with run.capped(run.queries_left * count // (left - len(sizes))):
                 sizes += Estimator(delta, estimator_rng, run).sizes(engine, [within(eps)] * count)
         return sizes
 
@@ -121,7 +121,7 @@ def _sizes(
         run.count(own.queries)
         return sizes
 
-    if indexed and len(runs) > 2 and run.limit == UNLIMITED:  # a grid is filled by one thread
+    if spatial and len(runs) > 2 and run.limit == UNLIMITED:  # a grid is filled by one thread
         parts = run.map(on_one_thread, range(len(runs)), long=True)
     else:
         parts = []
@@ -135,12 +135,12 @@ def _bands(engines: EngineMaker, radii: Floats, run: Run) -> list[Floats]:
     """Runs of radii at which the graph is about as dense. Each gets a sieve of its own."""
     source, start = engines.source, engines.of_first(4 * math.isqrt(engines.n))
     worth_it = source is not None and not source.interpreted and engines.n >= 4096
-    if not worth_it or len(radii) < 3 or run.allowance < len(radii) * start.n**2:
+    if not worth_it or len(radii) < 3 or run.queries_left < len(radii) * start.n**2:
         return [radii]
     shares = []
     for engine in start.at_each(radii, run):
         engine.grow(engine.n, run)
-        shares += guessed_shares(engine, engines.n)
+        shares += guessed_fractions(engine, engines.n)
     return [radii[band] for band in bands(shares, _BAND)]
 
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sublinear._mis.engines.engine import Engine
-from sublinear._scan.protocols import NoRoom
+from sublinear._scan.protocols import TooManyMembers
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
 
-from .planning import Budget, Evidence, Plan, bands, guessed_shares, plan
+from .planning import Budget, Evidence, Plan, bands, guessed_fractions, plan
 from .sequential import Goal, Hits
 
 _ALWAYS_EXACT = 1024  # vertices
@@ -32,7 +32,7 @@ class Size:
     goal: Goal
     lower: int
     upper: int
-    risk: float  # what is left of delta
+    alpha: float  # what is left of delta
     guess: float = 0.0
     exact: bool = False
     samples: int = 0
@@ -67,19 +67,21 @@ class Estimator:
 
     def __init__(self, delta: float, rng: np.random.Generator, run: Run) -> None:
         self.delta, self.rng, self.run = delta, rng, run
-        self._for_prefix = 0.3 * run.allowance
+        self._for_prefix = 0.3 * run.queries_left
         self._per_vertex = self._per_sample = 0.0
 
     def sizes(self, engine: Engine, goals: Sequence[Goal]) -> list[Size]:
         """A size for each radius, which meets that radius's goal unless the budget ran out."""
-        least = int(engine.memo.maybe[0]) if engine.n and not len(engine.given) else 0  # it joins
+        least = (
+            int(engine.memo.maybe[0]) if engine.n and not len(engine.reference_ids) else 0
+        )  # it joins
         sizes = [
             Size(1 << k, goal, least >> k & 1, engine.n, self.delta) for k, goal in enumerate(goals)
         ]
         with self.run.capped(math.inf):
             self._grow(engine, sizes, self._first_prefix(engine))
             groups = [
-                (engine, sizes[band]) for band in bands(guessed_shares(engine, engine.n), _BAND)
+                (engine, sizes[band]) for band in bands(guessed_fractions(engine, engine.n), _BAND)
             ]
             while groups:
                 groups += self._step(*groups.pop())
@@ -90,8 +92,8 @@ class Estimator:
 
     def _first_prefix(self, engine: Engine) -> int:
         n = engine.n
-        cheap = n <= _ALWAYS_EXACT or engine.prices(0, 1.0, n).setup >= n
-        if cheap and n * (n / 2 + 128) <= self.run.allowance:
+        cheap = n <= _ALWAYS_EXACT or engine.costs(0, 1.0, n).setup >= n
+        if cheap and n * (n / 2 + 128) <= self.run.queries_left:
             return n
         affordable = min(math.sqrt(self._for_prefix), self._for_prefix / 64) + 1
         usual = 4 * math.isqrt(n)
@@ -121,20 +123,20 @@ class Estimator:
         if not size.sampling:
             return Plan(growth=4.0, finishing=True)
         spent = self._for_prefix, self._per_vertex, self._per_sample
-        budget = Budget(engine.room - size.members, self.run.allowance, *spent)
+        budget = Budget(engine.max_members - size.members, self.run.queries_left, *spent)
         return plan(engine, _evidence(engine, size), size.goal, budget)
 
     def _grow(self, engine: Engine, sizes: list[Size], end: int) -> None:
         start, before = engine.prefix, self.run.queries
         try:
             engine.grow(end, self.run)
-        except NoRoom:  # from here on, only samples can help
-            if engine.room == 0 and self.run.limit == UNLIMITED:
+        except TooManyMembers:  # from here on, only samples can help
+            if engine.max_members == 0 and self.run.limit == UNLIMITED:
                 raise
-            self.run.charge(0, engine.room > 0)
-            engine.room, end = 0, engine.prefix
+            self.run.charge(0, engine.max_members > 0)
+            engine.max_members, end = 0, engine.prefix
             for size in sizes:
-                size.sampling = size.risk > _NO_RISK * self.delta
+                size.sampling = size.alpha > _NO_RISK * self.delta
         self._for_prefix = max(self._for_prefix - (self.run.queries - before), 0.0)
         self._per_vertex = (self.run.queries - before) / max(end - start, 1)
         for size in sizes:
@@ -149,7 +151,7 @@ class Estimator:
     def _sample(self, engine: Engine, ready: list[tuple[Size, Plan]]) -> None:
         """Draw one sample in batches, until it has served each radius."""
         for size, step in ready:
-            size.risk -= step.bounds.risk if step.bounds else 0.0
+            size.alpha -= step.bounds.alpha if step.bounds else 0.0
         drawn, before = np.empty(0, np.int64), self.run.queries
         cap, start = sum(step.cap for _, step in ready), {size: size.samples for size, _ in ready}
         while ready:
@@ -163,7 +165,7 @@ class Estimator:
             steps = [(size, self._look(engine, size, step)) for size, step in ready]
             ready = [(size, step) for size, step in steps if step.draws]
         for size in start:
-            size.sampling &= size.risk > _NO_RISK * self.delta
+            size.sampling &= size.alpha > _NO_RISK * self.delta
 
     def _look(self, engine: Engine, size: Size, step: Plan) -> Plan:
         """Take in the sample so far. Returns the plan for more of it, or for none."""
@@ -180,8 +182,10 @@ class Estimator:
         needed = step.bounds.draws_needed(
             step.draws, lambda k: (sure(k) + maybe(k)) / 2, known.share
         )
-        if self.run.allowance < (needed - step.draws) * self._per_sample:
-            more = 0.6 * self.run.allowance / self._per_sample  # an unfinished batch is of no use
+        if self.run.queries_left < (needed - step.draws) * self._per_sample:
+            more = (
+                0.6 * self.run.queries_left / self._per_sample
+            )  # an unfinished batch is of no use
             size.sampling = more >= 1 + step.draws / 50
             return step._replace(draws=step.draws + int(more)) if size.sampling else Plan()
         if needed > step.most:
@@ -209,7 +213,7 @@ class Estimator:
         def enough() -> bool:
             return all(served(size, step) for size, step in ready)
 
-        thorough = engine.frugal or engine.room == 0
+        thorough = engine.expensive_metric or engine.max_members == 0
         engine.resolve(ranks, asked[first], self.run, None if thorough else enough)
 
     def _take_stock(self, engine: Engine, size: Size) -> None:
@@ -222,11 +226,13 @@ class Estimator:
 def _evidence(engine: Engine, size: Size) -> Evidence:
     prefix = engine.prefix
     mean = (max(size.members, 1) - 0.5) / (max(prefix, 1) - 0.5)
-    open_share = min(engine.open_share(size.bit), mean)  # the share falls along the order
+    uncovered_fraction = min(
+        engine.uncovered_fraction(size.bit), mean
+    )  # the share falls along the order
     drawn = size.drawn[size.drawn >= prefix]
     hits = sum(count(len(drawn)) for count in _hits(engine, size, drawn)) / 2
     rest = engine.n - prefix
-    return Evidence(prefix, rest, size.members, open_share, len(drawn), hits, size.risk)
+    return Evidence(prefix, rest, size.members, uncovered_fraction, len(drawn), hits, size.alpha)
 
 
 def _hits(engine: Engine, size: Size, ranks: Indices) -> tuple[Hits, Hits]:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sublinear._data.networks.network import Weight
 from sublinear._input.graphs import order_for, radius_graph
-from sublinear._input.networks.network import Weight
-from sublinear._scan.layouts import StripLayout
+from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import MOST_RADII
-from sublinear._scan.shelf import MemoryScanner
-from sublinear._scan.tuning import choose_sieve
+from sublinear._scan.tuning import choose_quantizer
 from sublinear._support.arrays import Floats
 from sublinear._support.checks import fraction, generator, whole
 from sublinear._support.public import public
@@ -23,7 +23,7 @@ from .calls import MISEstimate, describe, result_of
 from .engines.choice import EngineMaker
 from .engines.scans import ScanEngine
 from .estimator import Estimator, Size, within
-from .planning import guessed_shares
+from .planning import guessed_fractions
 
 _MOST_TRIALS = 80
 _SMALLEST, _LARGEST = 1e-300, 1e300
@@ -144,18 +144,18 @@ class _Search:
     def _first_ladder(self, radius: float) -> Floats:
         """On stored rows, the radii at which those at hand suggest sizes around the target."""
         sample = self.engines.sample(self.run) if self.engines.streamed else None
-        if sample is None or radius == 0 or self.run.allowance < 16 * sample.n**2:
+        if sample is None or radius == 0 or self.run.queries_left < 16 * sample.n**2:
             return self._ladder(radius, None, None)
         order, n = self.rng.permutation(sample.n), self.engines.n
-        layout = StripLayout(choose_sieve(sample, order, radius, self.run, sample.n))
+        layout = FlatLayout(choose_quantizer(sample, order, radius, self.run, sample.n))
         wanted, radii = -np.log(self.target * _FIRST_SIZES), radius * np.array([1 / 16, 4])
         for _ in range(2):
             low, high = radii[[0, -1]].clip(_SMALLEST, _LARGEST)
             radii = np.geomspace(low, high, MOST_RADII)
-            engine = ScanEngine(MemoryScanner(sample, layout, radii), order)
+            engine = ScanEngine(InMemoryScanner(sample, layout, radii), order)
             engine.grow(sample.n, self.run)
             members = [np.count_nonzero(engine.memo.sure >> k & 1) for k in range(MOST_RADII)]
-            sizes = members + np.array(guessed_shares(engine, n)) * (n - sample.n)
+            sizes = members + np.array(guessed_fractions(engine, n)) * (n - sample.n)
             radii = np.interp(wanted, np.maximum.accumulate(-np.log(sizes)), radii)
         return np.unique(radii)
 
@@ -179,9 +179,9 @@ class _Search:
 
     def _try(self, radii: Floats, goal: Callable[[int, int], bool]) -> list[_Trial]:
         self.trials += 1
-        risk = self.delta * 8 / ((self.trials + 7) * (self.trials + 8))  # these add up to delta
+        alpha = self.delta * 8 / ((self.trials + 7) * (self.trials + 8))  # these add up to delta
         (engine,) = self.engines.at_each(radii, self.run)
-        sizes = Estimator(risk / len(radii), self.rng, self.run).sizes(engine, [goal] * len(radii))
+        sizes = Estimator(alpha / len(radii), self.rng, self.run).sizes(engine, [goal] * len(radii))
         return [_Trial(float(radius), size) for radius, size in zip(radii, sizes, strict=True)]
 
     def _miss(self, trials: list[_Trial], reason: str) -> tuple[_Trial, str]:
@@ -195,7 +195,7 @@ class _Search:
         """A distance that about one pair in `target` is within, as far as a few pairs tell."""
         data, count = (
             self.engines.sample(self.run),
-            min(self.engines.n, 1024, self.run.allowance // 100),
+            min(self.engines.n, 1024, self.run.queries_left // 100),
         )
         if self.target == self.engines.n:
             return 0.0

@@ -14,14 +14,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import NormalDist
 
-from sublinear._support.binomial import share_at_least, share_at_most
+from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
 
 Goal = Callable[[int, int], bool]  # whether a lower and an upper bound are tight enough
 Hits = Callable[[int], float]  # among this many first draws
 
 OWN_RISK = 0.72  # the part for each share's own test
 _TESTS = (0.85, 0.08), (1.0, OWN_RISK), (1.25, 0.12)  # (size, risk): an early, that, and a late one
-_LOOK_RISK = 1 - sum(risk for _, risk in _TESTS)
+_LOOK_RISK = 1 - sum(alpha for _, alpha in _TESTS)
 _RATIO = 1.2  # between the sizes of looks
 _MARGIN = 1.07  # a share's neighbours are tested at other sizes, on a slightly different sample
 
@@ -33,7 +33,7 @@ class SequentialBounds:
     members: int
     rest: int
     goal: Goal
-    risk: float
+    alpha: float
     expected: int  # draws; the bounds are tightest near this many
     short: bool = False  # whether the goal is beyond the budget; the looks then get all the risk
     _sizes: dict[tuple[int, int], int] = field(default_factory=dict)
@@ -70,23 +70,25 @@ class SequentialBounds:
         """The latest look. The weights of the looks add up to 1 over all whole `turn`s."""
         turn = math.floor(math.log((draws + 1e-9) / self.expected, _RATIO))
         size = min(math.floor(self.expected * _RATIO**turn), draws)
-        risk = (
-            self.risk
+        alpha = (
+            self.alpha
             * (1 if self.short else _LOOK_RISK)
             / (0.45 * (abs(turn) + 4) * (abs(turn) + 5))
         )
-        return share_at_least(sure(size), size, risk / 2), share_at_most(
-            maybe(size), size, risk / 2
+        return lower_confidence_bound(sure(size), size, alpha / 2), upper_confidence_bound(
+            maybe(size), size, alpha / 2
         )
 
     def _test(self, share: float, way: int, draws: int, hits: Hits) -> float:
         """Move a bound up (`way` 1) or down (-1) over the shares that their own tests exclude."""
-        bound, furthest = (share_at_least, max) if way > 0 else (share_at_most, min)
+        bound, furthest = (
+            (lower_confidence_bound, max) if way > 0 else (upper_confidence_bound, min)
+        )
         cell = min(int(math.asin(math.sqrt(share)) / math.pi * 2 * self._cells), self._cells - 1)
         while 0 <= cell < self._cells:
-            for times, risk in _TESTS:
+            for times, alpha in _TESTS:
                 if (size := int(times * self._size(cell, way))) <= draws:
-                    share = furthest(share, bound(hits(size), size, risk * self.risk / 2))
+                    share = furthest(share, bound(hits(size), size, alpha * self.alpha / 2))
             if way * share <= way * (edge := self._edge(cell + (way > 0))):
                 break
             share, cell = edge, cell + way
@@ -112,7 +114,7 @@ class SequentialBounds:
             width = max(bisect_left(range(int(room * self.rest) + 1), True, key=too_wide) - 1, 0.5)
             width /= self.rest
             spread = sum(math.sqrt(max(p * (1 - p), 0)) for p in (end, end + way * width))
-            z = NormalDist().inv_cdf(max(OWN_RISK * self.risk / 2, 1e-308))
+            z = NormalDist().inv_cdf(max(OWN_RISK * self.alpha / 2, 1e-308))
             size = _MARGIN * ((z * spread / width) ** 2 + 2 / width)
             self._sizes[cell, way] = math.ceil(max(size, 0.6 * self.expected))
         return self._sizes[cell, way]

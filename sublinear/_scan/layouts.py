@@ -10,30 +10,32 @@ from sublinear._support.run import Run
 from sublinear_kernels.compiler.products import AXES, ROWS
 from sublinear_kernels.distance import embedding
 from sublinear_kernels.distance.spaces import Dense, Space
-from sublinear_kernels.scan import cells, codes, sieve, strips
+from sublinear_kernels.scan import cells, codes, flat, prefilter
 
 from .rates import rates
 
-KernelShelf = strips.Strips | cells.Cells
+KernelIndex = flat.FlatIndex | cells.CellIndex
 Storage = tuple[NDArray[Any], ...]
 
-NO_SIEVE = codes.Sieve(sieve.NONE, 0, np.empty(0), 1.0, 0)
+NO_PREFILTER = codes.Quantizer(prefilter.NONE, 0, np.empty(0), 1.0, 0)
 
 
 class Layout(Protocol):
     """The Python side of a kind of kernel shelf."""
 
-    indexed: bool  # whether a request costs about the same however long the shelf is
+    spatial: bool  # whether a request costs about the same however long the shelf is
     grain: int  # the greedy kernel, which has one thread, takes this many vertices at once
     batch: int  # the requests that one thread takes at once
 
-    def probes(self, space: Space, ids: Indices) -> NDArray[Any]:
+    def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
         """Encode some items, one to a row."""
 
     def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
         """Empty arrays for this many items."""
 
-    def shelf(self, ids: Indices, tags: Masks, storage: Storage, requests: int) -> KernelShelf:
+    def kernel_index(
+        self, ids: Indices, radius_masks: Masks, storage: Storage, requests: int
+    ) -> KernelIndex:
         """The kernel shelf, with scratch for one thread's requests."""
 
     def nanoseconds(self, requests: int, pairs: float) -> float:
@@ -43,22 +45,27 @@ class Layout(Protocol):
         """Itself, or a layout that gains enough on such work to lay out `size` items anew."""
 
 
-class StripLayout:
+class FlatLayout:
     """Any input. Without a sieve, each pair is measured exactly."""
 
-    indexed = False
+    spatial = False
 
-    def __init__(self, chosen: codes.Sieve, recheck: float = 0.0) -> None:
+    def __init__(self, chosen: codes.Quantizer, recheck: float = 0.0) -> None:
         """`recheck` is the nanoseconds of exact measuring, on average over all pairs."""
-        self.sieve, self.recheck = chosen, recheck
-        spans = -(-chosen.words // sieve.SPAN)
-        sides = {sieve.NONE: 0, sieve.DOT7: 4 + spans, sieve.DOT8: 4, sieve.COUNT8: 2}
+        self.quantizer, self.recheck = chosen, recheck
+        spans = -(-chosen.words // prefilter.SPAN)
+        sides = {
+            prefilter.NONE: 0,
+            prefilter.DOT7: 4 + spans,
+            prefilter.DOT8: 4,
+            prefilter.COUNT8: 2,
+        }
         self.width = chosen.words + sides.get(chosen.kind, 1)
         self.grain = 256 if self.width > 12 else 512
         self.batch = min(4096, max(64, 2**16 // max(self.width, 1)))  # codes that fit in L2
 
-    def probes(self, space: Space, ids: Indices) -> NDArray[Any]:
-        out, chosen = np.zeros((len(ids), self.width), np.uint32), self.sieve
+    def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
+        out, chosen = np.zeros((len(ids), self.width), np.uint32), self.quantizer
         vector = np.empty_like(chosen.centre)
         if isinstance(space, Dense) and len(chosen.axes):
             rows = aligned((ROWS * max(2, 1024 // len(vector)), len(vector)), np.float32)
@@ -70,21 +77,39 @@ class StripLayout:
         return out
 
     def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
-        return (zeros((-(-capacity // sieve.STRIP), self.width, sieve.STRIP), np.uint32),)
+        return (
+            zeros(
+                (-(-capacity // prefilter.BLOCK_SIZE), self.width, prefilter.BLOCK_SIZE), np.uint32
+            ),
+        )
 
-    def shelf(self, ids: Indices, tags: Masks, storage: Storage, requests: int) -> KernelShelf:
-        sifter = sieve.sifter(self.sieve.kind).address if self.width else 0
+    def kernel_index(
+        self, ids: Indices, radius_masks: Masks, storage: Storage, requests: int
+    ) -> KernelIndex:
+        prefilter_address = (
+            prefilter.prefilter_function(self.quantizer.kind).address if self.width else 0
+        )
         aims, spare = np.empty((requests, 2), np.float32), np.zeros(2, np.int64)
         active, passed = np.empty((2, requests), np.int64)
-        return strips.Strips(ids, tags, self.sieve, sifter, storage[0], aims, active, passed, spare)
+        return flat.FlatIndex(
+            ids,
+            radius_masks,
+            self.quantizer,
+            prefilter_address,
+            storage[0],
+            aims,
+            active,
+            passed,
+            spare,
+        )
 
     def nanoseconds(self, requests: int, pairs: float) -> float:
         if not self.width:
             return 4.0 * pairs
-        word, rest = rates().sieves[self.sieve.kind]
-        encoding = 20 + max(2 * self.width, 1.2 * len(self.sieve.centre))
-        encoding += rates().multiply * self.sieve.axes.size
-        return encoding * requests + (word * self.sieve.words + rest + self.recheck) * pairs
+        word, rest = rates().prefilters[self.quantizer.kind]
+        encoding = 20 + max(2 * self.width, 1.2 * len(self.quantizer.centre))
+        encoding += rates().multiply * self.quantizer.axes.size
+        return encoding * requests + (word * self.quantizer.words + rest + self.recheck) * pairs
 
     def for_work(self, requests: int, pairs: float, size: int, run: Run) -> Layout:
         return self
@@ -93,7 +118,7 @@ class StripLayout:
 class CellLayout:
     """Embeddings of up to three dimensions, at radii that differ little."""
 
-    indexed = True
+    spatial = True
     grain = 2**17
     batch = 8192
 
@@ -107,15 +132,15 @@ class CellLayout:
             radii = radii[count:]
         return runs
 
-    def __init__(self, formula: int, dims: int, radii: Floats, blur: float = 0.0) -> None:
-        """`blur` bounds the error of the distance between two embedded items."""
+    def __init__(self, formula: int, dims: int, radii: Floats, rounding_error: float = 0.0) -> None:
+        """`rounding_error` bounds the error of the distance between two embedded items."""
         self.dims = dims
-        both = np.concatenate([radii - blur, radii + blur])
+        both = np.concatenate([radii - rounding_error, radii + rounding_error])
         inner, outer = np.empty((2, len(both)))
         per_unit, reach = cells.lay_grid(formula, both, inner, outer)
         self.grid = cells.Grid(per_unit, reach, inner[: len(radii)], outer[len(radii) :])
 
-    def probes(self, space: Space, ids: Indices) -> NDArray[Any]:
+    def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
         out = np.zeros((len(ids), cells.KEYS + 2**self.dims))
         embedding.embed_all(space, ids, self.dims, out)
         cells.locate(self.grid, out)
@@ -125,8 +150,12 @@ class CellLayout:
         buckets = 1 << (2 * capacity // 3).bit_length()
         return np.zeros(buckets, np.int64), np.empty((capacity, 1 + self.dims))
 
-    def shelf(self, ids: Indices, tags: Masks, storage: Storage, requests: int) -> KernelShelf:
-        return cells.Cells(ids, tags, self.grid, storage[0], storage[1], np.empty(8, np.int64))
+    def kernel_index(
+        self, ids: Indices, radius_masks: Masks, storage: Storage, requests: int
+    ) -> KernelIndex:
+        return cells.CellIndex(
+            ids, radius_masks, self.grid, storage[0], storage[1], np.empty(8, np.int64)
+        )
 
     def nanoseconds(self, requests: int, pairs: float) -> float:
         return 40.0 * requests

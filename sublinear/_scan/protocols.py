@@ -14,7 +14,7 @@ from sublinear._support.run import Run
 MOST_RADII = 32  # the bits of a mask
 
 
-class NoRoom(ValueError):
+class TooManyMembers(ValueError):
     """The members of the prefix would exceed the memory budget."""
 
 
@@ -33,30 +33,30 @@ class Witnesses(NamedTuple):
 NO_WITNESSES = Witnesses.blank(0)
 
 
-class Shelf(Protocol):
+class Index(Protocol):
     """A list of members that grows. Each counts at the radii in its tag."""
 
     @property
     def size(self) -> int:
         """The number of members."""
 
-    def extend(self, ids: Indices, tags: Masks, run: Run) -> None:
+    def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         """Append items without a scan."""
 
-    def admit(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
+    def add_greedy(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
         """Run the greedy MIS on items that have no neighbour on the shelf, and append its members.
 
         Returns the `pending` radii at which each joined. It joins at its `known` ones unasked.
         """
 
-    def clear(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
+    def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
         """The `pending` radii at which each item has no neighbour from place `start` on."""
 
-    def expect(self, ids: Indices, run: Run) -> None:
+    def prefetch(self, ids: Indices, run: Run) -> None:
         """A hint that these items are about to be asked about, in small batches."""
 
 
-Members = TypeVar("Members", bound=Shelf)
+Members = TypeVar("Members", bound=Index)
 
 
 class Recursion(NamedTuple, Generic[Members]):
@@ -77,7 +77,7 @@ class Neighbours(NamedTuple):
     reached: Indices
 
 
-class OrderShelf(Protocol[Members]):
+class RankIndex(Protocol[Members]):
     """All the items, by rank."""
 
     def next_neighbours(
@@ -91,9 +91,9 @@ class Scanner(Protocol[Members]):
 
     radii: Floats
     streamed: bool  # whether each round of scans is a pass over stored data
-    indexed: bool  # whether a request costs about the same however long the shelf is
+    spatial: bool  # whether a request costs about the same however long the shelf is
     interpreted: bool  # whether each query is a call of Python code
-    room: float  # for members
+    max_members: float  # for members
     block: int  # the vertices to ask about at once
     grain: int  # the vertices to admit at once
 
@@ -104,8 +104,8 @@ class Scanner(Protocol[Members]):
     def prefix_for(self, questions: int) -> int:
         """The prefix that is worth having for this many questions to the oracle."""
 
-    def members(self) -> Members:
+    def empty_index(self) -> Members:
         """An empty shelf."""
 
-    def everyone(self, order: Indices, maybe: Masks, run: Run) -> OrderShelf[Members]:
+    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex[Members]:
         """The shelf of the whole order. It sees later changes to `maybe`."""

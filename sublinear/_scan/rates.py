@@ -8,16 +8,16 @@ import functools
 from typing import NamedTuple
 
 from sublinear_kernels.compiler.internals import host_features
-from sublinear_kernels.scan import sieve as s
+from sublinear_kernels.scan import prefilter as s
 
 
 class Rates(NamedTuple):
     """Nanoseconds on one core."""
 
     multiply: float  # one term of a projection
-    ticket: float  # one column in one MinHash
-    head: float  # comparing the heads of two sketches
-    sieves: dict[int, tuple[float, float]]  # a pair takes this for each word, and this besides
+    minhash: float  # one column in one MinHash
+    sketch_prefix: float  # comparing the heads of two sketches
+    prefilters: dict[int, tuple[float, float]]  # a pair takes this for each word, and this besides
 
 
 # On a Zen 4: with all of its AVX-512, with only Skylake's, with AVX2, and with SSE2.
@@ -41,5 +41,7 @@ def rates() -> Rates:
     has = set(host_features())
     usual = 1 if "+avx512bw" in has else 2 if has & {"+avx2", "+dotprod"} else 3
     dots, bits = (0 if name in has else usual for name in ("+avx512vnni", "+avx512vpopcntdq"))
-    sieves = {k: row[bits if k == s.XOR else dots] for kinds, row in _SIEVES.items() for k in kinds}
-    return Rates(_MULTIPLY[usual], _TICKET[usual], _HEAD[bits], sieves)
+    prefilters = {
+        k: row[bits if k == s.XOR else dots] for kinds, row in _SIEVES.items() for k in kinds
+    }
+    return Rates(_MULTIPLY[usual], _TICKET[usual], _HEAD[bits], prefilters)

@@ -73,7 +73,7 @@ class Run:
         self._pool = self._bar = None
 
     @property
-    def allowance(self) -> int:
+    def queries_left(self) -> int:
         """The queries that may still be spent."""
         return self.limit - self.queries
 
@@ -92,7 +92,7 @@ class Run:
 
     def afford(self, queries: int) -> None:
         """Raise `BudgetSpent` unless this many queries may still be made."""
-        if queries > self.allowance:
+        if queries > self.queries_left:
             raise BudgetSpent
 
     def charge(self, queries: int, finished: bool) -> None:

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._forest.finders.scans import shelf_of
+from sublinear._data.networks.network import network_of
 from sublinear._forest.levels import Level
+from sublinear._forest.neighbours.brute_force import index_of
 from sublinear._forest.search import pruned
 from sublinear._forest.terminals import Terminals, terminals_of
-from sublinear._input.networks.network import network_of
 from sublinear._input.problems import as_point_problem
 from sublinear._mis.engines.scans import ScanEngine
-from sublinear._scan.shelf import MemoryScanner
+from sublinear._scan.index import InMemoryScanner
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
 from sublinear._support.formatting import amount
@@ -75,7 +75,7 @@ class _Levels:
     def ball_graph(self, tau: float) -> tuple[Indices, ScanEngine]:
         """The active terminals in random order, and the engine in which colliding balls touch."""
         active = self.rng.permutation(np.unique(self.pairs(tau)))
-        scanner = MemoryScanner(self.terminals.source, self.layout, np.nextafter([2 * tau], 0))
+        scanner = InMemoryScanner(self.terminals.source, self.layout, np.nextafter([2 * tau], 0))
         return active, ScanEngine(scanner, self.terminals.ids[active])
 
     def members(self, engine: ScanEngine) -> Indices:
@@ -146,7 +146,7 @@ def build_forest(
         ends = np.concatenate(edges).T
         lengths = terminals.source.measure(terminals.ids[ends], run)
     network = network_of(len(terminals.ids), ends[0], ends[1], lengths)
-    needed = pruned(network, demands.labels, np.arange(len(network.weights)))
+    needed = pruned(network, demands.groups, np.arange(len(network.weights)))
     rows = demands.terminals[np.column_stack([network.tails[needed], network.heads[needed]])]
     return PaperForest(rows, float(network.weights[needed].sum()), levels.upper(total))
 
@@ -156,9 +156,9 @@ def _centres(levels: _Levels, tau: float) -> tuple[Indices, int]:
     terminals, run = levels.terminals, levels.run
     active, engine = levels.ball_graph(tau)
     members = active[levels.members(engine)]
-    shelf = shelf_of(terminals.source, terminals.ids[members], levels.layout, run)
+    index = index_of(terminals.source, terminals.ids[members], levels.layout, run)
     centres = np.full(len(terminals.ids), -1)
-    places = shelf.nearest(terminals.ids[active], 0, len(members), run, 1, 2 * tau)[0]
+    places = index.nearest(terminals.ids[active], 0, len(members), run, 1, 2 * tau)[0]
     centres[active] = members[places.ravel()]
     return centres, len(members)
 
@@ -178,8 +178,8 @@ def _link(levels: _Levels, centres: Indices, wanted: Indices) -> Indices:
     one, other = np.where(sizes[one] <= sizes[other], [one, other], [other, one])
     edge, firsts = np.repeat(np.arange(len(one)), sizes[one]), np.cumsum(sizes[one]) - sizes[one]
     askers = grouped[starts[one[edge]] + np.arange(len(edge)) - firsts[edge]]
-    shelf = shelf_of(levels.terminals.source, ids[grouped], levels.layout, levels.run)
-    places, gaps = shelf.nearest(
+    index = index_of(levels.terminals.source, ids[grouped], levels.layout, levels.run)
+    places, gaps = index.nearest(
         ids[askers], starts[other[edge]], starts[other[edge] + 1], levels.run
     )
     closest = np.lexsort((gaps.ravel(), edge))[firsts]

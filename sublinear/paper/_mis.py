@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.items.source import Source
+from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.lists import Lists
 from sublinear._input.graphs import Graph, as_graph, order_for
-from sublinear._input.items.source import Source
-from sublinear._input.networks.distances import SparseDistances
-from sublinear._input.networks.lists import Lists
 from sublinear._mis.engines.choice import engine_for
 from sublinear._mis.engines.lists import ListEngine
 from sublinear._mis.engines.scans import ScanEngine, Stacks

@@ -9,9 +9,9 @@ import sublinear as sl
 from dedup.naive_dedup import assert_equal
 from dedup.planted import FAMILIES, planted
 from samples import radius_for, rows_for
-from sublinear._input.items.source import as_source
-from sublinear._scan.hashing.planning import Survey
-from sublinear._scan.hashing.scanner import HashScanner
+from sublinear._data.items.source import as_source
+from sublinear._scan.hashing.planning import LSHCostModel
+from sublinear._scan.hashing.scanner import LSHScanner
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 
@@ -29,7 +29,7 @@ def test_planted_pairs_are_found_and_decoys_are_not(name):
 @pytest.fixture
 def eager(monkeypatch):
     """Makes the certain scan look so slow that even small input is hashed."""
-    monkeypatch.setattr(HashScanner, "scan_time", lambda self, work: 100 * work.pairs)
+    monkeypatch.setattr(LSHScanner, "scan_time", lambda self, work: 100 * work.pairs)
 
 
 HASHED = ["cosine", "angular", "euclidean", "hamming", "jaccard", "bit_jaccard", "bit_hamming"]
@@ -102,7 +102,7 @@ def test_long_sketches_only_take_the_place_of_a_working_copy():
     for rows, most in (X, 16), (X[100:], 16), (np.asfortranarray(X), 8), (X.tolist(), 8):
         with Run() as run:
             source, sample = as_source(rows, "cosine"), frozen(np.arange(200))
-            survey = Survey(source, 0.1, sample, np.random.default_rng(0), run)
+            survey = LSHCostModel(source, 0.1, sample, np.random.default_rng(0), run)
         assert max(option.words for option in survey.options(1e-6)) == most
 
 

@@ -11,9 +11,9 @@ import naive
 import naive_forest
 import sublinear as sl
 from samples import NAMES, rows_for
+from sublinear._data.networks.network import network_of
 from sublinear._forest import metric_forest
 from sublinear._forest.primal_dual import grow_moats
-from sublinear._input.networks.network import network_of
 from sublinear._support.run import Run
 
 

@@ -7,13 +7,13 @@ from scipy.sparse import coo_array
 
 import naive_forest as naive
 import sublinear as sl
+from sublinear._data.networks.demands import as_demands
+from sublinear._data.networks.network import as_network, network_of
 from sublinear._forest import dual_ascent, search
 from sublinear._forest.dual_ascent import DualAscent
 from sublinear._forest.graph_forest import forest_on
 from sublinear._forest.primal_dual import grow_moats
 from sublinear._forest.search import improve, pruned
-from sublinear._input.networks.demands import as_demands
-from sublinear._input.networks.network import as_network, network_of
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent, moats
 from sublinear_kernels.structures import heap, pairing_heap

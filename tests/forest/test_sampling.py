@@ -10,7 +10,7 @@ import families
 import naive
 import sublinear as sl
 from naive_forest import reached
-from sublinear._forest.sampling import verdicts as judging
+from sublinear._forest.sampling import classify
 from sublinear._forest.sampling.area import ClusterSampler
 from sublinear._forest.terminals import terminals_of
 from sublinear._input.problems import as_point_problem
@@ -47,7 +47,7 @@ def shapes(m, rng):
 @pytest.mark.parametrize("shape", range(4))
 def test_verdicts_are_true_and_few_are_missed(shape, m, columns, monkeypatch):
     """Two more columns of zeros take the k-d tree away. A ball holds all of 30 terminals."""
-    monkeypatch.setattr(judging, "_DOUBT", -1)
+    monkeypatch.setattr(classify, "_DOUBT", -1)
     rng, missed = np.random.default_rng(0), Counter()
     X, pairs = list(shapes(m, rng))[shape]
     X = np.pad(X, ((0, 0), (0, columns - 2)))

@@ -13,7 +13,7 @@ import naive
 import samples
 import sublinear as sl
 from samples import family_graph, flat_cube
-from sublinear._support.binomial import share_at_least, share_at_most
+from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
 
 
 class Bar:
@@ -79,9 +79,9 @@ def test_coverage_when_the_start_of_the_order_misleads():
 def test_the_binomial_bounds_fail_no_more_than_their_risk(share):
     hits = np.arange(201)
     chances = stats.binom.pmf(hits, 200, share)
-    assert chances[[share_at_least(k, 200, 0.05) > share for k in hits]].sum() <= 0.05
-    assert chances[[share_at_most(k, 200, 0.05) < share for k in hits]].sum() <= 0.05
-    assert share_at_most(0, 200, 0.05) == pytest.approx(1 - 0.05 ** (1 / 200))
+    assert chances[[lower_confidence_bound(k, 200, 0.05) > share for k in hits]].sum() <= 0.05
+    assert chances[[upper_confidence_bound(k, 200, 0.05) < share for k in hits]].sum() <= 0.05
+    assert upper_confidence_bound(0, 200, 0.05) == pytest.approx(1 - 0.05 ** (1 / 200))
 
 
 @pytest.mark.slow

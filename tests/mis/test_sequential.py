@@ -8,7 +8,7 @@ import sublinear as sl
 from samples import flat_cube
 from sublinear._mis.estimator import within
 from sublinear._mis.sequential import SequentialBounds
-from sublinear._support.binomial import share_at_least, share_at_most
+from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
 
 REST = 10**6
 
@@ -28,7 +28,9 @@ def test_stopping_at_the_first_miss_gains_nothing(share, expected):
 
 def best_fixed_size(share, eps=0.1, delta=0.01):
     def width(draws):
-        return share_at_most(*(args := (share * draws, draws, delta / 2))) / share_at_least(*args)
+        return upper_confidence_bound(
+            *(args := (share * draws, draws, delta / 2))
+        ) / lower_confidence_bound(*args)
 
     return next(draws for draws in range(10, 10**5, 5) if width(draws) <= 1 + eps)
 

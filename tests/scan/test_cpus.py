@@ -14,14 +14,16 @@ from llvmlite.binding import get_host_cpu_features
 from numba import njit
 
 import cpus
-from hashing import test_hashing
-from scan import test_scan
+from scan import test_hashing, test_scan
 from sublinear_kernels.compiler.internals import host_features
-from sublinear_kernels.scan import sieve
+from sublinear_kernels.scan import prefilter
 
 
 def test_the_tiles_use_the_best_instructions():
-    tiles = [njit(sieve.SIGNATURE)(sieve.tiles_of(kind)) for kind in (sieve.DOT7, sieve.XOR)]
+    tiles = [
+        njit(prefilter.SIGNATURE)(prefilter.tiles_of(kind))
+        for kind in (prefilter.DOT7, prefilter.XOR)
+    ]
     assembly = "".join(tile.inspect_asm(tile.signatures[0]) for tile in tiles)
     has = {name[1:] for name in host_features() if name.startswith("+")}
     assert ("%zmm" in assembly) == ("avx512f" in has)

@@ -6,18 +6,18 @@ import pytest
 import naive
 import sublinear as sl
 from samples import NAMES, radius_for, rows_for
-from sublinear._input.items.source import as_source
+from sublinear._data.items.source import as_source
 from sublinear._mis.engines.scans import ScanEngine
-from sublinear._scan.layouts import NO_SIEVE, StripLayout
+from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.layouts import NO_PREFILTER, FlatLayout
 from sublinear._scan.nearest import nearest_of_many
-from sublinear._scan.shelf import MemoryScanner
-from sublinear._scan.sieves import axes_for, on_principal_axes, options
+from sublinear._scan.quantizers import axes_for, on_principal_axes, options
 from sublinear._scan.tuning import choose_layout
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance.embedding import embed_all
-from sublinear_kernels.scan import sieve
-from sublinear_kernels.scan.codes import Sieve
+from sublinear_kernels.scan import prefilter
+from sublinear_kernels.scan.codes import Quantizer
 
 N = 333
 
@@ -30,8 +30,8 @@ def scanners(metric, dims):
     radii = np.unique([radius_for(gaps, share) for share in (0.005, 0.02, 0.2)])
     sample = frozen(np.arange(48))
     turned = on_principal_axes(source, frozen(np.arange(N)))[::3] if axes_for(source) else []
-    for option in [NO_SIEVE, *options(source, sample), *turned]:
-        yield MemoryScanner(source, StripLayout(option), radii), gaps
+    for option in [NO_PREFILTER, *options(source, sample), *turned]:
+        yield InMemoryScanner(source, FlatLayout(option), radii), gaps
 
 
 @pytest.mark.parametrize("dims", [4, 150, 600])
@@ -39,16 +39,18 @@ def scanners(metric, dims):
 def test_first_and_clear(metric, dims):
     rng = np.random.default_rng(0)
     targets, askers = np.split(rng.permutation(N), [250])
-    tags, pending = (rng.integers(8, size=len(ids), dtype=np.uint32) for ids in (targets, askers))
+    radius_masks, pending = (
+        rng.integers(8, size=len(ids), dtype=np.uint32) for ids in (targets, askers)
+    )
     start, end = np.sort(rng.integers(251, size=(2, len(askers))), axis=0)
     for scanner, gaps in scanners(metric, dims):
         asked = pending & np.uint32(2 ** len(scanner.radii) - 1)
         within = sum((gaps[askers][:, targets] <= r) << k for k, r in enumerate(scanner.radii))
-        masks = within & tags & asked[:, None]
+        masks = within & radius_masks & asked[:, None]
         with Run() as run:
-            shelf = scanner.targets(targets, tags, run)
-            places, hits = shelf.first(askers, start, end, asked, run, 3)
-            left = shelf.clear(askers, asked, 40, run)
+            index = scanner.fixed_index(targets, radius_masks, run)
+            places, hits = index.first(askers, start, end, asked, run, 3)
+            left = index.uncovered(askers, asked, 40, run)
         assert np.array_equal(left, asked & ~np.bitwise_or.reduce(masks[:, 40:], axis=1))
         for a, row in enumerate(masks):
             expected = [p for p in range(start[a], end[a]) if row[p]][:3]
@@ -62,9 +64,9 @@ def test_nearest(metric):
     for scanner, gaps in scanners(metric, 40):
         scanner.radii = np.array([np.inf])
         with Run() as run:
-            shelf = scanner.targets(everyone, np.ones(N, np.uint32), run)
-            places, found = nearest_of_many(shelf, everyone, N, run, 5)
-            best = shelf.nearest(everyone[:99], 99, N, run, handicap=(np.full(99, 0.1), bonus))[1]
+            index = scanner.fixed_index(everyone, np.ones(N, np.uint32), run)
+            places, found = nearest_of_many(index, everyone, N, run, 5)
+            best = index.nearest(everyone[:99], 99, N, run, handicap=(np.full(99, 0.1), bonus))[1]
         assert np.allclose(np.sort(found), np.sort(gaps)[:, :5], 1e-12, 1e-7)
         assert np.allclose(np.take_along_axis(gaps, places, 1), found, 1e-12, 1e-7)
         assert np.allclose(best.ravel(), (gaps + 0.1 - bonus)[:99, 99:].min(axis=1), 1e-12, 1e-7)
@@ -73,16 +75,16 @@ def test_nearest(metric):
 def found_and_passing(scanner, targets, askers):
     """How many pairs are neighbours, and how many the sieve let through."""
     with Run() as run:
-        shelf = scanner.targets(targets, np.ones(len(targets), np.uint32), run)
-        shelf.measured = []
-        hits = shelf.first(askers, 0, len(targets), 1, run, len(targets))[1]
-    return np.count_nonzero(hits), sum(shelf.measured)
+        index = scanner.fixed_index(targets, np.ones(len(targets), np.uint32), run)
+        index.measured = []
+        hits = index.first(askers, 0, len(targets), 1, run, len(targets))[1]
+    return np.count_nonzero(hits), sum(index.measured)
 
 
 @pytest.mark.parametrize("metric", NAMES)
 def test_a_full_sieve_passes_the_neighbours_and_few_others(metric):
     (scanner, gaps), *others = list(scanners(metric, 40))[1:]
-    coarse = [other for other, _ in others if other.layout.sieve.kind == sieve.DOT7]
+    coarse = [other for other, _ in others if other.layout.quantizer.kind == prefilter.DOT7]
     neighbours = np.count_nonzero(gaps[128:, :128] <= scanner.radii[-1])
     for each, most in zip([scanner, *coarse], [1.6, 2], strict=False):
         each.radii = each.radii[-1:]
@@ -96,10 +98,10 @@ def test_the_largest_sums_do_not_overflow(metric):
     X = np.repeat([[0], [255]], 32, axis=0) * np.ones(2500)
     source = as_source(X.astype(np.uint8) if metric == "bit_hamming" else X, metric)
     chosen = options(source, frozen(np.arange(64)))[0]
-    layout = StripLayout(chosen._replace(centre=chosen.centre * 0 + 127.5, gain=127 / 127.5))
+    layout = FlatLayout(chosen._replace(centre=chosen.centre * 0 + 127.5, gain=127 / 127.5))
     gap = source.measure(np.array([[0], [32]]), Run())[0]
     for share, passing in (1, 32 * 32), (0.98, 0):
-        scanner = MemoryScanner(source, layout, np.array([share * gap]))
+        scanner = InMemoryScanner(source, layout, np.array([share * gap]))
         assert found_and_passing(scanner, np.arange(32), np.arange(32, 64)) == (passing, passing)
 
 
@@ -109,9 +111,9 @@ def test_seven_bit_sums_fit_their_shorts(dims):
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (30, dims))
     signs[:3] = np.ones(dims), -np.ones(dims), np.arange(dims) & 2
     source = as_source(np.vstack([signs, signs, -signs]), "euclidean")
-    layout = StripLayout(Sieve(sieve.DOT7, -(-dims // 4), np.zeros(dims), 1000.0, dims))
-    copies = np.count_nonzero(naive.distances(source.rows.left, "euclidean")[30:, :30] == 0)
-    scanner = MemoryScanner(source, layout, np.zeros(1))
+    layout = FlatLayout(Quantizer(prefilter.DOT7, -(-dims // 4), np.zeros(dims), 1000.0, dims))
+    copies = np.count_nonzero(naive.distances(source.rows.query_rows, "euclidean")[30:, :30] == 0)
+    scanner = InMemoryScanner(source, layout, np.zeros(1))
     assert found_and_passing(scanner, np.arange(30), np.arange(30, 90)) == (copies, copies)
 
 
@@ -125,10 +127,10 @@ def test_principal_axes_keep_pairs_at_the_radius_and_few_others(dims, scale):
     steps /= np.linalg.norm(steps, axis=1, keepdims=True)
     X = np.vstack([hidden, hidden + steps]) @ np.linalg.qr(rng.normal(size=(dims, 6)))[0].T
     source = as_source(X * scale, "euclidean")
-    layout = StripLayout(on_principal_axes(source, frozen(np.arange(600)))[0])
-    scanner = MemoryScanner(source, layout, np.array([1.0001 * scale]))
+    layout = FlatLayout(on_principal_axes(source, frozen(np.arange(600)))[0])
+    scanner = InMemoryScanner(source, layout, np.array([1.0001 * scale]))
     found, passing = found_and_passing(scanner, np.arange(300), np.arange(300, 600))
-    assert layout.sieve.words == 2
+    assert layout.quantizer.words == 2
     assert found == np.count_nonzero(naive.distances(X, "euclidean")[300:, :300] <= 1.0001)
     assert 300 <= found <= passing <= 1.6 * found + 6 * 300
 
@@ -139,10 +141,10 @@ def test_a_long_scan_turns_to_principal_axes():
     X[20_000::7] = X[:20_000:7] + 0.1 * rng.normal(size=(2858, 200))
     source, order, radii = as_source(X, "euclidean"), np.arange(len(X)), np.array([1.8])
     with Run() as run:
-        scanner = MemoryScanner(source, choose_layout(source, order, radii, run), radii)
-        assert not len(scanner.layout.sieve.axes)
+        scanner = InMemoryScanner(source, choose_layout(source, order, radii, run), radii)
+        assert not len(scanner.layout.quantizer.axes)
         (engine := ScanEngine(scanner, order)).grow(len(X), run)
-    assert len(scanner.layout.sieve.axes)
+    assert len(scanner.layout.quantizer.axes)
     assert np.array_equal(np.flatnonzero(engine.memo.sure == 0), order[20_000::7])
 
 
@@ -152,7 +154,9 @@ def test_a_sieve_chosen_by_trial(metric):
     radius = {"euclidean": 6.4, "cosine": 0.14, "bit_jaccard": 0.4}[metric]
     source, order = as_source(X, metric), np.random.default_rng(0).permutation(9000)
     with Run() as run:
-        engine = ScanEngine(MemoryScanner(source, StripLayout(NO_SIEVE), np.array([radius])), order)
+        engine = ScanEngine(
+            InMemoryScanner(source, FlatLayout(NO_PREFILTER), np.array([radius])), order
+        )
         engine.grow(3000, run)
     members = sl.greedy_mis(sl.radius_graph(X, radius, metric), order=order)
     expected = order[engine.memo.sure != 0]

@@ -1,8 +1,8 @@
 """Maps items to plain vectors, so that one filter or index serves several metrics.
 
-Items within `radius` of each other are mapped to vectors within `stretch(metric, radius)`, in
+Items within `radius` of each other are mapped to vectors within `embedded_radius`, in
 the metric's own norm (Euclidean for angles and spheres). The same holds for any leading part
-of the vectors. Only 64-bit integers land beside their true place, by at most `blur`.
+of the vectors. Only 64-bit integers land beside their true place, by at most `rounding_error`.
 
 Counts under `weighted_jaccard` are added up in groups, which keeps their total and never widens
 the Manhattan distance.
@@ -33,7 +33,7 @@ AHEAD = 8  # rows are fetched from memory this many items before they are needed
 
 
 @helper
-def stretch(metric: int, radius: float, slack: float) -> float:
+def embedded_radius(metric: int, radius: float, slack: float) -> float:
     """A radius between embedded vectors, rounded outward (`slack` 1) or inward (-1)."""
     if metric == GREAT_CIRCLE:
         radius /= EARTH_RADIUS
@@ -106,7 +106,7 @@ def _turn(angle: float) -> tuple[float, float]:
 @generic
 def embed(space: Dense, i: int, out: Array) -> None:
     """Write the leading `len(out)` coordinates of item `i`."""
-    row, metric = space.left[i], space.metric
+    row, metric = space.query_rows[i], space.metric
     if on_sphere(metric):
         up, ring = _turn(radians(metric, value(row[0])))
         east, front = _turn(radians(metric, value(row[1])))
@@ -152,12 +152,12 @@ def _embed_bits(space: Bits, i: int, out: Array) -> None:
 
 
 @generic
-def blur(space: Dense | Bits, i: int) -> float:
+def rounding_error(space: Dense | Bits, i: int) -> float:
     """How far `embed` may put item `i` from its true place, in any norm."""
-    return rounding(space.left[i])
+    return rounding(space.query_rows[i])
 
 
-@blur.of(SparseRows)
+@rounding_error.of(SparseRows)
 def _blur_sparse(space: SparseRows, i: int) -> float:
     """Norms of groups round as well, once for each entry."""
     row = space.data[space.indptr[i] : space.indptr[i + 1]]
@@ -165,22 +165,22 @@ def _blur_sparse(space: SparseRows, i: int) -> float:
 
 
 @generic
-def warm(space: RowSpace, ids: Array, at: int) -> None:
+def prefetch_row(space: RowSpace, ids: Array, at: int) -> None:
     """Start fetching a row that a loop over `ids` will soon need."""
 
 
-@warm.of(Dense, Bits)
+@prefetch_row.of(Dense, Bits)
 def _warm_row(space: Dense | Bits, ids: Array, at: int) -> None:
-    width = space.left.shape[1]
+    width = space.query_rows.shape[1]
     row = ids[min(at + AHEAD * (1 + 3 * (width < 8)), len(ids) - 1)] * width
-    for k in range(0, min(width, 1024), 64 // space.left.itemsize):
-        prefetch(space.left, row + k)
-    prefetch(space.left, row + width - 1)
+    for k in range(0, min(width, 1024), 64 // space.query_rows.itemsize):
+        prefetch(space.query_rows, row + k)
+    prefetch(space.query_rows, row + width - 1)
 
 
 @lean_kernel
 def embed_all(space: RowSpace, ids: Array, dims: int, out: Array) -> None:
     """Embed each of `ids` in the first `dims` columns of a row of `out`."""
     for at in range(len(ids)):
-        warm(space, ids, at)
+        prefetch_row(space, ids, at)
         embed(space, ids[at], out[at][:dims])

@@ -20,7 +20,7 @@ from sublinear_kernels.compiler.jit import as_called, helper, inline
     BIT_HAMMING,
     HAVERSINE,
     GREAT_CIRCLE,
-    GIVEN,  # the input holds or computes the distances
+    USER_METRIC,  # the input holds or computes the distances
     ADJACENCY,  # the input says whether two vertices are adjacent: distance 0, or else 1
     WEIGHTED_JACCARD,
     SINE,  # no metric: the second fold of two rows that are nearly parallel

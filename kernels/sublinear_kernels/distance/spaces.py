@@ -1,7 +1,7 @@
 """The kinds of input, and the exact distance between two items of each.
 
-In `distance(space, i, j)`, `i` is the item that asks and `j` the one scanned. They index `left`
-and `right`, which are one array unless the data is streamed.
+In `distance(space, i, j)`, `i` is the item that asks and `j` the one scanned. They index
+`query_rows` and `db_rows`, which are one array unless the data is streamed.
 """
 
 import math
@@ -43,16 +43,16 @@ class Dense(NamedTuple):
     """Rows of coordinates. They are 64-bit integers only if the metric reads nothing but gaps."""
 
     metric: int
-    left: Array
-    right: Array
+    query_rows: Array
+    db_rows: Array
 
 
 class Bits(NamedTuple):
     """Rows of `width` bits, packed in uint64."""
 
     metric: int
-    left: Array
-    right: Array
+    query_rows: Array
+    db_rows: Array
     width: int
 
 
@@ -66,17 +66,17 @@ class SparseRows(NamedTuple):
     width: int
 
 
-class Table(NamedTuple):
+class Precomputed(NamedTuple):
     """A flat square matrix, or its upper triangle as `scipy.spatial.distance.pdist` gives it.
 
-    A square matrix may lack its first `against` rows. Those items are far from each other.
+    A square matrix may lack its first `n_reference` rows. Those items are far from each other.
     """
 
     metric: int
     values: Array
     n: int
     condensed: bool
-    against: int = 0
+    n_reference: int = 0
 
 
 class JittedMetric(NamedTuple):
@@ -85,7 +85,7 @@ class JittedMetric(NamedTuple):
     metric: int
     function: Any
     rows: Array
-    against: int = 0  # how many of the rows an error counts as those of `against`
+    n_reference: int = 0  # how many of the rows an error counts as those of `against`
 
 
 class JittedAdjacency(NamedTuple):
@@ -99,19 +99,19 @@ class JittedAdjacency(NamedTuple):
 class Callback(NamedTuple):
     """A Python function, asked in batches.
 
-    The object at `address` is called with a count. For that many `askers`, it puts the distance
-    to `target[0]` in `answers[asker]`.
+    The object at `address` is called with a count. For that many `query_ids`, it puts the distance
+    to `db_id[0]` in `answers[asker]`.
     """
 
     metric: int
     address: int
-    askers: Array
-    target: Array
+    query_ids: Array
+    db_id: Array
     answers: Array
 
 
 RowSpace = Dense | Bits | SparseRows
-Space = RowSpace | Table | JittedMetric | JittedAdjacency | Callback
+Space = RowSpace | Precomputed | JittedMetric | JittedAdjacency | Callback
 
 
 def value(stored: Any) -> float:
@@ -167,7 +167,7 @@ def _rounding(row):  # type: ignore[no-untyped-def]
 def fold(space: Dense, metric: int, i: int, j: int, scales: tuple[float, float]) -> Sums:
     """Run a metric's `step` along two rows."""
     sums = (0.0, 0.0, 0.0)
-    a, b = space.left[i], space.right[j]
+    a, b = space.query_rows[i], space.db_rows[j]
     for k in range(len(a)):
         x, y = operands(a[k], b[k])
         sums = step(metric, sums, x, y, scales)
@@ -209,7 +209,7 @@ def _folded(space: Dense | SparseRows, i: int, j: int, width: int) -> float:
 @generic
 def distance(space: Dense, i: int, j: int) -> float:
     """The exact distance between two different items."""
-    a, b = space.left[i], space.right[j]
+    a, b = space.query_rows[i], space.db_rows[j]
     if on_sphere(space.metric):
         return arc(space.metric, value(a[0]), value(a[1]), value(b[0]), value(b[1]))
     if a[0] == b[0]:  # copies are common, and this loop is much faster than a fold
@@ -218,7 +218,7 @@ def distance(space: Dense, i: int, j: int) -> float:
             differ |= a[k] != b[k]
         if not differ and value(a[0]) != 0:
             return 0.0
-    return _folded(space, i, j, space.left.shape[1])
+    return _folded(space, i, j, space.query_rows.shape[1])
 
 
 @vectorised
@@ -235,17 +235,17 @@ def _loose_sums(metric: int, a: Array, b: Array) -> Sums:
 
 
 @generic
-def roughly(space: Space, i: int, j: int) -> tuple[float, float]:
+def distance_bounds(space: Space, i: int, j: int) -> tuple[float, float]:
     """Bounds on `distance` that are much cheaper than it, or NaN if there are none."""
     return np.nan, np.nan
 
 
-@roughly.of(Dense)
+@distance_bounds.of(Dense)
 def _roughly_dense(space: Dense, i: int, j: int) -> tuple[float, float]:
     """In any order, the sums of up to a million terms stay within these margins."""
-    metric, width = space.metric, space.left.shape[1]
+    metric, width = space.metric, space.query_rows.shape[1]
     if 16 <= width <= 10**6 and (metric == EUCLIDEAN or metric == COSINE or metric == ANGULAR):
-        sums = _loose_sums(metric, space.left[i], space.right[j])
+        sums = _loose_sums(metric, space.query_rows[i], space.db_rows[j])
         if safe_scales(metric, sums) == (1.0, 1.0):
             gap = finish(metric, sums, width, (1.0, 1.0))
             margin = 1e-9 * gap if metric == EUCLIDEAN else 1e-9 if metric == COSINE else 1e-4
@@ -260,7 +260,7 @@ def _between_sparse(space: SparseRows, i: int, j: int) -> float:
 
 @distance.of(Bits)
 def _between_bits(space: Bits, i: int, j: int) -> float:
-    a, b = space.left[i], space.right[j]
+    a, b = space.query_rows[i], space.db_rows[j]
     differ = union = 0
     for k in range(len(a)):
         differ += popcount(a[k] ^ b[k])
@@ -268,15 +268,15 @@ def _between_bits(space: Bits, i: int, j: int) -> float:
     return finish(space.metric, (float(differ), float(union), 0.0), space.width, (1.0, 1.0))
 
 
-@distance.of(Table)
-def _look_up(space: Table, i: int, j: int) -> float:
+@distance.of(Precomputed)
+def _look_up(space: Precomputed, i: int, j: int) -> float:
     at, low, high = i * space.n + j, min(i, j), max(i, j)
     if space.condensed:
         at = low * (2 * space.n - low - 3) // 2 + high - 1
-    elif space.against:
-        if high < space.against:
+    elif space.n_reference:
+        if high < space.n_reference:
             return np.inf
-        at = (high - space.against) * space.n + low
+        at = (high - space.n_reference) * space.n + low
     entry = value(space.values[at])
     return np.float64(entry == 0) if space.metric == ADJACENCY else max(entry, 0.0)
 
@@ -294,13 +294,13 @@ class BadDistance(Exception):
 def _call_metric(space: JittedMetric, i: int, j: int) -> float:
     result = np.float64(_call(space.function, space.rows[i], space.rows[j], ()))
     if not -ROUNDING <= result < np.inf:
-        _refuse(i, j, result, space.against)
+        _refuse(i, j, result, space.n_reference)
     return max(result, 0.0)
 
 
 @allocating
-def _refuse(i: int, j: int, result: float, against: int) -> None:
-    raise BadDistance(i, j, result, against)
+def _refuse(i: int, j: int, result: float, n_reference: int) -> None:
+    raise BadDistance(i, j, result, n_reference)
 
 
 @distance.of(JittedAdjacency)
@@ -314,47 +314,47 @@ def _read_answer(space: Callback, i: int, j: int) -> float:
 
 
 @generic
-def lockstep(space: Space) -> bool:
+def is_callback(space: Space) -> bool:
     """Whether pairs must be announced, one target at a time, before their `distance` is read."""
     return False
 
 
-@lockstep.of(Callback)
+@is_callback.of(Callback)
 def _callback_lockstep(space: Callback) -> bool:
     return True
 
 
 @generic
-def announce(space: Space, slot: int, i: int) -> None:
-    """Make `i` the asker number `slot` of the next `flush`."""
+def enqueue_pair(space: Space, slot: int, i: int) -> None:
+    """Make `i` the asker number `slot` of the next `evaluate_pairs`."""
 
 
-@announce.of(Callback)
+@enqueue_pair.of(Callback)
 def _announce(space: Callback, slot: int, i: int) -> None:
-    space.askers[slot] = i
+    space.query_ids[slot] = i
 
 
 @generic
-def flush(space: Space, count: int, j: int) -> None:
+def evaluate_pairs(space: Space, count: int, j: int) -> None:
     """Evaluate the announced askers against `j`."""
 
 
-@flush.of(Callback)
+@evaluate_pairs.of(Callback)
 def _flush(space: Callback, count: int, j: int) -> None:
     if count:
-        space.target[0] = j
+        space.db_id[0] = j
         call_python(space.address, count)
 
 
 @helper
-def gaps_to(space: Space, ids: Array, wanted: Array, j: int, out: Array) -> int:
+def distances_to(space: Space, ids: Array, wanted: Array, j: int, out: Array) -> int:
     """Put in `out` the distance to `j` from each of `ids` that is `wanted`. Returns how many."""
     count = 0
     for k in range(len(ids)):
         if wanted[k]:
-            announce(space, count, ids[k])
+            enqueue_pair(space, count, ids[k])
             count += 1
-    flush(space, count, j)
+    evaluate_pairs(space, count, j)
     for k in range(len(ids)):
         if wanted[k]:
             out[k] = distance(space, ids[k], j)

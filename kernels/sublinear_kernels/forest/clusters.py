@@ -11,7 +11,7 @@ import numpy as np
 
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
-from sublinear_kernels.distance.spaces import Space, gaps_to
+from sublinear_kernels.distance.spaces import Space, distances_to
 
 # Verdicts that are certain.
 JOINED = 1  # allowed steps of at most w lead to an earlier terminal
@@ -121,7 +121,7 @@ def _grow(space: Space, ranked: Ranked, ball: Ball, size: int, steps: int, width
         for k in range(size):
             ball.wanted[k] = best[k] >= 0 and np.isnan(ball.table[at, k])
         ids, row = ball.ids[:size], ball.table[at]
-        ball.queries[0] += gaps_to(space, ids, ball.wanted, ids[at], row)
+        ball.queries[0] += distances_to(space, ids, ball.wanted, ids[at], row)
         to, least = -1, np.inf
         for k in range(size):
             if best[k] >= 0:

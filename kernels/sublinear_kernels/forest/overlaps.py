@@ -11,7 +11,7 @@ import numpy as np
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
-from .boxes import Box, Boxes, between, length, node_box, point_box, size_to
+from .kd_search import Box, KDTree, between, length, node_box, point_box, size_to
 
 TOLERANCE = 1e-11  # an overlap of this share of the moats is none
 NOISE = 1e-14  # of a depth
@@ -30,7 +30,7 @@ class Depths(NamedTuple):
 
 
 @lean_kernel
-def summarise(tree: Boxes, moats: Depths) -> None:
+def summarise(tree: KDTree, moats: Depths) -> None:
     """Fill in the summaries, and the inner half of `merges`."""
     for at in range(len(moats.spots) - 1, 0, -1):
         moats.merges[at] = min(moats.merges[2 * at], moats.merges[2 * at + 1])
@@ -66,14 +66,14 @@ def _overlap(
 
 
 @inline
-def _with_node(tree: Boxes, moats: Depths, place: int, here: Box, node: int, best: float) -> float:
+def _with_node(tree: KDTree, moats: Depths, place: int, here: Box, node: int, best: float) -> float:
     summary = moats.summaries[node]
     gap = length(tree.metric, between(tree.metric, here, node_box(tree, node)), -1.0)
     return _overlap(moats, place, (summary.deepest, summary.low, summary.high), gap, best)
 
 
 @inline
-def _is_copy(tree: Boxes, moats: Depths, place: int) -> bool:
+def _is_copy(tree: KDTree, moats: Depths, place: int) -> bool:
     """Whether the terminal before this one has the same position and moats, and speaks for it."""
     if place == 0 or point_box(tree, place - 1)[0] != point_box(tree, place)[0]:
         return False
@@ -83,7 +83,12 @@ def _is_copy(tree: Boxes, moats: Depths, place: int) -> bool:
 
 @lean_kernel
 def worst_overlaps(
-    tree: Boxes, moats: Depths, askers: Array, found: Array, stack: tuple[Array, Array], stop: Array
+    tree: KDTree,
+    moats: Depths,
+    askers: Array,
+    found: Array,
+    stack: tuple[Array, Array],
+    stop: Array,
 ) -> int:
     """For each asker, find the one that it overlaps most: -1 if none, or if it is a copy.
 

@@ -13,7 +13,7 @@ import numpy as np
 from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
 from sublinear_kernels.compiler.vectors import LANES
-from sublinear_kernels.distance.spaces import Space, distance, roughly
+from sublinear_kernels.distance.spaces import Space, distance, distance_bounds
 
 from .tiles import HEAD, list_near
 
@@ -106,7 +106,7 @@ def _measure(space: Space, join: Join, table: int, pairs: Array) -> None:
         found, last = join.lists[v], join.wanted - 1
         if _is_new(join, table, v, u) and join.start[v] <= u < found[last]:
             i, j = join.ids[v], join.ids[u]
-            low, high = roughly(space, i, j)
+            low, high = distance_bounds(space, i, j)
             if high <= join.radius or (
                 not low > join.radius and distance(space, i, j) <= join.radius
             ):

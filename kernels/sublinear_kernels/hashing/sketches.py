@@ -18,7 +18,7 @@ from sublinear_kernels.compiler.intrinsics import (
 )
 from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel, vectorised
 from sublinear_kernels.compiler.products import ROWS
-from sublinear_kernels.distance.embedding import embed, unit_scales, warm
+from sublinear_kernels.distance.embedding import embed, prefetch_row, unit_scales
 from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows, value
 
 from .tiles import HEAD, slab_parities
@@ -65,7 +65,7 @@ def dense_slabs(
     for start in range(0, len(ids), len(rows)):
         count = min(len(rows), len(ids) - start)
         for r in range(count):
-            warm(space, ids, start + r)
+            prefetch_row(space, ids, start + r)
             embed(space, ids[start + r], vector)
             scale, row = _into_ball(_shift(vector, frame), frame.radius), rows[r]
             for k in range(len(vector)):
@@ -106,7 +106,7 @@ def sparse_slabs(
 @generic
 def entries(space: Dense, i: int, columns: Array, values: Array) -> int:
     """List an item's non-zero columns and their values. Returns how many there are."""
-    row, count = space.left[i], 0
+    row, count = space.query_rows[i], 0
     for k in range(len(row)):
         columns[count], values[count] = k, value(row[k])
         count += values[count] != 0
@@ -115,7 +115,7 @@ def entries(space: Dense, i: int, columns: Array, values: Array) -> int:
 
 @entries.of(Bits)
 def _set_bits(space: Bits, i: int, columns: Array, values: Array) -> int:
-    row, count = space.left[i], 0
+    row, count = space.query_rows[i], 0
     for k in range(len(row)):
         word = np.int64(row[k])
         while word:
@@ -142,7 +142,7 @@ def mix(number: np.uint64) -> np.uint64:
 
 
 @inline
-def lottery(low: np.uint32, high: np.uint32, one: np.uint32, other: np.uint32) -> np.uint32:
+def hash_column(low: np.uint32, high: np.uint32, one: np.uint32, other: np.uint32) -> np.uint32:
     """A hash of both halves of a column's number under two seeds, in 32-bit lanes throughout."""
     u = np.uint32
     x = u(u(low ^ one) * u(0x7FEB352D))
@@ -169,16 +169,16 @@ def _race(column: int, delay: np.float32, seeds: Array, best: Array) -> None:
     low, high = u(mixed), u(mixed >> np.uint64(32))
     if delay == 0:
         for j in range(len(best)):
-            best[j] = min(best[j], lottery(low, high, one[j], other[j]))
+            best[j] = min(best[j], hash_column(low, high, one[j], other[j]))
         return
     for j in range(len(best)):
-        ticket = lottery(low, high, one[j], other[j])
+        ticket = hash_column(low, high, one[j], other[j])
         time = float_bits(exponential(ticket) * delay)
         best[j] = min(best[j], u(u(time & u(0xFFFFFFFE)) | u(ticket & u(1))))
 
 
 @lean_kernel
-def least_tickets(
+def minhash(
     space: RowSpace,
     weighted: bool,
     seeds: Array,
@@ -193,7 +193,7 @@ def least_tickets(
     """
     columns, values, best = scratch
     for at in range(len(ids)):
-        warm(space, ids, at)
+        prefetch_row(space, ids, at)
         count, top = entries(space, ids[at], columns, values), 0.0
         for j in range(len(best)):
             best[j] = 0xFFFFFFFF
@@ -225,7 +225,7 @@ def column_parities(
     """
     columns, values, words = scratch
     for at in range(len(ids)):
-        warm(space, ids, at)
+        prefetch_row(space, ids, at)
         for w in range(len(words)):
             words[w] = 0
         for k in range(entries(space, ids[at], columns, values)):

@@ -22,7 +22,7 @@ def greedy_on_lists(
     state: Array,
     joined: Array,
     witnesses: Array,
-    allowance: int,
+    max_evals: int,
     stop: Array,
 ) -> tuple[int, int]:
     """Take `vertices` in turn. Returns how many were settled, and the queries made.
@@ -31,7 +31,7 @@ def greedy_on_lists(
     so no transpose is needed. If there are `witnesses`, each gets the first member that covers it.
     """
     indptr, indices = graph
-    spent, last = 0, len(vertices) - 1
+    n_evals, last = 0, len(vertices) - 1
     for at in range(len(vertices)):
         prefetch(indptr, vertices[min(at + 32, last)])
         soon = vertices[min(at + 12, last)]
@@ -41,9 +41,9 @@ def greedy_on_lists(
         v = vertices[at]
         if state[v] == OPEN:
             row = indices[indptr[v] : indptr[v + 1]]
-            if spent + len(row) > allowance or stopped(stop):
-                return at, spent
-            spent += len(row)
+            if n_evals + len(row) > max_evals or stopped(stop):
+                return at, n_evals
+            n_evals += len(row)
             seen = 0
             for k in range(len(row)):
                 seen |= state[row[k]]
@@ -57,7 +57,7 @@ def greedy_on_lists(
                     state[row[k]] = COVERED
                 state[v] = MEMBER
         joined[at] = state[v] == MEMBER
-    return len(vertices), spent
+    return len(vertices), n_evals
 
 
 @kernel
@@ -108,7 +108,7 @@ def ask_lists(
     remember: bool,
     stack: Array,
     answers: Array,
-    allowance: int,
+    max_evals: int,
     stop: Array,
 ) -> tuple[int, bool, int]:
     """Algorithm 1 for each rank in `roots`, on a stack of (vertex, cursor) rows.
@@ -116,7 +116,7 @@ def ask_lists(
     Returns the queries made, whether the work was finished, and the calls made.
     """
     starts, neighbours = earlier
-    spent = calls = 0
+    n_evals = calls = 0
     for at in range(len(roots)):
         depth, member = 0, False
         stack[0, 0], stack[0, 1] = roots[at], starts[roots[at]]
@@ -127,17 +127,17 @@ def ask_lists(
                 member = False
             elif memo.sure[v] or cursor == starts[v + 1]:
                 member = True
-            elif spent >= allowance or stopped(stop):
-                return spent, False, calls
+            elif n_evals >= max_evals or stopped(stop):
+                return n_evals, False, calls
             else:  # call the next neighbour
                 stack[depth, 1] += 1
                 depth += 1
                 stack[depth, 0], stack[depth, 1] = neighbours[cursor], starts[neighbours[cursor]]
-                spent += 1
+                n_evals += 1
                 calls += 1
                 continue
             if remember:
                 memo.maybe[v] = memo.sure[v] = member
             depth -= 1
         answers[at] = member
-    return spent, True, calls
+    return n_evals, True, calls

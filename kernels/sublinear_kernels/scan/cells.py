@@ -12,11 +12,11 @@ import numpy as np
 
 from sublinear_kernels.compiler.intrinsics import double_bits, prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
-from sublinear_kernels.distance.embedding import step_size, stretch
+from sublinear_kernels.distance.embedding import embedded_radius, step_size
 from sublinear_kernels.distance.spaces import Space, distance
 
-from .primitive import Outcome, search, store
-from .requests import CLEAR, Requests, covering, record, testify
+from .interface import Outcome, search, store
+from .requests import ANY, Requests, covering, record, record_witness
 
 KEYS = 3  # a probe is a point, then from this column on the keys of its cells, its own first
 _AHEAD = 8  # requests
@@ -33,11 +33,11 @@ class Grid(NamedTuple):
     outer: Array
 
 
-class Cells(NamedTuple):
+class CellIndex(NamedTuple):
     """Items in a grid. Links are a place plus one, so that 0 ends a chain."""
 
     ids: Array
-    tags: Array
+    radius_masks: Array
     grid: Grid
     heads: Array  # a power of two of them: a link, and above it a bit for each cell in the chain
     entries: Array  # for each place, the link to the next, and the embedded point
@@ -47,12 +47,14 @@ class Cells(NamedTuple):
 @lean_kernel
 def lay_grid(metric: int, radii: Array, inner: Array, outer: Array) -> tuple[float, float]:
     """The fields of a `Grid` for these radii."""
-    reach = stretch(metric, radii[-1], 1.0)
+    reach = embedded_radius(metric, radii[-1], 1.0)
     per_unit = 1 / max(2.001 * reach, 1e-150)
     for k in range(len(radii)):
-        inside = stretch(metric, radii[k], -1.0) * per_unit
+        inside = embedded_radius(metric, radii[k], -1.0) * per_unit
         inner[k] = step_size(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
-        outer[k] = step_size(metric, stretch(metric, radii[k], 1.0) * per_unit, 0.0, 0.0) + 1e-300
+        outer[k] = (
+            step_size(metric, embedded_radius(metric, radii[k], 1.0) * per_unit, 0.0, 0.0) + 1e-300
+        )
     return per_unit, reach
 
 
@@ -91,13 +93,13 @@ def _mark(key: int) -> int:
 
 
 @lean_kernel
-def locate(grid: Grid, probes: Array) -> None:
+def locate(grid: Grid, query_codes: Array) -> None:
     """Fill in each point's keys: 2, 4 or 8 of them, negative for a cell that is not needed.
 
     A key's low bits pick a bucket, so that neighbours in x share a cache line.
     """
-    for a in range(len(probes)):
-        probe = probes[a]
+    for a in range(len(query_codes)):
+        probe = query_codes[a]
         own, other = _two_cells(grid, probe[0])
         key = _hash(own >> 8, 0x2545F4914F6CDD1D) + (own & 255)
         beside = _hash(other >> 8, 0x2545F4914F6CDD1D) + (other & 255)
@@ -114,30 +116,30 @@ def locate(grid: Grid, probes: Array) -> None:
         probe[3], probe[4] = x + y + z, x2 + y + z
 
 
-@store.of(Cells)
-def _store(shelf: Cells, place: int, probe: Array) -> None:
-    key, entry = np.int64(probe[KEYS]), shelf.entries[place]
-    bucket = key & (len(shelf.heads) - 1)
-    head = shelf.heads[bucket]
+@store.of(CellIndex)
+def _store(index: CellIndex, place: int, probe: Array) -> None:
+    key, entry = np.int64(probe[KEYS]), index.entries[place]
+    bucket = key & (len(index.heads) - 1)
+    head = index.heads[bucket]
     entry[0] = head & _LINK
     for k in range(3):
         if k + 1 < len(entry):
             entry[k + 1] = probe[k]
-    shelf.heads[bucket] = head & ~_LINK | _mark(key) | place + 1
+    index.heads[bucket] = head & ~_LINK | _mark(key) | place + 1
 
 
 @inline
 def _walk(
-    shelf: Cells, space: Space, requests: Requests, point: Array, a: int, link: int, left: int
+    index: CellIndex, space: Space, requests: Requests, point: Array, a: int, link: int, left: int
 ) -> int:
     """Try one chain. Returns what is `left` of the allowance, or -1 if that did not suffice."""
-    grid = shelf.grid
+    grid = index.grid
     while link and requests.pending[a]:
         place = link - 1
         early, late = place < requests.start[a], place >= requests.end[a]
-        if early if requests.mode == CLEAR else late:
+        if early if requests.mode == ANY else late:
             break
-        entry = shelf.entries[place]
+        entry = index.entries[place]
         link = int(entry[0])
         if early or late:
             continue
@@ -150,9 +152,9 @@ def _walk(
         gap = step_size(space.metric, x * grid.per_unit, y * grid.per_unit, z * grid.per_unit)
         if gap > grid.outer[-1]:
             continue
-        mask = shelf.tags[place] & requests.pending[a] & covering(grid.outer, gap)
+        mask = index.radius_masks[place] & requests.pending[a] & covering(grid.outer, gap)
         if mask & ~covering(grid.inner, gap):
-            mask &= covering(requests.radii, distance(space, requests.ids[a], shelf.ids[place]))
+            mask &= covering(requests.radii, distance(space, requests.ids[a], index.ids[place]))
         if mask and len(requests.witnesses):  # an earlier one may yet turn up
             requests.end[a] = place
         elif mask:
@@ -160,39 +162,39 @@ def _walk(
     return left
 
 
-@search.of(Cells)
+@search.of(CellIndex)
 def _search(
-    shelf: Cells,
+    index: CellIndex,
     space: Space,
     requests: Requests,
-    probes: Array,
+    query_codes: Array,
     first: int,
     last: int,
-    allowance: int,
+    max_evals: int,
     stop: Array,
 ) -> Outcome:
-    left, links, last_bucket = allowance, shelf.links, len(shelf.heads) - 1
+    left, links, last_bucket = max_evals, index.links, len(index.heads) - 1
     for a in range(first, last):
         if stopped(stop):
-            return allowance - left, False
-        probe, soon, count = probes[a], probes[min(a + _AHEAD, len(probes) - 1)], 0
+            return max_evals - left, False
+        probe, soon, count = query_codes[a], query_codes[min(a + _AHEAD, len(query_codes) - 1)], 0
         for k in range(KEYS, KEYS + 8):  # without a branch on the data, so that loads overlap
             if k < len(probe):
-                prefetch(shelf.heads, np.int64(soon[k]) & last_bucket)
+                prefetch(index.heads, np.int64(soon[k]) & last_bucket)
                 key = np.int64(probe[k])
-                head = shelf.heads[key & last_bucket]
+                head = index.heads[key & last_bucket]
                 links[count] = link = head & _LINK
                 used = (head & _mark(key) != 0) & (
-                    link > requests.start[a] * (requests.mode == CLEAR)
+                    link > requests.start[a] * (requests.mode == ANY)
                 )
-                prefetch(shelf.entries, shelf.entries.shape[1] * (link - 1) * used)
+                prefetch(index.entries, index.entries.shape[1] * (link - 1) * used)
                 count += used
         end = requests.end[a]
         for k in range(count):
-            left = _walk(shelf, space, requests, probe, a, links[k], left)
+            left = _walk(index, space, requests, probe, a, links[k], left)
         if left < 0:
-            return allowance, False
+            return max_evals, False
         if len(requests.witnesses) and requests.end[a] < end:
             requests.pending[a] = 0
-            testify(requests, a, shelf.ids[requests.end[a]], np.nan)
-    return allowance - left, True
+            record_witness(requests, a, index.ids[requests.end[a]], np.nan)
+    return max_evals - left, True

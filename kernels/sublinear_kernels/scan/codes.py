@@ -21,11 +21,17 @@ from sublinear_kernels.compiler.intrinsics import (
 )
 from sublinear_kernels.compiler.jit import Array, generic, helper, lean_kernel, vectorised
 from sublinear_kernels.compiler.products import AXES, ROWS, project
-from sublinear_kernels.distance.embedding import blur, embed, scatter, stretch, warm
+from sublinear_kernels.distance.embedding import (
+    embed,
+    embedded_radius,
+    prefetch_row,
+    rounding_error,
+    scatter,
+)
 from sublinear_kernels.distance.metrics import BIT_HAMMING, HAMMING, JACCARD, WEIGHTED_JACCARD
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 
-from .sieve import (
+from .prefilter import (
     BIAS,
     COUNT8,
     CREDIT,
@@ -53,7 +59,7 @@ _SPLIT = 32  # (reach + error)**2 <= (1 + 1 / _SPLIT) * reach**2 + (1 + _SPLIT) 
 _MOST_CREDIT = 2.0**29
 
 
-class Sieve(NamedTuple):
+class Quantizer(NamedTuple):
     """A code of `words` words, made from `(embedding - centre) * gain`."""
 
     kind: int
@@ -92,8 +98,8 @@ def _quantise(vector: Array, step: float, out: Array) -> tuple[float, float, flo
 
 
 @helper
-def _scaled_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
-    words, largest = sieve.words, _normalise(vector, sieve.centre, sieve.gain, _HUGE)
+def _scaled_bytes(vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array) -> None:
+    words, largest = quantizer.words, _normalise(vector, quantizer.centre, quantizer.gain, _HUGE)
     step = np.float64(np.float32(max(largest / 127, 1e-18)))
     lost, total, squares = _quantise(vector, step, out)
     error = step * (math.sqrt(lost) + _ROUNDING * math.sqrt(squares))
@@ -141,25 +147,31 @@ def _small_bytes(vector: Array, words: int, off: float, code: Array, out: Array)
 
 
 @helper
-def _clipped_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
-    _normalise(vector, sieve.centre, sieve.gain, LIMIT)
-    _small_bytes(vector, sieve.words, off, code, out)
+def _clipped_bytes(
+    vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array
+) -> None:
+    _normalise(vector, quantizer.centre, quantizer.gain, LIMIT)
+    _small_bytes(vector, quantizer.words, off, code, out)
 
 
 @helper
-def _plain_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
-    _normalise(vector, sieve.centre, sieve.gain, 127.0)
+def _plain_bytes(vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array) -> None:
+    _normalise(vector, quantizer.centre, quantizer.gain, 127.0)
     lost = 0.0
     for k in range(len(vector)):
         rounded = np.rint(vector[k])
         out[k] = np.int32(rounded) + 128
         lost += abs(vector[k] - rounded)
-    code[sieve.words + ERROR] = float_bits(off + (0.501 if sieve.kind == MAX8 else lost + 1e-3))
+    code[quantizer.words + ERROR] = float_bits(
+        off + (0.501 if quantizer.kind == MAX8 else lost + 1e-3)
+    )
 
 
 @helper
-def _counted_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
-    words, gain = sieve.words, sieve.gain
+def _counted_bytes(
+    vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array
+) -> None:
+    words, gain = quantizer.words, quantizer.gain
     size = lost = 0.0
     for k in range(len(vector)):
         size += vector[k] * gain
@@ -170,17 +182,17 @@ def _counted_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Ar
 
 
 @helper
-def _floats(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
-    _normalise(vector, sieve.centre, sieve.gain, _HUGE)
+def _floats(vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array) -> None:
+    _normalise(vector, quantizer.centre, quantizer.gain, _HUGE)
     size = 0.0
     for k in range(len(vector)):
         code[k] = float_bits(vector[k])
         size += abs(vector[k])
-    code[sieve.words + ERROR] = float_bits(size * _ROUNDING + off)
+    code[quantizer.words + ERROR] = float_bits(size * _ROUNDING + off)
 
 
 @helper
-def _hashed_bytes(vector: Array, sieve: Sieve, off: float, code: Array, out: Array) -> None:
+def _hashed_bytes(vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array) -> None:
     for k in range(len(vector)):
         bits = double_bits(vector[k] + 0.0)  # -0.0 becomes 0.0
         out[k] = scatter(bits ^ (bits >> 32), 256)
@@ -194,7 +206,7 @@ def fold_bits(space: RowSpace, i: int, code: Array, words: int) -> int:
 
 @fold_bits.of(Bits)
 def _fold_packed(space: Bits, i: int, code: Array, words: int) -> int:
-    row, size = space.left[i], 0
+    row, size = space.query_rows[i], 0
     halves = row.view(np.uint32)
     for k in range(len(row)):
         size += popcount(row[k])
@@ -213,19 +225,25 @@ def _fold_columns(space: SparseRows, i: int, code: Array, words: int) -> int:
     return space.indptr[i + 1] - space.indptr[i]
 
 
-Encoder = Callable[[Any, Sieve, Array, Array, Array, Array], None]
+Encoder = Callable[[Any, Quantizer, Array, Array, Array, Array], None]
 
 
-def _encoder(write: Callable[[Array, Sieve, float, Array, Array], None]) -> Encoder:
+def _encoder(write: Callable[[Array, Quantizer, float, Array, Array], None]) -> Encoder:
     """A kernel for each kind of code, so that a call compiles only those that it uses."""
 
     def encode(
-        space: RowSpace, sieve: Sieve, ids: Array, vector: Array, out: Array, octets: Array
+        space: RowSpace, quantizer: Quantizer, ids: Array, vector: Array, out: Array, octets: Array
     ) -> None:
         for at in range(len(ids)):
-            warm(space, ids, at)
+            prefetch_row(space, ids, at)
             embed(space, ids[at], vector)
-            write(vector, sieve, blur(space, ids[at]) * sieve.gain, out[at], octets[at])
+            write(
+                vector,
+                quantizer,
+                rounding_error(space, ids[at]) * quantizer.gain,
+                out[at],
+                octets[at],
+            )
 
     encode.__qualname__ = f"encode{write.__name__}"  # names its symbol and its file in the cache
     return lean_kernel(encode)
@@ -233,11 +251,13 @@ def _encoder(write: Callable[[Array, Sieve, float, Array, Array], None]) -> Enco
 
 @lean_kernel
 def _encode_sets(
-    space: RowSpace, sieve: Sieve, ids: Array, vector: Array, out: Array, octets: Array
+    space: RowSpace, quantizer: Quantizer, ids: Array, vector: Array, out: Array, octets: Array
 ) -> None:
     for at in range(len(ids)):
-        warm(space, ids, at)
-        out[at, sieve.words + ERROR] = float_bits(fold_bits(space, ids[at], out[at], sieve.words))
+        prefetch_row(space, ids, at)
+        out[at, quantizer.words + ERROR] = float_bits(
+            fold_bits(space, ids[at], out[at], quantizer.words)
+        )
 
 
 # Each writes the code of each of `ids` to a row of `out`, which starts as zeros, and of which
@@ -254,11 +274,11 @@ ENCODERS: dict[int, Encoder] = {
 
 
 @vectorised
-def _as_floats(vector: Array, sieve: Sieve, out: Array) -> float:
+def _as_floats(vector: Array, quantizer: Quantizer, out: Array) -> float:
     """Shift, scale and clip. Returns the length."""
     squares = 0.0
     for k in range(len(vector)):
-        x = (vector[k] - sieve.centre[k]) * sieve.gain
+        x = (vector[k] - quantizer.centre[k]) * quantizer.gain
         x = x if x < _HUGE else _HUGE
         out[k] = x = x if x > -_HUGE else -_HUGE
         squares += x * x
@@ -268,7 +288,7 @@ def _as_floats(vector: Array, sieve: Sieve, out: Array) -> float:
 @lean_kernel
 def encode_on_axes(
     space: RowSpace,
-    sieve: Sieve,
+    quantizer: Quantizer,
     ids: Array,
     scratch: tuple[Array, Array, Array, Array],
     out: Array,
@@ -280,44 +300,56 @@ def encode_on_axes(
     columns of those rows for each matrix; and a number for each row.
     """
     vector, rows, sums, errors = scratch
-    rounding = _ROUNDING / 3 * (len(vector) + 4) * math.sqrt(4 * sieve.words)  # for a length of 1
+    rounding = (
+        _ROUNDING / 3 * (len(vector) + 4) * math.sqrt(4 * quantizer.words)
+    )  # for a length of 1
     for start in range(0, len(ids), len(rows)):
         count = min(len(rows), len(ids) - start)
         for r in range(count):
-            warm(space, ids, start + r)
+            prefetch_row(space, ids, start + r)
             embed(space, ids[start + r], vector)
-            length = _as_floats(vector, sieve, rows[r])
-            errors[r] = rounding * length + blur(space, ids[start + r]) * sieve.gain
+            length = _as_floats(vector, quantizer, rows[r])
+            errors[r] = rounding * length + rounding_error(space, ids[start + r]) * quantizer.gain
         for block in range(len(sums)):
             for r in range(0, count, ROWS):
-                project(rows[r:], sieve.axes[block], sums[block][r:])
-        short = vector[: 4 * sieve.words]
+                project(rows[r:], quantizer.axes[block], sums[block][r:])
+        short = vector[: 4 * quantizer.words]
         for r in range(count):
             for block in range(len(sums)):
                 some, part = sums[block, r], short[AXES * block : AXES * block + AXES]
                 for k in range(len(part)):
                     x = some[k] if some[k] < LIMIT else LIMIT
                     part[k] = x if x > -LIMIT else -LIMIT
-            _small_bytes(short, sieve.words, errors[r], out[start + r], octets[start + r])
+            _small_bytes(short, quantizer.words, errors[r], out[start + r], octets[start + r])
 
 
 @helper
-def aim(sieve: Sieve, metric: int, radius: float, probes: Array, aims: Array, a: int) -> None:
+def aim(
+    quantizer: Quantizer, metric: int, radius: float, query_codes: Array, aims: Array, a: int
+) -> None:
     """Set the reach and slope with which asker `a` passes all targets within `radius`."""
-    error, slack = bits_float(probes[a, sieve.words + ERROR]), 1 + _ROUNDING * (sieve.words + 16)
+    error, slack = (
+        bits_float(query_codes[a, quantizer.words + ERROR]),
+        1 + _ROUNDING * (quantizer.words + 16),
+    )
     if metric == JACCARD or metric == WEIGHTED_JACCARD:
         # |A - B| <= r / (2 - r) * (|A| + |B|) in the Manhattan norm, and the "error" is the size
         slope = min(radius, 1.0) / (2 - min(radius, 1.0))
         reach = slope * error
     elif metric == HAMMING or metric == BIT_HAMMING:
-        reach, slope = radius * (sieve.columns if metric == HAMMING else 1), 0.0
+        reach, slope = radius * (quantizer.columns if metric == HAMMING else 1), 0.0
     else:
-        reach, slope = stretch(metric, radius, 1.0) * sieve.gain + error + 1 / _HUGE, 1.0
+        reach, slope = (
+            embedded_radius(metric, radius, 1.0) * quantizer.gain + error + 1 / _HUGE,
+            1.0,
+        )
     reach *= slack
-    if sieve.kind == DOT7:  # its aims are whole: the credit, without and with the bias
-        credit = ((1 + 1 / _SPLIT) * reach * reach - probes[a, sieve.words + LENGTH]) / 2 + 2
+    if quantizer.kind == DOT7:  # its aims are whole: the credit, without and with the bias
+        credit = (
+            (1 + 1 / _SPLIT) * reach * reach - query_codes[a, quantizer.words + LENGTH]
+        ) / 2 + 2
         whole = int(credit if credit < _MOST_CREDIT else _MOST_CREDIT)
         aims[a, 0] = whole_as_float(np.int32(whole))
-        aims[a, 1] = whole_as_float(np.int32(whole - probes[a, sieve.words + BIAS]))
+        aims[a, 1] = whole_as_float(np.int32(whole - query_codes[a, quantizer.words + BIAS]))
     else:
         aims[a, 0], aims[a, 1] = reach, slope * slack

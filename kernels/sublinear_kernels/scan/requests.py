@@ -10,7 +10,7 @@ from sublinear_kernels.compiler.intrinsics import highest_bit
 from sublinear_kernels.compiler.jit import Array, inline
 
 FIRST = 0  # list the first neighbours: their `places`, and in `hits` the radii of each
-CLEAR = 1  # drop from `pending` each radius at which there is any neighbour
+ANY = 1  # drop from `pending` each radius at which there is any neighbour
 NEAREST = 2  # keep the nearest targets in a heap: `gaps`, with their `places`
 
 
@@ -54,7 +54,7 @@ def widest(radii: Array, pending: int, radius: float) -> float:
 @inline
 def record(requests: Requests, a: int, place: int, mask: int) -> bool:
     """Note a neighbour at the pending radii in `mask`. Returns whether the request is answered."""
-    if requests.mode == CLEAR:
+    if requests.mode == ANY:
         requests.pending[a] &= ~mask
         if requests.pending[a]:
             return False
@@ -91,7 +91,7 @@ def keep_nearest(requests: Requests, a: int, place: int, gap: float) -> bool:
 
 
 @inline
-def testify(requests: Requests, a: int, witness: int, gap: float) -> None:
+def record_witness(requests: Requests, a: int, witness: int, gap: float) -> None:
     """Note the neighbour that answered a request, if that is wanted."""
     if len(requests.witnesses):
         requests.witnesses[requests.ids[a]], requests.distances[requests.ids[a]] = witness, gap

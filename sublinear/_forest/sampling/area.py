@@ -13,16 +13,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._forest.ratios import steiner_ratio
+from sublinear._forest.terminals import Shuffled, Terminals
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.binomial import share_at_least, share_at_most
+from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
 from sublinear._support.run import Run
 from sublinear_kernels.forest import clusters
 from sublinear_kernels.forest.clusters import FIRST, JOINED, LINKED, MET, MOAT, PAYS, UNSEEN
 
-from ..ratios import steiner_ratio
-from ..terminals import Shuffled, Terminals
+from .classify import Judge, Verdicts
 from .unshared import unshared_cost
-from .verdicts import Judge, Verdicts
 
 _BATCH = 2**17
 _PILOT_HITS = 40
@@ -79,7 +79,7 @@ class ClusterSampler:
         self.finder = terminals.finder(ids, run)
         self.judge = Judge(self.finder, self.ranked, terminals.source.interpreted, run)
         self.caps = np.append(0.0, tops[1:])  # the first terminal buys no edge
-        count = min(math.isqrt(m) // 4, run.allowance // (4 * m) - 32)
+        count = min(math.isqrt(m) // 4, run.queries_left // (4 * m) - 32)
         self._centres = np.union1d(np.flatnonzero(by_class < count), 0)
         if count >= 0:
             self.finder.lower_caps(self.caps, self._centres)
@@ -88,23 +88,23 @@ class ClusterSampler:
     def estimate(self, eps: float, risk: float, rng: np.random.Generator) -> AreaEstimate:
         """All bounds hold together with probability `1 - risk`. A pilot sets the sample's size."""
         draws, hits, cost = self._pilot(rng)
-        cheap = self.finder.indexed and len(self.caps) <= _IN_CACHE
+        cheap = self.finder.spatial and len(self.caps) <= _IN_CACHE
         wanted = (4 if cheap else 2) * hits_needed(eps, risk)  # to steady the point estimate
         wanted *= max(1 - hits / max(draws, 1), 0.25)
         needed = math.ceil(max(wanted, _PILOT_HITS) * draws / max(hits, 1))
-        draws = max(1, min(needed, int(0.7 * draws * self.run.allowance / (cost + 1))))
+        draws = max(1, min(needed, int(0.7 * draws * self.run.queries_left / (cost + 1))))
         before = self.run.queries
         widths, verdicts = self._sample(draws, rng)
         area, ratio = float(self.area[-1]), steiner_ratio(self.terminals.source)
         linked = verdicts & (MOAT | LINKED) == MOAT | LINKED
         by_chords = linked & (rng.random(len(widths)) < ratio.slope(widths))
         moats, links, chords = (
-            area * share_at_least(np.count_nonzero(counted), draws, risk / _BOUNDS)
+            area * lower_confidence_bound(np.count_nonzero(counted), draws, risk / _BOUNDS)
             for counted in (verdicts & MOAT, linked, by_chords)
         )
         lower = max(moats / 2, ratio.ratio * chords)
         buying = np.count_nonzero(verdicts & (JOINED | FIRST) == 0)
-        upper = area * share_at_most(buying, draws, risk / _BOUNDS)
+        upper = area * upper_confidence_bound(buying, draws, risk / _BOUNDS)
         converged = draws == needed and hits >= _PILOT_HITS and self.judge.thorough
         if not len(paying := widths[verdicts & PAYS != 0]):
             return AreaEstimate(lower, links, upper, None, paying, converged)
@@ -112,8 +112,8 @@ class ClusterSampler:
         variance = 1 / max(min(len(paying), int(_spanning(verdicts).sum())), 1) - 1 / draws
         error, fewest = (eps / 5.5, 0.2) if cheap else (eps / 4.5, 0.6)
         more = min(variance / error / error - 1, _MOST_MORE)
-        if more > fewest and 4 * more * (self.run.queries - before) < self.run.allowance:
-            with self.run.capped(self.run.allowance):
+        if more > fewest and 4 * more * (self.run.queries - before) < self.run.queries_left:
+            with self.run.capped(self.run.queries_left):
                 verdicts = np.append(verdicts, self._sample(math.ceil(more * draws), rng)[1])
                 draws += math.ceil(more * draws)
         guess = self._guess(verdicts, area / draws, rng)
@@ -134,7 +134,7 @@ class ClusterSampler:
         guess = unit * int(np.count_nonzero(verdicts & PAYS))
         tree = unit * int(np.count_nonzero(_spanning(verdicts)))
         if tree < 0.98 * guess:
-            with self.run.capped(self.run.allowance):
+            with self.run.capped(self.run.queries_left):
                 guess = min(guess, tree + self._beyond_classes(rng))
         return unshared_cost(self.terminals, self.ranked, self.finder, guess, rng, self.run)
 
@@ -155,12 +155,12 @@ class ClusterSampler:
         If most queries go to draws that one step rules out, the caps are too high somewhere. More
         centres are then drawn from under them, and the pilot starts again.
         """
-        run, m, reserve = self.run, len(self.caps), 0.9 * self.run.allowance
+        run, m, reserve = self.run, len(self.caps), 0.9 * self.run.queries_left
         draws, hits, judged, start = 0, 0, 0, run.queries
-        rounds = 0 if self.finder.indexed else _MOST_ROUNDS
-        while hits < _PILOT_HITS and run.allowance > reserve:
+        rounds = 0 if self.finder.spatial else _MOST_ROUNDS
+        while hits < _PILOT_HITS and run.queries_left > reserve:
             wasteful = run.queries - start > 5 * (judged + 8) * m
-            if wasteful and rounds and run.allowance - reserve > m * (math.isqrt(m) + 64):
+            if wasteful and rounds and run.queries_left - reserve > m * (math.isqrt(m) + 64):
                 self.finder.lower_caps(
                     self.caps, np.unique(_under(self.area, math.isqrt(m) // 4, rng))
                 )

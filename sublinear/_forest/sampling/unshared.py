@@ -7,12 +7,11 @@ import math
 
 import numpy as np
 
+from sublinear._forest.neighbours.protocol import NeighbourSearch
+from sublinear._forest.terminals import Terminals
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.forest.clusters import Ranked, next_mates
-
-from ..finders.protocol import Finder
-from ..terminals import Terminals
 
 _STAGES = (32, 16), (256, 64), (64, 1024)  # the pairs to draw, and the neighbours to try for each
 _BUNDLE = 64  # terminals; a larger one keeps its pairs' own edges
@@ -23,14 +22,14 @@ _ERROR = 0.01  # the standard error to aim for
 def unshared_cost(
     terminals: Terminals,
     ranked: Ranked,
-    finder: Finder,
+    finder: NeighbourSearch,
     rival: float,
     rng: np.random.Generator,
     run: Run,
 ) -> float:
     """The least of the two guesses and a rival's, as far as the budget goes."""
     direct = terminals.direct_cost
-    with run.capped(run.allowance):
+    with run.capped(run.queries_left):
         rival = min(rival, direct * _share_without_repeats(terminals, ranked, finder, rng, run))
         if 3 * rival > direct:  # no small tree saves more than that
             costs = _costs_in_bundles(terminals, ranked, finder, _PILOT, rng, run)
@@ -52,7 +51,7 @@ def _spread(weights: Floats, draws: int, rng: np.random.Generator) -> Indices:
 def _costs_in_bundles(
     terminals: Terminals,
     ranked: Ranked,
-    finder: Finder,
+    finder: NeighbourSearch,
     draws: int,
     rng: np.random.Generator,
     run: Run,
@@ -61,7 +60,7 @@ def _costs_in_bundles(
 
     A *bundle* is a label, together with all that have a terminal in the same place.
     """
-    labels = terminals.demands.labels[terminals.demands.pairs[:, 0]]
+    labels = terminals.demands.groups[terminals.demands.pairs[:, 0]]
     own = np.bincount(labels, terminals.lengths, len(ranked.mates)).astype(float)
     shares = np.ones(draws)
     for k, bundle in enumerate(_bundles(ranked, finder, _spread(own, draws, rng))):
@@ -79,7 +78,7 @@ def _members(ranked: Ranked, labels: set[int]) -> list[int]:
     return members
 
 
-def _bundles(ranked: Ranked, finder: Finder, labels: Indices) -> list[set[int]]:
+def _bundles(ranked: Ranked, finder: NeighbourSearch, labels: Indices) -> list[set[int]]:
     """The labels in the bundle of each of these, or none if it is too large."""
     bundles = [{label} for label in labels.tolist()]
     placed: list[set[int]] = [set() for _ in bundles]  # the terminals whose place has been searched
@@ -105,7 +104,11 @@ def _spanning_cost(terminals: Terminals, ids: Indices, run: Run) -> float:
 
 
 def _share_without_repeats(
-    terminals: Terminals, ranked: Ranked, finder: Finder, rng: np.random.Generator, run: Run
+    terminals: Terminals,
+    ranked: Ranked,
+    finder: NeighbourSearch,
+    rng: np.random.Generator,
+    run: Run,
 ) -> float:
     """The share of the pairs' lengths that is left if near copies of a lone pair share an edge."""
     lengths = np.where(ranked.mates == 2, ranked.reach, 0)
@@ -122,7 +125,12 @@ def _share_without_repeats(
 
 
 def _detours(
-    terminals: Terminals, ranked: Ranked, finder: Finder, labels: Indices, count: int, run: Run
+    terminals: Terminals,
+    ranked: Ranked,
+    finder: NeighbourSearch,
+    labels: Indices,
+    count: int,
+    run: Run,
 ) -> Floats:
     """For each pair, ascending: what it costs to reach both ends of a pair nearby, or of itself.
 

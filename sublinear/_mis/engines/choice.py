@@ -6,17 +6,17 @@ from typing import Self
 
 import numpy as np
 
+from sublinear._data.items.source import Source
+from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.lists import Lists
+from sublinear._data.networks.network import Network
 from sublinear._input.graphs import Graph
-from sublinear._input.items.source import Source
-from sublinear._input.networks.distances import SparseDistances
-from sublinear._input.networks.lists import Lists
-from sublinear._input.networks.network import Network
-from sublinear._input.stored.protocol import Stored
+from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.protocols import MOST_RADII
-from sublinear._scan.shelf import MemoryScanner
+from sublinear._scan.streaming.reader import StreamingReader
+from sublinear._scan.streaming.scanner import StreamingScanner
 from sublinear._scan.tuning import choose_layout
-from sublinear._stored.reader import Reader
-from sublinear._stored.scanner import StreamScanner
+from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 from sublinear._support.run import Run
@@ -41,7 +41,9 @@ class EngineMaker:
         self._data = data
         self.source = data if isinstance(data, Source) else None  # items that any pair measures
         self.streamed = not isinstance(data, _InMemory)
-        self._reader: Reader | None = None  # all engines share it, and the rows that it holds
+        self._reader: StreamingReader | None = (
+            None  # all engines share it, and the rows that it holds
+        )
 
     @property
     def passes(self) -> int:
@@ -54,8 +56,8 @@ class EngineMaker:
             return self.source
         return self._reader_of(self._data, run).sample()
 
-    def _reader_of(self, stored: Stored, run: Run) -> Reader:
-        self._reader = self._reader or Reader(stored, self.order, self._memory, run)
+    def _reader_of(self, stored: StoredRows, run: Run) -> StreamingReader:
+        self._reader = self._reader or StreamingReader(stored, self.order, self._memory, run)
         return self._reader
 
     def of_first(self, count: int) -> Self:
@@ -83,11 +85,11 @@ class EngineMaker:
             elif isinstance(data, Source):
                 count = MOST_RADII
                 layout = choose_layout(data, order, radii[:count], run)
-                yield ScanEngine(MemoryScanner(data, layout, radii[:count]), order)
+                yield ScanEngine(InMemoryScanner(data, layout, radii[:count]), order)
             else:
                 count = MOST_RADII
                 yield ScanEngine(
-                    StreamScanner(self._reader_of(data, run), radii[:count], run), order
+                    StreamingScanner(self._reader_of(data, run), radii[:count], run), order
                 )
             radii = radii[count:]
 

@@ -14,7 +14,7 @@ from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo
 
 
-class Prices(NamedTuple):
+class Costs(NamedTuple):
     """Modelled costs in any one unit. They steer the estimator, and bear on no guarantee."""
 
     vertex: float  # of extending the prefix by one vertex, on average over the rest
@@ -22,15 +22,17 @@ class Prices(NamedTuple):
     setup: float  # of asking it at all
 
 
-class Terms(NamedTuple):
+class DedupOptions(NamedTuple):
     """What deduplication adds to the plain greedy."""
 
-    given: Indices = np.empty(0, np.int64)  # items outside the order, which are members regardless
+    reference_ids: Indices = np.empty(
+        0, np.int64
+    )  # items outside the order, which are members regardless
     within: bool = True  # whether the order's own members remove anything
     witnesses: Witnesses = NO_WITNESSES
 
 
-PLAIN = Terms()
+PLAIN = DedupOptions()
 
 
 class Engine(ABC):
@@ -40,13 +42,15 @@ class Engine(ABC):
     """
 
     streamed = False  # whether each round of scans is a pass over stored data
-    room = math.inf  # the members that the prefix may have
-    leap = 2.0  # by which to grow the prefix on the way to an exact answer, before looking again
-    frugal = False  # whether a pair is so dear that none should be asked twice
-    in_queries = True  # whether the unit of `prices` is a query
+    max_members = math.inf  # the members that the prefix may have
+    growth_factor = (
+        2.0  # by which to grow the prefix on the way to an exact answer, before looking again
+    )
+    expensive_metric = False  # whether a pair is so dear that none should be asked twice
+    in_queries = True  # whether the unit of `costs` is a query
 
-    def __init__(self, order: Indices, radii: int = 1, terms: Terms = PLAIN) -> None:
-        self.given, self.within, self.witnesses = terms
+    def __init__(self, order: Indices, radii: int = 1, options: DedupOptions = PLAIN) -> None:
+        self.reference_ids, self.within, self.witnesses = options
         self.order, self.n = order, len(order)
         self.live = (1 << radii) - 1  # the radii that this engine works on
         self.memo = Memo(np.full(self.n, self.live, np.uint32), np.zeros(self.n, np.uint32))
@@ -62,7 +66,7 @@ class Engine(ABC):
         """The live radii at which each rank is not yet settled."""
         return self.memo.maybe[ranks] & ~self.memo.sure[ranks] & np.uint32(self.live)
 
-    def open_share(self, radii: int) -> float:
+    def uncovered_fraction(self, radii: int) -> float:
         """Of the last quarter of the prefix, about the share that joined at any of `radii`."""
         window = self.memo.sure[max(self.prefix - self.prefix // 4 - 1, 0) : self.prefix]
         return (np.count_nonzero(window & np.uint32(radii)) + 0.5) / (len(window) + 0.5)
@@ -96,6 +100,6 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def prices(self, members: int, open_share: float, more: float) -> Prices:
+    def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
         """Costs at one radius, if the prefix has `members` and leaves this share of the other
         vertices without a neighbour in it, and `more` members are to come."""

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.networks.lists import Lists
+from sublinear._data.networks.lists import Lists
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.mis import lists
 
-from .engine import PLAIN, Engine, Prices, Terms
+from .engine import PLAIN, Costs, DedupOptions, Engine
 
 _LONG = 2**21  # entries
 
@@ -21,22 +21,22 @@ class ListEngine(Engine):
 
     in_queries = False
 
-    def __init__(self, graph: Lists, order: Indices, terms: Terms = PLAIN) -> None:
-        super().__init__(order, 1, terms)
+    def __init__(self, graph: Lists, order: Indices, options: DedupOptions = PLAIN) -> None:
+        super().__init__(order, 1, options)
         self.graph = graph.indptr, graph.indices
         self._long = len(graph[1]) + self.n > _LONG
         self._state = np.zeros(len(graph.indptr) - 1, np.uint8)
         self._earlier: lists.Lists | None = None
 
-    def prices(self, members: int, open_share: float, more: float) -> Prices:
-        return Prices(1.0, np.inf if len(self.given) else 1.0, np.inf)
+    def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
+        return Costs(1.0, np.inf if len(self.reference_ids) else 1.0, np.inf)
 
     def grow(self, end: int, run: Run) -> None:
-        first = 0 if self.prefix else len(self.given)  # no list joins two given items
+        first = 0 if self.prefix else len(self.reference_ids)  # no list joins two given items
         vertices = self.order[self.prefix : end]
-        vertices = np.concatenate([self.given, vertices]) if first else vertices
+        vertices = np.concatenate([self.reference_ids, vertices]) if first else vertices
         joined = np.empty(len(vertices), np.uint32)
-        args = self.graph, vertices, self._state, joined, self.witnesses.items, run.allowance
+        args = self.graph, vertices, self._state, joined, self.witnesses.items, run.queries_left
         done, queries = run.call(lists.greedy_on_lists, *args, long=self._long)
         self.extend_prefix(joined[first:done])
         run.charge(queries, done == len(joined))
@@ -65,7 +65,7 @@ class ListEngine(Engine):
             rank_of[self.order] = np.arange(self.n)
             self._earlier = run.call(lists.earlier_neighbours, self.graph, rank_of, long=self._long)
         stack, answers = np.empty((self.n, 2), np.int64), np.zeros(len(ranks), bool)
-        args = self._earlier, ranks, self.memo, remember, stack, answers, run.allowance
+        args = self._earlier, ranks, self.memo, remember, stack, answers, run.queries_left
         queries, finished, calls = run.call(lists.ask_lists, *args, long=self._long or not remember)
         run.charge(queries, finished)
         return answers, calls

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sublinear._input.networks.network import Network
+from sublinear._data.networks.network import Network
 from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
-from sublinear_kernels.mis.balls import GIVEN, GREEDY, PASSIVE, greedy_on_paths
+from sublinear_kernels.mis.paths import GREEDY, PASSIVE, REFERENCE, greedy_on_paths
 
-from .engine import PLAIN, Engine, Prices, Terms
+from .engine import PLAIN, Costs, DedupOptions, Engine
 
 
 class PathEngine(Engine):
@@ -18,23 +18,23 @@ class PathEngine(Engine):
     in_queries = False
 
     def __init__(
-        self, network: Network, radius: float, order: Indices, terms: Terms = PLAIN
+        self, network: Network, radius: float, order: Indices, options: DedupOptions = PLAIN
     ) -> None:
-        super().__init__(order, 1, terms)
+        super().__init__(order, 1, options)
         self._graph = network.indptr, network.neighbours, network.lengths
         self._radius = radius
         self.cover: Floats | None = None  # by node: how far the nearest member is
 
-    def prices(self, members: int, open_share: float, more: float) -> Prices:
-        return Prices(1.0, np.inf, np.inf)
+    def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
+        return Costs(1.0, np.inf, np.inf)
 
     def grow(self, end: int, run: Run) -> None:
         cover, self.cover = self.cover, None  # a search that is cut short spoils it
         if cover is None:
             cover, self.prefix = np.full(len(self._graph[0]) - 1, np.inf), 0
-            if len(self.given):
-                joined, queries = self._take(self.given, GIVEN, cover, run)
-                run.charge(queries, len(joined) == len(self.given))
+            if len(self.reference_ids):
+                joined, queries = self._take(self.reference_ids, REFERENCE, cover, run)
+                run.charge(queries, len(joined) == len(self.reference_ids))
         vertices = self.order[self.prefix : end]
         joined, queries = self._take(vertices, GREEDY if self.within else PASSIVE, cover, run)
         self.extend_prefix(joined)
@@ -50,7 +50,7 @@ class PathEngine(Engine):
         joined = np.empty(len(vertices), np.uint32)
         args = self._graph, self._radius, vertices, role, cover, joined, tuple(self.witnesses)
         long = len(self._graph[1]) > 2**16
-        done, queries = run.call(greedy_on_paths, *args, run.allowance, long=long)
+        done, queries = run.call(greedy_on_paths, *args, run.queries_left, long=long)
         return joined[:done], queries
 
     def resolve(

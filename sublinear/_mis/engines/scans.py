@@ -6,13 +6,13 @@ from typing import Generic, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._scan.protocols import Members, OrderShelf, Recursion, Scanner
+from sublinear._scan.protocols import Members, RankIndex, Recursion, Scanner
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
 from sublinear_kernels.mis.oracle import CALLS, FREE, FRESH, USED, Frames, advance
 
-from .engine import PLAIN, Engine, Prices, Terms
+from .engine import PLAIN, Costs, DedupOptions, Engine
 
 _PATIENCE = 500  # rounds; a random order takes some tens
 _DEEP = 32  # frames; in a random order, stacks seldom have half as many
@@ -21,14 +21,16 @@ _DEEP = 32  # frames; in a random order, stacks seldom have half as many
 class ScanEngine(Engine, Generic[Members]):
     """An engine on any scanner: in memory or streamed."""
 
-    def __init__(self, scanner: Scanner[Members], order: Indices, terms: Terms = PLAIN) -> None:
-        super().__init__(order, len(scanner.radii), terms)
+    def __init__(
+        self, scanner: Scanner[Members], order: Indices, options: DedupOptions = PLAIN
+    ) -> None:
+        super().__init__(order, len(scanner.radii), options)
         self.scanner = scanner
-        self.streamed, self.frugal = scanner.streamed, scanner.interpreted
-        self.room, self.leap = scanner.room, 16.0 if self.streamed else 2.0
-        self.in_queries = not scanner.indexed
+        self.streamed, self.expensive_metric = scanner.streamed, scanner.interpreted
+        self.max_members, self.growth_factor = scanner.max_members, 16.0 if self.streamed else 2.0
+        self.in_queries = not scanner.spatial
         self._members: Members | None = None  # the shelf of the prefix's members
-        self._everyone: list[OrderShelf[Members]] = []  # in a list, which narrowed copies share
+        self._rank_index: list[RankIndex[Members]] = []  # in a list, which narrowed copies share
 
     def narrow(self, live: int) -> Self:
         other = super().narrow(live)
@@ -36,18 +38,22 @@ class ScanEngine(Engine, Generic[Members]):
             other._members = None
         return other
 
-    def prices(self, members: int, open_share: float, more: float) -> Prices:
+    def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
         rest = self.n - self.prefix
         if not self.within:
-            price = 1.0 if self.scanner.indexed else 16 + len(self.given) * (0.5 + open_share / 2)
-            return Prices(price, 1.5 * price, 0.0)
-        if self.scanner.indexed:
+            price = (
+                1.0
+                if self.scanner.spatial
+                else 16 + len(self.reference_ids) * (0.5 + uncovered_fraction / 2)
+            )
+            return Costs(price, 1.5 * price, 0.0)
+        if self.scanner.spatial:
             crowd = rest / (members + more + 1)  # each is a round, and a walk over the others
-            setup = 0.0 if self._everyone else 0.25 * self.n
-            return Prices(1.0, 1 + open_share * (20 + crowd**2), setup + 3000 * (10 + crowd))
-        prefix = 16 + (members + len(self.given)) * (0.35 + 0.65 * open_share)
-        later = (0.35 + 0.15 * open_share**4) * open_share * more
-        return Prices(prefix + later, prefix + 0.55 * open_share * rest, 0.0)
+            setup = 0.0 if self._rank_index else 0.25 * self.n
+            return Costs(1.0, 1 + uncovered_fraction * (20 + crowd**2), setup + 3000 * (10 + crowd))
+        prefix = 16 + (members + len(self.reference_ids)) * (0.35 + 0.65 * uncovered_fraction)
+        later = (0.35 + 0.15 * uncovered_fraction**4) * uncovered_fraction * more
+        return Costs(prefix + later, prefix + 0.55 * uncovered_fraction * rest, 0.0)
 
     @property
     def passes(self) -> int:
@@ -57,7 +63,7 @@ class ScanEngine(Engine, Generic[Members]):
         return self.scanner.prefix_for(questions)
 
     def grow(self, end: int, run: Run) -> None:
-        members = self._member_shelf(run)
+        members = self._member_index(run)
         self._members = None  # an interruption leaves the shelf ahead of the prefix
         while self.prefix < end:
             step = self.scanner.block
@@ -77,24 +83,24 @@ class ScanEngine(Engine, Generic[Members]):
         if not self.within:
             sure[ranks] = maybe[ranks]
             return
-        members.expect(self.order[ranks], run)
+        members.prefetch(self.order[ranks], run)
         if len(ranks) > self.scanner.grain and not (self.streamed or self.unknown(ranks).any()):
-            members.extend(self.order[ranks], sure[ranks] & np.uint32(self.live), run)
+            members.add(self.order[ranks], sure[ranks] & np.uint32(self.live), run)
         elif len(ranks) > self.scanner.grain:
             start, later = members.size, ranks[len(ranks) // 2 :]
             self._settle(members, ranks[: len(ranks) // 2], run)
             self._settle(members, later[self._meet(members, later, start, run)], run)
         elif len(ranks):
             unknown, known = self.unknown(ranks), sure[ranks] & np.uint32(self.live)
-            joined = members.admit(self.order[ranks], unknown, known, run)
+            joined = members.add_greedy(self.order[ranks], unknown, known, run)
             maybe[ranks] &= joined | ~unknown
             sure[ranks] |= joined
 
     def remainder(self, members: Indices, run: Run) -> "ScanEngine[Members]":
         """An engine on the later vertices that have no neighbour among the first `members`."""
-        shelf, later = self.scanner.members(), self.order[members[-1] + 1 :]
-        shelf.extend(self.order[members], np.ones(len(members), np.uint32), run)
-        active = shelf.clear(later, np.ones(len(later), np.uint32), 0, run) != 0
+        index, later = self.scanner.empty_index(), self.order[members[-1] + 1 :]
+        index.add(self.order[members], np.ones(len(members), np.uint32), run)
+        active = index.uncovered(later, np.ones(len(later), np.uint32), 0, run) != 0
         return ScanEngine(self.scanner, later[active])
 
     def _meet(self, members: Members, ranks: Indices | slice, start: int, run: Run) -> Indices:
@@ -104,18 +110,20 @@ class ScanEngine(Engine, Generic[Members]):
         """
         if start < members.size:
             unknown = self.unknown(ranks)
-            left = members.clear(self.order[ranks], unknown, start, run)
+            left = members.uncovered(self.order[ranks], unknown, start, run)
             self.memo.maybe[ranks] &= left | ~unknown
         return np.flatnonzero(self.memo.maybe[ranks] & np.uint32(self.live) != 0)
 
-    def _member_shelf(self, run: Run) -> Members:
+    def _member_index(self, run: Run) -> Members:
         if self._members is None:
-            tags = self.memo.sure[: self.prefix * self.within] & np.uint32(self.live)
-            ranks, shelf = np.flatnonzero(tags), self.scanner.members()
-            if len(self.given):
-                shelf.extend(self.given, np.full(len(self.given), self.live, np.uint32), run)
-            shelf.extend(self.order[ranks], tags[ranks], run)
-            self._members = shelf
+            radius_masks = self.memo.sure[: self.prefix * self.within] & np.uint32(self.live)
+            ranks, index = np.flatnonzero(radius_masks), self.scanner.empty_index()
+            if len(self.reference_ids):
+                index.add(
+                    self.reference_ids, np.full(len(self.reference_ids), self.live, np.uint32), run
+                )
+            index.add(self.order[ranks], radius_masks[ranks], run)
+            self._members = index
         return self._members
 
     def resolve(
@@ -138,7 +146,7 @@ class ScanEngine(Engine, Generic[Members]):
     ) -> bool:
         """Alternate `advance` and scans. Returns whether all the stacks finished."""
         patience = _PATIENCE
-        members, busy = self._member_shelf(run), np.zeros(self.n, bool)
+        members, busy = self._member_index(run), np.zeros(self.n, bool)
         tops, wanted = np.arange(stacks.count), np.empty(stacks.count, np.int64)
         busy[stacks.frames.vertex[tops]] = remember
         while len(tops):
@@ -147,7 +155,7 @@ class ScanEngine(Engine, Generic[Members]):
             tops, some = tops[:running], wanted[:count]
             ranks, pending = frames.vertex[some], frames.pending[some]
             if fresh:
-                frames.pending[some] = members.clear(self.order[ranks], pending, 0, run)
+                frames.pending[some] = members.uncovered(self.order[ranks], pending, 0, run)
                 frames.cursor[some] = self.prefix if self.within else ranks
                 if enough and patience == _PATIENCE and self._looks_sorted(frames.pending[some]):
                     return False
@@ -169,9 +177,9 @@ class ScanEngine(Engine, Generic[Members]):
 
         Where an index makes the exact answer cheap, such an order is not worth a try.
         """
-        if not (self.scanner.indexed and self.within):
+        if not (self.scanner.spatial and self.within):
             return False
-        expected = len(pending) * (1 - self.open_share(self.live))
+        expected = len(pending) * (1 - self.uncovered_fraction(self.live))
         covered = int(np.count_nonzero(pending == 0))
         return 8 * covered + 30 < expected
 
@@ -185,10 +193,12 @@ class ScanEngine(Engine, Generic[Members]):
         run: Run,
     ) -> tuple[Indices, Masks]:
         """For each rank, how far its loop got, and the radii at which a neighbour is there."""
-        if not self._everyone:
-            self._everyone.append(self.scanner.everyone(self.order, self.memo.maybe, run))
+        if not self._rank_index:
+            self._rank_index.append(self.scanner.rank_index(self.order, self.memo.maybe, run))
         state = Recursion(members, self.prefix, self.memo.sure, busy, self._lookahead())
-        places, hits, reached = self._everyone[0].next_neighbours(ranks, start, pending, state, run)
+        places, hits, reached = self._rank_index[0].next_neighbours(
+            ranks, start, pending, state, run
+        )
         if hits.shape[1] > 1:  # most neighbours are covered by the prefix, and need no frame each
             found = distinct(places[hits != 0])
             self._meet(members, found, 0, run)
@@ -198,10 +208,10 @@ class ScanEngine(Engine, Generic[Members]):
 
     def _lookahead(self) -> int:
         """How many neighbours to find at once, so that it is rare for two to be uncovered."""
-        if self.frugal or self.scanner.indexed or self.prefix < 64:
+        if self.expensive_metric or self.scanner.spatial or self.prefix < 64:
             return 1
         densest = 1 << self.live.bit_length() - 1
-        return int(min(max(0.5 / self.open_share(densest), 1), 64))
+        return int(min(max(0.5 / self.uncovered_fraction(densest), 1), 64))
 
 
 class Stacks:

@@ -1,4 +1,4 @@
-"""The kinds of sketch that suit each metric, each with its proved `Closeness`."""
+"""The kinds of sketch that suit each metric, each with its proved `CollisionBound`."""
 
 import math
 from collections.abc import Callable
@@ -8,19 +8,19 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._input.items.source import Source
+from sublinear._data.items.source import Source
 from sublinear._scan.rates import rates
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
 from sublinear_kernels.compiler.products import ROWS
 from sublinear_kernels.distance import metrics
-from sublinear_kernels.distance.embedding import embed_all, stretch
+from sublinear_kernels.distance.embedding import embed_all, embedded_radius
 from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows
 from sublinear_kernels.hashing import sketches
 from sublinear_kernels.hashing.tiles import HEAD
 
-from .schemes import Closeness
+from .parameters import CollisionBound
 
 Sketches = NDArray[np.uint64]  # (planes, items, words of a plane)
 
@@ -32,7 +32,7 @@ class Family(Protocol):
     """A way to sketch the items of one source."""
 
     @property
-    def close(self) -> Closeness:
+    def close(self) -> CollisionBound:
         """What holds for two items within the radius."""
 
     @property
@@ -64,9 +64,12 @@ class _Rows:
             most, room = int(np.diff(space.indptr).max()), 2**24 + 4 * len(space.data)
             return cls(space, space.width, len(space.data) / source.n, most, room)
         if isinstance(space, Bits):
-            mean, width = np.bitwise_count(space.left[sample]).sum(), 64 * space.left.shape[1]
+            mean, width = (
+                np.bitwise_count(space.query_rows[sample]).sum(),
+                64 * space.query_rows.shape[1],
+            )
             return cls(space, width, float(mean) / len(sample), width, math.inf)
-        mean = np.count_nonzero(space.left[sample]) / len(sample)
+        mean = np.count_nonzero(space.query_rows[sample]) / len(sample)
         return cls(space, source.columns, mean, source.columns, math.inf)
 
     def scratch(self) -> tuple[Indices, Floats]:
@@ -110,7 +113,7 @@ def _in_parts(
 
 
 @dataclass(frozen=True)
-class Slabs:
+class RandomProjection:
     """Parallel slabs of width 1 along Gaussian directions, and the parity of an item's slab.
 
     For `signs`, the slabs are so wide that only the side of the origin counts (SimHash).
@@ -123,17 +126,19 @@ class Slabs:
     sizes: tuple[int, ...] = _SIZES
 
     @property
-    def close(self) -> Closeness:
+    def close(self) -> CollisionBound:
         terms = self.rows.most + 3
         error = 1.001 * terms * 2.0**-24  # of a float32 sum, relative to the sizes of its terms
         length = math.sqrt(terms) + 6  # a direction is longer with a chance below 1e-7
         if self.signs:
             angle = 2 * math.asin(min(self.reach / 2, 1))
-            return Closeness(min(angle / math.pi + 1.6 * error * length + 1e-6, 1.0))
+            return CollisionBound(min(angle / math.pi + 1.6 * error * length + 1e-6, 1.0))
         spread, odd = self.reach * self.frame.gain, np.arange(1, 200, 2)
         series = np.exp(-((math.pi * odd * spread) ** 2) / 2) @ odd**-2.0
         chance = min(0.5 - 4 / math.pi**2 * series, 0.8 * spread)
-        return Closeness(min(chance + 4 * error * (length * self.frame.radius + 2) + 1e-6, 1.0))
+        return CollisionBound(
+            min(chance + 4 * error * (length * self.frame.radius + 2) + 1e-6, 1.0)
+        )
 
     def nanoseconds(self, words: int) -> float:
         if isinstance(self.rows.space, Dense):
@@ -176,11 +181,11 @@ class MinHash:
     sizes: tuple[int, ...] = _SIZES
 
     @property
-    def close(self) -> Closeness:
-        return Closeness(min(self.radius / 2 + 1e-5 + self.rows.most * 2.0**-22, 1.0))
+    def close(self) -> CollisionBound:
+        return CollisionBound(min(self.radius / 2 + 1e-5 + self.rows.most * 2.0**-22, 1.0))
 
     def nanoseconds(self, words: int) -> float:
-        each = rates().ticket * (3 if self.weighted else 1)
+        each = rates().minhash * (3 if self.weighted else 1)
         return 100 + 64 * words * (0.15 + each * self.rows.mean)
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
@@ -188,13 +193,13 @@ class MinHash:
 
         def task(some: Indices, made: Sketches) -> None:
             scratch = *self.rows.scratch(), np.empty(seeds.shape[1], np.uint32)
-            sketches.least_tickets(self.rows.space, self.weighted, seeds, some, scratch, made)
+            sketches.minhash(self.rows.space, self.weighted, seeds, some, scratch, made)
 
         _in_parts(task, ids, out, run)
 
 
 @dataclass(frozen=True)
-class Parities:
+class ColumnSampling:
     """A hash of the values in a random `share` of the columns."""
 
     rows: _Rows
@@ -203,8 +208,8 @@ class Parities:
     sizes: tuple[int, ...] = _SIZES
 
     @property
-    def close(self) -> Closeness:
-        return Closeness((1 - (1 - self.share) ** self.differ) / 2)
+    def close(self) -> CollisionBound:
+        return CollisionBound((1 - (1 - self.share) ** self.differ) / 2)
 
     def nanoseconds(self, words: int) -> float:
         return 60 + self.rows.mean * (6 + 0.5 * words)
@@ -225,19 +230,19 @@ class Parities:
 
 
 @dataclass(frozen=True)
-class OwnBits:
+class IdentitySketch:
     """Short strings of bits are their own sketches. Enough keys then miss nothing."""
 
     space: Bits
     differ: int
 
     @property
-    def close(self) -> Closeness:
-        return Closeness(None, self.differ)
+    def close(self) -> CollisionBound:
+        return CollisionBound(None, self.differ)
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        return (self.space.left.shape[1],)
+        return (self.space.query_rows.shape[1],)
 
     def nanoseconds(self, words: int) -> float:
         return 10.0
@@ -245,7 +250,7 @@ class OwnBits:
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
         def task(some: Indices, made: Sketches) -> None:
             made[0] = 0
-            made[0, :, : self.space.left.shape[1]] = self.space.left[some]
+            made[0, :, : self.space.query_rows.shape[1]] = self.space.query_rows[some]
 
         _in_parts(task, ids, out, run)
 
@@ -259,7 +264,7 @@ def families_for(source: Source, radius: float, sample: Indices) -> list[Family]
     """Those worth trying. Any `sample` of items will do: it only sets their scale."""
     formula = source.metric.formula
     if formula in (metrics.EUCLIDEAN, metrics.COSINE, metrics.ANGULAR):
-        return _slabs(_Rows.of(source, sample, True), radius + source.blur, sample)
+        return _slabs(_Rows.of(source, sample, True), radius + source.rounding_error, sample)
     if formula in (metrics.JACCARD, metrics.WEIGHTED_JACCARD):
         weighted = formula == metrics.WEIGHTED_JACCARD and not isinstance(source.rows, Bits)
         return [MinHash(_Rows.of(source, sample, False), radius, weighted)] if radius < 1 else []
@@ -268,19 +273,19 @@ def families_for(source: Source, radius: float, sample: Indices) -> list[Family]
     differ = math.floor(
         min(radius * (source.columns if formula == metrics.HAMMING else 1), 2**40) + 1e-6
     )
-    if isinstance(space := source.rows, Bits) and space.left.shape[1] <= HEAD:
-        return [OwnBits(space, differ)] if differ < source.columns else []
+    if isinstance(space := source.rows, Bits) and space.query_rows.shape[1] <= HEAD:
+        return [IdentitySketch(space, differ)] if differ < source.columns else []
     rows = _Rows.of(source, sample, True)
     sizes = tuple(words for words in _SIZES if 8 * words * rows.columns <= rows.table_bytes)
     shares = {min(times / max(differ, 0.1), 0.5) for times in (0.1, 0.2, 0.4)}
-    return [Parities(rows, differ, share, sizes) for share in sorted(shares)] if sizes else []
+    return [ColumnSampling(rows, differ, share, sizes) for share in sorted(shares)] if sizes else []
 
 
 def _slabs(rows: _Rows, radius: float, sample: Indices) -> list[Family]:
     space = rows.space
     if 4 * 64 * rows.columns > 3 * rows.table_bytes or rows.most > _MOST_DIMS:
         return []
-    reach, unit = stretch(space.metric, radius, 1.0), space.metric != metrics.EUCLIDEAN
+    reach, unit = embedded_radius(space.metric, radius, 1.0), space.metric != metrics.EUCLIDEAN
     if unit and reach >= math.sqrt(2) - 1e-3:  # a row of zeros would have neighbours
         return []
     points = np.empty((len(some := frozen(sample[:128])), min(rows.columns, _MOST_DIMS)))
@@ -292,10 +297,14 @@ def _slabs(rows: _Rows, radius: float, sample: Indices) -> list[Family]:
             float(np.quantile(np.linalg.norm(points / 2 - centre / 2, axis=1), 0.9, method="lower"))
             * 2
         )
-    found: list[Family] = [Slabs(rows, sketches.Frame(origin, 2.0**-10, 1.0), reach, True)] * unit
+    found: list[Family] = [
+        RandomProjection(rows, sketches.Frame(origin, 2.0**-10, 1.0), reach, True)
+    ] * unit
     if 1e-150 < spread < 1e150:
         for width in sorted({max(times * reach, spread / 20) for times in (3, 5, 9)}):
             found.append(
-                Slabs(rows, sketches.Frame(centre, 1 / width, 2 * spread / width), reach, False)
+                RandomProjection(
+                    rows, sketches.Frame(centre, 1 / width, 2 * spread / width), reach, False
+                )
             )
     return found

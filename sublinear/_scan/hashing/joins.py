@@ -15,7 +15,7 @@ from sublinear_kernels.hashing import buckets, sorting
 from sublinear_kernels.hashing.tiles import HEAD
 
 from .families import shape_of
-from .planning import Option, Work, bucket_bits
+from .planning import LSHPlan, Work, bucket_bits
 
 LIST = 8  # neighbours
 
@@ -37,7 +37,7 @@ class Joiner:
         space: RowSpace,
         radius: float,
         ids: Indices,
-        option: Option,
+        option: LSHPlan,
         rng: np.random.Generator,
         run: Run,
     ) -> None:

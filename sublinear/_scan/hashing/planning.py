@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._input.items.source import Source
+from sublinear._data.items.source import Source
 from sublinear._scan.rates import rates
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
@@ -14,7 +14,7 @@ from sublinear_kernels.hashing.sketches import count_differences
 from sublinear_kernels.hashing.tiles import HEAD
 
 from .families import Family, families_for, shape_of
-from .schemes import Menu, Scheme, menu_for
+from .parameters import FeasibleParams, TableParams, menu_for
 
 _SKETCH_BYTES = 64  # of a row's 200; more only in place of a working copy of the row
 
@@ -34,24 +34,24 @@ class Work(NamedTuple):
     pairs: float
 
 
-def bucket_bits(scheme: Scheme, entries: int) -> int:
+def bucket_bits(scheme: TableParams, entries: int) -> int:
     """Longer keys are hashed down to this many bits, since a tiny bucket costs as much as any."""
     return min(scheme.key_bits, max(entries.bit_length() - 2, 1))
 
 
 @dataclass(frozen=True)
-class Option:
+class LSHPlan:
     """A sketch, with the share of pairs that each scheme of its menu would have to look at."""
 
     family: Family
     words: int
-    menu: Menu
+    menu: FeasibleParams
     colliding: Floats  # in one table
     following: Floats  # nanoseconds a pair, over all tables, spent on those whose heads are near
 
-    def best_for(self, work: Work) -> tuple[float, Scheme]:
+    def best_for(self, work: Work) -> tuple[float, TableParams]:
         """The fastest scheme for a join, after its nanoseconds."""
-        times, head = [], rates().head * (1 if self.words > 1 else 0.3)
+        times, head = [], rates().sketch_prefix * (1 if self.words > 1 else 0.3)
         for k, scheme in enumerate(self.menu.schemes):
             merged = 0.5 ** bucket_bits(scheme, work.entries) - 0.5**scheme.key_bits
             sort = _SORT * (1 + (work.entries > 2**21)) * (scheme.key_bits > 0)
@@ -61,7 +61,7 @@ class Option:
         return min(times)
 
 
-class Survey:
+class LSHCostModel:
     """The sketches that might serve a source, tried on a `sample` of items that are far apart."""
 
     def __init__(
@@ -72,7 +72,7 @@ class Survey:
             row_bytes = (space.data.nbytes + space.indices.nbytes) / source.n
             self._measure = 150 + row_bytes
         else:
-            row_bytes = space.left[0].nbytes
+            row_bytes = space.query_rows[0].nbytes
             self._measure = 120 + 0.2 * row_bytes
         self._room = _SKETCH_BYTES + (0 if source.copied else row_bytes)
         for family in families_for(source, radius, sample):
@@ -84,16 +84,16 @@ class Survey:
             run.count(counts.sum())
             self._tried.append((family, counts / max(counts.sum(), 1)))
 
-    def options(self, risk: float) -> list[Option]:
-        """All that fit in memory, and lose a pair with at most this `risk`."""
+    def options(self, alpha: float) -> list[LSHPlan]:
+        """All that fit in memory, and lose a pair with at most this `alpha`."""
         return [
-            self._option(family, words, menu_for(words, family.close, risk), shares)
+            self._option(family, words, menu_for(words, family.close, alpha), shares)
             for family, shares in self._tried
             for words in family.sizes
-            if (risk > 0 or family.close.chance is None) and 8 * words <= self._room
+            if (alpha > 0 or family.close.chance is None) and 8 * words <= self._room
         ]
 
-    def _option(self, family: Family, words: int, menu: Menu, shares: Floats) -> Option:
+    def _option(self, family: Family, words: int, menu: FeasibleParams, shares: Floats) -> LSHPlan:
         from scipy.special import ndtr
 
         bits, differ = len(shares) - 1, np.flatnonzero(shares)
@@ -115,4 +115,4 @@ class Survey:
             following[k] = shares @ (
                 met * near * _CONSIDER + np.minimum(met, 1) * close * self._measure
             )
-        return Option(family, words, menu, colliding, following)
+        return LSHPlan(family, words, menu, colliding, following)

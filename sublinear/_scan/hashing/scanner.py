@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.protocols import Neighbours, Recursion
-from sublinear._scan.shelf import MemoryScanner, MemoryShelf
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 
 from .joins import LIST, Entries, Joiner
-from .planning import Option, Survey, Work
+from .planning import LSHCostModel, LSHPlan, Work
 
 _WORTH_A_SURVEY = 4e8  # nanoseconds of scanning
 _SAMPLE = 768  # items
@@ -20,35 +20,43 @@ _CLERICAL = 200.0  # nanoseconds an item, outside sketches and joins
 _MARGIN = 1.4  # by which hashing must look faster
 
 
-class HashScanner:
+class LSHScanner:
     """Scans among `ids`: the given items, and then the order. Positions in it name the items.
 
     With probability `1 - delta`, no join ever loses the pair of an item and the earliest member
     within the radius. Then the greedy, and the oracle, give what they give with the certain scan.
     """
 
-    streamed = indexed = interpreted = False
-    room, passes = math.inf, 0
+    streamed = spatial = interpreted = False
+    max_members, passes = math.inf, 0
 
     def __init__(
-        self, scan: MemoryScanner, ids: Indices, given: int, delta: float, rng: np.random.Generator
+        self,
+        scan: InMemoryScanner,
+        ids: Indices,
+        n_reference: int,
+        delta: float,
+        rng: np.random.Generator,
     ) -> None:
-        self.scan, self.ids, self.given = scan, frozen(ids), given
+        self.scan, self.ids, self.n_reference = scan, frozen(ids), n_reference
         self.radii, self.block, self.grain = scan.radii, scan.block, scan.grain
         self.joiner: Joiner | None = None
-        self._rng, self._risk = rng, delta / max(len(ids) - given, 1) / 2  # of the next sketch
-        self._survey: Survey | None = None
-        self._options: list[Option] = []
+        self._rng, self._risk = (
+            rng,
+            delta / max(len(ids) - n_reference, 1) / 2,
+        )  # of the next sketch
+        self._survey: LSHCostModel | None = None
+        self._options: list[LSHPlan] = []
         self._positions = np.empty(0, np.int32)  # by item
 
     def prefix_for(self, questions: int) -> int:
         return questions
 
-    def members(self) -> "HashShelf":
-        return HashShelf(self)
+    def empty_index(self) -> "LSHIndex":
+        return LSHIndex(self)
 
-    def everyone(self, order: Indices, maybe: Masks, run: Run) -> "HashOrder":
-        return HashOrder(self, maybe)
+    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "LSHRankIndex":
+        return LSHRankIndex(self, maybe)
 
     def scan_time(self, work: Work) -> float:
         """The nanoseconds of the certain scan."""
@@ -58,7 +66,7 @@ class HashScanner:
         """The nanoseconds of a join on the sketches at hand."""
         return self.joiner.option.best_for(work)[0] if self.joiner else math.inf
 
-    def best_sketch(self, work: Work, scan_time: float, run: Run) -> tuple[float, Option | None]:
+    def best_sketch(self, work: Work, scan_time: float, run: Run) -> tuple[float, LSHPlan | None]:
         """The least time for some work, and the new sketch that it takes, if any."""
         now = min(scan_time, self.join_time(work))
         if now < _WORTH_A_SURVEY:
@@ -66,7 +74,7 @@ class HashScanner:
         if self._survey is None:
             self._survey = self._surveyed(run)
             self._options = self._survey.options(self._risk)
-        best: tuple[float, Option | None] = now / _MARGIN, None
+        best: tuple[float, LSHPlan | None] = now / _MARGIN, None
         for option in self._options:
             time = (
                 len(self.ids) * (option.family.nanoseconds(option.words) + _CLERICAL)
@@ -83,12 +91,12 @@ class HashScanner:
             self.joiner = Joiner(space, radius, self.ids, option, self._rng, run)
             self._options, self.block = self._survey.options(self._risk), len(self.ids)
 
-    def _surveyed(self, run: Run) -> Survey:
+    def _surveyed(self, run: Run) -> LSHCostModel:
         """The sample is thinned, since a crowd that one member removes costs a join nothing."""
         ids = self.ids[self._rng.choice(len(self.ids), min(_SAMPLE, len(self.ids)), replace=False)]
-        plain, pending = MemoryScanner(self.scan.source, self.scan.layout, self.radii), _ones(ids)
-        apart = ids[plain.members().admit(ids, pending, 0 * pending, run) != 0]
-        return Survey(self.scan.source, float(self.radii[0]), frozen(apart), self._rng, run)
+        plain, pending = InMemoryScanner(self.scan.source, self.scan.layout, self.radii), _ones(ids)
+        apart = ids[plain.empty_index().add_greedy(ids, pending, 0 * pending, run) != 0]
+        return LSHCostModel(self.scan.source, float(self.radii[0]), frozen(apart), self._rng, run)
 
     def positions(self, ids: NDArray[np.integer]) -> Entries:
         """Where these items are in `ids`."""
@@ -97,7 +105,7 @@ class HashScanner:
             self._positions[self.ids] = np.arange(len(self.ids), dtype=np.int32)
         return self._positions[ids].view(np.uint32)
 
-    def testify(self, removed: Indices, by: Indices, run: Run) -> None:
+    def record_witness(self, removed: Indices, by: Indices, run: Run) -> None:
         """Note the witnesses that a join found, by position, if they are wanted."""
         items, distances = self.scan.witnesses
         for at in range(0, len(removed) if len(items) else 0, 2**18):
@@ -109,27 +117,30 @@ def _ones(ids: Indices) -> Masks:
     return np.ones(len(ids), np.uint32)
 
 
-class HashShelf:
-    """A `Shelf`. Its members are laid out for the certain scan only when that is asked of them."""
+class LSHIndex:
+    """A `Index`. Its members are laid out for the certain scan only when that is asked of them."""
 
-    def __init__(self, scanner: HashScanner) -> None:
+    def __init__(self, scanner: LSHScanner) -> None:
         self.scanner, self.size = scanner, 0
         self._ids = np.empty(len(scanner.ids), np.int32)
-        self._strips, self._first = scanner.scan.members(), 0  # they hold the members from `_first`
+        self._strips, self._first = (
+            scanner.scan.empty_index(),
+            0,
+        )  # they hold the members from `_first`
 
-    def extend(self, ids: Indices, tags: Masks, run: Run) -> None:
+    def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         self._ids[self.size : self.size + len(ids)] = ids
         self.size += len(ids)
 
-    def admit(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
-        joined = self._laid_out(self.size, run).admit(ids, pending, known, run)
-        self.extend(ids[(joined | known) != 0], joined, run)
+    def add_greedy(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
+        joined = self._laid_out(self.size, run).add_greedy(ids, pending, known, run)
+        self.add(ids[(joined | known) != 0], joined, run)
         return joined
 
-    def expect(self, ids: Indices, run: Run) -> None:
+    def prefetch(self, ids: Indices, run: Run) -> None:
         """The rows are at hand already."""
 
-    def clear(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
+    def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
         scanner, joiner, count = self.scanner, self.scanner.joiner, self.size - start
         askers = int(np.count_nonzero(pending))
         work = Work(count + askers, askers, float(count) * askers)
@@ -140,11 +151,11 @@ class HashShelf:
             work._replace(askers=len(ids) + missing)
         ):
             strips = self._laid_out(start, run)
-            return strips.clear(ids, pending, start - self._first, run)
+            return strips.uncovered(ids, pending, start - self._first, run)
         asking = np.flatnonzero(pending)
         places, first = self._join(joiner, ids[asking], start, 1.0, run)
         removed, pending = first != places, pending.copy()
-        scanner.testify(places[removed], first[removed], run)
+        scanner.record_witness(places[removed], first[removed], run)
         pending[asking[removed]] = 0
         return pending
 
@@ -169,30 +180,30 @@ class HashShelf:
 
     def free_strips(self) -> None:
         """Make room for a large join. The members are laid out again if a scan needs them."""
-        self._strips, self._first = self.scanner.scan.members(), self.size
+        self._strips, self._first = self.scanner.scan.empty_index(), self.size
 
-    def _laid_out(self, start: int, run: Run) -> MemoryShelf:
+    def _laid_out(self, start: int, run: Run) -> InMemoryIndex:
         """Strips of at least the members from `start` on."""
         end = self._first + self._strips.size
         if start < self._first or start > end:
-            self._strips, self._first, end = self.scanner.scan.members(), start, start
+            self._strips, self._first, end = self.scanner.scan.empty_index(), start, start
         if end < self.size:
             more = self._ids[end : self.size].astype(np.int64)
-            self._strips.extend(more, _ones(more), run)
+            self._strips.add(more, _ones(more), run)
         return self._strips
 
 
-class HashOrder:
-    """An `OrderShelf`. It answers from the lists of earlier joins, and joins when all must wait."""
+class LSHRankIndex:
+    """An `RankIndex`. It answers from the lists of earlier joins, and joins when all must wait."""
 
-    def __init__(self, scanner: HashScanner, maybe: Masks) -> None:
+    def __init__(self, scanner: LSHScanner, maybe: Masks) -> None:
         self.scanner, self.maybe = scanner, maybe
-        self._strips: MemoryShelf | None = None
+        self._strips: InMemoryIndex | None = None
         self._slots = np.zeros(len(maybe), np.int32)  # by rank, a row of `_found`, or 0
         self._found = np.zeros((1, 1 + LIST), np.int64)  # a start, and the neighbours from there
 
     def next_neighbours(
-        self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[HashShelf], run: Run
+        self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[LSHIndex], run: Run
     ) -> Neighbours:
         scanner = self.scanner
         if scanner.joiner and state.lookahead < LIST // 2:
@@ -202,8 +213,8 @@ class HashOrder:
                 answer = self._look_up(ranks, start)
             return answer
         if self._strips is None:
-            self._strips = scanner.scan.everyone(
-                scanner.ids[scanner.given :].copy(), self.maybe, run
+            self._strips = scanner.scan.rank_index(
+                scanner.ids[scanner.n_reference :].copy(), self.maybe, run
             )
         return self._strips.next_neighbours(ranks, start, pending, state, run)
 
@@ -215,12 +226,12 @@ class HashOrder:
         return Neighbours(np.where(useful, lists, 0), useful * self.maybe[lists], reached)
 
     def _join(self, joiner: Joiner, ranks: Indices, start: Indices, run: Run) -> None:
-        given, low = self.scanner.given, int(start.min())
-        entries = 2 * np.arange(given + low, given + ranks.max() + 1, dtype=np.uint32)
+        n_reference, low = self.scanner.n_reference, int(start.min())
+        entries = 2 * np.arange(n_reference + low, n_reference + ranks.max() + 1, dtype=np.uint32)
         entries[ranks - low] += 1
-        joiner.start[given + ranks] = given + start
+        joiner.start[n_reference + ranks] = n_reference + start
         work = Work(len(entries), len(ranks), float((ranks - start).sum()))
         joiner.join(entries, len(joiner.ids), LIST, work, run)
         self._slots[ranks] = len(self._found) + np.arange(len(ranks))
-        found = np.column_stack([start, joiner.lists[given + ranks] - given])
+        found = np.column_stack([start, joiner.lists[n_reference + ranks] - n_reference])
         self._found = np.concatenate([self._found, found])

@@ -1,0 +1,1 @@
+"""Converts what users pass in memory into checked arrays, items and networks."""

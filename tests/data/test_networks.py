@@ -1,0 +1,122 @@
+from decimal import Decimal
+from fractions import Fraction
+
+import networkx as nx
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import naive_forest as naive
+from sublinear import InputWarning
+from sublinear._data.networks.network import as_network, network_of
+from sublinear._data.networks.nodes import Nodes
+
+
+def edges_of(network):
+    ends = zip(network.tails.tolist(), network.heads.tolist(), strict=True)
+    return dict(zip(ends, network.weights.tolist(), strict=True))
+
+
+@pytest.mark.parametrize("step", [3, 1000])
+def test_arrays_match_a_dictionary_of_edges(step, monkeypatch):
+    monkeypatch.setattr("sublinear._data.networks.network._STEP", step)
+    for seed in range(50):
+        rng = np.random.default_rng(seed)
+        n, m = rng.integers(1, 12), rng.integers(0, 40)
+        columns = *rng.integers(0, n, (2, m)), rng.integers(0, 5, m)
+        network, twin = network_of(n, *columns), naive.lightest(zip(*columns, strict=True))
+        assert edges_of(network) == twin
+        assert len(network.weights) == len(twin)
+        rows = np.repeat(np.arange(n), np.diff(network.indptr))
+        arcs = sorted(zip(rows, network.neighbours, network.lengths, strict=True))
+        assert arcs == sorted((*e, w) for key, w in twin.items() for e in (key, key[::-1]))
+        assert (network.tails[network.edge_of] == np.minimum(rows, network.neighbours)).all()
+        assert (network.heads[network.edge_of] == np.maximum(rows, network.neighbours)).all()
+
+
+@pytest.mark.parametrize("kind", [sp.coo_array, sp.coo_matrix])
+@pytest.mark.parametrize("form", ["coo", "csr", "csc", "lil", "dok"])
+def test_sparse_formats_keep_zeros_and_the_lighter_direction(kind, form):
+    X = kind(([5, 2, 0, -7, 4], ([0, 1, 2, 3, 3], [1, 0, 1, 3, 0])), (5, 5)).asformat(form)
+    assert edges_of(as_network(X)) == {(0, 1): 2, (1, 2): 0, (0, 3): 4}
+
+
+def test_padding_of_block_and_diagonal_formats_is_no_edge():
+    X = sp.coo_array(([1.0, 2.0], ([0, 2], [3, 1])), (4, 4))
+    for padded in (X.tobsr((2, 2)), X.todia()):
+        assert edges_of(as_network(padded)) == {(0, 3): 1, (1, 2): 2}
+
+
+def test_duplicates_are_parallel_edges_and_stay_in_the_matrix():
+    coo = sp.coo_array(([3.0, 2.0], ([0, 0], [1, 1])), (2, 2))
+    csr = sp.csr_array(([3.0, 2.0], [1, 1], [0, 2, 2]), (2, 2))
+    for X in (coo, csr):
+        assert edges_of(as_network(X)) == {(0, 1): 2}
+        assert X.data.tolist() == [3, 2]
+        assert X.data.flags.writeable
+
+
+@pytest.mark.parametrize("kind", [nx.MultiGraph, nx.MultiDiGraph])
+def test_networkx_graphs_keep_their_labels(kind):
+    graph = kind()
+    graph.add_weighted_edges_from([("a", (0, 1), 3), ((0, 1), "a", Fraction(5, 2))])
+    graph.add_weighted_edges_from([("a", "a", None), (7, "a", Decimal("0.5"))])
+    graph.add_edge(7, (0, 1))
+    graph.add_node("alone")
+    with pytest.warns(InputWarning, match="1 of the graph's 4 edges"):
+        network = as_network(graph)
+    assert edges_of(network) == {(0, 1): 2.5, (0, 2): 0.5, (1, 2): 1}
+    assert network.nodes.name(range(network.n)).tolist() == ["a", (0, 1), 7, "alone"]
+
+
+@pytest.mark.parametrize("weight", [-1, -0.5, np.nan, np.inf, "3", None, 1j, 10**400, [1]])
+def test_a_bad_networkx_weight_names_its_edge(weight):
+    graph = nx.Graph([("a", "b"), ("b", (1, 2), {"weight": weight})])
+    with pytest.raises(ValueError, match=r"edge \('b', \(1, 2\)\) has weight"):
+        as_network(graph)
+
+
+@pytest.mark.parametrize("weight", [-1, np.nan, np.inf, 1j])
+def test_a_bad_sparse_weight_names_its_edge(weight):
+    with pytest.raises(ValueError, match=r"edge \(2, 1\) has weight"):
+        as_network(sp.csr_array(([weight], ([2], [1])), (3, 3)))
+
+
+def test_weights_that_overflow_are_refused():
+    with pytest.raises(ValueError, match="too large"):
+        as_network(sp.coo_array(([1e308, 1e308], ([0, 1], [1, 2])), (3, 3)))
+
+
+def test_other_inputs_are_refused():
+    with pytest.raises(TypeError, match="needs a weighted scipy"):
+        as_network(np.ones((3, 3)))
+    with pytest.raises(ValueError, match="square"):
+        as_network(sp.csr_array((2, 3)))
+
+
+def test_tuple_labels_are_not_pairs():
+    nodes = Nodes(3, [(0, 0), (0, 1), (1, 1)])
+    assert nodes.number([(1, 1), (0, 0)], "groups[0]").tolist() == [2, 0]
+    assert nodes.number([((1, 1), (0, 0))], "pairs").tolist() == [[2, 0]]
+    assert nodes.number(np.array([[[1, 1], [0, 1]]]), "pairs").tolist() == [[2, 1]]
+    assert nodes.number([], "pairs").shape == (0, 2)
+    assert nodes.name([[2, 0]]).shape == (1, 2)
+    assert nodes.name([[2, 0]]).tolist() == [[(1, 1), (0, 0)]]
+
+
+def test_names_are_int64_where_they_can_be():
+    assert Nodes(3).name([2, 0]).tolist() == [2, 0]
+    assert Nodes(2, [10, np.int32(-4)]).name([1]).dtype == np.int64
+    assert Nodes(2, [10, 2**70]).name([1]).tolist() == [2**70]
+
+
+def test_bad_labels_are_named():
+    nodes = Nodes(2, "ab")
+    with pytest.raises(ValueError, match="pairs has 'c' in row 1"):
+        nodes.number([("a", "b"), ("a", "c")], "pairs")
+    with pytest.raises(ValueError, match="row 0 is 'ab'"):
+        nodes.number(["ab"], "pairs")
+    with pytest.raises(TypeError, match="order must be a collection"):
+        nodes.number("ab", "order")
+    with pytest.raises(ValueError, match="order has 5 in row 0"):
+        Nodes(2).number([5], "order")
