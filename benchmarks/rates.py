@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from sublinear._data.items.source import as_source
-from sublinear._scan.hashing import families, joins, parameters, planning
+from sublinear._scan.hashing import cost_model, families, joins, parameters
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.quantizers import options
@@ -58,9 +58,9 @@ def heads():
     source, n = as_source(RNG.integers(256, size=(8192, 32), dtype="u1"), "bit_hamming"), 8192
     family, run = families.IdentitySketch(source.rows, 4), Run.inside(None, 2**60)
     menu = parameters.FeasibleParams(4, 4, (parameters.TableParams(0, 1),))
-    option = planning.LSHPlan(family, 4, menu, np.ones(1), np.zeros(1))
+    option = cost_model.LSHPlan(family, 4, menu, np.ones(1), np.zeros(1))
     joiner = joins.Joiner(source.rows, 4.0, frozen(np.arange(n)), option, RNG, run)
-    entries, work = 2 * np.arange(n, dtype=np.uint32) + 1, planning.Work(n, n, n * n / 2)
+    entries, work = 2 * np.arange(n, dtype=np.uint32) + 1, cost_model.Work(n, n, n * n / 2)
     return nanoseconds(lambda: joiner.join(entries, n, 1, work, run)) / work.pairs
 
 

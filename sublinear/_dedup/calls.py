@@ -8,6 +8,7 @@ import numpy as np
 
 from sublinear._data.networks.network import Weight
 from sublinear._input.duplicates import as_corpus, order_to_keep
+from sublinear._scan.hashing import planning
 from sublinear._support.checks import fraction, generator, non_negative, real
 from sublinear._support.public import public
 from sublinear._support.run import Run
@@ -55,7 +56,10 @@ def deduplicate(
         corpus = as_corpus(X, against, radius, metric, batched, weight)
         n_reference, n = corpus.n_reference, corpus.rows.n
         route = Route(
-            corpus, Task(radius, order_to_keep(keep, n, rng), within, delta, rng), scratch, run
+            corpus,
+            Task(radius, order_to_keep(keep, n, rng), within, delta, rng, planning.FORCE_HASHING),
+            scratch,
+            run,
         )
         witnesses, certain = route.find_witnesses()
     witness, distance = witnesses.items[n_reference:], witnesses.distances[n_reference:]
@@ -115,7 +119,14 @@ def estimate_duplicates(
         def goal(lower: int, upper: int) -> bool:
             return upper - lower <= eps * max(n - upper, n / 100)
 
-        task = Task(radius, order_to_keep(keep, n, rng), within, _FOR_HASHING * delta, rng)
+        task = Task(
+            radius,
+            order_to_keep(keep, n, rng),
+            within,
+            _FOR_HASHING * delta,
+            rng,
+            planning.FORCE_HASHING,
+        )
         route = Route(corpus, task, scratch, run)
         size = route.estimate(goal, (1 - _FOR_HASHING) * delta)
     counts = n - size.estimate, n - size.upper, n - size.lower

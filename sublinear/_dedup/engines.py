@@ -4,22 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.network import Network
 from sublinear._input.duplicates import Corpus
+from sublinear._mis.engines.choice import make_engine
 from sublinear._mis.engines.engine import DedupOptions, Engine
 from sublinear._mis.engines.joins import JoinEngine
-from sublinear._mis.engines.lists import ListEngine
-from sublinear._mis.engines.paths import PathEngine
-from sublinear._mis.engines.scans import ScanEngine
-from sublinear._scan.hashing.scanner import LSHScanner
-from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.hashing.scanner import HashingOptions
 from sublinear._scan.protocols import Witnesses
 from sublinear._scan.streaming.reader import StreamingReader
 from sublinear._scan.streaming.reference import REFERENCE_ID
-from sublinear._scan.streaming.scanner import StreamingScanner
-from sublinear._scan.tuning import choose_layout
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
@@ -33,6 +27,13 @@ class Task(NamedTuple):
     within: bool
     delta: float
     rng: np.random.Generator
+    force_hashing: bool | None  # see `planning.FORCE_HASHING`
+
+    def order_with_reference(self, n_reference: int) -> Indices:
+        """The corpus's items in the order of the greedy: those of `against`, then those of `X`."""
+        if not n_reference:
+            return self.order
+        return np.concatenate([np.arange(n_reference), n_reference + self.order])
 
 
 def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
@@ -42,10 +43,6 @@ def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, boo
     engine.grow(corpus.rows.n, run)
     if isinstance(corpus.data, SparseDistances):
         _look_up(corpus.data.network, witnesses)
-    elif isinstance(corpus.data, Source):  # cells leave this to all the threads
-        rows = np.flatnonzero(np.isnan(witnesses.distances))
-        if len(rows):
-            witnesses.distances[rows] = corpus.data.measure((rows, witnesses.items[rows]), run)
     hashed = isinstance(engine, JoinEngine) and engine.scanner.joiner is not None
     return witnesses, task.delta == 0 or not hashed
 
@@ -61,29 +58,21 @@ def streamed_engine(
     stack: ConcatenatedRows, task: Task, reader: StreamingReader, run: Run
 ) -> Engine:
     """An engine that copies no rows, and makes a pass for each round of scans."""
-    scanner = StreamingScanner(reader, np.array([task.radius]), run, stack.against)
-    return ScanEngine(
-        scanner,
-        task.order,
-        DedupOptions(np.broadcast_to(REFERENCE_ID, stack.n_reference), task.within),
-    )
+    options = DedupOptions(np.broadcast_to(REFERENCE_ID, stack.n_reference), task.within)
+    radii = np.array([task.radius])
+    return make_engine(reader, task.order, radii, run, dedup=options, reference=stack.against)
 
 
 def engine_on(corpus: Corpus, task: Task, witnesses: Witnesses, run: Run) -> Engine:
     """An engine on the rows of `X`, to which the rows of `against` are given."""
-    radius, order, within, delta, rng = task
     data, n_reference, _ = corpus
-    ids = np.concatenate([np.arange(n_reference), n_reference + order]) if n_reference else order
-    order, terms = ids[n_reference:], DedupOptions(ids[:n_reference], within, witnesses)
-    if isinstance(data, Network):
-        return PathEngine(data, radius, order, terms)
-    if isinstance(data, SparseDistances):
-        return ListEngine(data.within(radius), order, terms)
-    assert isinstance(data, Source)
-    radii = np.array([radius])
-    scanner = InMemoryScanner(data, choose_layout(data, order, radii, run), radii, witnesses)
-    budgeted = run.queries_left < 4 * data.n**2
-    if scanner.spatial or not data.metric.prefilters or budgeted or not 8192 < data.n < 2**30:
-        return ScanEngine(scanner, order, terms)
-    own_rng = np.random.default_rng(rng.integers(2**63))
-    return JoinEngine(LSHScanner(scanner, ids, n_reference, delta, own_rng), terms, run)
+    assert not isinstance(data, ConcatenatedRows)
+    ids = task.order_with_reference(n_reference)
+    return make_engine(
+        data,
+        ids[n_reference:],
+        np.array([task.radius]),
+        run,
+        dedup=DedupOptions(ids[:n_reference], task.within, witnesses),
+        hashing=HashingOptions(ids, task.delta, task.rng, task.force_hashing),
+    )

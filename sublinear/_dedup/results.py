@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sublinear._support import plots
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import whole
+from sublinear._support.formatting import interval
 from sublinear._support.public import public
 
 
@@ -120,7 +121,6 @@ class DuplicateEstimate:
         return self.estimate / max(self.n, 1)
 
     def __repr__(self) -> str:
-        interval = "exact" if self.exact else f"between {self.lower:,} and {self.upper:,}"
-        warning = "" if self.converged else ", not converged"
+        bounds = interval(self.lower, self.upper, exact=self.exact, converged=self.converged)
         count = f"{self.estimate:,} of {self.n:,} rows would go ({self.share:.1%})"
-        return f"DuplicateEstimate({count}, {interval}{warning})"
+        return f"DuplicateEstimate({count}, {bounds})"

@@ -1,7 +1,7 @@
 """The public calls on Steiner forests."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,12 +9,7 @@ import numpy as np
 
 from sublinear._data.networks.network import Weight
 from sublinear._input.problems import NetworkProblem, as_problem
-from sublinear._mis.engines.engine import Engine
-from sublinear._mis.engines.paths import PathEngine
-from sublinear._mis.engines.scans import ScanEngine
-from sublinear._scan.index import InMemoryScanner
-from sublinear._scan.layouts import FlatLayout
-from sublinear._scan.protocols import MOST_RADII
+from sublinear._mis.engines.choice import make_engines
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
 from sublinear._support.public import public
@@ -101,7 +96,7 @@ def estimate_steiner_forest(
         if build is None:  # a hit of the sample costs a few scans, and building a few all-pairs
             cheaper = m <= max(_MOST_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
             build = terminals.tabulated or (cheaper and 8 * m * m <= run.queries_left)
-        engines = partial(_scan_engines, terminals, terminals.layout(run))
+        engines = partial(make_engines, terminals.source, run=run, layout=terminals.layout(run))
         if terminals.longest == 0:
             return _built(NOTHING, engines, terminals.ids, terminals.reach, rng, run)
         if build:
@@ -120,20 +115,9 @@ def _on_network(problem: NetworkProblem, rng: np.random.Generator, run: Run) -> 
         raise ValueError(f"max_queries must cover the graph's {len(network.weights):,} edges")
     forest = forest_on(network, demands, run)
     run.count(len(network.weights))
-
-    def engines(nodes: Indices, radii: Floats) -> Iterator[Engine]:
-        return (PathEngine(network, float(r), nodes) for r in radii)
-
+    engines = partial(make_engines, network, run=run)
     reach = path_reach(network, demands, run)
     return _built(forest, engines, demands.terminals, reach, rng, run)
-
-
-def _scan_engines(
-    terminals: Terminals, layout: FlatLayout, ids: Indices, radii: Floats
-) -> Iterator[Engine]:
-    for at in range(0, len(radii), MOST_RADII):
-        scanner = InMemoryScanner(terminals.source, layout, radii[at : at + MOST_RADII])
-        yield ScanEngine(scanner, ids)
 
 
 def _built(

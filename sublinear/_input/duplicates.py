@@ -11,9 +11,8 @@ from sublinear._data.containers.libraries import is_sparse
 from sublinear._data.items.diagnostics import warn_if_radius_joins_all
 from sublinear._data.items.metrics import is_precomputed
 from sublinear._data.items.precomputed import below_rounding, negative_distance
-from sublinear._data.items.source import Source, refuse_batched
+from sublinear._data.items.source import Source, as_source, refuse_batched
 from sublinear._data.items.sparse import checked_csr, pads, summed
-from sublinear._data.items.stacking import stacked_source
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.network import Network, Weight, network_of
 from sublinear._data.networks.nodes import Nodes
@@ -42,13 +41,12 @@ def as_corpus(
     if isinstance(data, ConcatenatedRows):
         warn_if_radius_joins_all(radius, data.X.metric, getattr(data.X.blank, "width", 0))
         return Corpus(data, data.n_reference, Nodes(data.X.n))
-    n_reference = 0
     if data is None and against is not None:
-        data, n_reference = stacked_source(against, X, metric, batched)
+        data = as_source(X, metric, batched, against=against)
     source = data or as_data(X, metric, batched, weight)
     assert isinstance(source, Source)
     warn_if_radius_joins_all(radius, source.metric, source.columns)
-    return Corpus(source, n_reference, Nodes(source.n - n_reference))
+    return Corpus(source, source.n_reference, Nodes(source.n - source.n_reference))
 
 
 def _of_edges(data: Data, against: Any) -> Corpus:

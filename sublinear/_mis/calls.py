@@ -11,6 +11,7 @@ from sublinear._input import state
 from sublinear._input.graphs import as_graph, order_for
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import fraction, generator
+from sublinear._support.formatting import interval
 from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
@@ -44,9 +45,8 @@ class MISEstimate:
 
 def describe(size: MISEstimate) -> str:
     """A size and its interval, in words."""
-    interval = "exact" if size.exact else f"between {size.lower:,} and {size.upper:,}"
-    warning = "" if size.converged else ", not converged"
-    return f"{size.estimate:,} of {len(size.order):,}, {interval}{warning}"
+    bounds = interval(size.lower, size.upper, exact=size.exact, converged=size.converged)
+    return f"{size.estimate:,} of {len(size.order):,}, {bounds}"
 
 
 def result_of(size: Size, queries: int, order: NDArray[Any], passes: int = 0) -> MISEstimate:

@@ -10,7 +10,6 @@ import numpy as np
 
 from sublinear._data.networks.network import Weight
 from sublinear._input.graphs import order_for, radius_graph
-from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import MOST_RADII
 from sublinear._scan.tuning import choose_quantizer
@@ -20,8 +19,7 @@ from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .calls import MISEstimate, describe, result_of
-from .engines.choice import EngineMaker
-from .engines.scans import ScanEngine
+from .engines.choice import EngineMaker, make_engine
 from .estimator import Estimator, Size, within
 from .planning import guessed_fractions
 
@@ -152,7 +150,7 @@ class _Search:
         for _ in range(2):
             low, high = radii[[0, -1]].clip(_SMALLEST, _LARGEST)
             radii = np.geomspace(low, high, MOST_RADII)
-            engine = ScanEngine(InMemoryScanner(sample, layout, radii), order)
+            engine = make_engine(sample, order, radii, self.run, layout=layout)
             engine.grow(sample.n, self.run)
             members = [np.count_nonzero(engine.memo.sure >> k & 1) for k in range(MOST_RADII)]
             sizes = members + np.array(guessed_fractions(engine, n)) * (n - sample.n)

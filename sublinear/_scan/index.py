@@ -1,7 +1,7 @@
 """The scan primitive as Python sees it: a list of items, and threaded batches of requests."""
 
 import copy
-from itertools import pairwise
+import math
 from typing import Any
 
 import numpy as np
@@ -237,8 +237,7 @@ class InMemoryIndex:
 
     def _answer(self, requests: Requests, run: Run) -> None:
         n, space = len(requests.ids), self.space
-        lengths = np.maximum(requests.end - requests.start, 0)
-        pairs = float(lengths.sum())
+        pairs = float(np.maximum(requests.end - requests.start, 0).sum())
         layout = self.layout.for_work(n, pairs, self.size, run)
         if layout is not self.layout or not self._whole:
             self._lay_out_anew(layout, run)
@@ -263,10 +262,7 @@ class InMemoryIndex:
             for part in parts:
                 task(part)
 
-        even = self.layout.spatial or not shared
-        parts = _slices(
-            n, self.layout.batch, run.workers if shared else 1, None if even else lengths
-        )
+        parts = _slices(n, self.layout.batch, run.workers if shared else 1)
         if long and not self.scanner.compiled:  # on this thread, which Ctrl-C can reach
             task(slice(0, 0))
             self.scanner.compiled = True
@@ -282,14 +278,8 @@ def _part(requests: Requests, which: Indices | slice) -> Requests:
     return Requests(*requests[:5], frozen(ids), *others)
 
 
-def _slices(n: int, most: int, workers: int, lengths: Indices | None) -> list[slice]:
-    """Slices of at most `most` requests. They share the work out evenly, the longest first."""
-    cuts = [n * k // workers for k in range(workers + 1)]
-    if lengths is not None and n > workers:
-        total = np.cumsum(lengths + 256)
-        cuts[1:-1] = (1 + total.searchsorted(np.arange(1, workers) * total[-1] / workers)).tolist()
-    parts = []
-    for start, end in pairwise(cuts):
-        step = -(-(end - start) // max(-(-(end - start) // most), 1))
-        parts += [slice(at, min(at + step, end)) for at in range(start, end, max(step, 1))]
-    return parts if lengths is None else sorted(parts, key=lambda part: -int(lengths[part].sum()))
+def _slices(n: int, batch: int, workers: int) -> list[slice]:
+    """Equal slices of `range(n)`, each at most `batch` long, about as many for each worker."""
+    count = workers * math.ceil(n / (workers * batch))
+    step = math.ceil(n / count) if n else 1
+    return [slice(at, min(at + step, n)) for at in range(0, n, step)]

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.integers import is_wide
 from sublinear._data.items.forms.kinds import Bags, Columns, Form, Packed, Sparse
 from sublinear._data.items.forms.reading import read_rows
-from sublinear._data.items.joining import check_widths, joined
+from sublinear._data.items.joining import joined
+from sublinear._data.items.matching import can_hold, check_widths, common_dtype, sets_mismatch
 from sublinear._data.items.metrics import Metric, metric_named
 from sublinear._data.items.source import Source
 from sublinear._support.run import Run
@@ -93,21 +93,18 @@ def concatenated_rows(X: Any, against: Any, metric: Any) -> ConcatenatedRows | S
 
 def _match(sides: list[ChunkedReader], metric: Metric) -> None:
     """Make two inputs read into one form, or refuse them."""
-    dtypes, packed = [side.dtype for side in sides], metric.rows == "packed"
+    first, second = sides
+    packed = metric.rows == "packed"
     if not packed:
         check_widths({side.name: side.columns for side in sides})
-    if dtypes[0] != dtypes[1] and metric.rows != "sets":
-        if not packed:
-            whole = (
-                metric.uses_differences
-                and np.uint64 in dtypes
-                and all(it.kind != "f" for it in dtypes)
-            )
-            dtypes = 2 * [np.dtype(np.uint64) if whole else np.result_type(*dtypes)]
-        elif sides[0].columns == sides[1].columns and np.bool_ not in dtypes:
-            dtypes = 2 * [max(dtypes, key=lambda dtype: dtype.itemsize)]
-        for side, dtype in zip(sides, dtypes, strict=True):  # unlike integers line up, high first
-            side.read_as(dtype.newbyteorder(">") if packed else dtype)
+    if first.dtype != second.dtype and metric.rows != "sets":
+        alike = first.columns == second.columns and np.bool_ not in (first.dtype, second.dtype)
+        common = common_dtype(sides, metric, by_value=False) if alike or not packed else None
+        for side in sides:
+            dtype = side.dtype if common is None else common
+            side.read_as(
+                dtype.newbyteorder(">") if packed else dtype
+            )  # to line up, high byte first
     if packed:
         check_widths({side.name: getattr(side.blank, "width", 0) for side in sides}, "bits")
 
@@ -115,16 +112,14 @@ def _match(sides: list[ChunkedReader], metric: Metric) -> None:
 def _as_array(form: Form, name: str, other: ChunkedReader) -> Any:
     """Rows in memory as an array, in the type of the `other` input if that changes no value."""
     if isinstance(form, Bags):
-        raise TypeError(f"{name} holds sets or counts by key, so {other.name} must hold them too")
+        raise sets_mismatch(name, other.name)
     if not isinstance(form, Columns):
         return _Unfolded(form, getattr(other.blank, "width", 0))
     array = joined({name: form})
     alike = array.shape[1] == other.columns and np.bool_ not in (array.dtype, other.dtype)
-    if alike and array.dtype != other.dtype and not (other.dtype.kind == "f" and is_wide(array)):
-        with np.errstate(all="ignore"):
-            if np.array_equal(fitted := array.astype(other.dtype), array):
-                return fitted
-    return array
+    return (
+        array.astype(other.dtype, copy=False) if alike and can_hold(other.dtype, array) else array
+    )
 
 
 class _Unfolded:

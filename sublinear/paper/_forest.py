@@ -13,8 +13,8 @@ from sublinear._forest.neighbours.brute_force import index_of
 from sublinear._forest.search import pruned
 from sublinear._forest.terminals import Terminals, terminals_of
 from sublinear._input.problems import as_point_problem
+from sublinear._mis.engines.choice import make_engine
 from sublinear._mis.engines.scans import ScanEngine
-from sublinear._scan.index import InMemoryScanner
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
 from sublinear._support.formatting import amount
@@ -75,8 +75,11 @@ class _Levels:
     def ball_graph(self, tau: float) -> tuple[Indices, ScanEngine]:
         """The active terminals in random order, and the engine in which colliding balls touch."""
         active = self.rng.permutation(np.unique(self.pairs(tau)))
-        scanner = InMemoryScanner(self.terminals.source, self.layout, np.nextafter([2 * tau], 0))
-        return active, ScanEngine(scanner, self.terminals.ids[active])
+        radii = np.nextafter([2 * tau], 0)
+        ids = self.terminals.ids[active]
+        engine = make_engine(self.terminals.source, ids, radii, self.run, layout=self.layout)
+        assert isinstance(engine, ScanEngine)
+        return active, engine
 
     def members(self, engine: ScanEngine) -> Indices:
         """The ranks of the exact MIS."""

@@ -10,7 +10,7 @@ from dedup.naive_dedup import assert_equal
 from dedup.planted import FAMILIES, planted
 from samples import radius_for, rows_for
 from sublinear._data.items.source import as_source
-from sublinear._scan.hashing.planning import LSHCostModel
+from sublinear._scan.hashing.cost_model import LSHCostModel
 from sublinear._scan.hashing.scanner import LSHScanner
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run

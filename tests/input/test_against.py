@@ -14,14 +14,15 @@ from scipy.spatial.distance import squareform
 import naive
 import sublinear as sl
 from samples import NAMES, all_distances, rows_for
-from sublinear._data.items.stacking import stacked_source
+from sublinear._data.items.source import as_source
 
 RNG = np.random.default_rng(0)
 COUNTS, BITS = RNG.poisson(1, (12, 5)), RNG.random((12, 16)) < 0.4
 
 
 def check(against, X, metric, expected, m=5, batched=False):
-    source, count = stacked_source(against, X, metric, batched)
+    source = as_source(X, metric, batched, against=against)
+    count = source.n_reference
     assert count == m and np.allclose(
         all_distances(source), expected * (1 - np.eye(len(expected))), 1e-12, 0
     )
@@ -34,7 +35,7 @@ def test_every_metric_and_empty_sides(metric):
     for m in (0, 5, 12):
         check(X[:m], X[m:], metric, gaps, m)
         check(X[:m].tolist(), X[m:].tolist(), metric, gaps, m)
-    assert stacked_source([], [], metric, False)[0].n == 0
+    assert as_source([], metric, against=[]).n == 0
 
 
 @pytest.mark.parametrize("metric", ["manhattan", "weighted_jaccard"])
@@ -105,7 +106,7 @@ def test_functions():
         check(against, X, metric, gaps)
         check([], X, metric, gaps[5:, 5:], 0)
         with pytest.raises(ValueError, match="row 0 of against and row 0 of X"):
-            all_distances(stacked_source([[99.0] * 5], X, metric, False)[0])
+            all_distances(as_source(X, metric, against=[[99.0] * 5]))
     check(against, X, lambda a, b: np.abs(a - b).sum(axis=1), gaps, batched=True)
     check(np.array(["ab"]), ["b"], naive.edit_distance, np.ones((2, 2)), 1)
 
@@ -113,7 +114,8 @@ def test_functions():
 def test_precomputed():
     gaps = naive.distances(COUNTS, "euclidean")
     for own in (gaps[5:, 5:], squareform(gaps[5:, 5:])):
-        source, m = stacked_source(gaps[5:, :5], own, "precomputed", False)
+        source = as_source(own, "precomputed", against=gaps[5:, :5])
+        m = source.n_reference
         found = all_distances(source)
         assert m == 5 and np.array_equal(found[5:], gaps[5:]) and np.array_equal(found, found.T)
         check(np.empty((7, 0)), own, "precomputed", gaps[5:, 5:], 0)
@@ -122,7 +124,7 @@ def test_precomputed():
 def test_one_copy():
     against, X = np.ones((20_000, 50), np.int16), np.ones((20_000, 50), np.float16)
     tracemalloc.start()
-    size = stacked_source(against, X, "cosine", False)[0].space.query_rows.nbytes
+    size = as_source(X, "cosine", against=against).space.query_rows.nbytes
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert size == 8_000_000 and peak < 1.1 * size
@@ -151,9 +153,9 @@ def test_one_copy():
 )
 def test_errors_name_their_side(against, X, metric, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        stacked_source(against, X, metric, False)
+        as_source(X, metric, against=against)
 
 
 def test_warnings_name_their_side():
     with pytest.warns(sl.InputWarning, match="against has values from"):
-        stacked_source(COUNTS, COUNTS > 0, "jaccard", False)
+        as_source(COUNTS > 0, "jaccard", against=COUNTS)

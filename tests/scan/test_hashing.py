@@ -10,6 +10,7 @@ from scipy.stats import binom
 import naive
 from dedup.planted import FAMILIES, planted
 from sublinear._data.items.source import as_source
+from sublinear._scan.hashing.cost_model import LSHPlan, Work
 from sublinear._scan.hashing.families import families_for, shape_of
 from sublinear._scan.hashing.joins import LIST, Joiner
 from sublinear._scan.hashing.parameters import (
@@ -20,7 +21,6 @@ from sublinear._scan.hashing.parameters import (
     menu_for,
     miss_chance,
 )
-from sublinear._scan.hashing.planning import LSHPlan, Work
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.hashing import sketches

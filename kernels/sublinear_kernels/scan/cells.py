@@ -2,7 +2,7 @@
 
 Each bucket chains its items, latest stored first. A shelf that answers CLEAR is filled from the
 front, and one that answers FIRST from the back, so that each can leave a chain early. FIRST
-finds only one neighbour here, and NEAREST is not served. Witnesses are noted without a distance.
+finds only one neighbour here, and NEAREST is not served.
 """
 
 import math
@@ -196,5 +196,7 @@ def _search(
             return max_evals, False
         if len(requests.witnesses) and requests.end[a] < end:
             requests.pending[a] = 0
-            record_witness(requests, a, index.ids[requests.end[a]], np.nan)
+            witness = index.ids[requests.end[a]]
+            record_witness(requests, a, witness, distance(space, requests.ids[a], witness))
+            left -= 1
     return max_evals - left, True

@@ -18,7 +18,8 @@ from sublinear_kernels.distance.spaces import BadDistance, Callback, JittedAdjac
 
 from .diagnostics import warn_if_similarity_function
 from .forms.reading import numeric_rows
-from .joining import joined, occupied
+from .joining import joined
+from .matching import non_empty
 from .sequences import function_items
 
 
@@ -154,7 +155,7 @@ def metric_function(
         for part in form.parts:
             check_finite(part, name)
     sizes = [form.shape[0] for form in forms.values()]
-    array = joined(occupied(forms, sizes))
+    array = joined(non_empty(forms, sizes))
     half = array.dtype.kind == "f" and array.itemsize == 2
     dtype = np.float32 if half else array.dtype.newbyteorder("=")
     # A function with a declared signature refuses read-only rows.

@@ -4,48 +4,33 @@ An input that is alone and in the right type is read in place. Otherwise it is c
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
 from itertools import chain, count
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import warn_of_rounding
-from sublinear._data.containers.integers import common_type, is_wide
+from sublinear._data.containers.integers import is_wide
 from sublinear._support.arrays import frozen
 from sublinear._support.warning import warn
 from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 
 from .forms.kinds import Bags, Columns, Form, Packed, Sparse
+from .matching import check_widths, column_order, common_dtype, non_empty, sets_mismatch
 from .metrics import Metric
 from .rows import array_space, bit_space, kernel_type, packed, takes_bits
 from .sparse import summed
 
-T = TypeVar("T")
-
-
-def occupied(inputs: dict[str, T], sizes: Sequence[int]) -> dict[str, T]:
-    """The inputs that have rows, or else the last. An empty one has no width or kind."""
-    entries = list(inputs.items())
-    return dict([entry for entry, size in zip(entries, sizes, strict=True) if size] or entries[-1:])
-
-
-def check_widths(widths: dict[str, int], unit: str = "columns") -> None:
-    """Refuse inputs of different widths."""
-    if len(set(widths.values())) > 1:
-        (first, its), (second, others) = widths.items()
-        raise ValueError(f"{first} has {its} {unit}, but {second} has {others}")
-
 
 def row_space(forms: dict[str, Form], metric: Metric) -> RowSpace:
     """The rows of all the forms."""
-    forms = occupied(forms, [form.shape[0] for form in forms.values()])
+    forms = non_empty(forms, [form.shape[0] for form in forms.values()])
     if bags := {name: form for name, form in forms.items() if isinstance(form, Bags)}:
         if len(bags) < len(forms):
             (keyed,), (other,) = bags, forms.keys() - bags.keys()
-            raise TypeError(f"{keyed} holds sets or counts by key, so {other} must hold them too")
+            raise sets_mismatch(keyed, other)
         return _sparse_space([_with_vocabulary(list(bags.values()))], metric)
     if any(isinstance(form, Sparse) for form in forms.values()):
         check_widths({name: form.shape[1] for name, form in forms.items()})
@@ -65,7 +50,7 @@ def joined(forms: dict[str, Columns], metric: Metric | None = None) -> NDArray[A
     check_widths({name: form.shape[1] for name, form in forms.items()})
     parts = [part for form in forms.values() for part in form.parts]
     exact = metric is None or metric.uses_differences
-    common = common_type(parts) if exact else np.result_type(*{part.dtype for part in parts})
+    common = common_dtype(parts, metric)
     dtype = np.dtype(np.float64) if common is None else common
     if metric is not None and not (exact and any(map(is_wide, parts))):
         dtype = kernel_type(dtype)
@@ -87,9 +72,9 @@ def _matched(forms: dict[str, Any]) -> dict[str, Any]:
     if not (earlier and all(getattr(form, "names", None) for form in forms.values())):
         return forms
     (first,), (name, last_name) = earlier, forms
+    if (order := column_order(first.names, last.names)) is not None:
+        return forms | {name: Columns([first.parts[k] for k in order])}
     place = {column: k for k, column in enumerate(first.names)}
-    if place.keys() == set(last.names) and len(place) == len(first.names) == len(last.names):
-        return forms | {name: Columns([first.parts[place[column]] for column in last.names])}
     moved = [column for k, column in enumerate(last.names) if place.get(column, k) != k]
     if moved and first.names != last.names and first.shape[1] == last.shape[1]:
         warn(
@@ -123,7 +108,7 @@ def _columns(form: Form) -> Columns:
 
 def _bit_space(forms: dict[str, Any], metric: Metric) -> Bits:
     if metric.rows == "packed" and len(forms) > 1:
-        forms = _of_one_size(forms)
+        forms = _of_one_size(forms, metric)
     bits = {name: _bits(form, metric, len(forms) > 1) for name, form in forms.items()}
     widths = {name: form.shape[1] for name, form in bits.items()}
     width = max(widths.values())
@@ -142,18 +127,17 @@ def _bit_space(forms: dict[str, Any], metric: Metric) -> Bits:
     return bit_space(out, width, metric)
 
 
-def _of_one_size(forms: dict[str, Any]) -> dict[str, Any]:
-    """Arrays with as many integers a row get one type: the narrower, if that holds them all."""
+def _of_one_size(forms: dict[str, Any], metric: Metric) -> dict[str, Any]:
+    """Arrays with as many integers a row get one type."""
     if not all(isinstance(form, Columns) and len(form.parts) == 1 for form in forms.values()):
         return forms
-    (first, narrow), (second, wide) = sorted(
-        ((name, form.parts[0]) for name, form in forms.items()), key=lambda pair: pair[1].itemsize
-    )
-    if narrow.shape[1] != wide.shape[1] or narrow.itemsize == wide.itemsize or narrow.dtype == bool:
+    first, second = (form.parts[0] for form in forms.values())
+    if first.shape[1] != second.shape[1] or np.bool_ in (first.dtype, second.dtype):
         return forms
-    if np.array_equal(fitted := wide.astype(narrow.dtype), wide):
-        return forms | {second: Columns([fitted])}
-    return forms | {first: Columns([narrow.astype(wide.dtype)])}
+    dtype = common_dtype([first, second], metric)
+    return {
+        name: Columns([form.parts[0].astype(dtype, copy=False)]) for name, form in forms.items()
+    }
 
 
 def _bits(form: Columns | Packed, metric: Metric, ordered: bool) -> Packed:
@@ -202,7 +186,11 @@ def _sparse_space(matrices: list[Any], metric: Metric) -> SparseRows:
 
     data, width = [csr.data for csr in matrices], int(matrices[0].shape[1])
     dtype: Any = np.float64
-    if metric.uses_differences and any(map(is_wide, data)) and (dtype := common_type(data)) is None:
+    if (
+        metric.uses_differences
+        and any(map(is_wide, data))
+        and (dtype := common_dtype(data, metric)) is None
+    ):
         warn_of_rounding("against or X")
         dtype = np.float64
     indptr = frozen(matrices[0].indptr, np.int64)

@@ -1,7 +1,6 @@
 """The items that a plain Python metric is given, as one sequence that a position indexes."""
 
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -17,25 +16,26 @@ from sublinear._data.containers.arrays import (
 )
 from sublinear._data.containers.arrow import is_arrow
 from sublinear._data.containers.frames import Frame, is_column, unwrapped
-from sublinear._data.containers.integers import WHOLE, common_type, is_wide
+from sublinear._data.containers.integers import WHOLE, is_wide
 from sublinear._data.containers.libraries import is_instance, is_sparse
 from sublinear._support.arrays import frozen
 
 from .forms.reading import numeric_rows
-from .joining import check_widths, joined, occupied
+from .joining import joined
+from .matching import check_widths, column_order, common_dtype, non_empty
 
 
 def function_items(inputs: dict[str, Any]) -> tuple[Any, list[int]]:
     """The items of each named input in turn, and their numbers."""
     items = {name: _items(X, name) for name, X in _by_name(inputs).items()}
     sizes = [some.shape[0] if is_sparse(some) else len(some) for some in items.values()]
-    return _chained(occupied(items, sizes)), sizes
+    return _chained(non_empty(items, sizes)), sizes
 
 
 def _by_name(inputs: dict[str, Any]) -> dict[str, Any]:
     """Frames with the same names get the order of columns that the last has."""
     names = [list(getattr(X, "column_names", getattr(X, "columns", ()))) for X in inputs.values()]
-    if len(names) == 1 or names[0] == names[1] or Counter(names[0]) != Counter(names[1]):
+    if len(names) == 1 or names[0] == names[1] or column_order(*names) is None:
         return inputs
     name, X = next(iter(inputs.items()))
     return inputs | {name: X.select(names[1]) if hasattr(X, "select") else X[names[1]]}
@@ -100,7 +100,7 @@ def _chained(inputs: dict[str, Any]) -> Any:
             {name: math.prod(part.shape[1:]) for name, part in zip(inputs, parts, strict=True)}
         )
         parts = [part.reshape(-1, *parts[-1].shape[1:]) for part in parts]
-        return frozen(np.concatenate(parts, dtype=common_type(parts) or object, casting="unsafe"))
+        return frozen(np.concatenate(parts, dtype=common_dtype(parts) or object, casting="unsafe"))
     if all(isinstance(part, np.ndarray) for part in parts):
         return frozen(np.concatenate(parts))
     return [part[i] for part in parts for i in range(len(part))]

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.containers.integers import is_wide
+from sublinear._data.containers.libraries import is_graph, is_sparse
+from sublinear._data.containers.places import geometry_of
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
@@ -14,7 +16,7 @@ from .forms.reading import read_rows
 from .functions import PythonFunction, metric_function, named_errors
 from .joining import row_space
 from .metrics import USER_METRIC, Metric, is_precomputed, metric_named
-from .precomputed import distance_matrix
+from .precomputed import distance_matrix, distance_matrix_with_reference
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,13 @@ class Source:
     metric: Metric
     space: spaces.Space | PythonFunction
     copied: bool = False  # whether the rows are a working copy, and not the caller's memory
+    n_reference: int = 0  # the first items, which are the rows of `against`
 
     @classmethod
-    def of_rows(cls, space: spaces.RowSpace, metric: Metric, X: Any = None) -> "Source":
-        """The source of a space of dense, packed or sparse rows, which were read from `X`."""
+    def of_rows(cls, space: spaces.RowSpace, metric: Metric) -> "Source":
+        """The source of a space of dense, packed or sparse rows."""
         n = len(space.indptr) - 1 if isinstance(space, spaces.SparseRows) else len(space.query_rows)
-        return cls(n, metric, space, X is not None and _is_copy(space, X))
+        return cls(n, metric, space)
 
     @property
     def rows(self) -> spaces.RowSpace:
@@ -101,17 +104,43 @@ def _is_copy(space: spaces.RowSpace, X: Any) -> bool:
     return rows.base is None
 
 
-def as_source(X: Any, metric: Any, batched: bool = False, *, symmetric: bool = True) -> Source:
-    """Check `X` and `metric`. `symmetric` asks to refuse a precomputed matrix that is not."""
+def as_source(
+    X: Any, metric: Any, batched: bool = False, *, against: Any = None, symmetric: bool = True
+) -> Source:
+    """Check `X` and `metric`. The items of `against`, if any, come before those of `X`.
+
+    For "precomputed", `against` has a row of distances for each row of `X`, and `symmetric` asks
+    to refuse an `X` that is not.
+    """
+    inputs = {"X": X} if against is None else {"against": against, "X": X}
+    if against is not None:
+        _check_comparable(inputs, metric)
     if callable(metric):
-        space, sizes = metric_function({"X": X}, metric, batched)
-        return Source(sum(sizes), USER_METRIC, space)
+        function, sizes = metric_function(inputs, metric, batched)
+        return Source(sum(sizes), USER_METRIC, function, n_reference=function.n_reference)
     refuse_batched(metric, batched)
     if is_precomputed(metric):
-        table = distance_matrix(X, symmetric=symmetric)
-        return Source(table.n, USER_METRIC, table)
+        if against is None:
+            matrix = distance_matrix(X, symmetric=symmetric)
+        else:
+            matrix = distance_matrix_with_reference(against, X)
+        return Source(matrix.n, USER_METRIC, matrix, n_reference=matrix.n_reference)
     named = metric_named(metric)
-    return Source.of_rows(row_space({"X": read_rows(X, named, "X")}, named), named, X)
+    forms = {name: read_rows(rows, named, name) for name, rows in inputs.items()}
+    space = row_space(forms, named)
+    sizes = [form.shape[0] for form in forms.values()]
+    return Source(sum(sizes), named, space, _is_copy(space, X), n_reference=sum(sizes[:-1]))
+
+
+def _check_comparable(inputs: dict[str, Any], metric: Any) -> None:
+    """Refuse an `against` and an `X` that cannot be measured against each other."""
+    for name, rows in inputs.items():
+        if is_graph(rows) or (is_sparse(rows) and is_precomputed(metric)):
+            raise TypeError(f"against needs rows or dense distances, but {name} lists edges")
+    if not (callable(metric) or is_precomputed(metric) or metric_named(metric).rows == "sphere"):
+        first, second = (getattr(geometry_of(rows), "crs", None) for rows in inputs.values())
+        if first and second and first != second:
+            raise ValueError("against has another CRS than X: give against.to_crs(X.crs)")
 
 
 def refuse_batched(metric: Any, batched: bool) -> None:

@@ -35,9 +35,17 @@ class BlockJoin(NamedTuple):
     radius: float
     delta: float
     rng: np.random.Generator
+    force_hashing: bool | None
 
     def _meet(self, among: int, within: bool, *blocks: Future, priority: int = 0) -> Future:
-        terms = self.form, self.radius, within, self.delta / among, self.rng.integers(2**63)
+        terms = (
+            self.form,
+            self.radius,
+            within,
+            self.delta / among,
+            self.rng.integers(2**63),
+            self.force_hashing,
+        )
         return self.submitter.submit(_meet, Opaque(terms), *blocks, priority=priority)
 
     def against(self, members: list[Future], blocks: list[Future]) -> list[Future]:
@@ -71,13 +79,13 @@ def _meet(
     terms: Opaque, earlier: Block | None, block: Block, removed: Pairs | None = None
 ) -> Pairs:
     """Clean what is left of a block against earlier rows, and perhaps within itself."""
-    (form, radius, within, delta, seed), removed = terms.value, removed or Pairs()
+    (form, radius, within, delta, seed, force_hashing), removed = terms.value, removed or Pairs()
     block, n_reference = _without(block, removed), len(earlier.rows) if earlier else 0
     if not (n := len(block.rows)) or not (n_reference or within):
         return removed
     if earlier:
         block = Block(*map(np.concatenate, zip(earlier, block, strict=True)))
-    task = Task(radius, np.arange(n), within, delta, np.random.default_rng(seed))
+    task = Task(radius, np.arange(n), within, delta, np.random.default_rng(seed), force_hashing)
     run = Run.inside(None, UNLIMITED)
     (items, distances), certain = find_witnesses(
         Corpus(form.source(block.rows), n_reference, Nodes(n)), task, run

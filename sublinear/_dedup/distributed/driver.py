@@ -29,7 +29,7 @@ def find_witnesses_on_dask(
         submitter = context.enter_context(TaskSubmitter(stack.X.blank.query_rows.nbytes, memory))
         (ledger := _Driver(submitter, stack, task, run)).find_witnesses()
     (items, distances), n_reference = ledger.witnesses, stack.n_reference
-    ids = np.concatenate([np.arange(n_reference), n_reference + task.order])
+    ids = task.order_with_reference(n_reference)
     witnesses, gone = Witnesses.blank(len(ids)), np.flatnonzero(items >= 0)
     witnesses.items[ids[gone]] = ids[items[gone]]
     witnesses.distances[ids[gone]] = distances[gone]
@@ -45,7 +45,9 @@ class _Driver:
         self._submitter, self._stack, self._run = submitter, stack, run
         self._task, self._n_reference = task._replace(delta=task.delta / 2), stack.n_reference
         self._form = stack.X.form
-        self._meetings = BlockJoin(submitter, self._form, task.radius, task.delta / 4, task.rng)
+        self._meetings = BlockJoin(
+            submitter, self._form, task.radius, task.delta / 4, task.rng, task.force_hashing
+        )
         self.witnesses, self.certain = Witnesses.blank(stack.n_reference + stack.X.n), True
 
     def find_witnesses(self) -> None:

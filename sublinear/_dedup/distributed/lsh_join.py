@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sublinear._dedup.engines import Task
+from sublinear._scan.hashing.cost_model import LSHPlan, Work
 from sublinear._scan.hashing.families import Family, IdentitySketch, Sketches, shape_of
 from sublinear._scan.hashing.joins import Joiner
 from sublinear._scan.hashing.parameters import TableParams
-from sublinear._scan.hashing.planning import LSHCostModel, LSHPlan, Work
+from sublinear._scan.hashing.planning import LSHPlanner, draw_sample, may_hash
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.streaming.passes import index_in_list
@@ -31,9 +32,7 @@ from .blocks import Block, Future, Span, TaskSubmitter
 
 LIST = 16  # candidates for each row
 
-_SAMPLE = 768  # rows
-_WORTH_A_JOIN = 1e9  # nanoseconds of scanning
-_MARGIN = 1.4  # by which it must look faster
+_MIN_SCAN_NS = 1e9  # a shorter scan is not worth the tasks of a join
 _ROW_BYTES = 450  # that a join holds for each row
 _CACHED = 2**19  # bytes of rows to measure at once
 _WORD = frozen(np.zeros((1, 1), np.uint64))
@@ -68,15 +67,15 @@ def best_option(
     """A sketch with one scheme, which loses some witness with at most the task's `delta`; or
     None if a scan looks faster. `chunks` hold all rows, those of `against` first."""
     n, total = len(task.order), n_reference + len(task.order)
-    if not (form.metric.prefilters and 8192 < total < 2**30 and (n_reference or task.within)):
+    if not (may_hash(form.metric, total, task.force_hashing) and (n_reference or task.within)):
         return None
-    drawn, picks, at = np.sort(task.rng.choice(total, _SAMPLE, replace=False)), [], 0
+    drawn, picks, at = np.sort(draw_sample(total, task.rng)), [], 0
     for start, end, chunk in chunks:
         low, high = np.searchsorted(drawn, [at, at + end - start])
         picks += [submitter.submit(_pick, chunk, Opaque(drawn[low:high] - at))] * int(low < high)
         at += end - start
     tile = min(1, submitter.memory / _ROW_BYTES / total)
-    terms = form, task.radius, n, n_reference, task.within, task.delta / n, tile
+    terms = form, task.radius, n, n_reference, task.within, task.delta / n, tile, task.force_hashing
     option, queries = submitter.submit(
         _plan, Opaque(terms), task.rng.integers(2**63), *picks
     ).result()
@@ -89,33 +88,31 @@ def _pick(rows: Rows, ids: Opaque) -> Rows:
 
 
 def _plan(terms: Opaque, seed: int, *picks: Rows) -> tuple[LSHPlan | None, int]:
-    form, radius, n, n_reference, within, alpha, tile = terms.value
-    rng, run, total = np.random.default_rng(seed), Run.inside(None, UNLIMITED), n_reference + n
+    form, radius, n, n_reference, within, alpha, tile, force = terms.value
+    rng = np.random.default_rng(seed)
+    run = Run.inside(None, UNLIMITED)
+    total = n_reference + n
     source = form.source(rng.permutation(np.concatenate(picks)))
-    ids, ones = np.arange(source.n), np.ones(source.n, np.uint32)
+    ids = np.arange(source.n)
     layout = FlatLayout(choose_quantizer(source, ids, radius, run, total))
-    stay = (
-        InMemoryScanner(source, layout, np.array([radius]))
-        .empty_index()
-        .add_greedy(ids, ones, 0 * ones, run)
+    planner = LSHPlanner(
+        exact=InMemoryScanner(source, layout, np.array([radius])),
+        sample_ids=ids,
+        n_rows=total,
+        rng=rng,
+        run=run,
+        min_ns=_MIN_SCAN_NS,
+        distributed=True,
+        forced=bool(force),
     )
-    uncovered_fraction = float(stay[-source.n // 4 :].mean())
-    pairs = n * (n_reference * uncovered_fraction + within * n * uncovered_fraction**2 / 2)
-    if (least := layout.nanoseconds(n, pairs)) < _WORTH_A_JOIN:
-        return None, run.queries
-    best, work = (
-        None,
-        Work(int(tile * total), int(tile * n), tile**2 * n * (n_reference + within * n / 2)),
-    )
-    for option in LSHCostModel(source, radius, frozen(ids[stay != 0]), rng, run).options(alpha):
-        for k, scheme in enumerate(option.menu.schemes):
-            costs: Any = {"colliding": option.colliding[k:], "following": option.following[k:]}
-            single = replace(_with(option, _on(option.family, form.blank), scheme), **costs)
-            time = single.best_for(work)[0] / tile**2
-            time = _MARGIN * (time + total * option.family.nanoseconds(option.words))
-            if scheme.key_bits and time < least:  # a single table could not be shared out
-                least, best = time, single
-    return best, run.queries
+    uncovered = float(planner.independent[-source.n // 4 :].mean())
+    exact_pairs = n * (n_reference * uncovered + within * n * uncovered**2 / 2)
+    work = Work(int(tile * total), int(tile * n), tile**2 * n * (n_reference + within * n / 2))
+    exact_ns = layout.nanoseconds(n, exact_pairs)
+    _, plan = planner.choose(work, alpha, exact_ns=exact_ns, work_fraction=tile**2)
+    if plan:  # without the sample's rows, which every task would carry
+        plan = replace(plan, family=_on(plan.family, form.blank))
+    return plan, run.queries
 
 
 def _with(option: LSHPlan, family: Any, scheme: TableParams) -> LSHPlan:

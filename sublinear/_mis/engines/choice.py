@@ -11,7 +11,10 @@ from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.lists import Lists
 from sublinear._data.networks.network import Network
 from sublinear._input.graphs import Graph
+from sublinear._scan.hashing.planning import may_hash
+from sublinear._scan.hashing.scanner import HashingOptions, LSHScanner
 from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import MOST_RADII
 from sublinear._scan.streaming.reader import StreamingReader
 from sublinear._scan.streaming.scanner import StreamingScanner
@@ -21,12 +24,65 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 from sublinear._support.run import Run
 
-from .engine import Engine
+from .engine import PLAIN, DedupOptions, Engine
+from .joins import JoinEngine
 from .lists import ListEngine
 from .paths import PathEngine
 from .scans import ScanEngine
 
 _InMemory = Source | Network | Lists | SparseDistances
+
+
+def make_engine(
+    data: _InMemory | StreamingReader,
+    order: Indices,
+    radii: Floats,
+    run: Run,
+    *,
+    layout: Layout | None = None,
+    dedup: DedupOptions = PLAIN,
+    hashing: HashingOptions | None = None,
+    reference: StoredRows | None = None,
+) -> Engine:
+    """The engine for the first of ascending `radii`, and for as many more as it can serve.
+
+    Items in memory are scanned in `layout`, which by default is tuned on a sample. They may be
+    hashed only if `hashing` is given. Streamed rows find the rows of `against` in `reference`.
+    """
+    if isinstance(data, Network):
+        return PathEngine(data, float(radii[0]), order, dedup)
+    if isinstance(data, SparseDistances):
+        return ListEngine(data.within(radii[0]), order, dedup)
+    if isinstance(data, Lists):
+        return ListEngine(data, order, dedup)
+    radii = radii[:MOST_RADII]
+    if isinstance(data, StreamingReader):
+        return ScanEngine(StreamingScanner(data, radii, run, reference), order, dedup)
+    layout = layout or choose_layout(data, order, radii, run)
+    scanner = InMemoryScanner(data, layout, radii, dedup.witnesses)
+    budgeted = run.queries_left < 4 * data.n**2  # a join cannot stop at a query limit
+    if (
+        hashing
+        and may_hash(data.metric, data.n, hashing.force)
+        and not (scanner.spatial or budgeted)
+    ):
+        return JoinEngine(LSHScanner(scanner, len(dedup.reference_ids), hashing, run), dedup)
+    return ScanEngine(scanner, order, dedup)
+
+
+def make_engines(
+    data: _InMemory | StreamingReader,
+    order: Indices,
+    radii: Floats,
+    run: Run,
+    *,
+    layout: Layout | None = None,
+) -> Iterator[Engine]:
+    """Engines that serve all of ascending `radii` in turn."""
+    while len(radii):
+        engine = make_engine(data, order, radii, run, layout=layout)
+        radii = radii[engine.live.bit_length() :]
+        yield engine
 
 
 class EngineMaker:
@@ -67,33 +123,12 @@ class EngineMaker:
         other._reader = None
         return other
 
-    def at(self, radius: float, run: Run) -> Engine:
-        """The engine at one radius."""
-        return next(self.at_each(np.array([radius]), run))
-
     def at_each(self, radii: Floats, run: Run) -> Iterator[Engine]:
         """Engines for ascending radii, each serving as many of the next ones as it can."""
-        data, order = self._data, self.order
-        while len(radii):
-            count = 1
-            if isinstance(data, Network):
-                yield PathEngine(data, float(radii[0]), order)
-            elif isinstance(data, Lists):
-                yield ListEngine(data, order)
-            elif isinstance(data, SparseDistances):
-                yield ListEngine(data.within(radii[0]), order)
-            elif isinstance(data, Source):
-                count = MOST_RADII
-                layout = choose_layout(data, order, radii[:count], run)
-                yield ScanEngine(InMemoryScanner(data, layout, radii[:count]), order)
-            else:
-                count = MOST_RADII
-                yield ScanEngine(
-                    StreamingScanner(self._reader_of(data, run), radii[:count], run), order
-                )
-            radii = radii[count:]
+        data = self._data if isinstance(self._data, _InMemory) else self._reader_of(self._data, run)
+        return make_engines(data, self.order, radii, run)
 
 
 def engine_for(graph: Graph, order: Indices, run: Run, memory: int | str | None = None) -> Engine:
     """The engine at the graph's own radius."""
-    return EngineMaker(graph, order, memory).at(graph._radius, run)
+    return next(EngineMaker(graph, order, memory).at_each(np.array([graph._radius]), run))

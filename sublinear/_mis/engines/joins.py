@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from sublinear._scan.hashing.cost_model import Work
 from sublinear._scan.hashing.joins import LIST, Joiner
-from sublinear._scan.hashing.planning import Work
 from sublinear._scan.hashing.scanner import LSHIndex, LSHScanner
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
@@ -25,9 +25,8 @@ class JoinEngine(ScanEngine[LSHIndex]):
 
     scanner: LSHScanner
 
-    def __init__(self, scanner: LSHScanner, options: DedupOptions, run: Run) -> None:
+    def __init__(self, scanner: LSHScanner, options: DedupOptions) -> None:
         super().__init__(scanner, scanner.ids[scanner.n_reference :], options)
-        self._run = run  # for the survey that `costs` may need
 
     def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
         """Samples stay priced in queries, and finishing by what hashing gains it beyond them."""
@@ -42,7 +41,7 @@ class JoinEngine(ScanEngine[LSHIndex]):
 
     def _gain(self, work: Work, pairs: float) -> float:
         scan = self.scanner.scan_time(work._replace(pairs=pairs))
-        return self.scanner.best_sketch(work, scan, self._run)[0] / max(scan, 1)
+        return self.scanner.best_sketch(work, scan)[0] / max(scan, 1)
 
     def _work(self, count: int, each: float, uncovered_fraction: float) -> Work:
         """About as much as joining the next vertices, if each meets this many members so far."""
@@ -78,7 +77,7 @@ class JoinEngine(ScanEngine[LSHIndex]):
         )  # members, very likely
         scan = scanner.scan_time(Work(count, count, count * (each + uncovered_fraction * coming)))
         scanner.prepare(work, scan, run)
-        if not scanner.joiner or scanner.join_time(work) > scan:
+        if not (scanner.joiner and scanner.prefers_join(work, scan)):
             return False
         if self.within and uncovered_fraction > 0.5:
             self._remove_crowds(scanner.joiner, members, end, run)

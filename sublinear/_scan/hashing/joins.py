@@ -14,8 +14,8 @@ from sublinear_kernels.distance.spaces import RowSpace
 from sublinear_kernels.hashing import buckets, sorting
 from sublinear_kernels.hashing.tiles import HEAD
 
+from .cost_model import LSHPlan, Work, bucket_bits
 from .families import shape_of
-from .planning import LSHPlan, Work, bucket_bits
 
 LIST = 8  # neighbours
 

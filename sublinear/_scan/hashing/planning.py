@@ -1,118 +1,109 @@
-"""Foresees, from a sample, what each sketch and scheme would cost. It bears on no guarantee."""
+"""Chooses between exact search and LSH, in memory and on Dask. It bears on no guarantee."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sublinear._data.items.source import Source
-from sublinear._scan.rates import rates
-from sublinear._support.arrays import Floats, Indices
+from sublinear._data.items.metrics import Metric
+from sublinear._scan.index import InMemoryScanner
+from sublinear._support.arrays import Indices, frozen
 from sublinear._support.run import Run
-from sublinear_kernels.distance.spaces import SparseRows
-from sublinear_kernels.hashing.sketches import count_differences
-from sublinear_kernels.hashing.tiles import HEAD
 
-from .families import Family, families_for, shape_of
-from .parameters import FeasibleParams, TableParams, menu_for
+from .cost_model import LSHCostModel, LSHPlan, Work
 
-_SKETCH_BYTES = 64  # of a row's 200; more only in place of a working copy of the row
+# For tests and benchmarks: True hashes wherever `may_hash` allows and the metric has a sketch,
+# False never hashes, and None follows the cost model. A call reads it once, and hands it to its
+# Dask tasks as an argument.
+FORCE_HASHING: bool | None = None
 
-# Nanoseconds on one core, in each table.
-_TABLE = 60_000.0
-_SORT = 5.0  # an entry
-_GATHER = 10.0
-_ASK = 10.0
-_CONSIDER = 70.0  # a pair whose heads are near
+_MIN_ROWS = 8192
+_MAX_ROWS = 2**30  # a join packs a position and a flag into 31 bits
+_SAMPLE_SIZE = 768
+_MARGIN = 1.4  # by which a plan must look faster
 
 
-class Work(NamedTuple):
-    """The size of a join."""
-
-    entries: int
-    askers: int
-    pairs: float
+def may_hash(metric: Metric, n_rows: int, force: bool | None) -> bool:
+    """Whether hashing is worth planning for this many rows."""
+    return force is not False and bool(metric.prefilters) and _MIN_ROWS < n_rows < _MAX_ROWS
 
 
-def bucket_bits(scheme: TableParams, entries: int) -> int:
-    """Longer keys are hashed down to this many bits, since a tiny bucket costs as much as any."""
-    return min(scheme.key_bits, max(entries.bit_length() - 2, 1))
+def draw_sample(n_rows: int, rng: np.random.Generator) -> Indices:
+    """The rows on which the planner estimates costs, in random order."""
+    return rng.choice(n_rows, _SAMPLE_SIZE, replace=False)
 
 
-@dataclass(frozen=True)
-class LSHPlan:
-    """A sketch, with the share of pairs that each scheme of its menu would have to look at."""
+@dataclass
+class LSHPlanner:
+    """Plans the joins among `n_rows` rows, from the items `sample_ids` of an exact scanner.
 
-    family: Family
-    words: int
-    menu: FeasibleParams
-    colliding: Floats  # in one table
-    following: Floats  # nanoseconds a pair, over all tables, spent on those whose heads are near
+    Nothing is measured until some work is expected to take `min_ns` nanoseconds.
+    """
 
-    def best_for(self, work: Work) -> tuple[float, TableParams]:
-        """The fastest scheme for a join, after its nanoseconds."""
-        times, head = [], rates().sketch_prefix * (1 if self.words > 1 else 0.3)
-        for k, scheme in enumerate(self.menu.schemes):
-            merged = 0.5 ** bucket_bits(scheme, work.entries) - 0.5**scheme.key_bits
-            sort = _SORT * (1 + (work.entries > 2**21)) * (scheme.key_bits > 0)
-            table = _TABLE + (sort + _GATHER) * work.entries + _ASK * work.askers
-            table += (self.colliding[k] + merged) * head * work.pairs
-            times.append((float(scheme.tables * table + self.following[k] * work.pairs), scheme))
-        return min(times)
+    exact: InMemoryScanner
+    sample_ids: Indices
+    n_rows: int
+    rng: np.random.Generator
+    run: Run
+    min_ns: float
+    row_overhead_ns: float = 0.0  # of hashing, outside the sketches and joins
+    distributed: bool = False  # whether several workers must share the tables
+    forced: bool = False
+    _plans: dict[float, list[LSHPlan]] = field(default_factory=dict)  # by alpha
 
+    @cached_property
+    def independent(self) -> NDArray[np.bool_]:
+        """Which items of the sample are in its greedy MIS."""
+        index = InMemoryScanner(
+            self.exact.source, self.exact.layout, self.exact.radii
+        ).empty_index()
+        pending = np.ones(len(self.sample_ids), np.uint32)
+        joined = index.add_greedy(
+            self.sample_ids, pending, known=np.zeros_like(pending), run=self.run
+        )
+        return joined != 0
 
-class LSHCostModel:
-    """The sketches that might serve a source, tried on a `sample` of items that are far apart."""
+    @cached_property
+    def _cost_model(self) -> LSHCostModel:
+        """It leaves out the sample's duplicates: rows that a member removes cost a join little."""
+        ids = frozen(self.sample_ids[self.independent])
+        return LSHCostModel(self.exact.source, float(self.exact.radii[0]), ids, self.rng, self.run)
 
-    def __init__(
-        self, source: Source, radius: float, sample: Indices, rng: np.random.Generator, run: Run
-    ) -> None:
-        space, self._tried = source.rows, []
-        if isinstance(space, SparseRows):
-            row_bytes = (space.data.nbytes + space.indices.nbytes) / source.n
-            self._measure = 150 + row_bytes
-        else:
-            row_bytes = space.query_rows[0].nbytes
-            self._measure = 120 + 0.2 * row_bytes
-        self._room = _SKETCH_BYTES + (0 if source.copied else row_bytes)
-        for family in families_for(source, radius, sample):
-            words = min(family.sizes[-1], 12)
-            made = np.empty(shape_of(words, len(sample)), np.uint64)
-            family.sketch(sample, made, rng, run)
-            counts = np.zeros(64 * words + 1, np.int64)
-            count_differences(made, counts)
-            run.count(counts.sum())
-            self._tried.append((family, counts / max(counts.sum(), 1)))
+    def _feasible_plans(self, alpha: float) -> list[LSHPlan]:
+        if alpha not in self._plans:
+            plans = self._cost_model.options(alpha)
+            if self.distributed:
+                plans = [single for plan in plans for single in plan.with_fixed_tables()]
+            self._plans[alpha] = plans
+        return self._plans[alpha]
 
-    def options(self, alpha: float) -> list[LSHPlan]:
-        """All that fit in memory, and lose a pair with at most this `alpha`."""
-        return [
-            self._option(family, words, menu_for(words, family.close, alpha), shares)
-            for family, shares in self._tried
-            for words in family.sizes
-            if (alpha > 0 or family.close.chance is None) and 8 * words <= self._room
-        ]
+    def choose(
+        self,
+        work: Work,
+        alpha: float,
+        *,
+        exact_ns: float,
+        current_ns: float = math.inf,
+        work_fraction: float = 1.0,
+    ) -> tuple[float, LSHPlan | None]:
+        """The least time for some work, and the plan that achieves it if that needs new sketches.
 
-    def _option(self, family: Family, words: int, menu: FeasibleParams, shares: Floats) -> LSHPlan:
-        from scipy.special import ndtr
+        A plan misses a given pair with probability at most `alpha`. It competes with exact search,
+        which takes `exact_ns`, and with a join on the sketches at hand, which takes `current_ns`.
+        If the join runs in tiles, `work` is one of them and `work_fraction` its part of the whole.
+        """
 
-        bits, differ = len(shares) - 1, np.flatnonzero(shares)
-        shares, apart = shares[differ], differ / bits
+        def nanoseconds(plan: LSHPlan) -> float:
+            row_ns = plan.family.nanoseconds(plan.words) + self.row_overhead_ns
+            join_ns, _ = plan.best_for(work)
+            return self.n_rows * row_ns + join_ns / work_fraction
 
-        def passing(count: int, limit: int) -> Floats:
-            if family.close.chance is None:
-                return np.where(differ <= limit, 1.0, 0.0)
-            noise = np.sqrt(count * apart * (1 - apart) * max(1 - count / bits, 0) + 0.1)
-            return np.asarray(ndtr((limit + 0.5 - count * apart) / noise))
-
-        near, close = passing(64 * HEAD, menu.head_limit), passing(64 * words, menu.limit)
-        colliding, following = np.empty((2, len(menu.schemes)))
-        for k, scheme in enumerate(menu.schemes):
-            drawn = np.arange(scheme.key_bits)
-            same = np.prod(np.maximum(bits - differ[:, None] - drawn, 0) / (bits - drawn), axis=1)
-            met = scheme.tables * same
-            colliding[k] = shares @ same
-            following[k] = shares @ (
-                met * near * _CONSIDER + np.minimum(met, 1) * close * self._measure
-            )
-        return LSHPlan(family, words, menu, colliding, following)
+        usual_ns = min(exact_ns, current_ns)
+        ns_to_beat = current_ns if self.forced else usual_ns
+        if ns_to_beat >= self.min_ns:
+            best = min(self._feasible_plans(alpha), key=nanoseconds, default=None)
+            if best and nanoseconds(best) < ns_to_beat / _MARGIN:
+                return nanoseconds(best), best
+        return usual_ns, None

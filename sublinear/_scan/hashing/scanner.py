@@ -1,6 +1,7 @@
 """A `Scanner` that hashes where that is faster, and else leaves a request to the certain scan."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,14 +11,22 @@ from sublinear._scan.protocols import Neighbours, Recursion
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 
+from .cost_model import LSHPlan, Work
 from .joins import LIST, Entries, Joiner
-from .planning import LSHCostModel, LSHPlan, Work
+from .planning import LSHPlanner, draw_sample
 
-_WORTH_A_SURVEY = 4e8  # nanoseconds of scanning
-_SAMPLE = 768  # items
+_MIN_SCAN_NS = 4e8  # a shorter scan is not worth planning for
+_ROW_OVERHEAD_NS = 200.0
 _GLANCE = 0.06  # of the tables
-_CLERICAL = 200.0  # nanoseconds an item, outside sketches and joins
-_MARGIN = 1.4  # by which hashing must look faster
+
+
+class HashingOptions(NamedTuple):
+    """Lets a deduplication hash, and then be wrong with probability at most `delta`."""
+
+    ids: Indices  # the reference items, and then the order
+    delta: float
+    rng: np.random.Generator
+    force: bool | None  # see `planning.FORCE_HASHING`
 
 
 class LSHScanner:
@@ -31,22 +40,28 @@ class LSHScanner:
     max_members, passes = math.inf, 0
 
     def __init__(
-        self,
-        scan: InMemoryScanner,
-        ids: Indices,
-        n_reference: int,
-        delta: float,
-        rng: np.random.Generator,
+        self, scan: InMemoryScanner, n_reference: int, options: HashingOptions, run: Run
     ) -> None:
-        self.scan, self.ids, self.n_reference = scan, frozen(ids), n_reference
-        self.radii, self.block, self.grain = scan.radii, scan.block, scan.grain
+        self.scan = scan
+        self.ids = frozen(options.ids)
+        self.n_reference = n_reference
+        self.radii = scan.radii
+        self.block = scan.block
+        self.grain = scan.grain
         self.joiner: Joiner | None = None
-        self._rng, self._risk = (
-            rng,
-            delta / max(len(ids) - n_reference, 1) / 2,
-        )  # of the next sketch
-        self._survey: LSHCostModel | None = None
-        self._options: list[LSHPlan] = []
+        n_rows = len(self.ids)
+        self._rng = np.random.default_rng(options.rng.integers(2**63))
+        self._alpha = options.delta / max(n_rows - n_reference, 1) / 2  # of the next sketch
+        self._planner = LSHPlanner(
+            exact=scan,
+            sample_ids=self.ids[draw_sample(n_rows, self._rng)],
+            n_rows=n_rows,
+            rng=self._rng,
+            run=run,
+            min_ns=_MIN_SCAN_NS,
+            row_overhead_ns=_ROW_OVERHEAD_NS,
+            forced=bool(options.force),
+        )
         self._positions = np.empty(0, np.int32)  # by item
 
     def prefix_for(self, questions: int) -> int:
@@ -66,37 +81,26 @@ class LSHScanner:
         """The nanoseconds of a join on the sketches at hand."""
         return self.joiner.option.best_for(work)[0] if self.joiner else math.inf
 
-    def best_sketch(self, work: Work, scan_time: float, run: Run) -> tuple[float, LSHPlan | None]:
+    def prefers_join(self, work: Work, scan_time: float) -> bool:
+        """Whether to join on the sketches at hand, rather than scan for this long."""
+        return bool(self.joiner) and (self._planner.forced or self.join_time(work) <= scan_time)
+
+    def best_sketch(self, work: Work, scan_time: float) -> tuple[float, LSHPlan | None]:
         """The least time for some work, and the new sketch that it takes, if any."""
-        now = min(scan_time, self.join_time(work))
-        if now < _WORTH_A_SURVEY:
-            return now, None
-        if self._survey is None:
-            self._survey = self._surveyed(run)
-            self._options = self._survey.options(self._risk)
-        best: tuple[float, LSHPlan | None] = now / _MARGIN, None
-        for option in self._options:
-            time = (
-                len(self.ids) * (option.family.nanoseconds(option.words) + _CLERICAL)
-                + option.best_for(work)[0]
-            )
-            best = (time, option) if time < best[0] else best
-        return best if best[1] else (now, None)
+        return self._planner.choose(
+            work, self._alpha, exact_ns=scan_time, current_ns=self.join_time(work)
+        )
 
     def prepare(self, work: Work, scan_time: float, run: Run) -> None:
-        """Sketch all items, if that pays for this work. Each sketch takes half the risk left."""
-        if (option := self.best_sketch(work, scan_time, run)[1]) and self._survey:
-            self.joiner, self._risk = None, self._risk / 2
-            space, radius = self.scan.source.rows, float(self.radii[0])
-            self.joiner = Joiner(space, radius, self.ids, option, self._rng, run)
-            self._options, self.block = self._survey.options(self._risk), len(self.ids)
-
-    def _surveyed(self, run: Run) -> LSHCostModel:
-        """The sample is thinned, since a crowd that one member removes costs a join nothing."""
-        ids = self.ids[self._rng.choice(len(self.ids), min(_SAMPLE, len(self.ids)), replace=False)]
-        plain, pending = InMemoryScanner(self.scan.source, self.scan.layout, self.radii), _ones(ids)
-        apart = ids[plain.empty_index().add_greedy(ids, pending, 0 * pending, run) != 0]
-        return LSHCostModel(self.scan.source, float(self.radii[0]), frozen(apart), self._rng, run)
+        """Sketch all items, if that pays for this work. Each sketch spends half of what is left
+        of `delta`."""
+        _, plan = self.best_sketch(work, scan_time)
+        if plan:
+            self.joiner = None  # frees the old sketches first
+            self._alpha /= 2
+            radius = float(self.radii[0])
+            self.joiner = Joiner(self.scan.source.rows, radius, self.ids, plan, self._rng, run)
+            self.block = len(self.ids)
 
     def positions(self, ids: NDArray[np.integer]) -> Entries:
         """Where these items are in `ids`."""
@@ -147,9 +151,8 @@ class LSHIndex:
         if count <= 0 or not askers:
             return pending
         missing = count if start < self._first else self.size - self._first - self._strips.size
-        if not joiner or scanner.join_time(work) > scanner.scan_time(
-            work._replace(askers=len(ids) + missing)
-        ):
+        scan_time = scanner.scan_time(work._replace(askers=len(ids) + missing))
+        if not (joiner and scanner.prefers_join(work, scan_time)):
             strips = self._laid_out(start, run)
             return strips.uncovered(ids, pending, start - self._first, run)
         asking = np.flatnonzero(pending)

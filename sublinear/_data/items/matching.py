@@ -1,0 +1,83 @@
+"""The rules that match `X` with `against`: their widths, their columns and their common type.
+
+Rows in memory, stored rows and the items of a user's function all follow them.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear._data.containers.integers import is_wide
+
+from .metrics import Metric
+
+T = TypeVar("T")
+
+
+def non_empty(inputs: dict[str, T], sizes: Sequence[int]) -> dict[str, T]:
+    """The inputs that have rows, or else the last. An empty one has no width or type to match."""
+    entries = list(inputs.items())
+    return dict([entry for entry, size in zip(entries, sizes, strict=True) if size] or entries[-1:])
+
+
+def check_widths(widths: dict[str, int], unit: str = "columns") -> None:
+    """Refuse inputs of different widths."""
+    if len(set(widths.values())) > 1:
+        (first, first_width), (second, second_width) = widths.items()
+        raise ValueError(f"{first} has {first_width} {unit}, but {second} has {second_width}")
+
+
+def sets_mismatch(with_sets: str, other: str) -> TypeError:
+    """The error for two named inputs of which only one holds sets."""
+    return TypeError(f"{with_sets} holds sets or counts by key, so {other} must hold them too")
+
+
+def column_order(names: Sequence[Any], wanted: Sequence[Any]) -> list[int] | None:
+    """Where each wanted column is in `names`. None unless both have the same distinct names."""
+    position = {name: k for k, name in enumerate(names)}
+    if position.keys() == set(wanted) and len(position) == len(names) == len(wanted):
+        return [position[name] for name in wanted]
+    return None
+
+
+def can_hold(dtype: np.dtype[Any], array: NDArray[Any]) -> bool:
+    """Whether converting `array` to `dtype` changes no value."""
+    if dtype.kind == "f" and is_wide(array):  # the comparison below would round as well
+        return False
+    with np.errstate(all="ignore"):
+        return array.dtype == dtype or np.array_equal(array.astype(dtype), array)
+
+
+def common_dtype(
+    inputs: Sequence[Any], metric: Metric | None = None, *, by_value: bool = True
+) -> np.dtype[Any] | None:
+    """The type in which to compare some arrays, or None if every type would round their integers.
+
+    Stored rows are matched with `by_value=False`, which reads only each input's `dtype`, because
+    all their chunks must convert alike. Each chunk is then checked as it is read.
+    """
+    dtypes = [each.dtype for each in inputs]
+    if metric is not None and metric.rows == "packed":  # a sign bit would fill a wider integer
+        narrowest = min(dtypes, key=lambda dtype: dtype.itemsize)
+        if by_value and all(can_hold(narrowest, array) for array in inputs):
+            return narrowest
+        return max(dtypes, key=lambda dtype: dtype.itemsize)
+    promoted = np.result_type(*set(dtypes))
+    if promoted.kind != "f" or not (metric is None or metric.uses_differences):
+        return promoted
+    if not by_value:  # NumPy promotes uint64 and a signed integer to float64
+        return promoted if any(dtype.kind == "f" for dtype in dtypes) else np.dtype(np.uint64)
+    return _integer_dtype(inputs) if any(map(is_wide, inputs)) else promoted
+
+
+def _integer_dtype(arrays: Sequence[NDArray[Any]]) -> np.dtype[Any] | None:
+    """The 64-bit integer type that holds all these values, if there is one."""
+    if all(array.dtype.kind != "f" or (array == np.rint(array)).all() for array in arrays):
+        low = min(array.min(initial=0).item() for array in arrays)
+        high = max(array.max(initial=0).item() for array in arrays)
+        for kind in (np.int64, np.uint64):
+            if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max:
+                return np.dtype(kind)
+    return None
