@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.network import Network
 from sublinear._input.duplicates import Corpus
@@ -43,6 +44,10 @@ def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, boo
     engine.grow(corpus.rows.n, run)
     if isinstance(corpus.data, SparseDistances):
         _look_up(corpus.data.network, witnesses)
+    elif isinstance(corpus.data, Source):  # a cell index leaves the distances as NaN
+        rows = np.flatnonzero(np.isnan(witnesses.distances))
+        if len(rows):
+            witnesses.distances[rows] = corpus.data.measure((rows, witnesses.items[rows]), run)
     hashed = isinstance(engine, JoinEngine) and engine.scanner.joiner is not None
     return witnesses, task.delta == 0 or not hashed
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, Masks, Zeros, aligned, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense, Space
+from sublinear_kernels.mis.greedy import greedy_prefix
 from sublinear_kernels.scan import interface
 from sublinear_kernels.scan.flat import FlatIndex
 from sublinear_kernels.scan.requests import ANY, FIRST, NEAREST, Requests
@@ -20,7 +22,7 @@ from .layouts import KernelIndex, Layout
 from .protocols import NO_WITNESSES, Members, Neighbours, Recursion, Witnesses
 
 _THREAD_WORTH = 250_000  # nanoseconds
-_NOT_GREEDY = np.empty(0, np.uint32)
+_PAIRS_PER_REQUEST = 256  # a request's fixed cost
 
 
 class InMemoryScanner:
@@ -94,7 +96,7 @@ class InMemoryIndex:
         long = self._time(len(ids), len(ids) ** 2) > 20 * _THREAD_WORTH
         with named_errors():
             queries, finished, size = run.call(
-                interface.scan, *args, self.size, run.queries_left, long=long
+                greedy_prefix, *args, self.size, run.queries_left, long=long
             )
         self.size = size
         run.charge(queries, finished)
@@ -237,7 +239,8 @@ class InMemoryIndex:
 
     def _answer(self, requests: Requests, run: Run) -> None:
         n, space = len(requests.ids), self.space
-        pairs = float(np.maximum(requests.end - requests.start, 0).sum())
+        n_pairs = np.maximum(requests.end - requests.start, 0)
+        pairs = float(n_pairs.sum())
         layout = self.layout.for_work(n, pairs, self.size, run)
         if layout is not self.layout or not self._whole:
             self._lay_out_anew(layout, run)
@@ -253,8 +256,7 @@ class InMemoryIndex:
                 self._kernel_index(len(some.ids)),
                 self.layout.encode(space, some.ids),
             )
-            args = index, space, some, query_codes, _NOT_GREEDY, self.size
-            run.charge(*interface.scan(*args, run.queries_left, run.stop)[:2])
+            run.charge(*interface.scan(index, space, some, query_codes, run.queries_left, run.stop))
             if self.measured is not None and isinstance(index, FlatIndex):
                 self.measured.append(int(index.spare[1]))
 
@@ -262,7 +264,9 @@ class InMemoryIndex:
             for part in parts:
                 task(part)
 
-        parts = _slices(n, self.layout.batch, run.workers if shared else 1)
+        workers = run.workers if shared else 1
+        by_pairs = shared and not self.layout.spatial
+        parts = _slices(n, self.layout.batch, workers, n_pairs if by_pairs else None)
         if long and not self.scanner.compiled:  # on this thread, which Ctrl-C can reach
             task(slice(0, 0))
             self.scanner.compiled = True
@@ -278,8 +282,23 @@ def _part(requests: Requests, which: Indices | slice) -> Requests:
     return Requests(*requests[:5], frozen(ids), *others)
 
 
-def _slices(n: int, batch: int, workers: int) -> list[slice]:
-    """Equal slices of `range(n)`, each at most `batch` long, about as many for each worker."""
-    count = workers * math.ceil(n / (workers * batch))
-    step = math.ceil(n / count) if n else 1
-    return [slice(at, min(at + step, n)) for at in range(0, n, step)]
+def _slices(n: int, batch: int, workers: int, n_pairs: Indices | None) -> list[slice]:
+    """Cut `n` requests into slices of at most `batch`, so that the workers get equal work.
+
+    Given each request's `n_pairs`, work is counted in pairs, and the heaviest slice comes first.
+    The oracle's requests differ so much in length that this saves a tenth of an estimate's time.
+    """
+    cuts = [n * k // workers for k in range(workers + 1)]
+    if n_pairs is not None and n > workers:
+        cumulative = np.cumsum(n_pairs + _PAIRS_PER_REQUEST)
+        quotas = np.arange(1, workers) * cumulative[-1] / workers
+        cuts[1:-1] = (cumulative.searchsorted(quotas) + 1).tolist()
+    parts = []
+    for start, end in pairwise(cuts):
+        if start < end:
+            n_slices = math.ceil((end - start) / batch)
+            step = math.ceil((end - start) / n_slices)
+            parts += [slice(at, min(at + step, end)) for at in range(start, end, step)]
+    if n_pairs is not None:
+        parts.sort(key=lambda part: n_pairs[part].sum(), reverse=True)
+    return parts

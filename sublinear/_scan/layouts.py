@@ -135,10 +135,7 @@ class CellLayout:
     def __init__(self, formula: int, dims: int, radii: Floats, rounding_error: float = 0.0) -> None:
         """`rounding_error` bounds the error of the distance between two embedded items."""
         self.dims = dims
-        both = np.concatenate([radii - rounding_error, radii + rounding_error])
-        inner, outer = np.empty((2, len(both)))
-        per_unit, reach = cells.lay_grid(formula, both, inner, outer)
-        self.grid = cells.Grid(per_unit, reach, inner[: len(radii)], outer[len(radii) :])
+        self.grid = cells.make_grid(formula, radii, float(rounding_error))
 
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
         out = np.zeros((len(ids), cells.KEYS + 2**self.dims))

@@ -11,11 +11,13 @@ from samples import python
 from sublinear_kernels.compiler import cache
 
 PROBE = """
-import numpy
-from sublinear_kernels.distance.metrics import GREAT_CIRCLE
-from sublinear_kernels.scan.cells import lay_grid
-reach = lay_grid(GREAT_CIRCLE, numpy.ones(1), numpy.empty(1), numpy.empty(1))[1]
-print(reach, sum(lay_grid.stats.cache_hits.values()))
+import numpy as np
+from sublinear_kernels.distance.metrics import HAMMING
+from sublinear_kernels.distance.spaces import Bits, measure
+rows = np.array([[0], [7]], np.uint64)
+out = np.empty(1)
+measure(Bits(HAMMING, rows, rows, 64), np.array([0]), np.array([1]), out, np.zeros(1, np.uint8))
+print(out[0], sum(measure.stats.cache_hits.values()))
 """
 
 
@@ -30,11 +32,11 @@ def installed(tmp_path):
 @pytest.mark.slow
 def test_an_upgrade_never_runs_stale_code(installed):
     folder, env = installed
-    reach, hits = python(PROBE, **env).split()
-    assert hits == "0" and python(PROBE, **env) == f"{reach} 1"
+    distance, hits = python(PROBE, **env).split()
+    assert hits == "0" and python(PROBE, **env) == f"{distance} 1"
     callee = folder / "distance" / "metrics.py"
-    callee.write_text(callee.read_text().replace("6371.0088", "3185.5044"))
-    assert float(python(PROBE, **env).split()[0]) == pytest.approx(2 * float(reach))
+    callee.write_text(callee.read_text().replace("x / width", "2 * x / width"))
+    assert float(python(PROBE, **env).split()[0]) == pytest.approx(2 * float(distance))
     for other in folder.glob("*/__init__.py"):
         other.write_text(other.read_text() + "# edited\n")
         assert python(PROBE, **env).endswith(" 0"), other
@@ -75,11 +77,11 @@ def test_something_else_in_the_place_of_a_file(make, tmp_path):
 @pytest.mark.slow
 def test_a_damaged_kernel_is_compiled_anew_and_stored_again(tmp_path):
     env = {"NUMBA_CACHE_DIR": str(tmp_path)}
-    reach = python(PROBE, **env).split()[0]
+    distance = python(PROBE, **env).split()[0]
     (path,) = tmp_path.rglob("*.nbc")
     good = path.read_bytes()
     path.write_bytes(good[:1024] + bytes(1024) + good[2048:])
-    assert [python(PROBE, **env) for _ in range(2)] == [f"{reach} 0", f"{reach} 1"]
+    assert [python(PROBE, **env) for _ in range(2)] == [f"{distance} 0", f"{distance} 1"]
 
 
 WITHOUT = """

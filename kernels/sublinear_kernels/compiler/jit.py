@@ -54,12 +54,6 @@ def vectorised(function: Function) -> Function:
     return register_jitable(**_HELPER | {"fastmath": {"reassoc", "contract", "nsz"}})(function)
 
 
-def as_called(function: Function) -> Function:
-    """An inlined helper whose sums may be reordered where its caller's may."""
-    inherited = {name: value for name, value in _INLINED.items() if name != "fastmath"}
-    return register_jitable(**inherited)(function)
-
-
 def allocating(function: Function) -> Function:
     """A helper that may allocate whoever calls it, as a user's function may."""
     return register_jitable(**options(_nrt=True), **_OPTIONS)(function)

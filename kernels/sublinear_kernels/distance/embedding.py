@@ -12,6 +12,7 @@ import math
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import prefetch
 from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel, vectorised
 

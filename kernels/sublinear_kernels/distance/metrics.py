@@ -7,7 +7,8 @@ nothing, so that sparse rows can skip it.
 
 import math
 
-from sublinear_kernels.compiler.jit import as_called, helper, inline
+from sublinear_kernels.compiler.extrema import max, min
+from sublinear_kernels.compiler.jit import helper, inline
 
 (
     EUCLIDEAN,
@@ -34,7 +35,7 @@ _LEAST_SINE = 2.0**-50  # a smaller one may be nothing but the rounding of the u
 Sums = tuple[float, float, float]
 
 
-@as_called
+@inline
 def step(metric: int, sums: Sums, a: float, b: float, scales: tuple[float, float]) -> Sums:
     """Add the coordinates `a` and `b`. `scales` is (1, 1) unless squares would leave float64."""
     x, y, z = sums

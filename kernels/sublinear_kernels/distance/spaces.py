@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import bits_float, call_python, popcount, stopped
 from sublinear_kernels.compiler.jit import (
     Array,
@@ -200,7 +201,7 @@ def _folded(space: Dense | SparseRows, i: int, j: int, width: int) -> float:
         sums = fold(space, space.metric, i, j, scales)
     if nearly_parallel(space.metric, sums):
         units = scales[0] / math.sqrt(sums[0]), scales[1] / math.sqrt(sums[1])
-        if max(units) < np.inf:  # as it is, unless a whole row is subnormal
+        if max(units[0], units[1]) < np.inf:  # as it is, unless a whole row is subnormal
             units = units[0], math.copysign(units[1], sums[2])
             return finish_sine(space.metric, fold(space, SINE, i, j, units), sums[2] < 0)
     return finish(space.metric, sums, width, scales)
@@ -223,15 +224,20 @@ def distance(space: Dense, i: int, j: int) -> float:
 
 @vectorised
 def _loose_sums(metric: int, a: Array, b: Array) -> Sums:
-    sums = (0.0, 0.0, 0.0)
+    """The sums of `step` for the Euclidean metric or else the cosine, added in any order."""
+    xx = yy = xy = 0.0
     if metric == EUCLIDEAN:
         for k in range(len(a)):
             x, y = operands(a[k], b[k])
-            sums = step(EUCLIDEAN, sums, x, y, (1.0, 1.0))
+            xx += (x - y) * (x - y)
     else:
         for k in range(len(a)):
-            sums = step(COSINE, sums, value(a[k]), value(b[k]), (1.0, 1.0))
-    return sums
+            x = value(a[k])
+            y = value(b[k])
+            xx += x * x
+            yy += y * y
+            xy += x * y
+    return xx, yy, xy
 
 
 @generic
@@ -265,7 +271,9 @@ def _between_bits(space: Bits, i: int, j: int) -> float:
     for k in range(len(a)):
         differ += popcount(a[k] ^ b[k])
         union += popcount(a[k] | b[k])
-    return finish(space.metric, (float(differ), float(union), 0.0), space.width, (1.0, 1.0))
+    return finish(
+        space.metric, (np.float64(differ), np.float64(union), 0.0), space.width, (1.0, 1.0)
+    )
 
 
 @distance.of(Precomputed)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.structures.adjacency import Adjacency
@@ -53,12 +54,12 @@ def ascend(graph: Adjacency, state: Ascent, terminals: Array, budget: int, stop:
     for at in terminals:
         state.nodes[at].active = True
         degree = graph.indptr[at + 1] - graph.indptr[at]
-        count = push(state.sizes, state.waiting, count, float(degree), at)
+        count = push(state.sizes, state.waiting, count, np.float64(degree), at)
     while count and state.tally[0].work < budget and not stopped(stop):
         _, at, count = pop(state.sizes, state.waiting, count)
         arcs = _turn(graph, state, at, state.sizes[0] if count else np.inf)
         if arcs > 0:
-            count = push(state.sizes, state.waiting, count, float(arcs), at)
+            count = push(state.sizes, state.waiting, count, np.float64(arcs), at)
         else:
             state.nodes[at].active = False
 

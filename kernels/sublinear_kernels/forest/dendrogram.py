@@ -1,5 +1,6 @@
 """Histories of merges: Kruskal's, and a layout in which every cluster is a range of places."""
 
+from sublinear_kernels.compiler.extrema import max
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 

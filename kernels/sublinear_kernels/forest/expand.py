@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel
 from sublinear_kernels.distance.spaces import Space, distance, enqueue_pair, evaluate_pairs

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.structures.adjacency import Adjacency
 

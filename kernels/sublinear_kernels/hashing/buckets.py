@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
 from sublinear_kernels.compiler.vectors import LANES

@@ -5,6 +5,7 @@ The input is CSR, and an entry in either direction is an edge. Entries read coun
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, kernel, lean_kernel
 

@@ -12,6 +12,8 @@ values are masks of radii, so one call may serve several graphs on the same orde
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
 FRESH = -1  # as a cursor: this frame has not yet met the members of the greedy prefix
@@ -66,7 +68,7 @@ def _run(frames: Frames, frame: int, memo: Memo, busy: Array, remember: bool) ->
             frames.pending[frame] &= ~(frames.hit[frame] & memo.sure[u])
             unknown = frames.hit[frame] & frames.pending[frame] & memo.maybe[u]
             if not unknown:
-                _apply(frames, frame, 0)
+                _apply(frames, frame, np.uint32(0))
             elif busy[u]:  # another stack is at work on u; ranks fall, so it cannot wait for us
                 return frame
             else:  # call O(u)

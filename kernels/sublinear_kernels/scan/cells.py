@@ -3,6 +3,9 @@
 Each bucket chains its items, latest stored first. A shelf that answers CLEAR is filled from the
 front, and one that answers FIRST from the back, so that each can leave a chain early. FIRST
 finds only one neighbour here, and NEAREST is not served.
+
+A witness is recorded with a distance of NaN. The greedy runs on one thread, so it is faster for the
+caller to measure them all afterwards, on all threads.
 """
 
 import math
@@ -10,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import double_bits, prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.distance.embedding import embedded_radius, step_size
@@ -44,18 +48,18 @@ class CellIndex(NamedTuple):
     links: Array  # one thread's scratch, one for each key
 
 
-@lean_kernel
-def lay_grid(metric: int, radii: Array, inner: Array, outer: Array) -> tuple[float, float]:
-    """The fields of a `Grid` for these radii."""
-    reach = embedded_radius(metric, radii[-1], 1.0)
-    per_unit = 1 / max(2.001 * reach, 1e-150)
-    for k in range(len(radii)):
-        inside = embedded_radius(metric, radii[k], -1.0) * per_unit
+def make_grid(metric: int, radii: Array, rounding_error: float) -> Grid:
+    """The grid for ascending radii, where embedded distances are off by up to `rounding_error`."""
+    max_radius = embedded_radius(metric, float(radii[-1]) + rounding_error, 1.0)
+    per_unit = 1 / max(2.001 * max_radius, 1e-150)
+    inner = np.empty(len(radii))
+    outer = np.empty(len(radii))
+    for k, radius in enumerate(radii.tolist()):
+        inside = embedded_radius(metric, radius - rounding_error, -1.0) * per_unit
+        outside = embedded_radius(metric, radius + rounding_error, 1.0) * per_unit
         inner[k] = step_size(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
-        outer[k] = (
-            step_size(metric, embedded_radius(metric, radii[k], 1.0) * per_unit, 0.0, 0.0) + 1e-300
-        )
-    return per_unit, reach
+        outer[k] = step_size(metric, outside, 0.0, 0.0) + 1e-300
+    return Grid(per_unit, max_radius, inner, outer)
 
 
 @inline
@@ -83,7 +87,17 @@ def _hash(cell: int, factor: int) -> int:
 @inline
 def _shares(grid: Grid, x: float, factor: int) -> tuple[float, float]:
     own, other = _two_cells(grid, x)
-    return float(_hash(own, factor)), float(_hash(other, factor) | _UNUSED * (other == own))
+    return np.float64(_hash(own, factor)), np.float64(
+        _hash(other, factor) | _UNUSED * (other == own)
+    )
+
+
+@inline
+def _first_shares(grid: Grid, x: float) -> tuple[float, float]:
+    own, other = _two_cells(grid, x)
+    key = _hash(own >> 8, 0x2545F4914F6CDD1D) + (own & 255)
+    beside = _hash(other >> 8, 0x2545F4914F6CDD1D) + (other & 255)
+    return np.float64(key), np.float64(beside | _UNUSED * (other == own))
 
 
 @inline
@@ -100,10 +114,7 @@ def locate(grid: Grid, query_codes: Array) -> None:
     """
     for a in range(len(query_codes)):
         probe = query_codes[a]
-        own, other = _two_cells(grid, probe[0])
-        key = _hash(own >> 8, 0x2545F4914F6CDD1D) + (own & 255)
-        beside = _hash(other >> 8, 0x2545F4914F6CDD1D) + (other & 255)
-        x, x2 = float(key), float(beside | _UNUSED * (other == own))
+        x, x2 = _first_shares(grid, probe[0])
         y = y2 = z = z2 = 0.0
         if len(probe) > KEYS + 2:
             y, y2 = _shares(grid, probe[1], 0x1E3779B97F4A7C15)
@@ -140,7 +151,7 @@ def _walk(
         if early if requests.mode == ANY else late:
             break
         entry = index.entries[place]
-        link = int(entry[0])
+        link = np.int64(entry[0])  # type: ignore[assignment]
         if early or late:
             continue
         if left <= 0:
@@ -196,7 +207,5 @@ def _search(
             return max_evals, False
         if len(requests.witnesses) and requests.end[a] < end:
             requests.pending[a] = 0
-            witness = index.ids[requests.end[a]]
-            record_witness(requests, a, witness, distance(space, requests.ids[a], witness))
-            left -= 1
+            record_witness(requests, a, index.ids[requests.end[a]], np.nan)
     return max_evals - left, True

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import (
     bits_double,
     bits_float,
@@ -129,7 +130,7 @@ def _span(vector: Array, out: Array) -> tuple[float, float, int, int]:
         squares += code * code
         total += code
         odd += code if k & 2 else 0.0
-    return lost, squares, int(total - odd), int(odd)
+    return lost, squares, np.int64(total - odd), np.int64(odd)  # type: ignore[return-value]
 
 
 @helper
@@ -142,8 +143,8 @@ def _small_bytes(vector: Array, words: int, off: float, code: Array, out: Array)
         code[words + HALVES + at // (4 * SPAN)] = -64 * low & 0xFFFF | -64 * high << 16
     error = math.sqrt(lost) + off + 1e-3
     credit = min(((1 + _SPLIT) * error * error - squares) / 2 + 2, _MOST_CREDIT)
-    code[words + ERROR], code[words + LENGTH] = float_bits(error), int(squares)
-    code[words + CREDIT], code[words + BIAS] = int(credit), 64 * total
+    code[words + ERROR], code[words + LENGTH] = float_bits(error), np.int64(squares)
+    code[words + CREDIT], code[words + BIAS] = np.int64(credit), 64 * total
 
 
 @helper
@@ -348,7 +349,7 @@ def aim(
         credit = (
             (1 + 1 / _SPLIT) * reach * reach - query_codes[a, quantizer.words + LENGTH]
         ) / 2 + 2
-        whole = int(credit if credit < _MOST_CREDIT else _MOST_CREDIT)
+        whole = np.int64(credit if credit < _MOST_CREDIT else _MOST_CREDIT)
         aims[a, 0] = whole_as_float(np.int32(whole))
         aims[a, 1] = whole_as_float(np.int32(whole - query_codes[a, quantizer.words + BIAS]))
     else:

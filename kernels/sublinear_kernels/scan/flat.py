@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, stopped
 from sublinear_kernels.compiler.jit import Array, inline
 from sublinear_kernels.distance.spaces import (

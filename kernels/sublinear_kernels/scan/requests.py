@@ -6,6 +6,7 @@ a request is `pending` for some, and a target's tag holds those at which it coun
 
 from typing import NamedTuple
 
+from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import highest_bit
 from sublinear_kernels.compiler.jit import Array, inline
 

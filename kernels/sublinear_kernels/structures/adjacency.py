@@ -5,6 +5,7 @@ Each sort takes a part of the work at a time, so that its caller sees Ctrl-C in 
 
 from typing import NamedTuple
 
+from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.jit import Array, lean_kernel
 
 

@@ -6,6 +6,7 @@ highest. Node 0 is the root, and children come after their parent.
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
@@ -87,7 +88,7 @@ def enclose_leaves(points: Array, nodes: Array, boxes: Array, items: Array, plac
         if node.child >= 0:
             continue
         for place in range(node.start, node.end):
-            item = items[place] = int(points[place, 3])
+            item = items[place] = np.int64(points[place, 3])
             places[item], first, last = place, min(first, item), max(last, item)
         node.first, node.last = first, last
         for k in range(3):

@@ -5,6 +5,7 @@ A whole heap can be postponed in constant time. Times round down, so that none i
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import max
 from sublinear_kernels.compiler.jit import Array, inline
 
 # `lag` is still to be added to the entry, its descendants and its later siblings; a root has none.

@@ -1,0 +1,49 @@
+"""The greedy prefix builder: the first step of the paper's Algorithm 4.
+
+    for each v in the order:
+        if v has no neighbour among the members:     <- a search of the index
+            add v to the members
+
+The members are an index, so this loop serves every metric. As in `oracle.py`, truth values are
+masks of radii, and one run builds the prefix of several graphs on the same order.
+"""
+
+from typing import Any
+
+from sublinear_kernels.compiler.jit import Array, lean_kernel
+from sublinear_kernels.distance.spaces import Space
+from sublinear_kernels.scan.interface import search, store
+from sublinear_kernels.scan.requests import Requests
+
+
+@lean_kernel
+def greedy_prefix(
+    index: Any,
+    space: Space,
+    requests: Requests,
+    query_codes: Array,
+    known: Array,
+    size: int,
+    max_evals: int,
+    stop: Array,
+) -> tuple[int, bool, int]:
+    """Add each requested vertex in turn to an index of `size` members, unless one is adjacent.
+
+    A vertex's `pending` mask ends as the radii at which it joined. At its `known` radii it joins
+    without a search. Returns the pairs evaluated, whether it finished, and the index's new size.
+    """
+    n_evals = 0
+    for q in range(len(requests.ids)):
+        requests.end[q] = size
+        budget = max_evals - n_evals
+        used, finished = search(index, space, requests, query_codes, q, q + 1, budget, stop)
+        n_evals += used
+        if not finished:
+            return n_evals, False, size
+        radius_mask = requests.pending[q] | known[q]
+        if radius_mask:
+            index.ids[size] = requests.ids[q]
+            index.radius_masks[size] = radius_mask
+            store(index, size, query_codes[q])
+            size += 1
+    return n_evals, True, size
