@@ -23,8 +23,9 @@ for radius in (0.02, 0.05, 0.1):
     count = sl.estimate_duplicates(X, radius, "cosine", rng=0)
     print(f"similarity {1 - radius:.2f} or more: {count}")
 
-radius = sl.radius_for_size(X, len(X) // 3, metric="cosine", rng=0).radius
-result = sl.deduplicate(X, radius, "cosine", rng=0)
+# The size depends on the order in which rows are taken, so both calls get the same `keep`.
+radius = sl.radius_for_size(X, len(X) // 3, metric="cosine", keep="first", rng=0).radius
+result = sl.deduplicate(X, radius, "cosine", keep="first", rng=0)
 print(f"a radius of {radius:.3f} leaves about a third: keeping {len(result.kept):,} rows")
 
 print("the most doubtful removals:")

@@ -1,12 +1,12 @@
 """The public calls on near-duplicates."""
 
-from collections.abc import Callable
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from sublinear._data.networks.network import Weight
+from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed
 from sublinear._input.duplicates import as_corpus, order_to_keep
 from sublinear._scan.hashing import planning
 from sublinear._support.checks import fraction, generator, non_negative, real
@@ -23,21 +23,21 @@ _FOR_HASHING = 0.02  # of an estimate's delta
 
 @public
 def deduplicate(
-    X: Any,
+    X: Items,
     radius: float,
-    metric: str | Callable[..., Any] = "euclidean",
+    metric: MetricLike = "euclidean",
     *,
-    keep: Any = "first",
-    against: Any = None,
+    keep: Keep = "first",
+    against: Items | None = None,
     within: bool = True,
     delta: float = 0.001,
-    rng: Any = None,
+    rng: Seed = None,
     workers: int | None = None,
     memory: int | str | None = None,
     temp_dir: str | PathLike[str] | None = None,
     batched: bool = False,
     weight: Weight = "weight",
-    progress: Any = False,
+    progress: Progress = False,
 ) -> Deduplication:
     """Remove each row that is within `radius` of a row kept before it, or of a row of `against`.
 
@@ -85,23 +85,23 @@ def deduplicate(
 
 @public
 def estimate_duplicates(
-    X: Any,
+    X: Items,
     radius: float,
-    metric: str | Callable[..., Any] = "euclidean",
+    metric: MetricLike = "euclidean",
     *,
-    keep: Any = "first",
-    against: Any = None,
+    keep: Keep = "first",
+    against: Items | None = None,
     within: bool = True,
     eps: float = 0.1,
     delta: float = 0.01,
-    rng: Any = None,
+    rng: Seed = None,
     workers: int | None = None,
     memory: int | str | None = None,
     temp_dir: str | PathLike[str] | None = None,
     max_queries: int | None = None,
     batched: bool = False,
     weight: Weight = "weight",
-    progress: Any = False,
+    progress: Progress = False,
 ) -> DuplicateEstimate:
     """Estimate how many rows `deduplicate` removes, with bounds that hold with chance `1 - delta`.
 

@@ -1,13 +1,12 @@
 """The public calls on Steiner forests."""
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from sublinear._data.networks.network import Weight
+from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
 from sublinear._input.problems import NetworkProblem, as_problem
 from sublinear._mis.engines.choice import make_engines
 from sublinear._support.arrays import Floats, Indices
@@ -28,16 +27,16 @@ _MOST_TO_BUILD = 2048  # terminals; up to here, building takes no more queries t
 
 @public
 def steiner_forest(
-    X: Any,
-    pairs: Any = None,
+    X: Items,
+    pairs: Vertices | None = None,
     *,
-    groups: Any = None,
-    metric: str | Callable[..., Any] = "euclidean",
+    groups: Vertices | None = None,
+    metric: MetricLike = "euclidean",
     workers: int | None = None,
     batched: bool = False,
     weight: Weight = "weight",
     memory: int | str | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> SteinerForest:
     """Build a forest that connects each of `pairs`, or each of `groups`, within twice the optimum.
 
@@ -61,21 +60,21 @@ def steiner_forest(
 
 @public
 def estimate_steiner_forest(
-    X: Any,
-    pairs: Any = None,
+    X: Items,
+    pairs: Vertices | None = None,
     *,
-    groups: Any = None,
-    metric: str | Callable[..., Any] = "euclidean",
+    groups: Vertices | None = None,
+    metric: MetricLike = "euclidean",
     eps: float = 0.1,
     delta: float = 0.01,
-    rng: Any = None,
+    rng: Seed = None,
     workers: int | None = None,
     build: bool | None = None,
     max_queries: int | None = None,
     batched: bool = False,
     weight: Weight = "weight",
     memory: int | str | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> ForestEstimate:
     """Bound and estimate the cost of connecting each of `pairs`, or each of `groups`.
 

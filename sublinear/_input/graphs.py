@@ -1,7 +1,7 @@
 """The door of the MIS calls: every kind of graph that they take, and its order."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -23,7 +23,9 @@ from sublinear._support.checks import memory_size, non_negative, whole
 from sublinear._support.public import public
 
 from . import state
+from .argument_types import Items, Keep, MetricLike, Vertices
 from .data import Data, as_data
+from .duplicates import order_to_keep
 
 
 @public
@@ -60,11 +62,15 @@ class Graph:
         return f"Graph(n={self.n:,}, radius={self._radius:g})"
 
 
+GraphLike: TypeAlias = Graph | Items
+"""`graph`: a `Graph`, a dense or sparse adjacency matrix, or another library's graph."""
+
+
 @public
 def radius_graph(
-    X: Any,
+    X: Items,
     radius: float,
-    metric: str | Callable[..., Any] = "euclidean",
+    metric: MetricLike = "euclidean",
     *,
     batched: bool = False,
     weight: Weight = "weight",
@@ -127,8 +133,14 @@ def as_graph(graph: Any) -> Graph:
     return Graph(Source(table.n, ADJACENCY, table), 0.0, Nodes(table.n, aliases=labels))
 
 
-def order_for(graph: Graph, order: Any, rng: np.random.Generator) -> Indices:
-    """The caller's order in vertex numbers, or a random one."""
+def order_for(
+    graph: Graph, order: Vertices | None, rng: np.random.Generator, keep: Keep | None = None
+) -> Indices:
+    """The order in vertex numbers: the caller's, the one that `keep` sets, or else a random one."""
+    if keep is not None:
+        if order is not None:
+            raise ValueError("order and keep both set the order of the rows; give only one")
+        return order_to_keep(keep, graph.n, rng)
     if order is None:
         return rng.permutation(graph.n).astype(np.int64, copy=False)
     if isinstance(order, set | frozenset):

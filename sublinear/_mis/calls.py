@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._input import state
-from sublinear._input.graphs import as_graph, order_for
+from sublinear._input.argument_types import Progress, Seed, Vertices
+from sublinear._input.graphs import GraphLike, as_graph, order_for
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import fraction, generator
 from sublinear._support.formatting import interval
@@ -59,16 +60,16 @@ def result_of(size: Size, queries: int, order: NDArray[Any], passes: int = 0) ->
 
 @public
 def estimate_mis(
-    graph: Any,
+    graph: GraphLike,
     *,
     eps: float = 0.1,
     delta: float = 0.01,
-    order: Any = None,
-    rng: Any = None,
+    order: Vertices | None = None,
+    rng: Seed = None,
     workers: int | None = None,
     max_queries: int | None = None,
     memory: int | str | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> MISEstimate:
     """Estimate the size of the greedy MIS, to a factor `1 + eps` with probability `1 - delta`.
 
@@ -87,13 +88,13 @@ def estimate_mis(
 
 @public
 def greedy_mis(
-    graph: Any,
+    graph: GraphLike,
     *,
-    order: Any = None,
-    rng: Any = None,
+    order: Vertices | None = None,
+    rng: Seed = None,
     workers: int | None = None,
     memory: int | str | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> NDArray[Any]:
     """The members of the greedy MIS, in the order in which they were picked.
 
@@ -119,10 +120,10 @@ class MISOracle:
 
     def __init__(
         self,
-        graph: Any,
+        graph: GraphLike,
         *,
-        order: Any = None,
-        rng: Any = None,
+        order: Vertices | None = None,
+        rng: Seed = None,
         workers: int | None = None,
         memory: int | str | None = None,
     ) -> None:
@@ -148,7 +149,7 @@ class MISOracle:
         """A copy of the order."""
         return self._graph._nodes.name(self._order.copy())
 
-    def contains(self, vertices: Any, *, progress: Any = False) -> Any:
+    def contains(self, vertices: Any, *, progress: Progress = False) -> Any:
         """Whether each of `vertices` is a member: a Boolean array, or a bool for one vertex."""
         ranks = self._ranks[self._numbers(vertices)]
         with self._lock:

@@ -1,15 +1,15 @@
 """MIS sizes at many radii, on one order."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from sublinear._data.containers.arrays import as_array, check_finite
 from sublinear._data.networks.network import Weight
+from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
 from sublinear._input.graphs import order_for, radius_graph, warn_if_radii_join_all
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
@@ -57,20 +57,21 @@ class MISCurve:
 
 @public
 def mis_curve(
-    X: Any,
-    radii: Any,
+    X: Items,
+    radii: ArrayLike,
     *,
-    metric: str | Callable[..., Any] = "euclidean",
+    metric: MetricLike = "euclidean",
     eps: float = 0.1,
     delta: float = 0.01,
-    order: Any = None,
-    rng: Any = None,
+    order: Vertices | None = None,
+    keep: Keep | None = None,
+    rng: Seed = None,
     workers: int | None = None,
     max_queries: int | None = None,
     batched: bool = False,
     weight: Weight = "weight",
     memory: int | str | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> MISCurve:
     """`estimate_mis` at each of `radii`. The radii share the order, the samples and the scans."""
     eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
@@ -79,7 +80,7 @@ def mis_curve(
     with Run(workers, progress, max_queries) as run:
         graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
         warn_if_radii_join_all(graph, distinct)
-        ids = order_for(graph, order, rng)
+        ids = order_for(graph, order, rng, keep)
         engines = EngineMaker(graph, ids, memory)
         sizes = _sizes(engines, distinct, eps, delta, rng, run)
 

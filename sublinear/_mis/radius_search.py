@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sublinear._data.networks.network import Weight
+from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
 from sublinear._input.graphs import order_for, radius_graph
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import MOST_RADII
@@ -51,20 +52,21 @@ class _Trial(NamedTuple):
 
 @public
 def radius_for_size(
-    X: Any,
+    X: Items,
     size: int,
     *,
-    metric: str | Callable[..., Any] = "euclidean",
+    metric: MetricLike = "euclidean",
     eps: float = 0.1,
     delta: float = 0.01,
-    order: Any = None,
-    rng: Any = None,
+    order: Vertices | None = None,
+    keep: Keep | None = None,
+    rng: Seed = None,
     workers: int | None = None,
     max_queries: int | None = None,
     batched: bool = False,
     weight: Weight = "weight",
     memory: int | str | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> RadiusEstimate:
     """A radius at which the estimated size of the greedy MIS is within `eps / 2` of `size`.
 
@@ -77,7 +79,7 @@ def radius_for_size(
         graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
         if size > graph.n:
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
-        ids = order_for(graph, order, rng)
+        ids = order_for(graph, order, rng, keep)
         search = _Search(EngineMaker(graph, ids, memory), size, eps, delta, rng, run)
         best, reason = search.result()
     if reason:

@@ -1,9 +1,7 @@
 """Section 2 of the paper: the sum over levels, and the forest that bounds it from above."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +10,7 @@ from sublinear._forest.levels import Level
 from sublinear._forest.neighbours.brute_force import index_of
 from sublinear._forest.search import pruned
 from sublinear._forest.terminals import Terminals, terminals_of
+from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
 from sublinear._input.problems import as_point_problem
 from sublinear._mis.engines.choice import make_engine
 from sublinear._mis.engines.scans import ScanEngine
@@ -94,14 +93,14 @@ class _Levels:
 
 @public
 def level_sum(
-    X: Any,
-    pairs: Any,
+    X: Items,
+    pairs: Vertices,
     *,
-    metric: str | Callable[..., Any] = "euclidean",
+    metric: MetricLike = "euclidean",
     eps: float | None = 0.5,
-    rng: Any = None,
+    rng: Seed = None,
     workers: int | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> LevelSum:
     """The paper's estimate. Each M_i comes from AlgMul, or with `eps=None` from the exact MIS."""
     eps, rng = None if eps is None else fraction(eps, "eps"), generator(rng)
@@ -124,13 +123,13 @@ def level_sum(
 
 @public
 def build_forest(
-    X: Any,
-    pairs: Any,
+    X: Items,
+    pairs: Vertices,
     *,
-    metric: str | Callable[..., Any] = "euclidean",
-    rng: Any = None,
+    metric: MetricLike = "euclidean",
+    rng: Seed = None,
     workers: int | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> PaperForest:
     """The construction in the proof of the upper bound, less the edges that no pair needs."""
     with Run(workers, progress) as run:

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.lists import Lists
-from sublinear._input.graphs import Graph, as_graph, order_for
+from sublinear._input.argument_types import Progress, Seed, Vertices
+from sublinear._input.graphs import Graph, GraphLike, as_graph, order_for
 from sublinear._mis.engines.choice import engine_for
 from sublinear._mis.engines.lists import ListEngine
 from sublinear._mis.engines.scans import ScanEngine, Stacks
@@ -123,7 +124,7 @@ def first_to_finish(runners: list[Runner], runs: list[Steps]) -> tuple[Runner, f
             return runner, finished.value
 
 
-def _runner(graph: Graph, order: Any, rng: np.random.Generator, run: Run) -> Runner:
+def _runner(graph: Graph, order: Vertices | None, rng: np.random.Generator, run: Run) -> Runner:
     if not isinstance(graph._data, Source | Lists | SparseDistances):
         raise TypeError("graph must be in memory, and not use 'shortest_path', for sublinear.paper")
     engine = engine_for(graph, order_for(graph, order, rng), run)
@@ -133,7 +134,12 @@ def _runner(graph: Graph, order: Any, rng: np.random.Generator, run: Run) -> Run
 
 @public
 def oracle(
-    graph: Any, vertices: Any, *, order: Any = None, rng: Any = None, workers: int | None = None
+    graph: GraphLike,
+    vertices: Any,
+    *,
+    order: Vertices | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
 ) -> OracleCalls:
     """The recursive oracle with no memo: Algorithm 1 on sparse graphs, else Algorithm 2.
 
@@ -149,14 +155,14 @@ def oracle(
 
 @public
 def alg_add_mul(
-    graph: Any,
+    graph: GraphLike,
     s: float,
     *,
     eps: float = 0.5,
-    order: Any = None,
-    rng: Any = None,
+    order: Vertices | None = None,
+    rng: Seed = None,
     workers: int | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> PaperEstimate:
     """AlgAddMul: a `(1 + eps, eps * n / s)` estimate, from `27 s log(n) / eps**2` samples."""
     graph, eps, rng = as_graph(graph), fraction(eps, "eps"), generator(rng)
@@ -169,14 +175,14 @@ def alg_add_mul(
 
 @public
 def alg_mul(
-    graph: Any,
+    graph: GraphLike,
     *,
     eps: float = 0.5,
     prefix_size: int | None = None,
-    order: Any = None,
-    rng: Any = None,
+    order: Vertices | None = None,
+    rng: Seed = None,
     workers: int | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> PaperEstimate:
     """AlgMul: a `1 + eps` estimate, from `prefix_size` members and AlgAddMul on what they leave.
 
@@ -187,14 +193,14 @@ def alg_mul(
 
 @public
 def race(
-    graph: Any,
+    graph: GraphLike,
     *,
     eps: float = 0.5,
     runs: int | None = None,
     prefix_size: int | None = None,
-    rng: Any = None,
+    rng: Seed = None,
     workers: int | None = None,
-    progress: Any = False,
+    progress: Progress = False,
 ) -> PaperEstimate:
     """The first to finish of `log2(n)` runs of AlgMul, with the samples and queries of all."""
     graph = as_graph(graph)
@@ -203,7 +209,13 @@ def race(
 
 
 def _race(
-    graph: Any, eps: float, prefix_size: int | None, runs: int, order: Any, rng: Any, run: Run
+    graph: GraphLike,
+    eps: float,
+    prefix_size: int | None,
+    runs: int,
+    order: Vertices | None,
+    rng: Seed,
+    run: Run,
 ) -> PaperEstimate:
     graph, eps, rng = as_graph(graph), fraction(eps, "eps"), generator(rng)
     if prefix_size is not None:

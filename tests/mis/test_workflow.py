@@ -73,6 +73,37 @@ def test_radius_for_size(dims, scale, size):
     assert result.lower <= sizes_at(X, [result.radius], result.order)[0] <= result.upper
 
 
+def sorted_rows(n_columns):
+    X = np.random.default_rng(0).random((20_000, n_columns))
+    return X[np.argsort(X[:, 0])]
+
+
+@pytest.mark.parametrize("n_columns", [2, 6])
+@pytest.mark.parametrize("keep", ["first", "last", "random", "scores"])
+def test_deduplicating_sorted_rows_leaves_the_size_asked_for(keep, n_columns):
+    X = sorted_rows(n_columns)
+    keep = X[:, 1] if keep == "scores" else keep
+    found = sl.radius_for_size(X, 2000, keep=keep, rng=0)
+    n_kept = len(sl.deduplicate(X, found.radius, keep=keep, rng=0).kept)
+    assert found.lower <= n_kept <= found.upper
+    assert n_kept == pytest.approx(2000, rel=0.07)
+
+
+def test_a_curve_counts_what_deduplication_keeps():
+    X = sorted_rows(2)
+    curve = sl.mis_curve(X, [0.01, 0.02], keep="first", rng=0)
+    n_kept = [len(sl.deduplicate(X, radius).kept) for radius in curve.radii]
+    assert (curve.lower <= n_kept).all()
+    assert (n_kept <= curve.upper).all()
+    assert (sl.mis_curve(X, curve.radii, rng=0).upper < n_kept).all()  # a random order keeps fewer
+
+
+@pytest.mark.parametrize(("call", "second"), [(sl.radius_for_size, 2), (sl.mis_curve, [1.0])])
+def test_order_and_keep_exclude_each_other(call, second):
+    with pytest.raises(ValueError, match="give only one"):
+        call([0, 1, 5], second, order=[0, 1, 2], keep="first")
+
+
 def test_sizes_that_no_radius_leaves():
     with pytest.warns(UserWarning, match="repeated points leave only 50 "):
         result = sl.radius_for_size(np.arange(50).repeat(10), 200, rng=0)
