@@ -56,7 +56,7 @@ __all__ = [
 ]
 
 # These modules load on first use, which keeps the import short.
-_HOMES = {
+_LAZY_MODULES = {
     "._dedup.calls": "deduplicate estimate_duplicates",
     "._dedup.results": "Deduplication DuplicateEstimate",
     "._forest.calls": "ForestEstimate SteinerForest estimate_steiner_forest steiner_forest",
@@ -72,9 +72,9 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "paper":
         return import_module(".paper", __name__)
-    for home, names in _HOMES.items():
+    for module, names in _LAZY_MODULES.items():
         if name in names.split():
-            return getattr(import_module(home, __name__), name)
+            return getattr(import_module(module, __name__), name)
     raise AttributeError(f"module 'sublinear' has no attribute {name!r}")
 
 

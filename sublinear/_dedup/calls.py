@@ -18,7 +18,7 @@ from .engines import Task
 from .results import Deduplication, DuplicateEstimate
 from .routes import Route
 
-_FOR_HASHING = 0.02  # of an estimate's delta
+_HASHING_FRACTION = 0.02  # of an estimate's delta; the rest goes to sampling
 
 
 @public
@@ -39,47 +39,118 @@ def deduplicate(
     weight: Weight = "weight",
     progress: Progress = False,
 ) -> Deduplication:
-    """Remove each row that is within `radius` of a row kept before it, or of a row of `against`.
+    """Remove each row that is within `radius` of a row kept before it, or of a reference row.
 
-    `keep` sets the order: "first", "last", "random", or one score for each row, highest first.
-    With `within=False`, only `against` removes rows. The result is that of the one-by-one loop
-    with probability `1 - delta`, and no row ever goes without a row within the radius.
+    The kept rows are the greedy maximal independent set of the order that `keep` sets. Stored rows
+    need not fit in memory, and a Dask array is deduplicated on the cluster of the open `Client`, if
+    there is one.
 
-    Stored rows need not fit in `memory`: what exceeds it goes to temporary files in `temp_dir`.
-    A Dask array is deduplicated on the cluster of the open `Client`, if there is one.
+    Parameters
+    ----------
+    X : array-like, sparse matrix, data frame, FileRows, sequence or graph
+        The n items, one a row. They may be a memory map or a chunked array, a matrix of distances
+        for "precomputed", or the nodes of a weighted graph.
+    radius : float
+        The largest distance at which two items are duplicates. It is a distance, not a similarity:
+        a cosine similarity of 0.9 is a radius of 0.1.
+    metric : str or callable, default="euclidean"
+        A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
+        "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
+        "haversine", "great_circle", "precomputed" or "shortest_path".
+    keep : {"first", "last", "random"} or array-like of shape (n,), default="first"
+        The order in which rows are taken. An array has a score or a time for each row: the highest
+        goes first, and ties go by row number.
+    against : array-like, optional
+        Reference rows, such as a training set, in any form that `X` may have. A row of `X` is
+        removed if it is within the radius of one of them.
+    within : bool, default=True
+        Whether rows of `X` remove each other. If False, only `against` removes rows.
+    delta : float, default=0.001
+        The probability that locality-sensitive hashing may make the result differ from the
+        sequential greedy one. With 0, the result is guaranteed. In either case, every removed row
+        has a row within the radius.
+    rng : int or numpy.random.Generator, optional
+        Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    memory : int or str, default="256 MiB"
+        The working memory for stored rows, in bytes or as text such as "2 GB". On a Dask cluster,
+        that of one task.
+    temp_dir : path, optional
+        Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
+    batched : bool, default=False
+        Whether a callable `metric` takes two batches of items, and returns a distance for each
+        position.
+    weight : str, callable or None, default="weight"
+        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
+        count edges.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar of the pairs evaluated.
+
+    Returns
+    -------
+    result : Deduplication
+        The kept rows, and for each other row, the row that it duplicates.
+
+    See Also
+    --------
+    estimate_duplicates : How many rows this call would remove.
+    radius_for_size : The radius that leaves a given number of rows.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> X = [0.0, 0.1, 5.0]
+    >>> sl.deduplicate(X, radius=0.5).kept
+    array([0, 2])
+    >>> sl.deduplicate(X, radius=0.5, keep=[1, 9, 1]).kept
+    array([1, 2])
+    >>> sl.deduplicate(X, radius=0.5, against=[5.2]).match
+    array([-1, -1,  0])
     """
-    radius, rng = non_negative(radius, "radius"), generator(rng)
+    radius = non_negative(radius, "radius")
+    rng = generator(rng)
     if not 0 <= real(delta, "delta") < 1:
         raise ValueError(f"delta must be at least 0 and below 1, not {delta}")
     _check_within(within)
     with Scratch(memory, temp_dir) as scratch, Run(workers, progress) as run:
-        corpus = as_corpus(X, against, radius, metric, batched, weight)
-        n_reference, n = corpus.n_reference, corpus.rows.n
-        route = Route(
-            corpus,
-            Task(radius, order_to_keep(keep, n, rng), within, delta, rng, planning.FORCE_HASHING),
-            scratch,
-            run,
+        corpus = as_corpus(X, against, radius, metric, batched=batched, weight=weight)
+        n = corpus.rows.n
+        task = Task(
+            radius=radius,
+            order=order_to_keep(keep, n, rng),
+            within=within,
+            delta=delta,
+            rng=rng,
+            force_hashing=planning.FORCE_HASHING,
         )
+        route = Route(corpus, task, scratch, run)
         witnesses, certain = route.find_witnesses()
-    witness, distance = witnesses.items[n_reference:], witnesses.distances[n_reference:]
-    kept = np.flatnonzero(mask := witness < 0)
-    match = np.where(witness < n_reference, witness, -1) if n_reference else np.full(n, -1)
-    representative = np.maximum(witness - n_reference, -1) if n_reference else witness
+
+    # A witness is an item of the corpus, whose first `n_reference` are the rows of `against`.
+    n_reference = corpus.n_reference
+    witness = witnesses.items[n_reference:]
+    mask = witness < 0
+    kept = np.flatnonzero(mask)
+    if n_reference:
+        match = np.where(witness < n_reference, witness, -1)
+        representative = np.maximum(witness - n_reference, -1)
+    else:
+        match = np.full(n, -1)
+        representative = witness
     representative[kept] = kept
-    labels = None if corpus.rows.labels is None else corpus.rows.name(np.arange(n))
     return Deduplication(
-        kept,
-        mask,
-        match,
-        representative,
-        distance,
-        radius,
-        certain,
-        run.queries,
-        labels,
-        route.passes,
-        scratch.peak,
+        kept=kept,
+        mask=mask,
+        match=match,
+        representative=representative,
+        distance=witnesses.distances[n_reference:],
+        radius=radius,
+        certain=certain,
+        queries=run.queries,
+        labels=None if corpus.rows.labels is None else corpus.rows.name(np.arange(n)),
+        passes=route.passes,
+        temp_bytes=scratch.peak,
     )
 
 
@@ -103,35 +174,101 @@ def estimate_duplicates(
     weight: Weight = "weight",
     progress: Progress = False,
 ) -> DuplicateEstimate:
-    """Estimate how many rows `deduplicate` removes, with bounds that hold with chance `1 - delta`.
+    """Estimate how many rows `deduplicate` would remove, from a sample of the rows.
 
-    They are at most `eps` times the count apart, or `eps` times a hundredth of the rows if that is
-    more. With `max_queries`, they may be wider, and are then marked as not converged.
-    `memory` and `temp_dir` are for stored rows, as in `deduplicate`.
+    Parameters
+    ----------
+    X : array-like, sparse matrix, data frame, FileRows, sequence or graph
+        The n items, one a row. They may be a memory map or a chunked array, a matrix of distances
+        for "precomputed", or the nodes of a weighted graph.
+    radius : float
+        The largest distance at which two items are duplicates. It is a distance, not a similarity:
+        a cosine similarity of 0.9 is a radius of 0.1.
+    metric : str or callable, default="euclidean"
+        A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
+        "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
+        "haversine", "great_circle", "precomputed" or "shortest_path".
+    keep : {"first", "last", "random"} or array-like of shape (n,), default="first"
+        The order in which rows are taken. An array has a score or a time for each row: the highest
+        goes first, and ties go by row number.
+    against : array-like, optional
+        Reference rows, such as a training set, in any form that `X` may have. A row of `X` is
+        removed if it is within the radius of one of them.
+    within : bool, default=True
+        Whether rows of `X` remove each other. If False, only `against` removes rows.
+    eps : float, default=0.1
+        The relative width of the interval: ``upper - lower <= eps * max(lower, n / 100)``.
+    delta : float, default=0.01
+        The probability that the interval may miss the true value.
+    rng : int or numpy.random.Generator, optional
+        Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    memory : int or str, default="256 MiB"
+        The working memory for stored rows, in bytes or as text such as "2 GB".
+    temp_dir : path, optional
+        Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
+    max_queries : int, optional
+        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
+        result is then marked as not converged.
+    batched : bool, default=False
+        Whether a callable `metric` takes two batches of items, and returns a distance for each
+        position.
+    weight : str, callable or None, default="weight"
+        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
+        count edges.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar of the pairs evaluated.
+
+    Returns
+    -------
+    count : DuplicateEstimate
+        The estimate, and an interval that holds with probability ``1 - delta``. For
+        ``keep="random"``, it holds for `deduplicate` with the same seed.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sublinear as sl
+    >>> X = np.random.default_rng(0).random((100_000, 2))
+    >>> count = sl.estimate_duplicates(X, radius=0.003, rng=0)
+    >>> count.lower <= len(sl.deduplicate(X, radius=0.003).removed) <= count.upper
+    True
     """
-    radius, rng = non_negative(radius, "radius"), generator(rng)
-    eps, delta = fraction(eps, "eps"), fraction(delta, "delta")
+    radius = non_negative(radius, "radius")
+    rng = generator(rng)
+    eps = fraction(eps, "eps")
+    delta = fraction(delta, "delta")
     _check_within(within)
     with Scratch(memory, temp_dir) as scratch, Run(workers, progress, max_queries) as run:
-        corpus = as_corpus(X, against, radius, metric, batched, weight)
+        corpus = as_corpus(X, against, radius, metric, batched=batched, weight=weight)
         n = corpus.rows.n
 
         def goal(lower: int, upper: int) -> bool:
+            """The estimator bounds the kept rows, so at least `n - upper` are removed."""
             return upper - lower <= eps * max(n - upper, n / 100)
 
         task = Task(
-            radius,
-            order_to_keep(keep, n, rng),
-            within,
-            _FOR_HASHING * delta,
-            rng,
-            planning.FORCE_HASHING,
+            radius=radius,
+            order=order_to_keep(keep, n, rng),
+            within=within,
+            delta=_HASHING_FRACTION * delta,
+            rng=rng,
+            force_hashing=planning.FORCE_HASHING,
         )
         route = Route(corpus, task, scratch, run)
-        size = route.estimate(goal, (1 - _FOR_HASHING) * delta)
-    counts = n - size.estimate, n - size.upper, n - size.lower
+        kept = route.estimate(goal, (1 - _HASHING_FRACTION) * delta)
     return DuplicateEstimate(
-        *counts, n, size.exact, size.done, run.queries, size.samples, route.passes, scratch.peak
+        estimate=n - kept.estimate,
+        lower=n - kept.upper,
+        upper=n - kept.lower,
+        n=n,
+        exact=kept.exact,
+        converged=kept.done,
+        queries=run.queries,
+        samples=kept.samples,
+        passes=route.passes,
+        temp_bytes=scratch.peak,
     )
 
 

@@ -17,91 +17,240 @@ from sublinear._support.public import public
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Deduplication:
-    """Which rows stay, and for each of the others, the row that it duplicates.
+    """The rows that were kept, and for each of the others, the row that it duplicates.
 
-    All arrays but `kept` have one entry for each row of `X`.
+    Rows are numbered by their position in `X`.
+
+    Attributes
+    ----------
+    kept, removed : ndarray of int
+        The numbers of the kept rows and of the removed rows, ascending.
+    mask : ndarray of shape (n,)
+        True for each kept row.
+    match : ndarray of shape (n,)
+        For each row, the first row of `against` within the radius, or -1.
+    representative : ndarray of shape (n,)
+        For each row, the earliest kept row within the radius: itself if it is kept, and -1 if it
+        has a match.
+    distance : ndarray of shape (n,)
+        From each row to its match or representative.
+    radius : float
+        As given.
+    certain : bool
+        True if the result is guaranteed to equal the sequential greedy result. Otherwise it does
+        with probability ``1 - delta``.
+    queries : int
+        The pairs of items that were evaluated.
+    labels : ndarray of shape (n,) or None
+        Each row's node, if `X` is a graph with labels.
+    passes : int
+        The passes over stored rows; 0 for data in memory.
+    temp_bytes : int
+        The most that temporary files held at once.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> result = sl.deduplicate([0.0, 0.1, 0.4, 5.0], radius=0.5)
+    >>> result
+    Deduplication(2 of 4 rows kept, 2 removed within 0.5)
+    >>> result.representative
+    array([0, 0, 0, 3])
     """
 
-    kept: Indices  # ascending
-    mask: NDArray[np.bool_]  # True if kept
-    match: Indices  # the first row of `against` within the radius, or -1
-    representative: Indices  # the earliest kept row within it: itself if kept, -1 if matched
-    distance: Floats  # to the match or the representative
+    kept: Indices
+    mask: NDArray[np.bool_]
+    match: Indices
+    representative: Indices
+    distance: Floats
     radius: float
-    certain: bool  # False if hashing was used: it is then right with probability 1 - delta
+    certain: bool
     queries: int
-    labels: NDArray[Any] | None = None  # each row's node, if `X` is a graph with labels
-    passes: int = 0  # over stored data
-    temp_bytes: int = 0  # the most that temporary files held at once
+    labels: NDArray[Any] | None = None
+    passes: int = 0
+    temp_bytes: int = 0
 
     def __repr__(self) -> str:
-        n, matched = len(self.mask), int(np.count_nonzero(self.match >= 0))
-        gone = f"{n - len(self.kept):,} removed within {self.radius:g}"
-        gone += f", {matched:,} of them for a match" if matched else ""
-        return f"Deduplication({len(self.kept):,} of {n:,} rows kept, {gone})"
+        n = len(self.mask)
+        n_matched = np.count_nonzero(self.match >= 0)
+        removed = f"{n - len(self.kept):,} removed within {self.radius:g}"
+        if n_matched:
+            removed += f", {n_matched:,} of them for a match"
+        return f"Deduplication({len(self.kept):,} of {n:,} rows kept, {removed})"
 
     @property
     def removed(self) -> Indices:
-        """The rows that go, ascending."""
+        """The removed rows, ascending."""
         return np.flatnonzero(~self.mask)
 
     def groups(self, min_size: int = 1) -> dict[int, Indices]:
-        """Each kept row's group: itself, and then the rows that it stands for, ascending.
+        """Group each kept row with the rows that were removed as its duplicates.
 
-        With `min_size=2`, only the rows that have a duplicate.
+        Parameters
+        ----------
+        min_size : int, default=1
+            The smallest group to return. With 2, rows that have no duplicates are left out.
+
+        Returns
+        -------
+        groups : dict of int to ndarray
+            Maps a kept row to that row, followed by its duplicates in ascending order.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> result = sl.deduplicate([0.0, 0.1, 0.4, 5.0], radius=0.5)
+        >>> result.groups()
+        {0: array([0, 1, 2]), 3: array([3])}
         """
+        min_size = whole(min_size, "min_size", least=1)
         rows = np.flatnonzero(self.representative >= 0)
         sizes = np.bincount(self.representative[rows], minlength=len(self.mask))
-        wanted = sizes >= whole(min_size, "min_size", least=1)
-        rows = rows[wanted[self.representative[rows]]]
+        is_large = sizes >= min_size
+        rows = rows[is_large[self.representative[rows]]]
         rows = rows[np.lexsort((~self.mask[rows], self.representative[rows]))]
-        leaders = np.flatnonzero(wanted)
-        ends = np.cumsum(sizes[leaders])
-        spans = zip(leaders.tolist(), (ends - sizes[leaders]).tolist(), ends.tolist(), strict=True)
-        return {leader: rows[start:end] for leader, start, end in spans}
+        kept = np.flatnonzero(is_large)
+        ends = np.cumsum(sizes[kept])
+        starts = ends - sizes[kept]
+        spans = zip(kept.tolist(), starts.tolist(), ends.tolist(), strict=True)
+        return {row: rows[start:end] for row, start, end in spans}
 
     def doubtful(self, count: int = 10) -> np.recarray:
-        """The removed rows that are furthest from what they duplicate, furthest first.
+        """List the removed rows that are furthest from the rows that they duplicate.
 
-        Each record has the `row`, its `match`, its `representative` and the `distance`.
+        If these pairs do not look like duplicates, the radius is too large.
+
+        Parameters
+        ----------
+        count : int, default=10
+            The most rows to list.
+
+        Returns
+        -------
+        removals : numpy.recarray
+            Records of `row`, `match`, `representative` and `distance`, furthest first.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> result = sl.deduplicate([0.0, 0.1, 0.4, 5.0], radius=0.5)
+        >>> result.doubtful().row
+        array([2, 1])
         """
-        rows = self.removed
-        rows = rows[
-            np.argsort(-self.distance[rows], kind="stable")[: whole(count, "count", least=0)]
-        ]
-        columns = rows, self.match[rows], self.representative[rows], self.distance[rows]
+        count = whole(count, "count", least=0)
+        removed = self.removed
+        furthest_first = np.argsort(-self.distance[removed], kind="stable")
+        rows = removed[furthest_first[:count]]
+        columns = [rows, self.match[rows], self.representative[rows], self.distance[rows]]
         fields = [(name, np.int64) for name in ("row", "match", "representative")]
         return np.rec.fromarrays(columns, [*fields, ("distance", np.float64)])
 
     def to_frame(self, library: str | None = None) -> Any:
-        """A line for each row, in "pandas", "polars" or "pyarrow": by default, the first found."""
+        """Tabulate the result, with a line for each row.
+
+        Parameters
+        ----------
+        library : {"pandas", "polars", "pyarrow"}, optional
+            By default, the first of these that is installed.
+
+        Returns
+        -------
+        frame : data frame
+            The columns are "row", "kept", "match", "representative" and "distance", and "node" if
+            there are labels.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> result = sl.deduplicate([0.0, 0.1, 0.4, 5.0], radius=0.5)
+        >>> result.to_frame("pandas")
+           row   kept  match  representative  distance
+        0    0   True     -1               0       0.0
+        1    1  False     -1               0       0.1
+        2    2  False     -1               0       0.4
+        3    3   True     -1               3       0.0
+        """
         import narwhals
 
         libraries = ("pandas", "polars", "pyarrow")
         if library not in (None, *libraries):
             raise ValueError(f"library must be one of {libraries}, not {library!r}")
-        found: Any = next(filter(find_spec, [library] if library else libraries), None)
-        if found is None:
+        candidates = [library] if library else libraries
+        installed: Any = next(filter(find_spec, candidates), None)
+        if installed is None:
             raise ImportError(
                 f"to_frame() needs {library or 'pandas, polars or pyarrow'}: install it"
             )
-        columns: dict[str, Any] = {"row": np.arange(len(self.mask))}
-        columns |= {} if self.labels is None else {"node": self.labels}
-        columns |= {"kept": self.mask, "match": self.match, "representative": self.representative}
-        return narwhals.from_dict(columns | {"distance": self.distance}, backend=found).to_native()
+        columns: dict[str, Any] = {
+            "row": np.arange(len(self.mask)),
+            "node": self.labels,
+            "kept": self.mask,
+            "match": self.match,
+            "representative": self.representative,
+            "distance": self.distance,
+        }
+        if self.labels is None:
+            del columns["node"]
+        return narwhals.from_dict(columns, backend=installed).to_native()
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the distances of the removed rows. Returns the matplotlib axes."""
+        """Draw a histogram of the removed rows' distances.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        ax : matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> result = sl.deduplicate([0.0, 0.1, 0.4, 5.0], radius=0.5)
+        >>> result.plot().get_title()
+        '2 of 4 rows removed'
+        """
         return plots.removals(self, ax)
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class DuplicateEstimate:
-    """How many of `n` rows `deduplicate` removes.
+    """How many rows `deduplicate` would remove, with a confidence interval.
 
-    With probability `1 - delta` the count lies from `lower` to `upper`. If `converged`, then
-    `upper - lower <= eps * max(lower, n / 100)`. If `exact`, every row was looked at.
+    Attributes
+    ----------
+    estimate : int
+        The best guess at the count, between `lower` and `upper`.
+    share : float
+        The estimate as a fraction of the rows.
+    lower, upper : int
+        With probability ``1 - delta``, they enclose the count.
+    n : int
+        The number of rows.
+    exact : bool
+        Whether every row was decided, because that was cheaper than sampling.
+    converged : bool
+        Whether ``upper - lower <= eps * max(lower, n / 100)``. Only `max_queries` can make it
+        False.
+    queries : int
+        The pairs of items that were evaluated.
+    samples : int
+        The rows that were sampled.
+    passes : int
+        The passes over stored rows; 0 for data in memory.
+    temp_bytes : int
+        The most that temporary files held at once.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> count = sl.estimate_duplicates([0.0, 0.1, 0.4, 5.0], radius=0.5)
+    >>> count.estimate, count.share, count.exact
+    (2, 0.5, True)
     """
 
     estimate: int
@@ -112,12 +261,12 @@ class DuplicateEstimate:
     converged: bool
     queries: int
     samples: int
-    passes: int = 0  # over stored data
-    temp_bytes: int = 0  # the most that temporary files held at once
+    passes: int = 0
+    temp_bytes: int = 0
 
     @property
     def share(self) -> float:
-        """The estimate, as a share of the rows."""
+        """The estimate as a fraction of the rows."""
         return self.estimate / max(self.n, 1)
 
     def __repr__(self) -> str:

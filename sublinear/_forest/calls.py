@@ -22,7 +22,7 @@ from .results import ForestEstimate, SteinerForest
 from .sampling.area import AreaEstimate, ClusterSampler, hits_needed
 from .terminals import Terminals, terminals_of
 
-_MOST_TO_BUILD = 2048  # terminals; up to here, building takes no more queries than sampling
+_MAX_TERMINALS_TO_BUILD = 2048  # up to here, building takes no more queries than sampling
 
 
 @public
@@ -38,24 +38,77 @@ def steiner_forest(
     memory: int | str | None = None,
     progress: Progress = False,
 ) -> SteinerForest:
-    """Build a forest that connects each of `pairs`, or each of `groups`, within twice the optimum.
+    """Build a forest that connects the given pairs or groups, at no more than twice the least cost.
 
-    With `metric="shortest_path"`, `X` is a weighted graph, and the forest is made of its edges.
-    Otherwise the edges join terminals directly.
+    On a weighted graph, the forest is made of the graph's edges. On points, its edges join
+    terminals directly.
+
+    Parameters
+    ----------
+    X : array-like, sparse matrix, data frame, FileRows, sequence or graph
+        The n points, one a row, a matrix of their distances for "precomputed", or a weighted graph.
+    pairs : array-like of shape (k, 2), optional
+        The pairs to connect, as row numbers or node labels. Give either `pairs` or `groups`.
+    groups : sequence of array-like, optional
+        Sets of terminals that must each be connected. One group asks for a Steiner tree.
+    metric : str or callable, default="euclidean"
+        A name as in `radius_graph`, or a function ``metric(a, b)``. It must obey the triangle
+        inequality, so "cosine" is refused in favour of "angular".
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    batched : bool, default=False
+        Whether a callable `metric` takes two batches of items, and returns a distance for each
+        position.
+    weight : str, callable or None, default="weight"
+        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
+        count edges.
+    memory : int or str, default="256 MiB"
+        If `X` is stored, the most that the terminals' rows may take, in bytes or as text such as "2
+        GB". No other rows are read.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar of the pairs evaluated.
+
+    Returns
+    -------
+    forest : SteinerForest
+        The edges, their cost, and a lower bound on the optimum.
+
+    See Also
+    --------
+    estimate_steiner_forest : The cost alone, which is faster for many points.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> X = [[0, 0], [3, 4], [100, 0], [100, 1]]
+    >>> forest = sl.steiner_forest(X, pairs=[(0, 1), (2, 3)])
+    >>> forest.cost, len(forest.edges)
+    (6.0, 2)
     """
     with Run(workers, progress) as run:
-        problem = as_problem(X, pairs, groups, metric, batched, memory, weight)
+        problem = as_problem(
+            X, pairs, groups, metric, batched=batched, memory=memory, weight=weight
+        )
         if isinstance(problem, NetworkProblem):
             network = problem.network
             forest = forest_on(network, problem.demands, run)
             run.count(len(network.weights))
-            ends, segments = network.nodes.name(forest.ends), None
+            edges = network.nodes.name(forest.ends)
+            segments = None
         else:
             terminals = terminals_of(problem, run)
             forest = forest_among(terminals, run)
-            ends, segments = forest.ends, terminals.plane(forest.ends)
-    fields = ends, forest.lengths, forest.cost, forest.lower, run.queries, segments
-    return SteinerForest(*fields, terminal_lower=forest.terminal_lower)
+            edges = forest.ends
+            segments = terminals.plane(forest.ends)
+    return SteinerForest(
+        edges=edges,
+        lengths=forest.lengths,
+        cost=forest.cost,
+        lower=forest.lower,
+        queries=run.queries,
+        segments=segments,
+        terminal_lower=forest.terminal_lower,
+    )
 
 
 @public
@@ -76,65 +129,170 @@ def estimate_steiner_forest(
     memory: int | str | None = None,
     progress: Progress = False,
 ) -> ForestEstimate:
-    """Bound and estimate the cost of connecting each of `pairs`, or each of `groups`.
+    """Bound and estimate the least cost of a network that connects the given pairs or groups.
 
-    `eps` is the relative precision of the sampled terms; the interval is wider than that.
-    `build` forces or forbids building a forest, which by default is done where it is cheaper.
+    On many points, the bounds come from sampled clusters of terminals and from the sizes of maximal
+    independent sets at a range of radii. On few points, and on a graph, a forest is built.
+
+    Parameters
+    ----------
+    X : array-like, sparse matrix, data frame, FileRows, sequence or graph
+        The n points, one a row, a matrix of their distances for "precomputed", or a weighted graph.
+    pairs : array-like of shape (k, 2), optional
+        The pairs to connect, as row numbers or node labels. Give either `pairs` or `groups`.
+    groups : sequence of array-like, optional
+        Sets of terminals that must each be connected. One group asks for a Steiner tree.
+    metric : str or callable, default="euclidean"
+        A name as in `radius_graph`, or a function ``metric(a, b)``. It must obey the triangle
+        inequality, so "cosine" is refused in favour of "angular".
+    eps : float, default=0.1
+        The relative precision of the sampled terms. The intervals are wider than that.
+    delta : float, default=0.01
+        The probability that any of the bounds may fail.
+    rng : int or numpy.random.Generator, optional
+        Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    build : bool, optional
+        Whether to build a forest. By default, one is built where that is cheaper.
+    max_queries : int, optional
+        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
+        result is then marked as not converged.
+    batched : bool, default=False
+        Whether a callable `metric` takes two batches of items, and returns a distance for each
+        position.
+    weight : str, callable or None, default="weight"
+        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
+        count edges.
+    memory : int or str, default="256 MiB"
+        If `X` is stored, the most that the terminals' rows may take, in bytes or as text such as "2
+        GB". No other rows are read.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar of the pairs evaluated.
+
+    Returns
+    -------
+    cost : ForestEstimate
+        Proved bounds on the optimum, and a point estimate.
+
+    See Also
+    --------
+    steiner_forest : The forest itself.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sublinear as sl
+    >>> X = np.random.default_rng(0).random((10_000, 2))
+    >>> pairs = np.arange(10_000).reshape(-1, 2)
+    >>> cost = sl.estimate_steiner_forest(X, pairs, rng=0)
+    >>> cost.built
+    False
+    >>> cost.lower <= cost.terminal_lower <= sl.steiner_forest(X, pairs).cost
+    True
     """
-    eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
+    eps = fraction(eps, "eps")
+    delta = fraction(delta, "delta")
+    rng = generator(rng)
     if not (build is None or isinstance(build, bool | np.bool_)):
         raise TypeError(f"build must be True, False or None, not {build!r}")
     with Run(workers, progress, max_queries) as run:
-        problem = as_problem(X, pairs, groups, metric, batched, memory, weight)
+        problem = as_problem(
+            X, pairs, groups, metric, batched=batched, memory=memory, weight=weight
+        )
         if isinstance(problem, NetworkProblem):
             if build is not None and not build:
                 raise ValueError("build=False cannot be had with 'shortest_path', which builds")
-            return _on_network(problem, rng, run)
+            return _estimate_on_network(problem, rng, run)
         terminals = terminals_of(problem, run)
-        m, forced = len(terminals.ids), build
-        if build is None:  # a hit of the sample costs a few scans, and building a few all-pairs
-            cheaper = m <= max(_MOST_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
-            build = terminals.tabulated or (cheaper and 8 * m * m <= run.queries_left)
+        must_build = build
+        if build is None:
+            build = _is_cheaper_to_build(terminals, eps, delta, run)
         engines = partial(make_engines, terminals.source, run=run, layout=terminals.layout(run))
+        from_forest = partial(
+            _estimate_from_forest,
+            engines=engines,
+            ids=terminals.ids,
+            max_pair_distance=terminals.reach,
+            rng=rng,
+            run=run,
+        )
         if terminals.longest == 0:
-            return _built(NOTHING, engines, terminals.ids, terminals.reach, rng, run)
+            return from_forest(NOTHING)
         if build:
-            with run.capped(run.queries_left * (1 if forced else 0.8)):
-                forest = forest_among(terminals, run)
-                return _built(forest, engines, terminals.ids, terminals.reach, rng, run)
-        if forced:
+            # If the budget runs out, the block ends early, and a fifth is left for sampling.
+            with run.capped(run.queries_left * (1 if must_build else 0.8)):
+                return from_forest(forest_among(terminals, run))
+        if must_build:
             raise ValueError(f"max_queries={max_queries:,} is too few for build=True")
-        return _sampled(terminals, engines, eps, delta, rng, run)
+        return _estimate_by_sampling(terminals, engines, eps=eps, delta=delta, rng=rng, run=run)
 
 
-def _on_network(problem: NetworkProblem, rng: np.random.Generator, run: Run) -> ForestEstimate:
-    """A graph is read in near-linear time, so its forest is always built."""
+def _is_cheaper_to_build(terminals: Terminals, eps: float, delta: float, run: Run) -> bool:
+    """Building scans the terminals a few times for each one, and sampling for each hit."""
+    m = len(terminals.ids)
+    is_small = m <= max(_MAX_TERMINALS_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
+    return terminals.tabulated or (is_small and 8 * m * m <= run.queries_left)
+
+
+def _estimate_on_network(
+    problem: NetworkProblem, rng: np.random.Generator, run: Run
+) -> ForestEstimate:
+    """A forest on a graph is built in near-linear time, so it is never sampled."""
     network, demands = problem
     if len(network.weights) > run.queries_left:
         raise ValueError(f"max_queries must cover the graph's {len(network.weights):,} edges")
     forest = forest_on(network, demands, run)
     run.count(len(network.weights))
-    engines = partial(make_engines, network, run=run)
-    reach = path_reach(network, demands, run)
-    return _built(forest, engines, demands.terminals, reach, rng, run)
+    return _estimate_from_forest(
+        forest,
+        engines=partial(make_engines, network, run=run),
+        ids=demands.terminals,
+        max_pair_distance=path_reach(network, demands, run),
+        rng=rng,
+        run=run,
+    )
 
 
-def _built(
-    forest: Built, engines: Engines, ids: Indices, reach: Floats, rng: np.random.Generator, run: Run
+def _estimate_from_forest(
+    forest: Built,
+    engines: Engines,
+    ids: Indices,
+    max_pair_distance: Floats,
+    rng: np.random.Generator,
+    run: Run,
 ) -> ForestEstimate:
-    cost, lower = forest.cost, forest.lower
-    if not reach.any():
-        return ForestEstimate(cost, lower, cost, run.queries, (), np.empty(0), True, cost == 0)
+    """A built forest's cost and bounds, with the exact MIS size at each level."""
+    cost = forest.cost
+    if not max_pair_distance.any():
+        return ForestEstimate(
+            estimate=cost,
+            lower=forest.lower,
+            upper=cost,
+            queries=run.queries,
+            levels=(),
+            shares=np.empty(0),
+            built=True,
+            converged=cost == 0,
+        )
     order = rng.permutation(len(ids))
-    ladder = Levels(engines, ids[order], reach[order], lower)
-    ladder.climb(None, 0.5, rng, run)
-    edges = _level_edges(ladder.levels)
-    shares = np.diff([np.minimum(forest.lengths, edge).sum() for edge in edges]) / cost
-    fields = cost, min(ladder.lower, cost), cost, run.queries, ladder.levels, shares
-    return ForestEstimate(*fields, True, ladder.converged, terminal_lower=forest.terminal_lower)
+    levels = Levels(engines, ids[order], max_pair_distance[order], forest.lower)
+    levels.climb(None, 0.5, rng, run)
+    cost_below = [np.minimum(forest.lengths, width).sum() for width in _bin_edges(levels.levels)]
+    return ForestEstimate(
+        estimate=cost,
+        lower=min(levels.lower, cost),
+        upper=cost,
+        queries=run.queries,
+        levels=levels.levels,
+        shares=np.diff(cost_below) / cost,
+        built=True,
+        converged=levels.converged,
+        terminal_lower=forest.terminal_lower,
+    )
 
 
-def _sampled(
+def _estimate_by_sampling(
     terminals: Terminals,
     engines: Engines,
     eps: float,
@@ -142,23 +300,43 @@ def _sampled(
     rng: np.random.Generator,
     run: Run,
 ) -> ForestEstimate:
-    shuffled, direct = terminals.shuffled(rng), terminals.direct_cost
-    area = AreaEstimate(0.0, 0.0, direct, None, np.empty(0), False)
+    """Intersect the bounds from sampled clusters with those from the levels' MIS sizes.
+
+    Each of the two gets half of `delta`. The longest pair is a lower bound too, and the cost of
+    joining each pair directly is an upper bound.
+    """
+    shuffled = terminals.shuffled(rng)
+    direct_cost = terminals.direct_cost
+    area = AreaEstimate(0.0, 0.0, direct_cost, None, np.empty(0), False)  # if the budget runs out
     with run.capped(0.8 * run.queries_left):
         area = ClusterSampler(terminals, shuffled, run).estimate(eps, delta / 2, rng)
-    lower, upper = max(area.lower, terminals.longest), min(area.upper, direct)
-    ladder = Levels(engines, shuffled.ids, terminals.label_reach[shuffled.labels], lower, upper)
-    ladder.climb(eps, delta / 2, rng, run)
-    upper = max(min(upper, ladder.upper), terminals.longest)
-    lower = min(ladder.lower, upper)
-    least = min(max(area.terminal_lower, lower), upper)
-    guess = math.sqrt(least) * math.sqrt(upper) if area.estimate is None else area.estimate
-    counts = np.diff(np.searchsorted(np.sort(area.widths), _level_edges(ladder.levels)))
-    shares, converged = counts / max(counts.sum(), 1), area.converged and ladder.converged
-    fields = min(max(guess, least), upper), lower, upper, run.queries, ladder.levels, shares
-    return ForestEstimate(*fields, False, converged, terminal_lower=least)
+    lower = max(area.lower, terminals.longest)
+    upper = min(area.upper, direct_cost)
+
+    levels = Levels(engines, shuffled.ids, terminals.label_reach[shuffled.labels], lower, upper)
+    levels.climb(eps, delta / 2, rng, run)
+    upper = max(min(upper, levels.upper), terminals.longest)
+    lower = min(levels.lower, upper)
+    terminal_lower = min(max(area.terminal_lower, lower), upper)
+
+    estimate = area.estimate
+    if estimate is None:
+        estimate = math.sqrt(terminal_lower) * math.sqrt(upper)
+    counts = np.diff(np.searchsorted(np.sort(area.widths), _bin_edges(levels.levels)))
+    return ForestEstimate(
+        estimate=min(max(estimate, terminal_lower), upper),
+        lower=lower,
+        upper=upper,
+        queries=run.queries,
+        levels=levels.levels,
+        shares=counts / max(counts.sum(), 1),
+        built=False,
+        converged=area.converged and levels.converged,
+        terminal_lower=terminal_lower,
+    )
 
 
-def _level_edges(levels: tuple[Level, ...]) -> list[float]:
-    """The widths at which one level hands over to the next. A width is twice a radius."""
-    return [0.0, *(2 * level.radius for level in levels[1:]), math.inf][: len(levels) + 1]
+def _bin_edges(levels: tuple[Level, ...]) -> list[float]:
+    """The edges of a histogram of widths with a bin for each level. A width is twice a radius."""
+    inner_edges = [2 * level.radius for level in levels[1:]]
+    return [0.0, *inner_edges, math.inf] if levels else [0.0]

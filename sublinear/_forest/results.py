@@ -14,7 +14,7 @@ from .levels import Level
 
 
 class _Bounded:
-    """`terminal_lower` is at least `lower`, which stands in where it is not given or pickled."""
+    """Raises `terminal_lower` to `lower`. Pickles of version 1 do not have the field at all."""
 
     def __post_init__(self) -> None:
         fields = vars(self)
@@ -28,18 +28,44 @@ class _Bounded:
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class SteinerForest(_Bounded):
-    """A forest that connects all the pairs. `lower <= optimum <= cost <= 2 * lower`.
+    """A forest that connects all the demands, with ``lower <= optimum <= cost <= 2 * lower``.
 
-    No forest whose edges join terminals only costs less than `terminal_lower`. On a graph, where
-    any edge may be used, that is `lower` again.
+    Attributes
+    ----------
+    edges : ndarray of shape (e, 2)
+        The ends of each edge, as row numbers or node labels.
+    lengths : ndarray of shape (e,)
+        The length of each edge.
+    cost : float
+        The sum of the lengths.
+    lower : float
+        A lower bound on the optimum, whose edges may meet at points that are no terminals.
+    terminal_lower : float
+        A lower bound on any forest whose edges join terminals only. On a graph, it is `lower`.
+    optimal : bool
+        Whether `lower` proves that no forest is cheaper.
+    queries : int
+        The pairs of items that were evaluated.
+    segments : ndarray of shape (e, 2, 2) or None
+        The x and y of each edge's ends, if the points have two coordinates.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> X = [[0, 0], [3, 4], [100, 0], [100, 1]]
+    >>> forest = sl.steiner_forest(X, pairs=[(0, 1), (2, 3)])
+    >>> sorted(forest.lengths.tolist())
+    [1.0, 5.0]
+    >>> forest.lower <= forest.cost <= 2 * forest.lower
+    True
     """
 
-    edges: NDArray[Any]  # (e, 2) row numbers, or node labels
+    edges: NDArray[Any]
     lengths: Floats
     cost: float
     lower: float
     queries: int
-    segments: Floats | None = None  # (e, 2, 2) the edges' x and y, if the points are planar
+    segments: Floats | None = None
     terminal_lower: float = 0.0
 
     @property
@@ -50,24 +76,71 @@ class SteinerForest(_Bounded):
     def __repr__(self) -> str:
         bound = "proved optimal" if self.optimal else f"optimum at least {amount(self.lower)}"
         if self.lower < self.terminal_lower:
-            best = self.cost <= self.terminal_lower
-            bound += f", {'optimal' if best else amount(self.terminal_lower)} on terminals"
+            attained = self.cost <= self.terminal_lower
+            bound += f", {'optimal' if attained else amount(self.terminal_lower)} on terminals"
         return f"SteinerForest({len(self.edges):,} edges, cost {amount(self.cost)}, {bound})"
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw a forest of points in the plane, or of places. Returns the matplotlib axes."""
+        """Draw a forest of points with two coordinates.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        ax : matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> X = [[0, 0], [3, 4], [100, 0], [100, 1]]
+        >>> forest = sl.steiner_forest(X, pairs=[(0, 1), (2, 3)])
+        >>> ax = forest.plot()
+        """
         return plots.forest(self, ax)
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class ForestEstimate(_Bounded):
-    """With probability `1 - delta`, `lower <= optimum <= upper`, and the best forest whose edges
-    join terminals only costs between `terminal_lower` and `upper`.
+    """Bounds on the least cost of connecting the demands, and an estimate of it.
 
-    `estimate` is a guess at the cost of a good forest on the terminals. If one was `built`, it
-    is that forest's cost, and the bounds are certain. `shares[i]` is the part of the estimate
-    that is spent between the radius of `levels[i]` and the next.
+    All the bounds hold together with probability ``1 - delta``.
+
+    Attributes
+    ----------
+    estimate : float
+        A guess at the cost of a good forest on the terminals, between `terminal_lower` and `upper`.
+        Its accuracy is measured, not proved.
+    lower, upper : float
+        They enclose the optimum, whose edges may meet at points that are no terminals.
+    terminal_lower : float
+        With `upper`, it encloses the best forest whose edges join terminals only.
+    built : bool
+        Whether a forest was built. Its cost is then `estimate` and `upper`, and the bounds cannot
+        fail.
+    optimal : bool
+        Whether a forest was built, and `lower` proves that none is cheaper.
+    levels : tuple of Level
+        The radii at which the size of an independent set was estimated, ascending.
+    shares : ndarray
+        For each level, the fraction of the estimate that is spent between its radius and the next.
+        The first includes all below it.
+    converged : bool
+        False if `max_queries` cut the work short.
+    queries : int
+        The pairs of items that were evaluated.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> X = [[0, 0], [3, 4], [100, 0], [100, 1]]
+    >>> cost = sl.estimate_steiner_forest(X, pairs=[(0, 1), (2, 3)], rng=0)
+    >>> cost.estimate, cost.built
+    (6.0, True)
     """
 
     estimate: float
@@ -77,7 +150,7 @@ class ForestEstimate(_Bounded):
     levels: tuple[Level, ...]
     shares: Floats
     built: bool
-    converged: bool  # False if `max_queries` cut the work short
+    converged: bool
     terminal_lower: float = 0.0
 
     @property
@@ -86,13 +159,34 @@ class ForestEstimate(_Bounded):
         return self.built and self.upper <= self.lower
 
     def __repr__(self) -> str:
-        how = ("built" if self.built else "sampled") + ("" if self.converged else ", not converged")
+        how = "built" if self.built else "sampled"
+        if not self.converged:
+            how += ", not converged"
         bounds = f"optimum {amount(self.lower)} to {amount(self.upper)}"
         if self.lower < self.terminal_lower:
             bounds += f", from {amount(self.terminal_lower)} on terminals"
-        bounds = "proved optimal" if self.optimal else bounds
+        if self.optimal:
+            bounds = "proved optimal"
         return f"ForestEstimate({amount(self.estimate)}, {bounds}, {how}, {self.queries:,} queries)"
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw each level's share of the estimate. Returns the matplotlib axes."""
+        """Draw each level's share of the estimate.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        ax : matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> X = [[0, 0], [3, 4], [100, 0], [100, 1]]
+        >>> cost = sl.estimate_steiner_forest(X, pairs=[(0, 1), (2, 3)], rng=0)
+        >>> ax = cost.plot()
+        """
         return plots.levels(self, ax)

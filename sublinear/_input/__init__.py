@@ -1,1 +1,1 @@
-"""The door: whatever a user passes becomes checked items, stored rows or a network."""
+"""Input validation: the arguments of each public call become checked data of a few forms."""

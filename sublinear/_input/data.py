@@ -1,4 +1,8 @@
-"""The checked forms that `X` becomes. Behind the door there are no others."""
+"""The five forms that validation gives to `X`. No code after it sees any other.
+
+They are in-memory items (`Source`), stored rows, a weighted graph (`Network`), adjacency lists,
+and sparse distances.
+"""
 
 from typing import Any
 
@@ -11,11 +15,10 @@ from sublinear._data.networks.network import Network, Weight, as_network
 from sublinear._storage.detect import as_stored, is_stored
 from sublinear._storage.protocol import StoredRows
 
-Items = Source | StoredRows
-Data = Items | Network | Lists | SparseDistances
+Data = Source | StoredRows | Network | Lists | SparseDistances
 
 
-def is_path(X: Any, metric: Any) -> bool:
+def uses_shortest_paths(X: Any, metric: Any) -> bool:
     """Whether the distance is that of shortest paths, as it is by default in a graph object."""
     if callable(metric) and _is_sequence(X):
         return False
@@ -29,15 +32,18 @@ def is_path(X: Any, metric: Any) -> bool:
 
 
 def _is_sequence(X: Any) -> bool:
-    """On `range(n)`, a networkx graph lists neighbourhoods, and a rustworkx graph payloads."""
+    """Whether `X` is a graph whose `X[0]` to `X[n - 1]` can be passed to a metric function.
+
+    They are neighbourhoods in networkx, and node payloads in rustworkx.
+    """
     return is_graph(X) and hasattr(X, "has_node") and all(map(X.has_node, range(len(X))))
 
 
 def as_data(
     X: Any, metric: Any, batched: bool = False, weight: Weight = "weight", *, symmetric: bool = True
-) -> Items | Network | SparseDistances:
-    """Whatever has a distance."""
-    if is_path(X, metric):
+) -> Source | StoredRows | Network | SparseDistances:
+    """Validate any `X` that has a metric. `symmetric=False` lets a matrix be asymmetric."""
+    if uses_shortest_paths(X, metric):
         return as_network(X, weight)
     if not (weight is None or (isinstance(weight, str) and weight == "weight")):
         raise TypeError(f"weight={weight!r:.80} applies to a graph, not to {type(X).__name__}")
@@ -47,8 +53,10 @@ def as_data(
     return as_items(X, metric, batched, symmetric=symmetric)
 
 
-def as_items(X: Any, metric: Any, batched: bool = False, *, symmetric: bool = True) -> Items:
-    """Items with a distance: checked now if they are in memory, and else as they are read."""
+def as_items(
+    X: Any, metric: Any, batched: bool = False, *, symmetric: bool = True
+) -> Source | StoredRows:
+    """Validate items in memory now. Stored rows are validated later, as they are read."""
     if is_stored(X, metric):
         return as_stored(X, metric)
     return as_source(X, metric, batched, symmetric=symmetric)

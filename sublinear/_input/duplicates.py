@@ -1,4 +1,4 @@
-"""The door of the deduplication calls: `X` and `against` as one input, and the order to keep."""
+"""Input validation for deduplication: `X` and `against` as one input, and the order of `keep`."""
 
 from datetime import UTC, date, datetime
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ from sublinear._data.networks.nodes import Nodes
 from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
 from sublinear._support.arrays import Indices
 
-from .data import Data, as_data, is_path
+from .data import Data, as_data, uses_shortest_paths
 
 
 class Corpus(NamedTuple):
@@ -27,16 +27,17 @@ class Corpus(NamedTuple):
 
     data: Source | ConcatenatedRows | Network | SparseDistances
     n_reference: int
-    rows: Nodes  # of X
+    rows: Nodes  # the count and labels of the rows of X
 
 
 def as_corpus(
     X: Any, against: Any, radius: float, metric: Any, batched: bool, weight: Weight
 ) -> Corpus:
     """Check the data of a deduplication call. Stored rows are checked when they are read."""
-    if _lists_its_edges(X, metric):
-        return _of_edges(as_data(X, metric, batched, weight), against)
-    if (data := concatenated_rows(X, against, metric)) is not None:
+    if uses_shortest_paths(X, metric) or (is_precomputed(metric) and is_sparse(X)):
+        return _graph_corpus(as_data(X, metric, batched, weight), against)
+    data = concatenated_rows(X, against, metric)
+    if data is not None:
         refuse_batched(metric, batched)
     if isinstance(data, ConcatenatedRows):
         warn_if_radius_joins_all(radius, data.X.metric, getattr(data.X.blank, "width", 0))
@@ -49,17 +50,25 @@ def as_corpus(
     return Corpus(source, source.n_reference, Nodes(source.n - source.n_reference))
 
 
-def _of_edges(data: Data, against: Any) -> Corpus:
+def _graph_corpus(data: Data, against: Any) -> Corpus:
+    """The corpus of a weighted graph or of sparse distances."""
     assert isinstance(data, Network | SparseDistances)
     rows = (data if isinstance(data, Network) else data.network).nodes
     if against is None:
         return Corpus(data, 0, rows)
-    if isinstance(data, Network):  # each node of `against` gets a twin, at no distance from it
+    if isinstance(data, Network):  # each node of `against` gets a copy, at distance 0 from it
         nodes = rows.number(against, "against")
         if nodes.ndim != 1:
             raise ValueError(f"against must be a flat list of nodes, not of shape {nodes.shape}")
-        twins = np.arange(len(nodes)), nodes, np.zeros(len(nodes))
-        return Corpus(_with_given(data, len(nodes), *twins), len(nodes), rows)
+        n_reference = len(nodes)
+        network = _prepend_nodes(
+            data,
+            n_reference,
+            tails=np.arange(n_reference),
+            heads=nodes,
+            weights=np.zeros(n_reference),
+        )
+        return Corpus(network, n_reference, rows)
     if not is_sparse(against) or against.ndim != 2 or against.shape[0] != rows.n:
         raise ValueError(
             f"against must be a sparse matrix of shape ({rows.n}, m), with the distances from "
@@ -69,29 +78,23 @@ def _of_edges(data: Data, against: Any) -> Corpus:
     if below_rounding(cross.data):
         raise negative_distance("against", cross.data.min(), cross.row[cross.data.argmin()])
     n_reference = against.shape[1]
-    edges = cross.col, cross.row, np.maximum(cross.data, 0)
-    return Corpus(
-        SparseDistances(_with_given(data.network, n_reference, *edges)), n_reference, rows
+    distances = np.maximum(cross.data, 0)
+    network = _prepend_nodes(
+        data.network, n_reference, tails=cross.col, heads=cross.row, weights=distances
     )
+    return Corpus(SparseDistances(network), n_reference, rows)
 
 
-def _lists_its_edges(X: Any, metric: Any) -> bool:
-    return is_path(X, metric) or (is_precomputed(metric) and is_sparse(X))
-
-
-def _with_given(
-    network: Network, n_reference: int, tails: Any, heads: Any, weights: Any
-) -> Network:
-    """The network behind `n_reference` new nodes, and with edges from those to its own."""
-    tails = np.concatenate([tails, network.tails + n_reference])
-    heads = np.concatenate([heads, network.heads]) + n_reference
-    return network_of(
-        n_reference + network.n, tails, heads, np.concatenate([weights, network.weights])
-    )
+def _prepend_nodes(network: Network, n_new: int, tails: Any, heads: Any, weights: Any) -> Network:
+    """Number `n_new` nodes before the network's, with edges from new `tails` to old `heads`."""
+    tails = np.concatenate([tails, network.tails + n_new])
+    heads = np.concatenate([heads, network.heads]) + n_new
+    weights = np.concatenate([weights, network.weights])
+    return network_of(n_new + network.n, tails, heads, weights)
 
 
 def order_to_keep(keep: Any, n: int, rng: np.random.Generator) -> Indices:
-    """The rows, best first."""
+    """The row numbers in the order in which the greedy takes them."""
     if isinstance(keep, str):
         if keep not in ("first", "last", "random"):
             raise ValueError(
@@ -106,26 +109,29 @@ def order_to_keep(keep: Any, n: int, rng: np.random.Generator) -> Indices:
         raise ValueError(
             f"keep must have one score for each of {n:,} rows, not shape {scores.shape}"
         )
-    if (missing := scores != scores).any():
+    missing = scores != scores  # NaN or NaT
+    if missing.any():
         raise ValueError(f"keep has NaN or no time in row {missing.argmax()}; fill in a low score")
+    # Descending, with ties by row number. Times and unsigned scores cannot simply be negated.
     return n - 1 - np.argsort(scores[::-1], kind="stable")[::-1]
 
 
 def _scores(keep: Any) -> np.ndarray:
-    """Numbers, or times: the newest row is then the best."""
+    """`keep` as an array of numbers or of times. A later time is a higher score."""
     if getattr(getattr(keep, "dtype", None), "tz", None) is not None:
         return np.asarray(keep, "datetime64[ns]")
     keep = sole_column(keep, "keep")[0]
     if hasattr(keep, "dtype") and not np.ma.is_masked(keep):
-        if (plain := np.asarray(keep)).dtype.kind in "mMf":
-            return plain
+        scores = np.asarray(keep)
+        if scores.dtype.kind in "mMf":
+            return scores
     if isinstance(keep, list | tuple | np.ndarray) and np.iterable(keep) and len(keep):
         if isinstance(keep[0], date | np.datetime64):
-            return np.array([_unzoned(time) for time in keep], "datetime64[us]")
+            return np.array([_as_naive_utc(time) for time in keep], "datetime64[us]")
     scores = as_array(keep, "keep")
     return scores[:, 0] if scores.shape[1:] == (1,) else scores
 
 
-def _unzoned(time: Any) -> Any:
-    zoned = isinstance(time, datetime) and time.tzinfo is not None
-    return time.astimezone(UTC).replace(tzinfo=None) if zoned else time
+def _as_naive_utc(time: Any) -> Any:
+    is_aware = isinstance(time, datetime) and time.tzinfo is not None
+    return time.astimezone(UTC).replace(tzinfo=None) if is_aware else time

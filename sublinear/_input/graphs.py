@@ -1,4 +1,4 @@
-"""The door of the MIS calls: every kind of graph that they take, and its order."""
+"""Input validation for the MIS calls: every kind of graph that they take, and its order."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -30,10 +30,27 @@ from .duplicates import order_to_keep
 
 @public
 class Graph:
-    """A graph on `n` vertices that is never built. Pass it to the MIS calls."""
+    """A graph whose edges are evaluated on demand, and never stored.
+
+    Make one with `radius_graph` or `implicit_graph`, and pass it to `estimate_mis`, `greedy_mis` or
+    `MISOracle`.
+
+    Attributes
+    ----------
+    n : int
+        The number of vertices.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> sl.radius_graph([0.0, 0.1, 5.0], 0.5)
+    Graph(n=3, radius=0.5)
+    """
 
     def __init__(self, data: Data, radius: float, nodes: Nodes, memory: Any = None) -> None:
-        self._data, self._radius, self._nodes = data, radius, nodes
+        self._data = data
+        self._radius = radius
+        self._nodes = nodes
         self._memory = memory_size(memory)
 
     @property
@@ -56,7 +73,8 @@ class Graph:
         state.check_version(saved)
         self._nodes = Nodes(saved["n"], saved["labels"], saved.get("aliases"))
         self._data = state.unpack(saved["data"], self._nodes)
-        self._radius, self._memory = saved["radius"], saved["memory"]
+        self._radius = saved["radius"]
+        self._memory = saved["memory"]
 
     def __repr__(self) -> str:
         return f"Graph(n={self.n:,}, radius={self._radius:g})"
@@ -76,19 +94,48 @@ def radius_graph(
     weight: Weight = "weight",
     memory: int | str | None = None,
 ) -> Graph:
-    """The graph in which items `i` and `j` of `X` are adjacent if their distance is <= `radius`.
+    """The graph in which two items are adjacent if their distance is at most `radius`.
 
-    `metric` is a name or a function `metric(a, b)`. A `batched` function takes two batches of
-    items and returns a distance for each position. `memory` is the working budget if `X` is a
-    memory map or a chunked array. The graph refers to `X`, which must not change while in use.
+    The graph refers to `X`, which must not change while the graph is in use.
 
-    If `X` is a graph object, the distance is that of shortest paths. `weight` is then the name of
-    an edge attribute, a function of an edge, or None to count edges.
+    Parameters
+    ----------
+    X : array-like, sparse matrix, data frame, FileRows, sequence or graph
+        The n items, one a row. They may be a memory map or a chunked array, a matrix of distances
+        for "precomputed", or the nodes of a weighted graph.
+    radius : float
+        The largest distance at which two items are adjacent. It is a distance, not a similarity: a
+        cosine similarity of 0.9 is a radius of 0.1.
+    metric : str or callable, default="euclidean"
+        A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
+        "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
+        "haversine", "great_circle", "precomputed" or "shortest_path".
+    batched : bool, default=False
+        Whether a callable `metric` takes two batches of items, and returns a distance for each
+        position.
+    weight : str, callable or None, default="weight"
+        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
+        count edges.
+    memory : int or str, default="256 MiB"
+        The working memory for stored rows, in bytes or as text such as "2 GB".
+
+    Returns
+    -------
+    graph : Graph
+        Its vertices are the row numbers of `X`, or the node labels of a graph object.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> graph = sl.radius_graph([[0, 0], [0, 1], [5, 5]], radius=1.5)
+    >>> sl.greedy_mis(graph, order=[0, 1, 2])
+    array([0, 2])
     """
     radius = non_negative(radius, "radius")
     data = as_data(X, metric, batched, weight)
     if isinstance(data, Network | SparseDistances):
-        return Graph(data, radius, (data if isinstance(data, Network) else data.network).nodes)
+        network = data if isinstance(data, Network) else data.network
+        return Graph(data, radius, network.nodes)
     if not isinstance(data, Source):
         data.warn_if_first_rows_misread()
     graph = Graph(data, radius, Nodes(data.n), memory)
@@ -97,7 +144,7 @@ def radius_graph(
 
 
 def warn_if_radii_join_all(graph: Graph, radii: Floats) -> None:
-    """Warn if a radius joins every pair. A range of them may end at the largest distance."""
+    """Warn if a radius makes every pair adjacent. The last of several may just reach that."""
     data = graph._data
     if len(radii) and not isinstance(data, Network | SparseDistances | Lists):
         columns = data.columns if isinstance(data, Source) else getattr(data.blank, "width", 0)
@@ -110,17 +157,40 @@ def warn_if_radii_join_all(graph: Graph, radii: Floats) -> None:
 def implicit_graph(
     n: int, adjacent: Callable[..., Any], args: tuple[Any, ...] = (), *, batched: bool = False
 ) -> Graph:
-    """The graph on `range(n)` whose edges `adjacent(i, j, *args)` tells. It must be symmetric.
+    """The graph on ``range(n)`` whose edges a function defines.
 
-    A function compiled by Numba runs inside the kernels, on all threads. A `batched` function
-    takes two arrays of vertices and returns a truth value for each position.
+    Parameters
+    ----------
+    n : int
+        The number of vertices.
+    adjacent : callable
+        ``adjacent(i, j, *args)`` is true if there is an edge. It must be symmetric. If Numba has
+        compiled it, it runs inside the kernels, on all threads.
+    args : tuple, default=()
+        Further arguments of `adjacent`.
+    batched : bool, default=False
+        Whether `adjacent` takes two arrays of vertices, and returns a truth value for each
+        position.
+
+    Returns
+    -------
+    graph : Graph
+        Self-loops are ignored.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> path = sl.implicit_graph(5, lambda i, j: abs(i - j) == 1)
+    >>> sl.greedy_mis(path, order=[0, 1, 2, 3, 4])
+    array([0, 2, 4])
     """
     n = whole(n, "n", least=0)
-    return Graph(Source(n, ADJACENCY, adjacency_function(adjacent, args, batched)), 0.0, Nodes(n))
+    source = Source(n, ADJACENCY, adjacency_function(adjacent, args, batched))
+    return Graph(source, 0.0, Nodes(n))
 
 
 def as_graph(graph: Any) -> Graph:
-    """A `Graph`, a dense or sparse adjacency matrix, or a graph object."""
+    """Validate a `GraphLike`."""
     if isinstance(graph, Graph):
         return graph
     if is_graph(graph):
@@ -129,8 +199,8 @@ def as_graph(graph: Any) -> Graph:
     if is_sparse(graph):
         return Graph(neighbour_lists(graph), 0.0, Nodes(graph.shape[0]))
     matrix, labels = aligned(graph, "graph")
-    table = adjacency_matrix(matrix)
-    return Graph(Source(table.n, ADJACENCY, table), 0.0, Nodes(table.n, aliases=labels))
+    space = adjacency_matrix(matrix)
+    return Graph(Source(space.n, ADJACENCY, space), 0.0, Nodes(space.n, aliases=labels))
 
 
 def order_for(
@@ -146,6 +216,6 @@ def order_for(
     if isinstance(order, set | frozenset):
         raise TypeError("order must be a sequence, but a set has no order")
     nodes = graph._nodes
-    return permutation(
-        nodes.number(order, "order") if nodes.labels or nodes.aliases else order, graph.n
-    )
+    if nodes.labels or nodes.aliases:
+        order = nodes.number(order, "order")
+    return permutation(order, graph.n)

@@ -1,4 +1,4 @@
-"""The door of the forest calls: a network or points, and what must be connected."""
+"""Input validation for the forest calls: a graph or points, and the demands to connect."""
 
 from typing import Any, NamedTuple
 
@@ -17,18 +17,22 @@ from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 
-from .data import as_data, is_path
+from .data import as_data, uses_shortest_paths
 
 
 class NetworkProblem(NamedTuple):
-    """The terminals are nodes."""
+    """Demands between the nodes of a weighted graph."""
 
     network: Network
     demands: Demands
 
 
 class PointProblem(NamedTuple):
-    """Terminal `i` is row `demands.terminals[i]` of the caller's, and item `ids[i]` of `source`."""
+    """Demands between points.
+
+    Terminal `i` is row `demands.terminals[i]` of the caller's `X`, and item `ids[i]` of `source`.
+    The two differ for stored rows, of which `source` holds only the terminals.
+    """
 
     source: Source
     ids: Indices
@@ -64,7 +68,7 @@ def as_problem(
 
 def as_point_problem(X: Any, pairs: Any, groups: Any, metric: Any) -> PointProblem:
     """`as_problem`, for the calls that take no graph."""
-    if is_path(X, metric) or (is_precomputed(metric) and is_sparse(X)):
+    if uses_shortest_paths(X, metric) or (is_precomputed(metric) and is_sparse(X)):
         raise ValueError(
             "graphs ('shortest_path') and sparse distances are not available in sublinear.paper: "
             "give all distances, with metric='precomputed'"
@@ -75,9 +79,10 @@ def as_point_problem(X: Any, pairs: Any, groups: Any, metric: Any) -> PointProbl
 
 
 def _read_terminals(stored: StoredRows, rows: Indices, memory: int) -> Source:
-    if (needed := len(rows) * stored.row_bytes) > memory:
+    n_bytes = len(rows) * stored.row_bytes
+    if n_bytes > memory:
         raise ValueError(
-            f"the rows of the {len(rows):,} terminals take {needed:,} bytes, "
+            f"the rows of the {len(rows):,} terminals take {n_bytes:,} bytes, "
             f"which exceeds memory={memory:,}"
         )
     if not len(rows):

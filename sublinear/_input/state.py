@@ -94,7 +94,8 @@ def unpack(packed: dict[str, Any], nodes: Nodes) -> Data:
     space_class, attributes = _SPACES[kind]
     fields = {attributes[key]: value for key, value in packed["fields"].items()}
     for name, value in fields.items():
-        if isinstance(value, np.ndarray) and kind != "compiled metric":  # which may need to write
+        # A user's compiled function may have a signature that takes only writable arrays.
+        if isinstance(value, np.ndarray) and kind != "compiled metric":
             fields[name] = frozen(value)
     if "query_rows" in fields:
         fields["db_rows"] = fields["query_rows"]

@@ -1,6 +1,7 @@
 """The public calls on one greedy maximal independent set."""
 
 import threading
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,10 +25,33 @@ from .estimator import Estimator, Size, within
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class MISEstimate:
-    """The size of the greedy MIS of `order`.
+    """The size of a greedy maximal independent set, with a confidence interval.
 
-    With probability `1 - delta` it lies from `lower` to `upper`. If `converged`, then
-    `upper <= (1 + eps) * lower`. If `exact`, the three sizes are equal and certain.
+    Attributes
+    ----------
+    estimate : int
+        The best guess at the size, between `lower` and `upper`.
+    lower, upper : int
+        With probability ``1 - delta``, they enclose the size.
+    exact : bool
+        Whether the set was built, because that was cheaper. The three sizes are then equal.
+    converged : bool
+        Whether ``upper <= (1 + eps) * lower``. Only `max_queries` can make it False.
+    queries : int
+        The pairs of items that were evaluated.
+    samples : int
+        The vertices that were sampled.
+    order : ndarray of shape (n,)
+        The permutation. `greedy_mis` with this order gives the set itself.
+    passes : int
+        The passes over stored rows; 0 for data in memory.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> size = sl.estimate_mis(sl.radius_graph([0.0, 0.1, 5.0], 0.5), rng=0)
+    >>> size.lower, size.estimate, size.upper, size.exact
+    (2, 2, 2, True)
     """
 
     estimate: int
@@ -38,7 +62,7 @@ class MISEstimate:
     queries: int
     samples: int
     order: NDArray[Any]
-    passes: int = 0  # over stored data that does not fit in memory
+    passes: int = 0
 
     def __repr__(self) -> str:
         return f"MISEstimate({describe(self)}, {self.queries:,} queries)"
@@ -52,9 +76,16 @@ def describe(size: MISEstimate) -> str:
 
 def result_of(size: Size, queries: int, order: NDArray[Any], passes: int = 0) -> MISEstimate:
     """The public form of an estimator's size."""
-    bounds = size.lower, size.upper
     return MISEstimate(
-        size.estimate, *bounds, size.exact, size.done, queries, size.samples, order, passes
+        estimate=size.estimate,
+        lower=size.lower,
+        upper=size.upper,
+        exact=size.exact,
+        converged=size.done,
+        queries=queries,
+        samples=size.samples,
+        order=order,
+        passes=passes,
     )
 
 
@@ -71,13 +102,61 @@ def estimate_mis(
     memory: int | str | None = None,
     progress: Progress = False,
 ) -> MISEstimate:
-    """Estimate the size of the greedy MIS, to a factor `1 + eps` with probability `1 - delta`.
+    """Estimate the size of the greedy maximal independent set (MIS), without building it.
 
-    `order` is a permutation of the vertices; by default it is drawn from `rng`. The guarantee
-    holds for any order, but the speed needs a random one. With `max_queries`, the call stops
-    within that many pairs, and may return a wider interval that is marked as not converged.
+    The greedy MIS of an order takes each vertex in turn, unless a neighbour was taken before it.
+    This call builds the set for a prefix of the order, and asks a recursive oracle about a sample
+    of the other vertices. The interval holds for any order, but the speed needs a random one.
+
+    Parameters
+    ----------
+    graph : Graph, adjacency matrix or graph object
+        The result of `radius_graph` or `implicit_graph`, a dense or sparse adjacency matrix, or a
+        graph of networkx, rustworkx or igraph.
+    eps : float, default=0.1
+        The relative width of the interval: ``upper <= (1 + eps) * lower``.
+    delta : float, default=0.01
+        The probability that the interval may miss the true value.
+    order : array-like of shape (n,), optional
+        A permutation of the vertices, first vertex first. By default it is drawn from `rng`.
+    rng : int or numpy.random.Generator, optional
+        Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    max_queries : int, optional
+        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
+        result is then marked as not converged.
+    memory : int or str, optional
+        The working memory for stored rows, in bytes or as text such as "2 GB". By default, that of
+        the graph.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar of the pairs evaluated.
+
+    Returns
+    -------
+    size : MISEstimate
+        The estimate, and an interval that holds with probability ``1 - delta``.
+
+    See Also
+    --------
+    greedy_mis : The set itself.
+    mis_curve : The sizes at many radii.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sublinear as sl
+    >>> X = np.random.default_rng(0).random((100_000, 2))
+    >>> graph = sl.radius_graph(X, 0.003)
+    >>> size = sl.estimate_mis(graph, eps=0.1, rng=0)
+    >>> size.upper <= 1.1 * size.lower
+    True
+    >>> size.lower <= len(sl.greedy_mis(graph, order=size.order)) <= size.upper
+    True
     """
-    eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
+    eps = fraction(eps, "eps")
+    delta = fraction(delta, "delta")
+    rng = generator(rng)
     with Run(workers, progress, max_queries) as run:
         graph = as_graph(graph)
         ids = order_for(graph, order, rng)
@@ -96,9 +175,41 @@ def greedy_mis(
     memory: int | str | None = None,
     progress: Progress = False,
 ) -> NDArray[Any]:
-    """The members of the greedy MIS, in the order in which they were picked.
+    """Build the greedy maximal independent set of an order.
 
-    Each vertex of `order` joins unless a neighbour has joined before it.
+    Each vertex in turn joins the set, unless a neighbour has joined before it. The set is maximal,
+    not maximum: no vertex can be added, but another order may give a larger one.
+
+    Parameters
+    ----------
+    graph : Graph, adjacency matrix or graph object
+        The result of `radius_graph` or `implicit_graph`, a dense or sparse adjacency matrix, or a
+        graph of networkx, rustworkx or igraph.
+    order : array-like of shape (n,), optional
+        A permutation of the vertices, first vertex first. By default it is drawn from `rng`.
+    rng : int or numpy.random.Generator, optional
+        Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    memory : int or str, optional
+        The working memory for stored rows, in bytes or as text such as "2 GB". By default, that of
+        the graph.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar of the pairs evaluated.
+
+    Returns
+    -------
+    members : ndarray
+        The vertices of the set, in the order in which they joined.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> graph = sl.radius_graph([0, 1, 2], radius=1)
+    >>> sl.greedy_mis(graph, order=[2, 1, 0])
+    array([2, 0])
+    >>> sl.greedy_mis(graph, order=[1, 0, 2])
+    array([1])
     """
     rng = generator(rng)
     with Run(workers, progress) as run:
@@ -106,16 +217,46 @@ def greedy_mis(
         ids = order_for(graph, order, rng)
         engine = engine_for(graph, ids, run, memory)
         engine.grow(graph.n, run)
-    joined = engine.memo.sure != 0
-    del engine  # frees its shelf before the result is allocated
-    return graph._nodes.name(ids[joined])
+    is_member = engine.memo.sure != 0
+    del engine  # frees its index before the result is allocated
+    return graph._nodes.name(ids[is_member])
 
 
 @public
 class MISOracle:
-    """Tells which vertices are in the greedy MIS of `order`, without building all of it.
+    """Tells which vertices are in the greedy maximal independent set, without building all of it.
 
-    It remembers what it learns. Threads may share it; their calls take turns.
+    This is the paper's recursive oracle, with a memo of its answers. Threads may share one, and
+    their calls take turns. A pickled copy starts with an empty memo.
+
+    Parameters
+    ----------
+    graph : Graph, adjacency matrix or graph object
+        The result of `radius_graph` or `implicit_graph`, a dense or sparse adjacency matrix, or a
+        graph of networkx, rustworkx or igraph.
+    order : array-like of shape (n,), optional
+        A permutation of the vertices, first vertex first. By default it is drawn from `rng`.
+    rng : int or numpy.random.Generator, optional
+        Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    memory : int or str, optional
+        The working memory for stored rows, in bytes or as text such as "2 GB". By default, that of
+        the graph.
+
+    Attributes
+    ----------
+    queries : int
+        The pairs evaluated so far.
+    order : ndarray of shape (n,)
+        A copy of the permutation.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> oracle = sl.MISOracle(sl.radius_graph([0, 1, 2], radius=1), order=[0, 1, 2])
+    >>> oracle.contains([0, 1, 2])
+    array([ True, False,  True])
     """
 
     def __init__(
@@ -127,7 +268,9 @@ class MISOracle:
         workers: int | None = None,
         memory: int | str | None = None,
     ) -> None:
-        self._graph, self._memory, self._workers = as_graph(graph), memory, workers
+        self._graph = as_graph(graph)
+        self._memory = memory
+        self._workers = workers
         self._order = order_for(self._graph, order, generator(rng))
         self._start()
 
@@ -136,7 +279,8 @@ class MISOracle:
             self._engine = engine_for(self._graph, self._order, run, self._memory)
         self._ranks = np.empty_like(self._order)
         self._ranks[self._order] = np.arange(self._graph.n)
-        self._queries, self._asked = run.queries, 0
+        self._queries = run.queries
+        self._n_resolved = 0  # vertices asked for, whose answers were not in the memo
         self._lock = threading.Lock()
 
     @property
@@ -149,9 +293,31 @@ class MISOracle:
         """A copy of the order."""
         return self._graph._nodes.name(self._order.copy())
 
-    def contains(self, vertices: Any, *, progress: Progress = False) -> Any:
-        """Whether each of `vertices` is a member: a Boolean array, or a bool for one vertex."""
-        ranks = self._ranks[self._numbers(vertices)]
+    def contains(self, vertices: Vertices | Hashable, *, progress: Progress = False) -> Any:
+        """Tell whether each of `vertices` is in the set. The answers are exact.
+
+        Parameters
+        ----------
+        vertices : vertex or array-like of vertices
+            Vertex numbers, or node labels if the graph has them.
+        progress : bool or tqdm class, default=False
+            Whether to show a progress bar of the pairs evaluated.
+
+        Returns
+        -------
+        is_member : bool or ndarray of bool
+            A bool for one vertex, and otherwise an array in the shape of `vertices`.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> oracle = sl.MISOracle(sl.radius_graph([0, 1, 2], radius=1), order=[1, 0, 2])
+        >>> oracle.contains(1)
+        True
+        >>> oracle.contains([0, 2])
+        array([False, False])
+        """
+        ranks = self._ranks[self._vertex_numbers(vertices)]
         with self._lock:
             run = Run(self._workers, progress)
             try:
@@ -159,37 +325,49 @@ class MISOracle:
                     self._resolve(distinct(ranks), run)
             finally:
                 self._queries += run.queries
-            found = self._engine.memo.sure[ranks] != 0
-        return found if found.ndim else bool(found)
+            is_member = self._engine.memo.sure[ranks] != 0
+        return is_member if is_member.ndim else bool(is_member)
 
-    def _numbers(self, vertices: Any) -> Indices:
+    def _vertex_numbers(self, vertices: Any) -> Indices:
         nodes = self._graph._nodes
         if nodes.labels is not None and (vertices in nodes or np.isscalar(vertices)):
             return nodes.number([vertices], "vertices").reshape(())
         return nodes.number(vertices, "vertices")
 
     def _resolve(self, ranks: Indices, run: Run) -> None:
-        """Ask the oracle. Where its chains are very long, as on sorted data, extend the prefix."""
+        """Decide ascending ranks, on a greedy prefix whose length suits all the calls so far.
+
+        Where the recursion goes very deep, as on sorted data, the oracle gives up, and the prefix
+        grows eightfold before it tries again.
+        """
         engine = self._engine
-        asked = self._asked + int(np.count_nonzero(engine.unknown(ranks)))
-        end = engine.prefix_for(asked)
-        impatient = None if engine.expensive_metric or engine.streamed else lambda: False
+        n_resolved = self._n_resolved + int(np.count_nonzero(engine.unknown(ranks)))
+        prefix = engine.prefix_for(n_resolved)
+        may_give_up = not (engine.expensive_metric or engine.streamed)
+        enough = (lambda: False) if may_give_up else None  # without one, it never gives up
         while len(ranks := ranks[engine.unknown(ranks) != 0]):
-            if end > 1.5 * engine.prefix:
-                engine.grow(min(end, int(ranks[-1]) + 1), run)
-            engine.resolve(ranks, np.ones(len(ranks), np.uint32), run, impatient)
-            end = 8 * engine.prefix + 4096
-        self._asked = asked
+            if prefix > 1.5 * engine.prefix:
+                engine.grow(min(prefix, int(ranks[-1]) + 1), run)
+            engine.resolve(ranks, np.ones(len(ranks), np.uint32), run, enough)
+            prefix = 8 * engine.prefix + 4096
+        self._n_resolved = n_resolved
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the graph and the order, and starts with an empty memo."""
-        kept = {name: getattr(self, name) for name in ("_graph", "_memory", "_workers", "_order")}
-        return kept | {"version": state.VERSION}
+        return {
+            "version": state.VERSION,
+            "_graph": self._graph,
+            "_order": self._order,
+            "_memory": self._memory,
+            "_workers": self._workers,
+        }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         state.check_version(saved)
-        self._graph, self._order = saved["_graph"], saved["_order"]
-        self._memory, self._workers = saved["_memory"], saved["_workers"]
+        self._graph = saved["_graph"]
+        self._order = saved["_order"]
+        self._memory = saved["_memory"]
+        self._workers = saved["_workers"]
         self._start()
 
     def __repr__(self) -> str:

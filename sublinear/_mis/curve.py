@@ -23,15 +23,37 @@ from .engines.choice import EngineMaker
 from .estimator import Estimator, Size, within
 from .planning import bands, guessed_fractions
 
-_BAND = 6.0  # the largest ratio of two sizes that share an engine
+_MAX_BAND_RATIO = 6.0  # of the MIS sizes at two radii that share an engine
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class MISCurve:
-    """The fields of `MISEstimate`, as arrays in the order of `radii`.
+    """The sizes of the greedy maximal independent set at several radii, for one order.
 
-    Each interval holds with probability `1 - delta` on its own.
+    Attributes
+    ----------
+    radii : ndarray of shape (r,)
+        The radii as given. The next five arrays are in their order.
+    estimate : ndarray of shape (r,)
+        The best guess at each size.
+    lower, upper : ndarray of shape (r,)
+        Each interval on its own holds with probability ``1 - delta``.
+    exact, converged : ndarray of shape (r,)
+        As in `MISEstimate`.
+    queries : int
+        The pairs of items that were evaluated.
+    order : ndarray of shape (n,)
+        The permutation.
+    passes : int
+        The passes over stored rows; 0 for data in memory.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> curve = sl.mis_curve([0.0, 0.1, 5.0], [0.05, 0.5], rng=0)
+    >>> curve.lower, curve.upper
+    (array([3, 2]), array([3, 2]))
     """
 
     radii: Floats
@@ -42,7 +64,7 @@ class MISCurve:
     converged: NDArray[np.bool_]
     queries: int
     order: NDArray[Any]
-    passes: int = 0  # over stored data that does not fit in memory
+    passes: int = 0
 
     def __repr__(self) -> str:
         ends = (self.radii.argmin(), self.radii.argmax()) if len(self.radii) else ()
@@ -51,7 +73,25 @@ class MISCurve:
         return f"MISCurve({len(self.radii)} radii, {sizes}{warning}{self.queries:,} queries)"
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the sizes and their band. Returns the matplotlib axes."""
+        """Draw the sizes against the radii, with their intervals as a band.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        ax : matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> curve = sl.mis_curve([0.0, 0.1, 5.0], [0.05, 0.5], rng=0)
+        >>> curve.plot().get_xlabel()
+        'radius'
+        """
         return plots.curve(self, ax)
 
 
@@ -73,28 +113,87 @@ def mis_curve(
     memory: int | str | None = None,
     progress: Progress = False,
 ) -> MISCurve:
-    """`estimate_mis` at each of `radii`. The radii share the order, the samples and the scans."""
-    eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
+    """Estimate the size of the greedy maximal independent set at each of many radii.
+
+    The radii share one order, the samples and the scans, so this is faster than `estimate_mis` on
+    each `radius_graph`.
+
+    Parameters
+    ----------
+    X : array-like, sparse matrix, data frame, FileRows, sequence or graph
+        The n items, one a row. They may be a memory map or a chunked array, a matrix of distances
+        for "precomputed", or the nodes of a weighted graph.
+    radii : array-like of shape (r,)
+        Distances, in any order.
+    metric : str or callable, default="euclidean"
+        A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
+        "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
+        "haversine", "great_circle", "precomputed" or "shortest_path".
+    eps : float, default=0.1
+        The relative width of each interval: ``upper <= (1 + eps) * lower``.
+    delta : float, default=0.01
+        The probability that each interval may miss. For all to hold together, divide it by the
+        number of radii.
+    order : array-like of shape (n,), optional
+        A permutation of the vertices, first vertex first. By default it is drawn from `rng`.
+    keep : {"first", "last", "random"} or array-like of shape (n,), optional
+        In place of `order`, the order that `deduplicate` takes for the same `keep`. For "random",
+        give both calls the same seed.
+    rng : int or numpy.random.Generator, optional
+        Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    max_queries : int, optional
+        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
+        result is then marked as not converged.
+    batched : bool, default=False
+        Whether a callable `metric` takes two batches of items, and returns a distance for each
+        position.
+    weight : str, callable or None, default="weight"
+        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
+        count edges.
+    memory : int or str, default="256 MiB"
+        The working memory for stored rows, in bytes or as text such as "2 GB".
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar of the pairs evaluated.
+
+    Returns
+    -------
+    curve : MISCurve
+        The estimate and the interval at each radius.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> sl.mis_curve([0.0, 0.1, 5.0], radii=[0.05, 0.5, 10], rng=0).estimate
+    array([3, 2, 1])
+    """
+    eps = fraction(eps, "eps")
+    delta = fraction(delta, "delta")
+    rng = generator(rng)
     radii = _checked_radii(radii)
-    distinct, which = np.unique(radii, return_inverse=True)
+    distinct, inverse = np.unique(radii, return_inverse=True)
     with Run(workers, progress, max_queries) as run:
         graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
         warn_if_radii_join_all(graph, distinct)
         ids = order_for(graph, order, rng, keep)
         engines = EngineMaker(graph, ids, memory)
-        sizes = _sizes(engines, distinct, eps, delta, rng, run)
-
-    def column(name: str, dtype: type) -> NDArray[Any]:
-        return np.array([getattr(size, name) for size in sizes], dtype)[which]
-
-    estimate, lower, upper = (column(name, np.int64) for name in ("estimate", "lower", "upper"))
-    flags = column("exact", bool), column("done", bool)
+        sizes = _estimate_sizes(engines, distinct, eps=eps, delta=delta, rng=rng, run=run)
+    sizes = [sizes[k] for k in inverse]
     return MISCurve(
-        radii, estimate, lower, upper, *flags, run.queries, graph._nodes.name(ids), engines.passes
+        radii=radii,
+        estimate=np.array([size.estimate for size in sizes], np.int64),
+        lower=np.array([size.lower for size in sizes], np.int64),
+        upper=np.array([size.upper for size in sizes], np.int64),
+        exact=np.array([size.exact for size in sizes], bool),
+        converged=np.array([size.done for size in sizes], bool),
+        queries=run.queries,
+        order=graph._nodes.name(ids),
+        passes=engines.passes,
     )
 
 
-def _sizes(
+def _estimate_sizes(
     engines: EngineMaker,
     radii: Floats,
     eps: float,
@@ -102,47 +201,56 @@ def _sizes(
     rng: np.random.Generator,
     run: Run,
 ) -> list[Size]:
-    """The sizes at ascending radii. Under a budget, each radius gets an equal part of the rest."""
-    source, left = engines.source, len(radii)
-    spatial = left and source is not None and has_cells(source, radii[0])
-    runs = CellLayout.bands(radii) if spatial else _bands(engines, radii, run)
-    seeds = rng.integers(2**63, size=len(runs))
+    """The sizes at ascending radii. Each radius gets an equal part of the remaining budget."""
+    source = engines.source
+    n_remaining = len(radii)
+    spatial = len(radii) > 0 and source is not None and has_cells(source, radii[0])
+    radius_bands = CellLayout.bands(radii) if spatial else _density_bands(engines, radii, run)
+    seeds = rng.integers(2**63, size=len(radius_bands))
 
-    def estimate(k: int, run: Run) -> list[Size]:
+    def estimate_band(k: int, run: Run) -> list[Size]:
         sizes: list[Size] = []
-        estimator_rng = np.random.default_rng(seeds[k])
-        for engine in engines.at_each(runs[k], run):
-            count = engine.live.bit_length()
-            with run.capped(run.queries_left * count // (left - len(sizes))):
-                sizes += Estimator(delta, estimator_rng, run).sizes(engine, [within(eps)] * count)
+        band_rng = np.random.default_rng(seeds[k])
+        for engine in engines.at_each(radius_bands[k], run):
+            n_radii = engine.live.bit_length()
+            budget = run.queries_left * n_radii // (n_remaining - len(sizes))
+            with run.capped(budget):
+                sizes += Estimator(delta, band_rng, run).sizes(engine, [within(eps)] * n_radii)
         return sizes
 
-    def on_one_thread(k: int) -> list[Size]:
-        sizes = estimate(k, own := Run.inside(run.stop, np.inf))
-        run.count(own.queries)
+    def estimate_band_on_one_thread(k: int) -> list[Size]:
+        inner_run = Run.inside(run.stop, np.inf)
+        sizes = estimate_band(k, inner_run)
+        run.count(inner_run.queries)
         return sizes
 
-    if spatial and len(runs) > 2 and run.limit == UNLIMITED:  # a grid is filled by one thread
-        parts = run.map(on_one_thread, range(len(runs)), long=True)
+    # One thread fills a grid, so it is faster to give each band a thread.
+    if spatial and len(radius_bands) > 2 and run.limit == UNLIMITED:
+        by_band = run.map(estimate_band_on_one_thread, range(len(radius_bands)), long=True)
     else:
-        parts = []
-        for k in range(len(runs)):
-            parts.append(estimate(k, run))
-            left -= len(runs[k])
-    return [size for part in parts for size in part]
+        by_band = []
+        for k, band in enumerate(radius_bands):
+            by_band.append(estimate_band(k, run))
+            n_remaining -= len(band)
+    return [size for sizes in by_band for size in sizes]
 
 
-def _bands(engines: EngineMaker, radii: Floats, run: Run) -> list[Floats]:
-    """Runs of radii at which the graph is about as dense. Each gets a sieve of its own."""
-    source, start = engines.source, engines.of_first(4 * math.isqrt(engines.n))
-    worth_it = source is not None and not source.interpreted and engines.n >= 4096
-    if not worth_it or len(radii) < 3 or run.queries_left < len(radii) * start.n**2:
+def _density_bands(engines: EngineMaker, radii: Floats, run: Run) -> list[Floats]:
+    """Split the radii into bands of like MIS size, so that each can have its own prefilter.
+
+    The sizes are guessed from a greedy pilot on the first `4 sqrt(n)` items.
+    """
+    source = engines.source
+    pilot = engines.of_first(4 * math.isqrt(engines.n))
+    uses_prefilter = source is not None and not source.interpreted and engines.n >= 4096
+    affordable = run.queries_left >= len(radii) * pilot.n**2
+    if not (uses_prefilter and affordable) or len(radii) < 3:
         return [radii]
-    shares = []
-    for engine in start.at_each(radii, run):
+    fractions = []
+    for engine in pilot.at_each(radii, run):
         engine.grow(engine.n, run)
-        shares += guessed_fractions(engine, engines.n)
-    return [radii[band] for band in bands(shares, _BAND)]
+        fractions += guessed_fractions(engine, engines.n)
+    return [radii[band] for band in bands(fractions, _MAX_BAND_RATIO)]
 
 
 def _checked_radii(radii: Any) -> Floats:

@@ -2,9 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,26 +22,51 @@ from .calls import MISEstimate, describe, result_of
 from .engines.choice import EngineMaker, make_engine
 from .estimator import Estimator, Size, within
 from .planning import guessed_fractions
+from .sequential import Goal
 
-_MOST_TRIALS = 80
-_SMALLEST, _LARGEST = 1e-300, 1e300
-_JUMP = 1 + 1e-6  # radii in this ratio are taken for one
-_FIRST_SIZES = np.array([2.0, 1.4, 1.15, 1.0, 0.87, 0.7, 0.5])  # times the target
-_RUNGS = 2  # on stored rows, the radii to either side of a trial that share its passes
+_MAX_ROUNDS = 80
+_MIN_RADIUS = 1e-300
+_MAX_RADIUS = 1e300
+_SAME_RADIUS = 1 + 1e-6  # a bracket whose ends have this ratio has closed on a jump in the size
+_FIRST_GRID_SIZES = np.array([2.0, 1.4, 1.15, 1.0, 0.87, 0.7, 0.5])  # times the target size
+_GRID_SIDE = 2  # on stored rows, the radii to either side of a trial that share its passes
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class RadiusEstimate(MISEstimate):
-    """A radius, and the estimate there. If not `found`, it is the nearest miss, for `reason`."""
+    """A radius that leaves about the size asked for, and the `MISEstimate` at that radius.
+
+    Attributes
+    ----------
+    radius : float
+        The radius that was found, or else the nearest miss.
+    found : bool
+        Whether `estimate` is within a factor ``1 +/- eps / 2`` of the size asked for.
+    reason : str
+        Why no radius was found, or "" if one was.
+    estimate, lower, upper, samples, queries, passes : int
+        As in `MISEstimate`. The queries and passes are those of the whole search.
+    exact, converged : bool
+        As in `MISEstimate`.
+    order : ndarray of shape (n,)
+        The permutation whose greedy set has this size.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> result = sl.radius_for_size([0.0, 0.1, 5.0], size=2, rng=0)
+    >>> result.found, result.estimate, 0.1 <= result.radius < 5
+    (True, 2, True)
+    """
 
     radius: float
     found: bool
     reason: str
 
     def __repr__(self) -> str:
-        verdict = "" if self.found else f"; not found: {self.reason}"
-        return f"RadiusEstimate(radius {self.radius:.6g} leaves {describe(self)}{verdict})"
+        note = "" if self.found else f"; not found: {self.reason}"
+        return f"RadiusEstimate(radius {self.radius:.6g} leaves {describe(self)}{note})"
 
 
 class _Trial(NamedTuple):
@@ -68,33 +92,92 @@ def radius_for_size(
     memory: int | str | None = None,
     progress: Progress = False,
 ) -> RadiusEstimate:
-    """A radius at which the estimated size of the greedy MIS is within `eps / 2` of `size`.
+    """Find a radius at which the greedy maximal independent set has about `size` members.
 
-    The size falls with the radius, but not strictly, so other radii may do as well. If the search
-    ends at repeated points or at a jump, it warns, and returns the nearest miss as not `found`.
+    The size depends on the order, which is random by default. To pass the radius to `deduplicate`,
+    give both calls the same `keep`: its default there is "first".
+
+    The size is not strictly monotone in the radius, so other radii may do as well. Repeated points
+    or a jump in a discrete metric can rule a size out. The call then warns, and returns the nearest
+    miss.
+
+    Parameters
+    ----------
+    X : array-like, sparse matrix, data frame, FileRows, sequence or graph
+        The n items, one a row. They may be a memory map or a chunked array, a matrix of distances
+        for "precomputed", or the nodes of a weighted graph.
+    size : int
+        The number of items that should remain.
+    metric : str or callable, default="euclidean"
+        A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
+        "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
+        "haversine", "great_circle", "precomputed" or "shortest_path".
+    eps : float, default=0.1
+        The estimate at the radius is within a factor ``1 +/- eps / 2`` of `size`, and its interval
+        has ``upper <= (1 + eps) * lower``.
+    delta : float, default=0.01
+        The probability that the interval may miss the true value.
+    order : array-like of shape (n,), optional
+        A permutation of the vertices, first vertex first. By default it is drawn from `rng`.
+    keep : {"first", "last", "random"} or array-like of shape (n,), optional
+        In place of `order`, the order that `deduplicate` takes for the same `keep`. For "random",
+        give both calls the same seed.
+    rng : int or numpy.random.Generator, optional
+        Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    max_queries : int, optional
+        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
+        result is then marked as not converged.
+    batched : bool, default=False
+        Whether a callable `metric` takes two batches of items, and returns a distance for each
+        position.
+    weight : str, callable or None, default="weight"
+        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
+        count edges.
+    memory : int or str, default="256 MiB"
+        The working memory for stored rows, in bytes or as text such as "2 GB".
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar of the pairs evaluated.
+
+    Returns
+    -------
+    result : RadiusEstimate
+        The radius, and the estimate of the size there.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sublinear as sl
+    >>> X = np.random.default_rng(0).random((20_000, 2))
+    >>> X = X[np.argsort(X[:, 0])]  # sorted rows keep more than shuffled ones
+    >>> radius = sl.radius_for_size(X, 2000, keep="first", rng=0).radius
+    >>> 1900 <= len(sl.deduplicate(X, radius, keep="first").kept) <= 2100
+    True
     """
-    eps, delta, rng = fraction(eps, "eps"), fraction(delta, "delta"), generator(rng)
+    eps = fraction(eps, "eps")
+    delta = fraction(delta, "delta")
+    rng = generator(rng)
     size = whole(size, "size", least=1)
     with Run(workers, progress, max_queries) as run:
         graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
         if size > graph.n:
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
         ids = order_for(graph, order, rng, keep)
-        search = _Search(EngineMaker(graph, ids, memory), size, eps, delta, rng, run)
+        engines = EngineMaker(graph, ids, memory)
+        search = _Search(engines, target=size, eps=eps, delta=delta, rng=rng, run=run)
         best, reason = search.result()
     if reason:
         warnings.warn(f"no radius was found that leaves {size:,} items: {reason}", stacklevel=2)
-    estimate = result_of(best.size, run.queries, graph._nodes.name(ids), search.engines.passes)
-    fields: dict[str, Any] = vars(estimate) | {
-        "converged": within(eps)(estimate.lower, estimate.upper)
-    }
-    return RadiusEstimate(**fields, radius=best.radius, found=not reason, reason=reason)
+    estimate = result_of(best.size, run.queries, graph._nodes.name(ids), engines.passes)
+    estimate = replace(estimate, converged=within(eps)(estimate.lower, estimate.upper))
+    return RadiusEstimate(**vars(estimate), radius=best.radius, found=not reason, reason=reason)
 
 
 class _Search:
-    """Keeps a radius that leaves too many and one that leaves too few, and closes in.
+    """A bracketing search, between a radius that leaves too many items and one that leaves too few.
 
-    That needs no monotony: between two such radii the size must cross the target, or jump it.
+    The size need not be monotone: within a bracket, it must either cross the target or jump it.
     """
 
     def __init__(
@@ -106,113 +189,135 @@ class _Search:
         rng: np.random.Generator,
         run: Run,
     ) -> None:
-        self.engines, self.rng, self.run = engines, rng, run
-        self.target, self.eps, self.delta = target, eps, delta
-        self.trials = 0
+        self.engines = engines
+        self.target = target
+        self.eps = eps
+        self.delta = delta
+        self.rng = rng
+        self.run = run
+        self.n_rounds = 0
 
     def result(self) -> tuple[_Trial, str]:
-        """The best trial, and why it misses if it does."""
-        many = few = None
+        """The best trial, and the reason why it misses the target, or "" if it does not."""
+        too_many: _Trial | None = None
+        too_few: _Trial | None = None
         radius = self._first_radius()
-        radii = self._first_ladder(radius)
-        while self.trials < _MOST_TRIALS:
-            trials = self._try(radii, self._decided)
+        radii = self._first_radius_grid(radius)
+        while self.n_rounds < _MAX_ROUNDS:
+            trials = self._estimate(radii, self._is_decided)
             for trial in sorted(trials, key=self._error):
                 size = trial.size
-                if self._close(size) and within(self.eps)(size.lower, size.upper):
+                if self._is_close(size) and within(self.eps)(size.lower, size.upper):
                     return trial, ""
             if not all(trial.size.done for trial in trials):
                 return min(trials, key=self._error), "max_queries ran out"
             for trial in trials:
                 if trial.size.estimate <= self.target:
-                    few = trial
+                    too_few = trial
                     break
-                many = trial
-            if few and few.radius == 0:
-                return self._miss([few], "repeated points leave only {} even at radius 0")
-            if many and many.radius >= _LARGEST:
-                return self._miss([many], "{} remain at any radius, as no path joins them")
-            if many and few and few.radius <= max(many.radius * _JUMP, _SMALLEST):
-                break
-            radii = self._ladder(radius := self._next_radius(many, few), many, few)
-        where = f"at radius {radius:.6g} the size jumps from {{}} to {{}}"
-        return self._miss([trial for trial in (many, few) if trial], where)
+                too_many = trial
+            if too_few and too_few.radius == 0:
+                return self._nearest([too_few], "repeated points leave only {} even at radius 0")
+            if too_many and too_many.radius >= _MAX_RADIUS:
+                return self._nearest([too_many], "{} remain at any radius, as no path joins them")
+            if too_many and too_few:
+                if too_few.radius <= max(too_many.radius * _SAME_RADIUS, _MIN_RADIUS):
+                    break
+            radius = self._next_radius(too_many, too_few)
+            radii = self._radius_grid(radius, too_many, too_few)
+        bracket = [trial for trial in (too_many, too_few) if trial]
+        return self._nearest(bracket, f"at radius {radius:.6g} the size jumps from {{}} to {{}}")
 
     def _error(self, trial: _Trial) -> int:
         return abs(trial.size.estimate - self.target)
 
-    def _first_ladder(self, radius: float) -> Floats:
-        """On stored rows, the radii at which those at hand suggest sizes around the target."""
-        sample = self.engines.sample(self.run) if self.engines.streamed else None
-        if sample is None or radius == 0 or self.run.queries_left < 16 * sample.n**2:
-            return self._ladder(radius, None, None)
-        order, n = self.rng.permutation(sample.n), self.engines.n
-        layout = FlatLayout(choose_quantizer(sample, order, radius, self.run, sample.n))
-        wanted, radii = -np.log(self.target * _FIRST_SIZES), radius * np.array([1 / 16, 4])
-        for _ in range(2):
-            low, high = radii[[0, -1]].clip(_SMALLEST, _LARGEST)
-            radii = np.geomspace(low, high, MOST_RADII)
-            engine = make_engine(sample, order, radii, self.run, layout=layout)
-            engine.grow(sample.n, self.run)
-            members = [np.count_nonzero(engine.memo.sure >> k & 1) for k in range(MOST_RADII)]
-            sizes = members + np.array(guessed_fractions(engine, n)) * (n - sample.n)
-            radii = np.interp(wanted, np.maximum.accumulate(-np.log(sizes)), radii)
-        return np.unique(radii)
-
-    def _ladder(self, radius: float, many: _Trial | None, few: _Trial | None) -> Floats:
-        """The radii to try at once. Only stored rows, whose passes are dear, get more than one."""
-        if not self.engines.streamed or radius == 0:
-            return np.array([radius])
-        below = max(many.radius if many else 0.0, radius / 4) / radius
-        above = min(few.radius if few else _LARGEST, radius * 4) / radius
-        steps = 0.5 * 3.0 ** -np.arange(_RUNGS)
-        return np.unique(radius * np.concatenate([below**steps, [1.0], above**steps]))
-
-    def _close(self, size: Size) -> bool:
+    def _is_close(self, size: Size) -> bool:
         return abs(size.estimate - self.target) <= self.eps / 2 * self.target
 
-    def _decided(self, lower: int, upper: int) -> bool:
-        """Far from the target, a rough interval tells which way to go."""
+    def _is_decided(self, lower: int, upper: int) -> bool:
+        """The estimator's goal. Far from the target, a rough interval tells which way to go."""
         margin = self.eps / 2 * self.target
-        clear = upper < self.target - margin or lower > self.target + margin
-        return within(self.eps)(lower, upper) or (clear and upper <= 3 * lower)
+        is_far = upper < self.target - margin or lower > self.target + margin
+        return within(self.eps)(lower, upper) or (is_far and upper <= 3 * lower)
 
-    def _try(self, radii: Floats, goal: Callable[[int, int], bool]) -> list[_Trial]:
-        self.trials += 1
-        alpha = self.delta * 8 / ((self.trials + 7) * (self.trials + 8))  # these add up to delta
+    def _estimate(self, radii: Floats, goal: Goal) -> list[_Trial]:
+        """Estimate the sizes at ascending radii. The rounds' error probabilities sum to delta."""
+        self.n_rounds += 1
+        alpha = self.delta * 8 / ((self.n_rounds + 7) * (self.n_rounds + 8))
         (engine,) = self.engines.at_each(radii, self.run)
         sizes = Estimator(alpha / len(radii), self.rng, self.run).sizes(engine, [goal] * len(radii))
         return [_Trial(float(radius), size) for radius, size in zip(radii, sizes, strict=True)]
 
-    def _miss(self, trials: list[_Trial], reason: str) -> tuple[_Trial, str]:
-        """Estimate these radii in full, and take the nearer."""
-        trials = [self._try(np.array([trial.radius]), within(self.eps))[0] for trial in trials]
+    def _nearest(self, trials: list[_Trial], reason: str) -> tuple[_Trial, str]:
+        """Estimate these radii to full precision, and take the one nearest to the target.
+
+        `reason` has up to two fields, which get the sizes.
+        """
+        trials = [self._estimate(np.array([trial.radius]), within(self.eps))[0] for trial in trials]
         best = min(trials, key=self._error)
-        sizes = [f"{trial.size.estimate:,}" for trial in trials] * 2
-        return best, "" if self._close(best.size) and best.size.done else reason.format(*sizes)
+        if self._is_close(best.size) and best.size.done:
+            return best, ""
+        return best, reason.format(f"{trials[0].size.estimate:,}", f"{trials[-1].size.estimate:,}")
 
     def _first_radius(self) -> float:
-        """A distance that about one pair in `target` is within, as far as a few pairs tell."""
-        data, count = (
-            self.engines.sample(self.run),
-            min(self.engines.n, 1024, self.run.queries_left // 100),
-        )
+        """The `1 / target` quantile of the distances of a few random pairs."""
+        source = self.engines.sample(self.run)
+        n_pairs = min(self.engines.n, 1024, self.run.queries_left // 100)
         if self.target == self.engines.n:
             return 0.0
-        if data is None:
+        if source is None:
             return 1.0
-        gaps = np.sort(data.measure(self.rng.integers(data.n, size=(2, count)), self.run))
-        gaps = gaps[(gaps > 0) & (gaps < _LARGEST)]
-        return float(gaps[(len(gaps) - 1) // self.target]) if len(gaps) else 1.0
+        pairs = self.rng.integers(source.n, size=(2, n_pairs))
+        distances = np.sort(source.measure(pairs, self.run))
+        distances = distances[(distances > 0) & (distances < _MAX_RADIUS)]
+        return float(distances[(len(distances) - 1) // self.target]) if len(distances) else 1.0
 
-    def _next_radius(self, many: _Trial | None, few: _Trial | None) -> float:
-        stride = 1.25 ** (2.0 ** min(self.trials, 11))
-        if few is None:
-            return min(max(many.radius, _SMALLEST) * stride, _LARGEST)  # type: ignore[union-attr]
-        if many is None:
-            return 0.0 if self.trials > 3 else few.radius / stride
-        if many.radius == 0:
-            return max(few.radius / stride, _SMALLEST)
-        above, below = (math.log(end.size.estimate / self.target) for end in (many, few))
-        share = min(max(above / (above - below), 0.1), 0.9) if self.trials % 3 else 0.5
-        return many.radius ** (1 - share) * few.radius**share
+    def _next_radius(self, too_many: _Trial | None, too_few: _Trial | None) -> float:
+        """Step outward, by a factor that squares each round, until there is a bracket.
+
+        Within one, interpolate on log scales, and bisect every third round to be sure of progress.
+        """
+        factor = 1.25 ** (2.0 ** min(self.n_rounds, 11))
+        if too_few is None:
+            assert too_many is not None
+            return min(max(too_many.radius, _MIN_RADIUS) * factor, _MAX_RADIUS)
+        if too_many is None:
+            return 0.0 if self.n_rounds > 3 else too_few.radius / factor
+        if too_many.radius == 0:
+            return max(too_few.radius / factor, _MIN_RADIUS)
+        above = math.log(too_many.size.estimate / self.target)
+        below = math.log(too_few.size.estimate / self.target)
+        weight = min(max(above / (above - below), 0.1), 0.9) if self.n_rounds % 3 else 0.5
+        return too_many.radius ** (1 - weight) * too_few.radius**weight
+
+    def _radius_grid(
+        self, radius: float, too_many: _Trial | None, too_few: _Trial | None
+    ) -> Floats:
+        """The radii of one round. Only stored rows, where a pass costs most, get more than one."""
+        if not self.engines.streamed or radius == 0:
+            return np.array([radius])
+        below = max(too_many.radius if too_many else 0.0, radius / 4) / radius
+        above = min(too_few.radius if too_few else _MAX_RADIUS, radius * 4) / radius
+        exponents = 0.5 * 3.0 ** -np.arange(_GRID_SIDE)
+        return np.unique(radius * np.concatenate([below**exponents, [1.0], above**exponents]))
+
+    def _first_radius_grid(self, radius: float) -> Floats:
+        """The first round's radii. On stored rows, a greedy on the rows in memory guesses them."""
+        sample = self.engines.sample(self.run) if self.engines.streamed else None
+        if sample is None or radius == 0 or self.run.queries_left < 16 * sample.n**2:
+            return self._radius_grid(radius, too_many=None, too_few=None)
+        n = self.engines.n
+        order = self.rng.permutation(sample.n)
+        layout = FlatLayout(choose_quantizer(sample, order, radius, self.run, sample.n))
+        wanted_sizes = self.target * _FIRST_GRID_SIZES
+        radii = radius * np.array([1 / 16, 4])
+        for _ in range(2):  # the second sweep refines the range that the first has found
+            low, high = radii[[0, -1]].clip(_MIN_RADIUS, _MAX_RADIUS)
+            radii = np.geomspace(low, high, MOST_RADII)
+            engine = make_engine(sample, order, radii, self.run, layout=layout)
+            engine.grow(sample.n, self.run)
+            n_members = [np.count_nonzero(engine.memo.sure >> k & 1) for k in range(MOST_RADII)]
+            sizes = n_members + np.array(guessed_fractions(engine, n)) * (n - sample.n)
+            ascending = np.maximum.accumulate(-np.log(sizes))  # as `np.interp` needs
+            radii = np.interp(-np.log(wanted_sizes), ascending, radii)
+        return np.unique(radii)

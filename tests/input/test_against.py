@@ -17,24 +17,24 @@ from samples import NAMES, all_distances, rows_for
 from sublinear._data.items.source import as_source
 
 RNG = np.random.default_rng(0)
-COUNTS, BITS = RNG.poisson(1, (12, 5)), RNG.random((12, 16)) < 0.4
+COUNTS = RNG.poisson(1, (12, 5))
+BITS = RNG.random((12, 16)) < 0.4
 
 
 def check(against, X, metric, expected, m=5, batched=False):
     source = as_source(X, metric, batched, against=against)
-    count = source.n_reference
-    assert count == m and np.allclose(
-        all_distances(source), expected * (1 - np.eye(len(expected))), 1e-12, 0
-    )
+    off_diagonal = 1 - np.eye(len(expected))
+    assert source.n_reference == m
+    assert np.allclose(all_distances(source), expected * off_diagonal, rtol=1e-12, atol=0)
 
 
 @pytest.mark.parametrize("metric", NAMES)
 def test_every_metric_and_empty_sides(metric):
     X = rows_for(metric, 12, 9, np.random.default_rng(1))
-    gaps = naive.distances(X, metric)
+    distances = naive.distances(X, metric)
     for m in (0, 5, 12):
-        check(X[:m], X[m:], metric, gaps, m)
-        check(X[:m].tolist(), X[m:].tolist(), metric, gaps, m)
+        check(X[:m], X[m:], metric, distances, m)
+        check(X[:m].tolist(), X[m:].tolist(), metric, distances, m)
     assert as_source([], metric, against=[]).n == 0
 
 
@@ -47,14 +47,14 @@ def test_numbers_in_unlike_forms(metric):
 
 
 def test_mixed_types_lose_nothing():
-    for against, X, gap in [
+    for against, X, distance in [
         (np.float32([0.1]), [0.1], float(np.float32(0.1)) - 0.1),
         (np.int8([-1]), np.uint8([255]), 256),
         (np.int64([2**60]), np.uint64([2**60 + 1]), 1),
         (np.int64([2**60 + 1]), [2.0**60], 1),
         (sparse.csr_array([[2**60]]), [2**60 + 1], 1),
     ]:
-        check(against, X, "manhattan", np.full((2, 2), gap), 1)
+        check(against, X, "manhattan", np.full((2, 2), distance), 1)
 
 
 def fingerprints(bits):
@@ -62,24 +62,26 @@ def fingerprints(bits):
 
 
 def test_bits_in_unlike_forms():
-    def octets(bits):
+    def packed(bits):
         return np.packbits(bits, axis=1)
 
     def numbers(bits):
-        return octets(bits).view(">u2").ravel().astype(np.uint16)
+        return packed(bits).view(">u2").ravel().astype(np.uint16)
 
     def texts(bits):
-        return [bytes(row).hex() for row in octets(bits)]
+        return [bytes(row).hex() for row in packed(bits)]
 
-    for metric, twin, forms in [
-        ("bit_hamming", "manhattan", [np.array, fingerprints, octets, numbers, texts]),
+    for metric, naive_metric, forms in [
+        ("bit_hamming", "manhattan", [np.array, fingerprints, packed, numbers, texts]),
         ("bit_jaccard", "jaccard", [numbers, lambda bits: numbers(bits).tolist()]),
         ("hamming", "hamming", [np.array, fingerprints, np.float64, sparse.csr_array]),
         ("jaccard", "jaccard", [np.array, fingerprints, np.float64, sparse.csr_array]),
     ]:
         for first in forms:
             for second in forms:
-                check(first(BITS[:5]), second(BITS[5:]), metric, naive.distances(BITS, twin))
+                check(
+                    first(BITS[:5]), second(BITS[5:]), metric, naive.distances(BITS, naive_metric)
+                )
 
 
 def test_sets_share_one_vocabulary():
@@ -101,28 +103,32 @@ def taxicab(a, b):
 
 
 def test_functions():
-    gaps, against, X = naive.distances(COUNTS, "manhattan"), COUNTS[:5].tolist(), COUNTS[5:] * 1.0
+    distances = naive.distances(COUNTS, "manhattan")
+    against = COUNTS[:5].tolist()
+    X = COUNTS[5:] * 1.0
     for metric in (taxicab, taxicab.py_func):
-        check(against, X, metric, gaps)
-        check([], X, metric, gaps[5:, 5:], 0)
+        check(against, X, metric, distances)
+        check([], X, metric, distances[5:, 5:], 0)
         with pytest.raises(ValueError, match="row 0 of against and row 0 of X"):
             all_distances(as_source(X, metric, against=[[99.0] * 5]))
-    check(against, X, lambda a, b: np.abs(a - b).sum(axis=1), gaps, batched=True)
+    check(against, X, lambda a, b: np.abs(a - b).sum(axis=1), distances, batched=True)
     check(np.array(["ab"]), ["b"], naive.edit_distance, np.ones((2, 2)), 1)
 
 
 def test_precomputed():
-    gaps = naive.distances(COUNTS, "euclidean")
-    for own in (gaps[5:, 5:], squareform(gaps[5:, 5:])):
-        source = as_source(own, "precomputed", against=gaps[5:, :5])
-        m = source.n_reference
+    distances = naive.distances(COUNTS, "euclidean")
+    for X in (distances[5:, 5:], squareform(distances[5:, 5:])):
+        source = as_source(X, "precomputed", against=distances[5:, :5])
         found = all_distances(source)
-        assert m == 5 and np.array_equal(found[5:], gaps[5:]) and np.array_equal(found, found.T)
-        check(np.empty((7, 0)), own, "precomputed", gaps[5:, 5:], 0)
+        assert source.n_reference == 5
+        assert np.array_equal(found[5:], distances[5:])
+        assert np.array_equal(found, found.T)
+        check(np.empty((7, 0)), X, "precomputed", distances[5:, 5:], 0)
 
 
 def test_one_copy():
-    against, X = np.ones((20_000, 50), np.int16), np.ones((20_000, 50), np.float16)
+    against = np.ones((20_000, 50), np.int16)
+    X = np.ones((20_000, 50), np.float16)
     tracemalloc.start()
     size = as_source(X, "cosine", against=against).space.query_rows.nbytes
     peak = tracemalloc.get_traced_memory()[1]

@@ -74,7 +74,8 @@ def graphs(X, folder):
 
 
 def results(X, folder):
-    graph, pairs = sl.radius_graph(X, 0.2), np.arange(len(X)).reshape(-1, 2)
+    graph = sl.radius_graph(X, 0.2)
+    pairs = np.arange(len(X)).reshape(-1, 2)
     with open(f"{folder}/tiny.dat", "w") as file:
         file.write("N 3\nE 0 1 4\nE 1 2 5\nS 0 2\n")
     for result in [

@@ -44,9 +44,8 @@ def test_a_released_pickle_gives_its_answers(version, name, folder):
             assert "._" not in type(copy).__module__ and repr(copy)
             assert answers(copy).items() >= expected.items()
         if isinstance(thing, functools.partial):
-            assert thing.func is getattr(sl, expected["name"], None) or thing.func is getattr(
-                sl.paper, expected["name"]
-            )
+            package = sl if expected["name"] in sl.__all__ else sl.paper
+            assert thing.func is getattr(package, expected["name"])
 
 
 @pytest.mark.slow
