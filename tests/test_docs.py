@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
 
 import sublinear as sl
@@ -27,6 +28,15 @@ def test_code_blocks(page, tmp_path, monkeypatch):
     for block in code_in(page):
         exec(block, names)
     assert any(type(value).__module__.startswith("sublinear") for value in names.values())
+
+
+@pytest.mark.slow
+def test_the_readme_leaves_the_size_asked_for_on_sorted_rows():
+    (block,) = [block for block in code_in(ROOT / "README.md") if "radius_for_size" in block]
+    angles = np.sort(np.random.default_rng(0).random(30_000)) * np.pi
+    names = {"sl": sl, "X": np.column_stack([np.cos(angles), np.sin(angles)])}
+    exec(block.replace("70_000", "2_000"), names)
+    assert len(names["result"].kept) == pytest.approx(2000, rel=0.1)
 
 
 def anchors_in(page):
