@@ -1,1 +1,1 @@
-"""Converts what users pass in memory into checked arrays, items and networks."""
+"""Converts the data that users pass in memory into validated arrays, items and networks."""

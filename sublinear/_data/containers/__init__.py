@@ -1,1 +1,1 @@
-"""Other libraries' lists, frames, tensors and geometries, as NumPy arrays."""
+"""Converts lists, data frames, tensors and geometries of other libraries to NumPy arrays."""

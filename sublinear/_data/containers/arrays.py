@@ -1,4 +1,7 @@
-"""Turns lists, frames and other containers into NumPy arrays, or says what is wrong with them."""
+"""Converts lists, data frames and other containers to NumPy arrays, or says what is wrong.
+
+Here and throughout input validation, `name` is what errors and warnings call the input.
+"""
 
 import numbers
 from typing import Any
@@ -10,166 +13,184 @@ from sublinear._support.warning import warn
 
 from .frames import Frame, unwrapped
 from .frames import is_column as is_column
-from .integers import WHOLE
+from .integers import MAX_EXACT_INTEGER, integer_dtype_for
 from .libraries import is_fingerprint
 
-_FIXES: dict[type, str] = {
+# Appended to the error for a row that is not numeric, by the type of that row.
+_HINTS: dict[type, str] = {
     str: "; hex strings need 'bit_hamming' or 'bit_jaccard', and other text a function",
     bytes: "; for packed bits, give each as hex, with bytes.hex",
     set: "; sets need 'jaccard'",
     frozenset: "; sets need 'jaccard'",
     dict: "; counts by key need 'weighted_jaccard'",
 }
+_USER_DEFINED = 2  # `dtype.isbuiltin` of a dtype that another library adds, such as bfloat16
+_VALUES_PER_SLICE = 2**18
+_FLOAT16_INFINITY = 0x7C00  # as bits; without the sign bit, every finite float16 is below this
 
 
 class RaggedError(ValueError):
-    """Rows differ in length."""
+    """The rows differ in length."""
 
 
 def as_array(X: Any, name: str) -> NDArray[Any]:
-    """`X` as an array of real numbers or Booleans. It may share memory with `X`."""
+    """Convert `X` to an array of real numbers or Booleans, which may share memory with `X`."""
     X = unwrapped(X, name)
     if isinstance(X, Frame):
-        parts = as_parts(X, name)
-        return np.column_stack(parts) if parts else np.empty((X.n, 0))
+        columns = column_arrays(X, name)
+        return np.column_stack(columns) if columns else np.empty((X.n_rows, 0))
     if np.ma.is_masked(X):
         raise ValueError(f"{name} has a masked value in row {np.argwhere(X.mask)[0, 0]}")
     if isinstance(X, str | bytes | dict | set | frozenset) or not hasattr(X, "__len__"):
-        fix = f": give {name}.collect()" if hasattr(X, "collect") else ""
-        raise TypeError(f"{name} must be an array or a list of rows, not {type(X).__name__}{fix}")
+        hint = f": give {name}.collect()" if hasattr(X, "collect") else ""
+        raise TypeError(f"{name} must be an array or a list of rows, not {type(X).__name__}{hint}")
     if isinstance(X, list | tuple):
-        return _from_rows(X, name)
+        return _convert_rows(X, name)
     array = np.asarray(X)
-    if array.dtype.kind in "OUST" and array.ndim:
-        return _from_rows(array.tolist(), name)
-    if not is_real(array.dtype):
-        fix = "; give times as integers, in the radius's unit" if array.dtype.kind in "mM" else ""
-        raise TypeError(f"{name} must hold real numbers, not {array.dtype}{fix}")
-    return native(array)
+    if array.dtype.kind in "OUST" and array.ndim:  # objects or strings
+        return _convert_rows(array.tolist(), name)
+    if not is_real_dtype(array.dtype):
+        hint = "; give times as integers, in the radius's unit" if array.dtype.kind in "mM" else ""
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}{hint}")
+    return as_builtin_dtype(array)
 
 
-def as_parts(frame: Frame, name: str) -> list[NDArray[Any]]:
-    """Each column of a frame as an array of its own type."""
-    parts = []
+def column_arrays(frame: Frame, name: str) -> list[NDArray[Any]]:
+    """Convert each column of a frame to an array of finite numbers, in its own dtype."""
+    arrays = []
     for k in range(len(frame.names)):
-        column, title = frame.column(k, name)
+        column, column_name = frame.column(k, name)
         try:
-            parts.append(as_array(column, title))
+            arrays.append(as_array(column, column_name))
         except TypeError as error:
             if len(frame.names) == 1:
                 raise
-            cause = str(error).removesuffix(_FIXES[str])
+            cause = str(error).removesuffix(_HINTS[str])
             raise TypeError(f"{cause}; select the columns to compare") from None
-        check_finite(parts[k], title)
-    return parts
+        check_finite(arrays[k], column_name)
+    return arrays
 
 
-def is_real(dtype: np.dtype[Any]) -> bool:
-    """Whether this is a type of real numbers: NumPy's own, or an added one such as bfloat16."""
-    return np.can_cast(dtype, np.float32) if dtype.isbuiltin == 2 else dtype.kind in "biuf"
+def is_real_dtype(dtype: np.dtype[Any]) -> bool:
+    """Whether `dtype` holds real numbers or Booleans. Added dtypes such as bfloat16 count."""
+    if dtype.isbuiltin == _USER_DEFINED:
+        return np.can_cast(dtype, np.float32)
+    return dtype.kind in "biuf"
 
 
-def native(array: NDArray[Any]) -> NDArray[Any]:
-    """The same real numbers in one of NumPy's own types."""
-    return array.astype(np.float32) if array.dtype.isbuiltin == 2 else array
+def as_builtin_dtype(array: NDArray[Any]) -> NDArray[Any]:
+    """Convert an array of an added dtype, such as bfloat16, to float32. Others are unchanged."""
+    return array.astype(np.float32) if array.dtype.isbuiltin == _USER_DEFINED else array
 
 
-def _from_rows(rows: Any, name: str) -> NDArray[Any]:
-    samples = dict(zip(map(type, rows), rows, strict=True)).values()
+def _convert_rows(rows: Any, name: str) -> NDArray[Any]:
+    """Convert a list of rows: in one call of NumPy if possible, and otherwise row by row."""
+    row_of_each_type = dict(zip(map(type, rows), rows, strict=True)).values()
     try:
-        if not any(isinstance(row, np.ma.MaskedArray) or is_fingerprint(row) for row in samples):
-            if is_real((array := np.asarray(rows)).dtype):
-                return _unrounded(native(array), rows, name)
+        # NumPy would drop the masks of masked rows. Fingerprints have their own conversion.
+        if not any(
+            isinstance(row, np.ma.MaskedArray) or is_fingerprint(row) for row in row_of_each_type
+        ):
+            array = np.asarray(rows)
+            if is_real_dtype(array.dtype):
+                return _restore_large_integers(as_builtin_dtype(array), rows, name)
     except (TypeError, ValueError, RuntimeError):
-        pass  # going row by row finds the cause
-    checked = [_one_row(row, at, name) for at, row in enumerate(rows)]
-    for at, row in enumerate(checked):
-        if row.shape != checked[0].shape:
-            sizes = f"row {at} has {row.size} values, and row 0 has {checked[0].size}"
+        pass  # the conversion row by row finds the cause
+    converted = [_convert_row(row, i, name) for i, row in enumerate(rows)]
+    for i, row in enumerate(converted):
+        if row.shape != converted[0].shape:
+            sizes = f"row {i} has {row.size} values, and row 0 has {converted[0].size}"
             raise RaggedError(f"{name} is ragged: {sizes}")
-    return _unrounded(np.array(checked), rows, name)
+    return _restore_large_integers(np.array(converted), rows, name)
 
 
-def _unrounded(array: NDArray[Any], rows: Any, name: str) -> NDArray[Any]:
-    """`array`, or 64-bit integers if NumPy has rounded some to make it from `rows`."""
-    if (
-        array.dtype != float
-        or not WHOLE <= max(array.max(initial=0), -array.min(initial=0)) < 1e300
-    ):
+def _restore_large_integers(array: NDArray[Any], rows: Any, name: str) -> NDArray[Any]:
+    """Undo any rounding of integers that took place when `rows` was converted to `array`.
+
+    If no 64-bit integer dtype holds all the values, this warns and returns `array` as it is.
+    """
+    if array.dtype != np.float64:
         return array
-    items = [
-        item.item() if isinstance(item, np.generic) else item
-        for item in np.array(rows, object).flat
+    magnitude = max(array.max(initial=0), -array.min(initial=0))
+    if not MAX_EXACT_INTEGER <= magnitude < 1e300:  # NaN and infinity are refused later
+        return array
+    values = [
+        value.item() if isinstance(value, np.generic) else value
+        for value in np.array(rows, object).flat
     ]
-    if not any(isinstance(item, int) and item != float(item) for item in items):
+    if not any(isinstance(value, int) and value != float(value) for value in values):
         return array
     if (array == np.rint(array)).all():
-        for kind in (np.int64, np.uint64):
-            if np.iinfo(kind).min <= min(items) and max(items) <= np.iinfo(kind).max:
-                return np.array(list(map(int, items)), kind).reshape(array.shape)
+        dtype = integer_dtype_for(min(values), max(values))
+        if dtype is not None:
+            return np.array(list(map(int, values)), dtype).reshape(array.shape)
     warn_of_rounding(name)
     return array
 
 
 def warn_of_rounding(name: str) -> None:
-    """Say that no one type holds the values."""
+    """Warn that large integers were rounded, because no single dtype holds all the values."""
     warn(
         f"{name} has integers beyond 2**53 that are rounded to float64, as no 64-bit type holds "
         "all the values: make all columns int64, or all uint64"
     )
 
 
-def _one_row(row: Any, at: int, name: str) -> NDArray[Any]:
+def _convert_row(row: Any, i: int, name: str) -> NDArray[Any]:
+    """Convert row `i`, or raise an error that says which of its values is not a real number."""
     if is_fingerprint(row):
         return np.frombuffer(row.ToBitString().encode(), np.uint8) == ord("1")
     if np.ma.is_masked(row):
-        raise ValueError(f"{name} has a masked value in row {at}")
-    row = unwrapped(row, f"row {at} of {name}")
-    if isinstance(row, np.ndarray) and is_real(row.dtype):
-        return native(np.asarray(row))
+        raise ValueError(f"{name} has a masked value in row {i}")
+    row = unwrapped(row, f"row {i} of {name}")
+    if isinstance(row, np.ndarray) and is_real_dtype(row.dtype):
+        return as_builtin_dtype(np.asarray(row))
     values = np.array(row, object)
-    for column, item in enumerate(values.flat):
-        where = f"row {at}, column {column}" if values.ndim else f"row {at}"
-        if item is None or type(item).__name__ in ("NAType", "NaTType"):
+    for column, value in enumerate(values.flat):
+        where = f"row {i}, column {column}" if values.ndim else f"row {i}"
+        if value is None or type(value).__name__ in ("NAType", "NaTType"):  # pandas' NA and NaT
             raise ValueError(f"{name} has a missing value in {where}")
-        if isinstance(item, complex) or not isinstance(item, numbers.Number | np.bool_):
-            fix = "" if values.ndim else _FIXES.get(type(item), "")
-            raise TypeError(f"{name} must hold real numbers, but has {item!r:.80} in {where}{fix}")
+        if isinstance(value, complex) or not isinstance(value, numbers.Number | np.bool_):
+            hint = "" if values.ndim else _HINTS.get(type(value), "")
+            raise TypeError(
+                f"{name} must hold real numbers, but has {value!r:.80} in {where}{hint}"
+            )
     return values.astype(np.float64)
 
 
 def listed(values: Any, name: str) -> list[Any]:
-    """The items of a collection or column, or the rows of a frame, as Python objects."""
+    """The items of a collection or column, or the rows of a frame, as a list of Python objects."""
     values = unwrapped(values, name)
     if isinstance(values, Frame):
         columns = [listed(*values.column(k, name)) for k in range(len(values.names))]
         return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
-    return (
-        values.tolist()
-        if isinstance(values, np.ndarray) and values.dtype.kind not in "mM"
-        else list(values)
-    )
+    # `tolist` would turn times in nanoseconds into plain integers.
+    if isinstance(values, np.ndarray) and values.dtype.kind not in "mM":
+        return values.tolist()
+    return list(values)
 
 
-def blocks(array: NDArray[Any]) -> list[slice]:
-    """Slices of rows small enough that temporaries stay in the cache."""
-    step = max(1, 2**18 * len(array) // max(array.size, 1))
-    return [slice(at, at + step) for at in range(0, len(array), step)]
+def row_slices(array: NDArray[Any]) -> list[slice]:
+    """Split the rows into slices so small that temporary arrays stay in the CPU's cache."""
+    step = max(1, _VALUES_PER_SLICE * len(array) // max(array.size, 1))
+    return [slice(start, start + step) for start in range(0, len(array), step)]
 
 
-def check_finite(array: NDArray[Any], name: str, rows: Any = None) -> None:
-    """Refuse NaN and infinity. `rows` gives the caller's row numbers, if they differ."""
+def check_finite(array: NDArray[Any], name: str, row_ids: Any = None) -> None:
+    """Refuse NaN and infinity. If `row_ids` is given, the error calls row `i` `row_ids[i]`."""
     if array.dtype.kind != "f":
         return
-    for block in blocks(array):
-        part = array[block]
-        if part.dtype == np.float16 and (part.view(np.uint16) & 0x7FFF).max(initial=0) < 0x7C00:
-            continue  # NumPy's own test is slow on float16
-        if not np.isfinite(part).all():
-            where = tuple(np.argwhere(~np.isfinite(part))[0])
-            row = block.start + where[0]
-            what = "NaN" if np.isnan(part[where]) else "infinity"
+    for rows in row_slices(array):
+        chunk = array[rows]
+        if chunk.dtype == np.float16:  # for which `np.isfinite` is slow
+            magnitude_bits = chunk.view(np.uint16) & 0x7FFF
+            if magnitude_bits.max(initial=0) < _FLOAT16_INFINITY:
+                continue
+        if not np.isfinite(chunk).all():
+            where = tuple(np.argwhere(~np.isfinite(chunk))[0])
+            row = rows.start + where[0]
+            problem = "NaN" if np.isnan(chunk[where]) else "infinity"
             column = f", column {where[1]}" if array.ndim > 1 else ""
             raise ValueError(
-                f"{name} has {what} in row {row if rows is None else rows[row]}{column}"
+                f"{name} has {problem} in row {row if row_ids is None else row_ids[row]}{column}"
             )

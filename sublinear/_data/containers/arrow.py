@@ -1,4 +1,4 @@
-"""Reads whatever offers the Arrow C interface. Values are not copied unless they are chunked."""
+"""Reads any object that offers the Arrow C interface. Numbers in one chunk are not copied."""
 
 from typing import Any
 
@@ -6,9 +6,10 @@ from numpy.typing import NDArray
 
 
 def is_arrow(X: Any) -> bool:
-    """Whether `X` is best read as an Arrow stream or array.
+    """Whether `X` should be read as an Arrow stream or array.
 
-    An array with axes of its own is not: xarray's stream has a line for each value.
+    N-dimensional arrays are excluded, since their stream may have another shape: that of xarray
+    is a table with one row for each value.
     """
     if hasattr(type(X), "ndim") and hasattr(type(X), "__array__"):
         return False
@@ -16,19 +17,23 @@ def is_arrow(X: Any) -> bool:
 
 
 def arrow_column(X: Any, name: str) -> Any:
-    """A `pyarrow.ChunkedArray` of a plain type. That of a table is a struct."""
+    """`X` as a `pyarrow.ChunkedArray`, with an extension or dictionary type decoded.
+
+    A table becomes one column of structs.
+    """
     try:
         import pyarrow as pa
     except ImportError:
         raise TypeError(f"{name} is Arrow data: install pyarrow to have it read") from None
     column = pa.chunked_array(X if hasattr(X, "__arrow_c_stream__") else [pa.array(X)])
     if isinstance(column.type, pa.BaseExtensionType):
-        return pa.chunked_array([part.storage for part in column.chunks], column.type.storage_type)
+        chunks = [chunk.storage for chunk in column.chunks]
+        return pa.chunked_array(chunks, column.type.storage_type)
     return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
 
 
 def arrow_fields(column: Any) -> tuple[list[str], list[Any]] | None:
-    """The names and columns of a struct."""
+    """The names and the columns of the fields of a struct column, or None for any other type."""
     import pyarrow as pa
 
     if not pa.types.is_struct(column.type):
@@ -37,11 +42,11 @@ def arrow_fields(column: Any) -> tuple[list[str], list[Any]] | None:
 
 
 def arrow_values(column: Any) -> NDArray[Any]:
-    """The values. Lists of numbers that are all as long become rows, with NaN for a null."""
+    """The column as an array. Numeric lists of equal length become rows, with NaN for a null."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    inner = getattr(column.type, "value_type", pa.null())
+    inner = getattr(column.type, "value_type", pa.null())  # the type of a list's elements
     if pa.types.is_floating(inner) or pa.types.is_integer(inner) or pa.types.is_boolean(inner):
         shortest, longest = pc.min_max(pc.list_value_length(column)).as_py().values()
         if shortest == longest:

@@ -1,4 +1,4 @@
-"""Takes off the wrapping of other libraries, by way of Narwhals, Arrow and DLPack."""
+"""Unwraps other libraries' tables, columns and tensors, by way of Narwhals, Arrow and DLPack."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,32 +10,38 @@ from .arrow import arrow_column, arrow_fields, arrow_values, is_arrow
 from .hugging_face import dataset_values
 from .libraries import is_instance
 
-_HOST_DEVICES = (1, 3, 11, 13)  # DLPack's codes for memory that the CPU can read
+# DLPack's device types that the CPU can read: CPU, CUDA host, ROCm host and CUDA managed memory.
+_HOST_DEVICES = (1, 3, 11, 13)
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Named columns of `n` rows. They are still wrapped, so one that is not used does no harm."""
+    """The named columns of a table from any library.
+
+    A column is unwrapped only when it is read, so bad values in an unused column raise no error.
+    """
 
     names: list[Any]
     columns: list[Any]
-    n: int
-    index: Any = None  # the labels of the rows, if the library has such
+    n_rows: int
+    index: Any = None  # the row labels, if the library has them
 
     def column(self, k: int, name: str) -> tuple[Any, str]:
-        """Column `k`, unwrapped, and what to call it in a frame of this `name`."""
-        title = f"column {self.names[k]!r} of {name}"
-        return unwrapped(self.columns[k], title), title
+        """Column `k`, unwrapped, and its name for error messages. `name` is that of the frame."""
+        column_name = f"column {self.names[k]!r} of {name}"
+        return unwrapped(self.columns[k], column_name), column_name
 
-    def select(self, ks: list[int]) -> "Frame":
-        """These columns, in this order."""
-        return Frame([self.names[k] for k in ks], [self.columns[k] for k in ks], self.n, self.index)
+    def select(self, positions: list[int]) -> "Frame":
+        """A frame of the columns at these positions, in this order."""
+        names = [self.names[k] for k in positions]
+        columns = [self.columns[k] for k in positions]
+        return Frame(names, columns, self.n_rows, self.index)
 
 
 def unwrapped(X: Any, name: str) -> Any:
-    """A table as a `Frame`, and a column or tensor as an array. Anything else stays as it is.
+    """Convert a table to a `Frame`, and a column or tensor to an array. Others are unchanged.
 
-    `X` may be a stream, so only the result can be read again.
+    `X` may be a stream that can be read only once, so callers must go on with the result.
     """
     if isinstance(X, np.ndarray):
         fields = list(X.dtype.names or ()) if X.ndim == 1 else []
@@ -46,34 +52,35 @@ def unwrapped(X: Any, name: str) -> Any:
         X = X.table
     if is_instance(X, "pandas", "MultiIndex"):
         X = X.to_numpy()
-    if is_instance(X, "pandas", "DataFrame"):  # Narwhals refuses repeated names
+    if is_instance(X, "pandas", "DataFrame"):  # read directly, as Narwhals refuses repeated names
         return Frame(list(X.columns), [column for _, column in X.items()], len(X), X.index)
     if is_instance(X, "pandas", "Series") and not hasattr(X.dtype, "pyarrow_dtype"):
         _refuse_missing(X.isna(), name)
         return X.to_numpy()
     if is_instance(X, "pandas", "Series") or is_instance(X, "pyarrow", "ChunkedArray"):
-        return _of_arrow(X, name)
-    if (wrapped := _narwhals(X)) is not None:
-        return _of_narwhals(wrapped, name)
+        return _from_arrow(X, name)
+    if (wrapped := _as_narwhals(X)) is not None:
+        return _from_narwhals(wrapped, name)
     if is_arrow(X):
-        return _of_arrow(X, name)
-    return _of_tensor(X, name) if hasattr(type(X), "__dlpack__") else X
+        return _from_arrow(X, name)
+    return _from_tensor(X, name) if hasattr(type(X), "__dlpack__") else X
 
 
 def sole_column(X: Any, name: str) -> tuple[Any, str]:
-    """`X` unwrapped, or its column if it has only one; and what to call that."""
+    """Unwrap `X`, and replace a frame of one column by that column. Also returns its name."""
     X = unwrapped(X, name)
-    return (
-        sole_column(*X.column(0, name)) if isinstance(X, Frame) and len(X.names) == 1 else (X, name)
-    )
+    if isinstance(X, Frame) and len(X.names) == 1:
+        return sole_column(*X.column(0, name))
+    return X, name
 
 
 def is_column(X: Any) -> bool:
-    """Whether this is a Series of some library of frames."""
-    return is_instance(X, "pandas", "Series") or hasattr(_narwhals(X), "is_null")
+    """Whether `X` is a Series of pandas, or of another library that Narwhals supports."""
+    return is_instance(X, "pandas", "Series") or hasattr(_as_narwhals(X), "is_null")
 
 
-def _narwhals(X: Any) -> Any:
+def _as_narwhals(X: Any) -> Any:
+    """`X` as a Narwhals DataFrame or Series, or None. A pandas DataFrame also gives None."""
     if not hasattr(type(X), "to_numpy") or is_instance(X, "pandas", "DataFrame"):
         return None
     import narwhals.stable.v2 as nw
@@ -82,7 +89,7 @@ def _narwhals(X: Any) -> Any:
     return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
 
 
-def _of_narwhals(X: Any, name: str) -> Frame | NDArray[Any]:
+def _from_narwhals(X: Any, name: str) -> Frame | NDArray[Any]:
     import narwhals.stable.v2 as nw
 
     if isinstance(X, nw.DataFrame):
@@ -94,36 +101,39 @@ def _of_narwhals(X: Any, name: str) -> Frame | NDArray[Any]:
         fields = [field.name for field in dtype.fields]
         return Frame(fields, [X.struct.field(field).to_native() for field in fields], len(X))
     if isinstance(dtype, nw.List) and (dtype.inner.is_numeric() or dtype.inner == nw.Boolean):
-        sizes = X.list.len()
-        if len(X) and 0 < sizes.min() == sizes.max():
-            X = X.cast(nw.Array(dtype.inner, sizes.max()))
-    if dtype in (nw.Int128, nw.UInt128):  # NumPy has no such types
+        lengths = X.list.len()
+        if len(X) and 0 < lengths.min() == lengths.max():
+            X = X.cast(nw.Array(dtype.inner, lengths.max()))  # which converts to a 2-D array
+    if dtype in (nw.Int128, nw.UInt128):  # NumPy has no such dtypes
         return np.array(X.to_list(), object)
     values: NDArray[Any] = X.to_numpy()
     return values
 
 
-def _of_arrow(X: Any, name: str) -> Frame | NDArray[Any]:
+def _from_arrow(X: Any, name: str) -> Frame | NDArray[Any]:
     column = arrow_column(X, name)
     if column.null_count:
         _refuse_missing(column.is_null(), name)
     fields = arrow_fields(column)
-    return arrow_values(column) if fields is None else Frame(*fields, len(column))
+    return arrow_values(column) if fields is None else Frame(*fields, n_rows=len(column))
 
 
-def _of_tensor(X: Any, name: str) -> NDArray[Any]:
+def _from_tensor(X: Any, name: str) -> NDArray[Any]:
     if X.__dlpack_device__()[0] not in _HOST_DEVICES and hasattr(X, "cpu"):
         raise TypeError(f"{name} is not in main memory: give {name}.cpu()")
     if "sparse" in str(getattr(X, "layout", "")):
         raise TypeError(f"{name} is a sparse tensor: give a scipy.sparse matrix, or a dense tensor")
-    X = X.detach() if getattr(X, "requires_grad", False) else X
-    X = X.resolve_neg() if hasattr(X, "resolve_neg") else X  # DLPack drops a pending sign
+    if getattr(X, "requires_grad", False):
+        X = X.detach()
+    if hasattr(X, "resolve_neg"):  # PyTorch may negate lazily, and DLPack would lose that sign
+        X = X.resolve_neg()
     try:
         return np.from_dlpack(X)
-    except (BufferError, RuntimeError, TypeError):  # a type that NumPy lacks, such as bfloat16
+    except (BufferError, RuntimeError, TypeError):  # a dtype that NumPy lacks, such as bfloat16
         return np.from_dlpack(X.float()) if hasattr(X, "float") else np.asarray(X)
 
 
-def _refuse_missing(missing: Any, name: str) -> None:
-    if (missing := np.asarray(missing)).any():
-        raise ValueError(f"{name} has a missing value (NaN or null) in row {missing.argmax()}")
+def _refuse_missing(is_missing: Any, name: str) -> None:
+    is_missing = np.asarray(is_missing)
+    if is_missing.any():
+        raise ValueError(f"{name} has a missing value (NaN or null) in row {is_missing.argmax()}")

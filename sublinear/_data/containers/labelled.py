@@ -1,4 +1,4 @@
-"""Square frames, whose columns bear the labels of their rows."""
+"""Aligns the columns of a square data frame, such as a distance matrix, with its rows by label."""
 
 from typing import Any
 
@@ -8,29 +8,36 @@ from .frames import Frame, unwrapped
 
 
 def aligned(X: Any, name: str) -> tuple[Any, list[Any] | None]:
-    """`X` unwrapped, with its columns in the order of its rows; and their labels, if they match.
+    """Unwrap `X`, and put the columns of a square frame in the order of its rows.
 
-    The rows' labels are the index, or one more column. Labels also match as text, since the
-    header of a CSV file is text.
+    The row labels are the frame's index, or an extra first or last column, which is then dropped.
+    Returns the data and those labels. If the column names do not match the labels, the columns
+    stay as they are and the labels are None.
     """
     frame = unwrapped(X, name)
     if not isinstance(frame, Frame):
         return frame, None
-    if len(frame.names) == frame.n and frame.index is not None:
-        return _matched(frame, frame.index.tolist()) or (frame, None)
-    if len(frame.names) == frame.n + 1:
-        for k in (0, frame.n):
-            labels = frame.column(k, name)[0]
-            others = frame.select([other for other in range(frame.n + 1) if other != k])
-            if isinstance(labels, np.ndarray) and (found := _matched(others, labels.tolist())):
-                return found
+    n = frame.n_rows
+    if len(frame.names) == n and frame.index is not None:
+        return _match_labels(frame, frame.index.tolist()) or (frame, None)
+    if len(frame.names) == n + 1:
+        for label_column in (0, n):
+            labels, _ = frame.column(label_column, name)
+            square = frame.select([k for k in range(n + 1) if k != label_column])
+            if isinstance(labels, np.ndarray):
+                if matched := _match_labels(square, labels.tolist()):
+                    return matched
     return frame, None
 
 
-def _matched(frame: Frame, labels: list[Any]) -> tuple[Frame, list[Any]] | None:
+def _match_labels(frame: Frame, labels: list[Any]) -> tuple[Frame, list[Any]] | None:
+    """The frame with its columns in the order of `labels`, and `labels`; None if they differ.
+
+    Labels are compared as they are, and then as text, since the header of a CSV file is text.
+    """
     for key in (lambda label: label, str):
-        place = {key(column): k for k, column in enumerate(frame.names)}
-        ks = [place.get(key(label), -1) for label in labels if not isinstance(label, list)]
-        if len(set(ks) - {-1}) == frame.n:
-            return frame.select(ks), labels
+        position = {key(column): k for k, column in enumerate(frame.names)}
+        order = [position.get(key(label), -1) for label in labels if not isinstance(label, list)]
+        if len(set(order) - {-1}) == frame.n_rows:
+            return frame.select(order), labels
     return None

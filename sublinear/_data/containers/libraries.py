@@ -5,9 +5,9 @@ from typing import Any
 
 
 def is_instance(value: Any, module: str, name: str) -> bool:
-    """`isinstance` for a class of an optional package, without importing the package."""
-    kind = getattr(sys.modules.get(module), name, None)
-    return kind is not None and isinstance(value, kind)
+    """`isinstance(value, module.name)`. If the module was never imported, this is False."""
+    cls = getattr(sys.modules.get(module), name, None)
+    return cls is not None and isinstance(value, cls)
 
 
 def is_sparse(value: Any) -> bool:
@@ -17,16 +17,16 @@ def is_sparse(value: Any) -> bool:
 
 def is_fingerprint(item: Any) -> bool:
     """Whether this is an RDKit bit vector."""
-    kinds = ("ExplicitBitVect", "SparseBitVect")
-    return any(is_instance(item, "rdkit.DataStructs", kind) for kind in kinds)
+    names = ("ExplicitBitVect", "SparseBitVect")
+    return any(is_instance(item, "rdkit.DataStructs", name) for name in names)
 
 
 def is_graph(value: Any) -> bool:
     """Whether this is a graph of networkx, rustworkx or igraph."""
-    kinds = (
+    classes = (
         ("networkx", "Graph"),
         ("igraph", "Graph"),
         ("rustworkx", "PyGraph"),
         ("rustworkx", "PyDiGraph"),
     )
-    return any(is_instance(value, *kind) for kind in kinds)
+    return any(is_instance(value, module, name) for module, name in classes)

@@ -1,1 +1,1 @@
-"""Items in memory with a distance: rows under a metric, tables and users' functions."""
+"""Items in memory with a distance: a named metric, a precomputed matrix or a user's function."""

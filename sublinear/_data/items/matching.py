@@ -1,6 +1,6 @@
-"""The rules that match `X` with `against`: their widths, their columns and their common type.
+"""The rules that match `X` with `against`: their widths, their columns and their common dtype.
 
-Rows in memory, stored rows and the items of a user's function all follow them.
+They apply alike to rows in memory, to stored rows and to the items of a user's function.
 """
 
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.integers import is_wide
+from sublinear._data.containers.integers import integer_dtype_for, is_wide
 
 from .metrics import Metric
 
@@ -17,13 +17,14 @@ T = TypeVar("T")
 
 
 def non_empty(inputs: dict[str, T], sizes: Sequence[int]) -> dict[str, T]:
-    """The inputs that have rows, or else the last. An empty one has no width or type to match."""
+    """Drop the empty inputs, whose width and dtype need not match. If all are, keep the last."""
     entries = list(inputs.items())
-    return dict([entry for entry, size in zip(entries, sizes, strict=True) if size] or entries[-1:])
+    with_rows = [entry for entry, size in zip(entries, sizes, strict=True) if size]
+    return dict(with_rows or entries[-1:])
 
 
 def check_widths(widths: dict[str, int], unit: str = "columns") -> None:
-    """Refuse inputs of different widths."""
+    """Refuse inputs of different widths. `widths` maps the name of each input to its width."""
     if len(set(widths.values())) > 1:
         (first, first_width), (second, second_width) = widths.items()
         raise ValueError(f"{first} has {first_width} {unit}, but {second} has {second_width}")
@@ -35,7 +36,7 @@ def sets_mismatch(with_sets: str, other: str) -> TypeError:
 
 
 def column_order(names: Sequence[Any], wanted: Sequence[Any]) -> list[int] | None:
-    """Where each wanted column is in `names`. None unless both have the same distinct names."""
+    """The position in `names` of each wanted name. None unless both hold the same unique names."""
     position = {name: k for k, name in enumerate(names)}
     if position.keys() == set(wanted) and len(position) == len(names) == len(wanted):
         return [position[name] for name in wanted]
@@ -53,31 +54,31 @@ def can_hold(dtype: np.dtype[Any], array: NDArray[Any]) -> bool:
 def common_dtype(
     inputs: Sequence[Any], metric: Metric | None = None, *, by_value: bool = True
 ) -> np.dtype[Any] | None:
-    """The type in which to compare some arrays, or None if every type would round their integers.
+    """The dtype in which to compare the arrays, or None if every dtype would round their integers.
 
     Stored rows are matched with `by_value=False`, which reads only each input's `dtype`, because
     all their chunks must convert alike. Each chunk is then checked as it is read.
     """
-    dtypes = [each.dtype for each in inputs]
-    if metric is not None and metric.rows == "packed":  # a sign bit would fill a wider integer
+    dtypes = [array.dtype for array in inputs]
+    if metric is not None and metric.rows == "packed":
+        # Prefer the narrowest dtype: widening a negative integer would add copies of its sign bit.
         narrowest = min(dtypes, key=lambda dtype: dtype.itemsize)
         if by_value and all(can_hold(narrowest, array) for array in inputs):
             return narrowest
         return max(dtypes, key=lambda dtype: dtype.itemsize)
     promoted = np.result_type(*set(dtypes))
-    if promoted.kind != "f" or not (metric is None or metric.uses_differences):
+    needs_exact_integers = metric is None or metric.uses_differences
+    if promoted.kind != "f" or not needs_exact_integers:
         return promoted
     if not by_value:  # NumPy promotes uint64 and a signed integer to float64
         return promoted if any(dtype.kind == "f" for dtype in dtypes) else np.dtype(np.uint64)
-    return _integer_dtype(inputs) if any(map(is_wide, inputs)) else promoted
+    return _common_integer_dtype(inputs) if any(map(is_wide, inputs)) else promoted
 
 
-def _integer_dtype(arrays: Sequence[NDArray[Any]]) -> np.dtype[Any] | None:
-    """The 64-bit integer type that holds all these values, if there is one."""
-    if all(array.dtype.kind != "f" or (array == np.rint(array)).all() for array in arrays):
-        low = min(array.min(initial=0).item() for array in arrays)
-        high = max(array.max(initial=0).item() for array in arrays)
-        for kind in (np.int64, np.uint64):
-            if np.iinfo(kind).min <= low and high <= np.iinfo(kind).max:
-                return np.dtype(kind)
-    return None
+def _common_integer_dtype(arrays: Sequence[NDArray[Any]]) -> np.dtype[Any] | None:
+    """The 64-bit integer dtype that holds all these values, if there is one."""
+    if not all(array.dtype.kind != "f" or (array == np.rint(array)).all() for array in arrays):
+        return None
+    low = min(array.min(initial=0).item() for array in arrays)
+    high = max(array.max(initial=0).item() for array in arrays)
+    return integer_dtype_for(low, high)

@@ -1,4 +1,4 @@
-"""The metrics by name, and what speeds each one up. Their formulas are in the kernels."""
+"""The named metrics, and which fast paths apply to each. Their formulas are in the kernels."""
 
 import math
 from dataclasses import dataclass
@@ -10,25 +10,35 @@ from sublinear_kernels.scan import prefilter
 
 @dataclass(frozen=True)
 class Metric:
-    """A formula is all that a metric needs. The rest makes it faster, or its input safer."""
+    """A metric needs only a formula. The other fields speed it up, or help to validate its input.
 
-    formula: int
+    `rows` says how a row is read: as coordinates ("numbers"), as the set of its non-zero columns
+    ("sets"), as non-negative weights ("counts"), as the bits of its integers ("packed"), or as a
+    latitude and a longitude ("sphere").
+    """
+
+    formula: int  # a constant of `sublinear_kernels.distance.metrics`
     rows: Literal["numbers", "sets", "counts", "packed", "sphere"] = "numbers"
-    prefilters: tuple[int, ...] = ()  # those that never reject a neighbour; the 8-bit one first
-    cells: bool = False  # whether a grid on the embedding finds all neighbours
-    packs: bool = False  # whether Boolean rows give the same distance as packed bits
-    uses_differences: bool = (
-        False  # whether it reads only differences, and so 64-bit integers exactly
-    )
-    largest: float = math.inf  # no distance is larger
-    unit: str = ""  # what to tell a caller whose radius is beyond that
+    prefilters: tuple[int, ...] = ()  # those without false negatives here; the 8-bit one first
+    cells: bool = False  # whether the cell index, a grid on the embedding, finds all neighbours
+    packs_booleans: bool = False  # whether Boolean rows can be measured as packed bits
+    # Whether it depends only on differences of coordinates. Kernels then subtract 64-bit integers
+    # exactly, so those must not be converted to float64.
+    uses_differences: bool = False
+    max_distance: float = math.inf
+    unit_hint: str = ""  # ends the warning about a radius that makes every pair adjacent
 
 
-_ROUND = (prefilter.DOT8, prefilter.SQUARE32)
-_SHARE = "it is a share of the union, and 1 minus the similarity"
+_L2_PREFILTERS = (prefilter.DOT8, prefilter.SQUARE32)
+_JACCARD_HINT = "it is a fraction of the union, and 1 minus the similarity"
 
 METRICS = {
-    "euclidean": Metric(formula.EUCLIDEAN, prefilters=_ROUND, cells=True, uses_differences=True),
+    "euclidean": Metric(
+        formula.EUCLIDEAN,
+        prefilters=_L2_PREFILTERS,
+        cells=True,
+        uses_differences=True,
+    ),
     "manhattan": Metric(
         formula.MANHATTAN,
         prefilters=(prefilter.SUM8, prefilter.SUM32),
@@ -41,45 +51,72 @@ METRICS = {
         cells=True,
         uses_differences=True,
     ),
-    "cosine": Metric(formula.COSINE, prefilters=_ROUND, largest=2, unit="it is 1 minus the cosine"),
-    "angular": Metric(formula.ANGULAR, prefilters=_ROUND, largest=math.pi, unit="it is in radians"),
+    "cosine": Metric(
+        formula.COSINE,
+        prefilters=_L2_PREFILTERS,
+        max_distance=2,
+        unit_hint="it is 1 minus the cosine",
+    ),
+    "angular": Metric(
+        formula.ANGULAR,
+        prefilters=_L2_PREFILTERS,
+        max_distance=math.pi,
+        unit_hint="it is in radians",
+    ),
     "hamming": Metric(
         formula.HAMMING,
         prefilters=(prefilter.DIFFER8,),
-        packs=True,
+        packs_booleans=True,
         uses_differences=True,
-        largest=1,
-        unit="it is a share, so divide by the number of columns, or count bits with 'bit_hamming'",
+        max_distance=1,
+        unit_hint=(
+            "it is a fraction, so divide by the number of columns, or count bits with 'bit_hamming'"
+        ),
     ),
     "jaccard": Metric(
-        formula.JACCARD, "sets", (prefilter.XOR,), packs=True, largest=1, unit=_SHARE
+        formula.JACCARD,
+        rows="sets",
+        prefilters=(prefilter.XOR,),
+        packs_booleans=True,
+        max_distance=1,
+        unit_hint=_JACCARD_HINT,
     ),
     "weighted_jaccard": Metric(
-        formula.WEIGHTED_JACCARD, "counts", (prefilter.COUNT8,), packs=True, largest=1, unit=_SHARE
+        formula.WEIGHTED_JACCARD,
+        rows="counts",
+        prefilters=(prefilter.COUNT8,),
+        packs_booleans=True,
+        max_distance=1,
+        unit_hint=_JACCARD_HINT,
     ),
     "bit_jaccard": Metric(
         formula.JACCARD,
-        "packed",
-        (prefilter.XOR,),
-        largest=1,
-        unit=f"{_SHARE}; 'bit_hamming' counts",
+        rows="packed",
+        prefilters=(prefilter.XOR,),
+        max_distance=1,
+        unit_hint=f"{_JACCARD_HINT}; 'bit_hamming' counts",
     ),
-    "bit_hamming": Metric(formula.BIT_HAMMING, "packed", (prefilter.XOR,), unit="it counts bits"),
+    "bit_hamming": Metric(
+        formula.BIT_HAMMING,
+        rows="packed",
+        prefilters=(prefilter.XOR,),
+        unit_hint="it counts bits",
+    ),
     "haversine": Metric(
         formula.HAVERSINE,
-        "sphere",
-        (prefilter.SQUARE32,),
+        rows="sphere",
+        prefilters=(prefilter.SQUARE32,),
         cells=True,
-        largest=math.pi,
-        unit="it is in radians, and 'great_circle' takes degrees and gives kilometres",
+        max_distance=math.pi,
+        unit_hint="it is in radians, and 'great_circle' takes degrees and gives kilometres",
     ),
     "great_circle": Metric(
         formula.GREAT_CIRCLE,
-        "sphere",
-        (prefilter.SQUARE32,),
+        rows="sphere",
+        prefilters=(prefilter.SQUARE32,),
         cells=True,
-        largest=math.pi * formula.EARTH_RADIUS,
-        unit="it is in kilometres, not metres",
+        max_distance=math.pi * formula.EARTH_RADIUS,
+        unit_hint="it is in kilometres, not metres",
     ),
 }
 METRICS |= {"cityblock": METRICS["manhattan"], "tanimoto": METRICS["jaccard"]}
@@ -89,12 +126,12 @@ ADJACENCY = Metric(formula.ADJACENCY)
 
 
 def metric_named(name: object) -> Metric:
-    """The metric of this name, among those that work on rows."""
+    """Look up a metric on rows. Callers handle "precomputed" and "shortest_path" beforehand."""
     if isinstance(name, str) and name in METRICS:
         return METRICS[name]
     known = ", ".join(sorted([*METRICS, "precomputed", "shortest_path"]))
-    error = ValueError if isinstance(name, str) else TypeError
-    raise error(f"metric {name!r} is unknown: give a function, or one of {known}")
+    error_type = ValueError if isinstance(name, str) else TypeError
+    raise error_type(f"metric {name!r} is unknown: give a function, or one of {known}")
 
 
 def is_precomputed(metric: object) -> bool:

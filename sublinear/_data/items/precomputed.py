@@ -1,4 +1,4 @@
-"""Inputs that hold every pair: adjacency matrices and precomputed distances."""
+"""Validates dense inputs with an entry for every pair: adjacency and distance matrices."""
 
 import math
 from typing import Any
@@ -6,134 +6,181 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.arrays import as_array, blocks, check_finite
+from sublinear._data.containers.arrays import as_array, check_finite, row_slices
 from sublinear._data.containers.labelled import aligned
 from sublinear_kernels.distance.metrics import ADJACENCY, ROUNDING, USER_METRIC
 from sublinear_kernels.distance.spaces import Precomputed
 
-from .diagnostics import sample, warn_if_similarity_matrix
-from .rows import for_kernels, kernel_type
+from .diagnostics import sample_values, warn_if_similarity_matrix
+from .rows import as_kernel_array, kernel_dtype
 
-_FULL_CHECK = 4096  # rows; a larger matrix is checked for symmetry on a sample
-_WIDEST_MARGIN = 0.5  # below zero, since -1 often marks a missing distance
+_MAX_ROWS_FULL_CHECK = 4096  # a larger matrix is checked for symmetry on a sample of rows
+_SYMMETRY_SAMPLE_ROWS = 256
+_SYMMETRY_BATCH_ROWS = 64
+_SYMMETRY_RTOL = 1e-5  # relative to the larger of two mirrored entries
+_SYMMETRY_ATOL = 1e-7  # relative to the mean entry
+_MAX_NEGATIVE_TOLERANCE = 0.5  # so that -1, which often marks a missing distance, is refused
+_BFLOAT16_TOLERANCE = 2.0**-6  # twice the machine epsilon of bfloat16
 
 
 def adjacency_matrix(graph: Any) -> Precomputed:
-    """A symmetric matrix of zeros and ones. The diagonal is ignored."""
+    """Validate a symmetric matrix of zeros and ones. The diagonal may hold any finite values."""
     matrix = as_array(graph, "graph")
-    matrix = matrix.reshape(0, 0) if matrix.shape == (0,) else matrix
+    if matrix.shape == (0,):
+        matrix = matrix.reshape(0, 0)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"graph must be a square adjacency matrix, not of shape {matrix.shape}; "
             "for points, use radius_graph(X, radius)"
         )
     check_finite(matrix, "graph")
-    for block in blocks(matrix) if matrix.dtype != bool else ():
-        odd = (matrix[block] != 0) & (matrix[block] != 1)
-        np.fill_diagonal(odd[:, block], False)
-        if odd.any():
-            row, column = np.argwhere(odd)[0] + (block.start, 0)
+    if matrix.dtype != bool:
+        _check_binary(matrix)
+    _check_symmetry(matrix, "graph")
+    return Precomputed(ADJACENCY, as_kernel_array(matrix).ravel(), len(matrix), condensed=False)
+
+
+def _check_binary(matrix: NDArray[Any]) -> None:
+    for rows in row_slices(matrix):
+        invalid = (matrix[rows] != 0) & (matrix[rows] != 1)
+        np.fill_diagonal(invalid[:, rows], False)
+        if invalid.any():
+            row, column = np.argwhere(invalid)[0] + (rows.start, 0)
             raise ValueError(
                 f"graph must hold 0 or 1, but has {matrix[row, column]} in row {row}, column "
                 f"{column}; for distances, use radius_graph(X, radius, metric='precomputed')"
             )
-    _check_symmetry(matrix, "graph")
-    return Precomputed(ADJACENCY, for_kernels(matrix).ravel(), len(matrix), False)
 
 
 def distance_matrix(X: Any, *, symmetric: bool) -> Precomputed:
-    """A square or condensed matrix of distances. `symmetric` asks to refuse one that is not."""
-    values, n = _distances(X, symmetric)
-    return Precomputed(USER_METRIC, for_kernels(values).ravel(), n, values.ndim == 1)
+    """Validate a square or condensed distance matrix. If `symmetric`, asymmetry is an error."""
+    distances, n = _validate_distances(X, symmetric=symmetric)
+    return _distance_space(distances, n)
 
 
 def distance_matrix_with_reference(against: Any, X: Any) -> Precomputed:
-    """The distances from each row of `X` to the columns of `against`, and then to those of `X`."""
-    (own, n), others = _distances(X, True), as_array(against, "against")
-    others = others if others.size or (others.ndim == 2 and len(others) == n) else np.empty((n, 0))
-    if others.ndim != 2 or len(others) != n:
+    """Combine the distances among the `n` rows of `X` with their distances to the reference rows.
+
+    `against` has shape `(n, n_reference)`. The result holds the last `n` rows of the square matrix
+    on all the items, in which the reference rows come first.
+    """
+    distances, n = _validate_distances(X, symmetric=True)
+    to_reference = as_array(against, "against")
+    if to_reference.ndim != 2 or len(to_reference) != n:
+        if not to_reference.size:  # such as [], which means that there are no reference rows
+            return _distance_space(distances, n)
         raise ValueError(
             f"against must have shape ({n}, m) for 'precomputed', with a row of distances for "
-            f"each row of X, not {others.shape}"
+            f"each row of X, not {to_reference.shape}"
         )
-    if not (m := others.shape[1]):
-        return Precomputed(USER_METRIC, for_kernels(own).ravel(), n, own.ndim == 1)
-    check_finite(others, "against")
-    _check_sign(others, "against")
-    values = np.zeros((n, m + n), kernel_type(np.result_type(own, others)))
-    values[:, :m] = others
-    if own.ndim == 2:
-        values[:, m:] = own
-    else:  # a table that lacks rows is read below its diagonal only
+    n_reference = to_reference.shape[1]
+    if not n_reference:
+        return _distance_space(distances, n)
+    check_finite(to_reference, "against")
+    _check_non_negative(to_reference, "against")
+    values = np.zeros((n, n_reference + n), kernel_dtype(np.result_type(distances, to_reference)))
+    values[:, :n_reference] = to_reference
+    if distances.ndim == 2:
+        values[:, n_reference:] = distances
+    else:  # with reference rows, kernels read only the lower triangle
         for i in range(n - 1):
-            values[i + 1 :, m + i] = own[i * (2 * n - i - 1) // 2 :][: n - 1 - i]
-    return Precomputed(USER_METRIC, for_kernels(values).ravel(), m + n, False, m)
+            start = i * (2 * n - i - 1) // 2  # of row `i` in the condensed matrix
+            values[i + 1 :, n_reference + i] = distances[start : start + n - 1 - i]
+    return Precomputed(
+        metric=USER_METRIC,
+        values=as_kernel_array(values).ravel(),
+        n=n_reference + n,
+        condensed=False,
+        n_reference=n_reference,
+    )
+
+
+def _distance_space(distances: NDArray[Any], n: int) -> Precomputed:
+    values = as_kernel_array(distances).ravel()
+    return Precomputed(USER_METRIC, values, n, condensed=distances.ndim == 1)
 
 
 def below_rounding(values: NDArray[Any]) -> bool:
-    """Whether some distance is further below zero than rounding explains."""
-    if (least := float(values.min(initial=0))) == 0 or values.dtype.kind != "f":
-        return least < 0
-    return -least > _rounding(values)
+    """Whether some distance is further below zero than a rounding error can explain."""
+    lowest = float(values.min(initial=0))
+    if lowest == 0 or values.dtype.kind != "f":
+        return lowest < 0
+    return -lowest > _negative_tolerance(values)
 
 
 def negative_distance(name: str, value: float, row: int) -> ValueError:
-    """The error for such a distance."""
+    """The error for a distance that `below_rounding` detects."""
     return ValueError(
         f"{name} has the negative distance {value} in row {row}; "
         "if it holds similarities, give 1 minus them"
     )
 
 
-def _rounding(values: NDArray[Any]) -> float:
-    some = sample(values)
+def _negative_tolerance(values: NDArray[Any]) -> float:
+    """How far below zero rounding may have put a distance, given the dtype and the median."""
+    sample = sample_values(values)
     precision = max(ROUNDING, 4 * float(np.finfo(values.dtype).eps))
-    margin = min(precision * max(1.0, float(np.median(some))), _WIDEST_MARGIN)
-    was_bfloat16 = some.dtype == np.float32 and not (some.view(np.uint32) & 0xFFFF).any()
-    return max(margin, 2.0**-6) if was_bfloat16 else margin
+    scale = max(1.0, float(np.median(sample)))
+    tolerance = min(precision * scale, _MAX_NEGATIVE_TOLERANCE)
+    # By now bfloat16 has been converted to float32, which leaves the low 16 bits zero.
+    was_bfloat16 = sample.dtype == np.float32 and not (sample.view(np.uint32) & 0xFFFF).any()
+    return max(tolerance, _BFLOAT16_TOLERANCE) if was_bfloat16 else tolerance
 
 
-def _check_sign(values: NDArray[Any], name: str) -> None:
+def _check_non_negative(values: NDArray[Any], name: str) -> None:
     if below_rounding(values):
         where = np.unravel_index(values.argmin(), values.shape)
         raise negative_distance(name, values[where], int(where[0]))
 
 
-def _distances(X: Any, symmetric: bool) -> tuple[NDArray[Any], int]:
-    values = as_array(aligned(X, "X")[0], "X")
+def _validate_distances(X: Any, *, symmetric: bool) -> tuple[NDArray[Any], int]:
+    """A square or condensed distance matrix as an array, and its number of items."""
+    X, _ = aligned(X, "X")
+    values = as_array(X, "X")
     condensed = values.ndim == 1
-    n = (1 + math.isqrt(1 + 8 * values.size)) // 2 if condensed else math.isqrt(values.size)
-    if values.shape != ((n * (n - 1) // 2,) if condensed else (n, n)):
+    if condensed:
+        n = (1 + math.isqrt(1 + 8 * values.size)) // 2  # solves n * (n - 1) / 2 == size
+    else:
+        n = math.isqrt(values.size)
+    expected_shape = (n * (n - 1) // 2,) if condensed else (n, n)
+    if values.shape != expected_shape:
         raise ValueError(
             f"X must be a square or condensed matrix of distances, not of shape {values.shape}"
         )
     check_finite(values, "X")
-    _check_sign(values, "X")
-    if symmetric and not condensed:
-        _check_symmetry(values, "X")
+    _check_non_negative(values, "X")
     if not condensed:
+        if symmetric:
+            _check_symmetry(values, "X")
         warn_if_similarity_matrix(values.diagonal(), values)
     return values, n
 
 
 def _check_symmetry(matrix: NDArray[Any], name: str) -> None:
-    """Differences of the size of rounding errors pass."""
+    """Refuse a matrix that differs from its transpose by more than rounding errors."""
     n = len(matrix)
-    rows = np.arange(n) if n <= _FULL_CHECK else np.linspace(0, n - 1, 256).astype(np.int64)
-    for at in range(0, len(rows), 64):
-        some = rows[at : at + 64]
-        across, down = matrix[some], matrix[:, some].T
-        if np.array_equal(across, down):
+    if n <= _MAX_ROWS_FULL_CHECK:
+        row_ids = np.arange(n)
+    else:
+        row_ids = np.linspace(0, n - 1, _SYMMETRY_SAMPLE_ROWS).astype(np.int64)
+    for start in range(0, len(row_ids), _SYMMETRY_BATCH_ROWS):
+        batch = row_ids[start : start + _SYMMETRY_BATCH_ROWS]
+        rows = matrix[batch]
+        columns = matrix[:, batch].T
+        if np.array_equal(rows, columns):
             continue
-        across, down = across.astype(np.float64), down.astype(np.float64)
-        larger = np.maximum(across, down)
-        odd = np.abs(across - down) > 1e-5 * larger + 1e-7 * np.abs(across).mean()
-        odd &= across != down
-        if odd.any() and matrix.dtype.kind == "f":  # one of the two may have been rounded below 0
-            odd &= (np.minimum(across, down) >= 0) | (larger > _rounding(matrix))
-        if odd.any():
-            k, j = np.argwhere(odd)[0]
+        rows = rows.astype(np.float64)
+        columns = columns.astype(np.float64)
+        larger = np.maximum(rows, columns)
+        tolerance = _SYMMETRY_RTOL * larger + _SYMMETRY_ATOL * np.abs(rows).mean()
+        differs = np.abs(rows - columns) > tolerance
+        differs &= rows != columns  # negative entries can make the tolerance negative
+        if differs.any() and matrix.dtype.kind == "f":
+            # Accept two entries near zero if one of them was rounded to below zero.
+            differs &= (np.minimum(rows, columns) >= 0) | (larger > _negative_tolerance(matrix))
+        if differs.any():
+            k, j = np.argwhere(differs)[0]
             raise ValueError(
-                f"{name} must be symmetric, but row {some[k]}, column {j} is {across[k, j]:g} "
-                f"and row {j}, column {some[k]} is {down[k, j]:g}"
+                f"{name} must be symmetric, but row {batch[k]}, column {j} is {rows[k, j]:g} "
+                f"and row {j}, column {batch[k]} is {columns[k, j]:g}"
             )

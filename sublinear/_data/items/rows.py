@@ -1,12 +1,12 @@
-"""Brings checked rows into the form in which a metric's kernel reads them."""
+"""Validates dense rows for a metric, and converts them to the dtype and layout kernels read."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.arrays import blocks, check_finite, native
-from sublinear._data.containers.integers import is_long
+from sublinear._data.containers.arrays import as_builtin_dtype, check_finite, row_slices
+from sublinear._data.containers.integers import is_64_bit_integer
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance.metrics import GREAT_CIRCLE
 from sublinear_kernels.distance.spaces import Bits, Dense
@@ -15,107 +15,127 @@ from .metrics import Metric
 
 
 def check_shape(shape: tuple[int, ...], name: str = "X") -> None:
-    """Refuse a shape that is not rows of columns."""
+    """Refuse any shape but `(n,)` and `(n, d)`. Only an input without rows may have `d == 0`."""
     if len(shape) not in (1, 2) or (shape[0] and 0 in shape):
         raise ValueError(f"{name} must have shape (n,) or (n, d) with d at least 1, not {shape}")
 
 
-def kernel_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """The nearest type that kernels read as floats."""
+def kernel_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """`dtype` in native byte order if kernels read it, and otherwise the float to convert it to."""
     dtype = dtype.newbyteorder("=")
     if dtype in (np.bool_, np.uint8, np.int8, np.float16, np.float32):
         return dtype
     return np.dtype(np.float32 if dtype.itemsize == 2 else np.float64)
 
 
-def for_kernels(array: NDArray[Any]) -> NDArray[Any]:
-    """The same numbers in a type that kernels read: float16 as its bits, and no other uint16."""
-    values = frozen(array, kernel_type(array.dtype))
+def as_kernel_array(array: NDArray[Any]) -> NDArray[Any]:
+    """The same numbers as a read-only, contiguous array of a dtype that kernels read.
+
+    Booleans are viewed as uint8. Numba has no float16, so that is viewed as uint16, and kernels
+    decode every uint16 as a float16. This is why true 16-bit integers become float32.
+    """
+    values = frozen(array, kernel_dtype(array.dtype))
     return values.view(f"u{values.itemsize}") if values.dtype in (np.bool_, np.float16) else values
 
 
 def array_space(
-    array: NDArray[Any], metric: Metric, rows: Any = None, *, check: bool = True
+    array: NDArray[Any], metric: Metric, row_ids: Any = None, *, check: bool = True
 ) -> Dense | Bits:
-    """The space of a two-dimensional array. `rows` gives the caller's row numbers for errors.
+    """The space of a two-dimensional array, which is first validated unless `check` is False.
 
-    Its form depends on the array's type and never on its values, and nothing here warns.
+    The class and dtype of the space depend on the array's dtype and never on its values, and
+    nothing here warns, so all chunks of stored rows convert alike. For `row_ids`, see `check_rows`.
     """
-    array = native(array)
+    array = as_builtin_dtype(array)
     if check:
-        check_rows(array, metric, "X", rows)
-    if takes_bits(metric, array.dtype):
-        return bit_space(*packed(array, metric), metric)
-    if metric.uses_differences and is_long(array.dtype):
+        check_rows(array, metric, "X", row_ids)
+    if uses_packed_bits(metric, array.dtype):
+        octets, width = pack_bits(array, metric)
+        return bit_space(octets, width, metric)
+    if metric.uses_differences and is_64_bit_integer(array.dtype):
         values = frozen(array, array.dtype.newbyteorder("="))
     else:
-        values = for_kernels(array)
-    return Dense(metric.formula, values, values)
+        values = as_kernel_array(array)
+    return Dense(metric.formula, query_rows=values, db_rows=values)
 
 
-def check_rows(array: NDArray[Any], metric: Metric, name: str, rows: Any = None) -> None:
-    """Refuse values that the metric cannot measure."""
-    check_finite(array, name, rows)
-    if array.dtype.itemsize > 8:
-        check_finite(for_kernels(array), f"{name}, as float64,", rows)
+def check_rows(array: NDArray[Any], metric: Metric, name: str, row_ids: Any = None) -> None:
+    """Refuse values that the metric cannot measure.
+
+    If `array` is a part of the user's input, `row_ids` gives the row numbers that errors report.
+    """
+    check_finite(array, name, row_ids)
+    if array.dtype.itemsize > 8:  # a long double may overflow float64
+        check_finite(as_kernel_array(array), f"{name}, as float64,", row_ids)
     if not len(array):
         return
     if metric.rows == "sphere":
-        _check_places(array, metric, name, rows)
+        _check_lat_lon(array, metric, name, row_ids)
     if metric.rows == "packed" and array.dtype.kind == "f":
         raise TypeError(
             f"{name} must hold packed unsigned or signed integers for a bit_ metric, not "
             f"{array.dtype}; use 'jaccard' or 'hamming' for one column a bit"
         )
     if metric.rows == "counts" and array.dtype.kind in "if" and array.min() < 0:
-        at = int((array < 0).any(axis=1).argmax())
-        raise negative_count(name, at if rows is None else rows[at])
+        i = int((array < 0).any(axis=1).argmax())
+        raise negative_count_error(name, i if row_ids is None else row_ids[i])
 
 
-def negative_count(name: str, row: int) -> ValueError:
+def negative_count_error(name: str, row: int) -> ValueError:
     """The error for a count below zero."""
     return ValueError(
         f"{name} has a negative value in row {row}, but 'weighted_jaccard' takes counts"
     )
 
 
-def takes_bits(metric: Metric, dtype: np.dtype[Any]) -> bool:
-    """Whether rows of this type are measured as packed bits."""
-    return metric.rows in ("sets", "packed") or (metric.packs and dtype == np.bool_)
+def uses_packed_bits(metric: Metric, dtype: np.dtype[Any]) -> bool:
+    """Whether the metric measures dense rows of this dtype as packed bits."""
+    return metric.rows in ("sets", "packed") or (metric.packs_booleans and dtype == np.bool_)
 
 
-def packed(array: NDArray[Any], metric: Metric) -> tuple[NDArray[np.uint8], int]:
-    """The rows as bytes, and their width in bits."""
+def pack_bits(array: NDArray[Any], metric: Metric) -> tuple[NDArray[np.uint8], int]:
+    """The rows as bytes, and their width in bits.
+
+    Under a metric on packed bits, integers are only viewed as bytes. Otherwise each column becomes
+    one bit, which is set where the value is not zero.
+    """
+    n_rows, n_columns = array.shape
     if metric.rows == "packed" and array.dtype != bool:
-        return frozen(array).view(np.uint8), 8 * array.itemsize * array.shape[1]
-    octets = np.empty((len(array), -(-array.shape[1] // 8)), np.uint8)
-    for block in blocks(array):
-        octets[block] = np.packbits(array[block] != 0, axis=1)
-    return octets, array.shape[1]
+        return frozen(array).view(np.uint8), 8 * array.itemsize * n_columns
+    octets = np.empty((n_rows, (n_columns + 7) // 8), np.uint8)
+    for rows in row_slices(array):
+        octets[rows] = np.packbits(array[rows] != 0, axis=1)
+    return octets, n_columns
 
 
 def bit_space(octets: NDArray[np.uint8], width: int, metric: Metric) -> Bits:
-    """The space of rows of `width` bits."""
-    if spare := -octets.shape[1] % 8:
-        octets = np.pad(octets, ((0, 0), (0, spare)))
+    """The space of packed rows of `width` bits, padded with zeros to whole 64-bit words."""
+    if padding := -octets.shape[1] % 8:
+        octets = np.pad(octets, ((0, 0), (0, padding)))
     words = frozen(frozen(octets).view(np.uint64))
-    return Bits(metric.formula, words, words, width)
+    return Bits(metric.formula, query_rows=words, db_rows=words, width=width)
 
 
-def _check_places(array: NDArray[Any], metric: Metric, name: str, rows: Any) -> None:
+def _check_lat_lon(array: NDArray[Any], metric: Metric, name: str, row_ids: Any) -> None:
     if array.shape[1] != 2:
         raise ValueError(
             f"{name} must have shape (n, 2), latitude then longitude, or columns of those names, "
             f"not {array.shape}"
         )
-    degrees = metric.formula == GREAT_CIRCLE
-    pole = 90.0 if degrees else float(np.float32(np.pi / 2))  # float32 rounds it up
-    unit = "90 degrees" if degrees else "pi/2: 'haversine' takes radians, 'great_circle' degrees"
-    limits = (("latitude", pole, unit), ("longitude", 400 * pole, "100 turns"))
-    for column, (what, limit, bound) in zip(array.T, limits, strict=True):
+    if metric.formula == GREAT_CIRCLE:
+        right_angle = 90.0
+        right_angle_text = "90 degrees"
+    else:
+        right_angle = float(np.float32(np.pi / 2))  # rounded up, so that a float32 pole is valid
+        right_angle_text = "pi/2: 'haversine' takes radians, 'great_circle' degrees"
+    limits = (
+        ("latitude", right_angle, right_angle_text),
+        ("longitude", 400 * right_angle, "100 turns"),
+    )
+    for column, (coordinate, limit, limit_text) in zip(array.T, limits, strict=True):
         if max(float(column.max()), -float(column.min())) > limit:
-            at = (np.abs(column.astype(np.float64)) > limit).argmax()
-            row = at if rows is None else rows[at]
+            i = (np.abs(column.astype(np.float64)) > limit).argmax()
+            row = i if row_ids is None else row_ids[i]
             raise ValueError(
-                f"{name} has {what} {column[at]} in row {row}, which is beyond {bound}"
+                f"{name} has {coordinate} {column[i]} in row {row}, which is beyond {limit_text}"
             )

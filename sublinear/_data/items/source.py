@@ -1,13 +1,14 @@
-"""Items in memory, with a distance: what every scan reads."""
+"""`Source`: validated items in memory with their distance, which is what every search reads."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from sublinear._data.containers.geometry import geometry_of
 from sublinear._data.containers.integers import is_wide
 from sublinear._data.containers.libraries import is_graph, is_sparse
-from sublinear._data.containers.places import geometry_of
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
@@ -18,99 +19,123 @@ from .joining import row_space
 from .metrics import USER_METRIC, Metric, is_precomputed, metric_named
 from .precomputed import distance_matrix, distance_matrix_with_reference
 
+_PYTHON_BATCH_SIZE = 4096  # pairs that `measure` passes to a `PythonFunction` at once
+# A thread is worth this much work, where a pair costs its number of coordinates plus an overhead.
+_WORK_PER_THREAD = 2**18
+_PAIR_OVERHEAD = 8
+
 
 @dataclass(frozen=True)
 class Source:
-    """`n` items. `space` is one of the kernels' spaces, or a `PythonFunction`."""
+    """`n` items under a metric.
+
+    `space` holds the data and defines the distance between two items. It is one of the kernels'
+    spaces, or a `PythonFunction`.
+    """
 
     n: int
     metric: Metric
     space: spaces.Space | PythonFunction
     copied: bool = False  # whether the rows are a working copy, and not the caller's memory
-    n_reference: int = 0  # the first items, which are the rows of `against`
+    n_reference: int = 0  # this many leading items are the rows of `against`
 
     @classmethod
     def of_rows(cls, space: spaces.RowSpace, metric: Metric) -> "Source":
-        """The source of a space of dense, packed or sparse rows."""
+        """Wrap a space of dense, packed or sparse rows."""
         n = len(space.indptr) - 1 if isinstance(space, spaces.SparseRows) else len(space.query_rows)
         return cls(n, metric, space)
 
     @property
     def rows(self) -> spaces.RowSpace:
-        """The space, which under a named metric is one of rows."""
+        """`space`, typed as a space of rows. Valid only under a named metric."""
         assert isinstance(self.space, spaces.RowSpace)
         return self.space
 
     @property
     def interpreted(self) -> bool:
-        """Whether each query is a call of Python code."""
+        """Whether evaluating a pair calls Python code."""
         return isinstance(self.space, PythonFunction)
 
     @property
     def user_compiled(self) -> bool:
-        """Whether each query is a call of compiled code that may take any time."""
+        """Whether evaluating a pair calls a user's jitted function, whose cost is unknown."""
         return isinstance(self.space, spaces.JittedMetric | spaces.JittedAdjacency)
 
     @property
     def columns(self) -> int:
-        """The width of a row, in numbers or bits; 0 if the rows are opaque."""
+        """The width of a row, in numbers or bits. It is 0 for functions and precomputed input."""
         if isinstance(self.space, spaces.Dense):
             return int(self.space.query_rows.shape[1])
         return int(getattr(self.space, "width", 0))
 
     @property
     def dims(self) -> int:
-        """The dimension of the embedding."""
+        """The dimension of the embedding. Latitude and longitude are embedded in 3-D space."""
         return 3 if self.metric.rows == "sphere" else self.columns
 
     @property
     def rounding_error(self) -> float:
-        """Float64 moves a 64-bit integer by up to 1024, and so the gap of two by twice that."""
-        space = self.rows
-        values = space.data if isinstance(space, spaces.SparseRows) else space.query_rows
+        """A bound on how much a distance changes if large integers are converted to float64.
+
+        The conversion moves a 64-bit integer by up to 1024, and so changes the difference in each
+        coordinate by up to 2048.
+        """
+        values = _stored_values(self.rows)
         return 2048.0 * self.dims if self.metric.uses_differences and is_wide(values) else 0.0
 
     def measure(self, pairs: Indices | tuple[Indices, Indices], run: Run) -> Floats:
-        """The distances between two arrays of items. An item is at 0 from itself, at no query."""
-        first, second = pairs
-        out, differ = np.zeros(len(first)), first != second
-        run.afford(queries := int(np.count_nonzero(differ)))
+        """The distance between items `pairs[0][k]` and `pairs[1][k]`, for each `k`.
 
-        def compiled(part: slice) -> None:
-            ends = frozen(first[part]), frozen(second[part])
-            spaces.measure(self.space, *ends, out[part], run.stop)
+        Each pair counts as a query of `run`, except that an item is at 0 from itself for free.
+        """
+        first, second = pairs
+        distances = np.zeros(len(first))
+        distinct = first != second
+        n_evals = int(np.count_nonzero(distinct))
+        run.afford(n_evals)
+
+        def measure_slice(part: slice) -> None:
+            first_ids = frozen(first[part])
+            second_ids = frozen(second[part])
+            spaces.measure(self.space, first_ids, second_ids, distances[part], run.stop)
 
         if isinstance(self.space, PythonFunction):
-            for at in range(0, len(asked := np.flatnonzero(differ)), 4096):
-                some = asked[at : at + 4096]
-                out[some] = self.space(first[some], second[some])
+            positions = np.flatnonzero(distinct)
+            for start in range(0, n_evals, _PYTHON_BATCH_SIZE):
+                batch = positions[start : start + _PYTHON_BATCH_SIZE]
+                distances[batch] = self.space(first[batch], second[batch])
         else:
-            grain = 1 if self.user_compiled else 2**18 // (8 + self.dims) + 1
+            work_per_pair = _PAIR_OVERHEAD + self.dims
+            pairs_per_thread = 1 if self.user_compiled else _WORK_PER_THREAD // work_per_pair + 1
             with named_errors():
-                run.split(compiled, len(out), grain)
-        run.count(queries)
-        return out
+                run.split(measure_slice, len(distances), pairs_per_thread)
+        run.count(n_evals)
+        return distances
+
+
+def _stored_values(space: spaces.RowSpace) -> NDArray[Any]:
+    return space.data if isinstance(space, spaces.SparseRows) else space.query_rows
 
 
 def _is_copy(space: spaces.RowSpace, X: Any) -> bool:
-    """Memory that NumPy does not own was lent by another library."""
-    sparse = isinstance(space, spaces.SparseRows)
-    rows = space.data if isinstance(space, spaces.SparseRows) else space.query_rows
-    given = getattr(X, "data", None) if sparse else X
-    if isinstance(given, np.ndarray):
-        return not np.may_share_memory(rows, given)
-    while isinstance(rows.base, np.ndarray):
-        rows = rows.base
-    return rows.base is None
+    """Whether the values of `space` are a copy of those of `X`, and not a view."""
+    values = _stored_values(space)
+    original = getattr(X, "data", None) if isinstance(space, spaces.SparseRows) else X
+    if isinstance(original, np.ndarray):
+        return not np.may_share_memory(values, original)
+    # Take memory that NumPy owns for a copy, and any other for a view of another library's buffer.
+    while isinstance(values.base, np.ndarray):
+        values = values.base
+    return values.base is None
 
 
 def as_source(
     X: Any, metric: Any, batched: bool = False, *, against: Any = None, symmetric: bool = True
 ) -> Source:
-    """Check `X` and `metric`. The items of `against`, if any, come before those of `X`.
+    """Validate `X` and `metric`. The items of `against`, if any, come before those of `X`.
 
-    For "precomputed", `against` has a row of distances for each row of `X`, and `symmetric` asks
-    to refuse an `X` that is not.
+    For "precomputed", `against` has a row of distances for each row of `X`. There,
+    `symmetric=False` skips the check that `X` is symmetric, unless `against` is given.
     """
     inputs = {"X": X} if against is None else {"against": against, "X": X}
     if against is not None:
@@ -125,11 +150,17 @@ def as_source(
         else:
             matrix = distance_matrix_with_reference(against, X)
         return Source(matrix.n, USER_METRIC, matrix, n_reference=matrix.n_reference)
-    named = metric_named(metric)
-    forms = {name: read_rows(rows, named, name) for name, rows in inputs.items()}
-    space = row_space(forms, named)
+    row_metric = metric_named(metric)
+    forms = {name: read_rows(rows, row_metric, name) for name, rows in inputs.items()}
+    space = row_space(forms, row_metric)
     sizes = [form.shape[0] for form in forms.values()]
-    return Source(sum(sizes), named, space, _is_copy(space, X), n_reference=sum(sizes[:-1]))
+    return Source(
+        n=sum(sizes),
+        metric=row_metric,
+        space=space,
+        copied=_is_copy(space, X),
+        n_reference=sum(sizes[:-1]),
+    )
 
 
 def _check_comparable(inputs: dict[str, Any], metric: Any) -> None:
@@ -137,13 +168,14 @@ def _check_comparable(inputs: dict[str, Any], metric: Any) -> None:
     for name, rows in inputs.items():
         if is_graph(rows) or (is_sparse(rows) and is_precomputed(metric)):
             raise TypeError(f"against needs rows or dense distances, but {name} lists edges")
+    # The metrics on the sphere convert each input from its own coordinate reference system.
     if not (callable(metric) or is_precomputed(metric) or metric_named(metric).rows == "sphere"):
-        first, second = (getattr(geometry_of(rows), "crs", None) for rows in inputs.values())
-        if first and second and first != second:
+        against_crs, x_crs = (getattr(geometry_of(rows), "crs", None) for rows in inputs.values())
+        if against_crs and x_crs and against_crs != x_crs:
             raise ValueError("against has another CRS than X: give against.to_crs(X.crs)")
 
 
 def refuse_batched(metric: Any, batched: bool) -> None:
-    """Only a function can be batched."""
+    """Refuse `batched=True`. Callers have already found that `metric` is not a function."""
     if batched:
         raise TypeError(f"batched applies to a metric that is a function, not to {metric!r}")

@@ -1,1 +1,1 @@
-"""Reads one input under a named metric into one of four checked forms of rows."""
+"""Validates one input under a named metric, and converts it to one of four forms of rows."""

@@ -1,4 +1,4 @@
-"""The four checked forms that rows take between reading and joining."""
+"""The four forms of validated rows. `read_rows` returns one, and `row_space` concatenates them."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 
 class Columns(NamedTuple):
-    """Two-dimensional arrays that stand side by side, each in its own type."""
+    """Dense rows, as two-dimensional arrays side by side. Each part keeps its own dtype."""
 
     parts: list[NDArray[Any]]
-    names: list[Any] | None = None  # one for each part
+    names: list[Any] | None = None  # the column name of each part, if the input was a frame
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -19,7 +19,11 @@ class Columns(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """Rows of bits, highest first. Numbers have no `width`, and may be padded in front."""
+    """Rows of `width` bits, packed into bytes with the most significant bit first.
+
+    `width` is None for rows that were given as numbers of no fixed size, such as Python integers.
+    Those may be padded with leading zeros to match another input.
+    """
 
     octets: NDArray[np.uint8]
     width: int | None
@@ -40,10 +44,10 @@ class Sparse(NamedTuple):
 
 
 class Bags(NamedTuple):
-    """For each row some keys, whose columns are yet to be chosen; and the counts of all in turn."""
+    """Sets or multisets, as in a bag of words. Keys get their columns once all inputs are read."""
 
-    keys: list[Collection[Any]]
-    counts: NDArray[Any]
+    keys: list[Collection[Any]]  # the keys of each row
+    counts: NDArray[Any]  # one for each key of each row, flattened in the same order
 
     @property
     def shape(self) -> tuple[int, int]:

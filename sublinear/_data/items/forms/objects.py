@@ -1,16 +1,16 @@
-"""Reads rows that are objects of their own: sets, hashes, fingerprints and geometries."""
+"""Reads inputs in which each row is a Python object: a set, hash, fingerprint or geometry."""
 
 import numbers
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Set
+from collections.abc import Callable, Collection, Mapping, Set
 from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 
-from sublinear._data.containers import places
 from sublinear._data.containers.arrays import as_array
+from sublinear._data.containers.geometry import is_geometry, lat_lon_degrees, xy_coordinates
 from sublinear._data.containers.libraries import is_fingerprint
 from sublinear._data.items.diagnostics import warn_if_misread_values
 from sublinear._data.items.metrics import Metric
@@ -21,145 +21,173 @@ from .kinds import Bags, Columns, Form, Packed, Sparse
 from .matrices import sparse_rows
 
 _HEX = re.compile(r"\s*(?:0[xX])?([0-9a-fA-F]+)\s*")
-_MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+# Reverses the bits of each byte: RDKit packs the least significant bit first, unlike `Packed`.
+_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+_MAX_FINGERPRINT_BITS = 2**20
 
 
 def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
-    """The form of rows that are objects of their own, as the first of them tells."""
-    boxed = isinstance(X, np.ndarray) and X.ndim in (1, 2) and X.dtype.kind in "OUT"
-    if not (boxed or isinstance(X, list | tuple)) or not len(X):
+    """Read rows that are Python objects, going by the type of the first.
+
+    Returns None if `X` should be read as plain numbers instead.
+    """
+    holds_objects = isinstance(X, np.ndarray) and X.ndim in (1, 2) and X.dtype.kind in "OUT"
+    if not (holds_objects or isinstance(X, list | tuple)) or not len(X):
         return None
     first = X[0]
-    if places.is_geometry(first):
+    if is_geometry(first):
         return point_rows(X, metric, name)
-    if is_fingerprint(first) and (metric.packs or metric.rows == "packed"):
-        return _fingerprints(X, name)
+    if is_fingerprint(first) and (metric.packs_booleans or metric.rows == "packed"):
+        return _fingerprint_rows(X, name)
     if hasattr(first, "GetNonzeroElements") and metric.rows not in ("packed", "sphere"):
-        return _count_vectors(X, metric, name)
+        return _count_vector_rows(X, metric, name)
     if metric.rows in ("sets", "counts") and _are_bags(X):
-        return _bags(X, metric, name)
+        return _bag_rows(X, metric, name)
     if metric.rows == "packed":
-        return _hex(X, name) if isinstance(first, str) else _integers(X, name)
+        return _hex_rows(X, name) if isinstance(first, str) else _python_int_rows(X, name)
     return None
 
 
 def point_rows(geometries: Any, metric: Metric, name: str) -> Columns:
-    """The coordinates of point geometries, as the metric takes them."""
+    """The coordinates of point geometries, in the order and the unit that the metric takes."""
     if metric.rows != "sphere":
-        points = places.planar(geometries, name)
+        points = xy_coordinates(geometries, name)
+    elif metric.formula == GREAT_CIRCLE:
+        points = lat_lon_degrees(geometries, name)
     else:
-        points = places.degrees(geometries, name)
-        points = points if metric.formula == GREAT_CIRCLE else np.radians(points)
+        points = np.radians(lat_lon_degrees(geometries, name))
     check_rows(points, metric, name)
     return Columns([points])
 
 
-def _check_alike(items: Any, size: Any, name: str) -> int:
-    """The one `size` of RDKit vectors that are all of one kind."""
-    kind, width = type(items[0]), size(items[0])
-    for at, item in enumerate(items):
-        if type(item) is not kind:
-            raise ValueError(f"{name} has {item!r} in row {at}, among {kind.__name__} fingerprints")
-        if size(item) != width:
+def _common_length(vectors: Any, length_of: Callable[[Any], int], name: str) -> int:
+    """Check that RDKit vectors all have the same class and length, and return that length."""
+    cls = type(vectors[0])
+    length = length_of(vectors[0])
+    for i, vector in enumerate(vectors):
+        if type(vector) is not cls:
+            raise ValueError(f"{name} has {vector!r} in row {i}, among {cls.__name__} fingerprints")
+        if length_of(vector) != length:
             raise ValueError(
-                f"{name} is ragged: row {at} has length {size(item)}, and row 0 has {width}"
+                f"{name} is ragged: row {i} has length {length_of(vector)}, and row 0 has {length}"
             )
-    return int(width)
+    return int(length)
 
 
-def _fingerprints(items: Any, name: str) -> Packed:
-    """RDKit bit vectors, packed without a byte for each bit in between."""
+def _fingerprint_rows(vectors: Any, name: str) -> Packed:
+    """Read RDKit bit vectors as packed bytes, without ever expanding them to a byte per bit."""
     from rdkit import DataStructs
 
-    if (width := _check_alike(items, len, name)) > 2**20:
-        raise ValueError(f"{name} has fingerprints of {width} bits; fold them, or give sets")
-    octets = b"".join(map(DataStructs.BitVectToBinaryText, items)).translate(_MIRRORED)
-    return Packed(np.frombuffer(octets, np.uint8).reshape(len(items), -1), width)
+    n_bits = _common_length(vectors, len, name)
+    if n_bits > _MAX_FINGERPRINT_BITS:
+        raise ValueError(f"{name} has fingerprints of {n_bits} bits; fold them, or give sets")
+    buffer = b"".join(map(DataStructs.BitVectToBinaryText, vectors)).translate(_REVERSED_BITS)
+    return Packed(np.frombuffer(buffer, np.uint8).reshape(len(vectors), -1), n_bits)
 
 
-def _count_vectors(items: Any, metric: Metric, name: str) -> Sparse | Bags:
-    """RDKit count vectors. Unfolded ones are too long to have their own columns."""
+def _count_vector_rows(vectors: Any, metric: Metric, name: str) -> Sparse | Bags:
+    """Read RDKit count vectors. Those too long for int64 column indices are read as bags."""
     from scipy.sparse import csr_array
 
-    width = _check_alike(items, type(items[0]).GetLength, name)
-    rows = [item.GetNonzeroElements() for item in items]
-    if width >= 2**63:
-        if metric.formula == HAMMING:
+    n_columns = _common_length(vectors, type(vectors[0]).GetLength, name)
+    rows = [vector.GetNonzeroElements() for vector in vectors]
+    if n_columns >= 2**63:
+        if metric.formula == HAMMING:  # which divides by the number of columns
             raise ValueError(f"{name} has unfolded count vectors; fold them for 'hamming'")
-        return _bags(rows, metric, name)
+        return _bag_rows(rows, metric, name)
     indptr = np.cumsum([0, *map(len, rows)])
-    columns = np.fromiter(chain.from_iterable(rows), np.int64, indptr[-1])
+    indices = np.fromiter(chain.from_iterable(rows), np.int64, indptr[-1])
     counts = np.fromiter(chain.from_iterable(map(dict.values, rows)), np.float64, indptr[-1])
-    return sparse_rows(csr_array((counts, columns, indptr), (len(rows), width)), metric, name)
+    matrix = csr_array((counts, indices, indptr), shape=(len(rows), n_columns))
+    return sparse_rows(matrix, metric, name)
 
 
 def _are_bags(rows: Any) -> bool:
-    """Lists of numbers are coordinates, but lists of text can only be sets of words."""
+    """Whether the rows are sets, mappings or lists of words. Lists of numbers are coordinates.
+
+    The first row that is not an empty list decides.
+    """
     for row in rows:
         if not isinstance(row, list | tuple | np.ndarray) or not np.iterable(row):
             return isinstance(row, Set | Mapping)
         if len(row):
-            return isinstance(row[0], str | bytes) and not _are_bits(row)
+            return isinstance(row[0], str | bytes) and not _are_bits_as_text(row)
     return False
 
 
-def _are_bits(words: Any) -> bool:
-    """Whether these are columns of 0 and 1 that were read as text."""
+def _are_bits_as_text(words: Any) -> bool:
+    """Whether a row of strings looks like columns of 0 and 1 that were read as text."""
     return len(words) > 2 and all(word in ("0", "1") for word in words)
 
 
-def _bags(rows: Any, metric: Metric, name: str) -> Bags:
-    keys: list[Any] = list(rows)
-    kinds = set(map(type, keys))
-    if not all(issubclass(kind, Set | Mapping) for kind in kinds):
-        keys = [_bag(row, at, metric, name) for at, row in enumerate(keys)]
-        kinds = set(map(type, keys))
-    if not any(issubclass(kind, Mapping) for kind in kinds):
-        return Bags(keys, np.broadcast_to(1.0, sum(map(len, keys))))
-    values = (row.values() if isinstance(row, Mapping) else repeat(1, len(row)) for row in keys)
-    flat = list(chain.from_iterable(values))
+def _bag_rows(rows: Any, metric: Metric, name: str) -> Bags:
+    """Read sets, mappings from key to count, and lists of words. Members of a set count as 1."""
+    bags: list[Any] = list(rows)
+    classes = set(map(type, bags))
+    if not all(issubclass(cls, Set | Mapping) for cls in classes):
+        bags = [_as_bag(row, i, metric, name) for i, row in enumerate(bags)]
+        classes = set(map(type, bags))
+    if not any(issubclass(cls, Mapping) for cls in classes):
+        return Bags(bags, np.broadcast_to(1.0, sum(map(len, bags))))
+    row_values = (bag.values() if isinstance(bag, Mapping) else repeat(1, len(bag)) for bag in bags)
+    values = list(chain.from_iterable(row_values))
     counts = np.array(
-        [value if isinstance(value, numbers.Real) else np.nan for value in flat], float
+        [value if isinstance(value, numbers.Real) else np.nan for value in values], float
     )
-    if not (good := np.isfinite(counts) & ((counts >= 0) | (metric.rows != "counts"))).all():
-        row = np.searchsorted(np.cumsum(list(map(len, keys))), good.argmin(), "right")
-        raise ValueError(f"{name} has {flat[good.argmin()]!r:.60} in row {row}, which is no count")
+    valid = np.isfinite(counts)
+    if metric.rows == "counts":
+        valid &= counts >= 0
+    if not valid.all():
+        pos = valid.argmin()
+        row = np.searchsorted(np.cumsum(list(map(len, bags))), pos, "right")
+        raise ValueError(f"{name} has {values[pos]!r:.60} in row {row}, which is no count")
     warn_if_misread_values(counts, metric, name)
-    return Bags(keys, counts)
+    return Bags(bags, counts)
 
 
-def _bag(row: Any, at: int, metric: Metric, name: str) -> Collection[Any]:
+def _as_bag(row: Any, i: int, metric: Metric, name: str) -> Collection[Any]:
     if isinstance(row, Set | Mapping):
         return row
     if not isinstance(row, list | tuple | np.ndarray):
-        raise TypeError(f"{name} has {row!r:.60} in row {at}, among sets")
+        raise TypeError(f"{name} has {row!r:.60} in row {i}, among sets")
     return Counter(row) if metric.rows == "counts" else set(row)
 
 
-def _hex(items: Any, name: str) -> Packed:
-    """Numbers in hexadecimal. `hex` drops zeros in front, so a short one gets them back."""
+def _hex_rows(strings: Any, name: str) -> Packed:
+    """Read hex strings. Short ones are padded with the leading zeros that Python's `hex` drops."""
     digits = []
-    for at, item in enumerate(items):
-        if not (isinstance(item, str) and (found := _HEX.fullmatch(item))):
-            raise ValueError(f"{name} has {item!r:.80} in row {at}, which is no hex string")
-        digits.append(found[1])
-    size = -(-max(map(len, digits)) // 2)
-    octets = bytes.fromhex("".join(map(str.zfill, digits, repeat(2 * size))))
-    fixed = len(set(map(len, digits))) == 1 and "x" not in items[0].lower()
-    return Packed(np.frombuffer(octets, np.uint8).reshape(-1, size), 8 * size if fixed else None)
+    for i, string in enumerate(strings):
+        match = _HEX.fullmatch(string) if isinstance(string, str) else None
+        if match is None:
+            raise ValueError(f"{name} has {string!r:.80} in row {i}, which is no hex string")
+        digits.append(match[1])
+    n_bytes = (max(map(len, digits)) + 1) // 2
+    buffer = bytes.fromhex("".join(map(str.zfill, digits, repeat(2 * n_bytes))))
+    # Equally long strings without "0x" are digests of a fixed width. Others are plain numbers.
+    fixed_width = len(set(map(len, digits))) == 1 and "x" not in strings[0].lower()
+    width = 8 * n_bytes if fixed_width else None
+    return Packed(np.frombuffer(buffer, np.uint8).reshape(-1, n_bytes), width)
 
 
-def _integers(items: Any, name: str) -> Packed | Columns | None:
-    """Python's integers have no width, so their values must tell it."""
-    if type(items[0]) is int and set(map(type, items)) == {int}:
-        low, high = min(items), max(items)
+def _python_int_rows(rows: Any, name: str) -> Packed | Columns | None:
+    """Read Python integers as packed bits. They have no dtype, so their values decide the width.
+
+    A row is one integer of any size, or a list of integers. Returns None where the ordinary
+    conversion to an array will do.
+    """
+    if type(rows[0]) is int and set(map(type, rows)) == {int}:
+        low = min(rows)
+        high = max(rows)
         if max(high, -low) < 2**63 or (low >= 0 and high < 2**64):
-            return None
-        words = -(-max(high.bit_length(), (~low).bit_length() + 1 if low < 0 else 0) // 64)
-        octets = b"".join((item % 2 ** (64 * words)).to_bytes(8 * words) for item in items)
-        return Packed(np.frombuffer(octets, np.uint8).reshape(len(items), -1), None)
-    if isinstance(items[0], list | tuple) and len(items[0]) > 1 and type(items[0][0]) is int:
-        array = as_array(items, name)
+            return None  # int64 or uint64 holds them
+        n_bits = high.bit_length()
+        if low < 0:  # two's complement, with its sign bit
+            n_bits = max(n_bits, (~low).bit_length() + 1)
+        n_words = (n_bits + 63) // 64
+        buffer = b"".join((row % 2 ** (64 * n_words)).to_bytes(8 * n_words) for row in rows)
+        return Packed(np.frombuffer(buffer, np.uint8).reshape(len(rows), -1), width=None)
+    if isinstance(rows[0], list | tuple) and len(rows[0]) > 1 and type(rows[0][0]) is int:
+        array = as_array(rows, name)
         if array.dtype.kind == "i":
             signed_bytes = -128 <= array.min() < 0 and array.max() < 128
             return Columns([array.astype(np.int8) if signed_bytes else array])

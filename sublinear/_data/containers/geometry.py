@@ -1,0 +1,140 @@
+"""Extracts coordinates from point geometries, and from columns named latitude and longitude."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from sublinear._support.arrays import Floats
+
+from .frames import Frame, sole_column
+from .libraries import is_instance
+
+_LATITUDE = re.compile(r"lat(?:itud(?:es?|ine)?|s|dd|deg)?")
+_LONGITUDE = re.compile(r"(?:lng|long?)(?:itud(?:es?|ine)?|s|dd|deg)?")
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")  # one word of a snake_case or camelCase name
+_WGS84 = 4326  # the EPSG code of longitude and latitude in degrees
+
+
+def geometry_of(X: Any) -> Any:
+    """The GeoPandas `GeometryArray` that `X` is or contains, or None."""
+    if is_instance(X, "geopandas", "GeoDataFrame"):
+        return X.geometry.array if X.active_geometry_name in X.columns else None
+    if is_instance(X, "pandas", "DataFrame") and X.shape[1] == 1:
+        X = X.iloc[:, 0]
+    column = X.array if is_instance(X, "pandas", "Series") else X
+    return column if is_instance(column, "geopandas.array", "GeometryArray") else None
+
+
+def is_geometry(item: Any) -> bool:
+    """Whether this is a Shapely geometry."""
+    return is_instance(item, "shapely", "Geometry")
+
+
+def xy_coordinates(geometries: Any, name: str) -> Floats:
+    """The x and y of each point. Any other kind of geometry is an error."""
+    import shapely
+
+    items = np.asarray(geometries, object)
+    valid = shapely.is_geometry(items)
+    if valid.all():
+        is_point = shapely.get_type_id(items) == shapely.GeometryType.POINT
+        valid = is_point & ~shapely.is_empty(items)
+    if not valid.all():
+        raise ValueError(
+            f"{name} has {items[valid.argmin()]!r:.60} in row {valid.argmin()}, which is no point: "
+            "drop missing geometries, and take the centroid of shapes"
+        )
+    points: Floats = shapely.get_coordinates(items)
+    return points
+
+
+def lat_lon_degrees(geometries: Any, name: str) -> Floats:
+    """The latitude and longitude of each point, in degrees.
+
+    Without a coordinate reference system (CRS), y is taken as the latitude and x as the longitude.
+    """
+    crs = getattr(geometries, "crs", None)
+    try:
+        geometries = geometries if crs is None else geometries.to_crs(_WGS84)
+    except RuntimeError as error:  # the base class of pyproj's errors
+        raise ValueError(
+            f"{name} has a CRS that cannot be converted to latitude and longitude: "
+            "use 'euclidean', with a radius in the unit of the CRS"
+        ) from error
+    points = xy_coordinates(geometries, name)
+    if crs is None:
+        out_of_range = (np.abs(points) > (360, 90)).any(axis=1)
+        if out_of_range.any():
+            row = out_of_range.argmax()
+            raise ValueError(
+                f"{name} has no CRS, and the point {points[row].tolist()} in row "
+                f"{row} is no longitude and latitude: name its CRS with GeoSeries.set_crs"
+            )
+    return points[:, ::-1]
+
+
+def select_lat_lon(X: Any, name: str) -> Any:
+    """Select the latitude and longitude columns by their names, in that order.
+
+    Input whose names do not identify them is only unwrapped, and is then read by position.
+    """
+    X, _ = sole_column(X, name)
+    frame = _records_as_frame(X)
+    if not isinstance(frame, Frame):
+        return frame
+    lat_columns = _columns_named(frame.names, _LATITUDE)
+    lon_columns = _columns_named(frame.names, _LONGITUDE)
+    if not (lat_columns or lon_columns):
+        lat_columns, lon_columns = _columns_with_common_stem(frame.names)
+    distinct = lat_columns != lon_columns
+    if len(lat_columns) == len(lon_columns) == 1 and distinct:
+        return frame.select(lat_columns + lon_columns)
+    if len(frame.names) == 2:  # one recognised name is enough to order two columns
+        swapped = distinct and (lat_columns == [1] or lon_columns == [0])
+        return frame.select([1, 0]) if swapped else frame
+    if lat_columns and lon_columns:
+        found = ", ".join(repr(frame.names[k]) for k in sorted({*lat_columns, *lon_columns}))
+        raise ValueError(f"{name} has the columns {found}: select one latitude and one longitude")
+    return frame
+
+
+def _records_as_frame(rows: Any) -> Any:
+    """Convert a sequence of dictionaries or named tuples to a frame. Others are unchanged."""
+    holds_objects = isinstance(rows, np.ndarray) and rows.ndim == 1 and rows.dtype == object
+    if not (holds_objects or isinstance(rows, list | tuple)) or not len(rows):
+        return rows
+    if isinstance(rows[0], dict) and all(isinstance(row, dict) for row in rows):
+        return Frame(list(rows[0]), [[row.get(key) for row in rows] for key in rows[0]], len(rows))
+    if hasattr(rows[0], "_fields") and len(set(map(type, rows))) == 1:
+        return Frame(list(rows[0]._fields), list(zip(*rows, strict=True)), len(rows))
+    return rows
+
+
+def _columns_named(names: list[Any], pattern: re.Pattern[str]) -> list[int]:
+    """The positions of the names that match `pattern` as a whole.
+
+    If there are none, those of the names with a word that matches, such as `pickupLat`.
+    """
+    texts = [str(name).strip() for name in names]
+    if exact := [k for k, text in enumerate(texts) if pattern.fullmatch(text.lower())]:
+        return exact
+    return [
+        k
+        for k, text in enumerate(texts)
+        if any(pattern.fullmatch(word.lower()) for word in _WORD.findall(text))
+    ]
+
+
+def _columns_with_common_stem(names: list[Any]) -> tuple[list[int], list[int]]:
+    """The positions of latitude and longitude names that differ only in those two words.
+
+    This finds names without word boundaries, such as `INTPTLAT` and `INTPTLON`.
+    """
+    texts = [str(name).lower() for name in names]
+    lat_by_stem, lon_by_stem = (
+        {pattern.sub("\0", text): k for k, text in enumerate(texts) if pattern.search(text)}
+        for pattern in (_LATITUDE, _LONGITUDE)
+    )
+    stems = [stem for stem in lat_by_stem if stem in lon_by_stem]
+    return [lat_by_stem[stem] for stem in stems], [lon_by_stem[stem] for stem in stems]
