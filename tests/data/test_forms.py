@@ -1,4 +1,4 @@
-"""Input as it really comes gives the answer of a clean array, and bad input a clear error."""
+"""Every form of input gives the same answer as a clean array, and bad input a clear error."""
 
 from contextlib import nullcontext
 
@@ -44,40 +44,39 @@ FORMS = {
     "sparse": sparse.csr_array,
     "sparse, COO": lambda X: sparse.coo_matrix(X.astype(np.int16)),
     **{
-        kind: lambda X, kind=kind: X.astype(kind)
-        for kind in ["f2", "f4", "g", "u1", "i2", "u2", "i4", "u8", ">f8", ">f4", ">f2", ">i4"]
+        dtype: lambda X, dtype=dtype: X.astype(dtype)
+        for dtype in ["f2", "f4", "g", "u1", "i2", "u2", "i4", "u8", ">f8", ">f4", ">f2", ">i4"]
     },
 }
 
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.slow
-def test_every_form_gives_one_answer(form):
+def test_every_form_gives_the_same_answer(form):
     X = FORMS[form](CLEAN)
     for metric, radius in [("euclidean", 1.5), ("jaccard", 0.2)]:
         with pytest.warns(sl.InputWarning) if metric == "jaccard" else nullcontext():
-            given = sl.radius_graph(X, radius, metric)
+            graph = sl.radius_graph(X, radius, metric)
         clean = sl.radius_graph(CLEAN != 0 if metric == "jaccard" else CLEAN, radius, metric)
-        assert np.array_equal(sl.greedy_mis(given, rng=0), sl.greedy_mis(clean, rng=0))
-        assert repr(sl.estimate_mis(given, eps=0.6, rng=0)) == repr(
-            sl.estimate_mis(clean, eps=0.6, rng=0)
-        )
+        assert np.array_equal(sl.greedy_mis(graph, rng=0), sl.greedy_mis(clean, rng=0))
+        expected = sl.estimate_mis(clean, eps=0.6, rng=0)
+        assert repr(sl.estimate_mis(graph, eps=0.6, rng=0)) == repr(expected)
 
 
 @pytest.mark.slow
-def test_booleans_lines_and_fingerprints():
+def test_booleans_fingerprints_and_flat_arrays_match_dense_rows():
     def members(X, radius, metric):
         return sl.greedy_mis(sl.radius_graph(X, radius, metric), rng=0).tolist()
 
     bits = np.random.default_rng(0).random((300, 21)) < 0.3
-    prints = [
+    fingerprints = [
         DataStructs.CreateFromBitString("".join("01"[b] for b in row.tolist())) for row in bits
     ]
     for metric, radius in [("euclidean", 2), ("hamming", 4 / 21), ("tanimoto", 0.5)]:
-        for X in (bits, prints, pd.Series(prints)):
+        for X in (bits, fingerprints, pd.Series(fingerprints)):
             assert members(X, radius, metric) == members(bits.astype(float), radius, metric)
-    words = np.packbits(np.pad(bits, ((0, 0), (0, 43))), axis=1)
-    for X in (bits, prints, words, words.view(">u2"), words.view(np.uint64).ravel()):
+    packed = np.packbits(np.pad(bits, ((0, 0), (0, 43))), axis=1)
+    for X in (bits, fingerprints, packed, packed.view(">u2"), packed.view(np.uint64).ravel()):
         assert members(X, 4, "bit_hamming") == members(bits, 4 / 21, "hamming")
     line = CLEAN[:, 0] * CLEAN[:, 1]
     for X in (line, line.tolist(), pd.Series(line), pl.Series(line)):
@@ -91,17 +90,19 @@ def test_a_list_of_64_bit_hashes():
 
 @pytest.mark.filterwarnings("ignore:X has values from")
 def test_sparse_rows_stay_sparse_and_unchanged():
-    data, columns = np.array([1.0, 2, 0, 3, 3]), np.array([10**11, 10**11, 5, 10**11, 7])
-    X = sparse.csr_array((data.copy(), columns.copy(), [0, 3, 4, 5]), (3, 10**12))
+    data = np.array([1.0, 2, 0, 3, 3])
+    indices = np.array([10**11, 10**11, 5, 10**11, 7])
+    X = sparse.csr_array((data.copy(), indices.copy(), [0, 3, 4, 5]), shape=(3, 10**12))
     assert sl.greedy_mis(sl.radius_graph(X, 0, "jaccard"), order=[0, 1, 2]).tolist() == [0, 2]
     assert sl.greedy_mis(sl.radius_graph(X, 0), order=[0, 1, 2]).tolist() == [0, 2]
-    assert np.array_equal(X.data, data) and np.array_equal(X.indices, columns)
+    assert np.array_equal(X.data, data)
+    assert np.array_equal(X.indices, indices)
 
 
-def test_pairs_as_they_come():
+def test_pairs_in_every_form_give_the_same_forest():
     pairs = np.array([[0, 5], [7, 2]])
     cost = sl.steiner_forest(CLEAN, pairs).cost
-    for given in [
+    for form in [
         pairs.astype(float),
         pairs.astype(">u1"),
         pd.DataFrame(pairs).astype("Int64"),
@@ -109,38 +110,44 @@ def test_pairs_as_they_come():
         zip([0, 7], [5, 2], strict=True),
         {(0, 5), (7, 2)},
     ]:
-        assert sl.steiner_forest(CLEAN, given).cost == cost
+        assert sl.steiner_forest(CLEAN, form).cost == cost
 
 
-def test_the_callers_arrays_are_left_alone():
-    X, order, pairs = CLEAN.copy(), np.arange(1500)[::-1].copy(), np.arange(20).reshape(-1, 2)
+def test_the_callers_arrays_are_not_modified():
+    X = CLEAN.copy()
+    order = np.arange(1500)[::-1].copy()
+    pairs = np.arange(20).reshape(-1, 2)
     result = sl.estimate_mis(sl.radius_graph(X, 0.1, "cosine"), order=order)
     sl.estimate_steiner_forest(X, pairs, build=False)
-    assert np.array_equal(X, CLEAN) and X.flags.writeable and order.flags.writeable
-    assert order[0] == 1499 and not np.shares_memory(order, result.order)
+    assert np.array_equal(X, CLEAN)
+    assert X.flags.writeable
+    assert order.flags.writeable
+    assert order[0] == 1499
+    assert not np.shares_memory(order, result.order)
     assert np.array_equal(pairs.ravel(), np.arange(20))
 
 
-def spoiled(value, dtype=float):
+def rows_with(value, dtype=float):
+    """Clean rows, except for `value` in row 7, column 2."""
     X = CLEAN[:10].astype(dtype)
     X[7, 2] = value
     return X
 
 
 @numba.njit
-def no_number(a, b):
+def returns_nan(a, b):
     return np.nan
 
 
 BAD_POINTS = [
-    (spoiled(np.nan), "euclidean", "X has NaN in row 7, column 2"),
-    (spoiled(-np.inf, "f2"), "jaccard", "X has infinity in row 7"),
-    (spoiled(np.inf, ">f2"), "cosine", "X has infinity in row 7"),
-    (sparse.csr_array(spoiled(np.nan)), "cosine", "X has NaN or infinity in row 7"),
-    (spoiled(None, object), "euclidean", "missing value in row 7, column 2"),
-    (spoiled("3", object).tolist(), "euclidean", "'3' in row 7, column 2"),
-    (np.ma.masked_equal(spoiled(9), 9), "euclidean", "masked value in row 7"),
-    (list(np.ma.masked_equal(spoiled(9), 9)), "euclidean", "masked value in row 7"),
+    (rows_with(np.nan), "euclidean", "X has NaN in row 7, column 2"),
+    (rows_with(-np.inf, "f2"), "jaccard", "X has infinity in row 7"),
+    (rows_with(np.inf, ">f2"), "cosine", "X has infinity in row 7"),
+    (sparse.csr_array(rows_with(np.nan)), "cosine", "X has NaN or infinity in row 7"),
+    (rows_with(None, object), "euclidean", "missing value in row 7, column 2"),
+    (rows_with("3", object).tolist(), "euclidean", "'3' in row 7, column 2"),
+    (np.ma.masked_equal(rows_with(9), 9), "euclidean", "masked value in row 7"),
+    (list(np.ma.masked_equal(rows_with(9), 9)), "euclidean", "masked value in row 7"),
     ([[1, 2], [3, 4], [5]], "euclidean", "ragged: row 2"),
     (pd.Series([[1, 2], [3], [4, 5]]), "euclidean", "ragged: row 1"),
     (pd.Series([[1, 2], None]), "euclidean", "missing value .* in row 1"),
@@ -167,7 +174,7 @@ BAD_POINTS = [
     ([[0, 1], [-1, 0]], "precomputed", "negative distance -1 in row 1"),
     ([[0, 1], [2, 0]], "precomputed", "symmetric"),
     (CLEAN, "shortest_path", "needs a weighted"),
-    (CLEAN[:3], no_number, r"metric returned nan for rows \d and \d"),
+    (CLEAN[:3], returns_nan, r"metric returned nan for rows \d and \d"),
     (CLEAN[:3], lambda a, b: -1, "metric returned -1"),
     (CLEAN[:3], lambda a, b: None, "metric must return one number"),
     (CLEAN[:3], lambda a, b: a - b, "metric must return one number"),
@@ -176,7 +183,7 @@ BAD_POINTS = [
 
 
 @pytest.mark.parametrize(("X", "metric", "message"), BAD_POINTS, ids=[c[2] for c in BAD_POINTS])
-def test_bad_points(X, metric, message):
+def test_bad_points_raise_a_clear_error(X, metric, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sl.estimate_mis(sl.radius_graph(X, 0.5, metric))
 
@@ -228,6 +235,6 @@ BAD_CALLS = [
 
 
 @pytest.mark.parametrize(("call", "message"), BAD_CALLS, ids=[case[1] for case in BAD_CALLS])
-def test_bad_calls(call, message):
+def test_bad_arguments_raise_a_clear_error(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()

@@ -1,4 +1,4 @@
-"""PyTorch and Hugging Face themselves, where they are installed. The `test` extra lacks both."""
+"""Input from PyTorch and Hugging Face. The `test` extra lacks both, so these tests may skip."""
 
 import numpy as np
 import pytest
@@ -10,20 +10,20 @@ from sublinear._data.items.source import as_source
 X = np.array([[4, 0], [4, 0.25], [0, 4]], np.float32)
 
 
-def test_tensors():
+def test_torch_tensors():
     torch = pytest.importorskip("torch")
     tensor = torch.tensor(X)
     assert np.shares_memory(as_source(tensor, "cosine").space.query_rows, tensor.numpy())
-    learnt = torch.nn.Parameter(tensor.bfloat16())
-    for form in (tensor, tensor.T.contiguous().T, learnt, list(learnt)):
+    parameter = torch.nn.Parameter(tensor.bfloat16())
+    for form in (tensor, tensor.T.contiguous().T, parameter, list(parameter)):
         assert members(form, 0.1, "cosine") == [0, 2]
-    negated = torch.complex(tensor, tensor).conj().imag
+    negated = torch.complex(tensor, tensor).conj().imag  # a view with a lazy negation
     assert np.array_equal(as_source(negated, "cosine").space.query_rows, -X)
     with pytest.raises(TypeError, match=r"scipy\.sparse"):
         sl.radius_graph(tensor.to_sparse(), 0.1)
 
 
-def test_datasets():
+def test_hugging_face_datasets():
     datasets = pytest.importorskip("datasets")
     data = datasets.Dataset.from_dict({"id": [0, 1, 2], "v": X, "text": ["a", "a", "b"]})
     vectors = data.select_columns("v")
@@ -32,8 +32,8 @@ def test_datasets():
     assert members(data.select([2, 0, 1])["v"], 0.1, "cosine") == [0, 1]
     nested = datasets.Dataset.from_dict({"a": [{"b": {"v": row}, "c": 1} for row in X]})
     assert members(nested.select([2, 0, 1])["a"]["b"]["v"], 0.1, "cosine") == [0, 1]
-    upright = data.with_transform(lambda batch: {"v": np.ones_like(batch["v"])})
-    assert members(upright["v"], 0.1, "cosine") == [0]
+    transformed = data.with_transform(lambda batch: {"v": np.ones_like(batch["v"])})
+    assert members(transformed["v"], 0.1, "cosine") == [0]
     assert members(data["text"], 0, lambda a, b: a != b) == [0, 2]
     with pytest.warns(sl.InputWarning, match="'id' beside"):
         sl.radius_graph(data.select_columns(["id", "v"]), 0.1, "cosine")

@@ -26,7 +26,7 @@ from sublinear._data.items.source import as_source
 
 
 class Stream:
-    """Offers nothing but the Arrow C stream, and that only once."""
+    """Offers only the Arrow C stream, which can be read once."""
 
     def __init__(self, data):
         self.data = [data]
@@ -35,8 +35,8 @@ class Stream:
         return self.data.pop().__arrow_c_stream__(requested_schema)
 
 
-class Labelled:
-    """An array whose Arrow stream has a line for each value, as that of xarray does."""
+class XarrayLike:
+    """An array whose Arrow stream has one row for each value, as in xarray."""
 
     ndim = 2
 
@@ -54,10 +54,12 @@ class Labelled:
 
 
 class Tensor:
-    """Offers nothing but DLPack, and as in PyTorch, not while it records gradients."""
+    """Offers only DLPack. As in PyTorch, the export fails while it records gradients."""
 
     def __init__(self, array, requires_grad=False, device=1):
-        self.array, self.requires_grad, self.device = array, requires_grad, device
+        self.array = array
+        self.requires_grad = requires_grad
+        self.device = device
 
     def __dlpack__(self, **options):
         if self.requires_grad:
@@ -76,11 +78,11 @@ class Tensor:
     cpu = detach
 
 
-def fixed(X):
+def fixed_size_lists(X):
     return pa.FixedSizeListArray.from_arrays(X.ravel(), X.shape[1])
 
 
-def by_name(X):
+def named_columns(X):
     return {f"c{k}": column for k, column in enumerate(X.T)}
 
 
@@ -93,20 +95,22 @@ FORMS = {
     "pandas": pd.DataFrame,
     "pandas, one name twice": lambda X: pd.DataFrame(X, columns=["a"] * X.shape[1]),
     "pandas on Arrow": lambda X: pd.Series(pd.arrays.ArrowExtensionArray(pa.array(list(X)))),
-    "polars": lambda X: pl.DataFrame(by_name(X)),
+    "polars": lambda X: pl.DataFrame(named_columns(X)),
     "polars lists": lambda X: pl.DataFrame({"v": X.tolist()}),
     "polars arrays": pl.Series,
-    "polars struct": lambda X: pl.DataFrame(by_name(X)).to_struct(),
+    "polars struct": lambda X: pl.DataFrame(named_columns(X)).to_struct(),
     "Arrow lists": lambda X: pa.array(X.tolist()),
     "Arrow large lists": lambda X: pa.array(X.tolist(), pa.large_list(pa.int16())),
-    "Arrow fixed": fixed,
-    "Arrow slice": lambda X: fixed(np.vstack([X + 1, X]))[len(X) :],
-    "Arrow chunks": lambda X: pa.chunked_array([fixed(X)[:1], fixed(X)[:0], fixed(X)[1:]]),
+    "Arrow fixed": fixed_size_lists,
+    "Arrow slice": lambda X: fixed_size_lists(np.vstack([X + 1, X]))[len(X) :],
+    "Arrow chunks": lambda X: pa.chunked_array(
+        [fixed_size_lists(X)[:1], fixed_size_lists(X)[:0], fixed_size_lists(X)[1:]]
+    ),
     "Arrow tensors": pa.FixedShapeTensorArray.from_numpy_ndarray,
-    "Arrow table": lambda X: pa.table(by_name(X)),
-    "Arrow batch": lambda X: pa.record_batch({"v": fixed(X)}),
-    "stream": lambda X: Stream(pa.table({"v": fixed(X)})),
-    "labelled": Labelled,
+    "Arrow table": lambda X: pa.table(named_columns(X)),
+    "Arrow batch": lambda X: pa.record_batch({"v": fixed_size_lists(X)}),
+    "stream": lambda X: Stream(pa.table({"v": fixed_size_lists(X)})),
+    "xarray-like": XarrayLike,
     "DLPack": Tensor,
     "DLPack bfloat16": lambda X: Tensor(X.astype(ml_dtypes.bfloat16), requires_grad=True),
     "DLPack rows": lambda X: list(map(Tensor, X)),
@@ -116,16 +120,16 @@ FORMS = {
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(ON_COORDINATES), st.integers(8, 90), st.integers(2, 9), st.integers(0, 99))
 @pytest.mark.slow
-def test_one_table_in_every_form(metric, n, dims, seed):
+def test_every_library_gives_the_naive_greedy_result(metric, n, dims, seed):
     X = np.random.default_rng(seed).integers(-3, 4, (n, dims)).astype(np.float32)
-    gaps = naive.distances(X, metric)
-    radius = radius_for(gaps, 0.2)
-    expected = naive.greedy(gaps <= radius, range(n)).tolist()
+    distances = naive.distances(X, metric)
+    radius = radius_for(distances, 0.2)
+    expected = naive.greedy(distances <= radius, range(n)).tolist()
     for name, form in FORMS.items():
         assert members(form(X), radius, metric) == expected, name
 
 
-def test_memory_that_allows_it_is_not_copied():
+def test_contiguous_buffers_are_not_copied():
     X = np.ones((50, 4), np.float32)
     for form in ("Arrow fixed", "stream", "DLPack", "polars arrays"):
         assert np.shares_memory(as_source(FORMS[form](X), "cosine").space.query_rows, X), form
@@ -148,12 +152,14 @@ def test_memory_that_allows_it_is_not_copied():
         (["ff", "0f"], "hex strings need 'bit_hamming'"),
     ],
 )
-def test_bad_columns(X, message):
+def test_bad_columns_raise_a_clear_error(X, message):
     with pytest.raises((ValueError, TypeError), match=message):
         sl.radius_graph(X, 1)
 
 
-LAT, LON = [60.0, 60.0, 60.2], [10.0, 10.2, 10.0]  # 11.1 and 22.2 km from the first
+# The second and third points are 11.1 and 22.2 km from the first.
+LAT = [60.0, 60.0, 60.2]
+LON = [10.0, 10.2, 10.0]
 
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
@@ -171,11 +177,11 @@ LAT, LON = [60.0, 60.0, 60.2], [10.0, 10.2, 10.0]  # 11.1 and 22.2 km from the f
         {"Longitud": LON, "Latitud": LAT},
     ],
 )
-def test_places_by_name(frame, columns):
+def test_latitude_and_longitude_are_found_by_column_name(frame, columns):
     assert members(frame(columns), 15, "great_circle") == [0, 2]
 
 
-def test_places_in_records():
+def test_latitude_and_longitude_are_found_in_records():
     records = [{"lon": lon, "city": "a", "lat": lat} for lon, lat in zip(LON, LAT, strict=True)]
     tuples = list(map(namedtuple("Place", "lon lat"), LON, LAT))
     for X in (records, tuples, pd.Series(records), pl.DataFrame({"place": records})):
@@ -199,19 +205,20 @@ def test_sets_and_hashes_in_other_containers():
 
 
 def test_point_geometries():
-    site = 'LOCAL_CS["site",LOCAL_DATUM["peg",0],UNIT["metre",1]]'
+    local_crs = 'LOCAL_CS["site",LOCAL_DATUM["peg",0],UNIT["metre",1]]'
     points = gpd.GeoSeries.from_xy(LON, LAT, crs=4326)
     frame = gpd.GeoDataFrame({"city": list("abc")}, geometry=points)
     for X in (points, frame, frame.to_crs(3857), points.array, shapely.points(LON, LAT), [*points]):
         assert members(X, 15, "great_circle") == members(X, 15 / 6371, "haversine") == [0, 2]
     assert members(frame.to_crs(32632), 15_000, "euclidean") == [0, 2]
+    two_locations = pd.DataFrame(0, index=[0], columns=["a_lat", "a_lon", "b_lat", "b_lon"])
     for X, message in [
         (list(points.to_crs(3857)), "no CRS.*set_crs"),
-        (gpd.GeoSeries.from_xy(LON, LAT, crs=site), "CRS.*'euclidean'"),
-        (pd.DataFrame({"g": gpd.GeoSeries.from_xy(LON, LAT, crs=site)}), "CRS.*'euclidean'"),
+        (gpd.GeoSeries.from_xy(LON, LAT, crs=local_crs), "CRS.*'euclidean'"),
+        (pd.DataFrame({"g": gpd.GeoSeries.from_xy(LON, LAT, crs=local_crs)}), "CRS.*'euclidean'"),
         (gpd.GeoSeries([points[0], None]), "None in row 1"),
         ([points[0], points[0].buffer(1)], "row 1, which is no point"),
-        (pd.DataFrame(0, [0], ["a_lat", "a_lon", "b_lat", "b_lon"]), "select one latitude"),
+        (two_locations, "select one latitude"),
     ]:
         with pytest.raises(ValueError, match=message):
             sl.radius_graph(X, 1, "great_circle")
@@ -220,26 +227,30 @@ def test_point_geometries():
 ROADS = [(0, 3, 5000.0), (0, 1, 100.0), (1, 2, 100.0), (2, 3, 100.0)]
 
 
-def roads(kind, name):
-    if kind is ig.Graph:
-        return ig.Graph([road[:2] for road in ROADS], edge_attrs={name: [r[2] for r in ROADS]})
-    graph, edges = kind(), [(u, v, {name: length}) for u, v, length in ROADS]
+def road_graph(graph_class, attribute):
+    if graph_class is ig.Graph:
+        lengths = [length for _, _, length in ROADS]
+        return ig.Graph([(u, v) for u, v, _ in ROADS], edge_attrs={attribute: lengths})
+    graph = graph_class()
     graph.add_nodes_from(range(4))
-    graph.add_edges_from(edges)
+    graph.add_edges_from([(u, v, {attribute: length}) for u, v, length in ROADS])
     return graph
 
 
-@pytest.mark.parametrize("kind", [nx.Graph, nx.MultiDiGraph, rx.PyGraph, rx.PyDiGraph, ig.Graph])
-def test_graph_objects(kind):
+@pytest.mark.parametrize(
+    "graph_class", [nx.Graph, nx.MultiDiGraph, rx.PyGraph, rx.PyDiGraph, ig.Graph]
+)
+def test_edge_weights_of_graph_objects(graph_class):
     def cost(graph, **options):
         return sl.steiner_forest(graph, [(0, 3)], **options).cost
 
-    graph = roads(kind, "length")
-    assert cost(roads(kind, "weight")) == cost(graph, weight="length") == 300
+    def without_middle_edge(u, v, data):
+        return None if {u, v} == {1, 2} else data["length"]
+
+    graph = road_graph(graph_class, "length")
+    assert cost(road_graph(graph_class, "weight")) == cost(graph, weight="length") == 300
     assert cost(graph, weight=lambda data: 2 * data["length"]) == 600
-    assert (
-        cost(graph, weight=lambda u, v, data: None if {u, v} == {1, 2} else data["length"]) == 5000
-    )
+    assert cost(graph, weight=without_middle_edge) == 5000
     assert cost(graph, weight=None) == 1
     with pytest.warns(sl.InputWarning, match="'length'.*weight="):
         assert cost(graph) == 1
@@ -261,38 +272,40 @@ def test_graph_objects(kind):
         ({"km": "5.5", "id": "7"}, "have 'km':"),
     ],
 )
-def test_lengths_inside_a_payload_are_named(payload, name):
+def test_the_warning_names_the_lengths_inside_a_payload(payload, name):
     graph = rx.PyGraph()
     graph.extend_from_weighted_edge_list([(0, 1, payload), (1, 2, payload)])
     with pytest.warns(sl.InputWarning, match=name):
         assert sl.steiner_forest(graph, [(0, 2)]).cost == 2
 
 
-def test_a_weight_of_no_dimensions():
+def test_a_weight_may_be_a_zero_dimensional_array():
     assert sl.steiner_forest(nx.Graph([(0, 1, {"weight": np.array(2.5)})]), [(0, 1)]).cost == 2.5
 
 
-def test_a_function_on_a_graph_is_given_what_its_nodes_hold():
-    def apart(a, b):
+def test_a_metric_on_a_graph_receives_neighbours_or_payloads():
+    def set_difference(a, b):
         return len(set(a) ^ set(b))
 
     words = rx.PyGraph()
     words.add_nodes_from(["ab", "c", "ba"])
-    assert members(nx.star_graph(3), 0, apart) == members(words, 0, apart) == [0, 1]
-    with pytest.raises(TypeError, match="X is a graph"):
-        sl.radius_graph(nx.path_graph("abc"), 0, apart)
-
-
-def test_what_nodes_are_called():
-    holed = rx.PyGraph()
-    holed.extend_from_weighted_edge_list([(0, 1, 1), (1, 2, 2), (2, 3, 3.5)])
-    holed.remove_node(0)
-    forest = sl.steiner_forest(holed, [(1, 3)])
-    assert (forest.cost, sorted(forest.edges.tolist())) == (5.5, [[1, 2], [2, 3]])
-    named = ig.Graph.TupleList([("a", "b", 2), ("b", "c", 3)], weights=True)
     assert (
-        sl.steiner_forest(named, [("a", "c")]).cost == sl.steiner_forest(named, [(0, 2)]).cost == 5
+        members(nx.star_graph(3), 0, set_difference) == members(words, 0, set_difference) == [0, 1]
     )
+    with pytest.raises(TypeError, match="X is a graph"):
+        sl.radius_graph(nx.path_graph("abc"), 0, set_difference)
+
+
+def test_nodes_are_identified_by_index_or_igraph_name():
+    with_removed_node = rx.PyGraph()
+    with_removed_node.extend_from_weighted_edge_list([(0, 1, 1), (1, 2, 2), (2, 3, 3.5)])
+    with_removed_node.remove_node(0)
+    forest = sl.steiner_forest(with_removed_node, [(1, 3)])
+    assert forest.cost == 5.5
+    assert sorted(forest.edges.tolist()) == [[1, 2], [2, 3]]
+    named = ig.Graph.TupleList([("a", "b", 2), ("b", "c", 3)], weights=True)
+    assert sl.steiner_forest(named, [("a", "c")]).cost == 5
+    assert sl.steiner_forest(named, [(0, 2)]).cost == 5
     graph = pickle.loads(pickle.dumps(sl.radius_graph(named, 2)))
     oracle = sl.MISOracle(graph, order=["b", "a", "c"])
     assert [oracle.contains(v) for v in ("a", 1, "c")] == [False, True, True]
@@ -303,15 +316,16 @@ def test_a_labelled_frame_in_any_order_of_columns():
         [("a", "b", {"weight": 2}), ("b", "c", {"weight": 3}), ("c", "d", {"weight": 4})]
     )
     weights = nx.to_pandas_adjacency(path)[list("dacb")]
-    gaps = pd.DataFrame(dict(nx.shortest_path_length(path, weight="weight"))).loc[
-        [*"abcd"], [*"dacb"]
-    ]
+    path_lengths = dict(nx.shortest_path_length(path, weight="weight"))
+    distances = pd.DataFrame(path_lengths).loc[list("abcd"), list("dacb")]
     for form in (lambda frame: frame, lambda frame: pl.from_pandas(frame.reset_index())):
         assert sl.greedy_mis(form(weights > 0), order=range(4)).tolist() == [0, 2]
         assert sl.greedy_mis(form(weights > 0), order=list("badc")).tolist() == [1, 3]
-        assert members(form(gaps), 3, "precomputed") == [0, 2, 3]
+        assert members(form(distances), 3, "precomputed") == [0, 2, 3]
         assert sl.steiner_forest(form(weights), [("a", "d")], metric="shortest_path").cost == 9
-    from_csv = pd.DataFrame([[0, 0, 1], [0, 1, 0], [0, 0, 0]], [5, 6, 7], ["7", "5", "6"])
+    from_csv = pd.DataFrame(
+        [[0, 0, 1], [0, 1, 0], [0, 0, 0]], index=[5, 6, 7], columns=["7", "5", "6"]
+    )
     assert sl.greedy_mis(from_csv, order=range(3)).tolist() == [0, 2]
 
 

@@ -1,4 +1,4 @@
-"""Large integers, bits, sets, counts, tiny angles and given distances are measured rightly."""
+"""Distances are correct for large integers, bits, sets, tiny angles and precomputed input."""
 
 from collections import Counter
 
@@ -18,43 +18,45 @@ import sublinear as sl
 from samples import Slices, all_distances, check_graph, members, radius_for
 from sublinear._data.items.source import as_source
 
-ON_GAPS = ["euclidean", "manhattan", "chebyshev", "hamming"]
+ON_DIFFERENCES = ["euclidean", "manhattan", "chebyshev", "hamming"]
 
 
 def large_integers(n, dims, dtype):
-    """Three clumps across the type's range, each far finer than float64 is there."""
-    rng, info = np.random.default_rng(dims), np.iinfo(dtype)
+    """Three clusters across the dtype's range, with differences too small for float64 there."""
+    rng = np.random.default_rng(dims)
+    info = np.iinfo(dtype)
     centres = np.array([info.min, 2**60 + 100, info.max - 3000], dtype)[rng.integers(3, size=n)]
     return centres[:, None] + rng.integers(3000 if dims < 4 else 3, size=(n, dims)).astype(dtype)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("metric", ON_GAPS)
-def test_64_bit_integers(metric):
+@pytest.mark.parametrize("metric", ON_DIFFERENCES)
+def test_64_bit_integers_are_compared_exactly(metric):
     for dims in (1, 2, 5, 20):
         X = large_integers(300, dims, np.int64)
-        X += 0 if dims < 4 else 126  # across a point where rounding changes direction
-        gaps = naive.exact_distances(X, metric)
-        for radius in (0, radius_for(gaps, 0.01)):
-            check_graph(sl.radius_graph(X, radius, metric), gaps <= radius)
+        if dims >= 4:
+            X += 126  # so that clusters straddle a value where rounding changes direction
+        distances = naive.exact_distances(X, metric)
+        for radius in (0, radius_for(distances, 0.01)):
+            check_graph(sl.radius_graph(X, radius, metric), distances <= radius)
     assert members(Slices(X), radius, metric) == members(X, radius, metric)
 
 
-@pytest.mark.parametrize("metric", ON_GAPS)
+@pytest.mark.parametrize("metric", ON_DIFFERENCES)
 def test_64_bit_integers_in_every_form(metric):
     X = large_integers(20, 5, np.uint64)
+    expected = naive.exact_distances(X, metric)
     for form in (X, X.tolist(), X.astype(">u8"), pl.DataFrame(X), sparse.csr_array(X)):
-        assert np.allclose(
-            all_distances(as_source(form, metric)), naive.exact_distances(X, metric), 1e-14, 0
-        )
-    times, small = 2**60 + np.arange(4), np.array([0, 0, 1, 1])
+        assert np.allclose(all_distances(as_source(form, metric)), expected, rtol=1e-14, atol=0)
+    times = 2**60 + np.arange(4)
+    small = np.array([0, 0, 1, 1])
     expected = naive.exact_distances(np.column_stack([times, small]), metric)
-    for other in (small.astype(np.uint64), small + 0.5):
-        frame = pd.DataFrame({"time": times, "other": other})
+    for column in (small.astype(np.uint64), small + 0.5):
+        frame = pd.DataFrame({"time": times, "other": column})
         assert np.array_equal(all_distances(as_source(frame, metric)), expected)
 
 
-def test_integers_that_must_be_rounded_are_named():
+def test_integers_that_must_be_rounded_give_a_warning():
     for X in (
         pd.DataFrame({"a": [0, 2**60 + 1], "b": 0.5}),
         [2**70 + 1, 2**70],
@@ -65,10 +67,11 @@ def test_integers_that_must_be_rounded_are_named():
 
 
 @pytest.mark.parametrize("metric", ["bit_hamming", "bit_jaccard"])
-def test_signed_integers_and_hex(metric):
+def test_signed_integers_and_hex_strings_are_read_as_bits(metric):
     words = np.random.default_rng(0).integers(2**64, size=30, dtype=np.uint64)
     words[:3] = 0, 1, 255
-    signed, values = words.view(np.int64), words.tolist()
+    signed = words.view(np.int64)
+    values = words.tolist()
     expected = naive.distances(words[:, None], metric)
     for X in [
         signed,
@@ -87,14 +90,14 @@ def test_signed_integers_and_hex(metric):
         as_source(["ff", "fg"], metric)
 
 
-def count_vector(row, kind=DataStructs.UIntSparseIntVect, length=None):
-    vector = kind(length or len(row))
+def count_vector(row, vector_class=DataStructs.UIntSparseIntVect, length=None):
+    vector = vector_class(length or len(row))
     for column in np.flatnonzero(row).tolist():
         vector[column] = int(row[column])
     return vector
 
 
-def test_sets_and_counts():
+def test_sets_and_counts_in_every_form():
     counts = np.random.default_rng(0).poisson(0.5, (40, 12))
     counts[:2] = 0
     words = [[f"w{k}" for k in np.repeat(range(12), row)] for row in counts]
@@ -120,52 +123,53 @@ def test_sets_and_counts():
 
 @pytest.mark.parametrize("scale", [1, 1e-200, 1e200])
 @pytest.mark.parametrize("angle", [1e-2, 1e-4, 1e-7, 1e-11])
-def test_tiny_angles(angle, scale):
+def test_tiny_angles_are_accurate(angle, scale):
     u, v = np.linalg.qr(np.random.default_rng(0).normal(size=(50, 2)))[0].T
-    turned = np.cos(angle) * u + np.sin(angle) * v
-    X = scale * np.array([u, 7 * turned, 3 * u, -turned])
+    rotated = np.cos(angle) * u + np.sin(angle) * v
+    X = scale * np.array([u, 7 * rotated, 3 * u, -rotated])
     for form in (X, sparse.csr_array(X)):
-        angles, cosines = (
-            all_distances(as_source(form, name))[0] for name in ("angular", "cosine")
-        )
+        angles = all_distances(as_source(form, "angular"))[0]
+        cosines = all_distances(as_source(form, "cosine"))[0]
         assert angles[2] == cosines[2] == 0
-        assert np.allclose([angles[1], np.pi - angles[3]], angle, 1e-4, 0)
-        assert np.isclose(cosines[1], 2 * np.sin(angle / 2) ** 2, 1e-4, 0)
+        assert np.allclose([angles[1], np.pi - angles[3]], angle, rtol=1e-4, atol=0)
+        assert np.isclose(cosines[1], 2 * np.sin(angle / 2) ** 2, rtol=1e-4, atol=0)
 
 
 @pytest.mark.parametrize("form", ["coo", "csr", "csc", "dok", "lil"])
 def test_sparse_distances(form):
     X = np.random.default_rng(0).integers(12, size=(150, 2)).astype(float)
-    gaps, tree = naive.distances(X, "euclidean"), KDTree(X)
-    given = tree.sparse_distance_matrix(tree, 2.1, output_type="coo_matrix").asformat(form)
+    distances = naive.distances(X, "euclidean")
+    tree = KDTree(X)
+    matrix = tree.sparse_distance_matrix(tree, 2.1, output_type="coo_matrix").asformat(form)
     for radius in (0, 1.5, 99):
-        check_graph(sl.radius_graph(given, radius, "precomputed"), gaps <= min(radius, 2.1))
-    curve = sl.mis_curve(given, [0, 1], metric="precomputed", order=range(150))
+        check_graph(sl.radius_graph(matrix, radius, "precomputed"), distances <= min(radius, 2.1))
+    curve = sl.mis_curve(matrix, [0, 1], metric="precomputed", order=range(150))
     assert curve.estimate.tolist() == [len(members(X, r, "euclidean")) for r in (0, 1)]
-    asked = sl.paper.oracle(sl.radius_graph(given, 0, "precomputed"), range(150), order=range(150))
-    assert np.flatnonzero(asked.contains).tolist() == members(X, 0, "euclidean")
+    graph = sl.radius_graph(matrix, 0, "precomputed")
+    answers = sl.paper.oracle(graph, range(150), order=range(150))
+    assert np.flatnonzero(answers.contains).tolist() == members(X, 0, "euclidean")
 
 
-def test_a_forest_on_sparse_distances_uses_only_those():
-    given = sparse.coo_array(([0.0, 2.0, -1e-9], ([0, 1, 2], [1, 2, 3])), (5, 5))
-    assert sl.steiner_forest(given, [(0, 3)], metric="precomputed").cost == 2
+def test_a_forest_on_sparse_distances_uses_only_the_stored_entries():
+    matrix = sparse.coo_array(([0.0, 2.0, -1e-9], ([0, 1, 2], [1, 2, 3])), (5, 5))
+    assert sl.steiner_forest(matrix, [(0, 3)], metric="precomputed").cost == 2
     with pytest.raises(ValueError, match="4"):
-        sl.steiner_forest(given, [(0, 4)], metric="precomputed")
+        sl.steiner_forest(matrix, [(0, 4)], metric="precomputed")
 
 
-def test_rounding_below_zero():
-    gaps = np.array([[-2e-7, -1e-7, 1], [1e-7, 0, 1], [1, 1, -1e-7]], np.float32)
-    assert members(gaps, 1e-6, "precomputed") == [0, 2]
-    assert all_distances(as_source(squareform(gaps, checks=False), "precomputed")).min() == 0
+def test_a_distance_rounded_below_zero_counts_as_zero():
+    distances = np.array([[-2e-7, -1e-7, 1], [1e-7, 0, 1], [1, 1, -1e-7]], np.float32)
+    assert members(distances, 1e-6, "precomputed") == [0, 2]
+    assert all_distances(as_source(squareform(distances, checks=False), "precomputed")).min() == 0
     compiled = numba.njit(lambda a, b: abs(a[0] - b[0]) - 1e-9)
     for metric in (compiled, compiled.py_func):
         assert all_distances(as_source([[1.0], [1.0]], metric)).tolist() == [[0, 0], [0, 0]]
-    for X in (gaps - 1e-3, sparse.csr_array(gaps - 1e-3)):
+    for X in (distances - 1e-3, sparse.csr_array(distances - 1e-3)):
         with pytest.raises(ValueError, match="negative distance"):
             sl.radius_graph(X, 1, "precomputed")
 
 
-def test_the_margin_below_zero_follows_the_type_but_never_hides_a_mark():
+def test_the_tolerance_below_zero_depends_on_the_dtype_but_never_admits_minus_one():
     coarse = np.array([[-(2**-7), 0.5], [0.5, 0]]).astype(ml_dtypes.bfloat16)
     assert members(coarse, 0.1, "precomputed") == [0, 1]
     with pytest.raises(ValueError, match=r"negative distance -1\.0"):
@@ -174,8 +178,8 @@ def test_the_margin_below_zero_follows_the_type_but_never_hides_a_mark():
 
 @pytest.mark.parametrize("form", ["coo", "csr", "csc", "bsr", "lil", "dok"])
 def test_repeated_entries_add_up(form):
-    matrix = sparse.csr_array(([1.0, -1, 2, 3], [1, 1, 2, 2], [0, 2, 4, 4]), (3, 3))
-    given = matrix.asformat(form)
-    if form in ("lil", "dok"):  # these have added them up, and store the zero
-        given[0, 1] = 0
-    assert sl.greedy_mis(given, order=range(3)).tolist() == [0, 1]
+    with_duplicates = sparse.csr_array(([1.0, -1, 2, 3], [1, 1, 2, 2], [0, 2, 4, 4]), (3, 3))
+    matrix = with_duplicates.asformat(form)
+    if form in ("lil", "dok"):  # these formats have summed the duplicates already
+        matrix[0, 1] = 0
+    assert sl.greedy_mis(matrix, order=range(3)).tolist() == [0, 1]
