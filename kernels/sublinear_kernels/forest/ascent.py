@@ -1,8 +1,13 @@
-"""Wong's dual ascent: raise cuts that every solution must enter, as far as their arcs can pay.
+"""Wong's dual ascent, which gives a lower bound from the directed cut relaxation.
 
-`reduced[arc]` is what is left of the cost of entering a node by one of its arcs. A terminal's cut
-is made of the nodes that reach it at no cost. Terminals take turns, the one with the fewest arcs
-in its cut first. A turn raises a series of cuts at once, by Dijkstra's algorithm.
+Each edge is two opposite arcs, and each set of nodes that a solution must enter has a dual
+variable. An arc's reduced cost is its length less the dual variables of the sets that it enters.
+No reduced cost falls below zero, so the sum of the dual variables is a lower bound at any time.
+
+A terminal's root component is the set of nodes that reach it by arcs of zero reduced cost, and its
+cut is the arcs that enter that set. Raising the set's dual variable brings one of these arcs to
+zero, and the component grows. Terminals take turns, the one with the smallest known cut first. A
+turn raises a whole series of nested sets, which Dijkstra's algorithm finds on the reduced costs.
 """
 
 from typing import NamedTuple
@@ -15,130 +20,197 @@ from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.structures.adjacency import Adjacency
 from sublinear_kernels.structures.heap import pop, push
 
-# A terminal is `active` until its cut meets a root, or another active one that goes on for both.
-# `root` is the rank of the label that a node is the root of. A terminal's cut must leave out the
-# roots up to its own label's `rank`. `seen` is twice the turn, and one more inside the cut.
+# Each group has a root, and the groups are ranked. A terminal's root component must hold neither
+# the root of its own group nor that of an earlier one.
 NODE = np.dtype(
-    [("distance", "f8"), ("seen", "i8"), ("root", "i4"), ("rank", "i4"), ("active", "?")],
+    [
+        ("distance", "f8"),  # to the terminal whose turn it is, in reduced costs
+        ("stamp", "i8"),  # 2 * turn once in that turn's heap, and 2 * turn + 1 in its component
+        ("root_rank", "i4"),  # the rank of the group whose root this is, or _NOT_A_ROOT
+        ("group_rank", "i4"),  # for a terminal, the rank of its group
+        ("active", "?"),  # whether it is a terminal that still takes turns
+    ],
     align=True,
 )
-_NO_ROOT = 2**31 - 1
-TALLY = np.dtype([("turn", "i8"), ("work", "i8"), ("bound", "f8"), ("growth", "f8")])
+_NOT_A_ROOT = 2**31 - 1  # larger than any rank
+
+# `work` counts the arcs read, and `bound` is the sum of the dual variables.
+SCALARS = np.dtype([("turn", "i8"), ("work", "i8"), ("bound", "f8"), ("growth_factor", "f8")])
 
 
-class Ascent(NamedTuple):
-    """The dual's state, and room for a cut, a heap of its arcs, and a heap of the terminals."""
+class AscentState(NamedTuple):
+    """The dual solution so far, and the working memory."""
 
-    reduced: Array
+    reduced_costs: Array  # for each arc of a node, that of the direction neighbour -> node
     nodes: Array
-    tally: Array  # one record
-    inside: Array
-    keys: Array
-    values: Array
-    sizes: Array
-    waiting: Array
+    scalars: Array  # one record
+    component: Array  # the nodes of the current root component
+    heap_distances: Array  # with `heap_nodes`, the heap of Dijkstra's algorithm
+    heap_nodes: Array
+    queue_cut_sizes: Array  # with `queue_terminals`, the heap of active terminals
+    queue_terminals: Array
 
 
-def start(lengths: Array, n: int, growth: float) -> Ascent:
-    """The state before any cut. In its turn, a cut's nodes grow by at least this factor."""
-    nodes, tally, room = np.zeros(n, NODE), np.zeros(1, TALLY), len(lengths) + 1
-    nodes["root"], tally["growth"] = _NO_ROOT, growth
-    heaps = np.empty(room), np.empty(room, np.int64), np.empty(n), np.empty(n, np.int64)
-    return Ascent(lengths.copy(), nodes, tally, np.empty(n, np.int64), *heaps)
+def initial_state(lengths: Array, n: int, growth_factor: float) -> AscentState:
+    """The state in which all dual variables are zero. The caller then fills in the ranks.
+
+    A larger `growth_factor` makes the turns longer and fewer; see `_take_turn`.
+    """
+    nodes = np.zeros(n, NODE)
+    nodes["root_rank"] = _NOT_A_ROOT
+    scalars = np.zeros(1, SCALARS)
+    scalars["growth_factor"] = growth_factor
+    return AscentState(
+        reduced_costs=lengths.copy(),
+        nodes=nodes,
+        scalars=scalars,
+        component=np.empty(n, np.int64),
+        heap_distances=np.empty(len(lengths) + 1),
+        heap_nodes=np.empty(len(lengths) + 1, np.int64),
+        queue_cut_sizes=np.empty(n),
+        queue_terminals=np.empty(n, np.int64),
+    )
 
 
 @lean_kernel
-def ascend(graph: Adjacency, state: Ascent, terminals: Array, budget: int, stop: Array) -> None:
-    """Add to the bound until no terminal is active, or the work reaches `budget`."""
-    count = np.int64(0)
-    for at in terminals:
-        state.nodes[at].active = True
-        degree = graph.indptr[at + 1] - graph.indptr[at]
-        count = push(state.sizes, state.waiting, count, np.float64(degree), at)
-    while count and state.tally[0].work < budget and not stopped(stop):
-        _, at, count = pop(state.sizes, state.waiting, count)
-        arcs = _turn(graph, state, at, state.sizes[0] if count else np.inf)
-        if arcs > 0:
-            count = push(state.sizes, state.waiting, count, np.float64(arcs), at)
+def ascend(
+    graph: Adjacency, state: AscentState, terminals: Array, budget: int, stop: Array
+) -> None:
+    """Raise the bound until none of `terminals` is active, or the work reaches `budget`."""
+    cut_sizes = state.queue_cut_sizes
+    queue = state.queue_terminals
+    n_active = np.int64(0)
+    for terminal in terminals:
+        state.nodes[terminal].active = True
+        degree = graph.indptr[terminal + 1] - graph.indptr[terminal]
+        n_active = push(cut_sizes, queue, n_active, np.float64(degree), terminal)
+    while n_active and state.scalars[0].work < budget and not stopped(stop):
+        _, terminal, n_active = pop(cut_sizes, queue, n_active)
+        next_cut_size = cut_sizes[0] if n_active else np.inf
+        cut_size = _take_turn(graph, state, terminal, next_cut_size)
+        if cut_size > 0:
+            n_active = push(cut_sizes, queue, n_active, np.float64(cut_size), terminal)
         else:
-            state.nodes[at].active = False
+            state.nodes[terminal].active = False
 
 
 @inline
-def _ends(nodes: Array, terminal: int, at: int) -> bool:
-    return nodes[at].active or nodes[at].root <= nodes[terminal].rank
+def _deactivates(nodes: Array, terminal: int, node: int) -> bool:
+    """Whether a terminal becomes inactive once its root component reaches this node.
+
+    It does at a root that it must leave out, and at an active terminal, which continues for both.
+    """
+    return nodes[node].active or nodes[node].root_rank <= nodes[terminal].group_rank
 
 
 @inline
-def _closure(graph: Adjacency, state: Ascent, terminal: int, within: int) -> int:
-    """List the nodes that reach the terminal at no cost. Returns how many, or 0 if it is done."""
-    nodes, inside = state.nodes, state.inside
-    inside[0], nodes[terminal].seen, nodes[terminal].distance = terminal, within, 0.0
-    done, count = 0, 1
-    while done < count:
-        at, done = inside[done], done + 1
-        state.tally[0].work += graph.indptr[at + 1] - graph.indptr[at]
-        for arc in range(graph.indptr[at], graph.indptr[at + 1]):
-            other = graph.neighbours[arc]
-            if state.reduced[arc] == 0 and nodes[other].seen != within:
-                if _ends(nodes, terminal, other):
+def _root_component(graph: Adjacency, state: AscentState, terminal: int, inside_stamp: int) -> int:
+    """List a terminal's root component, breadth first. Returns its size, or 0 to deactivate it."""
+    nodes = state.nodes
+    component = state.component
+    component[0] = terminal
+    nodes[terminal].stamp = inside_stamp
+    nodes[terminal].distance = 0.0
+    n_scanned = 0
+    size = 1
+    while n_scanned < size:
+        node = component[n_scanned]
+        n_scanned += 1
+        state.scalars[0].work += graph.indptr[node + 1] - graph.indptr[node]
+        for arc in range(graph.indptr[node], graph.indptr[node + 1]):
+            neighbour = graph.neighbours[arc]
+            if state.reduced_costs[arc] == 0 and nodes[neighbour].stamp != inside_stamp:
+                if _deactivates(nodes, terminal, neighbour):
                     return 0
-                nodes[other].seen, nodes[other].distance, inside[count] = within, 0.0, other
-                count += 1
-    return count
+                nodes[neighbour].stamp = inside_stamp
+                nodes[neighbour].distance = 0.0
+                component[size] = neighbour
+                size += 1
+    return size
 
 
 @inline
-def _turn(graph: Adjacency, state: Ascent, terminal: int, rival: float) -> int:
-    """Raise cuts until they have more arcs than the rival's. Returns their arcs, or 0 if done."""
-    nodes, inside, reduced, tally = state.nodes, state.inside, state.reduced, state.tally[0]
-    tally.turn += 1
-    within = 2 * tally.turn + 1
-    start = count = _closure(graph, state, terminal, within)
-    size, level, arcs, done = np.int64(0), 0.0, 0, 0
-    while count:
-        while done < count:
-            at, done = inside[done], done + 1
-            tally.work += graph.indptr[at + 1] - graph.indptr[at]
-            for arc in range(graph.indptr[at], graph.indptr[at + 1]):
-                other = graph.neighbours[arc]
-                node, further = nodes[other], level + reduced[arc]
-                if node.seen == within:
-                    arcs -= done > start
+def _take_turn(graph: Adjacency, state: AscentState, terminal: int, next_cut_size: float) -> int:
+    """Grow a terminal's root component. Returns the size of its cut, or 0 to deactivate it.
+
+    The turn ends once the cut is as large as that of the next terminal in the queue, and the
+    component has grown by the growth factor, which makes up for the work of listing it again.
+    """
+    nodes = state.nodes
+    component = state.component
+    reduced_costs = state.reduced_costs
+    scalars = state.scalars[0]
+    scalars.turn += 1
+    inside_stamp = 2 * scalars.turn + 1
+    heap_stamp = inside_stamp - 1
+    initial_size = _root_component(graph, state, terminal, inside_stamp)
+    size = initial_size
+    heap_size = np.int64(0)
+    radius = 0.0  # the sum of the dual variables raised in this turn
+    cut_size = 0
+    n_scanned = 0
+    while size:
+        while n_scanned < size:
+            node = component[n_scanned]
+            n_scanned += 1
+            scalars.work += graph.indptr[node + 1] - graph.indptr[node]
+            for arc in range(graph.indptr[node], graph.indptr[node + 1]):
+                neighbour = graph.neighbours[arc]
+                record = nodes[neighbour]
+                new_dist = radius + reduced_costs[arc]
+                if record.stamp == inside_stamp:
+                    # If `node` joined in this turn, its arc to `neighbour` has left the cut.
+                    cut_size -= n_scanned > initial_size  # branch-free
                     continue
-                arcs += 1
-                if node.seen != within - 1 or further < node.distance:
-                    node.seen, node.distance = within - 1, further
-                    size = push(state.keys, state.values, size, further, other)
-        if size == 0 or (count == start and arcs > tally.growth * rival):
+                cut_size += 1
+                if record.stamp != heap_stamp or new_dist < record.distance:
+                    record.stamp = heap_stamp
+                    record.distance = new_dist
+                    heap_size = push(
+                        state.heap_distances, state.heap_nodes, heap_size, new_dist, neighbour
+                    )
+        if heap_size == 0:
             break
-        distance, at, size = pop(state.keys, state.values, size)
-        if nodes[at].seen == within:
+        if size == initial_size and cut_size > scalars.growth_factor * next_cut_size:
+            break  # the size in the queue was out of date, so this terminal has to wait
+        dist, node, heap_size = pop(state.heap_distances, state.heap_nodes, heap_size)
+        if nodes[node].stamp == inside_stamp:
             continue
-        level = distance
-        if _ends(nodes, terminal, at):
-            arcs = 0
+        radius = dist
+        if _deactivates(nodes, terminal, node):
+            cut_size = 0
             break
-        if arcs >= rival and count >= tally.growth * start:
+        if cut_size >= next_cut_size and size >= scalars.growth_factor * initial_size:
             break
-        nodes[at].seen, inside[count] = within, at
-        count += 1
-    if level > 0:
-        _pay(graph, state, count, within, level)
-    return arcs
+        nodes[node].stamp = inside_stamp
+        component[size] = node
+        size += 1
+    if radius > 0:
+        _raise_duals(graph, state, size, inside_stamp, radius)
+    return cut_size
 
 
 @inline
-def _pay(graph: Adjacency, state: Ascent, count: int, within: int, level: float) -> None:
-    """Charge each arc for the cuts up to `level` that it enters."""
-    nodes, reduced = state.nodes, state.reduced
-    state.tally[0].bound += level
-    for at in state.inside[:count]:
-        near = nodes[at].distance
-        state.tally[0].work += graph.indptr[at + 1] - graph.indptr[at]
-        for arc in range(graph.indptr[at], graph.indptr[at + 1]):
-            node = nodes[graph.neighbours[arc]]
-            far = node.distance if node.seen == within else level
-            if far > near:
-                paid = near + reduced[arc] <= far
-                reduced[arc] = 0.0 if paid else max(reduced[arc] - (far - near), 0.0)
+def _raise_duals(
+    graph: Adjacency, state: AscentState, size: int, inside_stamp: int, radius: float
+) -> None:
+    """Add a turn's dual variables to the bound, and subtract them from the reduced costs.
+
+    The turn's sets are the balls around the terminal, up to `radius`. An arc enters those whose
+    radius lies between the distances of its head and its tail.
+    """
+    nodes = state.nodes
+    reduced_costs = state.reduced_costs
+    state.scalars[0].bound += radius
+    for head in state.component[:size]:
+        head_dist = nodes[head].distance
+        state.scalars[0].work += graph.indptr[head + 1] - graph.indptr[head]
+        for arc in range(graph.indptr[head], graph.indptr[head + 1]):
+            tail = nodes[graph.neighbours[arc]]
+            tail_dist = tail.distance if tail.stamp == inside_stamp else radius
+            if tail_dist > head_dist:
+                # This is the search's own sum, so rounding cannot leave a tight arc above zero.
+                if head_dist + reduced_costs[arc] <= tail_dist:
+                    reduced_costs[arc] = 0.0
+                else:
+                    reduced_costs[arc] = max(reduced_costs[arc] - (tail_dist - head_dist), 0.0)

@@ -1,4 +1,8 @@
-"""Histories of merges: Kruskal's, and a layout in which every cluster is a range of places."""
+"""Dendrograms: Kruskal's algorithm, and an order of the leaves in which each cluster is a range.
+
+As in SciPy's `linkage`, clusters `0` to `n - 1` are the leaves, and merge `i` joins the two
+clusters `children[i]` into cluster `n + i`.
+"""
 
 from sublinear_kernels.compiler.extrema import max
 from sublinear_kernels.compiler.intrinsics import stopped
@@ -6,54 +10,68 @@ from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
 
 @inline
-def _root(up: Array, at: int) -> int:
-    while up[at] != at:
-        up[at] = up[up[at]]
-        at = up[at]
-    return at
+def _find(parents: Array, cluster: int) -> int:
+    """The root above a cluster: union-find with path halving."""
+    while parents[cluster] != cluster:
+        parents[cluster] = parents[parents[cluster]]
+        cluster = parents[cluster]
+    return cluster
 
 
 @lean_kernel
 def kruskal(
-    tails: Array, heads: Array, up: Array, children: Array, bought: Array, stop: Array
+    tails: Array, heads: Array, parents: Array, children: Array, bought: Array, stop: Array
 ) -> int:
-    """Take each edge in turn unless it closes a cycle. Returns the number of merges.
+    """Take each edge in the given order unless it closes a cycle. Returns the number of merges.
 
-    `up` starts as `range(2 * n)`. Merge `i` buys an edge, and makes cluster `n + i` of two.
+    `parents` is the union-find structure, and starts as `range(2 * n)`. Merge `i` is written to
+    `children[i]`, and its edge to `bought[i]`.
     """
-    n, merges = len(up) // 2, 0
+    n = len(parents) // 2
+    n_merges = 0
     for edge in range(len(tails)):
         if stopped(stop):
             break
-        one, other = _root(up, tails[edge]), _root(up, heads[edge])
-        if one != other:
-            up[one] = up[other] = n + merges
-            children[merges, 0], children[merges, 1], bought[merges] = one, other, edge
-            merges += 1
-    return merges
+        tail_cluster = _find(parents, tails[edge])
+        head_cluster = _find(parents, heads[edge])
+        if tail_cluster != head_cluster:
+            parents[tail_cluster] = n + n_merges
+            parents[head_cluster] = n + n_merges
+            children[n_merges, 0] = tail_cluster
+            children[n_merges, 1] = head_cluster
+            bought[n_merges] = edge
+            n_merges += 1
+    return n_merges
 
 
 @lean_kernel
 def lay_out_merges(
     children: Array, widths: Array, sizes: Array, starts: Array, depths: Array, deepest: Array
 ) -> None:
-    """Fill the last four arrays, by cluster. Merge `i` makes cluster `n + i`; the last is the root.
+    """Fill the last four arrays, by cluster, for a dendrogram whose last cluster is the root.
 
-    A cluster's depth is its width plus those of all that hold it, and `deepest` is the largest
-    depth of a node in it.
+    In the order of the leaves, cluster `c` holds the `sizes[c]` leaves from `starts[c]` on. Its
+    depth is its moat's width plus those of all its ancestors, and `deepest[c]` is the largest
+    depth of its leaves.
     """
     n = len(widths) - len(children)
     for cluster in range(len(widths)):
         sizes[cluster] = 1
         if cluster >= n:
             sizes[cluster] = sizes[children[cluster - n, 0]] + sizes[children[cluster - n, 1]]
-    starts[-1], depths[-1] = 0, widths[-1]
+    starts[-1] = 0
+    depths[-1] = widths[-1]
     for merge in range(len(children) - 1, -1, -1):
-        one, other, parent = children[merge, 0], children[merge, 1], n + merge
-        starts[one], starts[other] = starts[parent], starts[parent] + sizes[one]
-        depths[one], depths[other] = depths[parent] + widths[one], depths[parent] + widths[other]
+        left = children[merge, 0]
+        right = children[merge, 1]
+        parent = n + merge
+        starts[left] = starts[parent]
+        starts[right] = starts[parent] + sizes[left]
+        depths[left] = depths[parent] + widths[left]
+        depths[right] = depths[parent] + widths[right]
     for cluster in range(len(widths)):
         deepest[cluster] = depths[cluster]
         if cluster >= n:
-            one, other = children[cluster - n, 0], children[cluster - n, 1]
-            deepest[cluster] = max(deepest[one], deepest[other])
+            left = children[cluster - n, 0]
+            right = children[cluster - n, 1]
+            deepest[cluster] = max(deepest[left], deepest[right])

@@ -1,7 +1,8 @@
-"""Moves that keep the terminals of each tree connected, and never raise the cost.
+"""Local search for Steiner forests: node insertion, key path exchange and key node elimination.
 
-A key node is a terminal or a fork, and a key path runs from one to the next. Moves that gain
-nothing are kept too, which lets the search drift across ties.
+A key node is a terminal or a node with three or more edges in the forest, and a key path runs from
+one key node to the next. Every move keeps the terminals of each tree connected, and is undone if
+it raises the cost. A move that leaves the cost unchanged is kept, so the search can cross plateaus.
 """
 
 from typing import NamedTuple
@@ -13,29 +14,44 @@ from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.structures.adjacency import Adjacency
 from sublinear_kernels.structures.heap import pop, push
 
-from .rooted_forest import Forest, climb, conclude, cut, has_room, link, repoint, trim
+from .rooted_forest import (
+    Forest,
+    common_ancestor,
+    cut,
+    finish_move,
+    journal_has_space,
+    link,
+    set_parent,
+    trim_dead_end,
+)
 from .shortest_paths import HEAP_WORK
 
-INSERT, EXCHANGE, ELIMINATE = 0, 1, 2
+INSERT = 0
+EXCHANGE = 1
+ELIMINATE = 2
+
+Limits = tuple[int, Array]  # the budget of work, and the stop flag
 
 
 class Scratch(NamedTuple):
-    """Room for a heap entry an arc, a loose end a node, and the sources of one search."""
+    """Working memory for reconnecting the pieces into which a move splits a tree."""
 
-    keys: Array
-    values: Array
-    ends: Array
-    sources: Array
+    heap_distances: Array  # with `heap_nodes`, Dijkstra's heap: at least one entry for each arc
+    heap_nodes: Array
+    piece_roots: Array  # one entry for each node
+    sources: Array  # its length is the most nodes that one search starts from
 
 
 @lean_kernel
-def plant(forest: Forest, labels: Array, visits: Array) -> None:
-    """Set up a forest from the parents that pruning found."""
+def load_forest(forest: Forest, groups: Array, dfs_nodes: Array) -> None:
+    """Set up a forest from the parents that `prune.keep_needed` has written to `dfs_nodes`."""
     nodes = forest.nodes
-    for at in range(len(nodes)):
-        nodes[at].parent, nodes[at].around, nodes[at].degree = -1, 0, 2 * (labels[at] >= 0)
-    for at in range(len(nodes)):
-        repoint(nodes, at, visits[at].parent, visits[at].edge)
+    for node in range(len(nodes)):
+        nodes[node].parent = -1
+        nodes[node].neighbour_xor = 0
+        nodes[node].degree = 2 if groups[node] >= 0 else 0  # see `rooted_forest.NODE`
+    for node in range(len(nodes)):
+        set_parent(nodes, node, dfs_nodes[node].parent, dfs_nodes[node].edge)
 
 
 @lean_kernel
@@ -43,200 +59,249 @@ def try_moves(
     graph: Adjacency, forest: Forest, scratch: Scratch, move: int, budget: int, stop: Array
 ) -> float:
     """Try one kind of move at each node, until the work reaches `budget`. Returns the gain."""
-    gain, tally, limit = 0.0, forest.tally[0], (budget, stop)
-    for at in range(len(forest.nodes)):
-        if not _may_go_on(forest, limit):
+    total_gain = 0.0
+    counters = forest.counters[0]
+    limits = (budget, stop)
+    for node in range(len(forest.nodes)):
+        if not _may_continue(forest, limits):
             break
-        node = forest.nodes[at]
+        record = forest.nodes[node]
+        eliminate = move == ELIMINATE
         if move == INSERT:
-            whole = _insert(graph, forest, at, limit)
-        elif node.degree > 2 and (
-            move == EXCHANGE or node.degree > 3 or node.around != node.parent
-        ):
-            # a key node, though at a leaf an elimination would only repeat the exchange
-            whole = _rebuild(graph, forest, scratch, at, move == ELIMINATE, limit)
+            completed = _insert_node(graph, forest, node, limits)
+        elif record.degree <= 2:
+            continue  # not a key node
+        elif eliminate and record.degree == 3 and record.neighbour_xor == record.parent:
+            continue  # at a leaf, an elimination would only repeat the exchange
         else:
-            continue
-        gain += conclude(forest, whole and tally.gain >= 0)
-    return gain
+            completed = _replace_key_paths(graph, forest, scratch, node, eliminate, limits)
+        keep = completed and counters.gain >= 0
+        total_gain += finish_move(forest, keep)
+    return total_gain
 
 
 @inline
-def _may_go_on(forest: Forest, limit: tuple[int, Array]) -> bool:
-    budget, stop = limit
-    return has_room(forest) and forest.tally[0].work < budget and not stopped(stop)
+def _may_continue(forest: Forest, limits: Limits) -> bool:
+    budget, stop = limits
+    return journal_has_space(forest) and forest.counters[0].work < budget and not stopped(stop)
 
 
 @inline
-def _insert(graph: Adjacency, forest: Forest, at: int, limit: tuple[int, Array]) -> bool:
-    """Add a node by its lightest edge, then swap each other edge in for a longer key path.
+def _insert_node(graph: Adjacency, forest: Forest, node: int, limits: Limits) -> bool:
+    """Attach a node by its lightest edge, then try its other edges in place of key paths.
 
-    For a node that is in the forest already, this re-spans the tree around it.
+    A node that is in the forest already gets only the second step. Returns False, with nothing
+    changed, for a new node that has fewer than two neighbours in the forest.
     """
-    nodes, arcs = forest.nodes, range(graph.indptr[at], graph.indptr[at + 1])
-    forest.tally[0].work += 1 + len(arcs)
-    if nodes[at].degree == 0:
-        nearest, count = -1, 0
+    nodes = forest.nodes
+    arcs = range(graph.indptr[node], graph.indptr[node + 1])
+    forest.counters[0].work += 1 + len(arcs)
+    if nodes[node].degree == 0:
+        lightest_arc = -1
+        n_forest_neighbours = 0
         for arc in arcs:
             if nodes[graph.neighbours[arc]].degree > 0:
-                count += 1
-                if nearest < 0 or graph.lengths[arc] < graph.lengths[nearest]:
-                    nearest = arc
-        if count < 2:
+                n_forest_neighbours += 1
+                if lightest_arc < 0 or graph.lengths[arc] < graph.lengths[lightest_arc]:
+                    lightest_arc = arc
+        if n_forest_neighbours < 2:
             return False
-        link(forest, at, graph.neighbours[nearest], graph.edge_of[nearest])
-        lowest = len(nodes)
+        link(forest, node, graph.neighbours[lightest_arc], graph.edge_of[lightest_arc])
+        neighbour_limit = len(nodes)
     else:
-        lowest = at  # an edge between two nodes of the forest is tried from one end only
+        neighbour_limit = node  # an edge between two nodes of the forest is tried from one end only
     for arc in arcs:
-        other = graph.neighbours[arc]
-        if other >= lowest or nodes[other].degree == 0:
+        neighbour = graph.neighbours[arc]
+        if neighbour >= neighbour_limit or nodes[neighbour].degree == 0:
             continue
-        if nodes[other].parent != at and nodes[at].parent != other:
-            if not _may_go_on(forest, limit):
+        if nodes[neighbour].parent != node and nodes[node].parent != neighbour:
+            if not _may_continue(forest, limits):
                 break
-            _swap(forest, at, other, graph.edge_of[arc])
-    trim(forest, at)
+            _swap_in_edge(forest, node, neighbour, graph.edge_of[arc])
+    trim_dead_end(forest, node)
     return True
 
 
 @inline
-def _swap(forest: Forest, a: int, b: int, edge: int) -> None:
-    """Put an edge in place of the longest key path on the cycle that it closes, if no shorter."""
-    nodes, top = forest.nodes, climb(forest, a, b)
-    if top < 0:
+def _swap_in_edge(forest: Forest, u: int, v: int, edge: int) -> None:
+    """Let the edge (u, v) replace the longest key path on the cycle that it closes.
+
+    Nothing changes if that path is shorter than the edge, or if u and v are in different trees.
+    The cycle is walked up from u and from v, so a path also ends at their common ancestor.
+    """
+    nodes = forest.nodes
+    ancestor = common_ancestor(forest, u, v)
+    if ancestor < 0:
         return
-    longest, bottom, below = forest.weights[edge], -1, -1
-    for end in (a, b):
-        at, start, length = end, end, 0.0
-        while at != top:
-            length += forest.weights[nodes[at].edge]
-            at = nodes[at].parent
-            if at == top or nodes[at].degree > 2:
-                if length >= longest:
-                    longest, bottom, below = length, start, end
-                start, length = at, 0.0
-    if bottom >= 0:
-        above = nodes[bottom].parent
-        cut(forest, bottom)
-        link(forest, below, a + b - below, edge)
-        trim(forest, above)
+    best_length = forest.weights[edge]
+    best_bottom = -1  # the lower end of the longest key path
+    best_endpoint = -1  # whichever of u and v lies below that path
+    for endpoint in (u, v):
+        node = endpoint
+        bottom = endpoint
+        length = 0.0
+        while node != ancestor:
+            length += forest.weights[nodes[node].edge]
+            node = nodes[node].parent
+            if node == ancestor or nodes[node].degree > 2:
+                if length >= best_length:
+                    best_length = length
+                    best_bottom = bottom
+                    best_endpoint = endpoint
+                bottom = node
+                length = 0.0
+    if best_bottom >= 0:
+        old_parent = nodes[best_bottom].parent
+        cut(forest, best_bottom)
+        other_endpoint = u + v - best_endpoint
+        link(forest, best_endpoint, other_endpoint, edge)
+        trim_dead_end(forest, old_parent)
 
 
 @inline
-def _rebuild(
-    graph: Adjacency,
-    forest: Forest,
-    scratch: Scratch,
-    at: int,
-    star: bool,
-    limit: tuple[int, Array],
+def _replace_key_paths(
+    graph: Adjacency, forest: Forest, scratch: Scratch, node: int, eliminate: bool, limits: Limits
 ) -> bool:
-    """Remove the key path above a node, or all at it, and join the pieces by shortest paths."""
-    nodes, ends, count = forest.nodes, scratch.ends, 0
-    anchor, above = at, nodes[at].parent
-    if above >= 0:
-        cut(forest, at)
-        anchor = trim(forest, above)
-    if star:
-        for arc in range(graph.indptr[at], graph.indptr[at + 1]):
+    """Remove key paths at a key node, and reconnect the pieces by shortest paths.
+
+    An exchange removes the path above the node, and an elimination all the paths at it. Returns
+    whether every piece was reconnected.
+    """
+    nodes = forest.nodes
+    piece_roots = scratch.piece_roots
+    n_pieces = 0
+    main_node = node  # a node of the main piece, which keeps the root of the tree
+    parent = nodes[node].parent
+    if parent >= 0:
+        cut(forest, node)
+        main_node = trim_dead_end(forest, parent)
+    if eliminate:
+        for arc in range(graph.indptr[node], graph.indptr[node + 1]):
             child = graph.neighbours[arc]
-            if nodes[child].parent == at:
+            if nodes[child].parent == node:
                 cut(forest, child)
-                ends[count] = trim(forest, child)
-                count += 1
-    if above >= 0 and nodes[at].degree > 0:
-        ends[count] = at
-        count += 1
-    for piece in range(count):
-        nodes[ends[piece]].loose = 1
-    whole = True
-    for piece in range(count - 1, -1, -1):
-        whole = whole and _rejoin(graph, forest, scratch, ends[piece], anchor, limit)
-        nodes[ends[piece]].loose = 0
-    return whole
+                piece_roots[n_pieces] = trim_dead_end(forest, child)
+                n_pieces += 1
+    if parent >= 0 and nodes[node].degree > 0:
+        piece_roots[n_pieces] = node
+        n_pieces += 1
+    for piece in range(n_pieces):
+        nodes[piece_roots[piece]].detached = 1
+    connected = True
+    for piece in range(n_pieces - 1, -1, -1):
+        if connected:
+            connected = _reconnect(graph, forest, scratch, piece_roots[piece], main_node, limits)
+        nodes[piece_roots[piece]].detached = 0
+    return connected
 
 
 @inline
-def _rejoin(
+def _reconnect(
     graph: Adjacency,
     forest: Forest,
     scratch: Scratch,
-    root: int,
-    anchor: int,
-    limit: tuple[int, Array],
+    piece_root: int,
+    main_node: int,
+    limits: Limits,
 ) -> bool:
-    """Join a loose piece to another, or to the anchor's. It takes in other trees on the way."""
-    nodes, start = forest.nodes, root
-    while _may_go_on(forest, limit):
-        at, met = _nearest(graph, forest, scratch, start, root, anchor)
-        if at < 0:
+    """Join a detached piece to another piece of its tree. Returns whether that succeeded.
+
+    If a different tree is nearer, that tree becomes part of the piece, and the search continues
+    from the node where it was joined.
+    """
+    nodes = forest.nodes
+    start = piece_root
+    while _may_continue(forest, limits):
+        node, same_tree = _nearest_outside(graph, forest, scratch, start, piece_root, main_node)
+        if node < 0:
             break
-        start = at
-        while nodes[at].via >= 0:
-            edge = nodes[at].via
-            before = graph.tails[edge] + graph.heads[edge] - at
-            link(forest, before if met else at, at if met else before, edge)
-            at = before
-        if met:
+        start = node
+        while nodes[node].path_edge >= 0:
+            edge = nodes[node].path_edge
+            predecessor = graph.tails[edge] + graph.heads[edge] - node
+            # The piece goes below another piece of its tree, but a different tree goes below it.
+            child = predecessor if same_tree else node
+            parent = node if same_tree else predecessor
+            link(forest, child, parent, edge)
+            node = predecessor
+        if same_tree:
             return True
     return False
 
 
 @inline
-def _nearest(
-    graph: Adjacency, forest: Forest, scratch: Scratch, start: int, root: int, anchor: int
+def _nearest_outside(
+    graph: Adjacency, forest: Forest, scratch: Scratch, start: int, piece_root: int, main_node: int
 ) -> tuple[int, bool]:
-    """Search from the nodes of a piece around `start`, as far as the move's gain can pay for.
+    """Dijkstra's algorithm from a piece's nodes around `start`, up to the move's gain so far.
 
-    Returns the nearest node of the forest outside the piece, or -1, and whether that node is
-    in a piece of the same tree.
+    Returns the nearest node of the forest outside the piece, or -1, and whether that node is in
+    another piece of the same tree.
     """
-    nodes, tally, keys, values = forest.nodes, forest.tally[0], scratch.keys, scratch.values
-    count = _gather(graph, forest, scratch.sources, start)
-    stamp, size = tally.stamp, np.int64(0)
-    while count > 0 or size > 0:
-        if count > 0:
-            count -= 1
-            distance, at = 0.0, scratch.sources[count]
+    nodes = forest.nodes
+    counters = forest.counters[0]
+    heap_distances = scratch.heap_distances
+    heap_nodes = scratch.heap_nodes
+    n_sources = _collect_sources(graph, forest, scratch.sources, start)
+    stamp = counters.stamp
+    heap_size = np.int64(0)
+    while n_sources > 0 or heap_size > 0:
+        if n_sources > 0:
+            n_sources -= 1
+            dist = 0.0
+            node = scratch.sources[n_sources]
         else:
-            distance, at, size = pop(keys, values, size)
-            if distance > nodes[at].distance:
+            dist, node, heap_size = pop(heap_distances, heap_nodes, heap_size)
+            if dist > nodes[node].distance:
                 continue
-            if nodes[at].degree > 0:
-                top = climb(forest, at, anchor)
-                if top != root:
-                    return at, top >= 0
+            if nodes[node].degree > 0:
+                ancestor = common_ancestor(forest, node, main_node)
+                if ancestor != piece_root:
+                    return node, ancestor >= 0
                 continue
-        tally.work += graph.indptr[at + 1] - graph.indptr[at]
-        for arc in range(graph.indptr[at], graph.indptr[at + 1]):
-            further = distance + graph.lengths[arc]
-            if further <= tally.gain:
-                node = nodes[graph.neighbours[arc]]
-                if node.seen != stamp or further < node.distance:
-                    node.seen, node.distance, node.via = stamp, further, graph.edge_of[arc]
-                    size = push(keys, values, size, further, graph.neighbours[arc])
-                    tally.work += HEAP_WORK
+        counters.work += graph.indptr[node + 1] - graph.indptr[node]
+        for arc in range(graph.indptr[node], graph.indptr[node + 1]):
+            new_dist = dist + graph.lengths[arc]
+            if new_dist <= counters.gain:
+                neighbour = graph.neighbours[arc]
+                record = nodes[neighbour]
+                if record.search_stamp != stamp or new_dist < record.distance:
+                    record.search_stamp = stamp
+                    record.distance = new_dist
+                    record.path_edge = graph.edge_of[arc]
+                    heap_size = push(heap_distances, heap_nodes, heap_size, new_dist, neighbour)
+                    counters.work += HEAP_WORK
     return -1, False
 
 
 @inline
-def _gather(graph: Adjacency, forest: Forest, sources: Array, start: int) -> int:
-    """Fill `sources` breadth first along the forest, under a new stamp. Returns their number."""
-    nodes, tally = forest.nodes, forest.tally[0]
-    tally.stamp += 1
-    nodes[start].seen, nodes[start].distance, nodes[start].via = tally.stamp, 0.0, -1
-    sources[0], done, count = start, 0, 1
-    while done < count < len(sources):
-        at = sources[done]
-        done += 1
-        tally.work += graph.indptr[at + 1] - graph.indptr[at]
-        for arc in range(graph.indptr[at], graph.indptr[at + 1]):
-            other = graph.neighbours[arc]
-            node = nodes[other]
-            joined = node.parent == at or nodes[at].parent == other
-            if joined and node.seen != tally.stamp and count < len(sources):
-                node.seen, node.distance, node.via = tally.stamp, 0.0, -1
-                sources[count] = other
-                count += 1
-    return count
+def _collect_sources(graph: Adjacency, forest: Forest, sources: Array, start: int) -> int:
+    """Begin a new search: fill `sources` breadth first along the forest. Returns their number."""
+    nodes = forest.nodes
+    counters = forest.counters[0]
+    counters.stamp += 1
+    nodes[start].search_stamp = counters.stamp
+    nodes[start].distance = 0.0
+    nodes[start].path_edge = -1
+    sources[0] = start
+    n_scanned = 0
+    n_sources = 1
+    while n_scanned < n_sources < len(sources):
+        node = sources[n_scanned]
+        n_scanned += 1
+        counters.work += graph.indptr[node + 1] - graph.indptr[node]
+        for arc in range(graph.indptr[node], graph.indptr[node + 1]):
+            neighbour = graph.neighbours[arc]
+            record = nodes[neighbour]
+            is_forest_edge = record.parent == node or nodes[node].parent == neighbour
+            if (
+                is_forest_edge
+                and record.search_stamp != counters.stamp
+                and n_sources < len(sources)
+            ):
+                record.search_stamp = counters.stamp
+                record.distance = 0.0
+                record.path_edge = -1
+                sources[n_sources] = neighbour
+                n_sources += 1
+    return n_sources

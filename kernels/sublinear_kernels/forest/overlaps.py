@@ -1,7 +1,12 @@
-"""Finds, through a k-d tree, the pairs that are shorter than the moats between them.
+"""Finds violated dual constraints among points, by branch and bound in a k-d tree.
 
-Terminals are named by their places in the tree. A terminal's *spot* is its place in the layout
-of `dendrogram`. The moats between two add up to their depths, less twice that of their merge.
+The overlap of two terminals is the total width of the moats that separate them, less their
+distance. The moats are a feasible dual solution on the complete graph if no overlap is positive.
+The separating moats add up to the two terminals' depths in the dendrogram, less twice the depth of
+their lowest common ancestor; see `dendrogram.lay_out_merges`.
+
+A terminal is identified by its position `pos` in the k-d tree. Its `leaf` is its number in the
+dendrogram's order of the leaves.
 """
 
 from typing import NamedTuple
@@ -14,114 +19,159 @@ from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
 from .kd_search import Box, KDTree, between, length, node_box, point_box, size_to
 
-TOLERANCE = 1e-11  # an overlap of this share of the moats is none
-NOISE = 1e-14  # of a depth
+# An overlap counts only by what it exceeds these two margins for rounding errors.
+TOLERANCE = 1e-11  # a fraction of the separating moats
+NOISE = 1e-14  # a fraction of the depths, from which those moats are found by subtraction
 
-# Of the terminals in a node: the greatest depth, and the range of the spots.
-SUMMARY = np.dtype([("deepest", "f8"), ("low", "i8"), ("high", "i8")])
+_ROUND_DOWN = -1.0  # makes `length` return a lower bound
+
+# Of the terminals in a node of the k-d tree.
+SUMMARY = np.dtype([("max_depth", "f8"), ("min_leaf", "i8"), ("max_leaf", "i8")])
 
 
 class Depths(NamedTuple):
-    """The moats, by terminal."""
+    """The dendrogram of the moats, in the form that the search needs.
 
-    depths: Array
-    spots: Array
-    merges: Array  # a tree of minima, whose leaf `s` is the depth of the merge just before spot `s`
-    summaries: Array  # by node
+    `merge_depths` is a segment tree of minima. With m terminals, its entry `m + i` is the depth of
+    the lowest common ancestor of leaves `i - 1` and `i`.
+    """
+
+    depths: Array  # by position
+    leaves: Array  # by position
+    merge_depths: Array
+    summaries: Array  # by node of the k-d tree
 
 
 @lean_kernel
 def summarise(tree: KDTree, moats: Depths) -> None:
-    """Fill in the summaries, and the inner half of `merges`."""
-    for at in range(len(moats.spots) - 1, 0, -1):
-        moats.merges[at] = min(moats.merges[2 * at], moats.merges[2 * at + 1])
-    for at in range(len(tree.nodes) - 1, -1, -1):
-        node, deepest, low, high = tree.nodes[at], 0.0, len(moats.spots), 0
+    """Fill in the inner nodes of the segment tree, and the summaries."""
+    for i in range(len(moats.leaves) - 1, 0, -1):
+        moats.merge_depths[i] = min(moats.merge_depths[2 * i], moats.merge_depths[2 * i + 1])
+    for node_id in range(len(tree.nodes) - 1, -1, -1):
+        node = tree.nodes[node_id]
+        max_depth = 0.0
+        min_leaf = len(moats.leaves)
+        max_leaf = 0
         if node.child >= 0:
-            one, other = moats.summaries[node.child], moats.summaries[node.child + 1]
-            deepest = max(one.deepest, other.deepest)
-            low, high = min(one.low, other.low), max(one.high, other.high)
+            left = moats.summaries[node.child]
+            right = moats.summaries[node.child + 1]
+            max_depth = max(left.max_depth, right.max_depth)
+            min_leaf = min(left.min_leaf, right.min_leaf)
+            max_leaf = max(left.max_leaf, right.max_leaf)
         else:
-            for place in range(node.start, node.end):
-                deepest = max(deepest, moats.depths[place])
-                low, high = min(low, moats.spots[place]), max(high, moats.spots[place])
-        summary = moats.summaries[at]
-        summary.deepest, summary.low, summary.high = deepest, low, high
+            for pos in range(node.start, node.end):
+                max_depth = max(max_depth, moats.depths[pos])
+                min_leaf = min(min_leaf, moats.leaves[pos])
+                max_leaf = max(max_leaf, moats.leaves[pos])
+        summary = moats.summaries[node_id]
+        summary.max_depth = max_depth
+        summary.min_leaf = min_leaf
+        summary.max_leaf = max_leaf
 
 
 @inline
-def _overlap(
-    moats: Depths, place: int, others: tuple[float, int, int], gap: float, best: float
+def _overlap_bound(
+    moats: Depths, pos: int, depth: float, min_leaf: int, max_leaf: int, dist: float, best: float
 ) -> float:
-    """A bound on the overlap of a terminal with others that are `gap` away, if it beats `best`."""
-    (deepest, low, high), spot, merges = others, moats.spots[place], moats.merges
-    both = moats.depths[place] + deepest
-    if both - gap <= best:
+    """An upper bound on a terminal's overlap with any of a set, or 0 if that cannot exceed `best`.
+
+    The set's terminals are at most `depth` deep, at least `dist` away, and within the given range
+    of leaves. For a set of one, the bound is the overlap itself.
+    """
+    leaf = moats.leaves[pos]
+    merge_depths = moats.merge_depths
+    depth_sum = moats.depths[pos] + depth
+    if depth_sum - dist <= best:
         return 0.0
-    left, right = min(low, spot) + 1 + len(moats.spots), max(high, spot) + 1 + len(moats.spots)
-    shared = np.inf
-    while left < right:
-        shared = min(shared, merges[left], merges[right - 1])
-        left, right = (left + 1) >> 1, right >> 1
-    return (both - 2 * shared) * (1 - TOLERANCE) - NOISE * both - gap
+    # The common ancestor of a range of leaves is the shallowest merge between adjacent ones.
+    start = min(min_leaf, leaf) + 1 + len(moats.leaves)
+    end = max(max_leaf, leaf) + 1 + len(moats.leaves)
+    ancestor_depth = np.inf
+    while start < end:
+        ancestor_depth = min(ancestor_depth, merge_depths[start], merge_depths[end - 1])
+        start = (start + 1) >> 1
+        end >>= 1
+    separating_width = depth_sum - 2 * ancestor_depth
+    return separating_width * (1 - TOLERANCE) - NOISE * depth_sum - dist
 
 
 @inline
-def _with_node(tree: KDTree, moats: Depths, place: int, here: Box, node: int, best: float) -> float:
-    summary = moats.summaries[node]
-    gap = length(tree.metric, between(tree.metric, here, node_box(tree, node)), -1.0)
-    return _overlap(moats, place, (summary.deepest, summary.low, summary.high), gap, best)
+def _node_bound(
+    tree: KDTree, moats: Depths, pos: int, query_box: Box, node_id: int, best: float
+) -> float:
+    """`_overlap_bound` for the terminals in a node of the k-d tree."""
+    summary = moats.summaries[node_id]
+    embedded_dist = between(tree.metric, query_box, node_box(tree, node_id))
+    dist = length(tree.metric, embedded_dist, _ROUND_DOWN)
+    return _overlap_bound(
+        moats, pos, summary.max_depth, summary.min_leaf, summary.max_leaf, dist, best
+    )
 
 
 @inline
-def _is_copy(tree: KDTree, moats: Depths, place: int) -> bool:
-    """Whether the terminal before this one has the same position and moats, and speaks for it."""
-    if place == 0 or point_box(tree, place - 1)[0] != point_box(tree, place)[0]:
+def _repeats_previous(tree: KDTree, moats: Depths, pos: int) -> bool:
+    """Whether the previous terminal has the same coordinates and moats, so the same overlaps."""
+    if pos == 0 or point_box(tree, pos - 1)[0] != point_box(tree, pos)[0]:
         return False
-    spot = moats.spots[place - 1]
-    return _overlap(moats, place, (moats.depths[place - 1], spot, spot), 0.0, -1.0) <= 0
+    leaf = moats.leaves[pos - 1]
+    dist = 0.0
+    best = -1.0  # rules out the early return
+    return _overlap_bound(moats, pos, moats.depths[pos - 1], leaf, leaf, dist, best) <= 0
 
 
 @lean_kernel
 def worst_overlaps(
     tree: KDTree,
     moats: Depths,
-    askers: Array,
+    query_positions: Array,
     found: Array,
     stack: tuple[Array, Array],
     stop: Array,
 ) -> int:
-    """For each asker, find the one that it overlaps most: -1 if none, or if it is a copy.
+    """For each query point, write to `found` the position of the terminal that it overlaps most.
 
-    Returns the queries.
+    That is -1 if it overlaps none, or repeats the previous terminal. `stack` is working memory for
+    nodes and their bounds. Returns the number of pairs evaluated.
     """
-    (waiting, bounds), queries = stack, 0
-    for a, place in enumerate(askers):
+    stack_nodes, stack_bounds = stack
+    n_evals = 0
+    for q, pos in enumerate(query_positions):
         if stopped(stop):
             break
-        here, best, worst = point_box(tree, place), 0.0, -1
-        waiting[0], bounds[0], count = 0, np.inf, 0 if _is_copy(tree, moats, place) else 1
-        while count:
-            count -= 1
-            node = tree.nodes[waiting[count]]
-            if bounds[count] <= best:
+        query_box = point_box(tree, pos)
+        best = 0.0
+        best_pos = -1
+        stack_nodes[0] = 0
+        stack_bounds[0] = np.inf
+        size = 0 if _repeats_previous(tree, moats, pos) else 1
+        while size:
+            size -= 1
+            node = tree.nodes[stack_nodes[size]]
+            if stack_bounds[size] <= best:
                 continue
             if node.child >= 0:
                 for child in (node.child, node.child + 1):
-                    waiting[count], bounds[count] = child, np.inf
-                    if not tree.nodes[child].start <= place < tree.nodes[child].end:
-                        bounds[count] = _with_node(tree, moats, place, here, child, best)
-                    count += 1
-                if bounds[count - 1] < bounds[count - 2]:
-                    waiting[count - 2], waiting[count - 1] = node.child + 1, node.child
-                    bounds[count - 2], bounds[count - 1] = bounds[count - 1], bounds[count - 2]
+                    stack_nodes[size] = child
+                    stack_bounds[size] = np.inf
+                    if not tree.nodes[child].start <= pos < tree.nodes[child].end:
+                        stack_bounds[size] = _node_bound(tree, moats, pos, query_box, child, best)
+                    size += 1
+                top = size - 1
+                if stack_bounds[top] < stack_bounds[top - 1]:  # visit the larger bound first
+                    stack_nodes[top - 1] = node.child + 1
+                    stack_nodes[top] = node.child
+                    stack_bounds[top - 1], stack_bounds[top] = (
+                        stack_bounds[top],
+                        stack_bounds[top - 1],
+                    )
                 continue
-            queries += node.end - node.start
-            for other in range(node.start, node.end):
-                gap = length(tree.metric, size_to(tree, here[0], other), -1.0)
-                spot = moats.spots[other]
-                overlap = _overlap(moats, place, (moats.depths[other], spot, spot), gap, best)
+            n_evals += node.end - node.start
+            for db_pos in range(node.start, node.end):
+                dist = length(tree.metric, size_to(tree, query_box[0], db_pos), _ROUND_DOWN)
+                leaf = moats.leaves[db_pos]
+                overlap = _overlap_bound(moats, pos, moats.depths[db_pos], leaf, leaf, dist, best)
                 if overlap > best:
-                    best, worst = overlap, other
-        found[a] = worst
-    return queries
+                    best = overlap
+                    best_pos = db_pos
+        found[q] = best_pos
+    return n_evals

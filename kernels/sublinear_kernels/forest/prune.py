@@ -1,4 +1,9 @@
-"""Cut a set of edges down to a forest in which each edge separates two terminals of one label."""
+"""Pruning: reduce a set of edges to a forest in which every edge separates some group's terminals.
+
+A depth-first search spans the edges and ranks the nodes in preorder, so that each subtree is a
+range of ranks. The edge above a subtree is needed exactly if a group has terminals both inside and
+outside that range. This takes linear time.
+"""
 
 import numpy as np
 
@@ -6,80 +11,99 @@ from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.structures.adjacency import Adjacency
 
-# `first` starts a list of half edges, and `edge` leads to the parent. In depth-first order, the
-# subtree ends at rank `last`, and its labels span the ranks `low` to `high`. All start as -1.
-VISIT = np.dtype([(name, "i8") for name in ("first", "parent", "edge", "last", "low", "high")])
+# All fields start as -1.
+DFS_NODE = np.dtype(
+    [
+        ("first_half_edge", "i8"),  # the start of the linked list of the node's half-edges
+        ("parent", "i8"),
+        ("edge", "i8"),  # to the parent
+        ("last_rank", "i8"),  # in the node's subtree
+        ("min_rank", "i8"),  # over the subtree, and all groups that have a terminal in it
+        ("max_rank", "i8"),
+    ]
+)
 
 
 @lean_kernel
 def keep_needed(
     graph: Adjacency,
-    labels: Array,
+    groups: Array,
     edges: Array,
     nodes: Array,
-    spans: Array,
-    after: Array,
-    order: Array,
+    group_ranges: Array,
+    next_half_edge: Array,
+    preorder: Array,
     kept: Array,
 ) -> int:
-    """List the needed edges in `kept`, and return their number.
+    """List the needed ones of `edges` in `kept`, and return their number.
 
-    Labels are below `len(spans)`, whose rows start as -1. `after` has room for two numbers an
-    edge, and `order` and `kept` for one a node.
+    `group_ranges` starts as -1, and has a row for each group's first and last rank.
+    `next_half_edge` has two entries for each edge, and `preorder` and `kept` one for each node.
     """
-    for half in range(2 * len(edges)):
-        edge = edges[half >> 1]
-        node = nodes[graph.heads[edge] if half & 1 else graph.tails[edge]]
-        after[half], node.first = node.first, half
-    count = _walk(graph, labels, edges, nodes, after, order, kept)
-    for rank in range(count):
-        label = labels[order[rank]]
-        if label >= 0:
-            spans[label, 1] = rank
-            if spans[label, 0] < 0:
-                spans[label, 0] = rank
-    needed = 0
-    for rank in range(count - 1, -1, -1):
-        node, label = nodes[order[rank]], labels[order[rank]]
-        if label >= 0:
-            node.low, node.high = min(node.low, spans[label, 0]), max(node.high, spans[label, 1])
-        if node.parent >= 0 and (node.low < rank or node.high > node.last):
-            kept[needed] = node.edge
-            needed += 1
+    for half_edge in range(2 * len(edges)):
+        edge = edges[half_edge >> 1]
+        node = nodes[graph.heads[edge] if half_edge & 1 else graph.tails[edge]]
+        next_half_edge[half_edge] = node.first_half_edge
+        node.first_half_edge = half_edge
+    stack = kept  # not yet in use
+    n_visited = _depth_first_search(graph, groups, edges, nodes, next_half_edge, preorder, stack)
+    for rank in range(n_visited):
+        group = groups[preorder[rank]]
+        if group >= 0:
+            group_ranges[group, 1] = rank
+            if group_ranges[group, 0] < 0:
+                group_ranges[group, 0] = rank
+    n_kept = 0
+    for rank in range(n_visited - 1, -1, -1):  # children before their parents
+        node = nodes[preorder[rank]]
+        group = groups[preorder[rank]]
+        if group >= 0:
+            node.min_rank = min(node.min_rank, group_ranges[group, 0])
+            node.max_rank = max(node.max_rank, group_ranges[group, 1])
         if node.parent >= 0:
+            if node.min_rank < rank or node.max_rank > node.last_rank:
+                kept[n_kept] = node.edge
+                n_kept += 1
             parent = nodes[node.parent]
-            parent.low, parent.high = min(parent.low, node.low), max(parent.high, node.high)
-            parent.last = max(parent.last, node.last)
-    return needed
+            parent.min_rank = min(parent.min_rank, node.min_rank)
+            parent.max_rank = max(parent.max_rank, node.max_rank)
+            parent.last_rank = max(parent.last_rank, node.last_rank)
+    return n_kept
 
 
 @inline
-def _walk(
+def _depth_first_search(
     graph: Adjacency,
-    labels: Array,
+    groups: Array,
     edges: Array,
     nodes: Array,
-    after: Array,
-    order: Array,
+    next_half_edge: Array,
+    preorder: Array,
     stack: Array,
 ) -> int:
-    """Span each component from its first terminal. Returns the number of nodes in `order`."""
-    count = 0
-    for root in range(len(labels)):
-        if labels[root] < 0 or nodes[root].parent >= 0:
+    """Span each component from its first terminal. Returns the number of nodes in `preorder`."""
+    n_visited = 0
+    for root in range(len(groups)):
+        if groups[root] < 0 or nodes[root].parent >= 0:
             continue
-        stack[0], size = root, 1
-        while size:
-            size -= 1
-            at = order[count] = stack[size]
-            nodes[at].last = nodes[at].low = nodes[at].high = count
-            count += 1
-            half = nodes[at].first
-            while half >= 0:
-                edge = edges[half >> 1]
-                other = graph.tails[edge] + graph.heads[edge] - at
-                if other != root and nodes[other].parent < 0:
-                    nodes[other].parent, nodes[other].edge, stack[size] = at, edge, other
-                    size += 1
-                half = after[half]
-    return count
+        stack[0] = root
+        stack_size = 1
+        while stack_size:
+            stack_size -= 1
+            node = stack[stack_size]
+            preorder[n_visited] = node
+            nodes[node].last_rank = n_visited
+            nodes[node].min_rank = n_visited
+            nodes[node].max_rank = n_visited
+            n_visited += 1
+            half_edge = nodes[node].first_half_edge
+            while half_edge >= 0:
+                edge = edges[half_edge >> 1]
+                neighbour = graph.tails[edge] + graph.heads[edge] - node
+                if neighbour != root and nodes[neighbour].parent < 0:
+                    nodes[neighbour].parent = node
+                    nodes[neighbour].edge = edge
+                    stack[stack_size] = neighbour
+                    stack_size += 1
+                half_edge = next_half_edge[half_edge]
+    return n_visited

@@ -1,4 +1,4 @@
-"""A forest of parent pointers, with a journal so that a move can be tried and taken back."""
+"""A forest of parent pointers, with a journal so that a move of the local search can be undone."""
 
 from typing import NamedTuple
 
@@ -6,108 +6,140 @@ import numpy as np
 
 from sublinear_kernels.compiler.jit import Array, inline
 
-# `edge` leads to the parent. `around` is the exclusive or of the neighbours in the forest, which
-# for a leaf is its one neighbour. A terminal's `degree` counts 2 extra, so that a node is in the
-# forest if it is positive, a needless leaf if it is 1, and inside a key path if it is 2.
-# A `loose` node is the root of a piece that a move has cut off. The other fields belong to
-# searches, and are valid while `walked` or `seen` is the search's stamp.
+# A terminal's `degree` counts 2 more than its edges in the forest. So the degree is 0 outside the
+# forest, 1 at a leaf that is no terminal, 2 inside a key path, and more at a key node.
 NODE = np.dtype(
-    [(name, "i8") for name in ("parent", "edge", "around", "degree", "loose", "walked")]
-    + [("seen", "i8"), ("via", "i8"), ("distance", "f8")]
+    [
+        ("parent", "i8"),  # or -1
+        ("edge", "i8"),  # to the parent
+        ("neighbour_xor", "i8"),  # the XOR of its neighbours in the forest: a leaf's only neighbour
+        ("degree", "i8"),
+        ("detached", "i8"),  # 1 at the root of a piece that the current move has cut off
+        ("ancestor_stamp", "i8"),  # of the last call of `common_ancestor` that passed the node
+        ("search_stamp", "i8"),  # of the shortest-path search that wrote the next two fields
+        ("path_edge", "i8"),  # the last edge of the path to the node, or -1 at a source
+        ("distance", "f8"),
+    ]
 )
+
+# An entry of the journal: a node, with its parent and edge before the change.
 CHANGE = np.dtype([("node", "i8"), ("parent", "i8"), ("edge", "i8")])
-TALLY = np.dtype([("changes", "i8"), ("stamp", "i8"), ("work", "i8"), ("gain", "f8")])
+
+COUNTERS = np.dtype(
+    [
+        ("n_changes", "i8"),  # in the journal
+        ("stamp", "i8"),  # each traversal takes a new one, so that no marks need clearing
+        ("work", "i8"),  # in arcs read, or their equivalent
+        ("gain", "f8"),  # by how much the current move has lowered the cost
+    ]
+)
 
 
 class Forest(NamedTuple):
-    """Between moves, each root is a terminal."""
+    """A forest on a graph's nodes. Between moves, the root of each tree is a terminal."""
 
     nodes: Array
-    journal: Array
-    tally: Array  # one record; `changes` and `gain` are those of the present move
-    weights: Array
+    journal: Array  # the changes of the current move
+    counters: Array  # one record
+    weights: Array  # of the graph's edges
 
 
 @inline
-def repoint(nodes: Array, at: int, parent: int, edge: int) -> None:
-    """Give a node a new parent, or -1 for none."""
-    node = nodes[at]
-    for other, step in ((node.parent, -1), (parent, 1)):
-        if other >= 0:
-            node.degree += step
-            node.around ^= other
-            nodes[other].degree += step
-            nodes[other].around ^= at
-    node.parent, node.edge = parent, edge
+def set_parent(nodes: Array, node: int, parent: int, edge: int) -> None:
+    """Give a node a new parent, or -1 for none, and update the degrees."""
+    record = nodes[node]
+    for neighbour, degree_change in ((record.parent, -1), (parent, 1)):
+        if neighbour >= 0:
+            record.degree += degree_change
+            record.neighbour_xor ^= neighbour
+            nodes[neighbour].degree += degree_change
+            nodes[neighbour].neighbour_xor ^= node
+    record.parent = parent
+    record.edge = edge
 
 
 @inline
-def hang(forest: Forest, at: int, parent: int, edge: int) -> None:
-    """`repoint`, noted in the journal."""
-    tally, node = forest.tally[0], forest.nodes[at]
-    change = forest.journal[tally.changes]
-    change.node, change.parent, change.edge = at, node.parent, node.edge
-    tally.changes += 1
-    tally.work += 2
-    repoint(forest.nodes, at, parent, edge)
+def _set_parent_undoably(forest: Forest, node: int, parent: int, edge: int) -> None:
+    counters = forest.counters[0]
+    record = forest.nodes[node]
+    change = forest.journal[counters.n_changes]
+    change.node = node
+    change.parent = record.parent
+    change.edge = record.edge
+    counters.n_changes += 1
+    counters.work += 2
+    set_parent(forest.nodes, node, parent, edge)
 
 
 @inline
-def link(forest: Forest, at: int, parent: int, edge: int) -> None:
-    """Make a node the root of its tree, and hang it from a node of another tree."""
-    forest.tally[0].gain -= forest.weights[edge]
-    while at >= 0:
-        above, upward = forest.nodes[at].parent, forest.nodes[at].edge
-        hang(forest, at, parent, edge)
-        at, parent, edge = above, at, upward
+def link(forest: Forest, node: int, parent: int, edge: int) -> None:
+    """Make a node the root of its tree, and then the child of a node of another tree."""
+    forest.counters[0].gain -= forest.weights[edge]
+    while node >= 0:  # reverse the path from the node to its old root
+        old_parent = forest.nodes[node].parent
+        old_edge = forest.nodes[node].edge
+        _set_parent_undoably(forest, node, parent, edge)
+        parent = node
+        edge = old_edge
+        node = old_parent
 
 
 @inline
-def cut(forest: Forest, at: int) -> None:
+def cut(forest: Forest, node: int) -> None:
     """Remove the edge from a node to its parent."""
-    forest.tally[0].gain += forest.weights[forest.nodes[at].edge]
-    hang(forest, at, np.int64(-1), np.int64(-1))
+    forest.counters[0].gain += forest.weights[forest.nodes[node].edge]
+    none = np.int64(-1)  # a literal would compile the callee a second time
+    _set_parent_undoably(forest, node, none, none)
 
 
 @inline
-def trim(forest: Forest, at: int) -> int:
-    """Remove the dead end that stops at this node, if any. Returns the node where it began."""
+def trim_dead_end(forest: Forest, node: int) -> int:
+    """Starting at this node, remove leaves that are not terminals. Returns the first node kept."""
     nodes = forest.nodes
-    while nodes[at].degree == 1:
-        other = nodes[at].around
-        cut(forest, at if nodes[at].parent == other else other)
-        at = other
-    return at
+    while nodes[node].degree == 1:
+        neighbour = nodes[node].neighbour_xor
+        child = node if nodes[node].parent == neighbour else neighbour
+        cut(forest, child)
+        node = neighbour
+    return node
 
 
 @inline
-def has_room(forest: Forest) -> bool:
-    """Whether the journal can take one more path, with the turning and trimming that it causes."""
-    return forest.tally[0].changes + 3 * len(forest.nodes) <= len(forest.journal)
+def journal_has_space(forest: Forest) -> bool:
+    """Whether the journal can take one more path, with the rerooting and trimming that follow."""
+    return forest.counters[0].n_changes + 3 * len(forest.nodes) <= len(forest.journal)
 
 
 @inline
-def conclude(forest: Forest, keep: bool) -> float:
-    """Keep the present move or take it back. Returns what was gained."""
-    tally = forest.tally[0]
-    gain = tally.gain if keep else 0.0
-    for at in range(-1 if keep else tally.changes - 1, -1, -1):
-        change = forest.journal[at]
-        repoint(forest.nodes, change.node, change.parent, change.edge)
-    tally.changes, tally.gain = 0, 0.0
+def finish_move(forest: Forest, keep: bool) -> float:
+    """Keep the current move or undo it, and empty the journal. Returns what was gained."""
+    counters = forest.counters[0]
+    gain = counters.gain if keep else 0.0
+    if not keep:
+        for i in range(counters.n_changes - 1, -1, -1):
+            change = forest.journal[i]
+            set_parent(forest.nodes, change.node, change.parent, change.edge)
+    counters.n_changes = 0
+    counters.gain = 0.0
     return gain
 
 
 @inline
-def climb(forest: Forest, a: int, b: int) -> int:
-    """Climb from two nodes in turn to their common ancestor or a loose root, or else return -1."""
-    nodes, tally = forest.nodes, forest.tally[0]
-    tally.stamp += 1
-    while a >= 0 or b >= 0:
-        if a >= 0:
-            if nodes[a].walked == tally.stamp or nodes[a].loose:
-                return a
-            nodes[a].walked, a = tally.stamp, nodes[a].parent
-            tally.work += 1
-        a, b = b, a
+def common_ancestor(forest: Forest, u: int, v: int) -> int:
+    """The lowest common ancestor of two nodes, found by climbing from each in turn.
+
+    If either climb arrives at the root of a detached piece, that root is returned instead.
+    Otherwise the result is -1 for nodes of different trees.
+    """
+    nodes = forest.nodes
+    counters = forest.counters[0]
+    counters.stamp += 1
+    while u >= 0 or v >= 0:
+        if u >= 0:
+            if nodes[u].ancestor_stamp == counters.stamp or nodes[u].detached:
+                return u
+            nodes[u].ancestor_stamp = counters.stamp
+            u = nodes[u].parent
+            counters.work += 1
+        u, v = v, u
     return -1

@@ -1,4 +1,8 @@
-"""The shortest-path heuristic: join the nearest terminal to the tree so far, group by group."""
+"""The shortest-path heuristic of Takahashi and Matsuyama, applied to one group after another.
+
+A group's tree starts as its root, and the nearest terminal of the group joins it by a shortest path
+until none is left. Edges that were bought for earlier groups are free.
+"""
 
 import numpy as np
 
@@ -7,61 +11,82 @@ from sublinear_kernels.compiler.jit import Array, lean_kernel
 from sublinear_kernels.structures.adjacency import Adjacency
 from sublinear_kernels.structures.heap import pop, push
 
-# A node's distance to the tree of the group `round`, and the first edge on the way (-1 within).
-REACH = np.dtype([("distance", "f8"), ("edge", "i8"), ("round", "i8")])
+NODE = np.dtype(
+    [
+        ("distance", "f8"),  # to the current tree
+        ("edge", "i8"),  # the first edge on the way to the tree, or -1 within it
+        ("stamp", "i8"),  # i + 1 if the search from `roots[i]` wrote the other fields; starts as 0
+    ]
+)
 
 HEAP_WORK = 12  # a heap entry takes about as long as reading this many arcs
+_RESERVE = 0.75  # each group still to come is left this fraction of an equal part of the budget
 
 
 @lean_kernel
-def join_groups(
+def connect_groups(
     graph: Adjacency,
     groups: Array,
     roots: Array,
-    sizes: Array,
+    group_sizes: Array,
     costs: Array,
     bought: Array,
-    reach: Array,
-    keys: Array,
-    values: Array,
+    nodes: Array,
+    heap_distances: Array,
+    heap_nodes: Array,
     budget: int,
     stop: Array,
 ) -> tuple[bool, int]:
     """Mark edges as `bought`, and set their `costs` to 0. Returns success, and the budget left.
 
-    `sizes[i]` nodes are in the group of `roots[i]`. One search serves a whole group: each new path
-    goes back into its heap at distance 0. It gives up once it falls well behind the pace at which
-    the budget would last.
+    The group of `roots[i]` has `group_sizes[i]` terminals. One run of Dijkstra's algorithm serves
+    a whole group, since each new path goes back into the heap at distance 0. The heuristic fails
+    if a group is disconnected, if the heap could overflow, or if the work eats into the budget
+    that is reserved for later groups.
     """
-    whole = budget
-    for turn in range(len(roots)):
-        reserve = 0.75 * whole * (len(roots) - 1 - turn) / len(roots)
-        root, missing = roots[turn], sizes[turn] - 1
-        reach[root].distance, reach[root].edge, reach[root].round = 0.0, -1, turn + 1
-        keys[0], values[0], size = 0.0, root, np.int64(1)
-        while missing > 0:
-            if size == 0 or budget < reserve or stopped(stop):
+    initial_budget = budget
+    for i in range(len(roots)):
+        n_later_groups = len(roots) - 1 - i
+        reserved = _RESERVE * initial_budget * n_later_groups / len(roots)
+        stamp = i + 1
+        root = roots[i]
+        n_missing = group_sizes[i] - 1
+        nodes[root].distance = 0.0
+        nodes[root].edge = -1
+        nodes[root].stamp = stamp
+        heap_distances[0] = 0.0
+        heap_nodes[0] = root
+        heap_size = np.int64(1)
+        while n_missing > 0:
+            if heap_size == 0 or budget < reserved or stopped(stop):
                 return False, budget
-            distance, at, size = pop(keys, values, size)
+            dist, node, heap_size = pop(heap_distances, heap_nodes, heap_size)
             budget -= HEAP_WORK
-            if distance > reach[at].distance:
+            if dist > nodes[node].distance:
                 continue
-            if size + len(reach) > len(keys):
+            if heap_size + len(nodes) > len(heap_distances):
                 return False, budget
-            if groups[at] == groups[root] and reach[at].edge >= 0:
-                while reach[at].edge >= 0:
-                    edge = reach[at].edge
-                    missing -= groups[at] == groups[root]
-                    costs[edge], bought[edge] = 0.0, True
-                    reach[at].distance, reach[at].edge = 0.0, -1
-                    size = push(keys, values, size, 0.0, at)
-                    at = graph.tails[edge] + graph.heads[edge] - at
+            if groups[node] == groups[root] and nodes[node].edge >= 0:
+                while nodes[node].edge >= 0:  # buy the path from this terminal to the tree
+                    edge = nodes[node].edge
+                    if groups[node] == groups[root]:
+                        n_missing -= 1
+                    costs[edge] = 0.0
+                    bought[edge] = True
+                    nodes[node].distance = 0.0
+                    nodes[node].edge = -1
+                    heap_size = push(heap_distances, heap_nodes, heap_size, 0.0, node)
+                    node = graph.tails[edge] + graph.heads[edge] - node
                 continue
-            budget -= graph.indptr[at + 1] - graph.indptr[at]
-            for arc in range(graph.indptr[at], graph.indptr[at + 1]):
-                other, edge = graph.neighbours[arc], graph.edge_of[arc]
-                node, further = reach[other], distance + costs[edge]
-                if node.round <= turn or further < node.distance:
-                    node.distance, node.edge, node.round = further, edge, turn + 1
-                    size = push(keys, values, size, further, other)
+            budget -= graph.indptr[node + 1] - graph.indptr[node]
+            for arc in range(graph.indptr[node], graph.indptr[node + 1]):
+                neighbour = graph.neighbours[arc]
+                edge = graph.edge_of[arc]
+                record = nodes[neighbour]
+                new_dist = dist + costs[edge]
+                if record.stamp < stamp or new_dist < record.distance:
+                    record.distance = new_dist
+                    record.edge = edge
+                    record.stamp = stamp
+                    heap_size = push(heap_distances, heap_nodes, heap_size, new_dist, neighbour)
     return True, budget

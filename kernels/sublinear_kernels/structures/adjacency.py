@@ -1,6 +1,8 @@
-"""A weighted undirected graph as arrays, and the counting sorts that build them.
+"""A weighted undirected graph in compressed sparse rows, and the linear-time sorts that build it.
 
-Each sort takes a part of the work at a time, so that its caller sees Ctrl-C in between.
+`chain_entries` and `lightest_edges` drop self-loops and parallel edges by a bucket sort.
+`count_arcs` and `fill_arcs` then make the rows by a counting sort. Each call does only a part of
+the work, so that Python sees Ctrl-C between calls.
 """
 
 from typing import NamedTuple
@@ -10,19 +12,22 @@ from sublinear_kernels.compiler.jit import Array, lean_kernel
 
 
 class Adjacency(NamedTuple):
-    """Edge `e` joins `tails[e] < heads[e]`. Node `v` has the arcs `indptr[v]:indptr[v + 1]`."""
+    """Edge `e` joins `tails[e] < heads[e]`. Node `v` has the arcs `indptr[v]:indptr[v + 1]`.
+
+    Each edge is an arc of both its ends. The end opposite `v` is `tails[e] + heads[e] - v`.
+    """
 
     tails: Array
     heads: Array
     weights: Array
     indptr: Array
-    neighbours: Array  # by arc, like the next two
-    lengths: Array
-    edge_of: Array
+    neighbours: Array  # by arc: the node at its other end
+    lengths: Array  # by arc: the weight of its edge
+    edge_of: Array  # by arc: its edge
 
 
 class Edges(NamedTuple):
-    """Entry `e` joins `tails[e]` and `heads[e]`."""
+    """An edge list. Entry `e` joins `tails[e]` and `heads[e]`, which may be in either order."""
 
     tails: Array
     heads: Array
@@ -30,49 +35,62 @@ class Edges(NamedTuple):
 
 
 @lean_kernel
-def chain_entries(entries: Edges, first: Array, after: Array, start: int, end: int) -> None:
-    """Put these entries in front of the chain of their lower node. `first` starts as -1."""
+def chain_entries(
+    entries: Edges, first_entry: Array, next_entry: Array, start: int, end: int
+) -> None:
+    """Prepend the entries `start:end`, except self-loops, to the linked lists of their lower nodes.
+
+    The list of node `v` begins at `first_entry[v]`, initially -1, and continues by `next_entry`.
+    """
     tails, heads, _ = entries
     for entry in range(end - 1, start - 1, -1):
         if tails[entry] != heads[entry]:
             low = min(tails[entry], heads[entry])
-            after[entry], first[low] = first[low], entry
+            next_entry[entry] = first_entry[low]
+            first_entry[low] = entry
 
 
 @lean_kernel
 def lightest_edges(
     entries: Edges,
-    first: Array,
-    after: Array,
-    best: Array,
+    first_entry: Array,
+    next_entry: Array,
+    edge_to: Array,
     kept: Edges,
     low: int,
-    count: int,
-    steps: int,
+    n_kept: int,
+    steps_left: int,
 ) -> tuple[int, int]:
-    """Append to the `count` edges in `kept` the lightest entry between each two nodes.
+    """Append to the `n_kept` edges in `kept` the lightest entry between each two nodes.
 
-    It follows the chains from that of `low` on, for about so many `steps`, and returns the next
-    `low` and `count`. `best` starts as -1 for each node.
+    This follows the lists of `chain_entries` from that of node `low` on, for about `steps_left`
+    steps, and returns the `low` and `n_kept` for the next call. `edge_to[v]` is the position in
+    `kept` of the latest edge whose higher node is `v`, and starts as -1.
     """
-    while low < len(first) and steps > 0:
-        start, entry = count, first[low]
+    while low < len(first_entry) and steps_left > 0:
+        row_start = n_kept
+        entry = first_entry[low]
         while entry >= 0:
-            high, weight = entries.tails[entry] + entries.heads[entry] - low, entries.weights[entry]
-            if best[high] < start:
-                kept.tails[count], kept.heads[count], kept.weights[count] = low, high, weight
-                best[high] = count
-                count += 1
-            elif weight < kept.weights[best[high]]:
-                kept.weights[best[high]] = weight
-            entry, steps = after[entry], steps - 1
-        low, steps = low + 1, steps - 1
-    return low, count
+            high = entries.tails[entry] + entries.heads[entry] - low
+            weight = entries.weights[entry]
+            if edge_to[high] < row_start:  # the first entry between `low` and `high`
+                kept.tails[n_kept] = low
+                kept.heads[n_kept] = high
+                kept.weights[n_kept] = weight
+                edge_to[high] = n_kept
+                n_kept += 1
+            elif weight < kept.weights[edge_to[high]]:
+                kept.weights[edge_to[high]] = weight
+            entry = next_entry[entry]
+            steps_left -= 1
+        low += 1
+        steps_left -= 1
+    return low, n_kept
 
 
 @lean_kernel
 def count_arcs(graph: Adjacency, start: int, end: int) -> None:
-    """Add these edges to the degrees of their ends, in `indptr`."""
+    """Add the edges `start:end` to the degrees of their ends, which are counted in `indptr`."""
     for edge in range(start, end):
         graph.indptr[graph.tails[edge]] += 1
         graph.indptr[graph.heads[edge]] += 1
@@ -80,8 +98,13 @@ def count_arcs(graph: Adjacency, start: int, end: int) -> None:
 
 @lean_kernel
 def fill_arcs(graph: Adjacency, start: int, end: int) -> None:
-    """Write the `edge_of` and `neighbours` of these edges, in front of those written so far."""
-    tails, heads, indptr = graph.tails, graph.heads, graph.indptr
+    """Write the `neighbours` and `edge_of` of the edges `start:end`, filling each row backwards.
+
+    `indptr[v]` starts as the end of row `v`, and is its start once all edges are written.
+    """
+    tails = graph.tails
+    heads = graph.heads
+    indptr = graph.indptr
     for edge in range(end - 1, start - 1, -1):
         for node in (tails[edge], heads[edge]):
             indptr[node] -= 1

@@ -1,6 +1,8 @@
-"""Pairing heaps of times, in one pool of entries. A heap is its root's number, or -1 if empty.
+"""Pairing heaps (Fredman, Sedgewick, Sleator and Tarjan) of event times, in one pool of entries.
 
-A whole heap can be postponed in constant time. Times round down, so that none is ever late.
+A heap is identified by the number of its root entry, or by -1 if it is empty. Besides the usual
+operations, all times in a heap can be postponed in constant time, by a delay that is passed down
+lazily. Sums of times round down, so that no event is ever late.
 """
 
 import numpy as np
@@ -8,91 +10,112 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import max
 from sublinear_kernels.compiler.jit import Array, inline
 
-# `lag` is still to be added to the entry, its descendants and its later siblings; a root has none.
-# `back` is the previous sibling or else the parent, and -1 for a root.
-ENTRY = np.dtype([("time", "f8"), ("lag", "f8"), ("child", "i8"), ("next", "i8"), ("back", "i8")])
+ENTRY = np.dtype(
+    [
+        ("time", "f8"),
+        ("delay", "f8"),  # yet to be added to its subtree and its later siblings'; 0 at a root
+        ("child", "i8"),  # the first child, or -1
+        ("next", "i8"),  # the next sibling, or -1
+        ("previous", "i8"),  # the previous sibling, or else the parent; -1 at a root
+    ]
+)
+
+_JUST_BELOW_ONE = 1 - 2.0**-53  # multiplying a positive normal float64 by this gives the one below
 
 
 @inline
-def add_down(a: float, b: float) -> float:
-    """A sum that is not negative, rounded towards zero."""
+def add_rounding_down(a: float, b: float) -> float:
+    """`a + b`, which must not be negative, rounded down instead of to the nearest float."""
     total = a + b
-    return total * (1 - 2.0**-53) if total - a > b or total - b > a else total
+    rounded_up = total - a > b or total - b > a
+    return total * _JUST_BELOW_ONE if rounded_up else total
 
 
 @inline
-def postpone(pool: Array, at: int, lag: float) -> None:
-    """Add `lag` to each time in a heap."""
-    entry = pool[at]
-    entry.time = add_down(entry.time, lag)
-    for other in (entry.child, entry.next):
-        if other >= 0:
-            pool[other].lag = add_down(pool[other].lag, lag)
+def postpone(pool: Array, root: int, delay: float) -> None:
+    """Add `delay` to each time in a heap, or in the subtrees of an entry and its later siblings."""
+    record = pool[root]
+    record.time = add_rounding_down(record.time, delay)
+    for successor in (record.child, record.next):
+        if successor >= 0:
+            pool[successor].delay = add_rounding_down(pool[successor].delay, delay)
 
 
 @inline
-def _catch_up(pool: Array, at: int) -> None:
-    if pool[at].lag != 0:
-        postpone(pool, at, pool[at].lag)
-        pool[at].lag = 0.0
+def _apply_delay(pool: Array, entry: int) -> None:
+    if pool[entry].delay != 0:
+        postpone(pool, entry, pool[entry].delay)
+        pool[entry].delay = 0.0
 
 
 @inline
-def meld(pool: Array, a: int, b: int) -> int:
-    """The union of two heaps."""
-    if a < 0 or b < 0:
-        return max(a, b)
-    if pool[b].time < pool[a].time:
-        a, b = b, a
-    sibling = pool[a].child
-    pool[b].next, pool[b].back, pool[a].child = sibling, a, b
+def meld(pool: Array, root: int, other_root: int) -> int:
+    """Merge two heaps, either of which may be empty. Returns the new root."""
+    if root < 0 or other_root < 0:
+        return max(root, other_root)
+    if pool[other_root].time < pool[root].time:
+        root, other_root = other_root, root
+    sibling = pool[root].child
+    pool[other_root].next = sibling
+    pool[other_root].previous = root
+    pool[root].child = other_root
     if sibling >= 0:
-        pool[sibling].back = b
-    return a
-
-
-@inline
-def insert(pool: Array, root: int, at: int, time: float) -> int:
-    """Add the unused entry `at` to a heap."""
-    entry = pool[at]
-    entry.time, entry.lag = time, 0.0
-    entry.child = entry.next = entry.back = -1
-    return meld(pool, root, at)
-
-
-@inline
-def remove(pool: Array, root: int, at: int) -> int:
-    """Take any entry out of a heap. Its children, paired up, take its place."""
-    _catch_up(pool, at)
-    back, after = pool[at].back, pool[at].next
-    heir = _pair_up(pool, pool[at].child)
-    if heir >= 0:
-        pool[heir].next, pool[heir].back = after, back
-    if at == root:
-        return heir
-    if after >= 0:
-        pool[after].back = heir if heir >= 0 else back
-    if pool[back].child == at:
-        pool[back].child = heir if heir >= 0 else after
-    else:
-        pool[back].next = heir if heir >= 0 else after
+        pool[sibling].previous = other_root
     return root
 
 
 @inline
-def _pair_up(pool: Array, at: int) -> int:
-    """Meld siblings in twos from the left, then the results from the right."""
-    stack = root = np.int64(-1)
-    while at >= 0:
-        _catch_up(pool, at)
-        first, second = at, pool[at].next
-        at = second
+def insert(pool: Array, root: int, entry: int, time: float) -> int:
+    """Add an entry that is in no heap to this one. Returns the new root."""
+    record = pool[entry]
+    record.time = time
+    record.delay = 0.0
+    record.child = -1
+    record.next = -1
+    record.previous = -1
+    return meld(pool, root, entry)
+
+
+@inline
+def remove(pool: Array, root: int, entry: int) -> int:
+    """Remove any entry of a heap, and replace it by its melded children. Returns the new root."""
+    _apply_delay(pool, entry)
+    previous = pool[entry].previous
+    following = pool[entry].next
+    replacement = _meld_siblings(pool, pool[entry].child)
+    if replacement >= 0:
+        pool[replacement].next = following
+        pool[replacement].previous = previous
+    if entry == root:
+        return replacement
+    if following >= 0:
+        pool[following].previous = replacement if replacement >= 0 else previous
+    successor = replacement if replacement >= 0 else following
+    if pool[previous].child == entry:
+        pool[previous].child = successor
+    else:
+        pool[previous].next = successor
+    return root
+
+
+@inline
+def _meld_siblings(pool: Array, entry: int) -> int:
+    """Two-pass pairing: meld siblings in pairs from the left, then the results from the right."""
+    stack = np.int64(-1)  # the melded pairs, linked by `next`
+    root = np.int64(-1)
+    while entry >= 0:
+        _apply_delay(pool, entry)
+        first = entry
+        second = pool[entry].next
+        entry = second
         if second >= 0:
-            _catch_up(pool, second)
-            at = pool[second].next
+            _apply_delay(pool, second)
+            entry = pool[second].next
         pair = meld(pool, first, second)
-        pool[pair].next, stack = stack, pair
+        pool[pair].next = stack
+        stack = pair
     while stack >= 0:
-        pair, stack = stack, pool[stack].next
+        pair = stack
+        stack = pool[stack].next
         root = meld(pool, root, pair)
     return root  # type: ignore[return-value]
