@@ -1,4 +1,8 @@
-"""Slow, plain twins of the forest kernels. An edge is `(u, v, weight)`; a label of -1 is none."""
+"""Slow, plain reference implementations of the forest kernels.
+
+An edge is `(u, v, weight)`, and `links` are edges whose weight may be left out. `labels[v]` is the
+group of terminal `v`, or -1 if `v` is no terminal. `distances` is a square matrix.
+"""
 
 import itertools
 from fractions import Fraction
@@ -9,18 +13,18 @@ import naive
 
 
 def parts(n, links):
-    """A component number for each node."""
-    part = list(range(n))
+    """The number of each node's connected component."""
+    component = list(range(n))
     for u, v, *_ in links:
-        old, new = part[u], part[v]
-        part = [new if p == old else p for p in part]
-    return part
+        component = [component[v] if c == component[u] else c for c in component]
+    return component
 
 
 def connects(labels, links):
-    part = parts(len(labels), links)
-    homes = {(label, part[v]) for v, label in enumerate(labels) if label >= 0}
-    return len(homes) == len({label for label, _ in homes})
+    """Whether each group lies in one component."""
+    component = parts(len(labels), links)
+    occurrences = {(group, component[v]) for v, group in enumerate(labels) if group >= 0}
+    return len(occurrences) == len({group for group, _ in occurrences})
 
 
 def is_acyclic(n, links):
@@ -28,83 +32,95 @@ def is_acyclic(n, links):
 
 
 def lightest(edges):
-    """The weight of each pair of distinct nodes that has an edge."""
-    best = {}
+    """The least weight between each pair of distinct nodes that has an edge."""
+    weights = {}
     for u, v, weight in edges:
         if u != v:
             key = min(u, v), max(u, v)
-            best[key] = min(weight, best.get(key, np.inf))
-    return best
+            weights[key] = min(weight, weights.get(key, np.inf))
+    return weights
 
 
 def prune(labels, forest):
-    """The edges of a forest that cannot be spared."""
+    """The edges of a forest without which some group is disconnected."""
     return [e for e in forest if not connects(labels, [f for f in forest if f != e])]
 
 
 def moats(labels, edges):
-    """Moat growing in exact arithmetic, one merge at a time: the dual and the pruned forest."""
-    n, dual, forest = len(labels), Fraction(0), []
-    load = [Fraction(0)] * n
+    """Goemans-Williamson in exact arithmetic, a merge at a time: the dual and the pruned forest."""
+    n = len(labels)
+    terminals = [v for v in range(n) if labels[v] >= 0]
+    dual = Fraction(0)
+    dual_sums = [Fraction(0)] * n  # over the components that contain each node
+    forest = []
     while True:
-        part = parts(n, forest)
-        terminals = [v for v in range(n) if labels[v] >= 0]
+        component = parts(n, forest)
         active = {
-            part[u]
+            component[u]
             for u, v in itertools.product(terminals, terminals)
-            if labels[u] == labels[v] and part[u] != part[v]
+            if labels[u] == labels[v] and component[u] != component[v]
         }
         if not active:
             return float(dual), prune(labels, forest)
-        step, edge = min(
-            ((Fraction(w) - load[u] - load[v]) / rate, (u, v, w))
+        rate = [int(component[v] in active) for v in range(n)]
+        step, tight_edge = min(
+            ((Fraction(w) - dual_sums[u] - dual_sums[v]) / (rate[u] + rate[v]), (u, v, w))
             for u, v, w in edges
-            if part[u] != part[v] and (rate := (part[u] in active) + (part[v] in active))
+            if component[u] != component[v] and rate[u] + rate[v] > 0
         )
-        load = [load[v] + step * (part[v] in active) for v in range(n)]
+        dual_sums = [dual_sums[v] + step * rate[v] for v in range(n)]
         dual += step * len(active)
-        forest.append(edge)
+        forest.append(tight_edge)
 
 
 def loads(n, children, widths, links):
     """For each link, the total width of the clusters that hold exactly one of its ends."""
     clusters = [{v} for v in range(n)]
-    for a, b in children:
-        clusters.append(clusters[a] | clusters[b])
+    for left, right in children:
+        clusters.append(clusters[left] | clusters[right])
     moats = list(zip(clusters, widths, strict=True))
-    return [sum(y for inside, y in moats if (u in inside) != (v in inside)) for u, v, *_ in links]
+    return [
+        sum(width for cluster, width in moats if (u in cluster) != (v in cluster))
+        for u, v, *_ in links
+    ]
 
 
 def closure(distances):
-    """All shortest paths."""
-    table = np.array(distances, float)
-    np.fill_diagonal(table, 0)
-    for via in range(len(table)):
-        table = np.minimum(table, table[:, via, None] + table[via])
-    return table
+    """The lengths of all shortest paths, by Floyd and Warshall's algorithm."""
+    dist = np.array(distances, float)
+    np.fill_diagonal(dist, 0)
+    for via in range(len(dist)):
+        dist = np.minimum(dist, dist[:, via, None] + dist[via])
+    return dist
 
 
 def path_heuristic(distances, root, terminals):
-    """The cost of joining the nearest terminal to the tree, again and again, if nothing ties."""
-    table, tree, cost = closure(distances), {root}, 0.0
+    """The cost of the shortest-path heuristic from this root, provided that no two paths tie."""
+    dist = closure(distances)
+    tree = {root}
+    cost = 0.0
     while missing := set(terminals) - tree:
-        length, u, v = min((table[u, v], u, v) for u in tree for v in missing)
-        tree |= set(np.flatnonzero(table[u] + table[v] <= length * (1 + 1e-12)).tolist())
+        length, u, v = min((dist[u, v], u, v) for u in tree for v in missing)
+        on_path = dist[u] + dist[v] <= length * (1 + 1e-12)
+        tree |= set(np.flatnonzero(on_path).tolist())
         cost += length
     return cost
 
 
 def best_exchange(distances, labels, tree):
-    """The most that a tree gains by giving up one key path for a shortest path."""
-    table, gains = closure(distances), [0.0]
+    """The largest gain of any key path exchange in a tree, or 0."""
+    dist = closure(distances)
+    terminals = {v for v, group in enumerate(labels) if group >= 0}
+    gains = [0.0]
     for edge in tree:
-        rest = [e for e in tree if e != edge]
-        while spare := [e for e in rest if any(_is_dead_end(v, labels, rest) for v in e[:2])]:
-            rest.remove(spare[0])
-        part = parts(len(labels), rest)
-        nodes = {v for e in rest for v in e[:2]} | {v for v, x in enumerate(labels) if x >= 0}
-        bridge = min(table[u, v] for u in nodes for v in nodes if part[u] != part[v])
-        gains.append(sum(e[2] for e in tree if e not in rest) - bridge)
+        kept = [e for e in tree if e != edge]
+        while dangling := [e for e in kept if any(_is_dead_end(v, labels, kept) for v in e[:2])]:
+            kept.remove(dangling[0])
+        component = parts(len(labels), kept)
+        nodes = {v for e in kept for v in e[:2]} | terminals
+        new_path = min(dist[u, v] for u in nodes for v in nodes if component[u] != component[v])
+        key_path = sum(e[2] for e in tree if e not in kept)
+        gains.append(key_path - new_path)
     return max(gains)
 
 
@@ -113,26 +129,27 @@ def _is_dead_end(node, labels, links):
 
 
 def optimum(distances, pairs):
-    """The cost of the cheapest forest, for a square table with inf for no edge.
+    """The cost of the cheapest forest. A distance of inf means that there is no edge.
 
     Dreyfus and Wagner's recurrence gives the best tree on each set of terminals, and the forest
     is the best partition that splits no pair. It takes 3 ** terminals steps: ten are the limit.
     """
-    table = closure(distances)
+    dist = closure(distances)
     pairs = [(int(s), int(t)) for s, t in pairs if s != t]
     terminals = sorted({v for pair in pairs for v in pair})
-    masks = [1 << terminals.index(s) | 1 << terminals.index(t) for s, t in pairs]
-    tree, forest = {}, {0: 0.0}
+    pair_masks = [1 << terminals.index(s) | 1 << terminals.index(t) for s, t in pairs]
+    tree = {}  # tree[subset][v] is the cost of connecting the subset and node v
+    forest = {0: 0.0}  # only for subsets that split no pair
     for subset in range(1, 1 << len(terminals)):
         splits = list(_proper_subsets(subset))
         if splits:
-            fork = np.min([tree[part] + tree[subset ^ part] for part in splits], axis=0)
-            tree[subset] = (table + fork).min(axis=1)
+            branching = np.min([tree[part] + tree[subset ^ part] for part in splits], axis=0)
+            tree[subset] = (dist + branching).min(axis=1)
         else:
-            tree[subset] = table[terminals[subset.bit_length() - 1]]
-        if all(subset & mask in (0, mask) for mask in masks):
-            apart = [forest[part] + forest[subset ^ part] for part in splits if part in forest]
-            forest[subset] = min([tree[subset].min(), *apart])
+            tree[subset] = dist[terminals[subset.bit_length() - 1]]
+        if all(subset & mask in (0, mask) for mask in pair_masks):
+            separate = [forest[part] + forest[subset ^ part] for part in splits if part in forest]
+            forest[subset] = min([tree[subset].min(), *separate])
     return float(forest[(1 << len(terminals)) - 1])
 
 
@@ -143,56 +160,72 @@ def _proper_subsets(subset):
 
 
 def terminal_optimum(distances, pairs):
-    """The cheapest forest whose edges join terminals only."""
+    """The cost of the cheapest forest whose edges join terminals only."""
     pairs = np.array([pair for pair in pairs if pair[0] != pair[1]], int).reshape(-1, 2)
-    terminals, places = np.unique(pairs, return_inverse=True)
-    return optimum(distances[np.ix_(terminals, terminals)], places.reshape(-1, 2))
+    terminals, positions = np.unique(pairs, return_inverse=True)
+    return optimum(distances[np.ix_(terminals, terminals)], positions.reshape(-1, 2))
 
 
 def reached(steps, start):
-    """The nodes that a square table of allowed steps leads to."""
-    inside = np.arange(len(steps)) == start
-    while (more := inside | steps[inside].any(axis=0)).sum() > inside.sum():
-        inside = more
-    return np.flatnonzero(inside)
+    """The nodes that can be reached from `start`, given a Boolean matrix of the allowed steps."""
+    visited = np.arange(len(steps)) == start
+    while True:
+        extended = visited | steps[visited].any(axis=0)
+        if np.array_equal(extended, visited):
+            return np.flatnonzero(visited)
+        visited = extended
 
 
 def links(distances, labels):
-    """The integral over the widths of the clusters, less their components under equal labels."""
-    widths, total, everyone = np.unique(distances), 0.0, range(len(labels))
-    for width, beyond in itertools.pairwise(widths):
-        for sign, gaps in (1, distances), (-1, distances * (labels[:, None] != labels)):
-            firsts = {min(naive.cluster(gaps, v, width, everyone)) for v in everyone}
-            total += sign * len(firsts) * (beyond - width)
+    """The integral over all widths of how many single-linkage clusters the groups merge away."""
+    nodes = range(len(labels))
+    contracted = distances * (labels[:, None] != labels)  # zero within a group
+
+    def count_clusters(dist, width):
+        return len({min(naive.cluster(dist, v, width, nodes)) for v in nodes})
+
+    total = 0.0
+    for width, next_width in itertools.pairwise(np.unique(distances)):
+        n_links = count_clusters(distances, width) - count_clusters(contracted, width)
+        total += n_links * (next_width - width)
     return total
 
 
 def kruskal(n, edges):
     """The numbers of the edges that close no cycle with those before them."""
     bought = []
-    for at, edge in enumerate(edges):
+    for i, edge in enumerate(edges):
         if is_acyclic(n, [*(edges[k] for k in bought), edge]):
-            bought.append(at)
+            bought.append(i)
     return bought
 
 
 def ascent(distances, root, terminals):
-    """Raise one cut at a time, for each terminal in turn: the bound, and what is left of arcs."""
-    left, bound = np.array(distances, float), 0.0
+    """Wong's dual ascent, a cut at a time and a terminal at a time: the bound and reduced costs."""
+    reduced_costs = np.array(distances, float)
+    bound = 0.0
     for terminal in terminals:
-        while root not in (inside := reached(left.T == 0, terminal)):
-            cut = np.ix_(np.setdiff1d(range(len(left)), inside), inside)
-            bound += left[cut].min()
-            left[cut] -= left[cut].min()
-    return bound, left
+        while True:
+            root_component = reached(reduced_costs.T == 0, terminal)
+            if root in root_component:
+                break
+            outside = np.setdiff1d(range(len(reduced_costs)), root_component)
+            cut = np.ix_(outside, root_component)
+            bound += reduced_costs[cut].min()
+            reduced_costs[cut] -= reduced_costs[cut].min()
+    return bound, reduced_costs
 
 
 def open_moats(distances, labels):
-    """Half the integral over the widths of the clusters that split a label."""
-    part, total, width = np.arange(len(labels)), 0.0, 0.0
-    while (apart := part[:, None] != part).any():
-        u, v = np.unravel_index(np.where(apart, distances, np.inf).argmin(), apart.shape)
-        splitting = (apart & (labels[:, None] == labels)).any(axis=1)
-        total += len(set(part[splitting])) * (distances[u, v] - width) / 2
-        width, part[part == part[u]] = distances[u, v], part[v]
+    """Half the integral over all widths of the number of clusters that split a group."""
+    cluster = np.arange(len(labels))
+    total = 0.0
+    width = 0.0
+    while (separated := cluster[:, None] != cluster).any():
+        closest = np.where(separated, distances, np.inf).argmin()
+        u, v = np.unravel_index(closest, separated.shape)
+        is_active = (separated & (labels[:, None] == labels)).any(axis=1)
+        total += len(set(cluster[is_active])) * (distances[u, v] - width) / 2
+        width = distances[u, v]
+        cluster[cluster == cluster[u]] = cluster[v]
     return total

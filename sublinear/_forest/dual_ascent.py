@@ -1,8 +1,9 @@
-"""A lower bound on a graph by dual ascent, within a budget of work that is linear in the edges.
+"""A lower bound on a graph by Wong's dual ascent, with work that is linear in the edges.
 
-Each label has a root, and the roots are in order. Direct each tree of the optimum away from its
-earliest root. An arc then enters every cut that holds a terminal, but neither that terminal's
-root nor an earlier one.
+Dual ascent is made for one tree, and extends to forests as follows. Give each group a root, and put
+the roots in order. Direct each tree of the optimum away from its earliest root. An arc of the
+optimum then enters every set of nodes that holds a terminal, but neither that terminal's root nor
+an earlier one. Only such sets get a dual variable.
 """
 
 import numpy as np
@@ -13,94 +14,143 @@ from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent
 
 from .primal_dual import grow_moats, reweighted
-from .search import LONG, SMALL, Guide
+from .search import INTERRUPTIBLE_SIZE, SMALL_GRAPH_NODES, DualSolution
 
-ROUNDING = 1e-13  # the share by which a bound may be off
-SMALL_WORK = 3_000_000  # arcs read; a small graph gets these too
+ROUNDING_ERROR = 1e-13  # of a bound, relative
+MAX_GROUPS_TO_PARTITION = 7  # up to this many, every subset of the groups gets an ascent
+
+# Work is counted in arcs read.
 WORK_PER_EDGE = 50
-FEW_LABELS = 7  # up to here, each way to part them into trees may be bounded by itself
-PARTING_WORK = 30_000_000
-ATTEMPT_WORK = 100_000  # the overhead of one in Python
+SMALL_GRAPH_WORK = 3_000_000  # added to the budget of a small graph
+PARTITION_WORK = 30_000_000  # for all subsets of the groups together
+ASCENT_OVERHEAD = 100_000  # the cost of the Python code around one ascent
+
+# A larger factor makes a terminal's turns in the kernel longer and fewer.
+SMALL_GRAPH_GROWTH_FACTOR = 1.25
+LARGE_GRAPH_GROWTH_FACTOR = 4.0
 
 
 class DualAscent:
-    """Attempts from random roots. `bound` is the best so far."""
+    """Repeated ascents from random roots, within one budget. `bound` is the best so far."""
 
-    def __init__(self, network: Network, labels: Indices, run: Run) -> None:
-        self.network, self.labels, self.run = network, labels, run
-        self.small = network.n <= SMALL
-        self.budget = self.small * SMALL_WORK + WORK_PER_EDGE * len(network.weights)
-        self.bound, self.attempts, self.random = 0.0, 0, np.random.default_rng(0)
+    def __init__(self, network: Network, groups: Indices, run: Run) -> None:
+        self.network = network
+        self.groups = groups
+        self.run = run
+        self.is_small = network.n <= SMALL_GRAPH_NODES
+        self.budget = WORK_PER_EDGE * len(network.weights)
+        if self.is_small:
+            self.budget += SMALL_GRAPH_WORK
+        self.bound = 0.0
+        self.n_attempts = 0
+        self.rng = np.random.default_rng(0)
 
-    def attempt(self) -> Guide:
-        """Ascend once. Good forests use the edges of which little is left.
+    def attempt(self) -> DualSolution:
+        """Ascend once from new roots. Returns the ascent's reduced costs, and the best bound.
 
-        No cut grows around a root. With several labels, every other attempt therefore starts
-        with a moat around each later root, and all end with moats on what is left.
+        No root component grows around a root. With several groups, every other attempt therefore
+        starts with a moat around each root but the first, and every attempt ends with moat growing
+        on the reduced costs. Together these dual variables stay feasible, so their sums add.
         """
-        network, labels, bound = self.network, self.labels, 0.0
-        terminals = self.random.permutation(np.flatnonzero(labels >= 0))
-        first = np.full(network.n, len(terminals))
-        np.minimum.at(first, labels[terminals], np.arange(len(terminals)))
-        ranks = first[labels[terminals]]
-        roots = terminals[ranks == np.arange(len(terminals))]
-        if len(roots) > 1 and self.attempts % 2 == 0:
-            network, bound = _moats_around(network, labels, roots[1:])
-        left, raised = self._ascend(network, terminals, ranks)
+        network = self.network
+        groups = self.groups
+        terminals = self.rng.permutation(np.flatnonzero(groups >= 0))
+        positions = np.arange(len(terminals))
+        root_position = np.full(network.n, len(terminals))  # by group: its first terminal
+        np.minimum.at(root_position, groups[terminals], positions)
+        ranks = root_position[groups[terminals]]
+        roots = terminals[ranks == positions]
+        root_moats = 0.0
+        if len(roots) > 1 and self.n_attempts % 2 == 0:
+            network, root_moats = _subtract_root_moats(network, groups, roots[1:])
+        reduced_costs, dual = self._ascend(network, terminals, ranks)
         if len(roots) > 1:
-            raised += grow_moats(reweighted(network, left), labels, self.run).dual
-        self.bound, self.attempts = max(self.bound, bound + raised), self.attempts + 1
-        return Guide(left, self.bound * (1 + ROUNDING))
+            dual += grow_moats(reweighted(network, reduced_costs), groups, self.run).dual
+        self.bound = max(self.bound, root_moats + dual)
+        self.n_attempts += 1
+        return DualSolution(reduced_costs, self.bound * (1 + ROUNDING_ERROR))
 
-    def aim_at(self, cost: float) -> None:
-        """On a small graph, try again until the bound meets this cost or the budget is spent."""
-        while self.small and self.bound < cost * (1 - ROUNDING) and self.budget > 0:
+    def raise_bound_towards(self, cost: float) -> None:
+        """On a small graph, try again until the bound reaches this cost or the budget is spent."""
+        while self.is_small and self.bound < cost * (1 - ROUNDING_ERROR) and self.budget > 0:
             self.attempt()
 
-    def part(self) -> Indices:
-        """Bound each way to part a few labels into trees. Returns labels for the most promising.
+    def best_partition(self) -> Indices:
+        """Bound every partition of the groups into trees, by dynamic programming over subsets.
 
-        The optimum is one of those ways, so the least bound holds. Many labels go into one tree.
-        Sets of labels are bit masks, and a tree costs at least as much as one on fewer labels.
+        The optimum forms one of these partitions, so the least of their bounds holds for it.
+        Returns coarser groups, one for each tree of the partition with that least bound. If there
+        are too many groups, nothing is bounded and all become one.
         """
-        kinds, parts = int(self.labels.max()) + 1, np.minimum(self.labels, 0)
-        if kinds > FEW_LABELS:
-            return parts
-        masks = np.where(self.labels >= 0, 1 << np.maximum(self.labels, 0), 0)
-        count, budget = 1 << kinds, self.budget
-        trees, forests = [0.0] * count, [(0.0, 0)] * count  # a forest's bound, and one of its trees
-        for some in range(1, count):
-            terminals = self.random.permutation(np.flatnonzero(masks & some))
-            self.budget = PARTING_WORK // count
-            raised = self._ascend(self.network, terminals, np.zeros(len(terminals), np.int64))[1]
-            trees[some] = max(raised, *(trees[some & ~(1 << k)] for k in range(kinds)))
-            subsets = (tree for tree in range(1, some + 1) if tree & some == tree)
-            forests[some] = min((trees[tree] + forests[some ^ tree][0], tree) for tree in subsets)
-        self.budget, self.bound, rest = budget, max(self.bound, forests[-1][0]), count - 1
-        while rest:
-            tree = forests[rest][1]
-            parts[masks & tree != 0], rest = self.labels[masks & tree != 0].min(), rest ^ tree
-        return parts
+        n_groups = int(self.groups.max()) + 1
+        merged_groups = np.minimum(self.groups, 0)
+        if n_groups > MAX_GROUPS_TO_PARTITION:
+            return merged_groups
+        group_bits = np.where(self.groups >= 0, 1 << np.maximum(self.groups, 0), 0)
+
+        # These lists are indexed by a subset of the groups, as a bit mask.
+        n_subsets = 1 << n_groups
+        tree_bounds = [0.0] * n_subsets  # on one tree that connects the whole subset
+        forest_bounds = [0.0] * n_subsets  # the least sum of tree bounds over its partitions
+        first_trees = [0] * n_subsets  # one part of the partition that has that sum
+        saved_budget = self.budget
+        for subset in range(1, n_subsets):
+            terminals = self.rng.permutation(np.flatnonzero(group_bits & subset))
+            self.budget = PARTITION_WORK // n_subsets
+            dual = self._ascend(self.network, terminals, np.zeros(len(terminals), np.int64))[1]
+            # A tree costs at least as much as a tree on fewer groups.
+            smaller_bounds = (tree_bounds[subset & ~(1 << group)] for group in range(n_groups))
+            tree_bounds[subset] = max(dual, *smaller_bounds)
+            trees = (tree for tree in range(1, subset + 1) if tree & subset == tree)
+            forest_bounds[subset], first_trees[subset] = min(
+                (tree_bounds[tree] + forest_bounds[subset ^ tree], tree) for tree in trees
+            )
+        self.budget = saved_budget
+        self.bound = max(self.bound, forest_bounds[-1])
+
+        remaining = n_subsets - 1
+        while remaining:
+            in_tree = (group_bits & first_trees[remaining]) != 0
+            merged_groups[in_tree] = self.groups[in_tree].min()
+            remaining ^= first_trees[remaining]
+        return merged_groups
 
     def _ascend(self, network: Network, terminals: Indices, ranks: Indices) -> tuple[Floats, float]:
-        """A label's rank is the place of its root in `terminals`."""
-        state = ascent.start(network.lengths, network.n, 1.25 if self.small else 4.0)
+        """One ascent. `ranks[i]` is the position in `terminals` of the root of `terminals[i]`.
+
+        Returns each edge's reduced cost, the smaller of its two arcs', and the dual variables' sum.
+        """
+        growth_factor = SMALL_GRAPH_GROWTH_FACTOR if self.is_small else LARGE_GRAPH_GROWTH_FACTOR
+        state = ascent.initial_state(network.lengths, network.n, growth_factor)
         is_root = ranks == np.arange(len(ranks))
-        state.nodes["rank"][terminals] = ranks
-        state.nodes["root"][terminals[is_root]] = ranks[is_root]
-        args = network.adjacency, state, terminals[~is_root], self.budget
-        self.run.call(ascent.ascend, *args, long=len(network.weights) >= LONG)
-        self.budget -= ATTEMPT_WORK + int(state.tally["work"][0])
-        left = network.weights.copy()
-        np.minimum.at(left, network.edge_of, state.reduced)
-        return left, float(state.tally["bound"][0])
+        state.nodes["group_rank"][terminals] = ranks
+        state.nodes["root_rank"][terminals[is_root]] = ranks[is_root]
+        self.run.call(
+            ascent.ascend,
+            network.adjacency,
+            state,
+            terminals[~is_root],
+            self.budget,
+            long=len(network.weights) >= INTERRUPTIBLE_SIZE,
+        )
+        self.budget -= ASCENT_OVERHEAD + int(state.scalars["work"][0])
+        reduced_costs = network.weights.copy()
+        np.minimum.at(reduced_costs, network.edge_of, state.reduced_costs)
+        return reduced_costs, float(state.scalars["bound"][0])
 
 
-def _moats_around(network: Network, labels: Indices, roots: Indices) -> tuple[Network, float]:
-    """What is left beyond a moat around each root, and their sum. A terminal keeps half an edge."""
-    room, widths = np.full(network.n, np.inf), np.zeros(network.n)
-    for here, there in (network.tails, network.heads), (network.heads, network.tails):
-        np.minimum.at(room, here, network.weights / (1 + (labels[there] >= 0)))
-    widths[roots] = room[roots]
-    left = network.weights - widths[network.tails] - widths[network.heads]
-    return reweighted(network, np.maximum(left, 0)), float(widths.sum())
+def _subtract_root_moats(
+    network: Network, groups: Indices, roots: Indices
+) -> tuple[Network, float]:
+    """Put a moat around each root alone. Returns the graph of reduced costs, and the moats' sum.
+
+    A moat is as wide as the root's edges allow, but takes at most half of an edge to a terminal.
+    """
+    max_widths = np.full(network.n, np.inf)
+    for ends, other_ends in (network.tails, network.heads), (network.heads, network.tails):
+        divisors = np.where(groups[other_ends] >= 0, 2, 1)
+        np.minimum.at(max_widths, ends, network.weights / divisors)
+    widths = np.zeros(network.n)
+    widths[roots] = max_widths[roots]
+    reduced_costs = network.weights - widths[network.tails] - widths[network.heads]
+    return reweighted(network, np.maximum(reduced_costs, 0)), float(widths.sum())

@@ -1,4 +1,8 @@
-"""A Steiner forest of a graph's own edges, and the better of two bounds on the optimum."""
+"""A Steiner forest of a graph's own edges, within twice the optimum.
+
+The Goemans-Williamson primal-dual algorithm (moat growing) gives a forest and a lower bound. Wong's
+dual ascent gives a second lower bound, and its reduced costs guide a local search on the forest.
+"""
 
 import math
 
@@ -9,65 +13,70 @@ from sublinear._data.networks.network import Network
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 
-from .dual_ascent import ROUNDING, DualAscent
-from .primal_dual import NOTHING, Built, Disconnected, grow_moats, no_path, proved
-from .search import cheapest, cost_of, guided, improve
+from .dual_ascent import ROUNDING_ERROR, DualAscent
+from .primal_dual import NOTHING, Built, Disconnected, grow_moats, no_path_error, safe_lower_bound
+from .search import cheapest, cost_of, forest_from_dual, improve
 
-_CLOSE = 1.05  # a cost / bound at which moats are not worth their time on a large graph
+_GOOD_ENOUGH_RATIO = 1.05  # of cost to bound; a tree this good on a large graph needs no moats
 
 
 def forest_on(network: Network, demands: Demands, run: Run) -> Built:
-    """The forest, between node numbers."""
+    """Build a forest that connects the demands. Its `ends` are node numbers."""
     if not len(demands.terminals):
         return NOTHING
-    labels = np.full(network.n, -1, np.int64)
-    labels[demands.terminals] = demands.groups
-    dual = DualAscent(network, labels, run)
+    groups = np.full(network.n, -1, np.int64)
+    groups[demands.terminals] = demands.groups
+    several_groups = demands.groups.any()
+    ascent = DualAscent(network, groups, run)
     try:
-        edges = _search(dual) if dual.small or demands.groups.any() else _large_tree(dual)
+        if ascent.is_small or several_groups:
+            edges = _improved_moat_forest(ascent)
+        else:
+            edges = _tree_on_large_graph(ascent)
     except Disconnected:
-        raise no_path(network, demands.terminals[demands.pairs]) from None
-    unproved = dual.bound * (1 + ROUNDING) < cost_of(network, edges)
-    if dual.small and demands.groups.any() and unproved:
-        edges = cheapest(network, edges, _parted(dual))
+        raise no_path_error(network, demands.terminals[demands.pairs]) from None
+    may_be_suboptimal = ascent.bound * (1 + ROUNDING_ERROR) < cost_of(network, edges)
+    if ascent.is_small and several_groups and may_be_suboptimal:
+        edges = cheapest(network, edges, _forest_from_best_partition(ascent))
     weights = network.weights[edges]
-    dual.aim_at(float(weights.sum()))
-    lower = proved(dual.bound, weights, ROUNDING)
-    if (network.weights == np.floor(network.weights)).all():  # then so is the optimum
+    ascent.raise_bound_towards(float(weights.sum()))
+    lower = safe_lower_bound(ascent.bound, weights, ROUNDING_ERROR)
+    if (network.weights == np.floor(network.weights)).all():  # then the optimum is an integer too
         lower = float(math.ceil(lower))
     ends = np.column_stack([network.tails[edges], network.heads[edges]])
-    return Built(ends, weights, lower, lower)
+    return Built(ends=ends, lengths=weights, lower=lower, terminal_lower=lower)
 
 
-def _moats(dual: DualAscent) -> Indices:
-    """The forest of moat growing, whose bound goes into the dual's."""
-    grown = grow_moats(dual.network, dual.labels, dual.run)
-    dual.bound = max(dual.bound, grown.dual)
-    return grown.edges
+def _moat_forest(ascent: DualAscent) -> Indices:
+    """The forest of moat growing. Its lower bound goes into `ascent.bound`."""
+    moats = grow_moats(ascent.network, ascent.groups, ascent.run)
+    ascent.bound = max(ascent.bound, moats.dual)
+    return moats.edges
 
 
-def _search(dual: DualAscent) -> Indices:
-    edges = _moats(dual)
-    return improve(dual.network, dual.labels, edges, dual.run, dual.attempt())
+def _improved_moat_forest(ascent: DualAscent) -> Indices:
+    """The forest of moat growing, after a local search that one ascent guides."""
+    edges = _moat_forest(ascent)
+    return improve(ascent.network, ascent.groups, edges, ascent.run, dual=ascent.attempt())
 
 
-def _large_tree(dual: DualAscent) -> Indices:
-    """Moats take as long as all the rest, so they grow only if that leaves a gap."""
-    network, labels, run = dual.network, dual.labels, dual.run
-    edges = guided(network, labels, run, dual.attempt())
-    if edges is not None and cost_of(network, edges) <= _CLOSE * dual.bound:
+def _tree_on_large_graph(ascent: DualAscent) -> Indices:
+    """A tree for one group. Moat growing takes as long as all the rest, so it is a fallback."""
+    network = ascent.network
+    edges = forest_from_dual(network, ascent.groups, ascent.run, dual=ascent.attempt())
+    if edges is not None and cost_of(network, edges) <= _GOOD_ENOUGH_RATIO * ascent.bound:
         return edges
-    grown = _moats(dual)
-    if edges is None or cost_of(network, grown) < cost_of(network, edges):
-        return improve(network, labels, grown, run)
+    moat_edges = _moat_forest(ascent)
+    if edges is None or cost_of(network, moat_edges) < cost_of(network, edges):
+        return improve(network, ascent.groups, moat_edges, ascent.run)
     return edges
 
 
-def _parted(dual: DualAscent) -> Indices | None:
-    """A forest with the trees that the bounds favour, unless those cannot be connected."""
-    network, parts, run = dual.network, dual.part(), dual.run
+def _forest_from_best_partition(ascent: DualAscent) -> Indices | None:
+    """Search again, with the groups merged by `best_partition`; None if those are disconnected."""
+    merged_groups = ascent.best_partition()
     try:
-        edges = _search(DualAscent(network, parts, run))
+        edges = _improved_moat_forest(DualAscent(ascent.network, merged_groups, ascent.run))
     except Disconnected:
         return None
-    return improve(network, dual.labels, edges, run)
+    return improve(ascent.network, ascent.groups, edges, ascent.run)

@@ -1,8 +1,10 @@
-"""Moat growing on the complete graph of the terminals, in memory linear in their number.
+"""The Goemans-Williamson primal-dual algorithm on the complete graph of points, in linear memory.
 
-Moats are grown on a sparse graph of short edges. A search then looks for pairs that those moats
-overlap on. These become edges, and the moats are grown again, until there are none: then the
-dual is feasible for the complete graph. The minimum spanning tree is found in the same way.
+This is constraint generation. Moats (dual variables) are grown on a sparse graph of short edges. A
+neighbour search then looks for overlaps: pairs of terminals that are closer than the total width of
+the moats between them. These pairs become edges and the moats are grown again, until there is no
+overlap. The dual solution is then feasible for the complete graph. The minimum spanning tree is
+found in the same way, with Kruskal's algorithm.
 """
 
 from typing import NamedTuple
@@ -19,15 +21,19 @@ from sublinear_kernels.forest.overlaps import TOLERANCE
 
 from .neighbours.kd_tree import TreeFinder
 from .neighbours.protocol import Dendrogram, dendrogram_of
-from .primal_dual import NOTHING, Built, grow_moats, proved, reweighted
+from .primal_dual import NOTHING, Built, grow_moats, reweighted, safe_lower_bound
 from .ratios import steiner_ratio
-from .search import LONG, components, improve, pruned
+from .search import INTERRUPTIBLE_SIZE, components, improve, pruned
 from .terminals import Terminals
 
-_NEAR = 8  # edges for each terminal, to begin with
-_TIE = 1e-12
-_MANY = 50_000  # terminals; from here on, work that rarely gains anything is left out
-_LOCAL = 16  # a label that reaches this many times further than a terminal's nearest is not local
+_N_NEIGHBOURS = 8  # the sparse graph starts with edges to this many nearest of each terminal
+_TIE_BREAK = 1e-12  # edges within a group are shortened by this fraction, to win ties as on a grid
+
+_MANY = 50_000  # terminals; from here on, these constants skip steps that rarely gain anything
+_LOCAL_RATIO = 16  # a group is local if its longest pair is at most this many times a nearby edge
+_DIRECT_RATIO = 4  # the pairs' own edges are ignored if they cost this many times a forest
+_MAX_TREE_TO_DUAL = 2.002  # a spanning tree within 0.1% of twice its moats replaces moat growing
+_HUGE_TREE = 1000  # terminals; trees of this average size get no local search
 
 
 class Edges(NamedTuple):
@@ -37,13 +43,13 @@ class Edges(NamedTuple):
     heads: Indices
     lengths: Floats
 
-    def take(self, which: Indices | NDArray[np.bool_]) -> "Edges":
-        """Some of the edges."""
-        return Edges(self.tails[which], self.heads[which], self.lengths[which])
+    def take(self, selection: Indices | NDArray[np.bool_]) -> "Edges":
+        """The edges that an index array or a mask selects."""
+        return Edges(self.tails[selection], self.heads[selection], self.lengths[selection])
 
 
-def _joined(*lists: Edges) -> Edges:
-    return Edges(*map(np.concatenate, zip(*lists, strict=True)))
+def _concatenate(*edge_lists: Edges) -> Edges:
+    return Edges(*map(np.concatenate, zip(*edge_lists, strict=True)))
 
 
 def _edges_of(network: Network) -> Edges:
@@ -51,161 +57,213 @@ def _edges_of(network: Network) -> Edges:
 
 
 def forest_among(terminals: Terminals, run: Run) -> Built:
-    """A forest on the terminals, between the caller's row numbers."""
+    """Build a forest whose edges join terminals. Its `ends` are the caller's row numbers."""
     if len(terminals.ids) == 0:
         return NOTHING
     builder = _Builder(terminals, run)
-    near = builder.near_edges()
-    tree, moats, widths = builder.spanning_forest(_joined(near, builder.pairs))
-    links = builder.links(tree)
-    lower = max(steiner_ratio(terminals.source).of(links), terminals.longest)
-    if len(terminals.label_reach) == 1:  # all moats grow until the last merge
-        forest, dual = tree, (tree.lengths.sum() + tree.lengths.max()) / 2
-    elif (found := builder.pruned_tree(tree, moats, widths, lower)) is not None:
-        forest, dual = found
+    knn_edges = builder.knn_edges()
+    tree, moats, widths = builder.spanning_forest(_concatenate(knn_edges, builder.pairs))
+    link_lengths = builder.link_lengths(tree)
+    lower = max(steiner_ratio(terminals.source).of(link_lengths), terminals.longest)
+    n_groups = len(terminals.label_reach)
+    if n_groups == 1:  # every component is active until the last merge, as in Kruskal's algorithm
+        forest = tree
+        dual = (tree.lengths.sum() + tree.lengths.max()) / 2
+    elif (shortcut := builder.pruned_spanning_forest(tree, moats, widths, lower)) is not None:
+        forest, dual = shortcut
     else:
-        del moats, widths
-        forest, dual = builder.forest(_joined(builder.local(near), builder.pairs, tree))
+        del moats, widths  # frees their memory
+        forest, dual = builder.primal_dual_forest(
+            _concatenate(builder.near_local_groups(knn_edges), builder.pairs, tree)
+        )
     lower = max(lower, dual)
-    bounds = (proved(b, forest.lengths, TOLERANCE) for b in (lower, max(lower, links.sum())))
+    terminal_lower = max(lower, link_lengths.sum())
     ends = builder.rows[np.column_stack([forest.tails, forest.heads])]
-    return Built(np.sort(ends, axis=1), forest.lengths, *bounds)
+    return Built(
+        ends=np.sort(ends, axis=1),
+        lengths=forest.lengths,
+        lower=safe_lower_bound(lower, forest.lengths, TOLERANCE),
+        terminal_lower=safe_lower_bound(terminal_lower, forest.lengths, TOLERANCE),
+    )
 
 
 class _Builder:
-    """The terminals, numbered anew in the order that suits their finder."""
+    """The steps of `forest_among`. Terminals are numbered by position in the neighbour search."""
 
     def __init__(self, terminals: Terminals, run: Run) -> None:
-        self.terminals, self.run, self.m = terminals, run, len(terminals.ids)
-        demands, order = terminals.demands, np.random.default_rng(0).permutation(self.m)
-        self.finder = terminals.finder(terminals.ids[order], run)
-        if isinstance(self.finder, TreeFinder):
-            order = order[self.finder.renumber()]
-        number = np.empty(self.m, np.int64)
-        number[order] = np.arange(self.m)
-        self.rows, self.labels = demands.terminals[order], demands.groups[order]
+        self.terminals = terminals
+        self.run = run
+        self.n = len(terminals.ids)
+        order = np.random.default_rng(0).permutation(self.n)
+        self.neighbours = terminals.finder(terminals.ids[order], run)
+        if isinstance(self.neighbours, TreeFinder):
+            order = order[self.neighbours.renumber()]
+        positions = np.empty(self.n, np.int64)
+        positions[order] = np.arange(self.n)
+        demands = terminals.demands
+        self.rows = demands.terminals[order]
+        self.groups = demands.groups[order]
         tails, heads = demands.pairs.T
-        self.pairs = Edges(number[tails], number[heads], terminals.lengths)
+        self.pairs = Edges(positions[tails], positions[heads], terminals.lengths)
 
-    def near_edges(self) -> Edges:
-        """The edges to each terminal's nearest. One that both ends list is taken from the lower."""
-        radius, everyone = self.terminals.longest, np.arange(self.m)
-        places, gaps = self.finder.nearest(everyone, self.m, _NEAR + 1, radius)
-        rim, tails = gaps.max(axis=1), everyone[:, None]
-        new = (places > tails) | ((places < tails) & (gaps >= rim[places]))
-        new &= gaps <= radius
-        return Edges(everyone.repeat(new.sum(axis=1)), places[new], gaps[new])
+    def knn_edges(self) -> Edges:
+        """The edges to each terminal's nearest neighbours, up to the length of the longest pair."""
+        radius = self.terminals.longest
+        positions = np.arange(self.n)
+        k = _N_NEIGHBOURS + 1  # a terminal finds itself too
+        heads, distances = self.neighbours.nearest(positions, self.n, k, radius)
+        tails = positions[:, None]
+        kth_distances = distances.max(axis=1)
+        # Take an edge from its lower end, and from its higher end only if the lower may lack it.
+        head_may_lack = distances >= kth_distances[heads]
+        keep = (heads > tails) | ((heads < tails) & head_may_lack)
+        keep &= distances <= radius
+        return Edges(positions.repeat(keep.sum(axis=1)), heads[keep], distances[keep])
 
-    def local(self, near: Edges) -> Edges:
-        """The near edges around labels that may close early.
+    def near_local_groups(self, edges: Edges) -> Edges:
+        """Among many terminals in a k-d tree, keep only the edges near local groups.
 
-        Where none does, moats merge along the spanning tree, and other edges only take time.
+        Only there are components likely to become inactive early. Elsewhere they merge along the
+        minimum spanning tree, and further edges would only take time.
         """
-        if self.m < _MANY or not self.finder.spatial:
-            return near
-        reach = self.terminals.label_reach[self.labels]
-        short = np.minimum(reach[near.tails], reach[near.heads]) <= _LOCAL * near.lengths
-        around = np.zeros(self.m, bool)
-        around[near.tails[short]] = around[near.heads[short]] = True
-        return near.take(around[near.tails] | around[near.heads])
+        if self.n < _MANY or not self.neighbours.spatial:
+            return edges
+        tails, heads, lengths = edges
+        max_pair_distance = self.terminals.label_reach[self.groups]
+        smaller_distance = np.minimum(max_pair_distance[tails], max_pair_distance[heads])
+        is_local = smaller_distance <= _LOCAL_RATIO * lengths
+        near_local = np.zeros(self.n, bool)
+        near_local[tails[is_local]] = True
+        near_local[heads[is_local]] = True
+        return edges.take(near_local[tails] | near_local[heads])
 
     def _overlaps(self, moats: Dendrogram, shrunk: bool = False) -> Edges:
-        tails, heads = self.finder.overlaps(moats, shrunk)
-        ids = self.finder.ids
-        return Edges(
-            tails, heads, self.terminals.source.measure((ids[tails], ids[heads]), self.run)
-        )
+        """The pairs of `NeighbourSearch.overlaps`, with their distances."""
+        tails, heads = self.neighbours.overlaps(moats, shrunk)
+        ids = self.neighbours.ids
+        lengths = self.terminals.source.measure((ids[tails], ids[heads]), self.run)
+        return Edges(tails, heads, lengths)
 
     def _kruskal(self, tails: Indices, heads: Indices) -> tuple[Indices, Indices]:
         """The edges that close no cycle with those before them, and the clusters that they join."""
-        children, bought = np.empty((self.m, 2), np.int64), np.empty(self.m, np.int64)
-        args = tails, heads, np.arange(2 * self.m), children, bought
-        merges = self.run.call(dendrogram.kruskal, *args, long=len(tails) >= LONG)
-        return bought[:merges], children[:merges]
+        parents = np.arange(2 * self.n)
+        children = np.empty((self.n, 2), np.int64)
+        bought = np.empty(self.n, np.int64)
+        long = len(tails) >= INTERRUPTIBLE_SIZE
+        n_merges = self.run.call(
+            dendrogram.kruskal, tails, heads, parents, children, bought, long=long
+        )
+        return bought[:n_merges], children[:n_merges]
 
     def spanning_forest(self, edges: Edges) -> tuple[Edges, Dendrogram, Floats]:
         """The edges of a minimum spanning tree that are no longer than the longest pair, ascending.
 
-        With them come Kruskal's moats, in which every cluster grows, and their widths.
+        `edges` are the first candidates. Also returns the dendrogram and the widths of Kruskal's
+        moats, which are those of moat growing if every cluster is always active.
         """
-        longest, before = self.terminals.longest, np.empty(0)
+        longest = self.terminals.longest
+        previous_lengths = np.empty(0)
         while True:
             edges = edges.take(np.argsort(edges.lengths))
             bought, children = self._kruskal(edges.tails, edges.heads)
             tree = edges.take(bought[edges.lengths[bought] <= longest])
-            children, born = (
-                children[: len(tree.lengths)],
-                np.append(np.zeros(self.m), tree.lengths),
-            )
-            ended = np.full(len(born), born[-1] if len(children) == self.m - 1 else longest)
-            ended[children] = tree.lengths[:, None]
-            moats = dendrogram_of(children, widths := (ended - born) / 2)
-            if np.array_equal(tree.lengths, before):
+            children = children[: len(tree.lengths)]
+            # A cluster lasts from the edge length that creates it to the one that merges it.
+            created = np.append(np.zeros(self.n), tree.lengths)
+            is_connected = len(children) == self.n - 1
+            merged = np.full(len(created), created[-1] if is_connected else longest)
+            merged[children] = tree.lengths[:, None]
+            widths = (merged - created) / 2
+            moats = dendrogram_of(children, widths)
+            if np.array_equal(tree.lengths, previous_lengths):
                 return tree, moats, widths
-            if not len((missed := self._overlaps(moats, shrunk=len(before) > 0)).lengths):
+            overlaps = self._overlaps(moats, shrunk=len(previous_lengths) > 0)
+            if not len(overlaps.lengths):
                 return tree, moats, widths
-            edges, before = _joined(tree, missed), tree.lengths
+            edges = _concatenate(tree, overlaps)
+            previous_lengths = tree.lengths
 
-    def links(self, tree: Edges) -> Floats:
-        """The lengths that the spanning forest loses if equal labels are joined for nothing."""
-        kept = self._kruskal(self.labels[tree.tails], self.labels[tree.heads])[0]
-        return np.delete(tree.lengths, kept)
+    def link_lengths(self, tree: Edges) -> Floats:
+        """The lengths of the edges that the spanning forest loses if each group is contracted.
 
-    def pruned_tree(
+        Their sum is a lower bound on any forest whose edges join terminals.
+        """
+        still_needed = self._kruskal(self.groups[tree.tails], self.groups[tree.heads])[0]
+        return np.delete(tree.lengths, still_needed)
+
+    def pruned_spanning_forest(
         self, tree: Edges, moats: Dendrogram, widths: Floats, lower: float
     ) -> tuple[Edges, float] | None:
-        """Where hardly a cluster closes before the end, moat growing would only repeat Kruskal's.
+        """A shortcut for many terminals: the pruned spanning forest and a dual bound, or None.
 
-        If so, this is the pruned tree and the moats of its open clusters. Random numbers that
-        cancel within each label tell those apart; a coincidence could only lower the bound.
+        If nearly all of Kruskal's clusters are active, moat growing would only repeat his
+        algorithm. The bound is the sum of the moats of the active clusters.
         """
-        spanning = tree.lengths.sum()
-        if self.m < _MANY or 4 * spanning > self.terminals.direct_cost:
+        tree_cost = tree.lengths.sum()
+        if self.n < _MANY or _DIRECT_RATIO * tree_cost > self.terminals.direct_cost:
             return None
-        keys = np.random.default_rng(0).integers(2**64, size=len(self.pairs.tails), dtype=np.uint64)
-        sums = np.zeros(self.m + 1, np.uint64)
-        np.add.at(sums, moats.starts[self.pairs.tails] + 1, keys)
-        np.subtract.at(sums, moats.starts[self.pairs.heads] + 1, keys)
-        sums, starts = np.cumsum(sums), moats.starts[: len(widths)]
-        dual = float(widths[sums[starts] != sums[starts + moats.sizes[: len(widths)]]].sum())
-        if spanning > 2.002 * dual:
+        dual = float(widths[self._separates_a_pair(moats, len(widths))].sum())
+        if tree_cost > _MAX_TREE_TO_DUAL * dual:
             return None
-        network = network_of(self.m, *tree)
-        forest = _edges_of(network).take(pruned(network, self.labels, np.arange(len(tree.lengths))))
+        network = network_of(self.n, *tree)
+        needed = pruned(network, self.groups, np.arange(len(tree.lengths)))
+        forest = _edges_of(network).take(needed)
         return (forest, dual) if forest.lengths.sum() <= 2 * max(dual, lower) else None
 
-    def forest(self, edges: Edges) -> tuple[Edges, float]:
-        """A good forest, and the sum of moats that overlap on no pair.
+    def _separates_a_pair(self, moats: Dendrogram, n_clusters: int) -> NDArray[np.bool_]:
+        """Whether each of the first clusters is active, by hashing.
 
-        A few huge trees are all but minimum spanning trees already, and get no local search.
+        Each pair adds a random 64-bit key at one end and subtracts it at the other, so the keys in
+        an inactive cluster cancel. If they cancel by coincidence, the bound only gets lower.
         """
-        network, labels, run = network_of(self.m, *edges), self.labels, self.run
-        while True:
-            within = labels[network.tails] == labels[network.heads]  # these win ties, as on a grid
-            moats = grow_moats(
-                reweighted(network, network.weights * (1 - _TIE * within)), labels, run
-            )
-            missed = self._overlaps(dendrogram_of(moats.children, moats.widths))
-            if not len(missed.lengths):
-                break
-            larger = network_of(self.m, *_joined(_edges_of(network), missed))
-            if np.array_equal(larger.weights, network.weights):
-                break
-            network = larger
-        best = moats.edges
-        if self.m < _MANY or 1000 * (self.m - len(best)) > self.m:
-            best = improve(network, labels, self._or_direct(network, best), run)
-        elif network.weights[best].sum() > self.terminals.direct_cost / 4:
-            best = self._or_direct(network, best)
-        return _edges_of(network).take(best), moats.dual
+        tails, heads, _ = self.pairs
+        keys = np.random.default_rng(0).integers(2**64, size=len(tails), dtype=np.uint64)
+        leaf_keys = np.zeros(self.n + 1, np.uint64)
+        np.add.at(leaf_keys, moats.starts[tails] + 1, keys)
+        np.subtract.at(leaf_keys, moats.starts[heads] + 1, keys)
+        prefix_sums = np.cumsum(leaf_keys)
+        starts = moats.starts[:n_clusters]
+        ends = starts + moats.sizes[:n_clusters]
+        return prefix_sums[starts] != prefix_sums[ends]
 
-    def _or_direct(self, network: Network, edges: Indices) -> Indices:
+    def primal_dual_forest(self, edges: Edges) -> tuple[Edges, float]:
+        """Grow moats, starting on these edges, until none overlap; then improve their forest.
+
+        Returns the forest and the sum of the moats. A few huge trees are nearly minimum spanning
+        trees already, and get no local search.
+        """
+        network = network_of(self.n, *edges)
+        while True:
+            moats = grow_moats(self._with_ties_broken(network), self.groups, self.run)
+            overlaps = self._overlaps(dendrogram_of(moats.children, moats.widths))
+            if not len(overlaps.lengths):
+                break
+            extended = network_of(self.n, *_concatenate(_edges_of(network), overlaps))
+            if np.array_equal(extended.weights, network.weights):  # all were edges already
+                break
+            network = extended
+        forest = moats.edges
+        n_trees = self.n - len(forest)
+        if self.n < _MANY or _HUGE_TREE * n_trees > self.n:
+            forest = self._use_direct_edges(network, forest)
+            forest = improve(network, self.groups, forest, self.run)
+        elif network.weights[forest].sum() > self.terminals.direct_cost / _DIRECT_RATIO:
+            forest = self._use_direct_edges(network, forest)
+        return _edges_of(network).take(forest), moats.dual
+
+    def _with_ties_broken(self, network: Network) -> Network:
+        within_group = self.groups[network.tails] == self.groups[network.heads]
+        return reweighted(network, network.weights * np.where(within_group, 1 - _TIE_BREAK, 1))
+
+    def _use_direct_edges(self, network: Network, forest: Indices) -> Indices:
         """Replace each tree by its pairs' own edges if that is cheaper, as in high dimensions."""
-        m, (tails, heads, _) = self.m, self.pairs
-        keys = np.sort(np.minimum(tails, heads) * m + np.maximum(tails, heads))
-        own = contained(network.tails * m + network.heads, keys)
-        direct = pruned(network, self.labels, np.flatnonzero(own))
-        tree = components(network, edges)[network.tails]
-        shared, alone = (np.bincount(tree[e], network.weights[e], m) for e in (edges, direct))
-        better = (alone < shared)[tree]
-        return np.concatenate([edges[~better[edges]], direct[better[direct]]])
+        n = self.n
+        tails, heads, _ = self.pairs
+        pair_keys = np.sort(np.minimum(tails, heads) * n + np.maximum(tails, heads))
+        is_pair = contained(network.tails * n + network.heads, pair_keys)
+        direct = pruned(network, self.groups, np.flatnonzero(is_pair))
+        tree_of_edge = components(network, forest)[network.tails]
+        tree_costs = np.bincount(tree_of_edge[forest], network.weights[forest], minlength=n)
+        direct_costs = np.bincount(tree_of_edge[direct], network.weights[direct], minlength=n)
+        use_direct = (direct_costs < tree_costs)[tree_of_edge]
+        return np.concatenate([forest[~use_direct[forest]], direct[use_direct[direct]]])

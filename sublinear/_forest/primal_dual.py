@@ -1,4 +1,8 @@
-"""A Steiner forest on a graph, with a dual solution that proves it within twice the optimum."""
+"""The Goemans-Williamson primal-dual algorithm (moat growing) on a graph.
+
+It gives a Steiner forest, and a dual solution that proves it within twice the optimum. Here too is
+`Built`, the result that the builders on graphs and on points have in common.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,7 +15,7 @@ from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.forest import moats
 
-from .search import LONG, compact_labels, components, pruned
+from .search import INTERRUPTIBLE_SIZE, compact_groups, components, pruned
 
 
 class Disconnected(ValueError):
@@ -19,9 +23,9 @@ class Disconnected(ValueError):
 
 
 class Built(NamedTuple):
-    """A forest, with the bounds of `SteinerForest`."""
+    """A forest, with the lower bounds of `SteinerForest`."""
 
-    ends: Indices  # (e, 2)
+    ends: Indices  # (n_edges, 2)
     lengths: Floats
     lower: float
     terminal_lower: float
@@ -32,38 +36,50 @@ class Built(NamedTuple):
         return float(self.lengths.sum())
 
 
-NOTHING = Built(np.empty((0, 2), np.int64), np.empty(0), 0.0, 0.0)
+NOTHING = Built(ends=np.empty((0, 2), np.int64), lengths=np.empty(0), lower=0.0, terminal_lower=0.0)
 
 
-def proved(bound: float, lengths: Floats, rounding: float) -> float:
-    """A bound that may be off by a share `rounding`: lowered by that, unless it meets the cost."""
+def safe_lower_bound(bound: float, lengths: Floats, rounding_error: float) -> float:
+    """The bound to report for a forest of these lengths, given the relative error of `bound`.
+
+    A bound within that error of the forest's cost becomes the cost. Any other is lowered by more
+    than the error, but not below half the cost, which moat growing guarantees.
+    """
     cost = float(lengths.sum())
-    half = cost - cost / 2  # the moats are above it, unless subnormal widths were lost
-    return cost if bound >= cost * (1 - rounding) else max(float(bound) * (1 - 2 * rounding), half)
+    if bound >= cost * (1 - rounding_error):
+        return cost
+    half_cost = cost - cost / 2  # the moats add up to this much, unless subnormal widths were lost
+    return max(float(bound) * (1 - 2 * rounding_error), half_cost)
 
 
 @dataclass(frozen=True, eq=False)
 class Moats:
-    """Clusters `0` to `n - 1` are the nodes, and merge `i` makes cluster `n + i`."""
+    """A run of moat growing. Components `0` to `n - 1` are the nodes; merge `i` makes `n + i`."""
 
     edges: Indices  # of the pruned forest
-    dual: float  # the sum of the widths
-    children: Indices  # (merges, 2) the clusters that each merge joined
-    widths: Floats  # by cluster: those that an edge leaves add up to at most its weight
+    dual: float  # the sum of the widths, a lower bound on the optimum
+    children: Indices  # (n_merges, 2): the components that each merge joined
+    widths: Floats  # the dual variables; those that an edge crosses add up to at most its weight
 
 
-def grow_moats(network: Network, labels: Indices, run: Run) -> Moats:
-    """Connect the nodes of equal label, at a cost of at most twice the dual. Others have -1."""
-    labels = compact_labels(labels)
-    state = moats.start(labels, network.weights)
-    merges = run.call(moats.grow, network.adjacency, state, long=len(network.weights) >= LONG)
-    if state.terminals["open"].any():
-        terminals, partners = np.flatnonzero(labels >= 0), state.terminals["right"]
-        pairs = np.column_stack([terminals, terminals[partners]])[partners >= 0]
-        raise no_path(network, pairs)
-    widths = state.widths[: network.n + merges]
-    edges = pruned(network, labels, state.bought[:merges])
-    return Moats(edges, math.fsum(widths[widths > 0].tolist()), state.children[:merges], widths)
+def grow_moats(network: Network, groups: Indices, run: Run) -> Moats:
+    """Connect each group, at a cost of at most twice the dual. A non-terminal's group is -1."""
+    groups = compact_groups(groups)
+    state = moats.initial_state(groups, network.weights)
+    long = len(network.weights) >= INTERRUPTIBLE_SIZE
+    n_merges = run.call(moats.grow, network.adjacency, state, long=long)
+    if state.terminals["n_cut_links"].any():  # a component ran out of edges while still active
+        terminals = np.flatnonzero(groups >= 0)
+        next_in_group = state.terminals["next_in_group"]
+        pairs = np.column_stack([terminals, terminals[next_in_group]])[next_in_group >= 0]
+        raise no_path_error(network, pairs)
+    widths = state.widths[: network.n + n_merges]
+    return Moats(
+        edges=pruned(network, groups, state.bought[:n_merges]),
+        dual=math.fsum(widths[widths > 0].tolist()),
+        children=state.children[:n_merges],
+        widths=widths,
+    )
 
 
 def reweighted(network: Network, weights: Floats) -> Network:
@@ -71,9 +87,9 @@ def reweighted(network: Network, weights: Floats) -> Network:
     return replace(network, weights=frozen(weights), lengths=frozen(weights[network.edge_of]))
 
 
-def no_path(network: Network, pairs: Indices) -> Disconnected:
-    """The error that names the first of these pairs to lie in two components."""
-    parts = components(network, slice(None))
-    apart = pairs[parts[pairs[:, 0]] != parts[pairs[:, 1]]]
-    source, target = network.nodes.name(apart[0]).tolist()
+def no_path_error(network: Network, pairs: Indices) -> Disconnected:
+    """The error that names the first of these pairs to lie in two components of the graph."""
+    component_of = components(network, slice(None))
+    disconnected = pairs[component_of[pairs[:, 0]] != component_of[pairs[:, 1]]]
+    source, target = network.nodes.name(disconnected[0]).tolist()
     return Disconnected(f"the graph has no path between the pair ({source!r}, {target!r})")
