@@ -1,1 +1,1 @@
-"""Steiner forests: their estimate by levels and sampled clusters, their building, their bounds."""
+"""Steiner forests: building them, and bounding and estimating their cost by sampling."""

@@ -1,7 +1,9 @@
-"""The paper's ladder: at each radius t, an MIS of the terminals that are alive there.
+"""Bounds on a Steiner forest from the paper's levels: at each radius, an MIS of the terminals.
 
-A terminal is alive at t if its reach is at least 2t, and two are adjacent if closer than 2t. The
-balls of radius t about an MIS are disjoint and each must be left, so OPT >= t * M(t).
+A terminal is *active* at radius t if the max pair distance of its group is at least 2t. Two active
+terminals are adjacent if they are closer than 2t, and M(t) is the size of an MIS of that graph.
+The balls of radius t about its members are disjoint, and any solution must leave each of them, so
+optimum >= t * M(t). docs/forest-bounds.md also proves the upper bound.
 """
 
 import math
@@ -10,7 +12,6 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sublinear._data.networks.demands import Demands
 from sublinear._data.networks.network import Network
@@ -22,147 +23,195 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
-_ROUGH = 2.0  # the eps of a level that cannot raise the lower bound
-_LANDMARKS = 16
-_NARROW = 4.0  # an upper / lower that is good enough
-_CLOSE = 2.5  # one that levels seldom improve
-_FINE = 2.0 ** (np.array([-0.75, -0.5, -0.25, 0.25, 0.5, 0.75]))
+_COARSE_EPS = 2.0  # the precision of a level that cannot raise the lower bound
+_MAX_LANDMARKS = 16
+_NARROW_RATIO = 4.0  # an upper / lower that is good enough without the levels' upper bound
+_TIGHT_RATIO = 2.5  # an upper / lower that the levels seldom improve
+_FINE_GRID = 2.0 ** np.array([-0.75, -0.5, -0.25, 0.25, 0.5, 0.75])  # times the best radius
 
-
+# Given items and ascending radii, yields engines on those items that cover the radii in turn.
 Engines = Callable[[Indices, Floats], Iterator[Engine]]
 
 
 @public
 class Level(NamedTuple):
-    """At `radius`, `active` terminals are alive, and an MIS of them has about `mis_size`."""
+    """One scale of a Steiner forest problem, as listed in the `levels` of a result.
+
+    Balls of this radius about the members of a maximal independent set (MIS) of the active
+    terminals are disjoint. So the optimum is at least `radius` times the size of that set.
+
+    Attributes
+    ----------
+    radius : float
+        The radius of the balls. Two terminals are adjacent if they are closer than twice this.
+    active : int
+        The number of active terminals. In `estimate_steiner_forest`, a terminal is active if two
+        terminals of its group are known to be at least ``2 * radius`` apart. In
+        `paper.level_sum`, it is active if its own pair is at least `radius` long.
+    mis_size : int
+        The size of a greedy MIS of the active terminals. It may be an estimate.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> X = [0, 1, 10, 11, 100, 108]
+    >>> result = sl.estimate_steiner_forest(X, [(0, 1), (2, 3), (4, 5)], rng=0)
+    >>> result.levels[-1]
+    Level(radius=4.0, active=2, mis_size=2)
+    """
 
     radius: float
     active: int
     mis_size: int
 
 
-def _alive(ids: Indices, reach: Floats, alive: NDArray[np.bool_]) -> tuple[Indices, Floats]:
-    return (ids, reach) if alive.all() else (ids[alive], reach[alive])
+def _select(ids: Indices, distances: Floats, mask: np.ndarray) -> tuple[Indices, Floats]:
+    """Both arrays under a mask, without a copy if the mask keeps everything."""
+    return (ids, distances) if mask.all() else (ids[mask], distances[mask])
 
 
 class Levels:
-    """Levels, and the bounds that they prove.
+    """Estimates M(t) on a grid of radii, and holds the bounds that follow.
 
-    `ids` are the terminals in random order, and `reach` is theirs. `engines(ids, radii)` yields
-    engines on some of them, for all the radii in turn.
+    `ids` are the terminals in random order, each with the max pair distance of its group. `lower`
+    and `upper` are the bounds known so far, which decide how precise each level has to be.
     """
 
     def __init__(
         self,
         engines: Engines,
         ids: Indices,
-        reach: Floats,
+        max_pair_distances: Floats,
         lower: float,
         upper: float = math.inf,
     ) -> None:
-        self._engines, self._ids, self._reach = engines, *_alive(ids, reach, reach > 0)
-        self.lower = lower  # the best bound so far
-        self._narrow, self._close = upper <= _NARROW * lower, upper <= _CLOSE * lower
-        self._sizes: dict[float, tuple[int, Size]] = {}
+        self._engines = engines
+        self._ids, self._max_pair_distances = _select(
+            ids, max_pair_distances, max_pair_distances > 0
+        )
+        self.lower = lower  # rises as levels are estimated
+        self._is_narrow = upper <= _NARROW_RATIO * lower
+        self._is_tight = upper <= _TIGHT_RATIO * lower
+        self._n_active: dict[float, int] = {}  # by radius
+        self._sizes: dict[float, Size] = {}  # by radius
 
-    def climb(self, eps: float | None, risk: float, rng: np.random.Generator, run: Run) -> None:
-        """Estimate M on a grid of ratio 2, and on a finer one where it may raise the bound.
+    def climb(self, eps: float | None, delta: float, rng: np.random.Generator, run: Run) -> None:
+        """Estimate M on a grid of ratio 2, and on a finer one where that may raise `lower`.
 
-        All the bounds hold together with probability `1 - risk`. Without `eps`, they are exact.
+        All the bounds hold together with probability `1 - delta`, of which each grid takes half.
+        With `eps=None`, the sizes are exact.
         """
-        top, m = float(self._reach.max()) / 2, len(self._reach)
-        steps = math.ceil(math.log2(max(top / self.lower * m, 1))) + 4  # until 8 m t <= lower
-        radii = top * 0.5 ** np.arange(steps)[::-1]
-        radii = self._in_range(radii)
-        goals = [self._goal(t, eps and _ROUGH) for t in radii]
-        if eps and self._close:  # a guess from the first prefix shows whether any level matters
+        m = len(self._ids)
+        max_radius = float(self._max_pair_distances.max()) / 2
+        # The grid goes down until 8 m t <= lower, so that the term 2 m t_0 of `upper` is small.
+        n_radii = math.ceil(math.log2(max(max_radius / self.lower * m, 1))) + 4
+        radii = self._valid_radii(max_radius * 0.5 ** np.arange(n_radii)[::-1])
+        coarse_eps = None if eps is None else _COARSE_EPS
+        goals = [self._goal(t, coarse_eps) for t in radii]
+        if eps and self._is_tight:  # a guess from the first prefix shows whether any level matters
             goals = [lambda lower, upper: True] * len(radii)
-        self._estimate(radii, goals, Estimator(0.5 * risk / steps, rng, run))
-        peak = max(self._sizes, key=lambda t: t * self._sizes[t][1].estimate, default=0.0)
-        if (
-            peak
-            and (1.0 if self._close else 1.2) * peak * self._sizes[peak][1].estimate > self.lower
-        ):
-            radii = self._in_range(np.append(peak * _FINE, peak))
-            goals = [self._goal(t, eps) for t in radii]
-            self._estimate(radii, goals, Estimator(0.5 * risk / len(radii), rng, run))
+        self._estimate_sizes(radii, goals, Estimator(0.5 * delta / n_radii, rng, run))
 
-    def _in_range(self, radii: Floats) -> Floats:
-        return np.unique(radii[(radii > 0) & (2 * radii <= self._reach.max())])
+        best_radius = max(self._sizes, key=lambda t: t * self._sizes[t].estimate, default=0.0)
+        margin = 1.0 if self._is_tight else 1.2  # for what a finer grid may gain
+        if best_radius and margin * best_radius * self._sizes[best_radius].estimate > self.lower:
+            radii = self._valid_radii(np.append(best_radius * _FINE_GRID, best_radius))
+            goals = [self._goal(t, eps) for t in radii]
+            self._estimate_sizes(radii, goals, Estimator(0.5 * delta / len(radii), rng, run))
+
+    def _valid_radii(self, radii: Floats) -> Floats:
+        """The distinct positive radii at which some terminal is active, ascending."""
+        return np.unique(radii[(radii > 0) & (2 * radii <= self._max_pair_distances.max())])
 
     def _goal(self, radius: float, eps: float | None) -> Goal:
-        """A level that cannot raise the bound may stay rough; one far below it, rougher still.
+        """When the bounds on M(radius) are good enough.
 
-        The sum of the levels needs some precision only if the known interval is wide.
+        A level needs precision `eps` only if it may raise `lower`. Any other level matters only
+        to `upper`: coarse precision is enough, and none is needed if the level is small or the
+        known interval is already narrow.
         """
         if eps is None:
             return within(0.0)
-        tight, rough, bound = within(eps), within(_ROUGH), self.lower / radius
-        idle = bound if self._narrow else bound / 3
+        is_precise = within(eps)
+        is_coarse = within(_COARSE_EPS)
+        size_to_beat = self.lower / radius
+        negligible_size = size_to_beat if self._is_narrow else size_to_beat / 3
         return lambda lower, upper: (
-            tight(lower, upper) or upper <= idle or (upper <= bound and rough(lower, upper))
+            is_precise(lower, upper)
+            or upper <= negligible_size
+            or (upper <= size_to_beat and is_coarse(lower, upper))
         )
 
-    def _estimate(self, radii: Floats, goals: list[Goal], estimator: Estimator) -> None:
-        """Levels with nearly the same terminals share an engine, which masks the dead ones."""
-        active = [int(np.count_nonzero(self._reach >= 2 * t)) for t in radii]
-        at = 0
-        while at < len(radii):
-            count = sum(2 * alive > active[at] for alive in active[at:])
-            ids, reach = _alive(self._ids, self._reach, self._reach >= 2 * radii[at])
-            below = np.nextafter(2 * radii[at : at + count], 0)
-            for engine in self._engines(ids, below):
-                some = range(at, at := at + engine.live.bit_length())
-                for bit, k in enumerate(some):
-                    if active[k] < len(reach):
-                        engine.memo.maybe[np.flatnonzero(reach < 2 * radii[k])] &= ~np.uint32(
-                            1 << bit
-                        )
-                for k, size in zip(
-                    some, estimator.sizes(engine, goals[some.start : at]), strict=True
-                ):
-                    size.narrow(1, active[k])
-                    self._sizes[float(radii[k])] = active[k], size
-                    self.lower = max(self.lower, float(radii[k]) * size.lower)
+    def _estimate_sizes(self, radii: Floats, goals: list[Goal], estimator: Estimator) -> None:
+        """Estimate M at ascending radii, and raise `lower`.
+
+        Levels share their engines while more than half of the engines' terminals stay active.
+        """
+        n_active = [int(np.count_nonzero(self._max_pair_distances >= 2 * t)) for t in radii]
+        start = 0
+        while start < len(radii):
+            n_sharing = sum(2 * count > n_active[start] for count in n_active[start:])
+            is_active = self._max_pair_distances >= 2 * radii[start]
+            ids, max_pair_distances = _select(self._ids, self._max_pair_distances, is_active)
+            # An engine's radius is inclusive, but adjacent terminals are strictly closer than 2t.
+            engine_radii = np.nextafter(2 * radii[start : start + n_sharing], 0)
+            for engine in self._engines(ids, engine_radii):
+                end = start + engine.live.bit_length()
+                for bit, k in enumerate(range(start, end)):
+                    if n_active[k] < len(ids):  # inactive terminals must not join this level's MIS
+                        inactive = np.flatnonzero(max_pair_distances < 2 * radii[k])
+                        engine.memo.maybe[inactive] &= ~np.uint32(1 << bit)
+                for k, size in enumerate(estimator.sizes(engine, goals[start:end]), start):
+                    radius = float(radii[k])
+                    size.narrow(1, n_active[k])
+                    self._n_active[radius] = n_active[k]
+                    self._sizes[radius] = size
+                    self.lower = max(self.lower, radius * size.lower)
+                start = end
 
     @property
     def levels(self) -> tuple[Level, ...]:
-        """By ascending radius."""
-        found = sorted(self._sizes.items())
-        return tuple(Level(t, active, size.estimate) for t, (active, size) in found)
+        """The estimated levels, by ascending radius."""
+        return tuple(
+            Level(t, self._n_active[t], self._sizes[t].estimate) for t in sorted(self._sizes)
+        )
 
     @property
     def converged(self) -> bool:
         """Whether each level met its goal."""
-        return all(size.done for _, size in self._sizes.values())
+        return all(size.done for size in self._sizes.values())
 
     @property
     def upper(self) -> float:
-        """2 m t_0 + 2 sum (t_{i+1} - t_i) M(t_i) - X, which Kruskal's forest does not exceed."""
+        """The bound 2 m t_0 + 2 sum (t_{i+1} - t_i) M(t_i) - D on the best forest on the terminals.
+
+        D is the longest pair. Each M(t_i) bounds a number of clusters that never rises with t, so
+        the least bound so far can stand in for it.
+        """
         radii = sorted(self._sizes)
-        counts = np.minimum.accumulate(
-            [len(self._reach), *(self._sizes[t][1].upper for t in radii)]
-        )
-        longest = float(self._reach.max())
+        counts = np.minimum.accumulate([len(self._ids), *(self._sizes[t].upper for t in radii)])
+        longest = float(self._max_pair_distances.max())
         return float(2 * counts @ np.diff([0.0, *radii, longest / 2])) - longest
 
 
 def path_reach(network: Network, demands: Demands, run: Run) -> Floats:
-    """For each terminal, a distance that some two with its label are known to be apart.
+    """For each terminal of a graph, a distance by which some two of its group are surely apart.
 
-    It is the spread of the label's distances from a landmark, over a few landmarks.
+    The levels use it as the max pair distance, which would take a search for each group. By the
+    triangle inequality, the range of a group's distances from any landmark is such a distance.
     """
-    labels = demands.groups
-    roots = demands.terminals[np.unique(labels, return_index=True)[1]]
-    reach = np.zeros(len(roots))
+    groups = demands.groups
+    roots = demands.terminals[np.unique(groups, return_index=True)[1]]  # one for each group
+    lower_bounds = np.zeros(len(roots))
     with run.capped(run.queries_left / 2):
-        for turn in range(min(len(roots), _LANDMARKS)):
-            # At this radius, the first root of each component is a member and covers all of it.
-            engine = PathEngine(network, sys.float_info.max, np.roll(roots, -turn))
+        for shift in range(min(len(roots), _MAX_LANDMARKS)):
+            # At this radius, the only member in each component is its first root: the landmark.
+            engine = PathEngine(network, sys.float_info.max, np.roll(roots, -shift))
             engine.grow(engine.n, run)
-            gaps = np.asarray(engine.cover)[demands.terminals]
-            near, far = np.full(len(roots), np.inf), np.zeros(len(roots))
-            np.minimum.at(near, labels, gaps)
-            np.maximum.at(far, labels, gaps)
-            reach = np.maximum(reach, far - near)
-    return reach[labels]
+            distances = np.asarray(engine.cover)[demands.terminals]
+            nearest = np.full(len(roots), np.inf)
+            farthest = np.zeros(len(roots))
+            np.minimum.at(nearest, groups, distances)
+            np.maximum.at(farthest, groups, distances)
+            lower_bounds = np.maximum(lower_bounds, farthest - nearest)
+    return lower_bounds[groups]

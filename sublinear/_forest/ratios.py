@@ -1,4 +1,7 @@
-"""Steiner ratios: what routing through other points can save at most. Only proved ones count."""
+"""Steiner ratios, which turn a lower bound for forests on the terminals into one for the optimum.
+
+Only proved ratios are used. docs/forest-bounds.md lists them.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,13 +12,14 @@ from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats
 from sublinear_kernels.distance import metrics as formula
 
-_EUCLIDEAN = 1 / math.sqrt(3)  # Graham and Hwang, in any dimension
-_PLANES = {
+_GENERAL_RATIO = 0.5  # in any metric
+_EUCLIDEAN_RATIO = 1 / math.sqrt(3)  # Graham and Hwang, in any dimension
+_PLANE_RATIOS = {
     formula.EUCLIDEAN: 0.824,  # Chung and Graham
     formula.MANHATTAN: 2 / 3,  # Hwang
-    formula.CHEBYSHEV: 2 / 3,  # the same plane, turned by 45 degrees
+    formula.CHEBYSHEV: 2 / 3,  # the Manhattan plane, turned by 45 degrees and scaled
 }
-_SPHERES = {
+_SPHERE_RADII = {
     formula.HAVERSINE: 1.0,
     formula.GREAT_CIRCLE: formula.EARTH_RADIUS,
     formula.ANGULAR: 1.0,
@@ -29,24 +33,24 @@ class SteinerRatio(NamedTuple):
     """
 
     ratio: float
-    sphere: float | None = None  # its radius
+    sphere_radius: float | None = None
 
     def of(self, lengths: Floats) -> float:
-        """The bound on the optimum, if each forest on the terminals has edges this long."""
-        if self.sphere is not None:
-            lengths = 2 * self.sphere * np.sin(lengths / (2 * self.sphere))
+        """A lower bound on the optimum, if every forest on the terminals has edges this long."""
+        if self.sphere_radius is not None:
+            lengths = 2 * self.sphere_radius * np.sin(lengths / (2 * self.sphere_radius))
         return self.ratio * float(lengths.sum())
 
-    def slope(self, widths: Floats) -> Floats:
-        """How fast a chord grows with its arc, at each of these lengths."""
-        return np.cos(widths / (2 * (self.sphere or math.inf)))
+    def chord_slope(self, widths: Floats) -> Floats:
+        """The derivative of a chord's length by its arc's, at each width. Off a sphere it is 1."""
+        return np.cos(widths / (2 * (self.sphere_radius or math.inf)))
 
 
 def steiner_ratio(source: Source) -> SteinerRatio:
-    """The best ratio that is known to hold for a source."""
-    metric, columns = source.metric.formula, source.columns
-    if metric in _SPHERES:
-        return SteinerRatio(_EUCLIDEAN, _SPHERES[metric])
-    if metric in _PLANES and columns <= 2:
-        return SteinerRatio(_PLANES[metric] if columns == 2 else 1.0)
-    return SteinerRatio(_EUCLIDEAN if metric == formula.EUCLIDEAN else 0.5)
+    """The best ratio that is proved for a source's metric and dimension."""
+    metric = source.metric.formula
+    if metric in _SPHERE_RADII:
+        return SteinerRatio(_EUCLIDEAN_RATIO, _SPHERE_RADII[metric])
+    if metric in _PLANE_RATIOS and source.columns <= 2:
+        return SteinerRatio(_PLANE_RATIOS[metric] if source.columns == 2 else 1.0)
+    return SteinerRatio(_EUCLIDEAN_RATIO if metric == formula.EUCLIDEAN else _GENERAL_RATIO)

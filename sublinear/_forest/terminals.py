@@ -1,4 +1,8 @@
-"""A Steiner forest problem in a metric space, checked and ready to be scanned."""
+"""The terminals of a Steiner forest problem in a metric space, with the lengths of their pairs.
+
+A *group* is a connected set of demands, and its *max pair distance* is the length of its longest
+pair. Building and sampling both start from `Terminals`.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,16 +23,20 @@ from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Precomputed
 
-from .neighbours.brute_force import ScanFinder
+from .neighbours.brute_force import BruteForceSearch
 from .neighbours.kd_tree import TreeFinder, kd_tree_of
 from .neighbours.protocol import NeighbourSearch
 
-_MOST_TO_TABULATE = 8192  # terminals; up to here, asking each pair once is cheaper than sampling
-_SPOT = 24  # points, all of whose triples are checked
+# Up to this many terminals, calling a Python metric once for each pair is cheaper than sampling.
+_MOST_TO_TABULATE = 8192
+_SPOT_CHECK_SIZE = 24  # terminals, all of whose triples are checked
+_RADIUS_SAMPLE_SIZE = 64  # terminals, whose distances show what a short distance is
+_MIN_QUERIES_TO_TUNE = 2**20
+_MIN_KD_TREE_SCALE = 1e-100  # the tree compares squared distances, which must not underflow
 
 
 class Shuffled(NamedTuple):
-    """The terminals in random order."""
+    """The terminals in random order, and the group of each."""
 
     ids: Indices
     labels: Indices
@@ -36,174 +44,209 @@ class Shuffled(NamedTuple):
 
 @dataclass(frozen=True)
 class Terminals:
-    """Terminal `i` is row `demands.terminals[i]` of the caller's, and item `ids[i]` of `source`."""
+    """Terminal `i` is row `demands.terminals[i]` of the input, and item `ids[i]` of `source`."""
 
     demands: Demands
     source: Source
     ids: Indices  # ascending
-    lengths: Floats  # of the pairs
-    tabulated: bool  # whether `source` holds the answers of a Python function
-    _layout: list[FlatLayout] = field(default_factory=list)  # once it has been chosen
+    lengths: Floats  # of `demands.pairs`
+    tabulated: bool  # whether `source` holds the precomputed values of a Python metric
+    _layout: list[FlatLayout] = field(default_factory=list)  # a cache of at most one entry
 
     @cached_property
     def label_reach(self) -> Floats:
-        """For each label, its longest pair."""
-        labels = self.demands.groups
-        longest = np.zeros(labels.max(initial=-1) + 1)
-        if len(longest) == 1:
-            return longest + self.longest
-        np.maximum.at(longest, labels[self.demands.pairs[:, 0]], self.lengths)
-        return longest
+        """The max pair distance of each group."""
+        groups = self.demands.groups
+        max_pair_distances = np.zeros(groups.max(initial=-1) + 1)
+        if len(max_pair_distances) == 1:
+            return max_pair_distances + self.longest
+        np.maximum.at(max_pair_distances, groups[self.demands.pairs[:, 0]], self.lengths)
+        return max_pair_distances
 
     @cached_property
     def reach(self) -> Floats:
-        """For each terminal, the longest pair with its label."""
+        """For each terminal, the max pair distance of its group."""
         return self.label_reach[self.demands.groups]
 
     @cached_property
     def longest(self) -> float:
-        """The longest pair."""
+        """The length of the longest pair, which the proofs call D."""
         return float(self.lengths.max(initial=0))
 
     @cached_property
     def direct_cost(self) -> float:
-        """The cost of joining the pairs by their own edges, less those that close a cycle."""
+        """The cost of the minimum spanning forest of the pairs' own edges."""
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import minimum_spanning_tree
 
-        m, pairs = len(self.ids), self.demands.pairs
-        if len(pairs) == m - len(self.label_reach):
+        m = len(self.ids)
+        pairs = self.demands.pairs
+        if len(pairs) == m - len(self.label_reach):  # the pairs are a forest already
             return float(self.lengths.sum())
-        once = _distinct(pairs, m)
-        links = coo_array((self.lengths[once], tuple(pairs[once].T.astype(np.int32))), (m, m))
-        return float(minimum_spanning_tree(links).sum())
+        distinct = _distinct_pairs(pairs, m)
+        tails, heads = pairs[distinct].T.astype(np.int32)
+        graph = coo_array((self.lengths[distinct], (tails, heads)), shape=(m, m))
+        return float(minimum_spanning_tree(graph).sum())
 
     def shuffled(self, rng: np.random.Generator) -> Shuffled:
-        """Draw an order. Gathering by it is slow, so that is left out where it changes nothing."""
-        order, labels = rng.permutation(len(self.ids)), self.demands.groups
-        ids = order if len(order) and self.ids[-1] == len(order) - 1 else self.ids[order]
-        return Shuffled(ids, labels[order] if len(self.label_reach) > 1 else labels)
+        """Draw a random order. Indexing by it is slow, so that is skipped where it is a no-op."""
+        order = rng.permutation(len(self.ids))
+        ids_are_range = len(order) and self.ids[-1] == len(order) - 1
+        ids = order if ids_are_range else self.ids[order]
+        groups = self.demands.groups
+        return Shuffled(ids, groups[order] if len(self.label_reach) > 1 else groups)
 
     def plane(self, rows: Indices) -> Floats | None:
-        """The x and y of these terminal rows, if the points have two coordinates."""
+        """The (e, 2, 2) x and y of edges between input rows, if the points have two coordinates."""
         space = self.source.space
         if not isinstance(space, Dense) or self.source.columns != 2:
             return None
         terminals = self.demands.terminals
         ids = rows if self.ids is terminals else self.ids[np.searchsorted(terminals, rows)]
         points = np.empty((rows.size, 2))
-        plain = space._replace(metric=EUCLIDEAN)  # whose embedding is the coordinates themselves
-        embed_all(plain, frozen(ids.ravel()), 2, points)
-        return points.reshape(-1, 2, 2)[..., :: -1 if self.source.metric.rows == "sphere" else 1]
+        euclidean = space._replace(metric=EUCLIDEAN)  # whose embedding is the coordinates
+        embed_all(euclidean, frozen(ids.ravel()), 2, points)
+        segments = points.reshape(-1, 2, 2)
+        latitude_first = self.source.metric.rows == "sphere"
+        return segments[..., ::-1] if latitude_first else segments
 
     def layout(self, run: Run) -> FlatLayout:
-        """A layout that suits searches for near terminals."""
+        """The layout of a flat index of the terminals, tuned for short distances."""
         if not self._layout:
             self._layout.append(self._choose_layout(run))
         return self._layout[0]
 
     def _choose_layout(self, run: Run) -> FlatLayout:
+        m = len(self.ids)
         radius = 0.0
         if (
             self.source.metric.prefilters
-            and len(self.ids) >= FEWEST_TO_TRY
-            and run.queries_left > 2**20
+            and m >= FEWEST_TO_TRY
+            and run.queries_left > _MIN_QUERIES_TO_TUNE
         ):
-            some = self.ids[:: len(self.ids) // 64][:64]
-            first, second = np.triu_indices(len(some), 1)
-            gaps = self.source.measure((some[first], some[second]), run)
-            radius = float(np.partition(gaps, 2)[2])
-        return FlatLayout(choose_quantizer(self.source, self.ids, radius, run, len(self.ids)))
+            sample_ids = self.ids[:: m // _RADIUS_SAMPLE_SIZE][:_RADIUS_SAMPLE_SIZE]
+            i, j = np.triu_indices(len(sample_ids), 1)
+            distances = self.source.measure((sample_ids[i], sample_ids[j]), run)
+            radius = float(np.partition(distances, 2)[2])  # the third shortest
+        return FlatLayout(choose_quantizer(self.source, self.ids, radius, run, m))
 
     def finder(self, ids: Indices, run: Run) -> NeighbourSearch:
-        """Searches among some items. Only scans can stop at a limit on the queries."""
-        source, unlimited = self.source, run.queries_left > UNLIMITED // 4
-        if unlimited and self.longest > 1e-100 and has_cells(source, self.longest):
-            if (tree := kd_tree_of(source, ids, run)) is not None:
-                return TreeFinder(source, ids, tree, run)
-        return ScanFinder(source, ids, self.layout(run), run)
+        """A neighbour search among `ids`: a k-d tree where one fits, and otherwise brute force.
+
+        Only brute force can stop at a limit on the queries, so it also serves any run with one.
+        """
+        unlimited = run.queries_left > UNLIMITED // 4
+        if unlimited and self.longest > _MIN_KD_TREE_SCALE and has_cells(self.source, self.longest):
+            tree = kd_tree_of(self.source, ids, run)
+            if tree is not None:
+                return TreeFinder(self.source, ids, tree, run)
+        return BruteForceSearch(self.source, ids, self.layout(run), run)
 
 
 def terminals_of(problem: PointProblem, run: Run) -> Terminals:
-    """Measure the pairs. A Python function is asked here, once, about all pairs of a few."""
-    (source, ids, demands), rows = problem, problem.demands.terminals
+    """Measure the pairs, and spot-check a user's metric.
+
+    If the terminals are few, a Python metric is evaluated here on all pairs of them, and the rest
+    of the call reads those values without counting further queries.
+    """
+    source, ids, demands = problem
+    m = len(demands.terminals)
     if source.interpreted:
-        demands = replace(demands, pairs=demands.pairs[_distinct(demands.pairs, len(rows))])
-    if (k := len(demands.pairs)) > run.queries_left:
-        raise ValueError(f"max_queries must cover the lengths of the {k:,} pairs")
-    tabulated = source.interpreted and len(rows) <= _MOST_TO_TABULATE
-    tabulated &= len(rows) * (len(rows) - 1) // 2 <= run.queries_left
-    table = _tabulate(source, rows, run) if tabulated else None
+        demands = replace(demands, pairs=demands.pairs[_distinct_pairs(demands.pairs, m)])
+    n_pairs = len(demands.pairs)
+    if n_pairs > run.queries_left:
+        raise ValueError(f"max_queries must cover the lengths of the {n_pairs:,} pairs")
+    tabulated = (
+        source.interpreted and m <= _MOST_TO_TABULATE and m * (m - 1) // 2 <= run.queries_left
+    )
+    precomputed = _precompute(source, demands.terminals, run) if tabulated else None
     if source.metric is USER_METRIC:
-        with run.capped(run.queries_left - (0 if tabulated else k)):
-            _spot_check(source, table, demands, run)
-    if table is not None:
-        source, ids = table, np.arange(len(rows))
+        with run.capped(run.queries_left - (0 if tabulated else n_pairs)):
+            _spot_check(source, precomputed, demands, run)
+    if precomputed is not None:
+        source = precomputed
+        ids = np.arange(m)
         run.stop_counting()
     lengths = source.measure(ids[demands.pairs].T, run)
-    if not np.isfinite(4.0 * len(rows) * float(lengths.max(initial=0))):
+    longest = float(lengths.max(initial=0))
+    if not np.isfinite(4.0 * m * longest):
         raise ValueError("X has distances too large to add up in float64: scale it down")
-    if 0 < lengths.max(initial=0) < 1e-280:
+    if 0 < longest < 1e-280:
         raise ValueError("X has distances too small to halve in float64: scale it up")
-    return Terminals(demands, source, ids, lengths, tabulated)
+    return Terminals(demands=demands, source=source, ids=ids, lengths=lengths, tabulated=tabulated)
 
 
-def _distinct(pairs: Indices, m: int) -> Indices:
-    """The number of one row for each pair, in either direction."""
+def _distinct_pairs(pairs: Indices, m: int) -> Indices:
+    """The index of the first occurrence of each unordered pair."""
     return np.unique(pairs.min(axis=1) * m + pairs.max(axis=1), return_index=True)[1]
 
 
-def _tabulate(source: Source, rows: Indices, run: Run) -> Source:
-    """Ask for each pair of terminals once."""
-    m, at = len(rows), 0
+def _precompute(source: Source, rows: Indices, run: Run) -> Source:
+    """Evaluate each pair of these rows once, into a condensed distance matrix."""
+    m = len(rows)
     values = np.empty(m * (m - 1) // 2)
+    start = 0
     for i in range(m - 1):
-        later = rows[i + 1 :]
-        values[at : at + len(later)] = source.measure((rows[i].repeat(len(later)), later), run)
-        at += len(later)
-    return Source(m, USER_METRIC, Precomputed(USER_METRIC.formula, frozen(values), m, True))
+        later_rows = rows[i + 1 :]
+        end = start + len(later_rows)
+        values[start:end] = source.measure((rows[i].repeat(len(later_rows)), later_rows), run)
+        start = end
+    space = Precomputed(USER_METRIC.formula, frozen(values), m, condensed=True)
+    return Source(m, USER_METRIC, space)
 
 
-def _spot_check(source: Source, table: Source | None, demands: Demands, run: Run) -> None:
-    """Warn if some triple shows that the distances are no metric.
+def _spot_check(source: Source, precomputed: Source | None, demands: Demands, run: Run) -> None:
+    """Warn if the distances among a few points break symmetry or the triangle inequality.
 
-    A function is asked only about terminals. A precomputed matrix is checked beyond them.
+    A user's function is called on terminals only. A user's matrix is also checked on other rows.
     """
-    rng, m = np.random.default_rng(0), len(demands.terminals)
-    paired = demands.pairs[rng.permutation(len(demands.pairs))[: _SPOT // 4]]
-    places = np.union1d(paired, rng.permutation(m)[: _SPOT if m <= _SPOT else _SPOT // 2])
-    rows = demands.terminals[places]
+    rng = np.random.default_rng(0)
+    m = len(demands.terminals)
+    # Up to half of the sample are the ends of random pairs, and the rest are random terminals.
+    pair_ends = demands.pairs[rng.permutation(len(demands.pairs))[: _SPOT_CHECK_SIZE // 4]]
+    n_random = m if m <= _SPOT_CHECK_SIZE else _SPOT_CHECK_SIZE // 2
+    sample = np.union1d(pair_ends, rng.permutation(m)[:n_random])
+    rows = demands.terminals[sample]
+    uncounted = Run.inside(run.stop, np.inf)
     if isinstance(source.space, Precomputed) and m:
-        rows = np.union1d(rows, rng.permutation(source.n)[: 3 * _SPOT])
-        run = Run.inside(run.stop, np.inf)  # a check of the input, and no query
-    low, high = np.triu_indices(len(rows), 1)
-    gaps = np.zeros((len(rows), len(rows)))
-    gaps[high, low] = source.measure((rows[high], rows[low]), run)
-    if table is None:
-        gaps[low, high] = source.measure((rows[low], rows[high]), run)
+        rows = np.union1d(rows, rng.permutation(source.n)[: 3 * _SPOT_CHECK_SIZE])
+        run = uncounted  # reading the matrix here is input validation, and counts as no query
+    i, j = np.triu_indices(len(rows), 1)
+    distances = np.zeros((len(rows), len(rows)))
+    distances[j, i] = source.measure((rows[j], rows[i]), run)
+    if precomputed is None:
+        distances[i, j] = source.measure((rows[i], rows[j]), run)
     else:
-        gaps[low, high] = table.measure((places[low], places[high]), Run.inside(run.stop, np.inf))
-    if (problem := _no_metric(gaps, rows)) is not None:
-        warn(f"{problem}, so the lower bound may not hold")
+        distances[i, j] = precomputed.measure((sample[i], sample[j]), uncounted)
+    violation = _metric_violation(distances, rows)
+    if violation is not None:
+        warn(f"{violation}, so the lower bound may not hold")
 
 
-def _no_metric(gaps: Floats, rows: Indices) -> str | None:
-    if not gaps.size:
+def _metric_violation(distances: Floats, rows: Indices) -> str | None:
+    """Describe the worst asymmetry, or else the worst broken triangle, if there is one."""
+    if not distances.size:
         return None
-    noise = 1e-5 * gaps + 1e-7 * gaps.mean()
-    if (gaps - gaps.T > noise).any():
-        i, j = np.unravel_index((gaps - gaps.T - noise).argmax(), gaps.shape)
-        a, b = rows[i], rows[j]
+    tolerance = 1e-5 * distances + 1e-7 * distances.mean()
+    asymmetry = distances - distances.T
+    if (asymmetry > tolerance).any():
+        i, j = np.unravel_index((asymmetry - tolerance).argmax(), distances.shape)
+        a = rows[i]
+        b = rows[j]
         return (
             f"the distances are not symmetric: "
-            f"d({a}, {b}) = {gaps[i, j]:g} but d({b}, {a}) = {gaps[j, i]:g}"
+            f"d({a}, {b}) = {distances[i, j]:g} but d({b}, {a}) = {distances[j, i]:g}"
         )
-    excess = (gaps - noise)[:, None, :] - gaps[:, :, None] - gaps[None, :, :]
+    # excess[i, j, k] = d(i, k) - d(i, j) - d(j, k), less the tolerance.
+    excess = (distances - tolerance)[:, None, :] - distances[:, :, None] - distances[None, :, :]
     if excess.max() <= 0:
         return None
     i, j, k = np.unravel_index(excess.argmax(), excess.shape)
-    a, b, c = rows[i], rows[j], rows[k]
+    a = rows[i]
+    b = rows[j]
+    c = rows[k]
     return (
-        f"the triple ({a}, {b}, {c}) breaks the triangle inequality: d({a}, {c}) = {gaps[i, k]:g} "
-        f"exceeds d({a}, {b}) + d({b}, {c}) = {gaps[i, j]:g} + {gaps[j, k]:g}"
+        f"the triple ({a}, {b}, {c}) breaks the triangle inequality: "
+        f"d({a}, {c}) = {distances[i, k]:g} "
+        f"exceeds d({a}, {b}) + d({b}, {c}) = {distances[i, j]:g} + {distances[j, k]:g}"
     )

@@ -17,33 +17,35 @@ from sublinear._forest.primal_dual import grow_moats
 from sublinear._support.run import Run
 
 
-def holds(result, optimum):
+def bounds_hold(result, optimum):
     assert result.lower <= result.terminal_lower <= result.estimate <= result.upper
     return result.lower <= optimum * (1 + 1e-12) and optimum <= result.upper * (1 + 1e-12)
 
 
-def holds_on_terminals(result, best):
+def terminal_bounds_hold(result, best):
     return result.terminal_lower <= best * (1 + 1e-12) and best <= result.upper * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_against_brute_force(seed):
+def test_bounds_enclose_the_brute_force_optimum(seed):
     rng = np.random.default_rng(seed)
     weights = rng.integers(1, 4, (11, 11)) ** rng.integers(1, 5)
-    gaps = shortest_path(weights, directed=False)
+    distances = shortest_path(weights, directed=False)
     copies = rng.integers(11, size=13)  # some points twice, some never terminals
-    gaps, pairs = gaps[copies][:, copies], rng.integers(9, size=(rng.integers(1, 5), 2))
-    optimum = naive_forest.optimum(gaps, pairs)
-    on_terminals = naive_forest.terminal_optimum(gaps, pairs)
+    distances = distances[copies][:, copies]
+    pairs = rng.integers(9, size=(rng.integers(1, 5), 2))
+    optimum = naive_forest.optimum(distances, pairs)
+    on_terminals = naive_forest.terminal_optimum(distances, pairs)
     options = {"metric": "precomputed", "rng": seed}
     for build in (True, False):
-        result = sl.estimate_steiner_forest(gaps, pairs, build=build, **options)
-        assert holds(result, optimum) and holds_on_terminals(result, on_terminals)
-    level_sum = sl.paper.level_sum(gaps, pairs, eps=None, **options)
+        result = sl.estimate_steiner_forest(distances, pairs, build=build, **options)
+        assert bounds_hold(result, optimum)
+        assert terminal_bounds_hold(result, on_terminals)
+    level_sum = sl.paper.level_sum(distances, pairs, eps=None, **options)
     assert level_sum.lower <= optimum <= level_sum.upper
-    forest = sl.steiner_forest(gaps, pairs, metric="precomputed")
+    forest = sl.steiner_forest(distances, pairs, metric="precomputed")
     assert naive.connects(forest.edges, pairs, 13)
-    assert forest.cost == gaps[*forest.edges.T].sum()
+    assert forest.cost == distances[*forest.edges.T].sum()
     assert forest.lower <= optimum <= forest.cost <= 2 * forest.lower
     assert forest.lower <= forest.terminal_lower <= on_terminals <= forest.cost
 
@@ -51,26 +53,33 @@ def test_against_brute_force(seed):
 def test_pairs_that_are_longer_than_all_other_distances():
     """Each terminal needs an edge, so the optimum is the pairs' own edges."""
     m = 4000
-    gaps, pairs = np.full((m, m), 1.9, np.float32), np.arange(m).reshape(-1, 2)
-    gaps[*pairs.T] = gaps[*pairs.T[::-1]] = 2
-    np.fill_diagonal(gaps, 0)
-    result = sl.estimate_steiner_forest(gaps, pairs, metric="precomputed", rng=0)
-    assert not result.built and holds(result, m) and result.upper < 1.5 * result.lower
-    level_sum = sl.paper.level_sum(gaps, pairs, metric="precomputed", eps=None, rng=0)
+    distances = np.full((m, m), 1.9, np.float32)
+    pairs = np.arange(m).reshape(-1, 2)
+    distances[*pairs.T] = 2
+    distances[*pairs.T[::-1]] = 2
+    np.fill_diagonal(distances, 0)
+    result = sl.estimate_steiner_forest(distances, pairs, metric="precomputed", rng=0)
+    assert not result.built
+    assert bounds_hold(result, m)
+    assert result.upper < 1.5 * result.lower
+    level_sum = sl.paper.level_sum(distances, pairs, metric="precomputed", eps=None, rng=0)
     assert level_sum.lower <= m <= level_sum.upper
 
 
 @pytest.mark.parametrize("metric", [name for name in NAMES if name != "cosine"])
 def test_one_group_is_a_minimum_spanning_tree(metric):
     X = rows_for(metric, 400, 24, np.random.default_rng(0))
-    tree = minimum_spanning_tree(naive.distances(X, metric) + 1).sum() - 399
+    # SciPy reads 0 as no edge, so each edge is made longer by 1.
+    tree_cost = minimum_spanning_tree(naive.distances(X, metric) + 1).sum() - 399
     forest = sl.steiner_forest(X, groups=[range(400)], metric=metric)
-    assert forest.cost == pytest.approx(tree) and len(forest.edges) == 399
+    assert forest.cost == pytest.approx(tree_cost)
+    assert len(forest.edges) == 399
     assert forest.terminal_lower == forest.cost
     result = sl.estimate_steiner_forest(
         X, groups=[set(range(400))], metric=metric, build=False, rng=0
     )
-    assert holds(result, tree) and result.estimate == pytest.approx(tree, rel=0.2)
+    assert bounds_hold(result, tree_cost)
+    assert result.estimate == pytest.approx(tree_cost, rel=0.2)
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -79,23 +88,27 @@ def test_the_sparse_moats_are_those_of_the_complete_graph(seed):
     X, pairs = families.mixed_scales(300, rng)
     X = X ** rng.integers(1, 6) + 5 * np.tile(rng.integers(4, size=(150, 1)), (2, 1))
     pairs[:6, 1] = np.roll(pairs[:6, 1], 1)
-    labels = np.empty(300, np.int64)
-    labels[pairs] = np.arange(150)[:, None]
-    gaps, (tails, heads) = naive.distances(X, "euclidean"), np.triu_indices(300, 1)
-    dual = grow_moats(network_of(300, tails, heads, gaps[tails, heads]), labels, Run()).dual
+    groups = np.empty(300, np.int64)
+    groups[pairs] = np.arange(150)[:, None]
+    distances = naive.distances(X, "euclidean")
+    tails, heads = np.triu_indices(300, 1)
+    complete_graph = network_of(300, tails, heads, distances[tails, heads])
+    dual = grow_moats(complete_graph, groups, Run()).dual
     forest = sl.steiner_forest(X, pairs)
-    spanning = minimum_spanning_tree(gaps + 1).sum()
-    links = spanning - minimum_spanning_tree(gaps * (labels[:, None] != labels) + 1).sum()
-    lower = max(dual, 0.824 * links, gaps[*pairs.T].max())
+    spanning = minimum_spanning_tree(distances + 1).sum()
+    free_within_groups = distances * (groups[:, None] != groups)
+    links = spanning - minimum_spanning_tree(free_within_groups + 1).sum()
+    lower = max(dual, 0.824 * links, distances[*pairs.T].max())
     assert forest.lower == pytest.approx(lower, rel=1e-9)
     assert forest.terminal_lower == pytest.approx(max(lower, links), rel=1e-9)
-    assert naive.connects(forest.edges, pairs, 300) and forest.cost <= 2 * forest.lower
-    assert forest.cost <= gaps[*pairs.T].sum()
+    assert naive.connects(forest.edges, pairs, 300)
+    assert forest.cost <= 2 * forest.lower
+    assert forest.cost <= distances[*pairs.T].sum()
 
 
 @pytest.mark.slow
 def test_coverage_where_both_bounds_are_nearly_tight():
-    """Spokes about a hub that is no terminal: the optimum is the star, which the moats reach.
+    """Spokes about a hub that is no terminal: the optimum is the star, and the moats equal it.
     On a line, the optimum is the spanning tree itself."""
     spokes = np.random.default_rng(0).uniform(1, 1.1, 50)
     star = (spokes[:, None] + spokes) * (1 - np.eye(50))
@@ -106,21 +119,24 @@ def test_coverage_where_both_bounds_are_nearly_tight():
     ):
         options = {"groups": [range(50)], "metric": metric, "build": False, "delta": 0.2}
         results = [sl.estimate_steiner_forest(X, **options, rng=seed) for seed in range(100)]
-        assert sum(not holds(result, optimum) for result in results) <= 20
+        assert sum(not bounds_hold(result, optimum) for result in results) <= 20
         assert np.median([min(optimum / r.lower, r.upper / optimum) for r in results]) < 1.25
 
 
 @pytest.mark.parametrize("family", range(7))
-def test_the_point_families(family):
-    name, X, pairs, metric = list(families.forest_families(20_000, np.random.default_rng(0)))[
-        family
-    ]
+def test_sampling_is_accurate_and_sublinear_on_the_benchmark_families(family):
+    problems = list(families.forest_families(20_000, np.random.default_rng(0)))
+    name, X, pairs, metric = problems[family]
     result = sl.estimate_steiner_forest(X, pairs, metric=metric, rng=0)
     forest = sl.steiner_forest(X, pairs, metric=metric)
-    assert not result.built and result.converged and result.queries <= 40 * len(X) ** 1.5
+    assert not result.built
+    assert result.converged
+    assert result.queries <= 40 * len(X) ** 1.5
     assert result.estimate == pytest.approx(forest.cost, rel=0.1), name
-    assert result.lower <= forest.cost and forest.lower <= result.upper <= 10 * result.lower
-    assert result.shares.sum() == pytest.approx(1) and len(result.shares) == len(result.levels)
+    assert result.lower <= forest.cost
+    assert forest.lower <= result.upper <= 10 * result.lower
+    assert result.shares.sum() == pytest.approx(1)
+    assert len(result.shares) == len(result.levels)
 
 
 @pytest.mark.slow
@@ -130,28 +146,32 @@ def test_queries_at_a_million_terminals():
         sl.estimate_steiner_forest(rng.random((m, 2)), families.random_pairs(m, rng), rng=0).queries
         for m in (10**5, 10**6)
     )
-    assert large <= 40e9 and np.log10(large / small) <= 1.6
+    assert large <= 40e9
+    assert np.log10(large / small) <= 1.6
 
 
-def test_other_rows_and_workers_change_nothing():
+def test_rows_that_are_no_terminals_and_workers_change_nothing():
     rng = np.random.default_rng(0)
-    X, pairs = rng.random((50_000, 9)), families.random_pairs(9000, rng)
+    X = rng.random((50_000, 9))
+    pairs = families.random_pairs(9000, rng)
     few = sl.estimate_steiner_forest(X[:9000], pairs, rng=0, workers=1)
     many = sl.estimate_steiner_forest(X, pairs, rng=0, workers=3)
     assert (repr(few), few.levels) == (repr(many), many.levels)
 
 
 def test_levels_are_maximal_independent_sets():
-    X, pairs = [0, 1, 10, 11, 100, 108], [(0, 1), (2, 3), (4, 5)]
+    X = [0, 1, 10, 11, 100, 108]
+    pairs = [(0, 1), (2, 3), (4, 5)]
     result = sl.estimate_steiner_forest(X, pairs)
-    assert result.built and (result.lower, result.upper) == (pytest.approx(10), 10)
+    assert result.built
+    assert (result.lower, result.upper) == (pytest.approx(10), 10)
     for radius, active, size in result.levels:
         assert active == size == (6 if radius <= 0.5 else 2)
 
 
 @pytest.mark.parametrize("dims", [2, 8])
 def test_sampled_levels_are_near_their_exact_sizes(dims):
-    """Even those that are settled by the first prefix, before any sample."""
+    """This includes the levels that stop after the first prefix, before any sample."""
     X = np.random.default_rng(0).random((30_000, dims))
     result = sl.estimate_steiner_forest(X, groups=[range(len(X))], rng=0)
     assert not result.built
@@ -161,17 +181,18 @@ def test_sampled_levels_are_near_their_exact_sizes(dims):
 
 
 @pytest.mark.parametrize("pairs", [[], np.empty((0, 2)), [(1, 1)], [(0, 2), (2, 0), (2, 2)]])
-def test_nothing_to_pay(pairs):
+def test_empty_and_zero_length_demands_cost_nothing(pairs):
     for build in (None, False):
         result = sl.estimate_steiner_forest([3.0, 4.0, 3.0], pairs, build=build)
         assert result.lower == result.estimate == result.upper == 0
     forest = sl.steiner_forest([3.0, 4.0, 3.0], pairs)
-    assert forest.cost == forest.lower == 0 and forest.edges.shape[1] == 2
+    assert forest.cost == forest.lower == 0
+    assert forest.edges.shape[1] == 2
     assert naive.connects(forest.edges, pairs, 3)
 
 
 @pytest.mark.parametrize("scale", [1e-30, 1e30, 1e-200, 1e200])
-def test_extreme_scales(scale):
+def test_costs_scale_with_extreme_coordinates(scale):
     X, pairs = families.mixed_scales(200, np.random.default_rng(0))
     cost = sl.steiner_forest(X, pairs).cost
     assert sl.steiner_forest(X * scale, pairs).cost / scale == pytest.approx(cost, rel=0.02)
@@ -180,7 +201,8 @@ def test_extreme_scales(scale):
 
 
 def test_tight_clusters_that_are_paired_off():
-    rng, m = np.random.default_rng(1), 20_000
+    rng = np.random.default_rng(1)
+    m = 20_000
     cluster = 2 * rng.integers(10, size=(m // 2, 1)) + [0, 1]
     X = rng.random((20, 2))[cluster.ravel()] + 1e-4 * rng.normal(size=(m, 2))
     pairs = np.arange(m).reshape(-1, 2)
@@ -189,35 +211,45 @@ def test_tight_clusters_that_are_paired_off():
     assert result.estimate == pytest.approx(sl.steiner_forest(X, pairs).cost, rel=0.2)
 
 
-def test_repeated_pairs_are_paid_once():
-    X, pairs = np.random.default_rng(0).normal(size=(3000, 64)), np.arange(3000).reshape(-1, 2)
-    once, twice = (
-        sl.estimate_steiner_forest(X, given, rng=0) for given in (pairs, [*pairs, *pairs[:, ::-1]])
-    )
-    assert twice.upper == pytest.approx(once.upper) and not once.built
+def test_repeated_pairs_count_once():
+    X = np.random.default_rng(0).normal(size=(3000, 64))
+    pairs = np.arange(3000).reshape(-1, 2)
+    once = sl.estimate_steiner_forest(X, pairs, rng=0)
+    twice = sl.estimate_steiner_forest(X, [*pairs, *pairs[:, ::-1]], rng=0)
+    assert twice.upper == pytest.approx(once.upper)
+    assert not once.built
 
 
 def test_a_fine_eps_builds_and_a_forced_build_needs_its_budget():
-    X, pairs = np.random.default_rng(0).random((3000, 2)), np.arange(3000).reshape(-1, 2)
+    X = np.random.default_rng(0).random((3000, 2))
+    pairs = np.arange(3000).reshape(-1, 2)
     assert sl.estimate_steiner_forest(X, pairs, eps=1e-200).built
     with pytest.raises(ValueError, match="too few for build=True"):
         sl.estimate_steiner_forest(X, pairs, build=True, max_queries=10**6)
     for seed in range(20):
         assert sl.estimate_steiner_forest(X, pairs, max_queries=10**6, rng=seed).queries <= 10**6
+
+
+def test_subnormal_distances_are_refused():
     with pytest.raises(ValueError, match="too small"):
         sl.estimate_steiner_forest([0, 1.5e-323], [(0, 1)])
 
 
-def test_a_query_budget():
+def test_a_larger_query_budget_narrows_the_interval():
     rng = np.random.default_rng(0)
-    X, pairs = rng.random((10_000, 2)), families.random_pairs(10_000, rng)
-    forest, widths = sl.steiner_forest(X, pairs), []
+    X = rng.random((10_000, 2))
+    pairs = families.random_pairs(10_000, rng)
+    forest = sl.steiner_forest(X, pairs)
+    ratios = []
     for budget in (5000, 10**5, 10**6, 10**7):
         result = sl.estimate_steiner_forest(X, pairs, rng=0, max_queries=budget)
-        assert result.queries <= budget and not result.converged
-        assert result.lower <= forest.cost and forest.lower <= result.upper
-        widths.append(result.upper / result.lower)
-    assert widths == sorted(widths, reverse=True) and widths[-1] < 5
+        assert result.queries <= budget
+        assert not result.converged
+        assert result.lower <= forest.cost
+        assert forest.lower <= result.upper
+        ratios.append(result.upper / result.lower)
+    assert ratios == sorted(ratios, reverse=True)
+    assert ratios[-1] < 5
     with pytest.raises(ValueError, match="max_queries must cover"):
         sl.estimate_steiner_forest(X, pairs, max_queries=4999)
 
@@ -229,7 +261,8 @@ def squared(a, b):
 
 @pytest.mark.slow
 def test_distances_that_are_no_metric_are_reported():
-    X, pairs = np.arange(100.0)[:, None], np.arange(100).reshape(-1, 2)
+    X = np.arange(100.0)[:, None]
+    pairs = np.arange(100).reshape(-1, 2)
     for data, metric in [(X, squared), (X, squared.py_func), ((X - X.T) ** 2, "precomputed")]:
         with pytest.warns(UserWarning, match=r"triple \(\d+, \d+, \d+\).*lower bound may not hold"):
             sl.estimate_steiner_forest(data, pairs, metric=metric)
@@ -244,17 +277,21 @@ def test_a_graph_keeps_its_labels_and_edges():
     graph.add_node("island")
     groups = [{(0, 0), (0, 5), (3, 2)}, [(5, 0), (5, 1)]]
     forest = sl.steiner_forest(graph, groups=groups, metric="shortest_path")
-    assert forest.cost == 9 and all(graph.has_edge(*edge) for edge in forest.edges)
+    assert forest.cost == 9
+    assert all(graph.has_edge(*edge) for edge in forest.edges)
     result = sl.estimate_steiner_forest(graph, groups=groups, metric="shortest_path")
-    assert result.built and holds(result, 9) and result.levels[0].active == 5
+    assert result.built
+    assert bounds_hold(result, 9)
+    assert result.levels[0].active == 5
     with pytest.raises(ValueError, match=r"\(\(0, 0\), 'island'\)"):
         sl.estimate_steiner_forest(graph, [((0, 0), "island")], metric="shortest_path")
 
 
-def sites(metric, dims, rng):
+def terminals_and_junctions(metric, dims, rng):
     """Six terminals, and then many other rows among them to route through."""
     X = rng.random((70, dims))
-    X[:6] = np.round(2 * X[:6]) / 2 if rng.random() < 0.5 else X[:6]
+    if rng.random() < 0.5:  # put the terminals on a grid, where distances tie
+        X[:6] = np.round(2 * X[:6]) / 2
     return X * [150, 360] - [75, 180] if metric == "great_circle" else X
 
 
@@ -266,16 +303,16 @@ SPACES += [("manhattan", 2), ("manhattan", 3), ("chebyshev", 2), ("great_circle"
 def test_steiner_ratios_against_brute_force(metric, dims):
     for seed in range(12):
         rng = np.random.default_rng(seed)
-        X, pairs = sites(metric, dims, rng), rng.integers(6, size=(rng.integers(2, 8), 2))
-        gaps = naive.distances(X, metric)
-        optimum, best = (
-            naive_forest.optimum(gaps, pairs),
-            naive_forest.terminal_optimum(gaps, pairs),
-        )
+        X = terminals_and_junctions(metric, dims, rng)
+        pairs = rng.integers(6, size=(rng.integers(2, 8), 2))
+        distances = naive.distances(X, metric)
+        optimum = naive_forest.optimum(distances, pairs)
+        on_terminals = naive_forest.terminal_optimum(distances, pairs)
         for build in (True, False):
             options = {"metric": metric, "build": build, "delta": 1e-4, "eps": 0.2, "rng": seed}
             result = sl.estimate_steiner_forest(X, pairs, **options)
-            assert holds(result, optimum) and holds_on_terminals(result, best)
+            assert bounds_hold(result, optimum)
+            assert terminal_bounds_hold(result, on_terminals)
 
 
 TRIANGLE = [(0, 0), (1, 0), (0.5, 0.75**0.5), (0.5, 0.75**0.5 / 3)]
@@ -283,7 +320,7 @@ CROSS = [(1, 0), (0, 1), (-1, 0), (0, -1), (0, 0)]
 
 
 @pytest.mark.parametrize(
-    ("X", "metric", "share"),
+    ("X", "metric", "fraction"),
     [
         (TRIANGLE, "euclidean", 0.824 * 2 / 3**0.5),
         (CROSS, "manhattan", 1),
@@ -292,13 +329,15 @@ CROSS = [(1, 0), (0, 1), (-1, 0), (0, -1), (0, 0)]
         (np.vstack([np.eye(40), np.full(40, 1 / 40)]), "euclidean", (2 / 3 * 39 / 40) ** 0.5),
     ],
 )
-def test_stars_that_save_the_most(X, metric, share):
+def test_lower_bound_where_a_junction_saves_the_most(X, metric, fraction):
     """The last row is no terminal, and the star about it is a feasible tree."""
     X = np.array(X, float)
     star = naive.distances(X, metric)[-1].sum()
     forest = sl.steiner_forest(X, groups=[range(len(X) - 1)], metric=metric)
-    assert forest.lower == pytest.approx(share * star) and forest.lower <= star
-    assert not forest.optimal and "optimal on terminals" in repr(forest)
+    assert forest.lower == pytest.approx(fraction * star)
+    assert forest.lower <= star
+    assert not forest.optimal
+    assert "optimal on terminals" in repr(forest)
 
 
 def test_the_sphere_is_bounded_through_its_chords():
@@ -311,20 +350,25 @@ def test_the_sphere_is_bounded_through_its_chords():
 def test_links_follow_their_definition():
     for seed in range(10):
         rng = np.random.default_rng(seed)
-        X, labels = rng.integers(30, size=(14, 2)), np.arange(14) % rng.integers(1, 5)
-        forest = sl.steiner_forest(X, groups=[np.flatnonzero(labels == k) for k in set(labels)])
-        links = naive_forest.links(naive.distances(X, "euclidean"), labels)
+        X = rng.integers(30, size=(14, 2))
+        groups = np.arange(14) % rng.integers(1, 5)
+        forest = sl.steiner_forest(X, groups=[np.flatnonzero(groups == k) for k in set(groups)])
+        links = naive_forest.links(naive.distances(X, "euclidean"), groups)
         assert forest.terminal_lower == pytest.approx(max(links, forest.lower))
 
 
 @pytest.mark.parametrize("family", range(13))
-def test_the_short_cuts_for_many_terminals_keep_the_bounds(family, monkeypatch):
-    makers = families.forest_families, families.hard_forests
-    _, X, pairs, _ = [f for make in makers for f in make(2000, np.random.default_rng(0))][family]
+def test_the_shortcuts_for_many_terminals_keep_the_bounds(family, monkeypatch):
+    problems = [
+        *families.forest_families(2000, np.random.default_rng(0)),
+        *families.hard_forests(2000, np.random.default_rng(0)),
+    ]
+    _, X, pairs, _ = problems[family]
     careful = sl.steiner_forest(X, pairs)
     monkeypatch.setattr(metric_forest, "_MANY", 0)
     quick = sl.steiner_forest(X, pairs)
-    assert naive.connects(quick.edges, pairs, len(X)) and quick.cost <= 1.01 * careful.cost
+    assert naive.connects(quick.edges, pairs, len(X))
+    assert quick.cost <= 1.01 * careful.cost
     assert 0.99 * careful.lower <= quick.lower <= 1.001 * careful.lower
     assert quick.cost <= 2 * quick.lower
 
@@ -336,13 +380,14 @@ def test_building_takes_near_linear_queries(metric):
         sl.steiner_forest(60 * rng.random((m, 2)), families.random_pairs(m, rng), metric=metric)
         for m in (6000, 60_000)
     )
-    assert np.log10(large.queries / small.queries) <= 1.15 and large.queries <= 400 * 60_000
+    assert np.log10(large.queries / small.queries) <= 1.15
+    assert large.queries <= 400 * 60_000
 
 
-def degenerate(rng):
+def degenerate_points(rng):
     t = rng.random(300)
-    yield "one place", np.ones((300, 2)), "euclidean"
-    yield "few places", rng.random((4, 2)).repeat(75, axis=0), "euclidean"
+    yield "one point", np.ones((300, 2)), "euclidean"
+    yield "four points", rng.random((4, 2)).repeat(75, axis=0), "euclidean"
     yield "collinear", np.column_stack([t, 2 * t]), "euclidean"
     yield "a grid", np.indices((20, 15)).reshape(2, -1).T * 1.0, "manhattan"
     yield "powers", 2.0 ** np.arange(-150, 150)[:, None], "euclidean"
@@ -355,37 +400,41 @@ def degenerate(rng):
 
 
 @pytest.mark.parametrize(
-    "case", list(degenerate(np.random.default_rng(0))), ids=lambda case: case[0]
+    "case", list(degenerate_points(np.random.default_rng(0))), ids=lambda case: case[0]
 )
-def test_degenerate_points_agree_with_their_table(case):
+def test_degenerate_points_agree_with_their_distance_matrix(case):
     _, X, metric = case
-    gaps = naive.distances(X, metric)
+    distances = naive.distances(X, metric)
     for pairs in families.one_group(300), families.in_turn(300):
         forest = sl.steiner_forest(X, pairs, metric=metric)
-        table = sl.steiner_forest(gaps, pairs, metric="precomputed")
-        assert naive.connects(forest.edges, pairs, 300) and forest.cost <= 2 * forest.lower
-        assert forest.cost == pytest.approx(table.cost, rel=0.02)
-        assert forest.terminal_lower == pytest.approx(table.terminal_lower, rel=0.02)
+        precomputed = sl.steiner_forest(distances, pairs, metric="precomputed")
+        assert naive.connects(forest.edges, pairs, 300)
+        assert forest.cost <= 2 * forest.lower
+        assert forest.cost == pytest.approx(precomputed.cost, rel=0.02)
+        assert forest.terminal_lower == pytest.approx(precomputed.terminal_lower, rel=0.02)
         result = sl.estimate_steiner_forest(X, pairs, metric=metric, build=False, rng=0)
         assert result.terminal_lower <= forest.cost * (1 + 1e-9)
         assert forest.terminal_lower <= result.upper * (1 + 1e-9)
         assert result.estimate == pytest.approx(forest.cost, rel=0.1)
 
 
-def test_copies_of_a_hub_search_once():
-    """Each trip has its own row for the hub, from which all the other ends are equally far."""
-    turn = np.linspace(0, 6, 4000)
-    X = np.vstack([np.zeros((4000, 2)), np.column_stack([np.cos(turn), np.sin(turn)])])
+def test_copies_of_a_hub_are_searched_once():
+    """Each pair has its own row for the hub, from which all the other ends are equally far."""
+    angles = np.linspace(0, 6, 4000)
+    X = np.vstack([np.zeros((4000, 2)), np.column_stack([np.cos(angles), np.sin(angles)])])
     forest = sl.steiner_forest(X, families.in_turn(8000))
-    assert forest.cost == pytest.approx(7) and forest.queries <= 300 * len(X)
+    assert forest.cost == pytest.approx(7)
+    assert forest.queries <= 300 * len(X)
 
 
 def test_kruskals_moats_count_open_clusters_only(monkeypatch):
     monkeypatch.setattr(metric_forest, "_MANY", 0)
     monkeypatch.setattr(metric_forest, "grow_moats", None)
-    X, pairs = np.random.default_rng(0).random((600, 3)), families.in_turn(600)
+    X = np.random.default_rng(0).random((600, 3))
+    pairs = families.in_turn(600)
     X[300] = X[0] + 1e-3  # this pair closes early
-    gaps, labels = naive.distances(X, "manhattan"), np.arange(600) % 300
+    distances = naive.distances(X, "manhattan")
+    groups = np.arange(600) % 300
     forest = sl.steiner_forest(X, pairs, metric="manhattan")
-    assert forest.lower == pytest.approx(naive_forest.open_moats(gaps, labels), rel=1e-9)
+    assert forest.lower == pytest.approx(naive_forest.open_moats(distances, groups), rel=1e-9)
     assert naive.connects(forest.edges, pairs, 600)

@@ -1,8 +1,12 @@
-"""Grows the cluster of a sampled terminal, by Prim's algorithm among its nearest terminals.
+"""Classifies a sample `(v, w)` by Prim's algorithm among the terminals nearest to `v`.
 
-Terminals are named by rank. The cluster of `v` at width `w` is all that `v` reaches by steps of
-at most `w`. It is *open* if one of its terminals must be connected to one outside it. A step is
-*allowed* if it is within the class of both ends.
+Terminals are named by rank, and *earlier* means of lower rank than `v`. The *cluster* of `v` at
+width `w` is its single-linkage cluster: all that `v` reaches by edges of length at most `w`. It is
+*open* if it holds some, but not all, of a group. An edge is *allowed* if it is no longer than the
+class limit of either end, and F is the minimum spanning forest of the allowed edges.
+
+docs/forest-bounds.md derives the bounds from the flags below. Samples that cannot be decided among
+the nearest terminals go on to `expand.py`.
 """
 
 from typing import NamedTuple
@@ -14,192 +18,271 @@ from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
 from sublinear_kernels.distance.spaces import Space, distances_to
 
-# Verdicts that are certain.
-JOINED = 1  # allowed steps of at most w lead to an earlier terminal
-FIRST = 2  # no allowed steps do, however long
-MOAT = 4  # the cluster holds no earlier terminal, and is open
-LINKED = 8  # steps of at most w, and hops between equal labels, lead to an earlier terminal
-MET = 16  # the cluster holds an earlier terminal
-# Guesses.
-PAYS = 32  # in a good forest, the cluster buys an edge longer than w
-UNSEEN = 64  # the ball is too small to tell
-RIDES = 128  # it reaches an earlier terminal along what shorter pairs have bought
+# Proved flags. A flag that is set is true; one that is not set says nothing.
+JOINED = 1  # allowed edges of at most w lead to an earlier terminal
+ROOT = 2  # no allowed edges do, at any width: v is the earliest terminal of its tree in F
+MOAT = 4  # the cluster is open, and holds no earlier terminal
+LINKED = 8  # edges of at most w, and free moves within groups, lead to an earlier terminal
+HAS_EARLIER = 16  # the cluster holds an earlier terminal
+# Heuristic flags, which enter only the point estimate.
+BUYS_EDGE = 32  # in a good forest, the cluster buys an edge longer than w
+UNKNOWN = 64  # the nearest terminals were too few to decide BUYS_EDGE
+REUSES_PATH = 128  # v reaches an earlier terminal along paths that shorter pairs have bought
 
-_ALMOST = 1 - 1e-9
-_ALLOWED, _ANY, _RIDING, _USEFUL = range(4)
+_JUST_BELOW_ONE = 1 - 1e-9  # keeps a strict comparison of distances safe from rounding
+
+# The rules for which edges Prim's algorithm may take; see `_edge_key`.
+_ALLOWED_EDGES, _ALL_EDGES, _REUSED_PATHS, _USEFUL_EDGES = range(4)
 
 
-class Ranked(NamedTuple):
-    """The terminals by rank, and the last three arrays by label."""
+class RankedTerminals(NamedTuple):
+    """The terminals by descending class limit, with a linked list of each group's members."""
 
+    # By rank:
     ids: Array
-    tops: Array  # of its class
-    labels: Array  # equal labels must be connected
-    later: Array  # the next with its label, or -1
-    earliest: Array
-    mates: Array  # how many terminals have it
-    reach: Array  # its longest pair
+    class_limits: Array  # the max pair distance of the terminal's group, rounded up
+    groups: Array
+    next_in_group: Array  # a later rank, or -1
+    # By group:
+    first_in_group: Array  # the least rank
+    group_sizes: Array
+    max_pair_distances: Array
 
 
-class Ball(NamedTuple):
-    """Some terminals around `v`, with `v` first, and the distances known among them."""
+class Neighbourhood(NamedTuple):
+    """One thread's working memory: `v` at index 0, and then the terminals nearest to it."""
 
     ranks: Array
     ids: Array
-    labels: Array
-    tops: Array
-    reach: Array
-    table: Array  # NaN where unknown
-    best: Array  # scratch: each one's shortest step from the tree, or -1 once it is in the tree
-    wanted: Array
-    queries: Array
+    groups: Array
+    class_limits: Array
+    max_pair_distances: Array
+    distances: Array  # a square matrix, with NaN for the pairs not yet evaluated
+    keys: Array  # Prim's: the cheapest edge from the tree, or -1 for a terminal in the tree
+    wanted: Array  # which distances to evaluate next
+    n_evals: Array  # one counter
 
 
-class _Tree(NamedTuple):
-    """How Prim's algorithm ended."""
+class _PrimResult(NamedTuple):
+    """The tree that Prim's algorithm had grown from `v` when it stopped."""
 
-    earlier: bool  # it met a terminal before v
-    tied: bool  # it holds a label that a terminal before v has
-    closed: bool
+    found_earlier: bool  # it stopped because it reached an earlier terminal
+    group_has_earlier: bool  # one of its groups has an earlier terminal
+    closed: bool  # it holds each of its groups whole
     size: int
-    extent: float  # from v
-    longest: float  # of the steps taken
+    radius: float  # the greatest distance from v
+    longest_edge: float
 
 
 @lean_kernel
-def chain_labels(ranked: Ranked) -> None:
-    """Fill in `later`, `earliest` from -1, and `mates` from 0."""
+def link_groups(ranked: RankedTerminals) -> None:
+    """Build the linked lists. `first_in_group` must start as -1, and `group_sizes` as 0."""
     for rank in range(len(ranked.ids) - 1, -1, -1):
-        label = ranked.labels[rank]
-        ranked.later[rank], ranked.earliest[label] = ranked.earliest[label], rank
-        ranked.mates[label] += 1
+        group = ranked.groups[rank]
+        ranked.next_in_group[rank] = ranked.first_in_group[group]
+        ranked.first_in_group[group] = rank
+        ranked.group_sizes[group] += 1
 
 
-def next_mates(ranked: Ranked, ranks: Array) -> Array:
-    """The next terminal with each one's label, or after the last, the earliest."""
-    later = ranked.later[ranks]
-    return np.where(later < 0, ranked.earliest[ranked.labels[ranks]], later)
+def next_members(ranked: RankedTerminals, ranks: Array) -> Array:
+    """The next terminal in the group of each rank, wrapping round from the last to the first."""
+    following = ranked.next_in_group[ranks]
+    return np.where(following < 0, ranked.first_in_group[ranked.groups[ranks]], following)
 
 
 @inline
-def _price(ball: Ball, steps: int, at: int, to: int, debt: float, width: float) -> float:
-    """What a step counts as, under each rule for `steps`.
+def _edge_key(
+    nearby: Neighbourhood, rule: int, i: int, j: int, new_length: float, width: float
+) -> float:
+    """Prim's key for the edge from `i` to `j`, or infinity if the rule forbids that edge.
 
-    A step is *useful* if both ends would take it for their own pairs. One who is *riding* takes
-    those for nothing, and owes the sum of the others since the last terminal that is alive.
+    An edge is *useful* if the groups of both ends might buy it: it is shorter than the max pair
+    distance of both, or equally long and within one group. Under `_REUSED_PATHS`, useful edges of
+    at most `width` are free, and other edges add to `new_length`, the length still to be bought.
     """
-    gap = ball.table[at, to]
-    if steps == _ANY:
-        return gap
-    if steps == _ALLOWED:
-        return gap if gap <= min(ball.tops[at], ball.tops[to]) else np.inf
-    shared = min(ball.reach[at], ball.reach[to])
-    useful = gap < _ALMOST * shared or (gap <= shared and ball.labels[at] == ball.labels[to])
-    if steps == _USEFUL:
-        return gap if useful else np.inf
-    return debt if useful and gap <= width else debt + gap
+    dist = nearby.distances[i, j]
+    if rule == _ALL_EDGES:
+        return dist
+    if rule == _ALLOWED_EDGES:
+        return dist if dist <= min(nearby.class_limits[i], nearby.class_limits[j]) else np.inf
+    limit = min(nearby.max_pair_distances[i], nearby.max_pair_distances[j])
+    useful = dist < _JUST_BELOW_ONE * limit or (
+        dist <= limit and nearby.groups[i] == nearby.groups[j]
+    )
+    if rule == _USEFUL_EDGES:
+        return dist if useful else np.inf
+    return new_length if useful and dist <= width else new_length + dist
 
 
 @helper
-def _grow(space: Space, ranked: Ranked, ball: Ball, size: int, steps: int, width: float) -> _Tree:
-    """Take steps of at most `width` among the first `size` of the ball.
+def _prim(
+    space: Space, ranked: RankedTerminals, nearby: Neighbourhood, size: int, rule: int, width: float
+) -> _PrimResult:
+    """Grow a tree from `v` among the first `size` terminals, by edges with keys up to `width`.
 
-    Under useful steps, a tree that is no longer open takes none longer than it has taken.
+    It stops at the first earlier terminal. Under `_USEFUL_EDGES`, a closed tree takes no edge
+    longer than its longest so far.
     """
-    best, labels, v = ball.best, ball.labels, ball.ranks[0]
+    keys = nearby.keys
+    groups = nearby.groups
+    v = nearby.ranks[0]
     for k in range(size):
-        best[k] = np.inf
-    at = count = missing = 0
-    extent = longest = debt = 0.0
-    tied = False
+        keys[k] = np.inf
+    current = 0
+    tree_size = 0
+    n_missing = 0  # the members of the tree's groups that are outside it
+    radius = 0.0
+    longest_edge = 0.0
+    new_length = 0.0
+    group_has_earlier = False
     while True:
-        seen = False
+        # Add `current` to the tree.
+        group_in_tree = False
+        for k in range(size):  # branch-free
+            group_in_tree |= (keys[k] < 0) & (groups[k] == groups[current])
+        n_missing += -1 if group_in_tree else ranked.group_sizes[groups[current]] - 1
+        group_has_earlier |= ranked.first_in_group[groups[current]] < v
+        keys[current] = -1.0
+        tree_size += 1
+        radius = max(radius, nearby.distances[0, current])
+
+        # Relax its edges, and find the cheapest edge that leaves the tree.
         for k in range(size):
-            seen |= (best[k] < 0) & (labels[k] == labels[at])
-        missing += -1 if seen else ranked.mates[labels[at]] - 1
-        tied |= ranked.earliest[labels[at]] < v
-        best[at], count, extent = -1.0, count + 1, max(extent, ball.table[0, at])
+            nearby.wanted[k] = keys[k] >= 0 and np.isnan(nearby.distances[current, k])
+        ids = nearby.ids[:size]
+        row = nearby.distances[current]
+        nearby.n_evals[0] += distances_to(space, ids, nearby.wanted, ids[current], row)
+        closest = -1
+        min_key = np.inf
         for k in range(size):
-            ball.wanted[k] = best[k] >= 0 and np.isnan(ball.table[at, k])
-        ids, row = ball.ids[:size], ball.table[at]
-        ball.queries[0] += distances_to(space, ids, ball.wanted, ids[at], row)
-        to, least = -1, np.inf
-        for k in range(size):
-            if best[k] >= 0:
-                best[k] = min(best[k], _price(ball, steps, at, k, debt, width))
-                if best[k] < least:
-                    to, least = k, best[k]
-        if to < 0 or least > (longest if steps == _USEFUL and not missing else width):
-            return _Tree(False, tied, not missing, count, extent, longest)
-        at, longest, debt = to, max(longest, least), least if ball.reach[to] < width else 0.0
-        if ball.ranks[at] < v:
-            return _Tree(True, tied, False, count, extent, longest)
+            if keys[k] >= 0:
+                keys[k] = min(keys[k], _edge_key(nearby, rule, current, k, new_length, width))
+                if keys[k] < min_key:
+                    closest = k
+                    min_key = keys[k]
+        max_key = longest_edge if rule == _USEFUL_EDGES and not n_missing else width
+        if closest < 0 or min_key > max_key:
+            return _PrimResult(
+                found_earlier=False,
+                group_has_earlier=group_has_earlier,
+                closed=not n_missing,
+                size=tree_size,
+                radius=radius,
+                longest_edge=longest_edge,
+            )
+
+        current = closest
+        longest_edge = max(longest_edge, min_key)
+        # `new_length` restarts at each terminal whose max pair distance is at least the width.
+        new_length = min_key if nearby.max_pair_distances[closest] < width else 0.0
+        if nearby.ranks[current] < v:
+            return _PrimResult(
+                found_earlier=True,
+                group_has_earlier=group_has_earlier,
+                closed=False,
+                size=tree_size,
+                radius=radius,
+                longest_edge=longest_edge,
+            )
 
 
 @helper
-def _judge(space: Space, ranked: Ranked, ball: Ball, size: int, rim: float, width: float) -> int:
-    """All terminals nearer to `v` than `rim` are in the ball."""
-    whole, verdict = _grow(space, ranked, ball, size, np.int64(_ANY), width), 0
-    if whole.earlier:
-        if _grow(space, ranked, ball, size, np.int64(_ALLOWED), width).earlier:
+def _classify(
+    space: Space,
+    ranked: RankedTerminals,
+    nearby: Neighbourhood,
+    size: int,
+    knn_radius: float,
+    width: float,
+) -> int:
+    """The flags of one sample. `nearby` holds every terminal closer to `v` than `knn_radius`."""
+    # The rules are cast, or else `_prim` would be compiled once for each literal.
+    cluster = _prim(space, ranked, nearby, size, np.int64(_ALL_EDGES), width)
+    flags = 0
+    if cluster.found_earlier:
+        if _prim(space, ranked, nearby, size, np.int64(_ALLOWED_EDGES), width).found_earlier:
             return JOINED
-        if _grow(space, ranked, ball, size, np.int64(_RIDING), width).earlier:
-            return MET
-        verdict = MET
-    elif whole.extent + width < _ALMOST * rim and not whole.closed:
-        if whole.tied:
-            return MOAT | LINKED | PAYS
-        verdict = MOAT
-    tree = _grow(space, ranked, ball, size, np.int64(_USEFUL), np.inf)
-    if tree.earlier:
-        return verdict | (PAYS if tree.longest > width else 0)
-    if tree.closed or rim == np.inf:
-        return verdict
-    sprawls = 2 * _grow(space, ranked, ball, size, np.int64(_ALLOWED), width).size >= size
-    sprawls &= verdict != MOAT
-    return verdict | UNSEEN | (0 if sprawls or width >= ball.reach[0] else PAYS)
+        if _prim(space, ranked, nearby, size, np.int64(_REUSED_PATHS), width).found_earlier:
+            return HAS_EARLIER
+        flags = HAS_EARLIER
+    elif cluster.radius + width < _JUST_BELOW_ONE * knn_radius and not cluster.closed:
+        # By the triangle inequality, no edge of at most `width` leaves the neighbourhood.
+        if cluster.group_has_earlier:
+            return MOAT | LINKED | BUYS_EDGE
+        flags = MOAT
+
+    # The rest is heuristic. The cluster buys an edge if it grows on to an earlier terminal.
+    tree = _prim(space, ranked, nearby, size, np.int64(_USEFUL_EDGES), np.inf)
+    if tree.found_earlier:
+        return flags | (BUYS_EDGE if tree.longest_edge > width else 0)
+    if tree.closed or knn_radius == np.inf:
+        return flags
+    # A cluster that fills half the neighbourhood probably has an earlier terminal beyond it.
+    is_large = 2 * _prim(space, ranked, nearby, size, np.int64(_ALLOWED_EDGES), width).size >= size
+    is_large &= flags != MOAT
+    if is_large or width >= nearby.max_pair_distances[0]:
+        return flags | UNKNOWN
+    return flags | UNKNOWN | BUYS_EDGE
 
 
-def blank_ball(size: int) -> Ball:
-    """Room for `v` and `size` others."""
-    ranks, ids, labels = np.empty((3, size + 1), np.int64)
-    tops, reach, best = np.empty((3, size + 1))
-    table, wanted = np.empty((size + 1, size + 1)), np.empty(size + 1, bool)
-    return Ball(ranks, ids, labels, tops, reach, table, best, wanted, np.zeros(1, np.int64))
+def empty_neighbourhood(n_neighbours: int) -> Neighbourhood:
+    """Allocate a neighbourhood for `v` and `n_neighbours` other terminals."""
+    size = n_neighbours + 1
+    return Neighbourhood(
+        ranks=np.empty(size, np.int64),
+        ids=np.empty(size, np.int64),
+        groups=np.empty(size, np.int64),
+        class_limits=np.empty(size),
+        max_pair_distances=np.empty(size),
+        distances=np.empty((size, size)),
+        keys=np.empty(size),
+        wanted=np.empty(size, bool),
+        n_evals=np.zeros(1, np.int64),
+    )
 
 
 @lean_kernel
-def judge_clusters(
+def classify_samples(
     space: Space,
-    ranked: Ranked,
-    nearest: tuple[Array, Array],
-    samples: tuple[Array, Array, Array],
-    ball: Ball,
-    verdicts: Array,
+    ranked: RankedTerminals,
+    ranks: Array,
+    widths: Array,
+    knn_rows: Array,
+    knn_ranks: Array,
+    knn_distances: Array,
+    nearby: Neighbourhood,
+    flags: Array,
     stop: Array,
 ) -> int:
-    """Judge each sample: a terminal, a width, and a row of `nearest`.
+    """Set the flags of each sample `(ranks[i], widths[i])`. Returns the pairs evaluated.
 
-    Such a row holds the ranks nearest to its terminal, or -1, and their gaps. Returns the queries.
+    Row `knn_rows[i]` of `knn_ranks` and `knn_distances` lists the terminals nearest to sample `i`,
+    padded with -1 and infinity. Consecutive samples of one terminal share evaluated distances.
     """
-    (balls, gaps), (terminals, widths, rows) = nearest, samples
-    size, rim = np.int64(0), 0.0
-    for a in range(len(terminals)):
+    size = np.int64(0)
+    knn_radius = 0.0
+    for i in range(len(ranks)):
         if stopped(stop):
             break
-        if a == 0 or rows[a] != rows[a - 1]:
-            ball.ranks[0], ball.table[0, 0], size, rim = terminals[a], 0.0, np.int64(1), 0.0
-            for k in range(balls.shape[1]):
-                rim = max(rim, gaps[rows[a], k])
-                if balls[rows[a], k] >= 0 and balls[rows[a], k] != terminals[a]:
-                    ball.ranks[size], ball.table[0, size] = balls[rows[a], k], gaps[rows[a], k]
+        row = knn_rows[i]
+        if i == 0 or row != knn_rows[i - 1]:
+            nearby.ranks[0] = ranks[i]
+            nearby.distances[0, 0] = 0.0
+            size = np.int64(1)
+            knn_radius = 0.0
+            for k in range(knn_ranks.shape[1]):
+                knn_radius = max(knn_radius, knn_distances[row, k])
+                if knn_ranks[row, k] >= 0 and knn_ranks[row, k] != ranks[i]:
+                    nearby.ranks[size] = knn_ranks[row, k]
+                    nearby.distances[0, size] = knn_distances[row, k]
                     size += 1
             for k in range(size):
-                rank = ball.ranks[k]
-                ball.ids[k], ball.tops[k] = ranked.ids[rank], ranked.tops[rank]
-                ball.labels[k] = ranked.labels[rank]
-                ball.reach[k] = ranked.reach[ball.labels[k]]
-                for j in range(size if k else 0):
-                    ball.table[k, j] = np.nan
-        verdicts[a] = _judge(space, ranked, ball, size, rim, widths[a])
-    return ball.queries[0]
+                rank = nearby.ranks[k]
+                nearby.ids[k] = ranked.ids[rank]
+                nearby.class_limits[k] = ranked.class_limits[rank]
+                nearby.groups[k] = ranked.groups[rank]
+                nearby.max_pair_distances[k] = ranked.max_pair_distances[nearby.groups[k]]
+                for j in range(size if k else 0):  # row 0 is known already
+                    nearby.distances[k, j] = np.nan
+        flags[i] = _classify(space, ranked, nearby, size, knn_radius, widths[i])
+    return nearby.n_evals[0]

@@ -1,6 +1,8 @@
-"""Searches among embedded terminals in a k-d tree.
+"""Nearest-neighbour searches and distance bounds in a k-d tree of embedded terminals.
 
-The *size* of a step between embedded points rises with the distance, and is cheaper to find.
+Searches compare *reduced distances* (`rdist`, as in scikit-learn), which rise with the true
+distance and are cheaper. They are the squared Euclidean distance between the embedded points, or
+for Manhattan and Chebyshev the distance itself.
 """
 
 import math
@@ -20,138 +22,165 @@ from sublinear_kernels.distance.metrics import (
     on_sphere,
 )
 
-Corner = tuple[float, float, float]
-Box = tuple[Corner, Corner]
+Point = tuple[float, float, float]
+Box = tuple[Point, Point]  # the lowest corner and the highest
 
 
 class KDTree(NamedTuple):
-    """A k-d tree, as `kd_tree` lays it out."""
+    """A k-d tree, as `structures/kd_tree.py` builds it."""
 
     nodes: Array
-    items: Array  # by place
-    places: Array  # by item
+    items: Array  # by position
+    positions: Array  # by item
     metric: int
-    points: Array
-    boxes: Array
+    points: Array  # by position
+    boxes: Array  # by node
 
 
 @inline
-def length(metric: int, size: float, slack: float) -> float:
-    """The distance of a step of this size, rounded up (`slack` 1) or down (-1)."""
+def length(metric: int, rdist: float, slack: float) -> float:
+    """The true distance for a reduced distance, rounded up (`slack` 1) or down (`slack` -1)."""
+    dist = rdist
     if metric != MANHATTAN and metric != CHEBYSHEV:
-        size = math.sqrt(size) + slack * 1e-150
-    if on_sphere(metric):
-        size = 2 * math.asin(min(size / 2 + slack * 1e-14, 1.0))
-        size *= EARTH_RADIUS if metric == GREAT_CIRCLE else 1.0
-    return max(size * (1 + slack * 1e-13), 0.0)
+        dist = math.sqrt(rdist) + slack * 1e-150  # covers squares that underflowed
+    if on_sphere(metric):  # from a chord to its arc
+        dist = 2 * math.asin(min(dist / 2 + slack * 1e-14, 1.0))
+        dist *= EARTH_RADIUS if metric == GREAT_CIRCLE else 1.0
+    return max(dist * (1 + slack * 1e-13), 0.0)
 
 
 @inline
-def point_box(tree: KDTree, place: int) -> Box:
-    """The box of one point."""
-    at = np.uint64(place)
-    corner = tree.points[at, 0], tree.points[at, 1], tree.points[at, 2]
-    return corner, corner
+def point_box(tree: KDTree, pos: int) -> Box:
+    """The box that holds only the point at a position."""
+    row = np.uint64(pos)  # an unsigned index needs no check for a negative value
+    point = tree.points[row, 0], tree.points[row, 1], tree.points[row, 2]
+    return point, point
 
 
 @inline
 def node_box(tree: KDTree, node: int) -> Box:
-    """The box of a node."""
-    box, at = tree.boxes, np.uint64(node)
-    return (box[at, 0], box[at, 1], box[at, 2]), (box[at, 3], box[at, 4], box[at, 5])
+    """The bounding box of a node."""
+    boxes = tree.boxes
+    row = np.uint64(node)
+    low = boxes[row, 0], boxes[row, 1], boxes[row, 2]
+    high = boxes[row, 3], boxes[row, 4], boxes[row, 5]
+    return low, high
 
 
 @inline
-def between(metric: int, one: Box, other: Box) -> float:
-    """The size of the shortest step from one box to another."""
-    (low, high), (least, most) = one, other
-    x = max(low[0] - most[0], least[0] - high[0], 0.0)
-    y = max(low[1] - most[1], least[1] - high[1], 0.0)
-    z = max(low[2] - most[2], least[2] - high[2], 0.0)
-    return step_size(metric, x, y, z)
+def between(metric: int, box_a: Box, box_b: Box) -> float:
+    """The least reduced distance between two boxes."""
+    low_a, high_a = box_a
+    low_b, high_b = box_b
+    dx = max(low_a[0] - high_b[0], low_b[0] - high_a[0], 0.0)
+    dy = max(low_a[1] - high_b[1], low_b[1] - high_a[1], 0.0)
+    dz = max(low_a[2] - high_b[2], low_b[2] - high_a[2], 0.0)
+    return step_size(metric, dx, dy, dz)
 
 
 @inline
-def size_to(tree: KDTree, point: Corner, place: int) -> float:
-    """The size of the step from a point to the one at a place."""
-    x, y, z = point_box(tree, place)[0]
+def size_to(tree: KDTree, point: Point, pos: int) -> float:
+    """The reduced distance from a point to the point at a position."""
+    x, y, z = point_box(tree, pos)[0]
     return step_size(tree.metric, x - point[0], y - point[1], z - point[2])
 
 
 @inline
-def _at_most(metric: int, one: Corner, other: Corner) -> float:
-    x, y, z = one[0] - other[0], one[1] - other[1], one[2] - other[2]
-    return length(metric, step_size(metric, x, y, z), 1.0) if x or y or z else 0.0
+def _upper_bound(metric: int, point_a: Point, point_b: Point) -> float:
+    """The distance between two points, rounded up. It is exactly 0 if they coincide."""
+    dx = point_a[0] - point_b[0]
+    dy = point_a[1] - point_b[1]
+    dz = point_a[2] - point_b[2]
+    return length(metric, step_size(metric, dx, dy, dz), 1.0) if dx or dy or dz else 0.0
 
 
 @lean_kernel
-def measure_nodes(tree: KDTree) -> None:
-    """Give each node its diagonal as its radius."""
-    for at in range(len(tree.nodes)):
-        low, high = node_box(tree, at)
-        tree.nodes[at].radius = _at_most(tree.metric, low, high)
+def set_radii(tree: KDTree) -> None:
+    """Set each node's radius to the diagonal of its box."""
+    for node_id in range(len(tree.nodes)):
+        low, high = node_box(tree, node_id)
+        tree.nodes[node_id].radius = _upper_bound(tree.metric, low, high)
 
 
 @lean_kernel
-def lower_caps(tree: KDTree, start: int, end: int, caps: Array) -> None:
-    """Lower items' caps to the distance of an earlier one nearby. Each item falls to one node."""
+def tighten_caps(tree: KDTree, start: int, end: int, caps: Array) -> None:
+    """Reduce each item's cap to its distance from an earlier item nearby, for nodes `start:end`.
+
+    That earlier item is the first of the smallest node in which the item is not itself the first.
+    Only one node writes each cap, so threads can take different ranges of nodes.
+    """
     nodes = tree.nodes
-    for at in range(start, end):
-        node = nodes[at]
-        first = point_box(tree, tree.places[node.first])[0]
-        if at and nodes[node.parent].first < node.first:
-            earlier = point_box(tree, tree.places[nodes[node.parent].first])[0]
-            caps[node.first] = min(caps[node.first], _at_most(tree.metric, first, earlier))
-        for place in range(node.start, node.end if node.child < 0 else 0):
-            item = tree.items[place]
+    for node_id in range(start, end):
+        node = nodes[node_id]
+        first_point = point_box(tree, tree.positions[node.first])[0]
+        if node_id and nodes[node.parent].first < node.first:
+            parent_point = point_box(tree, tree.positions[nodes[node.parent].first])[0]
+            dist = _upper_bound(tree.metric, first_point, parent_point)
+            caps[node.first] = min(caps[node.first], dist)
+        for pos in range(node.start, node.end if node.child < 0 else 0):  # in leaves only
+            item = tree.items[pos]
             if item != node.first:
-                gap = _at_most(tree.metric, first, point_box(tree, place)[0])
-                caps[item] = min(caps[item], gap)
+                dist = _upper_bound(tree.metric, first_point, point_box(tree, pos)[0])
+                caps[item] = min(caps[item], dist)
 
 
 @lean_kernel
 def find_nearest(
     tree: KDTree,
-    requests: tuple[Array, Array, Array],
-    found: Array,
-    sizes: Array,
+    query_items: Array,
+    ends: Array,
+    radii: Array,
+    neighbours: Array,
+    rdists: Array,
     stack: tuple[Array, Array],
     stop: Array,
 ) -> int:
-    """Answer requests: an item, the end of the items that count, and a radius.
+    """Find the nearest items to each query point `q`, among those below `ends[q]`.
 
-    Each has a row in `found`, which starts as -1 and gets its nearest items in order. `sizes` is
-    as long as a row. Returns the queries.
+    Row `q` of `neighbours` starts as -1, and gets those within `radii[q]`, nearest first. `rdists`
+    is scratch space for one such row. Returns the pairs evaluated.
     """
-    (askers, ends, radii), (waiting, bounds) = requests, stack
-    nodes, metric, queries, last = tree.nodes, tree.metric, 0, len(sizes) - 1
-    for a in range(len(askers)):
+    stack_nodes, stack_bounds = stack
+    nodes = tree.nodes
+    metric = tree.metric
+    last = len(rdists) - 1
+    n_evals = 0
+    for q in range(len(query_items)):
         if stopped(stop):
             break
-        here = point_box(tree, tree.places[askers[a]])
-        widest = step_size(metric, embedded_radius(metric, radii[a], 1.0), 0.0, 0.0) + 1e-300
-        for k in range(len(sizes)):
-            sizes[k] = widest
-        waiting[0], bounds[0], count = 0, 0.0, 1
-        while count:
-            count -= 1
-            node = nodes[waiting[count]]
-            if bounds[count] >= sizes[last] or node.first >= ends[a]:
+        query_box = point_box(tree, tree.positions[query_items[q]])
+        radius = embedded_radius(metric, radii[q], 1.0)
+        max_rdist = step_size(metric, radius, 0.0, 0.0) + 1e-300  # so that radius 0 finds copies
+        for k in range(len(rdists)):
+            rdists[k] = max_rdist
+        stack_nodes[0] = 0
+        stack_bounds[0] = 0.0
+        stack_size = 1
+        while stack_size:
+            stack_size -= 1
+            node = nodes[stack_nodes[stack_size]]
+            if stack_bounds[stack_size] >= rdists[last] or node.first >= ends[q]:
                 continue
             if node.child >= 0:
-                one = between(metric, here, node_box(tree, node.child))
-                other = between(metric, here, node_box(tree, node.child + 1))
-                waiting[count], bounds[count] = node.child + (one < other), max(one, other)
-                count += 1
-                waiting[count], bounds[count] = node.child + (one >= other), min(one, other)
-                count += 1
+                # Push the farther child and then the nearer. Adding a Boolean avoids a branch.
+                left_bound = between(metric, query_box, node_box(tree, node.child))
+                right_bound = between(metric, query_box, node_box(tree, node.child + 1))
+                stack_nodes[stack_size] = node.child + (left_bound < right_bound)
+                stack_bounds[stack_size] = max(left_bound, right_bound)
+                stack_size += 1
+                stack_nodes[stack_size] = node.child + (left_bound >= right_bound)
+                stack_bounds[stack_size] = min(left_bound, right_bound)
+                stack_size += 1
                 continue
-            queries += node.end - node.start
-            for place in range(node.start, node.end):
-                size, k = size_to(tree, here[0], place), last
-                if size < sizes[last] and tree.items[place] < ends[a]:
-                    while k and sizes[k - 1] > size:
-                        sizes[k], found[a, k] = sizes[k - 1], found[a, k - 1]
+            n_evals += node.end - node.start
+            for pos in range(node.start, node.end):
+                rdist = size_to(tree, query_box[0], pos)
+                if rdist < rdists[last] and tree.items[pos] < ends[q]:
+                    k = last  # one step of insertion sort
+                    while k and rdists[k - 1] > rdist:
+                        rdists[k] = rdists[k - 1]
+                        neighbours[q, k] = neighbours[q, k - 1]
                         k -= 1
-                    sizes[k], found[a, k] = size, tree.items[place]
-    return queries
+                    rdists[k] = rdist
+                    neighbours[q, k] = tree.items[pos]
+    return n_evals

@@ -1,7 +1,8 @@
-"""A k-d tree of points in three dimensions, and the nodes that any tree of items shares.
+"""Builds a k-d tree of points in three dimensions, by midpoint splits of the widest axis.
 
-A point is a row of four numbers: x, y, z and its item. A box is its lowest corner, then its
-highest. Node 0 is the root, and children come after their parent.
+A point is a row of four floats: x, y, z and its item. Building reorders the rows, and a point's
+*position* is its final row. A box is a row of six: its lowest corner, then its highest. Node 0 is
+the root, and children come after their parent.
 """
 
 import numpy as np
@@ -10,102 +11,143 @@ from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
-# A node holds the places `start:end`, and its children are `child` and `child + 1`, or -1.
-# `first` and `last` are its least and greatest item. None is beyond `radius` from the first.
+# A node of this tree, or of a ball tree.
 NODE = np.dtype(
-    [(name, "i8") for name in ("start", "end", "child", "parent", "first", "last")]
-    + [("radius", "f8")]
+    [
+        ("start", "i8"),  # it holds the positions start:end
+        ("end", "i8"),
+        ("child", "i8"),  # its children are `child` and `child + 1`; -1 in a leaf
+        ("parent", "i8"),  # -1 in the root
+        ("first", "i8"),  # its least item
+        ("last", "i8"),  # its greatest item
+        ("radius", "f8"),  # none of its items is farther than this from the first
+    ]
 )
 
-LEAF = 24  # points
-STACK = 320  # no tree is as deep as this
-_DEEPEST = 256  # from here on, nodes are halved as they lie
-_SAMPLE = 12
+_LEAF_SIZE = 24
+_SAMPLE_SIZE = 12  # about this many of a node's points choose its split
+_MAX_SPLIT_DEPTH = 256  # deeper nodes are halved by position, whatever their coordinates
+STACK_SIZE = _MAX_SPLIT_DEPTH + 64  # exceeds the depth of any tree
 
 
 @inline
-def _widest(points: Array, start: int, end: int, step: int) -> tuple[int, float]:
-    """The axis along which these points spread most, or -1, and a value that parts them there."""
-    axis, spread, middle = -1, 0.0, 0.0
+def _choose_split(points: Array, start: int, end: int, step: int) -> tuple[int, float]:
+    """The widest axis of `points[start:end:step]` and its midpoint, or -1 if they all coincide."""
+    axis = -1
+    extent = 0.0
+    midpoint = 0.0
     for k in range(3):
-        low = high = points[start, k]
-        for at in range(start, end, step):
-            low, high = min(low, points[at, k]), max(high, points[at, k])
-        if high - low > spread:
-            axis, spread, middle = k, high - low, low + (high - low) / 2
-            middle = middle if middle < high else low
-    return axis, middle
+        low = points[start, k]
+        high = low
+        for pos in range(start, end, step):
+            low = min(low, points[pos, k])
+            high = max(high, points[pos, k])
+        if high - low > extent:
+            axis = k
+            extent = high - low
+            midpoint = low + (high - low) / 2
+            midpoint = midpoint if midpoint < high else low  # rounding must not empty one side
+    return axis, midpoint
 
 
 @inline
-def _partition(points: Array, start: int, end: int, axis: int, middle: float) -> int:
-    """Move the points up to `middle` to the front, without a branch. Returns where they end."""
+def _partition(points: Array, start: int, end: int, axis: int, midpoint: float) -> int:
+    """Move the points up to `midpoint` to the front, and return where they end.
+
+    This is Lomuto's partition without a branch: it always swaps, and advances by a Boolean.
+    """
     front = np.uint64(start)
-    for at in range(np.uint64(start), np.uint64(end)):
-        below = points[at, np.uint64(axis)] <= middle
-        x, y, z, item = points[at, 0], points[at, 1], points[at, 2], points[at, 3]
-        others = points[front, 0], points[front, 1], points[front, 2], points[front, 3]
-        points[at, 0], points[at, 1], points[at, 2], points[at, 3] = others
-        points[front, 0], points[front, 1], points[front, 2], points[front, 3] = x, y, z, item
+    for pos in range(np.uint64(start), np.uint64(end)):
+        below = points[pos, np.uint64(axis)] <= midpoint
+        # Swap the two rows. Both are read before either is written.
+        row = points[pos, 0], points[pos, 1], points[pos, 2], points[pos, 3]
+        front_row = points[front, 0], points[front, 1], points[front, 2], points[front, 3]
+        points[pos, 0], points[pos, 1], points[pos, 2], points[pos, 3] = front_row
+        points[front, 0], points[front, 1], points[front, 2], points[front, 3] = row
         front += np.uint64(below)
     return np.int64(front)  # type: ignore[return-value]
 
 
 @lean_kernel
-def split(points: Array, nodes: Array, stack: Array, stop: Array) -> int:
+def build_nodes(points: Array, nodes: Array, stack: Array, stop: Array) -> int:
     """Reorder the points into a tree. Returns the number of nodes, which is below twice theirs.
 
-    A node is cut in the middle of a sample's extent, which tends to fall in a gap. `stack` has
-    `STACK` rows of two.
+    Unlike a median, a midpoint tends to fall between clusters. `stack` has `STACK_SIZE` rows, each
+    for a node and its depth.
     """
-    nodes[0].start, nodes[0].end, nodes[0].parent = 0, len(points), -1
-    stack[0, 0], stack[0, 1], size, count = 0, 0, 1, 1
-    while size and not stopped(stop):
-        size -= 1
-        at, depth = stack[size, 0], stack[size, 1]
-        start, end, nodes[at].child = nodes[at].start, nodes[at].end, -1
-        if end - start <= LEAF:
+    nodes[0].start = 0
+    nodes[0].end = len(points)
+    nodes[0].parent = -1
+    n_nodes = 1
+    stack[0, 0] = 0
+    stack[0, 1] = 0
+    stack_size = 1
+    while stack_size and not stopped(stop):
+        stack_size -= 1
+        node_id = stack[stack_size, 0]
+        depth = stack[stack_size, 1]
+        start = nodes[node_id].start
+        end = nodes[node_id].end
+        nodes[node_id].child = -1
+        if end - start <= _LEAF_SIZE:
             continue
-        axis, middle = _widest(points, start, end, (end - start) // _SAMPLE)
+        axis, midpoint = _choose_split(points, start, end, (end - start) // _SAMPLE_SIZE)
         if axis < 0:
-            axis, middle = _widest(points, start, end, 1)
-        cut = (start + end) // 2
-        if axis >= 0 and depth < _DEEPEST:
-            cut = _partition(points, start, end, axis, middle)
-        nodes[at].child = count
-        for low, high in ((start, cut), (cut, end)):
-            nodes[count].start, nodes[count].end, nodes[count].parent = low, high, at
-            stack[size, 0], stack[size, 1] = count, depth + 1
-            size, count = size + 1, count + 1
-    return count
+            axis, midpoint = _choose_split(points, start, end, 1)
+        split = (start + end) // 2
+        if axis >= 0 and depth < _MAX_SPLIT_DEPTH:
+            split = _partition(points, start, end, axis, midpoint)
+        nodes[node_id].child = n_nodes
+        for child_start, child_end in ((start, split), (split, end)):
+            nodes[n_nodes].start = child_start
+            nodes[n_nodes].end = child_end
+            nodes[n_nodes].parent = node_id
+            stack[stack_size, 0] = n_nodes
+            stack[stack_size, 1] = depth + 1
+            stack_size += 1
+            n_nodes += 1
+    return n_nodes
 
 
 @lean_kernel
-def enclose_leaves(points: Array, nodes: Array, boxes: Array, items: Array, places: Array) -> None:
-    """For the leaves among some nodes: their boxes, first and last, and each item and its place."""
-    for at in range(len(nodes)):
-        node, first, last = nodes[at], len(points), -1
+def bound_leaves(points: Array, nodes: Array, boxes: Array, items: Array, positions: Array) -> None:
+    """Set the box, `first` and `last` of each leaf, and the `items` and `positions` of its points.
+
+    `nodes` and `boxes` may be the same slice of the tree's arrays.
+    """
+    for node_id in range(len(nodes)):
+        node = nodes[node_id]
         if node.child >= 0:
             continue
-        for place in range(node.start, node.end):
-            item = items[place] = np.int64(points[place, 3])
-            places[item], first, last = place, min(first, item), max(last, item)
-        node.first, node.last = first, last
+        first = len(points)
+        last = -1
+        for pos in range(node.start, node.end):
+            item = np.int64(points[pos, 3])
+            items[pos] = item
+            positions[item] = pos
+            first = min(first, item)
+            last = max(last, item)
+        node.first = first
+        node.last = last
         for k in range(3):
-            low = high = points[node.start, k]
-            for place in range(node.start, node.end):
-                low, high = min(low, points[place, k]), max(high, points[place, k])
-            boxes[at, k], boxes[at, 3 + k] = low, high
+            low = points[node.start, k]
+            high = low
+            for pos in range(node.start, node.end):
+                low = min(low, points[pos, k])
+                high = max(high, points[pos, k])
+            boxes[node_id, k] = low
+            boxes[node_id, 3 + k] = high
 
 
 @lean_kernel
-def enclose_parents(nodes: Array, boxes: Array) -> None:
-    """Give the other nodes their boxes, first and last."""
-    for at in range(len(nodes) - 1, -1, -1):
-        node, child = nodes[at], nodes[at].child
+def bound_inner_nodes(nodes: Array, boxes: Array) -> None:
+    """Set the box, `first` and `last` of each inner node from those of its children."""
+    for node_id in range(len(nodes) - 1, -1, -1):
+        node = nodes[node_id]
+        child = node.child
         if child >= 0:
             node.first = min(nodes[child].first, nodes[child + 1].first)
             node.last = max(nodes[child].last, nodes[child + 1].last)
             for k in range(3):
-                boxes[at, k] = min(boxes[child, k], boxes[child + 1, k])
-                boxes[at, 3 + k] = max(boxes[child, 3 + k], boxes[child + 1, 3 + k])
+                boxes[node_id, k] = min(boxes[child, k], boxes[child + 1, k])
+                boxes[node_id, 3 + k] = max(boxes[child, 3 + k], boxes[child + 1, 3 + k])

@@ -1,1 +1,1 @@
-"""Searches among the terminals: through a k-d tree in low dimensions, and else by scans."""
+"""Neighbour search among the terminals: by a k-d tree in low dimensions, or else by brute force."""

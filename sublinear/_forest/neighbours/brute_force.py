@@ -1,4 +1,4 @@
-"""The finder for any metric."""
+"""Neighbour search in any metric, by scanning a flat index of the terminals."""
 
 from functools import cached_property
 
@@ -17,70 +17,97 @@ from sublinear_kernels.forest.overlaps import NOISE, TOLERANCE
 from .ball_tree import ball_tree_of
 from .protocol import Dendrogram
 
-_BATCH = 2**16
+_CAP_BATCH = 2**17  # query points
+_OVERLAP_BATCH = 2**16  # query points
 
 
 def index_of(source: Source, ids: Indices, layout: FlatLayout, run: Run) -> InMemoryIndex:
-    """A shelf of some items, for searches at any radius."""
+    """A fixed index of `ids`, for searches at any radius."""
     scanner = InMemoryScanner(source, layout, np.array([np.inf]))
     return scanner.fixed_index(ids, np.ones(len(ids), np.uint32), run)
 
 
-class ScanFinder:
-    """A `NeighbourSearch` on shelves. It is fastest if `ids` are in random order."""
+class BruteForceSearch:
+    """A `NeighbourSearch` on flat indexes. It is fastest if `ids` are in random order."""
 
     spatial = False
 
     def __init__(self, source: Source, ids: Indices, layout: FlatLayout, run: Run) -> None:
-        self.source, self.ids, self.layout, self.run = source, ids, layout, run
-        self._all = self._index(ids)
-        self.space = self._all.space
-
-    def _index(self, ids: Indices) -> InMemoryIndex:
-        return index_of(self.source, ids, self.layout, self.run)
+        self.source = source
+        self.ids = ids
+        self.layout = layout
+        self.run = run
+        self._index = index_of(source, ids, layout, run)
+        self.space = self._index.space
 
     def nearest(
-        self, askers: Indices, ends: Indices | int, count: int, radius: Floats | float = np.inf
+        self, terminals: Indices, ends: Indices | int, count: int, radius: Floats | float = np.inf
     ) -> tuple[Indices, Floats]:
-        return nearest_of_many(self._all, self.ids[askers], ends, self.run, count, radius)
+        return nearest_of_many(
+            self._index, self.ids[terminals], end=ends, run=self.run, count=count, radius=radius
+        )
 
-    def has_earlier(self, askers: Indices, radii: Floats) -> NDArray[np.bool_]:
-        return self._all.first(self.ids[askers], 0, askers, 1, self.run, 1, radii)[1].ravel() != 0
+    def has_earlier(self, terminals: Indices, radii: Floats) -> NDArray[np.bool_]:
+        _, radius_masks = self._index.first(
+            self.ids[terminals], start=0, end=terminals, pending=1, run=self.run, radius=radii
+        )
+        return radius_masks.ravel() != 0
 
-    def lower_caps(self, caps: Floats, centres: Indices) -> None:
-        ids, index = self.ids, self._index(self.ids[centres])
-        earlier = np.arange(len(centres) + 1).repeat(np.diff([0, *(centres + 1), len(ids)]))
-        for at in range(0, len(ids), 2 * _BATCH):
-            some = slice(at, at + 2 * _BATCH)
-            gaps = nearest_of_many(index, ids[some], earlier[some], self.run, 1, caps[some])[1]
-            np.minimum(caps[some], gaps.ravel(), out=caps[some])
-
-    def tree(self) -> BallTree:
-        return self._tree
+    def tighten_caps(self, caps: Floats, centres: Indices) -> None:
+        m = len(self.ids)
+        index = index_of(self.source, self.ids[centres], self.layout, self.run)
+        # For each terminal, the number of centres before it.
+        n_earlier = np.arange(len(centres) + 1).repeat(np.diff([0, *(centres + 1), m]))
+        for start in range(0, m, _CAP_BATCH):
+            batch = slice(start, start + _CAP_BATCH)
+            _, distances = nearest_of_many(
+                index,
+                self.ids[batch],
+                end=n_earlier[batch],
+                run=self.run,
+                count=1,
+                radius=caps[batch],
+            )
+            np.minimum(caps[batch], distances.ravel(), out=caps[batch])
 
     @cached_property
-    def _tree(self) -> BallTree:
+    def tree(self) -> BallTree:
         return ball_tree_of(self.source, self.ids, self.run)
 
     def overlaps(self, moats: Dendrogram, shrunk: bool = False) -> tuple[Indices, Indices]:
-        """At each merge, each terminal of the smaller side asks for its worst with the larger."""
-        m, (children, sizes, starts, depths, deepest) = len(self.ids), moats
-        at_place = np.argsort(starts[:m])
-        ids, depth_at = self.ids[at_place], depths[at_place]
-        index = self._index(ids)
-        swapped = sizes[children[:, 0]] > sizes[children[:, 1]]
-        small, large = np.where(swapped[:, None], children[:, ::-1], children).T
-        offsets = np.cumsum(sizes[small])
-        found = []
-        for at in range(0, int(offsets[-1]), _BATCH):
-            numbers = np.arange(at, min(at + _BATCH, offsets[-1]))
-            merge = np.searchsorted(offsets, numbers, "right")
-            asker, side = starts[small[merge]] + offsets[merge] - 1 - numbers, large[merge]
-            moat = depth_at[asker] + deepest[side] - 2 * depths[m + merge]
-            radius = moat * (1 - TOLERANCE) - NOISE * deepest[side]
-            asker, side, radius = (array[radius > 0] for array in (asker, side, radius))
-            span, handicap = (starts[side], starts[side] + sizes[side]), (deepest[side], depth_at)
-            places = index.nearest(ids[asker], *span, self.run, 1, radius, handicap)[0].ravel()
-            found.append(np.array([asker[places >= 0], places[places >= 0]]))
-        first, second = np.concatenate(found, axis=1)
-        return at_place[first], at_place[second]
+        """At each merge, find each terminal of the smaller side's worst overlap with the larger.
+
+        The moats between `u` and `v` add up to `depth(u) + depth(v) - 2 * depth(merge)`. So the
+        worst `v` for `u` is its nearest neighbour once `depth(v)` is taken off each distance.
+        """
+        m = len(self.ids)
+        children, sizes, starts, depths, deepest = moats
+        # In the dendrogram's order, each side of a merge is a range of the index.
+        order = np.argsort(starts[:m])
+        ids = self.ids[order]
+        terminal_depths = depths[order]
+        index = index_of(self.source, ids, self.layout, self.run)
+        larger_first = sizes[children[:, 0]] > sizes[children[:, 1]]
+        smaller, larger = np.where(larger_first[:, None], children[:, ::-1], children).T
+        search_ends = np.cumsum(sizes[smaller])  # the searches are numbered merge by merge
+        n_searches = int(search_ends[-1])
+        pairs = []
+        for start in range(0, n_searches, _OVERLAP_BATCH):
+            searches = np.arange(start, min(start + _OVERLAP_BATCH, n_searches))
+            merges = np.searchsorted(search_ends, searches, "right")
+            query_pos = starts[smaller[merges]] + search_ends[merges] - 1 - searches
+            sides = larger[merges]
+            widest_moats = terminal_depths[query_pos] + deepest[sides] - 2 * depths[m + merges]
+            radii = widest_moats * (1 - TOLERANCE) - NOISE * deepest[sides]
+            possible = radii > 0
+            query_pos = query_pos[possible]
+            sides = sides[possible]
+            side_ends = starts[sides] + sizes[sides]
+            offsets = deepest[sides], terminal_depths  # a query's is added, a neighbour's taken off
+            found_pos, _ = index.nearest(
+                ids[query_pos], starts[sides], side_ends, self.run, 1, radii[possible], offsets
+            )
+            found = found_pos[:, 0] >= 0
+            pairs.append(np.array([query_pos[found], found_pos[found, 0]]))
+        tails, heads = np.concatenate(pairs, axis=1)
+        return order[tails], order[heads]

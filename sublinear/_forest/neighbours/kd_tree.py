@@ -1,4 +1,4 @@
-"""The finder for up to three dimensions and the sphere."""
+"""Neighbour search by a k-d tree, for up to three dimensions and for the sphere."""
 
 from collections.abc import Callable
 
@@ -16,45 +16,66 @@ from sublinear_kernels.structures import kd_tree
 
 from .protocol import Dendrogram
 
-_LONG = 50_000  # terminals
-_NODES = 8192  # that are worth a thread
-_GRAIN = 1024  # searches that are worth a thread
+# How much work of each kind is worth a thread.
+_POINTS_PER_THREAD = 50_000
+_NODES_PER_THREAD = 8192
+_SEARCHES_PER_THREAD = 1024
+
+_MAX_FLOAT_COORDINATE = 1e150  # its square must not overflow
+_MAX_INTEGER_COORDINATE = 2**53  # float64 must hold it exactly
 
 
-def _in_parts(task: Callable[[slice], None], count: int, grain: int, run: Run) -> None:
+def _in_parallel(task: Callable[[slice], None], count: int, grain: int, run: Run) -> None:
     task(slice(0, 0))  # compiles on this thread, which Ctrl-C can reach
     run.split(task, count, grain)
 
 
 def kd_tree_of(source: Source, ids: Indices, run: Run) -> KDTree | None:
-    """The tree of some items, or None if their embedding is too coarse or too large for one."""
-    m, space = len(ids), source.rows
+    """The k-d tree of `ids`, whose items are indices into `ids`; None if a coordinate is huge."""
+    m = len(ids)
+    space = source.rows
     points = np.zeros((m, 4))
 
-    def embed(part: slice) -> None:
-        embed_all(space, frozen(ids[part]), source.dims, points[part])
-        points[part, 3] = np.arange(part.start, part.stop)
+    def embed(batch: slice) -> None:
+        embed_all(space, frozen(ids[batch]), source.dims, points[batch])
+        points[batch, 3] = np.arange(batch.start, batch.stop)
 
-    _in_parts(embed, m, _LONG, run)
-    nodes, stack = np.empty(2 * m, kd_tree.NODE), np.empty((kd_tree.STACK, 2), np.int64)
-    nodes = nodes[: run.call(kd_tree.split, points, nodes, stack, long=m >= _LONG)].copy()
-    items, places = np.empty((2, m), np.int64)
-    tree = KDTree(nodes, items, places, source.metric.formula, points, np.empty((len(nodes), 6)))
+    _in_parallel(embed, m, _POINTS_PER_THREAD, run)
+    nodes = np.empty(2 * m, kd_tree.NODE)
+    stack = np.empty((kd_tree.STACK_SIZE, 2), np.int64)
+    n_nodes = run.call(kd_tree.build_nodes, points, nodes, stack, long=m >= _POINTS_PER_THREAD)
+    nodes = nodes[:n_nodes].copy()
+    tree = KDTree(
+        nodes=nodes,
+        items=np.empty(m, np.int64),
+        positions=np.empty(m, np.int64),
+        metric=source.metric.formula,
+        points=points,
+        boxes=np.empty((n_nodes, 6)),
+    )
 
-    def enclose(part: slice) -> None:
-        kd_tree.enclose_leaves(points, nodes[part], tree.boxes[part], items, places)
+    def bound_leaves(batch: slice) -> None:
+        kd_tree.bound_leaves(
+            points=points,
+            nodes=nodes[batch],
+            boxes=tree.boxes[batch],
+            items=tree.items,
+            positions=tree.positions,
+        )
 
-    _in_parts(enclose, len(nodes), _NODES, run)
-    kd_tree.enclose_parents(nodes, tree.boxes)
-    floats = isinstance(space, Dense) and space.query_rows.dtype.kind == "f"
-    if np.abs(tree.boxes[0]).max() >= (1e150 if floats else 2**53):
+    _in_parallel(bound_leaves, n_nodes, _NODES_PER_THREAD, run)
+    kd_tree.bound_inner_nodes(nodes, tree.boxes)
+    is_float = isinstance(space, Dense) and space.query_rows.dtype.kind == "f"
+    max_coordinate = _MAX_FLOAT_COORDINATE if is_float else _MAX_INTEGER_COORDINATE
+    if np.abs(tree.boxes[0]).max() >= max_coordinate:
         return None
-    kd_search.measure_nodes(tree)
+    kd_search.set_radii(tree)
     return tree
 
 
-def _stack() -> tuple[Indices, Floats]:
-    return np.empty(kd_tree.STACK, np.int64), np.empty(kd_tree.STACK)
+def _empty_stack() -> tuple[Indices, Floats]:
+    """The stack of a depth-first search: nodes, and a bound for each."""
+    return np.empty(kd_tree.STACK_SIZE, np.int64), np.empty(kd_tree.STACK_SIZE)
 
 
 class TreeFinder:
@@ -63,64 +84,93 @@ class TreeFinder:
     spatial = True
 
     def __init__(self, source: Source, ids: Indices, tree: KDTree, run: Run) -> None:
-        self.source, self.ids, self.run, self._tree = source, ids, run, tree
+        self.source = source
+        self.ids = ids
+        self.tree = tree
+        self.run = run
         self.space: Space = source.rows
-        self._overlapping = np.empty(0, np.int64)  # the places that the last search found at fault
+        self._overlapping = np.empty(0, np.int64)  # the positions that overlapped at the last call
 
     def renumber(self) -> Indices:
-        """List the terminals as the tree does, near ones together. Returns their former places."""
-        tree, order = self._tree, self._tree.items
-        tree.nodes["first"], tree.nodes["last"] = tree.nodes["start"], tree.nodes["end"] - 1
-        same = np.arange(len(order))
-        self.ids, self._tree = self.ids[order], tree._replace(items=same, places=same)
+        """Put `ids` in the tree's order, so that near terminals are near in memory.
+
+        Returns each terminal's former index.
+        """
+        order = self.tree.items
+        nodes = self.tree.nodes
+        nodes["first"] = nodes["start"]
+        nodes["last"] = nodes["end"] - 1
+        identity = np.arange(len(order))
+        self.ids = self.ids[order]
+        self.tree = self.tree._replace(items=identity, positions=identity)
         return order
 
     def nearest(
-        self, askers: Indices, ends: Indices | int, count: int, radius: Floats | float = np.inf
+        self, terminals: Indices, ends: Indices | int, count: int, radius: Floats | float = np.inf
     ) -> tuple[Indices, Floats]:
-        n, run = len(askers), self.run
-        requests = np.array(askers), np.full(n, ends, np.int64), np.full(n, radius, float)
-        found, gaps = np.full((n, count), -1), np.full((n, count), np.inf)
+        n = len(terminals)
+        query_items = np.array(terminals)  # a contiguous, writable copy compiles nothing new
+        query_ends = np.full(n, ends, np.int64)
+        radii = np.full(n, radius, float)
+        neighbours = np.full((n, count), -1)
+        distances = np.full((n, count), np.inf)
 
-        def search(part: slice) -> None:
-            some, room = tuple(array[part] for array in requests), (np.empty(count), _stack())
-            run.count(kd_search.find_nearest(self._tree, some, found[part], *room, run.stop))
-            real = found[part] >= 0
-            pairs = self.ids[askers[part]].repeat(real.sum(axis=1)), self.ids[found[part][real]]
-            gaps[part][real] = self.source.measure(pairs, Run.inside(run.stop, np.inf))
+        def search(batch: slice) -> None:
+            n_evals = kd_search.find_nearest(
+                tree=self.tree,
+                query_items=query_items[batch],
+                ends=query_ends[batch],
+                radii=radii[batch],
+                neighbours=neighbours[batch],
+                rdists=np.empty(count),
+                stack=_empty_stack(),
+                stop=self.run.stop,
+            )
+            self.run.count(n_evals)
+            # Measure the pairs found in the metric itself. They have been counted already.
+            found = neighbours[batch] >= 0
+            query_ids = self.ids[query_items[batch]].repeat(found.sum(axis=1))
+            neighbour_ids = self.ids[neighbours[batch][found]]
+            uncounted = Run.inside(self.run.stop, np.inf)
+            distances[batch][found] = self.source.measure((query_ids, neighbour_ids), uncounted)
 
-        _in_parts(search, n, _GRAIN, run)
-        return found, gaps
+        _in_parallel(search, n, _SEARCHES_PER_THREAD, self.run)
+        return neighbours, distances
 
-    def has_earlier(self, askers: Indices, radii: Floats) -> NDArray[np.bool_]:
-        return self.nearest(askers, askers, 1, radii)[1].ravel() <= radii
+    def has_earlier(self, terminals: Indices, radii: Floats) -> NDArray[np.bool_]:
+        _, distances = self.nearest(terminals, ends=terminals, count=1, radius=radii)
+        return distances.ravel() <= radii
 
-    def lower_caps(self, caps: Floats, centres: Indices) -> None:
-        def lower(part: slice) -> None:
-            kd_search.lower_caps(self._tree, part.start, part.stop, caps)
+    def tighten_caps(self, caps: Floats, centres: Indices) -> None:
+        def tighten(batch: slice) -> None:
+            kd_search.tighten_caps(self.tree, batch.start, batch.stop, caps)
 
-        _in_parts(lower, len(self._tree.nodes), _NODES, self.run)
+        _in_parallel(tighten, len(self.tree.nodes), _NODES_PER_THREAD, self.run)
         self.run.count(len(caps))
 
-    def tree(self) -> KDTree:
-        return self._tree
-
     def overlaps(self, moats: Dendrogram, shrunk: bool = False) -> tuple[Indices, Indices]:
-        """Each terminal asks for its worst overlap, unless it had none under wider moats."""
-        tree, run, m = self._tree, self.run, len(self.ids)
-        merges, summaries = np.zeros(2 * m), np.empty(len(tree.nodes), overlaps.SUMMARY)
-        merges[m + moats.starts[moats.children[:, 1]]] = moats.depths[m:]
+        """Find each terminal's worst overlap, skipping those that had none under wider moats."""
+        tree = self.tree
+        run = self.run
+        m = len(self.ids)
+        # The leaves of a tree of minima: each merge's depth, at the start of its second child.
+        merge_depths = np.zeros(2 * m)
+        merge_depths[m + moats.starts[moats.children[:, 1]]] = moats.depths[m:]
+        summaries = np.empty(len(tree.nodes), overlaps.SUMMARY)
         depths = overlaps.Depths(
-            moats.depths[tree.items], moats.starts[tree.items], merges, summaries
+            moats.depths[tree.items], moats.starts[tree.items], merge_depths, summaries
         )
         overlaps.summarise(tree, depths)
-        askers = self._overlapping if shrunk else np.arange(m)
-        found = np.empty(len(askers), np.int64)
+        query_pos = self._overlapping if shrunk else np.arange(m)
+        found_pos = np.empty(len(query_pos), np.int64)
 
-        def search(part: slice) -> None:
-            room = found[part], _stack()
-            run.count(overlaps.worst_overlaps(tree, depths, askers[part], *room, run.stop))
+        def search(batch: slice) -> None:
+            n_evals = overlaps.worst_overlaps(
+                tree, depths, query_pos[batch], found_pos[batch], _empty_stack(), run.stop
+            )
+            run.count(n_evals)
 
-        _in_parts(search, len(askers), _GRAIN, run)
-        self._overlapping = askers[found >= 0]
-        return tree.items[self._overlapping], tree.items[found[found >= 0]]
+        _in_parallel(search, len(query_pos), _SEARCHES_PER_THREAD, run)
+        found = found_pos >= 0
+        self._overlapping = query_pos[found]
+        return tree.items[self._overlapping], tree.items[found_pos[found]]

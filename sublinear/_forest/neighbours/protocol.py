@@ -1,4 +1,4 @@
-"""What sampling and building ask about a list of terminals, which are named by their places."""
+"""The neighbour search that sampling and building are written against."""
 
 from typing import NamedTuple, Protocol
 
@@ -12,54 +12,70 @@ from sublinear_kernels.forest.expand import Tree
 
 
 class Dendrogram(NamedTuple):
-    """Moats in one tree of merges. All but `children` are by cluster, as in `lay_out_merges`."""
+    """Nested clusters and their moats, with the terminals ordered so that each cluster is a range.
 
-    children: Indices
+    The first `m` clusters are the terminals, and merge `i` makes cluster `m + i`.
+    """
+
+    children: Indices  # by merge, the two clusters that it joins
+    # By cluster:
     sizes: Indices
-    starts: Indices
-    depths: Floats
-    deepest: Floats
+    starts: Indices  # of its range
+    depths: Floats  # the width of its moat, plus those of all the clusters that contain it
+    deepest: Floats  # the greatest depth of a terminal in it
 
 
 def dendrogram_of(children: Indices, widths: Floats) -> Dendrogram:
-    """Continue a history of merges at no width until one cluster is left, and lay it out."""
-    count = len(widths)
-    roots = np.flatnonzero(np.bincount(children.ravel(), minlength=count) == 0)
-    queue = np.concatenate([roots, np.arange(count, count + len(roots) - 1)])
+    """The dendrogram of some merges, given each cluster's moat width.
+
+    Further merges, with moats of width 0, join what is left into one cluster.
+    """
+    n_clusters = len(widths)
+    roots = np.flatnonzero(np.bincount(children.ravel(), minlength=n_clusters) == 0)
+    # Each further merge takes two clusters from the front of a queue, and adds one at the back.
+    queue = np.concatenate([roots, np.arange(n_clusters, n_clusters + len(roots) - 1)])
     children = np.concatenate([children, queue[:-1].reshape(-1, 2)])
     widths = np.concatenate([widths, np.zeros(len(roots) - 1)])
     sizes, starts = np.empty((2, len(widths)), np.int64)
     depths, deepest = np.empty((2, len(widths)))
     lay_out_merges(children, widths, sizes, starts, depths, deepest)
-    return Dendrogram(children, sizes, starts, depths, deepest)
+    return Dendrogram(children=children, sizes=sizes, starts=starts, depths=depths, deepest=deepest)
 
 
 class NeighbourSearch(Protocol):
-    """Searches among the items `ids` of a source."""
+    """Searches among the items `ids` of a source.
+
+    A terminal is named by its index in `ids`, and an *earlier* terminal is one of lower index.
+    """
 
     ids: Indices
-    space: Space  # as kernels take it
+    space: Space  # the source, in the form that kernels take
     spatial: bool  # whether a search reads only the terminals nearby
 
-    def nearest(
-        self, askers: Indices, ends: Indices | int, count: int, radius: Floats | float = np.inf
-    ) -> tuple[Indices, Floats]:
-        """Each one's `count` nearest before its end, with their distances; else -1 and infinity.
+    @property
+    def tree(self) -> Tree:
+        """A k-d tree or a ball tree of all the terminals. It may be built on first use."""
 
-        Those beyond the radius may be left out. An asker finds itself.
+    def nearest(
+        self, terminals: Indices, ends: Indices | int, count: int, radius: Floats | float = np.inf
+    ) -> tuple[Indices, Floats]:
+        """The `count` nearest to each terminal among those below its end, and their distances.
+
+        Rows are padded with -1 and infinity. Neighbours beyond the radius may be left out, and a
+        terminal counts as its own neighbour.
         """
 
-    def has_earlier(self, askers: Indices, radii: Floats) -> NDArray[np.bool_]:
-        """Whether each one surely has an earlier terminal within its radius."""
+    def has_earlier(self, terminals: Indices, radii: Floats) -> NDArray[np.bool_]:
+        """Whether each terminal is found to have an earlier one within its radius."""
 
-    def lower_caps(self, caps: Floats, centres: Indices) -> None:
-        """Lower caps to the distance of an earlier terminal. A scan tries only the `centres`."""
+    def tighten_caps(self, caps: Floats, centres: Indices) -> None:
+        """Reduce each terminal's cap, in place, to its distance from some earlier terminal.
 
-    def tree(self) -> Tree:
-        """A tree of all the terminals."""
+        Brute force takes the nearest of the ascending `centres`. A k-d tree ignores them.
+        """
 
     def overlaps(self, moats: Dendrogram, shrunk: bool = False) -> tuple[Indices, Indices]:
-        """Some pairs that are shorter than the moats between them, if there are any.
+        """Some of the pairs that are shorter than the moats between them, if there are any.
 
         `shrunk` promises that no pair has wider moats between it than at the last call.
         """

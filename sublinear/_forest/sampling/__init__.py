@@ -1,1 +1,1 @@
-"""The cost of a forest as an area, sampled by judging the clusters of random terminals."""
+"""Bounds and estimates the cost of a forest from the clusters of randomly sampled terminals."""

@@ -1,4 +1,9 @@
-"""Judges samples: first among each terminal's nearest, and where that leaves doubt, by floods."""
+"""Finds the flags of samples `(v, w)`, which the kernel `forest/clusters.py` defines.
+
+Each sample is first classified among the terminals nearest to `v`. Where that does not decide it,
+its cluster is expanded through a tree of all the terminals. A search that runs out of budget
+leaves proved flags unset, which widens the bounds but keeps them valid.
+"""
 
 import math
 
@@ -11,127 +16,190 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.forest import clusters, expand
 from sublinear_kernels.forest.clusters import (
-    FIRST,
+    BUYS_EDGE,
     JOINED,
     LINKED,
     MOAT,
-    PAYS,
-    RIDES,
-    UNSEEN,
-    Ranked,
+    REUSES_PATH,
+    ROOT,
+    UNKNOWN,
+    RankedTerminals,
 )
 
-Verdicts = NDArray[np.int64]
+Flags = NDArray[np.int64]
 
-_BATCH = 2**13
-_HOPS, _STEPS = 3, 4  # of a search for links by scans, and the neighbours that each hop tries
-_DOUBT = 0.08  # the share of unproved samples that is worth building a tree for
+_BATCH = 2**13  # samples whose nearest terminals are found together
+_SAMPLES_PER_TASK = 256
+_LINK_ROUNDS = 3  # of the search for links by brute force
+_LINK_NEIGHBOURS = 4  # that each round of it tries
+_MAX_UNDECIDED_FRACTION = 0.08  # any more, and it is worth building a ball tree
 
 
-class Judge:
-    """Samples are a rank and a width below its cap. They ascend by rank, then by width."""
+class SampleClassifier:
+    """Flags samples, given as ranks and widths that are sorted by rank and then by width."""
 
     def __init__(
-        self, finder: NeighbourSearch, ranked: Ranked, interpreted: bool, run: Run
+        self, search: NeighbourSearch, ranked: RankedTerminals, interpreted: bool, run: Run
     ) -> None:
-        self.finder, self.ranked, self.run, self.long = finder, ranked, run, not interpreted
-        self.thorough = True  # until the budget leaves a sample unjudged
-        self.ball = 32 if finder.spatial else 64  # terminals
-        self.effort = 8000 + 32 * math.isqrt(len(ranked.ids))  # of a flood, for each sample
+        self.search = search
+        self.ranked = ranked
+        self.run = run
+        self.finished = True  # False once the budget has left a sample unclassified
+        self._threaded = not interpreted  # a Python metric runs on the caller's thread
+        self._n_neighbours = 32 if search.spatial else 64
+        self._max_prim_evals = (self._n_neighbours + 1) ** 2  # for one sample
+        self._work_per_sample = 8000 + 32 * math.isqrt(len(ranked.ids))  # of an expansion
 
-    def nearby(self, ranks: Indices, widths: Floats) -> Verdicts:
-        """What each terminal's nearest show. Nothing is certain of those beyond the budget."""
-        verdicts, at = np.full(len(ranks), UNSEEN | PAYS), 0
-        dearest = len(self.ranked.ids) + (self.ball + 1) ** 2
-        with self.run.capped(self.run.queries_left):
-            while at < len(ranks):
-                part = slice(at, at + min(max(self.run.queries_left // dearest, 1), _BATCH))
-                verdicts[part], at = self._look(ranks[part], widths[part]), part.stop
-        self.thorough &= at >= len(ranks)
-        return verdicts
+    def classify_nearby(self, ranks: Indices, widths: Floats) -> Flags:
+        """The flags that each terminal's nearest neighbours show.
 
-    def _look(self, ranks: Indices, widths: Floats) -> Verdicts:
-        run, finder, most = self.run, self.finder, (self.ball + 1) ** 2
-        distinct, rows = np.unique(ranks, return_inverse=True)
-        nearest = finder.nearest(distinct, len(finder.ids), self.ball)
-        verdicts = np.zeros(len(ranks), np.int64)
+        Samples beyond the budget get no proved flag, and are guessed to buy an edge.
+        """
+        run = self.run
+        flags = np.full(len(ranks), UNKNOWN | BUYS_EDGE)
+        max_evals_per_sample = len(self.ranked.ids) + self._max_prim_evals
+        start = 0
+        with run.capped(run.queries_left):
+            while start < len(ranks):
+                n_affordable = max(run.queries_left // max_evals_per_sample, 1)
+                batch = slice(start, start + min(n_affordable, _BATCH))
+                flags[batch] = self._classify_batch(ranks[batch], widths[batch])
+                start = batch.stop
+        self.finished &= start >= len(ranks)
+        return flags
 
-        def judge(part: slice) -> None:
-            samples, ball = (ranks[part], widths[part], rows[part]), clusters.blank_ball(self.ball)
-            args = finder.space, self.ranked, nearest, samples, ball
-            run.count(clusters.judge_clusters(*args, verdicts[part], run.stop))
+    def _classify_batch(self, ranks: Indices, widths: Floats) -> Flags:
+        run = self.run
+        n = len(ranks)
+        distinct_ranks, knn_rows = np.unique(ranks, return_inverse=True)
+        knn_ranks, knn_distances = self.search.nearest(
+            distinct_ranks, ends=len(self.search.ids), count=self._n_neighbours
+        )
+        flags = np.zeros(n, np.int64)
 
-        def carefully(_: None) -> None:
-            for at in range(len(ranks)):
-                run.afford(most)
-                judge(slice(at, at + 1))
+        def classify(batch: slice) -> None:
+            n_evals = clusters.classify_samples(
+                space=self.search.space,
+                ranked=self.ranked,
+                ranks=ranks[batch],
+                widths=widths[batch],
+                knn_rows=knn_rows[batch],
+                knn_ranks=knn_ranks,
+                knn_distances=knn_distances,
+                nearby=clusters.empty_neighbourhood(self._n_neighbours),
+                flags=flags[batch],
+                stop=run.stop,
+            )
+            run.count(n_evals)
+
+        def classify_within_budget(_: None) -> None:
+            for i in range(n):
+                run.afford(self._max_prim_evals)
+                classify(slice(i, i + 1))
 
         with named_errors():
-            judge(slice(0, 0))  # compiles on this thread, which Ctrl-C can reach
-            if len(ranks) * most <= run.queries_left:
-                parts = [slice(at, at + 256) for at in range(0, len(ranks), 256)]
-                run.map(judge, parts, long=self.long)
+            classify(slice(0, 0))  # compiles on this thread, which Ctrl-C can reach
+            if n * self._max_prim_evals <= run.queries_left:
+                batches = [slice(i, i + _SAMPLES_PER_TASK) for i in range(0, n, _SAMPLES_PER_TASK)]
+                run.map(classify, batches, long=self._threaded)
             else:
-                run.map(carefully, [None], long=self.long)
-        return verdicts
+                run.map(classify_within_budget, [None], long=self._threaded)
+        return flags
 
-    def further(self, ranks: Indices, widths: Floats, caps: Floats, verdicts: Verdicts) -> None:
-        """Add what floods show, as far as the budget goes. `caps` are by rank."""
-        if not self.finder.spatial:
-            with self.run.capped(self.run.queries_left / 2):
-                self._follow_labels(ranks, widths, verdicts)
-        apart = np.count_nonzero(verdicts & JOINED == 0)
-        unproved = np.count_nonzero(verdicts & (JOINED | MOAT) == 0)
-        if not self.finder.spatial and unproved <= _DOUBT * apart:
-            return
-        with self.run.capped(self.run.queries_left):
-            doubtful = np.flatnonzero(verdicts & (JOINED | LINKED) == 0)
-            distinct, rows = np.unique(ranks[doubtful], return_inverse=True)
-            goals = np.zeros(len(ranks), np.int64)
-            goals[doubtful] = self.finder.nearest(distinct, distinct, 1)[0][rows, 0]
-            samples = ranks, widths, caps[ranks], goals
-            found = self._flood(expand.BUYING, samples, doubtful, verdicts)
-            guessed = np.where(verdicts & UNSEEN, found, verdicts) & PAYS
-            verdicts[:] = found & ~PAYS | np.where(found & (JOINED | FIRST), 0, guessed)
-            for aim, known in (expand.MOATS, 0), (expand.LINKS, MOAT):
-                doubtful = np.flatnonzero(verdicts & (JOINED | MOAT | LINKED) == known)
-                verdicts[:] = self._flood(aim, samples, doubtful, verdicts)
-            doubtful = np.flatnonzero(verdicts & (PAYS | MOAT) == PAYS)
-            verdicts[self._flood(expand.RIDING, samples, doubtful, verdicts) & RIDES != 0] &= ~PAYS
+    def refine(self, ranks: Indices, widths: Floats, caps: Floats, flags: Flags) -> None:
+        """Update `flags` by expanding clusters, as far as the budget goes. `caps` are by rank."""
+        run = self.run
+        if not self.search.spatial:
+            with run.capped(run.queries_left / 2):
+                self._find_links(ranks, widths, flags)
+            n_not_joined = np.count_nonzero(flags & JOINED == 0)
+            n_undecided = np.count_nonzero(flags & (JOINED | MOAT) == 0)
+            if n_undecided <= _MAX_UNDECIDED_FRACTION * n_not_joined:
+                return
+        with run.capped(run.queries_left):
+            undecided = flags & (JOINED | LINKED) == 0
+            distinct_ranks, rows = np.unique(ranks[undecided], return_inverse=True)
+            neighbours, _ = self.search.nearest(distinct_ranks, ends=distinct_ranks, count=1)
+            nearest_earlier = np.zeros(len(ranks), np.int64)
+            nearest_earlier[undecided] = neighbours[rows, 0]
+            samples = expand.Samples(ranks, widths, caps[ranks], nearest_earlier)
 
-    def _follow_labels(self, ranks: Indices, widths: Floats, verdicts: Verdicts) -> None:
-        """Find links by a few scans for each moat: hop to a mate, step to its nearest, go on."""
-        ranked, m = self.ranked, len(self.ranked.ids)
-        samples = np.flatnonzero(verdicts & (MOAT | LINKED) == MOAT)
-        at, seen = ranks[samples], samples * m + ranked.labels[ranks[samples]]
-        for _ in range(_HOPS):
-            at = clusters.next_mates(ranked, at)
-            near, gaps = self.finder.nearest(at, m, _STEPS + 1, widths[samples])
-            rows, columns = np.nonzero(gaps <= widths[samples, None])
-            samples, at = samples[rows], near[rows, columns]
-            verdicts[samples[ranked.earliest[ranked.labels[at]] < ranks[samples]]] |= LINKED
-            keys, first = np.unique(samples * m + ranked.labels[at], return_index=True)
-            first = first[~np.isin(keys, seen) & (verdicts[samples[first]] & LINKED == 0)]
-            samples, at, seen = samples[first], at[first], np.append(seen, keys)
-            if not 0 < len(samples) <= len(ranks):
+            # The neighbourhood's BUYS_EDGE stands unless it was UNKNOWN, or is now disproved.
+            expanded = self._expand(expand.FOREST_MODE, samples, undecided, flags)
+            buys_edge = np.where(flags & UNKNOWN, expanded, flags) & BUYS_EDGE
+            buys_edge[expanded & (JOINED | ROOT) != 0] = 0
+            flags[:] = (expanded & ~BUYS_EDGE) | buys_edge
+
+            maybe_moat = flags & (JOINED | MOAT | LINKED) == 0
+            flags[:] = self._expand(expand.MOAT_MODE, samples, maybe_moat, flags)
+            maybe_link = flags & (JOINED | MOAT | LINKED) == MOAT
+            flags[:] = self._expand(expand.LINK_MODE, samples, maybe_link, flags)
+
+            maybe_reuses = flags & (BUYS_EDGE | MOAT) == BUYS_EDGE
+            expanded = self._expand(expand.REUSE_MODE, samples, maybe_reuses, flags)
+            flags[expanded & REUSES_PATH != 0] &= ~BUYS_EDGE
+
+    def _find_links(self, ranks: Indices, widths: Floats, flags: Flags) -> None:
+        """Prove moats LINKED by a short breadth-first search, which needs no tree.
+
+        Each round moves to the next member of a group, and from there to its nearest terminals
+        within the width. Entry `i` of the frontier is terminal `frontier[i]` of sample `owners[i]`.
+        """
+        ranked = self.ranked
+        m = len(ranked.ids)
+        owners = np.flatnonzero(flags & (MOAT | LINKED) == MOAT)
+        frontier = ranks[owners]
+        visited = owners * m + ranked.groups[frontier]  # a key for each sample and group
+        for _ in range(_LINK_ROUNDS):
+            frontier = clusters.next_members(ranked, frontier)
+            neighbours, distances = self.search.nearest(
+                frontier, ends=m, count=_LINK_NEIGHBOURS + 1, radius=widths[owners]
+            )
+            rows, columns = np.nonzero(distances <= widths[owners, None])
+            owners = owners[rows]
+            frontier = neighbours[rows, columns]
+            groups = ranked.groups[frontier]
+            flags[owners[ranked.first_in_group[groups] < ranks[owners]]] |= LINKED
+
+            # Go on from one terminal of each new group, for the samples that are not yet LINKED.
+            keys, kept = np.unique(owners * m + groups, return_index=True)
+            kept = kept[~np.isin(keys, visited) & (flags[owners[kept]] & LINKED == 0)]
+            owners = owners[kept]
+            frontier = frontier[kept]
+            visited = np.append(visited, keys)
+            if not 0 < len(owners) <= len(ranks):
                 break
 
-    def _flood(
-        self, aim: int, samples: tuple[NDArray[np.generic], ...], some: Indices, known: Verdicts
-    ) -> Verdicts:
-        """The known verdicts, with what floods add to some of them."""
-        run, finder, verdicts = self.run, self.finder, known.copy()
-        tree, effort = finder.tree(), min(self.effort, run.queries_left // (2 * len(some) + 1))
+    def _expand(
+        self, mode: int, samples: expand.Samples, selected: NDArray[np.bool_], flags: Flags
+    ) -> Flags:
+        """A copy of `flags`, updated by expanding the selected samples in one mode."""
+        run = self.run
+        tree = self.search.tree
+        indices = np.flatnonzero(selected)
+        work_per_sample = min(self._work_per_sample, run.queries_left // (2 * len(indices) + 1))
+        flags = flags.copy()
 
-        def task(part: Indices) -> None:
-            found, room = verdicts[part], expand.blank_flood(tree, self.ranked, aim)
-            args = tree, finder.space, self.ranked, room, tuple(array[part] for array in samples)
-            run.count(expand.flood_clusters(*args, effort, found, run.stop))
-            verdicts[part] = found
+        def expand_batch(batch: Indices) -> None:
+            batch_flags = flags[batch]
+            n_evals = expand.expand_clusters(
+                tree=tree,
+                space=self.search.space,
+                ranked=self.ranked,
+                state=expand.empty_state(tree, self.ranked, mode),
+                samples=expand.Samples(*(array[batch] for array in samples)),
+                work_per_sample=work_per_sample,
+                flags=batch_flags,
+                stop=run.stop,
+            )
+            run.count(n_evals)
+            flags[batch] = batch_flags
 
-        if len(some) and effort > 1:
-            turn = np.unique(samples[0][some], return_inverse=True)[1] % run.workers
+        if len(indices) and work_per_sample > 1:
+            # All the samples of a terminal go to one worker, so `workers` changes no result.
+            worker_of = np.unique(samples.ranks[indices], return_inverse=True)[1] % run.workers
+            batches = [indices[worker_of == worker] for worker in range(worker_of.max() + 1)]
             with named_errors():
-                task(some[:0])
-                run.map(task, [some[turn == k] for k in range(turn.max() + 1)], long=self.long)
-        return verdicts
+                expand_batch(indices[:0])  # compiles on this thread, which Ctrl-C can reach
+                run.map(expand_batch, batches, long=self._threaded)
+        return flags
