@@ -1,4 +1,4 @@
-"""Inputs and checks that several test modules share."""
+"""Inputs and checks that several test modules use."""
 
 import os
 import signal
@@ -19,8 +19,9 @@ ON_COORDINATES = ["euclidean", "manhattan", "chebyshev", "cosine", "angular", "h
 
 
 def rows_for(metric, n, dims, rng):
-    """Clumpy rows that suit the metric, with some repeats and some rows of zeros."""
-    X = rng.normal(size=(n // 4 + 1, dims))[rng.integers(n // 4 + 1, size=n)]
+    """`n` clustered rows that suit the metric, with some exact duplicates and some zero rows."""
+    centres = rng.normal(size=(n // 4 + 1, dims))
+    X = centres[rng.integers(len(centres), size=n)]
     X += 0.4 * rng.normal(size=(n, dims))
     X[rng.integers(n, size=n // 20)] = X[rng.integers(n, size=n // 20)]
     X[rng.integers(n, size=n // 50)] = 0
@@ -29,45 +30,50 @@ def rows_for(metric, n, dims, rng):
         return degrees if metric == "great_circle" else np.radians(degrees)
     if metric.startswith("bit_"):
         return np.packbits(X > 0.5, axis=1)
-    if metric == "weighted_jaccard":
+    if metric == "weighted_jaccard":  # integer counts or real weights, by the parity of `dims`
         return np.maximum(np.round(3 * X) if dims % 2 else X, 0)
     return {"hamming": np.round(X), "jaccard": X > 0.5, "tanimoto": X > 0.5}.get(metric, X)
 
 
 def radius_for(gaps, share):
-    """A radius that about this share of the pairs is within, and that no distance is close to."""
+    """A radius near the quantile `share` of the distances `gaps`.
+
+    It lies midway between two distances that differ clearly, so that rounding decides no pair.
+    """
     values = np.unique(gaps)
-    at = min(np.searchsorted(values, np.quantile(gaps, share)), len(values) - 2)
-    while at < len(values) - 2 and values[at + 1] - values[at] < 1e-7 * values[at + 1] + 1e-7:
-        at += 1
-    return (values[at] + values[at + 1]) / 2
+    last = len(values) - 2
+    i = min(np.searchsorted(values, np.quantile(gaps, share)), last)
+    while i < last and values[i + 1] - values[i] < 1e-7 * values[i + 1] + 1e-7:
+        i += 1
+    return (values[i] + values[i + 1]) / 2
 
 
 def members(X, radius, metric):
-    """The rows that the greedy keeps, from the first on."""
+    """The greedy MIS of the radius graph, with the rows taken in their own order."""
     graph = sl.radius_graph(X, radius, metric)
     return sl.greedy_mis(graph, order=range(graph.n)).tolist()
 
 
 def all_distances(source):
     """The square matrix of a source's exact distances."""
+    shape = (source.n, source.n)
     with Run() as run:
-        return source.measure(np.indices((source.n,) * 2).reshape(2, -1), run).reshape(
-            source.n, source.n
-        )
+        return source.measure(np.indices(shape).reshape(2, -1), run).reshape(shape)
 
 
 def check_graph(graph, adjacent, seed=0, **options):
-    """The greedy MIS, the oracle and the estimate all agree with the naive greedy."""
-    n, rng = len(adjacent), np.random.default_rng(seed)
+    """Assert that `greedy_mis`, the oracle and the estimate agree with the naive greedy MIS."""
+    n = len(adjacent)
+    rng = np.random.default_rng(seed)
     order = rng.permutation(n)
-    members = naive.greedy(adjacent, order)
-    assert np.array_equal(sl.greedy_mis(graph, order=order, **options), members)
+    expected = naive.greedy(adjacent, order)
+    assert np.array_equal(sl.greedy_mis(graph, order=order, **options), expected)
     oracle = sl.MISOracle(graph, order=order, **options)
-    for some in np.split(rng.permutation(n), [1, n // 20 + 1]):  # few questions, so short prefixes
-        assert np.array_equal(oracle.contains(some), np.isin(some, members))
+    # The first two batches are small, so that the oracle answers them from a short greedy prefix.
+    for batch in np.split(rng.permutation(n), [1, n // 20 + 1]):
+        assert np.array_equal(oracle.contains(batch), np.isin(batch, expected))
     result = sl.estimate_mis(graph, eps=0.8, delta=1e-3, order=order, rng=seed, **options)
-    assert result.lower <= len(members) <= result.upper
+    assert result.lower <= len(expected) <= result.upper
 
 
 EMPTY, COMPLETE, STAR, PATH, CLIQUES, RANDOM, LOLLIPOP = range(7)
@@ -75,14 +81,14 @@ EMPTY, COMPLETE, STAR, PATH, CLIQUES, RANDOM, LOLLIPOP = range(7)
 
 @numba.njit
 def family(i, j, kind, size):
-    """Graphs on any number of vertices, in one function so that kernels compile once."""
+    """Whether `i` and `j` are adjacent. One function serves all kinds, so kernels compile once."""
     if kind == STAR:
         return i == 0 or j == 0
     if kind == PATH:
         return abs(i - j) == 1
     if kind == CLIQUES:
         return i // size == j // size
-    if kind == RANDOM:  # G(n, 1 / size)
+    if kind == RANDOM:  # G(n, 1 / size), from a multiplicative hash of the unordered pair
         mixed = (min(i, j) * 0x2545F4914F6CDD1D) ^ (max(i, j) * 0x1E3779B97F4A7C15)
         return ((mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D >> 24) % size == 0
     if kind == LOLLIPOP:  # a clique, beside `size` isolated vertices
@@ -95,28 +101,28 @@ def family_graph(n, kind, size=1):
 
 
 def flat_cube(n, rng):
-    """The unit cube with a fourth, constant coordinate: the same graph, but no cell index."""
+    """Points in the unit cube. A fourth, constant coordinate rules out the cell index."""
     return np.column_stack([rng.random((n, 3)), np.zeros(n)])
 
 
 def python(code, **env):
-    """What a new interpreter prints. A variable that is None is left out of its environment."""
+    """Run code in a new interpreter, and return its output. An `env` value of None unsets it."""
     env = {key: value for key, value in (os.environ | env).items() if value is not None}
-    done = subprocess.run(
+    process = subprocess.run(
         [sys.executable, "-c", code], env=env, capture_output=True, text=True, cwd="/"
     )
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
+    assert process.returncode == 0, process.stderr
+    return process.stdout.strip()
 
 
 class Interrupter:
-    """A progress bar that sends Ctrl-C soon after a call has got going.
+    """A progress bar that sends Ctrl-C to this process 0.2 seconds after a call has started.
 
-    It installs the handler, since a process that was started in the background ignores SIGINT.
+    It installs Python's SIGINT handler, since a process started in the background ignores SIGINT.
     """
 
     def __init__(self, **options):
-        self.handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+        self.previous_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         self.timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
         self.timer.start()
 
@@ -126,14 +132,17 @@ class Interrupter:
     def close(self):
         self.timer.cancel()
         self.timer.join()
-        signal.signal(signal.SIGINT, self.handler)
+        signal.signal(signal.SIGINT, self.previous_handler)
 
 
 class Slices:
-    """The least that a chunked array is. It counts the rows that are read."""
+    """A minimal chunked array, which only supports slices. `read` lists the length of each read."""
 
     def __init__(self, X):
-        self.X, self.shape, self.dtype, self.read = X, X.shape, X.dtype, []
+        self.X = X
+        self.shape = X.shape
+        self.dtype = X.dtype
+        self.read = []
 
     def __getitem__(self, rows):
         assert isinstance(rows, slice)

@@ -1,1 +1,1 @@
-"""What all layers share: the run, checks of options, binomial bounds, plots and small helpers."""
+"""Utilities for all layers: threads, budgets, option checks, temporary files, bounds and plots."""

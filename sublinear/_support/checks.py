@@ -1,4 +1,7 @@
-"""Checks of options. Each error names the argument."""
+"""Validation of scalar options.
+
+Each function returns the value in a standard type, or raises an error that names the argument.
+"""
 
 import math
 import numbers
@@ -7,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-DEFAULT_MEMORY = 2**28
-_LEAST_MEMORY = 2**16
+DEFAULT_MEMORY = 2**28  # bytes
+_MIN_MEMORY = 2**16
 
 
 def real(value: Any, name: str) -> float:
-    """A finite number."""
+    """Check for a finite number, and return it as a float."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -23,28 +26,28 @@ def real(value: Any, name: str) -> float:
 
 
 def non_negative(value: Any, name: str) -> float:
-    """A finite number, zero or more."""
+    """Check for a finite number that is zero or more."""
     if (number := real(value, name)) < 0:
         raise ValueError(f"{name} must not be negative, but is {value}")
     return number
 
 
 def fraction(value: Any, name: str) -> float:
-    """A number strictly between 0 and 1."""
+    """Check for a number strictly between 0 and 1."""
     if not 0 < (number := real(value, name)) < 1:
         raise ValueError(f"{name} must be strictly between 0 and 1, not {value}")
     return number
 
 
 def whole(value: Any, name: str, *, least: int) -> int:
-    """A whole number, which may be written as a float."""
+    """Check for an integer of at least `least`. It may be written as a float, such as 1e6."""
     if not real(value, name).is_integer() or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value}")
     return int(value)
 
 
 def generator(rng: Any) -> np.random.Generator:
-    """Whatever `numpy.random.default_rng` takes."""
+    """Make a random generator from anything that `numpy.random.default_rng` accepts."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
@@ -52,11 +55,12 @@ def generator(rng: Any) -> np.random.Generator:
 
 
 def memory_size(memory: Any) -> int | None:
-    """Bytes, given as a number or as text such as "512 MB" or "2GiB"."""
+    """Convert a number, or text such as "512 MB" or "2GiB", to bytes. None stays None."""
     if isinstance(memory, str):
-        parts = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", memory.lower())
-        if not parts:
+        match = re.fullmatch(r"\s*(\d+\.?\d*)\s*(?:([kmgt])(i?))?b?\s*", memory.lower())
+        if not match:
             raise ValueError(f"memory must be a size such as '512 MB', not {memory!r}")
-        unit = (1024 if parts[3] else 1000) ** " kmgt".index(parts[2] or " ")
-        memory = int(float(parts[1]) * unit)
-    return None if memory is None else whole(memory, "memory", least=_LEAST_MEMORY)
+        number, prefix, binary = match.groups()
+        unit = (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
+        memory = int(float(number) * unit)
+    return None if memory is None else whole(memory, "memory", least=_MIN_MEMORY)

@@ -1,4 +1,7 @@
-"""What one public call owns: its threads, its query count and budget, and its progress bar."""
+"""The resources of one public call: its threads, its query count and budget, and its progress bar.
+
+A query is one evaluated pair, as in the paper.
+"""
 
 import os
 import threading
@@ -15,53 +18,68 @@ from .checks import whole
 
 T = TypeVar("T")
 
-UNLIMITED = 2**62
+UNLIMITED = 2**62  # the query limit of a run that has none; it leaves headroom in an int64
+
+_POLL_SECONDS = 0.1  # the longest that the calling thread waits before it can see Ctrl-C
+_MAX_GRAINS_PER_SLICE = 64
 
 
 class BudgetSpent(Exception):
     """The next step would take the run past its query limit."""
 
 
-def cores() -> int:
-    """How many cores this process may use."""
+def _available_cores() -> int:
+    """The number of cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 class Run:
-    """A context manager. No thread outlives it, so calls are safe beside `fork` and Ctrl-C."""
+    """A context manager that holds the resources of one call.
+
+    No thread outlives the `with` block, so a call leaves nothing behind that could break a later
+    `fork`, even if Ctrl-C interrupts it.
+    """
 
     def __init__(
         self, workers: int | None = None, progress: Any = False, max_queries: int | None = None
     ) -> None:
-        everyone = workers is None or (isinstance(workers, int) and workers == -1)
-        self.workers = cores() if everyone else whole(workers, "workers", least=1)
+        all_cores = workers is None or (isinstance(workers, int) and workers == -1)
+        self.workers = _available_cores() if all_cores else whole(workers, "workers", least=1)
         self.limit = UNLIMITED
         if max_queries is not None:
             self.limit = min(whole(max_queries, "max_queries", least=0), UNLIMITED)
         if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
             raise TypeError(f"progress must be True, False or a tqdm class, not {progress!r}")
         self.queries = 0
-        self.stop = np.zeros(1, np.uint8)  # kernels poll it, and return early once it is set
-        self.zeros: Zeros = aligned  # makes the working arrays that grow with the rows' width
+        self.stop = np.zeros(
+            1, np.uint8
+        )  # a flag that kernels poll, to return early once it is set
+        self.zeros: Zeros = aligned  # allocates working arrays that grow with the rows' width
         self._progress = progress
         self._lock = threading.Lock()
-        self._threads = self._counting = True
+        self._use_threads = True
+        self._counting = True
         self._bar: Any = None
         self._pool: ThreadPoolExecutor | None = None
 
     @classmethod
     def inside(cls, stop: Any, limit: float) -> Self:
-        """A run within a task of another, whose `stop` it may share. It starts no thread."""
-        run = cls(1, False, int(min(limit, UNLIMITED)))
-        run.stop, run._threads = run.stop if stop is None else stop, False
+        """A run for use inside a task of another run. It starts no thread.
+
+        It counts its own queries, up to `limit`. `stop` is the outer run's stop flag, or None.
+        """
+        run = cls(workers=1, progress=False, max_queries=int(min(limit, UNLIMITED)))
+        if stop is not None:
+            run.stop = stop
+        run._use_threads = False
         return run
 
     def __enter__(self) -> Self:
         self.stop[0] = 0
         if self._progress:
-            self._bar = _bar_maker(self._progress)(unit=" pairs", unit_scale=True, miniters=1)
+            self._bar = _bar_factory(self._progress)(unit=" pairs", unit_scale=True, miniters=1)
         return self
 
     def __exit__(self, *error: object) -> None:
@@ -70,15 +88,16 @@ class Run:
             self._pool.shutdown(cancel_futures=True)
         if self._bar is not None:
             self._bar.close()
-        self._pool = self._bar = None
+        self._pool = None
+        self._bar = None
 
     @property
     def queries_left(self) -> int:
-        """The queries that may still be spent."""
+        """The number of pairs that may still be evaluated."""
         return self.limit - self.queries
 
     def count(self, queries: int) -> None:
-        """Record evaluated pairs. Any thread may call it."""
+        """Record evaluated pairs. This is thread-safe."""
         if not self._counting:
             return
         with self._lock:
@@ -87,8 +106,9 @@ class Run:
                 self._bar.update(int(queries))
 
     def stop_counting(self) -> None:
-        """From here on, scans only read answers that have been counted already."""
-        self._counting, self.limit = False, UNLIMITED
+        """Stop counting and lift the limit, as later scans only reread distances counted before."""
+        self._counting = False
+        self.limit = UNLIMITED
 
     def afford(self, queries: int) -> None:
         """Raise `BudgetSpent` unless this many queries may still be made."""
@@ -96,64 +116,77 @@ class Run:
             raise BudgetSpent
 
     def charge(self, queries: int, finished: bool) -> None:
-        """Record a kernel's outcome, and raise `BudgetSpent` if it had to give up."""
+        """Record the pairs that a kernel evaluated, and raise `BudgetSpent` if it stopped early."""
         self.count(queries)
         if not finished:
             raise BudgetSpent
 
-    def capped(self, queries: float) -> "_Cap":
-        """A block that is left early, and quietly, rather than spend more than this."""
-        return _Cap(self, min(self.limit, self.queries + int(min(queries, UNLIMITED))))
+    def capped(self, queries: float) -> "_QueryCap":
+        """A context manager whose block may make at most this many queries.
+
+        If the block raises `BudgetSpent`, it ends there, and the exception is suppressed.
+        """
+        return _QueryCap(self, min(self.limit, self.queries + int(min(queries, UNLIMITED))))
 
     def map(self, task: Callable[[Any], T], items: Iterable[Any], *, long: bool) -> list[T]:
-        """Apply `task` to each item.
+        """Apply `task` to each item: in the pool if the work is `long`, else on this thread.
 
-        Long work goes to the pool even with one worker: this thread then only waits, so it
-        sees Ctrl-C, and leaving the run sets `stop` for the kernels.
+        Long work goes to the pool even with one worker. The calling thread then only waits, so it
+        can receive Ctrl-C, and leaving the run then sets `stop`, which ends the kernels.
         """
-        if not (long and self._threads):
+        if not (long and self._use_threads):
             return [task(item) for item in items]
         if self._pool is None:
-            self._pool = ThreadPoolExecutor(self.workers, "sublinear")
+            self._pool = ThreadPoolExecutor(self.workers, thread_name_prefix="sublinear")
         futures = [self._pool.submit(task, item) for item in items]
-        while (state := wait(futures, 0.1, "FIRST_EXCEPTION")).not_done:
+        while (state := wait(futures, _POLL_SECONDS, return_when="FIRST_EXCEPTION")).not_done:
             for future in state.done:
-                future.result()
+                future.result()  # raises a failed task's exception without waiting for the others
         return [future.result() for future in futures]
 
     def call(self, kernel: Any, *args: Any, long: bool) -> Any:
-        """Run one kernel, with `stop` as its last argument."""
-        if long:  # compile on this thread, which Ctrl-C can reach
+        """Run one kernel, with `stop` as its last argument. `long` is as in `map`."""
+        if long:  # compile on the calling thread, where Ctrl-C can interrupt it
             kernel.compile(tuple(map(numba.typeof, (*args, self.stop))))
         return self.map(lambda _: kernel(*args, self.stop), [None], long=long)[0]
 
     def split(self, task: Callable[[slice], T], count: int, grain: int) -> list[T]:
-        """Apply `task` to slices of `range(count)`. A thread is worth `grain` items."""
+        """Apply `task` to slices that cover `range(count)`, in parallel if there is enough work.
+
+        `grain` is the number of items that makes it worthwhile to use another thread.
+        """
         if count < 2 * grain:
             return [task(slice(0, count))]
-        step = min(-(-count // self.workers), 64 * grain)
-        parts = [slice(at, min(at + step, count)) for at in range(0, count, step)]
+        per_worker = -(-count // self.workers)  # rounded up
+        step = min(per_worker, _MAX_GRAINS_PER_SLICE * grain)
+        parts = [slice(start, min(start + step, count)) for start in range(0, count, step)]
         return self.map(task, parts, long=True)
 
 
-class _Cap:
-    """A class, since `contextlib.contextmanager` writes to the exceptions that pass through."""
+class _QueryCap:
+    """Lowers a run's query limit for the length of a `with` block.
+
+    This is a class because `contextlib.contextmanager` assigns to attributes of the exceptions that
+    pass through it, which an exception from a user's function may not allow.
+    """
 
     def __init__(self, run: Run, limit: int) -> None:
-        self._run, self._limits = run, (limit, run.limit)
+        self._run = run
+        self._inner_limit = limit
+        self._outer_limit = run.limit
 
     def __enter__(self) -> None:
-        self._run.limit = self._limits[0]
+        self._run.limit = self._inner_limit
 
-    def __exit__(self, kind: object, error: object, traceback: object) -> bool:
-        self._run.limit = self._limits[1]
-        return kind is BudgetSpent
+    def __exit__(self, error_type: object, error: object, traceback: object) -> bool:
+        self._run.limit = self._outer_limit
+        return error_type is BudgetSpent
 
 
-def _bar_maker(progress: Any) -> Callable[..., Any]:
-    """tqdm, without the monitor thread that would outlive the call."""
+def _bar_factory(progress: Any) -> Callable[..., Any]:
+    """The progress bar class to use, without tqdm's monitor thread, which would outlive the run."""
     if isinstance(progress, partial):
-        return partial(_bar_maker(progress.func), *progress.args, **progress.keywords)
+        return partial(_bar_factory(progress.func), *progress.args, **progress.keywords)
     if not callable(progress):
         from tqdm.auto import tqdm
 

@@ -1,4 +1,4 @@
-"""The large arrays of one call: on the heap while a budget lasts, and then in temporary files."""
+"""Allocates the large arrays of one call: on the heap within a budget, then in temporary files."""
 
 import contextlib
 import errno
@@ -18,22 +18,26 @@ from numpy.typing import DTypeLike, NDArray
 from .arrays import aligned, frozen
 from .checks import DEFAULT_MEMORY, memory_size
 
-FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
-_SMALL = 2**16  # bytes that are not worth a file
+FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG  # the disk is full, or a quota or size limit is hit
+_SMALL_ARRAY_BYTES = 2**16  # an array up to this size is not worth a file
+_WRITE_BYTES = 2**16  # the size of one write, when a file is filled with zeros
 
 
 class Scratch:
-    """A context manager. Its files have no names, so not even a killed process leaves one."""
+    """A context manager that allocates working arrays, for the options `memory` and `temp_dir`.
+
+    Its temporary files have no names, so not even a killed process leaves one behind.
+    """
 
     def __init__(self, memory: Any, folder: Any) -> None:
-        self.asked = memory_size(memory)
+        self.asked = memory_size(memory)  # None if the caller gave no budget
         self.memory = self.asked or DEFAULT_MEMORY
         if not (folder is None or isinstance(folder, str | os.PathLike)):
             raise TypeError(f"temp_dir must be the path of a folder, not {folder!r}")
         self._folder = None if folder is None else os.path.expanduser(folder)
         if self._folder is not None and not os.path.isdir(self._folder):
             raise NotADirectoryError(f"temp_dir must be a folder that exists, not {self._folder!r}")
-        self.peak = 0  # the most bytes that were in files at once
+        self.peak = 0  # the largest total size of the temporary files so far, in bytes
         self._on_heap: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
         self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
@@ -41,26 +45,32 @@ class Scratch:
         return self
 
     def __exit__(self, *error: object) -> None:
-        """A traceback may keep the arrays alive. They then read as zeros, and take no disk."""
+        """Free the disk space, even if a traceback still refers to the arrays.
+
+        Such arrays then read as zeros.
+        """
         for mapping in self._maps:
-            with contextlib.suppress(AttributeError, OSError):  # only Linux can
+            with contextlib.suppress(AttributeError, OSError):  # MADV_REMOVE needs Linux
                 mapping.madvise(mmap.MADV_REMOVE)
 
     @property
     def folder(self) -> str:
-        """Where the files go."""
+        """The folder of the temporary files."""
         return self._folder or tempfile.gettempdir()
 
     @property
     def free(self) -> int:
-        """The bytes that the folder has room for."""
+        """The free disk space in that folder, in bytes."""
         return shutil.disk_usage(self.folder).free
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        """Zeros that start on a cache line. Three quarters of `memory` may be on the heap."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        held = sum(buffer.nbytes for buffer in self._on_heap.values())
-        if size > _SMALL and 4 * (held + size) > 3 * self.memory:
+        """Zeros that start on a cache line.
+
+        They go to a file if the arrays on the heap would exceed three quarters of `memory`.
+        """
+        n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+        heap_bytes = sum(buffer.nbytes for buffer in self._on_heap.values())
+        if n_bytes > _SMALL_ARRAY_BYTES and 4 * (heap_bytes + n_bytes) > 3 * self.memory:
             with self.on_disk(shape, dtype) as file:
                 return file.array
         array = aligned(shape, np.dtype(dtype).type)
@@ -69,17 +79,19 @@ class Scratch:
 
     @contextlib.contextmanager
     def on_disk(self, shape: tuple[int, ...], dtype: DTypeLike) -> Iterator["ArrayFile"]:
-        """A file of zeros, whose array outlives the block.
+        """A memory-mapped temporary file of zeros. Its `array` stays valid after the `with` block.
 
-        Its room is reserved, since a write to a map of a full disk would kill the process.
+        The disk space is reserved first, since writing to a memory map on a full disk would kill
+        the process.
         """
-        size = math.prod(shape) * np.dtype(dtype).itemsize
+        n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         try:
-            if size > self.free:
+            if n_bytes > self.free:
                 raise OSError(errno.ENOSPC, f"only {self.free:,} bytes are free")
             with tempfile.TemporaryFile(prefix="sublinear-", dir=self.folder) as file:
-                _reserve(file, size)
-                self._maps.add(mapping := mmap.mmap(file.fileno(), size))
+                _reserve(file, n_bytes)
+                mapping = mmap.mmap(file.fileno(), n_bytes)
+                self._maps.add(mapping)
                 self.peak = max(self.peak, sum(map(len, self._maps)))
                 yield ArrayFile(file, mapping, np.frombuffer(mapping, dtype).reshape(shape))
         except OSError as error:
@@ -88,18 +100,25 @@ class Scratch:
             raise OSError(
                 error.errno,
                 f"the disk is full or over a limit: {self.folder} has no room for a temporary "
-                f"file of {size:,} bytes ({error.strerror}); free space, or name another temp_dir",
+                f"file of {n_bytes:,} bytes ({error.strerror}); "
+                "free space, or name another temp_dir",
             ) from error
 
 
 class ArrayFile:
-    """An open file, and its map. Writing to the file is faster than writing to the map."""
+    """An open file and its memory map, `array`.
+
+    Assigning to a slice of rows writes to the file, which is faster than writing to the map.
+    """
 
     def __init__(self, file: Any, mapping: mmap.mmap, array: NDArray[Any]) -> None:
-        self.array, self._file, self._mapping, self._lock = array, file, mapping, threading.Lock()
+        self.array = array
+        self._file = file
+        self._mapping = mapping
+        self._lock = threading.Lock()
 
     def expect_scattered_reads(self) -> None:
-        """A row that has left the page cache then costs one page, and not megabytes around it."""
+        """Turn off read-ahead, so that a row outside the page cache costs a page, not megabytes."""
         with contextlib.suppress(AttributeError, OSError):
             self._mapping.madvise(mmap.MADV_RANDOM)
 
@@ -110,12 +129,13 @@ class ArrayFile:
             self._file.flush()
 
 
-def _reserve(file: Any, size: int) -> None:
+def _reserve(file: Any, n_bytes: int) -> None:
+    """Allocate a file's disk space, by writing zeros if the system has no `posix_fallocate`."""
     try:
-        os.posix_fallocate(file.fileno(), 0, size)
-    except (AttributeError, OSError) as error:  # not every system or file system can
+        os.posix_fallocate(file.fileno(), 0, n_bytes)
+    except (AttributeError, OSError) as error:
         if getattr(error, "errno", None) in FULL:
             raise
-        for at in range(0, size, _SMALL):
-            file.write(bytes(min(_SMALL, size - at)))
+        for start in range(0, n_bytes, _WRITE_BYTES):
+            file.write(bytes(min(_WRITE_BYTES, n_bytes - start)))
         file.flush()

@@ -1,4 +1,4 @@
-"""Sets of integers as ascending arrays. NumPy's own set routines hash, which is far slower."""
+"""Set operations on sorted integer arrays. NumPy's own set routines hash, which is far slower."""
 
 from typing import Any
 
@@ -9,24 +9,25 @@ from .arrays import Indices
 
 
 def distinct(*arrays: Any) -> Indices:
-    """The set of all the values in these arrays."""
+    """The distinct values of all these arrays, ascending."""
     values = np.sort(np.concatenate(arrays, axis=None))
-    return np.concatenate([values[:1], values[1:][values[1:] != values[:-1]]])
+    differs_from_previous = values[1:] != values[:-1]
+    return np.concatenate([values[:1], values[1:][differs_from_previous]])
 
 
 def contained(values: Indices, ascending: Indices) -> NDArray[np.bool_]:
-    """Whether each value is in a set."""
+    """Whether each value occurs in the sorted array `ascending`, like `np.isin`."""
     if not len(ascending):
         return np.zeros(len(values), bool)
     return ascending.take(np.searchsorted(ascending, values), mode="clip") == values
 
 
 def without(values: Indices, ascending: Indices) -> Indices:
-    """The set of the values that are not in another set."""
+    """The distinct values that are not in the sorted array `ascending`, like `np.setdiff1d`."""
     return distinct(values[~contained(values, ascending)])
 
 
 def among(ids: Indices, start: int, end: int) -> Indices | None:
-    """Those of the ascending `ids` that are in a range, or None."""
-    some = ids[np.searchsorted(ids, start) : np.searchsorted(ids, end)]
-    return some if len(some) else None
+    """The part of the sorted array `ids` that lies in `range(start, end)`, or None if empty."""
+    in_range = ids[np.searchsorted(ids, start) : np.searchsorted(ids, end)]
+    return in_range if len(in_range) else None

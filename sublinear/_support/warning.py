@@ -1,4 +1,4 @@
-"""The warning about input that runs, but may not mean what the caller thinks."""
+"""The warning about input that is valid, but may not mean what the caller intends."""
 
 import sys
 import warnings
@@ -9,13 +9,29 @@ from .public import public
 
 @public
 class InputWarning(UserWarning):
-    """The input looks like a mistake. The message names the cause and the fix."""
+    """The input is valid, but looks like a mistake. The message names the cause and the fix.
+
+    Use ``warnings.simplefilter("error", sublinear.InputWarning)`` to turn it into an error.
+
+    Examples
+    --------
+    No cosine distance exceeds 2, so a radius of 90 would join every pair of rows.
+
+    >>> import warnings
+    >>> import sublinear as sl
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", sl.InputWarning)
+    ...     graph = sl.radius_graph([[1.0, 0.0], [0.0, 1.0]], 90, "cosine")
+    >>> caught[0].category is sl.InputWarning
+    True
+    """
 
 
 def warn(message: str) -> None:
-    """Issue an `InputWarning` at the caller's line: the nearest one outside this package."""
+    """Issue an `InputWarning`, attributed to the innermost calling line outside this package."""
     frame: FrameType | None = sys._getframe()
-    level = 1
+    stacklevel = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "sublinear":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, InputWarning, stacklevel=level)
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, InputWarning, stacklevel=stacklevel)

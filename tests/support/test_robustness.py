@@ -1,4 +1,4 @@
-"""Staying up inside other people's programs."""
+"""Calls stay correct under Ctrl-C, threads, child processes, users' functions and huge sizes."""
 
 import multiprocessing
 import threading
@@ -15,29 +15,30 @@ from samples import Interrupter
 X = np.random.default_rng(0).random((30_000, 8))
 
 
-def answer(seed):
+def estimate_repr(seed):
     return repr(sl.estimate_mis(sl.radius_graph(X, 0.3), eps=0.3, rng=seed))
 
 
 @pytest.mark.parametrize("workers", [1, 2])
 @pytest.mark.slow
-def test_ctrl_c(workers):
+def test_ctrl_c_stops_the_kernels_and_leaves_no_thread(workers):
     """Each call would take minutes or more, if its kernels did not stop."""
-    expected, threads = answer(0), threading.active_count()
+    expected = estimate_repr(0)
+    n_threads = threading.active_count()
     points = np.random.default_rng(0).random((3_000_000, 8))
     for small, huge in [
         (samples.family_graph(2000, samples.EMPTY), samples.family_graph(10**7, samples.EMPTY)),
         (sl.radius_graph(X, 0), sl.radius_graph(points, 0)),
     ]:
-        sl.greedy_mis(small)
+        sl.greedy_mis(small)  # compiles, so that the interrupt arrives inside a kernel
         with pytest.raises(KeyboardInterrupt):
             sl.greedy_mis(huge, workers=workers, progress=Interrupter)
-        assert threading.active_count() == threads
-    assert answer(0) == expected
+        assert threading.active_count() == n_threads
+    assert estimate_repr(0) == expected
 
 
 @pytest.mark.slow
-def test_an_interrupted_oracle_stays_right():
+def test_an_interrupted_oracle_stays_correct():
     graph = samples.family_graph(400_000, samples.CLIQUES, 4)
     oracle = sl.MISOracle(graph, order=range(400_000))
     assert oracle.contains(1000)
@@ -46,12 +47,16 @@ def test_an_interrupted_oracle_stays_right():
     assert oracle.contains(range(399_992, 400_000)).tolist() == [True, False, False, False] * 2
 
 
-def test_threads():
-    graph, parts = sl.radius_graph(X, 0.3), np.split(np.arange(2400), 24)
-    oracle, members = sl.MISOracle(graph, rng=0), sl.greedy_mis(graph, rng=0)
+def test_concurrent_calls_give_the_sequential_results():
+    graph = sl.radius_graph(X, 0.3)
+    batches = np.split(np.arange(2400), 24)
+    oracle = sl.MISOracle(graph, rng=0)
+    members = sl.greedy_mis(graph, rng=0)
     with ThreadPoolExecutor(6) as pool:
-        assert list(pool.map(answer, range(12))) == [answer(seed) for seed in range(12)]
-        found = np.concatenate(list(pool.map(oracle.contains, parts)))
+        assert list(pool.map(estimate_repr, range(12))) == [
+            estimate_repr(seed) for seed in range(12)
+        ]
+        found = np.concatenate(list(pool.map(oracle.contains, batches)))
     assert np.array_equal(found, np.isin(range(2400), members))
 
 
@@ -59,24 +64,27 @@ def test_threads():
     "method", [m for m in ("fork", "spawn") if m in multiprocessing.get_all_start_methods()]
 )
 @pytest.mark.slow
-def test_child_processes(method):
-    expected, oracle = [answer(0), answer(1)], sl.MISOracle(sl.radius_graph(X, 0.3), rng=0)
+def test_child_processes_give_the_same_results(method):
+    expected = [estimate_repr(0), estimate_repr(1)]
+    oracle = sl.MISOracle(sl.radius_graph(X, 0.3), rng=0)
     found = oracle.contains(range(50))
     with multiprocessing.get_context(method).Pool(1) as pool:
-        assert pool.map_async(answer, [0, 1]).get(120) == expected
-        assert np.array_equal(pool.apply_async(oracle.contains, [range(50)]).get(120), found)
+        assert pool.map_async(estimate_repr, [0, 1]).get(timeout=120) == expected
+        found_in_child = pool.apply_async(oracle.contains, [range(50)]).get(timeout=120)
+        assert np.array_equal(found_in_child, found)
 
 
 @pytest.mark.slow
-def test_two_functions_of_one_name():
-    def made(step):
+def test_two_compiled_functions_of_one_name_are_not_confused():
+    def cliques_of(size):
         @numba.njit
         def adjacent(i, j):
-            return i // step == j // step
+            return i // size == j // size
 
         return adjacent
 
-    assert [len(sl.greedy_mis(sl.implicit_graph(60, made(step)))) for step in (2, 3)] == [30, 20]
+    assert len(sl.greedy_mis(sl.implicit_graph(60, cliques_of(2)))) == 30
+    assert len(sl.greedy_mis(sl.implicit_graph(60, cliques_of(3)))) == 20
 
 
 @pytest.mark.slow
@@ -94,10 +102,10 @@ def test_a_compiled_function_may_allocate_and_raise():
 
 @pytest.mark.slow
 def test_more_than_2_to_the_31_queries():
-    result = sl.estimate_mis(
-        sl.radius_graph(np.random.default_rng(0).random((2_000_000, 4)), 0), eps=0.002, rng=0
-    )
-    assert result.queries > 2**31 and result.lower <= 2_000_000 == result.upper
+    points = np.random.default_rng(0).random((2_000_000, 4))
+    result = sl.estimate_mis(sl.radius_graph(points, 0), eps=0.002, rng=0)
+    assert result.queries > 2**31
+    assert result.lower <= 2_000_000 == result.upper
 
 
 @pytest.mark.slow
@@ -109,6 +117,7 @@ def test_more_than_2_to_the_31_elements():
     assert sl.greedy_mis(sl.radius_graph(rows, 1), order=order).tolist() == [0, len(rows) - 2]
     n = 47_000
     matrix = np.zeros((n, n), bool)
-    matrix[-1, -2] = matrix[-2, -1] = True
+    matrix[-1, -2] = True
+    matrix[-2, -1] = True
     oracle = sl.MISOracle(matrix, order=range(n))
     assert oracle.contains([n - 2, n - 1]).tolist() == [True, False]
