@@ -1,3 +1,5 @@
+"""Conversion of weighted graphs to a `Network`, and of node labels to numbers."""
+
 from decimal import Decimal
 from fractions import Fraction
 
@@ -17,37 +19,43 @@ def edges_of(network):
     return dict(zip(ends, network.weights.tolist(), strict=True))
 
 
-@pytest.mark.parametrize("step", [3, 1000])
-def test_arrays_match_a_dictionary_of_edges(step, monkeypatch):
-    monkeypatch.setattr("sublinear._data.networks.network._STEP", step)
+@pytest.mark.parametrize("batch_size", [3, 1000])
+def test_arrays_match_a_dictionary_of_edges(batch_size, monkeypatch):
+    monkeypatch.setattr("sublinear._data.networks.network._BATCH_SIZE", batch_size)
     for seed in range(50):
         rng = np.random.default_rng(seed)
-        n, m = rng.integers(1, 12), rng.integers(0, 40)
-        columns = *rng.integers(0, n, (2, m)), rng.integers(0, 5, m)
-        network, twin = network_of(n, *columns), naive.lightest(zip(*columns, strict=True))
-        assert edges_of(network) == twin
-        assert len(network.weights) == len(twin)
-        rows = np.repeat(np.arange(n), np.diff(network.indptr))
+        n_nodes = rng.integers(1, 12)
+        n_edges = rng.integers(0, 40)
+        tails, heads = rng.integers(0, n_nodes, (2, n_edges))
+        weights = rng.integers(0, 5, n_edges)
+        network = network_of(n_nodes, tails, heads, weights)
+        expected = naive.lightest(zip(tails, heads, weights, strict=True))
+        assert edges_of(network) == expected
+        assert len(network.weights) == len(expected)
+        rows = np.repeat(np.arange(n_nodes), np.diff(network.indptr))
         arcs = sorted(zip(rows, network.neighbours, network.lengths, strict=True))
-        assert arcs == sorted((*e, w) for key, w in twin.items() for e in (key, key[::-1]))
+        assert arcs == sorted(
+            (*arc, weight) for edge, weight in expected.items() for arc in (edge, edge[::-1])
+        )
         assert (network.tails[network.edge_of] == np.minimum(rows, network.neighbours)).all()
         assert (network.heads[network.edge_of] == np.maximum(rows, network.neighbours)).all()
 
 
-@pytest.mark.parametrize("kind", [sp.coo_array, sp.coo_matrix])
-@pytest.mark.parametrize("form", ["coo", "csr", "csc", "lil", "dok"])
-def test_sparse_formats_keep_zeros_and_the_lighter_direction(kind, form):
-    X = kind(([5, 2, 0, -7, 4], ([0, 1, 2, 3, 3], [1, 0, 1, 3, 0])), (5, 5)).asformat(form)
+@pytest.mark.parametrize("coo_class", [sp.coo_array, sp.coo_matrix])
+@pytest.mark.parametrize("sparse_format", ["coo", "csr", "csc", "lil", "dok"])
+def test_sparse_formats_keep_zeros_and_the_lighter_direction(coo_class, sparse_format):
+    coo = coo_class(([5, 2, 0, -7, 4], ([0, 1, 2, 3, 3], [1, 0, 1, 3, 0])), (5, 5))
+    X = coo.asformat(sparse_format)
     assert edges_of(as_network(X)) == {(0, 1): 2, (1, 2): 0, (0, 3): 4}
 
 
-def test_padding_of_block_and_diagonal_formats_is_no_edge():
+def test_padding_of_block_and_diagonal_formats_adds_no_edges():
     X = sp.coo_array(([1.0, 2.0], ([0, 2], [3, 1])), (4, 4))
     for padded in (X.tobsr((2, 2)), X.todia()):
         assert edges_of(as_network(padded)) == {(0, 3): 1, (1, 2): 2}
 
 
-def test_duplicates_are_parallel_edges_and_stay_in_the_matrix():
+def test_repeated_entries_are_parallel_edges_and_the_input_is_unchanged():
     coo = sp.coo_array(([3.0, 2.0], ([0, 0], [1, 1])), (2, 2))
     csr = sp.csr_array(([3.0, 2.0], [1, 1], [0, 2, 2]), (2, 2))
     for X in (coo, csr):
@@ -56,9 +64,9 @@ def test_duplicates_are_parallel_edges_and_stay_in_the_matrix():
         assert X.data.flags.writeable
 
 
-@pytest.mark.parametrize("kind", [nx.MultiGraph, nx.MultiDiGraph])
-def test_networkx_graphs_keep_their_labels(kind):
-    graph = kind()
+@pytest.mark.parametrize("graph_class", [nx.MultiGraph, nx.MultiDiGraph])
+def test_networkx_graphs_keep_their_labels(graph_class):
+    graph = graph_class()
     graph.add_weighted_edges_from([("a", (0, 1), 3), ((0, 1), "a", Fraction(5, 2))])
     graph.add_weighted_edges_from([("a", "a", None), (7, "a", Decimal("0.5"))])
     graph.add_edge(7, (0, 1))
@@ -87,7 +95,7 @@ def test_weights_that_overflow_are_refused():
         as_network(sp.coo_array(([1e308, 1e308], ([0, 1], [1, 2])), (3, 3)))
 
 
-def test_other_inputs_are_refused():
+def test_dense_and_non_square_matrices_are_refused():
     with pytest.raises(TypeError, match="needs a weighted scipy"):
         as_network(np.ones((3, 3)))
     with pytest.raises(ValueError, match="square"):
@@ -104,13 +112,13 @@ def test_tuple_labels_are_not_pairs():
     assert nodes.name([[2, 0]]).tolist() == [[(1, 1), (0, 0)]]
 
 
-def test_names_are_int64_where_they_can_be():
+def test_labels_are_int64_where_they_fit():
     assert Nodes(3).name([2, 0]).tolist() == [2, 0]
     assert Nodes(2, [10, np.int32(-4)]).name([1]).dtype == np.int64
     assert Nodes(2, [10, 2**70]).name([1]).tolist() == [2**70]
 
 
-def test_bad_labels_are_named():
+def test_errors_name_the_bad_label():
     nodes = Nodes(2, "ab")
     with pytest.raises(ValueError, match="pairs has 'c' in row 1"):
         nodes.number([("a", "b"), ("a", "c")], "pairs")

@@ -1,3 +1,5 @@
+"""`read_stp` on each format, encoding and compression, and on damaged files."""
+
 import bz2
 import gzip
 import lzma
@@ -8,6 +10,7 @@ import pytest
 
 from sublinear._data.networks.stp import read_stp
 
+# Five ways to write the same instance.
 STP = """33D32945 STP File, STP Format Version 1.0
 SECTION Comment
 Creator "Müller … #1"
@@ -33,9 +36,13 @@ END
 EOF
 """
 LIST = "N 4\nE 0 1 1.5\nE 1 2 0\nE 2 3 20\nS 0 2 3 \nS 1\n"
-BARE = STP[STP.index("SECTION Graph") :]
-PAIRS = BARE.replace("Terminals 3\nT 1\nT 3\nT 4", "Terminals 4\nTP 1 3\nTP 1 4").replace("EOF", "")
-DECOMPOSED = BARE.replace("EOF", "SECTION Tree Decomposition\nc note\ns td 1 4 4\nb 1 2\nEND\nEOF")
+NO_HEADER = STP[STP.index("SECTION Graph") :]
+WITH_PAIRS = NO_HEADER.replace("Terminals 3\nT 1\nT 3\nT 4", "Terminals 4\nTP 1 3\nTP 1 4").replace(
+    "EOF", ""
+)
+WITH_DECOMPOSITION = NO_HEADER.replace(
+    "EOF", "SECTION Tree Decomposition\nc note\ns td 1 4 4\nb 1 2\nEND\nEOF"
+)
 
 
 @pytest.fixture
@@ -47,17 +54,19 @@ def read(tmp_path):
     return read
 
 
-def assert_is_the_sample(instance):
+def assert_is_expected_instance(instance):
     entries = instance.graph.tocoo()
     edges = [(0, 1, 1.5), (1, 0, 1.5), (1, 2, 0), (2, 1, 0), (2, 3, 20), (3, 2, 20)]
     assert list(zip(entries.row, entries.col, entries.data, strict=True)) == edges
-    assert (instance.graph.format, instance.graph.shape) == ("csr", (4, 4))
-    assert (instance.pairs.tolist(), instance.pairs.dtype) == ([[0, 2], [0, 3]], np.int64)
+    assert instance.graph.format == "csr"
+    assert instance.graph.shape == (4, 4)
+    assert instance.pairs.tolist() == [[0, 2], [0, 3]]
+    assert instance.pairs.dtype == np.int64
 
 
-@pytest.mark.parametrize("text", [STP, LIST, BARE, PAIRS, DECOMPOSED])
+@pytest.mark.parametrize("text", [STP, LIST, NO_HEADER, WITH_PAIRS, WITH_DECOMPOSITION])
 @pytest.mark.parametrize(
-    "change",
+    "reformat",
     [
         str,
         str.upper,
@@ -69,24 +78,25 @@ def assert_is_the_sample(instance):
         lambda text: text.replace("\n", " # a note\n"),
     ],
 )
-def test_formats_and_layouts(read, text, change):
-    assert_is_the_sample(read(change(text)))
+def test_case_whitespace_and_comments_do_not_matter(read, text, reformat):
+    assert_is_expected_instance(read(reformat(text)))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
-def test_encodings(read, encoding):
-    assert_is_the_sample(read(STP, encoding))
+def test_the_encoding_is_detected(read, encoding):
+    assert_is_expected_instance(read(STP, encoding))
 
 
 def test_instance_prints_and_pickles(read):
     instance = pickle.loads(pickle.dumps(read(STP)))
     assert repr(instance) == "SteinerInstance(nodes=4, edges=3, pairs=2)"
-    assert_is_the_sample(instance)
+    assert_is_expected_instance(instance)
 
 
-def test_no_edges_and_no_terminals(read):
+def test_an_instance_may_have_no_edges_and_no_terminals(read):
     instance = read("SECTION Graph\nNodes 2\nEdges 0\nEND\nSECTION Terminals\nTerminals 0\nEND")
-    assert (instance.graph.nnz, instance.pairs.shape) == (0, (0, 2))
+    assert instance.graph.nnz == 0
+    assert instance.pairs.shape == (0, 2)
 
 
 @pytest.mark.parametrize(
@@ -133,20 +143,22 @@ def test_every_truncation_is_refused(read):
         ("N 2000000000\n", "line 1: .* too many"),
     ],
 )
-def test_damaged_lists(read, text, message):
+def test_damage_in_the_list_format_is_reported_with_its_line(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
 
 
 @pytest.mark.parametrize("module", [gzip, bz2, lzma])
-def test_compressed_files(module, tmp_path, monkeypatch):
-    path, data = tmp_path / "instance", STP.encode("utf-16")
-    path.write_bytes(packed := module.compress(data[:99]) + module.compress(data[99:]))
-    assert_is_the_sample(read_stp(path))
-    path.write_bytes(packed[:-9])
+def test_compressed_files_are_read_unless_damaged_or_too_large(module, tmp_path, monkeypatch):
+    path = tmp_path / "instance"
+    data = STP.encode("utf-16")
+    two_streams = module.compress(data[:99]) + module.compress(data[99:])
+    path.write_bytes(two_streams)
+    assert_is_expected_instance(read_stp(path))
+    path.write_bytes(two_streams[:-9])
     with pytest.raises(ValueError, match="truncated or damaged"):
         read_stp(path)
-    monkeypatch.setattr("sublinear._data.networks.packed_files.MOST_UNPACKED", 2**20)
+    monkeypatch.setattr("sublinear._data.networks.compression.MAX_DECOMPRESSED_BYTES", 2**20)
     path.write_bytes(module.compress(bytes(2**22))[:-9])  # the damage is never reached
     with pytest.raises(ValueError, match="more than the limit of 1 MiB"):
         read_stp(path)

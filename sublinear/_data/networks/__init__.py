@@ -1,1 +1,1 @@
-"""Graphs that list their edges, their node labels, and what must be connected in them."""
+"""Graphs with explicit edges, their node labels, Steiner forest demands, and STP files."""

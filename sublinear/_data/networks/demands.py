@@ -1,4 +1,4 @@
-"""What must be connected: `pairs` or `groups`, checked and brought to one form."""
+"""Validates the demands of a Steiner forest problem, given as `pairs` or as `groups`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,39 +11,48 @@ from sublinear._data.containers.arrow import is_arrow
 from sublinear._data.containers.frames import is_column
 from sublinear._support.arrays import Indices
 
+_MAX_TABLE_RATIO = 8  # `_compact` sorts if a lookup table would be this much longer than its input
+
 
 @dataclass(frozen=True)
 class Demands:
-    """Terminals, and the pairs among them. A group is a star of pairs about its first point."""
+    """The terminals, and the pairs of them that must be connected.
 
-    terminals: Indices  # their row numbers, ascending
-    pairs: Indices  # (k, 2) places in `terminals`, with no s == t
-    groups: Indices  # for each terminal, a number from 0: equal labels must end up connected
+    A group that the caller gave becomes a star of pairs, centred on its first point.
+    """
+
+    terminals: Indices  # row numbers, ascending
+    pairs: Indices  # shape (k, 2): positions in `terminals`; no pair joins a terminal to itself
+    groups: Indices  # each terminal's connected component under the pairs, numbered from 0
 
 
 def as_demands(pairs: Any, groups: Any, number: Callable[[Any, str], Indices]) -> Demands:
-    """Check the arguments. `number(values, name)` turns a caller's points into row numbers."""
+    """Validate `pairs` or `groups`. `number(values, name)` maps a caller's points to their rows."""
     if (pairs is None) == (groups is None):
         raise TypeError("give either pairs or groups, and not both")
-    rows = _checked_pairs(pairs, number) if groups is None else _stars(groups, number)
-    rows = rows.compress(rows[:, 0] != rows[:, 1], axis=0)
-    terminals, places = _compact(rows)
-    return Demands(terminals, places, _labels(places, len(terminals)))
+    row_pairs = _checked_pairs(pairs, number) if groups is None else _star_pairs(groups, number)
+    row_pairs = row_pairs.compress(row_pairs[:, 0] != row_pairs[:, 1], axis=0)
+    terminals, terminal_pairs = _compact(row_pairs)
+    return Demands(terminals, terminal_pairs, _components(terminal_pairs, len(terminals)))
 
 
-def _labels(pairs: Indices, m: int) -> Indices:
-    """The components. Disjoint stars, as most groups and lone pairs are, need no search."""
+def _components(pairs: Indices, n_terminals: int) -> Indices:
+    """Each terminal's connected component in the graph whose edges are the pairs."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
-    (first, second), centres = pairs.T, np.zeros(m, bool)
-    centres[first] = True
-    if np.count_nonzero(centres) + len(pairs) == m:  # each other terminal ends exactly one pair
-        groups = np.cumsum(centres, dtype=np.int64) - 1
+    first, second = pairs.T
+    is_centre = np.zeros(n_terminals, bool)
+    is_centre[first] = True
+    # Every terminal is in some pair. So this count holds only if each terminal that is no centre
+    # is the second of exactly one pair, and no centre is. The pairs then form disjoint stars, as
+    # disjoint groups and disjoint pairs do, and need no graph search.
+    if np.count_nonzero(is_centre) + len(pairs) == n_terminals:
+        groups = np.cumsum(is_centre, dtype=np.int64) - 1
         groups[second] = groups[first]
         return groups
-    links = coo_array((np.ones(len(pairs), bool), (first, second)), (m, m))
-    return connected_components(links, directed=False)[1].astype(np.int64)
+    graph = coo_array((np.ones(len(pairs), bool), (first, second)), (n_terminals, n_terminals))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def _checked_pairs(pairs: Any, number: Callable[[Any, str], Indices]) -> Indices:
@@ -55,29 +64,27 @@ def _checked_pairs(pairs: Any, number: Callable[[Any, str], Indices]) -> Indices
     return rows
 
 
-def _stars(groups: Any, number: Callable[[Any, str], Indices]) -> Indices:
-    groups = (
-        listed(groups, "groups")
-        if is_column(groups) or (is_arrow(groups) and not hasattr(groups, "columns"))
-        else groups
-    )
+def _star_pairs(groups: Any, number: Callable[[Any, str], Indices]) -> Indices:
+    """Pair the first point of each group with every point of that group, itself included."""
+    if is_column(groups) or (is_arrow(groups) and not hasattr(groups, "columns")):
+        groups = listed(groups, "groups")
     if isinstance(groups, str | dict) or not np.iterable(groups):
         raise TypeError(f"groups must be a list of sets of points, not {type(groups).__name__}")
     stars = [np.empty((0, 2), np.int64)]
-    for at, group in enumerate(groups):
-        rows = number(group, f"groups[{at}]")
+    for i, group in enumerate(groups):
+        rows = number(group, f"groups[{i}]")
         if rows.ndim != 1:
-            raise ValueError(f"groups[{at}] must be a flat set of points, not shape {rows.shape}")
+            raise ValueError(f"groups[{i}] must be a flat set of points, not shape {rows.shape}")
         stars.append(np.column_stack([rows[:1].repeat(len(rows)), rows]))
     return np.concatenate(stars)
 
 
 def _compact(rows: Indices) -> tuple[Indices, Indices]:
-    """The distinct numbers, and each entry's place among them."""
-    top = int(rows.max(initial=-1)) + 1
-    if top > 8 * rows.size:
-        terminals, places = np.unique(rows, return_inverse=True)
-        return terminals, places.reshape(rows.shape)
-    used = np.zeros(top, bool)
+    """Like `np.unique(rows, return_inverse=True)`, but by a lookup table where that is small."""
+    table_size = int(rows.max(initial=-1)) + 1
+    if table_size > _MAX_TABLE_RATIO * rows.size:
+        terminals, positions = np.unique(rows, return_inverse=True)
+        return terminals, positions.reshape(rows.shape)
+    used = np.zeros(table_size, bool)
     used[rows] = True
     return np.flatnonzero(used), (np.cumsum(used) - 1)[rows]

@@ -1,4 +1,4 @@
-"""Precomputed distances of which only some are given. The others are beyond any radius."""
+"""A sparse matrix of precomputed distances. A pair that it does not store is beyond any radius."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,28 +13,33 @@ from sublinear._support.arrays import frozen
 from .lists import Lists
 from .network import Network, as_network
 
+_DIAGONAL_SAMPLE = 256  # rows whose diagonal entry is checked for signs of a similarity matrix
+
 
 @dataclass(frozen=True, eq=False)
 class SparseDistances:
-    """Each given distance is an edge of `network`. Paths mean nothing."""
+    """Each stored distance is an edge of `network`. Longer paths do not count as distances."""
 
     network: Network
 
     def within(self, radius: float) -> Lists:
-        """The pairs that are at most `radius` apart."""
+        """The adjacency lists of the pairs that are at most `radius` apart."""
         near = self.network.lengths <= radius
-        before = np.concatenate([[0], np.cumsum(near)])
-        return Lists(frozen(before[self.network.indptr]), frozen(self.network.neighbours[near]))
+        n_near_before = np.concatenate([[0], np.cumsum(near)])
+        return Lists(
+            indptr=frozen(n_near_before[self.network.indptr]),
+            indices=frozen(self.network.neighbours[near]),
+        )
 
 
 def sparse_distances(X: Any) -> SparseDistances:
-    """Check a square sparse matrix. Of two directions that differ, the smaller counts."""
+    """Validate a square sparse matrix. If it stores `X[i, j]` and `X[j, i]`, the smaller counts."""
     if X.ndim != 2 or X.shape[0] != X.shape[1]:
         raise ValueError(f"X must be a square matrix of distances, not of shape {X.shape}")
     csr = summed(checked_csr(X, "X"), zeros=not pads(X))
     if below_rounding(csr.data):
         raise negative_distance("X", csr.data.min(), row_of(csr, csr.data.argmin()))
-    if csr.data.min(initial=0) < 0:
+    if csr.data.min(initial=0) < 0:  # negative only by rounding
         csr = type(csr)((np.maximum(csr.data, 0), csr.indices, csr.indptr), csr.shape)
-    warn_if_similarity_matrix(csr[:256].diagonal(), csr.data)
+    warn_if_similarity_matrix(csr[:_DIAGONAL_SAMPLE].diagonal(), csr.data)
     return SparseDistances(as_network(csr))

@@ -1,4 +1,4 @@
-"""Graphs without weights that list their edges."""
+"""Converts sparse matrices and graph objects to unweighted adjacency lists."""
 
 from array import array
 from typing import Any, NamedTuple
@@ -17,14 +17,14 @@ from .objects import edges_of
 
 
 class Lists(NamedTuple):
-    """Compressed rows. An entry in either direction is an edge."""
+    """Adjacency lists in CSR form. An entry in either direction makes an undirected edge."""
 
     indptr: NDArray[np.integer]
     indices: NDArray[np.integer]
 
 
 def neighbour_lists(matrix: Any) -> Lists:
-    """The non-zero entries of a square sparse matrix. Repeated entries are added up."""
+    """The non-zero entries of a square sparse matrix, once repeated entries have been added up."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"graph must be a square adjacency matrix, not of shape {matrix.shape}; "
@@ -32,35 +32,38 @@ def neighbour_lists(matrix: Any) -> Lists:
         )
     matrix = matrix.T if matrix.format == "csc" else matrix
     if matrix.format == "coo" and matrix.dtype.kind in "iu" and matrix.dtype.itemsize < 4:
-        matrix = type(matrix)(
-            (matrix.data.astype(np.int64), matrix.coords), matrix.shape
-        )  # or sums wrap
+        # Conversion to CSR adds up repeated entries, and narrow integers could wrap round to zero.
+        matrix = type(matrix)((matrix.data.astype(np.int64), matrix.coords), matrix.shape)
     csr = checked_csr(matrix, "graph")
-    if not (csr.data.min(initial=1) > 0):  # else nothing is zero, and nothing cancels
-        _doubt_zeros(matrix)
+    if not (csr.data.min(initial=1) > 0):  # an entry is zero, or repeated entries might cancel
+        _warn_if_stored_zeros(matrix)
         csr = summed(csr)
     return Lists(frozen(csr.indptr), frozen(csr.indices))
 
 
 def object_lists(graph: Any, nodes: Nodes) -> Lists:
-    """The edges of a graph object, between the numbers of its nodes."""
+    """The adjacency lists of a networkx, rustworkx or igraph graph, by node number."""
     if not is_instance(graph, "networkx", "Graph"):
-        network = network_of(nodes.n, *edges_of(graph, nodes, None))
+        tails, heads, weights = edges_of(graph, nodes, weight=None)
+        network = network_of(nodes.n, tails, heads, weights)
         return Lists(network.indptr, network.neighbours)
-    number, indptr, columns = nodes.numbers.__getitem__, array("q", [0]), array("q")
+    number_of = nodes.numbers.__getitem__
+    indptr = array("q", [0])
+    indices = array("q")
     for node in graph:
-        columns.extend(map(number, graph.adj[node]))
-        indptr.append(len(columns))
-    return Lists(frozen(indptr, np.int64), frozen(columns, np.int64))
+        indices.extend(map(number_of, graph.adj[node]))
+        indptr.append(len(indices))
+    return Lists(frozen(indptr, np.int64), frozen(indices, np.int64))
 
 
-def _doubt_zeros(matrix: Any) -> None:
+def _warn_if_stored_zeros(matrix: Any) -> None:
+    """Warn of explicit zeros off the diagonal, which suggest a matrix of distances."""
     if pads(matrix) or (matrix.format in ("csr", "coo") and matrix.data.all()):
         return
     entries = matrix.tocoo(copy=False)
-    if count := np.count_nonzero((entries.data == 0) & (entries.row != entries.col)):
+    if n_zeros := np.count_nonzero((entries.data == 0) & (entries.row != entries.col)):
         warn(
-            f"graph stores {count:,} zeros off its diagonal, which are no edges. If it holds "
+            f"graph stores {n_zeros:,} zeros off its diagonal, which are no edges. If it holds "
             "distances, use radius_graph(graph, radius, 'precomputed'); if not, call "
             "graph.eliminate_zeros()"
         )

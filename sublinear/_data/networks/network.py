@@ -1,4 +1,7 @@
-"""A weighted graph, checked and brought to one form."""
+"""Validates a weighted graph, and converts it to a `Network`: an edge list with CSR adjacency.
+
+Long loops over the edges run in batches, so that Python can handle Ctrl-C between them.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +20,7 @@ from .nodes import Nodes
 from .objects import Weight as Weight
 from .objects import bad_weight, edges_of, nodes_of
 
-_STEP = 2**19  # entries to work on between two looks at Ctrl-C
+_BATCH_SIZE = 2**19  # entries to process between two checks for Ctrl-C
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +31,10 @@ class Network:
     tails: Indices  # each edge once, with tail < head
     heads: Indices
     weights: Floats
-    indptr: Indices  # each edge in both directions, as compressed rows
-    neighbours: Indices
-    lengths: Floats
-    edge_of: Indices  # the edge of each entry of `neighbours`
+    indptr: Indices  # CSR row pointers into the arcs; each edge makes one arc in each direction
+    neighbours: Indices  # the node that each arc leads to
+    lengths: Floats  # each arc's weight
+    edge_of: Indices  # each arc's edge
     nodes: Nodes
 
     @property
@@ -41,7 +44,7 @@ class Network:
 
 
 def as_network(X: Any, weight: Weight = "weight") -> Network:
-    """Check a graph object, a scipy.sparse matrix or a labelled adjacency frame."""
+    """Validate a graph object, a scipy.sparse matrix or a labelled adjacency frame."""
     if not (weight is None or isinstance(weight, str) or callable(weight)):
         raise TypeError(
             f"weight must be an attribute's name, a function or None, not {weight!r:.80}"
@@ -53,84 +56,117 @@ def as_network(X: Any, weight: Weight = "weight") -> Network:
         if weight not in ("weight", None):
             raise TypeError(f"weight={weight!r} needs a graph object; a matrix holds its weights")
         nodes, (tails, heads, weights) = _sparse_entries(X) if is_sparse(X) else _frame_entries(X)
-        weights = np.ones(len(tails)) if weight is None else weights
-    for start, end in _steps(len(weights)):
-        part = slice(start, end)
-        bad = ~((weights[part] >= 0) & (weights[part] < np.inf)) & (tails[part] != heads[part])
+        if weight is None:
+            weights = np.ones(len(tails))
+    for start, end in _batches(len(weights)):
+        batch = slice(start, end)
+        valid = (weights[batch] >= 0) & (weights[batch] < np.inf)
+        bad = ~valid & (tails[batch] != heads[batch])  # a self-loop's weight is ignored
         if bad.any():
-            at = start + bad.argmax()
-            tail, head = nodes.name([tails[at], heads[at]]).tolist()
-            raise bad_weight(tail, head, weights[at].item())
+            edge = start + bad.argmax()
+            tail, head = nodes.name([tails[edge], heads[edge]]).tolist()
+            raise bad_weight(tail, head, weights[edge].item())
     network = network_of(nodes.n, tails, heads, weights, nodes)
     with np.errstate(over="ignore"):
-        if not np.isfinite(4 * network.weights.sum()):
+        if not np.isfinite(4 * network.weights.sum()):  # with a safety factor for later sums
             raise ValueError("the edge weights are too large to add up in float64: scale them down")
     return network
 
 
 def network_of(n: int, tails: Any, heads: Any, weights: Any, nodes: Nodes | None = None) -> Network:
-    """The graph of trusted arrays. The lightest of parallel edges counts, and no self-loop does."""
-    entries = Edges(_as(tails, np.int64), _as(heads, np.int64), _as(weights, np.float64))
-    kept = _lightest(n, entries)
-    del entries
-    count = len(kept.tails)
-    neighbours, edge_of = np.empty((2, 2 * count), np.int64)
-    graph = Adjacency(*kept, np.zeros(n + 1, np.int64), neighbours, np.empty(2 * count), edge_of)
-    for start, end in _steps(count):
+    """Build a network from edge arrays that are known to be valid.
+
+    Self-loops are dropped, and of parallel edges only the lightest is kept.
+    """
+    entries = Edges(_cast(tails, np.int64), _cast(heads, np.int64), _cast(weights, np.float64))
+    edges = _lightest_edges(n, entries)
+    del entries  # frees any copies before the arcs are allocated
+    n_edges = len(edges.tails)
+    neighbours, edge_of = np.empty((2, 2 * n_edges), np.int64)
+    graph = Adjacency(
+        tails=edges.tails,
+        heads=edges.heads,
+        weights=edges.weights,
+        indptr=np.zeros(n + 1, np.int64),
+        neighbours=neighbours,
+        lengths=np.empty(2 * n_edges),
+        edge_of=edge_of,
+    )
+    # A counting sort of the arcs by node. Filling backwards moves each entry of `indptr` from the
+    # end of its node's arcs to their start.
+    for start, end in _batches(n_edges):
         adjacency.count_arcs(graph, start, end)
     np.cumsum(graph.indptr, out=graph.indptr)
-    for start, end in reversed(_steps(count)):
+    for start, end in reversed(_batches(n_edges)):
         adjacency.fill_arcs(graph, start, end)
-    for start, end in _steps(2 * count):
-        kept.weights.take(edge_of[start:end], out=graph.lengths[start:end], mode="clip")
+    for start, end in _batches(2 * n_edges):  # in its default mode, `take` would buffer `out`
+        edges.weights.take(edge_of[start:end], out=graph.lengths[start:end], mode="clip")
     arrays = {name: frozen(array) for name, array in graph._asdict().items()}
     return Network(n=n, nodes=nodes or Nodes(n), **arrays)
 
 
-def _steps(count: int) -> list[tuple[int, int]]:
-    return [(start, min(start + _STEP, count)) for start in range(0, count, _STEP)]
+def _batches(count: int) -> list[tuple[int, int]]:
+    """The `(start, end)` of each batch of `range(count)`."""
+    return [(start, min(start + _BATCH_SIZE, count)) for start in range(0, count, _BATCH_SIZE)]
 
 
-def _as(values: Any, dtype: type) -> Any:
-    """`frozen`, a step at a time."""
-    if (values := np.asarray(values)).dtype != dtype:
-        given, values = values, np.empty(len(values), dtype)
-        for start, end in _steps(len(values)):
-            values[start:end] = given[start:end]
-    return frozen(values)
+def _cast(values: Any, dtype: type) -> Any:
+    """Like `frozen(values, dtype)`, but it converts one batch at a time."""
+    values = np.asarray(values)
+    if values.dtype == dtype:
+        return frozen(values)
+    converted: Any = np.empty(len(values), dtype)
+    for start, end in _batches(len(values)):
+        converted[start:end] = values[start:end]
+    return frozen(converted)
 
 
-def _lightest(n: int, entries: Edges) -> Edges:
-    size = len(entries.tails)
-    (first, best), after = np.full((2, n), -1, np.int64), np.empty(size, np.int64)
-    for start, end in reversed(_steps(size)):
-        adjacency.chain_entries(entries, first, after, start, end)
-    kept = Edges(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
-    low = count = 0
-    while low < n:
-        low, count = adjacency.lightest_edges(entries, first, after, best, kept, low, count, _STEP)
-    return Edges(*(array[:count] for array in kept))
+def _lightest_edges(n: int, entries: Edges) -> Edges:
+    """The lightest entry between each two distinct nodes, as edges with tail < head.
+
+    The entries are first put in linked lists, one for each lower endpoint. Walking one list then
+    finds its parallel entries, since `edge_to[v]` holds the last edge that was kept with head `v`.
+    """
+    n_entries = len(entries.tails)
+    first_entry, edge_to = np.full((2, n), -1, np.int64)
+    next_entry = np.empty(n_entries, np.int64)
+    for start, end in reversed(_batches(n_entries)):
+        adjacency.chain_entries(entries, first_entry, next_entry, start, end)
+    kept = Edges(np.empty(n_entries, np.int64), np.empty(n_entries, np.int64), np.empty(n_entries))
+    next_node = 0
+    n_kept = 0
+    while next_node < n:
+        next_node, n_kept = adjacency.lightest_edges(
+            entries, first_entry, next_entry, edge_to, kept, next_node, n_kept, _BATCH_SIZE
+        )
+    return Edges(*(array[:n_kept] for array in kept))
 
 
 def _sparse_entries(X: Any) -> tuple[Nodes, Edges]:
+    """The stored entries of a sparse matrix. An explicit zero is an edge of weight 0."""
     if X.ndim != 2 or X.shape[0] != X.shape[1]:
         raise ValueError(f"a sparse graph must be a square matrix, not of shape {X.shape}")
     entries = X.tocoo(copy=False)
-    tails, heads, weights = entries.row, entries.col, entries.data
-    if pads(X):
-        real = weights != 0
-        tails, heads, weights = tails[real], heads[real], weights[real]
-    if weights.dtype.kind not in "biuf":
-        for at in np.flatnonzero(tails != heads)[:1]:
-            raise bad_weight(int(tails[at]), int(heads[at]), weights.item(at))
+    tails = entries.row
+    heads = entries.col
+    weights = entries.data
+    if pads(X):  # the zeros of the block and diagonal formats are padding, not edges
+        nonzero = weights != 0
+        tails = tails[nonzero]
+        heads = heads[nonzero]
+        weights = weights[nonzero]
+    if weights.dtype.kind not in "biuf":  # not real numbers, which only self-loops may have
+        for edge in np.flatnonzero(tails != heads)[:1]:
+            raise bad_weight(int(tails[edge]), int(heads[edge]), weights.item(edge))
         weights = np.zeros(len(tails))
-    if len(tails) and not all(0 <= end.min() and end.max() < X.shape[0] for end in (tails, heads)):
+    if len(tails) and not all(0 <= ids.min() and ids.max() < X.shape[0] for ids in (tails, heads)):
         raise ValueError(f"the sparse graph has an index outside its shape {X.shape}")
     with np.errstate(over="ignore"):
-        return Nodes(X.shape[0]), Edges(tails, heads, _as(weights, np.float64))
+        return Nodes(X.shape[0]), Edges(tails, heads, _cast(weights, np.float64))
 
 
 def _frame_entries(X: Any) -> tuple[Nodes, Edges]:
+    """The non-zero entries of a square frame whose rows and columns have the same labels."""
     frame, labels = aligned(X, "X")
     if labels is None:
         raise TypeError(

@@ -1,4 +1,4 @@
-"""The translation between a caller's node labels and the numbers that kernels use."""
+"""Translates between a caller's node labels and the numbers from 0 to n - 1 that kernels use."""
 
 from collections.abc import Hashable, Iterable
 from functools import cached_property
@@ -17,7 +17,8 @@ from sublinear._support.arrays import Indices
 class Nodes:
     """`n` nodes. Node `i` is called `labels[i]`, or `i` if there are no labels.
 
-    Nodes without labels may have `aliases`. Those that are text can stand for their numbers.
+    Nodes without labels may have `aliases`, such as igraph's vertex names. Input may give an alias
+    that is a string in place of the node's number, but results always give the number.
     """
 
     def __init__(
@@ -34,33 +35,38 @@ class Nodes:
             return False
 
     def number(self, values: Any, name: str) -> Indices:
-        """The numbers of a flat collection of labels, or of `(k, 2)` if `name` is "pairs"."""
+        """Convert labels to node numbers. `name` is the argument's name, for error messages.
+
+        `values` is a flat collection, or has shape `(k, 2)` if `name` is "pairs". The shape cannot
+        be inferred from the values, since a label may itself be a tuple.
+        """
         if self.labels is None and (self.aliases is None or isinstance(values, Number)):
             return indices(values, name, self.n)
         if self.labels is None and isinstance(values, str):
-            return np.array(self._find(values, name, 0))
+            return np.array(self._look_up(values, name, row=0))
         rows = enumerate(_listed(values, name))
         if name == "pairs":
-            found = [self._find(end, name, at) for at, row in rows for end in _ends(row, at)]
-            return np.array(found, np.int64).reshape(-1, 2)
-        return np.array([self._find(label, name, at) for at, label in rows], np.int64)
+            ids = [self._look_up(end, name, row) for row, pair in rows for end in _ends(pair, row)]
+            return np.array(ids, np.int64).reshape(-1, 2)
+        return np.array([self._look_up(label, name, row) for row, label in rows], np.int64)
 
     def name(self, ids: Any) -> NDArray[Any]:
-        """The labels of these numbers, in the same shape: int64 if all are ints, else objects."""
+        """Convert node numbers to labels, in an array of the same shape."""
         ids = np.asarray(ids, np.int64)
-        return ids if self.labels is None else self._table[ids.ravel()].reshape(ids.shape)
+        return ids if self.labels is None else self._label_array[ids.ravel()].reshape(ids.shape)
 
     @cached_property
     def numbers(self) -> dict[Hashable, int]:
-        """The number of each node, by all that it may be called."""
-        found: dict[Hashable, int] = {
-            alias: at for at, alias in enumerate(self.aliases or ()) if isinstance(alias, str)
+        """Maps each label, and each alias that is a string, to its node's number."""
+        numbers: dict[Hashable, int] = {
+            alias: i for i, alias in enumerate(self.aliases or ()) if isinstance(alias, str)
         }
-        found.update((label, at) for at, label in enumerate(self.labels or range(self.n)))
-        return found
+        numbers.update((label, i) for i, label in enumerate(self.labels or range(self.n)))
+        return numbers
 
     @cached_property
-    def _table(self) -> NDArray[Any]:
+    def _label_array(self) -> NDArray[Any]:
+        """The labels as int64 if all are integers that fit, and otherwise as objects."""
         labels: list[Any] = self.labels or []
         kinds = set(map(type, labels))
         if all(issubclass(kind, Integral) and kind is not bool for kind in kinds):
@@ -68,7 +74,7 @@ class Nodes:
                 return np.array(labels, np.int64)
         return np.fromiter(labels, object, len(labels))
 
-    def _find(self, label: Any, name: str, row: int) -> int:
+    def _look_up(self, label: Any, name: str, row: int) -> int:
         try:
             return self.numbers[_hashable(label)]
         except (KeyError, TypeError):
@@ -78,7 +84,7 @@ class Nodes:
 
 
 def _hashable(label: Any) -> Any:
-    """A tuple label that went through an array or JSON comes back as a list."""
+    """Restore a tuple label that has become an array or a list, as it does in NumPy or JSON."""
     if isinstance(label, np.ndarray):
         label = label.tolist()
     return tuple(map(_hashable, label)) if isinstance(label, list) else label
@@ -91,8 +97,9 @@ def _listed(values: Any, name: str) -> list[Any]:
     return listed(values, name)
 
 
-def _ends(row: Any, at: int) -> list[Any]:
-    ends = [] if isinstance(row, str | bytes) or not np.iterable(row) else list(row)
+def _ends(pair: Any, row: int) -> list[Any]:
+    """The two labels of a pair. A string of two characters is not a pair."""
+    ends = [] if isinstance(pair, str | bytes) or not np.iterable(pair) else list(pair)
     if len(ends) != 2:
-        raise ValueError(f"pairs must have shape (k, 2), but row {at} is {row!r}")
+        raise ValueError(f"pairs must have shape (k, 2), but row {row} is {pair!r}")
     return ends

@@ -21,40 +21,48 @@ from .nodes import Nodes
 
 Weight = str | Callable[..., Any] | None
 
-_MISSING = object()
+_MISSING = object()  # the weight of an edge that lacks the attribute
 _NUMBERS = int | numbers.Real | decimal.Decimal | np.bool_
+_ATTRIBUTE_SAMPLE = 1000  # edges that are searched for attributes to suggest in a message
 
 
 def nodes_of(graph: Any) -> Nodes:
-    """The nodes, called what the library calls them. igraph's may be asked for by name too."""
+    """The nodes, under the library's own labels. igraph's vertex names become aliases."""
     if is_instance(graph, "networkx", "Graph"):
         return Nodes(len(graph), graph)
     if is_instance(graph, "igraph", "Graph"):
         named = "name" in graph.vs.attributes()
         return Nodes(graph.vcount(), aliases=graph.vs["name"] if named else None)
-    labels = list(graph.node_indices())
-    return Nodes(len(labels), labels if labels and labels[-1] >= len(labels) else None)
+    labels = list(graph.node_indices())  # in rustworkx, removed nodes leave unused indices
+    has_unused_indices = labels and labels[-1] >= len(labels)
+    return Nodes(len(labels), labels if has_unused_indices else None)
 
 
 def edges_of(graph: Any, nodes: Nodes, weight: Weight) -> Edges:
-    """The edges between node numbers, without self-loops. A weight that is missing is 1."""
-    place = range(nodes.n) if nodes.labels is None else nodes.numbers
-    tails, heads, weights, missing = array("q"), array("q"), array("d"), 0
-    for tail, head, value in _weighted(graph, weight):
-        if (first := place[tail]) != (second := place[head]):
+    """The edges between node numbers, without self-loops. A missing weight counts as 1."""
+    number_of = range(nodes.n) if nodes.labels is None else nodes.numbers
+    tails = array("q")
+    heads = array("q")
+    weights = array("d")
+    n_missing = 0
+    for tail, head, value in _weighted_edges(graph, weight):
+        tail_id = number_of[tail]
+        head_id = number_of[head]
+        if tail_id != head_id:
             if value is _MISSING:
-                value, missing = 1.0, missing + 1
-            tails.append(first)
-            heads.append(second)
-            plain = type(value) is float and 0 <= value < math.inf
-            weights.append(value if plain else _as_float(tail, head, value))
-    if missing:
-        _doubt_weights(graph, weight, missing, len(weights))
+                value = 1.0
+                n_missing += 1
+            tails.append(tail_id)
+            heads.append(head_id)
+            is_valid_float = type(value) is float and 0 <= value < math.inf  # the fast path
+            weights.append(value if is_valid_float else _checked_weight(tail, head, value))
+    if n_missing:
+        _report_missing_weights(graph, weight, n_missing, len(weights))
     return Edges(np.asarray(tails), np.asarray(heads), np.asarray(weights))
 
 
 def bad_weight(tail: Any, head: Any, weight: Any) -> ValueError:
-    """The error for a weight that is no length."""
+    """The error for a weight that is not a finite, non-negative number."""
     fix = ": convert it, or pass a function as weight=" if isinstance(weight, str) else ""
     return ValueError(
         f"the edge ({tail!r}, {head!r}) has weight {weight!r}, "
@@ -62,8 +70,8 @@ def bad_weight(tail: Any, head: Any, weight: Any) -> ValueError:
     )
 
 
-def _with_data(graph: Any) -> Iterable[tuple[Any, Any, Any]]:
-    """Each edge's ends, and its attributes or payload."""
+def _edges_with_data(graph: Any) -> Iterable[tuple[Any, Any, Any]]:
+    """Each edge as `(tail, head, data)`, with its attributes or its rustworkx payload."""
     if is_instance(graph, "networkx", "Graph"):
         return iter(graph.edges(data=True))
     if is_instance(graph, "igraph", "Graph"):
@@ -71,40 +79,48 @@ def _with_data(graph: Any) -> Iterable[tuple[Any, Any, Any]]:
     return graph.weighted_edge_list()
 
 
-def _weighted(graph: Any, weight: Weight) -> Iterable[tuple[Any, Any, Any]]:
+def _weighted_edges(graph: Any, weight: Weight) -> Iterable[tuple[Any, Any, Any]]:
+    """Each edge as `(tail, head, weight)`. The weight is not yet checked, and may be `_MISSING`."""
     if callable(weight):
-        return _by_function(graph, weight)
+        return _weighted_by_function(graph, weight)
     if is_instance(graph, "igraph", "Graph"):
         values = graph.es[weight] if weight in graph.es.attributes() else repeat(None)
-        absent = 1.0 if weight is None else _MISSING
+        default = 1.0 if weight is None else _MISSING
         edges = zip(graph.get_edgelist(), values, strict=False)
-        return ((tail, head, absent if value is None else value) for (tail, head), value in edges)
+        return ((tail, head, default if value is None else value) for (tail, head), value in edges)
     if weight is None:
-        return ((tail, head, 1.0) for tail, head, _ in _with_data(graph))
+        return ((tail, head, 1.0) for tail, head, _ in _edges_with_data(graph))
     if is_instance(graph, "networkx", "Graph"):
         return graph.edges(data=weight, default=_MISSING)
-    return ((tail, head, _of_payload(data, weight)) for tail, head, data in _with_data(graph))
+    return (
+        (tail, head, _payload_weight(data, weight)) for tail, head, data in _edges_with_data(graph)
+    )
 
 
-def _of_payload(data: Any, name: str) -> Any:
+def _payload_weight(data: Any, name: str) -> Any:
+    """The key or attribute `name` of a rustworkx payload. A bare number counts as its "weight"."""
     if isinstance(data, float | _NUMBERS) or getattr(data, "shape", None) == ():
         return data if name == "weight" else _MISSING
     return data.get(name, _MISSING) if isinstance(data, Mapping) else getattr(data, name, _MISSING)
 
 
-def _by_function(graph: Any, weight: Callable[..., Any]) -> Iterator[tuple[Any, Any, Any]]:
-    """It takes `(u, v, data)` as in networkx, or `data` as in rustworkx. None hides an edge."""
+def _weighted_by_function(graph: Any, weight: Callable[..., Any]) -> Iterator[tuple[Any, Any, Any]]:
+    """Each edge with the weight that a function returns for it, unless that is None.
+
+    The function takes either `(u, v, data)`, as in networkx, or only `data`, as in rustworkx.
+    """
     try:
         inspect.signature(weight).bind(None)
         takes_ends = False
-    except (TypeError, ValueError) as error:  # a ValueError is for a builtin with no signature
+    except (TypeError, ValueError) as error:  # ValueError: a builtin without a signature
         takes_ends = isinstance(error, TypeError)
-    for tail, head, data in _with_data(graph):
-        if (value := weight(tail, head, data) if takes_ends else weight(data)) is not None:
+    for tail, head, data in _edges_with_data(graph):
+        value = weight(tail, head, data) if takes_ends else weight(data)
+        if value is not None:
             yield tail, head, value
 
 
-def _as_float(tail: Any, head: Any, weight: Any) -> float:
+def _checked_weight(tail: Any, head: Any, weight: Any) -> float:
     weight = _scalar(weight)
     if isinstance(weight, _NUMBERS):
         with contextlib.suppress(OverflowError, ValueError):
@@ -114,55 +130,58 @@ def _as_float(tail: Any, head: Any, weight: Any) -> float:
 
 
 def _scalar(value: Any) -> Any:
-    """The number in an array or a tensor of no dimensions. Anything else stays as it is."""
+    """The number in a zero-dimensional array or tensor. Anything else is returned unchanged."""
     return value.item() if getattr(value, "shape", None) == () else value
 
 
-def _doubt_weights(graph: Any, name: Weight, missing: int, count: int) -> None:
-    if missing < count:
+def _report_missing_weights(graph: Any, name: Weight, n_missing: int, n_edges: int) -> None:
+    """Warn or raise about edges that lack the attribute `name`, unless the graph is unweighted."""
+    if n_missing < n_edges:
         warn(
-            f"{missing:,} of the graph's {count:,} edges have no {name!r}, and count as 1: give "
-            "each edge one, or pass a function as weight="
+            f"{n_missing:,} of the graph's {n_edges:,} edges have no {name!r}, and count as 1: "
+            "give each edge one, or pass a function as weight="
         )
         return
-    others = ", ".join(map(repr, _numeric_attributes(graph)))
+    candidates = ", ".join(map(repr, _numeric_attributes(graph)))
     if name != "weight":
         raise ValueError(
-            f"no edge has the attribute {name!r}; the numeric ones are: {others or 'none'}"
+            f"no edge has the attribute {name!r}; the numeric ones are: {candidates or 'none'}"
         )
-    if others:
+    if candidates:
         warn(
-            f"the graph's edges have no 'weight', so each counts as 1, but they have {others}: "
+            f"the graph's edges have no 'weight', so each counts as 1, but they have {candidates}: "
             "name the length with weight=, or pass weight=None to count edges"
         )
 
 
 def _numeric_attributes(graph: Any) -> list[Any]:
+    """The names of the edge attributes that could be weights, in order of first appearance."""
     if is_instance(graph, "igraph", "Graph") and not graph.es.attributes():
         return []
-    records = filter(None, (_attributes(data) for _, _, data in _with_data(graph)))
-    found = {
+    records = filter(None, (_attributes(data) for _, _, data in _edges_with_data(graph)))
+    names = {
         name: None
-        for record in islice(records, 1000)
+        for record in islice(records, _ATTRIBUTE_SAMPLE)
         for name, value in record.items()
         if _is_numeric(value)
     }
-    return list(found)
+    return list(names)
 
 
 def _attributes(data: Any) -> Mapping[Any, Any]:
-    """What an edge holds, by name. The places of a plain tuple or list stand for names."""
+    """An edge's data by name. The items of a plain tuple or list are named by their positions."""
     if isinstance(data, Mapping):
         return data
     if names := getattr(data, "_fields", None) or getattr(data, "__slots__", None):
         return {name: getattr(data, name, None) for name in names}
     if isinstance(data, tuple | list):
-        return {f"data[{at}]": value for at, value in enumerate(data)}
+        return {f"data[{i}]": value for i, value in enumerate(data)}
     return getattr(data, "__dict__", {})
 
 
 def _is_numeric(value: Any) -> bool:
-    """Decimals count as text too, since files such as GraphML often hold lengths so."""
-    if isinstance(value := _scalar(value), str):
+    """Whether this is a number, or text such as "12.5", as lengths read from GraphML often are."""
+    value = _scalar(value)
+    if isinstance(value, str):
         return bool(re.fullmatch(r"\d+\.\d+", value))
     return isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)

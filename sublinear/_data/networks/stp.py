@@ -1,4 +1,4 @@
-"""Read Steiner tree and forest instances: SteinLib's STP, its dialects, and N/E/S lists."""
+"""Reads Steiner tree and forest instances in SteinLib's STP format, or as lists of N/E/S lines."""
 
 import codecs
 import math
@@ -6,26 +6,31 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sublinear._support.arrays import Indices
 from sublinear._support.public import public
 
-from .packed_files import unpacked
+from .compression import read_decompressed
 
-MOST_NODES = 10**7  # beyond this, a file must be at least as many bytes long as it has nodes
+# A file may declare more nodes than this only if it has a byte for each, so that a tiny file cannot
+# cause a huge allocation.
+MAX_NODES = 10**7
 
-_MARKS = (
+_STP_MAGIC = "33d32945"  # the first word of the optional header line
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# A line ends with LF, CR or CRLF. Repeated conversions of line ends can put several CRs before LF.
 _LINE = re.compile(r"([^\r\n]*)(?:\r{0,8}\n|\r|$)")
-_SKIPPED = {"comment", "comments", "coordinates", "drawing", "tree decomposition"}
-_UNSUPPORTED = {
+_SKIPPED_SECTIONS = {"comment", "comments", "coordinates", "drawing", "tree decomposition"}
+_UNSUPPORTED_KEYWORDS = {  # those of other Steiner problems, with what to call them in the error
     "a": "directed arcs",
     "aa": "directed arcs",
     "arcs": "directed arcs",
@@ -40,129 +45,204 @@ _UNSUPPORTED = {
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class SteinerInstance:
-    """A graph and the pairs to connect in it. Nodes are numbered from 0."""
+    r"""A weighted graph and the pairs of nodes to connect in it, as returned by `read_stp`.
+
+    Nodes are numbered from 0, whatever the numbering in the file.
+
+    Attributes
+    ----------
+    graph : scipy.sparse.csr_array of shape (n_nodes, n_nodes)
+        The symmetric matrix of edge weights. An explicit zero is an edge of weight 0.
+    pairs : ndarray of int64, shape (n_pairs, 2)
+        The pairs of nodes to connect. A set of terminals becomes a star of pairs, centred on its
+        first node.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import sublinear as sl
+    >>> _ = Path("tiny.dat").write_text("N 3\nE 0 1 4\nE 1 2 5\nS 0 1 2\n")
+    >>> instance = sl.read_stp("tiny.dat")
+    >>> instance.graph.toarray()
+    array([[0., 4., 0.],
+           [4., 0., 5.],
+           [0., 5., 0.]])
+    >>> instance.pairs.tolist()
+    [[0, 1], [0, 2]]
+    """
 
     graph: Any
-    """A symmetric `scipy.sparse.csr_array`. An explicit zero is an edge of weight 0."""
     pairs: Indices
-    """Shape `(k, 2)`. A set of terminals is a star of pairs about its first node."""
 
     def __repr__(self) -> str:
-        nodes, edges = self.graph.shape[0], self.graph.nnz // 2
-        return f"SteinerInstance(nodes={nodes}, edges={edges}, pairs={len(self.pairs)})"
+        n_nodes = self.graph.shape[0]
+        n_edges = self.graph.nnz // 2
+        return f"SteinerInstance(nodes={n_nodes}, edges={n_edges}, pairs={len(self.pairs)})"
 
 
 @public
 def read_stp(path: str | os.PathLike[str]) -> SteinerInstance:
-    """Read a Steiner tree or forest instance, for `metric="shortest_path"`.
+    r"""Read a Steiner tree or forest instance from a file, for ``metric="shortest_path"``.
 
-    The file is in SteinLib's STP format, with terminals `T v` or pairs `TP s t`, or is a list of
-    lines `N n`, `E u v w` and `S a b ...`. Of parallel edges, the lightest is kept. It may be
-    compressed by gzip, bzip2 or xz, and then unpacks to at most 256 MiB.
+    Two formats are recognised:
 
-    Raises `ValueError`, with the line number, if the file is damaged or states another problem.
+    - SteinLib's STP format, with terminals ``T v`` or pairs ``TP s t``. It numbers nodes from 1.
+    - A list of lines: ``N n`` for the number of nodes, ``E u v weight`` for each edge, and
+      ``S a b ...`` for each set of nodes to connect. It numbers nodes from 0.
+
+    Self-loops are dropped, and of parallel edges only the lightest is kept.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. It may be compressed by gzip, bzip2 or xz, whatever its name, and must then
+        decompress to at most 256 MiB.
+
+    Returns
+    -------
+    instance : SteinerInstance
+        The graph and the pairs to connect, with nodes numbered from 0.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged or too large, or describes another kind of problem, such as one with
+        directed arcs or prizes. For an error in the text, the message gives the line number.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import sublinear as sl
+    >>> _ = Path("tiny.dat").write_text("N 3\nE 0 1 4\nE 1 2 5\nS 0 2\n")
+    >>> instance = sl.read_stp("tiny.dat")
+    >>> instance
+    SteinerInstance(nodes=3, edges=2, pairs=1)
+    >>> sl.steiner_forest(instance.graph, instance.pairs, metric="shortest_path").cost
+    9.0
     """
-    data = unpacked(path)
-    reader = _Reader(_decoded(data), max(MOST_NODES, len(data)))
+    data = read_decompressed(path)
+    parser = _Parser(_decoded(data), max_nodes=max(MAX_NODES, len(data)))
     try:
-        reader.read()
+        parser.read()
     except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}, line {reader.line}: {error}") from None
-    pairs = np.array(reader.pairs, np.int64).reshape(-1, 2)
-    return SteinerInstance(_matrix(reader.n, reader.ends, reader.weights), pairs)
+        raise ValueError(f"{os.fspath(path)}, line {parser.line_number}: {error}") from None
+    pairs = np.array(parser.pairs, np.int64).reshape(-1, 2)
+    return SteinerInstance(
+        _symmetric_matrix(parser.n_nodes, parser.endpoints, parser.weights), pairs
+    )
 
 
 def _decoded(data: bytes) -> str:
-    """Only comments hold more than ASCII, so a byte that does not decode is harmless."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:2].count(0) == 1:
+    """Decode a file, and drop its byte-order marks and any DOS end-of-file characters.
+
+    Only comments hold more than ASCII, so a byte that does not decode is harmless.
+    """
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:2].count(0) == 1:  # an ASCII character in unmarked UTF-16
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     return data.decode(encoding, "replace").replace("\ufeff", "").rstrip("\x1a")
 
 
-def _matrix(n: int, ends: list[int], weights: list[float]) -> Any:
+def _symmetric_matrix(n_nodes: int, endpoints: list[int], weights: list[float]) -> Any:
+    """The CSR matrix of the edges, without self-loops, and with the lightest of parallel edges."""
     from scipy.sparse import csr_array
 
-    edges = np.array(ends, np.int64).reshape(-1, 2)
+    edges = np.array(endpoints, np.int64).reshape(-1, 2)
     rows, columns = np.concatenate([edges, edges[:, ::-1]]).T
-    lengths = np.array(weights * 2, np.float64)
-    order = np.lexsort((lengths, columns, rows))
-    rows, columns, lengths = rows[order], columns[order], lengths[order]
+    lengths = np.array(weights + weights, np.float64)
+    order = np.lexsort((lengths, columns, rows))  # the lightest of parallel edges comes first
+    rows = rows[order]
+    columns = columns[order]
+    lengths = lengths[order]
     kept = rows != columns
     kept[1:] &= (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
-    index = np.int32 if max(n, len(rows)) < 2**31 else np.int64
-    places = rows[kept].astype(index), columns[kept].astype(index)
-    return csr_array((lengths[kept], places), shape=(n, n))
+    index_dtype = np.int32 if max(n_nodes, len(rows)) < 2**31 else np.int64
+    coords = (rows[kept].astype(index_dtype), columns[kept].astype(index_dtype))
+    return csr_array((lengths[kept], coords), shape=(n_nodes, n_nodes))
 
 
-class _Reader:
-    """One pass over a file. It raises plain errors, which belong to the line `self.line`."""
+class _DeclaredCount(NamedTuple):
+    """A line such as "Edges 5", which is checked at the end of its section."""
 
-    def __init__(self, text: str, most_nodes: int) -> None:
-        self.line = 1
-        self.n = -1
-        self.ends: list[int] = []
+    value: int
+    line_number: int
+
+
+class _Parser:
+    """Parses a file in one pass. If it raises a ValueError, `line_number` is the line at fault."""
+
+    def __init__(self, text: str, max_nodes: int) -> None:
+        self.line_number = 1
+        self.n_nodes = -1  # until the file declares it
+        self.endpoints: list[int] = []  # two for each edge
         self.weights: list[float] = []
         self.pairs: list[tuple[int, int]] = []
-        self._most_nodes = most_nodes
-        self._base = 1
-        self._rows = self._split(text)
+        self._max_nodes = max_nodes
+        self._first_node = 1  # the number that the file gives to node 0
+        self._lines = self._tokenise(text)
 
     def read(self) -> None:
-        """Tell the format by the first line, and read all."""
-        words = next(self._rows, None)
+        """Detect the format from the first line, and read the whole file."""
+        words = next(self._lines, None)
         if words is None:
             raise ValueError("the file is empty")
         if words[0] == "n":
             self._read_list(words)
+        elif words[0] == _STP_MAGIC:
+            self._read_sections(next(self._lines, None))
         else:
-            self._read_sections(next(self._rows, None) if words[0] == "33d32945" else words)
+            self._read_sections(words)
 
-    def _split(self, text: str) -> Iterator[list[str]]:
+    def _tokenise(self, text: str) -> Iterator[list[str]]:
+        """The words of each line in lower case. Blank lines and comments are skipped."""
         for number, line in enumerate(_LINE.finditer(text), 1):
             words = line[1].partition("#")[0].lower().split()
             if words and words[0] != "c":
-                self.line = number
+                self.line_number = number
                 yield words
 
-    def _read_list(self, first: list[str]) -> None:
-        self._base, sets = 0, 0
-        self._set_nodes(first)
-        for words in self._rows:
+    def _read_list(self, first_line: list[str]) -> None:
+        """Read the N/E/S format."""
+        self._first_node = 0
+        n_groups = 0
+        self._set_nodes(first_line)
+        for words in self._lines:
             if words[0] == "e":
                 self._add_edge(words)
             elif words[0] == "s" and len(words) > 1:
-                self._add_set([self._node(word) for word in words[1:]])
-                sets += 1
+                self._add_group([self._parse_node(word) for word in words[1:]])
+                n_groups += 1
             else:
                 raise _unexpected(words, "'E u v weight' or 'S a b ...'")
-        if not sets:
+        if not n_groups:
             raise ValueError("the file ends without a terminal set 'S a b ...'")
 
     def _read_sections(self, words: list[str] | None) -> None:
-        readers = {"graph": self._read_graph, "terminals": self._read_terminals}
+        """Read the STP format. `words` is the first line after any header."""
+        unread = {"graph": self._read_graph, "terminals": self._read_terminals}
         while words is not None and words != ["eof"]:
             if words[0] != "section":
                 raise _unexpected(words, "'SECTION name'")
             name = " ".join(words[1:])
-            if name in readers:
-                readers.pop(name)()
-            elif name in _SKIPPED:
-                for _ in self._section():
+            if name in unread:
+                unread.pop(name)()
+            elif name in _SKIPPED_SECTIONS:
+                for _ in self._section_lines():
                     pass
             elif name in ("graph", "terminals"):
                 raise ValueError(f"the section {name!r} comes twice")
             else:
                 raise ValueError(f"the section {name[:40]!r} is not supported")
-            words = next(self._rows, None)
-        if readers:
-            raise ValueError(f"the file ends without the section {next(iter(readers))!r}")
-        if next(self._rows, None) is not None:
+            words = next(self._lines, None)
+        if unread:
+            raise ValueError(f"the file ends without the section {next(iter(unread))!r}")
+        if next(self._lines, None) is not None:
             raise ValueError("the file goes on after EOF")
 
-    def _section(self) -> Iterator[list[str]]:
-        start = self.line
-        for words in self._rows:
+    def _section_lines(self) -> Iterator[list[str]]:
+        """The lines of the current section, up to its END."""
+        start = self.line_number
+        for words in self._lines:
             if words == ["end"]:
                 return
             if words[0] == "section":
@@ -172,65 +252,70 @@ class _Reader:
 
     def _read_graph(self) -> None:
         declared = None
-        for words in self._section():
+        for words in self._section_lines():
             if words[0] == "e":
                 self._add_edge(words)
-            elif words[0] == "nodes" and self.n < 0:
+            elif words[0] == "nodes" and self.n_nodes < 0:
                 self._set_nodes(words)
             elif words[0] == "edges" and declared is None:
-                declared = _count(words), self.line
+                declared = _DeclaredCount(_parse_count(words), self.line_number)
             else:
                 raise _unexpected(words, "'E u v weight' or END")
-        if self.n < 0:
+        if self.n_nodes < 0:
             raise ValueError("the section ends without 'Nodes n'")
-        _compare("Edges", declared, len(self.weights))
+        _check_count("Edges", declared, len(self.weights))
 
     def _read_terminals(self) -> None:
-        declared, terminals, roots = None, [], []
-        for words in self._section():
+        declared = None
+        terminals = []
+        roots = []
+        for words in self._section_lines():
             if words[0] == "t" and len(words) == 2:
-                terminals.append(self._node(words[1]))
+                terminals.append(self._parse_node(words[1]))
             elif words[0] == "tp" and len(words) == 3:
-                self.pairs.append((self._node(words[1]), self._node(words[2])))
+                self.pairs.append((self._parse_node(words[1]), self._parse_node(words[2])))
             elif words[0] == "root" and len(words) == 2:
-                roots.append(self._node(words[1]))
+                roots.append(self._parse_node(words[1]))
             elif words[0] == "terminals" and declared is None:
-                declared = _count(words), self.line
+                declared = _DeclaredCount(_parse_count(words), self.line_number)
             else:
                 raise _unexpected(words, "'T v', 'TP s t' or END")
-        found = len(terminals) + 2 * len(self.pairs)
-        if self.pairs and declared and declared[0] == len(terminals) + len(self.pairs):
+        n_terminals = len(terminals) + 2 * len(self.pairs)
+        # In prize-collecting instances, "TP v prize" is one terminal. Only the count shows that.
+        if self.pairs and declared and declared.value == len(terminals) + len(self.pairs):
             raise ValueError(
-                f"line {declared[1]} counts each TP line once. That is how prizes are written, "
-                "which are not supported; a pair 'TP s t' counts as two terminals"
+                f"line {declared.line_number} counts each TP line once. That is how prizes are "
+                "written, which are not supported; a pair 'TP s t' counts as two terminals"
             )
-        _compare("Terminals", declared, found)
-        self._add_set(roots + terminals)
+        _check_count("Terminals", declared, n_terminals)
+        self._add_group(roots + terminals)
 
     def _set_nodes(self, words: list[str]) -> None:
-        self.n = _count(words)
-        if self.n > self._most_nodes:
-            raise ValueError(f"{self.n} nodes are too many for a file of this size")
+        self.n_nodes = _parse_count(words)
+        if self.n_nodes > self._max_nodes:
+            raise ValueError(f"{self.n_nodes} nodes are too many for a file of this size")
 
     def _add_edge(self, words: list[str]) -> None:
         if len(words) != 4:
             raise _unexpected(words, "'E u v weight'")
-        self.ends += self._node(words[1]), self._node(words[2])
-        self.weights.append(_weight(words[3]))
+        self.endpoints += self._parse_node(words[1]), self._parse_node(words[2])
+        self.weights.append(_parse_weight(words[3]))
 
-    def _add_set(self, nodes: list[int]) -> None:
+    def _add_group(self, nodes: list[int]) -> None:
+        """Add a set of terminals, as a star of pairs centred on the first."""
         self.pairs += [(nodes[0], node) for node in nodes[1:] if node != nodes[0]]
 
-    def _node(self, word: str) -> int:
-        if self.n < 0:
+    def _parse_node(self, word: str) -> int:
+        if self.n_nodes < 0:
             raise ValueError("a node comes before the line 'Nodes n'")
-        node = _whole(word) - self._base
-        if not 0 <= node < self.n:
-            raise ValueError(f"node {word} is not from {self._base} to {self.n - 1 + self._base}")
+        node = _parse_integer(word) - self._first_node
+        if not 0 <= node < self.n_nodes:
+            last_node = self._first_node + self.n_nodes - 1
+            raise ValueError(f"node {word} is not from {self._first_node} to {last_node}")
         return node
 
 
-def _whole(word: str) -> int:
+def _parse_integer(word: str) -> int:
     if not (word.isascii() and word.isdigit()):
         raise ValueError(f"{word[:40]!r} is not a whole number of 0 or more")
     if len(word) > 40:
@@ -238,15 +323,15 @@ def _whole(word: str) -> int:
     return int(word)
 
 
-def _count(words: list[str]) -> int:
+def _parse_count(words: list[str]) -> int:
     if len(words) != 2:
         raise _unexpected(words, f"one number after {words[0]!r}")
-    return _whole(words[1])
+    return _parse_integer(words[1])
 
 
-def _weight(word: str) -> float:
+def _parse_weight(word: str) -> float:
     try:
-        weight = math.nan if "_" in word else float(word)
+        weight = math.nan if "_" in word else float(word)  # Python would accept "1_000"
     except ValueError:
         weight = math.nan
     if not math.isfinite(weight):
@@ -256,16 +341,17 @@ def _weight(word: str) -> float:
     return weight
 
 
-def _compare(name: str, declared: tuple[int, int] | None, found: int) -> None:
+def _check_count(name: str, declared: _DeclaredCount | None, n_found: int) -> None:
     if declared is None:
         raise ValueError(f"the section ends without '{name} count'")
-    if declared[0] != found:
+    if declared.value != n_found:
         raise ValueError(
-            f"the section has {found} {name.lower()}, but line {declared[1]} says {declared[0]}"
+            f"the section has {n_found} {name.lower()}, "
+            f"but line {declared.line_number} says {declared.value}"
         )
 
 
 def _unexpected(words: list[str], expected: str) -> ValueError:
-    if words[0] in _UNSUPPORTED:
-        return ValueError(f"{_UNSUPPORTED[words[0]]} are not supported")
+    if words[0] in _UNSUPPORTED_KEYWORDS:
+        return ValueError(f"{_UNSUPPORTED_KEYWORDS[words[0]]} are not supported")
     return ValueError(f"expected {expected}, but found {' '.join(words)[:60]!r}")
