@@ -1,6 +1,7 @@
-"""Deduplication beside its peers, and beside our own certain scan. Whole calls are timed.
+"""Times whole deduplication calls against their peers, and against our own exact search.
 
-"Bare BLAS" is the float32 products of each kept row with those before it, at the best rate seen.
+"Bare BLAS" is the time for the float32 products of each kept row with the kept rows before it,
+extrapolated from the best rate that a large matrix product reached.
 """
 
 import math
@@ -16,7 +17,8 @@ import sublinear as sl
 from conftest import timed
 
 
-def certain(X, radius, metric):
+def exact_kept(X, radius, metric):
+    """The rows that `deduplicate` should keep, found by exact search."""
     return sl.greedy_mis(sl.radius_graph(X, radius, metric), order=np.arange(len(X)))
 
 
@@ -26,58 +28,68 @@ def sentences(sized):
 
 
 def test_sentences(table, sentences):
-    X, work = sentences, f"{len(sentences):,} sentences, cosine 0.1"
-    rates = []
-    (result, seconds), (_, tenth), (count, estimate), _ = table.in_turn(
+    X = sentences
+    blas_rates = []
+    (result, seconds), (_, tenth_seconds), (count, estimate_seconds), _ = table.time_interleaved(
         lambda: sl.deduplicate(X, 0.1, "cosine", rng=0),
         lambda: sl.deduplicate(X[: len(X) // 10], 0.1, "cosine", rng=0),
         lambda: sl.estimate_duplicates(X, 0.1, "cosine", rng=0),
-        lambda: rates.append(peers.blas_rate(256)),
+        lambda: blas_rates.append(peers.blas_rate(dims=256)),
         rounds=2,
     )
-    kept, scan = timed(lambda: certain(X, 0.1, "cosine"))
-    assert np.array_equal(kept, result.kept) and count.lower <= len(X) - len(kept) <= count.upper
-    blas = len(kept) ** 2 / 2 / max(*rates, peers.blas_rate(256))
-    table.row(f"{work}: deduplicate", seconds, "bare BLAS", blas, 30)
-    table.row(f"{work}: estimate_duplicates", estimate, "bare BLAS", blas, 250)
-    table.row(f"{work}: greedy_mis", scan, "bare BLAS", blas, 14)
-    table.note(f"{work}: {len(X) - len(kept):,} go; exponent {math.log10(seconds / tenth):.2f}")
+    kept, exact_seconds = timed(lambda: exact_kept(X, 0.1, "cosine"))
+    n_removed = len(X) - len(kept)
+    assert np.array_equal(kept, result.kept)
+    assert count.lower <= n_removed <= count.upper
+    blas_seconds = len(kept) ** 2 / 2 / max(*blas_rates, peers.blas_rate(dims=256))
+    work = f"{len(X):,} sentences, cosine 0.1"
+    row = partial(table.row, peer="bare BLAS", peer_seconds=blas_seconds)
+    row(f"{work}: deduplicate", seconds, goal=30)
+    row(f"{work}: estimate_duplicates", estimate_seconds, goal=250)
+    row(f"{work}: greedy_mis", exact_seconds, goal=14)
+    table.note(f"{work}: {n_removed:,} removed; exponent {math.log10(seconds / tenth_seconds):.2f}")
 
 
 @pytest.mark.parametrize("peer", [peers.kmeans_recipe, peers.ivf_greedy, peers.semhash_kept])
 def test_approximate_recipes(table, sentences, peer):
-    X = sentences[:100_000] if peer is peers.semhash_kept else sentences  # it takes many minutes
-    result, seconds = table.ours(lambda: sl.deduplicate(X, 0.1, "cosine", rng=0), rounds=1)
-    theirs, slow = timed(lambda: peer(X, 0.1))
-    left = len(sl.deduplicate(X[theirs], 0.1, "cosine", rng=0).removed)
-    work = f"{len(X):,} sentences, of which {len(result.removed):,} go"
-    table.row(f"{work}; the peer leaves {left:,} in", seconds, peer.__name__, slow, 1)
+    X = sentences[:100_000] if peer is peers.semhash_kept else sentences  # all would take minutes
+    result, seconds = table.time(lambda: sl.deduplicate(X, 0.1, "cosine", rng=0), rounds=1)
+    peer_kept, peer_seconds = timed(lambda: peer(X, 0.1))
+    n_missed = len(sl.deduplicate(X[peer_kept], 0.1, "cosine", rng=0).removed)
+    work = f"{len(X):,} sentences, {len(result.removed):,} duplicates; the peer misses {n_missed:,}"
+    table.row(work, seconds, peer=peer.__name__, peer_seconds=peer_seconds, goal=1)
 
 
 def test_a_wide_radius(table, sized):
     X = real_data.sentences()[: sized(50_000, 200_000)]
-    before = peers.blas_rate(256)
-    kept, seconds = table.ours(lambda: certain(X, 0.35, "cosine"), rounds=1)
-    blas = len(kept) ** 2 / 2 / max(before, peers.blas_rate(256))
-    table.row(f"{len(X):,} sentences, cosine 0.35: greedy_mis", seconds, "bare BLAS", blas, 2)
+    rate_before = peers.blas_rate(dims=256)
+    kept, seconds = table.time(lambda: exact_kept(X, 0.35, "cosine"), rounds=1)
+    blas_seconds = len(kept) ** 2 / 2 / max(rate_before, peers.blas_rate(dims=256))
+    work = f"{len(X):,} sentences, cosine 0.35: greedy_mis"
+    table.row(work, seconds, peer="bare BLAS", peer_seconds=blas_seconds, goal=2)
 
 
 def near_hashes(n):
     """Random 64-bit hashes. A tenth are copies of others, with up to 6 bits flipped."""
     rng = np.random.default_rng(0)
-    hashes, copies = rng.integers(2**64, size=n, dtype=np.uint64), rng.choice(n, n // 10, False)
+    hashes = rng.integers(2**64, size=n, dtype=np.uint64)
+    copies = rng.choice(n, n // 10, replace=False)
     flips = np.uint64(1) << rng.integers(64, size=(len(copies), 6), dtype=np.uint64)
-    flips *= rng.random(flips.shape) < 0.5
-    hashes[copies] = hashes[rng.integers(n, size=len(copies))] ^ np.bitwise_xor.reduce(flips, 1)
+    flips *= rng.random(flips.shape) < 0.5  # drops each flip with probability one half
+    originals = rng.integers(n, size=len(copies))
+    hashes[copies] = hashes[originals] ^ np.bitwise_xor.reduce(flips, axis=1)
     return hashes.view(np.uint8).reshape(n, 8)
 
 
 def test_short_hashes(table, sized):
     X = near_hashes(sized(10**6, 10**7))
-    result, seconds = table.ours(lambda: sl.deduplicate(X, 4, "bit_hamming", rng=0), rounds=1)
-    theirs, slow = timed(lambda: peers.multi_hash_greedy(X, 4, 3, 21, 1))
-    assert np.array_equal(result.kept, theirs)
-    table.row(f"{len(X):,} 64-bit hashes within 4 bits", seconds, "IndexBinaryMultiHash", slow, 3)
+    result, seconds = table.time(lambda: sl.deduplicate(X, 4, "bit_hamming", rng=0), rounds=1)
+    peer_kept, peer_seconds = timed(
+        lambda: peers.multi_hash_greedy(X, radius=4, n_tables=3, key_bits=21, n_flips=1)
+    )
+    assert np.array_equal(result.kept, peer_kept)
+    work = f"{len(X):,} 64-bit hashes within 4 bits"
+    table.row(work, seconds, peer="IndexBinaryMultiHash", peer_seconds=peer_seconds, goal=3)
 
 
 def gaussian(n, dims=128):
@@ -85,7 +97,8 @@ def gaussian(n, dims=128):
 
 
 def chain(n):
-    X = gaussian(n, 32) / 100
+    """Rows along a line, 0.6 apart. At radius 1, whether a row stays depends on the row before."""
+    X = gaussian(n, dims=32) / 100
     X[:, 0] = 0.6 * np.arange(n)
     return X
 
@@ -94,6 +107,7 @@ def by_first_column(X):
     return X[np.argsort(X[:, 0])]
 
 
+# For each input: a function that makes it from a nominal size, the radius, and the metric.
 AWKWARD = {
     "a wide radius": (lambda n: real_data.sentences()[: n // 2], 0.35, "cosine"),
     "a common direction": (lambda n: gaussian(n) + 3, 0.02, "cosine"),
@@ -108,30 +122,37 @@ AWKWARD = {
 
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_input(table, sized, name):
-    make, *how = AWKWARD[name]
+    make, radius, metric = AWKWARD[name]
     X = make(sized(50_000, 200_000))
-    (result, seconds), (kept, scan), (count, estimate) = table.in_turn(
-        partial(sl.deduplicate, X, *how, rng=0),
-        partial(certain, X, *how),
-        partial(sl.estimate_duplicates, X, *how, rng=0),
+    (result, seconds), (kept, exact_seconds), (count, estimate_seconds) = table.time_interleaved(
+        partial(sl.deduplicate, X, radius, metric, rng=0),
+        partial(exact_kept, X, radius, metric),
+        partial(sl.estimate_duplicates, X, radius, metric, rng=0),
         rounds=3,
     )
-    assert np.array_equal(kept, result.kept) and count.lower <= len(X) - len(kept) <= count.upper
-    table.row(f"{len(X):,} rows, {name}: deduplicate", seconds, "greedy_mis", scan, 0.87)
-    table.row(f"{len(X):,} rows, {name}: estimate", estimate, "deduplicate", seconds, 0.67)
+    assert np.array_equal(kept, result.kept)
+    assert count.lower <= len(X) - len(kept) <= count.upper
+    work = f"{len(X):,} rows, {name}"
+    table.row(
+        f"{work}: deduplicate", seconds, peer="greedy_mis", peer_seconds=exact_seconds, goal=0.87
+    )
+    table.row(
+        f"{work}: estimate", estimate_seconds, peer="deduplicate", peer_seconds=seconds, goal=0.67
+    )
 
 
 @pytest.mark.parametrize("name", ["sentences", "hashes", "molecules"])
 def test_memory(table, sized, name):
-    X, *how = {
+    X, radius, metric = {
         "sentences": lambda: (real_data.sentences()[: sized(200_000, None)], 0.1, "cosine"),
         "hashes": lambda: (near_hashes(sized(10**6, 10**7)), 4, "bit_hamming"),
         "molecules": lambda: (real_data.molecules("test"), 0.15, "bit_jaccard"),
     }[name]()
-    sl.deduplicate(X[:150_000], *how, rng=0)  # compiles
+    sl.deduplicate(X[:150_000], radius, metric, rng=0)  # compiles
     tracemalloc.start()
-    table.benchmark.pedantic(sl.deduplicate, (X, *how), {"rng": 0}, rounds=1)
-    peak, allowed = tracemalloc.get_traced_memory()[1] / len(X), X[0].nbytes + 200
+    table.benchmark.pedantic(sl.deduplicate, args=(X, radius, metric), kwargs={"rng": 0}, rounds=1)
+    peak = tracemalloc.get_traced_memory()[1] / len(X)
     tracemalloc.stop()
+    allowed = X[0].nbytes + 200
     assert peak <= allowed
     table.note(f"deduplicate, {len(X):,} {name}: {peak:.0f} bytes a row (allowed: {allowed})")

@@ -1,4 +1,4 @@
-"""What the door costs: its warnings beside a whole call, and the conversion of a large graph."""
+"""Times input validation: its warning checks against a whole call, and converting a large graph."""
 
 import numpy as np
 import pytest
@@ -28,8 +28,8 @@ def test_its_warnings(benchmark, bits, recwarn):
     metric = METRICS["jaccard"]
     benchmark(
         lambda: (
-            warn_if_misread_values(bits, metric, "X"),
-            warn_if_radius_joins_all(0.5, metric, 64),
+            warn_if_misread_values(bits, metric, name="X"),
+            warn_if_radius_joins_all(0.5, metric, columns=64),
         )
     )
     assert not recwarn
@@ -37,6 +37,6 @@ def test_its_warnings(benchmark, bits, recwarn):
 
 def test_converting_a_graph(benchmark):
     rng = np.random.default_rng(0)
-    ends = rng.integers(N, size=(2, 5 * N))
-    matrix = sparse.csr_array((rng.random(5 * N), tuple(ends)), (N, N))
+    tails, heads = rng.integers(N, size=(2, 5 * N))
+    matrix = sparse.csr_array((rng.random(5 * N), (tails, heads)), (N, N))
     assert benchmark.pedantic(as_network, (matrix,), rounds=3, warmup_rounds=1).n == N

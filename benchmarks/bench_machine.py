@@ -1,9 +1,8 @@
-"""How near the scans come to the machine's limits, and what the package costs to start and hold."""
+"""Measures exact search against the machine's limits, and also start-up time and memory."""
 
 import os
 import subprocess
 import sys
-import time
 
 import numba
 import numpy as np
@@ -23,20 +22,24 @@ from sublinear_kernels.compiler.intrinsics import popcount
 @numba.njit(nogil=True)
 def count_bits(words, rounds):
     total = 0
-    for turn in range(rounds):
+    for repeat in range(rounds):  # the XOR stops the compiler from reusing one round's sum
         for k in range(len(words)):
-            total += popcount(words[k] ^ np.uint64(turn))
+            total += popcount(words[k] ^ np.uint64(repeat))
     return total
 
 
 def popcount_rate(bits):
-    """Pairs a second, if both cores did nothing but XOR and count words in the L1 cache."""
-    words = np.arange(2056, dtype=np.uint64)
-    words = words[-words.ctypes.data % 64 // 8 :][:2048]
-    count_bits(words, 1)
-    with Run(2) as run:
-        seconds = timed(lambda: run.map(lambda _: count_bits(words, 10**6), range(2), long=True))[1]
-    return 2 * 10**6 * len(words) * 64 / bits / seconds
+    """Pairs of `bits`-bit rows a second, if two cores only XORed and counted words in L1 cache."""
+    rounds = 10**6
+    buffer = np.arange(2048 + 8, dtype=np.uint64)
+    offset = -buffer.ctypes.data % 64 // 8  # to the start of a cache line
+    words = buffer[offset : offset + 2048]
+    count_bits(words, 1)  # compiles
+    with Run(workers=2) as run:
+        _, seconds = timed(
+            lambda: run.map(lambda _: count_bits(words, rounds), range(2), long=True)
+        )
+    return 2 * rounds * len(words) * 64 / bits / seconds
 
 
 SCANS = [("cosine", 384), ("euclidean", 64), ("euclidean", 4), ("manhattan", 64)]
@@ -45,32 +48,41 @@ SCANS += [("chebyshev", 64), ("hamming", 64), ("bit_jaccard", 2048)]
 
 @pytest.mark.parametrize(("metric", "dims"), SCANS)
 def test_scan(table, sized, metric, dims):
-    """Askers with no neighbour pass over 100,000 targets, with a sieve on all the columns."""
-    rng, n, askers = np.random.default_rng(0), 100_000, sized(4096, 16_384)
-    X = rng.standard_normal((n + askers, dims), np.float32)
-    X = np.packbits(X > 0, axis=1) if metric == "bit_jaccard" else X
+    """Search 100,000 database points for query points that have no neighbour.
+
+    The prefilter uses all the columns.
+    """
+    n = 100_000
+    n_query_points = sized(4096, 16_384)
+    X = np.random.default_rng(0).standard_normal((n + n_query_points, dims), np.float32)
+    if metric == "bit_jaccard":
+        X = np.packbits(X > 0, axis=1)
     source = as_source(X, metric)
-    layout = FlatLayout(options(source, frozen(np.arange(48)))[0])
+    sample_ids = frozen(np.arange(48))
+    layout = FlatLayout(options(source, sample_ids)[0])
+    scanner = InMemoryScanner(source, layout, radii=np.zeros(1))
     with Run() as run:
-        index = InMemoryScanner(source, layout, np.zeros(1)).fixed_index(
-            np.arange(n), np.ones(n, np.uint32), run
-        )
+        index = scanner.fixed_index(np.arange(n), radius_masks=np.ones(n, np.uint32), run=run)
 
     def scan(workers):
         with Run(workers) as run:
-            assert not index.first(n + np.arange(askers), 0, n, 1, run)[1].any()
+            _, hits = index.first(n + np.arange(n_query_points), start=0, end=n, pending=1, run=run)
+            assert not hits.any()
 
-    name, limit = (
-        ("popcount", popcount_rate) if metric == "bit_jaccard" else ("BLAS", peers.blas_rate)
-    )
+    limit_name = "popcount" if metric == "bit_jaccard" else "BLAS"
+    measure_limit = popcount_rate if metric == "bit_jaccard" else peers.blas_rate
     limits = []
-    (_, two), _, (_, one) = table.in_turn(
-        lambda: scan(2), lambda: limits.append(limit(dims)), lambda: scan(1), rounds=sized(2, 8)
+    (_, two_thread_seconds), _, (_, one_thread_seconds) = table.time_interleaved(
+        lambda: scan(workers=2),
+        lambda: limits.append(measure_limit(dims)),
+        lambda: scan(workers=1),
+        rounds=sized(2, 8),
     )
-    rate = n * askers / two
+    rate = n * n_query_points / two_thread_seconds
     table.note(
         f"{metric}, {dims} columns: {rate / 1e9:.2f} G pairs/s, "
-        f"{rate / max(limits):.0%} of {name}, {one / two:.2f}× on two threads"
+        f"{rate / max(limits):.0%} of {limit_name}, "
+        f"{one_thread_seconds / two_thread_seconds:.2f}× on two threads"
     )
 
 
@@ -81,19 +93,18 @@ def test_faiss_per_pair(table):
     faiss.normalize_L2(X)
     index = faiss.IndexFlatIP(300)
     index.add(X[4096:])
-    (_, _, found), seconds = table.ours(lambda: index.range_search(X[:4096], 0.65), rounds=2)
+    (_, _, found), seconds = table.time(lambda: index.range_search(X[:4096], 0.65), rounds=2)
     assert len(found) == 0
-    share = 4096 * index.ntotal / seconds / peers.blas_rate(300)
-    table.note(f"faiss range_search, on its own BLAS, 300 columns: {share:.0%} of NumPy's BLAS")
+    fraction = 4096 * index.ntotal / seconds / peers.blas_rate(dims=300)
+    table.note(f"faiss range_search, on its own BLAS, 300 columns: {fraction:.0%} of NumPy's BLAS")
 
 
-def python(code, **env):
-    """What a new process prints, and how long it takes."""
-    start = time.perf_counter()
-    done = subprocess.run(
+def run_python(code, **env):
+    """Run code in a new process, and return the words that it prints."""
+    process = subprocess.run(
         [sys.executable, "-c", code], env=os.environ | env, capture_output=True, check=True
     )
-    return done.stdout.decode().split(), time.perf_counter() - start
+    return process.stdout.decode().split()
 
 
 FIRST_CALL = """
@@ -112,19 +123,21 @@ print(time.perf_counter() - start, result.estimate)
 )
 def test_first_call(table, tmp_path, metric, dims, dtype):
     code = FIRST_CALL.format(metric=metric, dims=dims, dtype=dtype)
-    cold = python(code, NUMBA_CACHE_DIR=str(tmp_path))[0]
-    warm = table.ours(lambda: python(code, NUMBA_CACHE_DIR=str(tmp_path))[0], rounds=1)[0]
-    assert cold[1] == warm[1]
+    cold_seconds, cold_estimate = run_python(code, NUMBA_CACHE_DIR=str(tmp_path))
+    (cached_seconds, cached_estimate), _ = table.time(
+        lambda: run_python(code, NUMBA_CACHE_DIR=str(tmp_path)), rounds=1
+    )
+    assert cold_estimate == cached_estimate
     table.note(
-        f"First call, {metric}: {float(cold[0]):.1f} s, and once cached {float(warm[0]):.2f} s"
+        f"First call, {metric}: {float(cold_seconds):.1f} s, "
+        f"and once cached {float(cached_seconds):.2f} s"
     )
 
 
 def test_import(table):
-    ours = table.ours(lambda: python("import sublinear"))[1]
-    table.note(
-        f"import sublinear: {ours / timed(lambda: python('import numba'))[1]:.2f}× import numba"
-    )
+    _, seconds = table.time(lambda: run_python("import sublinear"))
+    _, numba_seconds = timed(lambda: run_python("import numba"))
+    table.note(f"import sublinear: {seconds / numba_seconds:.2f}× import numba")
 
 
 MEMORY = """
@@ -146,9 +159,10 @@ print(time.perf_counter() - start, tracemalloc.get_traced_memory()[1], size)
 def test_memory(table, sized, call, dims, radius):
     n = sized(10**6, 10**7)
     code = MEMORY.format(n=n, dims=dims, call=call, radius=radius)
-    seconds, peak, size = map(float, table.benchmark.pedantic(python, (code,), rounds=1)[0])
-    assert peak <= n * (4 * dims + 64)
+    seconds, peak, size = map(float, table.benchmark.pedantic(run_python, args=(code,), rounds=1))
+    allowed = 4 * dims + 64
+    assert peak <= n * allowed
     table.note(
         f"{call}, {n:,} × {dims} float32, {size / n:.0%} survive: {seconds:.2f} s, "
-        f"{peak / n:.0f} bytes a vertex (allowed: {4 * dims + 64})"
+        f"{peak / n:.0f} bytes a vertex (allowed: {allowed})"
     )

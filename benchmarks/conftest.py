@@ -1,4 +1,7 @@
-"""Times our call and a peer's in one test, and prints the ratios as a Markdown table."""
+"""Fixtures that time our call and a peer's in one test, and print the ratios as a Markdown table.
+
+A peer is what a user would run instead of this package; see `peers.py`.
+"""
 
 import time
 
@@ -14,14 +17,14 @@ def pytest_addoption(parser):
 
 @pytest.fixture
 def sized(request):
-    """Chooses between a quick value and a full one."""
+    """`sized(quick, full)` returns one of its arguments, according to the option `--size`."""
     return lambda quick, full: full if request.config.getoption("size") == "full" else quick
 
 
-def timed(call, patience=3.0):
-    """The result, and the best time of up to five calls that start within `patience` seconds."""
+def timed(call, max_seconds=3.0):
+    """The result, and the best time of up to five calls that start within `max_seconds`."""
     times = []
-    while len(times) < 5 and sum(times) < patience:
+    while len(times) < 5 and sum(times) < max_seconds:
         start = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - start)
@@ -29,53 +32,57 @@ def timed(call, patience=3.0):
 
 
 class PairCounter:
-    """A progress bar that only counts, for calls that do not return their queries."""
+    """A progress bar that only counts the pairs evaluated, for calls that do not report them."""
 
-    pairs = 0
+    n_evals = 0
 
     def __call__(self, **options):
         return self
 
-    def update(self, pairs):
-        self.pairs += pairs
+    def update(self, n_evals):
+        self.n_evals += n_evals
 
     def close(self):
         pass
 
 
 class Table:
-    """Collects one test's figures."""
+    """Times one test's calls, and adds its figures to the summary."""
 
     def __init__(self, benchmark):
         self.benchmark = benchmark
 
-    def ours(self, call, rounds=5):
-        """The result, and the best time after a first call that may compile."""
-        return self.in_turn(call, rounds=rounds)[0]
+    def time(self, call, rounds=5):
+        """The result and the best time of a call, after an untimed call that may compile."""
+        return self.time_interleaved(call, rounds=rounds)[0]
 
-    def in_turn(self, call, *others, rounds=5):
-        """The result and the best time of each call. They alternate, to share the same noise."""
-        runs = [[] for _ in others]
+    def time_interleaved(self, call, *others, rounds=5):
+        """`(result, best time)` for each call. The calls alternate, so noise affects all alike."""
+        runs_of_others = [[] for _ in others]
 
         def run_others():
-            for other, found in zip(others, runs, strict=True):
+            for other, runs in zip(others, runs_of_others, strict=True):
                 start = time.perf_counter()
-                found.append((other(), time.perf_counter() - start))
+                runs.append((other(), time.perf_counter() - start))
 
-        for each in (call, *others):  # compiles
-            each()
+        for untimed in (call, *others):  # compiles
+            untimed()
         result = self.benchmark.pedantic(call, setup=run_others, rounds=rounds)
-        best = (min(found, key=lambda run: run[1]) for found in runs)
-        return (result, self.benchmark.stats.stats.min), *best
+        best_of_others = (min(runs, key=lambda run: run[1]) for runs in runs_of_others)
+        return (result, self.benchmark.stats.stats.min), *best_of_others
 
-    def row(self, work, ours, peer, theirs, target=None):
-        self.benchmark.extra_info[f"{work}: speed-up over {peer}"] = theirs / ours
-        goal = "" if target is None else f"{target:g}×"
+    def row(self, work, seconds, *, peer, peer_seconds, goal=None):
+        """Add a row to the table. `goal` is the speed-up that we want, and is only printed."""
+        speed_up = peer_seconds / seconds
+        self.benchmark.extra_info[f"{work}: speed-up over {peer}"] = speed_up
+        goal_text = "" if goal is None else f"{goal:g}×"
         ROWS.append(
-            f"| {work} | {ours:.3g} | {peer} | {theirs:.3g} | {theirs / ours:.3g}× | {goal} |"
+            f"| {work} | {seconds:.3g} | {peer} | {peer_seconds:.3g} "
+            f"| {speed_up:.3g}× | {goal_text} |"
         )
 
     def note(self, text):
+        """Add a line below the table."""
         NOTES.append(f"- {text}")
 
 
@@ -92,6 +99,6 @@ def pytest_terminal_summary(terminalreporter):
         for pool in threadpool_info()
         if "architecture" in pool
     }
-    head = ["| Work | Ours, s | Peer | Peer, s | Ratio | Target |", "|---|--:|---|--:|--:|--:|"]
-    for line in ["", *head, *ROWS, "", *NOTES, f"- BLAS kernels: {'; '.join(sorted(blas))}"]:
+    header = ["| Work | Ours, s | Peer | Peer, s | Ratio | Goal |", "|---|--:|---|--:|--:|--:|"]
+    for line in ["", *header, *ROWS, "", *NOTES, f"- BLAS kernels: {'; '.join(sorted(blas))}"]:
         terminalreporter.write_line(line)

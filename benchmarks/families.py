@@ -1,4 +1,4 @@
-"""Synthetic inputs, each made from a seed."""
+"""Synthetic inputs for benchmarks and tests. `m` is the number of terminals, as in the paper."""
 
 import numpy as np
 
@@ -12,17 +12,22 @@ def random_pairs(m, rng):
 
 def mixed_scales(m, rng):
     """Points in the unit square, each with a partner at a log-uniform distance of 1e-5 to 0.1."""
-    first, angle = rng.random((m // 2, 2)), rng.uniform(0, 2 * np.pi, m // 2)
-    step = 10 ** rng.uniform(-5, -1, (m // 2, 1)) * np.column_stack([np.cos(angle), np.sin(angle)])
-    return np.concatenate([first, first + step]), np.arange(m // 2 * 2).reshape(2, -1).T
+    first = rng.random((m // 2, 2))
+    angle = rng.uniform(0, 2 * np.pi, m // 2)
+    dist = 10 ** rng.uniform(-5, -1, (m // 2, 1))
+    partners = first + dist * np.column_stack([np.cos(angle), np.sin(angle)])
+    return np.concatenate([first, partners]), in_turn(m)
 
 
 def forest_families(m, rng, places=None):
-    """(name, X, pairs, metric) with about `m` terminals. The places are left out if not given."""
+    """Yield `(name, X, pairs, metric)` for the standard families, with about `m` terminals each.
+
+    If `places` (latitudes and longitudes) are given, one family is a sample of them.
+    """
     yield "uniform in the plane", rng.random((m, 2)), random_pairs(m, rng), "euclidean"
     if places is not None:
-        some = places[rng.permutation(len(places))[:m]]
-        yield "world places", some, random_pairs(len(some), rng), "great_circle"
+        sample = places[rng.permutation(len(places))[:m]]
+        yield "world places", sample, random_pairs(len(sample), rng), "great_circle"
     yield "Gaussian, 64 dimensions", rng.normal(size=(m, 64)), random_pairs(m, rng), "euclidean"
     yield "partners close by, mixed scales", *mixed_scales(m, rng), "euclidean"
     clusters = rng.random((20, 2))[rng.integers(20, size=m)] + 1e-5 * rng.normal(size=(m, 2))
@@ -30,36 +35,36 @@ def forest_families(m, rng, places=None):
     repeated = rng.random((m // 10, 2)).repeat(10, axis=0)
     yield "each location 10 times", repeated, random_pairs(len(repeated), rng), "euclidean"
     for name, make in ("I1", sl.paper.instance_i1), ("I2", sl.paper.instance_i2):
-        instance = make((m - 1).bit_length())
+        instance = make(levels=(m - 1).bit_length())
         yield name, instance.X, instance.pairs, "euclidean"
 
 
 def one_group(m):
-    """A star of pairs on `m` points."""
+    """Pair point 0 with each other point, so that all `m` must be connected."""
     return np.column_stack([np.zeros(m - 1, np.int64), np.arange(1, m)])
 
 
 def in_turn(m):
-    """Each of the first half of `m` points, paired with its counterpart in the second."""
+    """Pair each point `i` of the first half with the point `i + m // 2`."""
     return np.arange(m // 2 * 2).reshape(2, -1).T
 
 
 def hard_forests(m, rng):
-    """(name, X, pairs, metric) with about `m` terminals, on which local views mislead."""
-    k = m // 2
+    """Like `forest_families`, for inputs whose cost is hard to infer from local samples."""
+    n_pairs = m // 2
     yield "one group in the plane", rng.random((m, 2)), one_group(m), "euclidean"
-    hubs = np.column_stack([100.0 * (np.arange(k) // 4), np.zeros(k)])
-    turn = np.pi / 2 * np.arange(k)
-    ends = hubs + np.column_stack([np.cos(turn), np.sin(turn)])
+    hubs = np.column_stack([100.0 * (np.arange(n_pairs) // 4), np.zeros(n_pairs)])  # each 4 times
+    angle = np.pi / 2 * np.arange(n_pairs)
+    ends = hubs + np.column_stack([np.cos(angle), np.sin(angle)])
     yield "trips, a row for each end", np.vstack([hubs, ends]), in_turn(m), "euclidean"
-    crowd = rng.random((m, 2))
-    crowd[0] = 60, 0
-    yield "one remote terminal", crowd, in_turn(m), "euclidean"
+    with_outlier = rng.random((m, 2))
+    with_outlier[0] = (60, 0)
+    yield "one remote terminal", with_outlier, in_turn(m), "euclidean"
     yield "Cauchy tails", rng.standard_cauchy((m, 2)), random_pairs(m, rng), "euclidean"
     line = rng.random(50)[rng.integers(50, size=m)] + 2e-3 * rng.normal(size=m)
     yield "clusters on a line", line[:, None], random_pairs(m, rng), "euclidean"
-    first = rng.random(k)
-    line = np.append(first, first + 10 ** rng.uniform(-5, -1, k))
+    first = rng.random(n_pairs)
+    line = np.append(first, first + 10 ** rng.uniform(-5, -1, n_pairs))
     yield "mixed scales on a line", line[:, None], in_turn(m), "euclidean"
     repeated = rng.normal(size=(m // 4, 16)).repeat(4, axis=0)
     yield "each pair 4 times, 16 dimensions", repeated, in_turn(len(repeated)), "euclidean"
@@ -72,14 +77,16 @@ def hard_forests(m, rng):
 def embeddings(n, dims, rng, dtype=np.float32, out=None):
     """Unit vectors in topics of Poisson size, so that about half survive at cosine distance 0.2.
 
-    Two rows of one topic are about 0.2 apart, so about half of such pairs are adjacent.
+    Two rows of one topic are about 0.2 apart, so about half of such pairs are adjacent. The rows
+    are made in batches, so `out` may be a memory map that is larger than memory.
     """
     out = np.empty((n, dims), dtype) if out is None else out
-    rows, step = rng.permutation(n), 2**15
-    for at in range(0, n, step):
-        count = len(rows[at : at + step])
-        topics = rng.standard_normal((max(count // 4, 1), dims), np.float32)
-        block = topics[rng.integers(len(topics), size=count)]
-        block += 0.5 * rng.standard_normal((count, dims), np.float32)
-        out[rows[at : at + step]] = block / np.linalg.norm(block, axis=1, keepdims=True)
+    order = rng.permutation(n)
+    batch_size = 2**15
+    for start in range(0, n, batch_size):
+        rows = order[start : start + batch_size]
+        topics = rng.standard_normal((max(len(rows) // 4, 1), dims), np.float32)
+        vectors = topics[rng.integers(len(topics), size=len(rows))]
+        vectors += 0.5 * rng.standard_normal((len(rows), dims), np.float32)
+        out[rows] = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     return out

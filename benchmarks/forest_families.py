@@ -1,12 +1,13 @@
-"""The forest estimate on each family of points: its error, its intervals and its queries.
+"""Measures the forest estimate on each family of points: its error, intervals and queries.
 
     python benchmarks/forest_families.py [accuracy | queries]
 
-Prints Markdown tables. The exit status is 1 if a family misses a target.
+Prints Markdown tables. The exit status is 1 if a family misses one of the goals checked below.
 """
 
 import math
 import sys
+from itertools import chain
 
 import numpy as np
 
@@ -18,49 +19,54 @@ from families import forest_families, hard_forests
 SEEDS = range(10)
 
 
-def family_of(m):
+def standard_families(m):
     return forest_families(m, np.random.default_rng(0), real_data.places())
 
 
 def accuracy(m=20_000):
+    """Print the table of errors and interval widths, and yield whether each goal is met."""
     print("| Family | Estimate / cost | Mean | Upper / terminal_lower | Upper / lower |")
     print("|---|--:|--:|--:|--:|")
-    others = (make(m, np.random.default_rng(0)) for make in (real_demands, hard_forests))
-    for name, X, pairs, metric in (family for some in (family_of(m), *others) for family in some):
+    for name, X, pairs, metric in chain(
+        standard_families(m),
+        real_demands(m, np.random.default_rng(0)),
+        hard_forests(m, np.random.default_rng(0)),
+    ):
         forest = sl.steiner_forest(X, pairs, metric=metric)
         results = [sl.estimate_steiner_forest(X, pairs, metric=metric, rng=seed) for seed in SEEDS]
-        estimate, lower, least, upper = np.array(
+        estimate, lower, terminal_lower, upper = np.array(
             [(r.estimate, r.lower, r.terminal_lower, r.upper) for r in results]
         ).T
         ratios = estimate / forest.cost
         errors = f"{ratios.min():.2f} to {ratios.max():.2f} | {ratios.mean():.3f}"
-        widths = f"{max(upper / least):.2f} | {max(upper / lower):.2f}"
+        widths = f"{max(upper / terminal_lower):.2f} | {max(upper / lower):.2f}"
         print(f"| {name} | {errors} | {widths} |", flush=True)
-        yield not any(result.built for result in results) and least.max() <= forest.cost
+        yield not any(result.built for result in results) and terminal_lower.max() <= forest.cost
         yield abs(ratios - 1).max() <= 0.1 and abs(ratios.mean() - 1) <= 0.05
         yield max(upper / lower) <= 3.2
 
 
 def queries_at(m):
-    """For each family, its name, its terminals and the queries spent on them."""
+    """For each family, its name, its number of terminals, and the pairs that were evaluated."""
     return [
         (name, pairs.size, sl.estimate_steiner_forest(X, pairs, metric=metric, rng=0).queries)
-        for name, X, pairs, metric in family_of(m)
+        for name, X, pairs, metric in standard_families(m)
     ]
 
 
 def queries():
+    """Print the table of query counts and their growth, and yield whether each goal is met."""
     print("| Family | Queries / m^1.5 | Exponent |")
     print("|---|--:|--:|")
-    for (name, few, before), (_, m, spent) in zip(
+    for (name, small_m, small_evals), (_, m, n_evals) in zip(
         queries_at(10**5), queries_at(10**6), strict=True
     ):
-        exponent = math.log(spent / before) / math.log(m / few)
-        print(f"| {name} | {spent / m**1.5:.3f} | {exponent:.2f} |", flush=True)
-        yield spent <= 40 * m**1.5 and exponent <= 1.6
+        exponent = math.log(n_evals / small_evals) / math.log(m / small_m)
+        print(f"| {name} | {n_evals / m**1.5:.3f} | {exponent:.2f} |", flush=True)
+        yield n_evals <= 40 * m**1.5 and exponent <= 1.6
 
 
 if __name__ == "__main__":
     tables = {"accuracy": accuracy, "queries": queries}
-    met = [good for name in sys.argv[1:] or tables for good in tables[name]()]
-    sys.exit(0 if all(met) else 1)
+    goals_met = [met for name in sys.argv[1:] or tables for met in tables[name]()]
+    sys.exit(0 if all(goals_met) else 1)

@@ -1,8 +1,9 @@
-"""Deduplicate and estimate on data of four times the allowed heap, and on a local Dask cluster.
+"""Times calls on data that is four times a limit on the heap, and on a local Dask cluster.
 
     python benchmarks/out_of_core.py PART [--gigabytes 4] [--calls 3] [--folder FOLDER]
 
-The data go to a temporary folder. Each row of a table is a new process. Linux only.
+PART is parquet, dask or estimate. The data are written to a temporary folder. Each row of the
+printed table is measured in a new process. Linux only.
 """
 
 import argparse
@@ -23,37 +24,42 @@ import families
 import sublinear as sl
 
 DIMS = 384
-HEAP = 10**9
-COPIES = 0.1  # the cosine radius at which 90% of the Parquet rows stay
-HALF, DENSE = 0.2, 0.92  # the radii at which about half the mapped rows survive, and few do
+HEAP_LIMIT = 10**9  # bytes
+FILE_ROWS = 50_000  # in each Parquet file
+DUPLICATE_RADIUS = 0.1  # the cosine radius at which 90% of the Parquet rows stay
+SPARSE_RADIUS = 0.2  # about half of the rows of the `.npy` file survive at this radius
+DENSE_RADIUS = 0.92  # few of them do
 
 
-def apart(function, *args):
-    """Call in a new process."""
+def in_new_process(function, *args):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 
 
-def show(*cells):
+def print_row(*cells):
     print("|", " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells), "|")
     sys.stdout.flush()
 
 
-def heap():
-    """The resident bytes that no file backs."""
-    return 1024 * int(Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0])
+def heap_bytes():
+    """The resident memory of this process that no file backs."""
+    status = Path("/proc/self/status").read_text()
+    return 1024 * int(status.split("RssAnon:")[1].split()[0])
 
 
 @contextmanager
-def watching_the_heap():
-    """Gives a list that ends with the heap's growth at its peak, as seen every 5 ms."""
-    before, peak, done = heap(), [0], threading.Event()
+def watch_heap():
+    """Yield a list whose one item is the peak growth of the heap so far, sampled every 5 ms."""
+    before = heap_bytes()
+    peak = [0]
+    done = threading.Event()
 
     def watch():
         while not done.wait(0.005):
-            peak[0] = max(peak[0], heap() - before)
+            peak[0] = max(peak[0], heap_bytes() - before)
 
-    (thread := threading.Thread(target=watch)).start()
+    thread = threading.Thread(target=watch)
+    thread.start()
     try:
         yield peak
     finally:
@@ -62,146 +68,153 @@ def watching_the_heap():
 
 
 @contextmanager
-def cluster_of(workers):
-    """Gives a list of the sizes of the messages that reach this process, and so the client."""
+def local_cluster(workers):
+    """Start a cluster, and yield a list that collects the sizes of the messages to this process."""
     from distributed import Client, LocalCluster
     from distributed.comm import tcp
 
-    received, decode = [], tcp.from_frames
+    received = []
+    decode = tcp.from_frames
 
-    async def counting(frames, *args, **options):
+    async def count_and_decode(frames, *args, **options):
         received.append(sum(memoryview(frame).nbytes for frame in frames))
         return await decode(frames, *args, **options)
 
-    tcp.from_frames = counting
+    tcp.from_frames = count_and_decode
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
         client.direct_to_workers = True  # so that each result is counted once
-        client.run(warm_up, 1)
+        client.run(preload, 1)  # with one thread
         received.clear()
         yield received
 
 
 def with_copies(n, rng):
-    """Embeddings of which a tenth are copies of others, at any cosine distance up to `COPIES`."""
-    X, rows = families.embeddings(n, DIMS, rng), rng.permutation(n)
+    """Embeddings of which a tenth are noisy copies of others, up to `DUPLICATE_RADIUS` away."""
+    X = families.embeddings(n, DIMS, rng)
+    rows = rng.permutation(n)
     for copies in np.array_split(rows[: n // 10], n // 2**18 + 1):
-        noise = rng.standard_normal((len(copies), DIMS), np.float32) / DIMS**0.5
-        noise *= np.tan(np.arccos(1 - rng.uniform(0, COPIES, (len(copies), 1))))
-        X[copies] = X[rows[rng.integers(n // 10, n, len(copies))]] + noise
+        noise = rng.standard_normal((len(copies), DIMS), np.float32) / DIMS**0.5  # of norm about 1
+        cosine_dist = rng.uniform(0, DUPLICATE_RADIUS, (len(copies), 1))
+        noise *= np.tan(np.arccos(1 - cosine_dist))  # the noise is nearly orthogonal to its row
+        originals = rows[rng.integers(n // 10, n, len(copies))]
+        X[copies] = X[originals] + noise
     return X
 
 
-def write_parquet(folder, size):
-    """Float32 lists beside an id, in files of 50,000 rows, as pyarrow writes them by default."""
+def write_parquet(folder, n_bytes):
+    """Write files with an id column and a column of float32 lists, with pyarrow's defaults."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    X = with_copies(size // (4 * DIMS), np.random.default_rng(1))
-    for k, at in enumerate(range(0, len(X), 50_000)):
-        rows = X[at : at + 50_000]
+    X = with_copies(n_bytes // (4 * DIMS), np.random.default_rng(1))
+    for k, start in enumerate(range(0, len(X), FILE_ROWS)):
+        rows = X[start : start + FILE_ROWS]
         vectors = pa.ListArray.from_arrays(DIMS * np.arange(len(rows) + 1), rows.ravel())
-        table = pa.table({"id": at + np.arange(len(rows)), "embedding": vectors})
+        table = pa.table({"id": start + np.arange(len(rows)), "embedding": vectors})
         pq.write_table(table, folder / f"part-{k}.parquet")
 
 
-def warm_up(workers=None):
-    """Load the reader, and the kernels on enough rows for hashing."""
+def preload(workers=None):
+    """Import pyarrow, and load the kernels by deduplicating enough rows to use LSH."""
     import pyarrow.parquet  # noqa: F401
 
     X = np.random.default_rng(0).standard_normal((40_000, DIMS), np.float32)
     X[-99:] = X[:99]
-    sl.deduplicate(X, COPIES, "cosine", rng=0, workers=workers)
+    sl.deduplicate(X, DUPLICATE_RADIUS, "cosine", rng=0, workers=workers)
 
 
-def best_of(calls, function, *args, **options):
-    """The least seconds of some calls, and the last result."""
+def best_of(n_calls, function, *args, **options):
+    """The best time of `n_calls` calls, and the last result."""
     times = []
-    for _ in range(calls):
-        result, start = None, time.perf_counter()  # one result at a time is on the heap
+    for _ in range(n_calls):
+        result = None  # so that only one result at a time is on the heap
+        start = time.perf_counter()
         result = function(*args, rng=0, **options)
         times.append(time.perf_counter() - start)
     return min(times), result
 
 
-def deduplicated(X, calls, **options):
-    """The seconds, a checksum of the result, and the cells of a table."""
-    with watching_the_heap() as peak:
-        seconds, result = best_of(calls, sl.deduplicate, X, COPIES, "cosine", **options)
+def measure_deduplicate(X, n_calls, **options):
+    """The seconds, a checksum of the result, and the remaining cells of its table row."""
+    with watch_heap() as peak:
+        seconds, result = best_of(n_calls, sl.deduplicate, X, DUPLICATE_RADIUS, "cosine", **options)
     cells = f"{result.mask.mean():.1%}", result.passes, result.temp_bytes // 10**6, peak[0] // 10**6
     return seconds, zlib.crc32(result.representative), cells
 
 
-def in_memory(folder, calls):
-    warm_up()
-    return deduplicated(sl.open_rows(folder)[:], calls)
+def in_memory(folder, n_calls):
+    preload()
+    return measure_deduplicate(sl.open_rows(folder)[:], n_calls)
 
 
-def under_a_limit(folder, calls, memory):
-    resource.setrlimit(resource.RLIMIT_DATA, (HEAP, HEAP))
-    warm_up()
-    return deduplicated(sl.open_rows(folder), calls, memory=memory, temp_dir=folder)
+def under_a_limit(folder, n_calls, memory):
+    resource.setrlimit(resource.RLIMIT_DATA, (HEAP_LIMIT, HEAP_LIMIT))
+    preload()
+    return measure_deduplicate(sl.open_rows(folder), n_calls, memory=memory, temp_dir=folder)
 
 
-def on_cluster(folder, calls, workers):
-    with cluster_of(workers) as received:
-        seconds, checksum, cells = deduplicated(sl.open_rows(folder).to_dask(), calls)
-        return seconds, checksum, (*cells, sum(received) / calls / 1e6)
+def on_cluster(folder, n_calls, workers):
+    with local_cluster(workers) as received:
+        seconds, checksum, cells = measure_deduplicate(sl.open_rows(folder).to_dask(), n_calls)
+        return seconds, checksum, (*cells, sum(received) / n_calls / 1e6)
 
 
-def compare(folder, size, calls, runs, *more):
-    """Each run must give the result in memory."""
-    apart(write_parquet, folder, size)
+def compare(folder, n_bytes, n_calls, runs, *extra_columns):
+    """Print a row for the data in memory, and one for each run, which must give the same result."""
+    in_new_process(write_parquet, folder, n_bytes)
     print(f"{len(sl.open_rows(folder)):,} rows\n")
-    show("Input", "Seconds", "Ratio", "Stay", "Passes", "Temporary MB", "Heap MB", *more)
-    base, expected, cells = apart(in_memory, folder, calls)
-    show("In memory", base, 1, *cells)
+    print_row(
+        "Input", "Seconds", "Ratio", "Stay", "Passes", "Temporary MB", "Heap MB", *extra_columns
+    )
+    base_seconds, expected, cells = in_new_process(in_memory, folder, n_calls)
+    print_row("In memory", base_seconds, 1, *cells)
     for name, (function, argument) in runs.items():
-        seconds, checksum, cells = apart(function, folder, calls, argument)
+        seconds, checksum, cells = in_new_process(function, folder, n_calls, argument)
         assert checksum == expected
-        show(name, seconds, seconds / base, *cells)
+        print_row(name, seconds, seconds / base_seconds, *cells)
 
 
-def parquet(folder, size, calls):
-    memory = min(size // 10, 2**28)
-    compare(folder, size, calls, {f"Parquet, memory={memory:,}": (under_a_limit, memory)})
+def parquet(folder, n_bytes, n_calls):
+    """Time `deduplicate` on Parquet files, under the limit on the heap."""
+    memory = min(n_bytes // 10, 2**28)
+    compare(folder, n_bytes, n_calls, {f"Parquet, memory={memory:,}": (under_a_limit, memory)})
 
 
-def dask(folder, size, calls):
+def dask(folder, n_bytes, n_calls):
+    """Time `deduplicate` on Parquet files, on one Dask worker and on two."""
     runs = {f"Dask, {workers} workers": (on_cluster, workers) for workers in (1, 2)}
-    compare(folder, size, calls, runs, "MB to the client")
+    compare(folder, n_bytes, n_calls, runs, "MB to the client")
 
 
-def estimated(path, calls, radius, place):
-    """The cells of a table, for the file in memory, as a map, or on this many workers."""
-    if place == "Memory map":
-        resource.setrlimit(resource.RLIMIT_DATA, (HEAP, HEAP))
-    with cluster_of(place) if isinstance(place, int) else nullcontext([]) as received:
-        if isinstance(place, int):
+def measure_estimate(path, n_calls, radius, mode):
+    """The cells of a table row. `mode` is "In memory", "Memory map" or a number of Dask workers."""
+    if mode == "Memory map":
+        resource.setrlimit(resource.RLIMIT_DATA, (HEAP_LIMIT, HEAP_LIMIT))
+    on_dask = isinstance(mode, int)
+    with local_cluster(mode) if on_dask else nullcontext([]) as received:
+        if on_dask:
             X = sl.open_rows(path).to_dask()
         else:
-            X = np.load(path, mmap_mode="r" if place == "Memory map" else None)
-        seconds, result = best_of(calls, sl.estimate_mis, sl.radius_graph(X, radius, "cosine"))
-    return (
-        seconds,
-        result.estimate,
-        result.passes,
-        1.0 * result.queries,
-        sum(received) / calls / 1e6,
-    )
+            X = np.load(path, mmap_mode="r" if mode == "Memory map" else None)
+        seconds, result = best_of(n_calls, sl.estimate_mis, sl.radius_graph(X, radius, "cosine"))
+    received_mb = sum(received) / n_calls / 1e6
+    return seconds, result.estimate, result.passes, float(result.queries), received_mb
 
 
-def estimate(folder, size, calls):
-    path, n = folder / "embeddings.npy", size // (2 * DIMS)
+def estimate(folder, n_bytes, n_calls):
+    """Time `estimate_mis` on a float16 file: in memory, as a memory map, and on Dask."""
+    path = folder / "embeddings.npy"
+    n = n_bytes // (2 * DIMS)
     X = np.lib.format.open_memmap(path, "w+", np.float16, (n, DIMS))
     families.embeddings(n, DIMS, np.random.default_rng(1), out=X).flush()
     del X
-    show(
+    print_row(
         "Input, or workers", "Radius", "Seconds", "Survive", "Passes", "Queries", "MB to the client"
     )
-    for radius, workers in (HALF, (1, 2)), (DENSE, ()):
-        for place in "In memory", "Memory map", *workers:
-            show(place, radius, *apart(estimated, path, calls, radius, place))
+    for radius, worker_counts in (SPARSE_RADIUS, (1, 2)), (DENSE_RADIUS, ()):
+        for mode in "In memory", "Memory map", *worker_counts:
+            print_row(mode, radius, *in_new_process(measure_estimate, path, n_calls, radius, mode))
 
 
 if __name__ == "__main__":
@@ -210,7 +223,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=parts)
     parser.add_argument("--gigabytes", type=float, default=4)
     parser.add_argument("--calls", type=int, default=3, help="of which the fastest counts")
-    parser.add_argument("--folder", help="a folder on disk, with room for the data twice over")
+    parser.add_argument("--folder", help="a folder on disk, with space for the data twice over")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=args.folder) as folder:
         parts[args.part](Path(folder), int(args.gigabytes * 1e9), args.calls)

@@ -1,4 +1,4 @@
-"""What a user would run instead. Each is written to be as fast as its library allows."""
+"""The peers: what a user would run instead of this package, each as fast as its library allows."""
 
 import time
 
@@ -7,47 +7,63 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
+import real_data
+
+_EARTH_RADIUS_KM = 6371.0088
+
 
 def greedy_on_matrix(adjacent):
-    """The positions that the greedy MIS picks in a Boolean matrix."""
-    removed, picks = np.zeros(len(adjacent), bool), []
+    """The members of the greedy MIS of a Boolean adjacency matrix, in the order of its rows."""
+    removed = np.zeros(len(adjacent), bool)
+    members = []
     for v in range(len(adjacent)):
         if not removed[v]:
-            picks.append(v)
+            members.append(v)
             removed |= adjacent[v]
-    return picks
+    return members
 
 
 def cdist_greedy(X, radius, order):
+    """The greedy MIS from the full matrix of Euclidean distances."""
     return order[greedy_on_matrix(cdist(X[order], X[order]) <= radius)]
 
 
 def blas_greedy(X, radius, order, block=2048, tile=4096):
-    """Greedy at a cosine radius, by float32 matrix products. Returns the picks and the pairs."""
-    members, picks, count, pairs = np.empty(X.shape, np.float32), [], 0, 0
+    """The greedy MIS at a cosine radius by float32 matrix products, and the pairs evaluated.
+
+    Each `block` of rows is compared with the members so far, one `tile` of them at a time. The rows
+    that remain are then compared with each other.
+    """
+    member_rows = np.empty(X.shape, np.float32)
+    member_ids = []
+    n_members = 0
+    n_evals = 0
     products = np.empty(block * tile, np.float32)
-    for at in range(0, len(order), block):
-        ids = order[at : at + block]
+    for block_start in range(0, len(order), block):
+        ids = order[block_start : block_start + block]
         rows = X[ids].astype(np.float32)
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-30)
-        for start in range(0, count, tile):
-            some = members[start : min(start + tile, count)]
-            out = products[: len(rows) * len(some)].reshape(len(rows), len(some))
-            pairs += out.size
-            keep = np.matmul(rows, some.T, out=out).max(axis=1, initial=-1) < 1 - radius
-            ids, rows = (ids, rows) if keep.all() else (ids[keep], rows[keep])
+        for tile_start in range(0, n_members, tile):
+            tile_rows = member_rows[tile_start : min(tile_start + tile, n_members)]
+            out = products[: len(rows) * len(tile_rows)].reshape(len(rows), len(tile_rows))
+            n_evals += out.size
+            keep = np.matmul(rows, tile_rows.T, out=out).max(axis=1, initial=-1) < 1 - radius
+            if not keep.all():
+                ids = ids[keep]
+                rows = rows[keep]
         chosen = greedy_on_matrix(rows @ rows.T >= 1 - radius)
-        pairs += len(rows) ** 2
-        members[count : count + len(chosen)] = rows[chosen]
-        count += len(chosen)
-        picks.append(ids[chosen])
-    return np.concatenate(picks), pairs
+        n_evals += len(rows) ** 2
+        member_rows[n_members : n_members + len(chosen)] = rows[chosen]
+        n_members += len(chosen)
+        member_ids.append(ids[chosen])
+    return np.concatenate(member_ids), n_evals
 
 
 def blas_rate(dims):
-    """Pairs a second of a bare float32 product, on all cores."""
+    """Pairs of rows a second in a bare float32 matrix product, on all cores."""
     a, b = np.random.default_rng(0).random((2, 4096, dims), np.float32)
-    out, times = np.empty((4096, 4096), np.float32), []
+    out = np.empty((4096, 4096), np.float32)
+    times = []
     for _ in range(12):
         start = time.perf_counter()
         np.matmul(a, b.T, out=out)
@@ -57,37 +73,41 @@ def blas_rate(dims):
 
 @numba.njit(cache=True)
 def _greedy_on_pairs(pairs, n):
-    """`pairs` are (earlier, later) ranks, in any order."""
-    first, following = np.full(n, -1), np.empty(len(pairs), np.int64)
-    for k in range(len(pairs)):
-        following[k], first[pairs[k, 0]] = first[pairs[k, 0]], k
-    member = np.ones(n, np.bool_)
+    """The mask of the greedy MIS, given the edges as (earlier, later) ranks in any order."""
+    first_edge = np.full(n, -1)  # a linked list for each vertex, of its edges to later vertices
+    next_edge = np.empty(len(pairs), np.int64)
+    for edge in range(len(pairs)):
+        next_edge[edge] = first_edge[pairs[edge, 0]]
+        first_edge[pairs[edge, 0]] = edge
+    is_member = np.ones(n, np.bool_)
     for v in range(n):
-        k = first[v] if member[v] else -1
-        while k >= 0:
-            member[pairs[k, 1]], k = False, following[k]
-    return member
+        edge = first_edge[v] if is_member[v] else -1
+        while edge >= 0:
+            is_member[pairs[edge, 1]] = False
+            edge = next_edge[edge]
+    return is_member
 
 
 def kdtree_greedy(X, radius, order, dense):
-    """By all close pairs, or where the graph is `dense`, by one ball for each member."""
+    """The greedy MIS by a k-d tree: from all close pairs, or if `dense`, by a ball per member."""
     points = X[order]
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     if not dense:
         return order[_greedy_on_pairs(tree.query_pairs(radius, output_type="ndarray"), len(X))]
-    removed, picks = np.zeros(len(X), bool), []
-    for at in range(0, len(X), 1024):
-        for v in at + np.flatnonzero(~removed[at : at + 1024]):
+    removed = np.zeros(len(X), bool)
+    members = []
+    for start in range(0, len(X), 1024):  # in blocks, so that NumPy skips most removed points
+        for v in start + np.flatnonzero(~removed[start : start + 1024]):
             if not removed[v]:
-                picks.append(v)
+                members.append(v)
                 removed[tree.query_ball_point(points[v], radius, return_sorted=False)] = True
-    return order[picks]
+    return order[members]
 
 
 def kdtree_greedy_on_earth(places, km, order, dense):
-    lat, lon = np.radians(places).T
-    xyz = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return kdtree_greedy(xyz, 2 * np.sin(km / 6371.0088 / 2), order, dense)
+    """`kdtree_greedy` at a great-circle radius, which is a chord length between unit vectors."""
+    chord = 2 * np.sin(km / _EARTH_RADIUS_KM / 2)
+    return kdtree_greedy(real_data.unit_vectors(places), chord, order, dense)
 
 
 def rdkit_fingerprints(packed):
@@ -110,18 +130,19 @@ def spanning_tree_cost(X):
     return float(quitefastmst.mst_euclid(X)[0].sum())
 
 
-def _unit(X):
+def _normalised(X):
     return X / np.maximum(np.linalg.norm(X, axis=1, keepdims=True), 1e-30)
 
 
-def kmeans_recipe(X, radius, clusters=1024):
-    """SemDeDup's recipe: faiss's k-means, and then the greedy on all pairs of each cluster."""
+def kmeans_recipe(X, radius, n_clusters=1024):
+    """SemDeDup's recipe: faiss's k-means, then the greedy MIS on all pairs within each cluster."""
     import faiss
 
-    X = _unit(X)
-    kmeans = faiss.Kmeans(X.shape[1], clusters, niter=10, spherical=True, seed=0)
+    X = _normalised(X)
+    kmeans = faiss.Kmeans(X.shape[1], n_clusters, niter=10, spherical=True, seed=0)
     kmeans.train(X)
-    labels, kept = kmeans.index.search(X, 1)[1].ravel(), []
+    labels = kmeans.index.search(X, 1)[1].ravel()
+    kept = []
     for ids in np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1]):
         rows = X[ids]
         pairs = np.argwhere(np.triu(rows @ rows.T >= 1 - radius, 1))
@@ -130,38 +151,41 @@ def kmeans_recipe(X, radius, clusters=1024):
 
 
 def _greedy_on_index(index, X, threshold):
-    """The greedy on the pairs that a faiss index finds."""
+    """The greedy MIS on the pairs that a faiss index's range search finds."""
     index.add(X)
-    limits, _, found = index.range_search(X, threshold)
-    pairs = np.column_stack([found, np.arange(len(X)).repeat(np.diff(limits).astype(int))])
+    limits, _, db_ids = index.range_search(X, threshold)
+    query_ids = np.arange(len(X)).repeat(np.diff(limits).astype(int))
+    pairs = np.column_stack([db_ids, query_ids])
     return np.flatnonzero(_greedy_on_pairs(pairs[pairs[:, 0] < pairs[:, 1]], len(X)))
 
 
-def ivf_greedy(X, radius, lists=1024, query_codes=4):
+def ivf_greedy(X, radius, nlist=1024, nprobe=4):
+    """The greedy MIS at a cosine radius, on the pairs that an inverted-file index finds."""
     import faiss
 
-    X = _unit(X)
-    index = faiss.index_factory(X.shape[1], f"IVF{lists},Flat", faiss.METRIC_INNER_PRODUCT)
+    X = _normalised(X)
+    index = faiss.index_factory(X.shape[1], f"IVF{nlist},Flat", faiss.METRIC_INNER_PRODUCT)
     index.train(X)
-    index.nprobe = query_codes
+    index.nprobe = nprobe
     return _greedy_on_index(index, X, 1 - radius)
 
 
-def multi_hash_greedy(hashes, radius, tables, bits, flips):
-    """Exact if `tables * (flips + 1)` exceeds the radius."""
+def multi_hash_greedy(hashes, radius, n_tables, key_bits, n_flips):
+    """The greedy MIS by multi-index hashing. It is exact if `n_tables * (n_flips + 1) > radius`."""
     import faiss
 
-    index = faiss.IndexBinaryMultiHash(8 * hashes.shape[1], tables, bits)
-    index.nflip = flips
-    return _greedy_on_index(index, hashes, radius + 1)
+    index = faiss.IndexBinaryMultiHash(8 * hashes.shape[1], n_tables, key_bits)
+    index.nflip = n_flips
+    return _greedy_on_index(index, hashes, radius + 1)  # faiss finds distances below its radius
 
 
 def semhash_kept(X, radius):
+    """The rows that semhash keeps. It wants texts, so it gets the row numbers as strings."""
     from semhash import SemHash
 
-    class Lookup:
+    class LookupModel:
         def encode(self, names, **options):
             return X[list(map(int, names))]
 
-    index = SemHash.from_embeddings(X, list(map(str, range(len(X)))), model=Lookup())
+    index = SemHash.from_embeddings(X, list(map(str, range(len(X)))), model=LookupModel())
     return np.sort(list(map(int, index.self_deduplicate(threshold=1 - radius).selected)))

@@ -18,28 +18,32 @@ RADII = np.array([0.003, 0.008, 0.011, 0.014, 0.02, 0.03, 0.05, 0.1])  # at 10^6
 
 
 def worst_case(n):
-    """Queries and seconds at the estimator's worst radius: its own, the exact and the cells'."""
+    """`(queries, seconds)` for each line of the plot, at the estimate's worst radius."""
     cube = np.random.default_rng(0).random((n, 3))
-    flat = np.column_stack([cube, np.zeros(n)])  # the same graph, but no cell index
-    radii = RADII * (10**6 / n) ** (1 / 3)
+    flat = np.column_stack([cube, np.zeros(n)])  # a fourth coordinate rules out the cell index
+    radii = RADII * (10**6 / n) ** (1 / 3)  # the same expected degrees at each size
     radius = max(radii, key=lambda r: sl.estimate_mis(sl.radius_graph(flat, r), rng=0).queries)
     result, seconds = timed(lambda: sl.estimate_mis(sl.radius_graph(flat, radius), rng=0))
     cells, cell_seconds = timed(lambda: sl.estimate_mis(sl.radius_graph(cube, radius), rng=0))
     counter = PairCounter()
     sl.greedy_mis(sl.radius_graph(flat, radius), rng=0, progress=counter)
     exact_seconds = timed(lambda: sl.greedy_mis(sl.radius_graph(flat, radius), rng=0))[1]
-    return (counter.pairs, exact_seconds), (result.queries, seconds), (cells.queries, cell_seconds)
+    return [
+        (counter.n_evals, exact_seconds),
+        (result.queries, seconds),
+        (cells.queries, cell_seconds),
+    ]
 
 
 def scaling():
-    figures = np.array([worst_case(n) for n in SIZES])
+    measured = np.array([worst_case(n) for n in SIZES])  # by size, line, and queries or seconds
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     names = "exact greedy, general scan", "estimate, general scan", "estimate, cell index"
     for k, name in enumerate(names):
-        queries = figures[:, k, 0]
-        exponent = np.log10(queries[-1] / queries[0]) / 2
+        queries = measured[:, k, 0]
+        exponent = np.log10(queries[-1] / queries[0]) / 2  # the sizes span two powers of ten
         print(f"{name}: {queries[-1]:.3g} queries at 10^6, exponent {exponent:.2f}")
-        for ax, values in zip(axes, figures[:, k].T, strict=True):
+        for ax, values in zip(axes, measured[:, k].T, strict=True):
             ax.loglog(SIZES, values, marker="o", label=name)
     axes[0].loglog(SIZES, 10 * SIZES**1.5, ":", color="grey", label="$10 n^{1.5}$")
     axes[0].set(xlabel="points", ylabel="queries")
@@ -49,13 +53,14 @@ def scaling():
 
 
 def overview():
-    places, rng, metric = real_data.places(), np.random.default_rng(0), "great_circle"
+    places = real_data.places()
+    rng = np.random.default_rng(0)
+    metric = "great_circle"
     figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
     sl.mis_curve(places, np.geomspace(0.5, 30, 20), metric=metric, rng=0).plot(left)
     left.set(title="World places that remain", xlabel="radius, km")
-    sl.estimate_steiner_forest(places, groups=[range(len(places))], metric=metric, rng=0).plot(
-        middle
-    )
+    tree = sl.estimate_steiner_forest(places, groups=[range(len(places))], metric=metric, rng=0)
+    tree.plot(middle)
     middle.set(xlabel="radius of the level, km")
     towns = rng.random((25, 2)) * (130, 100)
     sites = towns.repeat(16, axis=0) + rng.normal(0, 4, (400, 2))

@@ -1,4 +1,4 @@
-"""Measures the inner loops on one core, for the tables in `sublinear/_scan/rates.py`.
+"""Times the inner loops on one core, for the cost tables in `sublinear/_scan/rates.py`.
 
 `python benchmarks/cpus.py avx2 python benchmarks/rates.py` measures an older kind of CPU.
 """
@@ -13,11 +13,11 @@ from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.quantizers import options
 from sublinear._support.arrays import frozen
-from sublinear._support.run import Run
+from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.scan import prefilter
 
 RNG = np.random.default_rng(0)
-KINDS = {
+PREFILTERS = {  # the kinds of prefilter that are timed under each metric
     "euclidean": ("DOT7", "DOT8", "SQUARE32"),
     "manhattan": ("SUM8",),
     "chebyshev": ("MAX8",),
@@ -26,7 +26,8 @@ KINDS = {
 }
 
 
-def nanoseconds(call):
+def best_ns(call):
+    """The least CPU time of six calls on this thread, in nanoseconds."""
     times = []
     for _ in range(6):
         start = time.thread_time_ns()
@@ -35,41 +36,67 @@ def nanoseconds(call):
     return min(times)
 
 
-def per_pair(metric, name, words):
-    X = RNG.standard_normal((17_408, words if name.endswith("32") else 4 * words))
-    source = as_source(RNG.integers(256, size=X.shape, dtype="u1") if name == "XOR" else X, metric)
-    found = options(source, frozen(np.arange(64)))
-    layout = FlatLayout(next(one for one in found if one.kind == getattr(prefilter, name)))
-    run, ones = Run.inside(None, 2**60), np.ones(16_384, np.uint32)
-    index = InMemoryScanner(source, layout, np.zeros(1)).fixed_index(np.arange(16_384), ones, run)
-    return (
-        nanoseconds(lambda: index.uncovered(np.arange(16_384, 17_408), ones[:1024], 0, run)) / 2**24
-    )
+def prefilter_ns(metric, name, n_words):
+    """Nanoseconds for each pair in the prefilter `name`, on codes of `n_words` 32-bit words."""
+    n_db = 16_384
+    n_query_points = 1024
+    dims = n_words if name.endswith("32") else 4 * n_words  # a float32, or four bytes, in a word
+    X = RNG.standard_normal((n_db + n_query_points, dims))
+    if name == "XOR":
+        X = RNG.integers(256, size=X.shape, dtype=np.uint8)
+    source = as_source(X, metric)
+    sample_ids = frozen(np.arange(64))
+    kind = getattr(prefilter, name)
+    quantizer = next(option for option in options(source, sample_ids) if option.kind == kind)
+    scanner = InMemoryScanner(source, FlatLayout(quantizer), radii=np.zeros(1))
+    run = Run.inside(stop=None, limit=UNLIMITED)
+    masks = np.ones(n_db, np.uint32)
+    index = scanner.fixed_index(np.arange(n_db), masks, run)
+
+    def search():
+        index.uncovered(np.arange(n_db, len(X)), masks[:n_query_points], start=0, run=run)
+
+    return best_ns(search) / (n_db * n_query_points)
 
 
-def sketching(X, metric):
-    """The family, and its time for each row and bit."""
-    source, ids = as_source(X, metric), frozen(np.arange(3072))
-    family, out = families.families_for(source, 0.1, ids)[0], np.empty((3, 3072, 4), np.uint64)
-    return nanoseconds(lambda: family.sketch(ids, out, RNG, Run(1))) / 3072 / 768
+def sketch_bit_ns(X, metric):
+    """Nanoseconds for each row and sketch bit, in the metric's first family of hash functions."""
+    ids = frozen(np.arange(len(X)))
+    family = families.families_for(as_source(X, metric), radius=0.1, sample=ids)[0]
+    sketches = np.empty((3, len(X), 4), np.uint64)  # 12 words for each row
+    return best_ns(lambda: family.sketch(ids, sketches, RNG, Run(workers=1))) / (64 * sketches.size)
 
 
-def heads():
-    source, n = as_source(RNG.integers(256, size=(8192, 32), dtype="u1"), "bit_hamming"), 8192
-    family, run = families.IdentitySketch(source.rows, 4), Run.inside(None, 2**60)
-    menu = parameters.FeasibleParams(4, 4, (parameters.TableParams(0, 1),))
-    option = cost_model.LSHPlan(family, 4, menu, np.ones(1), np.zeros(1))
-    joiner = joins.Joiner(source.rows, 4.0, frozen(np.arange(n)), option, RNG, run)
-    entries, work = 2 * np.arange(n, dtype=np.uint32) + 1, cost_model.Work(n, n, n * n / 2)
-    return nanoseconds(lambda: joiner.join(entries, n, 1, work, run)) / work.pairs
+def sketch_prefix_ns():
+    """Nanoseconds to compare two sketch prefixes, in a join whose one bucket holds all rows."""
+    n = 8192
+    n_words = 4
+    radius = 4  # bits
+    source = as_source(RNG.integers(256, size=(n, 8 * n_words), dtype=np.uint8), "bit_hamming")
+    family = families.IdentitySketch(source.rows, radius)
+    one_bucket = parameters.TableParams(key_bits=0, rounds=1)
+    params = parameters.FeasibleParams(radius, radius, (one_bucket,))
+    plan = cost_model.LSHPlan(family, n_words, params, np.ones(1), np.zeros(1))
+    run = Run.inside(stop=None, limit=UNLIMITED)
+    joiner = joins.Joiner(source.rows, float(radius), frozen(np.arange(n)), plan, RNG, run)
+    entries = (
+        2 * np.arange(n, dtype=np.uint32) + 1
+    )  # a position, and a bit that marks a query point
+    n_pairs = n * n / 2
+    work = cost_model.Work(n, n, n_pairs)
+    n_neighbours = 1
+    return best_ns(lambda: joiner.join(entries, n, n_neighbours, work, run)) / n_pairs
 
 
 if __name__ == "__main__":
-    multiply = sketching(RNG.standard_normal((3072, 256), np.float32), "cosine") / 256
-    ticket = sketching(RNG.random((3072, 1000)) < 0.1, "jaccard") / 100
-    print(f"multiply {multiply:.3f}, ticket {ticket:.2f}, head {heads():.2f}")
-    for metric, names in KINDS.items():
-        for name in names:
-            short, long = (per_pair(metric, name, words) for words in (8, 40))
-            word = (long - short) / 32
-            print(f"{name}: ({word:.3f}, {short - 8 * word:.2f})")
+    # A sketch bit takes one multiplication for each of 256 columns, or one hash for each of about
+    # 100 set elements.
+    multiply = sketch_bit_ns(RNG.standard_normal((3072, 256), np.float32), "cosine") / 256
+    minhash = sketch_bit_ns(RNG.random((3072, 1000)) < 0.1, "jaccard") / 100
+    print(f"multiply {multiply:.3f}, minhash {minhash:.2f}, sketch prefix {sketch_prefix_ns():.2f}")
+    for metric, names in PREFILTERS.items():
+        for name in names:  # fit a line through the times for two lengths of code
+            short_ns = prefilter_ns(metric, name, n_words=8)
+            long_ns = prefilter_ns(metric, name, n_words=40)
+            word_ns = (long_ns - short_ns) / (40 - 8)
+            print(f"{name}: ({word_ns:.3f}, {short_ns - 8 * word_ns:.2f})")
