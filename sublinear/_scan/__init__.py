@@ -1,1 +1,6 @@
-"""The scan primitive: its interfaces, and its shelves, layouts and tuning in memory."""
+"""Batched neighbour search: its interfaces, and the exact indexes in memory.
+
+`protocols.py` has the interfaces, and `index.py` drives the search kernels. `layouts.py` sets up
+the two kinds of kernel index, `quantizers.py` trains quantizers, and `tuning.py` picks the fastest.
+`hashing/` implements the same interfaces by LSH, and `streaming/` for data that is not in memory.
+"""

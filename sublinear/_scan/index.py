@@ -1,9 +1,9 @@
-"""The scan primitive as Python sees it: a list of items, and threaded batches of requests."""
+"""Exact search in memory: builds batches of requests, and runs the search kernels on threads."""
 
 import copy
 import math
 from itertools import pairwise
-from typing import Any
+from typing import Any, Final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,34 +15,44 @@ from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense, Space
 from sublinear_kernels.mis.greedy import greedy_prefix
 from sublinear_kernels.scan import interface
-from sublinear_kernels.scan.flat import FlatIndex
+from sublinear_kernels.scan.flat import N_MEASURED, FlatIndex
+from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 from sublinear_kernels.scan.requests import ANY, FIRST, NEAREST, Requests
 
 from .layouts import KernelIndex, Layout
 from .protocols import NO_WITNESSES, Members, Neighbours, Recursion, Witnesses
 
-_THREAD_WORTH = 250_000  # nanoseconds
-_PAIRS_PER_REQUEST = 256  # a request's fixed cost
+_MIN_THREAD_NS = 250_000  # shorter work is not worth handing to the thread pool
+_PAIRS_PER_REQUEST = 256  # a request's fixed cost, in pairs
+_MAX_CELL_VISITS = 27  # a safe bound on how often one request to a grid evaluates the same pair
+_N_BATCH_FIELDS: Final = 5  # of `Requests`; the later fields have an entry for each request
 
 
 class InMemoryScanner:
-    """A `Scanner` of the items of a source."""
+    """A `Scanner` that makes exact indexes of the items of a source."""
 
-    streamed = compiled = False
+    streamed = False
     max_members = np.inf
-    block, passes = 2**17, 0
+    block = 2**17
+    passes = 0
+    kernels_compiled = False  # True once the current layout's kernels have run
 
     def __init__(
         self, source: Source, layout: Layout, radii: Floats, witnesses: Witnesses = NO_WITNESSES
     ) -> None:
-        self.witnesses = witnesses  # which `clear` and `add_greedy` note, at one radius
-        self.source, self.layout, self.radii = source, layout, radii
-        self.spatial, self.grain = layout.spatial, layout.grain
+        """`uncovered` and `add_greedy` fill in the `witnesses`, which need a single radius."""
+        self.witnesses = witnesses
+        self.source = source
+        self.layout = layout
+        self.radii = radii
+        self.spatial = layout.spatial
+        self.grain = layout.grain
         self.interpreted = source.interpreted
         if isinstance(source.space, PythonFunction):
-            self._switchboard = CallbackAdapter(source.space, source.n, layout.batch)
-            self.space: Space = self._switchboard.space
-            self.grain = 1  # so that all pairs are asked in batches
+            # The space holds only the adapter's address, so this reference keeps it alive.
+            self._callback_adapter = CallbackAdapter(source.space, source.n, layout.batch)
+            self.space: Space = self._callback_adapter.space
+            self.grain = 1  # the greedy kernel would call the function on one pair at a time
         else:
             self.space = source.space
 
@@ -56,61 +66,73 @@ class InMemoryScanner:
         return InMemoryIndex(self, np.empty(0, np.int64), np.empty(0, np.uint32))
 
     def fixed_index(self, ids: Indices, radius_masks: Masks, run: Run) -> "InMemoryIndex":
-        """A fixed shelf that answers `first` and `nearest`. It keeps a view of `radius_masks`."""
+        """An index of `ids` for `first` and `nearest`. It sees later changes to `radius_masks`."""
         index = InMemoryIndex(self, ids, radius_masks, run.zeros)
-        index.lay_out(0, len(ids), run, backwards=True)
+        index.encode_and_store(0, len(ids), run, descending=True)
         return index
 
 
 class InMemoryIndex:
-    """Items `ids[:size]`: a `Index` if it grows, and an `RankIndex` if it is fixed."""
+    """The database points `ids[:size]`: an `Index` if it grows, and a `RankIndex` if fixed."""
 
     def __init__(
         self, scanner: InMemoryScanner, ids: Indices, radius_masks: Masks, zeros: Zeros = aligned
     ) -> None:
-        self.scanner, self.layout, self.space = scanner, scanner.layout, scanner.space
-        self.ids, self.radius_masks, self.size = ids, radius_masks, len(ids)
+        self.scanner = scanner
+        self.layout = scanner.layout
+        self.space = scanner.space
+        self.ids = ids
+        self.radius_masks = radius_masks
+        self.size = len(ids)
         self.storage = self.layout.storage(len(ids), zeros)
-        self.measured: list[int] | None = None  # if a list, it gets the pairs that pass the sieve
-        self._whole = True  # whether `storage` has all the items
+        # If this is a list, each search kernel appends how many pairs it measured exactly.
+        self.measured_counts: list[int] | None = None
+        self._storage_complete = True  # False if a rebuild was interrupted
 
     def with_query_rows(self, rows: NDArray[Any]) -> "InMemoryIndex":
-        """This shelf of rows, for askers that are numbered by other rows of the same kind."""
+        """A view of this index whose query ids refer to `rows`, which are of the same kind."""
         assert isinstance(self.space, Dense | Bits)
-        other = copy.copy(self)
-        other.space = self.space._replace(query_rows=frozen(rows))
-        return other
+        view = copy.copy(self)
+        view.space = self.space._replace(query_rows=frozen(rows))
+        return view
 
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         self._reserve(len(ids), run)
         end = self.size + len(ids)
-        self.ids[self.size : end], self.radius_masks[self.size : end] = ids, radius_masks
-        self.lay_out(self.size, end, run)
+        self.ids[self.size : end] = ids
+        self.radius_masks[self.size : end] = radius_masks
+        self.encode_and_store(self.size, end, run)
         self.size = end
 
     def add_greedy(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
         self._reserve(len(ids), run)
-        requests = self._requests(ANY, ids, self.size, self.size, pending)
+        requests = self._requests(ANY, ids, start=self.size, end=self.size, pending=pending)
         query_codes = self.layout.encode(self.scanner.space, requests.ids)
-        args = self._kernel_index(len(ids)), self.scanner.space, requests, query_codes, known
-        long = self._time(len(ids), len(ids) ** 2) > 20 * _THREAD_WORTH
+        long = self._expected_ns(len(ids), len(ids) ** 2) > 20 * _MIN_THREAD_NS
         with named_errors():
-            queries, finished, size = run.call(
-                greedy_prefix, *args, self.size, run.queries_left, long=long
+            n_evals, finished, self.size = run.call(
+                greedy_prefix,
+                self._kernel_index(len(ids)),
+                self.scanner.space,
+                requests,
+                query_codes,
+                known,
+                self.size,
+                run.queries_left,
+                long=long,
             )
-        self.size = size
-        run.charge(queries, finished)
+        run.charge(n_evals, finished)
         return requests.pending
 
     def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
         if start >= self.size:
             return pending
-        requests = self._requests(ANY, ids, start, self.size, pending)
-        self._answer(requests, run)
+        requests = self._requests(ANY, ids, start=start, end=self.size, pending=pending)
+        self._search(requests, run)
         return requests.pending
 
     def prefetch(self, ids: Indices, run: Run) -> None:
-        """The rows are at hand already."""
+        """Does nothing, since the rows are in memory already."""
 
     def next_neighbours(
         self,
@@ -120,8 +142,11 @@ class InMemoryIndex:
         state: Recursion[Members],
         run: Run,
     ) -> Neighbours:
-        places, hits = self.first(self.ids[ranks], start, ranks, pending, run, state.lookahead)
-        return Neighbours(places, hits, np.where(hits[:, -1] != 0, places[:, -1] + 1, ranks))
+        positions, hits = self.first(
+            self.ids[ranks], start=start, end=ranks, pending=pending, run=run, count=state.lookahead
+        )
+        list_is_full = hits[:, -1] != 0
+        return Neighbours(positions, hits, np.where(list_is_full, positions[:, -1] + 1, ranks))
 
     def first(
         self,
@@ -133,13 +158,16 @@ class InMemoryIndex:
         count: int = 1,
         radius: Floats | float = np.inf,
     ) -> tuple[Indices, Masks]:
-        """Each item's first `count` neighbours in its range: their places, and the radii of each.
+        """Find each query point's first `count` neighbours at the positions `start <= pos < end`.
 
-        Unused entries are -1 and 0.
+        Returns their positions, padded with -1, and the `pending` radii at which each is adjacent,
+        padded with 0. Points beyond `radius` are ignored.
         """
-        requests = self._requests(FIRST, ids, start, end, pending, radius, count)
-        requests = self._sorted_answers(requests, run)
-        return requests.places, requests.hits
+        requests = self._requests(
+            FIRST, ids, start=start, end=end, pending=pending, radius=radius, count=count
+        )
+        requests = self._search_unsorted(requests, run)
+        return requests.positions, requests.hits
 
     def nearest(
         self,
@@ -149,62 +177,73 @@ class InMemoryIndex:
         run: Run,
         count: int = 1,
         radius: Floats | float = np.inf,
-        handicap: tuple[Floats, Floats] | None = None,
+        offsets: tuple[Floats, Floats] | None = None,
     ) -> tuple[Indices, Floats]:
-        """Each item's `count` nearest in its range and radius, unsorted: places and distances.
+        """Find each query point's `count` nearest within `radius`, at `start <= pos < end`.
 
-        Unused entries are -1 and infinity. An item that is on the shelf finds itself. A handicap
-        `(bias, bonus)` adds `bias[asker] - bonus[place]`, never negative, to each distance.
+        Returns their positions and distances, padded with -1 and infinity. Each row is a max-heap,
+        so the farthest comes first. A query point that is in its own range finds itself.
+
+        `offsets` is `(query_offset, db_offset)`. It adds `query_offset[q] - db_offset[pos]`, which
+        must not be negative, to the distance from query point `q` to position `pos`.
         """
-        requests = self._requests(NEAREST, ids, start, end, 1, radius, count)
-        if handicap is not None:
-            requests = requests._replace(bias=handicap[0], bonus=handicap[1])
-        requests = self._sorted_answers(requests, run)
-        return requests.places, requests.gaps
+        requests = self._requests(
+            NEAREST, ids, start=start, end=end, pending=1, radius=radius, count=count
+        )
+        if offsets is not None:
+            requests = requests._replace(query_offset=offsets[0], db_offset=offsets[1])
+        requests = self._search_unsorted(requests, run)
+        return requests.positions, requests.distances
 
-    def lay_out(self, start: int, end: int, run: Run, backwards: bool = False) -> None:
-        """Encode and store the items at these places."""
-        index, step = self._kernel_index(0), self.layout.batch
-        parts = [(at, min(at + step, end)) for at in range(start, end, step)]
-        parts = parts[::-1] if backwards else parts
-        long = self.layout.nanoseconds(end - start, 0) > 2 * _THREAD_WORTH
+    def encode_and_store(self, start: int, end: int, run: Run, descending: bool = False) -> None:
+        """Fill the storage at the positions `start <= pos < end`. Only a grid minds the order."""
+        index = self._kernel_index(n_requests=0)
+        step = self.layout.batch
+        direction = -1 if descending else 1
+        batches = [(pos, min(pos + step, end)) for pos in range(start, end, step)][::direction]
+        long = self.layout.nanoseconds(end - start, n_pairs=0) > 2 * _MIN_THREAD_NS
 
-        def encode(part: tuple[int, int]) -> tuple[Indices, NDArray[Any]]:
-            places = np.arange(*part)[:: -1 if backwards else 1].copy()
-            return places, self.layout.encode(self.scanner.space, frozen(self.ids[places]))
+        def encode(batch: tuple[int, int]) -> tuple[Indices, NDArray[Any]]:
+            positions = np.arange(*batch)[::direction].copy()
+            return positions, self.layout.encode(self.scanner.space, frozen(self.ids[positions]))
 
-        if not self.layout.spatial:  # places are independent, so threads can store them
-            run.map(lambda part: interface.store_all(index, *encode(part)), parts, long=long)
+        if not self.layout.spatial:  # positions are independent, so threads can store them too
+            run.map(lambda batch: interface.store_all(index, *encode(batch)), batches, long=long)
             return
-        for at in range(0, len(parts), 16):
-            for encoded in run.map(encode, parts[at : at + 16], long=long):
-                interface.store_all(index, *encoded)
+        for k in range(0, len(batches), 16):  # a few at a time, to bound the memory for codes
+            for positions, codes in run.map(encode, batches[k : k + 16], long=long):
+                interface.store_all(index, positions, codes)
 
-    def _reserve(self, more: int, run: Run) -> None:
-        needed, n = self.size + more, self.scanner.source.n
+    def _reserve(self, n_new: int, run: Run) -> None:
+        """Make space for `n_new` more points. Growing encodes all again, so it takes big steps."""
+        needed = self.size + n_new
         if needed > len(self.ids):
-            capacity = max(needed, n if 16 * needed > n else 4 * needed)
-            ids, radius_masks = np.empty(capacity, np.int64), np.empty(capacity, np.uint32)
-            ids[: self.size], radius_masks[: self.size] = (
-                self.ids[: self.size],
-                self.radius_masks[: self.size],
-            )
-            self.ids, self.radius_masks = ids, radius_masks
-            self._lay_out_anew(self.layout, run)
+            n_items = self.scanner.source.n
+            capacity = max(needed, n_items if 16 * needed > n_items else 4 * needed)
+            ids = np.empty(capacity, np.int64)
+            radius_masks = np.empty(capacity, np.uint32)
+            ids[: self.size] = self.ids[: self.size]
+            radius_masks[: self.size] = self.radius_masks[: self.size]
+            self.ids = ids
+            self.radius_masks = radius_masks
+            self._rebuild(self.layout, run)
 
-    def _lay_out_anew(self, layout: Layout, run: Run) -> None:
-        self._whole, self.layout, self.storage = False, layout, ()  # frees the old storage first
+    def _rebuild(self, layout: Layout, run: Run) -> None:
+        self._storage_complete = False
+        self.layout = layout
+        self.storage = ()  # frees the old storage before the new one is allocated
         self.storage = layout.storage(len(self.ids), run.zeros)
-        self.lay_out(0, self.size, run)
-        self._whole = True
+        self.encode_and_store(0, self.size, run)
+        self._storage_complete = True
 
-    def _kernel_index(self, requests: int) -> KernelIndex:
-        return self.layout.kernel_index(self.ids, self.radius_masks, self.storage, requests)
+    def _kernel_index(self, n_requests: int) -> KernelIndex:
+        return self.layout.kernel_index(self.ids, self.radius_masks, self.storage, n_requests)
 
     def _requests(
         self,
         mode: int,
         ids: Indices,
+        *,
         start: Indices | int,
         end: Indices | int,
         pending: Masks | int,
@@ -212,74 +251,92 @@ class InMemoryIndex:
         count: int = 0,
     ) -> Requests:
         n = len(ids)
-        ranges = np.full(n, start, np.int64), np.full(n, end, np.int64), np.full(n, radius, float)
-        places = np.full((n, count), -1)
-        hits = np.zeros((n, count * (mode == FIRST)), np.uint32)
-        gaps = np.full((n, count * (mode == NEAREST)), np.inf)
         witnesses = self.scanner.witnesses if mode == ANY else NO_WITNESSES
-        own = frozen(ids), *ranges, np.empty(n), np.full(n, pending, np.uint32), places, hits, gaps
-        return Requests(mode, self.scanner.radii, np.empty(0), *witnesses, *own)
+        return Requests(
+            mode=mode,
+            radii=self.scanner.radii,
+            db_offset=np.empty(0),
+            witness_ids=witnesses.items,
+            witness_distances=witnesses.distances,
+            ids=frozen(ids),
+            start=np.full(n, start, np.int64),
+            end=np.full(n, end, np.int64),
+            radius=np.full(n, radius, float),
+            query_offset=np.empty(n),
+            pending=np.full(n, pending, np.uint32),
+            positions=np.full((n, count), -1),
+            hits=np.zeros((n, count if mode == FIRST else 0), np.uint32),
+            distances=np.full((n, count if mode == NEAREST else 0), np.inf),
+        )
 
-    def _sorted_answers(self, requests: Requests, run: Run) -> Requests:
-        """A sweep takes its requests in the order of their starts."""
+    def _search_unsorted(self, requests: Requests, run: Run) -> Requests:
+        """Answer requests that may not be sorted by `start`. Returns them in their given order."""
         if (requests.start[:-1] <= requests.start[1:]).all():
-            self._answer(requests, run)
+            self._search(requests, run)
             return requests
         by_start = np.argsort(requests.start, kind="stable")
-        requests = _part(requests, by_start)
-        self._answer(requests, run)
-        return _part(requests, np.argsort(by_start))
+        requests = _select(requests, by_start)
+        self._search(requests, run)
+        return _select(requests, np.argsort(by_start))
 
-    def _time(self, requests: int, pairs: float) -> float:
+    def _expected_ns(self, n_requests: int, n_pairs: float) -> float:
+        """The time by which to decide whether some work goes to the thread pool."""
         if self.scanner.interpreted:
             return 0.0  # Python code runs on the caller's thread, where it sees Ctrl-C
         if self.scanner.source.user_compiled:
-            return np.inf
-        return self.layout.nanoseconds(requests, pairs)
+            return np.inf  # a user's function may take any time
+        return self.layout.nanoseconds(n_requests, n_pairs)
 
-    def _answer(self, requests: Requests, run: Run) -> None:
-        n, space = len(requests.ids), self.space
-        n_pairs = np.maximum(requests.end - requests.start, 0)
-        pairs = float(n_pairs.sum())
-        layout = self.layout.for_work(n, pairs, self.size, run)
-        if layout is not self.layout or not self._whole:
-            self._lay_out_anew(layout, run)
-            self.scanner.layout, self.scanner.compiled = layout, False
-        long = self._time(n, pairs) > _THREAD_WORTH
-        # Threads cannot share an allowance and give one result, so it must not come into play.
-        worst = (27 * pairs if self.layout.spatial else pairs) + 64 * n
-        shared = long and worst <= run.queries_left
+    def _search(self, requests: Requests, run: Run) -> None:
+        """Answer, in place, requests that are sorted by `start`."""
+        n_requests = len(requests.ids)
+        space = self.space
+        range_lengths = np.maximum(requests.end - requests.start, 0)
+        n_pairs = float(range_lengths.sum())
+        layout = self.layout.best_for(n_requests, n_pairs, self.size, run)
+        if layout is not self.layout or not self._storage_complete:
+            self._rebuild(layout, run)
+            self.scanner.layout = layout
+            self.scanner.kernels_compiled = False
+        long = self._expected_ns(n_requests, n_pairs) > _MIN_THREAD_NS
+        # If threads ran out of a common budget, the result would depend on their timing. So they
+        # are used only if the budget covers the worst case, with a whole block at each range's end.
+        max_evals = _MAX_CELL_VISITS * n_pairs if self.layout.spatial else n_pairs
+        max_evals += 2 * BLOCK_SIZE * n_requests
+        parallel = long and max_evals <= run.queries_left
 
-        def task(part: slice) -> None:
-            some = _part(requests, part)
-            index, query_codes = (
-                self._kernel_index(len(some.ids)),
-                self.layout.encode(space, some.ids),
+        def search_slice(part: slice) -> None:
+            batch = _select(requests, part)
+            index = self._kernel_index(len(batch.ids))
+            query_codes = self.layout.encode(space, batch.ids)
+            n_evals, finished = interface.scan(
+                index, space, batch, query_codes, run.queries_left, run.stop
             )
-            run.charge(*interface.scan(index, space, some, query_codes, run.queries_left, run.stop))
-            if self.measured is not None and isinstance(index, FlatIndex):
-                self.measured.append(int(index.spare[1]))
+            run.charge(n_evals, finished)
+            if self.measured_counts is not None and isinstance(index, FlatIndex):
+                self.measured_counts.append(int(index.scratch[N_MEASURED]))
 
-        def in_turn(parts: list[slice]) -> None:
+        def search_in_turn(parts: list[slice]) -> None:
             for part in parts:
-                task(part)
+                search_slice(part)
 
-        workers = run.workers if shared else 1
-        by_pairs = shared and not self.layout.spatial
-        parts = _slices(n, self.layout.batch, workers, n_pairs if by_pairs else None)
-        if long and not self.scanner.compiled:  # on this thread, which Ctrl-C can reach
-            task(slice(0, 0))
-            self.scanner.compiled = True
+        workers = run.workers if parallel else 1
+        weights = range_lengths if parallel and not self.layout.spatial else None
+        parts = _slices(n_requests, self.layout.batch, workers, n_pairs=weights)
+        if long and not self.scanner.kernels_compiled:
+            search_slice(slice(0, 0))  # compiles them on this thread, where Ctrl-C works
+            self.scanner.kernels_compiled = True
         with named_errors():
-            if shared:
-                run.map(task, parts, long=True)
+            if parallel:
+                run.map(search_slice, parts, long=True)
             else:
-                run.map(in_turn, [parts], long=long)
+                run.map(search_in_turn, [parts], long=long)
 
 
-def _part(requests: Requests, which: Indices | slice) -> Requests:
-    ids, *others = (array[which] for array in requests[5:])
-    return Requests(*requests[:5], frozen(ids), *others)
+def _select(requests: Requests, which: Indices | slice) -> Requests:
+    """Some of the requests: views of their arrays for a slice, and copies for indices."""
+    ids, *arrays = (array[which] for array in requests[_N_BATCH_FIELDS:])
+    return Requests(*requests[:_N_BATCH_FIELDS], frozen(ids), *arrays)
 
 
 def _slices(n: int, batch: int, workers: int, n_pairs: Indices | None) -> list[slice]:
@@ -298,7 +355,7 @@ def _slices(n: int, batch: int, workers: int, n_pairs: Indices | None) -> list[s
         if start < end:
             n_slices = math.ceil((end - start) / batch)
             step = math.ceil((end - start) / n_slices)
-            parts += [slice(at, min(at + step, end)) for at in range(start, end, step)]
+            parts += [slice(first, min(first + step, end)) for first in range(start, end, step)]
     if n_pairs is not None:
         parts.sort(key=lambda part: n_pairs[part].sum(), reverse=True)
     return parts

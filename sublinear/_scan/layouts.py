@@ -1,4 +1,4 @@
-"""How a shelf lays out its items: in strips behind a sieve, or in cells."""
+"""How an index in memory encodes and stores its points: in flat code blocks, or in a grid."""
 
 from typing import Any, Protocol
 
@@ -7,116 +7,120 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Floats, Indices, Masks, Zeros, aligned
 from sublinear._support.run import Run
-from sublinear_kernels.compiler.products import AXES, ROWS
+from sublinear_kernels.compiler.products import AXES_PER_MATRIX, ROWS
 from sublinear_kernels.distance import embedding
 from sublinear_kernels.distance.spaces import Dense, Space
-from sublinear_kernels.scan import cells, codes, flat, prefilter
+from sublinear_kernels.scan import cells, flat, prefilter
+from sublinear_kernels.scan.codes import ENCODERS, Quantizer, encode_on_axes
 
 from .rates import rates
 
 KernelIndex = flat.FlatIndex | cells.CellIndex
 Storage = tuple[NDArray[Any], ...]
 
-NO_PREFILTER = codes.Quantizer(prefilter.NONE, 0, np.empty(0), 1.0, 0)
+NO_PREFILTER = Quantizer(kind=prefilter.NONE, words=0, centre=np.empty(0), gain=1.0, columns=0)
+
+_MAX_RADIUS_RATIO = 1.7  # between radii that use the same grid
 
 
 class Layout(Protocol):
-    """The Python side of a kind of kernel shelf."""
+    """The Python side of one kind of kernel index: its encoder, its arrays and its cost model."""
 
-    spatial: bool  # whether a request costs about the same however long the shelf is
-    grain: int  # the greedy kernel, which has one thread, takes this many vertices at once
-    batch: int  # the requests that one thread takes at once
+    spatial: bool  # whether a request costs about the same however large the index is
+    grain: int  # the most vertices to give at once to the greedy kernel, which has one thread
+    batch: int  # the most requests that one thread takes at once
 
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
-        """Encode some items, one to a row."""
+        """The codes of some items, one in each row."""
 
     def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
-        """Empty arrays for this many items."""
+        """The arrays of an empty index that can hold `capacity` points."""
 
     def kernel_index(
-        self, ids: Indices, radius_masks: Masks, storage: Storage, requests: int
+        self, ids: Indices, radius_masks: Masks, storage: Storage, n_requests: int
     ) -> KernelIndex:
-        """The kernel shelf, with scratch for one thread's requests."""
+        """The index as the kernels take it, with scratch for one thread's requests."""
 
-    def nanoseconds(self, requests: int, pairs: float) -> float:
-        """A rough time on one core. It steers choices, and changes no answer."""
+    def nanoseconds(self, n_requests: int, n_pairs: float) -> float:
+        """The estimated time of a search on one core. It guides choices, and changes no answer."""
 
-    def for_work(self, requests: int, pairs: float, size: int, run: Run) -> "Layout":
-        """Itself, or a layout that gains enough on such work to lay out `size` items anew."""
+    def best_for(self, n_requests: int, n_pairs: float, size: int, run: Run) -> "Layout":
+        """This layout, or a faster one if such a search repays encoding `size` points again."""
 
 
 class FlatLayout:
-    """Any input. Without a sieve, each pair is measured exactly."""
+    """Exhaustive search, for any input. With `NO_PREFILTER`, every pair is measured exactly."""
 
     spatial = False
 
-    def __init__(self, chosen: codes.Quantizer, recheck: float = 0.0) -> None:
-        """`recheck` is the nanoseconds of exact measuring, on average over all pairs."""
-        self.quantizer, self.recheck = chosen, recheck
-        spans = -(-chosen.words // prefilter.SPAN)
-        sides = {
+    def __init__(self, quantizer: Quantizer, refine_ns: float = 0.0) -> None:
+        """`refine_ns` is the time spent on exact distances, averaged over all pairs."""
+        self.quantizer = quantizer
+        self.refine_ns = refine_ns
+        n_spans = -(-quantizer.words // prefilter.SPAN_WORDS)
+        n_side_values = {
             prefilter.NONE: 0,
-            prefilter.DOT7: 4 + spans,
+            prefilter.DOT7: 4 + n_spans,
             prefilter.DOT8: 4,
             prefilter.COUNT8: 2,
         }
-        self.width = chosen.words + sides.get(chosen.kind, 1)
+        self.width = quantizer.words + n_side_values.get(quantizer.kind, 1)  # of a code, in words
         self.grain = 256 if self.width > 12 else 512
-        self.batch = min(4096, max(64, 2**16 // max(self.width, 1)))  # codes that fit in L2
+        self.batch = min(4096, max(64, 2**16 // max(self.width, 1)))  # their codes fit in L2
 
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
-        out, chosen = np.zeros((len(ids), self.width), np.uint32), self.quantizer
-        vector = np.empty_like(chosen.centre)
-        if isinstance(space, Dense) and len(chosen.axes):
-            rows = aligned((ROWS * max(2, 1024 // len(vector)), len(vector)), np.float32)
-            sums = aligned((len(chosen.axes), len(rows), AXES), np.float32)
-            scratch = vector, rows, sums, np.empty(len(rows))
-            codes.encode_on_axes(space, chosen, ids, scratch, out, out.view(np.uint8))
+        quantizer = self.quantizer
+        codes = np.zeros((len(ids), self.width), np.uint32)
+        code_bytes = codes.view(np.uint8)
+        vector = np.empty_like(quantizer.centre)
+        if isinstance(space, Dense) and len(quantizer.axes):
+            n_rows = ROWS * max(2, 1024 // len(vector))
+            rows = aligned((n_rows, len(vector)), np.float32)
+            projected = aligned((len(quantizer.axes), n_rows, AXES_PER_MATRIX), np.float32)
+            errors = np.empty(n_rows)
+            encode_on_axes(
+                space, quantizer, ids, (vector, rows, projected, errors), codes, code_bytes
+            )
         elif self.width:
-            codes.ENCODERS[chosen.kind](space, chosen, ids, vector, out, out.view(np.uint8))
-        return out
+            ENCODERS[quantizer.kind](space, quantizer, ids, vector, codes, code_bytes)
+        return codes
 
     def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
-        return (
-            zeros(
-                (-(-capacity // prefilter.BLOCK_SIZE), self.width, prefilter.BLOCK_SIZE), np.uint32
-            ),
-        )
+        n_blocks = -(-capacity // prefilter.BLOCK_SIZE)
+        return (zeros((n_blocks, self.width, prefilter.BLOCK_SIZE), np.uint32),)
 
     def kernel_index(
-        self, ids: Indices, radius_masks: Masks, storage: Storage, requests: int
+        self, ids: Indices, radius_masks: Masks, storage: Storage, n_requests: int
     ) -> KernelIndex:
-        prefilter_address = (
-            prefilter.prefilter_function(self.quantizer.kind).address if self.width else 0
-        )
-        aims, spare = np.empty((requests, 2), np.float32), np.zeros(2, np.int64)
-        active, passed = np.empty((2, requests), np.int64)
+        address = prefilter.prefilter_function(self.quantizer.kind).address if self.width else 0
+        active, passed = np.empty((2, n_requests), np.int64)
         return flat.FlatIndex(
-            ids,
-            radius_masks,
-            self.quantizer,
-            prefilter_address,
-            storage[0],
-            aims,
-            active,
-            passed,
-            spare,
+            ids=ids,
+            radius_masks=radius_masks,
+            quantizer=self.quantizer,
+            prefilter_address=address,
+            codes=storage[0],
+            thresholds=np.empty((n_requests, 2), np.float32),
+            active=active,
+            passed=passed,
+            scratch=np.zeros(2, np.int64),
         )
 
-    def nanoseconds(self, requests: int, pairs: float) -> float:
+    def nanoseconds(self, n_requests: int, n_pairs: float) -> float:
         if not self.width:
-            return 4.0 * pairs
-        word, rest = rates().prefilters[self.quantizer.kind]
-        encoding = 20 + max(2 * self.width, 1.2 * len(self.quantizer.centre))
-        encoding += rates().multiply * self.quantizer.axes.size
-        return encoding * requests + (word * self.quantizer.words + rest + self.recheck) * pairs
+            return 4.0 * n_pairs
+        word_ns, fixed_ns = rates().prefilters[self.quantizer.kind]
+        pair_ns = word_ns * self.quantizer.words + fixed_ns + self.refine_ns
+        encode_ns = 20 + max(2 * self.width, 1.2 * len(self.quantizer.centre))
+        encode_ns += rates().multiply * self.quantizer.axes.size
+        return encode_ns * n_requests + pair_ns * n_pairs
 
-    def for_work(self, requests: int, pairs: float, size: int, run: Run) -> Layout:
+    def best_for(self, n_requests: int, n_pairs: float, size: int, run: Run) -> Layout:
         return self
 
 
 class CellLayout:
-    """Embeddings of up to three dimensions, at radii that differ little."""
+    """A hashed grid, for embeddings of up to three dimensions and radii that differ little."""
 
     spatial = True
     grain = 2**17
@@ -124,13 +128,13 @@ class CellLayout:
 
     @staticmethod
     def bands(radii: Floats) -> list[Floats]:
-        """Ascending radii, in runs that are close enough to share a grid."""
-        runs = []
+        """Split ascending radii into runs that are close enough to use the same grid."""
+        bands = []
         while len(radii):
-            count = np.searchsorted(radii, 1.7 * radii[0], "right")
-            runs.append(radii[:count])
+            count = np.searchsorted(radii, _MAX_RADIUS_RATIO * radii[0], "right")
+            bands.append(radii[:count])
             radii = radii[count:]
-        return runs
+        return bands
 
     def __init__(self, formula: int, dims: int, radii: Floats, rounding_error: float = 0.0) -> None:
         """`rounding_error` bounds the error of the distance between two embedded items."""
@@ -138,24 +142,29 @@ class CellLayout:
         self.grid = cells.make_grid(formula, radii, float(rounding_error))
 
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
-        out = np.zeros((len(ids), cells.KEYS + 2**self.dims))
-        embedding.embed_all(space, ids, self.dims, out)
-        cells.locate(self.grid, out)
-        return out
+        codes = np.zeros((len(ids), cells.FIRST_KEY + 2**self.dims))
+        embedding.embed_all(space, ids, self.dims, codes)
+        cells.fill_keys(self.grid, codes)
+        return codes
 
     def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
-        buckets = 1 << (2 * capacity // 3).bit_length()
-        return np.zeros(buckets, np.int64), np.empty((capacity, 1 + self.dims))
+        n_buckets = 1 << (2 * capacity // 3).bit_length()
+        return np.zeros(n_buckets, np.int64), np.empty((capacity, 1 + self.dims))
 
     def kernel_index(
-        self, ids: Indices, radius_masks: Masks, storage: Storage, requests: int
+        self, ids: Indices, radius_masks: Masks, storage: Storage, n_requests: int
     ) -> KernelIndex:
         return cells.CellIndex(
-            ids, radius_masks, self.grid, storage[0], storage[1], np.empty(8, np.int64)
+            ids=ids,
+            radius_masks=radius_masks,
+            grid=self.grid,
+            buckets=storage[0],
+            entries=storage[1],
+            links=np.empty(8, np.int64),
         )
 
-    def nanoseconds(self, requests: int, pairs: float) -> float:
-        return 40.0 * requests
+    def nanoseconds(self, n_requests: int, n_pairs: float) -> float:
+        return 40.0 * n_requests
 
-    def for_work(self, requests: int, pairs: float, size: int, run: Run) -> Layout:
+    def best_for(self, n_requests: int, n_pairs: float, size: int, run: Run) -> Layout:
         return self

@@ -1,4 +1,4 @@
-"""Nearest-neighbour requests in bulk."""
+"""Exact k-nearest-neighbour search for many query points, starting from an estimated radius."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from sublinear._support.run import Run
 
 from .index import InMemoryIndex
 
-_PILOT = 32  # requests
+_PILOT_SIZE = 32  # query points
 
 
 def nearest_of_many(
@@ -18,18 +18,27 @@ def nearest_of_many(
     count: int,
     radius: Floats | float = np.inf,
 ) -> tuple[Indices, Floats]:
-    """`index.nearest` from place 0, but faster behind a sieve.
+    """Like `index.nearest` from position 0, but faster if the index has a prefilter.
 
-    A search that starts at a wide radius measures many targets exactly while it narrows. So all
-    start at a radius that suffices for most of a pilot, and only those that fall short try again.
+    A search that starts with a wide radius measures many pairs exactly before its radius shrinks.
+    So all query points start with a radius that suffices for 90% of a pilot sample, and only those
+    that find fewer than `count` neighbours search again with their full radius.
     """
-    end, radius = np.broadcast_to(end, len(ids)), np.broadcast_to(radius, len(ids))
-    if len(ids) < 8 * _PILOT or not index.scanner.source.metric.prefilters:
-        return index.nearest(ids, 0, end, run, count, radius)
-    some = slice(None, None, len(ids) // _PILOT)
-    rims = index.nearest(ids[some], 0, end[some], run, count, radius[some])[1].max(axis=1)
-    likely = 1.1 * float(np.sort(rims)[int(0.9 * len(rims))])
-    places, gaps = index.nearest(ids, 0, end, run, count, np.minimum(radius, likely))
-    short = np.flatnonzero((gaps[:, 0] == np.inf) & (radius > likely))  # the top of the heap
-    places[short], gaps[short] = index.nearest(ids[short], 0, end[short], run, count, radius[short])
-    return places, gaps
+    ends = np.broadcast_to(end, len(ids))
+    radii = np.broadcast_to(radius, len(ids))
+
+    def search(which: Indices | slice, limits: Floats) -> tuple[Indices, Floats]:
+        return index.nearest(
+            ids[which], start=0, end=ends[which], run=run, count=count, radius=limits[which]
+        )
+
+    if len(ids) < 8 * _PILOT_SIZE or not index.scanner.source.metric.prefilters:
+        return search(slice(None), radii)
+    _, pilot_distances = search(slice(None, None, len(ids) // _PILOT_SIZE), radii)
+    kth_distances = np.sort(pilot_distances.max(axis=1))
+    likely_radius = 1.1 * float(kth_distances[int(0.9 * len(kth_distances))])
+    positions, distances = search(slice(None), np.minimum(radii, likely_radius))
+    too_few = distances[:, 0] == np.inf  # the top of the heap is the farthest
+    retry = np.flatnonzero(too_few & (radii > likely_radius))
+    positions[retry], distances[retry] = search(retry, radii)
+    return positions, distances

@@ -1,6 +1,8 @@
-"""What the greedy and the oracle need of any supplier of scans, in memory or streamed.
+"""The interfaces through which the greedy MIS and the oracle search for neighbours.
 
-Items are named by their numbers in the input, and sets of radii by masks.
+Exact search in memory, LSH and streaming each implement them. An item's id is its number in the
+input, and its rank is its position in the greedy order. One search serves several ascending radii,
+and a radius mask has bit k set for `radii[k]`.
 """
 
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -11,7 +13,7 @@ from numpy.typing import NDArray
 from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
 
-MOST_RADII = 32  # the bits of a mask
+MOST_RADII = 32  # the bits of a radius mask
 
 
 class TooManyMembers(ValueError):
@@ -19,14 +21,14 @@ class TooManyMembers(ValueError):
 
 
 class Witnesses(NamedTuple):
-    """By item: the earliest member that removed it, or -1, and how far that is."""
+    """For each item, the earliest member that removed it, or -1, and the distance between them."""
 
     items: Indices
     distances: Floats
 
     @classmethod
     def blank(cls, n: int) -> "Witnesses":
-        """Room for `n` items. With none, no witness is noted."""
+        """Arrays for `n` items, with no witness yet. If `n` is 0, searches record none."""
         return cls(np.full(n, -1), np.zeros(n))
 
 
@@ -34,78 +36,83 @@ NO_WITNESSES = Witnesses.blank(0)
 
 
 class Index(Protocol):
-    """A list of members that grows. Each counts at the radii in its tag."""
+    """A growing list of members. Each counts as a neighbour only at the radii in its mask."""
 
     @property
     def size(self) -> int:
         """The number of members."""
 
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
-        """Append items without a scan."""
+        """Append items, without searching for their neighbours."""
 
     def add_greedy(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
-        """Run the greedy MIS on items that have no neighbour on the shelf, and append its members.
+        """Run the greedy MIS on items that have no neighbour in the index, and append its members.
 
-        Returns the `pending` radii at which each joined. It joins at its `known` ones unasked.
+        Returns the `pending` radii at which each item joined. At its `known` radii an item joins
+        without a search.
         """
 
     def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
-        """The `pending` radii at which each item has no neighbour from place `start` on."""
+        """The `pending` radii at which each item has no neighbour from position `start` on."""
 
     def prefetch(self, ids: Indices, run: Run) -> None:
-        """A hint that these items are about to be asked about, in small batches."""
+        """A hint that these items will soon be query points, in small batches."""
 
 
 Members = TypeVar("Members", bound=Index)
 
 
 class Recursion(NamedTuple, Generic[Members]):
-    """Where the oracle stands, for a shelf that looks ahead. The arrays are by rank."""
+    """The state of the oracle's recursion, for an index that searches ahead. Arrays are by rank."""
 
     members: Members  # of the prefix
-    prefix: int
-    sure: Masks
-    busy: NDArray[np.bool_]  # on a stack
-    lookahead: int  # the neighbours that are worth finding at once
+    prefix: int  # the length of the prefix
+    sure: Masks  # the radii at which a vertex is known to be a member
+    busy: NDArray[np.bool_]  # whether a vertex is on one of the oracle's stacks
+    lookahead: int  # how many neighbours of a vertex are worth finding in one search
 
 
 class Neighbours(NamedTuple):
-    """For each asker, a row of its next neighbours, and the rank that its search has reached."""
+    """For each query point, a row of its next neighbours in order of rank."""
 
     ranks: Indices
     hits: Masks  # the radii at which each is adjacent; 0 where there is none
-    reached: Indices
+    reached: Indices  # the rank at which its next search should start
 
 
 class RankIndex(Protocol[Members]):
-    """All the items, by rank."""
+    """An index of all the items, in which an item's position is its rank."""
 
     def next_neighbours(
         self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Members], run: Run
     ) -> Neighbours:
-        """Search for each rank's neighbours that may be members, from `start` up to itself."""
+        """For each rank, find the next neighbours that may be members, in `range(start, rank)`."""
 
 
 class Scanner(Protocol[Members]):
-    """Supplies the shelves of one input, at some ascending radii."""
+    """Makes the indexes of one input at some ascending radii, and describes their costs."""
 
     radii: Floats
-    streamed: bool  # whether each round of scans is a pass over stored data
-    spatial: bool  # whether a request costs about the same however long the shelf is
-    interpreted: bool  # whether each query is a call of Python code
-    max_members: float  # for members
-    block: int  # the vertices to ask about at once
-    grain: int  # the vertices to admit at once
+    streamed: bool  # whether each batch of searches is a pass over stored data
+    spatial: bool  # whether a request costs about the same however large the index is
+    interpreted: bool  # whether evaluating a pair calls Python code
+    max_members: float  # the most members that fit in the memory budget
+    block: int  # the most vertices to search for at once
+    grain: int  # the most vertices to pass to `add_greedy` at once
 
     @property
     def passes(self) -> int:
         """The passes made over stored data."""
 
     def prefix_for(self, questions: int) -> int:
-        """The prefix that is worth having for this many questions to the oracle."""
+        """The length of prefix that is worth building before this many calls of the oracle."""
 
     def empty_index(self) -> Members:
-        """An empty shelf."""
+        """An index with no members yet."""
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex[Members]:
-        """The shelf of the whole order. It sees later changes to `maybe`."""
+        """An index of the whole order.
+
+        `maybe` has, by rank, the radii at which a vertex may still be a member. The index sees
+        later changes to that array.
+        """

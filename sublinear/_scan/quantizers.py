@@ -1,4 +1,9 @@
-"""The sieves that might suit an input, each scaled to a sample of it."""
+"""Trains the quantizers that might suit an input, on a sample of it.
+
+The sample sets only the centre, the gain and the axes. If it is unrepresentative, more pairs pass
+the prefilter, but no neighbour is lost. The code works on half deviations, `x / 2 - centre / 2`,
+because those cannot overflow.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -8,146 +13,185 @@ import numpy as np
 
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, Rows, aligned
-from sublinear_kernels.compiler.products import AXES
+from sublinear_kernels.compiler.products import AXES_PER_MATRIX
 from sublinear_kernels.distance import spaces
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.scan import prefilter
-from sublinear_kernels.scan.codes import BALL, LIMIT, Quantizer
+from sublinear_kernels.scan.codes import DOT7_LIMIT, DOT7_MAX_NORM, Quantizer
 
-_MOST_DIMS = 32768  # more could overflow the 32-bit sums of DOT8
-_SPARSE_DIMS = 256
-_COUNT_DIMS = (256, 32, 64, 128, 1024)
-_FLOAT_SIEVES = (prefilter.SQUARE32, prefilter.SUM32, prefilter.MAX32)
-_AXES = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-AXES_SAMPLE = 2048  # rows
+_MAX_DIMS = 32768  # more could overflow the 32-bit sums of DOT8
+_MAX_SPARSE_DIMS = 256
+_MAX_PCA_DIMS = 8192
+_COUNT_DIMS = (256, 32, 64, 128, 1024)  # the lengths to try for COUNT8, the default first
+_FLOAT_KINDS = (prefilter.SQUARE32, prefilter.SUM32, prefilter.MAX32)
+_AXIS_COUNTS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+PCA_SAMPLE_SIZE = 2048
 
-_limiting = threading.Lock()
+_blas_limit_lock = threading.Lock()
 
 
 def options(source: Source, sample: Indices) -> list[Quantizer]:
-    """The sieves worth trying. The first is the one to take on trust."""
-    space, kinds = source.rows, source.metric.prefilters
+    """The quantizers that are worth a trial. The first is the default, for use without one."""
+    space = source.rows
+    kinds = source.metric.prefilters
     sparse = isinstance(space, spaces.SparseRows)
-    folds = isinstance(space, spaces.Bits) or (sparse and source.metric.formula == HAMMING)
-    if folds or kinds == (prefilter.XOR,):
-        full = min(-(-source.columns // 32), 32 if sparse else _MOST_DIMS)
-        sizes = [full, *(words for words in (4, 8, 12, 16, 32) if words < full)]
+    folds_bits = isinstance(space, spaces.Bits) or (sparse and source.metric.formula == HAMMING)
+    if folds_bits or kinds == (prefilter.XOR,):
+        max_words = min(-(-source.columns // 32), 32 if sparse else _MAX_DIMS)
+        lengths = [max_words, *(words for words in (4, 8, 12, 16, 32) if words < max_words)]
         return [
-            Quantizer(prefilter.XOR, words, np.empty(0), 1.0, source.columns) for words in sizes
+            Quantizer(prefilter.XOR, words, centre=np.empty(0), gain=1.0, columns=source.columns)
+            for words in lengths
         ]
     if kinds == (prefilter.COUNT8,):
-        sizes = list(dict.fromkeys(min(dims, source.columns) for dims in _COUNT_DIMS))
-        return [_count_sieve(source, sample, dims) for dims in sizes]
+        lengths = list(dict.fromkeys(min(dims, source.columns) for dims in _COUNT_DIMS))
+        return [_count_quantizer(source, sample, dims) for dims in lengths]
 
-    points, centre = _embedded(source, sample)
-    dims, halves = len(centre), points[:64] / 2 - centre / 2  # halved, so that none overflows
-    spread = np.sort(np.abs(halves[halves != 0]))
-    gain = 63.0 / max(float(spread[int(0.98 * len(spread))]), 1e-300) if len(spread) else 1.0
+    points, centre = _embed_sample(source, sample)
+    dims = len(centre)
+    half_deviations = points[:64] / 2 - centre / 2
+    magnitudes = np.abs(half_deviations[half_deviations != 0])
+    # At this gain, 98% of the nonzero deviations fit in a signed byte.
+    byte_gain = 63.0 / max(_quantile(magnitudes, 0.98), 1e-300) if len(magnitudes) else 1.0
 
-    def option(kind: int, used: int) -> Quantizer:
-        words = used if kind in _FLOAT_SIEVES else -(-used // 4)
-        own = _seven_bit_gain(halves[:, :used]) if kind == prefilter.DOT7 else gain
-        return Quantizer(kind, words, centre[:used].copy(), own, source.columns)
+    def on_leading_dims(kind: int, n_dims: int) -> Quantizer:
+        return Quantizer(
+            kind=kind,
+            words=n_dims if kind in _FLOAT_KINDS else -(-n_dims // 4),
+            centre=centre[:n_dims].copy(),
+            gain=_dot7_gain(half_deviations[:, :n_dims]) if kind == prefilter.DOT7 else byte_gain,
+            columns=source.columns,
+        )
 
     if dims <= 6:
-        return [option(kinds[-1], dims)]
-    parts = [dims, *(dims * k // 8 for k in (1, 2, 4, 6) if dims * k >= 8 * 16 and not sparse)]
-    # Floats of all columns could take more memory than a narrow input does.
-    floats = dims
-    if isinstance(space, spaces.Dense):
-        floats = min(dims, dims * space.query_rows.itemsize // 4 + 6)
-    found = [option(kinds[0], used) for used in parts] + [option(k, floats) for k in kinds[1:]]
-    return found + [option(prefilter.DOT7, used) for used in parts if kinds[0] == prefilter.DOT8]
+        return [on_leading_dims(kinds[-1], dims)]  # the most precise kind
+    lengths = [dims]
+    if not sparse:
+        lengths += [dims * eighths // 8 for eighths in (1, 2, 4, 6) if dims * eighths // 8 >= 16]
+    float_dims = dims
+    if isinstance(space, spaces.Dense):  # keep a float32 code about as small as the input's row
+        float_dims = min(dims, dims * space.query_rows.itemsize // 4 + 6)
+    quantizers = [on_leading_dims(kinds[0], n_dims) for n_dims in lengths]
+    quantizers += [on_leading_dims(kind, float_dims) for kind in kinds[1:]]
+    if kinds[0] == prefilter.DOT8:
+        quantizers += [on_leading_dims(prefilter.DOT7, n_dims) for n_dims in lengths]
+    return quantizers
 
 
-def _count_sieve(source: Source, sample: Indices, dims: int) -> Quantizer:
-    """Counts in `dims` groups, scaled so that nearly all of them fit in a byte."""
-    some = sample[:64]
-    points = np.empty((len(some), dims))
-    embed_all(source.rows, some, dims, points)
-    sums = np.sort(points[points > 0])
-    gain = 255 / np.clip(sums[int(0.99 * len(sums))], 1e-300, 1e300) if len(sums) else 1.0
-    gain = float(np.floor(gain) if gain > 1 else gain)  # so that whole counts lose nothing
-    return Quantizer(prefilter.COUNT8, -(-dims // 4), np.zeros(dims), gain, source.columns)
+def _quantile(values: Floats, fraction: float) -> float:
+    """The value that has this fraction of the values below it, without interpolation."""
+    return float(np.sort(values)[int(fraction * len(values))])
 
 
-def _embedded(source: Source, sample: Indices) -> tuple[Floats, Floats]:
-    """The sample's embeddings, and a centre for them."""
-    sparse = isinstance(source.rows, spaces.SparseRows)
-    points = np.empty((len(sample), min(source.dims, _SPARSE_DIMS if sparse else _MOST_DIMS)))
-    embed_all(source.rows, sample, points.shape[1], points)
-    centre = np.sort(points[:: -(-len(points) // 64)], axis=0)
-    return points, centre[len(centre) // 2]
-
-
-def _seven_bit_gain(halves: Floats) -> float:
-    """The gain at which DOT7 clips few coordinates, and shrinks few rows, of twice these."""
-    sizes = np.abs(halves)
-    some = np.sort(sizes[sizes > 0])
-    if not len(some):
-        return 1.0
-    top = max(float(some[int(0.997 * len(some))]), 1e-300)
-    squares = np.add.reduceat(
-        (np.minimum(sizes, top) / top) ** 2, range(0, sizes.shape[1], 4 * prefilter.SPAN), 1
+def _count_quantizer(source: Source, sample: Indices, dims: int) -> Quantizer:
+    """Counts added up in `dims` groups, and scaled so that 99% of the nonzero sums fit a byte."""
+    sample = sample[:64]
+    points = np.empty((len(sample), dims))
+    embed_all(source.rows, sample, dims, points)
+    sums = points[points > 0]
+    gain = 255 / np.clip(_quantile(sums, 0.99), 1e-300, 1e300) if len(sums) else 1.0
+    return Quantizer(
+        kind=prefilter.COUNT8,
+        words=-(-dims // 4),
+        centre=np.zeros(dims),
+        gain=float(np.floor(gain) if gain > 1 else gain),  # so that integer counts need no rounding
+        columns=source.columns,
     )
-    half = np.sqrt(np.sort(squares.max(axis=1))[int(0.8 * len(sizes))] / 2)
-    return float(min(LIMIT, BALL / max(half, 1.0)) / top / 2)
 
 
-def axes_for(source: Source) -> list[int]:
-    """The numbers of principal axes that are worth trying."""
+def _embed_sample(source: Source, sample: Indices) -> tuple[Floats, Floats]:
+    """The sample's embeddings, and the coordinate-wise median of up to 64 of them."""
+    sparse = isinstance(source.rows, spaces.SparseRows)
+    dims = min(source.dims, _MAX_SPARSE_DIMS if sparse else _MAX_DIMS)
+    points = np.empty((len(sample), dims))
+    embed_all(source.rows, sample, dims, points)
+    stride = -(-len(points) // 64)
+    sorted_columns = np.sort(points[::stride], axis=0)
+    return points, sorted_columns[len(sorted_columns) // 2]
+
+
+def _dot7_gain(half_deviations: Floats) -> float:
+    """The largest gain at which DOT7 clips few coordinates (0.3%) and shrinks few rows (20%)."""
+    magnitudes = np.abs(half_deviations)
+    nonzero = magnitudes[magnitudes > 0]
+    if not len(nonzero):
+        return 1.0
+    unit = max(_quantile(nonzero, 0.997), 1e-300)
+    clipped = np.minimum(magnitudes, unit) / unit
+    span_starts = range(0, magnitudes.shape[1], 4 * prefilter.SPAN_WORDS)
+    span_squares = np.add.reduceat(clipped**2, span_starts, axis=1)
+    half_span_norm = np.sqrt(_quantile(span_squares.max(axis=1), 0.8) / 2)
+    return float(min(DOT7_LIMIT, DOT7_MAX_NORM / max(half_span_norm, 1.0)) / unit / 2)
+
+
+def axis_counts(source: Source) -> list[int]:
+    """The numbers of principal axes that are worth a trial, ascending. There may be none."""
     if prefilter.DOT8 not in source.metric.prefilters or not isinstance(source.rows, spaces.Dense):
         return []
-    return [count for count in _AXES if count <= 0.75 * source.dims <= 0.75 * 8192]
+    if source.dims > _MAX_PCA_DIMS:
+        return []
+    return [count for count in _AXIS_COUNTS if count <= 0.75 * source.dims]
 
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """More would ignore `workers`, and on busy cores take fifty times as long."""
+    """More BLAS threads would ignore `workers`, and on busy cores take fifty times as long."""
     from threadpoolctl import threadpool_limits
 
     with ExitStack() as stack:
-        if _limiting.acquire(blocking=False):  # two at once would restore each other's limit
-            stack.callback(_limiting.release)
+        # Two concurrent callers would each restore the limit that the other had set.
+        if _blas_limit_lock.acquire(blocking=False):
+            stack.callback(_blas_limit_lock.release)
             stack.enter_context(threadpool_limits(1, "blas"))
         yield
 
 
 def _principal_axes(rows: Rows, count: int) -> Rows:
-    """Wide rows are first narrowed by subspace iteration."""
-    axes = rows[:count].T
+    """The leading `count` principal axes, as columns. Wide rows get two subspace iterations."""
+    basis = rows[:count].T
     if rows.shape[1] <= 1.5 * count:
-        axes = np.eye(rows.shape[1], dtype=np.float32)
+        basis = np.eye(rows.shape[1], dtype=np.float32)
     else:
         for _ in range(2):
-            axes = np.linalg.qr(rows.T @ (rows @ axes))[0]
-    turned = rows @ axes
-    return np.asarray(axes @ np.linalg.eigh(turned.T @ turned)[1][:, : -count - 1 : -1])
+            basis, _ = np.linalg.qr(rows.T @ (rows @ basis))
+    projected = rows @ basis
+    _, eigenvectors = np.linalg.eigh(projected.T @ projected)  # by ascending eigenvalue
+    return np.asarray(basis @ eigenvectors[:, : -count - 1 : -1])
 
 
-def on_principal_axes(source: Source, sample: Indices) -> list[Quantizer]:
-    """Sieves on the directions along which the sample varies most.
+def pca_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
+    """DOT7 quantizers on the sample's principal axes, one for each of the `axis_counts`.
 
-    Poor axes only let more pairs through. What matters is that they stretch no vector.
+    Inaccurate axes only let more pairs pass. To lose no neighbour, the projection must not lengthen
+    any vector, so its matrix is divided by an upper bound on its spectral norm.
     """
-    (points, centre), counts = _embedded(source, sample), axes_for(source)
-    halves = points / 2 - centre / 2
-    sizes = np.abs(halves).max(axis=1, keepdims=True)
-    usual = max(float(np.quantile(sizes, 0.9, method="lower")), 1e-300)
-    rows = (halves / np.maximum(sizes, usual)).astype(np.float32)  # outliers get no more say
+    points, centre = _embed_sample(source, sample)
+    counts = axis_counts(source)
+    half_deviations = points / 2 - centre / 2
+    magnitudes = np.abs(half_deviations).max(axis=1, keepdims=True)
+    unit = max(float(np.quantile(magnitudes, 0.9, method="lower")), 1e-300)
+    rows = (half_deviations / np.maximum(magnitudes, unit)).astype(np.float32)  # shrinks outliers
     with _one_blas_thread():
         axes = _principal_axes(rows, counts[-1])
-        wide, turned = axes.astype(np.float64), (rows[:256] @ axes).astype(np.float64)
-        stretch = np.sqrt(np.abs(wide.T @ wide).sum(axis=1).max())  # or less, by Gershgorin
-    padded = np.zeros((len(centre) + 1, -(-counts[-1] // AXES) * AXES))
-    padded[:-1, : counts[-1]] = wide / (stretch * (1 + 2e-6))  # with room to round to float32
-    blocks = aligned((padded.shape[1] // AXES, len(padded), AXES), np.float32)
-    blocks[:] = padded.reshape(len(padded), -1, AXES).transpose(1, 0, 2)
-
-    def option(count: int) -> Quantizer:
-        gain = min(_seven_bit_gain(turned[:, :count]) / usual, 1e300)
-        used = blocks[: -(-count // AXES)]
-        return Quantizer(prefilter.DOT7, count // 4, centre.copy(), gain, source.columns, used)
-
-    return list(map(option, counts))
+        axes64 = axes.astype(np.float64)
+        projected = (rows[:256] @ axes).astype(np.float64)
+        norm_bound = np.sqrt(np.abs(axes64.T @ axes64).sum(axis=1).max())  # Gershgorin's theorem
+    n_matrices = -(-counts[-1] // AXES_PER_MATRIX)
+    padded = np.zeros(
+        (len(centre) + 1, n_matrices * AXES_PER_MATRIX)
+    )  # `project` adds the last row
+    padded[:-1, : counts[-1]] = axes64 / (norm_bound * (1 + 2e-6))  # a margin for float32 rounding
+    matrices = aligned((n_matrices, len(padded), AXES_PER_MATRIX), np.float32)
+    matrices[:] = padded.reshape(len(padded), -1, AXES_PER_MATRIX).transpose(1, 0, 2)
+    return [
+        Quantizer(
+            kind=prefilter.DOT7,
+            words=count // 4,
+            centre=centre.copy(),
+            gain=min(_dot7_gain(projected[:, :count]) / unit, 1e300),
+            columns=source.columns,
+            axes=matrices[: -(-count // AXES_PER_MATRIX)],
+        )
+        for count in counts
+    ]

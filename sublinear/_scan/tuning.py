@@ -1,4 +1,8 @@
-"""Picks the layout and sieve that will scan an input fastest. The choice changes no answer."""
+"""Chooses the layout and quantizer that search an input fastest. The choice changes no answer.
+
+Shorter codes are faster to compare, but let more pairs through to be measured exactly. A trial on a
+sample counts those pairs, and `rates.py` turns the counts into times, so nothing is timed.
+"""
 
 import math
 
@@ -8,135 +12,153 @@ from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.distance import spaces
-from sublinear_kernels.scan import prefilter
 from sublinear_kernels.scan.codes import Quantizer
+from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 
 from . import quantizers
 from .index import InMemoryScanner
 from .layouts import NO_PREFILTER, CellLayout, FlatLayout, Layout
 
-_FEWEST_TO_SIEVE = 64  # below this, most vector lanes would be spare
-FEWEST_TO_TRY = 8192  # below this, trying sieves would cost more than a poor one
-_REPEATS = 4  # a large scan is taken as one of about this many
-_ENCODINGS = 3  # of each item that asks
+_MIN_ITEMS_TO_PREFILTER = 64  # with fewer, most vector lanes would be idle
+FEWEST_TO_TRY = 8192  # with fewer items, a trial would cost more than a poor quantizer does
+_EXPECTED_SEARCHES = 4  # a large search is assumed to be one of about this many
+_ENCODINGS_PER_QUERY_POINT = 3  # how often a query point is assumed to be encoded
 
 
 def has_cells(source: Source, radius: float) -> bool:
-    """Whether the cell index serves this input."""
+    """Whether the cell index can serve this input."""
     return source.metric.cells and source.dims <= 3 and source.n < 2**31 and radius < 1e150
 
 
 def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layout:
-    """The layout for scans among `ids`, which are in no particular order."""
+    """The layout for searches among `ids`, which may be in any order."""
     if has_cells(source, radii[-1]):
         return CellLayout(source.metric.formula, source.dims, radii, source.rounding_error)
-    first = _first_choice(source, ids, radii[-1], run, len(ids))
-    if len(ids) < FEWEST_TO_TRY or not quantizers.axes_for(source):
-        return first
-    return _Tuned(first, _Rivals(source, ids, radii[-1], first))
+    initial = _initial_layout(source, ids, radii[-1], run, n_items=len(ids))
+    if len(ids) < FEWEST_TO_TRY or not quantizers.axis_counts(source):
+        return initial
+    return _AdaptiveLayout(initial, _CandidateLayouts(source, ids, radii[-1], initial.quantizer))
 
 
 def choose_quantizer(source: Source, ids: Indices, radius: float, run: Run, n: int) -> Quantizer:
-    """The sieve for scans among `n` items, of which `ids` are at hand."""
-    return _first_choice(source, ids, radius, run, n).quantizer
+    """The quantizer for searches among `n` items, of which `ids` are available as a sample."""
+    return _initial_layout(source, ids, radius, run, n_items=n).quantizer
 
 
-def _first_choice(source: Source, ids: Indices, radius: float, run: Run, n: int) -> FlatLayout:
-    """Weighs each sieve's cost against that of the pairs that it lets through on a sample."""
-    if not source.metric.prefilters or n < _FEWEST_TO_SIEVE:
+def _initial_layout(
+    source: Source, ids: Indices, radius: float, run: Run, n_items: int
+) -> FlatLayout:
+    """A flat layout without principal axes: the winner of a trial, or else the default."""
+    if not source.metric.prefilters or n_items < _MIN_ITEMS_TO_PREFILTER:
         return FlatLayout(NO_PREFILTER)
-    side = prefilter.BLOCK_SIZE * min(
-        16, math.isqrt(n) // 16, len(ids) // (2 * prefilter.BLOCK_SIZE)
-    )
-    trial = n >= FEWEST_TO_TRY and 0 < 200 * side**2 < run.queries_left
-    sample = _spread_out(ids, 2 * side if trial else min(48, len(ids)))
+    n_blocks = min(16, math.isqrt(n_items) // 16, len(ids) // (2 * BLOCK_SIZE))
+    trial_size = BLOCK_SIZE * n_blocks  # this many query points, and as many database points
+    # One quantizer's trial may take at most half a percent of the remaining budget.
+    with_trial = n_items >= FEWEST_TO_TRY and 0 < 200 * trial_size**2 < run.queries_left
+    sample = _even_sample(ids, 2 * trial_size if with_trial else min(48, len(ids)))
     options = quantizers.options(source, sample)
-    if not trial:
+    if not with_trial:
         return FlatLayout(options[0])
-    return min(_tried(source, options, sample, radius, run), key=_per_pair)
+    return min(_run_trials(source, options, sample, radius, run), key=_pair_ns)
 
 
-def _spread_out(ids: Indices, count: int, first: int = 0) -> Indices:
-    """Evenly spaced items, such that each half of them spans all `ids`."""
-    some = ids[first :: len(ids) // count][:count]
-    return frozen(np.concatenate([some[::2], some[1::2]]))
+def _even_sample(ids: Indices, count: int, offset: int = 0) -> Indices:
+    """Evenly spaced items, ordered so that each half of the sample spans all of `ids`."""
+    sample = ids[offset :: len(ids) // count][:count]
+    return frozen(np.concatenate([sample[::2], sample[1::2]]))
 
 
-def _per_pair(layout: FlatLayout) -> float:
-    return layout.nanoseconds(0, 1.0)
+def _pair_ns(layout: FlatLayout) -> float:
+    return layout.nanoseconds(n_requests=0, n_pairs=1.0)
 
 
-def _tried(
+def _run_trials(
     source: Source, options: list[Quantizer], sample: Indices, radius: float, run: Run
 ) -> list[FlatLayout]:
-    """The options that might be the fastest, each with its cost when half the sample meets the
-    other half. A few askers are enough to condemn one."""
-    found, (targets, askers) = list[FlatLayout](), np.split(sample.copy(), 2)
-    for layout in sorted(map(FlatLayout, options), key=_per_pair):
-        if found and _per_pair(layout) >= min(map(_per_pair, found)):
-            break
-        trial, ones = Run.inside(None, UNLIMITED), np.ones(len(askers), np.uint32)
-        index = InMemoryScanner(source, layout, np.array([radius], float)).fixed_index(
-            targets, ones, trial
-        )
-        index.measured = []
-        for some in np.split(askers, [16]):
-            index.uncovered(some, ones[: len(some)], 0, trial)
-            recheck = sum(index.measured) / trial.queries * _recheck(source)
-            if sum(index.measured) > 64 and recheck > 8 * _per_pair(layout):
+    """Estimate `refine_ns` for each quantizer that could be the fastest, and return their layouts.
+
+    A trial indexes one half of the sample, and searches it with the other half.
+    """
+    db_ids, query_ids = np.split(sample.copy(), 2)
+    tried: list[FlatLayout] = []
+    for layout in sorted(map(FlatLayout, options), key=_pair_ns):
+        if tried and _pair_ns(layout) >= min(map(_pair_ns, tried)):
+            break  # its prefilter alone is slower than the best so far, as are the later ones
+        trial = Run.inside(None, UNLIMITED)
+        masks = np.ones(len(query_ids), np.uint32)
+        scanner = InMemoryScanner(source, layout, np.array([radius], float))
+        index = scanner.fixed_index(db_ids, masks, trial)
+        index.measured_counts = []
+        for batch in np.split(query_ids, [16]):  # 16 query points can show that it is hopeless
+            index.uncovered(batch, masks[: len(batch)], start=0, run=trial)
+            n_measured = sum(index.measured_counts)
+            refine_ns = n_measured / trial.queries * _distance_ns(source)
+            if n_measured > 64 and refine_ns > 8 * _pair_ns(layout):
                 break
         run.count(trial.queries)
-        found.append(FlatLayout(layout.quantizer, recheck))
-    return found
+        tried.append(FlatLayout(layout.quantizer, refine_ns))
+    return tried
 
 
-def _recheck(source: Source) -> float:
-    """The nanoseconds of measuring one pair."""
+def _distance_ns(source: Source) -> float:
+    """The estimated time of one exact distance."""
     space = source.rows
     if isinstance(space, spaces.SparseRows):
         return 100 + 7 * len(space.data) / source.n
     return 100 + space.query_rows.shape[1] / 3
 
 
-class _Rivals:
-    """The layouts of one input. Those on principal axes are tried once there is work enough."""
+class _CandidateLayouts:
+    """The layouts that one input may switch between: the initial one, and those on principal axes.
 
-    def __init__(self, source: Source, ids: Indices, radius: float, first: FlatLayout) -> None:
-        self._trial = source, ids, radius, first.quantizer
-        self.layouts: list[_Tuned] = []
-        most = quantizers.axes_for(source)[-1]
-        self.price = (
-            1e7 + (0.15 * quantizers.AXES_SAMPLE + most) * source.dims * most
-        )  # nanoseconds
+    `layouts` is empty until `build` is called, which is estimated to take `build_ns`.
+    """
 
-    def find(self, run: Run) -> None:
-        source, ids, radius, first = self._trial
-        axes = quantizers.on_principal_axes(source, _spread_out(ids, quantizers.AXES_SAMPLE, 1))
-        sample = _spread_out(ids, 2048)
-        tried = [
-            *_tried(source, axes, sample, radius, run),
-            *_tried(source, [first], sample, radius, run),
+    def __init__(self, source: Source, ids: Indices, radius: float, initial: Quantizer) -> None:
+        self._source = source
+        self._ids = ids
+        self._radius = radius
+        self._initial = initial
+        self.layouts: list[_AdaptiveLayout] = []
+        n_axes = quantizers.axis_counts(source)[-1]
+        self.build_ns = 1e7 + (0.15 * quantizers.PCA_SAMPLE_SIZE + n_axes) * source.dims * n_axes
+
+    def build(self, run: Run) -> None:
+        """Find the principal axes, and run the trials of all the candidates on one sample."""
+        pca_sample = _even_sample(self._ids, quantizers.PCA_SAMPLE_SIZE, offset=1)
+        on_axes = quantizers.pca_quantizers(self._source, pca_sample)
+        trial_sample = _even_sample(self._ids, 2048)
+        self.layouts = [
+            _AdaptiveLayout(layout, self)
+            for options in (on_axes, [self._initial])
+            for layout in _run_trials(self._source, options, trial_sample, self._radius, run)
         ]
-        self.layouts = [_Tuned(layout, self) for layout in tried]
 
 
-class _Tuned(FlatLayout):
-    """A layout that gives way to a rival whose codes are dearer to make, but faster to scan."""
+class _AdaptiveLayout(FlatLayout):
+    """For long searches, switches to codes that are slower to make but faster to compare."""
 
-    def __init__(self, layout: FlatLayout, rivals: _Rivals) -> None:
-        super().__init__(layout.quantizer, layout.recheck)
-        self._rivals = rivals
+    def __init__(self, layout: FlatLayout, candidates: _CandidateLayouts) -> None:
+        super().__init__(layout.quantizer, layout.refine_ns)
+        self._candidates = candidates
 
-    def for_work(self, requests: int, pairs: float, size: int, run: Run) -> Layout:
-        rivals, requests = self._rivals, _REPEATS * _ENCODINGS * requests
-        if not rivals.layouts:
-            price = rivals.price + 2 * self.nanoseconds(size, 0)
-            if self.nanoseconds(0, pairs) < 3 * price or run.queries_left < 1e9:
+    def best_for(self, n_requests: int, n_pairs: float, size: int, run: Run) -> Layout:
+        candidates = self._candidates
+        if not candidates.layouts:
+            switch_ns = candidates.build_ns + 2 * self.nanoseconds(n_requests=size, n_pairs=0)
+            search_ns = self.nanoseconds(n_requests=0, n_pairs=n_pairs)
+            if search_ns < 3 * switch_ns or run.queries_left < 1e9:
                 return self
-            rivals.find(run)
-        pairs *= _REPEATS
-        own = next(rival for rival in rivals.layouts if rival.quantizer is self.quantizer)
-        faster = [rival for rival in rivals.layouts if _per_pair(rival) <= _per_pair(own)]
-        best = min(faster, key=lambda rival: rival.nanoseconds(requests + size, pairs))
-        gains = best.nanoseconds(requests + size, pairs) < 0.9 * own.nanoseconds(requests, pairs)
-        return best if gains else self
+            candidates.build(run)
+        n_encodings = _EXPECTED_SEARCHES * _ENCODINGS_PER_QUERY_POINT * n_requests
+        n_pairs *= _EXPECTED_SEARCHES
+
+        def ns_after_switch(candidate: FlatLayout) -> float:
+            return candidate.nanoseconds(n_encodings + size, n_pairs)
+
+        # This layout, but with its cost from the same trial as the others.
+        current = next(each for each in candidates.layouts if each.quantizer is self.quantizer)
+        faster = [each for each in candidates.layouts if _pair_ns(each) <= _pair_ns(current)]
+        best = min(faster, key=ns_after_switch)
+        worthwhile = ns_after_switch(best) < 0.9 * current.nanoseconds(n_encodings, n_pairs)
+        return best if worthwhile else self

@@ -1,7 +1,8 @@
-"""`min` and `max` of two or three numbers, which kernels import in place of Python's.
+"""`min` and `max` of two or three numbers, which kernels import instead of Python's.
 
-They give the same results. Numba compiles a function for each type that the built-in ones are
-called with, about a dozen on a first call; these are emitted in place as a comparison.
+They give the same results, but compile faster. Numba compiles a separate function for each type
+that the built-in ones are called with, about a dozen on a first call. These are emitted inline, as
+a comparison and a select.
 """
 
 import builtins
@@ -14,12 +15,12 @@ from numba.extending import lower_builtin, type_callable
 
 
 def min(*numbers: Any) -> Any:
-    """The first of the smallest."""
+    """The smallest number. Of equal ones, the first."""
     return builtins.min(numbers)
 
 
 def max(*numbers: Any) -> Any:
-    """The first of the largest."""
+    """The largest number. Of equal ones, the first."""
     return builtins.max(numbers)
 
 
@@ -33,9 +34,11 @@ def _register(function: Callable[..., Any], is_better: Callable[..., Any]) -> No
         common = signature.return_type
         compare = context.get_function(is_better, types.boolean(common, common))
         typed = zip(args, signature.args, strict=False)
-        best, *others = (context.cast(builder, arg, kind, common) for arg, kind in typed)
-        for other in others:
-            best = builder.select(compare(builder, (other, best)), other, best)
+        best, *candidates = (
+            context.cast(builder, arg, arg_type, common) for arg, arg_type in typed
+        )
+        for candidate in candidates:
+            best = builder.select(compare(builder, (candidate, best)), candidate, best)
         return best
 
 

@@ -1,4 +1,7 @@
-"""Every use of Numba's private parts. If a later Numba drops one, kernels compile plainly."""
+"""Every use of Numba's private API.
+
+All of it is optional. If a later Numba drops a part, kernels compile by the public API instead.
+"""
 
 import functools
 import gc
@@ -17,14 +20,14 @@ from . import cache
 
 Function = Callable[..., Any]
 
-_TESTED = "0.68."
+_TESTED_VERSION = "0.68."
 
 _warned = False
 
 
 @contextmanager
-def _or_plainly() -> Iterator[None]:
-    """A block that only saves time. If it fails, the first such failure is reported."""
+def _optional() -> Iterator[None]:
+    """Suppress any error of a block that only saves time. Warn of the first such error."""
     global _warned
     try:
         yield
@@ -41,7 +44,7 @@ def _or_plainly() -> Iterator[None]:
 
 @functools.cache
 def _has_option(name: str) -> bool:
-    with _or_plainly():
+    with _optional():
         from numba.core.cpu import CPUTargetOptions
 
         return getattr(CPUTargetOptions, name) is not None
@@ -49,7 +52,7 @@ def _has_option(name: str) -> bool:
 
 
 def options(**wanted: bool) -> dict[str, Any]:
-    """Those of these undocumented compile options that Numba still has."""
+    """The given undocumented compile options, without those that this Numba lacks."""
     return {name: value for name, value in wanted.items() if _has_option(name)}
 
 
@@ -58,18 +61,21 @@ def quick_pipeline(callable_from_python: bool) -> dict[str, Any]:
     """Options that spare the compiler repeated work.
 
     Numba optimises each function three times and emits its machine code, and does it all again
-    inside each caller. Here a kernel is optimised once, with its helpers, and its Python wrapper
-    not at all. A mistake could crash, so this serves only a version that it was tested with.
+    inside each caller. Here a kernel is optimised once, together with its helpers, and its Python
+    wrapper not at all. A mismatch with Numba's internals could crash the process, so any version
+    but the tested one gets the default pipeline.
     """
-    if not numba.__version__.startswith(_TESTED):
+    if not numba.__version__.startswith(_TESTED_VERSION):
         return {}
-    with _or_plainly():
+    with _optional():
         from numba.core import codegen, compiler
 
         class Library(codegen.JITCodeLibrary):
+            """For kernels: one optimisation pass, after the helpers have been linked in."""
+
             def add_ir_module(self, module: Any) -> None:
                 for function in module.functions:
-                    if function.name.startswith("_ZN7cpython"):
+                    if function.name.startswith("_ZN7cpython"):  # the Python wrapper
                         function.attributes.add("noinline")
                         function.attributes.add("optnone")
                 super().add_ir_module(module)
@@ -82,6 +88,8 @@ def quick_pipeline(callable_from_python: bool) -> dict[str, Any]:
                 passes.run(self._final_module, builder)
 
         class LinkOnly(Library):
+            """For helpers: LLVM code for callers to link, with no machine code of its own."""
+
             codegen = SimpleNamespace(set_env=lambda name, env: None)
 
             def _optimize_final_module(self) -> None:
@@ -95,14 +103,13 @@ def quick_pipeline(callable_from_python: bool) -> dict[str, Any]:
 
         class Pipeline(compiler.Compiler):
             def __init__(self, typing: Any, target: Any, library: Any, *rest: Any) -> None:
-                library = (Library if callable_from_python else LinkOnly)(
-                    target.codegen(), "kernel"
-                )
+                library_class = Library if callable_from_python else LinkOnly
+                library = library_class(target.codegen(), "kernel")
                 library.enable_object_caching()
                 super().__init__(typing, target, library, *rest)
 
             def compile_extra(self, function: Function) -> Any:
-                with _no_collections():
+                with _gc_paused():
                     return super().compile_extra(function)
 
         return {"pipeline_class": Pipeline}
@@ -110,22 +117,23 @@ def quick_pipeline(callable_from_python: bool) -> dict[str, Any]:
 
 
 @contextmanager
-def _no_collections() -> Iterator[None]:
-    """Compiling makes so many objects that looking for garbage would take a tenth of its time."""
-    was_on = gc.isenabled()
+def _gc_paused() -> Iterator[None]:
+    """Compiling creates so many objects that garbage collection would take a tenth of its time."""
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if was_on:
+        if was_enabled:
             gc.enable()
 
 
-def _has_user_code(kind: Any) -> bool:
-    kind = kind.args if hasattr(kind, "return_type") else kind
-    if isinstance(kind, types.BaseTuple | tuple):
-        return any(map(_has_user_code, kind))
-    return not isinstance(kind, types.Array | types.Number | types.Boolean)
+def _has_user_code(numba_type: Any) -> bool:
+    """Whether a type or a signature holds anything but arrays, numbers and tuples of them."""
+    numba_type = numba_type.args if hasattr(numba_type, "return_type") else numba_type
+    if isinstance(numba_type, types.BaseTuple | tuple):
+        return any(map(_has_user_code, numba_type))
+    return not isinstance(numba_type, types.Array | types.Number | types.Boolean)
 
 
 @functools.cache
@@ -133,15 +141,15 @@ def _cache_class() -> type:
     from numba.core import caching, serialize
 
     class KernelCache(caching.FunctionCache):
-        """One file for each signature. One that holds a user's function is never stored."""
+        """One file for each signature. A signature with a user's function is never stored."""
 
         def _file(self, signature: Any, codegen: Any) -> Path:
             stem = Path(self.cache_path, self._impl.filename_base)
-            facts = codegen.magic_tuple(), numba.config.BOUNDSCHECK, numba.config.OPT
-            return cache.file_for(stem, signature, *facts)
+            cpu = codegen.magic_tuple()
+            return cache.file_for(stem, signature, cpu, numba.config.BOUNDSCHECK, numba.config.OPT)
 
         def load_overload(self, sig: Any, target_context: Any) -> Any:
-            with _or_plainly():
+            with _optional():
                 if not _has_user_code(sig):
                     target_context.refresh()
                     if stored := cache.read(self._file(sig, target_context.codegen())):
@@ -149,7 +157,7 @@ def _cache_class() -> type:
             return None
 
         def save_overload(self, sig: Any, data: Any) -> None:
-            with _or_plainly():
+            with _optional():
                 if not _has_user_code(sig) and self._impl.check_cachable(data):
                     contents = serialize.dumps(self._impl.reduce(data))
                     cache.write(self._file(sig, data.codegen), contents)
@@ -157,34 +165,33 @@ def _cache_class() -> type:
     return KernelCache
 
 
-def cached(compiler: Any, function: Function) -> Any:
-    """Give a compiler that has not yet run our cache, if some folder is writable."""
-    with _or_plainly():
-        kind, _ = _cache_class(), compiler._cache
+def cached(dispatcher: Any, function: Function) -> Any:
+    """Attach the disk cache to a dispatcher that has yet to compile, if a folder is writable."""
+    with _optional():
+        cache_class = _cache_class()
+        _ = dispatcher._cache  # raises if Numba no longer has this attribute
         try:
-            cache.sources()  # now, since an upgrade may replace them under a running process
-            compiler._cache = kind(function)
+            cache.source_digest()  # read now: an upgrade may replace the files while this runs
+            dispatcher._cache = cache_class(function)
         except (RuntimeError, OSError):
             pass
-    return compiler
+    return dispatcher
 
 
 def c_function(function: Function, signature: Any) -> Any:
-    """`numba.cfunc`, which compiles at once, with the cache put in before it does."""
-    with _or_plainly():
+    """Like `numba.cfunc`, which compiles at once, but with the disk cache attached first."""
+    with _optional():
         from numba.core.ccallback import CFunc
 
-        compiled = cached(
-            CFunc(function, (signature.args, signature.return_type), {}, {}), function
-        )
-        compiled.compile()
-        return compiled
+        cfunc = CFunc(function, (signature.args, signature.return_type), locals={}, options={})
+        cached(cfunc, function).compile()
+        return cfunc
     return numba.cfunc(signature)(function)
 
 
 def cpu_features(context: Any) -> list[str]:
-    """The features of the CPU that is compiled for, such as "+avx2"."""
-    with _or_plainly():
+    """The features of the CPU that Numba compiles for, such as "+avx2"."""
+    with _optional():
         return list(context.codegen().magic_tuple()[2].split(","))
     return []
 
@@ -198,14 +205,14 @@ def result_type(function: Any, kinds: list[Any]) -> Any:
     """What a user's compiled function returns for arguments of these types, or None."""
     context = getattr(function, "typingctx", None)
     if not hasattr(context, "resolve_function_type"):
-        return types.float64  # unchecked: the kernel that calls it will complain instead
+        return types.float64  # unchecked: a wrong type fails when the kernel compiles
     signature = function.typingctx.resolve_function_type(numba.typeof(function), kinds, {})
     return None if signature is None else signature.return_type
 
 
 def host_features() -> list[str]:
-    """`cpu_features`, outside the compiler."""
-    with _or_plainly():
+    """`cpu_features`, for callers that have no compiler context."""
+    with _optional():
         from numba.core.registry import cpu_target
 
         return cpu_features(cpu_target.target_context)

@@ -9,19 +9,22 @@ from numba.extending import intrinsic
 
 
 def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
-    """Emit a call of the LLVM intrinsic `name`."""
-    kind = ir.FunctionType(result, [arg.type for arg in args])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+    """Emit a call of the LLVM intrinsic `name`, which returns the type `result`."""
+    function_type = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
 
 
 def data_of(context: Any, builder: Any, kind: Any, array: Any) -> Any:
-    """The pointer to an array's first element."""
+    """The pointer to the first element of an array whose Numba type is `kind`."""
     return context.make_array(kind)(context, builder, array).data
 
 
 @intrinsic
 def stopped(typing: Any, flag: Any) -> Any:
-    """Whether another thread has set `flag[0]`, a uint8. Unlike a plain read, it stays in loops."""
+    """Whether another thread has set `flag[0]`, a uint8.
+
+    The read is atomic, since LLVM would hoist a plain one out of the loop that polls it.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         value = builder.load_atomic(data_of(context, builder, flag, args[0]), "monotonic", 1)
@@ -42,7 +45,7 @@ def popcount(typing: Any, word: Any) -> Any:
 
 @intrinsic
 def lowest_bit(typing: Any, word: Any) -> Any:
-    """The number of the lowest set bit."""
+    """The position of the lowest set bit."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.cttz(args[0], cgutils.false_bit)
@@ -52,7 +55,7 @@ def lowest_bit(typing: Any, word: Any) -> Any:
 
 @intrinsic
 def highest_bit(typing: Any, word: Any) -> Any:
-    """The number of the highest set bit."""
+    """The position of the highest set bit."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.sub(args[0].type(63), builder.ctlz(args[0], cgutils.false_bit))
@@ -60,23 +63,25 @@ def highest_bit(typing: Any, word: Any) -> Any:
     return types.int64(types.int64), emit
 
 
-def _bitcast(source: Any, target: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(args[0], context.get_value_type(target))
+def _bitcast(from_type: Any, to_type: Any) -> Any:
+    """An intrinsic that reinterprets the bits of one type as another."""
 
-    return intrinsic(lambda typing, value: (target(source), emit))
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(to_type))
+
+    return intrinsic(lambda typing, value: (to_type(from_type), emit))
 
 
 float_bits = _bitcast(types.float32, types.uint32)  # a wider value is rounded first
 bits_float = _bitcast(types.uint32, types.float32)
-whole_as_float = _bitcast(types.int32, types.float32)
+int32_bits_float = _bitcast(types.int32, types.float32)
 double_bits = _bitcast(types.float64, types.int64)
 bits_double = _bitcast(types.int64, types.float64)
 
 
 def emit_prefetch(builder: Any, address: Any) -> None:
     """Emit a hint that an address will soon be read."""
-    hints = [cgutils.int32_t(value) for value in (0, 3, 1)]  # read, keep, data
+    hints = [cgutils.int32_t(value) for value in (0, 3, 1)]  # read, high locality, data cache
     pointer = builder.bitcast(address, cgutils.voidptr_t)
     call(builder, "llvm.prefetch.p0", ir.VoidType(), pointer, *hints)
 
@@ -93,16 +98,19 @@ def prefetch(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def call_python(typing: Any, address: Any, count: Any) -> Any:
-    """Call the Python object at `address` with `count`. Its exception leaves the kernel intact."""
+    """Take the GIL, and call the Python object at `address` with the argument `count`.
+
+    If the call raises, the kernel returns at once and its caller gets that same exception.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         api = context.get_python_api(builder)
-        state = api.gil_ensure()
+        gil_state = api.gil_ensure()
         argument = api.long_from_longlong(args[1])
         result = api.call_function_objargs(builder.inttoptr(args[0], api.pyobj), [argument])
         api.decref(argument)
         api.decref(result)
-        api.gil_release(state)
+        api.gil_release(gil_state)
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
             context.call_conv.return_exc(builder)
 

@@ -1,4 +1,8 @@
-"""Compile options, in one place. Nothing compiles until it is called."""
+"""The decorators that compile kernels and their helpers, with all compile options in one place.
+
+Kernels are called from Python, and helpers only from compiled code. Nothing compiles until it is
+called.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,17 +19,18 @@ Array = np.ndarray
 _OPTIONS = {"error_model": "numpy", "fastmath": False} | options(no_cfunc_wrapper=True)
 _HELPER = _OPTIONS | quick_pipeline(False)
 _INLINED = _HELPER | options(forceinline=True)
-_kept: list[Any] = []
+_c_functions: list[Any] = []  # keeps their machine code alive
 
 
-def kernel(function: Function, **more: Any) -> Function:
+def kernel(function: Function, **extra_options: Any) -> Function:
     """An entry point: releases the GIL, and is cached on disk."""
-    return cached(numba.njit(function, nogil=True, **_OPTIONS, **more), function)
+    return cached(numba.njit(function, nogil=True, **_OPTIONS, **extra_options), function)
 
 
 def c_function(function: Function, signature: Any) -> Any:
-    """Compile now, or load from the cache. The result's `address` stays valid."""
-    _kept.append(compiled := internals.c_function(function, signature))
+    """Compile a C function now, or load it from the cache. Its `address` stays valid for good."""
+    compiled = internals.c_function(function, signature)
+    _c_functions.append(compiled)
     return compiled
 
 
@@ -35,7 +40,10 @@ def lean_kernel(function: Function) -> Function:
 
 
 def by_type(stub: Function) -> Callable[[Function], Function]:
-    """Decorates a function that is given the types of `stub`'s arguments, and returns its body."""
+    """Implement `stub` by argument type, like `numba.extending.overload`, and inline it.
+
+    The decorated function takes the Numba types of the arguments, and returns the body to compile.
+    """
     return overload(stub, jit_options=_INLINED, strict=False)
 
 
@@ -50,31 +58,35 @@ def inline(function: Function) -> Function:
 
 
 def vectorised(function: Function) -> Function:
-    """A helper whose sums may be reordered. It must not decide a tie."""
+    """A helper whose sums may be reordered, so that its loops vectorise.
+
+    Its rounding depends on the CPU, so it must never decide whether a borderline pair is adjacent.
+    """
     return register_jitable(**_HELPER | {"fastmath": {"reassoc", "contract", "nsz"}})(function)
 
 
 def allocating(function: Function) -> Function:
-    """A helper that may allocate whoever calls it, as a user's function may."""
+    """A helper that may allocate even inside a `lean_kernel`, as a user's function might."""
     return register_jitable(**options(_nrt=True), **_OPTIONS)(function)
 
 
 def generic(stub: Function) -> Any:
     """A helper with one body for each class of its first argument, a named tuple.
 
-    `@stub.of(Class)` adds a body. The stub's own body serves all other classes.
+    This is `functools.singledispatch` at compile time. `@stub.of(Class)` registers a body, and the
+    stub's own body serves all other classes. Calls must pass their arguments by position.
     """
     bodies: dict[type, Function] = {}
 
-    def choose(*args: Any) -> Function:
-        return bodies.get(args[0].instance_class, stub)
+    def choose(*arg_types: Any) -> Function:
+        return bodies.get(arg_types[0].instance_class, stub)
 
     def of(*classes: type) -> Callable[[Function], Function]:
-        def add(body: Function) -> Function:
+        def register(body: Function) -> Function:
             bodies.update(dict.fromkeys(classes, body))
             return body
 
-        return add
+        return register
 
     by_type(stub)(choose)
     stub.of = of  # type: ignore[attr-defined]

@@ -1,6 +1,9 @@
-"""Operations on 16 lanes of 32 bits, as LLVM code, in the best form that the CPU has."""
+"""Emits SIMD operations as LLVM code, with the best instructions that the CPU has.
 
-from collections.abc import Callable
+A vector has 16 lanes of 32 bits, and LLVM splits it where registers are narrower. A lane holds one
+word, one float32, two shorts (16 bits each) or four bytes. Throughout, `b` is the IR builder.
+"""
+
 from typing import Any
 
 from llvmlite import ir
@@ -10,7 +13,8 @@ from .intrinsics import call
 
 LANES = 16
 
-I32, I64 = ir.IntType(32), ir.IntType(64)
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
 WORDS = ir.VectorType(I32, LANES)
 FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _SHORTS = ir.VectorType(ir.IntType(16), 2 * LANES)
@@ -18,140 +22,160 @@ _BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
 
 
 def has(context: Any, feature: str) -> bool:
-    """Whether the CPU that is compiled for has a feature."""
+    """Whether the CPU that Numba compiles for has a feature."""
     return f"+{feature}" in cpu_features(context)
 
 
 def filled(kind: Any, number: float) -> Any:
-    """A constant with this number in each lane."""
+    """A constant of the vector type `kind`, with `number` in every element."""
     return ir.Constant(kind, [number] * kind.count)
 
 
 def vector_at(b: Any, base: Any, offset: Any, kind: Any) -> Any:
-    """Load a vector that starts at an element."""
+    """Load a vector of type `kind` that starts at `base[offset]`."""
     return b.load(b.bitcast(b.gep(base, [offset]), kind.as_pointer()), align=4)
 
 
 class Vectors:
-    """Emits the operations. Values are `WORDS`, whatever their lanes hold, or else `FLOATS`."""
+    """Emits the operations. Integer vectors are passed as `WORDS`, whatever their lanes hold."""
 
     def __init__(self, context: Any, builder: Any) -> None:
-        wide = has(context, "avx512f")
-        self.b, self.ones = builder, filled(WORDS, 0x01010101)
-        self.vnni = wide and has(context, "avx512vnni")
-        self.counts_words = wide and has(context, "avx512vpopcntdq")
-        self.avx2 = has(context, "avx2") and not wide
-        self.in_shorts = self.avx2 or (has(context, "avx512bw") and not self.vnni)  # adds products
+        avx512 = has(context, "avx512f")
+        self.b = builder
+        self.byte_ones = filled(WORDS, 0x01010101)
+        self.vnni = avx512 and has(context, "avx512vnni")  # adds products of bytes to words
+        self.counts_words = avx512 and has(context, "avx512vpopcntdq")  # has a vector popcount
+        self.avx2 = has(context, "avx2") and not avx512
+        # Without VNNI, the fastest x86 product of bytes is `short_dot`.
+        self.uses_short_dot = self.avx2 or (has(context, "avx512bw") and not self.vnni)
         self.arm = has(context, "dotprod")
 
     def spread(self, scalar: Any) -> Any:
-        empty = ir.Constant(ir.VectorType(scalar.type, LANES), None)
-        one = self.b.insert_element(empty, scalar, I32(0))
-        return self.b.shuffle_vector(one, empty, ir.Constant(WORDS, None))
+        """Broadcast a scalar to all lanes."""
+        zeros = ir.Constant(ir.VectorType(scalar.type, LANES), None)
+        in_first_lane = self.b.insert_element(zeros, scalar, I32(0))
+        return self.b.shuffle_vector(in_first_lane, zeros, ir.Constant(WORDS, None))
 
-    def real(self, words: Any) -> Any:
+    def as_floats(self, words: Any) -> Any:
+        """Reinterpret the bits of each lane as a float32."""
         return self.b.bitcast(words, FLOATS)
 
     def floats(self, name: str, *args: Any) -> Any:
+        """Apply the LLVM intrinsic `name` to vectors of floats."""
         return call(self.b, f"llvm.{name}.v16f32", FLOATS, *args)
 
-    def larger(self, x: Any, y: Any) -> Any:
+    def float_max(self, x: Any, y: Any) -> Any:
+        """The larger float in each lane."""
         return self.b.select(self.b.fcmp_ordered(">", x, y), x, y)
 
-    def on_floats(self, add: Callable[[Any, Any], Any]) -> Callable[[Any, Any, Any], Any]:
-        return lambda s, t, q: self.b.bitcast(
-            add(self.real(s), self.b.fsub(self.real(t), self.real(q))), WORDS
-        )
-
     def bytes(self, name: str, *args: Any) -> Any:
-        cast = [self.b.bitcast(arg, _BYTES) for arg in args]
-        return self.b.bitcast(call(self.b, f"llvm.{name}.v64i8", _BYTES, *cast), WORDS)
+        """Apply the LLVM intrinsic `name` to each byte."""
+        as_bytes = [self.b.bitcast(arg, _BYTES) for arg in args]
+        return self.b.bitcast(call(self.b, f"llvm.{name}.v64i8", _BYTES, *as_bytes), WORDS)
 
-    def byte_gaps(self, x: Any, y: Any) -> Any:
+    def byte_differences(self, x: Any, y: Any) -> Any:
+        """`abs(x - y)` for unsigned bytes. One of the two saturating differences is zero."""
         return self.b.or_(self.bytes("usub.sat", x, y), self.bytes("usub.sat", y, x))
 
     def add_bytes(self, sums: Any, words: Any) -> Any:
+        """Add the four unsigned bytes of each lane to its sum."""
         if self.vnni:
-            return self.dot(sums, words, self.ones)
-        return self.add_shorts(sums, self.pair_up(words))
+            return self.dot(sums, words, self.byte_ones)
+        return self.add_shorts(sums, self.sum_byte_pairs(words))
 
-    def pair_up(self, words: Any) -> Any:
-        """Each short as the sum of its two bytes."""
-        if self.in_shorts:
-            return self.short_dot(ir.Constant(WORDS, None), words, self.ones)
-        b, low = self.b, filled(WORDS, 0x00FF00FF)
-        return b.add(b.and_(words, low), b.and_(b.lshr(words, filled(WORDS, 8)), low))
+    def sum_byte_pairs(self, words: Any) -> Any:
+        """Replace each short by the sum of its two unsigned bytes."""
+        if self.uses_short_dot:
+            return self.short_dot(ir.Constant(WORDS, None), words, self.byte_ones)
+        b = self.b
+        byte_mask = filled(WORDS, 0x00FF00FF)
+        low = b.and_(words, byte_mask)
+        high = b.and_(b.lshr(words, filled(WORDS, 8)), byte_mask)
+        return b.add(low, high)
 
     def add_shorts(self, sums: Any, words: Any) -> Any:
-        """Add both shorts of each lane. Only `in_shorts` may they be negative."""
-        b, ones = self.b, filled(WORDS, 0x00010001)
+        """Add both shorts of each lane to its sum. They are signed only if `uses_short_dot`."""
+        b = self.b
+        short_ones = filled(WORDS, 0x00010001)
         if self.avx2:
-            return b.add(sums, self.by_halves("pmadd.wd", 16, 32, words, ones))
-        if self.in_shorts:
+            return b.add(sums, self.by_halves("pmadd.wd", 16, 32, words, short_ones))
+        if self.uses_short_dot:
             name = "llvm.x86.avx512.pmaddw.d.512"
-            return b.add(sums, self.by_parts(name, 512, (32, 16, 16), words, ones))
-        return b.add(
-            b.add(sums, b.and_(words, filled(WORDS, 0xFFFF))), b.lshr(words, filled(WORDS, 16))
-        )
+            return b.add(sums, self.by_parts(name, 512, (32, 16, 16), words, short_ones))
+        sums = b.add(sums, b.and_(words, filled(WORDS, 0xFFFF)))
+        return b.add(sums, b.lshr(words, filled(WORDS, 16)))
 
-    def by_parts(self, name: str, width: int, bits: tuple[int, ...], *args: Any) -> Any:
-        """An instruction for vectors of `width` bits, on each such part of the lanes.
+    def by_parts(
+        self, name: str, register_bits: int, element_bits: tuple[int, ...], *args: Any
+    ) -> Any:
+        """Split the vectors into registers, apply the intrinsic `name` to each, and rejoin them.
 
-        `bits` are the sizes of the elements of its result, and then of each argument.
+        `element_bits` has the element size of the intrinsic's result, and then of each argument.
         """
-        b, lanes = self.b, width // 32
-        result, *given = (ir.VectorType(ir.IntType(n), width // n) for n in bits)
-        part, results = ir.VectorType(I32, lanes), []
-        for at in range(0, LANES, lanes):
-            some = [b.shuffle_vector(arg, arg, part(list(range(at, at + lanes)))) for arg in args]
-            results.append(b.bitcast(call(b, name, result, *map(b.bitcast, some, given)), part))
-        while len(results) > 1:
-            lanes *= 2
-            both = ir.VectorType(I32, lanes)(list(range(lanes)))
+        b = self.b
+        n_lanes = register_bits // 32
+        result_type, *arg_types = (
+            ir.VectorType(ir.IntType(bits), register_bits // bits) for bits in element_bits
+        )
+        part_type = ir.VectorType(I32, n_lanes)
+        results = []
+        for first_lane in range(0, LANES, n_lanes):
+            lanes = part_type(list(range(first_lane, first_lane + n_lanes)))
+            parts = [b.shuffle_vector(arg, arg, lanes) for arg in args]
+            result = call(b, name, result_type, *map(b.bitcast, parts, arg_types))
+            results.append(b.bitcast(result, part_type))
+        while len(results) > 1:  # concatenate them in pairs
+            n_lanes *= 2
+            lanes = ir.VectorType(I32, n_lanes)(list(range(n_lanes)))
             results = [
-                b.shuffle_vector(*results[k : k + 2], both) for k in range(0, len(results), 2)
+                b.shuffle_vector(*results[k : k + 2], lanes) for k in range(0, len(results), 2)
             ]
         return results[0]
 
     def by_halves(self, name: str, bits_in: int, bits_out: int, *args: Any) -> Any:
-        """An AVX2 instruction on each half of the lanes."""
+        """Apply an AVX2 instruction with these element sizes to each half of two vectors."""
         return self.by_parts(f"llvm.x86.avx2.{name}", 256, (bits_out, bits_in, bits_in), *args)
 
     def short_dot(self, sums: Any, unsigned: Any, signed: Any) -> Any:
-        """Add two products of bytes to each short. Their sum must fit one; the total wraps."""
-        if self.avx2:
-            more = self.by_halves("pmadd.ub.sw", 8, 16, unsigned, signed)
-        else:
-            more = self.by_parts(
-                "llvm.x86.avx512.pmaddubs.w.512", 512, (16, 8, 8), unsigned, signed
-            )
-        b = self.b
-        return b.bitcast(b.add(b.bitcast(sums, _SHORTS), b.bitcast(more, _SHORTS)), WORDS)
+        """Add, to each short, the two products of its unsigned and signed bytes.
 
-    def signed_dot(self, sums: Any, first: Any, second: Any) -> Any:
-        """`dot` of two signed bytes, neither -128. For AVX2 and ARM."""
+        The two products together must fit in a short. The running sum wraps around.
+        """
+        if self.avx2:
+            products = self.by_halves("pmadd.ub.sw", 8, 16, unsigned, signed)
+        else:
+            name = "llvm.x86.avx512.pmaddubs.w.512"
+            products = self.by_parts(name, 512, (16, 8, 8), unsigned, signed)
+        b = self.b
+        return b.bitcast(b.add(b.bitcast(sums, _SHORTS), b.bitcast(products, _SHORTS)), WORDS)
+
+    def signed_dot(self, sums: Any, x: Any, y: Any) -> Any:
+        """Like `dot`, but both sides are signed bytes other than -128. For AVX2 and ARM only."""
         if self.arm:
             name = "llvm.aarch64.neon.sdot.v4i32.v16i8"
-            return self.by_parts(name, 128, (32, 32, 8, 8), sums, first, second)
-        sizes = self.by_halves("psign.b", 8, 8, second, second)
-        flipped = self.by_halves("psign.b", 8, 8, first, second)
-        return self.add_shorts(sums, self.by_halves("pmadd.ub.sw", 8, 16, sizes, flipped))
+            return self.by_parts(name, 128, (32, 32, 8, 8), sums, x, y)
+        # AVX2 needs one side unsigned, and x * y = abs(y) * (x * sign(y)).
+        abs_y = self.by_halves("psign.b", 8, 8, y, y)
+        signed_x = self.by_halves("psign.b", 8, 8, x, y)
+        return self.add_shorts(sums, self.by_halves("pmadd.ub.sw", 8, 16, abs_y, signed_x))
 
     def dot(self, sums: Any, unsigned: Any, signed: Any) -> Any:
-        """Add, in each lane, the four products of unsigned and signed bytes."""
+        """Add, to each lane, the four products of its unsigned and signed bytes."""
         b = self.b
         if self.vnni:
-            cast = b.bitcast(unsigned, _BYTES), b.bitcast(signed, _BYTES)
-            return call(b, "llvm.x86.avx512.vpdpbusd.512", WORDS, sums, *cast)
-        u, s, eight = b.bitcast(unsigned, _SHORTS), b.bitcast(signed, _SHORTS), filled(_SHORTS, 8)
-        low = b.and_(u, filled(_SHORTS, 255)), b.ashr(b.shl(s, eight), eight)
-        high = b.lshr(u, eight), b.ashr(s, eight)
-        wide = ir.VectorType(I32, 2 * LANES)
-        for x, y in (low, high):  # LLVM turns each round into one multiply-add of shorts
-            products = b.mul(b.sext(x, wide), b.sext(y, wide))
-            even, odd = (
-                b.shuffle_vector(products, products, WORDS(list(range(k, 2 * LANES, 2))))
-                for k in (0, 1)
+            name = "llvm.x86.avx512.vpdpbusd.512"
+            return call(
+                b, name, WORDS, sums, b.bitcast(unsigned, _BYTES), b.bitcast(signed, _BYTES)
             )
+        unsigned = b.bitcast(unsigned, _SHORTS)
+        signed = b.bitcast(signed, _SHORTS)
+        eight = filled(_SHORTS, 8)
+        low_bytes = b.and_(unsigned, filled(_SHORTS, 255)), b.ashr(b.shl(signed, eight), eight)
+        high_bytes = b.lshr(unsigned, eight), b.ashr(signed, eight)
+        widened = ir.VectorType(I32, 2 * LANES)
+        for x, y in (low_bytes, high_bytes):  # LLVM makes each round one multiply-add of shorts
+            products = b.mul(b.sext(x, widened), b.sext(y, widened))
+            even = b.shuffle_vector(products, products, WORDS(list(range(0, 2 * LANES, 2))))
+            odd = b.shuffle_vector(products, products, WORDS(list(range(1, 2 * LANES, 2))))
             sums = b.add(sums, b.add(even, odd))
         return sums

@@ -1,1 +1,1 @@
-"""The metrics, the kinds of input that they measure, and their embedding as plain vectors."""
+"""The metrics, the kinds of input that they apply to, and the embedding of rows as vectors."""

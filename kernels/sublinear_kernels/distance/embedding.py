@@ -1,11 +1,13 @@
-"""Maps items to plain vectors, so that one filter or index serves several metrics.
+"""Embeds items as plain vectors, so that one prefilter or spatial index serves several metrics.
 
-Items within `radius` of each other are mapped to vectors within `embedded_radius`, in
-the metric's own norm (Euclidean for angles and spheres). The same holds for any leading part
-of the vectors. Only 64-bit integers land beside their true place, by at most `rounding_error`.
+Cosine and angular rows become unit vectors, and latitudes and longitudes become points on the unit
+sphere. Other dense rows keep their coordinates. Two items within `radius` of each other have
+embeddings within `embedded_radius`, in the metric's own norm (Euclidean for angles and spheres).
+The same holds for any leading part of the vectors. The one exception is 64-bit integers, whose
+conversion to float64 may move an embedding by up to `rounding_error`.
 
-Counts under `weighted_jaccard` are added up in groups, which keeps their total and never widens
-the Manhattan distance.
+Under `weighted_jaccard`, columns are added up in groups. That keeps each row's total, and never
+increases the Manhattan distance between two rows.
 """
 
 import math
@@ -26,24 +28,24 @@ from .metrics import (
     WEIGHTED_JACCARD,
     on_sphere,
     radians,
-    rescale,
+    scaling_factor,
 )
-from .spaces import Bits, Dense, RowSpace, SparseRows, rounding, value
+from .spaces import Bits, Dense, RowSpace, SparseRows, conversion_error, value
 
-AHEAD = 8  # rows are fetched from memory this many items before they are needed
+_ROWS_AHEAD = 8  # a row is prefetched this many items before it is needed
 
 
 @helper
 def embedded_radius(metric: int, radius: float, slack: float) -> float:
-    """A radius between embedded vectors, rounded outward (`slack` 1) or inward (-1)."""
+    """Convert a radius to a distance between embeddings, rounded up (`slack` 1) or down (-1)."""
     if metric == GREAT_CIRCLE:
         radius /= EARTH_RADIUS
     if metric == ANGULAR or on_sphere(metric):
-        radius = 2 * math.sin(min(radius, math.pi) / 2)
+        radius = 2 * math.sin(min(radius, math.pi) / 2)  # the chord of that angle
     if metric == COSINE:
         radius = math.sqrt(2 * radius)
     if metric == COSINE or metric == ANGULAR:
-        radius += slack * 1e-5  # the root of the rounding error of a cosine
+        radius += slack * 1e-5  # covers the square root of a cosine's rounding error
     if on_sphere(metric):
         radius += slack * 1e-11
     return radius * (1 + slack * 1e-11)
@@ -51,7 +53,7 @@ def embedded_radius(metric: int, radius: float, slack: float) -> float:
 
 @inline
 def step_size(metric: int, x: float, y: float, z: float) -> float:
-    """The norm of a step in three embedded dimensions; squared if that norm is Euclidean."""
+    """The norm of the difference (x, y, z) of two embeddings; squared if it is Euclidean."""
     if metric == MANHATTAN:
         return abs(x) + abs(y) + abs(z)
     if metric == CHEBYSHEV:
@@ -60,58 +62,71 @@ def step_size(metric: int, x: float, y: float, z: float) -> float:
 
 
 @inline
-def scatter(column: int, size: int) -> int:
-    """A hash of a column number, below `size`."""
-    mixed = np.uint64(column) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
+def hash_to_range(key: int, size: int) -> int:
+    """Hash an integer into `range(size)`, by Fibonacci hashing and then a multiply and shift."""
+    mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
     return np.int64(mixed * np.uint64(size) >> np.uint64(32))  # type: ignore[return-value]
 
 
 @vectorised
-def _squares(row: Array, scale: float) -> float:
+def _sum_of_squares(row: Array, scale: float) -> float:
     total = 0.0
     for k in range(len(row)):
-        scaled = _times(value(row[k]), scale)
+        scaled = _strict_product(value(row[k]), scale)
         total += scaled * scaled
     return total
 
 
 @inline
-def _times(a: float, b: float) -> float:
-    """A product that a caller's reordering cannot pull apart."""
+def _strict_product(a: float, b: float) -> float:
+    """A product that a vectorised caller cannot reassociate, which could make it overflow."""
     return a * b
 
 
 @helper
 def unit_scales(row: Array) -> tuple[float, float]:
-    """Two factors that, applied in turn, give a row length 1. A zero row stays zero."""
-    total = _squares(row, 1.0)
-    scale = rescale(total)
+    """Two factors that, applied in turn, normalise a row. A row of zeros stays zero.
+
+    There are two because their product might not fit in a float64.
+    """
+    total = _sum_of_squares(row, 1.0)
+    scale = scaling_factor(total)
     if scale != 1.0:
-        total = _squares(row, scale)
+        total = _sum_of_squares(row, scale)
     return scale, 1 / math.sqrt(total) if total > 0 else 0.0
 
 
 @inline
-def _turn(angle: float) -> tuple[float, float]:
-    """The sine and cosine, to 1e-14, without a branch to mispredict: a series, doubled twice."""
+def _sincos(angle: float) -> tuple[float, float]:
+    """The sine and cosine to within 1e-14, with no branch to mispredict on the usual angles.
+
+    Sums the Taylor series at a quarter of the angle, and applies the double-angle formulas twice.
+    """
     if abs(angle) > 7:
         return math.sin(angle), math.cos(angle)
     x = (angle - 2 * math.pi * np.rint(angle * (0.5 / math.pi))) / 4
-    s, c, square = 1.0, 1.0, x * x
+    sinc = 1.0  # sin(x) / x
+    cos = 1.0
+    square = x * x
     for k in range(14, 0, -2):
-        s, c = 1 - s * (square * (1 / (k * (k + 1)))), 1 - c * (square * (1 / (k * (k - 1))))
-    s, c = 2 * x * s * c, 1 - 2 * (x * s) * (x * s)
-    return 2 * s * c, 1 - 2 * s * s
+        sinc = 1 - sinc * (square * (1 / (k * (k + 1))))
+        cos = 1 - cos * (square * (1 / (k * (k - 1))))
+    sin_half = 2 * x * sinc * cos
+    cos_half = 1 - 2 * (x * sinc) * (x * sinc)
+    return 2 * sin_half * cos_half, 1 - 2 * sin_half * sin_half
 
 
 @generic
 def embed(space: Dense, i: int, out: Array) -> None:
-    """Write the leading `len(out)` coordinates of item `i`."""
-    row, metric = space.query_rows[i], space.metric
+    """Write an embedding of item `i` in `len(out)` coordinates to `out`."""
+    row = space.query_rows[i]
+    metric = space.metric
     if on_sphere(metric):
-        up, ring = _turn(radians(metric, value(row[0])))
-        east, front = _turn(radians(metric, value(row[1])))
-        out[0], out[1], out[2] = ring * front, ring * east, up
+        sin_lat, cos_lat = _sincos(radians(metric, value(row[0])))
+        sin_lon, cos_lon = _sincos(radians(metric, value(row[1])))
+        out[0] = cos_lat * cos_lon
+        out[1] = cos_lat * sin_lon
+        out[2] = sin_lat
         return
     if metric == WEIGHTED_JACCARD:
         for k in range(len(out)):
@@ -121,67 +136,73 @@ def embed(space: Dense, i: int, out: Array) -> None:
             for k in range(len(part)):
                 out[k] += value(part[k])
         return
-    first, second = unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
+    scale, inverse_norm = unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
     for k in range(len(out)):
-        out[k] = value(row[k]) * first * second
+        out[k] = value(row[k]) * scale * inverse_norm
 
 
 @embed.of(SparseRows)
 def _embed_sparse(space: SparseRows, i: int, out: Array) -> None:
-    """Columns are hashed into groups, and each group gives its norm: that never stretches."""
-    metric, start = space.metric, space.indptr[i]
+    """Unless all columns fit, hash them into groups and take the norm of each group.
+
+    By the reverse triangle inequality, that never increases the distance between two rows.
+    """
+    metric = space.metric
+    start = space.indptr[i]
     row = space.data[start : space.indptr[i + 1]]
-    first, second = unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
+    scale, inverse_norm = unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
     for k in range(len(out)):
         out[k] = 0.0
     for k in range(len(row)):
-        x, column = row[k] * first * second, space.indices[start + k]
-        at = scatter(column, len(out))
+        x = row[k] * scale * inverse_norm
+        column = space.indices[start + k]
+        group = hash_to_range(column, len(out))
         if space.width == len(out):
             out[column] = x
         elif metric == MANHATTAN or metric == WEIGHTED_JACCARD:
-            out[at] += abs(x)
+            out[group] += abs(x)
         elif metric == CHEBYSHEV:
-            out[at] = max(out[at], abs(x))
+            out[group] = max(out[group], abs(x))
         else:
-            out[at] = math.hypot(out[at], x)
+            out[group] = math.hypot(out[group], x)
 
 
 @embed.of(Bits)
 def _embed_bits(space: Bits, i: int, out: Array) -> None:
-    """Bits are folded instead; see `codes`."""
+    """Packed bits have no embedding. `scan/codes.py` encodes them directly."""
 
 
 @generic
 def rounding_error(space: Dense | Bits, i: int) -> float:
-    """How far `embed` may put item `i` from its true place, in any norm."""
-    return rounding(space.query_rows[i])
+    """A bound, in any of the norms, on how far rounding moves the embedding of item `i`."""
+    return conversion_error(space.query_rows[i])
 
 
 @rounding_error.of(SparseRows)
-def _blur_sparse(space: SparseRows, i: int) -> float:
-    """Norms of groups round as well, once for each entry."""
+def _rounding_error_sparse(space: SparseRows, i: int) -> float:
+    """The norms of the groups are rounded as well, once for each entry."""
     row = space.data[space.indptr[i] : space.indptr[i + 1]]
-    return rounding(row) * (1 + 2 * len(row))
+    return conversion_error(row) * (1 + 2 * len(row))
 
 
 @generic
-def prefetch_row(space: RowSpace, ids: Array, at: int) -> None:
-    """Start fetching a row that a loop over `ids` will soon need."""
+def prefetch_row(space: RowSpace, ids: Array, pos: int) -> None:
+    """Prefetch a row that a loop over `ids`, now at position `pos`, will soon need."""
 
 
 @prefetch_row.of(Dense, Bits)
-def _warm_row(space: Dense | Bits, ids: Array, at: int) -> None:
+def _prefetch_row(space: Dense | Bits, ids: Array, pos: int) -> None:
     width = space.query_rows.shape[1]
-    row = ids[min(at + AHEAD * (1 + 3 * (width < 8)), len(ids) - 1)] * width
-    for k in range(0, min(width, 1024), 64 // space.query_rows.itemsize):
-        prefetch(space.query_rows, row + k)
-    prefetch(space.query_rows, row + width - 1)
+    rows_ahead = 4 * _ROWS_AHEAD if width < 8 else _ROWS_AHEAD  # short rows take less time each
+    offset = ids[min(pos + rows_ahead, len(ids) - 1)] * width
+    for k in range(0, min(width, 1024), 64 // space.query_rows.itemsize):  # each cache line
+        prefetch(space.query_rows, offset + k)
+    prefetch(space.query_rows, offset + width - 1)
 
 
 @lean_kernel
 def embed_all(space: RowSpace, ids: Array, dims: int, out: Array) -> None:
     """Embed each of `ids` in the first `dims` columns of a row of `out`."""
-    for at in range(len(ids)):
-        prefetch_row(space, ids, at)
-        embed(space, ids[at], out[at][:dims])
+    for pos in range(len(ids)):
+        prefetch_row(space, ids, pos)
+        embed(space, ids[pos], out[pos][:dims])

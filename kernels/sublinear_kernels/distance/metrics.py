@@ -1,8 +1,18 @@
-"""Each metric, once, in float64. These formulas define the graph; all else only filters.
+"""The formula of each metric, in float64. They define the graph; other code only filters.
 
-A metric on coordinates is a fold: `step` adds one pair of coordinates to three running sums,
-in column order, and `finish` turns the sums into the distance. A pair of zeros must add
-nothing, so that sparse rows can skip it.
+A metric on coordinates is a reduction over the columns of two rows, in order. `step` adds one pair
+of coordinates `a`, `b` to the running sums `x`, `y`, `z`, and `finish` turns the sums into the
+distance. A pair of zeros must add nothing, so that sparse rows can skip it.
+
+    metric             x                  y                 z
+    EUCLIDEAN          (a - b)**2
+    MANHATTAN          abs(a - b)
+    CHEBYSHEV          max of abs(a - b)
+    COSINE, ANGULAR    a * a              b * b             a * b
+    HAMMING            a != b
+    JACCARD            in just one set    in either set
+    WEIGHTED_JACCARD   abs(a - b)         max(a, b)
+    SINE               (a - b)**2         (a - b) * a
 """
 
 import math
@@ -24,26 +34,27 @@ from sublinear_kernels.compiler.jit import helper, inline
     USER_METRIC,  # the input holds or computes the distances
     ADJACENCY,  # the input says whether two vertices are adjacent: distance 0, or else 1
     WEIGHTED_JACCARD,
-    SINE,  # no metric: the second fold of two rows that are nearly parallel
+    SINE,  # not a metric: a second, more accurate reduction for nearly parallel rows
 ) = range(14)
 
 EARTH_RADIUS = 6371.0088  # km
-ROUNDING = 1e-5  # a given distance this far below zero counts as zero
+ROUNDING = 1e-5  # a user-supplied distance up to this far below zero counts as zero
 _NEARLY_ONE = 1 - 1e-6  # a larger cosine has lost too many digits of its angle
-_LEAST_SINE = 2.0**-50  # a smaller one may be nothing but the rounding of the unit vectors
+_MIN_SINE = 2.0**-50  # a smaller sine may be nothing but the rounding of the unit vectors
 
 Sums = tuple[float, float, float]
 
 
 @inline
 def step(metric: int, sums: Sums, a: float, b: float, scales: tuple[float, float]) -> Sums:
-    """Add the coordinates `a` and `b`. `scales` is (1, 1) unless squares would leave float64."""
+    """Add the coordinates `a` and `b` to the sums. `scales` multiplies them; see `safe_scales`."""
     x, y, z = sums
     if metric == EUCLIDEAN:
-        gap = (a - b) * scales[0]
-        return x + gap * gap, y, z
+        difference = (a - b) * scales[0]
+        return x + difference * difference, y, z
     if metric == COSINE or metric == ANGULAR:
-        a, b = a * scales[0], b * scales[1]
+        a = a * scales[0]
+        b = b * scales[1]
         return x + a * a, y + b * b, z + a * b
     if metric == MANHATTAN:
         return x + abs(a - b), y, z
@@ -54,16 +65,17 @@ def step(metric: int, sums: Sums, a: float, b: float, scales: tuple[float, float
     if metric == WEIGHTED_JACCARD:
         return x + abs(a - b) * scales[0], y + max(a, b) * scales[0], z
     if metric == SINE:
-        gap = a * scales[0] - b * scales[1]
-        return x + gap * gap, y + gap * (a * scales[0]), z
+        difference = a * scales[0] - b * scales[1]
+        return x + difference * difference, y + difference * (a * scales[0]), z
     return x + (a != b), y, z
 
 
 @inline
 def _cosine(sums: Sums) -> float:
+    """The cosine of the angle between two rows, or 0 if either is all zeros."""
     x, y, z = sums
     norms = math.sqrt(x * y) if 1e-280 < x * y < 1e280 else math.sqrt(x) * math.sqrt(y)
-    if x == y:
+    if x == y:  # avoid rounding, so that equal rows have a cosine of exactly 1
         norms = x
     return min(max(z / norms, -1.0), 1.0) if norms > 0 else 0.0
 
@@ -85,37 +97,43 @@ def finish(metric: int, sums: Sums, width: int, scales: tuple[float, float]) -> 
 
 @inline
 def nearly_parallel(metric: int, sums: Sums) -> bool:
-    """Whether the distance is an angle that takes a fold of `SINE` to be accurate."""
+    """Whether the angle is so near 0 or pi that an accurate distance needs the sums of `SINE`."""
     return (metric == COSINE or metric == ANGULAR) and abs(_cosine(sums)) > _NEARLY_ONE
 
 
 @inline
 def finish_sine(metric: int, sums: Sums, opposite: bool) -> float:
-    """The distance from the gap of two unit vectors. Its part across the first is the sine."""
-    square = sums[0] - sums[1] * sums[1]
-    square = square if square > _LEAST_SINE * _LEAST_SINE else 0.0
+    """The cosine or angular distance, from the `SINE` sums of two unit vectors u and v.
+
+    The sine of their angle is the length of the part of u - v that is orthogonal to u. If the rows
+    point in `opposite` directions, the caller has negated v.
+    """
+    sine_squared = sums[0] - sums[1] * sums[1]
+    sine_squared = sine_squared if sine_squared > _MIN_SINE * _MIN_SINE else 0.0
     if metric == COSINE:
-        near = square / (1 + math.sqrt(1 - square))
-        return 2 - near if opposite else near
-    near = math.asin(math.sqrt(square))
-    return math.pi - near if opposite else near
+        dist = sine_squared / (1 + math.sqrt(1 - sine_squared))  # 1 - cosine, without cancellation
+        return 2 - dist if opposite else dist
+    dist = math.asin(math.sqrt(sine_squared))
+    return math.pi - dist if opposite else dist
 
 
 @inline
-def rescale(squares: float) -> float:
-    """A power of two that brings the terms of a sum of squares back into range."""
-    return 2.0**600 if squares < 1e-280 else 2.0**-600 if squares > 1e280 else 1.0
+def scaling_factor(squares: float) -> float:
+    """A power of two by which to scale a row whose sum of squares nears the limits of float64."""
+    if squares < 1e-280:
+        return 2.0**600
+    return 2.0**-600 if squares > 1e280 else 1.0
 
 
 @inline
 def safe_scales(metric: int, sums: Sums) -> tuple[float, float]:
-    """The scales with which a fold that gave these sums neither overflows nor underflows."""
+    """The scales with which to recompute these sums, so that none overflows or underflows."""
     if metric == EUCLIDEAN:
-        return rescale(sums[0]), 1.0
+        return scaling_factor(sums[0]), 1.0
     if metric == COSINE or metric == ANGULAR:
-        return rescale(sums[0]), rescale(sums[1])
+        return scaling_factor(sums[0]), scaling_factor(sums[1])
     if metric == WEIGHTED_JACCARD:
-        return rescale(sums[1]), 1.0
+        return scaling_factor(sums[1]), 1.0
     return 1.0, 1.0
 
 
@@ -132,11 +150,14 @@ def radians(metric: int, angle: float) -> float:
 
 
 @helper
-def arc(metric: int, lat1: float, lon1: float, lat2: float, lon2: float) -> float:
-    """The haversine formula."""
-    lat1, lon1 = radians(metric, lat1), radians(metric, lon1)
-    lat2, lon2 = radians(metric, lat2), radians(metric, lon2)
-    north, east = math.sin((lat1 - lat2) / 2), math.sin((lon1 - lon2) / 2)
-    half = north * north + math.cos(lat1) * math.cos(lat2) * (east * east)
-    angle = 2 * math.asin(math.sqrt(min(max(half, 0.0), 1.0)))
+def sphere_distance(metric: int, lat1: float, lon1: float, lat2: float, lon2: float) -> float:
+    """The haversine formula: in kilometres for `GREAT_CIRCLE`, and otherwise in radians."""
+    lat1 = radians(metric, lat1)
+    lon1 = radians(metric, lon1)
+    lat2 = radians(metric, lat2)
+    lon2 = radians(metric, lon2)
+    sin_lat = math.sin((lat1 - lat2) / 2)
+    sin_lon = math.sin((lon1 - lon2) / 2)
+    haversine = sin_lat * sin_lat + math.cos(lat1) * math.cos(lat2) * (sin_lon * sin_lon)
+    angle = 2 * math.asin(math.sqrt(min(max(haversine, 0.0), 1.0)))
     return angle * EARTH_RADIUS if metric == GREAT_CIRCLE else angle

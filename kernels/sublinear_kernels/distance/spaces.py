@@ -1,6 +1,6 @@
-"""The kinds of input, and the exact distance between two items of each.
+"""The kinds of input, called spaces, and the exact distance between two items of each.
 
-In `distance(space, i, j)`, `i` is the item that asks and `j` the one scanned. They index
+In `distance(space, i, j)`, `i` is the query point and `j` the database point. They index
 `query_rows` and `db_rows`, which are one array unless the data is streamed.
 """
 
@@ -30,18 +30,18 @@ from .metrics import (
     ROUNDING,
     SINE,
     Sums,
-    arc,
     finish,
     finish_sine,
     nearly_parallel,
     on_sphere,
     safe_scales,
+    sphere_distance,
     step,
 )
 
 
 class Dense(NamedTuple):
-    """Rows of coordinates. They are 64-bit integers only if the metric reads nothing but gaps."""
+    """Rows of coordinates. They are 64-bit integers only if the metric uses only differences."""
 
     metric: int
     query_rows: Array
@@ -70,7 +70,8 @@ class SparseRows(NamedTuple):
 class Precomputed(NamedTuple):
     """A flat square matrix, or its upper triangle as `scipy.spatial.distance.pdist` gives it.
 
-    A square matrix may lack its first `n_reference` rows. Those items are far from each other.
+    A square matrix may lack its first `n_reference` rows. Those reference rows count as infinitely
+    far from each other.
     """
 
     metric: int
@@ -86,7 +87,7 @@ class JittedMetric(NamedTuple):
     metric: int
     function: Any
     rows: Array
-    n_reference: int = 0  # how many of the rows an error counts as those of `against`
+    n_reference: int = 0  # the leading rows that came from `against`, for error messages
 
 
 class JittedAdjacency(NamedTuple):
@@ -98,10 +99,10 @@ class JittedAdjacency(NamedTuple):
 
 
 class Callback(NamedTuple):
-    """A Python function, asked in batches.
+    """A Python function, called on batches of pairs that have the same database point.
 
-    The object at `address` is called with a count. For that many `query_ids`, it puts the distance
-    to `db_id[0]` in `answers[asker]`.
+    The object at `address` is called with a count. For each `i` in `query_ids[:count]`, it puts the
+    distance from `i` to `db_id[0]` in `answers[i]`.
     """
 
     metric: int
@@ -125,18 +126,23 @@ def _value(stored):  # type: ignore[no-untyped-def]
     if stored != types.uint16:
         return lambda stored: np.float64(stored)
 
-    def half(stored):  # type: ignore[no-untyped-def]
-        size = np.uint32(stored & 0x7FFF)
-        normal = bits_float(np.uint32(np.uint32(size << 13) + np.uint32(112 << 23)))
-        tiny = np.float32(np.int32(size)) * np.float32(2.0**-24)
-        number = tiny if size < 0x400 else normal
+    def from_float16(stored):  # type: ignore[no-untyped-def]
+        magnitude = np.uint32(stored & 0x7FFF)
+        # A float32 has 13 more bits of mantissa, and the bias of its exponent is larger by 112.
+        normal = bits_float(np.uint32(np.uint32(magnitude << 13) + np.uint32(112 << 23)))
+        subnormal = np.float32(np.int32(magnitude)) * np.float32(2.0**-24)
+        number = subnormal if magnitude < 0x400 else normal
         return np.float64(-number if stored & 0x8000 else number)
 
-    return half
+    return from_float16
 
 
 def operands(a: Any, b: Any) -> tuple[float, float]:
-    """Two stored numbers for `step`. 64-bit integers become their gap and 0, which loses less."""
+    """Two stored numbers as floats for `step`.
+
+    64-bit integers become their absolute difference and 0, since converting each could round that
+    difference away.
+    """
     raise NotImplementedError
 
 
@@ -147,85 +153,95 @@ def _operands(a, b):  # type: ignore[no-untyped-def]
     return lambda a, b: (value(a), value(b))
 
 
-def rounding(row: Array) -> float:
-    """A bound on all that `value` rounds off the numbers of a row."""
+def conversion_error(row: Array) -> float:
+    """A bound on the total error of `value` over a row. Only 64-bit integers have any."""
     raise NotImplementedError
 
 
-@by_type(rounding)
-def _rounding(row):  # type: ignore[no-untyped-def]
+@by_type(conversion_error)
+def _conversion_error(row):  # type: ignore[no-untyped-def]
     def of_integers(row):  # type: ignore[no-untyped-def]
         total = 0.0
         for k in range(len(row)):
-            size = abs(value(row[k]))
-            total += size * 2.0**-53 if size >= 2.0**53 else 0.0
+            magnitude = abs(value(row[k]))
+            total += magnitude * 2.0**-53 if magnitude >= 2.0**53 else 0.0
         return total
 
     return of_integers if row.dtype in (types.int64, types.uint64) else lambda row: 0.0
 
 
 @generic
-def fold(space: Dense, metric: int, i: int, j: int, scales: tuple[float, float]) -> Sums:
+def accumulate(space: Dense, metric: int, i: int, j: int, scales: tuple[float, float]) -> Sums:
     """Run a metric's `step` along two rows."""
     sums = (0.0, 0.0, 0.0)
-    a, b = space.query_rows[i], space.db_rows[j]
+    a = space.query_rows[i]
+    b = space.db_rows[j]
     for k in range(len(a)):
         x, y = operands(a[k], b[k])
         sums = step(metric, sums, x, y, scales)
     return sums
 
 
-@fold.of(SparseRows)
-def _fold_sparse(
+@accumulate.of(SparseRows)
+def _accumulate_sparse(
     space: SparseRows, metric: int, i: int, j: int, scales: tuple[float, float]
 ) -> Sums:
-    sums, zero = (0.0, 0.0, 0.0), space.data.dtype.type(0)
-    p, q = space.indptr[i], space.indptr[j]
-    while p < space.indptr[i + 1] or q < space.indptr[j + 1]:
-        first = space.indices[p] if p < space.indptr[i + 1] else space.width
-        second = space.indices[q] if q < space.indptr[j + 1] else space.width
-        a = space.data[p] if first <= second else zero
-        b = space.data[q] if second <= first else zero
+    """Merge the two sorted lists of columns."""
+    sums = (0.0, 0.0, 0.0)
+    zero = space.data.dtype.type(0)
+    pos_a = space.indptr[i]
+    pos_b = space.indptr[j]
+    while pos_a < space.indptr[i + 1] or pos_b < space.indptr[j + 1]:
+        column_a = space.indices[pos_a] if pos_a < space.indptr[i + 1] else space.width
+        column_b = space.indices[pos_b] if pos_b < space.indptr[j + 1] else space.width
+        a = space.data[pos_a] if column_a <= column_b else zero
+        b = space.data[pos_b] if column_b <= column_a else zero
         x, y = operands(a, b)
         sums = step(metric, sums, x, y, scales)
-        p += first <= second
-        q += second <= first
+        pos_a += column_a <= column_b  # branch-free, since the outcome is unpredictable
+        pos_b += column_b <= column_a
     return sums
 
 
 @helper
-def _folded(space: Dense | SparseRows, i: int, j: int, width: int) -> float:
-    sums = fold(space, space.metric, i, j, (1.0, 1.0))
+def _row_distance(space: Dense | SparseRows, i: int, j: int, width: int) -> float:
+    """The distance between two rows. The sums are recomputed if they have lost accuracy."""
+    sums = accumulate(space, space.metric, i, j, (1.0, 1.0))
     scales = safe_scales(space.metric, sums)
     if scales[0] != 1.0 or scales[1] != 1.0:
-        sums = fold(space, space.metric, i, j, scales)
+        sums = accumulate(space, space.metric, i, j, scales)
     if nearly_parallel(space.metric, sums):
-        units = scales[0] / math.sqrt(sums[0]), scales[1] / math.sqrt(sums[1])
-        if max(units[0], units[1]) < np.inf:  # as it is, unless a whole row is subnormal
-            units = units[0], math.copysign(units[1], sums[2])
-            return finish_sine(space.metric, fold(space, SINE, i, j, units), sums[2] < 0)
+        inverse_norm_a = scales[0] / math.sqrt(sums[0])
+        inverse_norm_b = scales[1] / math.sqrt(sums[1])
+        if max(inverse_norm_a, inverse_norm_b) < np.inf:  # false only if a whole row is subnormal
+            unit_scales = inverse_norm_a, math.copysign(inverse_norm_b, sums[2])
+            sine_sums = accumulate(space, SINE, i, j, unit_scales)
+            return finish_sine(space.metric, sine_sums, sums[2] < 0)
     return finish(space.metric, sums, width, scales)
 
 
 @generic
 def distance(space: Dense, i: int, j: int) -> float:
     """The exact distance between two different items."""
-    a, b = space.query_rows[i], space.db_rows[j]
+    a = space.query_rows[i]
+    b = space.db_rows[j]
     if on_sphere(space.metric):
-        return arc(space.metric, value(a[0]), value(a[1]), value(b[0]), value(b[1]))
-    if a[0] == b[0]:  # copies are common, and this loop is much faster than a fold
+        return sphere_distance(space.metric, value(a[0]), value(a[1]), value(b[0]), value(b[1]))
+    if a[0] == b[0]:  # exact copies are common, and this loop is much faster than `accumulate`
         differ = False
         for k in range(len(a)):
             differ |= a[k] != b[k]
-        if not differ and value(a[0]) != 0:
+        if not differ and value(a[0]) != 0:  # two rows of zeros have a cosine distance of 1
             return 0.0
-    return _folded(space, i, j, space.query_rows.shape[1])
+    return _row_distance(space, i, j, space.query_rows.shape[1])
 
 
 @vectorised
-def _loose_sums(metric: int, a: Array, b: Array) -> Sums:
+def _unordered_sums(metric: int, a: Array, b: Array) -> Sums:
     """The sums of `step` for the Euclidean metric or else the cosine, added in any order."""
-    xx = yy = xy = 0.0
+    xx = 0.0
+    yy = 0.0
+    xy = 0.0
     if metric == EUCLIDEAN:
         for k in range(len(a)):
             x, y = operands(a[k], b[k])
@@ -242,113 +258,123 @@ def _loose_sums(metric: int, a: Array, b: Array) -> Sums:
 
 @generic
 def distance_bounds(space: Space, i: int, j: int) -> tuple[float, float]:
-    """Bounds on `distance` that are much cheaper than it, or NaN if there are none."""
+    """A cheap lower and upper bound on `distance`, or NaN twice if there is none."""
     return np.nan, np.nan
 
 
 @distance_bounds.of(Dense)
-def _roughly_dense(space: Dense, i: int, j: int) -> tuple[float, float]:
-    """In any order, the sums of up to a million terms stay within these margins."""
-    metric, width = space.metric, space.query_rows.shape[1]
+def _distance_bounds_dense(space: Dense, i: int, j: int) -> tuple[float, float]:
+    """The margins cover the rounding of up to a million terms, added in any order."""
+    metric = space.metric
+    width = space.query_rows.shape[1]
     if 16 <= width <= 10**6 and (metric == EUCLIDEAN or metric == COSINE or metric == ANGULAR):
-        sums = _loose_sums(metric, space.query_rows[i], space.db_rows[j])
+        sums = _unordered_sums(metric, space.query_rows[i], space.db_rows[j])
         if safe_scales(metric, sums) == (1.0, 1.0):
-            gap = finish(metric, sums, width, (1.0, 1.0))
-            margin = 1e-9 * gap if metric == EUCLIDEAN else 1e-9 if metric == COSINE else 1e-4
-            return gap - margin, gap + margin
+            dist = finish(metric, sums, width, (1.0, 1.0))
+            if metric == EUCLIDEAN:
+                margin = 1e-9 * dist
+            else:  # near 0, an angle's error is about the square root of its cosine's
+                margin = 1e-9 if metric == COSINE else 1e-4
+            return dist - margin, dist + margin
     return np.nan, np.nan
 
 
 @distance.of(SparseRows)
-def _between_sparse(space: SparseRows, i: int, j: int) -> float:
-    return _folded(space, i, j, space.width)
+def _distance_sparse(space: SparseRows, i: int, j: int) -> float:
+    return _row_distance(space, i, j, space.width)
 
 
 @distance.of(Bits)
-def _between_bits(space: Bits, i: int, j: int) -> float:
-    a, b = space.query_rows[i], space.db_rows[j]
-    differ = union = 0
+def _distance_bits(space: Bits, i: int, j: int) -> float:
+    a = space.query_rows[i]
+    b = space.db_rows[j]
+    n_differing = 0
+    n_union = 0
     for k in range(len(a)):
-        differ += popcount(a[k] ^ b[k])
-        union += popcount(a[k] | b[k])
-    return finish(
-        space.metric, (np.float64(differ), np.float64(union), 0.0), space.width, (1.0, 1.0)
-    )
+        n_differing += popcount(a[k] ^ b[k])
+        n_union += popcount(a[k] | b[k])
+    sums = (np.float64(n_differing), np.float64(n_union), 0.0)
+    return finish(space.metric, sums, space.width, (1.0, 1.0))
 
 
 @distance.of(Precomputed)
-def _look_up(space: Precomputed, i: int, j: int) -> float:
-    at, low, high = i * space.n + j, min(i, j), max(i, j)
+def _distance_precomputed(space: Precomputed, i: int, j: int) -> float:
+    offset = i * space.n + j
+    low = min(i, j)
+    high = max(i, j)
     if space.condensed:
-        at = low * (2 * space.n - low - 3) // 2 + high - 1
+        offset = low * (2 * space.n - low - 3) // 2 + high - 1
     elif space.n_reference:
         if high < space.n_reference:
             return np.inf
-        at = (high - space.n_reference) * space.n + low
-    entry = value(space.values[at])
+        offset = (high - space.n_reference) * space.n + low
+    entry = value(space.values[offset])
     return np.float64(entry == 0) if space.metric == ADJACENCY else max(entry, 0.0)
 
 
 @allocating
-def _call(function: Any, a: Any, b: Any, args: Any) -> Any:
+def _call_user_function(function: Any, a: Any, b: Any, args: Any) -> Any:
     return function(a, b, *args)
 
 
 class BadDistance(Exception):
-    """A user's metric gave no distance for the two rows in `args`."""
+    """A user's metric returned an invalid distance. `args` is `(i, j, result, n_reference)`."""
 
 
 @distance.of(JittedMetric)
-def _call_metric(space: JittedMetric, i: int, j: int) -> float:
-    result = np.float64(_call(space.function, space.rows[i], space.rows[j], ()))
+def _distance_jitted(space: JittedMetric, i: int, j: int) -> float:
+    result = np.float64(_call_user_function(space.function, space.rows[i], space.rows[j], ()))
     if not -ROUNDING <= result < np.inf:
-        _refuse(i, j, result, space.n_reference)
+        _raise_bad_distance(i, j, result, space.n_reference)
     return max(result, 0.0)
 
 
 @allocating
-def _refuse(i: int, j: int, result: float, n_reference: int) -> None:
+def _raise_bad_distance(i: int, j: int, result: float, n_reference: int) -> None:
     raise BadDistance(i, j, result, n_reference)
 
 
 @distance.of(JittedAdjacency)
-def _call_adjacent(space: JittedAdjacency, i: int, j: int) -> float:
-    return 0.0 if _call(space.function, i, j, space.args) else 1.0
+def _distance_adjacency(space: JittedAdjacency, i: int, j: int) -> float:
+    return 0.0 if _call_user_function(space.function, i, j, space.args) else 1.0
 
 
 @distance.of(Callback)
-def _read_answer(space: Callback, i: int, j: int) -> float:
+def _distance_callback(space: Callback, i: int, j: int) -> float:
     return space.answers[i]
 
 
 @generic
 def is_callback(space: Space) -> bool:
-    """Whether pairs must be announced, one target at a time, before their `distance` is read."""
+    """Whether `distance` only reads back what `enqueue_pair` and `evaluate_pairs` have computed.
+
+    For all other spaces those two do nothing.
+    """
     return False
 
 
 @is_callback.of(Callback)
-def _callback_lockstep(space: Callback) -> bool:
+def _is_callback(space: Callback) -> bool:
     return True
 
 
 @generic
 def enqueue_pair(space: Space, slot: int, i: int) -> None:
-    """Make `i` the asker number `slot` of the next `evaluate_pairs`."""
+    """Put the query point `i` at `slot` in the batch for the next `evaluate_pairs`."""
 
 
 @enqueue_pair.of(Callback)
-def _announce(space: Callback, slot: int, i: int) -> None:
+def _enqueue_pair(space: Callback, slot: int, i: int) -> None:
     space.query_ids[slot] = i
 
 
 @generic
 def evaluate_pairs(space: Space, count: int, j: int) -> None:
-    """Evaluate the announced askers against `j`."""
+    """Compute the distances from the first `count` enqueued query points to `j`."""
 
 
 @evaluate_pairs.of(Callback)
-def _flush(space: Callback, count: int, j: int) -> None:
+def _evaluate_pairs(space: Callback, count: int, j: int) -> None:
     if count:
         space.db_id[0] = j
         call_python(space.address, count)
@@ -356,7 +382,7 @@ def _flush(space: Callback, count: int, j: int) -> None:
 
 @helper
 def distances_to(space: Space, ids: Array, wanted: Array, j: int, out: Array) -> int:
-    """Put in `out` the distance to `j` from each of `ids` that is `wanted`. Returns how many."""
+    """Set `out[k]` to the distance from `ids[k]` to `j` where `wanted[k]`. Returns how many."""
     count = 0
     for k in range(len(ids)):
         if wanted[k]:

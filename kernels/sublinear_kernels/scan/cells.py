@@ -1,11 +1,15 @@
-"""The shelf for up to three dimensions: a hash grid whose cells are at least two radii wide.
+"""The cell index: exact search in up to three dimensions, by spatial hashing.
 
-Each bucket chains its items, latest stored first. A shelf that answers CLEAR is filled from the
-front, and one that answers FIRST from the back, so that each can leave a chain early. FIRST
-finds only one neighbour here, and NEAREST is not served.
+Cells are at least two radii wide, so the ball around a query point overlaps at most two cells along
+each axis, and at most 8 in all. Each cell hashes to a bucket, which is a linked list of database
+points with the latest stored first.
+
+A search stops following a list once the list has left the request's range of positions. For that,
+an index that answers ANY must be filled in ascending order of position, and one that answers FIRST
+in descending order. FIRST finds only one neighbour here, and NEAREST is not supported.
 
 A witness is recorded with a distance of NaN. The greedy runs on one thread, so it is faster for the
-caller to measure them all afterwards, on all threads.
+caller to measure all those distances afterwards, on all threads.
 """
 
 import math
@@ -20,157 +24,190 @@ from sublinear_kernels.distance.embedding import embedded_radius, step_size
 from sublinear_kernels.distance.spaces import Space, distance
 
 from .interface import Outcome, search, store
-from .requests import ANY, Requests, covering, record, record_witness
+from .requests import ANY, Requests, radii_covering, record_neighbour, record_witness
 
-KEYS = 3  # a probe is a point, then from this column on the keys of its cells, its own first
-_AHEAD = 8  # requests
-_UNUSED = -(2**45)  # outweighs the other shares of a key
-_LINK = 2**32 - 1
+# A point's code is a row of float64: three coordinates, and from this column on the keys of the
+# cells that its ball overlaps, its own cell first. A key is the sum of one term for each axis.
+FIRST_KEY = 3
+_UNUSED = -(2**45)  # a term with these bits set makes the whole key negative
+_REQUESTS_AHEAD = 8  # buckets are prefetched this many requests before they are needed
+_LINK_MASK = 2**32 - 1
 
 
 class Grid(NamedTuple):
-    """As `step_size` gives them: up to `inner[k]` is within radius k, beyond `outer` not."""
+    """The size of the cells, and bounds that decide most pairs without their exact distance.
 
-    per_unit: float  # cells
-    reach: float  # the largest radius, embedded
+    Take the `step_size` between two embedded points, in units of cells. Up to `inner[k]` the pair
+    is certainly within radius k, and beyond `outer[k]` it certainly is not.
+    """
+
+    cells_per_unit: float
+    max_radius: float  # the largest radius, embedded
     inner: Array
     outer: Array
 
 
 class CellIndex(NamedTuple):
-    """Items in a grid. Links are a place plus one, so that 0 ends a chain."""
+    """Database points in a hashed grid. A link is a position plus one, so that 0 ends a list."""
 
     ids: Array
     radius_masks: Array
     grid: Grid
-    heads: Array  # a power of two of them: a link, and above it a bit for each cell in the chain
-    entries: Array  # for each place, the link to the next, and the embedded point
-    links: Array  # one thread's scratch, one for each key
+    buckets: Array  # a power of two of int64: the first link, and above it the `_cell_bit`s
+    entries: Array  # by position: the link to the next entry, and then the embedded point
+    links: Array  # one thread's scratch: the lists that the current request has to follow
 
 
 def make_grid(metric: int, radii: Array, rounding_error: float) -> Grid:
     """The grid for ascending radii, where embedded distances are off by up to `rounding_error`."""
-    max_radius = embedded_radius(metric, float(radii[-1]) + rounding_error, 1.0)
-    per_unit = 1 / max(2.001 * max_radius, 1e-150)
+    max_radius = embedded_radius(metric, float(radii[-1]) + rounding_error, slack=1.0)
+    cells_per_unit = 1 / max(2.001 * max_radius, 1e-150)
     inner = np.empty(len(radii))
     outer = np.empty(len(radii))
     for k, radius in enumerate(radii.tolist()):
-        inside = embedded_radius(metric, radius - rounding_error, -1.0) * per_unit
-        outside = embedded_radius(metric, radius + rounding_error, 1.0) * per_unit
+        inside = embedded_radius(metric, radius - rounding_error, slack=-1.0) * cells_per_unit
+        outside = embedded_radius(metric, radius + rounding_error, slack=1.0) * cells_per_unit
+        # Where squares could underflow, leave the decision to the exact distance.
         inner[k] = step_size(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
         outer[k] = step_size(metric, outside, 0.0, 0.0) + 1e-300
-    return Grid(per_unit, max_radius, inner, outer)
+    return Grid(cells_per_unit, max_radius, inner, outer)
 
 
 @inline
-def _cell(x: float, per_unit: float) -> int:
-    """Far out, cells widen with the spacing of float64, so that a ball never meets three."""
-    scaled = x * per_unit + 0.5
+def _cell(x: float, cells_per_unit: float) -> int:
+    """The number of the cell that holds a coordinate.
+
+    Far from the origin, a cell is 2**15 consecutive floats instead. Such cells widen with the
+    spacing of float64, so that rounding never makes a ball overlap three of them.
+    """
+    scaled = x * cells_per_unit + 0.5
     return math.floor(scaled) if abs(scaled) < 2.0**38 else double_bits(scaled) >> 15
 
 
 @inline
 def _two_cells(grid: Grid, x: float) -> tuple[int, int]:
-    """The own cell, and the other one that the ball meets, if there is one."""
-    own, below = _cell(x, grid.per_unit), _cell(x - grid.reach, grid.per_unit)
-    above = _cell(x + grid.reach, grid.per_unit)
-    return own, below if below != own else above
+    """Along one axis, a point's cell and the other one that its ball overlaps, or else the same."""
+    home = _cell(x, grid.cells_per_unit)
+    below = _cell(x - grid.max_radius, grid.cells_per_unit)
+    above = _cell(x + grid.max_radius, grid.cells_per_unit)
+    return home, below if below != home else above
 
 
 @inline
-def _hash(cell: int, factor: int) -> int:
-    """One axis's share of a key, below `2**37`."""
-    mixed = (cell + (cell >> 29)) * factor
-    return (mixed ^ (mixed >> 31)) * 0x5851F42D4C957F2D >> 27 & 2**37 - 1
+def _hash(cell: int, multiplier: int) -> int:
+    """Hash a cell's number to 37 bits, so that a sum of three is exact in float64."""
+    mixed = (cell + (cell >> 29)) * multiplier
+    return ((mixed ^ (mixed >> 31)) * 0x5851F42D4C957F2D >> 27) & (2**37 - 1)
 
 
 @inline
-def _shares(grid: Grid, x: float, factor: int) -> tuple[float, float]:
-    own, other = _two_cells(grid, x)
-    return np.float64(_hash(own, factor)), np.float64(
-        _hash(other, factor) | _UNUSED * (other == own)
-    )
+def _key_terms(grid: Grid, x: float, multiplier: int) -> tuple[float, float]:
+    """One axis's terms in the keys of its `_two_cells`. The second is negative if not needed."""
+    home, adjacent = _two_cells(grid, x)
+    home_term = np.float64(_hash(home, multiplier))
+    adjacent_term = _hash(adjacent, multiplier) | _UNUSED * (adjacent == home)  # branch-free
+    return home_term, np.float64(adjacent_term)
 
 
 @inline
-def _first_shares(grid: Grid, x: float) -> tuple[float, float]:
-    own, other = _two_cells(grid, x)
-    key = _hash(own >> 8, 0x2545F4914F6CDD1D) + (own & 255)
-    beside = _hash(other >> 8, 0x2545F4914F6CDD1D) + (other & 255)
-    return np.float64(key), np.float64(beside | _UNUSED * (other == own))
+def _first_axis_key_terms(grid: Grid, x: float) -> tuple[float, float]:
+    """Like `_key_terms`, but each run of 256 cells gets consecutive terms.
+
+    A key's low bits pick its bucket, so the buckets of both cells are usually in one cache line.
+    """
+    home, adjacent = _two_cells(grid, x)
+    home_term = _hash(home >> 8, 0x2545F4914F6CDD1D) + (home & 255)
+    adjacent_term = _hash(adjacent >> 8, 0x2545F4914F6CDD1D) + (adjacent & 255)
+    return np.float64(home_term), np.float64(adjacent_term | _UNUSED * (adjacent == home))
 
 
 @inline
-def _mark(key: int) -> int:
-    """A cell's bit in its bucket's head, or none for a negative key. It tells most empty cells."""
+def _cell_bit(key: int) -> int:
+    """A cell's bit in the upper half of its bucket, or 0 for a negative key.
+
+    That half is a Bloom filter of the cells in the bucket, which rules out most empty cells.
+    """
     return (key >= 0) << (32 + (key >> 32 & 31))
 
 
 @lean_kernel
-def locate(grid: Grid, query_codes: Array) -> None:
-    """Fill in each point's keys: 2, 4 or 8 of them, negative for a cell that is not needed.
-
-    A key's low bits pick a bucket, so that neighbours in x share a cache line.
-    """
-    for a in range(len(query_codes)):
-        probe = query_codes[a]
-        x, x2 = _first_shares(grid, probe[0])
-        y = y2 = z = z2 = 0.0
-        if len(probe) > KEYS + 2:
-            y, y2 = _shares(grid, probe[1], 0x1E3779B97F4A7C15)
-        if len(probe) > KEYS + 4:
-            z, z2 = _shares(grid, probe[2], 0x3C6EF372FE94F82B)
-            probe[7], probe[8] = x + y + z2, x2 + y + z2
-            probe[9], probe[10] = x + y2 + z2, x2 + y2 + z2
-        if len(probe) > KEYS + 2:
-            probe[5], probe[6] = x + y2 + z, x2 + y2 + z
-        probe[3], probe[4] = x + y + z, x2 + y + z
+def fill_keys(grid: Grid, codes: Array) -> None:
+    """Compute the 2, 4 or 8 keys of each code from its coordinates. Unneeded keys are negative."""
+    for row in range(len(codes)):
+        code = codes[row]
+        x, x_adjacent = _first_axis_key_terms(grid, code[0])
+        y = 0.0
+        y_adjacent = 0.0
+        z = 0.0
+        if len(code) > FIRST_KEY + 2:
+            y, y_adjacent = _key_terms(grid, code[1], 0x1E3779B97F4A7C15)
+        if len(code) > FIRST_KEY + 4:
+            z, z_adjacent = _key_terms(grid, code[2], 0x3C6EF372FE94F82B)
+            code[7] = x + y + z_adjacent
+            code[8] = x_adjacent + y + z_adjacent
+            code[9] = x + y_adjacent + z_adjacent
+            code[10] = x_adjacent + y_adjacent + z_adjacent
+        if len(code) > FIRST_KEY + 2:
+            code[5] = x + y_adjacent + z
+            code[6] = x_adjacent + y_adjacent + z
+        code[3] = x + y + z
+        code[4] = x_adjacent + y + z
 
 
 @store.of(CellIndex)
-def _store(index: CellIndex, place: int, probe: Array) -> None:
-    key, entry = np.int64(probe[KEYS]), index.entries[place]
-    bucket = key & (len(index.heads) - 1)
-    head = index.heads[bucket]
-    entry[0] = head & _LINK
+def _store(index: CellIndex, pos: int, code: Array) -> None:
+    """Put the point at the front of the list of its own cell."""
+    key = np.int64(code[FIRST_KEY])
+    entry = index.entries[pos]
+    slot = key & (len(index.buckets) - 1)
+    bucket = index.buckets[slot]
+    entry[0] = bucket & _LINK_MASK
     for k in range(3):
         if k + 1 < len(entry):
-            entry[k + 1] = probe[k]
-    index.heads[bucket] = head & ~_LINK | _mark(key) | place + 1
+            entry[k + 1] = code[k]
+    index.buckets[slot] = (bucket & ~_LINK_MASK) | _cell_bit(key) | (pos + 1)
 
 
 @inline
-def _walk(
-    index: CellIndex, space: Space, requests: Requests, point: Array, a: int, link: int, left: int
+def _search_list(
+    index: CellIndex,
+    space: Space,
+    requests: Requests,
+    point: Array,
+    q: int,
+    link: int,
+    evals_left: int,
 ) -> int:
-    """Try one chain. Returns what is `left` of the allowance, or -1 if that did not suffice."""
+    """Follow one list for request `q`. Returns the new `evals_left`, or -1 if they ran out."""
     grid = index.grid
-    while link and requests.pending[a]:
-        place = link - 1
-        early, late = place < requests.start[a], place >= requests.end[a]
-        if early if requests.mode == ANY else late:
+    while link and requests.pending[q]:
+        pos = link - 1
+        before_start = pos < requests.start[q]
+        after_end = pos >= requests.end[q]
+        if before_start if requests.mode == ANY else after_end:  # so is the rest of the list
             break
-        entry = index.entries[place]
+        entry = index.entries[pos]
         link = np.int64(entry[0])  # type: ignore[assignment]
-        if early or late:
+        if before_start or after_end:
             continue
-        if left <= 0:
+        if evals_left <= 0:
             return -1
-        left -= 1
-        x = entry[1] - point[0]
-        y = entry[2] - point[1] if len(entry) > 2 else 0.0
-        z = entry[3] - point[2] if len(entry) > 3 else 0.0
-        gap = step_size(space.metric, x * grid.per_unit, y * grid.per_unit, z * grid.per_unit)
-        if gap > grid.outer[-1]:
+        evals_left -= 1
+        dx = entry[1] - point[0]
+        dy = entry[2] - point[1] if len(entry) > 2 else 0.0
+        dz = entry[3] - point[2] if len(entry) > 3 else 0.0
+        scale = grid.cells_per_unit
+        dist = step_size(space.metric, dx * scale, dy * scale, dz * scale)
+        if dist > grid.outer[-1]:
             continue
-        mask = index.radius_masks[place] & requests.pending[a] & covering(grid.outer, gap)
-        if mask & ~covering(grid.inner, gap):
-            mask &= covering(requests.radii, distance(space, requests.ids[a], index.ids[place]))
-        if mask and len(requests.witnesses):  # an earlier one may yet turn up
-            requests.end[a] = place
+        mask = index.radius_masks[pos] & requests.pending[q] & radii_covering(grid.outer, dist)
+        if mask & ~radii_covering(grid.inner, dist):  # too close to a radius to tell
+            mask &= radii_covering(requests.radii, distance(space, requests.ids[q], index.ids[pos]))
+        if mask and len(requests.witness_ids):  # the witness is the earliest, so keep looking
+            requests.end[q] = pos
         elif mask:
-            record(requests, a, place, mask)
-    return left
+            record_neighbour(requests, q, pos, mask)
+    return evals_left
 
 
 @search.of(CellIndex)
@@ -184,28 +221,35 @@ def _search(
     max_evals: int,
     stop: Array,
 ) -> Outcome:
-    left, links, last_bucket = max_evals, index.links, len(index.heads) - 1
-    for a in range(first, last):
+    evals_left = max_evals
+    links = index.links
+    slot_mask = len(index.buckets) - 1
+    for q in range(first, last):
         if stopped(stop):
-            return max_evals - left, False
-        probe, soon, count = query_codes[a], query_codes[min(a + _AHEAD, len(query_codes) - 1)], 0
-        for k in range(KEYS, KEYS + 8):  # without a branch on the data, so that loads overlap
-            if k < len(probe):
-                prefetch(index.heads, np.int64(soon[k]) & last_bucket)
-                key = np.int64(probe[k])
-                head = index.heads[key & last_bucket]
-                links[count] = link = head & _LINK
-                used = (head & _mark(key) != 0) & (
-                    link > requests.start[a] * (requests.mode == ANY)
-                )
-                prefetch(index.entries, index.entries.shape[1] * (link - 1) * used)
-                count += used
-        end = requests.end[a]
-        for k in range(count):
-            left = _walk(index, space, requests, probe, a, links[k], left)
-        if left < 0:
+            return max_evals - evals_left, False
+        code = query_codes[q]
+        upcoming_code = query_codes[min(q + _REQUESTS_AHEAD, len(query_codes) - 1)]
+        # Collect the lists to follow. No branch depends on the data, so the cache misses overlap.
+        n_lists = 0
+        for k in range(FIRST_KEY, FIRST_KEY + 8):
+            if k < len(code):
+                prefetch(index.buckets, np.int64(upcoming_code[k]) & slot_mask)
+                key = np.int64(code[k])
+                bucket = index.buckets[key & slot_mask]
+                link = bucket & _LINK_MASK
+                links[n_lists] = link
+                may_hold_cell = bucket & _cell_bit(key) != 0
+                # For ANY the list descends, so its first entry must not lie before the range.
+                may_be_in_range = link > requests.start[q] * (requests.mode == ANY)
+                needed = may_hold_cell & may_be_in_range
+                prefetch(index.entries, index.entries.shape[1] * (link - 1) * needed)
+                n_lists += needed
+        original_end = requests.end[q]
+        for k in range(n_lists):
+            evals_left = _search_list(index, space, requests, code, q, links[k], evals_left)
+        if evals_left < 0:
             return max_evals, False
-        if len(requests.witnesses) and requests.end[a] < end:
-            requests.pending[a] = 0
-            record_witness(requests, a, index.ids[requests.end[a]], np.nan)
-    return max_evals - left, True
+        if len(requests.witness_ids) and requests.end[q] < original_end:
+            requests.pending[q] = 0
+            record_witness(requests, q, index.ids[requests.end[q]], np.nan)
+    return max_evals - evals_left, True

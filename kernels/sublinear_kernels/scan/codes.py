@@ -1,8 +1,18 @@
-"""Encodes items for the sieve, each with a bound on what the encoding lost.
+"""Scalar quantisation for the prefilter, with a bound on each code's error.
 
-By the triangle inequality, two items within a radius have codes within that radius plus both
-errors. Clipping a coordinate, dropping it, shrinking into a ball, projecting on orthonormal axes,
-or folding bits together only brings codes closer.
+`prefilter.py` describes the layout of a code, and the test. This module shows why the test has no
+false negatives. For the Euclidean, Manhattan and Chebyshev norms, a code is made in two stages:
+
+1. The embedding is centred and multiplied by `gain`. It may then lose coordinates, be multiplied
+   by a matrix of norm at most 1, be clipped, or be shrunk into a ball. None of these moves two
+   vectors apart, so neighbours stay within `R = gain * embedded_radius`.
+2. The vector is rounded, which moves it by at most the ERROR that is stored with the code.
+
+By the triangle inequality, the codes of two neighbours are within `R + query ERROR + database
+ERROR`. That is the test, with an intercept of `R + query ERROR` and a slope of 1.
+
+For the Hamming and Jaccard metrics, the code distance (DIFFER8, XOR or COUNT8) is a lower bound on
+the count by which the two rows differ. `set_threshold` turns the radius into a limit on that count.
 """
 
 import math
@@ -17,17 +27,17 @@ from sublinear_kernels.compiler.intrinsics import (
     bits_float,
     double_bits,
     float_bits,
+    int32_bits_float,
     popcount,
-    whole_as_float,
 )
 from sublinear_kernels.compiler.jit import Array, generic, helper, lean_kernel, vectorised
-from sublinear_kernels.compiler.products import AXES, ROWS, project
+from sublinear_kernels.compiler.products import AXES_PER_MATRIX, ROWS, project
 from sublinear_kernels.distance.embedding import (
     embed,
     embedded_radius,
+    hash_to_range,
     prefetch_row,
     rounding_error,
-    scatter,
 )
 from sublinear_kernels.distance.metrics import BIT_HAMMING, HAMMING, JACCARD, WEIGHTED_JACCARD
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
@@ -35,193 +45,266 @@ from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 from .prefilter import (
     BIAS,
     COUNT8,
-    CREDIT,
+    COUNT_ERROR,
+    DB_TERM,
     DIFFER8,
     DOT7,
     DOT8,
     ERROR,
-    HALVES,
-    LENGTH,
-    LOST,
     MAX8,
     MAX32,
     SCALE,
-    SPAN,
+    SIZE,
+    SPAN_BIASES,
+    SPAN_WORDS,
     SQUARE32,
+    SQUARED_NORM,
     SUM8,
     SUM32,
     XOR,
 )
 
-_HUGE = 1e15  # its square, summed over all columns, stays inside float32
-_ROUNDING = 2e-7  # the relative error of a float32 operation, with room to spare
-LIMIT, BALL = 63.0, 175.0  # of DOT7: after rounding, products of half spans stay below 2**15
-_SPLIT = 32  # (reach + error)**2 <= (1 + 1 / _SPLIT) * reach**2 + (1 + _SPLIT) * error**2
-_MOST_CREDIT = 2.0**29
+_MAX_FLOAT = 1e15  # floats are clipped to this, so that their sum of squares fits in a float32
+_EPS32 = 2e-7  # over three times the relative error of a float32 operation
+
+DOT7_LIMIT = 63.0  # the largest magnitude of a coordinate
+# The largest norm of half a span. Rounding its 128 coordinates adds at most sqrt(128) / 2, which
+# keeps it below 181. So by Cauchy-Schwarz, the dot product of two halves is below 2**15.
+DOT7_MAX_NORM = 175.0
+_YOUNG = 32  # Young's inequality: (t + e)**2 <= (1 + 1 / _YOUNG) * t**2 + (1 + _YOUNG) * e**2
+_MAX_TERM = 2.0**29  # a DOT7 term this large passes every pair, and two still fit in an int32
 
 
 class Quantizer(NamedTuple):
-    """A code of `words` words, made from `(embedding - centre) * gain`."""
+    """The parameters that turn a row into a code, by way of `(embedding - centre) * gain`."""
 
-    kind: int
-    words: int
-    centre: Array  # as long as the part of the embedding that is used
+    kind: int  # one of the kinds in `prefilter.py`
+    words: int  # the length of a code, without its side values
+    centre: Array  # has an entry for each coordinate of the embedding that is used
     gain: float
     columns: int  # of the input
-    axes: Array = np.empty((0, 0, AXES), np.float32)  # for DOT7, matrices to `project` that on
+    # For DOT7 on principal axes: the matrices for `project`, each with some of the axes.
+    axes: Array = np.empty((0, 0, AXES_PER_MATRIX), np.float32)
 
 
 @helper
 def _normalise(vector: Array, centre: Array, gain: float, limit: float) -> float:
-    """Shift, scale and clip in place. Returns the largest magnitude."""
-    top = 0
+    """Centre, scale and clip a vector in place. Returns its largest magnitude."""
+    max_bits = 0  # non-negative floats compare like their bits, and an integer maximum vectorises
     for k in range(len(vector)):
         x = (vector[k] - centre[k]) * gain
         x = x if x < limit else limit
-        vector[k] = x = x if x > -limit else -limit
-        top = max(top, double_bits(abs(x)))  # integers compare like the floats, and vectorise
-    return bits_double(top)
+        x = x if x > -limit else -limit
+        vector[k] = x
+        max_bits = max(max_bits, double_bits(abs(x)))
+    return bits_double(max_bits)
 
 
 @vectorised
-def _quantise(vector: Array, step: float, out: Array) -> tuple[float, float, float]:
-    """Round to multiples of `step`. Returns the squared error, and the sums of c and c * c."""
-    lost = total = squares = 0.0
-    inverse = 1 / step
+def _round_to_bytes(vector: Array, step: float, code_bytes: Array) -> tuple[float, float, float]:
+    """Round `vector / step`. Returns the squared error, sum and squared norm of the result."""
+    squared_error = 0.0
+    total = 0.0
+    squared_norm = 0.0
+    inverse_step = 1 / step
     for k in range(len(vector)):
-        x = vector[k] * inverse
-        code = np.rint(x)
-        out[k] = np.int32(code)
-        lost += (x - code) * (x - code)
-        total += code
-        squares += code * code
-    return lost, total, squares
+        x = vector[k] * inverse_step
+        rounded = np.rint(x)
+        code_bytes[k] = np.int32(rounded)
+        squared_error += (x - rounded) * (x - rounded)
+        total += rounded
+        squared_norm += rounded * rounded
+    return squared_error, total, squared_norm
+
+
+# Each `_write_*` function turns one embedding into a `code`, and may overwrite `vector`.
+# `code_bytes` is the code's uint8 view, and `input_error` bounds the error of the scaled embedding.
 
 
 @helper
-def _scaled_bytes(vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array) -> None:
-    words, largest = quantizer.words, _normalise(vector, quantizer.centre, quantizer.gain, _HUGE)
-    step = np.float64(np.float32(max(largest / 127, 1e-18)))
-    lost, total, squares = _quantise(vector, step, out)
-    error = step * (math.sqrt(lost) + _ROUNDING * math.sqrt(squares))
-    code[words + ERROR] = float_bits(error + off)
-    code[words + LENGTH] = float_bits(step * step * squares * (1 - 8 * _ROUNDING))
-    code[words + SCALE] = float_bits(step * math.sqrt(2.0))  # a product of two gives 2 a.b
-    code[words + BIAS] = np.int32(128 * total)  # targets are stored as unsigned bytes
-
-
-@vectorised
-def _span(vector: Array, out: Array) -> tuple[float, float, int, int]:
-    """Shrink each half of a span into the ball, and round. Coordinate `k` is in half `k & 2`.
-
-    Returns the squared error, the squared length, and the sum of each half.
-    """
-    both = second = lost = squares = 0.0
-    for k in range(len(vector)):
-        both += vector[k] * vector[k]
-        second += vector[k] * vector[k] if k & 2 else 0.0
-    low, high = BALL / math.sqrt(both - second + 1e-6), BALL / math.sqrt(second + 1e-6)
-    low, high, total, odd = low if low < 1 else 1.0, high if high < 1 else 1.0, 0.0, 0.0
-    for k in range(len(vector)):
-        x = vector[k] * (high if k & 2 else low)
-        code = np.rint(x)
-        out[k] = np.int32(code)
-        lost += (x - code) * (x - code)
-        squares += code * code
-        total += code
-        odd += code if k & 2 else 0.0
-    return lost, squares, np.int64(total - odd), np.int64(odd)  # type: ignore[return-value]
-
-
-@helper
-def _small_bytes(vector: Array, words: int, off: float, code: Array, out: Array) -> None:
-    """The code of a vector that is within the `LIMIT`. Targets are stored with 64 added."""
-    lost, squares, total = 0.0, 0.0, 0
-    for at in range(0, len(vector), 4 * SPAN):
-        more, length, low, high = _span(vector[at : at + 4 * SPAN], out[at:])
-        lost, squares, total = lost + more, squares + length, total + low + high
-        code[words + HALVES + at // (4 * SPAN)] = -64 * low & 0xFFFF | -64 * high << 16
-    error = math.sqrt(lost) + off + 1e-3
-    credit = min(((1 + _SPLIT) * error * error - squares) / 2 + 2, _MOST_CREDIT)
-    code[words + ERROR], code[words + LENGTH] = float_bits(error), np.int64(squares)
-    code[words + CREDIT], code[words + BIAS] = np.int64(credit), 64 * total
-
-
-@helper
-def _clipped_bytes(
-    vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array
+def _write_dot8(
+    vector: Array, quantizer: Quantizer, input_error: float, code: Array, code_bytes: Array
 ) -> None:
-    _normalise(vector, quantizer.centre, quantizer.gain, LIMIT)
-    _small_bytes(vector, quantizer.words, off, code, out)
+    """DOT8: signed bytes times a step of the row's own, which maps its largest coordinate to 127.
+
+    The squared norm is stored slightly too small. That covers the float32 cancellation in
+    `|x|**2 + |y|**2 - 2 x.y`, so the prefilter never overestimates the distance between codes.
+    """
+    words = quantizer.words
+    largest = _normalise(vector, quantizer.centre, quantizer.gain, _MAX_FLOAT)
+    step = np.float64(np.float32(max(largest / 127, 1e-18)))  # its square is a normal float32
+    squared_error, total, squared_norm = _round_to_bytes(vector, step, code_bytes)
+    error = step * (math.sqrt(squared_error) + _EPS32 * math.sqrt(squared_norm))
+    code[words + ERROR] = float_bits(error + input_error)
+    code[words + SQUARED_NORM] = float_bits(step * step * squared_norm * (1 - 8 * _EPS32))
+    code[words + SCALE] = float_bits(step * math.sqrt(2.0))  # two of these supply the 2 of 2 x.y
+    code[words + BIAS] = np.int32(128 * total)  # database bytes are stored with 128 added
+
+
+@vectorised
+def _round_span(vector: Array, code_bytes: Array) -> tuple[float, float, int, int]:
+    """Shrink each half of a span to a norm of at most `DOT7_MAX_NORM`, and round it.
+
+    A half is what one 16-bit sum covers: the low two bytes of each word, or the high two. Returns
+    the squared error, the squared norm, and the sums of the low half and of the high half.
+    """
+    all_squares = 0.0
+    high_squares = 0.0
+    squared_error = 0.0
+    squared_norm = 0.0
+    for k in range(len(vector)):
+        all_squares += vector[k] * vector[k]
+        high_squares += vector[k] * vector[k] if k & 2 else 0.0
+    low_scale = DOT7_MAX_NORM / math.sqrt(all_squares - high_squares + 1e-6)
+    high_scale = DOT7_MAX_NORM / math.sqrt(high_squares + 1e-6)
+    low_scale = low_scale if low_scale < 1 else 1.0
+    high_scale = high_scale if high_scale < 1 else 1.0
+    total = 0.0
+    high_total = 0.0
+    for k in range(len(vector)):
+        x = vector[k] * (high_scale if k & 2 else low_scale)
+        rounded = np.rint(x)
+        code_bytes[k] = np.int32(rounded)
+        squared_error += (x - rounded) * (x - rounded)
+        squared_norm += rounded * rounded
+        total += rounded
+        high_total += rounded if k & 2 else 0.0
+    return squared_error, squared_norm, np.int64(total - high_total), np.int64(high_total)  # type: ignore[return-value]
 
 
 @helper
-def _plain_bytes(vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array) -> None:
+def _finish_dot7(
+    vector: Array, words: int, input_error: float, code: Array, code_bytes: Array
+) -> None:
+    """DOT7, from a vector that is scaled and clipped already: 7-bit integers, all on one scale.
+
+    Let x be the query's code and t its intercept, and y the database code and e its ERROR. For
+    neighbours, `|x - y|**2 <= (t + e)**2`. Expanding the left side and applying Young's inequality
+    to the right gives `x.y + query term + DB_TERM >= 0`, where
+
+        query term = ((1 + 1 / _YOUNG) * t**2 - |x|**2) / 2
+        DB_TERM    = ((1 + _YOUNG) * e**2 - |y|**2) / 2.
+
+    Each term gets 2 added before it is truncated, so that it is never too small.
+    """
+    squared_error = 0.0
+    squared_norm = 0.0
+    total = 0
+    for start in range(0, len(vector), 4 * SPAN_WORDS):
+        span_squared_error, span_squared_norm, low_total, high_total = _round_span(
+            vector[start : start + 4 * SPAN_WORDS], code_bytes[start:]
+        )
+        squared_error = squared_error + span_squared_error
+        squared_norm = squared_norm + span_squared_norm
+        total = total + low_total + high_total
+        # Database bytes are stored with 64 added. The 16-bit sums start from these corrections
+        # and may wrap around on the way, but end at the true dot products, which fit.
+        span_biases = (-64 * low_total & 0xFFFF) | (-64 * high_total << 16)
+        code[words + SPAN_BIASES + start // (4 * SPAN_WORDS)] = span_biases
+    error = math.sqrt(squared_error) + input_error + 1e-3
+    db_term = min(((1 + _YOUNG) * error * error - squared_norm) / 2 + 2, _MAX_TERM)
+    code[words + ERROR] = float_bits(error)
+    code[words + SQUARED_NORM] = np.int64(squared_norm)
+    code[words + DB_TERM] = np.int64(db_term)
+    code[words + BIAS] = 64 * total
+
+
+@helper
+def _write_dot7(
+    vector: Array, quantizer: Quantizer, input_error: float, code: Array, code_bytes: Array
+) -> None:
+    _normalise(vector, quantizer.centre, quantizer.gain, DOT7_LIMIT)
+    _finish_dot7(vector, quantizer.words, input_error, code, code_bytes)
+
+
+@helper
+def _write_bytes(
+    vector: Array, quantizer: Quantizer, input_error: float, code: Array, code_bytes: Array
+) -> None:
+    """SUM8 and MAX8: unsigned bytes. The error is in the Manhattan or the Chebyshev norm."""
     _normalise(vector, quantizer.centre, quantizer.gain, 127.0)
-    lost = 0.0
+    total_error = 0.0
     for k in range(len(vector)):
         rounded = np.rint(vector[k])
-        out[k] = np.int32(rounded) + 128
-        lost += abs(vector[k] - rounded)
-    code[quantizer.words + ERROR] = float_bits(
-        off + (0.501 if quantizer.kind == MAX8 else lost + 1e-3)
-    )
+        code_bytes[k] = np.int32(rounded) + 128
+        total_error += abs(vector[k] - rounded)
+    error = 0.501 if quantizer.kind == MAX8 else total_error + 1e-3
+    code[quantizer.words + ERROR] = float_bits(input_error + error)
 
 
 @helper
-def _counted_bytes(
-    vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array
+def _write_counts(
+    vector: Array, quantizer: Quantizer, input_error: float, code: Array, code_bytes: Array
 ) -> None:
-    words, gain = quantizer.words, quantizer.gain
-    size = lost = 0.0
+    """COUNT8: scaled counts, clipped to a byte. SIZE is their total before clipping.
+
+    Clipping never increases the Manhattan distance, and the prefilter subtracts both rounding
+    errors. So the code distance is at most the Manhattan distance of the scaled rows.
+    """
+    words = quantizer.words
+    gain = quantizer.gain
+    size = 0.0
+    error = 0.0
     for k in range(len(vector)):
         size += vector[k] * gain
         clipped = min(vector[k] * gain, 255.0)
-        out[k] = np.int32(np.rint(clipped))
-        lost += abs(clipped - np.rint(clipped))
-    code[words + ERROR], code[words + LOST] = float_bits(size), float_bits(lost + 1e-3)
+        code_bytes[k] = np.int32(np.rint(clipped))
+        error += abs(clipped - np.rint(clipped))
+    code[words + SIZE] = float_bits(size)
+    code[words + COUNT_ERROR] = float_bits(error + 1e-3)
 
 
 @helper
-def _floats(vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array) -> None:
-    _normalise(vector, quantizer.centre, quantizer.gain, _HUGE)
-    size = 0.0
+def _write_floats(
+    vector: Array, quantizer: Quantizer, input_error: float, code: Array, code_bytes: Array
+) -> None:
+    """SQUARE32, SUM32 and MAX32: float32. The error's Manhattan norm bounds the other two."""
+    _normalise(vector, quantizer.centre, quantizer.gain, _MAX_FLOAT)
+    manhattan_norm = 0.0
     for k in range(len(vector)):
         code[k] = float_bits(vector[k])
-        size += abs(vector[k])
-    code[quantizer.words + ERROR] = float_bits(size * _ROUNDING + off)
+        manhattan_norm += abs(vector[k])
+    code[quantizer.words + ERROR] = float_bits(manhattan_norm * _EPS32 + input_error)
 
 
 @helper
-def _hashed_bytes(vector: Array, quantizer: Quantizer, off: float, code: Array, out: Array) -> None:
+def _write_hashes(
+    vector: Array, quantizer: Quantizer, input_error: float, code: Array, code_bytes: Array
+) -> None:
+    """DIFFER8: a one-byte hash of each column. Two bytes differ only if their columns do."""
     for k in range(len(vector)):
         bits = double_bits(vector[k] + 0.0)  # -0.0 becomes 0.0
-        out[k] = scatter(bits ^ (bits >> 32), 256)
+        code_bytes[k] = hash_to_range(bits ^ (bits >> 32), 256)
 
 
 @generic
-def fold_bits(space: RowSpace, i: int, code: Array, words: int) -> int:
-    """Fold a set into `words` words by XOR, and return its size."""
+def _fold_bits(space: RowSpace, i: int, code: Array, words: int) -> int:
+    """XOR: fold the set of item `i` into `words` words, and return the size of the set.
+
+    Each column toggles one bit of the code. So every bit in which two codes differ has a column of
+    its own in which the two sets differ.
+    """
     return 0
 
 
-@fold_bits.of(Bits)
-def _fold_packed(space: Bits, i: int, code: Array, words: int) -> int:
-    row, size = space.query_rows[i], 0
-    halves = row.view(np.uint32)
+@_fold_bits.of(Bits)
+def _fold_packed_bits(space: Bits, i: int, code: Array, words: int) -> int:
+    row = space.query_rows[i]
+    size = 0
+    row_words = row.view(np.uint32)
     for k in range(len(row)):
         size += popcount(row[k])
-    for start in range(0, len(halves), words):
-        part = halves[start : start + words]
+    for start in range(0, len(row_words), words):
+        part = row_words[start : start + words]
         for k in range(len(part)):
             code[k] ^= part[k]
     return size
 
 
-@fold_bits.of(SparseRows)
-def _fold_columns(space: SparseRows, i: int, code: Array, words: int) -> int:
+@_fold_bits.of(SparseRows)
+def _fold_sparse_columns(space: SparseRows, i: int, code: Array, words: int) -> int:
     for k in range(space.indptr[i], space.indptr[i + 1]):
-        bit = scatter(space.indices[k], 32 * words)
+        bit = hash_to_range(space.indices[k], 32 * words)
         code[bit >> 5] ^= 1 << (bit & 31)
     return space.indptr[i + 1] - space.indptr[i]
 
@@ -230,21 +313,21 @@ Encoder = Callable[[Any, Quantizer, Array, Array, Array, Array], None]
 
 
 def _encoder(write: Callable[[Array, Quantizer, float, Array, Array], None]) -> Encoder:
-    """A kernel for each kind of code, so that a call compiles only those that it uses."""
+    """Make the kernel for one `_write_*` function, so that only the kinds in use are compiled."""
 
     def encode(
-        space: RowSpace, quantizer: Quantizer, ids: Array, vector: Array, out: Array, octets: Array
+        space: RowSpace,
+        quantizer: Quantizer,
+        ids: Array,
+        vector: Array,
+        codes: Array,
+        code_bytes: Array,
     ) -> None:
-        for at in range(len(ids)):
-            prefetch_row(space, ids, at)
-            embed(space, ids[at], vector)
-            write(
-                vector,
-                quantizer,
-                rounding_error(space, ids[at]) * quantizer.gain,
-                out[at],
-                octets[at],
-            )
+        for k in range(len(ids)):
+            prefetch_row(space, ids, k)
+            embed(space, ids[k], vector)
+            input_error = rounding_error(space, ids[k]) * quantizer.gain
+            write(vector, quantizer, input_error, codes[k], code_bytes[k])
 
     encode.__qualname__ = f"encode{write.__name__}"  # names its symbol and its file in the cache
     return lean_kernel(encode)
@@ -252,38 +335,43 @@ def _encoder(write: Callable[[Array, Quantizer, float, Array, Array], None]) -> 
 
 @lean_kernel
 def _encode_sets(
-    space: RowSpace, quantizer: Quantizer, ids: Array, vector: Array, out: Array, octets: Array
+    space: RowSpace,
+    quantizer: Quantizer,
+    ids: Array,
+    vector: Array,
+    codes: Array,
+    code_bytes: Array,
 ) -> None:
-    for at in range(len(ids)):
-        prefetch_row(space, ids, at)
-        out[at, quantizer.words + ERROR] = float_bits(
-            fold_bits(space, ids[at], out[at], quantizer.words)
-        )
+    for k in range(len(ids)):
+        prefetch_row(space, ids, k)
+        size = _fold_bits(space, ids[k], codes[k], quantizer.words)
+        codes[k, quantizer.words + SIZE] = float_bits(size)
 
 
-# Each writes the code of each of `ids` to a row of `out`, which starts as zeros, and of which
-# `octets` is the uint8 view. `vector` is scratch, as long as the centre.
+# An encoder writes the code of `ids[k]` to `codes[k]`, which must start as zeros. `code_bytes` is
+# the uint8 view of `codes`, and `vector` is scratch as long as `quantizer.centre`.
 ENCODERS: dict[int, Encoder] = {
-    DOT7: _encoder(_clipped_bytes),
-    DOT8: _encoder(_scaled_bytes),
-    COUNT8: _encoder(_counted_bytes),
-    DIFFER8: _encoder(_hashed_bytes),
+    DOT7: _encoder(_write_dot7),
+    DOT8: _encoder(_write_dot8),
+    COUNT8: _encoder(_write_counts),
+    DIFFER8: _encoder(_write_hashes),
     XOR: _encode_sets,
-    **dict.fromkeys((SUM8, MAX8), _encoder(_plain_bytes)),
-    **dict.fromkeys((SQUARE32, SUM32, MAX32), _encoder(_floats)),
+    **dict.fromkeys((SUM8, MAX8), _encoder(_write_bytes)),
+    **dict.fromkeys((SQUARE32, SUM32, MAX32), _encoder(_write_floats)),
 }
 
 
 @vectorised
-def _as_floats(vector: Array, quantizer: Quantizer, out: Array) -> float:
-    """Shift, scale and clip. Returns the length."""
-    squares = 0.0
+def _normalise_to_float32(vector: Array, quantizer: Quantizer, out: Array) -> float:
+    """Centre, scale and clip a vector into `out`. Returns its Euclidean norm."""
+    squared_norm = 0.0
     for k in range(len(vector)):
         x = (vector[k] - quantizer.centre[k]) * quantizer.gain
-        x = x if x < _HUGE else _HUGE
-        out[k] = x = x if x > -_HUGE else -_HUGE
-        squares += x * x
-    return math.sqrt(squares)
+        x = x if x < _MAX_FLOAT else _MAX_FLOAT
+        x = x if x > -_MAX_FLOAT else -_MAX_FLOAT
+        out[k] = x
+        squared_norm += x * x
+    return math.sqrt(squared_norm)
 
 
 @lean_kernel
@@ -292,65 +380,78 @@ def encode_on_axes(
     quantizer: Quantizer,
     ids: Array,
     scratch: tuple[Array, Array, Array, Array],
-    out: Array,
-    octets: Array,
+    codes: Array,
+    code_bytes: Array,
 ) -> None:
-    """The encoder of a sieve with axes.
+    """The encoder for DOT7 on principal axes. It projects a batch of rows at a time.
 
-    The scratch is a vector; a multiple of `ROWS` float32 rows of its length; `AXES` float32
-    columns of those rows for each matrix; and a number for each row.
+    With a batch size that is a multiple of `ROWS`, the arrays in `scratch` are
+
+        vector      float64   (dims,)
+        rows        float32   (batch size, dims)
+        projected   float32   (len(axes), batch size, AXES_PER_MATRIX)
+        errors      float64   (batch size,)
     """
-    vector, rows, sums, errors = scratch
-    rounding = (
-        _ROUNDING / 3 * (len(vector) + 4) * math.sqrt(4 * quantizer.words)
-    )  # for a length of 1
+    vector, rows, projected, errors = scratch
+    # Each of the `4 * words` projections is a float32 sum of `dims` products. Relative to the norm
+    # of the row, it is off by at most `dims + 4` roundings.
+    relative_error = _EPS32 / 3 * (len(vector) + 4) * math.sqrt(4 * quantizer.words)
     for start in range(0, len(ids), len(rows)):
-        count = min(len(rows), len(ids) - start)
-        for r in range(count):
-            prefetch_row(space, ids, start + r)
-            embed(space, ids[start + r], vector)
-            length = _as_floats(vector, quantizer, rows[r])
-            errors[r] = rounding * length + rounding_error(space, ids[start + r]) * quantizer.gain
-        for block in range(len(sums)):
-            for r in range(0, count, ROWS):
-                project(rows[r:], quantizer.axes[block], sums[block][r:])
-        short = vector[: 4 * quantizer.words]
-        for r in range(count):
-            for block in range(len(sums)):
-                some, part = sums[block, r], short[AXES * block : AXES * block + AXES]
+        n_rows = min(len(rows), len(ids) - start)
+        for row in range(n_rows):
+            prefetch_row(space, ids, start + row)
+            embed(space, ids[start + row], vector)
+            norm = _normalise_to_float32(vector, quantizer, rows[row])
+            input_error = rounding_error(space, ids[start + row]) * quantizer.gain
+            errors[row] = relative_error * norm + input_error
+        for matrix in range(len(projected)):
+            for row in range(0, n_rows, ROWS):
+                project(rows[row:], quantizer.axes[matrix], projected[matrix][row:])
+        clipped = vector[: 4 * quantizer.words]
+        for row in range(n_rows):
+            for matrix in range(len(projected)):
+                coordinates = projected[matrix, row]
+                first_axis = AXES_PER_MATRIX * matrix
+                part = clipped[first_axis : first_axis + AXES_PER_MATRIX]
                 for k in range(len(part)):
-                    x = some[k] if some[k] < LIMIT else LIMIT
-                    part[k] = x if x > -LIMIT else -LIMIT
-            _small_bytes(short, quantizer.words, errors[r], out[start + r], octets[start + r])
+                    x = coordinates[k] if coordinates[k] < DOT7_LIMIT else DOT7_LIMIT
+                    part[k] = x if x > -DOT7_LIMIT else -DOT7_LIMIT
+            _finish_dot7(
+                clipped, quantizer.words, errors[row], codes[start + row], code_bytes[start + row]
+            )
 
 
 @helper
-def aim(
-    quantizer: Quantizer, metric: int, radius: float, query_codes: Array, aims: Array, a: int
+def set_threshold(
+    quantizer: Quantizer, metric: int, radius: float, query_codes: Array, thresholds: Array, q: int
 ) -> None:
-    """Set the reach and slope with which asker `a` passes all targets within `radius`."""
-    error, slack = (
-        bits_float(query_codes[a, quantizer.words + ERROR]),
-        1 + _ROUNDING * (quantizer.words + 16),
-    )
+    """Set `thresholds[q]` so that every database point within `radius` of request `q` passes.
+
+    The two float32 are the intercept and the slope. For DOT7 they hold the bits of two int32
+    instead: the query term of `_finish_dot7`, and that term less the BIAS.
+    """
+    error_or_size = bits_float(query_codes[q, quantizer.words + ERROR])
+    slack = 1 + _EPS32 * (quantizer.words + 16)  # covers the prefilter's own float32 rounding
     if metric == JACCARD or metric == WEIGHTED_JACCARD:
-        # |A - B| <= r / (2 - r) * (|A| + |B|) in the Manhattan norm, and the "error" is the size
+        # With d the Manhattan distance, the union is (|A| + |B| + d) / 2. So d / union <= r
+        # means that d <= r / (2 - r) * (|A| + |B|).
         slope = min(radius, 1.0) / (2 - min(radius, 1.0))
-        reach = slope * error
+        intercept = slope * error_or_size
     elif metric == HAMMING or metric == BIT_HAMMING:
-        reach, slope = radius * (quantizer.columns if metric == HAMMING else 1), 0.0
+        intercept = radius * (quantizer.columns if metric == HAMMING else 1)
+        slope = 0.0
     else:
-        reach, slope = (
-            embedded_radius(metric, radius, 1.0) * quantizer.gain + error + 1 / _HUGE,
-            1.0,
-        )
-    reach *= slack
-    if quantizer.kind == DOT7:  # its aims are whole: the credit, without and with the bias
-        credit = (
-            (1 + 1 / _SPLIT) * reach * reach - query_codes[a, quantizer.words + LENGTH]
-        ) / 2 + 2
-        whole = np.int64(credit if credit < _MOST_CREDIT else _MOST_CREDIT)
-        aims[a, 0] = whole_as_float(np.int32(whole))
-        aims[a, 1] = whole_as_float(np.int32(whole - query_codes[a, quantizer.words + BIAS]))
+        scaled_radius = embedded_radius(metric, radius, 1.0) * quantizer.gain
+        intercept = scaled_radius + error_or_size + 1 / _MAX_FLOAT  # its square cannot underflow
+        slope = 1.0
+    intercept *= slack
+    if quantizer.kind == DOT7:
+        squared_norm = query_codes[q, quantizer.words + SQUARED_NORM]
+        term = ((1 + 1 / _YOUNG) * intercept * intercept - squared_norm) / 2 + 2
+        query_term = np.int64(term if term < _MAX_TERM else _MAX_TERM)
+        thresholds[q, 0] = int32_bits_float(np.int32(query_term))
+        bias = query_codes[q, quantizer.words + BIAS]
+        thresholds[q, 1] = int32_bits_float(np.int32(query_term - bias))
     else:
-        aims[a, 0], aims[a, 1] = reach, slope * slack
+        thresholds[q, 0] = intercept
+        thresholds[q, 1] = slope * slack

@@ -1,8 +1,12 @@
-"""The general shelf: all askers sweep over the targets together, strip by strip.
+"""The flat index: exhaustive search for any input, by filter and refine.
 
-A strip is read from memory once and stays in the first-level cache while every active asker
-passes over it. An asker leaves right after the strip that answers it, so its query count does
-not depend on who else was in the sweep, or on the number of threads.
+The search sweeps over the code blocks in order, with all requests together. A block is read from
+memory once, and stays in the L1 cache while the prefilter compares it with every active query
+point. The pairs that pass are then measured exactly.
+
+A request becomes active at the block where its range starts. It leaves right after the block that
+answers it or ends its range. So the pairs that it evaluates depend neither on the other requests
+nor on the number of threads.
 """
 
 from typing import NamedTuple
@@ -21,104 +25,136 @@ from sublinear_kernels.distance.spaces import (
     is_callback,
 )
 
-from .codes import Quantizer, aim
+from .codes import Quantizer, set_threshold
 from .interface import Outcome, search, store
 from .prefilter import BLOCK_SIZE, DOT7, DOT8, NONE, apply_prefilter
-from .requests import NEAREST, Requests, covering, keep_nearest, record, record_witness, widest
+from .requests import (
+    NEAREST,
+    Requests,
+    push_nearest,
+    radii_covering,
+    record_neighbour,
+    record_witness,
+    search_radius,
+)
 
-_NEVER = 2**62
+_NO_END = 2**62  # beyond every position
+
+# The entries of `FlatIndex.scratch`.
+_RETEST = 0  # the input and the output of the prefilter when it tests one request again
+N_MEASURED = 1  # counts the pairs that were measured exactly
 
 
 class FlatIndex(NamedTuple):
-    """Items, with their codes in strips. The last four arrays are one thread's scratch."""
+    """Database points with their code blocks. The last four arrays belong to one thread."""
 
     ids: Array
     radius_masks: Array
     quantizer: Quantizer
-    prefilter_address: int  # the address of `quantizer.prefilter_function(kind)`
-    codes: Array  # (strips, words and side values, 32)
-    aims: Array  # (requests, 2)
-    active: Array  # (requests,)
-    passed: Array  # (requests,)
-    spare: Array  # (2,); the second counts the pairs that were measured
+    prefilter_address: int  # of the C function `prefilter_function(quantizer.kind)`
+    codes: Array  # (n_blocks, code width, BLOCK_SIZE)
+    thresholds: Array  # (n_requests, 2), from `set_threshold`
+    active: Array  # (n_requests,): the requests that are in the sweep
+    passed: Array  # (n_requests,): the output of `apply_prefilter`
+    scratch: Array  # (2,)
 
 
 @store.of(FlatIndex)
-def _store(index: FlatIndex, place: int, probe: Array) -> None:
-    strip, lane = index.codes[place // BLOCK_SIZE], place % BLOCK_SIZE
-    flip, keep = 0x80808080 * (index.quantizer.kind == DOT8), -1  # so that the bytes are unsigned
-    if index.quantizer.kind == DOT7:
-        flip, keep = 0x40404040, 0x7F7F7F7F
-    for k in range(len(probe)):
-        strip[k, lane] = (probe[k] ^ flip) & keep if k < index.quantizer.words else probe[k]
+def _store(index: FlatIndex, pos: int, code: Array) -> None:
+    """Write a code into its lane of a block. For dot products, make its signed bytes unsigned."""
+    block = index.codes[pos // BLOCK_SIZE]
+    lane = pos % BLOCK_SIZE
+    flip = 0x80808080 if index.quantizer.kind == DOT8 else 0  # adds 128 to each byte
+    keep = -1
+    if index.quantizer.kind == DOT7:  # adds 64 to each byte
+        flip = 0x40404040
+        keep = 0x7F7F7F7F
+    for k in range(len(code)):
+        block[k, lane] = (code[k] ^ flip) & keep if k < index.quantizer.words else code[k]
 
 
 @inline
-def _gap(space: Space, i: int, j: int, radii: Array, radius: float, exactly: bool) -> float:
-    """The distance, or a number that lies on the same side of `radius` and all `radii`."""
-    low, high = distance_bounds(space, i, j)
-    if low > radius:
-        return low
-    if high <= radius and not exactly and covering(radii, low) == covering(radii, high):
-        return high
+def _distance_or_bound(
+    space: Space, i: int, j: int, radii: Array, radius: float, need_exact: bool
+) -> float:
+    """The distance, or a cheaper bound that shows at which radii the pair is adjacent.
+
+    With `need_exact`, a bound is returned only for a pair that is beyond `radius`.
+    """
+    lower, upper = distance_bounds(space, i, j)
+    if lower > radius:
+        return lower
+    if (
+        upper <= radius
+        and not need_exact
+        and radii_covering(radii, lower) == radii_covering(radii, upper)
+    ):
+        return upper
     return distance(space, i, j)
 
 
 @inline
-def _recheck(
+def _refine(
     index: FlatIndex,
     space: Space,
     requests: Requests,
     query_codes: Array,
-    at: int,
+    block_start: int,
     passed: int,
     stop: Array,
 ) -> tuple[int, bool]:
-    """Measure the lanes that passed. Returns how many, and whether the request is answered."""
-    a, quantizer, radii, nearest = (
-        passed >> BLOCK_SIZE,
-        index.quantizer,
-        requests.radii,
-        requests.mode == NEAREST,
-    )
-    exactly = nearest or len(requests.witnesses) > 0
-    lanes = passed & (-1 << max(requests.start[a] - at, 0))
-    lanes &= ~(-1 << min(requests.end[a] - at, BLOCK_SIZE))
-    radius, measured = widest(radii, requests.pending[a], requests.radius[a]), 0
+    """Measure the pairs of one request and one block that passed the prefilter, in order.
+
+    `passed` is `q << BLOCK_SIZE | lanes`, with a bit in `lanes` for each such database point.
+    Returns the number of pairs measured, and whether the request is answered.
+    """
+    q = passed >> BLOCK_SIZE
+    quantizer = index.quantizer
+    radii = requests.radii
+    nearest = requests.mode == NEAREST
+    need_exact = nearest or len(requests.witness_ids) > 0
+    # Keep the lanes within the request's range. The second mask also clears the bits of `q`.
+    lanes = passed & (-1 << max(requests.start[q] - block_start, 0))
+    lanes &= ~(-1 << min(requests.end[q] - block_start, BLOCK_SIZE))
+    radius = search_radius(radii, requests.pending[q], requests.radius[q])
+    n_measured = 0
     while lanes and not stopped(stop):
-        place = at + lowest_bit(lanes)
+        pos = block_start + lowest_bit(lanes)
         lanes &= lanes - 1
-        mask = index.radius_masks[place] & requests.pending[a]
+        mask = index.radius_masks[pos] & requests.pending[q]
         if not mask:
             continue
-        gap = 0.0
-        if not (nearest and requests.ids[a] == index.ids[place]):
-            gap = _gap(space, requests.ids[a], index.ids[place], radii, radius, exactly)
-            measured += 1
-        if gap > radius:
+        dist = 0.0
+        if not (nearest and requests.ids[q] == index.ids[pos]):
+            dist = _distance_or_bound(
+                space, requests.ids[q], index.ids[pos], radii, radius, need_exact
+            )
+            n_measured += 1
+        if dist > radius:
             continue
-        mask &= covering(radii, gap)
+        mask &= radii_covering(radii, dist)
         if nearest:
-            if keep_nearest(requests, a, place, gap):
-                return measured, True
-        elif mask and record(requests, a, place, mask):
-            record_witness(requests, a, index.ids[place], gap)
-            return measured, True
-        before, radius = radius, widest(radii, requests.pending[a], requests.radius[a])
-        if radius < before and quantizer.kind != NONE:
-            aim(quantizer, space.metric, radius, query_codes, index.aims, a)
-            if popcount(np.uint64(lanes)) > 2:  # most of them would not pass any more
-                index.spare[0] = a
-                arrays = index.codes, query_codes, index.aims, index.spare, index.spare
-                lanes &= (
-                    apply_prefilter(index.prefilter_address, quantizer, at, 1, arrays)
-                    * index.spare[0]
+            if push_nearest(requests, q, pos, dist):
+                return n_measured, True
+        elif mask and record_neighbour(requests, q, pos, mask):
+            record_witness(requests, q, index.ids[pos], dist)
+            return n_measured, True
+        previous_radius = radius
+        radius = search_radius(radii, requests.pending[q], requests.radius[q])
+        if radius < previous_radius and quantizer.kind != NONE:
+            set_threshold(quantizer, space.metric, radius, query_codes, index.thresholds, q)
+            if popcount(np.uint64(lanes)) > 2:  # most would fail the new threshold, so test again
+                index.scratch[_RETEST] = q
+                arrays = index.codes, query_codes, index.thresholds, index.scratch, index.scratch
+                n_passed = apply_prefilter(
+                    index.prefilter_address, quantizer, block_start, 1, arrays
                 )
-    return measured, False
+                lanes &= n_passed * index.scratch[_RETEST]  # no lane remains if `n_passed` is 0
+    return n_measured, False
 
 
 @search.of(FlatIndex)
-def _sweep(
+def _search(
     index: FlatIndex,
     space: Space,
     requests: Requests,
@@ -128,56 +164,75 @@ def _sweep(
     max_evals: int,
     stop: Array,
 ) -> Outcome:
-    kind, active = index.quantizer.kind, index.active
-    stride = 1 if is_callback(space) else BLOCK_SIZE
-    count = n_evals = at = 0
-    horizon = _NEVER  # no active request ends before this place
-    while count or first < last:
-        if count == 0:
-            at = requests.start[first] // stride * stride
-        while first < last and requests.start[first] < at + stride:
+    """With a prefilter, all pairs of a block count as evaluated. Without, only those measured."""
+    kind = index.quantizer.kind
+    active = index.active
+    stride = 1 if is_callback(space) else BLOCK_SIZE  # a callback takes one database point a call
+    n_active = 0
+    n_evals = 0
+    pos = 0
+    earliest_end = _NO_END  # no active request ends before this position
+    while n_active or first < last:
+        # Activate the requests that start in this block. `first` is the next one in line.
+        if n_active == 0:
+            pos = requests.start[first] // stride * stride
+        while first < last and requests.start[first] < pos + stride:
             if requests.pending[first] and requests.start[first] < requests.end[first]:
                 if kind != NONE:
-                    radius = widest(requests.radii, requests.pending[first], requests.radius[first])
-                    aim(index.quantizer, space.metric, radius, query_codes, index.aims, first)
-                horizon = min(horizon, requests.end[first])
-                active[count] = first
-                count += 1
+                    radius = search_radius(
+                        requests.radii, requests.pending[first], requests.radius[first]
+                    )
+                    set_threshold(
+                        index.quantizer, space.metric, radius, query_codes, index.thresholds, first
+                    )
+                earliest_end = min(earliest_end, requests.end[first])
+                active[n_active] = first
+                n_active += 1
             first += 1
-        if count == 0:
+        if n_active == 0:
             continue
-        if n_evals + count * stride > max_evals:
+        if n_evals + n_active * stride > max_evals:
             return n_evals, False
-        if is_callback(space):  # have Python evaluate, in one call, the pairs that `_recheck` reads
-            asked = 0
-            for k in range(count):
-                item, pending = requests.ids[active[k]], requests.pending[active[k]]
-                if index.radius_masks[at] & pending and item != index.ids[at]:
-                    enqueue_pair(space, asked, item)
-                    asked += 1
-            evaluate_pairs(space, asked, index.ids[at])
-        found = count
+
+        if is_callback(space):  # have Python evaluate, in one call, the pairs that `_refine` reads
+            n_enqueued = 0
+            for k in range(n_active):
+                query_id = requests.ids[active[k]]
+                pending = requests.pending[active[k]]
+                if index.radius_masks[pos] & pending and query_id != index.ids[pos]:
+                    enqueue_pair(space, n_enqueued, query_id)
+                    n_enqueued += 1
+            evaluate_pairs(space, n_enqueued, index.ids[pos])
+
+        # Filter, and refine.
+        n_passed = n_active
         if kind != NONE:
-            arrays = index.codes, query_codes, index.aims, active, index.passed
-            found, n_evals = (
-                apply_prefilter(index.prefilter_address, index.quantizer, at, count, arrays),
-                n_evals + count * BLOCK_SIZE,
+            arrays = index.codes, query_codes, index.thresholds, active, index.passed
+            n_passed = apply_prefilter(
+                index.prefilter_address, index.quantizer, pos, n_active, arrays
             )
-        for k in range(found):
-            passed = index.passed[k] if kind != NONE else active[k] << BLOCK_SIZE | ~(-1 << stride)
-            measured, answered = _recheck(index, space, requests, query_codes, at, passed, stop)
-            n_evals += measured if kind == NONE else 0
-            index.spare[1] += measured
-            horizon = 0 if answered else horizon
+            n_evals += n_active * BLOCK_SIZE
+        for k in range(n_passed):
+            if kind != NONE:
+                passed = index.passed[k]
+            else:  # all lanes pass
+                passed = active[k] << BLOCK_SIZE | ~(-1 << stride)
+            n_measured, answered = _refine(index, space, requests, query_codes, pos, passed, stop)
+            n_evals += n_measured if kind == NONE else 0
+            index.scratch[N_MEASURED] += n_measured
+            earliest_end = 0 if answered else earliest_end
         if stopped(stop):
             return n_evals, False
-        at += stride
-        if at >= horizon:
-            kept, horizon = 0, _NEVER
-            for k in range(count):
+
+        # Drop the requests that have ended, which includes those that were answered.
+        pos += stride
+        if pos >= earliest_end:
+            n_kept = 0
+            earliest_end = _NO_END
+            for k in range(n_active):
                 end = requests.end[active[k]]
-                active[kept] = active[k]
-                kept += end > at
-                horizon = min(horizon, end if end > at else _NEVER)
-            count = kept
+                active[n_kept] = active[k]
+                n_kept += end > pos  # branch-free
+                earliest_end = min(earliest_end, end if end > pos else _NO_END)
+            n_active = n_kept
     return n_evals, True

@@ -1,8 +1,8 @@
-"""The scan primitive.
+"""The two operations that every kind of index implements: `search` and `store`.
 
-A shelf is a list of items laid out for scanning. Each kind of shelf supplies `search` and
-`store`, and all algorithms reach the data through them. `query_codes` holds, for each request, the
-asker as its shelf encodes it.
+An index is a list of database points, laid out for fast search. A point's position is its offset in
+that list, and `index.ids[pos]` is its number in the input. Algorithms are written once against this
+interface. Row `q` of `query_codes` is the query point of request `q`, encoded for the index.
 """
 
 from typing import Any
@@ -14,7 +14,7 @@ from sublinear_kernels.distance.spaces import Space
 
 from .requests import Requests
 
-Outcome = tuple[int, bool]  # the queries made, and whether the work was finished
+Outcome = tuple[int, bool]  # the pairs evaluated, and whether the search finished
 
 
 @generic
@@ -28,21 +28,24 @@ def search(
     max_evals: int,
     stop: Array,
 ) -> Outcome:
-    """Answer the requests from `first` up to `last`, with at most `max_evals` queries."""
+    """Answer the requests `first <= q < last`.
+
+    It gives up rather than evaluate more than `max_evals` pairs, or when `stop` is set.
+    """
     raise NotImplementedError
 
 
 @generic
-def store(index: Any, place: int, probe: Array) -> None:
-    """Lay out an item at a place."""
+def store(index: Any, pos: int, code: Array) -> None:
+    """Store an encoded point at a position."""
     raise NotImplementedError
 
 
 @lean_kernel
-def store_all(index: Any, places: Array, query_codes: Array) -> None:
-    """Lay out each probe at its place."""
-    for a in range(len(places)):
-        store(index, places[a], query_codes[a])
+def store_all(index: Any, positions: Array, codes: Array) -> None:
+    """Store each row of `codes` at its position."""
+    for k in range(len(positions)):
+        store(index, positions[k], codes[k])
 
 
 @lean_kernel

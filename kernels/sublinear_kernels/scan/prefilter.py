@@ -1,18 +1,30 @@
-"""The register tile: a cheap test that rejects nearly all pairs, and never a neighbour.
+"""The prefilter: a SIMD test on short codes that rejects nearly all pairs, but never a neighbour.
 
-Targets lie in strips of 32. A strip holds word 0 of each target's code, then word 1, and so on,
-so one vector load serves 16 targets. A tile tests up to 8 askers against a strip with all sums
-in registers. Numba's loop vectoriser cannot keep such a tile, so it is written as LLVM vector
-code, which LLVM lowers to whatever the CPU has.
+A code is `n_words` 32-bit words of quantised data, followed by a few side values. The words hold
+four bytes each for the kinds that end in 7 or 8, a float32 for those that end in 32, and 32 bits
+for XOR. `codes.py` makes the codes, and shows for each kind why no neighbour is rejected.
 
-A code is its words, then side values: the error of the encoding and, for DOT8, a squared length,
-a scale and a bias. For sets and counts, the size stands in place of the error, and COUNT8 takes
-its own errors off the gap. A pair passes if its gap is at most `reach + slope * error`, where
-`reach` and `slope` are the asker's and `error` is the target's.
+    kind              code distance                        side values
+    DOT8              Euclidean, from a dot product        ERROR, SQUARED_NORM, SCALE, BIAS
+    DOT7              the same, in integers only           ERROR, SQUARED_NORM, DB_TERM, BIAS,
+                                                           and SPAN_BIASES for each span
+    SQUARE32          Euclidean                            ERROR
+    SUM8, SUM32       Manhattan                            ERROR
+    MAX8, MAX32       Chebyshev                            ERROR
+    DIFFER8           the number of bytes that differ      ERROR, which is 0
+    XOR               the number of bits that differ       SIZE
+    COUNT8            Manhattan, less both COUNT_ERRORs    SIZE, COUNT_ERROR
 
-DOT7 is the fast form of DOT8. All its codes have one scale, so the test needs no floats: a pair
-passes if its product, the target's credit and the asker's add up to at least 0. Its codes are
-short enough that each half of a span of words can be summed in 16 bits.
+Each query point has a threshold of two numbers, and a pair passes if
+
+    code distance <= intercept + slope * (the database point's ERROR or SIZE).
+
+DOT7 rearranges this as `dot product + DB_TERM + the query's term >= 0`.
+
+Database codes are interleaved in blocks of 32: word 0 of each code, then word 1 of each, and so on
+through the side values. One vector load thus fetches the same word of 16 codes. A tile compares up
+to 8 query points with a block, and keeps all its sums in registers. Numba's loop vectoriser cannot
+do that, so tiles are emitted as LLVM vector code. As in `compiler/vectors.py`, `b` is the builder.
 """
 
 import functools
@@ -40,200 +52,264 @@ from sublinear_kernels.compiler.vectors import (
 )
 
 BLOCK_SIZE = 32
-
-SPAN = 64  # words
+SPAN_WORDS = 64  # a span is a run of this many words, over which DOT7 can sum in 16 bits
 
 NONE, DOT8, SQUARE32, SUM8, SUM32, MAX8, MAX32, DIFFER8, XOR, COUNT8, DOT7 = range(11)
-ERROR, LENGTH, SCALE, BIAS = range(4)  # the side values
-LOST = 1  # the second of COUNT8
-CREDIT, HALVES = 2, 4  # of DOT7; from the last on, each span has the biases of its halves
+
+# The offsets of the side values, counted from the end of a code's words.
+ERROR = 0  # bounds the distance between the code and the vector that it stands for
+SIZE = 0  # the size of a set, or the total of a row of counts
+SQUARED_NORM = 1
+COUNT_ERROR = 1  # the ERROR of COUNT8, whose first side value is taken
+SCALE = 2
+DB_TERM = 2
+BIAS = 3  # how much a query's dot products gain because database bytes are stored unsigned
+SPAN_BIASES = 4  # from here on, a word for each span: the negated BIAS of each half, as two shorts
+
+Step = Callable[[Any, Any, Any], Any]  # (sums, database words, query word) -> sums
+Slots = list[list[Any]]  # a vector variable for each query point and each half of the block
 
 
-def _heights(context: Any) -> tuple[int, ...]:
-    """The tile heights whose sums fit in this CPU's registers."""
+def _tile_heights(context: Any) -> tuple[int, ...]:
+    """The numbers of query points in a tile, from the most whose sums fit in registers to 1."""
     return (8, 3, 1) if has(context, "avx512f") else (2, 1)
 
 
-class _Sums(Vectors):
-    """Each sieve's `step(sums, targets, asker)` on 16 lanes of 32 bits, and its final gap.
+class _CodeDistances(Vectors):
+    """Emits the distances between one query code and 16 database codes, for each kind of code.
 
-    Without the instructions that sum into 32 bits, some steps sum into bytes or shorts. For those,
-    `narrow` has the number of words that cannot overflow them, and how to add them to the sums.
+    `steps[kind]` adds one word to the sums. Where the CPU lacks an instruction that sums into 32
+    bits, a step sums into the bytes or shorts of each lane instead. `narrow[kind]` then has the
+    number of words that cannot overflow those, and the function that adds them to 32-bit sums.
     """
 
     def __init__(self, context: Any, builder: Any) -> None:
         super().__init__(context, builder)
-        b, ones = builder, self.ones
-        self.steps: dict[int, Callable[[Any, Any, Any], Any]] = {
+        b = builder
+
+        def unequal_bytes(x: Any, y: Any) -> Any:
+            return self.bytes("umin", b.xor(x, y), self.byte_ones)
+
+        # In these steps `s` is the sums, `x` the database words and `y` the query word.
+        self.steps: dict[int, Step] = {
             DOT8: self.dot,
             DOT7: self.signed_dot if self.arm else self.dot,
-            SQUARE32: self.on_floats(lambda s, gap: self.floats("fmuladd", gap, gap, s)),
-            SUM32: self.on_floats(lambda s, gap: b.fadd(s, self.floats("fabs", gap))),
-            MAX32: self.on_floats(lambda s, gap: self.larger(s, self.floats("fabs", gap))),
-            SUM8: lambda s, t, q: self.add_bytes(s, self.byte_gaps(t, q)),
-            MAX8: lambda s, t, q: self.bytes("umax", s, self.byte_gaps(t, q)),
-            DIFFER8: lambda s, t, q: self.add_bytes(s, self.bytes("umin", b.xor(t, q), ones)),
-            XOR: lambda s, t, q: b.add(s, call(b, "llvm.ctpop.v16i32", WORDS, b.xor(t, q))),
+            SQUARE32: self._float_step(lambda s, diff: self.floats("fmuladd", diff, diff, s)),
+            SUM32: self._float_step(lambda s, diff: b.fadd(s, self.floats("fabs", diff))),
+            MAX32: self._float_step(lambda s, diff: self.float_max(s, self.floats("fabs", diff))),
+            SUM8: lambda s, x, y: self.add_bytes(s, self.byte_differences(x, y)),
+            MAX8: lambda s, x, y: self.bytes("umax", s, self.byte_differences(x, y)),
+            DIFFER8: lambda s, x, y: self.add_bytes(s, unequal_bytes(x, y)),
+            XOR: lambda s, x, y: b.add(s, call(b, "llvm.ctpop.v16i32", WORDS, b.xor(x, y))),
         }
         self.narrow: dict[int, tuple[int, Callable[[Any, Any], Any]]] = {}
-        self.unbiased = self.avx2 or self.arm  # whether DOT8 multiplies signed bytes
-        if self.unbiased:
-            self.steps[DOT8] = lambda s, t, q: self.signed_dot(
-                s, b.xor(t, filled(WORDS, 0x80808080)), q
-            )
-        if self.in_shorts:
-            self.steps[DOT7], self.narrow[DOT7] = self.short_dot, (SPAN, self.add_shorts)
+        # On these CPUs DOT8 makes the database bytes signed again, and so needs no BIAS.
+        self.signed_dot8 = self.avx2 or self.arm
+        if self.signed_dot8:
+            sign_bits = filled(WORDS, 0x80808080)
+            self.steps[DOT8] = lambda s, x, y: self.signed_dot(s, b.xor(x, sign_bits), y)
+        if self.uses_short_dot:
+            self.steps[DOT7] = self.short_dot
+            self.narrow[DOT7] = SPAN_WORDS, self.add_shorts
         if not self.vnni:
-            self.steps[SUM8] = lambda s, t, q: b.add(s, self.pair_up(self.byte_gaps(t, q)))
-            self.steps[DIFFER8] = lambda s, t, q: b.add(s, self.bytes("umin", b.xor(t, q), ones))
-            self.narrow |= {SUM8: (64, self.add_shorts), DIFFER8: (255, self.add_bytes)}
+            self.steps[SUM8] = lambda s, x, y: b.add(
+                s, self.sum_byte_pairs(self.byte_differences(x, y))
+            )
+            self.narrow[SUM8] = 64, self.add_shorts  # a word adds at most 2 * 255 to a short
+            self.steps[DIFFER8] = lambda s, x, y: b.add(s, unequal_bytes(x, y))
+            self.narrow[DIFFER8] = 255, self.add_bytes  # a word adds at most 1 to a byte
         if not self.counts_words:
-            self.steps[XOR] = lambda s, t, q: b.add(s, self.bytes("ctpop", b.xor(t, q)))
-            self.narrow[XOR] = 31, self.add_bytes
+            self.steps[XOR] = lambda s, x, y: b.add(s, self.bytes("ctpop", b.xor(x, y)))
+            self.narrow[XOR] = 31, self.add_bytes  # a word adds at most 8 to a byte
         self.steps[COUNT8] = self.steps[SUM8]
         if SUM8 in self.narrow:
             self.narrow[COUNT8] = self.narrow[SUM8]
 
-    def gap(self, kind: int, sums: Any, target: Callable, asker: Callable) -> Any:
-        """The sums as a float32 distance; squared for DOT8 and SQUARE32."""
+    def _float_step(self, update: Callable[[Any, Any], Any]) -> Step:
+        """The step that applies `update(sums, difference)` to words that hold floats."""
+
+        def step(sums: Any, x: Any, y: Any) -> Any:
+            sums = self.as_floats(sums)
+            difference = self.b.fsub(self.as_floats(x), self.as_floats(y))
+            return self.b.bitcast(update(sums, difference), WORDS)
+
+        return step
+
+    def finish(self, kind: int, sums: Any, db_side: Callable, query_side: Callable) -> Any:
+        """Turn the sums into float32 code distances, which are squared for DOT8 and SQUARE32.
+
+        `db_side` and `query_side` load a side value, given its offset.
+        """
         b = self.b
-        if kind == DOT8:
-            dot = b.sitofp(sums if self.unbiased else b.sub(sums, asker(BIAS)), FLOATS)
-            scale = b.fmul(self.real(target(SCALE)), self.real(asker(SCALE)))
-            lengths = b.fadd(self.real(target(LENGTH)), self.real(asker(LENGTH)))
-            return self.floats("fmuladd", b.fneg(dot), scale, lengths)
+
+        def both_sides(offset: int) -> tuple[Any, Any]:
+            return self.as_floats(db_side(offset)), self.as_floats(query_side(offset))
+
+        if kind == DOT8:  # |x - y|**2 = |x|**2 + |y|**2 - 2 x.y
+            dot = b.sitofp(sums if self.signed_dot8 else b.sub(sums, query_side(BIAS)), FLOATS)
+            scale = b.fmul(*both_sides(SCALE))
+            squared_norms = b.fadd(*both_sides(SQUARED_NORM))
+            return self.floats("fmuladd", b.fneg(dot), scale, squared_norms)
         if kind == COUNT8:
-            lost = b.fadd(self.real(target(LOST)), self.real(asker(LOST)))
-            return b.fsub(b.sitofp(sums, FLOATS), lost)
-        if kind == MAX8:
+            errors = b.fadd(*both_sides(COUNT_ERROR))
+            return b.fsub(b.sitofp(sums, FLOATS), errors)
+        if kind == MAX8:  # take the largest of each lane's four bytes
             for shift in (16, 8):
                 sums = self.bytes("umax", sums, b.lshr(sums, filled(WORDS, shift)))
             sums = b.and_(sums, filled(WORDS, 255))
-        return self.real(sums) if kind in (SQUARE32, SUM32, MAX32) else b.sitofp(sums, FLOATS)
+        return self.as_floats(sums) if kind in (SQUARE32, SUM32, MAX32) else b.sitofp(sums, FLOATS)
 
 
 def _emit_tile(
-    v: _Sums, kind: int, words: Any, strip: Any, askers: list[Any]
+    v: _CodeDistances, kind: int, n_words: Any, block: Any, query_points: list[Any]
 ) -> tuple[Any, Callable[[], list[Any]]]:
-    """Test askers, each a code and an aim. Returns whether any lane passes, and a function that
-    emits each asker's 32-bit mask of those that do."""
-    b, halves, zero = v.b, range(0, BLOCK_SIZE, LANES), ir.Constant(WORDS, None)
+    """Emit the test of a block against query points, each given as pointers `(code, threshold)`.
 
-    def targets(word: Any, half: int) -> Any:
-        return vector_at(b, strip, b.add(b.mul(word, I64(BLOCK_SIZE)), I64(half)), WORDS)
+    Returns an integer that is nonzero if any pair passes, and a function that emits each query
+    point's 32-bit mask of passing lanes. The caller needs those masks only rarely.
+    """
+    b = v.b
+    halves = range(0, BLOCK_SIZE, LANES)  # the first lane of each vector in a block
+    zero = ir.Constant(WORDS, None)
 
-    def word_of(code: Any, word: Any) -> Any:
-        return v.spread(b.load(b.gep(code, [word])))
+    def load_db(word: Any, half: int) -> Any:
+        return vector_at(b, block, b.add(b.mul(word, I64(BLOCK_SIZE)), I64(half)), WORDS)
 
-    def side(k: int) -> Any:
-        return b.add(words, I64(k))
+    def broadcast(pointer: Any, offset: Any) -> Any:
+        return v.spread(b.load(b.gep(pointer, [offset])))
 
-    def slots(start: Callable[[Any, Any, int], Any]) -> list[list[Any]]:
+    def side(offset: int) -> Any:
+        return b.add(n_words, I64(offset))
+
+    def new_slots(initial_value: Callable[[Any, Any, int], Any]) -> Slots:
         return [
-            [cgutils.alloca_once_value(b, start(code, aim, half)) for half in halves]
-            for code, aim in askers
+            [cgutils.alloca_once_value(b, initial_value(code, threshold, half)) for half in halves]
+            for code, threshold in query_points
         ]
 
-    def summed(first: Any, last: Any, sums: list[list[Any]]) -> list[list[Any]]:
-        with cgutils.for_range(b, last, first) as loop:
-            loaded = [targets(loop.index, half) for half in halves]
-            for (code, _), own in zip(askers, sums, strict=True):
-                word = word_of(code, loop.index)
-                for vector, slot in zip(loaded, own, strict=True):
-                    b.store(v.steps[kind](b.load(slot), vector, word), slot)
+    def accumulate(first_word: Any, end_word: Any, sums: Slots) -> Slots:
+        """The inner loop: each database word is loaded once for all the query points."""
+        with cgutils.for_range(b, end_word, first_word) as loop:
+            db_words = [load_db(loop.index, half) for half in halves]
+            for (code, _), slots in zip(query_points, sums, strict=True):
+                query_word = broadcast(code, loop.index)
+                for db_word, slot in zip(db_words, slots, strict=True):
+                    b.store(v.steps[kind](b.load(slot), db_word, query_word), slot)
         return sums
 
-    def credits(code: Any, aim: Any, half: int) -> Any:
-        own = word_of(b.bitcast(aim, I32.as_pointer()), I64(int(kind not in v.narrow)))
-        return b.add(targets(side(CREDIT), half), own)
+    def initial_sum(code: Any, threshold: Any, half: int) -> Any:
+        """DOT7 starts from the terms of both points, so that only the final sign matters."""
+        if kind != DOT7:
+            return zero
+        column = 0 if kind in v.narrow else 1  # narrow sums remove the BIAS themselves
+        query_term = broadcast(b.bitcast(threshold, I32.as_pointer()), I64(column))
+        return b.add(load_db(side(DB_TERM), half), query_term)
 
-    def start() -> list[list[Any]]:
-        return slots(credits if kind == DOT7 else lambda *_: zero)
+    if kind in v.narrow:
+        span_words, widen = v.narrow[kind]
 
-    def narrow_sums(first: Any, number: Any) -> list[list[Any]]:
-        last = call(b, "llvm.smin.i64", I64, b.add(first, I64(v.narrow[kind][0])), words)
-        bias = b.add(side(HALVES), number)
-        return summed(
-            first, last, slots(lambda code, *_: word_of(code, bias) if kind == DOT7 else zero)
-        )
+        def sum_span(first_word: Any, span: Any) -> Slots:
+            end_word = call(b, "llvm.smin.i64", I64, b.add(first_word, I64(span_words)), n_words)
+            biases = b.add(side(SPAN_BIASES), span)
+            slots = new_slots(lambda code, *_: broadcast(code, biases) if kind == DOT7 else zero)
+            return accumulate(first_word, end_word, slots)
 
-    def widen(parts: list[list[Any]]) -> None:
-        for slot, part in zip(chain(*sums), chain(*parts), strict=True):
-            b.store(v.narrow[kind][1](b.load(slot), b.load(part)), slot)
+        def add_span(sums: Slots, span_sums: Slots) -> None:
+            for slot, span_slot in zip(chain(*sums), chain(*span_sums), strict=True):
+                b.store(widen(b.load(slot), b.load(span_slot)), slot)
 
-    if kind in v.narrow:  # the first span goes alone, so that the wide sums take no registers yet
-        parts, sums, span = narrow_sums(I64(0), I64(0)), start(), I64(v.narrow[kind][0])
-        widen(parts)
-        with cgutils.if_unlikely(b, b.icmp_signed(">", words, span)):
-            with cgutils.for_range_slice(b, span, words, span) as (first, number):
-                widen(narrow_sums(first, b.add(number, I64(1))))
+        # Most codes have one span. Summing it before the 32-bit sums exist saves their registers.
+        first_span_sums = sum_span(I64(0), I64(0))
+        sums = new_slots(initial_sum)
+        add_span(sums, first_span_sums)
+        stride = I64(span_words)
+        with cgutils.if_unlikely(b, b.icmp_signed(">", n_words, stride)):
+            with cgutils.for_range_slice(b, stride, n_words, stride) as (first_word, iteration):
+                add_span(sums, sum_span(first_word, b.add(iteration, I64(1))))
     else:
-        sums = summed(I64(0), words, start())
+        sums = accumulate(I64(0), n_words, new_slots(initial_sum))
 
-    def passing(code: Any, aim: Any, half: int, total: Any) -> Any:
+    def passes(code: Any, threshold: Any, half: int, total: Any) -> Any:
         if kind == DOT7:
             return b.icmp_signed(">=", total, zero)
-        gap = v.gap(kind, total, lambda k: targets(side(k), half), lambda k: word_of(code, side(k)))
-        reach, slope = word_of(aim, I64(0)), word_of(aim, I64(1))
-        limit = v.floats("fmuladd", slope, v.real(targets(side(ERROR), half)), reach)
-        return b.fcmp_unordered(
-            "<=", gap, b.fmul(limit, limit) if kind in (DOT8, SQUARE32) else limit
+        dist = v.finish(
+            kind,
+            total,
+            db_side=lambda offset: load_db(side(offset), half),
+            query_side=lambda offset: broadcast(code, side(offset)),
         )
+        intercept = broadcast(threshold, I64(0))
+        slope = broadcast(threshold, I64(1))
+        limit = v.floats("fmuladd", slope, v.as_floats(load_db(side(ERROR), half)), intercept)
+        if kind in (DOT8, SQUARE32):
+            limit = b.fmul(limit, limit)
+        return b.fcmp_unordered("<=", dist, limit)  # NaN passes
 
     def as_bits(lanes: Any, half: int) -> Any:
         return b.shl(b.zext(b.bitcast(lanes, ir.IntType(LANES)), I64), I64(half))
 
-    def masks() -> list[Any]:
-        places = zip(product(askers, halves), totals, strict=True)
-        bits = [
-            as_bits(passing(code, aim, half, total), half) for ((code, aim), half), total in places
+    def emit_masks() -> list[Any]:
+        vectors = zip(product(query_points, halves), totals, strict=True)
+        half_masks = [
+            as_bits(passes(code, threshold, half, total), half)
+            for ((code, threshold), half), total in vectors
         ]
-        return list(map(b.or_, bits[::2], bits[1::2]))
+        return list(map(b.or_, half_masks[::2], half_masks[1::2]))
 
     totals = [b.load(slot) for slot in chain(*sums)]
-    if kind == DOT7:
-        return as_bits(passing(None, None, 0, functools.reduce(b.and_, totals)), 0), masks
-    return functools.reduce(b.or_, made := masks()), lambda: made
+    if kind == DOT7:  # the AND of the totals is negative only if all of them are
+        combined = functools.reduce(b.and_, totals)
+        return as_bits(b.icmp_signed(">=", combined, zero), half=0), emit_masks
+    masks = emit_masks()
+    return functools.reduce(b.or_, masks), lambda: masks
 
 
-def _emit_sift(kind: int, context: Any, b: Any, signature: Any, args: Any) -> Any:
-    words, width, count, *addresses = args
-    strip, query_codes, aims, active, passed = (
+def _emit_prefilter(kind: int, context: Any, b: Any, signature: Any, args: Any) -> Any:
+    """Emit the function behind `apply_prefilter`. It covers the active requests with tiles."""
+    n_words, code_width, n_active, *addresses = args
+    block, query_codes, thresholds, active, passed = (
         b.inttoptr(address, element.as_pointer())
         for address, element in zip(addresses, (I32, I32, ir.FloatType(), I64, I64), strict=True)
     )
-    v, start, found = _Sums(context, b), I64(0), cgutils.alloca_once_value(b, I64(0))
+    v = _CodeDistances(context, b)
+    n_done = I64(0)
+    n_passed = cgutils.alloca_once_value(b, I64(0))
 
     def tile(first: Any, height: int) -> None:
-        rows = [b.load(b.gep(active, [b.add(first, I64(k))])) for k in range(height)]
-        askers = [(b.gep(query_codes, [b.mul(a, width)]), b.gep(aims, [b.add(a, a)])) for a in rows]
-        lanes, masks = _emit_tile(v, kind, words, strip, askers)
-        with cgutils.if_unlikely(b, b.icmp_unsigned("!=", lanes, I64(0))):
-            for a, mask in zip(rows, masks(), strict=True):
-                b.store(b.or_(b.shl(a, I64(BLOCK_SIZE)), mask), b.gep(passed, [b.load(found)]))
-                some = b.zext(b.icmp_unsigned("!=", mask, I64(0)), I64)
-                b.store(b.add(b.load(found), some), found)
+        requests = [b.load(b.gep(active, [b.add(first, I64(k))])) for k in range(height)]
+        query_points = [
+            (b.gep(query_codes, [b.mul(q, code_width)]), b.gep(thresholds, [b.add(q, q)]))
+            for q in requests
+        ]
+        any_passed, emit_masks = _emit_tile(v, kind, n_words, block, query_points)
+        with cgutils.if_unlikely(b, b.icmp_unsigned("!=", any_passed, I64(0))):
+            for q, mask in zip(requests, emit_masks(), strict=True):
+                # Branch-free: always write the entry, and count it only if it has a lane.
+                entry = b.or_(b.shl(q, I64(BLOCK_SIZE)), mask)
+                b.store(entry, b.gep(passed, [b.load(n_passed)]))
+                has_lane = b.zext(b.icmp_unsigned("!=", mask, I64(0)), I64)
+                b.store(b.add(b.load(n_passed), has_lane), n_passed)
 
-    for height in _heights(context):
-        tiles = b.udiv(b.sub(count, start), I64(height))
-        with cgutils.for_range(b, tiles) as loop:
-            tile(b.add(start, b.mul(loop.index, I64(height))), height)
-        start = b.add(start, b.mul(tiles, I64(height)))
-    return b.load(found)
+    for height in _tile_heights(context):
+        n_tiles = b.udiv(b.sub(n_active, n_done), I64(height))
+        with cgutils.for_range(b, n_tiles) as loop:
+            tile(b.add(n_done, b.mul(loop.index, I64(height))), height)
+        n_done = b.add(n_done, b.mul(n_tiles, I64(height)))
+    return b.load(n_passed)
 
 
 SIGNATURE = types.int64(*[types.int64] * 8)
 
 
-def tiles_of(kind: int) -> Callable[..., int]:
-    """The tiles of one sieve, as a function of numbers and addresses for Numba to compile."""
+def make_prefilter(kind: int) -> Callable[..., int]:
+    """One kind's prefilter, as a function of three counts and five addresses for Numba."""
 
     @intrinsic
-    def tiles(typing, words, width, count, strip, query_codes, aims, active, passed):  # type: ignore[no-untyped-def]
-        return SIGNATURE, functools.partial(_emit_sift, kind)
+    def tiles(typing, n_words, width, n_active, block, query_codes, thresholds, active, passed):  # type: ignore[no-untyped-def]
+        return SIGNATURE, functools.partial(_emit_prefilter, kind)
 
-    def function(words, width, count, strip, query_codes, aims, active, passed):  # type: ignore[no-untyped-def]
-        return tiles(words, width, count, strip, query_codes, aims, active, passed)
+    def function(n_words, width, n_active, block, query_codes, thresholds, active, passed):  # type: ignore[no-untyped-def]
+        return tiles(n_words, width, n_active, block, query_codes, thresholds, active, passed)
 
     function.__qualname__ = f"tiles_{kind}"  # names its symbol and its file in the cache
     return function
@@ -241,27 +317,31 @@ def tiles_of(kind: int) -> Callable[..., int]:
 
 @functools.cache
 def prefilter_function(kind: int) -> Any:
-    """Those tiles as a C function. Kernels call its `address`, so it compiles only once."""
-    return c_function(tiles_of(kind), SIGNATURE)
+    """One kind's prefilter as a C function. Kernels call its `address`, so it compiles once."""
+    return c_function(make_prefilter(kind), SIGNATURE)
 
 
 @intrinsic
 def apply_prefilter(
-    typing: Any, address: Any, quantizer: Any, at: Any, count: Any, arrays: Any
+    typing: Any, address: Any, quantizer: Any, block_start: Any, n_active: Any, arrays: Any
 ) -> Any:
-    """Test `count` askers on the strip that starts at place `at`.
+    """Test the requests `active[:n_active]` against the block at position `block_start`.
 
-    `arrays` are the strips, `query_codes`, `aims`, `active` (rows of those two) and `passed`.
-    It lists in `passed` each `asker << 32 | lanes` that has a lane, and returns how many there are.
+    `arrays` is `(db_codes, query_codes, thresholds, active, passed)`. For each request `q` with a
+    pair that passes, `passed` gets an entry `q << BLOCK_SIZE | lanes`, where `lanes` has a bit for
+    each such database point. Returns the number of entries.
     """
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        values = cgutils.unpack_tuple(b, args[4])
+        function_address, quantizer_value, pos, count, array_tuple = args
+        values = cgutils.unpack_tuple(b, array_tuple)
         pointers = [data_of(context, b, *pair) for pair in zip(arrays, values, strict=True)]
-        width = b.extract_value(context.make_array(arrays[1])(context, b, values[1]).shape, 1)
-        pointers[0] = b.gep(pointers[0], [b.mul(args[2], width)])
-        words = b.extract_value(args[1], quantizer.fields.index("words"))
-        function = b.inttoptr(args[0], ir.FunctionType(I64, [I64] * 8).as_pointer())
-        return b.call(function, [words, width, args[3], *(b.ptrtoint(p, I64) for p in pointers)])
+        query_codes = context.make_array(arrays[1])(context, b, values[1])
+        code_width = b.extract_value(query_codes.shape, 1)
+        pointers[0] = b.gep(pointers[0], [b.mul(pos, code_width)])  # the block
+        n_words = b.extract_value(quantizer_value, quantizer.fields.index("words"))
+        function = b.inttoptr(function_address, ir.FunctionType(I64, [I64] * 8).as_pointer())
+        addresses = [b.ptrtoint(pointer, I64) for pointer in pointers]
+        return b.call(function, [n_words, code_width, count, *addresses])
 
     return types.int64(types.int64, quantizer, types.int64, types.int64, arrays), emit

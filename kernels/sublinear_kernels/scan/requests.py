@@ -1,7 +1,8 @@
-"""What a scan is asked, and what becomes of a neighbour once it is found.
+"""A batch of search requests, and how each mode of search records a neighbour.
 
-One scan serves up to 32 radii. A set of radii is a bit mask over the ascending array `radii`:
-a request is `pending` for some, and a target's tag holds those at which it counts.
+One search serves up to 32 radii. A radius mask is a set of them: bit k stands for `radii[k]`, and
+`radii` ascends. A request's `pending` mask holds the radii at which it still seeks a neighbour, and
+a database point's mask holds those at which it counts as one.
 """
 
 from typing import NamedTuple
@@ -10,89 +11,114 @@ from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import highest_bit
 from sublinear_kernels.compiler.jit import Array, inline
 
-FIRST = 0  # list the first neighbours: their `places`, and in `hits` the radii of each
-ANY = 1  # drop from `pending` each radius at which there is any neighbour
-NEAREST = 2  # keep the nearest targets in a heap: `gaps`, with their `places`
+# The modes of search.
+FIRST = 0  # list the earliest neighbours in `positions`, and the radius mask of each in `hits`
+ANY = 1  # remove from `pending` each radius at which there is any neighbour
+NEAREST = 2  # keep the k nearest in a max-heap of `distances`, with their `positions`
 
 
 class Requests(NamedTuple):
-    """Item `ids[a]` looks at the places from `start[a]` up to `end[a]`, within `radius[a]`.
+    """Request `q` seeks neighbours of item `ids[q]` at the positions `start[q] <= pos < end[q]`.
 
-    If it is answered early, `end[a]` becomes the place that answered it.
+    The search writes its results into these arrays. If it answers a request early, `end[q]`
+    becomes the position of the database point that answered it.
     """
 
+    # These belong to the whole batch.
     mode: int
     radii: Array
-    bonus: Array  # if not empty, NEAREST takes `distance + bias[a] - bonus[place]` as the gap
-    witnesses: Array  # if not empty, CLEAR notes here, by item, its first neighbour on the shelf
-    distances: Array  # and here how far that is
+    db_offset: Array  # by position; if not empty, NEAREST adds `query_offset - db_offset`
+    witness_ids: Array  # by item; if not empty, ANY stores each item's earliest neighbour here
+    witness_distances: Array  # by item: the distance to that neighbour
+
+    # These have an entry for each request.
     ids: Array
     start: Array  # ascending
     end: Array
-    radius: Array
-    bias: Array
+    radius: Array  # no neighbour is farther; NEAREST shrinks it once the heap is full
+    query_offset: Array
     pending: Array
-    places: Array  # this and the next two have a row for each request
+
+    # These have a row for each request.
+    positions: Array
     hits: Array
-    gaps: Array
+    distances: Array
 
 
 @inline
-def covering(radii: Array, gap: float) -> int:
-    """The mask of the radii that are at least `gap`."""
+def radii_covering(radii: Array, dist: float) -> int:
+    """The mask of the radii that are at least `dist`. All bits beyond the last radius are set."""
     k = 0
-    while k < len(radii) and radii[k] < gap:
+    while k < len(radii) and radii[k] < dist:
         k += 1
     return -1 << k
 
 
 @inline
-def widest(radii: Array, pending: int, radius: float) -> float:
-    """How far a request that is still pending has to look."""
+def search_radius(radii: Array, pending: int, radius: float) -> float:
+    """How far a request has to look: its largest pending radius, but at most `radius`."""
     return min(radius, radii[highest_bit(pending)])
 
 
 @inline
-def record(requests: Requests, a: int, place: int, mask: int) -> bool:
-    """Note a neighbour at the pending radii in `mask`. Returns whether the request is answered."""
+def record_neighbour(requests: Requests, q: int, pos: int, mask: int) -> bool:
+    """For FIRST and ANY, record a neighbour at the pending radii in `mask`.
+
+    Returns whether that answers the request.
+    """
     if requests.mode == ANY:
-        requests.pending[a] &= ~mask
-        if requests.pending[a]:
+        requests.pending[q] &= ~mask
+        if requests.pending[q]:
             return False
     else:
-        slot, last = 0, requests.hits.shape[1] - 1
-        while slot < last and requests.hits[a, slot]:
+        slot = 0
+        last_slot = requests.hits.shape[1] - 1
+        while slot < last_slot and requests.hits[q, slot]:
             slot += 1
-        requests.places[a, slot], requests.hits[a, slot] = place, mask
-        if slot < last:
+        requests.positions[q, slot] = pos
+        requests.hits[q, slot] = mask
+        if slot < last_slot:
             return False
-    requests.end[a] = place
+    requests.end[q] = pos
     return True
 
 
 @inline
-def keep_nearest(requests: Requests, a: int, place: int, gap: float) -> bool:
-    """Offer a target to the max-heap. Returns whether nothing nearer can follow."""
-    gaps, places = requests.gaps[a], requests.places[a]
-    if len(requests.bonus):
-        gap += requests.bias[a] - requests.bonus[place]  # the caller keeps this term from below 0
-    if gap < gaps[0] and gap <= requests.radius[a]:
-        at, child = 0, 1
-        while child < len(gaps):
-            child += child + 1 < len(gaps) and gaps[child + 1] > gaps[child]
-            if gaps[child] <= gap:
+def push_nearest(requests: Requests, q: int, pos: int, dist: float) -> bool:
+    """For NEAREST, let a database point replace the farthest in the heap, if it is nearer.
+
+    Returns whether that answers the request, as it does once all distances in the heap are zero.
+    """
+    distances = requests.distances[q]
+    positions = requests.positions[q]
+    if len(requests.db_offset):
+        # The caller ensures that this term is not negative, so pruning by distance stays valid.
+        dist += requests.query_offset[q] - requests.db_offset[pos]
+    if dist < distances[0] and dist <= requests.radius[q]:
+        parent = 0
+        child = 1
+        while child < len(distances):
+            right_is_farther = (
+                child + 1 < len(distances) and distances[child + 1] > distances[child]
+            )
+            child += right_is_farther  # branch-free
+            if distances[child] <= dist:
                 break
-            gaps[at], places[at] = gaps[child], places[child]
-            at, child = child, 2 * child + 1
-        gaps[at], places[at] = gap, place
-        requests.radius[a] = min(requests.radius[a], gaps[0])
-    if gaps[0] == 0:
-        requests.end[a] = place
-    return gaps[0] == 0
+            distances[parent] = distances[child]
+            positions[parent] = positions[child]
+            parent = child
+            child = 2 * child + 1
+        distances[parent] = dist
+        positions[parent] = pos
+        requests.radius[q] = min(requests.radius[q], distances[0])
+    if distances[0] == 0:
+        requests.end[q] = pos
+    return distances[0] == 0
 
 
 @inline
-def record_witness(requests: Requests, a: int, witness: int, gap: float) -> None:
-    """Note the neighbour that answered a request, if that is wanted."""
-    if len(requests.witnesses):
-        requests.witnesses[requests.ids[a]], requests.distances[requests.ids[a]] = witness, gap
+def record_witness(requests: Requests, q: int, witness: int, dist: float) -> None:
+    """Store the neighbour that answered a request, if the caller wants witnesses."""
+    if len(requests.witness_ids):
+        requests.witness_ids[requests.ids[q]] = witness
+        requests.witness_distances[requests.ids[q]] = dist
