@@ -16,14 +16,14 @@ VALUES = {
 }
 
 
-def extrema_by(smallest, largest):
+def calls_of(smallest, largest):
     return lambda a, b, c: (smallest(a, b), largest(a, b), smallest(a, b, c), largest(a, b, c))
 
 
 @pytest.mark.parametrize("values", VALUES.values(), ids=VALUES)
-def test_the_results_are_the_same(values):
-    ours = extrema_by(extrema.min, extrema.max)
-    builtin = extrema_by(min, max)
+def test_min_and_max_match_the_built_in_ones(values):
+    ours = calls_of(extrema.min, extrema.max)
+    builtin = calls_of(min, max)
     compiled_ours = numba.njit(ours)
     compiled_builtin = numba.njit(builtin)
     for args in itertools.product(values, repeat=3):

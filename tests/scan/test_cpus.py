@@ -1,6 +1,6 @@
 """The vector code has a form for each kind of CPU, and all give the same answers.
 
-Run as a script, this checks the CPU at hand, which may be an emulated one.
+Run as a script, this checks the current CPU, which may be an emulated one.
 """
 
 import os
@@ -21,28 +21,28 @@ from sublinear_kernels.scan import prefilter
 
 def test_the_tiles_use_the_best_instructions():
     tiles = [
-        njit(prefilter.SIGNATURE)(prefilter.tiles_of(kind))
+        njit(prefilter.SIGNATURE)(prefilter.make_prefilter(kind))
         for kind in (prefilter.DOT7, prefilter.XOR)
     ]
     assembly = "".join(tile.inspect_asm(tile.signatures[0]) for tile in tiles)
-    has = {name[1:] for name in host_features() if name.startswith("+")}
-    assert ("%zmm" in assembly) == ("avx512f" in has)
-    assert ("vpdpbusd" in assembly) == ("avx512vnni" in has) or "avxvnni" in has
-    assert ("vpopcntd" in assembly) == ("avx512vpopcntdq" in has)
-    assert "vpmaddubsw" in assembly or "avx512vnni" in has or "avx2" not in has
-    assert ("sdot" in assembly) == ("dotprod" in has)
+    features = {name[1:] for name in host_features() if name.startswith("+")}
+    assert ("%zmm" in assembly) == ("avx512f" in features)
+    assert ("vpdpbusd" in assembly) == ("avx512vnni" in features) or "avxvnni" in features
+    assert ("vpopcntd" in assembly) == ("avx512vpopcntdq" in features)
+    assert "vpmaddubsw" in assembly or "avx512vnni" in features or "avx2" not in features
+    assert ("sdot" in assembly) == ("dotprod" in features)
 
 
 def check_this_cpu():
     test_the_tiles_use_the_best_instructions()
     for metric in "euclidean", "manhattan", "chebyshev", "hamming":
-        test_scan.test_first_and_clear(metric, 150)
+        test_scan.test_first_and_uncovered_match_the_distance_matrix(metric, dims=150)
     for metric in "euclidean", "manhattan", "hamming", "bit_hamming":
         test_scan.test_the_largest_sums_do_not_overflow(metric)
     for dims in 12, 258, 2500:
-        test_scan.test_seven_bit_sums_fit_their_shorts(dims)
-    test_scan.test_principal_axes_keep_pairs_at_the_radius_and_few_others(500, 1)
-    test_scan.test_a_full_sieve_passes_the_neighbours_and_few_others("bit_jaccard")
+        test_scan.test_dot7_sums_fit_in_16_bits(dims)
+    test_scan.test_principal_axes_keep_pairs_at_the_radius_and_few_others(dims=500, scale=1)
+    test_scan.test_a_full_length_prefilter_passes_the_neighbours_and_few_others("bit_jaccard")
     test_hashing.test_slabs_match_plain_products("euclidean", np.asarray)
     for width in 64, 256:
         test_hashing.test_a_join_lists_the_earliest_neighbours(width, 6)
@@ -51,10 +51,10 @@ def check_this_cpu():
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
 @pytest.mark.parametrize(
-    ("cpu", "needs"), [("avx512", "avx512bw"), ("avx2", "avx2"), ("plain", "sse2")]
+    ("cpu", "required_feature"), [("avx512", "avx512bw"), ("avx2", "avx2"), ("plain", "sse2")]
 )
-def test_on_an_older_cpu(cpu, needs):
-    if not get_host_cpu_features()[needs]:
+def test_the_code_for_an_older_cpu_gives_the_same_answers(cpu, required_feature):
+    if not get_host_cpu_features()[required_feature]:
         pytest.skip("this processor is older still")
     env = cpus.environment(cpu) | {"PYTHONPATH": os.pathsep.join(sys.path)}
     assert subprocess.run([sys.executable, __file__], env=env).returncode == 0
