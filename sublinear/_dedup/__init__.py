@@ -1,1 +1,1 @@
-"""Deduplication: the greedy set and its estimate, as the rows that go, why, and how many."""
+"""Near-duplicate removal: the greedy MIS of a radius graph, and an estimate of its size."""

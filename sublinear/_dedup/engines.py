@@ -1,4 +1,7 @@
-"""Chooses the engine that deduplicates a corpus."""
+"""Builds the engine that deduplicates a corpus on one machine, and collects its witnesses.
+
+The *witness* of a removed row is the earliest reference row or kept row within the radius.
+"""
 
 from typing import NamedTuple
 
@@ -21,11 +24,11 @@ from sublinear._support.run import Run
 
 
 class Task(NamedTuple):
-    """What a call asks of a corpus. Engines may hash, and are then right with chance 1 - delta."""
+    """The options of one deduplication. With LSH, it is right with probability `1 - delta`."""
 
     radius: float
-    order: Indices
-    within: bool
+    order: Indices  # of the rows of `X`
+    within: bool  # whether kept rows of `X` remove later ones
     delta: float
     rng: np.random.Generator
     force_hashing: bool | None  # see `planning.FORCE_HASHING`
@@ -38,12 +41,12 @@ class Task(NamedTuple):
 
 
 def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
-    """Every item's witness, and whether no chances were taken."""
+    """Every item's witness, and whether the result is guaranteed to be the sequential greedy's."""
     witnesses = Witnesses.blank(corpus.n_reference + corpus.rows.n)
-    engine = engine_on(corpus, task, witnesses, run)
+    engine = random_access_engine(corpus, task, witnesses, run)
     engine.grow(corpus.rows.n, run)
     if isinstance(corpus.data, SparseDistances):
-        _look_up(corpus.data.network, witnesses)
+        _fill_in_distances(corpus.data.network, witnesses)
     elif isinstance(corpus.data, Source):  # a cell index leaves the distances as NaN
         rows = np.flatnonzero(np.isnan(witnesses.distances))
         if len(rows):
@@ -52,24 +55,24 @@ def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, boo
     return witnesses, task.delta == 0 or not hashed
 
 
-def _look_up(network: Network, witnesses: Witnesses) -> None:
-    """Lists carry no distances, so each is taken from the edge to the witness."""
-    for one, other in (network.tails, network.heads), (network.heads, network.tails):
-        edges = np.flatnonzero(witnesses.items[one] == other)
-        witnesses.distances[one[edges]] = network.weights[edges]
+def _fill_in_distances(network: Network, witnesses: Witnesses) -> None:
+    """Take each distance from the edge to the witness, since adjacency lists hold no distances."""
+    for rows, neighbours in (network.tails, network.heads), (network.heads, network.tails):
+        edges = np.flatnonzero(witnesses.items[rows] == neighbours)
+        witnesses.distances[rows[edges]] = network.weights[edges]
 
 
 def streamed_engine(
-    stack: ConcatenatedRows, task: Task, reader: StreamingReader, run: Run
+    stored: ConcatenatedRows, task: Task, reader: StreamingReader, run: Run
 ) -> Engine:
     """An engine that copies no rows, and makes a pass for each round of scans."""
-    options = DedupOptions(np.broadcast_to(REFERENCE_ID, stack.n_reference), task.within)
+    options = DedupOptions(np.broadcast_to(REFERENCE_ID, stored.n_reference), task.within)
     radii = np.array([task.radius])
-    return make_engine(reader, task.order, radii, run, dedup=options, reference=stack.against)
+    return make_engine(reader, task.order, radii, run, dedup=options, reference=stored.against)
 
 
-def engine_on(corpus: Corpus, task: Task, witnesses: Witnesses, run: Run) -> Engine:
-    """An engine on the rows of `X`, to which the rows of `against` are given."""
+def random_access_engine(corpus: Corpus, task: Task, witnesses: Witnesses, run: Run) -> Engine:
+    """An engine on the rows of `X`, in which the reference rows are members from the start."""
     data, n_reference, _ = corpus
     assert not isinstance(data, ConcatenatedRows)
     ids = task.order_with_reference(n_reference)
@@ -79,5 +82,5 @@ def engine_on(corpus: Corpus, task: Task, witnesses: Witnesses, run: Run) -> Eng
         np.array([task.radius]),
         run,
         dedup=DedupOptions(ids[:n_reference], task.within, witnesses),
-        hashing=HashingOptions(ids, task.delta, task.rng, task.force_hashing),
+        hashing=HashingOptions(ids, task.delta, task.rng, force=task.force_hashing),
     )

@@ -1,4 +1,4 @@
-"""Takes a corpus to where it can be worked on: memory, a temporary file, passes, or a cluster."""
+"""Chooses where a corpus is processed: in memory, in a temporary file, streamed, or on Dask."""
 
 import contextlib
 
@@ -13,59 +13,70 @@ from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.scratch import Scratch
 
-from .engines import Task, engine_on, find_witnesses, streamed_engine
+from .engines import Task, find_witnesses, random_access_engine, streamed_engine
 
-_MOST_PASSES = 32  # beyond which an estimate is given up for the count itself
+_MAX_PASSES = 32  # a streamed estimate that needs more is replaced by a full deduplication
 
 
 class Route:
-    """One call's way through a corpus."""
+    """Runs one deduplication or estimate, and counts its passes over stored data."""
 
     def __init__(self, corpus: Corpus, task: Task, scratch: Scratch, run: Run) -> None:
-        self._corpus, self._task, self._scratch, self._run = corpus, task, scratch, run
-        self._stack = corpus.data if isinstance(corpus.data, ConcatenatedRows) else None
-        self.passes = 0  # over stored data
+        self._corpus = corpus
+        self._task = task
+        self._scratch = scratch
+        self._run = run
+        self._stored = corpus.data if isinstance(corpus.data, ConcatenatedRows) else None
+        self.passes = 0
 
-    def _at_hand(self) -> Corpus:
-        """The corpus with any row a step away. The engines' codes then share its budget."""
-        if not self._stack:
+    def _materialise(self) -> Corpus:
+        """The corpus with random access to its rows.
+
+        If they are stored, the engine's codes and sketches count towards the same memory budget.
+        """
+        if not self._stored:
             return self._corpus
         self.passes += 1
         self._run.zeros = self._scratch.zeros
-        return self._corpus._replace(data=self._stack.materialise(self._scratch, self._run))
+        return self._corpus._replace(data=self._stored.materialise(self._scratch, self._run))
 
     def find_witnesses(self) -> tuple[Witnesses, bool]:
-        """Every item's witness, and whether no chances were taken."""
-        if self._stack and self._stack.on_cluster(self._scratch.memory):
+        """Every item's witness, and whether the result is guaranteed to be the greedy's."""
+        if self._stored and self._stored.on_cluster(self._scratch.memory):
             from .distributed.driver import find_witnesses_on_dask
 
             self.passes += 1
-            return find_witnesses_on_dask(self._stack, self._task, self._scratch.asked, self._run)
-        return find_witnesses(self._at_hand(), self._task, self._run)
+            return find_witnesses_on_dask(self._stored, self._task, self._scratch.asked, self._run)
+        return find_witnesses(self._materialise(), self._task, self._run)
 
     def estimate(self, goal: Goal, delta: float) -> Size:
-        """The number of rows that stay. It takes the risk `delta` beside that of the task."""
-        stack, task, memory, run = self._stack, self._task, self._scratch.memory, self._run
+        """Estimate the number of rows that stay.
+
+        `delta` is the error probability of sampling. The task's own `delta` is that of hashing.
+        """
+        stored = self._stored
+        task = self._task
+        run = self._run
         estimator = Estimator(delta, task.rng, run)
-        if not (stack and self._streams(stack)):
-            engine = engine_on(self._at_hand(), task, NO_WITNESSES, run)
+        if not (stored and self._should_stream(stored)):
+            engine = random_access_engine(self._materialise(), task, NO_WITNESSES, run)
             return estimator.sizes(engine, [goal])[0]
-        reader = StreamingReader(stack.X, task.order, memory, run)
+        reader = StreamingReader(stored.X, task.order, self._scratch.memory, run)
         if run.limit == UNLIMITED:
-            reader.most_passes = _MOST_PASSES
-        with contextlib.suppress(
-            TooManyMembers, TooManyPasses
-        ):  # as on sorted rows with long chains
-            (size,) = estimator.sizes(streamed_engine(stack, task, reader, run), [goal])
+            reader.most_passes = _MAX_PASSES
+        # Streaming may give up, as on sorted rows with long chains. All rows are then deduplicated.
+        with contextlib.suppress(TooManyMembers, TooManyPasses):
+            (size,) = estimator.sizes(streamed_engine(stored, task, reader, run), [goal])
             self.passes = reader.passes
             return size
         self.passes = reader.passes
-        del reader
-        kept = int(np.count_nonzero(self.find_witnesses()[0].items[stack.n_reference :] < 0))
-        return Size(1, goal, kept, kept, 0.0, exact=True)
+        del reader  # frees the rows that it holds
+        witnesses, _ = self.find_witnesses()
+        n_kept = int(np.count_nonzero(witnesses.items[stored.n_reference :] < 0))
+        return Size(bit=1, goal=goal, lower=n_kept, upper=n_kept, alpha=0.0, exact=True)
 
-    def _streams(self, stack: ConcatenatedRows) -> bool:
-        """An estimate needs no copy of the rows, and makes none that would crowd the disk."""
-        if any(side.remote for side in stack.sides):
+    def _should_stream(self, stored: ConcatenatedRows) -> bool:
+        """Stream rows that are on a cluster, or whose copy would fill over half the free disk."""
+        if any(side.remote for side in stored.sides):
             return True
-        return stack.needs_file(self._scratch.memory) and 2 * stack.nbytes > self._scratch.free
+        return stored.needs_file(self._scratch.memory) and 2 * stored.nbytes > self._scratch.free

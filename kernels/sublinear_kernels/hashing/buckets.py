@@ -1,9 +1,10 @@
-"""Searches the buckets of one table for each asker's earliest neighbours.
+"""Searches the buckets of one hash table for each query point's earliest neighbours.
 
-Items are named by position. An *entry* is twice a position, plus 1 if that item asks. Sorting is
-stable, so an asker looks only at the entries before it in its bucket. A pair must pass three
-tests, each dearer than the last: the heads of the sketches, the whole sketches, and the distance.
-It counts only in the first table that it shares.
+The entries have been sorted by bucket, and an *offset* is an index into that sorted array. The sort
+is stable, so the candidates of a query point are the entries before it in its bucket.
+
+A pair must pass three tests of rising cost: on the sketch prefixes, on the whole sketches, and on
+the exact distance. A pair that collides in several tables is accepted only in the first of them.
 """
 
 from typing import NamedTuple
@@ -16,183 +17,234 @@ from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
 from sublinear_kernels.compiler.vectors import LANES
 from sublinear_kernels.distance.spaces import Space, distance, distance_bounds
 
-from .tiles import HEAD, list_near
+from .tiles import SEGMENT_WORDS, match_prefixes
 
-_BATCH = 32  # pairs, whose sketches are fetched from memory together
-_CROWD = 48  # near heads, beyond which a tile's askers are checked for having enough
+_VERIFY_BATCH = 32  # pairs that are queued before any is verified, so that their prefetches overlap
+_MAX_MATCHES = 24  # that one call of `match_prefixes` lists
+
+# A tile with this many matches is probably in a dense cluster. From then on its pairs are verified
+# at once, so that each query point can stop as soon as its list is full.
+_DENSE_MATCHES = 48
 
 
 class Join(NamedTuple):
-    """What all tables of a join share. They are in the order of their words."""
+    """The state that is common to all tables of a join.
+
+    Each table's key consists of bits of one word of the sketch. Tables are numbered by that word.
+    """
 
     ids: Array  # the item at each position
     sketches: Array
     radius: float
-    head_limit: int  # the bits in which a neighbour's head may differ
-    limit: int  # and its whole sketch
-    keys: Array  # (HEAD, tables) the bits of each table's key, within its plane of the sketch
-    tables_before: Array  # by plane
-    bound: int  # targets lie before this position
-    start: Array  # by position: the first one that is of interest
-    lists: Array  # by position: the earliest neighbours so far, ascending, and then itself
-    wanted: int  # how many of those
+    prefix_limit: int  # the most bits in which the sketch prefixes of a pair may differ
+    sketch_limit: int  # the same for whole sketches
+    key_masks: Array  # (SEGMENT_WORDS, tables): the bits of each key within its segment
+    first_table: Array  # by segment: the first table whose key lies in it; then the table count
+    db_end: int  # database points lie before this position
+    start: Array  # by position: the first position at which a neighbour is wanted
+    lists: Array  # by position: the earliest neighbours so far, ascending, padded with the position
+    n_neighbours: int  # to find for each query point
 
 
 class Tile(NamedTuple):
-    """One thread's scratch, for `LANES` askers."""
+    """One thread's scratch space for `LANES` query points, one in each SIMD lane."""
 
-    heads: Array  # (HEAD, LANES)
-    askers: Array  # their positions
-    starts: Array  # each looks at the places from here
-    ends: Array  # up to here
-    spans: Array  # (LANES, 2) the runs of places that any of them looks at
-    near: Array  # what `list_near` found
-    pairs: Array  # (asker, target), whose heads are near
+    prefixes: Array  # (SEGMENT_WORDS, LANES): their sketch prefixes
+    positions: Array
+    starts: Array  # by lane: the offset of the first candidate
+    ends: Array  # by lane: the offset after the last candidate, or 0 if the lane is idle
+    spans: Array  # (LANES, 2): ranges of offsets that cover the candidates of all lanes
+    matches: Array  # the output of `match_prefixes`
+    pairs: Array  # the queue of (query point, database point) that await verification
 
 
 def blank_tile() -> Tile:
-    """The scratch of one thread."""
-    heads, (starts, ends) = np.zeros((HEAD, LANES), np.uint64), np.empty((2, LANES), np.int32)
-    shapes = LANES, (LANES, 2), _CROWD // 2, (_BATCH + _CROWD // 2 * LANES, 2)
-    askers, spans, near, pairs = (np.empty(shape, np.int64) for shape in shapes)
-    return Tile(heads, askers, starts, ends, spans, near, pairs)
+    """Allocate the scratch space of one thread."""
+    return Tile(
+        prefixes=np.zeros((SEGMENT_WORDS, LANES), np.uint64),
+        positions=np.empty(LANES, np.int64),
+        starts=np.empty(LANES, np.int32),
+        ends=np.empty(LANES, np.int32),
+        spans=np.empty((LANES, 2), np.int64),
+        matches=np.empty(_MAX_MATCHES, np.int64),
+        pairs=np.empty((_VERIFY_BATCH + _MAX_MATCHES * LANES, 2), np.int64),
+    )
 
 
 Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 
 @inline
-def _differ(plane: Array, v: int, u: int) -> Words:
-    a, b, zero = plane[np.uint64(v)], plane[np.uint64(u)], np.uint64(0)
-    if len(a) == HEAD:
+def _xor(segment: Array, v: int, u: int) -> Words:
+    """The bits of a segment in which the sketches at positions `v` and `u` differ."""
+    a = segment[np.uint64(v)]
+    b = segment[np.uint64(u)]
+    zero = np.uint64(0)
+    if len(a) == SEGMENT_WORDS:
         return a[0] ^ b[0], a[1] ^ b[1], a[2] ^ b[2], a[3] ^ b[3]
     return a[0] ^ b[0], zero, zero, zero
 
 
 @inline
-def _shared(keys: Array, first: int, end: int, differ: Words) -> bool:
-    """Whether the key of any of these tables has no bit that differs."""
-    any_clean = False
-    for table in range(np.uint64(first), np.uint64(max(first, end))):
-        low = differ[0] & keys[0, table] | differ[1] & keys[1, table]
-        any_clean |= low | differ[2] & keys[2, table] | differ[3] & keys[3, table] == 0
-    return any_clean
+def _collides(key_masks: Array, first_table: int, end_table: int, diff: Words) -> bool:
+    """Whether a pair that differs in the bits `diff` agrees on the key of any of these tables."""
+    collides = False
+    for table in range(np.uint64(first_table), np.uint64(max(first_table, end_table))):
+        in_key = diff[0] & key_masks[0, table] | diff[1] & key_masks[1, table]
+        in_key = in_key | diff[2] & key_masks[2, table] | diff[3] & key_masks[3, table]
+        collides |= in_key == 0  # branch-free, so that the loop can be vectorised
+    return collides
 
 
 @inline
-def _is_new(join: Join, table: int, v: int, u: int) -> bool:
-    """Whether two sketches are near, and this table is the first that they share."""
-    total, before = 0, join.tables_before
-    for plane in range(len(join.sketches)):
-        differ = _differ(join.sketches[plane], v, u)
-        total += (
-            popcount(differ[0]) + popcount(differ[1]) + popcount(differ[2]) + popcount(differ[3])
-        )
-    if total > join.limit:
+def _is_new_candidate(join: Join, table: int, v: int, u: int) -> bool:
+    """Whether a pair passes the filter on whole sketches, and first collides in this table."""
+    n_differing = 0
+    first_table = join.first_table
+    for segment in range(len(join.sketches)):
+        diff = _xor(join.sketches[segment], v, u)
+        n_differing += popcount(diff[0]) + popcount(diff[1]) + popcount(diff[2]) + popcount(diff[3])
+    if n_differing > join.sketch_limit:
         return False
-    for plane in range(len(join.sketches)):
-        differ = _differ(join.sketches[plane], v, u)
-        if _shared(join.keys, before[plane], min(before[plane + 1], table), differ):
+    for segment in range(len(join.sketches)):
+        diff = _xor(join.sketches[segment], v, u)
+        if _collides(
+            join.key_masks, first_table[segment], min(first_table[segment + 1], table), diff
+        ):
             return False
-        if table < before[plane + 1]:
-            return _shared(join.keys, table, table + 1, differ)
+        if table < first_table[segment + 1]:
+            # Long keys are hashed to fewer bits, so one bucket may hold different keys.
+            return _collides(join.key_masks, table, table + 1, diff)
     return False
 
 
 @helper
-def _measure(space: Space, join: Join, table: int, pairs: Array) -> None:
-    """Put each target on the list of its asker, if it is a neighbour."""
-    for at in range(len(pairs)):
-        v, u = pairs[at, 0], pairs[at, 1]
-        found, last = join.lists[v], join.wanted - 1
-        if _is_new(join, table, v, u) and join.start[v] <= u < found[last]:
-            i, j = join.ids[v], join.ids[u]
-            low, high = distance_bounds(space, i, j)
-            if high <= join.radius or (
-                not low > join.radius and distance(space, i, j) <= join.radius
+def _verify(space: Space, join: Join, table: int, pairs: Array) -> None:
+    """Insert each pair's database point in the list of its query point, if it is a neighbour."""
+    for k in range(len(pairs)):
+        v = pairs[k, 0]
+        u = pairs[k, 1]
+        neighbours = join.lists[v]
+        slot = join.n_neighbours - 1
+        if _is_new_candidate(join, table, v, u) and join.start[v] <= u < neighbours[slot]:
+            query_id = join.ids[v]
+            db_id = join.ids[u]
+            lower, upper = distance_bounds(space, query_id, db_id)
+            if upper <= join.radius or (
+                not lower > join.radius and distance(space, query_id, db_id) <= join.radius
             ):
-                while last and found[last - 1] > u:
-                    found[last] = found[last - 1]
-                    last -= 1
-                found[last] = u
+                while slot and neighbours[slot - 1] > u:
+                    neighbours[slot] = neighbours[slot - 1]
+                    slot -= 1
+                neighbours[slot] = u
 
 
 @inline
-def _queue(join: Join, table: int, entries: Array, tile: Tile, found: int, queued: int) -> int:
-    """Add the pairs that `list_near` found, unless their heads show that they have met before."""
-    sketches, known = join.sketches, min(table, join.tables_before[1])
-    for at in range(found):
-        place, lanes = tile.near[at] >> LANES, tile.near[at] & (1 << LANES) - 1
-        u = np.int64(entries[np.uint64(place)] >> 1)
+def _enqueue_matches(
+    join: Join, table: int, entries: Array, tile: Tile, n_matches: int, n_queued: int
+) -> int:
+    """Queue the matched pairs, and prefetch their sketches. Returns the queue's new length.
+
+    A pair is skipped if its sketch prefixes alone show that it collided in an earlier table.
+    """
+    sketches = join.sketches
+    n_earlier = min(table, join.first_table[1])  # earlier tables whose keys lie in the prefix
+    for k in range(n_matches):
+        offset = tile.matches[k] >> LANES
+        lanes = tile.matches[k] & ((1 << LANES) - 1)
+        u = np.int64(entries[np.uint64(offset)] >> 1)
         while lanes:
-            k, lanes = np.uint64(lowest_bit(lanes)), lanes & lanes - 1
-            v = tile.askers[k]
-            if place >= tile.starts[k] and not _shared(
-                join.keys, 0, known, _differ(sketches[0], v, u)
+            lane = np.uint64(lowest_bit(lanes))
+            lanes = lanes & (lanes - 1)
+            v = tile.positions[lane]
+            if offset >= tile.starts[lane] and not _collides(
+                join.key_masks, 0, n_earlier, _xor(sketches[0], v, u)
             ):
-                for plane in range(1, len(sketches)):
-                    prefetch(sketches, (plane * sketches.shape[1] + u) * HEAD)
-                    prefetch(sketches, (plane * sketches.shape[1] + v) * HEAD)
-                tile.pairs[queued, 0], tile.pairs[queued, 1] = v, u
-                queued += 1
-    return queued
+                for segment in range(1, len(sketches)):
+                    prefetch(sketches, (segment * sketches.shape[1] + u) * SEGMENT_WORDS)
+                    prefetch(sketches, (segment * sketches.shape[1] + v) * SEGMENT_WORDS)
+                tile.pairs[n_queued, 0] = v
+                tile.pairs[n_queued, 1] = u
+                n_queued += 1
+    return n_queued
 
 
 @inline
-def _release(join: Join, entries: Array, tile: Tile, at: int) -> int:
-    """Let the askers go whose lists are full before this place. Returns the others' last end."""
-    furthest = 0
-    for k in range(LANES):
-        if tile.starts[k] <= at < tile.ends[k]:
-            if entries[at] >> 1 >= join.lists[tile.askers[k], join.wanted - 1]:
-                tile.ends[k] = 0
-        furthest = max(furthest, tile.ends[k])
-    return furthest
+def _stop_full_lanes(join: Join, entries: Array, tile: Tile, offset: int) -> int:
+    """Stop the lanes whose lists no entry from `offset` on can enter.
+
+    Returns the largest end among the other lanes.
+    """
+    max_end = 0
+    for lane in range(LANES):
+        if tile.starts[lane] <= offset < tile.ends[lane]:
+            if entries[offset] >> 1 >= join.lists[tile.positions[lane], join.n_neighbours - 1]:
+                tile.ends[lane] = 0
+        max_end = max(max_end, tile.ends[lane])
+    return max_end
 
 
 @inline
-def _first_from(values: Array, low: int, high: int, least: int) -> int:
-    """Among ascending `values[low:high]`, the place of the first that is at least `least`."""
+def _bisect_left(values: Array, low: int, high: int, value: int) -> int:
+    """The first index in ascending `values[low:high]` that holds at least `value`, or `high`."""
     while low < high:
         middle = (low + high) >> 1
-        low, high = (middle + 1, high) if values[middle] < least else (low, middle)
+        if values[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
     return low
 
 
 @inline
-def _fill(
-    join: Join, entries: Array, ends: Array, first: int, last: int, bucket: int, tile: Tile
+def _fill_tile(
+    join: Join, entries: Array, bucket_ends: Array, cursor: int, end: int, bucket: int, tile: Tile
 ) -> tuple[int, int, int]:
-    """Put the next askers in a tile. Returns the place and the bucket reached, and its spans."""
-    plane, u = join.sketches[0], np.uint64
-    count = spans = start = end = usable = 0  # the bucket at hand, and the end of its targets
-    while first < last and count < LANES:
-        entry, at, first = np.int64(entries[u(first)]), first, first + 1
+    """Load the next query points of `entries[cursor:end]` into a tile.
+
+    Returns the new cursor, the bucket reached, and the number of the tile's spans.
+    """
+    prefixes = join.sketches[0]
+    u64 = np.uint64
+    n_lanes = 0
+    n_spans = 0
+    bucket_start = 0
+    bucket_end = 0
+    bucket_db_end = 0  # the offset after the bucket's last database point
+    while cursor < end and n_lanes < LANES:
+        entry = np.int64(entries[u64(cursor)])
+        offset = cursor
+        cursor += 1
         if not entry & 1:
             continue
-        if at >= end:
-            while ends[u(bucket)] <= at:
+        if offset >= bucket_end:
+            while bucket_ends[u64(bucket)] <= offset:
                 bucket += 1
-            start, end = np.int64(ends[u(bucket - 1)]) if bucket else 0, np.int64(ends[u(bucket)])  # type: ignore[assignment]
-            usable = end
-            if np.int64(entries[u(end - 1)]) >= 2 * join.bound:
-                usable = _first_from(entries, start, end, 2 * join.bound)
-        head, lane, until = plane[u(entry >> 1)], u(count), min(at, usable)
-        tile.askers[lane], tile.starts[lane], tile.ends[lane] = entry >> 1, start, until
-        tile.heads[0, lane] = head[0]
-        if len(head) == HEAD:
-            tile.heads[1, lane], tile.heads[2, lane], tile.heads[3, lane] = (
-                head[1],
-                head[2],
-                head[3],
-            )
-        if not spans or start > tile.spans[u(spans - 1), 1] + 2:
-            tile.spans[u(spans), 0] = start
-            spans += 1
-        tile.spans[u(spans - 1), 1], count = until, count + 1
-    for k in range(count, LANES):
-        tile.ends[k] = 0
-    return first, bucket, spans
+            bucket_start = np.int64(bucket_ends[u64(bucket - 1)]) if bucket else 0  # type: ignore[assignment]
+            bucket_end = np.int64(bucket_ends[u64(bucket)])  # type: ignore[assignment]
+            bucket_db_end = bucket_end
+            if np.int64(entries[u64(bucket_end - 1)]) >= 2 * join.db_end:
+                bucket_db_end = _bisect_left(entries, bucket_start, bucket_end, 2 * join.db_end)
+        prefix = prefixes[u64(entry >> 1)]
+        lane = u64(n_lanes)
+        lane_end = min(offset, bucket_db_end)
+        tile.positions[lane] = entry >> 1
+        tile.starts[lane] = bucket_start
+        tile.ends[lane] = lane_end
+        tile.prefixes[0, lane] = prefix[0]
+        if len(prefix) == SEGMENT_WORDS:
+            tile.prefixes[1, lane] = prefix[1]
+            tile.prefixes[2, lane] = prefix[2]
+            tile.prefixes[3, lane] = prefix[3]
+        # The last span is extended, unless more than two entries lie between it and this bucket.
+        if not n_spans or bucket_start > tile.spans[u64(n_spans - 1), 1] + 2:
+            tile.spans[u64(n_spans), 0] = bucket_start
+            n_spans += 1
+        tile.spans[u64(n_spans - 1), 1] = lane_end
+        n_lanes += 1
+    for idle_lane in range(n_lanes, LANES):
+        tile.ends[idle_lane] = 0
+    return cursor, bucket, n_spans
 
 
 @lean_kernel
@@ -200,29 +252,41 @@ def search_buckets(
     space: Space,
     join: Join,
     table: int,
-    bucketed: tuple[Array, Array],
-    first: int,
-    last: int,
+    entries: Array,
+    bucket_ends: Array,
+    cursor: int,
+    end: int,
     tile: Tile,
     stop: Array,
 ) -> int:
-    """Serve the askers among the sorted entries from `first` up to `last`. Returns the queries."""
-    (entries, ends), plane, limit = bucketed, join.sketches[0], join.head_limit
-    bucket, queries, queued = _first_from(ends, 0, len(ends), first + 1), 0, 0
-    while first < last:
-        (first, bucket, spans), met = _fill(join, entries, ends, first, last, bucket, tile), 0
-        for span in range(spans):
-            at, end = tile.spans[span, 0], tile.spans[span, 1]
-            while at < end and not stopped(stop):
-                reached, found = list_near(
-                    tile.heads, tile.ends, plane, entries, (at, end), limit, tile.near
+    """Update the lists of the query points in `entries[cursor:end]` from their buckets.
+
+    Returns the pairs evaluated: `LANES` for each database point that a tile is compared with.
+    """
+    prefixes = join.sketches[0]
+    limit = join.prefix_limit
+    bucket = _bisect_left(bucket_ends, 0, len(bucket_ends), cursor + 1)
+    n_evals = 0
+    n_queued = 0
+    while cursor < end:
+        cursor, bucket, n_spans = _fill_tile(join, entries, bucket_ends, cursor, end, bucket, tile)
+        tile_matches = 0
+        for span in range(n_spans):
+            offset = tile.spans[span, 0]
+            span_end = tile.spans[span, 1]
+            while offset < span_end and not stopped(stop):
+                offsets = (offset, span_end)
+                reached, n_matches = match_prefixes(
+                    tile.prefixes, tile.ends, prefixes, entries, offsets, limit, tile.matches
                 )
-                queries, at, met = queries + LANES * (reached - at), reached, met + found
-                queued = _queue(join, table, entries, tile, found, queued)
-                if queued >= _BATCH or met >= _CROWD:
-                    _measure(space, join, table, tile.pairs[:queued])
-                    queued = 0
-                if met >= _CROWD:
-                    end = min(end, _release(join, entries, tile, at))
-    _measure(space, join, table, tile.pairs[:queued])
-    return queries
+                n_evals += LANES * (reached - offset)
+                offset = reached
+                tile_matches += n_matches
+                n_queued = _enqueue_matches(join, table, entries, tile, n_matches, n_queued)
+                if n_queued >= _VERIFY_BATCH or tile_matches >= _DENSE_MATCHES:
+                    _verify(space, join, table, tile.pairs[:n_queued])
+                    n_queued = 0
+                if tile_matches >= _DENSE_MATCHES:
+                    span_end = min(span_end, _stop_full_lanes(join, entries, tile, offset))
+    _verify(space, join, table, tile.pairs[:n_queued])
+    return n_evals

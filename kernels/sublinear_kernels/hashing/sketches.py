@@ -1,7 +1,8 @@
-"""Sketches: strings of random bits, in each of which near items seldom differ.
+"""Computes LSH sketches: strings of random bits, each of which seldom differs between neighbours.
 
-A sketch's word `w` is `out[w // HEAD, item, w % HEAD]`, so that its first words lie together.
-`docs/guarantees.md` gives the chance that a bit differs, for each kind.
+There are three kinds: random projections (Charikar; Datar, Immorlica, Indyk and Mirrokni), 1-bit
+MinHash (Broder; Li and König), and hashes of sampled columns. `docs/guarantees.md` gives the
+probability that a bit differs, for each kind.
 """
 
 import math
@@ -22,115 +23,146 @@ from sublinear_kernels.compiler.products import ROWS
 from sublinear_kernels.distance.embedding import embed, prefetch_row, unit_scales
 from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows, value
 
-from .tiles import HEAD, slab_parities
+from .tiles import SEGMENT_WORDS, bin_parities
+
+_CLIP = 1e100  # coordinates are clipped to this size, so that the sum of their squares is finite
+_MAX_INVERSE_WEIGHT = 1e30  # keeps a scaled exponential variate within float32
+_SQRT_HALF_BITS = 0x3F3504F3  # the float32 nearest to sqrt(1/2)
+_MANTISSA_SHIFT = 0x3F800000 - _SQRT_HALF_BITS  # the bits of 1.0, minus those
 
 
-class Frame(NamedTuple):
-    """Embeddings are taken from `centre`, times `gain`, and pulled into a ball of `radius`."""
+class Transform(NamedTuple):
+    """Maps an embedded row `x` to `(x - centre) * scale`, and then into a ball about the origin."""
 
     centre: Array
-    gain: float
-    radius: float
+    scale: float
+    ball_radius: float
 
 
 @vectorised
-def _shift(vector: Array, frame: Frame) -> float:
-    total = 0.0
+def _centre_and_scale(vector: Array, transform: Transform) -> float:
+    """Centre, scale and clip a vector in place. Returns its squared norm."""
+    squared_norm = 0.0
     for k in range(len(vector)):
-        vector[k] = min(max((vector[k] - frame.centre[k]) * frame.gain, -1e100), 1e100)
-        total += vector[k] * vector[k]
-    return total
+        vector[k] = min(max((vector[k] - transform.centre[k]) * transform.scale, -_CLIP), _CLIP)
+        squared_norm += vector[k] * vector[k]
+    return squared_norm
 
 
 @inline
-def _into_ball(squares: float, radius: float) -> float:
-    """Projecting on a ball moves no two points apart."""
-    return radius / math.sqrt(squares) if squares > radius * radius else 1.0
+def _shrink_factor(squared_norm: float, radius: float) -> float:
+    """The factor that projects a vector onto a ball. That projection increases no distance."""
+    return radius / math.sqrt(squared_norm) if squared_norm > radius * radius else 1.0
 
 
 @lean_kernel
-def dense_slabs(
+def dense_projection_bits(
     space: Dense,
-    frame: Frame,
-    planes: Array,
+    transform: Transform,
+    directions: Array,
     ids: Array,
-    scratch: tuple[Array, Array, Array],
+    vector: Array,
+    rows: Array,
+    words: Array,
     out: Array,
 ) -> None:
-    """The parity of the slab that each item lies in, along each direction.
+    """Each bit is the parity of the bin, of width 1, into which one projection of an item falls.
 
-    `planes[w]` has the directions of word `w` in its columns, and their offsets in its last row.
-    The scratch is a float64 vector, a multiple of `ROWS` float32 rows, and a word for each row.
+    The columns of `directions[w]` are the 64 directions of word `w`, and its last row holds their
+    offsets. The scratch arrays are a float64 `vector`, float32 `rows` (a multiple of `ROWS` of
+    them), and `words`, one for each of those rows.
     """
-    vector, rows, words = scratch
     for start in range(0, len(ids), len(rows)):
-        count = min(len(rows), len(ids) - start)
-        for r in range(count):
+        n_rows = min(len(rows), len(ids) - start)
+        for r in range(n_rows):
             prefetch_row(space, ids, start + r)
             embed(space, ids[start + r], vector)
-            scale, row = _into_ball(_shift(vector, frame), frame.radius), rows[r]
+            squared_norm = _centre_and_scale(vector, transform)
+            shrink = _shrink_factor(squared_norm, transform.ball_radius)
+            row = rows[r]
             for k in range(len(vector)):
-                row[k] = vector[k] * scale
-        for w in range(len(planes)):
-            for r in range(0, count, ROWS):
-                slab_parities(rows[r:], planes[w], words[r:])
-            for r in range(count):
-                out[w // HEAD, start + r, w % HEAD] = words[r]
+                row[k] = vector[k] * shrink
+        for w in range(len(directions)):
+            for r in range(0, n_rows, ROWS):
+                bin_parities(rows[r:], directions[w], words[r:])
+            for r in range(n_rows):
+                out[w // SEGMENT_WORDS, start + r, w % SEGMENT_WORDS] = words[r]
 
 
 @lean_kernel
-def sparse_slabs(
-    space: SparseRows, unit: bool, frame: Frame, planes: Array, ids: Array, sums: Array, out: Array
+def sparse_projection_bits(
+    space: SparseRows,
+    normalise: bool,
+    transform: Transform,
+    directions: Array,
+    ids: Array,
+    projections: Array,
+    out: Array,
 ) -> None:
-    """`dense_slabs` with no centre, for one matrix of planes. `out[item]` gets its words."""
-    for at in range(len(ids)):
-        start, end = space.indptr[ids[at]], space.indptr[ids[at] + 1]
-        row, squares = space.data[start:end], 0.0
-        first, second = unit_scales(row) if unit else (1.0, 1.0)
+    """As `dense_projection_bits`, for sparse rows, which are not centred.
+
+    `directions` is one matrix with a column for each bit, and `projections` is scratch space of the
+    same width. Row `i` of `out` gets the words of item `ids[i]`.
+    """
+    for i in range(len(ids)):
+        start = space.indptr[ids[i]]
+        end = space.indptr[ids[i] + 1]
+        row = space.data[start:end]
+        squared_norm = 0.0
+        prescale, inverse_norm = unit_scales(row) if normalise else (1.0, 1.0)
         for k in range(len(row)):
-            squares += min(abs(value(row[k]) * first * second * frame.gain), 1e100) ** 2
-        scale = _into_ball(squares, frame.radius)
-        for j in range(len(sums)):
-            sums[j] = planes[-1, j]
+            x = value(row[k]) * prescale * inverse_norm * transform.scale
+            squared_norm += min(abs(x), _CLIP) ** 2
+        shrink = _shrink_factor(squared_norm, transform.ball_radius)
+        for j in range(len(projections)):
+            projections[j] = directions[-1, j]
         for k in range(len(row)):
-            x = min(max(value(row[k]) * first * second * frame.gain, -1e100), 1e100)
-            weight, plane = np.float32(x * scale), planes[space.indices[start + k]]
-            for j in range(len(sums)):
-                sums[j] += weight * plane[j]
+            x = value(row[k]) * prescale * inverse_norm * transform.scale
+            coordinate = np.float32(min(max(x, -_CLIP), _CLIP) * shrink)
+            coefficients = directions[space.indices[start + k]]
+            for j in range(len(projections)):
+                projections[j] += coordinate * coefficients[j]
         for w in range(out.shape[1]):
-            word, some = np.int64(0), sums[64 * w : 64 * w + 64]
-            for j in range(len(some)):
-                word |= (np.int64(np.floor(some[j])) & 1) << j
-            out[at, w] = word
+            word = np.int64(0)
+            word_projections = projections[64 * w : 64 * w + 64]
+            for j in range(len(word_projections)):
+                word |= (np.int64(np.floor(word_projections[j])) & 1) << j
+            out[i, w] = word
 
 
 @generic
-def entries(space: Dense, i: int, columns: Array, values: Array) -> int:
+def nonzeros(space: Dense, i: int, columns: Array, values: Array) -> int:
     """List an item's non-zero columns and their values. Returns how many there are."""
-    row, count = space.query_rows[i], 0
+    row = space.query_rows[i]
+    count = 0
     for k in range(len(row)):
-        columns[count], values[count] = k, value(row[k])
-        count += values[count] != 0
+        columns[count] = k
+        values[count] = value(row[k])
+        count += values[count] != 0  # branch-free: the next column overwrites a zero
     return count
 
 
-@entries.of(Bits)
+@nonzeros.of(Bits)
 def _set_bits(space: Bits, i: int, columns: Array, values: Array) -> int:
-    row, count = space.query_rows[i], 0
+    row = space.query_rows[i]
+    count = 0
     for k in range(len(row)):
         word = np.int64(row[k])
         while word:
-            columns[count], values[count] = 64 * k + lowest_bit(word), 1.0
+            columns[count] = 64 * k + lowest_bit(word)
+            values[count] = 1.0
             word &= word - 1
             count += 1
     return count
 
 
-@entries.of(SparseRows)
-def _stored_entries(space: SparseRows, i: int, columns: Array, values: Array) -> int:
-    start, count = space.indptr[i], space.indptr[i + 1] - space.indptr[i]
+@nonzeros.of(SparseRows)
+def _stored_values(space: SparseRows, i: int, columns: Array, values: Array) -> int:
+    start = space.indptr[i]
+    count = space.indptr[i + 1] - space.indptr[i]
     for k in range(count):
-        columns[k], values[k] = space.indices[start + k], value(space.data[start + k])
+        columns[k] = space.indices[start + k]
+        values[k] = value(space.data[start + k])
     return count
 
 
@@ -143,39 +175,60 @@ def mix(number: np.uint64) -> np.uint64:
 
 
 @inline
-def hash_column(low: np.uint32, high: np.uint32, one: np.uint32, other: np.uint32) -> np.uint32:
-    """A hash of both halves of a column's number under two seeds, in 32-bit lanes throughout."""
-    u = np.uint32
-    x = u(u(low ^ one) * u(0x7FEB352D))
-    x = u(u(u(x ^ u(x >> u(15))) + u(high ^ other)) * u(0x846CA68B))
-    x = u(u(x ^ u(x >> u(16))) * u(0x9E3779B1))
-    return u(x ^ u(x >> u(15)))
+def hash_column(
+    low: np.uint32, high: np.uint32, low_seed: np.uint32, high_seed: np.uint32
+) -> np.uint32:
+    """A seeded xorshift-multiply hash of a 64-bit column key, which is given as two halves.
+
+    Every step is cast back to uint32, so that a loop over seeds vectorises in 32-bit lanes.
+    """
+    u32 = np.uint32
+    x = u32(u32(low ^ low_seed) * u32(0x7FEB352D))
+    x = u32(u32(u32(x ^ u32(x >> u32(15))) + u32(high ^ high_seed)) * u32(0x846CA68B))
+    x = u32(u32(x ^ u32(x >> u32(16))) * u32(0x9E3779B1))
+    return u32(x ^ u32(x >> u32(15)))
 
 
 @inline
-def exponential(ticket: np.uint32) -> np.float32:
-    """Minus the logarithm of the ticket as a share, by a series that vectorises."""
-    f, u = np.float32, np.uint32
-    bits = u(float_bits(f(f(np.int32(ticket >> u(1))) + f(0.5))) + u(0x004AFB0D))
-    mantissa = bits_float(u(u(bits & u(0x007FFFFF)) + u(0x3F3504F3)))  # from 0.707 to 1.414
-    s = (mantissa - f(1)) / (mantissa + f(1))
-    series = s * (f(2) + s * s * (f(2 / 3) + s * s * (f(2 / 5) + s * s * f(2 / 7))))
-    return abs(f(np.int32(u(158) - u(bits >> u(23)))) * f(math.log(2)) - series)
+def exponential(hash_value: np.uint32) -> np.float32:
+    """An exponential variate, `-log(hash_value / 2**32)`, by a series that vectorises.
+
+    The top 31 bits are written as `mantissa * 2**e`, with the mantissa between sqrt(1/2) and
+    sqrt(2). The result is then `(31 - e) * log(2) - log(mantissa)`, and `log(mantissa)` is
+    `2 * atanh(s)` for a small `s`.
+    """
+    f32 = np.float32
+    u32 = np.uint32
+    uniform = f32(f32(np.int32(hash_value >> u32(1))) + f32(0.5))
+    bits = u32(float_bits(uniform) + u32(_MANTISSA_SHIFT))
+    mantissa = bits_float(u32(u32(bits & u32(0x007FFFFF)) + u32(_SQRT_HALF_BITS)))
+    s = (mantissa - f32(1)) / (mantissa + f32(1))
+    log_mantissa = s * (f32(2) + s * s * (f32(2 / 3) + s * s * (f32(2 / 5) + s * s * f32(2 / 7))))
+    halvings = np.int32(u32(127 + 31) - u32(bits >> u32(23)))  # 127 is the exponent's bias
+    return abs(f32(halvings) * f32(math.log(2)) - log_mantissa)
 
 
 @helper
-def _race(column: int, delay: np.float32, seeds: Array, best: Array) -> None:
-    """Enter a column in each race. With no `delay`, its time is its ticket."""
-    mixed, one, other, u = mix(np.uint64(column)), seeds[0], seeds[1], np.uint32
-    low, high = u(mixed), u(mixed >> np.uint64(32))
-    if delay == 0:
-        for j in range(len(best)):
-            best[j] = min(best[j], hash_column(low, high, one[j], other[j]))
+def _update_minima(column: int, inverse_weight: np.float32, seeds: Array, minima: Array) -> None:
+    """Update the minimum of each hash function with one column.
+
+    An `inverse_weight` of 0 means no weights: the hash values themselves are compared.
+    """
+    key = mix(np.uint64(column))
+    low_seeds = seeds[0]
+    high_seeds = seeds[1]
+    u32 = np.uint32
+    low = u32(key)
+    high = u32(key >> np.uint64(32))
+    if inverse_weight == 0:
+        for j in range(len(minima)):
+            minima[j] = min(minima[j], hash_column(low, high, low_seeds[j], high_seeds[j]))
         return
-    for j in range(len(best)):
-        ticket = hash_column(low, high, one[j], other[j])
-        time = float_bits(exponential(ticket) * delay)
-        best[j] = min(best[j], u(u(time & u(0xFFFFFFFE)) | u(ticket & u(1))))
+    for j in range(len(minima)):
+        hash_value = hash_column(low, high, low_seeds[j], high_seeds[j])
+        # Non-negative floats sort as their bits do. The lowest bit carries that of the hash value.
+        variate = float_bits(exponential(hash_value) * inverse_weight)
+        minima[j] = min(minima[j], u32(u32(variate & u32(0xFFFFFFFE)) | u32(hash_value & u32(1))))
 
 
 @lean_kernel
@@ -184,31 +237,34 @@ def minhash(
     weighted: bool,
     seeds: Array,
     ids: Array,
-    scratch: tuple[Array, Array, Array],
+    columns: Array,
+    values: Array,
+    minima: Array,
     out: Array,
 ) -> None:
-    """MinHash: each bit is the last one of the least ticket among an item's columns.
+    """1-bit MinHash: each bit is the lowest bit of the least hash value among an item's columns.
 
-    If `weighted`, the ticket that wins is the first to ring of clocks whose rates are the values.
-    The scratch has room for an item's entries, and a uint32 for each bit.
+    If `weighted`, each hash value gives an exponential variate whose rate is the column's value,
+    and the bit comes from the column with the least variate. `columns` and `values` are scratch
+    space for one item's non-zeros, and `minima` holds a uint32 for each bit.
     """
-    columns, values, best = scratch
-    for at in range(len(ids)):
-        prefetch_row(space, ids, at)
-        count, top = entries(space, ids[at], columns, values), 0.0
-        for j in range(len(best)):
-            best[j] = 0xFFFFFFFF
-        for k in range(count):
-            top = max(top, values[k])
-        for k in range(count):
-            _race(
-                columns[k], np.float32(min(top / values[k], 1e30) if weighted else 0), seeds, best
-            )
-        for w in range(len(best) // 64):
-            word, some = np.int64(0), best[64 * w : 64 * w + 64]
-            for j in range(len(some)):
-                word |= np.int64(some[j] & 1) << j
-            out[w // HEAD, at, w % HEAD] = word
+    for i in range(len(ids)):
+        prefetch_row(space, ids, i)
+        n_nonzeros = nonzeros(space, ids[i], columns, values)
+        max_value = 0.0
+        for j in range(len(minima)):
+            minima[j] = 0xFFFFFFFF
+        for k in range(n_nonzeros):
+            max_value = max(max_value, values[k])
+        for k in range(n_nonzeros):
+            inverse_weight = min(max_value / values[k], _MAX_INVERSE_WEIGHT) if weighted else 0
+            _update_minima(columns[k], np.float32(inverse_weight), seeds, minima)
+        for w in range(len(minima) // 64):
+            word = np.int64(0)
+            word_minima = minima[64 * w : 64 * w + 64]
+            for j in range(len(word_minima)):
+                word |= np.int64(word_minima[j] & 1) << j
+            out[w // SEGMENT_WORDS, i, w % SEGMENT_WORDS] = word
 
 
 @lean_kernel
@@ -217,35 +273,38 @@ def column_parities(
     masks: Array,
     seeds: Array,
     ids: Array,
-    scratch: tuple[Array, Array, Array],
+    columns: Array,
+    values: Array,
+    words: Array,
     out: Array,
 ) -> None:
-    """Each bit is the parity of a hash of the values in some columns: those whose mask has it.
+    """Each bit is the XOR of one-bit hashes of an item's non-zero values in a sample of columns.
 
-    The scratch has room for an item's entries, and for its words.
+    `masks[column]` has the bits whose samples include that column. `columns` and `values` are
+    scratch space for one item's non-zeros, and `words` for its sketch.
     """
-    columns, values, words = scratch
-    for at in range(len(ids)):
-        prefetch_row(space, ids, at)
+    for i in range(len(ids)):
+        prefetch_row(space, ids, i)
         for w in range(len(words)):
             words[w] = 0
-        for k in range(entries(space, ids[at], columns, values)):
-            entry = mix(mix(np.uint64(columns[k] + 1)) ^ np.uint64(double_bits(values[k])))
+        for k in range(nonzeros(space, ids[i], columns, values)):
+            column_key = mix(np.uint64(columns[k] + 1))
+            hash_value = mix(column_key ^ np.uint64(double_bits(values[k])))
             mask = masks[columns[k]]
             for w in range(len(words)):
-                words[w] ^= mask[w] & mix(entry ^ seeds[w])
+                words[w] ^= mask[w] & mix(hash_value ^ seeds[w])
         for w in range(len(words)):
-            out[w // HEAD, at, w % HEAD] = words[w]
+            out[w // SEGMENT_WORDS, i, w % SEGMENT_WORDS] = words[w]
 
 
 @lean_kernel
 def count_differences(sketches: Array, counts: Array) -> None:
-    """Count the pairs of sketches by the number of bits in which they differ."""
+    """Add to `counts` the histogram of the Hamming distances between all pairs of sketches."""
     for v in range(sketches.shape[1]):
         for u in range(v):
-            total = 0
-            for plane in range(len(sketches)):
-                total += popcount(sketches[plane, u, 0] ^ sketches[plane, v, 0])
-                for w in range(1, HEAD if sketches.shape[2] == HEAD else 1):
-                    total += popcount(sketches[plane, u, w] ^ sketches[plane, v, w])
-            counts[total] += 1
+            n_differing = 0
+            for segment in range(len(sketches)):
+                n_differing += popcount(sketches[segment, u, 0] ^ sketches[segment, v, 0])
+                for w in range(1, SEGMENT_WORDS if sketches.shape[2] == SEGMENT_WORDS else 1):
+                    n_differing += popcount(sketches[segment, u, w] ^ sketches[segment, v, w])
+            counts[n_differing] += 1

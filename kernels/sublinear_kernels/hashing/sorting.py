@@ -1,38 +1,52 @@
-"""Sorts entries into the buckets of a table, by some bits of their sketches."""
+"""Builds a hash table: sorts entries into buckets by a key, a sample of their sketches' bits."""
 
 import numpy as np
 
 from sublinear_kernels.compiler.jit import Array, lean_kernel
 
-from .tiles import HEAD
+from .tiles import SEGMENT_WORDS
 
 
 @lean_kernel
-def shuffle_word(sketches: Array, word: int, parts: Array, entries: Array, out: Array) -> None:
-    """A word of each entry's sketch, with its bits moved: byte `b` adds `parts[256 * b + byte]`."""
-    plane, column, u = sketches[word // HEAD], np.uint64(word % HEAD), np.uint64
-    for at in range(len(entries)):
-        bits, moved = plane[u(entries[at] >> 1), column], u(0)
+def permute_word(sketches: Array, word: int, lookup: Array, entries: Array, out: Array) -> None:
+    """Permute the bits of one word of each entry's sketch, so that each key's bits are adjacent.
+
+    `lookup[256 * b + x]` holds the output bits that are set when byte `b` of the word is `x`.
+    """
+    segment = sketches[word // SEGMENT_WORDS]
+    column = np.uint64(word % SEGMENT_WORDS)
+    u64 = np.uint64
+    for i in range(len(entries)):
+        bits = segment[u64(entries[i] >> 1), column]
+        permuted = u64(0)
         for byte in range(8):
-            moved |= parts[u(256 * byte) + (bits >> u(8 * byte) & u(255))]
-        out[at] = moved
+            permuted |= lookup[u64(256 * byte) + ((bits >> u64(8 * byte)) & u64(255))]
+        out[i] = permuted
 
 
 @lean_kernel
 def sort_entries(
-    words: Array, entries: Array, key: tuple[np.uint64, ...], ends: Array, out: Array
+    words: Array,
+    entries: Array,
+    mask: np.uint64,
+    factor: np.uint64,
+    shift: np.uint64,
+    bucket_ends: Array,
+    out: Array,
 ) -> None:
-    """A counting sort by `(word & mask) * factor >> shift`, the three of which are the `key`.
+    """A stable counting sort. Entry `i` goes to bucket `((words[i] & mask) * factor) >> shift`.
 
-    `ends` starts as zeros, and gets the end of each bucket.
+    `bucket_ends` must start as zeros, and gets the offset in `out` at which each bucket ends.
     """
-    mask, factor, shift = key
-    for at in range(len(words)):
-        ends[(words[at] & mask) * factor >> shift] += 1
+    for i in range(len(words)):
+        bucket_ends[((words[i] & mask) * factor) >> shift] += 1
     total = 0
-    for bucket in range(len(ends)):
-        ends[bucket], total = total, total + ends[bucket]
-    for at in range(len(words)):
-        bucket = (words[at] & mask) * factor >> shift
-        place = ends[bucket]
-        out[place], ends[bucket] = entries[at], place + 1
+    for bucket in range(len(bucket_ends)):
+        size = bucket_ends[bucket]
+        bucket_ends[bucket] = total
+        total += size
+    for i in range(len(words)):
+        bucket = ((words[i] & mask) * factor) >> shift
+        offset = bucket_ends[bucket]
+        out[offset] = entries[i]
+        bucket_ends[bucket] = offset + 1

@@ -1,4 +1,7 @@
-"""The two inner loops of hashing, as LLVM vector code."""
+"""The two inner loops of LSH as LLVM vector code: random projection, and comparing sketch prefixes.
+
+Throughout, `b` is the LLVM IR builder, and `v` emits the operations of `compiler/vectors.py`.
+"""
 
 from typing import Any
 
@@ -20,125 +23,152 @@ from sublinear_kernels.compiler.vectors import (
     vector_at,
 )
 
-HEAD = 4  # the words of a sketch that are compared first
+SEGMENT_WORDS = 4  # the 64-bit words in a segment of a sketch, and so in the sketch prefix
 
-_AHEAD = 40  # places
+_PREFETCH_DISTANCE = 40  # entries
 _LONGS = ir.VectorType(I64, 8)
+_NIBBLE_POPCOUNTS = [0x02010100, 0x03020201, 0x03020201, 0x04030302]  # byte k is popcount(k)
 
 
 @intrinsic
-def slab_parities(typing: Any, rows: Any, planes: Any, out: Any) -> Any:
-    """Bit `j` of `out[r]` becomes the parity of `floor(rows[r] @ planes[:-1, j] + planes[-1, j])`.
+def bin_parities(typing: Any, rows: Any, matrix: Any, out: Any) -> Any:
+    """Bit `j` of `out[r]` becomes the parity of `floor(rows[r] @ matrix[:-1, j] + matrix[-1, j])`.
 
-    `rows` has `ROWS` rows and `planes` 64 columns, all float32. `out` is uint64.
+    `rows` has `ROWS` rows and `matrix` 64 columns, all float32. `out` is uint64.
     """
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        v, words = Vectors(context, b), [I64(0)] * ROWS
-        for r, column, sums in emit_products(context, b, signature, args, 64):
-            slab = b.fptosi(v.floats("floor", sums), WORDS)
-            odd = b.trunc(slab, ir.VectorType(ir.IntType(1), LANES))
-            odd = b.zext(b.bitcast(odd, ir.IntType(LANES)), I64)
-            words[r] = b.or_(words[r], b.shl(odd, I64(column)))
+        v = Vectors(context, b)
+        words = [I64(0)] * ROWS
+        for r, column, projections in emit_products(context, b, signature, args, 64):
+            bins = b.fptosi(v.floats("floor", projections), WORDS)
+            is_odd = b.trunc(bins, ir.VectorType(ir.IntType(1), LANES))
+            bits = b.zext(b.bitcast(is_odd, ir.IntType(LANES)), I64)
+            words[r] = b.or_(words[r], b.shl(bits, I64(column)))
         for r, word in enumerate(words):
             b.store(word, b.gep(data_of(context, b, out, args[2]), [I64(r)]))
 
-    return types.void(rows, planes, out), emit
+    return types.void(rows, matrix, out), emit
 
 
-def _differing(v: Vectors, context: Any, askers: list[Any], target: list[Any]) -> Any:
-    """In each 64-bit lane, the bits in which the askers' words differ from the target's."""
-    b, total = v.b, ir.Constant(_LONGS, None)
-    in_bytes = has(context, "avx2") and not v.counts_words
-    for one, other in zip(askers, target, strict=True):
+def _hamming(v: Vectors, context: Any, query_words: list[Any], db_words: list[Any]) -> Any:
+    """In each 64-bit lane, the Hamming distance between a query point and the database point."""
+    b = v.b
+    total = ir.Constant(_LONGS, None)
+    # An x86 CPU without a vector popcount counts by byte, and adds the bytes up once at the end.
+    by_byte = has(context, "avx2") and not v.counts_words
+    for query_word, db_word in zip(query_words, db_words, strict=True):
         if v.avx2:
-            counts = _by_nibbles(v, one, other)
-        elif in_bytes:
-            counts = b.bitcast(v.bytes("ctpop", b.xor(one, other)), _LONGS)
+            counts = _hamming_by_nibbles(v, query_word, db_word)
+        elif by_byte:
+            counts = b.bitcast(v.bytes("ctpop", b.xor(query_word, db_word)), _LONGS)
         else:
-            counts = call(b, "llvm.ctpop.v8i64", _LONGS, b.xor(one, other))
+            counts = call(b, "llvm.ctpop.v8i64", _LONGS, b.xor(query_word, db_word))
         total = b.add(total, counts)
-    if in_bytes:
+    if by_byte:
         zero = ir.Constant(WORDS, None)
         return b.bitcast(v.by_halves("psad.bw", 8, 64, b.bitcast(total, WORDS), zero), _LONGS)
     return total
 
 
-def _kept(v: Vectors, nibbles: Any) -> Any:
-    """The same bytes, through an instruction that keeps LLVM from moving the split past an XOR."""
-    return v.by_halves("pavg.b", 8, 8, nibbles, nibbles)
+def _hamming_by_nibbles(v: Vectors, query_word: Any, db_word: Any) -> Any:
+    """The number of differing bits in each byte, by table look-up, for AVX2.
 
+    Each side is split into nibbles before the XOR, so that one split serves many pairs.
+    """
+    b = v.b
 
-def _by_nibbles(v: Vectors, *both: Any) -> Any:
-    """The differing bits in each byte, by table. Each side is split into nibbles before the XOR,
-    since that is then done once for many pairs."""
-    b, low, counts = v.b, filled(WORDS, 0x0F0F0F0F), []
-    table = WORDS([0x02010100, 0x03020201, 0x03020201, 0x04030302] * 4)
-    for shift in filled(WORDS, 0), filled(WORDS, 4):
-        nibbles = [_kept(v, b.and_(b.lshr(b.bitcast(x, WORDS), shift), low)) for x in both]
-        counts.append(v.by_halves("pshuf.b", 8, 8, table, b.xor(*nibbles)))
+    def nibbles(word: Any, shift: int) -> Any:
+        shifted = b.lshr(b.bitcast(word, WORDS), filled(WORDS, shift))
+        masked = b.and_(shifted, filled(WORDS, 0x0F0F0F0F))
+        # Averaging with itself changes nothing, but keeps LLVM from moving the split past the XOR.
+        return v.by_halves("pavg.b", 8, 8, masked, masked)
+
+    counts = []
+    for shift in 0, 4:
+        diff = b.xor(nibbles(query_word, shift), nibbles(db_word, shift))
+        counts.append(v.by_halves("pshuf.b", 8, 8, WORDS(_NIBBLE_POPCOUNTS * 4), diff))
     return b.bitcast(b.add(*counts), _LONGS)
 
 
 @intrinsic
-def list_near(
-    typing: Any, askers: Any, ends: Any, plane: Any, entries: Any, span: Any, limit: Any, out: Any
+def match_prefixes(
+    typing: Any,
+    query_prefixes: Any,
+    lane_ends: Any,
+    prefixes: Any,
+    entries: Any,
+    offsets: Any,
+    limit: Any,
+    out: Any,
 ) -> Any:
-    """List the places in `span` whose head differs from some asker's in at most `limit` bits.
+    """List the entries whose sketch prefix is within `limit` bits of that of some query point.
 
-    `out` gets `place << LANES | those askers`, until it is full. Returns the place reached, and
-    how many are listed. `askers[w, k]` is word `w` of asker `k`, who looks only below the int32
-    `ends[k]`. The head at a place is `plane[entries[place] >> 1]`, of one word or of `HEAD`.
+    `offsets` is the (start, end) of the entries to compare. `query_prefixes[w, lane]` is word `w`
+    of the query point in a lane, which matches only at offsets below the int32 `lane_ends[lane]`.
+    An entry's prefix is `prefixes[entry >> 1]`, of one word or of `SEGMENT_WORDS`.
+
+    Each match is written to `out` as `offset << LANES | mask of lanes`, until `out` is full.
+    Returns the offset reached and the number of matches.
     """
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
-        v, (first, last) = Vectors(context, b), cgutils.unpack_tuple(b, args[4])
-        own, below, heads, places = (
+        v = Vectors(context, b)
+        start, end = cgutils.unpack_tuple(b, args[4])
+        query_data, ends_data, prefix_data, entry_data = (
             data_of(context, b, signature.args[k], args[k]) for k in range(4)
         )
-        width = b.extract_value(context.make_array(plane)(context, b, args[2]).shape, 1)
-        final = b.sub(context.make_array(entries)(context, b, args[3]).nitems, I64(1))
-        listed = context.make_array(out)(context, b, args[6])
-        reached, count = cgutils.alloca_once_value(b, last), cgutils.alloca_once_value(b, I64(0))
-        below, most = vector_at(b, below, I64(0), WORDS), v.spread(b.trunc(args[5], I32))
+        width = b.extract_value(context.make_array(prefixes)(context, b, args[2]).shape, 1)
+        last_offset = b.sub(context.make_array(entries)(context, b, args[3]).nitems, I64(1))
+        matches = context.make_array(out)(context, b, args[6])
+        reached = cgutils.alloca_once_value(b, end)
+        count = cgutils.alloca_once_value(b, I64(0))
+        ends = vector_at(b, ends_data, I64(0), WORDS)
+        limits = v.spread(b.trunc(args[5], I32))
 
-        def spread(scalar: Any) -> Any:
-            one = b.insert_element(ir.Constant(_LONGS, None), scalar, I32(0))
-            return b.shuffle_vector(one, one, filled(ir.VectorType(I32, 8), 0))
+        def broadcast(scalar: Any) -> Any:
+            vector = b.insert_element(ir.Constant(_LONGS, None), scalar, I32(0))
+            return b.shuffle_vector(vector, vector, filled(ir.VectorType(I32, 8), 0))
 
-        def head_at(place: Any, words: int) -> Any:
-            item = b.lshr(b.zext(b.load(b.gep(places, [place])), I64), I64(1))
-            return b.gep(heads, [b.mul(item, I64(words))])
+        def prefix_at(offset: Any, n_words: int) -> Any:
+            pos = b.lshr(b.zext(b.load(b.gep(entry_data, [offset])), I64), I64(1))
+            return b.gep(prefix_data, [b.mul(pos, I64(n_words))])
 
-        def search(words: int) -> None:
+        def emit_loop(n_words: int) -> None:
+            # A vector holds eight 64-bit words, so the lanes are compared in two halves.
             halves = [
-                [vector_at(b, own, I64(w * LANES + half), _LONGS) for w in range(words)]
+                [vector_at(b, query_data, I64(w * LANES + half), _LONGS) for w in range(n_words)]
                 for half in range(0, LANES, 8)
             ]
-            with cgutils.for_range(b, last, first) as loop:
-                soon = call(b, "llvm.smin.i64", I64, b.add(loop.index, I64(_AHEAD)), final)
-                emit_prefetch(b, head_at(soon, words))
-                head = head_at(loop.index, words)
-                target = [spread(b.load(b.gep(head, [I64(w)]))) for w in range(words)]
-                counts = [_differing(v, context, half, target) for half in halves]
-                low = WORDS(list(range(0, 2 * LANES, 2)))
-                counts = b.shuffle_vector(*(b.bitcast(count, WORDS) for count in counts), low)
-                asking = b.icmp_signed(">", below, v.spread(b.trunc(loop.index, I32)))
-                lanes = b.and_(asking, b.icmp_signed("<=", counts, most))
-                lanes = b.zext(b.bitcast(lanes, ir.IntType(LANES)), I64)
-                both = b.or_(b.shl(loop.index, I64(LANES)), lanes)
-                b.store(both, b.gep(listed.data, [b.load(count)]))  # with no branch to mispredict
-                some = b.zext(b.icmp_unsigned("!=", lanes, I64(0)), I64)
-                b.store(b.add(b.load(count), some), count)
-                with cgutils.if_unlikely(b, b.icmp_signed("==", b.load(count), listed.nitems)):
-                    b.store(b.add(loop.index, I64(1)), reached)
+            with cgutils.for_range(b, end, start) as loop:
+                offset = loop.index
+                ahead = b.add(offset, I64(_PREFETCH_DISTANCE))
+                ahead = call(b, "llvm.smin.i64", I64, ahead, last_offset)
+                emit_prefetch(b, prefix_at(ahead, n_words))
+
+                prefix = prefix_at(offset, n_words)
+                db_words = [broadcast(b.load(b.gep(prefix, [I64(w)]))) for w in range(n_words)]
+                by_half = [_hamming(v, context, half, db_words) for half in halves]
+                low_32_bits = WORDS(list(range(0, 2 * LANES, 2)))
+                distances = b.shuffle_vector(*(b.bitcast(x, WORDS) for x in by_half), low_32_bits)
+                in_range = b.icmp_signed(">", ends, v.spread(b.trunc(offset, I32)))
+                is_match = b.and_(in_range, b.icmp_signed("<=", distances, limits))
+                lanes = b.zext(b.bitcast(is_match, ir.IntType(LANES)), I64)
+
+                # Branch-free: always store, and advance the count only if some lane matched.
+                match = b.or_(b.shl(offset, I64(LANES)), lanes)
+                b.store(match, b.gep(matches.data, [b.load(count)]))
+                any_lane = b.zext(b.icmp_unsigned("!=", lanes, I64(0)), I64)
+                b.store(b.add(b.load(count), any_lane), count)
+                with cgutils.if_unlikely(b, b.icmp_signed("==", b.load(count), matches.nitems)):
+                    b.store(b.add(offset, I64(1)), reached)
                     loop.do_break()
 
-        with b.if_else(b.icmp_signed("==", width, I64(HEAD))) as branches:
-            for branch, words in zip(branches, (HEAD, 1), strict=True):
+        with b.if_else(b.icmp_signed("==", width, I64(SEGMENT_WORDS))) as branches:
+            for branch, n_words in zip(branches, (SEGMENT_WORDS, 1), strict=True):
                 with branch:
-                    search(words)
+                    emit_loop(n_words)
         return context.make_tuple(b, signature.return_type, [b.load(reached), b.load(count)])
 
     pair = types.UniTuple(types.int64, 2)
-    return pair(askers, ends, plane, entries, pair, types.int64, out), emit
+    return pair(query_prefixes, lane_ends, prefixes, entries, pair, types.int64, out), emit

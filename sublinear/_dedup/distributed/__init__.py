@@ -1,1 +1,4 @@
-"""Deduplication as pure tasks on a Dask cluster. The rows stay on the workers."""
+"""Deduplication on a Dask cluster. The rows stay on the workers, and any task can be rerun.
+
+A row's *position* is its index in the greedy order: first the reference rows, then those of `X`.
+"""

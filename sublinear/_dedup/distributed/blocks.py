@@ -1,4 +1,7 @@
-"""Rows on the workers, in blocks. A row's position is its place in `against` and then the order."""
+"""Submits tasks, and arranges the rows on the workers.
+
+A *chunk* is a range of rows as the input stores them. A *block* holds rows by ascending position.
+"""
 
 import weakref
 from collections.abc import Sequence
@@ -15,9 +18,10 @@ from sublinear._support.run import Run
 
 Future = Any
 
-_FEWEST_ROWS, _MOST_ROWS = 2**10, 2**24  # of a block
-_AT_ONCE = 512  # chunks in one graph
-_THREAD_MEMORY = 2**32  # bytes, for workers that have no limit
+_MIN_BLOCK_ROWS = 2**10
+_MAX_BLOCK_ROWS = 2**24
+_CHUNKS_PER_GRAPH = 512
+_DEFAULT_THREAD_MEMORY = 2**32  # bytes, for workers that have no limit
 
 
 class Block(NamedTuple):
@@ -26,13 +30,13 @@ class Block(NamedTuple):
     positions: Indices
     rows: Rows
 
-    def among(self, chosen: Any) -> "Block":
-        """Some of the rows."""
-        return Block(self.positions[chosen], self.rows[chosen])
+    def subset(self, selection: Any) -> "Block":
+        """The rows that a mask or ascending indices select."""
+        return Block(self.positions[selection], self.rows[selection])
 
 
 class Span(NamedTuple):
-    """A future of the rows from `start` up to `end`."""
+    """The future of a chunk or a block, with the range of rows or positions that it holds."""
 
     start: int
     end: int
@@ -40,125 +44,143 @@ class Span(NamedTuple):
 
 
 class TaskSubmitter:
-    """A context manager that submits tasks one by one, so that no graph is large.
+    """A context manager that submits tasks one by one, so that no task graph is large.
 
-    `memory` is that of one task: by default, half of a worker thread's share.
+    `memory` is the budget of one task. By default it is half the memory of a worker thread.
     """
 
     def __init__(self, row_bytes: int, memory: int | None) -> None:
-        self._client, self._futures = current_client(), weakref.WeakSet[Future]()
+        self._client = current_client()
+        self._futures = weakref.WeakSet[Future]()
         workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
-        each = [(it["memory_limit"] or _THREAD_MEMORY) // it["nthreads"] for it in workers]
-        self.threads = max(sum(it["nthreads"] for it in workers), 1)
-        self.memory = memory or min(each, default=_THREAD_MEMORY) // 2
-        most = self.memory // (6 * (row_bytes + 100))  # two blocks, a copy of both, and codes
-        self._most_rows = min(max(most, _FEWEST_ROWS), _MOST_ROWS)
+        thread_memories = [
+            (worker["memory_limit"] or _DEFAULT_THREAD_MEMORY) // worker["nthreads"]
+            for worker in workers
+        ]
+        self.n_threads = max(sum(worker["nthreads"] for worker in workers), 1)
+        self.memory = memory or min(thread_memories, default=_DEFAULT_THREAD_MEMORY) // 2
+        # A block join holds two blocks, a copy of both, and their codes.
+        max_rows = self.memory // (6 * (row_bytes + 100))
+        self._max_rows = min(max(max_rows, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        """A traceback would keep the futures, and with them the tasks."""
+        """Release the futures, since a traceback would keep them, and their tasks, alive."""
         for future in list(self._futures):
             future.release()
 
     def submit(self, function: Any, *args: Any, priority: int = 0) -> Future:
-        """One task."""
-        self._futures.add(it := self._client.submit(function, *args, priority=priority, pure=False))
-        return it
+        """Submit one task."""
+        future = self._client.submit(function, *args, priority=priority, pure=False)
+        self._futures.add(future)
+        return future
 
-    def _computed(self, lazy: Sequence[Any]) -> list[Future]:
-        parts = [list(lazy[at : at + _AT_ONCE]) for at in range(0, len(lazy), _AT_ONCE)]
-        self._futures.update(futures := [it for part in parts for it in self._client.compute(part)])
+    def _compute(self, lazy: Sequence[Any]) -> list[Future]:
+        futures = []
+        for start in range(0, len(lazy), _CHUNKS_PER_GRAPH):
+            futures += self._client.compute(list(lazy[start : start + _CHUNKS_PER_GRAPH]))
+        self._futures.update(futures)
         return futures
 
-    def cut(self, n: int, wanted: int) -> list[int]:
-        """The edges of as many blocks as are wanted, or as memory demands."""
-        blocks = max(-(-n // self._most_rows), min(wanted, n // _FEWEST_ROWS))
-        return [n * k // max(blocks, 1) for k in range(blocks + 1)]
+    def _block_edges(self, n_rows: int, n_blocks: int) -> list[int]:
+        """The edges of `n_blocks` equal blocks: fewer if they are tiny, more if memory demands."""
+        n_blocks = max(-(-n_rows // self._max_rows), min(n_blocks, n_rows // _MIN_BLOCK_ROWS))
+        return [n_rows * k // max(n_blocks, 1) for k in range(n_blocks + 1)]
 
-    def chunks(self, side: ChunkedReader, run: Run) -> list[Span]:
-        """An input's checked rows, as they are stored."""
-        starts, ends, lazy = zip(*side.lazy_rows(run), strict=True)
-        return list(map(Span, starts, ends, self._computed(lazy)))
+    def read_chunks(self, reader: ChunkedReader, run: Run) -> list[Span]:
+        """Read and validate an input's chunks on the workers."""
+        starts, ends, lazy = zip(*reader.lazy_rows(run), strict=True)
+        return list(map(Span, starts, ends, self._compute(lazy)))
 
-    def blocks(
-        self, chunks: list[Span], order: Indices | None, first: int, wanted: int
+    def shuffle_into_blocks(
+        self, chunks: list[Span], order: Indices | None, first_pos: int, n_blocks: int
     ) -> list[Span]:
-        """Shuffle chunks into blocks of an order, whose positions begin at `first`."""
-        edges = self.cut(n := chunks[-1].end, wanted)
-        ranks: Any = [Opaque(chunk.start) for chunk in chunks]
+        """Rearrange chunks into blocks of an order, whose positions begin at `first_pos`.
+
+        An `order` of None is the order in which the rows are stored.
+        """
+        n_rows = chunks[-1].end
+        edges = self._block_edges(n_rows, n_blocks)
+        sent_ranks: Any = [Opaque(chunk.start) for chunk in chunks]
         if order is not None:
-            rank_of = np.empty(n, np.int32 if n < 2**31 else np.int64)
-            rank_of[order] = np.arange(n, dtype=rank_of.dtype)
-            ranks = self._computed(sent([rank_of[start:end] for start, end, _ in chunks]))
-        pieces: list[list[Future]] = [[] for _ in pairwise(edges)]
-        for (start, end, chunk), its in zip(chunks, ranks, strict=True):
-            some = np.arange(start, end) if order is None else rank_of[start:end]
-            for j in np.flatnonzero(np.bincount(np.searchsorted(edges, some, "right") - 1)):
-                pieces[j].append(self.submit(_piece, chunk, its, *edges[j : j + 2], first))
+            rank_of = np.empty(n_rows, np.int32 if n_rows < 2**31 else np.int64)
+            rank_of[order] = np.arange(n_rows, dtype=rank_of.dtype)
+            sent_ranks = self._compute(sent([rank_of[start:end] for start, end, _ in chunks]))
+        pieces: list[list[Future]] = [[] for _ in pairwise(edges)]  # by block
+        for (start, end, chunk), chunk_ranks in zip(chunks, sent_ranks, strict=True):
+            ranks = np.arange(start, end) if order is None else rank_of[start:end]
+            rows_per_block = np.bincount(np.searchsorted(edges, ranks, "right") - 1)
+            for j in np.flatnonzero(rows_per_block):
+                piece = self.submit(_piece, chunk, chunk_ranks, edges[j], edges[j + 1], first_pos)
+                pieces[j].append(piece)
         return [
-            Span(first + start, first + end, self.submit(_joined, *some))
-            for (start, end), some in zip(pairwise(edges), pieces, strict=True)
+            Span(first_pos + start, first_pos + end, self.submit(_merge, *block_pieces))
+            for (start, end), block_pieces in zip(pairwise(edges), pieces, strict=True)
         ]
 
-    def in_place(self, chunks: list[Span], first: int) -> list[Span] | None:
-        """Each chunk as a block, so that no row moves; or None if the chunks do not suit."""
+    def chunks_as_blocks(self, chunks: list[Span], first_pos: int) -> list[Span] | None:
+        """Make each chunk a block, so that no row moves; None if they are too large or too many."""
         largest = max(end - start for start, end, _ in chunks)
-        even = self.threads * largest <= chunks[-1].end  # enough to keep all threads busy
-        if not (even and largest <= self._most_rows and len(chunks) <= 16 * self.threads):
+        balanced = self.n_threads * largest <= chunks[-1].end  # so all threads can be kept busy
+        if not (balanced and largest <= self._max_rows and len(chunks) <= 16 * self.n_threads):
             return None
         return [
             Span(
-                first + start,
-                first + end,
-                self.submit(_piece, it, Opaque(start), start, end, first),
+                first_pos + start,
+                first_pos + end,
+                self.submit(_piece, chunk, Opaque(start), start, end, first_pos),
             )
-            for start, end, it in chunks
+            for start, end, chunk in chunks
         ]
 
-    def thinned(
-        self, blocks: list[Span], chosen: NDArray[np.bool_], first: int = 0
+    def select(
+        self, blocks: list[Span], mask: NDArray[np.bool_], first_pos: int = 0
     ) -> list[Future]:
-        """What each block has of the positions that are chosen, counted from `first`, if any."""
-        spans = [
-            (max(first - start, 0), max(start - first, 0), max(end - first, 0))
-            for start, end, _ in blocks
-        ]
+        """The selected rows of each block that has any. `mask[0]` stands for `first_pos`."""
+        selected = []
+        for start, end, block in blocks:
+            block_mask = mask[max(start - first_pos, 0) : max(end - first_pos, 0)]
+            if block_mask.any():
+                n_skipped = max(first_pos - start, 0)
+                packed_mask = Opaque(np.packbits(block_mask))
+                selected.append(self.submit(_select, block, n_skipped, packed_mask))
+        return selected
+
+    def select_and_merge(self, blocks: list[Span], mask: NDArray[np.bool_]) -> list[Future]:
+        """The rows at the positions in `mask`, in as few blocks as memory allows."""
+        positions = np.flatnonzero(mask)
+        edges = self._block_edges(len(positions), n_blocks=1)
+        ranges = [positions[[start, end - 1]].tolist() for start, end in pairwise(edges)]
         return [
-            self.submit(_chosen, block.future, skipped, Opaque(np.packbits(chosen[low:high])))
-            for block, (skipped, low, high) in zip(blocks, spans, strict=True)
-            if chosen[low:high].any()
-        ]
-
-    def packed(self, blocks: list[Span], chosen: NDArray[np.bool_]) -> list[Future]:
-        """The same, in as few blocks as memory allows."""
-        positions = np.flatnonzero(chosen)
-        ends = [
-            positions[[low, high - 1]].tolist()
-            for low, high in pairwise(self.cut(len(positions), 1))
-        ]
-        return [
-            self.submit(_joined, *self.thinned(blocks, chosen[first : last + 1], first))
-            for first, last in ends
+            self.submit(_merge, *self.select(blocks, mask[first : last + 1], first))
+            for first, last in ranges
         ]
 
 
-def _piece(rows: Rows, ranks: Opaque, start: int, end: int, first: int) -> Block:
-    """The rows that have these ranks. A number stands for the ranks that count up from it."""
-    if isinstance(low := ranks.value, int):
-        start, end = max(start, low), min(end, low + len(rows))
-        return Block(first + np.arange(start, end), rows[start - low : end - low])
-    chosen = (start <= ranks.value) & (ranks.value < end)
-    return Block(first + ranks.value[chosen].astype(np.int64), rows[chosen])
+def _piece(chunk: Rows, ranks: Opaque, start: int, end: int, first_pos: int) -> Block:
+    """The rows of a chunk whose ranks are from `start` up to `end`, not yet sorted by position.
+
+    `ranks` holds the rank of each row, or only that of the first row if they are consecutive.
+    """
+    if isinstance(ranks.value, int):
+        first_rank = ranks.value
+        start = max(start, first_rank)
+        end = min(end, first_rank + len(chunk))
+        rows = chunk[start - first_rank : end - first_rank]
+        return Block(first_pos + np.arange(start, end), rows)
+    in_range = (start <= ranks.value) & (ranks.value < end)
+    return Block(first_pos + ranks.value[in_range].astype(np.int64), chunk[in_range])
 
 
-def _chosen(block: Block, first: int, bits: Opaque) -> Block:
-    return block.among(first + np.flatnonzero(np.unpackbits(bits.value)))
+def _select(block: Block, n_skipped: int, packed_mask: Opaque) -> Block:
+    """The rows in a mask that starts after the block's first `n_skipped` rows."""
+    return block.subset(n_skipped + np.flatnonzero(np.unpackbits(packed_mask.value)))
 
 
-def _joined(*pieces: Block) -> Block:
-    """One block of the rows of all."""
+def _merge(*pieces: Block) -> Block:
+    """One block of the rows of all pieces, sorted by position."""
     if len(pieces) == 1 and (np.diff(pieces[0].positions) > 0).all():
         return pieces[0]
     positions = np.sort(np.concatenate([piece.positions for piece in pieces]), kind="stable")

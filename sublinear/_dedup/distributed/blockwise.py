@@ -1,4 +1,8 @@
-"""Deduplicates blocks by meetings: calls in memory on two blocks, each with a seed of its own."""
+"""Deduplicates blocks by *block joins*, as in a block nested-loop join.
+
+A block join is one task that deduplicates a block against earlier rows with the engine in memory.
+It chooses between exact search and LSH by itself, and has its own seed.
+"""
 
 from itertools import product
 from typing import NamedTuple
@@ -16,19 +20,32 @@ from sublinear._support.run import UNLIMITED, Run
 from .blocks import Block, Future, TaskSubmitter
 
 
-class Pairs(NamedTuple):
-    """Rows and their neighbours, by position, and what it took to find them."""
+class Removed(NamedTuple):
+    """The removed rows of a block and their witnesses, both as positions."""
 
-    rows: Indices = np.empty(0, np.int64)
-    neighbours: Indices = np.empty(0, np.int64)
+    positions: Indices = np.empty(0, np.int64)
+    witnesses: Indices = np.empty(0, np.int64)
     distances: Floats = np.empty(0)
-    queries: int = 0
-    certain: bool = True
+    queries: int = 0  # the pairs evaluated to find them
+    certain: bool = True  # whether they are right with probability 1
+
+
+class _Options(NamedTuple):
+    """What a worker needs for one block join, besides the rows."""
+
+    form: RowForm
+    radius: float
+    within: bool
+    delta: float
+    seed: int
+    force_hashing: bool | None
 
 
 class BlockJoin(NamedTuple):
-    """Each method gives, for each block, the future `Pairs` of its removed rows and their
-    witnesses. All of those are right with probability `1 - delta`."""
+    """Submits block joins. `against` and `within` return a future `Removed` for each block.
+
+    All the results of one call are right with probability `1 - delta`.
+    """
 
     submitter: TaskSubmitter
     form: RowForm
@@ -37,80 +54,112 @@ class BlockJoin(NamedTuple):
     rng: np.random.Generator
     force_hashing: bool | None
 
-    def _meet(self, among: int, within: bool, *blocks: Future, priority: int = 0) -> Future:
-        terms = (
-            self.form,
-            self.radius,
-            within,
-            self.delta / among,
-            self.rng.integers(2**63),
-            self.force_hashing,
+    def _submit(self, *inputs: Future, n_joins: int, within: bool, priority: int = 0) -> Future:
+        """Submit `_join_blocks` on the `inputs`, as one of `n_joins` that divide `delta`."""
+        options = _Options(
+            form=self.form,
+            radius=self.radius,
+            within=within,
+            delta=self.delta / n_joins,
+            seed=int(self.rng.integers(2**63)),
+            force_hashing=self.force_hashing,
         )
-        return self.submitter.submit(_meet, Opaque(terms), *blocks, priority=priority)
+        return self.submitter.submit(_join_blocks, Opaque(options), *inputs, priority=priority)
 
-    def against(self, members: list[Future], blocks: list[Future]) -> list[Future]:
-        """The first neighbours among rows that stay regardless."""
-        count = len(members)
-        met = [
-            self._meet(count * len(blocks), False, earlier, block)
-            for block, earlier in product(blocks, members)
+    def against(self, reference: list[Future], blocks: list[Future]) -> list[Future]:
+        """Remove the rows with a neighbour in the `reference` blocks, whose own rows all stay."""
+        n_each = len(reference)
+        results = [
+            self._submit(earlier, block, n_joins=n_each * len(blocks), within=False)
+            for block, earlier in product(blocks, reference)
         ]
         return [
-            self.submitter.submit(_after, block, *met[count * j : count * (j + 1)])
+            self.submitter.submit(_combine_after, block, *results[n_each * j : n_each * (j + 1)])
             for j, block in enumerate(blocks)
         ]
 
     def within(self, blocks: list[Future], removed: list[Future]) -> list[Future]:
-        """A wavefront: what is not yet `removed` of a block meets the kept rows of each earlier
-        one in turn, and with the last of those, itself. Earlier blocks have priority."""
-        among, removed, kept = len(blocks) ** 2 // 2 + 1, list(removed), None
+        """Run the greedy on the rows that are not yet `removed`, as a wavefront.
+
+        Each block is joined with the kept rows of each earlier block in turn. The last of these
+        joins also deduplicates the block within itself. Earlier blocks have priority.
+        """
+        n_joins = len(blocks) ** 2 // 2 + 1  # an upper bound
+        removed = list(removed)
+        kept = None  # the kept rows of block `i - 1`
         for i, block in enumerate(blocks):
-            removed[i] = self._meet(among, True, kept, block, removed[i], priority=-2 * i)
-            for j in range(i + 1, len(blocks) if i else 0):
-                removed[j] = self._meet(
-                    among, False, kept, blocks[j], removed[j], priority=~(2 * i)
+            removed[i] = self._submit(
+                kept, block, removed[i], n_joins=n_joins, within=True, priority=-2 * i
+            )
+            later_blocks = range(i + 1, len(blocks)) if i else ()
+            for j in later_blocks:
+                removed[j] = self._submit(
+                    kept, blocks[j], removed[j], n_joins=n_joins, within=False, priority=-2 * i - 1
                 )
             if i + 1 < len(blocks):
                 kept = self.submitter.submit(_without, block, removed[i])
         return removed
 
 
-def _meet(
-    terms: Opaque, earlier: Block | None, block: Block, removed: Pairs | None = None
-) -> Pairs:
-    """Clean what is left of a block against earlier rows, and perhaps within itself."""
-    (form, radius, within, delta, seed, force_hashing), removed = terms.value, removed or Pairs()
-    block, n_reference = _without(block, removed), len(earlier.rows) if earlier else 0
-    if not (n := len(block.rows)) or not (n_reference or within):
+def _join_blocks(
+    wrapped_options: Opaque, earlier: Block | None, block: Block, removed: Removed | None = None
+) -> Removed:
+    """Deduplicate a block's rows that are not yet `removed`. Returns all its removed rows."""
+    options: _Options = wrapped_options.value
+    removed = removed or Removed()
+    block = _without(block, removed)
+    n_rows = len(block.rows)
+    n_reference = len(earlier.rows) if earlier else 0
+    if not n_rows or not (n_reference or options.within):
         return removed
     if earlier:
-        block = Block(*map(np.concatenate, zip(earlier, block, strict=True)))
-    task = Task(radius, np.arange(n), within, delta, np.random.default_rng(seed), force_hashing)
-    run = Run.inside(None, UNLIMITED)
-    (items, distances), certain = find_witnesses(
-        Corpus(form.source(block.rows), n_reference, Nodes(n)), task, run
+        block = Block(
+            np.concatenate([earlier.positions, block.positions]),
+            np.concatenate([earlier.rows, block.rows]),
+        )
+    corpus = Corpus(options.form.source(block.rows), n_reference, Nodes(n_rows))
+    task = Task(
+        radius=options.radius,
+        order=np.arange(n_rows),
+        within=options.within,
+        delta=options.delta,
+        rng=np.random.default_rng(options.seed),
+        force_hashing=options.force_hashing,
     )
-    gone = np.flatnonzero(items >= 0)
-    found = block.positions[gone], block.positions[items[gone]], distances[gone]
-    return _first(removed, Pairs(*found, run.queries, certain))
+    run = Run.inside(None, UNLIMITED)
+    witnesses, certain = find_witnesses(corpus, task, run)
+    rows = np.flatnonzero(witnesses.items >= 0)
+    newly_removed = Removed(
+        positions=block.positions[rows],
+        witnesses=block.positions[witnesses.items[rows]],
+        distances=witnesses.distances[rows],
+        queries=run.queries,
+        certain=certain,
+    )
+    return _combine(removed, newly_removed)
 
 
-def _without(block: Block, removed: Pairs) -> Block:
-    if not len(removed.rows):
+def _without(block: Block, removed: Removed) -> Block:
+    if not len(removed.positions):
         return block
-    left = np.ones(len(block.rows), bool)
-    left[np.searchsorted(block.positions, removed.rows)] = False
-    return block.among(left)
+    kept = np.ones(len(block.rows), bool)
+    kept[np.searchsorted(block.positions, removed.positions)] = False
+    return block.subset(kept)
 
 
-def _after(block: Block, *found: Pairs) -> Pairs:
-    """It waits for the block, whose rows are then checked even if they meet no others."""
-    return _first(*found)
+def _combine_after(block: Block, *results: Removed) -> Removed:
+    """`_combine`, as a task that depends on the block, so that even unjoined rows are validated."""
+    return _combine(*results)
 
 
-def _first(*found: Pairs) -> Pairs:
-    """For each row, the first of its pairs."""
-    *arrays, queries, certain = zip(Pairs(), *found, strict=True)
-    rows, neighbours, distances = map(np.concatenate, arrays)
-    rows, first = np.unique(rows, return_index=True)
-    return Pairs(rows, neighbours[first], distances[first], sum(queries), all(certain))
+def _combine(*results: Removed) -> Removed:
+    """The union of any number of results. A row gets its witness from the first that has it."""
+    positions, witnesses, distances, queries, certain = zip(Removed(), *results, strict=True)
+    distinct_positions, first = np.unique(np.concatenate(positions), return_index=True)
+    return Removed(
+        positions=distinct_positions,
+        witnesses=np.concatenate(witnesses)[first],
+        distances=np.concatenate(distances)[first],
+        queries=sum(queries),
+        certain=all(certain),
+    )

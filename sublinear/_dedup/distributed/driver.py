@@ -1,4 +1,8 @@
-"""Settles every row: by one join where hashing pays, and what is left by meetings."""
+"""The client's side of deduplication on Dask.
+
+If LSH pays, one distributed join decides nearly all rows, and block joins decide the rest.
+Otherwise block joins decide all rows.
+"""
 
 import contextlib
 
@@ -16,124 +20,170 @@ from sublinear_kernels.mis.truncated_lists import greedy_on_truncated_lists
 
 from .blocks import Future, Span, TaskSubmitter
 from .blockwise import BlockJoin
-from .lsh_join import LIST, best_option, near_pairs
+from .lsh_join import MAX_CANDIDATES, plan_join, submit_join
 
 
 def find_witnesses_on_dask(
-    stack: ConcatenatedRows, task: Task, memory: int | None, run: Run
+    stored: ConcatenatedRows, task: Task, memory: int | None, run: Run
 ) -> tuple[Witnesses, bool]:
-    """As `find_witnesses`. `memory` is that of one task."""
+    """As `engines.find_witnesses`. `memory` is the budget of one Dask task."""
     with contextlib.ExitStack() as context:
-        for side in stack.sides:
+        for side in stored.sides:
             context.enter_context(side.blaming())
-        submitter = context.enter_context(TaskSubmitter(stack.X.blank.query_rows.nbytes, memory))
-        (ledger := _Driver(submitter, stack, task, run)).find_witnesses()
-    (items, distances), n_reference = ledger.witnesses, stack.n_reference
-    ids = task.order_with_reference(n_reference)
-    witnesses, gone = Witnesses.blank(len(ids)), np.flatnonzero(items >= 0)
-    witnesses.items[ids[gone]] = ids[items[gone]]
-    witnesses.distances[ids[gone]] = distances[gone]
-    return witnesses, ledger.certain
+        submitter = context.enter_context(TaskSubmitter(stored.X.blank.query_rows.nbytes, memory))
+        driver = _Driver(submitter, stored, task, run)
+        driver.find_witnesses()
+    ids = task.order_with_reference(stored.n_reference)  # by position
+    removed = np.flatnonzero(driver.witnesses.items >= 0)
+    witnesses = Witnesses.blank(len(ids))
+    witnesses.items[ids[removed]] = ids[driver.witnesses.items[removed]]
+    witnesses.distances[ids[removed]] = driver.witnesses.distances[removed]
+    return witnesses, driver.certain
 
 
 class _Driver:
-    """What the client knows, by position. Half of `delta` is the join's, and half the meetings'."""
+    """Submits the joins, and collects the `witnesses`, in which all rows are named by position.
+
+    The distributed join gets half of `delta`. `BlockJoin.against` and `BlockJoin.within` are each
+    called at most once, and get a quarter.
+    """
 
     def __init__(
-        self, submitter: TaskSubmitter, stack: ConcatenatedRows, task: Task, run: Run
+        self, submitter: TaskSubmitter, stored: ConcatenatedRows, task: Task, run: Run
     ) -> None:
-        self._submitter, self._stack, self._run = submitter, stack, run
-        self._task, self._n_reference = task._replace(delta=task.delta / 2), stack.n_reference
-        self._form = stack.X.form
-        self._meetings = BlockJoin(
-            submitter, self._form, task.radius, task.delta / 4, task.rng, task.force_hashing
+        self._submitter = submitter
+        self._stored = stored
+        self._run = run
+        self._task = task._replace(delta=task.delta / 2)
+        self._n_reference = stored.n_reference
+        self._block_join = BlockJoin(
+            submitter=submitter,
+            form=stored.X.form,
+            radius=task.radius,
+            delta=task.delta / 4,
+            rng=task.rng,
+            force_hashing=task.force_hashing,
         )
-        self.witnesses, self.certain = Witnesses.blank(stack.n_reference + stack.X.n), True
+        self.witnesses = Witnesses.blank(stored.n_reference + stored.X.n)
+        self.certain = True
 
     def find_witnesses(self) -> None:
-        submitter, task, n_reference, form = (
-            self._submitter,
-            self._task,
-            self._n_reference,
-            self._form,
-        )
-        chunks = [submitter.chunks(side, self._run) for side in self._stack.sides]
-        spatial = has_cells(form.source(form.blank.query_rows), task.radius)
-        every = [chunk for some in chunks for chunk in some]
-        option = (
-            None if spatial else best_option(submitter, every, n_reference, form, task, self._run)
-        )
-        wanted = 1 if spatial else 2 * submitter.threads + 2 * (option is None)
-        order = task.order if (task.order[:-1] > task.order[1:]).any() else None
-        blocks = submitter.in_place(chunks[-1], n_reference) if option and order is None else None
-        blocks = blocks or submitter.blocks(chunks[-1], order, n_reference, wanted)
-        others = (
-            submitter.blocks(chunks[0], None, 0, -(-wanted // len(blocks))) if n_reference else []
-        )
-        del chunks, every  # so that the workers may drop them
-        if option:
-            pairs = near_pairs(submitter, others + blocks, n_reference, form, option, task)
-            self.certain = task.delta == 0
-            self._finish(others + blocks, self._by_lists(blocks, pairs))
-            return
-        ours = [span.future for span in blocks]
-        removed = self._meetings.against([span.future for span in others], ours)
-        removed = self._meetings.within(ours, removed) if task.within else removed
-        del blocks, others, ours
-        self._note(removed)
-
-    def _note(self, removed: list[Future]) -> None:
-        items, distances = self.witnesses
-        for future in removed:
-            pairs = future.result()
-            items[pairs.rows], distances[pairs.rows] = pairs.neighbours, pairs.distances
-            self.certain &= pairs.certain
-            self._run.count(pairs.queries)
-
-    def _by_lists(self, blocks: list[Span], futures: list[Future]) -> NDArray[np.bool_]:
-        """Run the greedy on the near pairs. Returns the positions that they leave open."""
-        (items, distances), n_reference = self.witnesses, self._n_reference
-        unknown = len(items)  # a position that is never settled
-        memo = Memo(
-            np.ones(unknown - n_reference + 1, np.uint32),
-            np.zeros(unknown - n_reference + 1, np.uint32),
-        )
-        lists, start = np.empty((unknown, LIST), np.int32), np.empty(unknown, np.int32)
-        for (low, high, _), future in zip(blocks, futures, strict=True):
-            rows, neighbours, gaps, full, queries = future.result()
-            self._run.count(queries)
-            own = np.arange(low, high, dtype=np.uint32)
-            lists[low:high] = own[:, None]
-            lists[full] = unknown
-            lists[rows, index_in_list(rows)] = neighbours
-            greedy_on_truncated_lists(
-                own, n_reference, lists, start, memo, np.empty(len(own), np.uint8)
+        submitter = self._submitter
+        task = self._task
+        n_reference = self._n_reference
+        form = self._stored.X.form
+        chunks = [submitter.read_chunks(side, self._run) for side in self._stored.sides]
+        if has_cells(form.source(form.blank.query_rows), task.radius):
+            plan = None
+            n_blocks = 1  # a cell index takes about linear time, so more blocks only add joins
+        else:
+            plan = plan_join(
+                submitter,
+                chunks=[chunk for side in chunks for chunk in side],
+                n_reference=n_reference,
+                form=form,
+                task=task,
+                run=self._run,
             )
-            found = (memo.maybe[rows - n_reference] == 0) & (start[rows] == neighbours)
-            items[rows[found]], distances[rows[found]] = neighbours[found], gaps[found]
+            n_blocks = 2 * submitter.n_threads + (0 if plan else 2)
+
+        order = task.order if (task.order[:-1] > task.order[1:]).any() else None
+        blocks = None
+        if plan and order is None:
+            blocks = submitter.chunks_as_blocks(chunks[-1], first_pos=n_reference)
+        blocks = blocks or submitter.shuffle_into_blocks(
+            chunks[-1], order, first_pos=n_reference, n_blocks=n_blocks
+        )
+        reference = []
+        if n_reference:
+            reference = submitter.shuffle_into_blocks(
+                chunks[0], order=None, first_pos=0, n_blocks=-(-n_blocks // len(blocks))
+            )
+        del chunks  # so that the workers may drop them
+
+        if plan:
+            near_pairs = submit_join(
+                submitter,
+                blocks=reference + blocks,
+                n_reference=n_reference,
+                form=form,
+                plan=plan,
+                task=task,
+            )
+            self.certain = task.delta == 0
+            undecided = self._greedy_on_near_pairs(blocks, near_pairs)
+            self._decide_rest(reference + blocks, undecided)
+            return
+        futures = [block.future for block in blocks]
+        removed = self._block_join.against([block.future for block in reference], futures)
+        if task.within:
+            removed = self._block_join.within(futures, removed)
+        del blocks, reference, futures
+        self._collect(removed)
+
+    def _collect(self, futures: list[Future]) -> None:
+        """Wait for the results of block joins, and record their witnesses."""
+        for future in futures:
+            removed = future.result()
+            self.witnesses.items[removed.positions] = removed.witnesses
+            self.witnesses.distances[removed.positions] = removed.distances
+            self.certain &= removed.certain
+            self._run.count(removed.queries)
+
+    def _greedy_on_near_pairs(self, blocks: list[Span], futures: list[Future]) -> NDArray[np.bool_]:
+        """Run the greedy on each block's `NearPairs`. Returns a mask of the undecided positions."""
+        witnesses, distances = self.witnesses
+        n_reference = self._n_reference
+        n_total = len(witnesses)
+        # A truncated list is padded with an extra position that is never decided. A row that finds
+        # no member before that padding stays undecided too.
+        sentinel = n_total
+        n_ranks = n_total - n_reference + 1
+        memo = Memo(maybe=np.ones(n_ranks, np.uint32), sure=np.zeros(n_ranks, np.uint32))
+        lists = np.empty((n_total, MAX_CANDIDATES), np.int32)
+        cursors = np.empty(n_total, np.int32)  # a removed row's cursor ends at its witness
+        for (start, end, _), future in zip(blocks, futures, strict=True):
+            pairs = future.result()
+            self._run.count(pairs.queries)
+            positions = np.arange(start, end, dtype=np.uint32)
+            lists[start:end] = positions[:, None]
+            lists[pairs.truncated] = sentinel
+            lists[pairs.rows, index_in_list(pairs.rows)] = pairs.neighbours
+            status = np.empty(len(positions), np.uint8)
+            greedy_on_truncated_lists(positions, n_reference, lists, cursors, memo, status)
+            is_removed = memo.maybe[pairs.rows - n_reference] == 0
+            is_witness = is_removed & (cursors[pairs.rows] == pairs.neighbours)
+            witnesses[pairs.rows[is_witness]] = pairs.neighbours[is_witness]
+            distances[pairs.rows[is_witness]] = pairs.distances[is_witness]
         return np.concatenate([np.zeros(n_reference, bool), (memo.maybe != memo.sure)[:-1]])
 
-    def _finish(self, blocks: list[Span], open_: NDArray[np.bool_]) -> None:
-        """An open row's witness is its first neighbour among the known members, or another open
-        row. So the greedy on just those rows settles it."""
-        if not open_.any():
+    def _decide_rest(self, blocks: list[Span], undecided: NDArray[np.bool_]) -> None:
+        """Decide by block joins the rows that the distributed join left undecided.
+
+        The witness of such a row is its first neighbour among the known members, or else another
+        undecided row. So it is enough to find those first neighbours, and then to run the greedy on
+        them and the undecided rows.
+        """
+        if not undecided.any():
             return
-        submitter, (items, distances), n_reference = (
-            self._submitter,
-            self.witnesses,
-            self._n_reference,
+        submitter = self._submitter
+        witnesses, distances = self.witnesses
+        members = (witnesses < 0) & ~undecided
+        members_end = np.flatnonzero(undecided)[-1] if self._task.within else self._n_reference
+        members[members_end:] = False
+        removed = self._block_join.against(
+            submitter.select(blocks, members), submitter.select_and_merge(blocks, undecided)
         )
-        members = (items < 0) & ~open_
-        members[np.flatnonzero(open_)[-1] if self._task.within else n_reference :] = False
-        self._note(
-            self._meetings.against(
-                submitter.thinned(blocks, members), submitter.packed(blocks, open_)
-            )
-        )
-        open_ &= (items < 0) | (items >= n_reference)
-        if self._task.within and open_.any():
-            open_[items[open_ & (items >= 0)]] = True
-            items[open_], distances[open_] = -1, 0
-            rest = submitter.packed(blocks, open_)
-            self._note(self._meetings.within(rest, [None] * len(rest)))
-            items[members], distances[members] = -1, 0  # they stay even if the join has failed
+        self._collect(removed)
+        # A witness among the reference rows is final, since those rows come first.
+        undecided &= (witnesses < 0) | (witnesses >= self._n_reference)
+        if self._task.within and undecided.any():
+            first_neighbours = witnesses[undecided & (witnesses >= 0)]
+            undecided[first_neighbours] = True
+            witnesses[undecided] = -1
+            distances[undecided] = 0
+            rest = submitter.select_and_merge(blocks, undecided)
+            self._collect(self._block_join.within(rest, removed=[None] * len(rest)))
+            # Other rows rely on the known members, so these stay even if the join missed a pair.
+            witnesses[members] = -1
+            distances[members] = 0

@@ -1,7 +1,12 @@
-"""One hashed join of all rows with all, whose tables are shared out among the workers.
+"""One LSH self-join of all rows, whose hash tables are divided among the workers.
 
-Only sketches go to the tables. These list each row's earliest candidates, and then just those rows
-are fetched and measured. So the workers together do about the work of one machine.
+1. Each block is sketched.
+2. Each join task builds some of the tables from the sketches alone, and lists each row's earliest
+   *candidates*: the earlier rows that collide with it and pass the sketch filters.
+3. For each block, the lists are merged, and only the listed rows are fetched and measured.
+
+So the workers together do about the work of one machine. If the sketches do not fit in one task's
+memory, step 2 runs on *tiles*, each of which pairs two ranges of positions.
 """
 
 from dataclasses import dataclass, replace
@@ -12,9 +17,9 @@ import numpy as np
 
 from sublinear._dedup.engines import Task
 from sublinear._scan.hashing.cost_model import LSHPlan, Work
-from sublinear._scan.hashing.families import Family, IdentitySketch, Sketches, shape_of
+from sublinear._scan.hashing.families import Family, IdentitySketch, Sketches, sketches_shape
 from sublinear._scan.hashing.joins import Joiner
-from sublinear._scan.hashing.parameters import TableParams
+from sublinear._scan.hashing.parameters import Round, TableParams
 from sublinear._scan.hashing.planning import LSHPlanner, draw_sample, may_hash
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
@@ -30,33 +35,69 @@ from sublinear_kernels.distance.spaces import Bits
 
 from .blocks import Block, Future, Span, TaskSubmitter
 
-LIST = 16  # candidates for each row
+MAX_CANDIDATES = 16  # for each row
 
-_MIN_SCAN_NS = 1e9  # a shorter scan is not worth the tasks of a join
-_ROW_BYTES = 450  # that a join holds for each row
-_CACHED = 2**19  # bytes of rows to measure at once
-_WORD = frozen(np.zeros((1, 1), np.uint64))
-_ANY_PAIR = Bits(BIT_HAMMING, _WORD, _WORD, 64)  # a join on this space accepts every candidate
+_MIN_SCAN_NS = 1e9  # a shorter exact search is not worth the tasks of a join
+_ROW_BYTES = 450  # that a join task holds for each row
+_BATCH_BYTES = 2**19  # of rows to measure at once, so that they stay in the cache
+_POSITION_BITS = 31
+_POSITION_MASK = 2**_POSITION_BITS - 1
+
+# Join tasks have no rows. They map every item to this single one, so that all distances are 0 and
+# every candidate is accepted.
+_ZERO_ROW = frozen(np.zeros((1, 1), np.uint64))
+_ZERO_SPACE = Bits(BIT_HAMMING, _ZERO_ROW, _ZERO_ROW, width=64)
 
 
 class Candidates(NamedTuple):
-    """Pairs whose sketches are near, each as 2**31 times a position plus an earlier one."""
+    """Ascending candidate pairs, packed as `position << _POSITION_BITS | earlier position`."""
 
-    keys: Indices
+    pairs: Indices
     queries: int
 
 
 class NearPairs(NamedTuple):
-    """Among the first `LIST` candidates of each row, those within the radius, ascending."""
+    """The pairs within the radius among each row's first candidates, as ascending positions."""
 
     rows: Indices
     neighbours: Indices
     distances: Floats
-    full: Indices  # the rows that may have more candidates
+    truncated: Indices  # the rows that may have more than `MAX_CANDIDATES` candidates
     queries: int
 
 
-def best_option(
+class _PlanOptions(NamedTuple):
+    """What a worker needs to plan the join, besides a sample of the rows."""
+
+    form: RowForm
+    radius: float
+    n_rows: int  # of `X`
+    n_reference: int
+    within: bool
+    alpha: float  # the probability with which a given pair may be missed
+    tile_fraction: float  # of all rows, the part whose sketches fit in one task
+    forced: bool
+    seed: int
+
+
+class _JoinOptions(NamedTuple):
+    """What all tasks of the join have in common. One seed gives them the same hash functions."""
+
+    form: RowForm
+    radius: float
+    plan: LSHPlan
+    seed: int
+
+
+class _Tile(NamedTuple):
+    """The positions of one join task."""
+
+    ranges: list[tuple[int, int]]  # the start and the end of each of its blocks
+    query_start: int  # query points lie from this position on
+    db_end: int  # database points lie before this position
+
+
+def plan_join(
     submitter: TaskSubmitter,
     chunks: list[Span],
     n_reference: int,
@@ -64,200 +105,264 @@ def best_option(
     task: Task,
     run: Run,
 ) -> LSHPlan | None:
-    """A sketch with one scheme, which loses some witness with at most the task's `delta`; or
-    None if a scan looks faster. `chunks` hold all rows, those of `against` first."""
-    n, total = len(task.order), n_reference + len(task.order)
-    if not (may_hash(form.metric, total, task.force_hashing) and (n_reference or task.within)):
+    """A plan with one setting of the tables, or None if exact search looks faster.
+
+    The plan misses any witness with probability at most `task.delta`. `chunks` hold all rows, the
+    reference rows first.
+    """
+    n_rows = len(task.order)
+    n_total = n_reference + n_rows
+    if not (may_hash(form.metric, n_total, task.force_hashing) and (n_reference or task.within)):
         return None
-    drawn, picks, at = np.sort(draw_sample(total, task.rng)), [], 0
+    sample_ids = np.sort(draw_sample(n_total, task.rng))
+    sample_parts = []
+    offset = 0  # of the chunk among all rows; its own `start` counts within its input
     for start, end, chunk in chunks:
-        low, high = np.searchsorted(drawn, [at, at + end - start])
-        picks += [submitter.submit(_pick, chunk, Opaque(drawn[low:high] - at))] * int(low < high)
-        at += end - start
-    tile = min(1, submitter.memory / _ROW_BYTES / total)
-    terms = form, task.radius, n, n_reference, task.within, task.delta / n, tile, task.force_hashing
-    option, queries = submitter.submit(
-        _plan, Opaque(terms), task.rng.integers(2**63), *picks
-    ).result()
+        low, high = np.searchsorted(sample_ids, [offset, offset + end - start])
+        if low < high:
+            ids = Opaque(sample_ids[low:high] - offset)
+            sample_parts.append(submitter.submit(_take, chunk, ids))
+        offset += end - start
+    options = _PlanOptions(
+        form=form,
+        radius=task.radius,
+        n_rows=n_rows,
+        n_reference=n_reference,
+        within=task.within,
+        alpha=task.delta / n_rows,
+        tile_fraction=min(1, submitter.memory / _ROW_BYTES / n_total),
+        forced=bool(task.force_hashing),
+        seed=int(task.rng.integers(2**63)),
+    )
+    plan, queries = submitter.submit(_plan, Opaque(options), *sample_parts).result()
     run.count(queries)
-    return option
+    return plan
 
 
-def _pick(rows: Rows, ids: Opaque) -> Rows:
+def _take(rows: Rows, ids: Opaque) -> Rows:
     return rows[ids.value]
 
 
-def _plan(terms: Opaque, seed: int, *picks: Rows) -> tuple[LSHPlan | None, int]:
-    form, radius, n, n_reference, within, alpha, tile, force = terms.value
-    rng = np.random.default_rng(seed)
+def _plan(wrapped_options: Opaque, *sample_parts: Rows) -> tuple[LSHPlan | None, int]:
+    """The best plan, if any, and the pairs evaluated to choose it."""
+    options: _PlanOptions = wrapped_options.value
+    rng = np.random.default_rng(options.seed)
     run = Run.inside(None, UNLIMITED)
-    total = n_reference + n
-    source = form.source(rng.permutation(np.concatenate(picks)))
-    ids = np.arange(source.n)
-    layout = FlatLayout(choose_quantizer(source, ids, radius, run, total))
+    n_rows = options.n_rows
+    n_total = options.n_reference + n_rows
+    sample = options.form.source(rng.permutation(np.concatenate(sample_parts)))
+    ids = np.arange(sample.n)
+    layout = FlatLayout(choose_quantizer(sample, ids, options.radius, run, n_total))
     planner = LSHPlanner(
-        exact=InMemoryScanner(source, layout, np.array([radius])),
+        exact=InMemoryScanner(sample, layout, np.array([options.radius])),
         sample_ids=ids,
-        n_rows=total,
+        n_rows=n_total,
         rng=rng,
         run=run,
         min_ns=_MIN_SCAN_NS,
         distributed=True,
-        forced=bool(force),
+        forced=options.forced,
     )
-    uncovered = float(planner.independent[-source.n // 4 :].mean())
-    exact_pairs = n * (n_reference * uncovered + within * n * uncovered**2 / 2)
-    work = Work(int(tile * total), int(tile * n), tile**2 * n * (n_reference + within * n / 2))
-    exact_ns = layout.nanoseconds(n, exact_pairs)
-    _, plan = planner.choose(work, alpha, exact_ns=exact_ns, work_fraction=tile**2)
-    if plan:  # without the sample's rows, which every task would carry
-        plan = replace(plan, family=_on(plan.family, form.blank))
+    # Exact search skips removed rows, but the join does not. The last quarter of the sample's
+    # greedy shows the fraction of rows that stay.
+    kept_fraction = float(planner.independent[-sample.n // 4 :].mean())
+    n_within = n_rows if options.within else 0
+    exact_pairs = n_rows * (options.n_reference * kept_fraction + n_within * kept_fraction**2 / 2)
+    work_fraction = options.tile_fraction**2
+    work = Work(
+        entries=int(options.tile_fraction * n_total),
+        query_points=int(options.tile_fraction * n_rows),
+        pairs=work_fraction * n_rows * (options.n_reference + n_within / 2),
+    )
+    exact_ns = layout.nanoseconds(n_rows, exact_pairs)
+    _, plan = planner.choose(work, options.alpha, exact_ns=exact_ns, work_fraction=work_fraction)
+    if plan:  # drop the sample's rows, which every task would otherwise carry
+        plan = replace(plan, family=_with_space(plan.family, options.form.blank))
     return plan, run.queries
 
 
-def _with(option: LSHPlan, family: Any, scheme: TableParams) -> LSHPlan:
-    return replace(option, family=family, menu=option.menu._replace(schemes=(scheme,)))
-
-
-def _on(family: Any, space: Any) -> Family:
+def _with_space(family: Any, space: Any) -> Family:
     """The same family, for other rows of the same type and width."""
     if isinstance(family, IdentitySketch):
         return replace(family, space=space)
     return replace(family, rows=replace(family.rows, space=space))
 
 
-def near_pairs(
+def submit_join(
     submitter: TaskSubmitter,
     blocks: list[Span],
     n_reference: int,
     form: RowForm,
-    option: LSHPlan,
+    plan: LSHPlan,
     task: Task,
 ) -> list[Future]:
-    """The future `NearPairs` of each block of the order."""
-    terms = Opaque((form, option, task.rng.integers(2**63)))
-    sketches = {span.start: submitter.submit(_sketch, terms, span.future) for span in blocks}
-    bound = blocks[-1].end if task.within else n_reference
+    """Submit all tasks of the join. Returns the future `NearPairs` of each block of `X`."""
+    options = Opaque(_JoinOptions(form, task.radius, plan, seed=int(task.rng.integers(2**63))))
+    sketches = {start: submitter.submit(_sketch, options, block) for start, _, block in blocks}
+    db_end = blocks[-1].end if task.within else n_reference
     tiles = [
-        (one if one is other else one + other, other[0].start, min(one[-1].end, bound))
-        for one, other in combinations_with_replacement(_groups(blocks, submitter.memory), 2)
-        if one[0].start < bound and other[-1].end > n_reference
+        _Tile(
+            ranges=[span[:2] for span in (earlier if earlier is later else earlier + later)],
+            query_start=max(later[0].start, n_reference),
+            db_end=min(earlier[-1].end, db_end),
+        )
+        for earlier, later in combinations_with_replacement(_groups(blocks, submitter.memory), 2)
+        if earlier[0].start < db_end and later[-1].end > n_reference
     ]
-    shares = min(-(-submitter.threads // len(tiles)), option.menu.schemes[0].rounds)
-    found: dict[int, list[Future]] = {
+    # The rounds of each tile are divided into shards, so that every thread has a task.
+    n_shards = min(-(-submitter.n_threads // len(tiles)), plan.feasible.table_params[0].rounds)
+    candidates: dict[int, list[Future]] = {  # by the start of a block of `X`
         span.start: [] for span in blocks if span.start >= n_reference
     }
-    for spans, asking, before in tiles:
-        roles = Opaque(([span[:2] for span in spans], max(asking, n_reference), before))
-        some = [sketches[span.start] for span in spans]
-        for share in range(shares):
-            joined = submitter.submit(_join, terms, roles, share, shares, *some)
-            for start, end, _ in spans:
-                if start >= max(asking, n_reference):
-                    found[start].append(submitter.submit(_part, joined, start, end, spans[-1].end))
-    measured = []
-    for start, end, block in blocks[-len(found) :]:
-        listed = submitter.submit(_earliest, *found[start])
-        others = [it.future for it in blocks if it.start < min(start, bound)]
-        fetched = [submitter.submit(_fetch, other, listed) for other in others]
-        measured.append(
-            submitter.submit(_measure, terms, task.radius, listed, *fetched, block, priority=end)
+    for tile in tiles:
+        tile_sketches = [sketches[start] for start, _ in tile.ranges]
+        _, tile_end = tile.ranges[-1]
+        for shard in range(n_shards):
+            joined = submitter.submit(_join, options, Opaque(tile), shard, n_shards, *tile_sketches)
+            for start, end in tile.ranges:
+                if start >= tile.query_start:
+                    candidates[start].append(
+                        submitter.submit(_of_block, joined, start, end, tile_end)
+                    )
+    near_pairs = []
+    for start, end, block in blocks[-len(candidates) :]:
+        earliest = submitter.submit(_earliest, *candidates[start])
+        db_blocks = [span.future for span in blocks if span.start < min(start, db_end)]
+        fetched = [submitter.submit(_fetch, db_block, earliest) for db_block in db_blocks]
+        near_pairs.append(
+            submitter.submit(_verify, options, earliest, *fetched, block, priority=end)
         )
-    return measured
+    return near_pairs
 
 
 def _groups(blocks: list[Span], memory: int) -> list[list[Span]]:
-    """Runs of blocks, so that the sketches of any two fit in memory."""
-    most, groups = memory // _ROW_BYTES, [blocks[:1]]
-    most = most if blocks[-1].end <= most else most // 2
+    """Group consecutive blocks, so that a join task on any two groups fits in memory."""
+    max_rows = memory // _ROW_BYTES
+    if blocks[-1].end > max_rows:
+        max_rows //= 2
+    groups = [blocks[:1]]
     for span in blocks[1:]:
-        if span.end - groups[-1][0].start > most:
+        if span.end - groups[-1][0].start > max_rows:
             groups.append([])
         groups[-1].append(span)
     return groups
 
 
-def _sketch(terms: Opaque, block: Block) -> Sketches:
-    """One seed gives all blocks the same hash functions."""
-    (form, option, seed), n = terms.value, len(block.rows)
-    family, out = _on(option.family, form.source(block.rows).rows), shape_of(option.words, n)
-    sketches = np.zeros(out, np.uint64)
-    family.sketch(np.arange(n), sketches, np.random.default_rng(seed), Run.inside(None, UNLIMITED))
+def _sketch(wrapped_options: Opaque, block: Block) -> Sketches:
+    options: _JoinOptions = wrapped_options.value
+    n_rows = len(block.rows)
+    family = _with_space(options.plan.family, options.form.source(block.rows).rows)
+    sketches = np.zeros(sketches_shape(options.plan.words, n_rows), np.uint64)
+    rng = np.random.default_rng(options.seed)
+    family.sketch(np.arange(n_rows), sketches, rng, Run.inside(None, UNLIMITED))
     return sketches
 
 
 @dataclass(frozen=True)
-class _Made:
-    """Stands for a family whose sketches are made already."""
+class _PrecomputedSketches:
+    """Stands in for a `Family`, to hand a `Joiner` the sketches that other tasks have made."""
 
-    parts: tuple[Sketches, ...]
+    by_block: tuple[Sketches, ...]
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
-        np.concatenate(self.parts, axis=1, out=out)
+        np.concatenate(self.by_block, axis=1, out=out)
 
 
-class _Share(TableParams):
-    """Some of the rounds of a scheme."""
+class _TableShard(TableParams):
+    """A setting of the tables, of whose rounds only the `selected` ones are built."""
 
-    which: slice
+    selected: slice
 
-    def shuffles(self, words: int, seed: int) -> list[tuple[int, Indices]]:
-        return super().shuffles(words, seed)[self.which]
+    def draw_rounds(self, words: int, seed: int) -> list[Round]:
+        return super().draw_rounds(words, seed)[self.selected]
 
 
-def _join(terms: Opaque, roles: Opaque, share: int, shares: int, *parts: Sketches) -> Candidates:
-    """In a share of the tables, the rows from `asking` on seek those that are `before`."""
-    (_, option, seed), (spans, asking, before) = terms.value, roles.value
-    positions, run = np.concatenate([np.arange(*it) for it in spans]), Run.inside(None, UNLIMITED)
-    scheme, n = _Share(*option.menu.schemes[0]), len(positions)
-    scheme.which = slice(scheme.rounds * share // shares, scheme.rounds * (share + 1) // shares)
-    option, rng = _with(option, _Made(parts), scheme), np.random.default_rng([seed, 1])
-    joiner = Joiner(_ANY_PAIR, 0.0, frozen(np.zeros(n, np.int64)), option, rng, run)
-    joiner.lists = np.empty((n, LIST), np.int32)
-    first, bound = np.searchsorted(positions, [asking, before]).tolist()
-    entries = 2 * np.arange(n, dtype=np.uint32)
-    entries[first:] += 1
-    joiner.join(entries, bound, LIST, Work(n, n - first, 0.0), run)
-    lists = joiner.lists[first:]
-    askers, places = np.nonzero(lists != np.arange(first, n)[:, None])
-    return Candidates(
-        positions[first + askers] << 31 | positions[lists[askers, places]], run.queries
+def _join(
+    wrapped_options: Opaque, wrapped_tile: Opaque, shard: int, n_shards: int, *sketches: Sketches
+) -> Candidates:
+    """List the earliest candidates of a tile's query points, in one shard of the tables."""
+    options: _JoinOptions = wrapped_options.value
+    tile: _Tile = wrapped_tile.value
+    positions = np.concatenate([np.arange(start, end) for start, end in tile.ranges])
+    n_rows = len(positions)
+    run = Run.inside(None, UNLIMITED)
+
+    params = _TableShard(*options.plan.feasible.table_params[0])
+    first_round = params.rounds * shard // n_shards
+    params.selected = slice(first_round, params.rounds * (shard + 1) // n_shards)
+    family: Any = _PrecomputedSketches(sketches)
+    feasible = options.plan.feasible._replace(table_params=(params,))
+    joiner = Joiner(
+        space=_ZERO_SPACE,
+        radius=0.0,
+        ids=frozen(np.zeros(n_rows, np.int64)),
+        plan=replace(options.plan, family=family, feasible=feasible),
+        rng=np.random.default_rng([options.seed, 1]),
+        run=run,
     )
+    joiner.lists = np.empty((n_rows, MAX_CANDIDATES), np.int32)
+
+    # The joiner numbers the tile's rows from 0.
+    query_start, db_end = np.searchsorted(positions, [tile.query_start, tile.db_end]).tolist()
+    entries = 2 * np.arange(n_rows, dtype=np.uint32)
+    entries[query_start:] += 1
+    work = Work(entries=n_rows, query_points=n_rows - query_start, pairs=0.0)
+    joiner.join(entries, db_end=db_end, n_neighbours=MAX_CANDIDATES, work=work, run=run)
+    lists = joiner.lists[query_start:]
+    rows, slots = np.nonzero(lists != np.arange(query_start, n_rows)[:, None])
+    pairs = (positions[query_start + rows] << _POSITION_BITS) | positions[lists[rows, slots]]
+    return Candidates(pairs, run.queries)
 
 
-def _part(found: Candidates, start: int, end: int, last: int) -> Candidates:
-    """Those of one block. The last block accounts for the queries."""
-    low, high = np.searchsorted(found.keys, [start << 31, end << 31])
-    return Candidates(found.keys[low:high], found.queries * (end == last))
+def _of_block(candidates: Candidates, start: int, end: int, tile_end: int) -> Candidates:
+    """The candidates of one block's rows. The tile's last block carries the count of queries."""
+    low, high = np.searchsorted(candidates.pairs, [start << _POSITION_BITS, end << _POSITION_BITS])
+    return Candidates(candidates.pairs[low:high], candidates.queries if end == tile_end else 0)
 
 
-def _earliest(*found: Candidates) -> Candidates:
-    keys = distinct(*(it.keys for it in found))
-    return Candidates(keys[index_in_list(keys >> 31) < LIST], sum(it.queries for it in found))
+def _earliest(*parts: Candidates) -> Candidates:
+    """Merge lists of candidates, and keep the first `MAX_CANDIDATES` of each row."""
+    pairs = distinct(*(part.pairs for part in parts))
+    slots = index_in_list(pairs >> _POSITION_BITS)
+    return Candidates(pairs[slots < MAX_CANDIDATES], sum(part.queries for part in parts))
 
 
-def _fetch(block: Block, listed: Candidates) -> Block:
-    """The rows of a block that are on the lists."""
-    places = (listed.keys & 2**31 - 1) - block.positions[0]
-    return block.among(distinct(places[(places >= 0) & (places < len(block.rows))]))
+def _fetch(block: Block, candidates: Candidates) -> Block:
+    """The rows of a block that are candidates of some row."""
+    offsets = (candidates.pairs & _POSITION_MASK) - block.positions[0]
+    return block.subset(distinct(offsets[(offsets >= 0) & (offsets < len(block.rows))]))
 
 
-def _measure(terms: Opaque, radius: float, listed: Candidates, *blocks: Block) -> NearPairs:
-    """The last block is that of the askers."""
-    form, own, run = terms.value[0], blocks[-1], Run.inside(None, UNLIMITED)
-    rows, neighbours = listed.keys >> 31, listed.keys & 2**31 - 1
-    distances, step = np.empty(len(rows)), _CACHED // own.rows[0].nbytes + 1
-    both = np.empty((2 * step, own.rows.shape[1]), own.rows.dtype)  # askers, and then targets
-    source, ends = form.source(both), np.arange(2 * step).reshape(2, -1)
-    for positions, targets in (block for block in blocks if len(block.rows)):
-        here = np.flatnonzero((positions[0] <= neighbours) & (neighbours <= positions[-1]))
-        first, second = rows[here] - own.positions[0], np.searchsorted(positions, neighbours[here])
-        for at in range(0, len(here), step):
-            some, count = slice(at, at + step), min(step, len(here) - at)
-            own.rows.take(first[some], 0, both[:count], "clip")
-            targets.take(second[some], 0, both[step : step + count], "clip")
-            distances[here[some]] = source.measure(ends[:, :count], run)
-    near, full = distances <= radius, rows[index_in_list(rows) == LIST - 1]
+def _verify(wrapped_options: Opaque, candidates: Candidates, *blocks: Block) -> NearPairs:
+    """Measure the candidate pairs. `blocks` hold all their rows, the query points in the last."""
+    options: _JoinOptions = wrapped_options.value
+    query_block = blocks[-1]
+    run = Run.inside(None, UNLIMITED)
+    rows = candidates.pairs >> _POSITION_BITS
+    neighbours = candidates.pairs & _POSITION_MASK
+    distances = np.empty(len(rows))
+
+    # Each batch is copied to a buffer: query points to its first half, database points to its last.
+    batch_size = _BATCH_BYTES // query_block.rows[0].nbytes + 1
+    buffer = np.empty((2 * batch_size, query_block.rows.shape[1]), query_block.rows.dtype)
+    source = options.form.source(buffer)
+    buffer_pairs = np.arange(2 * batch_size).reshape(2, -1)
+    for positions, db_rows in (block for block in blocks if len(block.rows)):
+        in_block = np.flatnonzero((positions[0] <= neighbours) & (neighbours <= positions[-1]))
+        query_ids = rows[in_block] - query_block.positions[0]
+        db_ids = np.searchsorted(positions, neighbours[in_block])
+        for start in range(0, len(in_block), batch_size):
+            batch = slice(start, start + batch_size)
+            count = min(batch_size, len(in_block) - start)
+            # With its default mode, `take` would copy through a temporary array.
+            query_block.rows.take(query_ids[batch], axis=0, out=buffer[:count], mode="clip")
+            db_rows.take(db_ids[batch], axis=0, out=buffer[batch_size:][:count], mode="clip")
+            distances[in_block[batch]] = source.measure(buffer_pairs[:, :count], run)
+    near = distances <= options.radius
     return NearPairs(
-        rows[near], neighbours[near], distances[near], full, listed.queries + run.queries
+        rows=rows[near],
+        neighbours=neighbours[near],
+        distances=distances[near],
+        truncated=rows[index_in_list(rows) == MAX_CANDIDATES - 1],
+        queries=candidates.queries + run.queries,
     )

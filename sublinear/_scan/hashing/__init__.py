@@ -1,1 +1,5 @@
-"""The scan primitive by hashing: it may miss a pair, with a chance that is computed."""
+"""Neighbour search by locality-sensitive hashing (LSH), with a proved bound on missing a pair.
+
+`families` makes sketches, `parameters` sizes the hash tables, and `joins` searches them.
+`cost_model` and `planning` decide whether LSH pays, and `scanner` offers it to the engines.
+"""

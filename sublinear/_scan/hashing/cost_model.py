@@ -1,4 +1,7 @@
-"""Foresees, from a sample, what each sketch and scheme would cost. It bears on no guarantee."""
+"""Estimates from a sample the time of an LSH join, for each sketch and setting of the tables.
+
+No guarantee rests on the estimates, since every plan that they compare meets the recall target.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,53 +14,62 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import SparseRows
 from sublinear_kernels.hashing.sketches import count_differences
-from sublinear_kernels.hashing.tiles import HEAD
+from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 
-from .families import Family, families_for, shape_of
-from .parameters import FeasibleParams, TableParams, menu_for
+from .families import Family, families_for, sketches_shape
+from .parameters import FeasibleParams, TableParams, feasible_params
 
-_SKETCH_BYTES = 64  # of a row's 200; more only in place of a working copy of the row
+# Of the 200 bytes a row that a call may hold, the part for the sketch. If the input is read in
+# place, the sketch may also use the memory that a working copy of the row would have taken.
+_SKETCH_BYTES = 64
+_MAX_SAMPLE_WORDS = 12  # in the sketches of the sample
 
-# Nanoseconds on one core, in each table.
-_TABLE = 60_000.0
-_SORT = 5.0  # an entry
-_GATHER = 10.0
-_ASK = 10.0
-_CONSIDER = 70.0  # a pair whose heads are near
+# Times on one core, for each table.
+_TABLE_NS = 60_000.0  # the fixed cost
+_SORT_NS = 5.0  # to sort an entry; twice this beyond `_LARGE_SORT` entries
+_GATHER_NS = 10.0  # to fetch an entry's sketch prefix
+_QUERY_POINT_NS = 10.0  # to load a query point into a tile
+_CANDIDATE_NS = 70.0  # to follow up a pair that passes the filter on sketch prefixes
+_LARGE_SORT = 2**21
 
 
 class Work(NamedTuple):
-    """The size of a join."""
+    """The size of a join, in counts."""
 
-    entries: int
-    askers: int
-    pairs: float
+    entries: int  # query points and database points together
+    query_points: int
+    pairs: float  # that a search without hash tables would evaluate
 
 
-def bucket_bits(scheme: TableParams, entries: int) -> int:
-    """Longer keys are hashed down to this many bits, since a tiny bucket costs as much as any."""
-    return min(scheme.key_bits, max(entries.bit_length() - 2, 1))
+def bucket_bits(params: TableParams, n_entries: int) -> int:
+    """The bits of a bucket's number. Longer keys are hashed, since tiny buckets save no time."""
+    return min(params.key_bits, max(n_entries.bit_length() - 2, 1))
 
 
 @dataclass(frozen=True)
 class LSHPlan:
-    """A sketch, with the share of pairs that each scheme of its menu would have to look at."""
+    """A family and a sketch size, with the costs of each feasible setting of the tables."""
 
     family: Family
     words: int
-    menu: FeasibleParams
-    colliding: Floats  # in one table
-    following: Floats  # nanoseconds a pair, over all tables, spent on those whose heads are near
+    feasible: FeasibleParams
+    # Both arrays have an element for each of `feasible.table_params`.
+    collision_rates: Floats  # the fraction of pairs that agree on the key of one table
+    verify_ns: Floats  # the mean time a pair takes after the filter on prefixes, over all tables
 
     def best_for(self, work: Work) -> tuple[float, TableParams]:
-        """The fastest scheme for a join, after its nanoseconds."""
-        times, head = [], rates().sketch_prefix * (1 if self.words > 1 else 0.3)
-        for k, scheme in enumerate(self.menu.schemes):
-            merged = 0.5 ** bucket_bits(scheme, work.entries) - 0.5**scheme.key_bits
-            sort = _SORT * (1 + (work.entries > 2**21)) * (scheme.key_bits > 0)
-            table = _TABLE + (sort + _GATHER) * work.entries + _ASK * work.askers
-            table += (self.colliding[k] + merged) * head * work.pairs
-            times.append((float(scheme.tables * table + self.following[k] * work.pairs), scheme))
+        """The least time for a join in nanoseconds, and the setting that achieves it."""
+        compare_ns = rates().sketch_prefix * (1 if self.words > 1 else 0.3)
+        sort_ns = 2 * _SORT_NS if work.entries > _LARGE_SORT else _SORT_NS
+        times = []
+        for k, params in enumerate(self.feasible.table_params):
+            entry_ns = sort_ns + _GATHER_NS if params.key_bits else _GATHER_NS
+            # Different keys may be hashed to one bucket.
+            false_collision_rate = 0.5 ** bucket_bits(params, work.entries) - 0.5**params.key_bits
+            table_ns = _TABLE_NS + entry_ns * work.entries + _QUERY_POINT_NS * work.query_points
+            table_ns += (self.collision_rates[k] + false_collision_rate) * compare_ns * work.pairs
+            join_ns = params.n_tables * table_ns + self.verify_ns[k] * work.pairs
+            times.append((float(join_ns), params))
         return min(times)
 
     def with_fixed_tables(self) -> list["LSHPlan"]:
@@ -65,67 +77,84 @@ class LSHPlan:
         return [
             replace(
                 self,
-                menu=self.menu._replace(schemes=(scheme,)),
-                colliding=self.colliding[k : k + 1],
-                following=self.following[k : k + 1],
+                feasible=self.feasible._replace(table_params=(params,)),
+                collision_rates=self.collision_rates[k : k + 1],
+                verify_ns=self.verify_ns[k : k + 1],
             )
-            for k, scheme in enumerate(self.menu.schemes)
-            if scheme.key_bits
+            for k, params in enumerate(self.feasible.table_params)
+            if params.key_bits
         ]
 
 
 class LSHCostModel:
-    """The sketches that might serve a source, tried on a `sample` of items that are far apart."""
+    """Tries each family that suits a source on a `sample` of items that are not neighbours."""
 
     def __init__(
         self, source: Source, radius: float, sample: Indices, rng: np.random.Generator, run: Run
     ) -> None:
-        space, self._tried = source.rows, []
+        space = source.rows
         if isinstance(space, SparseRows):
             row_bytes = (space.data.nbytes + space.indices.nbytes) / source.n
-            self._measure = 150 + row_bytes
+            self._distance_ns = 150 + row_bytes
         else:
             row_bytes = space.query_rows[0].nbytes
-            self._measure = 120 + 0.2 * row_bytes
-        self._room = _SKETCH_BYTES + (0 if source.copied else row_bytes)
+            self._distance_ns = 120 + 0.2 * row_bytes
+        self._max_sketch_bytes = _SKETCH_BYTES + (0 if source.copied else row_bytes)
+        # Each family, with the fraction of the sample's pairs at each Hamming distance.
+        self._histograms = []
         for family in families_for(source, radius, sample):
-            words = min(family.sizes[-1], 12)
-            made = np.empty(shape_of(words, len(sample)), np.uint64)
-            family.sketch(sample, made, rng, run)
+            words = min(family.sizes[-1], _MAX_SAMPLE_WORDS)
+            sketches = np.empty(sketches_shape(words, len(sample)), np.uint64)
+            family.sketch(sample, sketches, rng, run)
             counts = np.zeros(64 * words + 1, np.int64)
-            count_differences(made, counts)
+            count_differences(sketches, counts)
             run.count(counts.sum())
-            self._tried.append((family, counts / max(counts.sum(), 1)))
+            self._histograms.append((family, counts / max(counts.sum(), 1)))
 
-    def options(self, alpha: float) -> list[LSHPlan]:
-        """All that fit in memory, and lose a pair with at most this `alpha`."""
+    def plans(self, alpha: float) -> list[LSHPlan]:
+        """All plans that fit in memory, and miss a given pair with probability at most `alpha`."""
         return [
-            self._option(family, words, menu_for(words, family.close, alpha), shares)
-            for family, shares in self._tried
+            self._plan(family, words, feasible_params(words, family.bound, alpha), histogram)
+            for family, histogram in self._histograms
             for words in family.sizes
-            if (alpha > 0 or family.close.chance is None) and 8 * words <= self._room
+            if (alpha > 0 or family.bound.probability is None)
+            and 8 * words <= self._max_sketch_bytes
         ]
 
-    def _option(self, family: Family, words: int, menu: FeasibleParams, shares: Floats) -> LSHPlan:
+    def _plan(
+        self, family: Family, words: int, feasible: FeasibleParams, histogram: Floats
+    ) -> LSHPlan:
         from scipy.special import ndtr
 
-        bits, differ = len(shares) - 1, np.flatnonzero(shares)
-        shares, apart = shares[differ], differ / bits
+        sample_bits = len(histogram) - 1
+        distances = np.flatnonzero(histogram)
+        weights = histogram[distances]
+        p = distances / sample_bits  # the probability that a bit differs, at each of the distances
 
-        def passing(count: int, limit: int) -> Floats:
-            if family.close.chance is None:
-                return np.where(differ <= limit, 1.0, 0.0)
-            noise = np.sqrt(count * apart * (1 - apart) * max(1 - count / bits, 0) + 0.1)
-            return np.asarray(ndtr((limit + 0.5 - count * apart) / noise))
+        def pass_probability(n_bits: int, limit: int) -> Floats:
+            """The normal approximation to `n_bits` of the sampled bits differing in <= `limit`."""
+            if family.bound.probability is None:
+                return np.where(distances <= limit, 1.0, 0.0)
+            variance = n_bits * p * (1 - p) * max(1 - n_bits / sample_bits, 0) + 0.1
+            return np.asarray(ndtr((limit + 0.5 - n_bits * p) / np.sqrt(variance)))
 
-        near, close = passing(64 * HEAD, menu.head_limit), passing(64 * words, menu.limit)
-        colliding, following = np.empty((2, len(menu.schemes)))
-        for k, scheme in enumerate(menu.schemes):
-            drawn = np.arange(scheme.key_bits)
-            same = np.prod(np.maximum(bits - differ[:, None] - drawn, 0) / (bits - drawn), axis=1)
-            met = scheme.tables * same
-            colliding[k] = shares @ same
-            following[k] = shares @ (
-                met * near * _CONSIDER + np.minimum(met, 1) * close * self._measure
-            )
-        return LSHPlan(family, words, menu, colliding, following)
+        passes_prefix = pass_probability(64 * SEGMENT_WORDS, feasible.prefix_limit)
+        passes_sketch = pass_probability(64 * words, feasible.sketch_limit)
+        collision_rates, verify_ns = np.empty((2, len(feasible.table_params)))
+        for k, params in enumerate(feasible.table_params):
+            # A pair collides if the key, drawn without replacement, has only bits that agree.
+            n_drawn = np.arange(params.key_bits)
+            n_agreeing = np.maximum(sample_bits - distances[:, None] - n_drawn, 0)
+            collides = np.prod(n_agreeing / (sample_bits - n_drawn), axis=1)
+            n_collisions = params.n_tables * collides
+            candidate_ns = n_collisions * passes_prefix * _CANDIDATE_NS
+            distance_ns = np.minimum(n_collisions, 1) * passes_sketch * self._distance_ns
+            collision_rates[k] = weights @ collides
+            verify_ns[k] = weights @ (candidate_ns + distance_ns)
+        return LSHPlan(
+            family=family,
+            words=words,
+            feasible=feasible,
+            collision_rates=collision_rates,
+            verify_ns=verify_ns,
+        )

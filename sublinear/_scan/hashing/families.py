@@ -1,4 +1,4 @@
-"""The kinds of sketch that suit each metric, each with its proved `CollisionBound`."""
+"""The LSH families that suit each metric. `docs/guarantees.md` proves each `CollisionBound`."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sublinear._data.items.source import Source
 from sublinear._scan.rates import rates
-from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.arrays import Indices, frozen
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
 from sublinear_kernels.compiler.products import ROWS
@@ -18,29 +18,31 @@ from sublinear_kernels.distance import metrics
 from sublinear_kernels.distance.embedding import embed_all, embedded_radius
 from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows
 from sublinear_kernels.hashing import sketches
-from sublinear_kernels.hashing.tiles import HEAD
+from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 
 from .parameters import CollisionBound
 
-Sketches = NDArray[np.uint64]  # (planes, items, words of a plane)
+Sketches = NDArray[np.uint64]  # (segments, items, words of a segment)
 
-_SIZES = 4, 8, 12, 16  # words
-_MOST_DIMS = 8192
+_SIZES = 4, 8, 12, 16  # of a sketch, in 64-bit words
+_MAX_DIMS = 8192  # the most non-zeros in a row for random projections
+_BATCH_ROWS = 3072  # that one thread sketches at a time
+_RENUMBER_BATCH = 2**18  # column indices
 
 
 class Family(Protocol):
-    """A way to sketch the items of one source."""
+    """An LSH family: a way to sketch the items of one source."""
 
     @property
-    def close(self) -> CollisionBound:
-        """What holds for two items within the radius."""
+    def bound(self) -> CollisionBound:
+        """How much the sketches of two items within the radius can differ."""
 
     @property
     def sizes(self) -> tuple[int, ...]:
-        """The numbers of words that a sketch may have."""
+        """The numbers of words that a sketch may have, ascending."""
 
     def nanoseconds(self, words: int) -> float:
-        """To sketch one item."""
+        """The modelled time to sketch one item."""
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
         """Sketch these items, with newly drawn hash functions."""
@@ -48,36 +50,44 @@ class Family(Protocol):
 
 @dataclass(frozen=True)
 class _Rows:
-    """What the families need to know of a source."""
+    """The rows of a source, with the statistics that the families need."""
 
-    space: RowSpace  # if sparse, with its columns renumbered so that none is unused
-    columns: int
-    mean: float  # entries of a row
-    most: int
-    table_bytes: float  # that random tables by column may take
+    space: RowSpace
+    n_columns: int
+    mean_nonzeros: float  # in a row
+    max_nonzeros: int
+    parameter_bytes: float  # the memory budget for random parameters that are stored by column
 
     @classmethod
-    def of(cls, source: Source, sample: Indices, renumber: bool) -> "_Rows":
+    def of(cls, source: Source, sample: Indices, *, renumber: bool) -> "_Rows":
+        """`renumber` drops unused sparse columns, for families that store parameters by column."""
         space = source.rows
         if isinstance(space, SparseRows):
-            space = _renumbered(space) if renumber else space
-            most, room = int(np.diff(space.indptr).max()), 2**24 + 4 * len(space.data)
-            return cls(space, space.width, len(space.data) / source.n, most, room)
-        if isinstance(space, Bits):
-            mean, width = (
-                np.bitwise_count(space.query_rows[sample]).sum(),
-                64 * space.query_rows.shape[1],
+            space = _drop_unused_columns(space) if renumber else space
+            return cls(
+                space=space,
+                n_columns=space.width,
+                mean_nonzeros=len(space.data) / source.n,
+                max_nonzeros=int(np.diff(space.indptr).max()),
+                parameter_bytes=2**24 + 4 * len(space.data),
             )
-            return cls(space, width, float(mean) / len(sample), width, math.inf)
-        mean = np.count_nonzero(space.query_rows[sample]) / len(sample)
-        return cls(space, source.columns, mean, source.columns, math.inf)
+        if isinstance(space, Bits):
+            n_columns = 64 * space.query_rows.shape[1]
+            n_nonzeros = float(np.bitwise_count(space.query_rows[sample]).sum())
+        else:
+            n_columns = source.columns
+            n_nonzeros = float(np.count_nonzero(space.query_rows[sample]))
+        return cls(
+            space=space,
+            n_columns=n_columns,
+            mean_nonzeros=n_nonzeros / len(sample),
+            max_nonzeros=n_columns,
+            parameter_bytes=math.inf,
+        )
 
-    def scratch(self) -> tuple[Indices, Floats]:
-        """Room for one row's entries."""
-        return np.empty(self.most + 1, np.int64), np.empty(self.most + 1)
 
-
-def _renumbered(space: SparseRows) -> SparseRows:
+def _drop_unused_columns(space: SparseRows) -> SparseRows:
+    """Renumber the columns that are in use from 0, unless more than half of them are in use."""
     if space.width <= len(space.indices) // 2:
         used = np.zeros(space.width, bool)
         used[space.indices] = True
@@ -87,93 +97,121 @@ def _renumbered(space: SparseRows) -> SparseRows:
     if 2 * len(columns) > space.width:
         return space
     indices = np.empty_like(space.indices)
-    for at in range(0, len(indices), 2**18):
-        indices[at : at + 2**18] = np.searchsorted(columns, space.indices[at : at + 2**18])
+    for start in range(0, len(indices), _RENUMBER_BATCH):
+        batch = slice(start, start + _RENUMBER_BATCH)
+        indices[batch] = np.searchsorted(columns, space.indices[batch])
     return space._replace(indices=frozen(indices), width=len(columns))
 
 
-def _in_parts(
-    task: Callable[[Indices, Sketches], None], ids: Indices, out: Sketches, run: Run
+def _sketch_in_batches(
+    sketch_batch: Callable[[Indices, Sketches], None], ids: Indices, out: Sketches, run: Run
 ) -> None:
-    """Sketch on all threads, a part at a time. Kernels see only contiguous arrays.
+    """Sketch on all threads, a batch at a time. `sketch_batch` gets only contiguous arrays.
 
-    Rows are read in the order in which they lie, which matters if that is on a disk.
+    Rows are read in storage order, which matters if they are on a disk.
     """
-    by_row = None if (ids[:-1] <= ids[1:]).all() else np.argsort(ids)
+    storage_order = None if (ids[:-1] <= ids[1:]).all() else np.argsort(ids)
 
-    def part(at: int) -> None:
-        places = slice(at, at + 3072) if by_row is None else by_row[at : at + 3072]
-        some = frozen(ids[places])
-        made = np.empty((len(out), len(some), out.shape[2]), np.uint64)
-        task(some, made)
-        out[:, places] = made
+    def task(start: int) -> None:
+        batch = slice(start, start + _BATCH_ROWS)
+        positions = batch if storage_order is None else storage_order[batch]
+        batch_ids = frozen(ids[positions])
+        batch_out = np.empty((len(out), len(batch_ids), out.shape[2]), np.uint64)
+        sketch_batch(batch_ids, batch_out)
+        out[:, positions] = batch_out
 
-    part(len(ids))  # compiles on this thread, which Ctrl-C can reach
-    run.map(part, range(0, len(ids), 3072), long=len(ids) > 3072)
+    task(len(ids))  # an empty batch compiles the kernel on this thread, which Ctrl-C can reach
+    run.map(task, range(0, len(ids), _BATCH_ROWS), long=len(ids) > _BATCH_ROWS)
 
 
 @dataclass(frozen=True)
 class RandomProjection:
-    """Parallel slabs of width 1 along Gaussian directions, and the parity of an item's slab.
+    """Each bit is the parity of the bin into which a Gaussian projection falls (p-stable LSH).
 
-    For `signs`, the slabs are so wide that only the side of the origin counts (SimHash).
+    Bins have width 1 after the `transform`, and a random offset. For `simhash` there is no offset,
+    and the bins are so wide that the parity is the sign of the projection.
     """
 
     rows: _Rows
-    frame: sketches.Frame
-    reach: float  # the embedded radius
-    signs: bool
+    transform: sketches.Transform
+    embedded_radius: float
+    simhash: bool
     sizes: tuple[int, ...] = _SIZES
 
     @property
-    def close(self) -> CollisionBound:
-        terms = self.rows.most + 3
-        error = 1.001 * terms * 2.0**-24  # of a float32 sum, relative to the sizes of its terms
-        length = math.sqrt(terms) + 6  # a direction is longer with a chance below 1e-7
-        if self.signs:
-            angle = 2 * math.asin(min(self.reach / 2, 1))
-            return CollisionBound(min(angle / math.pi + 1.6 * error * length + 1e-6, 1.0))
-        spread, odd = self.reach * self.frame.gain, np.arange(1, 200, 2)
-        series = np.exp(-((math.pi * odd * spread) ** 2) / 2) @ odd**-2.0
-        chance = min(0.5 - 4 / math.pi**2 * series, 0.8 * spread)
-        return CollisionBound(
-            min(chance + 4 * error * (length * self.frame.radius + 2) + 1e-6, 1.0)
-        )
+    def bound(self) -> CollisionBound:
+        n_terms = self.rows.max_nonzeros + 3
+        sum_error = 1.001 * n_terms * 2.0**-24  # of a float32 sum, relative to its terms' sizes
+        max_norm = math.sqrt(n_terms) + 6  # a direction is longer with probability below 1e-7
+        if self.simhash:
+            angle = 2 * math.asin(min(self.embedded_radius / 2, 1))
+            probability = angle / math.pi
+            rounding = 1.6 * sum_error * max_norm
+        else:
+            sigma = self.embedded_radius * self.transform.scale  # the radius in bin widths
+            odd = np.arange(1, 200, 2)
+            series = np.exp(-((math.pi * odd * sigma) ** 2) / 2) @ odd**-2.0
+            # For a tiny sigma the truncated series is loose. The mean distance between the two
+            # projections, which is below 0.8 sigma, is an upper bound too.
+            probability = min(0.5 - 4 / math.pi**2 * series, 0.8 * sigma)
+            rounding = 4 * sum_error * (max_norm * self.transform.ball_radius + 2)
+        return CollisionBound(min(probability + rounding + 1e-6, 1.0))
 
     def nanoseconds(self, words: int) -> float:
         if isinstance(self.rows.space, Dense):
-            return 60 + self.rows.columns * (0.7 + 64 * words * rates().multiply)
-        return 100 + 64 * words * (0.3 + 10 * rates().multiply * self.rows.mean)
+            return 60 + self.rows.n_columns * (0.7 + 64 * words * rates().multiply)
+        return 100 + 64 * words * (0.3 + 10 * rates().multiply * self.rows.mean_nonzeros)
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
-        space, dims, words = self.rows.space, self.rows.columns, len(out) * HEAD
+        space = self.rows.space
+        dims = self.rows.n_columns
+        words = len(out) * SEGMENT_WORDS
 
-        def directions(count: int, bits: int) -> NDArray[np.float32]:
-            planes = rng.standard_normal((count, dims + 1, bits), np.float32)
-            planes[:, -1] = 0 if self.signs else rng.random((count, bits), np.float32)
-            return planes
+        def draw_directions(n_matrices: int, n_bits: int) -> NDArray[np.float32]:
+            matrices = rng.standard_normal((n_matrices, dims + 1, n_bits), np.float32)
+            matrices[:, -1] = 0 if self.simhash else rng.random((n_matrices, n_bits), np.float32)
+            return matrices
 
-        def dense(some: Indices, made: Sketches) -> None:
-            rows = np.zeros((ROWS * max(2, 2048 // dims), dims), np.float32)
-            scratch = np.empty(dims), rows, np.empty(len(rows), np.uint64)
-            sketches.dense_slabs(space, self.frame, planes, some, scratch, made)
+        def sketch_dense(batch_ids: Indices, batch_out: Sketches) -> None:
+            n_rows = ROWS * max(2, 2048 // dims)
+            sketches.dense_projection_bits(
+                space=space,
+                transform=self.transform,
+                directions=directions,
+                ids=batch_ids,
+                vector=np.empty(dims),
+                rows=np.zeros((n_rows, dims), np.float32),
+                words=np.empty(n_rows, np.uint64),
+                out=batch_out,
+            )
 
-        def sparse(some: Indices, made: Sketches) -> None:
-            unit, sums = space.metric != metrics.EUCLIDEAN, np.empty(planes.shape[2], np.float32)
-            sketches.sparse_slabs(space, unit, self.frame, planes[0], some, sums, made[0])
+        def sketch_sparse(batch_ids: Indices, batch_out: Sketches) -> None:
+            sketches.sparse_projection_bits(
+                space=space,
+                normalise=space.metric != metrics.EUCLIDEAN,
+                transform=self.transform,
+                directions=directions[0],
+                ids=batch_ids,
+                projections=np.empty(directions.shape[2], np.float32),
+                out=batch_out[0],
+            )
 
         if isinstance(space, Dense):
-            planes = directions(words, 64)
-            return _in_parts(dense, ids, out, run)
-        step = HEAD if 4 * 64 * HEAD * dims <= self.rows.table_bytes else 1
+            directions = draw_directions(n_matrices=words, n_bits=64)
+            return _sketch_in_batches(sketch_dense, ids, out, run)
+        # Sparse rows may have very many columns, so only the directions of one segment, or even of
+        # one word, are held at a time.
+        segment_bytes = 4 * 64 * SEGMENT_WORDS * dims
+        step = SEGMENT_WORDS if segment_bytes <= self.rows.parameter_bytes else 1
         for word in range(0, words, step):
-            planes = directions(1, 64 * step)
-            _in_parts(sparse, ids, out[word // HEAD, None, :, word % HEAD :][..., :step], run)
+            directions = draw_directions(n_matrices=1, n_bits=64 * step)
+            segment, first = divmod(word, SEGMENT_WORDS)
+            _sketch_in_batches(sketch_sparse, ids, out[segment, None, :, first : first + step], run)
 
 
 @dataclass(frozen=True)
 class MinHash:
-    """One bit of the least hash of an item's columns, or of the first of weighted clocks."""
+    """1-bit MinHash for the Jaccard distance, or its `weighted` form on exponential variates."""
 
     rows: _Rows
     radius: float
@@ -181,64 +219,85 @@ class MinHash:
     sizes: tuple[int, ...] = _SIZES
 
     @property
-    def close(self) -> CollisionBound:
-        return CollisionBound(min(self.radius / 2 + 1e-5 + self.rows.most * 2.0**-22, 1.0))
+    def bound(self) -> CollisionBound:
+        # The two small terms allow for the finite precision of hash values and variates.
+        return CollisionBound(min(self.radius / 2 + 1e-5 + self.rows.max_nonzeros * 2.0**-22, 1.0))
 
     def nanoseconds(self, words: int) -> float:
-        each = rates().minhash * (3 if self.weighted else 1)
-        return 100 + 64 * words * (0.15 + each * self.rows.mean)
+        hash_ns = rates().minhash * (3 if self.weighted else 1)
+        return 100 + 64 * words * (0.15 + hash_ns * self.rows.mean_nonzeros)
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
-        seeds = rng.integers(2**32, size=(2, 64 * HEAD * len(out)), dtype=np.uint32)
+        n_bits = 64 * SEGMENT_WORDS * len(out)
+        seeds = rng.integers(2**32, size=(2, n_bits), dtype=np.uint32)
 
-        def task(some: Indices, made: Sketches) -> None:
-            scratch = *self.rows.scratch(), np.empty(seeds.shape[1], np.uint32)
-            sketches.minhash(self.rows.space, self.weighted, seeds, some, scratch, made)
+        def sketch_batch(batch_ids: Indices, batch_out: Sketches) -> None:
+            sketches.minhash(
+                space=self.rows.space,
+                weighted=self.weighted,
+                seeds=seeds,
+                ids=batch_ids,
+                columns=np.empty(self.rows.max_nonzeros + 1, np.int64),
+                values=np.empty(self.rows.max_nonzeros + 1),
+                minima=np.empty(n_bits, np.uint32),
+                out=batch_out,
+            )
 
-        _in_parts(task, ids, out, run)
+        _sketch_in_batches(sketch_batch, ids, out, run)
 
 
 @dataclass(frozen=True)
 class ColumnSampling:
-    """A hash of the values in a random `share` of the columns."""
+    """For Hamming distances: each bit hashes the values in a random `fraction` of the columns."""
 
     rows: _Rows
-    differ: int  # the columns in which neighbours may differ
-    share: float
+    max_differing: int  # the most columns in which neighbours differ
+    fraction: float
     sizes: tuple[int, ...] = _SIZES
 
     @property
-    def close(self) -> CollisionBound:
-        return CollisionBound((1 - (1 - self.share) ** self.differ) / 2)
+    def bound(self) -> CollisionBound:
+        return CollisionBound((1 - (1 - self.fraction) ** self.max_differing) / 2)
 
     def nanoseconds(self, words: int) -> float:
-        return 60 + self.rows.mean * (6 + 0.5 * words)
+        return 60 + self.rows.mean_nonzeros * (6 + 0.5 * words)
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
-        words = HEAD * len(out)
-        masks = np.empty((self.rows.columns, words), np.uint64)
-        for part in np.array_split(masks, -(-len(masks) // 1024)):
-            chosen = rng.random((len(part), 64 * words)) < self.share
-            part[:] = np.packbits(chosen, axis=1).view(np.uint64)
+        words = SEGMENT_WORDS * len(out)
+        masks = np.empty((self.rows.n_columns, words), np.uint64)
+        for batch in np.array_split(masks, -(-len(masks) // 1024)):  # bounds the temporary floats
+            sampled = rng.random((len(batch), 64 * words)) < self.fraction
+            batch[:] = np.packbits(sampled, axis=1).view(np.uint64)
         seeds = rng.integers(2**64, size=words, dtype=np.uint64)
 
-        def task(some: Indices, made: Sketches) -> None:
-            scratch = *self.rows.scratch(), np.empty(words, np.uint64)
-            sketches.column_parities(self.rows.space, masks, seeds, some, scratch, made)
+        def sketch_batch(batch_ids: Indices, batch_out: Sketches) -> None:
+            sketches.column_parities(
+                space=self.rows.space,
+                masks=masks,
+                seeds=seeds,
+                ids=batch_ids,
+                columns=np.empty(self.rows.max_nonzeros + 1, np.int64),
+                values=np.empty(self.rows.max_nonzeros + 1),
+                words=np.empty(words, np.uint64),
+                out=batch_out,
+            )
 
-        _in_parts(task, ids, out, run)
+        _sketch_in_batches(sketch_batch, ids, out, run)
 
 
 @dataclass(frozen=True)
 class IdentitySketch:
-    """Short strings of bits are their own sketches. Enough keys then miss nothing."""
+    """A short binary code is its own sketch.
+
+    With more disjoint keys than differing bits, some key always agrees, and no pair is missed.
+    """
 
     space: Bits
-    differ: int
+    max_differing: int  # the most bits in which neighbours differ
 
     @property
-    def close(self) -> CollisionBound:
-        return CollisionBound(None, self.differ)
+    def bound(self) -> CollisionBound:
+        return CollisionBound(probability=None, max_bits=self.max_differing)
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -248,63 +307,77 @@ class IdentitySketch:
         return 10.0
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
-        def task(some: Indices, made: Sketches) -> None:
-            made[0] = 0
-            made[0, :, : self.space.query_rows.shape[1]] = self.space.query_rows[some]
+        def sketch_batch(batch_ids: Indices, batch_out: Sketches) -> None:
+            batch_out[0] = 0
+            batch_out[0, :, : self.space.query_rows.shape[1]] = self.space.query_rows[batch_ids]
 
-        _in_parts(task, ids, out, run)
+        _sketch_in_batches(sketch_batch, ids, out, run)
 
 
-def shape_of(words: int, n: int) -> tuple[int, int, int]:
-    """The shape of `n` sketches of this many words."""
-    return -(-words // HEAD), n, 1 if words == 1 else HEAD
+def sketches_shape(words: int, n_items: int) -> tuple[int, int, int]:
+    """The shape of the array that holds `n_items` sketches of this many words."""
+    return -(-words // SEGMENT_WORDS), n_items, 1 if words == 1 else SEGMENT_WORDS
 
 
 def families_for(source: Source, radius: float, sample: Indices) -> list[Family]:
-    """Those worth trying. Any `sample` of items will do: it only sets their scale."""
+    """The families that are worth trying. Their bounds hold whichever items are the `sample`."""
     formula = source.metric.formula
     if formula in (metrics.EUCLIDEAN, metrics.COSINE, metrics.ANGULAR):
-        return _slabs(_Rows.of(source, sample, True), radius + source.rounding_error, sample)
-    if formula in (metrics.JACCARD, metrics.WEIGHTED_JACCARD):
+        rows = _Rows.of(source, sample, renumber=True)
+        return _projection_families(rows, radius + source.rounding_error, sample)
+    if formula in (metrics.JACCARD, metrics.WEIGHTED_JACCARD) and radius < 1:
         weighted = formula == metrics.WEIGHTED_JACCARD and not isinstance(source.rows, Bits)
-        return [MinHash(_Rows.of(source, sample, False), radius, weighted)] if radius < 1 else []
-    if formula not in (metrics.HAMMING, metrics.BIT_HAMMING):
+        return [MinHash(_Rows.of(source, sample, renumber=False), radius, weighted)]
+    if formula in (metrics.HAMMING, metrics.BIT_HAMMING):
+        column_radius = radius * source.columns if formula == metrics.HAMMING else radius
+        return _hamming_families(source, math.floor(min(column_radius, 2**40) + 1e-6), sample)
+    return []
+
+
+def _hamming_families(source: Source, max_differing: int, sample: Indices) -> list[Family]:
+    space = source.rows
+    if isinstance(space, Bits) and space.query_rows.shape[1] <= SEGMENT_WORDS:
+        return [IdentitySketch(space, max_differing)] if max_differing < source.columns else []
+    rows = _Rows.of(source, sample, renumber=True)
+    sizes = tuple(words for words in _SIZES if 8 * words * rows.n_columns <= rows.parameter_bytes)
+    if not sizes:
         return []
-    differ = math.floor(
-        min(radius * (source.columns if formula == metrics.HAMMING else 1), 2**40) + 1e-6
-    )
-    if isinstance(space := source.rows, Bits) and space.query_rows.shape[1] <= HEAD:
-        return [IdentitySketch(space, differ)] if differ < source.columns else []
-    rows = _Rows.of(source, sample, True)
-    sizes = tuple(words for words in _SIZES if 8 * words * rows.columns <= rows.table_bytes)
-    shares = {min(times / max(differ, 0.1), 0.5) for times in (0.1, 0.2, 0.4)}
-    return [ColumnSampling(rows, differ, share, sizes) for share in sorted(shares)] if sizes else []
+    # On average, a bit samples `expected` of the columns in which a pair at the radius differs.
+    fractions = {min(expected / max(max_differing, 0.1), 0.5) for expected in (0.1, 0.2, 0.4)}
+    return [ColumnSampling(rows, max_differing, fraction, sizes) for fraction in sorted(fractions)]
 
 
-def _slabs(rows: _Rows, radius: float, sample: Indices) -> list[Family]:
+def _projection_families(rows: _Rows, radius: float, sample: Indices) -> list[Family]:
+    """SimHash if rows are normalised, and p-stable LSH at up to three bin widths."""
     space = rows.space
-    if 4 * 64 * rows.columns > 3 * rows.table_bytes or rows.most > _MOST_DIMS:
+    word_bytes = 4 * 64 * rows.n_columns  # of the float32 directions of one word
+    if word_bytes > 3 * rows.parameter_bytes or rows.max_nonzeros > _MAX_DIMS:
         return []
-    reach, unit = embedded_radius(space.metric, radius, 1.0), space.metric != metrics.EUCLIDEAN
-    if unit and reach >= math.sqrt(2) - 1e-3:  # a row of zeros would have neighbours
+    radius = embedded_radius(space.metric, radius, 1.0)
+    normalised = space.metric != metrics.EUCLIDEAN
+    if normalised and radius >= math.sqrt(2) - 1e-3:  # a row of zeros would have neighbours
         return []
-    points = np.empty((len(some := frozen(sample[:128])), min(rows.columns, _MOST_DIMS)))
-    embed_all(space, some, points.shape[1], points)
-    origin = np.zeros(points.shape[1])
+
+    # The centre of the sample, and the distance from it within which 90% of the sample lies.
+    # Coordinates are halved, so that their sums and differences cannot overflow.
+    ids = frozen(sample[:128])
+    dims = min(rows.n_columns, _MAX_DIMS)
+    points = np.empty((len(ids), dims))
+    embed_all(space, ids, dims, points)
+    origin = np.zeros(dims)
     centre = np.median(points / 2, axis=0) * 2 if isinstance(space, Dense) else origin
     with np.errstate(over="ignore"):
-        spread = (
-            float(np.quantile(np.linalg.norm(points / 2 - centre / 2, axis=1), 0.9, method="lower"))
-            * 2
-        )
-    found: list[Family] = [
-        RandomProjection(rows, sketches.Frame(origin, 2.0**-10, 1.0), reach, True)
-    ] * unit
-    if 1e-150 < spread < 1e150:
-        for width in sorted({max(times * reach, spread / 20) for times in (3, 5, 9)}):
-            found.append(
-                RandomProjection(
-                    rows, sketches.Frame(centre, 1 / width, 2 * spread / width), reach, False
-                )
+        half_distances = np.linalg.norm(points / 2 - centre / 2, axis=1)
+        spread = float(np.quantile(half_distances, 0.9, method="lower")) * 2
+
+    families: list[Family] = []
+    if normalised:
+        transform = sketches.Transform(origin, scale=2.0**-10, ball_radius=1.0)
+        families.append(RandomProjection(rows, transform, radius, simhash=True))
+    if 1e-150 < spread < 1e150:  # so that squares stay within float64
+        for bin_width in sorted({max(factor * radius, spread / 20) for factor in (3, 5, 9)}):
+            transform = sketches.Transform(
+                centre, scale=1 / bin_width, ball_radius=2 * spread / bin_width
             )
-    return found
+            families.append(RandomProjection(rows, transform, radius, simhash=False))
+    return families

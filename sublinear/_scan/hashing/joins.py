@@ -1,9 +1,14 @@
-"""Finds the earliest neighbours of many items at once, a table at a time."""
+"""An LSH similarity join: finds the earliest neighbours of many items at once.
+
+Hash tables are built, searched and dropped a few at a time, so memory does not grow with their
+number. `sublinear_kernels.hashing` defines positions, entries and the layout of sketches.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import chain
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,24 +17,33 @@ from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import RowSpace
 from sublinear_kernels.hashing import buckets, sorting
-from sublinear_kernels.hashing.tiles import HEAD
+from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 
 from .cost_model import LSHPlan, Work, bucket_bits
-from .families import shape_of
+from .families import sketches_shape
+from .parameters import Round
 
-LIST = 8  # neighbours
+LIST_SIZE = 8  # the most neighbours that a join finds for a query point
 
 Entries = NDArray[np.uint32]
 
-_SORTS = 4  # tables that are sorted at once; each takes 4 bytes an entry
-_THREAD_WORTH = 500_000  # nanoseconds
+_BATCH_ENTRIES = 2**16
+_TABLES_AT_ONCE = 4  # that are sorted in parallel; each takes 4 bytes an entry
+_MIN_TASK_NS = 500_000  # the least work that is worth a task on another thread
+_MAX_TASKS = 256  # for one table
+_FIBONACCI_MULTIPLIER = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio, for hashing long keys
+
+
+class _HashTable(NamedTuple):
+    entries: Entries  # sorted by bucket
+    bucket_ends: NDArray[np.uint32]
 
 
 class Joiner:
-    """Sketches of the items `ids`, which are named by their positions there.
+    """Holds the sketches of the items `ids`, and names the items by their positions in `ids`.
 
-    After a join, each asker's row of `lists` has its earliest neighbours from its `start` on, and
-    is filled up with the asker itself.
+    After a join, row `v` of `lists` has the earliest neighbours of query point `v` among the
+    positions from `start[v]` up to `v`. A row with too few neighbours is padded with `v`.
     """
 
     def __init__(
@@ -37,106 +51,151 @@ class Joiner:
         space: RowSpace,
         radius: float,
         ids: Indices,
-        option: LSHPlan,
+        plan: LSHPlan,
         rng: np.random.Generator,
         run: Run,
     ) -> None:
-        self.space, self.radius, self.ids, self.option = space, radius, ids, option
-        self.sketches = run.zeros(shape_of(option.words, len(ids)), np.uint64)
-        option.family.sketch(ids, self.sketches, rng, run)
-        self._seed = int(rng.integers(2**63))  # it fixes the keys of every scheme
+        self.space = space
+        self.radius = radius
+        self.ids = ids
+        self.plan = plan
+        self.sketches = run.zeros(sketches_shape(plan.words, len(ids)), np.uint64)
+        plan.family.sketch(ids, self.sketches, rng, run)
+        self._seed = int(rng.integers(2**63))  # fixes the keys of every setting of the tables
         self.start = np.zeros(len(ids), np.int32)
-        self.lists = np.empty((len(ids), LIST), np.int32)
+        self.lists = np.empty((len(ids), LIST_SIZE), np.int32)
         self._compiled = False
 
     def join(
-        self, entries: Entries, bound: int, wanted: int, work: Work, run: Run, share: float = 1.0
+        self,
+        entries: Entries,
+        db_end: int,
+        n_neighbours: int,
+        work: Work,
+        run: Run,
+        table_fraction: float = 1.0,
     ) -> None:
-        """Find `wanted` neighbours for the askers among ascending `entries`, before `bound`.
+        """List `n_neighbours` for each query point among the ascending `entries`.
 
-        With only a `share` of the tables, it may miss any.
+        Only entries at positions below `db_end` can be neighbours. With a `table_fraction` below 1,
+        the join is partial, and has no guarantee of recall.
         """
-        time, scheme = self.option.best_for(work)
-        for at in range(0, len(entries), 2**16):
-            askers = entries[at : at + 2**16]
-            askers = askers[askers & 1 != 0] >> 1
-            self.lists[askers] = askers[:, None]
-        rounds = scheme.shuffles(self.option.words, self._seed) if scheme.key_bits else []
-        shared = self.ids, self.sketches, self.radius, *self.option.menu[:2], *self._keys(rounds)
-        join = buckets.Join(*shared, bound, self.start, self.lists, wanted)
-        parts = int(min(max(time / scheme.tables / _THREAD_WORTH, 1) ** 0.7, 256))
-        tables = [(entries, np.array([len(entries)], np.uint32))] if not rounds else []
-        rounds = rounds[: math.ceil(share * len(rounds))]
-        sorted_tables = self._tables(
-            entries, rounds, bucket_bits(scheme, len(entries)), parts > 1, run
+        join_ns, params = self.plan.best_for(work)
+        for start in range(0, len(entries), _BATCH_ENTRIES):
+            batch = entries[start : start + _BATCH_ENTRIES]
+            query_positions = batch[batch & 1 != 0] >> 1
+            self.lists[query_positions] = query_positions[:, None]
+        rounds = params.draw_rounds(self.plan.words, self._seed) if params.key_bits else []
+        key_masks, first_table = self._key_masks(rounds)
+        join = buckets.Join(
+            ids=self.ids,
+            sketches=self.sketches,
+            radius=self.radius,
+            prefix_limit=self.plan.feasible.prefix_limit,
+            sketch_limit=self.plan.feasible.sketch_limit,
+            key_masks=key_masks,
+            first_table=first_table,
+            db_end=db_end,
+            start=self.start,
+            lists=self.lists,
+            n_neighbours=n_neighbours,
         )
-        for table, bucketed in enumerate(chain(tables, sorted_tables)):
-            self._search(join, table, bucketed, parts, run)
-
-    def _keys(self, rounds: list[tuple[int, Indices]]) -> tuple[NDArray[np.uint64], Indices]:
-        """The `keys` and `tables_before` of a `Join`. With no rounds, one key has no bits."""
-        words = np.array([word for word, keys in rounds for _ in keys] or [0])
-        masks = np.zeros((HEAD, len(words)), np.uint64)
+        # Both the number of tasks and their size grow with the work in a table.
+        table_ns = join_ns / params.n_tables
+        n_tasks = int(min(max(table_ns / _MIN_TASK_NS, 1) ** 0.7, _MAX_TASKS))
+        if n_tasks > 1:
+            n_tasks += n_tasks % 2
+        tables: Iterable[_HashTable] = [_HashTable(entries, np.array([len(entries)], np.uint32))]
         if rounds:
-            every = np.concatenate([keys for _, keys in rounds])
-            masks[words % HEAD, np.arange(len(words))] = _masks(every)
-        return masks, np.searchsorted(words, HEAD * np.arange(len(self.sketches) + 1))
+            rounds = rounds[: math.ceil(table_fraction * len(rounds))]
+            n_bits = bucket_bits(params, len(entries))
+            tables = self._build_tables(entries, rounds, n_bits, run, parallel=n_tasks > 1)
+        for number, table in enumerate(tables):
+            self._search(join, number, table, n_tasks, run)
 
-    def _tables(
-        self, entries: Entries, rounds: list[tuple[int, Indices]], bits: int, long: bool, run: Run
-    ) -> Iterator[tuple[Entries, Entries]]:
-        """For each key, the entries in `2**bits` buckets, and where each bucket ends."""
-        words = np.empty(len(entries) if rounds else 0, np.uint64)
+    def _key_masks(self, rounds: list[Round]) -> tuple[NDArray[np.uint64], Indices]:
+        """The `key_masks` and `first_table` of a `Join`. With no rounds, there is one empty key."""
+        table_words = np.array([word for word, keys in rounds for _ in keys] or [0])
+        masks = np.zeros((SEGMENT_WORDS, len(table_words)), np.uint64)
+        if rounds:
+            all_keys = np.concatenate([keys for _, keys in rounds])
+            masks[table_words % SEGMENT_WORDS, np.arange(len(table_words))] = _bit_masks(all_keys)
+        segment_starts = SEGMENT_WORDS * np.arange(len(self.sketches) + 1)
+        return masks, np.searchsorted(table_words, segment_starts)
 
-        def shuffle(word: int, parts: NDArray[np.uint64], some: slice) -> None:
-            sorting.shuffle_word(self.sketches, word, parts, entries[some], words[some])
+    def _build_tables(
+        self, entries: Entries, rounds: list[Round], n_bits: int, run: Run, *, parallel: bool
+    ) -> Iterator[_HashTable]:
+        """Yield a hash table of `2**n_bits` buckets for each key of each round."""
+        permuted = np.empty(len(entries), np.uint64)  # the current round's word of each entry
 
-        def sort(length: int, number: int) -> tuple[Entries, Entries]:
-            """A key that is longer than `bits` is hashed; any other is only shifted."""
-            low, out, ends = number * length, np.empty_like(entries), np.zeros(2**bits, np.uint32)
-            factor = 0x9E3779B97F4A7C15 if length > bits else 1 << 64 - length - low
-            key = tuple(map(np.uint64, (2**length - 1 << low, factor, 64 - bits)))
-            sorting.sort_entries(words, entries, key, ends, out)
-            return out, ends
+        def permute(word: int, lookup: NDArray[np.uint64], part: slice) -> None:
+            sorting.permute_word(self.sketches, word, lookup, entries[part], permuted[part])
+
+        def build(key_bits: int, key_number: int) -> _HashTable:
+            # The bucket is the top `n_bits` of a product. That product hashes a longer key, and
+            # only shifts any other key to the top.
+            low_bit = key_number * key_bits
+            factor = _FIBONACCI_MULTIPLIER if key_bits > n_bits else 1 << (64 - key_bits - low_bit)
+            table = _HashTable(np.empty_like(entries), np.zeros(2**n_bits, np.uint32))
+            sorting.sort_entries(
+                words=permuted,
+                entries=entries,
+                mask=np.uint64((2**key_bits - 1) << low_bit),
+                factor=np.uint64(factor),
+                shift=np.uint64(64 - n_bits),
+                bucket_ends=table.bucket_ends,
+                out=table.entries,
+            )
+            return table
 
         for word, keys in rounds:
-            run.split(partial(shuffle, word, _parts(keys.ravel())), len(entries), 2**16)
-            for wave in np.array_split(range(len(keys)), -(-len(keys) // _SORTS)):
-                yield from run.map(partial(sort, keys.shape[1]), wave.tolist(), long=long)
+            n_keys, key_bits = keys.shape
+            lookup = _permutation_lookup(keys.ravel())
+            run.split(partial(permute, word, lookup), len(entries), _BATCH_ENTRIES)
+            for key_numbers in np.array_split(range(n_keys), -(-n_keys // _TABLES_AT_ONCE)):
+                yield from run.map(partial(build, key_bits), key_numbers.tolist(), long=parallel)
 
     def _search(
-        self,
-        join: buckets.Join,
-        table: int,
-        bucketed: tuple[Entries, Entries],
-        parts: int,
-        run: Run,
+        self, join: buckets.Join, number: int, table: _HashTable, n_tasks: int, run: Run
     ) -> None:
-        """An asker is in one part, so threads share nothing, and the queries never vary."""
+        """Search one table, in ranges of its entries.
 
-        def search(part: tuple[int, int]) -> None:
-            tile = buckets.blank_tile()
-            run.count(
-                buckets.search_buckets(self.space, join, table, bucketed, *part, tile, run.stop)
+        Each query point is in one range, so no two threads write to one list. The ranges do not
+        depend on the number of threads, and so neither does the count of pairs evaluated.
+        """
+
+        def search(offsets: tuple[int, int]) -> None:
+            n_evals = buckets.search_buckets(
+                space=self.space,
+                join=join,
+                table=number,
+                entries=table.entries,
+                bucket_ends=table.bucket_ends,
+                cursor=offsets[0],
+                end=offsets[1],
+                tile=buckets.blank_tile(),
+                stop=run.stop,
             )
+            run.count(n_evals)
 
-        if not self._compiled:  # on this thread, which Ctrl-C can reach
-            search((0, 0))
+        if not self._compiled:
+            search((0, 0))  # compiles the kernel on this thread, which Ctrl-C can reach
             self._compiled = True
-        parts += parts % 2 * (parts > 1)
-        cuts = [len(bucketed[0]) * k // parts for k in range(parts, -1, -1)]
-        run.map(search, zip(cuts[1:], cuts, strict=False), long=parts > 1)
+        edges = [len(table.entries) * k // n_tasks for k in range(n_tasks + 1)]
+        run.map(search, reversed(list(pairwise(edges))), long=n_tasks > 1)
 
 
-def _masks(keys: Indices) -> NDArray[np.uint64]:
-    return np.asarray((np.uint64(1) << keys.astype(np.uint64)).sum(axis=1))
+def _bit_masks(bit_numbers: Indices) -> NDArray[np.uint64]:
+    """For each row of distinct bit numbers, the word in which those bits are set."""
+    return np.asarray((np.uint64(1) << bit_numbers.astype(np.uint64)).sum(axis=1))
 
 
-def _parts(bits: Indices) -> NDArray[np.uint64]:
-    """What each byte of a word adds to the word in which `bits[k]` has moved to bit `k`."""
-    adds = np.zeros(64, np.uint64)
-    adds[bits] = _masks(np.arange(len(bits))[:, None])
-    parts = np.zeros((8, 1), np.uint64)
-    for bit in range(8):
-        parts = np.hstack([parts, parts | adds[bit::8, None]])
-    return parts.ravel()
+def _permutation_lookup(source_bits: Indices) -> NDArray[np.uint64]:
+    """The look-up table with which `permute_word` moves bit `source_bits[k]` to bit `k`."""
+    moved = np.zeros(64, np.uint64)  # by input bit, the output bit that it sets
+    moved[source_bits] = _bit_masks(np.arange(len(source_bits))[:, None])
+    lookup = np.zeros((8, 1), np.uint64)
+    for bit in range(8):  # each step doubles the values of a byte that are covered
+        lookup = np.hstack([lookup, lookup | moved[bit::8, None]])
+    return lookup.ravel()

@@ -1,7 +1,8 @@
-"""Tables of keys, and the exact chance that they, or a filter, lose a pair within the radius.
+"""Sizes the hash tables and sketch filters of LSH, from the exact probability of missing a pair.
 
-A *round* shuffles the 64 bits of one word of the sketch, and cuts them into as many keys as fit.
-Each key makes a table. Rounds take the words in turn, until the chance is small enough.
+A *round* permutes the 64 bits of one word of the sketch, and cuts them into as many keys as fit.
+Each key makes a hash table. Rounds take the words in turn, until the probability of a miss is small
+enough. `docs/guarantees.md` derives the formulas.
 """
 
 import functools
@@ -11,106 +12,134 @@ from typing import NamedTuple
 import numpy as np
 
 from sublinear._support.arrays import Floats, Indices
-from sublinear_kernels.hashing.tiles import HEAD
+from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 
 KEY_BITS = 6, 8, 9, 10, 12, 14, 16, 18, 21, 26, 32
-_MOST_TABLES = 1000
+_MAX_TABLES = 1000
 
 
 class CollisionBound(NamedTuple):
-    """What is known of the sketches of two neighbours.
+    """How much the sketches of two neighbours can differ.
 
-    Their bits differ independently, each with at most this `chance`. Or, if that is None, at most
-    `bits` of them differ.
+    Their bits differ independently, each with at most this `probability`. If that is None, the
+    bound is deterministic: at most `max_bits` of them differ.
     """
 
-    chance: float | None
-    bits: int = 0
+    probability: float | None
+    max_bits: int = 0
+
+
+class Round(NamedTuple):
+    """Hash tables whose keys are disjoint sets of bits of one word of the sketch."""
+
+    word: int
+    keys: Indices  # a row of bit numbers for each table
 
 
 class TableParams(NamedTuple):
-    """With keys of 0 bits, there is one table with one bucket."""
+    """A setting of the tables. Keys of 0 bits give a single table with a single bucket."""
 
     key_bits: int
     rounds: int
 
     @property
-    def tables(self) -> int:
+    def n_tables(self) -> int:
         return self.rounds * (64 // self.key_bits) if self.key_bits else 1
 
-    def shuffles(self, words: int, seed: int) -> list[tuple[int, Indices]]:
-        """For each round, by ascending word: that word, and a row of bits for each key."""
-        rng, used = np.random.default_rng([seed, self.key_bits]), 64 - 64 % self.key_bits
-        drawn = (rng.permutation(64)[:used].reshape(-1, self.key_bits) for _ in range(self.rounds))
-        return list(zip(sorted(turn % words for turn in range(self.rounds)), drawn, strict=True))
+    def draw_rounds(self, words: int, seed: int) -> list[Round]:
+        """The rounds for a sketch of this many words, by ascending word."""
+        rng = np.random.default_rng([seed, self.key_bits])
+        used_bits = 64 - 64 % self.key_bits
+        return [
+            Round(word, rng.permutation(64)[:used_bits].reshape(-1, self.key_bits))
+            for word in sorted(k % words for k in range(self.rounds))
+        ]
 
 
 class FeasibleParams(NamedTuple):
-    """Filters and schemes that together lose a given pair with no more than a given chance."""
+    """Two filters, and alternative settings of the tables, that together meet a recall target."""
 
-    head_limit: int
-    limit: int
-    schemes: tuple[TableParams, ...]
+    prefix_limit: int  # the most bits in which the sketch prefixes of a candidate pair may differ
+    sketch_limit: int  # the same for whole sketches
+    table_params: tuple[TableParams, ...]
 
 
 @functools.cache
-def _round_misses(key_bits: int) -> Floats:
-    """By the bits of a word that differ: the chance that every key of a round has one of them."""
-    keys = 64 // key_bits
+def _round_miss_probabilities(key_bits: int) -> Floats:
+    """Element `j` is the probability that a round misses a pair whose words differ in `j` bits."""
+    n_keys = 64 // key_bits
 
-    def spoiling(differ: int) -> int:  # by inclusion and exclusion, in whole numbers
-        ways = (math.comb(keys, j) * math.comb(64 - j * key_bits, differ) for j in range(keys + 1))
-        return sum((-1) ** j * count for j, count in enumerate(ways))
+    def n_misses(n_differing: int) -> int:
+        """The sets of this many bits that touch every key, by inclusion and exclusion."""
+        return sum(
+            (-1) ** k * math.comb(n_keys, k) * math.comb(64 - k * key_bits, n_differing)
+            for k in range(n_keys + 1)
+        )
 
-    return np.array([spoiling(differ) / math.comb(64, differ) for differ in range(65)])
+    return np.array([n_misses(j) / math.comb(64, j) for j in range(65)])
 
 
 @functools.lru_cache(256)
-def _binomial(bits: int, chance: float) -> Floats:
+def _binomial_pmf(n: int, p: float) -> Floats:
     from scipy.special import gammaln, xlog1py, xlogy
 
-    k = np.arange(bits + 1)
-    ways = gammaln(bits + 1) - gammaln(k + 1) - gammaln(bits - k + 1)
-    return np.asarray(np.exp(ways + xlogy(k, chance) + xlog1py(bits - k, -chance)))
+    k = np.arange(n + 1)
+    log_choose = gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+    return np.asarray(np.exp(log_choose + xlogy(k, p) + xlog1py(n - k, -p)))
 
 
-def miss_chance(scheme: TableParams, words: int, close: CollisionBound) -> float:
-    """The chance that two neighbours share a bucket in no table."""
-    if not scheme.key_bits:
+def miss_probability(params: TableParams, words: int, bound: CollisionBound) -> float:
+    """An upper bound on the probability that two neighbours collide in no table."""
+    if not params.key_bits:
         return 0.0
-    misses, (rounds, more) = _round_misses(scheme.key_bits), divmod(scheme.rounds, words)
-    if close.chance is not None:
-        usual, longer = (_binomial(64, close.chance) @ misses**r for r in (rounds, rounds + 1))
-        return float(usual ** (words - more) * longer**more)
-    worst = np.ones(close.bits + 1)  # by the bits that differ, however they fall on the words
-    here = np.arange(close.bits + 1)
+    round_miss = _round_miss_probabilities(params.key_bits)
+    rounds, n_extra = divmod(params.rounds, words)  # the first `n_extra` words get one more round
+    if bound.probability is not None:
+        pmf = _binomial_pmf(64, bound.probability)
+        word_miss = pmf @ round_miss**rounds
+        extra_word_miss = pmf @ round_miss ** (rounds + 1)
+        return float(word_miss ** (words - n_extra) * extra_word_miss**n_extra)
+    # Dynamic programming: `worst[j]` is the largest probability of a miss over all ways to spread
+    # `j` differing bits over the words so far.
+    worst = np.ones(bound.max_bits + 1)
+    j = np.arange(bound.max_bits + 1)
     for word in range(words):
-        own = misses[np.minimum(here, 64)] ** (rounds + (word < more))
-        worst = np.tril(worst[here[:, None] - here] * own).max(axis=1)
+        word_rounds = rounds + 1 if word < n_extra else rounds
+        word_miss = round_miss[np.minimum(j, 64)] ** word_rounds
+        worst = np.tril(worst[j[:, None] - j] * word_miss).max(axis=1)
     return float(worst[-1])
 
 
-def filter_limit(bits: int, close: CollisionBound, alpha: float) -> int:
-    """The least count of differing bits that two neighbours exceed with at most this `alpha`."""
-    if close.chance is None:
-        return close.bits
-    beyond = np.cumsum(_binomial(bits, close.chance)[:0:-1])
-    return bits - int(np.searchsorted(beyond, alpha, "right"))
+def filter_limit(n_bits: int, bound: CollisionBound, alpha: float) -> int:
+    """The least Hamming distance on `n_bits` that neighbours exceed with probability <= `alpha`."""
+    if bound.probability is None:
+        return bound.max_bits
+    upper_tails = np.cumsum(_binomial_pmf(n_bits, bound.probability)[:0:-1])
+    return n_bits - int(np.searchsorted(upper_tails, alpha, "right"))
 
 
-def menu_for(words: int, close: CollisionBound, alpha: float) -> FeasibleParams:
-    """Half of the `alpha` goes to the filters. All schemes share the rest, so any may be used."""
-    schemes = [TableParams(0, 1)]
-    for bits in KEY_BITS:
-        low, high = 0, _MOST_TABLES // (64 // bits)
-        if miss_chance(TableParams(bits, high), words, close) > alpha / 2 / len(KEY_BITS):
+def feasible_params(words: int, bound: CollisionBound, alpha: float) -> FeasibleParams:
+    """The parameters with which a given pair of neighbours is missed with probability <= `alpha`.
+
+    Each filter gets a quarter of `alpha`. The other half is divided among all key lengths, so by
+    the union bound each join may choose any of them.
+    """
+    alpha_per_length = alpha / 2 / len(KEY_BITS)
+    table_params = [TableParams(key_bits=0, rounds=1)]
+    for key_bits in KEY_BITS:
+        too_few = 0
+        enough = _MAX_TABLES // (64 // key_bits)
+        if miss_probability(TableParams(key_bits, enough), words, bound) > alpha_per_length:
             break
-        while high - low > 1:
-            middle = (low + high) // 2
-            enough = miss_chance(TableParams(bits, middle), words, close) <= alpha / 2 / len(
-                KEY_BITS
-            )
-            low, high = (low, middle) if enough else (middle, high)
-        schemes.append(TableParams(bits, high))
-    head, whole = (filter_limit(64 * count, close, alpha / 4) for count in (HEAD, words))
-    return FeasibleParams(head, whole, tuple(schemes))
+        while enough - too_few > 1:
+            rounds = (too_few + enough) // 2
+            if miss_probability(TableParams(key_bits, rounds), words, bound) <= alpha_per_length:
+                enough = rounds
+            else:
+                too_few = rounds
+        table_params.append(TableParams(key_bits, enough))
+    return FeasibleParams(
+        prefix_limit=filter_limit(64 * SEGMENT_WORDS, bound, alpha / 4),
+        sketch_limit=filter_limit(64 * words, bound, alpha / 4),
+        table_params=tuple(table_params),
+    )

@@ -1,4 +1,4 @@
-"""Chooses between exact search and LSH, in memory and on Dask. It bears on no guarantee."""
+"""Chooses between exact search and LSH, in memory and on Dask. No guarantee rests on the choice."""
 
 import math
 from dataclasses import dataclass, field
@@ -16,13 +16,14 @@ from .cost_model import LSHCostModel, LSHPlan, Work
 
 # For tests and benchmarks: True hashes wherever `may_hash` allows and the metric has a sketch,
 # False never hashes, and None follows the cost model. A call reads it once, and hands it to its
-# Dask tasks as an argument.
+# Dask tasks as an argument. It overrides only the cost model: `JoinEngine.grow` still searches a
+# short order exactly.
 FORCE_HASHING: bool | None = None
 
 _MIN_ROWS = 8192
 _MAX_ROWS = 2**30  # a join packs a position and a flag into 31 bits
 _SAMPLE_SIZE = 768
-_MARGIN = 1.4  # by which a plan must look faster
+_MARGIN = 1.4  # the factor by which a plan must look faster
 
 
 def may_hash(metric: Metric, n_rows: int, force: bool | None) -> bool:
@@ -49,16 +50,16 @@ class LSHPlanner:
     run: Run
     min_ns: float
     row_overhead_ns: float = 0.0  # of hashing, outside the sketches and joins
-    distributed: bool = False  # whether several workers must share the tables
+    distributed: bool = False  # whether the tables are divided among several workers
     forced: bool = False
     _plans: dict[float, list[LSHPlan]] = field(default_factory=dict)  # by alpha
 
     @cached_property
     def independent(self) -> NDArray[np.bool_]:
         """Which items of the sample are in its greedy MIS."""
-        index = InMemoryScanner(
-            self.exact.source, self.exact.layout, self.exact.radii
-        ).empty_index()
+        # A new scanner, since `exact` would record witnesses for the sample.
+        scanner = InMemoryScanner(self.exact.source, self.exact.layout, self.exact.radii)
+        index = scanner.empty_index()
         pending = np.ones(len(self.sample_ids), np.uint32)
         joined = index.add_greedy(
             self.sample_ids, pending, known=np.zeros_like(pending), run=self.run
@@ -67,13 +68,14 @@ class LSHPlanner:
 
     @cached_property
     def _cost_model(self) -> LSHCostModel:
-        """It leaves out the sample's duplicates: rows that a member removes cost a join little."""
+        """Fitted without the sample's duplicates, since a removed row costs a join little."""
         ids = frozen(self.sample_ids[self.independent])
-        return LSHCostModel(self.exact.source, float(self.exact.radii[0]), ids, self.rng, self.run)
+        radius = float(self.exact.radii[0])
+        return LSHCostModel(self.exact.source, radius, sample=ids, rng=self.rng, run=self.run)
 
     def _feasible_plans(self, alpha: float) -> list[LSHPlan]:
         if alpha not in self._plans:
-            plans = self._cost_model.options(alpha)
+            plans = self._cost_model.plans(alpha)
             if self.distributed:
                 plans = [single for plan in plans for single in plan.with_fixed_tables()]
             self._plans[alpha] = plans
@@ -91,7 +93,7 @@ class LSHPlanner:
         """The least time for some work, and the plan that achieves it if that needs new sketches.
 
         A plan misses a given pair with probability at most `alpha`. It competes with exact search,
-        which takes `exact_ns`, and with a join on the sketches at hand, which takes `current_ns`.
+        which takes `exact_ns`, and with a join on the current sketches, which takes `current_ns`.
         If the join runs in tiles, `work` is one of them and `work_fraction` its part of the whole.
         """
 
@@ -100,10 +102,10 @@ class LSHPlanner:
             join_ns, _ = plan.best_for(work)
             return self.n_rows * row_ns + join_ns / work_fraction
 
-        usual_ns = min(exact_ns, current_ns)
-        ns_to_beat = current_ns if self.forced else usual_ns
+        fallback_ns = min(exact_ns, current_ns)
+        ns_to_beat = current_ns if self.forced else fallback_ns
         if ns_to_beat >= self.min_ns:
             best = min(self._feasible_plans(alpha), key=nanoseconds, default=None)
             if best and nanoseconds(best) < ns_to_beat / _MARGIN:
                 return nanoseconds(best), best
-        return usual_ns, None
+        return fallback_ns, None

@@ -1,4 +1,4 @@
-"""A `Scanner` that hashes where that is faster, and else leaves a request to the certain scan."""
+"""A `Scanner` that answers each batch by an LSH join or by exact search, whichever looks faster."""
 
 import math
 from typing import NamedTuple
@@ -12,12 +12,13 @@ from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 
 from .cost_model import LSHPlan, Work
-from .joins import LIST, Entries, Joiner
+from .joins import LIST_SIZE, Joiner
 from .planning import LSHPlanner, draw_sample
 
-_MIN_SCAN_NS = 4e8  # a shorter scan is not worth planning for
+_MIN_SCAN_NS = 4e8  # a shorter exact search is not worth planning for
 _ROW_OVERHEAD_NS = 200.0
-_GLANCE = 0.06  # of the tables
+_PARTIAL_JOIN_FRACTION = 0.06  # of the tables
+_WITNESS_BATCH = 2**18  # pairs that are measured at once
 
 
 class HashingOptions(NamedTuple):
@@ -30,30 +31,36 @@ class HashingOptions(NamedTuple):
 
 
 class LSHScanner:
-    """Scans among `ids`: the given items, and then the order. Positions in it name the items.
+    """Searches among `ids`: the reference items, and then the order. Joins use positions in `ids`.
 
-    With probability `1 - delta`, no join ever loses the pair of an item and the earliest member
-    within the radius. Then the greedy, and the oracle, give what they give with the certain scan.
+    With probability `1 - delta`, no join ever misses the pair of an item and its witness, which is
+    the earliest member within the radius. The greedy and the oracle then give the same answers as
+    with exact search.
     """
 
-    streamed = spatial = interpreted = False
-    max_members, passes = math.inf, 0
+    streamed = False
+    spatial = False
+    interpreted = False
+    max_members = math.inf
+    passes = 0
 
     def __init__(
-        self, scan: InMemoryScanner, n_reference: int, options: HashingOptions, run: Run
+        self, exact: InMemoryScanner, n_reference: int, options: HashingOptions, run: Run
     ) -> None:
-        self.scan = scan
+        self.exact = exact
         self.ids = frozen(options.ids)
         self.n_reference = n_reference
-        self.radii = scan.radii
-        self.block = scan.block
-        self.grain = scan.grain
+        self.radii = exact.radii
+        self.block = exact.block
+        self.grain = exact.grain
         self.joiner: Joiner | None = None
         n_rows = len(self.ids)
         self._rng = np.random.default_rng(options.rng.integers(2**63))
-        self._alpha = options.delta / max(n_rows - n_reference, 1) / 2  # of the next sketch
+        # The probability with which the next sketches may miss a given pair. It halves with each
+        # set of sketches, so the total over all sets and all witness pairs is at most `delta`.
+        self._alpha = options.delta / max(n_rows - n_reference, 1) / 2
         self._planner = LSHPlanner(
-            exact=scan,
+            exact=exact,
             sample_ids=self.ids[draw_sample(n_rows, self._rng)],
             n_rows=n_rows,
             rng=self._rng,
@@ -62,7 +69,7 @@ class LSHScanner:
             row_overhead_ns=_ROW_OVERHEAD_NS,
             forced=bool(options.force),
         )
-        self._positions = np.empty(0, np.int32)  # by item
+        self._positions = np.empty(0, np.int32)  # by item; filled on first use
 
     def prefix_for(self, questions: int) -> int:
         return questions
@@ -73,168 +80,215 @@ class LSHScanner:
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "LSHRankIndex":
         return LSHRankIndex(self, maybe)
 
-    def scan_time(self, work: Work) -> float:
-        """The nanoseconds of the certain scan."""
-        return self.scan.layout.nanoseconds(work.askers, work.pairs)
+    def exact_ns(self, work: Work) -> float:
+        """The modelled time of exact search."""
+        return self.exact.layout.nanoseconds(work.query_points, work.pairs)
 
-    def join_time(self, work: Work) -> float:
-        """The nanoseconds of a join on the sketches at hand."""
-        return self.joiner.option.best_for(work)[0] if self.joiner else math.inf
+    def join_ns(self, work: Work) -> float:
+        """The modelled time of a join on the current sketches, or infinity if there are none."""
+        return self.joiner.plan.best_for(work)[0] if self.joiner else math.inf
 
-    def prefers_join(self, work: Work, scan_time: float) -> bool:
-        """Whether to join on the sketches at hand, rather than scan for this long."""
-        return bool(self.joiner) and (self._planner.forced or self.join_time(work) <= scan_time)
+    def prefers_join(self, work: Work, exact_ns: float) -> bool:
+        """Whether to join on the current sketches, if exact search would take `exact_ns`."""
+        return bool(self.joiner) and (self._planner.forced or self.join_ns(work) <= exact_ns)
 
-    def best_sketch(self, work: Work, scan_time: float) -> tuple[float, LSHPlan | None]:
-        """The least time for some work, and the new sketch that it takes, if any."""
+    def best_plan(self, work: Work, exact_ns: float) -> tuple[float, LSHPlan | None]:
+        """The least time for some work, and the plan that achieves it if it needs new sketches."""
         return self._planner.choose(
-            work, self._alpha, exact_ns=scan_time, current_ns=self.join_time(work)
+            work, self._alpha, exact_ns=exact_ns, current_ns=self.join_ns(work)
         )
 
-    def prepare(self, work: Work, scan_time: float, run: Run) -> None:
-        """Sketch all items, if that pays for this work. Each sketch spends half of what is left
-        of `delta`."""
-        _, plan = self.best_sketch(work, scan_time)
+    def prepare(self, work: Work, exact_ns: float, run: Run) -> None:
+        """Sketch all items anew, if that pays for this work."""
+        _, plan = self.best_plan(work, exact_ns)
         if plan:
             self.joiner = None  # frees the old sketches first
             self._alpha /= 2
-            radius = float(self.radii[0])
-            self.joiner = Joiner(self.scan.source.rows, radius, self.ids, plan, self._rng, run)
+            self.joiner = Joiner(
+                space=self.exact.source.rows,
+                radius=float(self.radii[0]),
+                ids=self.ids,
+                plan=plan,
+                rng=self._rng,
+                run=run,
+            )
             self.block = len(self.ids)
 
-    def positions(self, ids: NDArray[np.integer]) -> Entries:
-        """Where these items are in `ids`."""
+    def positions(self, ids: NDArray[np.integer]) -> NDArray[np.uint32]:
+        """The positions of these items in `self.ids`."""
         if not len(self._positions):
-            self._positions = np.empty(self.scan.source.n, np.int32)
+            self._positions = np.empty(self.exact.source.n, np.int32)
             self._positions[self.ids] = np.arange(len(self.ids), dtype=np.int32)
         return self._positions[ids].view(np.uint32)
 
-    def record_witness(self, removed: Indices, by: Indices, run: Run) -> None:
-        """Note the witnesses that a join found, by position, if they are wanted."""
-        items, distances = self.scan.witnesses
-        for at in range(0, len(removed) if len(items) else 0, 2**18):
-            pairs = self.ids[removed[at : at + 2**18]], self.ids[by[at : at + 2**18]]
-            items[pairs[0]], distances[pairs[0]] = pairs[1], self.scan.source.measure(pairs, run)
-
-
-def _ones(ids: Indices) -> Masks:
-    return np.ones(len(ids), np.uint32)
+    def record_witnesses(self, removed: Indices, witnesses: Indices, run: Run) -> None:
+        """Store the witnesses of removed items, if the call wants them. Both are positions."""
+        items, distances = self.exact.witnesses
+        if not len(items):
+            return
+        for start in range(0, len(removed), _WITNESS_BATCH):
+            removed_ids = self.ids[removed[start : start + _WITNESS_BATCH]]
+            witness_ids = self.ids[witnesses[start : start + _WITNESS_BATCH]]
+            distances[removed_ids] = self.exact.source.measure((removed_ids, witness_ids), run)
+            items[removed_ids] = witness_ids
 
 
 class LSHIndex:
-    """A `Index`. Its members are laid out for the certain scan only when that is asked of them."""
+    """An `Index` that lists its members' ids, and encodes them only when exact search needs it."""
 
     def __init__(self, scanner: LSHScanner) -> None:
-        self.scanner, self.size = scanner, 0
+        self.scanner = scanner
+        self.size = 0
         self._ids = np.empty(len(scanner.ids), np.int32)
-        self._strips, self._first = (
-            scanner.scan.empty_index(),
-            0,
-        )  # they hold the members from `_first`
+        self._exact_index = scanner.exact.empty_index()  # holds a consecutive range of the members
+        self._exact_start = 0  # where that range starts
 
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         self._ids[self.size : self.size + len(ids)] = ids
         self.size += len(ids)
 
     def add_greedy(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
-        joined = self._laid_out(self.size, run).add_greedy(ids, pending, known, run)
+        joined = self._exact_index_from(self.size, run).add_greedy(ids, pending, known, run)
         self.add(ids[(joined | known) != 0], joined, run)
         return joined
 
     def prefetch(self, ids: Indices, run: Run) -> None:
-        """The rows are at hand already."""
+        """Does nothing, since the rows are not streamed."""
 
     def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
-        scanner, joiner, count = self.scanner, self.scanner.joiner, self.size - start
-        askers = int(np.count_nonzero(pending))
-        work = Work(count + askers, askers, float(count) * askers)
-        if count <= 0 or not askers:
+        scanner = self.scanner
+        n_members = self.size - start
+        n_pending = int(np.count_nonzero(pending))
+        if n_members <= 0 or not n_pending:
             return pending
-        missing = count if start < self._first else self.size - self._first - self._strips.size
-        scan_time = scanner.scan_time(work._replace(askers=len(ids) + missing))
-        if not (joiner and scanner.prefers_join(work, scan_time)):
-            strips = self._laid_out(start, run)
-            return strips.uncovered(ids, pending, start - self._first, run)
-        asking = np.flatnonzero(pending)
-        places, first = self._join(joiner, ids[asking], start, 1.0, run)
-        removed, pending = first != places, pending.copy()
-        scanner.record_witness(places[removed], first[removed], run)
-        pending[asking[removed]] = 0
+        work = Work(
+            entries=n_members + n_pending,
+            query_points=n_pending,
+            pairs=float(n_members) * n_pending,
+        )
+        # Exact search must also encode the members that its index lacks.
+        exact_end = self._exact_start + self._exact_index.size
+        n_to_encode = n_members if start < self._exact_start else self.size - exact_end
+        exact_ns = scanner.exact_ns(work._replace(query_points=len(ids) + n_to_encode))
+        if not (scanner.joiner and scanner.prefers_join(work, exact_ns)):
+            index = self._exact_index_from(start, run)
+            return index.uncovered(ids, pending, start - self._exact_start, run)
+        searched = np.flatnonzero(pending)
+        positions, neighbours = self._join(scanner.joiner, ids[searched], start, run)
+        covered = neighbours != positions
+        scanner.record_witnesses(positions[covered], neighbours[covered], run)
+        pending = pending.copy()
+        pending[searched[covered]] = 0
         return pending
 
-    def glance(self, joiner: Joiner, ids: NDArray[np.integer], run: Run) -> NDArray[np.bool_]:
-        """Most of the items that have a neighbour here, for a small part of the work."""
-        places, first = self._join(joiner, ids, 0, _GLANCE, run)
-        return np.asarray(first != places)
+    def partial_join(self, joiner: Joiner, ids: NDArray[np.integer], run: Run) -> NDArray[np.bool_]:
+        """Which items have a neighbour here, by a join on a few of the tables. It may miss some."""
+        positions, neighbours = self._join(
+            joiner, ids, start=0, run=run, table_fraction=_PARTIAL_JOIN_FRACTION
+        )
+        return np.asarray(neighbours != positions)
 
     def _join(
-        self, joiner: Joiner, ids: NDArray[np.integer], start: int, share: float, run: Run
-    ) -> tuple[Entries, NDArray[np.int32]]:
-        """Each item's position, and that of its first neighbour or else its own."""
+        self,
+        joiner: Joiner,
+        ids: NDArray[np.integer],
+        start: int,
+        run: Run,
+        table_fraction: float = 1.0,
+    ) -> tuple[NDArray[np.uint32], NDArray[np.int32]]:
+        """Join items with the members from `start` on, all of which precede them in the order.
+
+        Returns each item's position, and that of its first neighbour, or its own if it has none.
+        """
         if not start:
-            self.free_strips()
-        targets = self.scanner.positions(self._ids[start : self.size])
-        places = self.scanner.positions(ids)
-        entries = np.concatenate([2 * targets, 2 * np.sort(places) + 1])  # members come earlier
-        work = Work(len(entries), len(ids), float(len(targets)) * len(ids))
-        joiner.start[places] = 0
-        joiner.join(entries, int(targets.max(initial=0)) + 1, 1, work, run, share)
-        return places, joiner.lists[places, 0]
+            self.free_exact_index()
+        db_positions = self.scanner.positions(self._ids[start : self.size])
+        positions = self.scanner.positions(ids)
+        entries = np.concatenate([2 * db_positions, 2 * np.sort(positions) + 1])
+        n_pairs = float(len(db_positions)) * len(ids)
+        joiner.start[positions] = 0
+        joiner.join(
+            entries,
+            db_end=int(db_positions.max(initial=0)) + 1,
+            n_neighbours=1,
+            work=Work(entries=len(entries), query_points=len(ids), pairs=n_pairs),
+            run=run,
+            table_fraction=table_fraction,
+        )
+        return positions, joiner.lists[positions, 0]
 
-    def free_strips(self) -> None:
-        """Make room for a large join. The members are laid out again if a scan needs them."""
-        self._strips, self._first = self.scanner.scan.empty_index(), self.size
+    def free_exact_index(self) -> None:
+        """Free memory for a large join. Members are encoded again if exact search needs them."""
+        self._exact_index = self.scanner.exact.empty_index()
+        self._exact_start = self.size
 
-    def _laid_out(self, start: int, run: Run) -> InMemoryIndex:
-        """Strips of at least the members from `start` on."""
-        end = self._first + self._strips.size
-        if start < self._first or start > end:
-            self._strips, self._first, end = self.scanner.scan.empty_index(), start, start
+    def _exact_index_from(self, start: int, run: Run) -> InMemoryIndex:
+        """The exact index, extended or rebuilt to hold at least the members from `start` on."""
+        end = self._exact_start + self._exact_index.size
+        if start < self._exact_start or start > end:
+            self._exact_index = self.scanner.exact.empty_index()
+            self._exact_start = start
+            end = start
         if end < self.size:
-            more = self._ids[end : self.size].astype(np.int64)
-            self._strips.add(more, _ones(more), run)
-        return self._strips
+            missing_ids = self._ids[end : self.size].astype(np.int64)
+            self._exact_index.add(missing_ids, np.ones(len(missing_ids), np.uint32), run)
+        return self._exact_index
 
 
 class LSHRankIndex:
-    """An `RankIndex`. It answers from the lists of earlier joins, and joins when all must wait."""
+    """A `RankIndex` that answers from the neighbour lists of earlier joins.
+
+    It joins again only when those lists advance no request. It uses exact search if there are no
+    sketches, or if the oracle wants so many neighbours at once that the lists would be too short.
+    """
 
     def __init__(self, scanner: LSHScanner, maybe: Masks) -> None:
-        self.scanner, self.maybe = scanner, maybe
-        self._strips: InMemoryIndex | None = None
-        self._slots = np.zeros(len(maybe), np.int32)  # by rank, a row of `_found`, or 0
-        self._found = np.zeros((1, 1 + LIST), np.int64)  # a start, and the neighbours from there
+        self.scanner = scanner
+        self.maybe = maybe
+        self._exact_index: InMemoryIndex | None = None
+        # A row of the cache has the rank at which a search started, and then the neighbours that it
+        # found. Row 0 stands for "not cached".
+        self._cache = np.zeros((1, 1 + LIST_SIZE), np.int64)
+        self._cache_rows = np.zeros(len(maybe), np.int32)  # by rank
 
     def next_neighbours(
         self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[LSHIndex], run: Run
     ) -> Neighbours:
         scanner = self.scanner
-        if scanner.joiner and state.lookahead < LIST // 2:
+        if scanner.joiner and state.lookahead < LIST_SIZE // 2:
             answer = self._look_up(ranks, start)
             if (answer.reached == start).all() and not answer.hits.any():
                 self._join(scanner.joiner, ranks, start, run)
                 answer = self._look_up(ranks, start)
             return answer
-        if self._strips is None:
-            self._strips = scanner.scan.rank_index(
-                scanner.ids[scanner.n_reference :].copy(), self.maybe, run
-            )
-        return self._strips.next_neighbours(ranks, start, pending, state, run)
+        if self._exact_index is None:
+            order = scanner.ids[scanner.n_reference :].copy()
+            self._exact_index = scanner.exact.rank_index(order, self.maybe, run)
+        return self._exact_index.next_neighbours(ranks, start, pending, state, run)
 
     def _look_up(self, ranks: Indices, start: Indices) -> Neighbours:
-        found = self._found[self._slots[ranks]]
-        listed, lists = (self._slots[ranks] > 0) & (found[:, 0] <= start), found[:, 1:]
-        useful = listed[:, None] & (start[:, None] <= lists) & (lists < ranks[:, None])
-        reached = np.where(listed, np.maximum(np.minimum(lists[:, -1] + 1, ranks), start), start)
-        return Neighbours(np.where(useful, lists, 0), useful * self.maybe[lists], reached)
+        """Answer from the cache. A request without a usable list stays at its `start`."""
+        cached = self._cache[self._cache_rows[ranks]]
+        usable = (self._cache_rows[ranks] > 0) & (cached[:, 0] <= start)
+        lists = cached[:, 1:]
+        wanted = usable[:, None] & (start[:, None] <= lists) & (lists < ranks[:, None])
+        list_end = np.minimum(lists[:, -1] + 1, ranks)
+        return Neighbours(
+            ranks=np.where(wanted, lists, 0),
+            hits=np.where(wanted, self.maybe[lists], 0),
+            reached=np.where(usable, np.maximum(list_end, start), start),
+        )
 
     def _join(self, joiner: Joiner, ranks: Indices, start: Indices, run: Run) -> None:
-        n_reference, low = self.scanner.n_reference, int(start.min())
-        entries = 2 * np.arange(n_reference + low, n_reference + ranks.max() + 1, dtype=np.uint32)
-        entries[ranks - low] += 1
+        """Cache each rank's earliest neighbours from its `start` on."""
+        n_reference = self.scanner.n_reference
+        first = int(start.min())
+        entries = 2 * np.arange(n_reference + first, n_reference + ranks.max() + 1, dtype=np.uint32)
+        entries[ranks - first] += 1
         joiner.start[n_reference + ranks] = n_reference + start
-        work = Work(len(entries), len(ranks), float((ranks - start).sum()))
-        joiner.join(entries, len(joiner.ids), LIST, work, run)
-        self._slots[ranks] = len(self._found) + np.arange(len(ranks))
-        found = np.column_stack([start, joiner.lists[n_reference + ranks] - n_reference])
-        self._found = np.concatenate([self._found, found])
+        n_pairs = float((ranks - start).sum())
+        work = Work(entries=len(entries), query_points=len(ranks), pairs=n_pairs)
+        joiner.join(entries, db_end=len(joiner.ids), n_neighbours=LIST_SIZE, work=work, run=run)
+        self._cache_rows[ranks] = len(self._cache) + np.arange(len(ranks))
+        new_rows = np.column_stack([start, joiner.lists[n_reference + ranks] - n_reference])
+        self._cache = np.concatenate([self._cache, new_rows])
