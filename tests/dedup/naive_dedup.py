@@ -1,38 +1,50 @@
-"""Deduplication one row at a time, from tables of float64 distances."""
+"""The reference for deduplication: the sequential greedy, on matrices of float64 distances."""
 
 import numpy as np
 
-FIELDS = "kept", "mask", "match", "representative", "distance"
+EXACT_FIELDS = "kept", "mask", "match", "representative"
 
 
 def order_of(keep, n, seed=None):
+    """The order in which `keep` has the greedy visit `n` rows."""
     if isinstance(keep, str):
         orders = {"first": range(n), "last": range(n)[::-1]}
         return orders[keep] if keep in orders else np.random.default_rng(seed).permutation(n)
     return sorted(range(n), key=lambda row: (-keep[row].item(), row))
 
 
-def deduplicate(gaps, radius, order, cross=None, within=True):
-    """`gaps` are among the rows, and `cross` from each row to those of `against`."""
-    n, kept = len(gaps), []
-    match, representative, distance = np.full(n, -1), np.full(n, -1), np.zeros(n)
+def deduplicate(distances, radius, order, to_reference=None, within=True):
+    """`distances` are among the rows, and `to_reference` from each row to those of `against`."""
+    n = len(distances)
+    kept = []
+    match = np.full(n, -1)
+    representative = np.full(n, -1)
+    distance = np.zeros(n)
     for row in order:
-        if cross is not None and (near := np.flatnonzero(cross[row] <= radius)).size:
-            match[row], distance[row] = near[0], cross[row, near[0]]
-        elif within and (near := np.flatnonzero(gaps[row, kept] <= radius)).size:
-            representative[row], distance[row] = kept[near[0]], gaps[row, kept[near[0]]]
+        matches = [] if to_reference is None else np.flatnonzero(to_reference[row] <= radius)
+        near_kept = np.flatnonzero(distances[row, kept] <= radius) if within else []
+        if len(matches):
+            match[row] = matches[0]
+            distance[row] = to_reference[row, match[row]]
+        elif len(near_kept):
+            representative[row] = kept[near_kept[0]]
+            distance[row] = distances[row, representative[row]]
         else:
             representative[row] = row
             kept.append(row)
     mask = representative == np.arange(n)
-    return dict(
-        zip(FIELDS, (np.flatnonzero(mask), mask, match, representative, distance), strict=True)
-    )
+    return {
+        "kept": np.flatnonzero(mask),
+        "mask": mask,
+        "match": match,
+        "representative": representative,
+        "distance": distance,
+    }
 
 
 def assert_equal(result, expected, tolerance=0.0):
-    """`expected` is another result, or the dictionary of `deduplicate`."""
+    """`expected` is another result, or the dictionary that `deduplicate` above returns."""
     expected = expected if isinstance(expected, dict) else vars(expected)
-    for name in FIELDS[:-1]:
+    for name in EXACT_FIELDS:
         assert np.array_equal(getattr(result, name), expected[name]), name
-    assert np.allclose(result.distance, expected["distance"], 1e-12, tolerance)
+    assert np.allclose(result.distance, expected["distance"], rtol=1e-12, atol=tolerance)

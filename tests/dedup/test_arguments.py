@@ -1,4 +1,4 @@
-"""Deduplication of inputs that list their edges, and by scores as people hold them."""
+"""Deduplication of graphs and sparse distances, and in the order of dates and times."""
 
 from datetime import date, datetime, timedelta, timezone
 
@@ -15,14 +15,14 @@ from dedup import naive_dedup
 
 
 @pytest.mark.parametrize("keep", ["first", "last"])
-def test_sparse_distances_reach_the_result(keep):
-    gaps = naive.distances(np.random.default_rng(0).random((300, 2)), "euclidean")
-    own, cross = (sparse.csr_array(it * (it < 0.1)) for it in np.hsplit(gaps[:250], [250]))
-    result = sl.deduplicate(own, 0.05, "precomputed", keep=keep, against=cross)
+def test_sparse_distances_appear_in_the_result(keep):
+    distances = naive.distances(np.random.default_rng(0).random((300, 2)), "euclidean")
+    among_rows, to_reference = np.hsplit(distances[:250], [250])
+    X = sparse.csr_array(np.where(among_rows < 0.1, among_rows, 0))
+    against = sparse.csr_array(np.where(to_reference < 0.1, to_reference, 0))
+    result = sl.deduplicate(X, 0.05, "precomputed", keep=keep, against=against)
     order = naive_dedup.order_of(keep, 250)
-    naive_dedup.assert_equal(
-        result, naive_dedup.deduplicate(gaps[:250], 0.05, order, gaps[:250, 250:])
-    )
+    naive_dedup.assert_equal(result, naive_dedup.deduplicate(among_rows, 0.05, order, to_reference))
     assert (result.distance[result.removed] > 0).all()
 
 
@@ -32,19 +32,19 @@ def test_a_graph_object_needs_no_metric():
     assert result.match.tolist() == [0, 0, -1, -1, -1, -1]
 
 
-def test_a_radius_that_joins_every_pair_is_doubted():
+def test_a_radius_that_joins_every_pair_gives_a_warning():
     with pytest.warns(sl.InputWarning, match="joins every pair"):
         sl.deduplicate(np.eye(3), 90, "cosine")
     with pytest.warns(sl.InputWarning, match="joins every pair"):
         sl.mis_curve(np.eye(8), [2, 6], metric="hamming")
 
 
-def test_sparse_distances_to_other_rows_are_read_as_scipy_means_them():
-    own = sparse.csr_array((3, 3))
+def test_sparse_distances_to_reference_rows_sum_repeats_and_ignore_padding():
+    no_edges = sparse.csr_array((3, 3))
     repeated = sparse.coo_array(([0.6, 0.6, 0.6], ([0, 0, 1], [0, 0, 0])), (3, 1))
     padded = sparse.dia_array(np.array([[2, 0], [0.5, 0], [0, 0]]))
     for against in repeated, padded:
-        assert sl.deduplicate(own, 1, "precomputed", against=against).kept.tolist() == [0, 2]
+        assert sl.deduplicate(no_edges, 1, "precomputed", against=against).kept.tolist() == [0, 2]
 
 
 DAYS = [date(2020, 1, day) for day in (2, 9, 5)]

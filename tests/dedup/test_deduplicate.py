@@ -1,4 +1,4 @@
-"""`deduplicate` equals the one-by-one loop, and its result reads well."""
+"""`deduplicate` equals the sequential greedy; its result's methods; its argument checks."""
 
 import pickle
 
@@ -21,80 +21,112 @@ from samples import NAMES, Interrupter, radius_for, rows_for
 
 matplotlib.use("agg")
 
-ROLES = [(0, True), (90, True), (90, False), (0, False)]  # rows of `against`, and `within`
+MODES = [(0, True), (90, True), (90, False), (0, False)]  # (n_reference, within)
 
 
-def check(X, against, radius, metric, gaps, cross, within=True, tolerance=0.0, **options):
-    """Compare both calls with the loop, for each kind of `keep`."""
-    n = len(gaps)
+def check(X, radius, metric, *, against, within, distances, to_reference, tolerance=0.0):
+    """Compare both calls with the sequential greedy, for each kind of `keep`."""
+    n = len(distances)
     for keep in "first", "last", "random", np.random.default_rng(n).integers(9, size=n):
-        expected = naive_dedup.deduplicate(gaps, radius, order_of(keep, n, 7), cross, within)
-        options |= {"keep": keep, "against": against, "within": within, "rng": 7}
+        order = order_of(keep, n, seed=7)
+        expected = naive_dedup.deduplicate(distances, radius, order, to_reference, within=within)
+        options = {"keep": keep, "against": against, "within": within, "rng": 7}
         result = sl.deduplicate(X, radius, metric, **options)
         assert_equal(result, expected, tolerance)
+        assert result.certain
         count = sl.estimate_duplicates(X, radius, metric, eps=0.9, delta=1e-4, **options)
-        assert result.certain and count.lower <= n - len(result.kept) <= count.upper
+        assert count.lower <= n - len(result.kept) <= count.upper
 
 
 @pytest.mark.parametrize("dims", [2, 40])
 @pytest.mark.parametrize("metric", NAMES)
 def test_every_metric(metric, dims):
     rows = rows_for(metric, 1200, dims, np.random.default_rng(dims))
-    gaps = naive.distances(rows, metric)
-    for (m, within), share in zip(ROLES, (0.05, 0.004, 0.02, 0.02), strict=True):
-        against, cross = (rows[:m], gaps[m:, :m]) if m else (None, None)
-        check(rows[m:], against, radius_for(gaps, share), metric, gaps[m:, m:], cross, within, 1e-7)
+    distances = naive.distances(rows, metric)
+    for (n_reference, within), edge_density in zip(MODES, (0.05, 0.004, 0.02, 0.02), strict=True):
+        check(
+            rows[n_reference:],
+            radius_for(distances, edge_density),
+            metric,
+            against=rows[:n_reference] if n_reference else None,
+            within=within,
+            distances=distances[n_reference:, n_reference:],
+            to_reference=distances[n_reference:, :n_reference] if n_reference else None,
+            tolerance=1e-7,
+        )
 
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 150), st.integers(0, 20), st.integers(1, 6), st.booleans(), st.integers(0, 3))
-def test_ties_in_distances(n, m, dims, within, radius):
-    rows = np.random.default_rng(n).integers(5, size=(m + n, dims)).astype(float)
-    gaps = naive.distances(rows, "manhattan")
-    check(rows[m:], rows[:m], radius, "manhattan", gaps[m:, m:], gaps[m:, :m], within)
+def test_ties_in_distances(n, n_reference, dims, within, radius):
+    rows = np.random.default_rng(n).integers(5, size=(n_reference + n, dims)).astype(float)
+    distances = naive.distances(rows, "manhattan")
+    check(
+        rows[n_reference:],
+        radius,
+        "manhattan",
+        against=rows[:n_reference],
+        within=within,
+        distances=distances[n_reference:, n_reference:],
+        to_reference=distances[n_reference:, :n_reference],
+    )
 
 
-@pytest.mark.parametrize(("m", "within"), ROLES)
-def test_shortest_paths(m, within):
-    rng = np.random.default_rng(m)
+@pytest.mark.parametrize(("n_reference", "within"), MODES)
+def test_shortest_paths(n_reference, within):
+    rng = np.random.default_rng(n_reference)
     matrix = sparse.random_array((400, 400), density=0.004, rng=rng, format="csr")
     matrix.data = np.floor(6 * matrix.data)
-    gaps, nodes = dijkstra(matrix, directed=False), rng.integers(400, size=m // 9)
-    check(matrix, nodes if m else None, 5, "shortest_path", gaps, gaps[:, nodes], within)
+    distances = dijkstra(matrix, directed=False)
+    reference_nodes = rng.integers(400, size=n_reference // 9)
+    check(
+        matrix,
+        5,
+        "shortest_path",
+        against=reference_nodes if n_reference else None,
+        within=within,
+        distances=distances,
+        to_reference=distances[:, reference_nodes],
+    )
 
 
 def test_a_graph_names_its_nodes():
     graph = nx.path_graph("dcba")
     result = sl.deduplicate(graph, 1, "shortest_path", against=["a"])
-    assert result.labels[result.kept].tolist() == ["d"] and result.match.tolist() == [-1, -1, 0, 0]
+    assert result.labels[result.kept].tolist() == ["d"]
+    assert result.match.tolist() == [-1, -1, 0, 0]
     assert result.to_frame()["node"].tolist() == list("dcba")
 
 
-def test_a_python_function_is_asked_only_the_pairs_of_the_greedy():
-    asked = []
+def test_a_python_function_is_called_only_on_the_pairs_of_the_greedy():
+    pairs = []
 
-    def apart(a, b):
-        asked.append((a, b))
+    def metric(a, b):
+        pairs.append((a, b))
         return abs(a - b)
 
     line = np.random.default_rng(0).permutation(200)
-    result, gaps = sl.deduplicate(line.tolist(), 2, apart), np.abs(line[:, None] - line)
-    assert_equal(result, naive_dedup.deduplicate(gaps, 2, range(200)))
-    assert result.queries == len(asked) == naive.greedy_queries(gaps <= 2, range(200))
+    result = sl.deduplicate(line.tolist(), 2, metric)
+    distances = np.abs(line[:, None] - line)
+    assert_equal(result, naive_dedup.deduplicate(distances, 2, range(200)))
+    assert result.queries == len(pairs) == naive.greedy_queries(distances <= 2, range(200))
 
 
 @pytest.mark.parametrize("dims", [2, 12])
-def test_adding_a_batch_is_one_call_on_everything(dims):
-    X, radius = np.random.default_rng(0).random((30_000, dims)), {2: 0.004, 12: 0.5}[dims]
-    whole, old = sl.deduplicate(X, radius), sl.deduplicate(X[:20_000], radius)
+def test_adding_a_batch_equals_one_call_on_all_rows(dims):
+    X = np.random.default_rng(0).random((30_000, dims))
+    radius = {2: 0.004, 12: 0.5}[dims]
+    whole = sl.deduplicate(X, radius)
+    old = sl.deduplicate(X[:20_000], radius)
     new = sl.deduplicate(X[20_000:], radius, against=X[old.kept])
-    assert np.array_equal(whole.mask, np.append(old.mask, new.mask)) and not new.mask.all()
-    stands_for = np.where(new.match >= 0, old.kept[new.match], 20_000 + new.representative)
-    assert np.array_equal(whole.representative[20_000:], stands_for)
+    assert np.array_equal(whole.mask, np.append(old.mask, new.mask))
+    assert not new.mask.all()
+    representative = np.where(new.match >= 0, old.kept[new.match], 20_000 + new.representative)
+    assert np.array_equal(whole.representative[20_000:], representative)
     assert np.array_equal(whole.distance[20_000:], new.distance)
 
 
-def test_random_is_the_order_of_the_other_calls():
+def test_keep_random_uses_the_order_of_greedy_mis():
     X = np.random.default_rng(0).random((5000, 5))
     members = sl.greedy_mis(sl.radius_graph(X, 0.2), rng=3)
     assert np.array_equal(sl.deduplicate(X, 0.2, keep="random", rng=3).kept, np.sort(members))
@@ -119,30 +151,33 @@ DAYS = ["2020-01-02", "2021-01-01", "2021-01-01"]
     ],
     ids=range(10),
 )
-def test_scores_as_they_come(scores):
+def test_scores_of_every_type(scores):
     assert sl.deduplicate([0, 0, 0], 0, keep=scores).kept.tolist() == [1]
 
 
 RESULT = sl.deduplicate([0, 10, 1, 2.5, 20, 11.5, 31], 2, keep="last", against=[30])
 
 
-def test_a_result_in_the_users_words():
+def test_the_repr_and_the_methods_of_a_result():
     result = pickle.loads(pickle.dumps(RESULT))
     assert (
         repr(result) == "Deduplication(4 of 7 rows kept, 3 removed within 2, 1 of them for a match)"
     )
     groups = {kept: rows.tolist() for kept, rows in result.groups().items()}
     assert groups == {0: [0], 3: [3, 2], 4: [4], 5: [5, 1]}
-    assert list(result.groups(min_size=2)) == [3, 5] and result.removed.tolist() == [1, 2, 6]
+    assert list(result.groups(min_size=2)) == [3, 5]
+    assert result.removed.tolist() == [1, 2, 6]
     assert result.doubtful(2).tolist() == [(1, -1, 5, 1.5), (2, -1, 3, 1.5)]
-    assert sl.deduplicate([], 1).groups() == {} and not len(sl.deduplicate([1], 1).doubtful())
+    assert sl.deduplicate([], 1).groups() == {}
+    assert not len(sl.deduplicate([1], 1).doubtful())
 
 
 def test_frames_and_the_plot():
     from matplotlib import pyplot
 
     for frame, kind in (RESULT.to_frame(), pd.DataFrame), (RESULT.to_frame("polars"), pl.DataFrame):
-        assert isinstance(frame, kind) and list(frame["kept"]) == RESULT.mask.tolist()
+        assert isinstance(frame, kind)
+        assert list(frame["kept"]) == RESULT.mask.tolist()
         assert list(frame.columns) == ["row", "kept", "match", "representative", "distance"]
     assert sum(bar.get_height() for bar in RESULT.plot().patches) == 3
     assert not sl.deduplicate([0, 1], 0).plot().patches

@@ -1,6 +1,8 @@
-"""Deduplication on a Dask cluster of two processes gives what it gives in memory."""
+"""Deduplication on a Dask cluster of two processes gives the same result as in memory."""
 
+import contextlib
 import os
+import signal
 import time
 
 import dask.array as da
@@ -12,11 +14,11 @@ import naive
 import sublinear as sl
 from dedup.naive_dedup import assert_equal
 from dedup.planted import planted
+from dedup.route_checks import counting_calls, deduplicate_exactly
 from samples import radius_for, rows_for
 from storage.test_files import save
 from storage.test_stored import half_survive
-from sublinear._dedup.distributed.driver import _Driver
-from sublinear._scan.layouts import FlatLayout
+from sublinear._dedup.distributed import driver
 
 pytestmark = pytest.mark.slow
 
@@ -31,24 +33,41 @@ def client():
 
 
 def lazy(rows):
-    return da.from_array(rows, ((1, 0, len(rows) // 3, len(rows) - len(rows) // 3 - 1), 7))
+    """A Dask array with uneven chunks of rows, one of them empty, and 7 columns in a chunk."""
+    third = len(rows) // 3
+    return da.from_array(rows, chunks=((1, 0, third, len(rows) - third - 1), 7))
+
+
+def persisted(rows):
+    """A Dask array that is sent to the workers in ten parts, since one graph would be too large."""
+    return da.concatenate([da.from_array(part).persist() for part in np.split(rows, 10)])
+
+
+@contextlib.contextmanager
+def expect_distributed_joins(n_joins, *, force):
+    """Set `FORCE_HASHING`, and assert that the block runs this many distributed LSH joins."""
+    with counting_calls(driver, "submit_join", force=force) as joins:
+        yield
+    assert len(joins) == n_joins
 
 
 @pytest.mark.parametrize("keep", ["first", "last", "random", np.arange(15_000) * 7 % 50])
-def test_every_order_and_role(keep, client):
-    rows, other = X[:15_000], X[15_000:].astype(np.float64)
-    for pair, within, radius, memory in [
-        ((lazy(rows), None), True, 2 * RADIUS, None),
-        ((lazy(rows), other), True, RADIUS, "1 MB"),
-        ((rows, lazy(other)), False, 9 * RADIUS, None),
+def test_block_joins_in_every_order_with_and_without_reference_rows(keep, client):
+    rows = X[:15_000]
+    reference = X[15_000:].astype(np.float64)
+    for given_rows, against, within, radius, memory in [
+        (lazy(rows), None, True, 2 * RADIUS, None),
+        (lazy(rows), reference, True, RADIUS, "1 MB"),
+        (rows, lazy(reference), False, 9 * RADIUS, None),
     ]:
         options = {"keep": keep, "within": within, "rng": 1}
-        expected = sl.deduplicate(
-            rows, radius, against=pair[1] if pair[1] is None else other, **options
-        )
-        result = sl.deduplicate(pair[0], radius, against=pair[1], memory=memory, **options)
+        against_in_memory = None if against is None else reference
+        expected = sl.deduplicate(rows, radius, against=against_in_memory, **options)
+        with expect_distributed_joins(0, force=None):
+            result = sl.deduplicate(given_rows, radius, against=against, memory=memory, **options)
         assert_equal(result, expected)
-        assert result.certain and not result.temp_bytes
+        assert result.certain
+        assert not result.temp_bytes
 
 
 def test_files_and_small_inputs(client, tmp_path):
@@ -64,89 +83,115 @@ def test_files_and_small_inputs(client, tmp_path):
 def test_a_bad_row_is_named_and_leaves_no_task(client):
     bad = X.copy()
     bad[17_000, 2] = np.inf
-    for rows, other, name in (lazy(bad), None, "X"), (X, lazy(bad), "against"):
-        with pytest.raises(ValueError, match=f"{name} has infinity in row 17000, column 2") as kept:
-            sl.deduplicate(rows, RADIUS, against=other)
+    for rows, against, name in (lazy(bad), None, "X"), (X, lazy(bad), "against"):
+        message = f"{name} has infinity in row 17000, column 2"
+        with pytest.raises(ValueError, match=message) as caught:
+            sl.deduplicate(rows, RADIUS, against=against)
         deadline = time.monotonic() + 30
         while client.cluster.scheduler.tasks and time.monotonic() < deadline:
             time.sleep(0.02)
-        assert kept.tb and not client.cluster.scheduler.tasks
+        assert caught.tb  # the traceback, which refers to the futures, is still alive
+        assert not client.cluster.scheduler.tasks
 
 
 def test_a_long_order_makes_no_large_task_graph(client):
-    """Dask's warning would be an error here."""
-    hashes = da.arange(3_000_000, chunks=1_500_000, dtype=np.float32) % 1000
-    result = sl.deduplicate(hashes, 0.5, keep="last")
+    """Dask warns of a large graph, and the tests turn that warning into an error."""
+    values = da.arange(3_000_000, chunks=1_500_000, dtype=np.float32) % 1000
+    result = sl.deduplicate(values, 0.5, keep="last")
     assert np.array_equal(result.kept, np.arange(2_999_000, 3_000_000))
 
 
-@pytest.mark.parametrize("against", [False, True])
-def test_an_estimate_samples(against, client):
-    rows, radius = half_survive(60_000, 16)
-    rows, other = rows[:50_000], rows[50_000:] if against else None
-    removed = len(sl.deduplicate(rows, radius, against=other).removed)
-    other = lazy(other) if against else None
-    count = sl.estimate_duplicates(lazy(rows), radius, against=other, eps=0.3, rng=0)
-    assert count.lower <= removed <= count.upper and count.converged and not count.exact
+@pytest.mark.parametrize("has_reference", [False, True])
+def test_an_estimate_samples(has_reference, client):
+    points, radius = half_survive(60_000, 16)
+    rows = points[:50_000]
+    reference = points[50_000:] if has_reference else None
+    n_removed = len(sl.deduplicate(rows, radius, against=reference).removed)
+    against = lazy(reference) if has_reference else None
+    count = sl.estimate_duplicates(lazy(rows), radius, against=against, eps=0.3, rng=0)
+    assert count.lower <= n_removed <= count.upper
+    assert count.converged and not count.exact
 
 
-def test_an_estimate_on_a_long_chain_becomes_the_count(client):
+def test_an_estimate_on_a_long_chain_becomes_the_exact_count(client):
     chain = 0.9 * np.arange(30_000)[:, None] * np.eye(8)[0]
     count = sl.estimate_duplicates(lazy(chain), 1, rng=0, memory="1 MB")
-    assert count.exact and count.estimate == 15_000 and count.passes <= 33
-
-
-@pytest.fixture
-def joins(client, monkeypatch):
-    """Makes a scan look so slow to the workers that small input is joined. Gives a list that
-    gets the number of rows that each join leaves open."""
-
-    def slow_down(times):
-        FlatLayout.usual = getattr(FlatLayout, "usual", FlatLayout.nanoseconds)
-        FlatLayout.nanoseconds = lambda *args: times * FlatLayout.usual(*args)
-
-    left, finish = [], _Driver._finish
-    monkeypatch.setattr(
-        _Driver, "_finish", lambda *args: left.append(args[2].sum()) or finish(*args)
-    )
-    client.run(slow_down, 1000)
-    yield left
-    client.run(slow_down, 1)
+    assert count.exact and count.estimate == 15_000
+    assert count.passes <= 33
 
 
 @pytest.mark.parametrize("metric", ["cosine", "euclidean", "jaccard", "bit_hamming"])
-def test_a_join_of_clumps_and_crowds(metric, joins):
-    rows = rows_for(metric, 9000, 96, np.random.default_rng(0))
-    rows = np.vstack([rows, rows_for(metric, 100, 96, np.random.default_rng(1)).repeat(15, 0)])
+def test_a_join_of_clustered_rows_and_copies(metric, client):
+    clustered = rows_for(metric, 9000, 96, np.random.default_rng(0))
+    copies = rows_for(metric, 100, 96, np.random.default_rng(1)).repeat(15, axis=0)
+    rows = np.vstack([clustered, copies])
     radius = radius_for(naive.distances(rows[:1500], metric), 0.0002 + 1 / 1500)
-    scores, other = np.random.default_rng(2).integers(50, size=len(rows)), rows[::5][::-1] * 1
+    scores = np.random.default_rng(2).integers(50, size=len(rows))
+    reference = rows[::5][::-1] * 1
     for options in [
         {},
-        {"keep": scores, "against": other, "memory": "4 MB"},  # too little for all sketches
-        {"against": other, "within": False},
+        {"keep": scores, "against": reference, "memory": "4 MB"},  # too little for all sketches
+        {"against": reference, "within": False},
     ]:
-        result = sl.deduplicate(lazy(rows), radius, metric, rng=0, **options)
-        assert_equal(result, sl.deduplicate(rows, radius, metric, delta=0, **options))
-    assert len(joins) == 3
+        with expect_distributed_joins(1, force=True):
+            result = sl.deduplicate(lazy(rows), radius, metric, rng=0, **options)
+        assert_equal(result, deduplicate_exactly(rows, radius, metric, **options))
 
 
 @pytest.mark.parametrize("step", [0.9, 0.15, 0.02])
-def test_chains_that_a_join_leaves_open(step, joins):
+def test_chains_that_a_join_leaves_undecided(step, client, monkeypatch):
+    n_undecided = []  # after each join
+    decide_rest = driver._Driver._decide_rest
+
+    def count_undecided(self, blocks, undecided):
+        n_undecided.append(undecided.sum())
+        decide_rest(self, blocks, undecided)
+
+    monkeypatch.setattr(driver._Driver, "_decide_rest", count_undecided)
     rows = 3 * np.random.default_rng(0).normal(size=(13_000, 32))
     rows[10_000:] = rows[10_000] + step * np.arange(3000)[:, None] * np.eye(32)[0]
-    other = np.vstack([-rows[:3000], rows[10_500:10_600] + 0.99 * np.eye(32)[1]])
-    for options in {"memory": "3 MB"}, {"against": other}, {"against": other, "within": False}:
-        result = sl.deduplicate(lazy(rows), 1, rng=0, **options)
-        assert_equal(result, sl.deduplicate(rows, 1, delta=0, **options))
+    reference = np.vstack([-rows[:3000], rows[10_500:10_600] + 0.99 * np.eye(32)[1]])
+    for options in [
+        {"memory": "3 MB"},
+        {"against": reference},
+        {"against": reference, "within": False},
+    ]:
+        with expect_distributed_joins(1, force=True):
+            result = sl.deduplicate(lazy(rows), 1, rng=0, **options)
+        assert_equal(result, deduplicate_exactly(rows, 1, **options))
         assert not result.certain
-    assert len(joins) == 3 and (step > 0.1 or all(joins))
+    assert len(n_undecided) == 3
+    if step < 0.1:  # a row then has more earlier neighbours than its list holds
+        assert all(n_undecided)
 
 
-@pytest.mark.parametrize("delta", [0.001, 0])
-def test_a_worker_is_killed(delta, client, joins):
-    """In a join, and in a wavefront."""
-    rows, radius, metric = planted("cosine", 10_000, 5000)
-    victims = [min(client.run(os.getpid).values())]
+def test_forbidding_lsh_overrides_the_cost_model(client):
+    rows, radius, metric = planted("512 bits", n_inside=1000, n_outside=90_000)
+    chunks = persisted(rows)
+    with expect_distributed_joins(1, force=None):
+        hashed = sl.deduplicate(chunks, radius, metric, rng=0)
+    with expect_distributed_joins(0, force=False):
+        exact = sl.deduplicate(chunks, radius, metric, rng=0)
+    assert exact.certain and not hashed.certain
+    assert_equal(hashed, exact)
+
+
+@pytest.mark.parametrize("force", [True, False])
+def test_the_setting_reaches_the_block_joins_on_the_workers(force, client, monkeypatch):
+    """With no distributed join, a result is uncertain only if a worker's block join hashed."""
+    monkeypatch.setattr(driver, "plan_join", lambda *args, **options: None)
+    rows, radius, metric = planted("cosine", n_inside=10_000, n_outside=10_000)
+    with expect_distributed_joins(0, force=force):
+        result = sl.deduplicate(persisted(rows), radius, metric, rng=0)
+    assert result.certain != force
+    assert np.array_equal(result.removed, 20_000 + np.arange(10_000))
+
+
+@pytest.mark.parametrize(("delta", "n_joins"), [(0.001, 1), (0, 0)])
+def test_a_worker_is_killed(delta, n_joins, client):
+    """During a distributed join, and with `delta=0` during the wavefront of block joins."""
+    rows, radius, metric = planted("cosine", n_inside=10_000, n_outside=5000)
+    pids_to_kill = [min(client.run(os.getpid).values())]
 
     class Killer:
         """A progress bar that ends a worker when the first block's result has come."""
@@ -157,13 +202,14 @@ def test_a_worker_is_killed(delta, client, joins):
         def update(self, queries):
             self.updates += 1
             if self.updates == 2:
-                os.kill(victims.pop(), 9)
+                os.kill(pids_to_kill.pop(), signal.SIGKILL)
 
         def close(self):
             pass
 
-    chunks = da.concatenate([da.from_array(part).persist() for part in np.split(rows, 10)])
-    result = sl.deduplicate(chunks, radius, metric, delta=delta, rng=0, progress=Killer)
-    assert_equal(result, sl.deduplicate(rows, radius, metric, delta=0))
-    assert not victims and len(joins) == (delta > 0)
+    chunks = persisted(rows)
+    with expect_distributed_joins(n_joins, force=True):
+        result = sl.deduplicate(chunks, radius, metric, delta=delta, rng=0, progress=Killer)
+    assert_equal(result, deduplicate_exactly(rows, radius, metric))
+    assert not pids_to_kill
     client.wait_for_workers(2)

@@ -1,4 +1,4 @@
-"""Sketches and joins against their plain twins, and the chances of a miss against counts."""
+"""Sketches and joins against naive versions, and computed miss probabilities against counts."""
 
 import itertools
 
@@ -11,15 +11,15 @@ import naive
 from dedup.planted import FAMILIES, planted
 from sublinear._data.items.source import as_source
 from sublinear._scan.hashing.cost_model import LSHPlan, Work
-from sublinear._scan.hashing.families import families_for, shape_of
-from sublinear._scan.hashing.joins import LIST, Joiner
+from sublinear._scan.hashing.families import families_for, sketches_shape
+from sublinear._scan.hashing.joins import LIST_SIZE, Joiner
 from sublinear._scan.hashing.parameters import (
     CollisionBound,
     FeasibleParams,
     TableParams,
+    feasible_params,
     filter_limit,
-    menu_for,
-    miss_chance,
+    miss_probability,
 )
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
@@ -27,15 +27,17 @@ from sublinear_kernels.hashing import sketches
 from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.truncated_lists import DECIDED, STUCK, greedy_on_truncated_lists
 
+NO_LIMIT = 999  # more bits than the sketches that it is used on have
+
 
 def families(X, radius, metric):
     source = as_source(X, metric)
-    return source, families_for(source, radius, frozen(np.arange(min(source.n, 200))))
+    return families_for(source, radius, sample=frozen(np.arange(min(source.n, 200))))
 
 
-def bits_of(family, n, words, seed=0):
-    """The sketches as one row of bits for each item."""
-    out = np.empty(shape_of(words, n), np.uint64)
+def sketch_bits(family, n, words, seed=0):
+    """The sketches of the first `n` items, as one row of bits for each."""
+    out = np.empty(sketches_shape(words, n), np.uint64)
     with Run() as run:
         family.sketch(np.arange(n), out, np.random.default_rng(seed), run)
     return np.unpackbits(np.hstack(out).view(np.uint8), axis=1, bitorder="little")
@@ -45,168 +47,206 @@ def bits_of(family, n, words, seed=0):
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 def test_slabs_match_plain_products(metric, form):
     X = np.random.default_rng(1).normal(size=(101, 19)) * np.geomspace(1, 30, 101)[:, None] ** 3
-    for family in families(form(X), 0.1 if metric == "cosine" else 500, metric)[1]:
-        rng, frame = np.random.default_rng(0), family.frame
+    for family in families(form(X), 0.1 if metric == "cosine" else 500, metric):
+        rng = np.random.default_rng(0)
+        transform = family.transform
         shape = (4, 20, 64) if form is np.asarray else (1, 20, 256)
-        planes = np.hstack(rng.standard_normal(shape, np.float32))[:-1]
-        offsets = 0 if family.signs else rng.random(256, np.float32)
+        directions = np.hstack(rng.standard_normal(shape, np.float32))[:-1]
+        offsets = 0 if family.simhash else rng.random(256, np.float32)
         points = X / np.linalg.norm(X, axis=1, keepdims=True) if metric == "cosine" else X
-        points = (points - frame.centre) * frame.gain
-        points /= np.maximum(np.linalg.norm(points, axis=1, keepdims=True) / frame.radius, 1)
-        assert np.mean(bits_of(family, 101, 4) != np.floor(points @ planes + offsets) % 2) < 1e-3
+        points = (points - transform.centre) * transform.scale
+        norms = np.linalg.norm(points, axis=1, keepdims=True)
+        points /= np.maximum(norms / transform.ball_radius, 1)
+        expected = np.floor(points @ directions + offsets) % 2
+        assert np.mean(sketch_bits(family, n=101, words=4) != expected) < 1e-3
+
+
+def column_hashes(n_columns):
+    """Each column's hash values under the 256 functions that MinHash draws from seed 0."""
+    low_seeds, high_seeds = np.random.default_rng(0).integers(2**32, size=(2, 256), dtype=np.uint32)
+    with np.errstate(over="ignore"):
+        keys = sketches.mix(np.arange(n_columns, dtype=np.uint64))[:, None]
+        low = np.uint32(keys)
+        high = np.uint32(keys >> np.uint64(32))
+        return sketches.hash_column(low, high, low_seeds, high_seeds)
 
 
 def test_minhash_matches_a_plain_loop():
     X = np.random.default_rng(1).random((12, 70)) < 0.1
-    seeds = np.random.default_rng(0).integers(2**32, size=(2, 256), dtype=np.uint32)
-    with np.errstate(over="ignore"):
-        mixed = sketches.mix(np.arange(70, dtype=np.uint64))[:, None]
-        tickets = sketches.hash_column(np.uint32(mixed), np.uint32(mixed >> np.uint64(32)), *seeds)
-    expected = [tickets[row].min(axis=0, initial=2**32 - 1) & 1 for row in X]
-    assert np.array_equal(
-        bits_of(families(sparse.csr_array(X), 0.2, "jaccard")[1][0], 12, 4), expected
-    )
+    hash_values = column_hashes(70)
+    expected = [hash_values[row].min(axis=0, initial=2**32 - 1) & 1 for row in X]
+    (family,) = families(sparse.csr_array(X), 0.2, "jaccard")
+    assert np.array_equal(sketch_bits(family, n=12, words=4), expected)
 
 
-def test_weighted_minhash_matches_plain_clocks():
+def test_weighted_minhash_picks_the_least_exponential_variate():
     X = np.random.default_rng(1).poisson(0.5, (12, 70)) * 1.5
-    seeds = np.random.default_rng(0).integers(2**32, size=(2, 256), dtype=np.uint32)
-    with np.errstate(over="ignore", divide="ignore"):
-        mixed = sketches.mix(np.arange(70, dtype=np.uint64))[:, None]
-        tickets = sketches.hash_column(np.uint32(mixed), np.uint32(mixed >> np.uint64(32)), *seeds)
-        winners = (-np.log(tickets / 2**32) / X[:, :, None]).argmin(axis=1)
-    bits = bits_of(families(X, 0.2, "weighted_jaccard")[1][0], 12, 4)
-    assert np.mean(bits != tickets[winners, np.arange(256)] & 1) < 1e-3
+    hash_values = column_hashes(70)
+    with np.errstate(divide="ignore"):
+        variates = -np.log(hash_values / 2**32) / X[:, :, None]
+    expected = hash_values[variates.argmin(axis=1), np.arange(256)] & 1
+    (family,) = families(X, 0.2, "weighted_jaccard")
+    assert np.mean(sketch_bits(family, n=12, words=4) != expected) < 1e-3
 
 
-def test_parities_are_sums_over_the_columns():
-    X = np.random.default_rng(1).integers(3, size=(1, 30))
-    family = families(np.vstack([X, np.diag(X[0])]), 0.1, "hamming")[1][0]
-    bits = bits_of(family, 31, 8)
-    assert bits[0].any() and np.array_equal(bits[0], bits[1:].sum(axis=0) % 2)
+def test_column_sampling_gives_the_xor_of_each_columns_sketch():
+    row = np.random.default_rng(1).integers(3, size=30)
+    family = families(np.vstack([row, np.diag(row)]), 0.1, "hamming")[0]
+    bits = sketch_bits(family, n=31, words=8)
+    assert bits[0].any()
+    assert np.array_equal(bits[0], bits[1:].sum(axis=0) % 2)
 
 
-def test_differences_are_counted():
-    made = np.random.default_rng(0).integers(2**64, size=(2, 30, 4), dtype=np.uint64)
+def test_the_histogram_of_hamming_distances():
+    segments = np.random.default_rng(0).integers(2**64, size=(2, 30, 4), dtype=np.uint64)
     counts = np.zeros(513, np.int64)
-    sketches.count_differences(made, counts)
-    apart = [np.bitwise_count(a ^ b).sum() for a, b in itertools.combinations(np.hstack(made), 2)]
-    assert np.array_equal(counts, np.bincount(np.array(apart, int), minlength=513))
+    sketches.count_differences(segments, counts)
+    pairs = itertools.combinations(np.hstack(segments), 2)
+    distances = np.array([np.bitwise_count(a ^ b).sum() for a, b in pairs], int)
+    assert np.array_equal(counts, np.bincount(distances, minlength=513))
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_bits_differ_as_often_as_is_proved(name):
     """The pairs are at the radius, so the bound is nearly reached, and the bits are independent."""
-    X, radius, metric = planted(name, 2000, 0)
-    for family in families(X, radius, metric)[1]:
-        bits = bits_of(family, 4000, family.sizes[-1])
-        differ, (chance, most) = (bits[:2000] != bits[2000:]).sum(axis=1), family.close
-        if chance is None:
-            assert (differ == most).all()
+    X, radius, metric = planted(name, n_inside=2000, n_outside=0)
+    for family in families(X, radius, metric):
+        bits = sketch_bits(family, n=4000, words=family.sizes[-1])
+        n_differing = (bits[:2000] != bits[2000:]).sum(axis=1)
+        probability, max_bits = family.bound
+        if probability is None:
+            assert (n_differing == max_bits).all()
             continue
-        share = differ.mean() / bits.shape[1]
-        assert 0.9 * chance <= share <= 1.03 * chance
-        assert 0.6 < differ.var() / (bits.shape[1] * share * (1 - share)) < 1.15
+        fraction = n_differing.mean() / bits.shape[1]
+        binomial_variance = bits.shape[1] * fraction * (1 - fraction)
+        assert 0.9 * probability <= fraction <= 1.03 * probability
+        assert 0.6 < n_differing.var() / binomial_variance < 1.15
 
 
-def joined(
-    source, radius, family, words, menu, seed=0, asking=True, start=0, bound=2**29, wanted=LIST
+def fixed_plan(family, params, prefix_limit, sketch_limit):
+    """A plan with the family's shortest sketch and one setting of the tables."""
+    return LSHPlan(
+        family=family,
+        words=family.sizes[0],
+        feasible=FeasibleParams(prefix_limit, sketch_limit, table_params=(params,)),
+        collision_rates=np.zeros(1),
+        verify_ns=np.zeros(1),
+    )
+
+
+def self_join(
+    source, radius, plan, *, seed=0, is_query=True, start=0, db_end=2**29, n_neighbours=LIST_SIZE
 ):
-    """The lists of a join of all with all, by the one scheme of the menu."""
-    option, n = LSHPlan(family, words, menu, np.zeros(1), np.zeros(1)), source.n
-    entries = 2 * np.arange(n, dtype=np.uint32) + asking
+    """The neighbour lists after a join of all items with all earlier items."""
+    n = source.n
+    entries = 2 * np.arange(n, dtype=np.uint32) + is_query
     with Run() as run:
-        joiner = Joiner(
-            source.rows, radius, frozen(np.arange(n)), option, np.random.default_rng(seed), run
-        )
+        rng = np.random.default_rng(seed)
+        joiner = Joiner(source.rows, radius, ids=frozen(np.arange(n)), plan=plan, rng=rng, run=run)
         joiner.start[:] = start
-        joiner.join(entries, bound, wanted, Work(n, n, 0), run)
+        work = Work(entries=n, query_points=n, pairs=0)
+        joiner.join(entries, db_end=db_end, n_neighbours=n_neighbours, work=work, run=run)
     return joiner.lists
 
 
 @pytest.mark.parametrize("key_bits", [0, 6, 12, 32])
 @pytest.mark.parametrize("width", [64, 128, 256])
 def test_a_join_lists_the_earliest_neighbours(width, key_bits):
-    rng, n = np.random.default_rng(width), 1500
-    bits = (rng.random((40, width)) < 0.5)[np.minimum(rng.geometric(0.1, n), 39)]
+    rng = np.random.default_rng(width)
+    n = 1500
+    centres = rng.random((40, width)) < 0.5
+    bits = centres[np.minimum(rng.geometric(0.1, n), 39)]
     X = np.packbits(bits ^ (rng.random((n, width)) < 1.5 / width), axis=1)
-    source, (family,) = families(X, 1, "bit_hamming")
-    near, words = naive.distances(X, "bit_hamming") <= 1, width // 64
-    menu, asking, start = (
-        FeasibleParams(1, 1, (TableParams(key_bits, 5),)),
-        rng.random(n) < 0.4,
-        rng.integers(n // 3, size=n),
-    )
-    for bound, wanted in (n, LIST), (n // 2, 1):
-        lists = joined(
-            source, 1, family, words, menu, asking=asking, start=start, bound=bound, wanted=wanted
+    source = as_source(X, "bit_hamming")
+    (family,) = families(X, 1, "bit_hamming")
+    plan = fixed_plan(family, TableParams(key_bits, rounds=5), prefix_limit=1, sketch_limit=1)
+    adjacent = naive.distances(X, "bit_hamming") <= 1
+    is_query = rng.random(n) < 0.4
+    start = rng.integers(n // 3, size=n)
+    for db_end, k in (n, LIST_SIZE), (n // 2, 1):
+        lists = self_join(
+            source, 1, plan, is_query=is_query, start=start, db_end=db_end, n_neighbours=k
         )
-        for v in np.flatnonzero(asking):
-            found = [u for u in np.flatnonzero(near[v, : min(v, bound)]) if u >= start[v]]
-            assert lists[v, :wanted].tolist() == [*found, *[v] * LIST][:wanted]
+        for v in np.flatnonzero(is_query):
+            expected = [u for u in np.flatnonzero(adjacent[v, : min(v, db_end)]) if u >= start[v]]
+            assert lists[v, :k].tolist() == (expected + [v] * k)[:k]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_pairs_are_missed_as_often_as_is_computed(name):
-    """By the tables alone, and by each filter alone, at a risk that is large enough to count.
+    """By the tables alone, and by each filter alone, at a miss probability large enough to count.
 
-    The pairs of one run share its hash functions, so it takes many runs.
+    All pairs of one join use the same hash functions, so it takes many seeds.
     """
-    X, radius, metric = planted(name, 300, 0)
-    source, (family, *_) = families(X, radius, metric)
-    words, close = family.sizes[0], family.close
-    schemes = [
-        TableParams(bits, rounds * words) for rounds in range(1, 9) for bits in (32, 21, 16, 12)
-    ]
-    scheme = min(schemes, key=lambda it: abs(miss_chance(it, words, close) - 0.15))
-    trials = [(FeasibleParams(999, 999, (scheme,)), miss_chance(scheme, words, close))]
-    if close.chance is not None:
-        limit = filter_limit(256, close, 0.15)
-        tail, flat = binom.sf(limit, 256, close.chance), (TableParams(0, 1),)
+    X, radius, metric = planted(name, n_inside=300, n_outside=0)
+    source = as_source(X, metric)
+    family = families(X, radius, metric)[0]
+    words = family.sizes[0]
+    bound = family.bound
+    params = min(
+        (TableParams(bits, rounds * words) for rounds in range(1, 9) for bits in (32, 21, 16, 12)),
+        key=lambda params: abs(miss_probability(params, words, bound) - 0.15),
+    )
+    tables_only = fixed_plan(family, params, prefix_limit=NO_LIMIT, sketch_limit=NO_LIMIT)
+    trials = [(tables_only, miss_probability(params, words, bound))]
+    if bound.probability is not None:
+        limit = filter_limit(256, bound, alpha=0.15)
+        tail = binom.sf(limit, 256, bound.probability)
+        one_bucket = TableParams(key_bits=0, rounds=1)
         trials += [
-            (FeasibleParams(limit, 999, flat), tail),
-            (FeasibleParams(limit + 20, limit, flat), tail),
+            (fixed_plan(family, one_bucket, prefix_limit=limit, sketch_limit=NO_LIMIT), tail),
+            (fixed_plan(family, one_bucket, prefix_limit=limit + 20, sketch_limit=limit), tail),
         ]
         assert 0.05 < tail <= 0.15
-    for menu, computed in trials:
-        runs = [joined(source, radius, family, words, menu, seed)[300:, 0] for seed in range(100)]
-        missed = np.mean(np.array(runs) != np.arange(300))
-        least = 0.3 if name == "192 bits" else 0.7  # the chance is for the worst split among words
-        assert least * computed < missed <= 1.15 * computed
+    # For 192 bits, the bound assumes the worst split of the differing bits among three words.
+    min_ratio = 0.3 if name == "192 bits" else 0.7
+    for plan, computed in trials:
+        found = [self_join(source, radius, plan, seed=seed)[300:, 0] for seed in range(100)]
+        miss_rate = np.mean(np.array(found) != np.arange(300))
+        assert min_ratio * computed < miss_rate <= 1.15 * computed
 
 
-def test_the_worst_split_of_a_few_bits_is_found():
-    for scheme, bits in (TableParams(21, 3), 9), (TableParams(12, 2), 9), (TableParams(16, 5), 11):
-        rounds = (scheme.rounds + 1) // 2, scheme.rounds // 2
-        alone = [
-            [miss_chance(scheme._replace(rounds=r), 1, CollisionBound(None, k)) for k in range(12)]
-            for r in rounds
-        ]
-        worst = max(alone[0][k] * alone[1][bits - k] for k in range(bits + 1))
-        assert miss_chance(scheme, 2, CollisionBound(None, bits)) == pytest.approx(worst)
-    assert miss_chance(TableParams(12, 1), 1, CollisionBound(None, 4)) == 0
+def test_the_worst_split_of_the_differing_bits_between_two_words_is_found():
+    def miss(key_bits, rounds, words, max_bits):
+        bound = CollisionBound(probability=None, max_bits=max_bits)
+        return miss_probability(TableParams(key_bits, rounds), words, bound)
 
-
-@pytest.mark.parametrize("risk", [0.1, 1e-12])
-def test_a_menu_stays_within_its_risk(risk):
-    menu = menu_for(8, close := CollisionBound(0.1), risk)
-    filters = binom.sf(menu.head_limit, 256, 0.1) + binom.sf(menu.limit, 512, 0.1)
-    assert risk / 10 < filters + sum(miss_chance(it, 8, close) for it in menu.schemes) <= risk
-
-
-def test_short_lists_settle_as_the_greedy_does():
-    rng, n = np.random.default_rng(0), 300
-    adjacent = np.tril(rng.random((n, n)) < 0.02, -1)
-    members, lists = naive.greedy(adjacent, range(n)), np.empty((n, 2), np.int32)
-    memo, start = Memo(np.ones(n, np.uint32), np.zeros(n, np.uint32)), np.zeros(n, np.int32)
-    open_ = stuck = np.arange(n, dtype=np.uint32)
-    while len(open_):
-        for v in stuck:
-            lists[v] = [*(start[v] + np.flatnonzero(adjacent[v, start[v] :])), v, v][:2]
-        greedy_on_truncated_lists(
-            open_, 0, lists, start, memo, verdicts := np.empty(len(open_), np.uint8)
+    for key_bits, rounds, n_bits in (21, 3, 9), (12, 2, 9), (16, 5, 11):
+        worst = max(
+            miss(key_bits, (rounds + 1) // 2, words=1, max_bits=k)
+            * miss(key_bits, rounds // 2, words=1, max_bits=n_bits - k)
+            for k in range(n_bits + 1)
         )
-        open_, stuck = open_[verdicts != DECIDED], open_[verdicts == STUCK]
+        assert miss(key_bits, rounds, words=2, max_bits=n_bits) == pytest.approx(worst)
+    assert miss(key_bits=12, rounds=1, words=1, max_bits=4) == 0
+
+
+@pytest.mark.parametrize("alpha", [0.1, 1e-12])
+def test_filters_and_tables_together_stay_within_alpha(alpha):
+    bound = CollisionBound(probability=0.1)
+    prefix_limit, sketch_limit, table_params = feasible_params(8, bound, alpha)
+    filters_miss = binom.sf(prefix_limit, 256, 0.1) + binom.sf(sketch_limit, 512, 0.1)
+    tables_miss = sum(miss_probability(params, 8, bound) for params in table_params)
+    assert alpha / 10 < filters_miss + tables_miss <= alpha
+
+
+def test_the_greedy_on_truncated_lists_equals_the_plain_greedy():
+    n = 300
+    adjacent = np.tril(np.random.default_rng(0).random((n, n)) < 0.02, -1)
+    members = naive.greedy(adjacent, range(n))
+    lists = np.empty((n, 2), np.int32)
+    memo = Memo(maybe=np.ones(n, np.uint32), sure=np.zeros(n, np.uint32))
+    start = np.zeros(n, np.int32)
+    undecided = np.arange(n, dtype=np.uint32)
+    stuck = undecided
+    while len(undecided):
+        for v in stuck:
+            neighbours = start[v] + np.flatnonzero(adjacent[v, start[v] :])
+            lists[v] = [*neighbours, v, v][:2]
+        status = np.empty(len(undecided), np.uint8)
+        greedy_on_truncated_lists(undecided, 0, lists, start, memo, status)
+        stuck = undecided[status == STUCK]
+        undecided = undecided[status != DECIDED]
     assert np.array_equal(np.flatnonzero(memo.sure), members)
     assert start.tolist() == [next((u for u in members if adjacent[v, u]), v) for v in range(n)]

@@ -1,0 +1,49 @@
+"""Forces or forbids LSH within a block, and asserts which route ran."""
+
+import contextlib
+
+import pytest
+
+import sublinear as sl
+from sublinear._scan.hashing import planning
+from sublinear._scan.hashing.joins import Joiner
+
+
+@contextlib.contextmanager
+def counting_calls(owner, name, *, force):
+    """Set `FORCE_HASHING`, and yield a list that grows with each call of `owner.name`."""
+    calls = []
+    function = getattr(owner, name)
+
+    def counted(*args, **options):
+        calls.append(name)
+        return function(*args, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(planning, "FORCE_HASHING", force)
+        patch.setattr(owner, name, counted)
+        yield calls
+
+
+@contextlib.contextmanager
+def expect_joins(*, force):
+    """Assert that the block runs an LSH join in this process."""
+    with counting_calls(Joiner, "join", force=force) as joins:
+        yield
+    assert joins, "no LSH join ran"
+
+
+@contextlib.contextmanager
+def expect_no_joins(*, force):
+    """Assert that the block runs no LSH join in this process."""
+    with counting_calls(Joiner, "join", force=force) as joins:
+        yield
+    assert not joins, "an LSH join ran"
+
+
+def deduplicate_exactly(*args, **options):
+    """`sl.deduplicate` by exact search, even where the cost model would hash."""
+    with expect_no_joins(force=False):
+        result = sl.deduplicate(*args, **options)
+    assert result.certain
+    return result
