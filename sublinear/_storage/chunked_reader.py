@@ -1,4 +1,11 @@
-"""Arrays that are read in chunks of rows: Zarr, HDF5 and their like."""
+"""Reads any array that can be sliced by rows, such as Zarr and HDF5, within a memory budget.
+
+A pass divides the rows in three ways. A *stored chunk* is the unit that the array's library decodes
+as a whole. A *span* is a range of whole stored chunks that one thread reads. A *batch* is the part
+of a span that a job works on at once; it is what `Job` calls a chunk.
+
+The readers of memory maps, files and Dask arrays are subclasses of `ChunkedReader`.
+"""
 
 import contextlib
 import math
@@ -20,32 +27,39 @@ from sublinear._support.sorted_sets import among
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .conversion import RowConverter, RowForm
-from .protocol import ChunkTask, ForChunk, Job, Outcome
+from .protocol import ChunkTask, ForChunk, Job, PartialResult
 
 T = TypeVar("T")
 
-_LARGEST_CHUNK = 2**24
-_SMALL_CHUNK = 2**19  # bytes of a stored chunk that any budget may be overrun for
-_UNSAFE = "netCDF4", "tables"  # libraries that crash if two threads read at once
-_ONE_AT_A_TIME = threading.RLock()
+_MAX_BATCH_BYTES = 2**24
+_ROW_OVERHEAD_BYTES = 40  # set aside in a batch for a job's own arrays, such as ids and ranks
+_SMALL_CHUNK_BYTES = 2**19  # a stored chunk up to this size is accepted under any budget
+_N_WARNING_ROWS = 64  # the rows that are inspected for suspicious values
+_NOT_THREAD_SAFE = "netCDF4", "tables"  # libraries that crash if two threads read at once
+_READ_LOCK = threading.RLock()
 
 
-class Plan(NamedTuple):
-    """How a pass is cut up."""
+class PassPlan(NamedTuple):
+    """How a pass is divided among threads."""
 
-    spans: list[tuple[int, int]]  # each is read by one thread
-    step: int  # the rows to work on at once
-    at_once: int  # the spans that memory has room for
+    spans: list[tuple[int, int]]  # the start and the end of each
+    batch_size: int  # in rows
+    max_concurrent: int  # the number of spans that can be read at once within the budget
 
 
 class ChunkedReader:
-    """An array that slices by rows."""
+    """`StoredRows` for an array that has `shape` and `dtype`, and can be sliced by rows.
 
-    random_access = False  # whether single rows are cheap to read
+    The methods that are not documented here are documented in `StoredRows`.
+    """
 
-    def __init__(self, array: Any, reading: RowConverter) -> None:
-        self.reading, self.metric, self.name = reading, reading.metric, reading.name
-        if any(size != size for size in array.shape):
+    random_access = False
+
+    def __init__(self, array: Any, converter: RowConverter) -> None:
+        self.converter = converter
+        self.metric = converter.metric
+        self.name = converter.name
+        if any(size != size for size in array.shape):  # Dask gives an unknown size as NaN
             raise ValueError(
                 f"{self.name} has chunks of unknown size; call its compute_chunk_sizes() first"
             )
@@ -53,225 +67,293 @@ class ChunkedReader:
         check_shape(shape, self.name)
         if array.dtype.kind not in "biuf":
             raise TypeError(f"{self.name} must hold real numbers, not {array.dtype}")
-        self._array, self.n, self.columns = array, shape[0], math.prod(shape[1:])
+        self._array = array
+        self.n = shape[0]
+        self.n_columns = math.prod(shape[1:])
         self._row_shape = shape[1:]
-        self.dtype = self._yielded_dtype()
+        self.dtype = self._decoded_dtype()
+        # Zarr and HDF5 give the shape of a stored chunk. In other arrays, each row counts as one.
         chunks = getattr(array, "chunks", None)
-        regular = isinstance(chunks, tuple) and chunks and isinstance(chunks[0], int)
-        self._chunk: tuple[int, ...] = array.chunks if regular else (1, *shape[1:])
+        is_regular = isinstance(chunks, tuple) and chunks and isinstance(chunks[0], int)
+        self._chunk_shape: tuple[int, ...] = array.chunks if is_regular else (1, *shape[1:])
         self.read_as(None)
 
     def read_as(self, dtype: np.dtype[Any] | None) -> None:
-        """Convert each chunk to this type, or to none, before kernels get it."""
-        self.reading = self.reading._replace(dtype=dtype)
-        blank = np.zeros((1, self.columns), self.dtype)
-        self.blank = self.reading.space(blank)  # the form that kernels read
+        """From now on, cast each batch to `dtype` before converting it. None means no cast."""
+        self.converter = self.converter._replace(dtype=dtype)
+        zero_row = np.zeros((1, self.n_columns), self.dtype)
+        self.blank = self.converter.space(zero_row)
         self.form = RowForm(self.blank, self.metric)
-        self.row_bytes = max(blank.nbytes, self.blank.query_rows.nbytes)
+        self.row_bytes = max(zero_row.nbytes, self.blank.query_rows.nbytes)
 
     def warn_if_first_rows_misread(self) -> None:
-        """Warn of numbers that a metric on sets or bits would misread."""
-        suspect = self.metric.rows == "sets" or (
-            self.metric.rows == "packed" and self.dtype.kind == "i"
-        )
-        if suspect and self.n and self.dtype != bool:
+        is_signed_bits = self.metric.rows == "packed" and self.dtype.kind == "i"
+        if (self.metric.rows == "sets" or is_signed_bits) and self.n and self.dtype != bool:
             with contextlib.suppress(ValueError):  # the first pass will report damage
-                warn_if_misread_values(
-                    self.rows(np.arange(min(self.n, 64))), self.metric, self.name
-                )
+                first_rows = self.rows(np.arange(min(self.n, _N_WARNING_ROWS)))
+                warn_if_misread_values(first_rows, self.metric, self.name)
 
     @property
     def array(self) -> Any:
-        """What to pickle."""
         return self._array
 
-    def _yielded_dtype(self) -> np.dtype[Any]:
-        """The declared type, unless the array unpacks its numbers into another, as netCDF does."""
+    def _decoded_dtype(self) -> np.dtype[Any]:
+        """The declared dtype, unless slices come in another, as for packed netCDF variables."""
         declared = self._array.dtype
         try:
-            none = np.asarray(self._slice(slice(0, 0)))
+            empty = np.asarray(self._slice(slice(0, 0)))
         except Exception:  # not every store takes an empty slice
             return declared
-        telling = none.dtype.kind in "biuf" and none.shape == (0, *self._row_shape)
-        return none.dtype if telling and not np.can_cast(none.dtype, declared) else declared
+        is_valid = empty.dtype.kind in "biuf" and empty.shape == (0, *self._row_shape)
+        return empty.dtype if is_valid and not np.can_cast(empty.dtype, declared) else declared
 
-    def _names(self, ids: Sequence[int] | Indices) -> Any:
-        """What errors call these rows."""
+    def _row_labels(self, ids: Sequence[int] | Indices) -> Any:
+        """The names of these rows in error messages."""
         return ids
 
     def fits(self, memory: int) -> bool:
-        """Whether the array, a converted copy and its codes all fit."""
+        """Whether the array, a converted copy and its codes all fit in `memory` bytes."""
         return 3 * self.n * self.row_bytes <= memory
 
     def load(self) -> Source:
-        """The whole array, in memory."""
-        space = self.reading.space(self.read(0, self.n), self._names(range(self.n)))
+        space = self.converter.space(self.read(0, self.n), self._row_labels(range(self.n)))
         return Source.of_rows(space, self.metric)
 
     def in_place(self) -> Rows | None:
-        """All the rows, unchecked, if kernels can read them where they lie."""
-        if (whole := self._mapped()) is None or not whole.flags.c_contiguous:
+        """All the rows, not validated, if they are memory-mapped and in kernel form already."""
+        mapped = self._mapped()
+        if mapped is None or not mapped.flags.c_contiguous:
             return None
-        if not np.shares_memory(self.reading.space(whole[:1], check=False).query_rows, whole[:1]):
+        first_row = self.converter.space(mapped[:1], check=False).query_rows
+        if not np.shares_memory(first_row, mapped[:1]):  # the conversion makes a copy
             return None
-        return self.reading.space(whole, check=False).query_rows
+        return self.converter.space(mapped, check=False).query_rows
 
     def _mapped(self) -> NDArray[Any] | None:
-        """The whole array, if that costs no memory."""
+        """The whole array, if it can be memory-mapped."""
         return None
 
-    def copy_to(self, out: Any, at: int, memory: int, run: Run) -> None:
-        """Check all rows, and write them as kernels read them to `out`, if any, from `at` on."""
-        if out is not None and self._chunk[0] >= self.n > 1 and self.fits(memory):  # one chunk
-            out[at : at + self.n] = self.reading.space(self.read(0, self.n)).query_rows
+    def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
+        """Validate all rows, and write them in kernel form to `out`, from row `offset` on.
+
+        If `out` is None, the rows are only validated.
+        """
+        is_one_chunk = self._chunk_shape[0] >= self.n > 1
+        if out is not None and is_one_chunk and self.fits(memory):
+            out[offset : offset + self.n] = self.converter.space(self.read(0, self.n)).query_rows
             return
-        self.run_pass(Job(_write, min, at, lambda start, end: out), True, memory, run)
+        # `_write_rows` returns nothing, so `merge` is never called.
+        job = Job(work=_write_rows, merge=min, shared=offset, for_chunk=lambda start, end: out)
+        self.run_pass(job, check=True, memory=memory, run=run)
 
     @property
     def remote(self) -> bool:
-        """Whether the chunks are computed on a cluster."""
+        """Whether the chunks are computed on a Dask cluster."""
         return False
 
     def lazy_rows(self, run: Run) -> list[tuple[int, int, Any]]:
-        """For Dask, chunks of checked rows as kernels read them, each after its start and end."""
-        from .dask_client import sent_rows
+        """The validated rows in kernel form, as `(start, end, delayed chunk)` for Dask."""
+        from .dask_client import delayed_chunks
 
-        rows = np.empty((self.n, self.blank.query_rows.shape[1]), self.blank.query_rows.dtype)
-        self.copy_to(rows, 0, DEFAULT_MEMORY, run)
-        return sent_rows(rows)
+        zero_row = self.blank.query_rows
+        rows = np.empty((self.n, zero_row.shape[1]), zero_row.dtype)
+        self.copy_to(rows, offset=0, memory=DEFAULT_MEMORY, run=run)
+        return delayed_chunks(rows)
 
     def blaming(self) -> contextlib.AbstractContextManager[None]:
-        """A block that computes `lazy_rows`, and whose errors name a chunk that is unreadable."""
+        """A context for computing `lazy_rows`, in which a failure names the unreadable chunk."""
         return contextlib.nullcontext()
 
     def read(self, start: int, end: int) -> NDArray[Any]:
-        """Some consecutive rows."""
+        """The rows from `start` up to `end`, as they are stored."""
         return self._read(start, end, slice(start, end), self._row_shape)
 
     def _slice(self, key: Any) -> Any:
-        unsafe = type(self._array).__module__.partition(".")[0] in _UNSAFE
-        with _ONE_AT_A_TIME if unsafe else contextlib.nullcontext():
+        library = type(self._array).__module__.partition(".")[0]
+        with _READ_LOCK if library in _NOT_THREAD_SAFE else contextlib.nullcontext():
             return self._array[key]
 
     def _read(self, start: int, end: int, key: Any, row_shape: tuple[int, ...]) -> NDArray[Any]:
+        """`array[key]`, which must be the rows from `start` up to `end`, each of `row_shape`."""
         try:
             rows = self._slice(key)
         except Exception as error:
-            raise unreadable(self.name, *self._first_unreadable(start, end), error) from error
-        if start < end and not len(rows):  # the data may end well before `start`
+            raise unreadable_error(self.name, *self._first_unreadable(start, end), error) from error
+        if start < end and not len(rows):
+            # The array is truncated, perhaps well before `start`. Find its first missing row.
             start = bisect_left(
                 range(start), True, key=lambda i: not len(self._slice(slice(i, i + 1)))
             )
-        return as_declared(rows, self.name, start, (end - start, *row_shape), self.dtype)
+        return as_declared(
+            rows, name=self.name, start=start, shape=(end - start, *row_shape), dtype=self.dtype
+        )
 
-    def _read_sparingly(self, start: int, end: int) -> NDArray[Any]:
-        """`read`, one stored chunk at a time. Zarr would decode all that lie side by side."""
-        if self._chunk[1:] >= self._row_shape:
+    def _read_by_columns(self, start: int, end: int) -> NDArray[Any]:
+        """Like `read`, but slices one column of the chunk grid at a time.
+
+        That takes less memory, as Zarr decodes all the chunks that a slice touches at once.
+        """
+        if self._chunk_shape[1:] >= self._row_shape:
             return self.read(start, end)
         rows = np.empty((end - start, *self._row_shape), self.dtype)
-        for at in range(0, rows.shape[1], self._chunk[1]):
-            columns = slice(at, at + self._chunk[1])
+        chunk_width = self._chunk_shape[1]
+        for first_column in range(0, rows.shape[1], chunk_width):
+            columns = slice(first_column, first_column + chunk_width)
             key = slice(start, end), columns
             rows[:, columns] = self._read(start, end, key, rows[:, columns].shape[1:])
         return rows
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        """The rows of ascending `ids`, unchecked. Others are read only within a stored chunk."""
-        unit, most = self._chunk[0], max(1, _LARGEST_CHUNK // self.row_bytes)
-        apart = (np.diff(ids // unit) > (unit == 1)) | (np.diff(ids // most) > 0)
-        read = self._read_sparingly if unit > most else self.read
-        runs = np.split(ids, np.flatnonzero(apart) + 1)
-        return np.concatenate([read(run[0], run[-1] + 1)[run - run[0]] for run in runs])
+        """The rows of ascending `ids`, as they are stored. The caller validates them.
+
+        One slice reads the ids that are in the same stored chunk, together with the rows between
+        them. If each row is a chunk, one slice reads consecutive ids.
+        """
+        chunk_height = self._chunk_shape[0]
+        max_rows = max(1, _MAX_BATCH_BYTES // self.row_bytes)  # of one slice
+        max_chunk_step = 1 if chunk_height == 1 else 0
+        ends_slice = np.diff(ids // chunk_height) > max_chunk_step
+        ends_slice |= np.diff(ids // max_rows) > 0
+        groups = np.split(ids, np.flatnonzero(ends_slice) + 1)
+        read = self._read_by_columns if chunk_height > max_rows else self.read
+        return np.concatenate([read(group[0], group[-1] + 1)[group - group[0]] for group in groups])
 
     def _first_unreadable(self, start: int, end: int) -> tuple[int, int]:
-        step = self._chunk[0]
-        for at in range(start // step * step, end, step) if step > 1 else ():
+        """Narrow a range of rows that failed to load to its first bad stored chunk, if possible."""
+        chunk_height = self._chunk_shape[0]
+        if chunk_height <= 1:
+            return start, end
+        for chunk_start in range(start - start % chunk_height, end, chunk_height):
+            chunk_end = min(chunk_start + chunk_height, self.n)
             try:
-                self._slice(slice(at, min(at + step, self.n)))
+                self._slice(slice(chunk_start, chunk_end))
             except Exception:
-                return at, min(at + step, self.n)
+                return chunk_start, chunk_end
         return start, end
 
-    def chunk_rows(self, memory: int) -> int:
-        """The rows to work on at once."""
-        return max(1, min(memory // 24, _LARGEST_CHUNK) // (self.row_bytes + 40))
+    def _batch_size(self, memory: int) -> int:
+        """The number of rows in a batch, which takes at most a 24th of the budget."""
+        batch_bytes = min(memory // 24, _MAX_BATCH_BYTES)
+        return max(1, batch_bytes // (self.row_bytes + _ROW_OVERHEAD_BYTES))
 
     def by_row(self, values: NDArray[Any]) -> ForChunk:
-        """Hands each chunk its part of `values`, in pass after pass."""
         return lambda start, end: values[start:end]
 
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
-        """One pass, in storage order. With `check`, it reads and validates every row."""
-        task = ChunkTask(*job[:3], self.reading, check, run.queries_left / self.n)
-        outcome = self._run_pass(task, job.for_chunk, memory, run)
-        run.charge(outcome.queries, outcome.finished)
-        return outcome.result
+        task = ChunkTask(
+            work=job.work,
+            merge=job.merge,
+            shared=job.shared,
+            converter=self.converter,
+            check=check,
+            queries_per_row=run.queries_left / self.n,
+        )
+        result = self._map_reduce(task, job.for_chunk, memory, run)
+        run.charge(result.queries, result.finished)
+        return result.value
 
-    def _plan(self, memory: int) -> Plan:
-        """Spans of whole stored chunks, each of which is then decoded only once."""
-        chunk_bytes = math.prod(self._chunk) * self._array.dtype.itemsize
-        if chunk_bytes > max(memory // 6, _SMALL_CHUNK):  # a decoder holds it four times over
+    def _plan(self, memory: int) -> PassPlan:
+        """Align the spans with the stored chunks, so that no two threads decode the same one."""
+        chunk_bytes = math.prod(self._chunk_shape) * self._array.dtype.itemsize
+        if chunk_bytes > _max_read_bytes(memory):
             raise ValueError(
-                f"{self.name} is stored in chunks of shape {self._chunk}, which are decoded whole "
-                f"and need memory of at least {6 * chunk_bytes} bytes, not {memory}; raise memory, "
-                "or store smaller chunks"
+                f"{self.name} is stored in chunks of shape {self._chunk_shape}, which are decoded "
+                f"whole and need memory of at least {6 * chunk_bytes} bytes, not {memory}; "
+                "raise memory, or store smaller chunks"
             )
-        step, unit = self.chunk_rows(memory), self._chunk[0]
-        span = max(step // unit, 1) * unit
-        spans = [(at, min(at + span, self.n)) for at in range(0, self.n, span)]
-        return Plan(spans, step, max(1, memory // (8 * span * self.row_bytes)))
+        batch_size = self._batch_size(memory)
+        chunk_height = self._chunk_shape[0]
+        span_size = max(batch_size // chunk_height, 1) * chunk_height
+        spans = [(start, min(start + span_size, self.n)) for start in range(0, self.n, span_size)]
+        max_concurrent = max(1, memory // (8 * span_size * self.row_bytes))
+        return PassPlan(spans, batch_size, max_concurrent)
 
-    def _pieces(self, start: int, end: int, step: int, memory: int) -> Iterator[NDArray[Any]]:
-        """A span, `step` rows at a time. If it is too large to hold, it is decoded repeatedly."""
-        most = max(max(memory // 6, _SMALL_CHUNK) // (step * self.row_bytes), 1) * step
-        read = self.read if end - start <= most else self._read_sparingly
-        for low in range(start, end, most):
-            rows = read(low, min(low + most, end))
-            for at in range(0, len(rows), step):
-                yield rows[at : at + step]
-            del rows
+    def _batches(
+        self, start: int, end: int, batch_size: int, memory: int
+    ) -> Iterator[NDArray[Any]]:
+        """The rows of a span, in batches.
 
-    def _run_pass(self, task: ChunkTask, for_chunk: ForChunk, memory: int, run: Run) -> Outcome:
-        spans, step, at_once = self._plan(memory)
+        A span that is too large to hold takes several reads, which decode its chunks repeatedly.
+        """
+        batches_per_read = max(_max_read_bytes(memory) // (batch_size * self.row_bytes), 1)
+        read_size = batches_per_read * batch_size
+        read = self.read if end - start <= read_size else self._read_by_columns
+        for read_start in range(start, end, read_size):
+            rows = read(read_start, min(read_start + read_size, end))
+            for pos in range(0, len(rows), batch_size):
+                yield rows[pos : pos + batch_size]
+            del rows  # free these before the next read
 
-        def visit(span: tuple[int, int]) -> Outcome:
-            parts = [range(at, min(at + step, span[1])) for at in range(*span, step)]
-            asked = [(ids, for_chunk(ids.start, ids.stop)) for ids in parts]
-            while asked and asked[-1][1] is None and not task.check:
-                asked.pop()
-            outcome, pieces = task.join(), self._pieces(*span, step, memory)
-            for ids, given in asked:
+    def _map_reduce(
+        self, task: ChunkTask, for_chunk: ForChunk, memory: int, run: Run
+    ) -> PartialResult:
+        """Apply a task to every batch on the run's threads, and combine the results in order."""
+        spans, batch_size, max_concurrent = self._plan(memory)
+
+        def process_span(span: tuple[int, int]) -> PartialResult:
+            start, end = span
+            ranges = [range(i, min(i + batch_size, end)) for i in range(start, end, batch_size)]
+            arguments = [for_chunk(ids.start, ids.stop) for ids in ranges]
+            # A span is read from its start, so only the skipped batches at its end can go unread.
+            while arguments and arguments[-1] is None and not task.check:
+                arguments.pop()
+            span_result = task.combine()
+            batches = self._batches(start, end, batch_size, memory)
+            for ids, argument in zip(ranges, arguments, strict=False):
                 if run.stop[0]:
-                    return outcome._replace(finished=False)
-                found = task.on(next(pieces), ids.start, given, run.stop, self._names(ids))
-                outcome = task.join(outcome, found)
-            return outcome
+                    return span_result._replace(finished=False)
+                batch_result = task.apply(
+                    next(batches),  # not held in a variable, so that it is freed before the next
+                    start=ids.start,
+                    argument=argument,
+                    stop=run.stop,
+                    row_labels=self._row_labels(ids),
+                )
+                span_result = task.combine(span_result, batch_result)
+            return span_result
 
-        outcome = task.join()
-        for wave in in_waves(visit, spans, at_once, run):
-            outcome = task.join(outcome, *wave)
-        return outcome
+        result = task.combine()
+        for span_results in map_in_rounds(process_span, spans, max_concurrent, run):
+            result = task.combine(result, *span_results)
+        return result
 
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
-        """The rows of ascending `ids`, as kernels read them. Only these rows must be valid."""
-        job = Job(_pick, list.__add__, None, lambda start, end: among(ids, start, end))
+        job = Job(
+            work=_take_rows,
+            merge=list.__add__,
+            shared=None,
+            for_chunk=lambda start, end: among(ids, start, end),
+        )
         parts = self.run_pass(job, check, memory, run)
         return np.concatenate(parts) if parts else self.blank.query_rows[:0]
 
 
-def in_waves(
-    task: Callable[[Any], T], items: Sequence[Any], at_once: int, run: Run
+def _max_read_bytes(memory: int) -> int:
+    """The most to decode at once: a sixth of the budget, as a decoder holds it four times over."""
+    return max(memory // 6, _SMALL_CHUNK_BYTES)
+
+
+def map_in_rounds(
+    function: Callable[[Any], T], items: Sequence[Any], max_concurrent: int, run: Run
 ) -> Iterator[list[T]]:
-    """Apply `task` on the run's threads, to no more than `at_once` items at a time."""
-    wave = 4 * run.workers if run.workers <= at_once else at_once
-    for at in range(0, len(items), wave):
-        yield run.map(task, items[at : at + wave], long=True)
+    """Map `function` over `items` on the run's threads, and yield the results round by round.
+
+    At most `max_concurrent` calls run at once. If the run has no more threads than that, a round
+    has several items for each thread, which balances their load.
+    """
+    round_size = 4 * run.workers if run.workers <= max_concurrent else max_concurrent
+    for start in range(0, len(items), round_size):
+        yield run.map(function, items[start : start + round_size], long=True)
 
 
 def as_declared(
     chunk: Any, name: str, start: int, shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> NDArray[Any]:
-    """The chunk at row `start` in the shape and type that were promised, with no value changed."""
+    """The chunk as a NumPy array of the shape and dtype that the input declares for it.
+
+    It is an error if the shape differs, or if the cast would change a value. Errors call the input
+    `name`, and number the chunk's rows from `start`.
+    """
     if np.ma.is_masked(chunk):
         raise ValueError(
             f"{name} has a masked value in row {start + np.argwhere(chunk.mask)[0, 0]}"
@@ -296,19 +378,21 @@ def as_declared(
     return cast
 
 
-def unreadable(name: str, start: int, end: int, error: Exception) -> ValueError:
-    """The error for rows that the storage could not deliver."""
+def unreadable_error(name: str, start: int, end: int, cause: Exception) -> ValueError:
+    """The error for a range of rows that failed to load."""
     return ValueError(
         f"{name} cannot be read from row {start} to row {end - 1}, so it may be truncated or "
-        f"damaged: {type(error).__name__}: {error}"
+        f"damaged: {type(cause).__name__}: {cause}"
     )
 
 
-def _write(space: Dense | Bits, start: int, run: Run, at: int, out: Any) -> None:
-    out[at + start : at + start + len(space.query_rows)] = space.query_rows
+def _write_rows(space: Dense | Bits, start: int, run: Run, offset: int, out: Any) -> None:
+    """The `Job.work` of `copy_to`."""
+    out[offset + start : offset + start + len(space.query_rows)] = space.query_rows
 
 
-def _pick(
+def _take_rows(
     space: Dense | Bits, start: int, run: Run, shared: None, ids: Indices
 ) -> list[NDArray[Any]]:
+    """The `Job.work` of `take`."""
     return [space.query_rows[ids - start]]

@@ -1,4 +1,7 @@
-"""The rows of `against` and then those of `X`, when at least one of the two is stored."""
+"""Concatenates the reference rows (`against`) and `X`, when at least one of the two is stored.
+
+An input that is in memory gets a reader too, so that deduplication can treat both alike.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,117 +25,147 @@ from .detect import as_stored, is_stored
 
 @dataclass(frozen=True)
 class ConcatenatedRows:
-    """Both have rows, and read into one form."""
+    """The rows of `against`, then those of `X`. Neither is empty, and their kernel forms match."""
 
     against: ChunkedReader | None
     X: ChunkedReader
 
     @property
     def sides(self) -> list[ChunkedReader]:
-        """`against`, if there is one, and `X`."""
+        """The readers in order: that of `against`, if there is one, and that of `X`."""
         return [self.against, self.X] if self.against else [self.X]
 
     @property
     def n_reference(self) -> int:
-        """The rows of `against`."""
+        """The number of rows of `against`."""
         return self.against.n if self.against else 0
 
     @property
     def nbytes(self) -> int:
-        """The size of all rows, as kernels read them."""
+        """The size of all rows in kernel form."""
         return (self.n_reference + self.X.n) * self.X.blank.query_rows.nbytes
 
     def on_cluster(self, memory: int) -> bool:
-        """Whether some rows are on a cluster, and any others are few enough to be sent there."""
-        here = [side.n * side.row_bytes for side in self.sides if not side.remote]
-        return len(here) < len(self.sides) and sum(here) <= memory
+        """Whether an input is on a Dask cluster, and any other is small enough to be sent there."""
+        local_bytes = [reader.n * reader.row_bytes for reader in self.sides if not reader.remote]
+        return len(local_bytes) < len(self.sides) and sum(local_bytes) <= memory
 
     def needs_file(self, memory: int) -> bool:
-        """Whether `materialise` would copy the rows to a temporary file."""
+        """Whether `materialise` would copy the rows to a temporary file.
+
+        It does if they take over a quarter of the budget, and cannot be used in place.
+        """
         return 4 * self.nbytes > memory and (bool(self.against) or self.X.in_place() is None)
 
     def materialise(self, scratch: Scratch, run: Run) -> Source:
-        """All the rows, checked in one pass: in place, on the heap, or in a temporary file."""
-        blank, memory = self.X.blank.query_rows, scratch.memory
-        shape = self.n_reference + self.X.n, blank.shape[1]
-        if not self.against and (rows := self.X.in_place()) is not None:
-            self.X.copy_to(None, 0, memory, run)
+        """Validate all rows in one pass, and return them as one array with random access.
+
+        That array is the input's own memory map, a copy on the heap, or a mapped temporary file.
+        """
+        memory = scratch.memory
+        zero_row = self.X.blank.query_rows
+        shape = self.n_reference + self.X.n, zero_row.shape[1]
+        rows = None if self.against else self.X.in_place()
+        if rows is not None:
+            self.X.copy_to(None, offset=0, memory=memory, run=run)  # only validates
         elif not self.needs_file(memory):
-            self._pour(rows := scratch.zeros(shape, blank.dtype), memory, run)
+            rows = scratch.zeros(shape, zero_row.dtype)
+            self._copy_to(rows, memory, run)
         else:
-            with scratch.on_disk(shape, blank.dtype) as file:
-                self._pour(file, memory, run)
+            with scratch.on_disk(shape, zero_row.dtype) as file:
+                self._copy_to(file, memory, run)
                 file.expect_scattered_reads()
             rows = file.array
         return self.X.form.source(rows)
 
-    def _pour(self, out: Any, memory: int, run: Run) -> None:
-        for side, at in zip(self.sides, (0, self.n_reference), strict=False):
-            side.copy_to(out, at, memory, run)
+    def _copy_to(self, out: Any, memory: int, run: Run) -> None:
+        if self.against:
+            self.against.copy_to(out, offset=0, memory=memory, run=run)
+        self.X.copy_to(out, offset=self.n_reference, memory=memory, run=run)
 
 
 def concatenated_rows(X: Any, against: Any, metric: Any) -> ConcatenatedRows | Source | None:
-    """None if neither is stored, and an empty source if `X` has no rows."""
+    """Open both inputs. Returns None if neither is stored, and an empty source if `X` is empty."""
     inputs = {"X": X} if against is None else {"against": against, "X": X}
-    sides = {name: as_stored(A, metric, name) for name, A in inputs.items() if is_stored(A, metric)}
-    if not sides:
+    readers = {
+        name: as_stored(data, metric, name)
+        for name, data in inputs.items()
+        if is_stored(data, metric)
+    }
+    if not readers:
         return None
-    for side in sides.values():
-        side.warn_if_first_rows_misread()
-    stored, named = next(iter(sides.values())), metric_named(metric)
-    for name in inputs.keys() - sides.keys():
-        if (form := read_rows(inputs[name], named, name)).shape[0]:
-            sides[name] = ChunkedReader(_as_array(form, name, stored), RowConverter(named, name))
-    sides = {name: sides[name] for name in inputs if name in sides and sides[name].n}
-    if "X" not in sides:
+    for reader in readers.values():
+        reader.warn_if_first_rows_misread()
+    stored = next(iter(readers.values()))
+    metric = metric_named(metric)
+    for name in inputs.keys() - readers.keys():  # the input that is in memory, if any
+        form = read_rows(inputs[name], metric, name)
+        if form.shape[0]:
+            readers[name] = ChunkedReader(_as_array(form, name, stored), RowConverter(metric, name))
+    # Drop empty inputs, and put `against` first.
+    readers = {name: readers[name] for name in inputs if name in readers and readers[name].n}
+    if "X" not in readers:
         return stored.form.source(stored.blank.query_rows[:0])
-    if len(sides) == 2:
-        _match(list(sides.values()), named)
-    return ConcatenatedRows(sides.get("against"), sides["X"])
+    if len(readers) == 2:
+        _match_forms(list(readers.values()), metric)
+    return ConcatenatedRows(readers.get("against"), readers["X"])
 
 
-def _match(sides: list[ChunkedReader], metric: Metric) -> None:
-    """Make two inputs read into one form, or refuse them."""
-    first, second = sides
-    packed = metric.rows == "packed"
-    if not packed:
-        check_widths({side.name: side.columns for side in sides})
+def _match_forms(readers: list[ChunkedReader], metric: Metric) -> None:
+    """Make two readers convert to the same kernel form, or raise if their widths differ."""
+    first, second = readers
+    is_packed = metric.rows == "packed"
+    if not is_packed:
+        check_widths({reader.name: reader.n_columns for reader in readers})
     if first.dtype != second.dtype and metric.rows != "sets":
-        alike = first.columns == second.columns and np.bool_ not in (first.dtype, second.dtype)
-        common = common_dtype(sides, metric, by_value=False) if alike or not packed else None
-        for side in sides:
-            dtype = side.dtype if common is None else common
-            side.read_as(
-                dtype.newbyteorder(">") if packed else dtype
-            )  # to line up, high byte first
-    if packed:
-        check_widths({side.name: getattr(side.blank, "width", 0) for side in sides}, "bits")
+        # Packed bits that are divided into columns differently keep their types. They are read as
+        # big-endian, so that both give the same string of bits.
+        same_columns = first.n_columns == second.n_columns
+        has_booleans = np.bool_ in (first.dtype, second.dtype)
+        keep_dtypes = is_packed and (has_booleans or not same_columns)
+        common = None if keep_dtypes else common_dtype(readers, metric, by_value=False)
+        for reader in readers:
+            dtype = reader.dtype if common is None else common
+            reader.read_as(dtype.newbyteorder(">") if is_packed else dtype)
+    if is_packed:
+        check_widths({reader.name: _n_bits(reader) for reader in readers}, "bits")
 
 
-def _as_array(form: Form, name: str, other: ChunkedReader) -> Any:
-    """Rows in memory as an array, in the type of the `other` input if that changes no value."""
+def _n_bits(reader: ChunkedReader) -> int:
+    """The width of a row in bits, or 0 if the kernel form is not packed bits."""
+    return getattr(reader.blank, "width", 0)
+
+
+def _as_array(form: Form, name: str, stored: ChunkedReader) -> Any:
+    """Rows in memory as an array, in the dtype of the `stored` input if that changes no value."""
     if isinstance(form, Bags):
-        raise sets_mismatch(name, other.name)
+        raise sets_mismatch(name, stored.name)
     if not isinstance(form, Columns):
-        return _Unfolded(form, getattr(other.blank, "width", 0))
+        return _DenseView(form, _n_bits(stored))
     array = joined({name: form})
-    alike = array.shape[1] == other.columns and np.bool_ not in (array.dtype, other.dtype)
-    return (
-        array.astype(other.dtype, copy=False) if alike and can_hold(other.dtype, array) else array
-    )
+    same_columns = array.shape[1] == stored.n_columns
+    has_booleans = np.bool_ in (array.dtype, stored.dtype)
+    if same_columns and not has_booleans and can_hold(stored.dtype, array):
+        return array.astype(stored.dtype, copy=False)
+    return array
 
 
-class _Unfolded:
-    """Sparse rows or packed bits, a column for each. Numbers are padded in front to `bits`."""
+class _DenseView:
+    """Presents sparse rows or packed bits as a dense array, which is built one slice at a time.
 
-    def __init__(self, form: Sparse | Packed, bits: int) -> None:
-        self._form, (n, width) = form, form.shape
-        self._front = max(bits - width, 0) if isinstance(form, Packed) and not form.width else 0
-        self.shape = n, self._front + width
+    Bits that were given as integers have no fixed width, and get leading zeros up to `n_bits`.
+    """
+
+    def __init__(self, form: Sparse | Packed, n_bits: int) -> None:
+        self._form = form
+        n_rows, width = form.shape
+        from_integers = isinstance(form, Packed) and not form.width
+        self._n_leading_zeros = max(n_bits - width, 0) if from_integers else 0
+        self.shape = n_rows, self._n_leading_zeros + width
         self.dtype = form.csr.dtype if isinstance(form, Sparse) else np.dtype(bool)
 
     def __getitem__(self, rows: slice) -> NDArray[Any]:
         if isinstance(self._form, Sparse):
             return self._form.csr[rows].toarray()
         bits = np.unpackbits(self._form.octets[rows], axis=1, count=self._form.width)
-        return np.pad(bits.view(bool), ((0, 0), (self._front, 0)))
+        return np.pad(bits.view(bool), ((0, 0), (self._n_leading_zeros, 0)))

@@ -1,4 +1,7 @@
-"""How a chunk of stored numbers becomes rows that kernels read, here or on another machine."""
+"""Converts chunks of stored numbers to kernel form: the type and layout that the kernels read.
+
+Both classes are small named tuples, so that they can be sent to Dask workers.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,37 +17,45 @@ from sublinear_kernels.distance.spaces import Bits, Dense
 
 
 class RowForm(NamedTuple):
-    """The form in which kernels read an input."""
+    """Describes the kernel form of an input, without holding its rows."""
 
-    blank: Dense | Bits  # a space of the right type
+    blank: Dense | Bits  # a space of the right type, with one row of zeros
     metric: Metric
 
     def source(self, rows: Rows) -> Source:
-        """Rows in this form, as items."""
+        """Wrap rows that are already in this form as a `Source`."""
         space = self.blank._replace(query_rows=frozen(rows), db_rows=frozen(rows))
         return Source.of_rows(space, self.metric)
 
 
 class RowConverter(NamedTuple):
-    """It depends on types and never on values, so all chunks come out in one form."""
+    """Validates and converts chunks.
+
+    The conversion depends on a chunk's dtype and never on its values, so all chunks of an input
+    come out in the same form.
+    """
 
     metric: Metric
-    name: str = "X"  # for errors
-    dtype: np.dtype[Any] | None = None  # to convert to, so as to match another input
+    name: str = "X"  # of the input, for errors
+    dtype: np.dtype[Any] | None = None  # cast to this first, so that `X` and `against` match
 
-    def space(self, rows: NDArray[Any], names: Any = None, check: bool = True) -> Dense | Bits:
-        """The space of some rows. Errors call them by `names`, or by number."""
+    def space(self, rows: NDArray[Any], row_labels: Any = None, check: bool = True) -> Dense | Bits:
+        """The rows in kernel form. Errors name rows by `row_labels`, or else by position."""
         rows = rows[:, None] if rows.ndim == 1 else rows
         if check:
-            check_rows(rows, self.metric, self.name, names)
+            check_rows(rows, self.metric, self.name, row_labels)
         if self.dtype is not None:
-            rounded = self.dtype.kind == "f" and is_wide(rows)
-            if self.metric.uses_differences and (
-                rounded or (self.dtype.kind == "u" and rows.min() < 0)
-            ):
+            if self.metric.uses_differences and _cast_changes_integers(rows, self.dtype):
                 raise ValueError(
                     f"{self.name} has integers that {self.dtype} cannot hold, as it must to match "
                     "the other rows: give X and against the same type"
                 )
             rows = frozen(rows, self.dtype)
         return array_space(rows, self.metric, check=False)
+
+
+def _cast_changes_integers(rows: NDArray[Any], dtype: np.dtype[Any]) -> bool:
+    """Whether a cast to `dtype` may round large integers, or would wrap negative ones around."""
+    if dtype.kind == "f":
+        return is_wide(rows)
+    return dtype.kind == "u" and rows.min() < 0

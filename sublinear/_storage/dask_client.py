@@ -1,4 +1,4 @@
-"""Finds the Dask cluster, and gets values to its workers in a way that Dask can replay."""
+"""Finds the current Dask client, and sends values to its workers as tasks."""
 
 import pickle
 from itertools import pairwise
@@ -10,53 +10,60 @@ from numpy.typing import NDArray
 
 from sublinear._data.containers.libraries import is_instance
 
-_GRAPH_BYTES = 2**21  # Dask warns of a task graph of 10 MB
+_GRAPH_BYTES = 2**21  # of data in one task graph, well below the 10 MB at which Dask warns
+_CHUNK_BYTES = 2**24  # of the chunks into which rows in memory are divided
 
 
 class Opaque:
-    """Keeps Dask from searching or hashing a value."""
+    """Wraps a task's argument, so that Dask neither searches it for keys nor hashes it."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
 
 def current_client() -> Any:
-    """The `distributed.Client` on which Dask computes now, or None."""
+    """The `distributed.Client` that is Dask's current scheduler, or None."""
     client = getattr(dask.base.get_scheduler(), "__self__", None)
     return client if is_instance(client, "distributed", "Client") else None
 
 
 def sent(values: list[Any]) -> list[Any]:
-    """Each value as a lazy `Opaque`.
+    """Turn each value into a delayed `Opaque`.
 
-    For a cluster, large values go ahead in small graphs. They are tasks, and not scattered, so
-    that Dask can replay them. They last for one pass, so nothing here is bound to one client.
+    On a cluster, the values are pickled and cut into pieces, and those are persisted a few at a
+    time, so that no task graph is large. The pieces are tasks and not scattered data, because Dask
+    can recompute a task if its worker dies. The results are tied to the current client, so callers
+    do not keep them from one pass to the next.
     """
     if current_client() is None:
-        return [dask.delayed(_same)(Opaque(value)) for value in values]
+        return [dask.delayed(_identity)(Opaque(value)) for value in values]
     pieces: list[Any] = []
-    batch, size, ends = [], 0, [0]
-    for data in map(cloudpickle.dumps, values):
-        for at in range(0, len(data), _GRAPH_BYTES):
-            piece = data[at : at + _GRAPH_BYTES]
-            batch.append(dask.delayed(_same)(Opaque(piece)))
-            if (size := size + len(piece)) >= _GRAPH_BYTES:
-                pieces += dask.persist(*batch)
-                batch, size = [], 0
-        ends.append(len(pieces) + len(batch))
-    pieces += batch
-    return [dask.delayed(_unpickle)(*pieces[start:end]) for start, end in pairwise(ends)]
+    pending = []  # the pieces that are not persisted yet
+    pending_bytes = 0
+    offsets = [0]  # value i has the pieces from `offsets[i]` up to `offsets[i + 1]`
+    for pickled in map(cloudpickle.dumps, values):
+        for start in range(0, len(pickled), _GRAPH_BYTES):
+            piece = pickled[start : start + _GRAPH_BYTES]
+            pending.append(dask.delayed(_identity)(Opaque(piece)))
+            pending_bytes += len(piece)
+            if pending_bytes >= _GRAPH_BYTES:
+                pieces += dask.persist(*pending)
+                pending = []
+                pending_bytes = 0
+        offsets.append(len(pieces) + len(pending))
+    pieces += pending
+    return [dask.delayed(_unpickle)(*pieces[start:end]) for start, end in pairwise(offsets)]
 
 
-def sent_rows(rows: NDArray[Any]) -> list[tuple[int, int, Any]]:
-    """Rows in memory as lazy chunks, each after its start and its end."""
-    step = max(1, 8 * _GRAPH_BYTES // rows[0].nbytes)
-    spans = list(pairwise([*range(0, len(rows), step), len(rows)]))
+def delayed_chunks(rows: NDArray[Any]) -> list[tuple[int, int, Any]]:
+    """Divide rows in memory into `(start, end, delayed chunk)`."""
+    chunk_height = max(1, _CHUNK_BYTES // rows[0].nbytes)
+    spans = list(pairwise([*range(0, len(rows), chunk_height), len(rows)]))
     chunks = sent([rows[start:end] for start, end in spans])
-    return [(*span, chunk.value) for span, chunk in zip(spans, chunks, strict=True)]
+    return [(start, end, chunk.value) for (start, end), chunk in zip(spans, chunks, strict=True)]
 
 
-def _same(value: Opaque) -> Opaque:
+def _identity(value: Opaque) -> Opaque:
     return value
 
 

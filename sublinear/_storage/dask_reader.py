@@ -1,4 +1,8 @@
-"""A pass over a `dask.array`: a map over its chunks and a reduction, run by Dask's scheduler."""
+"""Reads a `dask.array`. A pass is a map over its chunks and a tree reduction, which Dask runs.
+
+Here a *block* is one cell of Dask's chunk grid, and a *chunk* is a range of whole rows: all the
+blocks that lie side by side.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -13,22 +17,22 @@ from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import among
 
-from .chunked_reader import ChunkedReader, as_declared, unreadable
+from .chunked_reader import ChunkedReader, as_declared, unreadable_error
 from .conversion import RowConverter
 from .dask_client import Opaque, current_client, sent
-from .protocol import ChunkTask, ForChunk, Outcome
+from .protocol import ChunkTask, ForChunk, PartialResult
 
-_FAN_IN = 8
+_FAN_IN = 8  # the results that one task of the reduction combines
 
 
 class DaskReader(ChunkedReader):
-    """The data stays where Dask has it. Only the rows of askers and neighbours come back."""
+    """Runs each job where Dask computes the chunks, so that only its results reach the client."""
 
-    def __init__(self, array: Any, reading: RowConverter) -> None:
-        super().__init__(array, reading)
-        self._spans = list(pairwise(np.cumsum([0, *array.chunks[0]]).tolist()))
+    def __init__(self, array: Any, converter: RowConverter) -> None:
+        super().__init__(array, converter)
+        self._spans = list(pairwise(np.cumsum([0, *array.chunks[0]]).tolist()))  # of the chunks
 
-    def _yielded_dtype(self) -> np.dtype[Any]:
+    def _decoded_dtype(self) -> np.dtype[Any]:
         return self._array.dtype
 
     @property
@@ -36,89 +40,109 @@ class DaskReader(ChunkedReader):
         return current_client() is not None
 
     def fits(self, memory: int) -> bool:
+        """A Dask array is never loaded whole, unless it is empty."""
         return self.n == 0
 
     def read(self, start: int, end: int) -> NDArray[Any]:
         return self.rows(np.arange(start, end))
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        asked = self._asked(lambda start, end: among(ids, start, end), False)
-        found = self._computed(dask.delayed([dask.delayed(_pick)(*chunk) for chunk in asked]))
-        return np.concatenate([np.empty((0, *self._row_shape), self.dtype), *found])
+        inputs = self._task_inputs(lambda start, end: among(ids, start, end), all_chunks=False)
+        tasks = [dask.delayed(_take_rows)(rows, start, row_ids) for rows, start, row_ids in inputs]
+        parts = self._compute(dask.delayed(tasks))
+        return np.concatenate([np.empty((0, *self._row_shape), self.dtype), *parts])
 
-    def copy_to(self, out: Any, at: int, memory: int, run: Run) -> None:
-        """Chunks may be computed elsewhere, so they come here in waves that fit in `memory`."""
-        chunks, largest = self.lazy_rows(run), max(self._array.chunks[0]) * self.row_bytes
-        wave = max(1, memory // (4 * largest))
-        for first in range(0, len(chunks), wave):
-            starts, ends, lazy = zip(*chunks[first : first + wave], strict=True)
-            found = self._computed(dask.delayed(list(lazy)))
+    def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
+        """Workers cannot write to `out`, so fetch the chunks, a quarter of `memory` at a time."""
+        chunks = self.lazy_rows(run)
+        max_chunk_bytes = max(self._array.chunks[0]) * self.row_bytes
+        round_size = max(1, memory // (4 * max_chunk_bytes))
+        for first in range(0, len(chunks), round_size):
+            starts, ends, delayed_rows = zip(*chunks[first : first + round_size], strict=True)
+            computed = self._compute(dask.delayed(list(delayed_rows)))
             for start, end in zip(starts, ends, strict=True):
-                out[at + start : at + end] = found.pop(0)
+                out[offset + start : offset + end] = computed.pop(0)  # frees each once it is copied
 
     def lazy_rows(self, run: Run) -> list[tuple[int, int, Any]]:
-        reading = Opaque(self.reading)
+        converter = Opaque(self.converter)
         return [
-            (start, end, dask.delayed(_checked)(reading, rows, start))
+            (start, end, dask.delayed(_convert)(converter, rows, start))
             for start, end, rows in self._chunks(lambda start, end: True)
         ]
 
-    def _blocks(self) -> Any:
-        """For each span, the lazy blocks that lie side by side in it."""
+    def _block_grid(self) -> Any:
+        """The delayed blocks, as a two-dimensional array with one row for each chunk."""
         return self._array.to_delayed().reshape(len(self._spans), -1)
 
-    def _chunks(self, wanted: Callable[[int, int], bool]) -> Iterator[tuple[int, int, Any]]:
-        """The start, the end and the lazy rows of each wanted chunk."""
-        widths = [(width,) for width in self._array.chunks[1]] if self._row_shape else [()]
-        for blocks, (start, end) in zip(self._blocks(), self._spans, strict=True):
-            if start < end and wanted(start, end):
-                declared = Opaque(
-                    (self.name, start, [(end - start, *w) for w in widths], self.dtype)
-                )
+    def _chunks(self, is_wanted: Callable[[int, int], bool]) -> Iterator[tuple[int, int, Any]]:
+        """Yield `(start, end, delayed rows)` for each wanted chunk that has rows."""
+        row_shapes = [(width,) for width in self._array.chunks[1]] if self._row_shape else [()]
+        for blocks, (start, end) in zip(self._block_grid(), self._spans, strict=True):
+            if start < end and is_wanted(start, end):
+                block_shapes = [(end - start, *row_shape) for row_shape in row_shapes]
+                declared = Opaque((self.name, start, block_shapes, self.dtype))
                 yield start, end, dask.delayed(_assemble)(declared, *blocks)
 
-    def _asked(self, for_chunk: ForChunk, everyone: bool) -> list[tuple[Any, int, Any]]:
-        """The lazy rows, the start and the lazy argument of each chunk that has work."""
-        given = {span: for_chunk(*span) for span in self._spans if span[0] < span[1]}
-        chunks = list(self._chunks(lambda *span: everyone or given[span] is not None))
-        lazy = sent([given[start, end] for start, end, _ in chunks])
-        return [(rows, start, it) for (start, _, rows), it in zip(chunks, lazy, strict=True)]
+    def _task_inputs(self, for_chunk: ForChunk, all_chunks: bool) -> list[tuple[Any, int, Any]]:
+        """`(delayed rows, start, delayed argument)` for each chunk with an argument, or for all."""
+        arguments = {
+            (start, end): for_chunk(start, end) for start, end in self._spans if start < end
+        }
+        chunks = list(
+            self._chunks(lambda start, end: all_chunks or arguments[start, end] is not None)
+        )
+        delayed_arguments = sent([arguments[start, end] for start, end, _ in chunks])
+        return [
+            (rows, start, argument)
+            for (start, _, rows), argument in zip(chunks, delayed_arguments, strict=True)
+        ]
 
-    def _run_pass(self, task: ChunkTask, for_chunk: ForChunk, memory: int, run: Run) -> Outcome:
-        (shared,) = sent([task])
-        parts = [dask.delayed(_visit)(shared, *c) for c in self._asked(for_chunk, task.check)]
-        while len(parts) > 1:
-            groups = [parts[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
-            parts = [dask.delayed(_join)(shared, *group) for group in groups]
-        return self._computed(parts[0]).value if parts else task.join()
+    def _map_reduce(
+        self, task: ChunkTask, for_chunk: ForChunk, memory: int, run: Run
+    ) -> PartialResult:
+        (delayed_task,) = sent([task])
+        results = [
+            dask.delayed(_apply)(delayed_task, rows, start, argument)
+            for rows, start, argument in self._task_inputs(for_chunk, all_chunks=task.check)
+        ]
+        while len(results) > 1:
+            groups = [results[i : i + _FAN_IN] for i in range(0, len(results), _FAN_IN)]
+            results = [dask.delayed(_combine)(delayed_task, *group) for group in groups]
+        return self._compute(results[0]).value if results else task.combine()
 
-    def _computed(self, lazy: Any) -> Any:
+    def _compute(self, delayed: Any) -> Any:
         with self.blaming():
-            return lazy.compute()
+            return delayed.compute()
 
     @contextlib.contextmanager
     def blaming(self) -> Iterator[None]:
         try:
             yield
         except Exception:
-            self._blame_a_chunk()
+            self._raise_if_unreadable()
             raise
 
-    def _blame_a_chunk(self) -> None:
-        """Dask does not say which chunk failed to load, so after a failure this looks for it."""
-        if _failure([()]):  # the scheduler itself is at fault
+    def _raise_if_unreadable(self) -> None:
+        """Bisect for the first chunk that fails to load, as Dask does not say which one failed."""
+        if _load_error([()]):  # even a trivial task fails, so the scheduler is at fault
             return
-        blocks = self._blocks()
-        low, high, cause = 0, len(blocks), _failure(blocks.ravel())
+        grid = self._block_grid()
+        cause = _load_error(grid.ravel())
+        low = 0
+        high = len(grid)
         while cause and high - low > 1:
             middle = (low + high) // 2
-            error = _failure(blocks[low:middle].ravel())
-            low, high, cause = (low, middle, error) if error else (middle, high, cause)
+            if error := _load_error(grid[low:middle].ravel()):
+                high = middle
+                cause = error
+            else:
+                low = middle
         if cause:
-            raise unreadable(self.name, *self._spans[low], cause) from cause
+            raise unreadable_error(self.name, *self._spans[low], cause) from cause
 
 
-def _failure(blocks: Any) -> Exception | None:
+def _load_error(blocks: Any) -> Exception | None:
+    """The error that computing these blocks raises, if any. Only their lengths are fetched."""
     try:
         dask.compute(*map(dask.delayed(len), blocks))
     except Exception as error:
@@ -127,23 +151,29 @@ def _failure(blocks: Any) -> Exception | None:
 
 
 def _assemble(declared: Opaque, *blocks: Any) -> NDArray[Any]:
-    """Dask itself would join blocks in the type of the first, whatever the others hold."""
+    """Check blocks against their declared shapes and dtype, and join them into one chunk.
+
+    Dask itself would join them in the dtype of the first, whatever the others hold.
+    """
     name, start, shapes, dtype = declared.value
-    parts = [as_declared(b, name, start, s, dtype) for b, s in zip(blocks, shapes, strict=True)]
-    return parts[0] if len(parts) == 1 else np.hstack(parts)
+    arrays = [
+        as_declared(block, name=name, start=start, shape=shape, dtype=dtype)
+        for block, shape in zip(blocks, shapes, strict=True)
+    ]
+    return arrays[0] if len(arrays) == 1 else np.hstack(arrays)
 
 
-def _checked(reading: Opaque, rows: NDArray[Any], start: int) -> NDArray[Any]:
-    return reading.value.space(rows, range(start, start + len(rows))).query_rows
+def _convert(converter: Opaque, rows: NDArray[Any], start: int) -> NDArray[Any]:
+    return converter.value.space(rows, range(start, start + len(rows))).query_rows
 
 
-def _pick(rows: NDArray[Any], start: int, ids: Opaque) -> NDArray[Any]:
+def _take_rows(rows: NDArray[Any], start: int, ids: Opaque) -> NDArray[Any]:
     return rows[ids.value - start]
 
 
-def _visit(task: Opaque, rows: NDArray[Any], start: int, argument: Opaque) -> Opaque:
-    return Opaque(task.value.on(rows, start, argument.value))
+def _apply(task: Opaque, rows: NDArray[Any], start: int, argument: Opaque) -> Opaque:
+    return Opaque(task.value.apply(rows, start, argument.value))
 
 
-def _join(task: Opaque, *outcomes: Opaque) -> Opaque:
-    return Opaque(task.value.join(*(outcome.value for outcome in outcomes)))
+def _combine(task: Opaque, *results: Opaque) -> Opaque:
+    return Opaque(task.value.combine(*(result.value for result in results)))

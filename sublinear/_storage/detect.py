@@ -10,37 +10,40 @@ from sublinear._data.items.metrics import metric_named
 
 from .chunked_reader import ChunkedReader
 from .conversion import RowConverter
-from .memmap_reader import MAP, MemmapReader, reopened
-from .unwritten import warn_of_unwritten
+from .memmap_reader import MEMMAP_KEY, MemmapReader, reopen_memmap
+from .unwritten import warn_if_unwritten_chunks
 
 
 def is_stored(X: Any, metric: Any) -> bool:
-    """Whether `X` is to be read in chunks. Only metrics on rows can do so."""
+    """Whether `X` is to be read in chunks, which only the named metrics on rows support."""
     if not isinstance(metric, str) or metric == "precomputed":
         return False
-    if isinstance(X, dict):
-        return MAP in X
-    if isinstance(X, np.ndarray):
+    if isinstance(X, dict):  # a large memory map is pickled as a dict that refers to its file
+        return MEMMAP_KEY in X
+    if isinstance(X, np.ndarray):  # a copy of a memory map is still an `np.memmap`, without a file
         return isinstance(X, np.memmap) and getattr(X, "_mmap", None) is not None
-    slices = all(hasattr(X, name) for name in ("shape", "__getitem__"))
     return (
-        slices
+        hasattr(X, "shape")
+        and hasattr(X, "__getitem__")
         and isinstance(getattr(X, "dtype", None), np.dtype)
         and not (is_sparse(X) or is_column(X) or isinstance(X, np.generic) or X.dtype.kind == "O")
     )
 
 
 def as_stored(X: Any, metric: Any, name: str = "X") -> ChunkedReader:
-    """Check what can be checked without reading."""
-    X = reopened(X) if isinstance(X, dict) else X
-    reading = RowConverter(metric_named(metric), name)
-    warn_of_unwritten(X, name)
+    """The reader for `X`. The shape and dtype are validated now, and the values when read."""
+    X = reopen_memmap(X) if isinstance(X, dict) else X
+    converter = RowConverter(metric_named(metric), name)
+    warn_if_unwritten_chunks(X, name)
+    # Classes are looked up by name, so that their modules are imported only if they are in use.
     if is_instance(X, f"{__package__}.files.rows", "FileRows"):
         from .file_reader import FileReader
 
-        return FileReader(X, reading)
+        return FileReader(X, converter)
     if is_instance(X, "dask.array", "Array"):
         from .dask_reader import DaskReader
 
-        return DaskReader(X, reading)
-    return (MemmapReader if isinstance(X, np.memmap) else ChunkedReader)(X, reading)
+        return DaskReader(X, converter)
+    if isinstance(X, np.memmap):
+        return MemmapReader(X, converter)
+    return ChunkedReader(X, converter)

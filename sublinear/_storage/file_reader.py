@@ -1,4 +1,4 @@
-"""Passes over `open_rows`, which follow the files' own row groups."""
+"""Reads the `FileRows` that `open_rows` gives, in spans that follow the files' row groups."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,75 +11,87 @@ from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import among
 
-from .chunked_reader import ChunkedReader, Plan, in_waves
+from .chunked_reader import ChunkedReader, PassPlan, map_in_rounds
 from .conversion import RowConverter
 from .files.npy import NpyPart
-from .files.part import arrow
+from .files.parquet import LEVEL_BYTES
+from .files.part import import_pyarrow
 from .files.rows import FileRows
 
-_PAGES = 2**22  # bytes that a Parquet reader holds beside its batch
+_PAGE_BYTES = 2**22  # set aside for the pages that a Parquet reader holds beside its batch
 
 
 class FileReader(ChunkedReader):
-    """Each thread streams a row group of its own."""
+    """Each thread streams its own row groups, one batch at a time."""
 
-    def __init__(self, files: FileRows, reading: RowConverter) -> None:
-        super().__init__(files, reading)
+    def __init__(self, files: FileRows, converter: RowConverter) -> None:
+        super().__init__(files, converter)
         self._files = files
         self.random_access = all(part.random_access for part in files._parts)
 
-    def _names(self, ids: Sequence[int] | Indices) -> Any:
-        return _Places(self._files, ids)
+    def _row_labels(self, ids: Sequence[int] | Indices) -> Any:
+        return _RowLabels(self._files, ids)
 
     def _mapped(self) -> NDArray[Any] | None:
-        (first, *others) = self._files._parts
+        first, *others = self._files._parts
         return first.mapped() if isinstance(first, NpyPart) and not others else None
 
     def read(self, start: int, end: int) -> NDArray[Any]:
         return self._files[start:end]
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        rows = self._files._pick(ids, self._files._batch)
-        self.reading.space(rows, self._names(ids))  # only here can an error name the file
+        rows = self._files._take(ids, self._files._batch_size)
+        # The caller validates the rows too, but its errors could not name the file.
+        self.converter.space(rows, self._row_labels(ids))
         return rows
 
-    def _plan(self, memory: int) -> Plan:
-        levels = 0 if self.random_access else 4 * self._files.shape[1]  # Parquet's, for each value
-        step = max(1, self.chunk_rows(memory) * self.row_bytes // (self.row_bytes + levels))
-        each = 4 * step * (self.row_bytes + levels) + _PAGES * (levels > 0)
-        return Plan(self._files._spans(step), step, max(1, 3 * memory // 4 // each))
+    def _plan(self, memory: int) -> PassPlan:
+        """Allow as many threads as fit in three quarters of the budget, at four batches each."""
+        level_bytes = 0 if self.random_access else LEVEL_BYTES * self._files.shape[1]
+        decoded_row_bytes = self.row_bytes + level_bytes
+        batch_size = max(1, self._batch_size(memory) * self.row_bytes // decoded_row_bytes)
+        page_bytes = _PAGE_BYTES if level_bytes else 0
+        thread_bytes = 4 * batch_size * decoded_row_bytes + page_bytes
+        max_concurrent = max(1, 3 * memory // 4 // thread_bytes)
+        return PassPlan(self._files._spans(batch_size), batch_size, max_concurrent)
 
-    def _pieces(self, start: int, end: int, step: int, memory: int) -> Iterator[NDArray[Any]]:
-        return self._files._pieces(start, end, step)
+    def _batches(
+        self, start: int, end: int, batch_size: int, memory: int
+    ) -> Iterator[NDArray[Any]]:
+        return self._files._full_batches(start, end, batch_size)
 
-    def copy_to(self, out: Any, at: int, memory: int, run: Run) -> None:
-        super().copy_to(out, at, memory, run)
-        if not self.random_access:  # Arrow would keep its buffers, out of the engines' reach
-            arrow().default_memory_pool().release_unused()
+    def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
+        super().copy_to(out, offset, memory, run)
+        if not self.random_access:  # Arrow's pool keeps freed buffers, which NumPy cannot reuse
+            import_pyarrow().default_memory_pool().release_unused()
 
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
+        """Without `check`, only the row groups that hold one of the `ids` are read."""
         if check:
             return super().take(ids, check, memory, run)
-        plan, blank = self._plan(memory), self.blank.query_rows
-        rows = np.empty((len(ids), blank.shape[1]), blank.dtype)
+        plan = self._plan(memory)
+        zero_row = self.blank.query_rows
+        out = np.empty((len(ids), zero_row.shape[1]), zero_row.dtype)
 
-        def fetch(some: Indices) -> None:
-            found, at = self._files._pick(some, plan.step), np.searchsorted(ids, some[0])
-            rows[at : at + len(some)] = self.reading.space(found, check=False).query_rows
+        def fetch(span_ids: Indices) -> None:
+            rows = self._files._take(span_ids, plan.batch_size)
+            pos = np.searchsorted(ids, span_ids[0])
+            out[pos : pos + len(span_ids)] = self.converter.space(rows, check=False).query_rows
 
-        wanted = [some for span in plan.spans if (some := among(ids, *span)) is not None]
-        for _ in in_waves(fetch, wanted, plan.at_once, run):
+        ids_by_span = (among(ids, start, end) for start, end in plan.spans)
+        wanted = [span_ids for span_ids in ids_by_span if span_ids is not None]
+        for _ in map_in_rounds(fetch, wanted, plan.max_concurrent, run):
             pass
-        return rows
+        return out
 
 
 @dataclass
-class _Places:
-    """Row numbers for errors, each with its file."""
+class _RowLabels:
+    """Labels for error messages, made on demand: a row's number, its file and its number there."""
 
     files: FileRows
     ids: Sequence[int] | Indices
 
-    def __getitem__(self, at: int) -> str:
-        path, row = self.files.locate(self.ids[at])
-        return f"{self.ids[at]} (row {row} of {path})"
+    def __getitem__(self, pos: int) -> str:
+        path, row = self.files.locate(self.ids[pos])
+        return f"{self.ids[pos]} (row {row} of {path})"

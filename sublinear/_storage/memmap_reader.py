@@ -1,4 +1,4 @@
-"""Memory maps, and how they pickle."""
+"""Reads a `numpy.memmap`, and pickles a large one as a reference to its file."""
 
 import mmap
 import os
@@ -14,32 +14,34 @@ from sublinear._support.run import Run
 
 from .chunked_reader import ChunkedReader
 
-MAP = "memory map"  # the key that marks a reference to a mapped file
-_LARGEST_COPY = 2**24  # bytes
+# A reference to a mapped file is a dict, which holds the path under this key. Such dicts are in
+# users' pickles, so none of their keys or values may change.
+MEMMAP_KEY = "memory map"
+_MAX_PICKLED_BYTES = 2**24  # a map up to this size is pickled with its rows
 
 
 class MemmapReader(ChunkedReader):
-    """A `numpy.memmap`. Touching a page beyond the file's end would kill the process."""
+    """Checks the file's length before each read, since reading past its end kills the process."""
 
     random_access = True
 
     @property
     def array(self) -> Any:
-        """A large map is a reference to its file. One that is small, or that its file would not
-        bring back, is its rows."""
+        """A reference to the file, or the rows if they are few or the file cannot restore them."""
         self._check_length()
         array = self._array
-        if array.nbytes > _LARGEST_COPY and array.filename and array.mode != "c":
+        is_copy_on_write = array.mode == "c"
+        if array.nbytes > _MAX_PICKLED_BYTES and array.filename and not is_copy_on_write:
             reference = {
-                MAP: os.fspath(array.filename),
-                "layout": (array.shape, array.dtype.str, self._place(array.ctypes.data)),
+                MEMMAP_KEY: os.fspath(array.filename),
+                "layout": (array.shape, array.dtype.str, self._file_offset(array.ctypes.data)),
                 "strides": array.strides,
                 "digest": _digest(array),
             }
             try:
-                reopened(reference)
+                reopen_memmap(reference)
                 return reference
-            except ValueError:
+            except ValueError:  # the file has been deleted or replaced
                 pass
         return np.asarray(array)
 
@@ -57,42 +59,52 @@ class MemmapReader(ChunkedReader):
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
         if check or not len(ids):
             return super().take(ids, check, memory, run)
-        return self.reading.space(self.rows(ids), check=False).query_rows
+        return self.converter.space(self.rows(ids), check=False).query_rows
 
-    def _place(self, address: int) -> int:
-        """Where in the file an address is."""
+    def _file_offset(self, address: int) -> int:
+        """The offset in the file of the byte that is mapped at `address`."""
         array = self._array
-        mapped_at = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY
-        return address - np.frombuffer(array._mmap, np.uint8).ctypes.data + mapped_at
+        # NumPy starts the mapping at the last multiple of the granularity up to `array.offset`.
+        mapping_offset = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY
+        mapping_address = np.frombuffer(array._mmap, np.uint8).ctypes.data
+        return address - mapping_address + mapping_offset
 
     def _check_length(self) -> None:
-        array, mapping = self._array, self._array._mmap
-        if mapping.closed:
+        """Raise if the map is closed, or if the file no longer holds all the rows."""
+        array = self._array
+        if array._mmap.closed:
             raise ValueError(f"{self.name} is a memory map that has been closed")
-        if array.size and self._place(byte_bounds(array)[1]) > mapping.size():
-            beyond_first = mapping.size() - self._place(byte_bounds(array[:1])[1])
-            row = max(0, beyond_first // abs(array.strides[0]) + 1)
+        if array.size and self._file_offset(byte_bounds(array)[1]) > array._mmap.size():
+            first_row_end = self._file_offset(byte_bounds(array[:1])[1])
+            bytes_after_first_row = array._mmap.size() - first_row_end
+            row = max(0, bytes_after_first_row // abs(array.strides[0]) + 1)
             raise ValueError(
                 f"{self.name} is truncated: the file {array.filename} ends in row {row}"
             )
 
 
-def reopened(reference: dict[str, Any]) -> Any:
-    """The read-only map that `MemmapReader.array` refers to."""
-    path, (shape, dtype, offset) = reference[MAP], reference["layout"]
+def reopen_memmap(reference: dict[str, Any]) -> Any:
+    """Map the file of a reference from `MemmapReader.array` again, read-only."""
+    path = reference[MEMMAP_KEY]
+    shape, dtype, offset = reference["layout"]
     try:
         file: Any = np.memmap(path, mode="r")
-        array: Any = np.ndarray(shape, dtype, file, offset, reference["strides"]).view(np.memmap)
+        view: Any = np.ndarray(shape, dtype, file, offset=offset, strides=reference["strides"])
+        array = view.view(np.memmap)
         if _digest(array) != reference["digest"]:
             raise ValueError("its rows have changed")
     except (OSError, TypeError, ValueError) as error:
         raise ValueError(
             f"this pickle needs the memory-mapped file {path} as it was, at that path: {error}"
         ) from error
-    vars(array).update(vars(file))
+    vars(array).update(vars(file))  # the view lacks `_mmap`, `filename`, `offset` and `mode`
     return array
 
 
 def _digest(array: NDArray[Any]) -> int:
-    """A checksum of a few rows. Unlike a date, it survives a copy of the file."""
-    return zlib.crc32(np.asarray(array)[np.linspace(0, len(array) - 1, 64).astype(int)].tobytes())
+    """A checksum of 64 evenly spaced rows. Unlike a timestamp, it survives copying the file.
+
+    Users' pickles hold its values, so the formula must not change.
+    """
+    ids = np.linspace(0, len(array) - 1, 64).astype(int)
+    return zlib.crc32(np.asarray(array)[ids].tobytes())

@@ -1,4 +1,4 @@
-"""What a stored array offers, and what a pass over it is."""
+"""The interface of stored rows, and the map-reduce over their chunks that makes up one pass."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -14,93 +14,111 @@ from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .conversion import RowConverter, RowForm
 
+# Gives the argument for the chunk of rows from `start` up to `end`, or None to skip that chunk.
 ForChunk = Callable[[int, int], Any]
 
 
 class Job(NamedTuple):
-    """One pass. `work(space, start, run, shared, argument)` sees each chunk, and `merge` joins two
-    results. `for_chunk(start, end)` gives a chunk's argument, or None to skip the chunk."""
+    """One pass over stored rows, as a map-reduce."""
 
+    # The map: `work(space, start, run, shared, argument)` gives the result for one chunk, whose
+    # rows are in `space` and whose first row has the number `start`.
     work: Callable[..., Any]
-    merge: Callable[[Any, Any], Any]
-    shared: Any
+    merge: Callable[[Any, Any], Any]  # the reduction: combines an earlier and a later result
+    shared: Any  # the same for all chunks
     for_chunk: ForChunk
 
 
 class StoredRows(Protocol):
-    """`n` rows under a metric, which need not fit in memory."""
+    """`n` rows under a metric, which need not fit in memory.
+
+    Rows are in *kernel form* once they have been converted to the type and layout that the
+    distance kernels read.
+    """
 
     n: int
     metric: Metric
-    blank: Dense | Bits  # one row of zeros, in the form that kernels read
+    blank: Dense | Bits  # a space with one row of zeros, which shows the kernel form
     form: RowForm
-    row_bytes: int
-    random_access: bool  # whether single rows are cheap to read
+    row_bytes: int  # of one row, as stored or in kernel form, whichever is larger
+    random_access: bool  # whether single rows can be read cheaply, without a pass
 
     @property
     def array(self) -> Any:
-        """What to pickle: `as_stored` makes the same rows of it, in any process."""
+        """The object to pickle, from which `as_stored` rebuilds this reader in any process."""
 
     def warn_if_first_rows_misread(self) -> None:
-        """Warn of numbers that a metric on sets or bits would misread."""
+        """Warn if the first rows hold numbers that a metric on sets or bits would misread."""
 
     def fits(self, memory: int) -> bool:
-        """Whether it is better to `load` it."""
+        """Whether the rows should be loaded whole, given a budget of `memory` bytes."""
 
     def load(self) -> Source:
-        """All the rows, checked and in memory."""
+        """Read and validate all the rows."""
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        """The rows of ascending `ids`, as they are stored. The caller checks them."""
+        """The rows of ascending `ids`, as they are stored. The caller validates them."""
 
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> Rows:
-        """The rows of ascending `ids`, as kernels read them. `check` validates all rows."""
+        """The rows of ascending `ids` in kernel form. With `check`, all `n` rows are validated."""
 
     def by_row(self, values: NDArray[Any]) -> ForChunk:
-        """Hands each chunk its part of `values`, in pass after pass."""
+        """A `for_chunk` that gives each chunk its slice of `values`, which has one entry a row."""
 
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
-        """One pass, in storage order. With `check`, it reads and validates every row."""
+        """Run a job on the chunks in storage order, and return its merged result.
+
+        With `check`, every row is read and validated, even in chunks that the job skips.
+        """
 
 
-class Outcome(NamedTuple):
-    """What a pass has found so far."""
+class PartialResult(NamedTuple):
+    """The result of a job on some of the chunks."""
 
-    result: Any  # None if all chunks were skipped
+    value: Any  # None if all these chunks were skipped
     queries: int
-    finished: bool
+    finished: bool  # False if the query budget ran out, or the run was stopped
 
 
 class ChunkTask(NamedTuple):
-    """All that is needed to do a job on chunks, here or on another machine."""
+    """All that a thread or a Dask worker needs to run a job on chunks."""
 
     work: Callable[..., Any]
     merge: Callable[[Any, Any], Any]
     shared: Any
-    reading: RowConverter
+    converter: RowConverter
     check: bool
-    queries_left: float  # queries for each row
+    queries_per_row: float  # each chunk gets a part of the query budget, in proportion to its rows
 
-    def on(
-        self, rows: NDArray[Any], start: int, argument: Any, stop: Any = None, names: Any = None
-    ) -> Outcome:
-        """Do the job on the rows from `start` on. Errors call them by `names`, or by number."""
-        names = range(start, start + len(rows)) if names is None else names
-        space = self.reading.space(rows, names, self.check)
-        run = Run.inside(stop, self.queries_left * len(rows))
+    def apply(
+        self,
+        rows: NDArray[Any],
+        start: int,
+        argument: Any,
+        stop: Any = None,
+        row_labels: Any = None,
+    ) -> PartialResult:
+        """Run the job on one chunk, whose first row has the number `start`.
+
+        `stop` is the calling run's stop flag. Errors name rows by `row_labels`, or else by number.
+        """
+        if row_labels is None:
+            row_labels = range(start, start + len(rows))
+        space = self.converter.space(rows, row_labels, self.check)
+        run = Run.inside(stop, self.queries_per_row * len(rows))
         try:
-            result = (
+            value = (
                 None if argument is None else self.work(space, start, run, self.shared, argument)
             )
         except BudgetSpent:
-            return Outcome(None, run.queries, False)
-        return Outcome(result, run.queries, True)
+            return PartialResult(None, run.queries, finished=False)
+        return PartialResult(value, run.queries, finished=True)
 
-    def join(self, *outcomes: Outcome) -> Outcome:
-        """Merge outcomes, in order."""
-        results = [outcome.result for outcome in outcomes if outcome.result is not None]
-        return Outcome(
-            reduce(self.merge, results) if results else None,
-            sum(outcome.queries for outcome in outcomes),
-            all(outcome.finished for outcome in outcomes),
+    def combine(self, *results: PartialResult) -> PartialResult:
+        """Merge results in order. With no arguments, this gives the result of no chunks."""
+        values = [result.value for result in results if result.value is not None]
+        return PartialResult(
+            value=reduce(self.merge, values) if values else None,
+            queries=sum(result.queries for result in results),
+            finished=all(result.finished for result in results),
         )

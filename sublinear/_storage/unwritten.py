@@ -1,4 +1,7 @@
-"""Warns of the chunks that a Zarr array lacks, which it reads as its fill value."""
+"""Warns if chunks of a Zarr array are missing from its store.
+
+Zarr reads such chunks as the fill value, so their rows would silently look like duplicates.
+"""
 
 from itertools import product
 from typing import Any
@@ -8,40 +11,45 @@ import numpy as np
 from sublinear._data.containers.libraries import is_instance
 from sublinear._support.warning import warn
 
-_SHOWN = 5  # ranges of rows
+_MAX_RANGES_SHOWN = 5
 
 
-def warn_of_unwritten(X: Any, name: str) -> None:
-    """Look at `X`, or at the Zarr array of which a Dask array is a plain view."""
+def warn_if_unwritten_chunks(X: Any, name: str) -> None:
+    """Inspect `X` if it is a Zarr array, or a Dask array that only wraps one."""
     if is_instance(X, "dask.array", "Array"):
+        # Such a task graph has two layers: "original-..." holds the array, and the other slices it.
         layers = X.dask.layers
-        sources = [v for k in layers if str(k).startswith("original-") for v in layers[k].values()]
+        originals = [layers[key] for key in layers if str(key).startswith("original-")]
+        sources = [source for layer in originals for source in layer.values()]
         X = sources[0] if sources and len(layers) == 2 else None
     if not (is_instance(X, "zarr", "Array") and getattr(X.store, "supports_listing", False)):
         return
-    if X.size and len(gaps := _gaps(X)):
-        shown = ", ".join(f"{start} to {end - 1}" for start, end in gaps[:_SHOWN])
-        more = f" and {len(gaps) - _SHOWN} more ranges" if len(gaps) > _SHOWN else ""
+    ranges = _unwritten_ranges(X) if X.size else []
+    if ranges:
+        shown = ", ".join(f"{start} to {end - 1}" for start, end in ranges[:_MAX_RANGES_SHOWN])
+        n_hidden = len(ranges) - _MAX_RANGES_SHOWN
+        more = f" and {n_hidden} more ranges" if n_hidden > 0 else ""
         warn(
             f"{name} lacks chunks in rows {shown}{more}, which read as {X.fill_value}: they were "
             "never written, or held only that value. Write them, with write_empty_chunks if needed"
         )
 
 
-def _gaps(array: Any) -> list[list[int]]:
-    """The ranges of rows in which a chunk, or a shard, is not in the store."""
+def _unwritten_ranges(array: Any) -> list[list[int]]:
+    """The maximal ranges `[start, end]` of rows for which a chunk or shard is not in the store."""
     from zarr.core.sync import collect_aiterator
 
     prefix = f"{array.path}/" if array.path else ""
-    stored = set(collect_aiterator(array.store.list_prefix(prefix)))
-    unit = array.shards or array.chunks
-    grid = [range(-(-size // step)) for size, step in zip(array.shape, unit, strict=True)]
-    lacking = [
+    stored_keys = set(collect_aiterator(array.store.list_prefix(prefix)))
+    chunk_shape = array.shards or array.chunks  # a sharded array has one key for each shard
+    grid = [range(-(-size // step)) for size, step in zip(array.shape, chunk_shape, strict=True)]
+    is_incomplete = [
         any(
-            prefix + array.metadata.encode_chunk_key(at) not in stored
-            for at in product([k], *grid[1:])
+            prefix + array.metadata.encode_chunk_key(coords) not in stored_keys
+            for coords in product([grid_row], *grid[1:])
         )
-        for k in grid[0]
+        for grid_row in grid[0]
     ]
-    edges = np.flatnonzero(np.diff([False, *lacking, False])) * unit[0]
-    return np.minimum(edges, array.shape[0]).reshape(-1, 2).tolist()
+    # The flag changes at the start and at the end of each range.
+    boundaries = np.flatnonzero(np.diff([False, *is_incomplete, False])) * chunk_shape[0]
+    return np.minimum(boundaries, array.shape[0]).reshape(-1, 2).tolist()

@@ -1,1 +1,1 @@
-"""Rows that lie in many Parquet or .npy files: finding, reading and writing them."""
+"""Finds, reads and writes data sets whose rows are spread over many Parquet or .npy files."""

@@ -1,4 +1,4 @@
-"""One .npy file, mapped for the length of a read."""
+"""Reads one .npy file, through a memory map that each read makes anew."""
 
 import math
 from collections.abc import Iterator
@@ -12,21 +12,22 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices
 
-from .part import Part, arrow
+from .part import Part, import_pyarrow
 
 
 class NpyPart(Part):
-    """An array of shape (n, d), or (n,) for points on a line."""
+    """An array of shape (n, d), or (n,) for points on a line. It counts as one row group."""
 
     random_access = True
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
+        # Do not rename any attribute, even `_fortran` or `_offset`: they are in users' pickles.
         with path.open("rb") as file:
             try:
-                first = npy.read_magic(file) == (1, 0)
-                header = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-                shape, self._fortran, self.dtype = header(file)
+                is_v1 = npy.read_magic(file) == (1, 0)
+                read_header = npy.read_array_header_1_0 if is_v1 else npy.read_array_header_2_0
+                shape, self._fortran, self.dtype = read_header(file)
             except (ValueError, SyntaxError, TokenError) as error:
                 raise ValueError(f"{path} is truncated or damaged: {error}") from error
             self._offset = file.tell()
@@ -34,39 +35,47 @@ class NpyPart(Part):
             raise TypeError(f"{path} must hold real numbers, not {self.dtype}")
         if len(shape) not in (1, 2) or (shape[0] and 0 in shape):
             raise ValueError(f"{path} must have shape (n,) or (n, d), d at least 1, not {shape}")
-        self.n, self.width = shape[0], math.prod(shape[1:])
+        self.n = shape[0]
+        self.width = math.prod(shape[1:])
         self.edges = np.array([0, self.n])
-        values = (self._stamp[0] - self._offset) // self.dtype.itemsize
-        if (missing := self.n * self.width - values) > 0:
-            row = max(self.n - missing, 0) if self._fortran else values // self.width
+        file_bytes, _ = self._stamp
+        n_values = (file_bytes - self._offset) // self.dtype.itemsize
+        n_missing = self.n * self.width - n_values
+        if n_missing > 0:
+            # The first incomplete row. In Fortran order, the last column loses its values first.
+            row = max(self.n - n_missing, 0) if self._fortran else n_values // self.width
             raise ValueError(f"{path} is truncated: it ends in row {row} of {self.n}")
 
     def mapped(self) -> NDArray[Any]:
-        """The whole array."""
+        """The whole array, memory-mapped read-only."""
         self.check_unchanged()
-        shape = self.n, self.width
-        return np.asarray(
-            np.memmap(
-                self.path, self.dtype, "r", self._offset, shape, "F" if self._fortran else "C"
-            )
+        memmap = np.memmap(
+            self.path,
+            dtype=self.dtype,
+            mode="r",
+            offset=self._offset,
+            shape=(self.n, self.width),
+            order="F" if self._fortran else "C",
         )
+        return np.asarray(memmap)
 
-    def batches(self, start: int, end: int, step: int) -> Iterator[NDArray[Any]]:
-        for at in range(start, end, step):
-            yield self.mapped()[at : min(at + step, end)]
+    def batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
+        for batch_start in range(start, end, batch_size):
+            yield self.mapped()[batch_start : min(batch_start + batch_size, end)]
 
-    def pick(self, ids: Indices, step: int) -> NDArray[Any]:
+    def take(self, ids: Indices, batch_size: int) -> NDArray[Any]:
         return self.mapped()[ids]
 
     def schema(self) -> Any:
-        pa = arrow()
-        number = pa.from_numpy_dtype(self.dtype.newbyteorder("="))
-        return pa.schema({"embedding": pa.list_(number, self.width)})
+        pa = import_pyarrow()
+        value_type = pa.from_numpy_dtype(self.dtype.newbyteorder("="))
+        return pa.schema({"embedding": pa.list_(value_type, self.width)})
 
-    def records(self, mask: NDArray[np.bool_], size: int) -> Iterator[Any]:
-        pa, step = arrow(), max(1, size // (self.width * self.dtype.itemsize))
-        for at in range(0, self.n, step):
-            rows = self.pick(at + np.flatnonzero(mask[at : at + step]), step)
+    def record_batches(self, mask: NDArray[np.bool_], batch_bytes: int) -> Iterator[Any]:
+        pa = import_pyarrow()
+        batch_size = max(1, batch_bytes // (self.width * self.dtype.itemsize))
+        for start in range(0, self.n, batch_size):
+            rows = self.take(start + np.flatnonzero(mask[start : start + batch_size]), batch_size)
             values = rows.astype(self.dtype.newbyteorder("="), copy=False).ravel()
             vectors = pa.FixedSizeListArray.from_arrays(pa.array(values), self.width)
             yield pa.record_batch([vectors], schema=self.schema())

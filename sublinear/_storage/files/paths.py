@@ -1,4 +1,4 @@
-"""Turns a file, a list, a glob or a folder into the files that it means."""
+"""Expands the `paths` of `open_rows`, which are files, globs or folders, into a list of files."""
 
 import glob
 import os
@@ -6,72 +6,92 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-Location = str | os.PathLike[str]
+StrPath = str | os.PathLike[str]
 
-_SUFFIXES = ".parquet", ".parq", ".pq", ".npy"
+_FORMAT_BY_SUFFIX = {".parquet": "parquet", ".parq": "parquet", ".pq": "parquet", ".npy": "npy"}
+_NPY_MAGIC = b"\x93NUMPY"
+_PARQUET_MAGIC = b"PAR1"
 
 
-def files_in(paths: Location | Iterable[Location]) -> list[Path]:
-    """Absolute paths. A list keeps its order, and a glob or a folder is sorted naturally."""
-    given = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
-    if not given:
+def find_files(paths: StrPath | Iterable[StrPath]) -> list[Path]:
+    """Absolute paths. A list keeps its order, and a set, a glob or a folder is sorted naturally."""
+    entries = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    if not entries:
         raise ValueError("paths is empty; give a file, a list of files, a glob or a folder")
-    for path in given:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"paths must be paths, globs or folders, not {type(path).__name__}")
-    names = [os.fspath(path) for path in given if isinstance(path, str | os.PathLike)]
+    names = []
+    for entry in entries:
+        if not isinstance(entry, str | os.PathLike):
+            raise TypeError(f"paths must be paths, globs or folders, not {type(entry).__name__}")
+        names.append(os.fspath(entry))
     if isinstance(paths, set | frozenset):
-        names.sort(key=_natural)
-    return [file.absolute() for name in names for file in _expanded(name)]
+        names.sort(key=_natural_key)
+    return [file.absolute() for name in names for file in _expand(name)]
 
 
 def format_of(path: Path) -> str | None:
-    """Either "npy", "parquet" or None, by the first bytes or else by the name."""
+    """Either "npy", "parquet" or None, going by the file's magic bytes or else by its suffix."""
     with path.open("rb") as file:
-        start = file.read(6)
-    if start == b"\x93NUMPY" or start.startswith(b"PAR1"):
-        return "npy" if start == b"\x93NUMPY" else "parquet"
-    suffix = path.suffix.lower()
-    return "npy" if suffix == ".npy" else "parquet" if suffix in _SUFFIXES else None
+        magic = file.read(len(_NPY_MAGIC))
+    if magic == _NPY_MAGIC:
+        return "npy"
+    if magic.startswith(_PARQUET_MAGIC):
+        return "parquet"
+    return _FORMAT_BY_SUFFIX.get(path.suffix.lower())
 
 
-def _expanded(name: str) -> list[Path]:
+def _expand(name: str) -> list[Path]:
+    """The files that one file name, glob or folder stands for."""
     if "://" in name:
         raise ValueError(f"{name} is not a local path; download the files, or mount their store")
     path = Path(name).expanduser()
     if path.is_file():
         return [path]
     if path.is_dir():
-        found = _in_folder(path)
-    elif any(sign in name for sign in "*?["):
-        matches = _visible(map(Path, glob.glob(str(path), recursive=True)))
-        found = [f for m in matches for f in (_in_folder(m) if m.is_dir() else _data([m]))]
+        files = _files_in_folder(path)
+    elif any(wildcard in name for wildcard in "*?["):
+        files = []
+        for match in _visible(map(Path, glob.glob(str(path), recursive=True))):
+            files += _files_in_folder(match) if match.is_dir() else _data_files([match])
     else:
         raise FileNotFoundError(f"there is no file or folder {name}")
-    if not found:
+    if not files:
         raise FileNotFoundError(f"no Parquet or .npy file matches {name}")
-    return sorted(set(found), key=_natural)
+    return sorted(set(files), key=_natural_key)
 
 
-def _in_folder(folder: Path) -> list[Path]:
-    """Its own files and its `key=value` partitions, or else those of all its subfolders."""
+def _files_in_folder(folder: Path) -> list[Path]:
+    """The data files in a folder and in its Hive partitions, the subfolders named `key=value`.
+
+    If it has neither, they are the data files of all its subfolders.
+    """
     entries = _visible(folder.iterdir())
-    files, folders = _data(entries), [entry for entry in entries if entry.is_dir()]
-    partitions = [entry for entry in folders if "=" in entry.name]
-    inner = partitions if files or partitions else folders
-    return files + [file for entry in inner for file in _in_folder(entry)]
+    files = _data_files(entries)
+    subfolders = [entry for entry in entries if entry.is_dir()]
+    partitions = [subfolder for subfolder in subfolders if "=" in subfolder.name]
+    searched = partitions if files or partitions else subfolders
+    return files + [file for subfolder in searched for file in _files_in_folder(subfolder)]
 
 
 def _visible(paths: Iterable[Path]) -> list[Path]:
+    """Leave out hidden files and writers' markers, such as `_SUCCESS`."""
     return [path for path in paths if not path.name.startswith(("_", "."))]
 
 
-def _data(paths: list[Path]) -> list[Path]:
-    """A broken link to a data file is an error, not a file less."""
-    known = [p for p in paths if p.is_file() or (p.suffix.lower() in _SUFFIXES and not p.exists())]
-    return [path for path in known if format_of(path)]
+def _data_files(paths: list[Path]) -> list[Path]:
+    """The Parquet and .npy files among `paths`.
+
+    A broken link with the suffix of one is not skipped: `format_of` raises on opening it.
+    """
+    candidates = [
+        path
+        for path in paths
+        if path.is_file() or (path.suffix.lower() in _FORMAT_BY_SUFFIX and not path.exists())
+    ]
+    return [path for path in candidates if format_of(path)]
 
 
-def _natural(path: Location) -> tuple[list[str | int], str]:
-    parts = re.split(r"(\d+)", name := os.fspath(path))
-    return [int(part) if at % 2 else part for at, part in enumerate(parts)], name
+def _natural_key(path: StrPath) -> tuple[list[str | int], str]:
+    """A sort key that compares runs of digits as numbers, so `part-2` comes before `part-10`."""
+    name = os.fspath(path)
+    tokens = re.split(r"(\d+)", name)  # the runs of digits are at the odd positions
+    return [int(token) if pos % 2 else token for pos, token in enumerate(tokens)], name

@@ -1,4 +1,4 @@
-"""`open_rows`: many files as one array of rows."""
+"""`open_rows` and `FileRows`, which present many Parquet or .npy files as one array of rows."""
 
 import operator
 import uuid
@@ -20,51 +20,123 @@ from sublinear._support.public import public
 from .npy import NpyPart
 from .parquet import ParquetPart
 from .part import Part
-from .paths import Location, files_in, format_of
+from .paths import StrPath, find_files, format_of
 from .writing import as_mask, write_folder
 
-_BATCH = 2**20  # bytes
-_DASK_CHUNK = 2**26
+_BATCH_BYTES = 2**20
+_DASK_CHUNK_BYTES = 2**26
 
 
 @public
-def open_rows(paths: Location | Iterable[Location], *, column: str | None = None) -> "FileRows":
-    """The rows of Parquet or .npy files, as an `X` that need not fit in memory.
+def open_rows(paths: StrPath | Iterable[StrPath], *, column: str | None = None) -> "FileRows":
+    """Open Parquet or .npy files as one array of rows, which need not fit in memory.
 
-    `paths` is a file, a glob, a folder, or a list of those. A list keeps its order, and a glob or
-    a folder is sorted naturally. `column` may be left out if there is one column of vectors.
+    The result can be passed as `X` or `against`. Rows are read only when they are needed.
+
+    Parameters
+    ----------
+    paths : str, path-like or iterable of those
+        Local files, globs or folders. A list keeps its order. The files of a glob or a folder are
+        sorted naturally, so `part-2` comes before `part-10`. A folder includes its `key=value`
+        partitions. Globs and folders skip names that start with `_` or `.`.
+    column : str, default=None
+        The Parquet column that holds the vectors, as lists, tensors or plain numbers. It may be
+        left out if there is only one column of vectors. It is ignored for .npy files.
+
+    Returns
+    -------
+    rows : FileRows
+        The rows of all the files, in order.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sublinear as sl
+    >>> np.save("part-2.npy", [[0.0, 0.0], [5.0, 5.0]])
+    >>> np.save("part-10.npy", [[0.0, 0.1]])
+    >>> rows = sl.open_rows("part-*.npy")
+    >>> rows
+    FileRows(3 × 2 float64, in 2 files)
+    >>> sl.deduplicate(rows, radius=0.5).kept
+    array([0, 1])
+
+    Parquet files need pyarrow.
+
+    >>> import pyarrow as pa
+    >>> import pyarrow.parquet as pq
+    >>> table = pa.table({"id": [7, 8], "embedding": [[0.0, 1.0], [2.0, 3.0]]})
+    >>> pq.write_table(table, "items.parquet")
+    >>> sl.open_rows("items.parquet", column="embedding")
+    FileRows(2 × 2 float64, in column 'embedding' of 1 file)
     """
-    return FileRows(files_in(paths), column)
+    return FileRows(find_files(paths), column)
 
 
 @public
 class FileRows:
-    """A read-only array of shape (n, d), made by `open_rows`. It pickles as its paths."""
+    """A read-only array of shape (n, d) whose rows are in files. Create one with `open_rows`.
+
+    Indexing by row number, slice, list of numbers or Boolean mask reads those rows, and gives a
+    NumPy array. A pickle holds the paths and not the rows. Reading a file that has changed since it
+    was opened raises `ValueError`.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The number of rows in all files together, and the number of values in a row.
+    dtype : numpy.dtype
+        The type of the values. If the files differ, it is the type to which NumPy promotes them.
+    ndim : int
+        Always 2.
+    paths : tuple of pathlib.Path
+        The files, in order.
+    column : str or None
+        The Parquet column that is read. None if none was named and no Parquet file has rows.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sublinear as sl
+    >>> np.save("a.npy", [[0.0, 1.0], [2.0, 3.0]])
+    >>> np.save("b.npy", [[4.0, 5.0]])
+    >>> rows = sl.open_rows(["a.npy", "b.npy"])
+    >>> rows.shape
+    (3, 2)
+    >>> rows[[2, 0]]
+    array([[4., 5.],
+           [0., 1.]])
+    """
 
     ndim = 2
 
-    def __init__(self, paths: Iterable[Location], column: str | None = None) -> None:
+    def __init__(self, paths: Iterable[StrPath], column: str | None = None) -> None:
         if not isinstance(column, str | None):
             raise TypeError(f"column must be the name of one column, not {column!r}")
-        self.paths, self.column = tuple(map(Path, paths)), column
+        self.paths = tuple(map(Path, paths))
+        self.column = column
         parts = []
         for path in self.paths:
-            parts.append(part := _open(path, self.column))
+            part = _open_part(path, self.column)
+            parts.append(part)
+            # The first Parquet file with rows chooses the column for all later files.
             self.column = self.column or (part.column if part.n else None)
-        self._parts = parts = [part for part in parts if part.n] or parts[:1]
+        # Drop the empty files. If all are empty, the first supplies the width and the dtype.
+        parts = [part for part in parts if part.n] or parts[:1]
         for part in parts:
             if part.width != parts[0].width:
                 raise ValueError(
                     f"the files disagree in width: row 0 of {part.path} has {part.width} values, "
                     f"and row 0 of {parts[0].path} has {parts[0].width}"
                 )
-        self._starts = np.cumsum([0, *(part.n for part in parts)])
-        self.shape = int(self._starts[-1]), parts[0].width
+        self._parts = parts
+        self._offsets = np.cumsum([0, *(part.n for part in parts)])  # each part's first row, and n
+        self.shape = int(self._offsets[-1]), parts[0].width
         self.dtype = np.result_type(*{part.dtype for part in parts})
         self._row_bytes = max(self.shape[1], 1) * self.dtype.itemsize
-        self._batch = max(1, _BATCH // self._row_bytes)
+        self._batch_size = max(1, _BATCH_BYTES // self._row_bytes)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # Do not change these arguments of `__init__` or the key "shape": users' pickles hold them.
         return FileRows, (list(map(str, self.paths)), self.column), {"shape": self.shape}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -79,7 +151,7 @@ class FileRows:
 
     def __repr__(self) -> str:
         column = f"column {self.column!r} of " if self.column else ""
-        files = f"{len(self.paths):,} file{'s' * (len(self.paths) != 1)}"
+        files = "1 file" if len(self.paths) == 1 else f"{len(self.paths):,} files"
         return f"FileRows({len(self):,} × {self.shape[1]:,} {self.dtype}, in {column}{files})"
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
@@ -88,155 +160,248 @@ class FileRows:
         return np.asarray(self[:], dtype)
 
     def __iter__(self) -> Iterator[NDArray[Any]]:
-        for batch in self._batches(0, len(self), self._batch):
+        for batch in self._batches(0, len(self), self._batch_size):
             yield from batch
 
     def __getitem__(self, key: Any) -> Any:
-        """Rows by number, slice, list of numbers or mask, and then perhaps columns."""
+        """Read rows by number, slice, list of numbers or mask. A second index selects columns."""
+        n_rows = len(self)
         if isinstance(key, tuple):
             return self[key[0]][(..., *key[1:])]
         if isinstance(key, slice):
-            start, end, stride = key.indices(len(self))
+            start, end, stride = key.indices(n_rows)
             if stride == 1:
-                batches = self._batches(start, max(start, end), self._batch)
-                return _joined(batches, max(end - start, 0), self.shape[1], self.dtype)
+                end = max(start, end)
+                batches = self._batches(start, end, self._batch_size)
+                return _next_rows(batches, end - start, self.shape[1], self.dtype)
             key = np.arange(start, end, stride)
         ids = np.asarray(key)
-        if ids.dtype == bool and ids.shape == (len(self),):
+        if ids.dtype == bool and ids.shape == (n_rows,):
             ids = np.flatnonzero(ids)
-        if ids.size and (
-            ids.dtype.kind not in "iu" or not -len(self) <= ids.min() <= ids.max() < len(self)
-        ):
-            raise IndexError(f"rows are numbered from 0 to {len(self) - 1}, not {key!r}")
-        if ids.ndim == 0 and len(self) * self._row_bytes <= DEFAULT_MEMORY // 3:
-            return self._whole[ids]
-        wanted, back = np.unique(ids.astype(np.int64) % max(len(self), 1), return_inverse=True)
-        return self._pick(wanted, self._batch)[back.reshape(ids.shape)]
+        if ids.size and (ids.dtype.kind not in "iu" or ids.min() < -n_rows or ids.max() >= n_rows):
+            raise IndexError(f"rows are numbered from 0 to {n_rows - 1}, not {key!r}")
+        if ids.ndim == 0 and n_rows * self._row_bytes <= DEFAULT_MEMORY // 3:
+            return self._all_rows[ids]
+        ids = ids.astype(np.int64) % max(n_rows, 1)  # negative numbers count from the end
+        unique_ids, inverse = np.unique(ids, return_inverse=True)
+        return self._take(unique_ids, self._batch_size)[inverse.reshape(ids.shape)]
 
     @cached_property
-    def _whole(self) -> NDArray[Any]:
-        """For a user's metric, which asks for one row after another."""
+    def _all_rows(self) -> NDArray[Any]:
+        """A cache for small data sets, since a user's metric reads single rows over and over."""
         return self[:]
 
     def locate(self, row: int) -> tuple[Path, int]:
-        """The file that holds a row, and the row's number within it."""
-        if not 0 <= (row := operator.index(row)) < len(self):
+        """Find the file that holds a row.
+
+        Parameters
+        ----------
+        row : int
+            The number of a row among those of all files, from 0 to `len(self) - 1`.
+
+        Returns
+        -------
+        path : pathlib.Path
+            The file.
+        row_in_file : int
+            The number of the row within that file.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sublinear as sl
+        >>> np.save("a.npy", np.zeros((3, 2)))
+        >>> np.save("b.npy", np.ones((3, 2)))
+        >>> path, row_in_file = sl.open_rows(["a.npy", "b.npy"]).locate(4)
+        >>> path.name, row_in_file
+        ('b.npy', 1)
+        """
+        row = operator.index(row)
+        if not 0 <= row < len(self):
             raise IndexError(f"rows are numbered from 0 to {len(self) - 1}, not {row}")
-        k = np.searchsorted(self._starts, row, "right") - 1
-        return self._parts[k].path, row - int(self._starts[k])
+        k = np.searchsorted(self._offsets, row, "right") - 1
+        return self._parts[k].path, row - int(self._offsets[k])
 
     def to_dask(self) -> Any:
-        """A Dask array whose chunks follow the row groups. The workers read and check them."""
+        """Make a Dask array of the rows, with chunks that follow the files and their row groups.
+
+        The workers read the files themselves, so they must see them at the same paths. Computing a
+        chunk with a NaN or an infinity raises `ValueError`, which names the file.
+
+        Returns
+        -------
+        array : dask.array.Array
+            A lazy array of the same shape and dtype. Small row groups of a file are merged into
+            chunks of up to about 64 MiB, and very large ones are split.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sublinear as sl
+        >>> np.save("a.npy", np.zeros((3, 2)))
+        >>> np.save("b.npy", np.ones((5, 2)))
+        >>> sl.open_rows(["a.npy", "b.npy"]).to_dask().chunks
+        ((3, 5), (2,))
+        """
         import dask.array as da
 
-        spans, name = (
-            self._spans(_DASK_CHUNK // self._row_bytes + 1, _DASK_CHUNK),
-            f"open-rows-{uuid.uuid4().hex}",
-        )
+        chunk_height = _DASK_CHUNK_BYTES // self._row_bytes + 1
+        spans = self._spans(chunk_height, split_above_bytes=4 * _DASK_CHUNK_BYTES)
         if not spans:
             return da.zeros(self.shape, dtype=self.dtype)
-        tasks = {
-            (name, k, 0): (_Block(*next(self._ranges(*span)), self.dtype, self._batch).read,)
-            for k, span in enumerate(spans)
-        }
+        name = f"open-rows-{uuid.uuid4().hex}"
+        tasks = {}
+        for k, span in enumerate(spans):
+            part, start, end = next(self._part_ranges(*span))  # a span lies within one file
+            block = _Block(part=part, start=start, end=end, dtype=self.dtype, step=self._batch_size)
+            tasks[name, k, 0] = (block.read,)
         chunks = tuple(end - start for start, end in spans), (self.shape[1],)
         return da.Array(tasks, name, chunks, meta=np.empty((0, 0), self.dtype))
 
     def write(
         self,
         kept: Any,
-        folder: Location,
+        folder: StrPath,
         *,
         memory: int | str | None = None,
         workers: int | None = None,
     ) -> list[Path]:
-        """Write some rows, in order and with all their columns, to new Parquet files.
+        """Write selected rows, in order and with all their columns, to new Parquet files.
 
-        `kept` is a Boolean mask, row numbers, or a result with a `mask`. `folder` must be new or
-        empty, and gets its files all at once or not at all. Returns their paths.
+        Each input file with a selected row becomes one `part-N.parquet`, under the same `key=value`
+        partition folders. The rows of .npy files become a column named `embedding`. Either all the
+        files appear in `folder`, or none does. This needs pyarrow.
+
+        Parameters
+        ----------
+        kept : array-like or Deduplication
+            The rows to write: a Boolean mask, row numbers, or a result that has a `mask`.
+        folder : str or path-like
+            The output folder, which must be new or empty.
+        memory : int or str, default=None
+            The memory budget, in bytes or as text such as "512 MB". None means 256 MiB.
+        workers : int, default=None
+            The number of threads, each of which writes one file at a time. None or -1 means one
+            for each core.
+
+        Returns
+        -------
+        paths : list of pathlib.Path
+            The new files, in order. If no row is selected, there is one empty file.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import sublinear as sl
+        >>> np.save("points.npy", [[0.0, 0.0], [0.0, 0.1], [5.0, 5.0]])
+        >>> rows = sl.open_rows("points.npy")
+        >>> paths = rows.write(sl.deduplicate(rows, radius=0.5), "kept")
+        >>> [path.name for path in paths]
+        ['part-00000.parquet']
+        >>> sl.open_rows("kept")[:]
+        array([[0., 0.],
+               [5., 5.]])
         """
-        masks = np.split(as_mask(kept, len(self)), self._starts[1:-1])
-        parts, target = list(zip(self._parts, masks, strict=True)), Path(folder).expanduser()
-        return write_folder(parts, target.resolve(), memory_size(memory) or DEFAULT_MEMORY, workers)
+        masks = np.split(as_mask(kept, len(self)), self._offsets[1:-1])
+        return write_folder(
+            selections=list(zip(self._parts, masks, strict=True)),
+            folder=Path(folder).expanduser().resolve(),
+            memory=memory_size(memory) or DEFAULT_MEMORY,
+            workers=workers,
+        )
 
-    def _spans(self, step: int, largest: float = np.inf) -> list[tuple[int, int]]:
-        """Ranges that are read on their own: row groups, of which small ones are joined up to
-        `step` rows. One of over four times `largest` bytes is cut, though each cut decodes anew."""
-        edges = [0]
-        for part, first in zip(self._parts, self._starts.tolist(), strict=False):
-            for start, end in pairwise((first + part.edges).tolist()):
-                if end - edges[-1] > step and start > edges[-1]:
-                    edges.append(start)
+    def _spans(self, span_size: int, split_above_bytes: float = np.inf) -> list[tuple[int, int]]:
+        """Divide the rows into ranges `(start, end)` that can be read independently.
+
+        A span lies within one file. Small row groups are merged into spans of up to `span_size`
+        rows, and a .npy file is split into spans of that size. A Parquet row group is split only if
+        it exceeds `split_above_bytes`, and into larger spans, because each of them has to decode
+        the row group from its start.
+        """
+        boundaries = [0]
+        for part, offset in zip(self._parts, self._offsets.tolist(), strict=False):
+            for start, end in pairwise((offset + part.edges).tolist()):
+                if end - boundaries[-1] > span_size and start > boundaries[-1]:
+                    boundaries.append(start)
                 if part.random_access:
-                    edges += range(start + step, end, step)
-                elif (end - start) * self._row_bytes > 4 * largest:
-                    edges += range(start + 4 * step, end, 4 * step)
-            edges += [first + part.n] * (part.n > 0)
-        return [(start, end) for start, end in pairwise(edges) if start < end]
+                    boundaries += range(start + span_size, end, span_size)
+                elif (end - start) * self._row_bytes > split_above_bytes:
+                    boundaries += range(start + 4 * span_size, end, 4 * span_size)
+            boundaries.append(offset + part.n)
+        return [(start, end) for start, end in pairwise(boundaries) if start < end]
 
-    def _ranges(self, start: int, end: int) -> Iterator[tuple[Part, int, int]]:
-        """A range of rows, as a range in each of its files."""
+    def _part_ranges(self, start: int, end: int) -> Iterator[tuple[Part, int, int]]:
+        """Split a range of rows by file, into `(part, start, end)` in that file's row numbers."""
         while start < end:
-            k = np.searchsorted(self._starts, start, "right") - 1
-            first, last = self._starts[k : k + 2].tolist()
-            yield self._parts[k], start - first, min(end, last) - first
-            start = last
+            k = np.searchsorted(self._offsets, start, "right") - 1
+            offset, next_offset = self._offsets[k : k + 2].tolist()
+            yield self._parts[k], start - offset, min(end, next_offset) - offset
+            start = next_offset
 
-    def _batches(self, start: int, end: int, step: int) -> Iterator[NDArray[Any]]:
-        for part, low, high in self._ranges(start, end):
-            for batch in part.batches(low, high, step):
+    def _batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
+        """Yield a range of rows, at most `batch_size` at a time."""
+        for part, part_start, part_end in self._part_ranges(start, end):
+            for batch in part.batches(part_start, part_end, batch_size):
                 yield batch.astype(self.dtype, copy=False)
 
-    def _pieces(self, start: int, end: int, step: int) -> Iterator[NDArray[Any]]:
-        """One of the `_spans`, `step` rows at a time."""
-        batches = self._batches(start, end, step)
-        for at in range(start, end, step):
-            yield _joined(batches, min(step, end - at), self.shape[1], self.dtype)
+    def _full_batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
+        """Yield one of `_spans(batch_size)` in batches of exactly that size, but for the last."""
+        batches = self._batches(start, end, batch_size)
+        for batch_start in range(start, end, batch_size):
+            yield _next_rows(batches, min(batch_size, end - batch_start), self.shape[1], self.dtype)
 
-    def _pick(self, ids: Indices, step: int) -> NDArray[Any]:
-        """The rows of ascending `ids`. Row groups without any are not read."""
-        cuts = np.searchsorted(ids, self._starts)
-        found = (
-            self._parts[k].pick(ids[cuts[k] : cuts[k + 1]] - self._starts[k], step)
-            for k in np.flatnonzero(np.diff(cuts))
+    def _take(self, ids: Indices, batch_size: int) -> NDArray[Any]:
+        """The rows of ascending `ids`. Row groups that hold none of them are not read."""
+        splits = np.searchsorted(ids, self._offsets)
+        rows_by_part = (
+            self._parts[k].take(ids[splits[k] : splits[k + 1]] - self._offsets[k], batch_size)
+            for k in np.flatnonzero(np.diff(splits))
         )
-        return _joined(found, len(ids), self.shape[1], self.dtype)
+        return _next_rows(rows_by_part, len(ids), self.shape[1], self.dtype)
 
 
 @dataclass
 class _Block:
-    """What a Dask worker needs to read one chunk."""
+    """All that a Dask worker needs to read one chunk.
+
+    Users' pickles of `FileRows.to_dask()` name this class, its fields and `read`: keep those names.
+    """
 
     part: Part
-    start: int
+    start: int  # in the part's own row numbers, as is `end`
     end: int
     dtype: np.dtype[Any]
-    step: int
+    step: int  # the batch size
 
     def read(self) -> NDArray[Any]:
         batches = self.part.batches(self.start, self.end, self.step)
-        rows = _joined(batches, self.end - self.start, self.part.width, self.dtype)
+        rows = _next_rows(batches, self.end - self.start, self.part.width, self.dtype)
         check_finite(rows, str(self.part.path), range(self.start, self.end))
         return rows
 
 
-def _open(path: Path, column: str | None) -> Part:
-    kind = format_of(path)
-    if kind is None:
+def _open_part(path: Path, column: str | None) -> Part:
+    file_format = format_of(path)
+    if file_format is None:
         raise ValueError(f"{path} is neither a Parquet nor a .npy file, or it is damaged")
-    return NpyPart(path) if kind == "npy" else ParquetPart(path, column)
+    return NpyPart(path) if file_format == "npy" else ParquetPart(path, column)
 
 
-def _joined(
-    batches: Iterator[NDArray[Any]], count: int, width: int, dtype: np.dtype[Any]
+def _next_rows(
+    batches: Iterator[NDArray[Any]], n_rows: int, width: int, dtype: np.dtype[Any]
 ) -> NDArray[Any]:
-    """The next `count` rows. They are not copied if one batch holds them."""
-    rows, done = np.empty((0, width), dtype), 0
-    while done < count:
+    """Concatenate the next batches, whose lengths must add up to `n_rows`.
+
+    A single batch of the right dtype is not copied.
+    """
+    rows = np.empty((0, width), dtype)
+    n_filled = 0
+    while n_filled < n_rows:
         batch = next(batches)
-        if len(batch) == count:
+        if len(batch) == n_rows:
             return batch.astype(dtype, copy=False)
-        rows = rows if done else np.empty((count, width), dtype)
-        rows[done : done + len(batch)] = batch
-        done += len(batch)
+        if n_filled == 0:
+            rows = np.empty((n_rows, width), dtype)
+        rows[n_filled : n_filled + len(batch)] = batch
+        n_filled += len(batch)
     return rows
