@@ -1,1 +1,1 @@
-"""The greedy independent set: the public calls, the estimator and its planner."""
+"""The greedy maximal independent set (MIS): the public calls, the estimator and its planner."""

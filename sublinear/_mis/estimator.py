@@ -1,8 +1,10 @@
-"""Estimates the size of a greedy MIS: an exact prefix, plus a sampled share of the rest.
+"""Estimates the size of a greedy MIS: an exact prefix, plus a sampled fraction of the rest.
 
-Each sample is fresh. Its bounds and their risk are fixed before it is drawn, and hold whenever it
-stops; all risks add up to at most delta. So with probability 1 - delta every bound holds, however
-the work was steered. Pilots only steer, and take no risk.
+This is the plan of the paper's Algorithm 4, with the prefix and the sample sized as the work goes.
+
+Each sample is fresh. Its bounds and their error probability alpha are fixed before it is drawn, and
+hold whenever it stops. The alphas add up to at most delta. So with probability 1 - delta every
+bound holds, whatever the planner chose. Pilot samples only inform the planner, and use no alpha.
 """
 
 import math
@@ -16,45 +18,52 @@ from sublinear._scan.protocols import TooManyMembers
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
 
-from .planning import Budget, Evidence, Plan, bands, guessed_fractions, plan
-from .sequential import Goal, Hits
+from .planning import Budget, Evidence, Plan, bands, guessed_fractions, next_plan
+from .sequential import Goal, HitCounter
 
 _ALWAYS_EXACT = 1024  # vertices
-_NO_RISK = 1e-6  # a share of delta that is too small to sample with
-_BAND = 12.0  # the largest ratio of two sizes that share a prefix and samples
+_MIN_ALPHA_FRACTION = 1e-6  # of delta; with less alpha left, no more samples are drawn
+_MAX_BAND_RATIO = 12.0  # the largest ratio of two sizes whose radii use the same prefix and samples
+_PREFIX_BUDGET_FRACTION = 0.3  # of a query budget, for a prefix that cannot reach the end
+_MAX_UNDECIDED_RATIO = 0.04  # see `_nearly_decided`
 
 
 @dataclass(eq=False)
 class Size:
-    """The state of the estimate at the radius with mask `bit`."""
+    """The state of the estimate at one radius, whose mask is `bit`."""
 
     bit: int
     goal: Goal
     lower: int
     upper: int
     alpha: float  # what is left of delta
-    guess: float = 0.0
+    guess: float = 0.0  # the point estimate, which may lie outside the bounds
     exact: bool = False
-    samples: int = 0
-    members: int = 0  # in the prefix
-    sampling: bool = True  # False once sampling has gone wrong
-    drawn: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # the latest sample
+    samples: int = 0  # the draws of all samples so far
+    n_members: int = 0  # in the prefix
+    may_sample: bool = True  # False once only a longer prefix can help
+    latest_sample: Indices = field(default_factory=lambda: np.empty(0, np.int64))  # its ranks
 
     @property
     def estimate(self) -> int:
-        """The best guess within the bounds."""
+        """The point estimate, rounded and clipped to the bounds."""
         return min(max(round(self.guess), self.lower), self.upper)
 
     @property
     def done(self) -> bool:
-        """Whether the bounds meet the goal."""
+        """Whether the bounds are tight enough for the goal."""
         return self.goal(self.lower, self.upper)
 
     def narrow(self, lower: int, upper: int) -> None:
-        """Take in new bounds. They miss the old ones only if a bound failed, and then prevail."""
+        """Intersect the interval with a new one.
+
+        The two are disjoint only if one of them is wrong, and the new one is then taken.
+        """
         if lower <= self.upper and self.lower <= upper:
-            lower, upper = max(lower, self.lower), min(upper, self.upper)
-        self.lower, self.upper = lower, max(lower, upper)
+            lower = max(lower, self.lower)
+            upper = min(upper, self.upper)
+        self.lower = lower
+        self.upper = max(lower, upper)
 
 
 def within(eps: float) -> Goal:
@@ -63,187 +72,237 @@ def within(eps: float) -> Goal:
 
 
 class Estimator:
-    """Estimates at all the radii of one engine. Radii share a prefix and samples while it pays."""
+    """Estimates at all the radii of one engine.
+
+    Radii form groups that use one prefix and the same samples. A group splits when the exact
+    answer looks cheaper at some of its radii, and sampling at others.
+    """
 
     def __init__(self, delta: float, rng: np.random.Generator, run: Run) -> None:
-        self.delta, self.rng, self.run = delta, rng, run
-        self._for_prefix = 0.3 * run.queries_left
-        self._per_vertex = self._per_sample = 0.0
+        self.delta = delta
+        self.rng = rng
+        self.run = run
+        self._prefix_budget = _PREFIX_BUDGET_FRACTION * run.queries_left
+        self._queries_per_vertex = 0.0  # in the latest growth of the prefix
+        self._queries_per_draw = 0.0  # in the latest sample
 
     def sizes(self, engine: Engine, goals: Sequence[Goal]) -> list[Size]:
-        """A size for each radius, which meets that radius's goal unless the budget ran out."""
-        least = (
-            int(engine.memo.maybe[0]) if engine.n and not len(engine.reference_ids) else 0
-        )  # it joins
+        """A size for each radius, which reaches that radius's goal unless the budget ran out."""
+        first_joins = 0  # the radii at which the first vertex is a member without any query
+        if engine.n and not len(engine.reference_ids):
+            first_joins = int(engine.memo.maybe[0])
         sizes = [
-            Size(1 << k, goal, least >> k & 1, engine.n, self.delta) for k, goal in enumerate(goals)
+            Size(
+                bit=1 << k,
+                goal=goal,
+                lower=(first_joins >> k) & 1,
+                upper=engine.n,
+                alpha=self.delta,
+            )
+            for k, goal in enumerate(goals)
         ]
-        with self.run.capped(math.inf):
+        with self.run.capped(math.inf):  # leaves the loop quietly when the budget runs out
             self._grow(engine, sizes, self._first_prefix(engine))
-            groups = [
-                (engine, sizes[band]) for band in bands(guessed_fractions(engine, engine.n), _BAND)
-            ]
+            fractions = guessed_fractions(engine, engine.n)
+            groups = [(engine, sizes[band]) for band in bands(fractions, _MAX_BAND_RATIO)]
             while groups:
                 groups += self._step(*groups.pop())
         for size in sizes:
             if not size.done:
-                self._take_stock(engine, size)
+                _narrow_by_memo(engine, size)
         return sizes
 
     def _first_prefix(self, engine: Engine) -> int:
+        """The length of the first prefix: n if that is cheap, and otherwise usually 4 sqrt(n)."""
         n = engine.n
-        cheap = n <= _ALWAYS_EXACT or engine.costs(0, 1.0, n).setup >= n
-        if cheap and n * (n / 2 + 128) <= self.run.queries_left:
+        exact_is_cheap = n <= _ALWAYS_EXACT or engine.costs(0, 1.0, n).setup >= n
+        max_exact_queries = n * (n / 2 + 128)
+        if exact_is_cheap and max_exact_queries <= self.run.queries_left:
             return n
-        affordable = min(math.sqrt(self._for_prefix), self._for_prefix / 64) + 1
-        usual = 4 * math.isqrt(n)
-        return int(min(n, engine.prefix_for(usual) or usual, affordable))
+        affordable = min(math.sqrt(self._prefix_budget), self._prefix_budget / 64) + 1
+        default = 4 * math.isqrt(n)
+        return int(min(n, engine.prefix_for(default) or default, affordable))
 
     def _step(self, engine: Engine, sizes: list[Size]) -> list[tuple[Engine, list[Size]]]:
-        """One step for a group of radii. Returns the groups that still have work to do."""
+        """Split a group of radii, grow its prefix, or sample. Returns the groups to go on with."""
         sizes = [size for size in sizes if not size.done]
-        sizes = sizes if engine.prefix < engine.n else []
-        if not sizes:
+        if not sizes or engine.prefix >= engine.n:
             return []
         engine = engine.narrow(sum(size.bit for size in sizes))
-        plans = [self._plan(engine, size) for size in sizes]
-        finishing = [size for size, step in zip(sizes, plans, strict=True) if step.finishing]
+        plans = {size: self._plan(engine, size) for size in sizes}
+        finishing = [size for size in sizes if plans[size].finishing]
         if 0 < len(finishing) < len(sizes):
-            others = [size for size in sizes if size not in finishing]
-            return [(engine, finishing), (engine, others)]
-        if growths := [step.growth for step in plans if not step.draws]:
-            self._grow(engine, sizes, math.ceil(min(engine.n, engine.prefix * min(growths) + 1)))
-            return [(engine, sizes)]
-        ready = list(zip(sizes, plans, strict=True))
-        pilots = [(size, step) for size, step in ready if step.bounds is None]
-        self._sample(engine, pilots or ready)
+            sampling = [size for size in sizes if size not in finishing]
+            return [(engine, finishing), (engine, sampling)]
+        if growths := [plan.growth for plan in plans.values() if not plan.n_draws]:
+            end = math.ceil(min(engine.n, engine.prefix * min(growths) + 1))
+            self._grow(engine, sizes, end)
+        else:
+            pilots = {size: plan for size, plan in plans.items() if plan.bounds is None}
+            self._sample(engine, pilots or plans)
         return [(engine, sizes)]
 
     def _plan(self, engine: Engine, size: Size) -> Plan:
-        if not size.sampling:
+        if not size.may_sample:
             return Plan(growth=4.0, finishing=True)
-        spent = self._for_prefix, self._per_vertex, self._per_sample
-        budget = Budget(engine.max_members - size.members, self.run.queries_left, *spent)
-        return plan(engine, _evidence(engine, size), size.goal, budget)
+        budget = Budget(
+            members_left=engine.max_members - size.n_members,
+            queries_left=self.run.queries_left,
+            prefix_queries_left=self._prefix_budget,
+            queries_per_vertex=self._queries_per_vertex,
+            queries_per_draw=self._queries_per_draw,
+        )
+        return next_plan(engine, _evidence(engine, size), size.goal, budget)
+
+    def _has_alpha_left(self, size: Size) -> bool:
+        return size.alpha > _MIN_ALPHA_FRACTION * self.delta
 
     def _grow(self, engine: Engine, sizes: list[Size], end: int) -> None:
-        start, before = engine.prefix, self.run.queries
+        """Extend the prefix to rank `end`, and narrow each size by the members that it gains."""
+        start = engine.prefix
+        queries_before = self.run.queries
         try:
             engine.grow(end, self.run)
-        except TooManyMembers:  # from here on, only samples can help
+        except TooManyMembers:
+            # The first time, go on with samples alone. The second time those have failed too: the
+            # call then raises, or if it has a budget, ends as if the budget had run out.
             if engine.max_members == 0 and self.run.limit == UNLIMITED:
                 raise
-            self.run.charge(0, engine.max_members > 0)
-            engine.max_members, end = 0, engine.prefix
+            self.run.charge(0, finished=engine.max_members > 0)
+            engine.max_members = 0
+            end = engine.prefix
             for size in sizes:
-                size.sampling = size.alpha > _NO_RISK * self.delta
-        self._for_prefix = max(self._for_prefix - (self.run.queries - before), 0.0)
-        self._per_vertex = (self.run.queries - before) / max(end - start, 1)
+                size.may_sample = self._has_alpha_left(size)
+        n_queries = self.run.queries - queries_before
+        self._prefix_budget = max(self._prefix_budget - n_queries, 0.0)
+        self._queries_per_vertex = n_queries / max(end - start, 1)
         for size in sizes:
-            size.members += int(np.count_nonzero(engine.memo.sure[start:end] & size.bit))
-            size.narrow(size.members, size.members + engine.n - end)
+            size.n_members += int(np.count_nonzero(engine.memo.sure[start:end] & size.bit))
+            size.narrow(size.n_members, size.n_members + engine.n - end)
             if end == engine.n:
-                size.lower = size.upper = size.members
+                size.lower = size.n_members
+                size.upper = size.n_members
                 size.exact = True
             else:
-                size.guess = _evidence(engine, size).guess
+                size.guess = _evidence(engine, size).size_guess
 
-    def _sample(self, engine: Engine, ready: list[tuple[Size, Plan]]) -> None:
-        """Draw one sample in batches, until it has served each radius."""
-        for size, step in ready:
-            size.alpha -= step.bounds.alpha if step.bounds else 0.0
-        drawn, before = np.empty(0, np.int64), self.run.queries
-        cap, start = sum(step.cap for _, step in ready), {size: size.samples for size, _ in ready}
-        while ready:
-            more = max(step.draws for _, step in ready) - len(drawn)
-            drawn = np.append(drawn, self.rng.integers(engine.prefix, engine.n, max(more, 0)))
-            with self.run.capped(cap - (self.run.queries - before)):
-                self._ask(engine, drawn, ready)
-            for size, step in ready:
-                size.drawn, size.samples = drawn[: step.draws], start[size] + step.draws
-            self._per_sample = (self.run.queries - before) / len(drawn)
-            steps = [(size, self._look(engine, size, step)) for size, step in ready]
-            ready = [(size, step) for size, step in steps if step.draws]
-        for size in start:
-            size.sampling &= size.alpha > _NO_RISK * self.delta
+    def _sample(self, engine: Engine, plans: dict[Size, Plan]) -> None:
+        """Draw one sample of ranks beyond the prefix, in batches, until no radius wants more."""
+        for size, plan in plans.items():
+            size.alpha -= plan.bounds.alpha if plan.bounds else 0.0
+        max_queries = sum(plan.max_queries for plan in plans.values())
+        queries_before = self.run.queries
+        draws_before = {size: size.samples for size in plans}
+        sample = np.empty(0, np.int64)
+        while plans:
+            n_new = max(plan.n_draws for plan in plans.values()) - len(sample)
+            sample = np.append(sample, self.rng.integers(engine.prefix, engine.n, max(n_new, 0)))
+            with self.run.capped(max_queries - (self.run.queries - queries_before)):
+                self._resolve(engine, sample, plans)
+            for size, plan in plans.items():
+                size.latest_sample = sample[: plan.n_draws]
+                size.samples = draws_before[size] + plan.n_draws
+            self._queries_per_draw = (self.run.queries - queries_before) / len(sample)
+            plans = {size: self._after_batch(engine, size, plan) for size, plan in plans.items()}
+            plans = {size: plan for size, plan in plans.items() if plan.n_draws}
+        for size in draws_before:
+            size.may_sample &= self._has_alpha_left(size)
 
-    def _look(self, engine: Engine, size: Size, step: Plan) -> Plan:
-        """Take in the sample so far. Returns the plan for more of it, or for none."""
-        sure, maybe = _hits(engine, size, size.drawn)
-        if step.bounds:
-            size.narrow(*step.bounds.after(step.draws, sure, maybe))
-        if not (size.done or _nearly_settled(sure(step.draws), maybe(step.draws), math.inf)):
-            size.sampling = False
+    def _after_batch(self, engine: Engine, size: Size, plan: Plan) -> Plan:
+        """Narrow `size` by the sample so far. Returns a plan with more draws, or none to stop."""
+        n_draws = plan.n_draws
+        sure, maybe = _hit_counters(engine, size, size.latest_sample)
+        if plan.bounds:
+            size.narrow(*plan.bounds.after(n_draws, sure, maybe))
+        if not (size.done or _nearly_decided(sure(n_draws), maybe(n_draws), n_draws=math.inf)):
+            size.may_sample = False  # the oracle gave up, or ran out of queries
             return Plan()
-        known = _evidence(engine, size)
-        size.guess = known.guess
-        if size.done or step.bounds is None:
+        evidence = _evidence(engine, size)
+        size.guess = evidence.size_guess
+        if size.done or plan.bounds is None:
             return Plan()
-        needed = step.bounds.draws_needed(
-            step.draws, lambda k: (sure(k) + maybe(k)) / 2, known.share
+        n_needed = plan.bounds.draws_needed(
+            n_draws, hits=lambda k: (sure(k) + maybe(k)) / 2, fraction=evidence.member_fraction
         )
-        if self.run.queries_left < (needed - step.draws) * self._per_sample:
-            more = (
-                0.6 * self.run.queries_left / self._per_sample
-            )  # an unfinished batch is of no use
-            size.sampling = more >= 1 + step.draws / 50
-            return step._replace(draws=step.draws + int(more)) if size.sampling else Plan()
-        if needed > step.most:
+        if self.run.queries_left < (n_needed - n_draws) * self._queries_per_draw:
+            # Plan on only a part of the budget, since an unfinished batch is of no use.
+            n_affordable = 0.6 * self.run.queries_left / self._queries_per_draw
+            size.may_sample = n_affordable >= 1 + n_draws / 50
+            return plan._replace(n_draws=n_draws + int(n_affordable)) if size.may_sample else Plan()
+        if n_needed > plan.max_draws:
             return Plan()
-        if needed > 4 * step.draws and not engine.streamed:  # too far to foresee
-            needed = needed * 2 // 3
-        return step._replace(draws=math.ceil(needed * (1.15 if engine.streamed else 1.015)))
+        if n_needed > 4 * n_draws and not engine.streamed:  # so long a forecast is unreliable
+            n_needed = n_needed * 2 // 3
+        margin = 1.15 if engine.streamed else 1.015  # on stored data, a further batch costs passes
+        return plan._replace(n_draws=math.ceil(n_needed * margin))
 
-    def _ask(self, engine: Engine, drawn: Indices, ready: list[tuple[Size, Plan]]) -> None:
-        asked = np.zeros(len(drawn), np.uint32)
-        for size, step in ready:
-            asked[: step.draws] |= size.bit
-        ranks, first = np.unique(drawn, return_index=True)  # an earlier draw has more radii
+    def _resolve(self, engine: Engine, sample: Indices, plans: dict[Size, Plan]) -> None:
+        """Ask the oracle about the sample: at each radius, about as many draws as its plan has."""
+        asked = np.zeros(len(sample), np.uint32)
+        for size, plan in plans.items():
+            asked[: plan.n_draws] |= size.bit
+        # If a rank was drawn twice, its first draw is asked at all the radii of its second.
+        ranks, first_draws = np.unique(sample, return_index=True)
 
-        def served(size: Size, step: Plan) -> bool:
-            """The last few stacks are the slowest, and may count for both sides instead."""
-            sure, maybe = _hits(engine, size, drawn[: step.draws])
-            low, high = sure(step.draws), maybe(step.draws)
-            if low == high or not _nearly_settled(low, high, step.draws):
-                return low == high
-            if step.bounds is None or size.goal(*step.bounds.after(step.draws, sure, maybe)):
+        def enough_for(size: Size, plan: Plan) -> bool:
+            """Whether this radius can do without the undecided draws, which are the slowest.
+
+            Those count as members in the upper bound, and as removed in the lower bound.
+            """
+            sure, maybe = _hit_counters(engine, size, sample[: plan.n_draws])
+            n_sure = sure(plan.n_draws)
+            n_maybe = maybe(plan.n_draws)
+            if n_sure == n_maybe:
                 return True
-            return not size.goal(*step.bounds.after(step.draws, sure, sure))  # more must follow
+            if not _nearly_decided(n_sure, n_maybe, plan.n_draws):
+                return False
+            if plan.bounds is None or size.goal(*plan.bounds.after(plan.n_draws, sure, maybe)):
+                return True
+            # If the goal would be missed even with these draws decided, another batch must follow.
+            return not size.goal(*plan.bounds.after(plan.n_draws, sure, sure))
 
         def enough() -> bool:
-            return all(served(size, step) for size, step in ready)
+            return all(enough_for(size, plan) for size, plan in plans.items())
 
-        thorough = engine.expensive_metric or engine.max_members == 0
-        engine.resolve(ranks, asked[first], self.run, None if thorough else enough)
+        must_decide_all = engine.expensive_metric or engine.max_members == 0
+        engine.resolve(ranks, asked[first_draws], self.run, None if must_decide_all else enough)
 
-    def _take_stock(self, engine: Engine, size: Size) -> None:
-        """Count all that the memo knows for certain."""
-        maybe, sure = (int(np.count_nonzero(masks & size.bit)) for masks in engine.memo)
-        size.narrow(sure, maybe)
-        size.exact = sure == maybe
+
+def _narrow_by_memo(engine: Engine, size: Size) -> None:
+    """Bound the size by the vertices that surely are members, and by those that may be."""
+    n_maybe, n_sure = (int(np.count_nonzero(masks & size.bit)) for masks in engine.memo)
+    size.narrow(n_sure, n_maybe)
+    size.exact = n_sure == n_maybe
 
 
 def _evidence(engine: Engine, size: Size) -> Evidence:
+    """What the prefix and the latest sample show at one radius."""
     prefix = engine.prefix
-    mean = (max(size.members, 1) - 0.5) / (max(prefix, 1) - 0.5)
-    uncovered_fraction = min(
-        engine.uncovered_fraction(size.bit), mean
-    )  # the share falls along the order
-    drawn = size.drawn[size.drawn >= prefix]
-    hits = sum(count(len(drawn)) for count in _hits(engine, size, drawn)) / 2
-    rest = engine.n - prefix
-    return Evidence(prefix, rest, size.members, uncovered_fraction, len(drawn), hits, size.alpha)
+    # Ever fewer vertices join along the order, so the prefix's mean caps the rate at its end.
+    mean_fraction = (max(size.n_members, 1) - 0.5) / (max(prefix, 1) - 0.5)
+    sample = size.latest_sample[size.latest_sample >= prefix]
+    sure, maybe = _hit_counters(engine, size, sample)
+    return Evidence(
+        prefix=prefix,
+        n_rest=engine.n - prefix,
+        n_members=size.n_members,
+        uncovered_fraction=min(engine.uncovered_fraction(size.bit), mean_fraction),
+        n_draws=len(sample),
+        n_hits=(sure(len(sample)) + maybe(len(sample))) / 2,
+        alpha=size.alpha,
+    )
 
 
-def _hits(engine: Engine, size: Size, ranks: Indices) -> tuple[Hits, Hits]:
-    """How many of the first so many ranks are surely members, and how many may be."""
+def _hit_counters(engine: Engine, size: Size, ranks: Indices) -> tuple[HitCounter, HitCounter]:
+    """Two functions of k: how many of the first k `ranks` surely are members, and may be."""
     maybe, sure = (np.flatnonzero(masks[ranks] & size.bit) for masks in engine.memo)
     return lambda k: int(sure.searchsorted(k)), lambda k: int(maybe.searchsorted(k))
 
 
-def _nearly_settled(sure: float, maybe: float, draws: float) -> bool:
-    """Whether the open draws are few, beside both the members and the others among the `draws`.
+def _nearly_decided(n_sure: float, n_maybe: float, n_draws: float) -> bool:
+    """Whether the undecided draws are few, compared with both the members and the removed draws.
 
-    Open draws have an earlier neighbour, so they are no fair sample: most of them are removed.
+    Undecided draws have an earlier neighbour, so they are a biased sample: most will be removed.
+    With infinite `n_draws`, they are compared with the members only.
     """
-    return maybe - sure <= 0.04 * min(sure, draws - maybe)
+    return n_maybe - n_sure <= _MAX_UNDECIDED_RATIO * min(n_sure, n_draws - n_maybe)

@@ -1,7 +1,10 @@
 """Chooses the estimator's next step at one radius: grow the prefix, or draw a sample.
 
-Nothing here bears on the guarantee. It only needs each sample's `SequentialBounds` to be fixed
-before the sample is drawn.
+The choices are heuristic, and affect only the speed. The guarantee needs no more than that each
+sample's `SequentialBounds` is fixed before the sample is drawn.
+
+"The rest" means the vertices beyond the prefix, and a "hit" is a draw that is a member. A pilot is
+a small sample that only improves the guess at the fraction of members, and gives no bounds.
 """
 
 import math
@@ -12,191 +15,248 @@ from typing import NamedTuple
 from sublinear._mis.engines.engine import Costs, Engine
 from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
 
-from .sequential import OWN_RISK, Goal, SequentialBounds
+from .sequential import MAIN_TEST_WEIGHT, Goal, SequentialBounds
 
-_TELLING_HITS = 8
-_SAMPLE_RISK = 0.95  # the share of the risk that is left
-_NO_PILOT = 400  # draws; a sample this small steers itself
-_STEADY = 256  # draws; see `_fewest_draws`
+_MIN_HITS_WITHOUT_PRIOR = 8
+_ALPHA_FRACTION = 0.95  # the part of the remaining alpha that each sample takes
+_MAX_DRAWS_WITHOUT_PILOT = 400  # a sample this small is its own pilot
+_STABLE_DRAWS = 256  # see `_min_draws`
+_GROWTH = 1.5  # of the prefix, when it grows in order to make sampling cheaper
+_SPARSE = 0.4  # a fraction of uncovered vertices, or of members, above which a graph is sparse
 
 
 class Plan(NamedTuple):
-    """Start a new sample with `draws`, or if there are none, grow the prefix by `growth` times."""
+    """Sample `n_draws` ranks, or if that is 0, grow the prefix by the factor `growth`."""
 
-    draws: int = 0
-    bounds: SequentialBounds | None = None  # a pilot has none: it only steers
+    n_draws: int = 0
+    bounds: SequentialBounds | None = None  # a pilot has none
     growth: float = 1.0
-    finishing: bool = False  # whether the exact answer looks like the cheaper one
-    most: float = math.inf  # the draws beyond which to think again
-    cap: float = math.inf  # the queries after which sampling has clearly gone wrong
+    finishing: bool = False  # whether the prefix is heading for the end, and the exact answer
+    max_draws: float = math.inf  # if the sample would need more, it ends and a new plan is made
+    max_queries: float = math.inf  # if the sample takes more, sampling has clearly gone wrong
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """What is known at one radius."""
+    """What is known at one radius, and what a random graph with these figures would do next.
+
+    In a random graph of edge density p, the vertex of rank t joins the greedy MIS with a
+    probability of about 1 / (1 + p t).
+    """
 
     prefix: int
-    rest: int  # the vertices beyond the prefix
-    members: int  # in the prefix
+    n_rest: int
+    n_members: int  # in the prefix
     uncovered_fraction: float  # of the prefix's last vertices, those that joined
-    draws: int  # from the rest, in the latest sample
-    hits: float
-    alpha: float  # what is left of delta
+    n_draws: int = 0  # from the rest, in the latest sample
+    n_hits: float = 0  # an undecided draw counts as half a hit
+    alpha: float = 0  # what is left of delta
 
     @property
-    def crowding(self) -> float:
-        """The edge density at which a tree-like graph would show this open share."""
+    def edge_density(self) -> float:
+        """The p that explains `uncovered_fraction`. It is kept positive, to be divided by."""
         return (1 / self.uncovered_fraction - 1) / max(self.prefix, 1) + 1e-18
 
     @property
-    def share(self) -> float:
-        """A guess at the members' share of the rest: that graph's, corrected by the sample."""
-        spread = self.crowding * self.rest * self.uncovered_fraction
-        prior = self.uncovered_fraction * math.log1p(spread) / spread
-        return (self.hits + 1) / (self.draws + 1 / prior)
+    def member_fraction(self) -> float:
+        """A guess at the fraction of members in the rest.
+
+        The prior is the mean of 1 / (1 + p t) over the rest. It has the weight of one hit.
+        """
+        uncovered_degree = self.edge_density * self.n_rest * self.uncovered_fraction
+        prior = self.uncovered_fraction * math.log1p(uncovered_degree) / uncovered_degree
+        return (self.n_hits + 1) / (self.n_draws + 1 / prior)
 
     @property
-    def guess(self) -> float:
-        """The likely size. A sample with enough hits speaks for itself."""
-        share = self.hits / self.draws if self.hits >= _TELLING_HITS else self.share
-        return self.members + share * self.rest
+    def size_guess(self) -> float:
+        """The point estimate of the size. A sample with enough hits is used without the prior."""
+        if self.n_hits >= _MIN_HITS_WITHOUT_PRIOR:
+            return self.n_members + self.n_hits / self.n_draws * self.n_rest
+        return self.n_members + self.member_fraction * self.n_rest
 
     def after_growth(self, factor: float) -> tuple["Evidence", float]:
-        """The evidence, and the share, to expect after the prefix has grown."""
-        step = int(self.prefix * (factor - 1))
-        then = 1 / (1 + self.crowding * (self.prefix + step))
-        more = self.share * self.rest
-        gain = min(step * (self.uncovered_fraction + then) / 2, more / 2)
-        members, rest = self.members + int(gain), self.rest - step
-        grown = Evidence(self.prefix + step, rest, members, then, 0, 0, self.alpha)
-        return grown, min((more - gain) / rest, 1.0)
+        """The evidence, and the fraction of members in the rest, to expect of a longer prefix."""
+        n_added = int(self.prefix * (factor - 1))
+        uncovered_after = 1 / (1 + self.edge_density * (self.prefix + n_added))
+        n_later_members = self.member_fraction * self.n_rest
+        n_gained = min(
+            n_added * (self.uncovered_fraction + uncovered_after) / 2, n_later_members / 2
+        )
+        grown = Evidence(
+            prefix=self.prefix + n_added,
+            n_rest=self.n_rest - n_added,
+            n_members=self.n_members + int(n_gained),
+            uncovered_fraction=uncovered_after,
+            alpha=self.alpha,
+        )
+        return grown, min((n_later_members - n_gained) / grown.n_rest, 1.0)
 
 
 class Budget(NamedTuple):
-    """What is left, and what things have cost in queries."""
+    """What may still be spent, and what the latest steps have cost."""
 
-    members: float  # that the prefix still has room for
+    members_left: float  # that still fit in memory
     queries_left: float
-    for_prefix: float  # the part that may still go into the prefix, if it cannot be finished
-    per_vertex: float
-    per_sample: float  # 0 if there was no sample yet
+    prefix_queries_left: float  # the part for the prefix, if the prefix cannot reach the end
+    queries_per_vertex: float
+    queries_per_draw: float  # 0 if there was no sample yet
 
 
 def guessed_fractions(engine: Engine, n: int) -> list[float]:
-    """For each radius, the members' share of `n` vertices, as the prefix alone suggests."""
-    rest, radii = max(n - engine.prefix, 1), range(engine.live.bit_length())
+    """For each radius, the fraction of members beyond the prefix if there are `n` vertices in all.
+
+    The guess rests on the prefix alone.
+    """
     return [
-        Evidence(engine.prefix, rest, 0, engine.uncovered_fraction(1 << k), 0, 0, 0).share
-        for k in radii
+        Evidence(
+            prefix=engine.prefix,
+            n_rest=max(n - engine.prefix, 1),
+            n_members=0,
+            uncovered_fraction=engine.uncovered_fraction(1 << k),
+        ).member_fraction
+        for k in range(engine.live.bit_length())
     ]
 
 
-def bands(shares: list[float], ratio: float) -> list[slice]:
-    """Runs of radii whose shares are within a ratio.
+def bands(fractions: list[float], ratio: float) -> list[slice]:
+    """Cut ascending radii into runs, in which the fraction of members falls by at most `ratio`.
 
-    Beyond that, sharing costs more than it saves: a dense radius would have to meet all the
-    members of a sparse one.
+    Over a wider range, common scans cost more than they save: a large radius, which has few
+    members, would have to scan all the members of a small one.
     """
     cuts = [0]
-    for k, share in enumerate(shares):
-        if ratio * share < shares[cuts[-1]]:
+    for k, fraction in enumerate(fractions):
+        if ratio * fraction < fractions[cuts[-1]]:
             cuts.append(k)
-    return [slice(*ends) for ends in pairwise([*cuts, len(shares)])]
+    return [slice(start, end) for start, end in pairwise([*cuts, len(fractions)])]
 
 
-def draws_needed(known: Evidence, share: float, goal: Goal) -> int:
-    """About the smallest sample that meets the goal if it shows this share."""
-    low, high, alpha = 4.0, 64.0 * known.rest + 256, OWN_RISK * _SAMPLE_RISK * known.alpha / 2
+def _draws_needed(evidence: Evidence, fraction: float, goal: Goal) -> int:
+    """The smallest sample that reaches the goal if this fraction of it are hits, to within 3%."""
+    alpha = MAIN_TEST_WEIGHT * _ALPHA_FRACTION * evidence.alpha / 2
+    low = 4.0
+    high = 64.0 * evidence.n_rest + 256
     while high > 1.03 * low:
-        draws = math.sqrt(low * high)
-        lower, upper = (
-            f(share * draws, draws, alpha) for f in (lower_confidence_bound, upper_confidence_bound)
-        )
-        more = math.ceil(known.rest * lower), math.floor(known.rest * upper)
-        met = goal(known.members + more[0], known.members + more[1])
-        low, high = (low, draws) if met else (draws, high)
+        n_draws = math.sqrt(low * high)
+        min_fraction = lower_confidence_bound(fraction * n_draws, n_draws, alpha)
+        max_fraction = upper_confidence_bound(fraction * n_draws, n_draws, alpha)
+        lower = evidence.n_members + math.ceil(evidence.n_rest * min_fraction)
+        upper = evidence.n_members + math.floor(evidence.n_rest * max_fraction)
+        if goal(lower, upper):
+            high = n_draws
+        else:
+            low = n_draws
     return math.ceil(high)
 
 
-def _fewest_draws(known: Evidence, goal: Goal, costs: Costs) -> int:
-    """A sample that may stop as soon as it has seen few removals would undercount them.
+def _min_draws(evidence: Evidence, goal: Goal, costs: Costs) -> int:
+    """The size before which no sample stops, so that the point estimate is not biased.
 
-    So none stops before a size at which it has either seen many, or would stop regardless. Where
-    an index makes draws cheap, more of them steady the estimate.
+    A sample that could stop as soon as it has seen few removed vertices would undercount them. By
+    this size it has either seen many, or would stop regardless. Where draws are cheap beside the
+    oracle's setup, as with a spatial index, up to four times as many are taken.
     """
-    steady = min(_STEADY, 4.5 * draws_needed(known, 1.0, goal))
-    return math.ceil(max(steady, min(0.25 * costs.setup / costs.sample, 4 * steady)))
+    n_stable = min(_STABLE_DRAWS, 4.5 * _draws_needed(evidence, 1.0, goal))
+    n_cheap = 0.25 * costs.setup / costs.sample
+    return math.ceil(max(n_stable, min(n_cheap, 4 * n_stable)))
 
 
-def plan(engine: Engine, known: Evidence, goal: Goal, budget: Budget) -> Plan:
-    """The next step."""
-    share = known.share
-    costs = engine.costs(known.members, known.uncovered_fraction, share * known.rest)
-    exact = costs.vertex * known.rest
-    exact_queries = exact if engine.in_queries else budget.per_vertex * known.rest
+def next_plan(engine: Engine, evidence: Evidence, goal: Goal, budget: Budget) -> Plan:
+    """The next step: finish exactly, grow the prefix, draw a pilot, or draw a sample."""
+    n_rest = evidence.n_rest
+    fraction = evidence.member_fraction
+    n_later_members = fraction * n_rest
+    costs = engine.costs(evidence.n_members, evidence.uncovered_fraction, n_later_members)
+    exact_cost = costs.vertex * n_rest
+    exact_queries = exact_cost if engine.costs_in_queries else budget.queries_per_vertex * n_rest
     can_finish = 1.3 * exact_queries <= budget.queries_left or costs.sample == math.inf
-    can_finish &= share * known.rest < budget.members
+    can_finish &= n_later_members < budget.members_left
     finish = Plan(growth=engine.growth_factor, finishing=True)
-    if can_finish and costs.setup >= exact:
-        return finish._replace(growth=math.inf if budget.queries_left > 1e4 * known.rest else 4.0)
 
-    untried = known.draws == 0
-    if engine.streamed and untried and known.uncovered_fraction > 0.4:
-        # Each sample costs several passes, so the first should do. Turán's bound, with a margin.
-        share = max(0.95 / (1 + 1.3 * known.crowding * known.rest), 0.44)
-    needed = draws_needed(known, share, goal)
-    sampling = 1.1 * needed * costs.sample + costs.setup
-    if can_finish and sampling > 0.7 * exact:
-        glance = max(128, min(needed // 16, 30 / max(min(share, 1 - share), 1e-9)))
-        dear = glance * costs.sample + costs.setup > 0.05 * exact
-        if dear or engine.streamed or 2 * known.draws > glance:
+    # Finish if that costs less than the oracle's setup alone: in one step, if the budget is ample.
+    if can_finish and costs.setup >= exact_cost:
+        return finish._replace(growth=math.inf if budget.queries_left > 1e4 * n_rest else 4.0)
+
+    if engine.streamed and evidence.n_draws == 0 and evidence.uncovered_fraction > _SPARSE:
+        # Each sample costs several passes, so the first should suffice. Plan for few members: by
+        # Turán's bound of 1 / (1 + mean degree), with a margin.
+        fraction = max(0.95 / (1 + 1.3 * evidence.edge_density * n_rest), 0.44)
+    n_needed = _draws_needed(evidence, fraction, goal)
+    sampling_cost = 1.1 * n_needed * costs.sample + costs.setup
+
+    # Finish if sampling would save little. The guessed fraction may be far off, so first check it
+    # by a pilot, if that is cheap. A pilot needs to see no more than 30 draws of the rarer kind.
+    if can_finish and sampling_cost > 0.7 * exact_cost:
+        rarer_fraction = max(min(fraction, 1 - fraction), 1e-9)
+        n_pilot = max(128, min(n_needed // 16, 30 / rarer_fraction))
+        pilot_is_costly = n_pilot * costs.sample + costs.setup > 0.05 * exact_cost
+        if pilot_is_costly or engine.streamed or 2 * evidence.n_draws > n_pilot:
             return finish
-        return Plan(int(glance), cap=0.1 * exact)  # the guess may be far off
+        return Plan(n_draws=int(n_pilot), max_queries=0.1 * exact_cost)
 
-    step = 0.5 * known.prefix * max(budget.per_vertex, 1.0)
-    may_grow = can_finish or 2 * step < budget.for_prefix
-    fitting = 1 + 0.9 * budget.members / (known.uncovered_fraction * known.prefix + 1)
-    if may_grow and fitting >= 1.5 and _growth_pays(engine, known, goal, needed):
-        return Plan(growth=min(4.0 if engine.streamed else 1.5, fitting))
+    # Grow the prefix if that makes sampling cheaper, and the queries and the memory allow it.
+    growth_queries = (_GROWTH - 1) * evidence.prefix * max(budget.queries_per_vertex, 1.0)
+    may_grow = can_finish or 2 * growth_queries < budget.prefix_queries_left
+    max_growth = 1 + 0.9 * budget.members_left / (evidence.uncovered_fraction * evidence.prefix + 1)
+    if may_grow and max_growth >= _GROWTH and _growth_pays(engine, evidence, goal, n_needed):
+        return Plan(growth=min(4.0 if engine.streamed else _GROWTH, max_growth))
 
-    cap = max(4 * sampling, 0.5 * exact) if engine.in_queries else 50.0 * (known.rest + needed)
-    cap = cap if can_finish else math.inf
-    modelled = costs.sample if engine.in_queries else budget.per_vertex * 8
-    per_sample = max(budget.per_sample, modelled if known.draws < 32 else 0.0)
-    affordable = math.inf if can_finish else budget.queries_left / max(per_sample, 1.0)
-    if affordable < 2:
+    # Sample. If the exact answer is there to fall back on, limit the queries that sampling takes.
+    # If it is not, limit the draws to what the budget can pay for.
+    if can_finish:
+        n_affordable = math.inf
+        if engine.costs_in_queries:
+            max_queries = max(4 * sampling_cost, 0.5 * exact_cost)
+        else:
+            max_queries = 50.0 * (n_rest + n_needed)
+    else:
+        max_queries = math.inf
+        modelled = costs.sample if engine.costs_in_queries else budget.queries_per_vertex * 8
+        queries_per_draw = max(budget.queries_per_draw, modelled if evidence.n_draws < 32 else 0.0)
+        n_affordable = budget.queries_left / max(queries_per_draw, 1.0)
+    if n_affordable < 2:
         return finish  # the last queries may still add a member
-    one_go = engine.streamed and share > 0.4
-    if needed > _NO_PILOT and 64 * known.draws < min(needed, affordable) and not one_go:
-        if (draws := min(needed / 28, affordable / 8)) >= max(8, 2 * known.draws):
-            return Plan(int(draws), cap=cap)
-    expected = math.ceil(min(1.15 * needed, 0.7 * affordable))
+
+    # A large sample is sized by a pilot first, unless a single sample is to save passes.
+    single_sample = engine.streamed and fraction > _SPARSE
+    too_few_draws_so_far = 64 * evidence.n_draws < min(n_needed, n_affordable)
+    if n_needed > _MAX_DRAWS_WITHOUT_PILOT and too_few_draws_so_far and not single_sample:
+        n_pilot = min(n_needed / 28, n_affordable / 8)
+        if n_pilot >= max(8, 2 * evidence.n_draws):
+            return Plan(n_draws=int(n_pilot), max_queries=max_queries)
+
+    n_expected = math.ceil(min(1.15 * n_needed, 0.7 * n_affordable))
     bounds = SequentialBounds(
-        known.members,
-        known.rest,
-        goal,
-        _SAMPLE_RISK * known.alpha,
-        expected,
-        1.3 * needed > affordable,
+        n_members=evidence.n_members,
+        n_rest=n_rest,
+        goal=goal,
+        alpha=_ALPHA_FRACTION * evidence.alpha,
+        expected_draws=n_expected,
+        looks_only=1.3 * n_needed > n_affordable,
     )
-    first = max(expected * (1.1 if engine.streamed else 0.65), _fewest_draws(known, goal, costs))
-    most = min(max(16 * expected, 4096), exact / costs.sample if can_finish else math.inf)
-    return Plan(math.ceil(min(first, 0.4 * affordable)), bounds, most=max(most, 2 * first), cap=cap)
+    first_batch = n_expected * (1.1 if engine.streamed else 0.65)
+    first_batch = max(first_batch, _min_draws(evidence, goal, costs))
+    break_even_draws = exact_cost / costs.sample if can_finish else math.inf
+    max_draws = min(max(16 * n_expected, 4096), break_even_draws)
+    return Plan(
+        n_draws=math.ceil(min(first_batch, 0.4 * n_affordable)),
+        bounds=bounds,
+        max_draws=max(max_draws, 2 * first_batch),
+        max_queries=max_queries,
+    )
 
 
-def _growth_pays(engine: Engine, known: Evidence, goal: Goal, needed: int) -> bool:
-    """Whether half as much prefix again saves more sampling than it costs."""
-    if (
-        known.prefix < 2
-        or known.prefix > known.rest
-        or (engine.streamed and known.uncovered_fraction > 0.4)
-    ):
+def _growth_pays(engine: Engine, evidence: Evidence, goal: Goal, n_needed: int) -> bool:
+    """Whether growing the prefix by `_GROWTH` saves more in sampling than it costs."""
+    if not 2 <= evidence.prefix <= evidence.n_rest:
         return False
-    grown, share = known.after_growth(1.5)
-    now = engine.costs(known.members, known.uncovered_fraction, known.share * known.rest)
-    then = engine.costs(grown.members, grown.uncovered_fraction, share * grown.rest)
-    cost = (grown.prefix - known.prefix) * engine.costs(
-        grown.members, grown.uncovered_fraction, 0
-    ).vertex
-    fewer = draws_needed(grown, share, goal)
-    return cost + fewer * then.sample < 0.97 * needed * now.sample
+    if engine.streamed and evidence.uncovered_fraction > _SPARSE:
+        return False
+    grown, fraction = evidence.after_growth(_GROWTH)
+    n_later_members = evidence.member_fraction * evidence.n_rest
+    costs_before = engine.costs(evidence.n_members, evidence.uncovered_fraction, n_later_members)
+    costs_after = engine.costs(grown.n_members, grown.uncovered_fraction, fraction * grown.n_rest)
+    cost_per_vertex = engine.costs(grown.n_members, grown.uncovered_fraction, 0).vertex
+    growth_cost = (grown.prefix - evidence.prefix) * cost_per_vertex
+    sampling_cost_after = _draws_needed(grown, fraction, goal) * costs_after.sample
+    return growth_cost + sampling_cost_after < 0.97 * n_needed * costs_before.sample

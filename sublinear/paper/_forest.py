@@ -1,4 +1,12 @@
-"""Section 2 of the paper: the sum over levels, and the forest that bounds it from above."""
+"""Section 2 of the paper: the sum over levels, and the forest that proves its upper bound.
+
+At level i, a terminal is active if its pair is at least tau_i long. The ball graph H_i joins active
+terminals that are closer than 2 tau_i, and M_i is the size of an MIS of H_i. Then
+
+    max of M_i tau_i  <=  OPT  <=  6 * sum of M_i tau_i          (Lemmas 2.1 and 2.2)
+
+D is the length of the longest of the k pairs. The paper calls it X, which here is the data.
+"""
 
 import math
 from dataclasses import dataclass
@@ -26,7 +34,29 @@ from ._mis import Runner, first_to_finish
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class LevelSum:
-    """`total` is the sum of M_i * tau_i, and `lower <= optimum <= upper`."""
+    """The paper's estimate of the cost of a Steiner forest, and the bounds that follow from it.
+
+    The bounds hold with high probability if the M_i were estimated, and always if they are exact.
+
+    Attributes
+    ----------
+    total : float
+        The sum of M_i * tau_i over all levels: the paper's SOL.
+    lower : float
+        A lower bound on the optimum: the largest term, divided by ``1 + eps`` if it is estimated.
+    upper : float
+        An upper bound on the optimum: ``6 * total``, plus the cost of joining the shortest pairs
+        directly and of connecting each cluster of the lowest level.
+    levels : tuple of Level
+        For each level, tau_i as `radius`, the number of `active` terminals, and M_i as `mis_size`.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> result = sl.paper.level_sum([0, 8], [(0, 1)], eps=None)
+    >>> result.total, result.lower, result.upper
+    (16.0, 8.0, 112.0)
+    """
 
     total: float
     lower: float
@@ -42,7 +72,24 @@ class LevelSum:
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class PaperForest:
-    """A feasible forest, with `cost <= bound`: the `upper` of the exact sum over its levels."""
+    """A forest that connects each pair, as constructed in the proof of Lemma 2.2.
+
+    Attributes
+    ----------
+    edges : ndarray of shape (m, 2)
+        The edges, as row numbers of `X`.
+    cost : float
+        The total length of the edges.
+    bound : float
+        The proof's bound on `cost`: the `upper` of a `LevelSum` with the exact M_i.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> forest = sl.paper.build_forest([0, 8], [(0, 1)])
+    >>> forest.edges.tolist(), forest.cost, forest.bound
+    ([[0, 1]], 8.0, 112.0)
+    """
 
     edges: Indices
     cost: float
@@ -54,41 +101,51 @@ class PaperForest:
 
 
 class _Levels:
-    """Thresholds tau_i = 2**i * X / 2k, and the ball graph of each.
+    """The thresholds tau_i = 2**i * D / 2k up to D, and the ball graph of each.
 
-    Pairs of at most X / k are left out and joined directly, but the longest always stays.
+    As in the paper's preprocessing, pairs of length at most D / k are left out and joined directly.
+    The longest pair is always kept, which matters if k is 1.
     """
 
     def __init__(self, terminals: Terminals, rng: np.random.Generator, run: Run) -> None:
-        self.terminals, self.rng, self.run = terminals, rng, run
+        self.terminals = terminals
+        self.rng = rng
+        self.run = run
         self.layout = terminals.layout(run)
-        lengths, longest, k = terminals.lengths, terminals.longest, max(len(terminals.lengths), 1)
-        self.kept = (lengths > longest / k) | ((lengths == longest) & (longest > 0))
+        lengths = terminals.lengths
+        longest = terminals.longest
+        k = max(len(lengths), 1)
+        self.is_kept = (lengths > longest / k) | ((lengths == longest) & (longest > 0))
         taus = longest / (2 * k) * 2.0 ** np.arange((2 * k).bit_length())
         self.taus: Floats = taus[taus > 0]
 
-    def pairs(self, tau: float) -> Indices:
-        """The pairs that are active at a threshold."""
-        return self.terminals.demands.pairs[self.kept & (self.terminals.lengths >= tau)]
+    def active_terminals(self, tau: float) -> Indices:
+        """The terminals of the kept pairs that are at least `tau` long, ascending."""
+        is_active = self.is_kept & (self.terminals.lengths >= tau)
+        return np.unique(self.terminals.demands.pairs[is_active])
 
     def ball_graph(self, tau: float) -> tuple[Indices, ScanEngine]:
-        """The active terminals in random order, and the engine in which colliding balls touch."""
-        active = self.rng.permutation(np.unique(self.pairs(tau)))
-        radii = np.nextafter([2 * tau], 0)
+        """The active terminals in random order, and an engine on the ball graph in that order."""
+        active = self.rng.permutation(self.active_terminals(tau))
+        radii = np.nextafter([2 * tau], 0)  # an engine's radius is inclusive, and 2 tau is not
         ids = self.terminals.ids[active]
         engine = make_engine(self.terminals.source, ids, radii, self.run, layout=self.layout)
         assert isinstance(engine, ScanEngine)
         return active, engine
 
-    def members(self, engine: ScanEngine) -> Indices:
-        """The ranks of the exact MIS."""
+    def exact_mis(self, engine: ScanEngine) -> Indices:
+        """The ranks of the greedy MIS of a ball graph: the paper's U_i."""
         engine.grow(engine.n, self.run)
         return np.flatnonzero(engine.memo.sure)
 
-    def upper(self, total: float) -> float:
-        """Six sums, plus the dropped pairs and the stars that connect the clusters of level 0."""
-        base = 2 * self.taus[0] * len(np.unique(self.pairs(0.0))) if len(self.taus) else 0.0
-        return float(6 * total + base + self.terminals.lengths[~self.kept].sum())
+    def upper_bound(self, total: float) -> float:
+        """The bound of Lemma 2.2, plus the pairs that were left out, plus the edges F_0.
+
+        The paper's F_0 is empty, because it takes the clusters of level 0 to be single terminals.
+        They need not be, so here each terminal gets an edge to its centre, shorter than 2 tau_0.
+        """
+        f0_cost = 2 * self.taus[0] * len(self.active_terminals(0.0)) if len(self.taus) else 0.0
+        return float(6 * total + f0_cost + self.terminals.lengths[~self.is_kept].sum())
 
 
 @public
@@ -102,23 +159,62 @@ def level_sum(
     workers: int | None = None,
     progress: Progress = False,
 ) -> LevelSum:
-    """The paper's estimate. Each M_i comes from AlgMul, or with `eps=None` from the exact MIS."""
-    eps, rng = None if eps is None else fraction(eps, "eps"), generator(rng)
-    found, terms = [], []
+    """Estimate the cost of a Steiner forest to a factor O(log k), by the algorithm of Section 2.
+
+    At each threshold tau_i, M_i is the size of an MIS of the balls of radius tau_i around the
+    terminals whose pairs are at least that long. The estimate is the sum of M_i * tau_i.
+
+    Parameters
+    ----------
+    X : array_like or sequence
+        The points: rows of coordinates, or any items that `metric` can measure.
+    pairs : array_like of shape (k, 2)
+        The terminal pairs, as row numbers of `X`.
+    metric : str or callable, default="euclidean"
+        The name of a metric, or a function of two items.
+    eps : float or None, default=0.5
+        The relative error of AlgMul, which estimates each M_i. With None, each M_i is exact.
+    rng : int, Generator or None, default=None
+        The source of randomness, as for `numpy.random.default_rng`.
+    workers : int, default=None
+        The number of threads. By default, one for each core.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar, or the class to show it with.
+
+    Returns
+    -------
+    result : LevelSum
+        The sum, its terms, and bounds on the optimum.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> result = sl.paper.level_sum([0, 8], [(0, 1)], eps=None)
+    >>> [(level.radius, level.mis_size) for level in result.levels]
+    [(4.0, 2), (8.0, 1)]
+    >>> result.total
+    16.0
+    """
+    eps = None if eps is None else fraction(eps, "eps")
+    rng = generator(rng)
+    summaries = []
+    terms = []
     with Run(workers, progress) as run:
-        levels = _Levels(terminals_of(as_point_problem(X, pairs, None, metric), run), rng, run)
+        terminals = terminals_of(as_point_problem(X, pairs, None, metric), run)
+        levels = _Levels(terminals, rng, run)
         for tau in levels.taus.tolist():
             active, engine = levels.ball_graph(tau)
             if eps is None:
-                size = float(len(levels.members(engine)))
+                mis_size = float(len(levels.exact_mis(engine)))
             else:
                 runner = Runner(engine, run)
-                size = first_to_finish([runner], [runner.alg_mul(eps, None, rng)])[1]
-            found.append(Level(tau, len(active), round(size)))
-            terms.append(tau * size)
+                steps = runner.alg_mul(eps, prefix_size=None, rng=rng)
+                _, mis_size = first_to_finish({runner: steps})
+            summaries.append(Level(radius=tau, active=len(active), mis_size=round(mis_size)))
+            terms.append(tau * mis_size)
     total = math.fsum(terms)
-    lower = max(terms, default=0.0) / (1 + (eps or 0.0))
-    return LevelSum(total, lower, levels.upper(total), tuple(found))
+    lower = max(terms, default=0.0) / (1 + (eps or 0.0))  # Lemma 2.1
+    return LevelSum(total, lower, levels.upper_bound(total), tuple(summaries))
 
 
 @public
@@ -131,58 +227,120 @@ def build_forest(
     workers: int | None = None,
     progress: Progress = False,
 ) -> PaperForest:
-    """The construction in the proof of the upper bound, less the edges that no pair needs."""
+    """Build the Steiner forest from the proof of the upper bound, Lemma 2.2.
+
+    At each level, the active terminals form clusters around the members of an MIS. The edges F_i
+    connect each cluster (Lemma 2.3), and the edges J_i connect the pairs that are not active at the
+    next level (Lemma 2.4). Edges that no pair needs are then removed.
+
+    Parameters
+    ----------
+    X : array_like or sequence
+        The points: rows of coordinates, or any items that `metric` can measure.
+    pairs : array_like of shape (k, 2)
+        The terminal pairs, as row numbers of `X`.
+    metric : str or callable, default="euclidean"
+        The name of a metric, or a function of two items.
+    rng : int, Generator or None, default=None
+        The source of randomness, as for `numpy.random.default_rng`.
+    workers : int, default=None
+        The number of threads. By default, one for each core.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar, or the class to show it with.
+
+    Returns
+    -------
+    forest : PaperForest
+        The edges, their cost, and the proof's bound on that cost.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> forest = sl.paper.build_forest([0, 8, 100, 106], [(0, 1), (2, 3)], rng=0)
+    >>> sorted(forest.edges.tolist())
+    [[0, 1], [2, 3]]
+    >>> forest.cost
+    14.0
+    """
     with Run(workers, progress) as run:
         terminals = terminals_of(as_point_problem(X, pairs, None, metric), run)
-        levels, demands = _Levels(terminals, generator(rng), run), terminals.demands
-        edges, total, below = [demands.pairs[~levels.kept]], 0.0, None
+        levels = _Levels(terminals, generator(rng), run)
+        demands = terminals.demands
+        edges = [demands.pairs[~levels.is_kept]]
+        total = 0.0
+        centres_below = None
         for tau in levels.taus.tolist():
-            centres, count = _centres(levels, tau)
-            total += tau * count
+            centres, mis_size = _centres(levels, tau)
+            total += tau * mis_size
+            # F_i: connect each active terminal to its centre, through the clusters one level down.
             active = np.flatnonzero(centres >= 0)
-            spokes = np.column_stack([active, centres[active]])
-            edges.append(spokes if below is None else _link(levels, below, spokes))  # F_i
-            targets = levels.kept & (tau <= terminals.lengths) & (terminals.lengths < 2 * tau)
-            edges.append(_link(levels, centres, demands.pairs[targets]))  # J_i
-            below = centres
+            to_centres = np.column_stack([active, centres[active]])
+            if centres_below is None:
+                edges.append(to_centres)
+            else:
+                edges.append(_connect_clusters(levels, centres_below, to_centres))
+            # J_i: connect the pairs of Target_i, which are active at this level and no higher.
+            is_target = levels.is_kept & (tau <= terminals.lengths) & (terminals.lengths < 2 * tau)
+            edges.append(_connect_clusters(levels, centres, demands.pairs[is_target]))
+            centres_below = centres
         ends = np.concatenate(edges).T
         lengths = terminals.source.measure(terminals.ids[ends], run)
     network = network_of(len(terminals.ids), ends[0], ends[1], lengths)
     needed = pruned(network, demands.groups, np.arange(len(network.weights)))
-    rows = demands.terminals[np.column_stack([network.tails[needed], network.heads[needed]])]
-    return PaperForest(rows, float(network.weights[needed].sum()), levels.upper(total))
+    needed_edges = np.column_stack([network.tails[needed], network.heads[needed]])
+    return PaperForest(
+        edges=demands.terminals[needed_edges],
+        cost=float(network.weights[needed].sum()),
+        bound=levels.upper_bound(total),
+    )
 
 
 def _centres(levels: _Levels, tau: float) -> tuple[Indices, int]:
-    """For each terminal, the nearest member of the MIS, or -1 if it is not active; and M_i."""
-    terminals, run = levels.terminals, levels.run
+    """Each terminal's centre c_i (the nearest member of the MIS, or -1 if inactive), and M_i."""
+    terminals = levels.terminals
     active, engine = levels.ball_graph(tau)
-    members = active[levels.members(engine)]
-    index = index_of(terminals.source, terminals.ids[members], levels.layout, run)
+    members = active[levels.exact_mis(engine)]
+    index = index_of(terminals.source, terminals.ids[members], levels.layout, levels.run)
+    nearest, _ = index.nearest(
+        terminals.ids[active], start=0, end=len(members), run=levels.run, count=1, radius=2 * tau
+    )
     centres = np.full(len(terminals.ids), -1)
-    places = index.nearest(terminals.ids[active], 0, len(members), run, 1, 2 * tau)[0]
-    centres[active] = members[places.ravel()]
+    centres[active] = members[nearest.ravel()]
     return centres, len(members)
 
 
-def _link(levels: _Levels, centres: Indices, wanted: Indices) -> Indices:
-    """Span the clusters that `wanted` pairs join, each edge by the two clusters' closest pair."""
+def _connect_clusters(levels: _Levels, centres: Indices, pairs: Indices) -> Indices:
+    """Edges that connect `pairs` of terminals, given that each cluster is connected already.
+
+    This is the step common to Lemmas 2.3 and 2.4. The graph G' has a node for each cluster, and an
+    edge for each of `pairs`. Each edge of a spanning forest of G' becomes the closest pair of
+    terminals in its two clusters.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import minimum_spanning_tree
 
-    ids, m = levels.terminals.ids, len(centres)
-    wanted = centres[wanted[centres[wanted[:, 0]] != centres[wanted[:, 1]]]].astype(np.int32)
-    links = coo_array((np.ones(len(wanted)), tuple(wanted.T)), (m, m))
-    one, other = minimum_spanning_tree(links).nonzero()
-    grouped = np.argsort(centres, kind="stable")
-    starts = np.searchsorted(centres[grouped], np.arange(m + 1))
+    ids = levels.terminals.ids
+    n_terminals = len(centres)
+    is_between_clusters = centres[pairs[:, 0]] != centres[pairs[:, 1]]
+    ends = centres[pairs[is_between_clusters]].astype(np.int32)  # a cluster is named by its centre
+    cluster_graph = coo_array((np.ones(len(ends)), tuple(ends.T)), (n_terminals, n_terminals))
+    tails, heads = minimum_spanning_tree(cluster_graph).nonzero()
+
+    # Sorted by centre, the terminals of cluster c are at positions `starts[c] : starts[c + 1]`.
+    by_cluster = np.argsort(centres, kind="stable")
+    starts = np.searchsorted(centres[by_cluster], np.arange(n_terminals + 1))
     sizes = np.diff(starts)
-    one, other = np.where(sizes[one] <= sizes[other], [one, other], [other, one])
-    edge, firsts = np.repeat(np.arange(len(one)), sizes[one]), np.cumsum(sizes[one]) - sizes[one]
-    askers = grouped[starts[one[edge]] + np.arange(len(edge)) - firsts[edge]]
-    index = index_of(levels.terminals.source, ids[grouped], levels.layout, levels.run)
-    places, gaps = index.nearest(
-        ids[askers], starts[other[edge]], starts[other[edge] + 1], levels.run
+    index = index_of(levels.terminals.source, ids[by_cluster], levels.layout, levels.run)
+
+    # For each edge, every terminal of the smaller cluster searches the larger for its nearest.
+    smaller, larger = np.where(sizes[tails] <= sizes[heads], [tails, heads], [heads, tails])
+    edge_of = np.repeat(np.arange(len(smaller)), sizes[smaller])  # for each search
+    first_search = np.cumsum(sizes[smaller]) - sizes[smaller]  # of each edge
+    offsets = np.arange(len(edge_of)) - first_search[edge_of]
+    query_points = by_cluster[starts[smaller[edge_of]] + offsets]
+    searched = larger[edge_of]
+    nearest, distances = index.nearest(
+        ids[query_points], start=starts[searched], end=starts[searched + 1], run=levels.run
     )
-    closest = np.lexsort((gaps.ravel(), edge))[firsts]
-    return np.column_stack([askers[closest], grouped[places.ravel()[closest]]])
+    closest = np.lexsort((distances.ravel(), edge_of))[first_search]
+    return np.column_stack([query_points[closest], by_cluster[nearest.ravel()[closest]]])

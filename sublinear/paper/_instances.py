@@ -1,4 +1,4 @@
-"""The two instances that show that the sum over levels is tight."""
+"""The two instances of Lemma 2.5, which show that the O(log k) factor of `level_sum` is tight."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,23 @@ from sublinear._support.public import public
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class Instance:
-    """Euclidean points, pairs of their row numbers, and the cost of the best forest."""
+    """A Euclidean Steiner forest problem whose optimum is known.
+
+    Attributes
+    ----------
+    X : ndarray of shape (n, d)
+        The points.
+    pairs : ndarray of shape (k, 2)
+        The terminal pairs, as row numbers of `X`.
+    optimum : float
+        The cost of the cheapest forest that connects each pair.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> sl.paper.instance_i1(3)
+    Instance(7 points, 3 pairs, OPT 12)
+    """
 
     X: Floats
     pairs: Indices
@@ -22,34 +38,78 @@ class Instance:
         return f"Instance({len(self.X):,} points, {len(self.pairs):,} pairs, OPT {self.optimum:,g})"
 
 
-def _checked(levels: int) -> int:
-    if (levels := whole(levels, "levels", least=2)) > 30:
+def _checked_levels(levels: int) -> int:
+    levels = whole(levels, "levels", least=2)
+    if levels > 30:
         raise ValueError(f"levels must be at most 30, as there are 2**levels points, not {levels}")
     return levels
 
 
 @public
 def instance_i1(levels: int) -> Instance:
-    """`2**levels - 1` points on a line, 2 apart, each paired with the one half the line away.
+    """Build the instance I_1, on which the sum over levels exceeds the optimum by a log factor.
 
-    Every level sees the whole line, so the sum is about `levels` times the optimum.
+    It has ``2**levels - 1`` points on a line, 2 apart. Each but the middle one is paired with the
+    point half the line away. All pairs are active at every level, so the ratio of the sum to the
+    optimum is proportional to `levels`.
+
+    Parameters
+    ----------
+    levels : int
+        The paper's L, from 2 to 30.
+
+    Returns
+    -------
+    instance : Instance
+        The points, the pairs and the optimum.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> line = sl.paper.instance_i1(3)
+    >>> line.X.ravel().tolist()
+    [0.0, 2.0, 4.0, 6.0, 8.0, 10.0, 12.0]
+    >>> line.pairs.tolist()
+    [[0, 4], [1, 5], [2, 6]]
     """
-    n = 2 ** _checked(levels) - 1
-    first = np.arange(n // 2)
-    pairs = np.column_stack([first, first + n // 2 + 1])
-    return Instance(2.0 * np.arange(n)[:, None], pairs, 2.0 * (n - 1))
+    n = 2 ** _checked_levels(levels) - 1
+    first_half = np.arange(n // 2)
+    pairs = np.column_stack([first_half, first_half + n // 2 + 1])
+    return Instance(X=2.0 * np.arange(n)[:, None], pairs=pairs, optimum=2.0 * (n - 1))
 
 
 @public
 def instance_i2(levels: int) -> Instance:
-    """Distant lines i = 1 ... levels, of `2**(levels - i)` points `2**(i + 1)` apart.
+    """Build the instance I_2, on which the sum over levels is within a constant of the optimum.
 
-    Neighbours are paired off. Each line costs the same, so the sum is about the optimum.
+    It has distant parallel lines i = 1, ..., `levels`. Line i has ``2**(levels - i)`` points that
+    are ``2**(i + 1)`` apart, and consecutive points are paired off. Every line but the last, which
+    is a single point, adds the same cost to the optimum.
+
+    Parameters
+    ----------
+    levels : int
+        The paper's L, from 2 to 30.
+
+    Returns
+    -------
+    instance : Instance
+        The points, the pairs and the optimum.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> lines = sl.paper.instance_i2(3)
+    >>> lines.pairs.tolist()
+    [[0, 1], [2, 3], [4, 5]]
+    >>> lines.optimum
+    16.0
     """
-    levels = _checked(levels)
+    levels = _checked_levels(levels)
+    line_spacing = 2.0 ** (levels + 4)  # over 8 times the length of any line
     lines = []
     for i in range(1, levels + 1):
-        along = 2.0 ** (i + 1) * np.arange(2 ** (levels - i))
-        lines.append(np.column_stack([along, np.full(len(along), i * 2.0 ** (levels + 4))]))
+        x = 2.0 ** (i + 1) * np.arange(2 ** (levels - i))
+        lines.append(np.column_stack([x, np.full(len(x), i * line_spacing)]))
     pairs = np.arange(2**levels - 2).reshape(-1, 2)
-    return Instance(np.concatenate(lines), pairs, (levels - 1) * 2.0**levels)
+    return Instance(X=np.concatenate(lines), pairs=pairs, optimum=(levels - 1) * 2.0**levels)

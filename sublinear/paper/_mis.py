@@ -1,4 +1,9 @@
-"""Algorithms 1 to 4 of the paper, and the race of its main theorem."""
+"""Section 3 of the paper: Algorithms 1 to 4, and the parallel runs that prove Theorem 1.3.
+
+`Runner` has the algorithms, with the paper's line numbers. The public functions validate their
+arguments and call it. The recursion of Algorithms 1 and 2 is in the kernels `mis/lists.py` and
+`mis/oracle.py`.
+"""
 
 import math
 from collections.abc import Generator
@@ -23,28 +28,66 @@ from sublinear._support.public import public
 from sublinear._support.run import Run
 
 _BATCH = 4096  # oracle calls that advance together
+_MAX_SAMPLES = 1e15
 
-Steps = Generator[None, None, float]  # a run that pauses now and then, and returns its estimate
+Steps = Generator[None, None, float]  # a run that yields after each batch, and returns its estimate
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class OracleCalls:
-    """The answers, the calls of the oracle (the first ones included), and its queries."""
+    """The answers of `oracle`, and the work that they took.
+
+    Attributes
+    ----------
+    contains : ndarray of bool
+        Whether each of the vertices is in the greedy MIS.
+    calls : int
+        The calls of the oracle: one for each vertex, and all recursive ones.
+    queries : int
+        The entries of the adjacency matrix, or of the sorted lists, that the pseudocode reads.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> path = sl.radius_graph([0, 1, 2, 3], radius=1)
+    >>> sl.paper.oracle(path, [2, 3], order=[0, 1, 2, 3])
+    OracleCalls(2 vertices, 7 calls, 9 queries)
+    """
 
     contains: NDArray[np.bool_]
     calls: int
     queries: int
 
     def __repr__(self) -> str:
-        asked = self.contains.size
-        return f"OracleCalls({asked:,} vertices, {self.calls:,} calls, {self.queries:,} queries)"
+        n = self.contains.size
+        return f"OracleCalls({n:,} vertices, {self.calls:,} calls, {self.queries:,} queries)"
 
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class PaperEstimate:
-    """A one-sided estimate: with high probability, at least the size of the MIS of `order`."""
+    """A one-sided estimate of the size of a greedy MIS, as in the paper's Definition 3.3.
+
+    Attributes
+    ----------
+    estimate : float
+        With high probability, at least the size of the greedy MIS of `order`.
+    samples : int
+        The vertices that were sampled. It is 0 if the size was counted exactly.
+    queries : int
+        The queries that the pseudocode makes.
+    order : ndarray
+        The permutation of the vertices.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> clique = sl.radius_graph([0, 0, 0, 0], radius=1)
+    >>> result = sl.paper.alg_mul(clique, rng=0)
+    >>> result.estimate, result.samples, result.queries
+    (1.0, 0, 3)
+    """
 
     estimate: float
     samples: int
@@ -57,69 +100,89 @@ class PaperEstimate:
 
 
 class Runner:
-    """The paper's algorithms on one engine. `queries` counts as its pseudocode does."""
+    """The paper's algorithms on one graph and one order.
+
+    `queries` counts what the pseudocode would read, which is not what the engine evaluates.
+    """
 
     def __init__(self, engine: ScanEngine[Any] | ListEngine, run: Run) -> None:
         self.engine = engine
-        self.order, self.run = engine.order, run
-        self.calls = self.queries = self.samples = 0
+        self.order = engine.order
+        self.run = run
+        self.calls = 0
+        self.queries = 0
+        self.samples = 0
 
     def oracle(self, ranks: Indices) -> NDArray[np.bool_]:
-        """Algorithm 2, or on neighbour lists Algorithm 1, with no memo."""
+        """Algorithm 1 on adjacency lists, and otherwise Algorithm 2. Neither uses a memo."""
         if isinstance(self.engine, ListEngine):
-            answers, calls = self.engine.ask(ranks, self.run, remember=False)
-            self.calls, self.queries = self.calls + calls, self.queries + calls - len(ranks)
+            answers, n_calls = self.engine.run_oracle(ranks, self.run, memoise=False)
+            self.calls += n_calls
+            self.queries += n_calls - len(ranks)  # each recursive call reads one list entry
             return answers
         answers = np.empty(len(ranks), bool)
-        for at in range(0, len(ranks), _BATCH):
-            roots = ranks[at : at + _BATCH]
-            stacks = Stacks(roots, np.ones(len(roots), np.uint32))
-            self.engine.run_stacks(stacks, self.run, remember=False)
-            answers[at : at + _BATCH] = stacks.frames.pending[: len(roots)]
-            self.calls, self.queries = self.calls + stacks.calls, self.queries + stacks.steps
+        for start in range(0, len(ranks), _BATCH):
+            roots = ranks[start : start + _BATCH]
+            stacks = Stacks(roots, asked=np.ones(len(roots), np.uint32))
+            self.engine.run_stacks(stacks, self.run, memoise=False)
+            answers[start : start + _BATCH] = stacks.frames.pending[: len(roots)]
+            self.calls += stacks.n_calls
+            self.queries += stacks.n_iterations
         return answers
 
-    def alg_add_mul(self, s: float, eps: float, rng: np.random.Generator, runs: int = 1) -> Steps:
-        """Algorithm 3. Each of several `runs` may fail only that much less often."""
+    def alg_add_mul(self, s: float, eps: float, rng: np.random.Generator, n_runs: int = 1) -> Steps:
+        """Algorithm 3. As one of `n_runs` parallel runs, it fails `n_runs` times less often."""
         n = self.engine.n
-        if n <= 1:  # there would be no samples
+        if n <= 1:  # log(n) would give no samples
             return float(n)
-        if (wanted := 27 * s / eps / eps * math.log(n * runs)) > 1e15:
-            raise ValueError(f"eps={eps} would take {wanted:.1g} samples")
-        r = math.ceil(wanted)
-        hits = 0
-        for at in range(0, r, _BATCH):
-            hits += int(self.oracle(rng.integers(n, size=min(_BATCH, r - at))).sum())
-            self.samples += min(_BATCH, r - at)
+        unrounded = 27 * s / eps / eps * math.log(n * n_runs)  # line 1
+        if unrounded > _MAX_SAMPLES:
+            raise ValueError(f"eps={eps} would take {unrounded:.1g} samples")
+        r = math.ceil(unrounded)
+        n_hits = 0  # the sum of the X_i
+        for start in range(0, r, _BATCH):  # line 2
+            ranks = rng.integers(n, size=min(_BATCH, r - start))  # line 3
+            n_hits += int(self.oracle(ranks).sum())  # line 4
+            self.samples += len(ranks)
             yield
-        return (1 + eps / 2) * (hits / r * n + eps * n / (3 * s))
+        return (1 + eps / 2) * (n_hits / r * n + eps * n / (3 * s))  # line 5
 
     def alg_mul(
-        self, eps: float, prefix_size: int | None, rng: np.random.Generator, runs: int = 1
+        self, eps: float, prefix_size: int | None, rng: np.random.Generator, n_runs: int = 1
     ) -> Steps:
-        """Algorithm 4."""
-        engine, n = self.engine, self.engine.n
-        wanted = math.ceil(math.sqrt(n)) if prefix_size is None else prefix_size
-        while engine.prefix < n and np.count_nonzero(engine.memo.sure) < wanted:
-            engine.grow(min(n, 2 * engine.prefix + wanted), self.run)
-        members = np.flatnonzero(engine.memo.sure)[:wanted]
-        self.queries += len(members) * (n - 1)  # each member looks at every other vertex
-        if len(members) < wanted or n == 0:
-            return float(len(members))
-        self.engine = engine.remainder(members, self.run)
-        return wanted + (yield from self.alg_add_mul(max(n / wanted, 1), eps, rng, runs))
+        """Algorithm 4. The permutation of line 1 is the engine's order."""
+        engine = self.engine
+        n = engine.n
+        s = math.ceil(math.sqrt(n)) if prefix_size is None else prefix_size  # line 2
+
+        # Lines 3 to 12 find the first s members. The engine grows its prefix in doubling steps, so
+        # it may find more, and those are ignored.
+        while engine.prefix < n and np.count_nonzero(engine.memo.sure) < s:
+            engine.grow(min(n, 2 * engine.prefix + s), self.run)
+        member_ranks = np.flatnonzero(engine.memo.sure)[:s]
+        self.queries += len(member_ranks) * (n - 1)  # line 11, for each member and other vertex
+
+        if len(member_ranks) < s or n == 0:  # line 13
+            return float(len(member_ranks))  # line 14
+        self.engine = engine.remainder(member_ranks, self.run)  # lines 16 and 17
+        # Line 18 passes s, which in the paper equals n / s. For any other s, it is n / s that keeps
+        # the additive error within eps * s.
+        return s + (yield from self.alg_add_mul(max(n / s, 1), eps, rng, n_runs))
 
     def result(self, estimate: float, graph: Graph) -> PaperEstimate:
         """The public form of a finished run."""
         return PaperEstimate(estimate, self.samples, self.queries, graph._nodes.name(self.order))
 
 
-def first_to_finish(runners: list[Runner], runs: list[Steps]) -> tuple[Runner, float]:
-    """Always advance the run that has made the fewest queries."""
+def first_to_finish(runs: dict[Runner, Steps]) -> tuple[Runner, float]:
+    """The runner that finishes first, and its estimate.
+
+    To simulate parallel runs, the next step is always that of the run with the fewest queries.
+    """
     while True:
-        runner, steps = min(zip(runners, runs, strict=True), key=lambda pair: pair[0].queries)
+        runner = min(runs, key=lambda runner: runner.queries)
         try:
-            next(steps)
+            next(runs[runner])
         except StopIteration as finished:
             return runner, finished.value
 
@@ -135,21 +198,51 @@ def _runner(graph: Graph, order: Vertices | None, rng: np.random.Generator, run:
 @public
 def oracle(
     graph: GraphLike,
-    vertices: Any,
+    vertices: Vertices,
     *,
     order: Vertices | None = None,
     rng: Seed = None,
     workers: int | None = None,
 ) -> OracleCalls:
-    """The recursive oracle with no memo: Algorithm 1 on sparse graphs, else Algorithm 2.
+    """Test vertices for membership in the greedy MIS, by the recursive oracle with no memo.
 
-    On an order that is not random, it can take exponential time.
+    This is Algorithm 1 on a graph that lists its edges, such as a sparse matrix, and otherwise
+    Algorithm 2. On an order that is not random, it can take exponential time.
+
+    Parameters
+    ----------
+    graph : Graph, adjacency matrix or graph object
+        The graph. It must be in memory, and not use the metric ``"shortest_path"``.
+    vertices : array_like
+        The vertices to test: numbers, or node labels if the graph has them.
+    order : array_like, default=None
+        The paper's permutation of the vertices. By default it is drawn from `rng`.
+    rng : int, Generator or None, default=None
+        The source of randomness, as for `numpy.random.default_rng`.
+    workers : int, default=None
+        The number of threads. By default, one for each core.
+
+    Returns
+    -------
+    result : OracleCalls
+        The answers, and the numbers of calls and queries.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> path = sl.radius_graph([0, 1, 2, 3], radius=1)
+    >>> result = sl.paper.oracle(path, [0, 1, 2, 3], order=[0, 1, 2, 3])
+    >>> result.contains.tolist()
+    [True, False, True, False]
+    >>> result.calls, result.queries
+    (10, 10)
     """
     graph = as_graph(graph)
     ids = graph._nodes.number(vertices, "vertices")
     with Run(workers) as run:
         runner = _runner(graph, order, generator(rng), run)
-        answers = runner.oracle(np.argsort(runner.order)[ids.ravel()])
+        rank_of = np.argsort(runner.order)
+        answers = runner.oracle(rank_of[ids.ravel()])
     return OracleCalls(answers.reshape(ids.shape), runner.calls, runner.queries)
 
 
@@ -164,13 +257,54 @@ def alg_add_mul(
     workers: int | None = None,
     progress: Progress = False,
 ) -> PaperEstimate:
-    """AlgAddMul: a `(1 + eps, eps * n / s)` estimate, from `27 s log(n) / eps**2` samples."""
-    graph, eps, rng = as_graph(graph), fraction(eps, "eps"), generator(rng)
+    """Estimate the size of the greedy MIS by sampling alone: Algorithm 3, AlgAddMul.
+
+    It takes ``27 * s * log(n) / eps**2`` samples. With high probability, the estimate is at least
+    the size, and at most ``(1 + eps) * size + eps * n / s`` (Lemma 3.14).
+
+    Parameters
+    ----------
+    graph : Graph, adjacency matrix or graph object
+        The graph. It must be in memory, and not use the metric ``"shortest_path"``.
+    s : float
+        At least 1. A larger value takes more samples, and gives a smaller additive error.
+    eps : float, default=0.5
+        The relative error, strictly between 0 and 1.
+    order : array_like, default=None
+        The paper's permutation of the vertices. By default it is drawn from `rng`.
+    rng : int, Generator or None, default=None
+        The source of randomness, as for `numpy.random.default_rng`.
+    workers : int, default=None
+        The number of threads. By default, one for each core.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar, or the class to show it with.
+
+    Returns
+    -------
+    result : PaperEstimate
+        The estimate, the work that it took, and the order.
+
+    Examples
+    --------
+    Every MIS of 50 disjoint edges has 50 vertices.
+
+    >>> import sublinear as sl
+    >>> edges = sl.radius_graph([i // 2 for i in range(100)], radius=0.5)
+    >>> result = sl.paper.alg_add_mul(edges, s=2, eps=0.5, rng=0)
+    >>> result.samples
+    995
+    >>> 50 <= result.estimate <= 1.5 * 50 + 0.5 * 100 / 2
+    True
+    """
+    graph = as_graph(graph)
+    eps = fraction(eps, "eps")
+    rng = generator(rng)
     if real(s, "s") < 1:
         raise ValueError(f"s must be at least 1, not {s}")
     with Run(workers, progress) as run:
         runner = _runner(graph, order, rng, run)
-        return runner.result(first_to_finish([runner], [runner.alg_add_mul(s, eps, rng)])[1], graph)
+        _, estimate = first_to_finish({runner: runner.alg_add_mul(s, eps, rng)})
+        return runner.result(estimate, graph)
 
 
 @public
@@ -184,11 +318,46 @@ def alg_mul(
     workers: int | None = None,
     progress: Progress = False,
 ) -> PaperEstimate:
-    """AlgMul: a `1 + eps` estimate, from `prefix_size` members and AlgAddMul on what they leave.
+    """Estimate the size of the greedy MIS to a factor ``1 + eps``: Algorithm 4, AlgMul.
 
-    The default is `sqrt(n)`, rounded up. The paper's warm-up takes `n**(2/3)`.
+    It finds the first `prefix_size` members explicitly, and runs AlgAddMul on the vertices that
+    those leave active. With high probability, the estimate is at least the size, and at most
+    ``(1 + eps) * size``.
+
+    Parameters
+    ----------
+    graph : Graph, adjacency matrix or graph object
+        The graph. It must be in memory, and not use the metric ``"shortest_path"``.
+    eps : float, default=0.5
+        The relative error, strictly between 0 and 1.
+    prefix_size : int, default=None
+        The paper's s: how many members to find explicitly. By default it is ``sqrt(n)``, rounded
+        up. The paper's warm-up takes ``n**(2/3)``.
+    order : array_like, default=None
+        The paper's permutation of the vertices. By default it is drawn from `rng`.
+    rng : int, Generator or None, default=None
+        The source of randomness, as for `numpy.random.default_rng`.
+    workers : int, default=None
+        The number of threads. By default, one for each core.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar, or the class to show it with.
+
+    Returns
+    -------
+    result : PaperEstimate
+        The estimate, the work that it took, and the order.
+
+    Examples
+    --------
+    Every MIS of 50 disjoint edges has 50 vertices.
+
+    >>> import sublinear as sl
+    >>> edges = sl.radius_graph([i // 2 for i in range(100)], radius=0.5)
+    >>> 50 <= sl.paper.alg_mul(edges, eps=0.5, rng=0).estimate <= 1.5 * 50
+    True
     """
-    return _race(graph, eps, prefix_size, 1, order, rng, Run(workers, progress))
+    run = Run(workers, progress)
+    return _race(graph, eps=eps, prefix_size=prefix_size, n_runs=1, order=order, rng=rng, run=run)
 
 
 @public
@@ -202,28 +371,71 @@ def race(
     workers: int | None = None,
     progress: Progress = False,
 ) -> PaperEstimate:
-    """The first to finish of `log2(n)` runs of AlgMul, with the samples and queries of all."""
+    """Run AlgMul on several random orders in parallel, and take the first run to finish.
+
+    One run is fast only in expectation. The proof of Theorem 1.3 takes the first of several, which
+    is fast with high probability.
+
+    Parameters
+    ----------
+    graph : Graph, adjacency matrix or graph object
+        The graph. It must be in memory, and not use the metric ``"shortest_path"``.
+    eps : float, default=0.5
+        The relative error, strictly between 0 and 1.
+    runs : int, default=None
+        The number of runs. By default it is ``floor(log2(n)) + 1``.
+    prefix_size : int, default=None
+        The paper's s: how many members to find explicitly. By default it is ``sqrt(n)``, rounded
+        up. The paper's warm-up takes ``n**(2/3)``.
+    rng : int, Generator or None, default=None
+        The source of randomness, as for `numpy.random.default_rng`.
+    workers : int, default=None
+        The number of threads. By default, one for each core.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar, or the class to show it with.
+
+    Returns
+    -------
+    result : PaperEstimate
+        The estimate and the order of the first run to finish, with the samples and the queries of
+        all runs.
+
+    Examples
+    --------
+    Every MIS of 50 disjoint edges has 50 vertices.
+
+    >>> import sublinear as sl
+    >>> edges = sl.radius_graph([i // 2 for i in range(100)], radius=0.5)
+    >>> 50 <= sl.paper.race(edges, eps=0.5, runs=3, rng=0).estimate <= 1.5 * 50
+    True
+    """
     graph = as_graph(graph)
-    runs = max(graph.n.bit_length(), 1) if runs is None else whole(runs, "runs", least=1)
-    return _race(graph, eps, prefix_size, runs, None, rng, Run(workers, progress))
+    n_runs = max(graph.n.bit_length(), 1) if runs is None else whole(runs, "runs", least=1)
+    run = Run(workers, progress)
+    return _race(
+        graph, eps=eps, prefix_size=prefix_size, n_runs=n_runs, order=None, rng=rng, run=run
+    )
 
 
 def _race(
     graph: GraphLike,
+    *,
     eps: float,
     prefix_size: int | None,
-    runs: int,
+    n_runs: int,
     order: Vertices | None,
     rng: Seed,
     run: Run,
 ) -> PaperEstimate:
-    graph, eps, rng = as_graph(graph), fraction(eps, "eps"), generator(rng)
+    graph = as_graph(graph)
+    eps = fraction(eps, "eps")
+    rng = generator(rng)
     if prefix_size is not None:
         prefix_size = whole(prefix_size, "prefix_size", least=1)
     with run:
-        runners = [_runner(graph, order, rng, run) for _ in range(runs)]
-        steps = [runner.alg_mul(eps, prefix_size, rng, runs) for runner in runners]
-        winner, estimate = first_to_finish(runners, steps)
+        runners = [_runner(graph, order, rng, run) for _ in range(n_runs)]
+        runs = {runner: runner.alg_mul(eps, prefix_size, rng, n_runs) for runner in runners}
+        winner, estimate = first_to_finish(runs)
     winner.queries = sum(runner.queries for runner in runners)
     winner.samples = sum(runner.samples for runner in runners)
     return winner.result(estimate, graph)

@@ -1,11 +1,15 @@
-"""The greedy prefix builder: the first step of the paper's Algorithm 4.
+"""The greedy prefix builder: the loop in lines 6 to 12 of the paper's Algorithm 4.
 
     for each v in the order:
         if v has no neighbour among the members:     <- a search of the index
             add v to the members
 
+The paper has each new member deactivate its neighbours among all n vertices. Testing each vertex
+against the members gives the same set, and a test can stop at the first neighbour. The caller
+decides where the prefix ends.
+
 The members are an index, so this loop serves every metric. As in `oracle.py`, truth values are
-masks of radii, and one run builds the prefix of several graphs on the same order.
+radius masks, and one run builds the prefix of several graphs on the same order.
 """
 
 from typing import Any

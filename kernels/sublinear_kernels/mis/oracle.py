@@ -1,13 +1,18 @@
-"""The paper's Algorithm 2, on explicit stacks.
+"""The paper's Algorithm 2, the MIS oracle for the adjacency matrix model, on explicit stacks.
 
-    O(v):  for each u before v in the order:     <- a scan finds the next neighbour
-               if u is adjacent to v and O(u):
-                   return false
-           return true
+    O(v):
+    1   let k be the rank of v                   <- vertices are named by rank, so k is v
+    2   for each u of a rank below k:            <- lines 2 and 3 are a scan by the caller,
+    3       if u is adjacent to v:                  which finds the next neighbour
+    4           if O(u):
+    5               return false
+    6   return true
 
-Vertices are named by rank. `advance` runs many such calls at once, each as far as it can go
-without a scan. The caller then answers all the scans together, and calls `advance` again. Truth
-values are masks of radii, so one call may serve several graphs on the same order.
+For a random order and a random vertex, it evaluates O(n) pairs on average (Lemma 3.8).
+
+`advance` runs many such calls at once, each as far as it can go without a scan. The caller then
+answers all the scans together, and calls `advance` again. Truth values are radius masks, so one
+call may serve several graphs on the same order. Unlike the paper's oracle, this one can memoise.
 """
 
 from typing import NamedTuple
@@ -16,8 +21,10 @@ import numpy as np
 
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
-FRESH = -1  # as a cursor: this frame has not yet met the members of the greedy prefix
-FREE, USED, CALLS = range(3)  # the counters: the first free frame, those in use, all pushes
+NEW_FRAME = -1  # as a cursor: the vertex is yet to be tested against the greedy prefix's members
+
+# The entries of `Frames.counters`: the first free frame, the frames in use, and all calls so far.
+FIRST_FREE, N_USED, N_CALLS = range(3)
 
 
 class Memo(NamedTuple):
@@ -28,89 +35,102 @@ class Memo(NamedTuple):
 
 
 class Frames(NamedTuple):
-    """One pool of frames for all stacks. A frame is a call O(vertex)."""
+    """One pool of frames for all stacks. A frame is one call O(v)."""
 
-    vertex: Array
-    asked: Array  # the radii that the caller wants
-    pending: Array  # those for which no member neighbour has turned up
-    cursor: Array  # the u of the loop
-    hit: Array  # the radii at which u is adjacent, and O(u) is yet to be applied
+    vertex: Array  # v
+    asked: Array  # the radii at which the caller wants the answer
+    pending: Array  # those of them at which no neighbour has turned out to be a member so far
+    cursor: Array  # the u of line 2
+    adjacent: Array  # the radii at which u is adjacent to v; 0 unless line 4 is due
     caller: Array  # the frame below, or -1; for a free frame, the next free one
     counters: Array
 
 
 @inline
 def _push(frames: Frames, vertex: int, asked: int, caller: int) -> int:
-    frame = frames.counters[FREE]
-    frames.counters[FREE] = frames.caller[frame]
-    frames.counters[USED] += 1
-    frames.counters[CALLS] += 1
-    frames.vertex[frame], frames.caller[frame] = vertex, caller
-    frames.asked[frame] = frames.pending[frame] = asked
-    frames.cursor[frame], frames.hit[frame] = FRESH, 0
+    """Start the call O(vertex) in a free frame, and return that frame."""
+    frame = frames.counters[FIRST_FREE]
+    frames.counters[FIRST_FREE] = frames.caller[frame]
+    frames.counters[N_USED] += 1
+    frames.counters[N_CALLS] += 1
+    frames.vertex[frame] = vertex
+    frames.caller[frame] = caller
+    frames.asked[frame] = asked
+    frames.pending[frame] = asked
+    frames.cursor[frame] = NEW_FRAME
+    frames.adjacent[frame] = 0
     return frame
 
 
 @inline
-def _apply(frames: Frames, frame: int, members: int) -> None:
-    """O(u) has answered: v is out wherever u is in, and the loop moves on."""
-    frames.pending[frame] &= ~(members & frames.hit[frame])
-    frames.hit[frame] = 0
+def _apply_answer(frames: Frames, frame: int, answer: int) -> None:
+    """Line 5 at the radii where u is adjacent and O(u) is true. Then the loop moves past u."""
+    frames.pending[frame] &= ~(answer & frames.adjacent[frame])
+    frames.adjacent[frame] = 0
     frames.cursor[frame] += 1
 
 
 @inline
-def _run(frames: Frames, frame: int, memo: Memo, busy: Array, remember: bool) -> int:
+def _run_stack(frames: Frames, frame: int, memo: Memo, busy: Array, memoise: bool) -> int:
     """Run one stack until it needs a scan or must wait. Returns its top frame, or -1 if done."""
     while True:
-        v, u = frames.vertex[frame], frames.cursor[frame]
-        if frames.hit[frame]:  # u is adjacent to v
-            frames.pending[frame] &= ~(frames.hit[frame] & memo.sure[u])
-            unknown = frames.hit[frame] & frames.pending[frame] & memo.maybe[u]
+        v = frames.vertex[frame]
+        u = frames.cursor[frame]
+        if frames.adjacent[frame]:  # line 4, first from the memo
+            frames.pending[frame] &= ~(frames.adjacent[frame] & memo.sure[u])
+            unknown = frames.adjacent[frame] & frames.pending[frame] & memo.maybe[u]
             if not unknown:
-                _apply(frames, frame, np.uint32(0))
-            elif busy[u]:  # another stack is at work on u; ranks fall, so it cannot wait for us
+                _apply_answer(frames, frame, np.uint32(0))
+            elif busy[u]:
+                # Wait for the stack that is computing O(u). Calls only go to lower ranks, so that
+                # stack cannot be waiting for this one.
                 return frame
             else:  # call O(u)
-                busy[u] = remember
+                busy[u] = memoise
                 frame = _push(frames, u, unknown, frame)
-        elif frames.pending[frame] and u < v:  # the loop goes on
+        elif frames.pending[frame] and u < v:  # lines 2 and 3 need a scan
             return frame
-        else:  # return
-            members, caller = frames.pending[frame], frames.caller[frame]
-            if remember:
-                memo.maybe[v] &= members | ~frames.asked[frame]
-                memo.sure[v] |= members
+        else:  # line 6 at the radii that are still pending, and line 5 at the others
+            answer = frames.pending[frame]
+            caller = frames.caller[frame]
+            if memoise:
+                memo.maybe[v] &= answer | ~frames.asked[frame]
+                memo.sure[v] |= answer
                 busy[v] = False
-            if caller < 0:  # the answer stays in the root's frame
+            if caller < 0:  # the answer stays in the root's frame, which is never freed
                 return -1
-            frames.caller[frame], frames.counters[FREE] = frames.counters[FREE], frame
-            frames.counters[USED] -= 1
-            _apply(frames, caller, members)
+            frames.caller[frame] = frames.counters[FIRST_FREE]
+            frames.counters[FIRST_FREE] = frame
+            frames.counters[N_USED] -= 1
+            _apply_answer(frames, caller, answer)
             frame = caller
 
 
 @lean_kernel
 def advance(
-    frames: Frames, tops: Array, memo: Memo, busy: Array, remember: bool, wanted: Array
+    frames: Frames, tops: Array, memo: Memo, busy: Array, memoise: bool, to_scan: Array
 ) -> tuple[int, int, bool]:
     """Advance each stack, given by its top frame. The pool must have a free frame for each.
 
-    Moves the unfinished stacks to the front of `tops`, and lists in `wanted` the frames that
-    need a scan: the fresh ones if there are any, else the others. Returns both counts, and
-    whether the frames are fresh.
+    `busy` marks the ranks that are on some stack, if `memoise` is set. The unfinished stacks move
+    to the front of `tops`. `to_scan` gets the frames that need a scan: the new frames if there are
+    any, and else the others. Returns the number of unfinished stacks, the number of frames to
+    scan, and whether those frames are new.
     """
-    live = count = 0
-    fresh = False
+    n_running = 0
+    n_to_scan = 0
+    any_new = False
     for stack in range(len(tops)):
-        frame = _run(frames, tops[stack], memo, busy, remember)
+        frame = _run_stack(frames, tops[stack], memo, busy, memoise)
         if frame < 0:
             continue
-        tops[live] = frame
-        live += 1
-        if frames.cursor[frame] == FRESH and not fresh:
-            fresh, count = True, 0
-        if not frames.hit[frame] and fresh == (frames.cursor[frame] == FRESH):
-            wanted[count] = frame
-            count += 1
-    return live, count, fresh
+        tops[n_running] = frame
+        n_running += 1
+        is_new = frames.cursor[frame] == NEW_FRAME
+        if is_new and not any_new:  # the older frames listed so far wait for a later round
+            any_new = True
+            n_to_scan = 0
+        if not frames.adjacent[frame] and is_new == any_new:
+            to_scan[n_to_scan] = frame
+            n_to_scan += 1
+    return n_running, n_to_scan, any_new

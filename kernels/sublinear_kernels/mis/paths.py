@@ -1,4 +1,7 @@
-"""The greedy MIS under shortest-path distance: each member covers its ball, by Dijkstra."""
+"""The greedy MIS under shortest-path distance.
+
+Each new member covers the nodes within the radius, by a pruned run of Dijkstra's algorithm.
+"""
 
 import numpy as np
 
@@ -6,7 +9,9 @@ from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, kernel
 from sublinear_kernels.structures.heap import pop, push
 
-GREEDY, REFERENCE, PASSIVE = range(3)  # a vertex covers its ball if it joins, in any case, or never
+# The roles of vertices. A vertex covers the nodes within the radius if it joins the MIS (GREEDY),
+# in any case (REFERENCE), or never (PASSIVE).
+GREEDY, REFERENCE, PASSIVE = range(3)
 
 
 @kernel
@@ -15,37 +20,46 @@ def greedy_on_paths(
     radius: float,
     vertices: Array,
     role: int,
-    cover: Array,
+    member_dist: Array,
     joined: Array,
     witnesses: tuple[Array, Array],
     max_evals: int,
     stop: Array,
 ) -> tuple[int, int]:
-    """Take `vertices` in turn. Returns how many were settled, and the edges read.
+    """Run the greedy MIS on `vertices`. Returns how many were decided, and the edges read.
 
-    `cover` holds each node's distance to the nearest member, where that is within the radius. A
-    search ends wherever an earlier member is at least as near. If the `witnesses` have room, they
-    get each node's first member within the radius, and its distance.
+    `member_dist` holds each node's distance to the nearest member, or infinity if that exceeds the
+    radius. A search is pruned wherever an earlier member is at least as near. Unless the two
+    arrays of `witnesses` are empty, they get each node's first member within the radius, and the
+    distance to that member.
     """
     indptr, neighbours, lengths = graph
-    keys, nodes = np.empty(len(neighbours) + 1), np.empty(len(neighbours) + 1, np.int64)
-    (first, distances), n_evals = witnesses, 0
-    for at in range(len(vertices)):
-        v, size = vertices[at], 0
-        joined[at] = cover[v] > radius
-        if role == REFERENCE or (role == GREEDY and joined[at]):
-            cover[v], size = 0.0, push(keys, nodes, size, 0.0, v)
-        while size:
-            gap, u, size = pop(keys, nodes, size)
-            if gap > cover[u]:
+    heap_keys = np.empty(len(neighbours) + 1)
+    heap_nodes = np.empty(len(neighbours) + 1, np.int64)
+    witness_ids, witness_dist = witnesses
+    n_evals = 0
+    for i in range(len(vertices)):
+        v = vertices[i]
+        heap_size = 0
+        joined[i] = member_dist[v] > radius
+        if role == REFERENCE or (role == GREEDY and joined[i]):
+            member_dist[v] = 0.0
+            heap_size = push(heap_keys, heap_nodes, heap_size, 0.0, v)
+        while heap_size:
+            dist, u, heap_size = pop(heap_keys, heap_nodes, heap_size)
+            if dist > member_dist[u]:  # a stale entry: u has since been reached by a shorter path
                 continue
-            if len(first) and first[u] < 0 and u != v:
-                first[u], distances[u] = v, gap
-            if n_evals + indptr[u + 1] - indptr[u] > max_evals or stopped(stop):
-                return at, n_evals
-            n_evals += indptr[u + 1] - indptr[u]
+            if len(witness_ids) and witness_ids[u] < 0 and u != v:
+                witness_ids[u] = v
+                witness_dist[u] = dist
+            degree = indptr[u + 1] - indptr[u]
+            if n_evals + degree > max_evals or stopped(stop):
+                return i, n_evals
+            n_evals += degree
             for k in range(indptr[u], indptr[u + 1]):
-                further, w = gap + lengths[k], neighbours[k]
-                if further <= radius and further < cover[w]:
-                    cover[w], size = further, push(keys, nodes, size, further, w)
+                new_dist = dist + lengths[k]
+                w = neighbours[k]
+                if new_dist <= radius and new_dist < member_dist[w]:
+                    member_dist[w] = new_dist
+                    heap_size = push(heap_keys, heap_nodes, heap_size, new_dist, w)
     return len(vertices), n_evals

@@ -1,4 +1,4 @@
-"""Chooses the engine for a graph. Nothing below this module sees a `Graph`."""
+"""Chooses the engine for a graph. The engines themselves never see a `Graph`."""
 
 import copy
 from collections.abc import Iterator
@@ -47,7 +47,7 @@ def make_engine(
     """The engine for the first of ascending `radii`, and for as many more as it can serve.
 
     Items in memory are scanned in `layout`, which by default is tuned on a sample. They may be
-    hashed only if `hashing` is given. Streamed rows find the rows of `against` in `reference`.
+    hashed only if `hashing` is given. For streamed rows, `reference` holds the rows of `against`.
     """
     if isinstance(data, Network):
         return PathEngine(data, float(radii[0]), order, dedup)
@@ -60,12 +60,9 @@ def make_engine(
         return ScanEngine(StreamingScanner(data, radii, run, reference), order, dedup)
     layout = layout or choose_layout(data, order, radii, run)
     scanner = InMemoryScanner(data, layout, radii, dedup.witnesses)
-    budgeted = run.queries_left < 4 * data.n**2  # a join cannot stop at a query limit
-    if (
-        hashing
-        and may_hash(data.metric, data.n, hashing.force)
-        and not (scanner.spatial or budgeted)
-    ):
+    budget_may_run_out = run.queries_left < 4 * data.n**2  # a join cannot stop at a query limit
+    exact_only = scanner.spatial or budget_may_run_out
+    if hashing and may_hash(data.metric, data.n, hashing.force) and not exact_only:
         return JoinEngine(LSHScanner(scanner, len(dedup.reference_ids), hashing, run), dedup)
     return ScanEngine(scanner, order, dedup)
 
@@ -78,7 +75,7 @@ def make_engines(
     *,
     layout: Layout | None = None,
 ) -> Iterator[Engine]:
-    """Engines that serve all of ascending `radii` in turn."""
+    """Engines for all the ascending `radii`, each serving as many of the next ones as it can."""
     while len(radii):
         engine = make_engine(data, order, radii, run, layout=layout)
         radii = radii[engine.live.bit_length() :]
@@ -86,20 +83,19 @@ def make_engines(
 
 
 class EngineMaker:
-    """Makes engines on one order of a graph's data. Stored data that fits in `memory` is read."""
+    """Makes engines on one order of a graph. Stored data is loaded if it fits in `memory`."""
 
     def __init__(self, graph: Graph, order: Indices, memory: int | str | None = None) -> None:
-        self.order, self.n = order, len(order)
+        self.order = order
+        self.n = len(order)
         self._memory = memory_size(memory) or graph._memory or DEFAULT_MEMORY
         data = graph._data
         if not isinstance(data, _InMemory) and data.fits(self._memory):
             data = data.load()
         self._data = data
-        self.source = data if isinstance(data, Source) else None  # items that any pair measures
+        self.source = data if isinstance(data, Source) else None  # if any pair can be evaluated
         self.streamed = not isinstance(data, _InMemory)
-        self._reader: StreamingReader | None = (
-            None  # all engines share it, and the rows that it holds
-        )
+        self._reader: StreamingReader | None = None  # all engines share it and its cached rows
 
     @property
     def passes(self) -> int:
@@ -107,7 +103,7 @@ class EngineMaker:
         return self._reader.passes if self._reader else 0
 
     def sample(self, run: Run) -> Source | None:
-        """Items of which any pair can be measured: all, or some of the stored ones."""
+        """All items if in memory, or the cached ones if stored. None if edges are listed."""
         if isinstance(self._data, _InMemory):
             return self.source
         return self._reader_of(self._data, run).sample()
@@ -117,18 +113,20 @@ class EngineMaker:
         return self._reader
 
     def of_first(self, count: int) -> Self:
-        """The same, for the start of the order."""
-        other = copy.copy(self)
-        other.order, other.n = self.order[:count], min(count, self.n)
-        other._reader = None
-        return other
+        """A maker of engines on the first `count` vertices of the order."""
+        shortened = copy.copy(self)
+        shortened.order = self.order[:count]
+        shortened.n = min(count, self.n)
+        shortened._reader = None
+        return shortened
 
     def at_each(self, radii: Floats, run: Run) -> Iterator[Engine]:
-        """Engines for ascending radii, each serving as many of the next ones as it can."""
+        """`make_engines` for this graph and order."""
         data = self._data if isinstance(self._data, _InMemory) else self._reader_of(self._data, run)
         return make_engines(data, self.order, radii, run)
 
 
 def engine_for(graph: Graph, order: Indices, run: Run, memory: int | str | None = None) -> Engine:
     """The engine at the graph's own radius."""
-    return next(EngineMaker(graph, order, memory).at_each(np.array([graph._radius]), run))
+    radii = np.array([graph._radius])
+    return next(EngineMaker(graph, order, memory).at_each(radii, run))

@@ -1,4 +1,9 @@
-"""What estimators need of a graph and an order: a greedy prefix, and an oracle for the rest."""
+"""The interface between the estimator and a graph: a greedy prefix, and an oracle for the rest.
+
+An engine works on one order of the vertices. `grow` runs the greedy MIS on a prefix of that order,
+as in lines 6 to 12 of the paper's Algorithm 4. `resolve` decides single vertices beyond the prefix,
+as Algorithms 1 and 2 do. Both write their answers into one memo.
+"""
 
 import copy
 import math
@@ -15,20 +20,18 @@ from sublinear_kernels.mis.oracle import Memo
 
 
 class Costs(NamedTuple):
-    """Modelled costs in any one unit. They steer the estimator, and bear on no guarantee."""
+    """Modelled costs, all in one unit. They guide the planner, and no guarantee depends on them."""
 
-    vertex: float  # of extending the prefix by one vertex, on average over the rest
+    vertex: float  # of extending the prefix by one vertex, on average over the remaining vertices
     sample: float  # of asking the oracle about one vertex
-    setup: float  # of asking it at all
+    setup: float  # the fixed cost of using the oracle at all
 
 
 class DedupOptions(NamedTuple):
-    """What deduplication adds to the plain greedy."""
+    """What deduplication adds to the plain greedy MIS."""
 
-    reference_ids: Indices = np.empty(
-        0, np.int64
-    )  # items outside the order, which are members regardless
-    within: bool = True  # whether the order's own members remove anything
+    reference_ids: Indices = np.empty(0, np.int64)  # not in the order, and always members
+    within: bool = True  # whether members of the order also remove their neighbours
     witnesses: Witnesses = NO_WITNESSES
 
 
@@ -38,37 +41,43 @@ PLAIN = DedupOptions()
 class Engine(ABC):
     """The greedy MIS of `order`, at each of up to 32 radii. Vertices are named by rank.
 
-    The memo only ever holds facts, so any call may be interrupted and the engine used again.
+    The memo holds only final answers, so any call may be interrupted and the engine used again.
     """
 
     streamed = False  # whether each round of scans is a pass over stored data
-    max_members = math.inf  # the members that the prefix may have
-    growth_factor = (
-        2.0  # by which to grow the prefix on the way to an exact answer, before looking again
-    )
-    expensive_metric = False  # whether a pair is so dear that none should be asked twice
-    in_queries = True  # whether the unit of `costs` is a query
+    max_members = math.inf  # the most members of the prefix that fit in memory
+    growth_factor = 2.0  # of the prefix between two plans, on the way to an exact answer
+    expensive_metric = False  # whether pairs cost so much that none should be evaluated twice
+    costs_in_queries = True  # whether the unit of `costs` is one evaluated pair
 
-    def __init__(self, order: Indices, radii: int = 1, options: DedupOptions = PLAIN) -> None:
+    def __init__(self, order: Indices, n_radii: int = 1, options: DedupOptions = PLAIN) -> None:
         self.reference_ids, self.within, self.witnesses = options
-        self.order, self.n = order, len(order)
-        self.live = (1 << radii) - 1  # the radii that this engine works on
-        self.memo = Memo(np.full(self.n, self.live, np.uint32), np.zeros(self.n, np.uint32))
-        self.prefix = 0  # all ranks below it are settled
+        self.order = order
+        self.n = len(order)
+        self.live = (1 << n_radii) - 1  # the mask of the radii that this engine works on
+        self.memo = Memo(
+            maybe=np.full(self.n, self.live, np.uint32), sure=np.zeros(self.n, np.uint32)
+        )
+        self.prefix = 0  # the length of the prefix: all lower ranks are decided
 
     def narrow(self, live: int) -> Self:
-        """An engine for some of the radii, with the same memo and a prefix of its own."""
-        other = copy.copy(self)
-        other.live = live
-        return other
+        """An engine for the radii in the mask `live`, with the same memo and its own prefix."""
+        narrowed = copy.copy(self)
+        narrowed.live = live
+        return narrowed
 
     def unknown(self, ranks: Indices | slice) -> Masks:
-        """The live radii at which each rank is not yet settled."""
+        """For each rank, the live radii at which it is undecided."""
         return self.memo.maybe[ranks] & ~self.memo.sure[ranks] & np.uint32(self.live)
 
     def uncovered_fraction(self, radii: int) -> float:
-        """Of the last quarter of the prefix, about the share that joined at any of `radii`."""
-        window = self.memo.sure[max(self.prefix - self.prefix // 4 - 1, 0) : self.prefix]
+        """The fraction of the prefix's last quarter that joined at any radius in the mask `radii`.
+
+        In a random order, this estimates the fraction of the later vertices that have no neighbour
+        among the members so far. Half a member is added, so that the result is never zero.
+        """
+        start = max(self.prefix - self.prefix // 4 - 1, 0)
+        window = self.memo.sure[start : self.prefix]
         return (np.count_nonzero(window & np.uint32(radii)) + 0.5) / (len(window) + 0.5)
 
     @property
@@ -77,13 +86,13 @@ class Engine(ABC):
         return 0
 
     def prefix_for(self, questions: int) -> int:
-        """The prefix that is worth having for this many questions to the oracle."""
+        """The length of prefix that is worth building before so many calls of the oracle."""
         return 0
 
-    def extend_prefix(self, joined: Masks) -> None:
-        """Record the radii at which each of the next ranks is a member, for all radii at once."""
-        for array in self.memo:
-            array[self.prefix : self.prefix + len(joined)] = joined
+    def _append_to_prefix(self, joined: Masks) -> None:
+        """Record the radii at which each of the next ranks joined. At all others it is removed."""
+        for masks in self.memo:
+            masks[self.prefix : self.prefix + len(joined)] = joined
         self.prefix += len(joined)
 
     @abstractmethod
@@ -94,12 +103,16 @@ class Engine(ABC):
     def resolve(
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
     ) -> None:
-        """Settle distinct, ascending ranks at the radii `asked`, or stop once there is `enough`.
+        """Decide distinct, ascending `ranks` in the memo, each at the radii in its mask `asked`.
 
-        With `enough`, the engine may also give up on an order whose chains are very long.
+        If `enough` is given, the engine may leave ranks undecided: once `enough()` is true, or if
+        the recursion gets very deep, as it does on sorted data.
         """
 
     @abstractmethod
     def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
-        """Costs at one radius, if the prefix has `members` and leaves this share of the other
-        vertices without a neighbour in it, and `more` members are to come."""
+        """The modelled costs at one radius.
+
+        The prefix has `members` members, `uncovered_fraction` of the later vertices have no
+        neighbour among them, and `more` members are expected beyond the prefix.
+        """

@@ -1,4 +1,4 @@
-"""The engine for graphs that come as neighbour lists."""
+"""The engine for graphs that come as adjacency lists. Its oracle is the paper's Algorithm 1."""
 
 from collections.abc import Callable
 
@@ -12,60 +12,91 @@ from sublinear_kernels.mis import lists
 
 from .engine import PLAIN, Costs, DedupOptions, Engine
 
-_LONG = 2**21  # entries
+_LONG_RUNNING_SIZE = 2**21  # entries and vertices, above which kernels must be open to Ctrl-C
 
 
 class ListEngine(Engine):
-    """The greedy MIS reads each list at most once, so it is cheaper than sorting the lists for
-    the oracle. The estimator therefore samples only when a query budget demands it."""
+    """An engine on adjacency lists, at one radius.
 
-    in_queries = False
+    The greedy MIS reads each list at most once, which is cheaper than sorting the lists for the
+    oracle. The estimator therefore samples only when a query budget forces it to.
+    """
+
+    costs_in_queries = False
 
     def __init__(self, graph: Lists, order: Indices, options: DedupOptions = PLAIN) -> None:
-        super().__init__(order, 1, options)
+        super().__init__(order, options=options)
         self.graph = graph.indptr, graph.indices
-        self._long = len(graph[1]) + self.n > _LONG
+        self._long_running = len(graph.indices) + self.n > _LONG_RUNNING_SIZE
         self._state = np.zeros(len(graph.indptr) - 1, np.uint8)
-        self._earlier: lists.Lists | None = None
+        self._earlier: lists.Lists | None = None  # the oracle's sorted lists, made on first use
 
     def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
-        return Costs(1.0, np.inf if len(self.reference_ids) else 1.0, np.inf)
+        sample = np.inf if len(self.reference_ids) else 1.0  # the oracle ignores reference rows
+        return Costs(vertex=1.0, sample=sample, setup=np.inf)
 
     def grow(self, end: int, run: Run) -> None:
-        first = 0 if self.prefix else len(self.reference_ids)  # no list joins two given items
         vertices = self.order[self.prefix : end]
-        vertices = np.concatenate([self.reference_ids, vertices]) if first else vertices
+        n_reference = 0 if self.prefix else len(self.reference_ids)
+        if n_reference:  # no edge joins two reference rows, so all of them become members
+            vertices = np.concatenate([self.reference_ids, vertices])
         joined = np.empty(len(vertices), np.uint32)
-        args = self.graph, vertices, self._state, joined, self.witnesses.items, run.queries_left
-        done, queries = run.call(lists.greedy_on_lists, *args, long=self._long)
-        self.extend_prefix(joined[first:done])
-        run.charge(queries, done == len(joined))
+        n_decided, n_evals = run.call(
+            lists.greedy_on_lists,
+            self.graph,
+            vertices,
+            self._state,
+            joined,
+            self.witnesses.items,
+            run.queries_left,
+            long=self._long_running,
+        )
+        self._append_to_prefix(joined[n_reference:n_decided])
+        run.charge(n_evals, finished=n_decided == len(joined))
 
-    def remainder(self, members: Indices, run: Run) -> "ListEngine":
-        """An engine on the later vertices that have no neighbour among the first `members`."""
+    def remainder(self, member_ranks: Indices, run: Run) -> "ListEngine":
+        """Lines 16 and 17 of Algorithm 4: an engine on what the first members leave active."""
         from scipy.sparse import csr_array
 
         indptr, indices = self.graph
-        matrix = csr_array((np.ones(indptr[-1]), indices[: indptr[-1]], indptr), (self.n, self.n))
-        chosen, later = np.zeros(self.n), self.order[members[-1] + 1 :]
-        chosen[self.order[members]] = 1
-        active = later[(matrix @ chosen + matrix.T @ chosen)[later] == 0]
-        rest = matrix[active][:, active]
-        return ListEngine(Lists(frozen(rest.indptr), frozen(rest.indices)), np.arange(len(active)))
+        n_entries = indptr[-1]
+        matrix = csr_array((np.ones(n_entries), indices[:n_entries], indptr), (self.n, self.n))
+        is_member = np.zeros(self.n)
+        is_member[self.order[member_ranks]] = 1
+        n_adjacent_members = matrix @ is_member + matrix.T @ is_member
+        later = self.order[member_ranks[-1] + 1 :]
+        active = later[n_adjacent_members[later] == 0]
+        subgraph = matrix[active][:, active]
+        active_lists = Lists(frozen(subgraph.indptr), frozen(subgraph.indices))
+        return ListEngine(active_lists, order=np.arange(len(active)))
 
     def resolve(
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
     ) -> None:
-        self.ask(ranks[self.unknown(ranks) != 0], run, remember=True)
+        self.run_oracle(ranks[self.unknown(ranks) != 0], run, memoise=True)
 
-    def ask(self, ranks: Indices, run: Run, *, remember: bool) -> tuple[NDArray[np.bool_], int]:
-        """Algorithm 1: whether each rank is a member, and the calls made."""
+    def run_oracle(
+        self, ranks: Indices, run: Run, *, memoise: bool
+    ) -> tuple[NDArray[np.bool_], int]:
+        """Algorithm 1. Returns whether each rank is a member, and the number of calls."""
         if self._earlier is None:
             rank_of = np.empty(self.n, np.int64)
             rank_of[self.order] = np.arange(self.n)
-            self._earlier = run.call(lists.earlier_neighbours, self.graph, rank_of, long=self._long)
-        stack, answers = np.empty((self.n, 2), np.int64), np.zeros(len(ranks), bool)
-        args = self._earlier, ranks, self.memo, remember, stack, answers, run.queries_left
-        queries, finished, calls = run.call(lists.ask_lists, *args, long=self._long or not remember)
-        run.charge(queries, finished)
-        return answers, calls
+            self._earlier = run.call(
+                lists.earlier_neighbours, self.graph, rank_of, long=self._long_running
+            )
+        stack = np.empty((self.n, 2), np.int64)
+        answers = np.zeros(len(ranks), bool)
+        n_evals, finished, n_calls = run.call(
+            lists.oracle_on_lists,
+            self._earlier,
+            ranks,
+            self.memo,
+            memoise,
+            stack,
+            answers,
+            run.queries_left,
+            long=self._long_running or not memoise,  # without a memo, the time can be exponential
+        )
+        run.charge(n_evals, finished)
+        return answers, n_calls

@@ -1,4 +1,4 @@
-"""The engine for the nodes of a network, adjacent when a short path joins them."""
+"""The engine for the nodes of a weighted graph, adjacent if a path within the radius joins them."""
 
 from collections.abc import Callable
 
@@ -11,47 +11,68 @@ from sublinear_kernels.mis.paths import GREEDY, PASSIVE, REFERENCE, greedy_on_pa
 
 from .engine import PLAIN, Costs, DedupOptions, Engine
 
+_LONG_RUNNING_SIZE = 2**16  # list entries, above which the kernel must be open to Ctrl-C
+
 
 class PathEngine(Engine):
-    """One question can cost as much as the whole greedy MIS, so the prefix is the only oracle."""
+    """An engine under shortest-path distance, at one radius.
 
-    in_queries = False
+    One call of an oracle could cost as much as the whole greedy MIS, so there is no oracle:
+    `resolve` extends the prefix instead.
+    """
+
+    costs_in_queries = False
 
     def __init__(
         self, network: Network, radius: float, order: Indices, options: DedupOptions = PLAIN
     ) -> None:
-        super().__init__(order, 1, options)
-        self._graph = network.indptr, network.neighbours, network.lengths
+        super().__init__(order, options=options)
+        self._network = network
         self._radius = radius
-        self.cover: Floats | None = None  # by node: how far the nearest member is
+        self.cover: Floats | None = None  # each node's distance to a member, if within the radius
 
     def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
-        return Costs(1.0, np.inf, np.inf)
+        return Costs(vertex=1.0, sample=np.inf, setup=np.inf)
 
     def grow(self, end: int, run: Run) -> None:
-        cover, self.cover = self.cover, None  # a search that is cut short spoils it
-        if cover is None:
-            cover, self.prefix = np.full(len(self._graph[0]) - 1, np.inf), 0
+        member_dist = self.cover
+        self.cover = None  # an interrupted search leaves it incomplete, and the next call restarts
+        if member_dist is None:
+            member_dist = np.full(len(self._network.indptr) - 1, np.inf)
+            self.prefix = 0
             if len(self.reference_ids):
-                joined, queries = self._take(self.reference_ids, REFERENCE, cover, run)
-                run.charge(queries, len(joined) == len(self.reference_ids))
+                joined, n_evals = self._greedy(self.reference_ids, REFERENCE, member_dist, run)
+                run.charge(n_evals, finished=len(joined) == len(self.reference_ids))
         vertices = self.order[self.prefix : end]
-        joined, queries = self._take(vertices, GREEDY if self.within else PASSIVE, cover, run)
-        self.extend_prefix(joined)
-        if len(joined) < len(vertices):  # cut short: keep what the members have covered
-            self.memo.maybe[self.prefix + 1 :] &= (
-                cover[self.order[self.prefix + 1 :]] > self._radius
-            )
-        run.charge(queries, len(joined) == len(vertices))
-        self.cover = cover
+        role = GREEDY if self.within else PASSIVE
+        joined, n_evals = self._greedy(vertices, role, member_dist, run)
+        self._append_to_prefix(joined)
+        finished = len(joined) == len(vertices)
+        if not finished:  # the later vertices that are covered already tighten the upper bound
+            later = slice(self.prefix + 1, None)
+            self.memo.maybe[later] &= member_dist[self.order[later]] > self._radius
+        run.charge(n_evals, finished)
+        self.cover = member_dist
 
-    def _take(self, vertices: Indices, role: int, cover: Floats, run: Run) -> tuple[Masks, int]:
-        """Whether each vertex joined, as far as the budget went, and the queries."""
+    def _greedy(
+        self, vertices: Indices, role: int, member_dist: Floats, run: Run
+    ) -> tuple[Masks, int]:
+        """Whether each vertex joined, for as many as the budget allowed, and the edges read."""
+        network = self._network
         joined = np.empty(len(vertices), np.uint32)
-        args = self._graph, self._radius, vertices, role, cover, joined, tuple(self.witnesses)
-        long = len(self._graph[1]) > 2**16
-        done, queries = run.call(greedy_on_paths, *args, run.queries_left, long=long)
-        return joined[:done], queries
+        n_decided, n_evals = run.call(
+            greedy_on_paths,
+            (network.indptr, network.neighbours, network.lengths),
+            self._radius,
+            vertices,
+            role,
+            member_dist,
+            joined,
+            tuple(self.witnesses),
+            run.queries_left,
+            long=len(network.neighbours) > _LONG_RUNNING_SIZE,
+        )
+        return joined[:n_decided], n_evals
 
     def resolve(
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None

@@ -1,4 +1,10 @@
-"""The greedy prefix and the oracle, written once against the scan primitive."""
+"""The engine for any graph whose edges are found by evaluating pairs: the adjacency matrix model.
+
+`grow` builds the greedy prefix against an index of its members. `run_stacks` is the paper's
+Algorithm 2: the kernel `advance` does the recursion, and the scans of lines 2 and 3 happen here,
+for all stacks in one batch. Within the prefix only members can remove a vertex, so a call tests its
+vertex against those first, and starts the loop of line 2 at the end of the prefix.
+"""
 
 from collections.abc import Callable
 from typing import Generic, Self
@@ -10,12 +16,14 @@ from sublinear._scan.protocols import Members, RankIndex, Recursion, Scanner
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
-from sublinear_kernels.mis.oracle import CALLS, FREE, FRESH, USED, Frames, advance
+from sublinear_kernels.mis.oracle import FIRST_FREE, N_CALLS, N_USED, NEW_FRAME, Frames, advance
 
 from .engine import PLAIN, Costs, DedupOptions, Engine
 
-_PATIENCE = 500  # rounds; a random order takes some tens
-_DEEP = 32  # frames; in a random order, stacks seldom have half as many
+_FIRST_BLOCK = 8192  # vertices; in memory, a block is at most this much longer than the prefix
+_MAX_ROUNDS = 500  # of scans, if the oracle may give up; a random order takes some tens
+_DEEP_STACK = 32  # frames; in a random order, stacks seldom have half as many
+_MAX_LOOKAHEAD = 64  # neighbours that one scan finds for a vertex
 
 
 class ScanEngine(Engine, Generic[Members]):
@@ -26,34 +34,50 @@ class ScanEngine(Engine, Generic[Members]):
     ) -> None:
         super().__init__(order, len(scanner.radii), options)
         self.scanner = scanner
-        self.streamed, self.expensive_metric = scanner.streamed, scanner.interpreted
-        self.max_members, self.growth_factor = scanner.max_members, 16.0 if self.streamed else 2.0
-        self.in_queries = not scanner.spatial
-        self._members: Members | None = None  # the shelf of the prefix's members
-        self._rank_index: list[RankIndex[Members]] = []  # in a list, which narrowed copies share
+        self.streamed = scanner.streamed
+        self.expensive_metric = scanner.interpreted
+        self.max_members = scanner.max_members
+        self.growth_factor = 16.0 if self.streamed else 2.0
+        self.costs_in_queries = not scanner.spatial
+        self._members: Members | None = None  # see `_member_index`
+        # Made on first use. It is in a list so that the copies from `narrow` share it.
+        self._rank_index: list[RankIndex[Members]] = []
 
     def narrow(self, live: int) -> Self:
-        other = super().narrow(live)
+        narrowed = super().narrow(live)
         if live != self.live:
-            other._members = None
-        return other
+            narrowed._members = None
+        return narrowed
 
     def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
-        rest = self.n - self.prefix
-        if not self.within:
-            price = (
-                1.0
-                if self.scanner.spatial
-                else 16 + len(self.reference_ids) * (0.5 + uncovered_fraction / 2)
-            )
-            return Costs(price, 1.5 * price, 0.0)
+        """The unit is one evaluated pair, or with a spatial index, one vertex of the prefix.
+
+        An uncovered vertex is compared with all members, and a covered one only up to its first
+        neighbour. The coefficients are heuristic.
+        """
+        n_rest = self.n - self.prefix
+        n_reference = len(self.reference_ids)
+        if not self.within:  # there is no recursion, only a search of the reference rows
+            n_pairs = 16 + n_reference * (0.5 + uncovered_fraction / 2)
+            search = 1.0 if self.scanner.spatial else n_pairs
+            return Costs(vertex=search, sample=1.5 * search, setup=0.0)
         if self.scanner.spatial:
-            crowd = rest / (members + more + 1)  # each is a round, and a walk over the others
-            setup = 0.0 if self._rank_index else 0.25 * self.n
-            return Costs(1.0, 1 + uncovered_fraction * (20 + crowd**2), setup + 3000 * (10 + crowd))
-        prefix = 16 + (members + len(self.reference_ids)) * (0.35 + 0.65 * uncovered_fraction)
-        later = (0.35 + 0.15 * uncovered_fraction**4) * uncovered_fraction * more
-        return Costs(prefix + later, prefix + 0.55 * uncovered_fraction * rest, 0.0)
+            # Each vertex of a member's cluster takes a round of scans, and a walk over the others.
+            cluster_size = n_rest / (members + more + 1)
+            indexing = 0.0 if self._rank_index else 0.25 * self.n
+            return Costs(
+                vertex=1.0,
+                sample=1 + uncovered_fraction * (20 + cluster_size**2),
+                setup=indexing + 3000 * (10 + cluster_size),
+            )
+        against_prefix = 16 + (members + n_reference) * (0.35 + 0.65 * uncovered_fraction)
+        against_later_members = (0.35 + 0.15 * uncovered_fraction**4) * uncovered_fraction * more
+        recursion = 0.55 * uncovered_fraction * n_rest
+        return Costs(
+            vertex=against_prefix + against_later_members,
+            sample=against_prefix + recursion,
+            setup=0.0,
+        )
 
     @property
     def passes(self) -> int:
@@ -62,62 +86,13 @@ class ScanEngine(Engine, Generic[Members]):
     def prefix_for(self, questions: int) -> int:
         return self.scanner.prefix_for(questions)
 
-    def grow(self, end: int, run: Run) -> None:
-        members = self._member_index(run)
-        self._members = None  # an interruption leaves the shelf ahead of the prefix
-        while self.prefix < end:
-            step = self.scanner.block
-            if self.within and not self.streamed:
-                step = min(step, self.prefix + 8192)
-            block = slice(self.prefix, min(end, self.prefix + step))
-            self._settle(members, block.start + self._meet(members, block, 0, run), run)
-            self.prefix = block.stop
-        self._members = members
-
-    def _settle(self, members: Members, ranks: Indices, run: Run) -> None:
-        """Run the greedy MIS on the next candidates, which have met all the members so far.
-
-        Halving asks exactly the pairs of the one-by-one greedy, but nearly all in large batches.
-        """
-        maybe, sure = self.memo
-        if not self.within:
-            sure[ranks] = maybe[ranks]
-            return
-        members.prefetch(self.order[ranks], run)
-        if len(ranks) > self.scanner.grain and not (self.streamed or self.unknown(ranks).any()):
-            members.add(self.order[ranks], sure[ranks] & np.uint32(self.live), run)
-        elif len(ranks) > self.scanner.grain:
-            start, later = members.size, ranks[len(ranks) // 2 :]
-            self._settle(members, ranks[: len(ranks) // 2], run)
-            self._settle(members, later[self._meet(members, later, start, run)], run)
-        elif len(ranks):
-            unknown, known = self.unknown(ranks), sure[ranks] & np.uint32(self.live)
-            joined = members.add_greedy(self.order[ranks], unknown, known, run)
-            maybe[ranks] &= joined | ~unknown
-            sure[ranks] |= joined
-
-    def remainder(self, members: Indices, run: Run) -> "ScanEngine[Members]":
-        """An engine on the later vertices that have no neighbour among the first `members`."""
-        index, later = self.scanner.empty_index(), self.order[members[-1] + 1 :]
-        index.add(self.order[members], np.ones(len(members), np.uint32), run)
-        active = index.uncovered(later, np.ones(len(later), np.uint32), 0, run) != 0
-        return ScanEngine(self.scanner, later[active])
-
-    def _meet(self, members: Members, ranks: Indices | slice, start: int, run: Run) -> Indices:
-        """Rule out the ranks that have a neighbour among the members from `start` on.
-
-        Returns the positions in `ranks` of those that remain.
-        """
-        if start < members.size:
-            unknown = self.unknown(ranks)
-            left = members.uncovered(self.order[ranks], unknown, start, run)
-            self.memo.maybe[ranks] &= left | ~unknown
-        return np.flatnonzero(self.memo.maybe[ranks] & np.uint32(self.live) != 0)
-
     def _member_index(self, run: Run) -> Members:
+        """The index of the reference rows and, if `within`, of the prefix's members."""
         if self._members is None:
-            radius_masks = self.memo.sure[: self.prefix * self.within] & np.uint32(self.live)
-            ranks, index = np.flatnonzero(radius_masks), self.scanner.empty_index()
+            n_ranks = self.prefix if self.within else 0
+            radius_masks = self.memo.sure[:n_ranks] & np.uint32(self.live)
+            ranks = np.flatnonzero(radius_masks)
+            index = self.scanner.empty_index()
             if len(self.reference_ids):
                 index.add(
                     self.reference_ids, np.full(len(self.reference_ids), self.live, np.uint32), run
@@ -126,14 +101,74 @@ class ScanEngine(Engine, Generic[Members]):
             self._members = index
         return self._members
 
+    def grow(self, end: int, run: Run) -> None:
+        members = self._member_index(run)
+        self._members = None  # after an interruption, it would hold members beyond the prefix
+        while self.prefix < end:
+            block_size = self.scanner.block
+            if self.within and not self.streamed:
+                block_size = min(block_size, self.prefix + _FIRST_BLOCK)
+            block = slice(self.prefix, min(end, self.prefix + block_size))
+            uncovered = block.start + self._meet(members, block, start=0, run=run)
+            self._greedy_block(members, uncovered, run)
+            self.prefix = block.stop
+        self._members = members
+
+    def _greedy_block(self, members: Members, ranks: Indices, run: Run) -> None:
+        """Run the greedy MIS on the next `ranks`, which were tested against all members so far.
+
+        It decides the first half, drops what the new members cover of the second, and decides the
+        second. That evaluates the same pairs as the sequential greedy, but mostly in large batches.
+        """
+        maybe, sure = self.memo
+        if not self.within:
+            sure[ranks] = maybe[ranks]
+            return
+        members.prefetch(self.order[ranks], run)
+        is_large = len(ranks) > self.scanner.grain
+        if is_large and not (self.streamed or self.unknown(ranks).any()):  # all are in the memo
+            members.add(self.order[ranks], sure[ranks] & np.uint32(self.live), run)
+        elif is_large:
+            first_half = ranks[: len(ranks) // 2]
+            second_half = ranks[len(ranks) // 2 :]
+            n_old_members = members.size
+            self._greedy_block(members, first_half, run)
+            uncovered = second_half[self._meet(members, second_half, n_old_members, run)]
+            self._greedy_block(members, uncovered, run)
+        elif len(ranks):
+            unknown = self.unknown(ranks)
+            known = sure[ranks] & np.uint32(self.live)
+            joined = members.add_greedy(self.order[ranks], unknown, known, run)
+            maybe[ranks] &= joined | ~unknown
+            sure[ranks] |= joined
+
+    def _meet(self, members: Members, ranks: Indices | slice, start: int, run: Run) -> Indices:
+        """Remove, in the memo, the ranks that are covered by a member from position `start` on.
+
+        Returns the positions in `ranks` of those that may still be members at some live radius.
+        """
+        if start < members.size:
+            unknown = self.unknown(ranks)
+            uncovered = members.uncovered(self.order[ranks], unknown, start, run)
+            self.memo.maybe[ranks] &= uncovered | ~unknown
+        return np.flatnonzero(self.memo.maybe[ranks] & np.uint32(self.live) != 0)
+
+    def remainder(self, member_ranks: Indices, run: Run) -> "ScanEngine[Members]":
+        """Lines 16 and 17 of Algorithm 4: an engine on what the first members leave active."""
+        index = self.scanner.empty_index()
+        index.add(self.order[member_ranks], np.ones(len(member_ranks), np.uint32), run)
+        later = self.order[member_ranks[-1] + 1 :]
+        is_active = index.uncovered(later, np.ones(len(later), np.uint32), start=0, run=run) != 0
+        return ScanEngine(self.scanner, later[is_active])
+
     def resolve(
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
     ) -> None:
-        for at in range(0, len(ranks), self.scanner.block):
-            part = slice(at, at + self.scanner.block)
-            unknown = self.unknown(ranks[part]) & asked[part]
-            stacks = Stacks(ranks[part][unknown != 0], unknown[unknown != 0])
-            if not self.run_stacks(stacks, run, remember=True, enough=enough):
+        for start in range(0, len(ranks), self.scanner.block):
+            block = slice(start, start + self.scanner.block)
+            unknown = self.unknown(ranks[block]) & asked[block]
+            stacks = Stacks(roots=ranks[block][unknown != 0], asked=unknown[unknown != 0])
+            if not self.run_stacks(stacks, run, memoise=True, enough=enough):
                 return
 
     def run_stacks(
@@ -141,47 +176,53 @@ class ScanEngine(Engine, Generic[Members]):
         stacks: "Stacks",
         run: Run,
         *,
-        remember: bool,
+        memoise: bool,
         enough: Callable[[], bool] | None = None,
     ) -> bool:
-        """Alternate `advance` and scans. Returns whether all the stacks finished."""
-        patience = _PATIENCE
-        members, busy = self._member_index(run), np.zeros(self.n, bool)
-        tops, wanted = np.arange(stacks.count), np.empty(stacks.count, np.int64)
-        busy[stacks.frames.vertex[tops]] = remember
+        """Algorithm 2: alternate `advance` and scans. Returns whether all the stacks finished."""
+        rounds_left = _MAX_ROUNDS
+        members = self._member_index(run)
+        tops = np.arange(stacks.n_stacks)
+        to_scan = np.empty(stacks.n_stacks, np.int64)
+        busy = np.zeros(self.n, bool)
+        busy[stacks.frames.vertex[tops]] = memoise
         while len(tops):
-            frames = stacks.with_room()
-            running, count, fresh = advance(frames, tops, self.memo, busy, remember, wanted)
-            tops, some = tops[:running], wanted[:count]
-            ranks, pending = frames.vertex[some], frames.pending[some]
-            if fresh:
-                frames.pending[some] = members.uncovered(self.order[ranks], pending, 0, run)
-                frames.cursor[some] = self.prefix if self.within else ranks
-                if enough and patience == _PATIENCE and self._looks_sorted(frames.pending[some]):
+            frames = stacks.reserve_frames()
+            n_running, n_to_scan, are_new = advance(frames, tops, self.memo, busy, memoise, to_scan)
+            tops = tops[:n_running]
+            batch = to_scan[:n_to_scan]
+            ranks = frames.vertex[batch]
+            pending = frames.pending[batch]
+            if are_new:  # test them against the prefix's members
+                pending = members.uncovered(self.order[ranks], pending, start=0, run=run)
+                frames.pending[batch] = pending
+                frames.cursor[batch] = self.prefix if self.within else ranks
+                if enough and rounds_left == _MAX_ROUNDS and self._looks_sorted(pending):
                     return False
-            elif count:
-                patience -= 1
-                due = enough and patience % 8 == 0
-                if due and 50 * stacks.deeper_than(_DEEP, tops) > stacks.count:
+            elif n_to_scan:  # lines 2 and 3
+                rounds_left -= 1
+                if enough and _should_stop(stacks, tops, rounds_left, enough):
                     return False
-                if enough and (patience < 0 or (16 * running < stacks.count and enough())):
-                    return False
-                start = frames.cursor[some]
-                place, hit = self._next_neighbours(ranks, start, pending, members, busy, run)
-                frames.cursor[some], frames.hit[some] = place, hit
-                stacks.steps += int((place - start).sum() + np.count_nonzero(hit))
+                start = frames.cursor[batch]
+                cursor, adjacent = self._next_neighbours(
+                    ranks=ranks, start=start, pending=pending, members=members, busy=busy, run=run
+                )
+                frames.cursor[batch] = cursor
+                frames.adjacent[batch] = adjacent
+                stacks.n_iterations += int((cursor - start).sum() + np.count_nonzero(adjacent))
         return True
 
-    def _looks_sorted(self, pending: Masks) -> bool:
-        """Whether the prefix covers far fewer of these draws than it did of its own last vertices.
+    def _looks_sorted(self, uncovered: Masks) -> bool:
+        """Whether the prefix covers far fewer of the sampled ranks than of its own last vertices.
 
-        Where an index makes the exact answer cheap, such an order is not worth a try.
+        Such an order is far from random, and the oracle would be slow. This is only checked with
+        a spatial index, where the exact answer is cheap.
         """
         if not (self.scanner.spatial and self.within):
             return False
-        expected = len(pending) * (1 - self.uncovered_fraction(self.live))
-        covered = int(np.count_nonzero(pending == 0))
-        return 8 * covered + 30 < expected
+        n_expected = len(uncovered) * (1 - self.uncovered_fraction(self.live))
+        n_covered = int(np.count_nonzero(uncovered == 0))
+        return 8 * n_covered + 30 < n_expected
 
     def _next_neighbours(
         self,
@@ -192,57 +233,89 @@ class ScanEngine(Engine, Generic[Members]):
         busy: NDArray[np.bool_],
         run: Run,
     ) -> tuple[Indices, Masks]:
-        """For each rank, how far its loop got, and the radii at which a neighbour is there."""
+        """For each rank, its next neighbour from `start` on, and the radii at which it is adjacent.
+
+        Where no neighbour was found, these are the rank that the scan has reached, and no radii.
+        """
         if not self._rank_index:
             self._rank_index.append(self.scanner.rank_index(self.order, self.memo.maybe, run))
-        state = Recursion(members, self.prefix, self.memo.sure, busy, self._lookahead())
-        places, hits, reached = self._rank_index[0].next_neighbours(
-            ranks, start, pending, state, run
+        state = Recursion(
+            members=members,
+            prefix=self.prefix,
+            sure=self.memo.sure,
+            busy=busy,
+            lookahead=self._lookahead(),
         )
-        if hits.shape[1] > 1:  # most neighbours are covered by the prefix, and need no frame each
-            found = distinct(places[hits != 0])
-            self._meet(members, found, 0, run)
-            hits &= self.memo.maybe[places]
-        chosen = np.arange(len(ranks)), (hits != 0).argmax(axis=1)
-        return np.where(hits[chosen] != 0, places[chosen], reached), hits[chosen]
+        neighbours, adjacent, reached = self._rank_index[0].next_neighbours(
+            ranks=ranks, start=start, pending=pending, state=state, run=run
+        )
+        if adjacent.shape[1] > 1:  # the prefix covers most neighbours, which then need no frame
+            self._meet(members, distinct(neighbours[adjacent != 0]), start=0, run=run)
+            adjacent &= self.memo.maybe[neighbours]
+        first = np.arange(len(ranks)), (adjacent != 0).argmax(axis=1)
+        return np.where(adjacent[first] != 0, neighbours[first], reached), adjacent[first]
 
     def _lookahead(self) -> int:
-        """How many neighbours to find at once, so that it is rare for two to be uncovered."""
+        """How many neighbours to find in one scan, so that two of them are seldom uncovered."""
         if self.expensive_metric or self.scanner.spatial or self.prefix < 64:
             return 1
-        densest = 1 << self.live.bit_length() - 1
-        return int(min(max(0.5 / self.uncovered_fraction(densest), 1), 64))
+        largest_radius_bit = 1 << (self.live.bit_length() - 1)
+        n_neighbours = 0.5 / self.uncovered_fraction(largest_radius_bit)
+        return int(min(max(n_neighbours, 1), _MAX_LOOKAHEAD))
+
+
+def _should_stop(
+    stacks: "Stacks", tops: Indices, rounds_left: int, enough: Callable[[], bool]
+) -> bool:
+    """Whether to leave the running stacks, which have these top frames, unfinished.
+
+    The oracle gives up if over 2% of the stacks are deep, which is checked every eighth round, or
+    if the rounds have run out. Once under a sixteenth of the stacks remain, `enough` decides.
+    """
+    if rounds_left % 8 == 0 and 50 * stacks.count_deeper_than(_DEEP_STACK, tops) > stacks.n_stacks:
+        return True
+    return rounds_left < 0 or (16 * len(tops) < stacks.n_stacks and enough())
 
 
 class Stacks:
-    """One stack for each root. Frame `k` is root `k`'s, and holds its answer in the end."""
+    """One call stack for each root. Frame `k` is root `k`'s, and its `pending` is the answer."""
 
     def __init__(self, roots: Indices, asked: Masks) -> None:
-        self.count = count = len(roots)
-        self.steps = 0  # rounds of Algorithm 2's loop
-        cursor, caller = np.full(count, FRESH), np.full(count, -1)
-        counters = np.array([-1, count, count])
-        masks = asked.copy(), asked.copy()
-        self.frames = Frames(roots.copy(), *masks, cursor, np.zeros_like(asked), caller, counters)
+        self.n_stacks = len(roots)
+        self.n_iterations = 0  # of the loop in Algorithm 2, each of which is a query in the paper
+        self.frames = Frames(
+            vertex=roots.copy(),
+            asked=asked.copy(),
+            pending=asked.copy(),
+            cursor=np.full(self.n_stacks, NEW_FRAME),
+            adjacent=np.zeros_like(asked),
+            caller=np.full(self.n_stacks, -1),
+            counters=np.array([-1, self.n_stacks, self.n_stacks]),  # FIRST_FREE, N_USED, N_CALLS
+        )
 
     @property
-    def calls(self) -> int:
-        """The frames that have been pushed, roots included."""
-        return int(self.frames.counters[CALLS])
+    def n_calls(self) -> int:
+        """The number of frames that have been pushed, roots included."""
+        return int(self.frames.counters[N_CALLS])
 
-    def deeper_than(self, depth: int, tops: Indices) -> int:
-        """How many of the stacks with these tops have more than so many frames."""
+    def count_deeper_than(self, depth: int, tops: Indices) -> int:
+        """How many of the stacks with these top frames have more than `depth` frames."""
         while depth and len(tops):
-            below, depth = self.frames.caller[tops], depth - 1
-            tops = below[below >= 0]
+            callers = self.frames.caller[tops]
+            tops = callers[callers >= 0]
+            depth -= 1
         return len(tops)
 
-    def with_room(self) -> Frames:
-        """The pool, enlarged if need be so that each stack can push a frame."""
-        size, counters = len(self.frames.vertex), self.frames.counters
-        if size - counters[USED] < self.count:
-            larger = Frames._make([*(np.concatenate([a, a]) for a in self.frames[:-1]), counters])
-            larger.caller[size:] = np.arange(size + 1, 2 * size + 1)
-            larger.caller[-1], counters[FREE] = counters[FREE], size
+    def reserve_frames(self) -> Frames:
+        """The pool of frames, doubled if need be so that each stack can push one."""
+        capacity = len(self.frames.vertex)
+        counters = self.frames.counters
+        if capacity - counters[N_USED] < self.n_stacks:
+            doubled = [np.concatenate([field, field]) for field in self.frames[:-1]]
+            larger = Frames._make([*doubled, counters])
+            # Chain the new frames, and put them in front of the free list.
+            larger.caller[capacity:] = np.arange(capacity + 1, 2 * capacity + 1)
+            larger.caller[-1] = counters[FIRST_FREE]
+            counters[FIRST_FREE] = capacity
             self.frames = larger
         return self.frames
