@@ -1,1 +1,1 @@
-"""The scan primitive on stored rows, in few passes and bounded memory."""
+"""Exact neighbour search on stored rows, in few passes over the data and in bounded memory."""

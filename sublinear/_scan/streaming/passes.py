@@ -1,6 +1,9 @@
-"""What a pass does on one chunk of stored rows, by the same kernels as in memory."""
+"""What a pass does with one chunk of stored rows, by the same kernels as in memory.
 
-from typing import Any, NamedTuple
+The functions named `*_in_chunk` are the `work` of a `Job`. They may run on another machine.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,11 +16,11 @@ from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained, distinct
 from sublinear_kernels.distance.spaces import Bits, Dense
 
-LIST = 8  # the neighbours that one pass finds for a vertex
+LIST_LENGTH = 8  # the most neighbours that one pass finds for a query point
 
 
 class IndexFactory(NamedTuple):
-    """Makes in-memory shelves of loose rows."""
+    """Makes in-memory indexes of rows that have been read from storage."""
 
     form: RowForm
     layout: Layout
@@ -28,115 +31,151 @@ class IndexFactory(NamedTuple):
         return InMemoryScanner(self.form.source(rows), self.layout, self.radii)
 
     def index_of(self, rows: Rows, radius_masks: Masks, run: Run) -> InMemoryIndex:
-        """A shelf of all these rows, for `clear`."""
+        """An index of all these rows, for `uncovered_rows`."""
         index = self.scanner(rows).empty_index()
         index.add(np.arange(len(rows)), radius_masks, run)
         return index
 
 
 def uncovered_rows(
-    members: InMemoryIndex, rows: Rows, ids: Indices, pending: Masks, start: int, run: Run
+    members: InMemoryIndex, rows: Rows, ids: Indices, pending: Masks, *, start: int = 0, run: Run
 ) -> Masks:
-    """The `pending` radii at which rows `ids` have no neighbour in the members from `start` on."""
+    """The `pending` radii at which `rows[ids]` have no neighbour in `members` from `start` on."""
     return members.with_query_rows(rows).uncovered(ids, pending, start, run)
 
 
-def clear_chunk(
+def uncovered_in_chunk(
     space: Dense | Bits,
-    start: int,
+    chunk_start: int,
     run: Run,
     shared: tuple[IndexFactory, Rows, Masks],
-    asked: tuple[Indices, Masks],
+    query_points: tuple[Indices, Masks],
 ) -> list[Masks]:
-    """The radii at which each asker has no neighbour among some members."""
-    (maker, members, radius_masks), (ids, pending) = shared, asked
-    return [
-        uncovered_rows(
-            maker.index_of(members, radius_masks, run),
-            space.query_rows,
-            ids - start,
-            pending,
-            0,
-            run,
-        )
-    ]
+    """The radii at which each of the chunk's query points has no neighbour among some members."""
+    factory, member_rows, radius_masks = shared
+    ids, pending = query_points
+    members = factory.index_of(member_rows, radius_masks, run)
+    return [uncovered_rows(members, space.query_rows, ids - chunk_start, pending, run=run)]
 
 
 class NeighbourRequest(NamedTuple):
-    """Vertices that want their first neighbours from rank `start` up to their own."""
+    """Query points that each want their first neighbours, from rank `start` up to their own."""
 
-    maker: IndexFactory
+    factory: IndexFactory
     rows: Rows
     start: Indices
     ranks: Indices
     pending: Masks
-    members: tuple[Rows, Masks]  # a neighbour of one of these is of no interest
-    carry: int  # how many of the neighbours' rows may come back
+    member_rows: Rows  # a vertex that one of these covers is left out of the lists
+    member_masks: Masks
+    max_fetched: int  # how many of the neighbours' rows to send back with the lists
 
 
 class NeighbourLists(NamedTuple):
-    """Up to `LIST` neighbours for each asker, sorted by asker and rank, and some of their rows."""
+    """Up to `LIST_LENGTH` neighbours of each query point, and the rows of the earliest of them.
 
-    asker: Indices
-    rank: Indices
+    The first three arrays have one entry for each pair, sorted by query point and then by rank.
+    """
+
+    query_points: Indices  # positions in the request
+    ranks: Indices  # of the neighbours
     hits: Masks  # the radii at which the two are adjacent
-    carried: Indices  # ascending ranks
-    rows: Rows
-    carry: int
+    fetched_ranks: Indices  # ascending
+    fetched_rows: Rows
+    max_fetched: int
 
 
 def neighbours_in_chunk(
-    space: Dense | Bits, start: int, run: Run, asked: NeighbourRequest, ranks: NDArray[np.integer]
+    space: Dense | Bits,
+    chunk_start: int,
+    run: Run,
+    request: NeighbourRequest,
+    chunk_ranks: NDArray[np.integer],
 ) -> NeighbourLists:
-    """Scan a chunk in the order of its ranks, so that each asker sees only those below its own."""
-    ids = np.flatnonzero((ranks >= asked.start.min()) & (ranks < asked.ranks.max()))
-    ids = ids[np.argsort(ranks[ids])]
-    ranks = ranks[ids].astype(np.int64)
-    radius_masks = np.full(len(ids), np.bitwise_or.reduce(asked.pending))
-    index = asked.maker.scanner(space.query_rows).fixed_index(ids, radius_masks, run)
-    members = asked.maker.index_of(*asked.members, run)
-    cursor, end = np.searchsorted(ranks, asked.start), np.searchsorted(ranks, asked.ranks)
-    counts, askers = np.zeros(len(end), np.int64), np.flatnonzero(cursor < end)
-    pairs = [np.empty((3, 0), np.int64)]
-    while len(askers):
-        asking = index.with_query_rows(asked.rows)
-        places, hits = asking.first(
-            askers, cursor[askers], end[askers], asked.pending[askers], run, LIST
+    """Each query point's first neighbours in one chunk.
+
+    The chunk is indexed in rank order, so that a range of ranks is a range of positions.
+    """
+    chunk_rows = space.query_rows
+    ids = np.flatnonzero((chunk_ranks >= request.start.min()) & (chunk_ranks < request.ranks.max()))
+    ids = ids[np.argsort(chunk_ranks[ids])]
+    ranks = chunk_ranks[ids].astype(np.int64)
+    radius_masks = np.full(len(ids), np.bitwise_or.reduce(request.pending))
+    index = request.factory.scanner(chunk_rows).fixed_index(ids, radius_masks, run)
+    members = request.factory.index_of(request.member_rows, request.member_masks, run)
+
+    cursor = np.searchsorted(ranks, request.start)
+    end = np.searchsorted(ranks, request.ranks)
+    n_listed = np.zeros(len(end), np.int64)
+    searching = np.flatnonzero(cursor < end)
+    entries = [np.empty((3, 0), np.int64)]  # the rows are query points, positions and hits
+    while len(searching):
+        positions, hits = index.with_query_rows(request.rows).first(
+            ids=searching,
+            start=cursor[searching],
+            end=end[searching],
+            pending=request.pending[searching],
+            run=run,
+            count=LIST_LENGTH,
         )
-        found = distinct(places[hits != 0])
+        # Drop the neighbours that a member covers, from these lists and from later searches.
+        found = distinct(positions[hits != 0])
         index.radius_masks[found] = uncovered_rows(
-            members, space.query_rows, ids[found], index.radius_masks[found], 0, run
+            members, chunk_rows, ids[found], index.radius_masks[found], run=run
         )
-        open_hits = hits & index.radius_masks[places]
-        useful = open_hits != 0
-        pairs.append(np.array([askers[np.nonzero(useful)[0]], places[useful], open_hits[useful]]))
-        counts[askers] += useful.sum(axis=1)
-        cursor[askers] = places[:, -1] + 1
-        askers = askers[(hits[:, -1] != 0) & (counts[askers] < LIST)]
-    asker, place, radii = np.concatenate(pairs, axis=1)
-    carried = distinct(place)[: asked.carry]
-    lists = asker, ranks[place], radii.astype(np.uint32)
+        uncovered_hits = hits & index.radius_masks[positions]
+        is_listed = uncovered_hits != 0
+        owners = searching[np.nonzero(is_listed)[0]]
+        entries.append(np.array([owners, positions[is_listed], uncovered_hits[is_listed]]))
+        n_listed[searching] += is_listed.sum(axis=1)
+        cursor[searching] = positions[:, -1] + 1
+        may_have_more = hits[:, -1] != 0
+        searching = searching[may_have_more & (n_listed[searching] < LIST_LENGTH)]
+
+    query_points, listed_positions, listed_hits = np.concatenate(entries, axis=1)
+    fetched = distinct(listed_positions)[: request.max_fetched]
     return _trimmed(
-        NeighbourLists(*lists, ranks[carried], space.query_rows[ids[carried]], asked.carry)
+        NeighbourLists(
+            query_points=query_points,
+            ranks=ranks[listed_positions],
+            hits=listed_hits.astype(np.uint32),
+            fetched_ranks=ranks[fetched],
+            fetched_rows=chunk_rows[ids[fetched]],
+            max_fetched=request.max_fetched,
+        )
     )
 
 
-def merge_lists(one: NeighbourLists, other: NeighbourLists) -> NeighbourLists:
-    """The first neighbours in both."""
-    pairs: Any = zip(one[:5], other[:5], strict=True)
-    return _trimmed(NeighbourLists._make([*map(np.concatenate, pairs), one.carry]))
+def merge_lists(first: NeighbourLists, second: NeighbourLists) -> NeighbourLists:
+    """Each query point's first neighbours in the union of two parts of the data."""
+    return _trimmed(
+        NeighbourLists(
+            query_points=np.concatenate([first.query_points, second.query_points]),
+            ranks=np.concatenate([first.ranks, second.ranks]),
+            hits=np.concatenate([first.hits, second.hits]),
+            fetched_ranks=np.concatenate([first.fetched_ranks, second.fetched_ranks]),
+            fetched_rows=np.concatenate([first.fetched_rows, second.fetched_rows]),
+            max_fetched=first.max_fetched,
+        )
+    )
 
 
-def index_in_list(asker: Indices) -> Indices:
-    """For sorted askers, each entry's position in its asker's list."""
-    return np.arange(len(asker)) - np.searchsorted(asker, asker)
+def index_in_list(list_ids: Indices) -> Indices:
+    """Each entry's position in its own list, given the ascending ids of the entries' lists."""
+    return np.arange(len(list_ids)) - np.searchsorted(list_ids, list_ids)
 
 
-def _trimmed(found: NeighbourLists) -> NeighbourLists:
-    order = np.lexsort((found.rank, found.asker))
-    order = order[index_in_list(found.asker[order]) < LIST]
-    keep = np.flatnonzero(contained(found.carried, np.sort(found.rank[order])))
-    keep = keep[np.argsort(found.carried[keep])[: found.carry]]
-    rows = found.carried[keep], found.rows[keep]
-    lists = found.asker[order], found.rank[order], found.hits[order]
-    return NeighbourLists(*lists, *rows, found.carry)
+def _trimmed(lists: NeighbourLists) -> NeighbourLists:
+    """Sort the lists and cut each to `LIST_LENGTH`. Keep only rows of neighbours that remain."""
+    entries = np.lexsort((lists.ranks, lists.query_points))
+    entries = entries[index_in_list(lists.query_points[entries]) < LIST_LENGTH]
+    fetched = np.flatnonzero(contained(lists.fetched_ranks, np.sort(lists.ranks[entries])))
+    fetched = fetched[np.argsort(lists.fetched_ranks[fetched])[: lists.max_fetched]]
+    return NeighbourLists(
+        query_points=lists.query_points[entries],
+        ranks=lists.ranks[entries],
+        hits=lists.hits[entries],
+        fetched_ranks=lists.fetched_ranks[fetched],
+        fetched_rows=lists.fetched_rows[fetched],
+        max_fetched=lists.max_fetched,
+    )

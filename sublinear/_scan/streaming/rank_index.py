@@ -1,4 +1,4 @@
-"""Answers the oracle's scans from lists of first neighbours, which passes fill many at a time."""
+"""Answers the oracle's scans of stored rows from cached lists of each vertex's first neighbours."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from sublinear._support.sorted_sets import distinct, without
 
 from .index import StreamingIndex
 from .passes import (
-    LIST,
+    LIST_LENGTH,
     IndexFactory,
     NeighbourLists,
     NeighbourRequest,
@@ -20,24 +20,33 @@ from .passes import (
 )
 from .reader import StreamingReader
 
+_DENSE = 0.7  # a prefix with a smaller fraction of members covers many of the later vertices
+
 
 class StreamingRankIndex:
-    """An `RankIndex`. A request that the lists cannot answer waits, until all wait.
+    """A `RankIndex` of stored rows. It makes a pass only when the lists can advance no request.
 
-    The pass then also serves the listed neighbours that the waiting stacks may call later. So the
+    That pass also makes lists for the vertices that the waiting stacks may call later. So the
     number of passes follows the depth of the recursion, and not the number of its steps.
     """
 
-    def __init__(self, reader: StreamingReader, maker: IndexFactory, maybe: Masks) -> None:
-        self.reader, self.maker, self.maybe = reader, maker, maybe
-        self._forget()
+    def __init__(self, reader: StreamingReader, factory: IndexFactory, maybe: Masks) -> None:
+        self.reader = reader
+        self.factory = factory
+        self.maybe = maybe
+        self._clear_lists()
 
-    def _forget(self) -> None:
-        # For ascending `ranks`: the neighbours from `begin` up to `frontier` that may be members at
-        # the radii `asked`. The last row belongs to no rank. Unused entries are -1, with no `hits`.
-        self.ranks, self.asked = np.array([len(self.maybe)]), np.zeros(1, np.uint32)
-        self.begin, self.frontier = np.zeros(1, np.int64), np.zeros(1, np.int64)
-        self.lists, self.hits = np.full((1, LIST), -1), np.zeros((1, LIST), np.uint32)
+    def _clear_lists(self) -> None:
+        # Slot k is for the vertex `ranks[k]`, and `ranks` ascends. `lists[k]` holds that vertex's
+        # neighbours from rank `start[k]` up to `end[k]` that may be members at the radii in
+        # `asked[k]`, and `hits[k]` the radii at which each is adjacent. Unused entries are -1, with
+        # no hits. The last slot is a sentinel, so that a binary search always finds a slot.
+        self.ranks = np.array([len(self.maybe)])
+        self.asked = np.zeros(1, np.uint32)
+        self.start = np.zeros(1, np.int64)
+        self.end = np.zeros(1, np.int64)
+        self.lists = np.full((1, LIST_LENGTH), -1)
+        self.hits = np.zeros((1, LIST_LENGTH), np.uint32)
 
     def next_neighbours(
         self,
@@ -47,47 +56,61 @@ class StreamingRankIndex:
         state: Recursion[StreamingIndex],
         run: Run,
     ) -> Neighbours:
-        place, hit = self._look_up(ranks, start, pending)
-        if not hit.any() and (place == start).all():
-            radii = np.bitwise_or.reduce(pending)
-            likely = self._likely(ranks, np.flatnonzero(state.busy), state.sure, radii)
-            self._pass(
-                np.concatenate([ranks, likely]),
-                np.concatenate([start, np.full(len(likely), state.prefix)]),
-                np.concatenate([pending, self.maybe[likely] & radii]),
-                state,
-                run,
+        cursor, hits = self._look_up(ranks, start, pending)
+        if not hits.any() and (cursor == start).all():
+            radius_mask = np.bitwise_or.reduce(pending)
+            upcoming = self._upcoming(ranks, np.flatnonzero(state.busy), state.sure, radius_mask)
+            self._fill_lists(
+                wanted=np.concatenate([ranks, upcoming]),
+                start=np.concatenate([start, np.full(len(upcoming), state.prefix)]),
+                pending=np.concatenate([pending, self.maybe[upcoming] & radius_mask]),
+                state=state,
+                run=run,
             )
-            place, hit = self._look_up(ranks, start, pending)
-        return Neighbours(place[:, None], hit[:, None], place)
+            cursor, hits = self._look_up(ranks, start, pending)
+        return Neighbours(ranks=cursor[:, None], hits=hits[:, None], reached=cursor)
 
     def _look_up(self, ranks: Indices, start: Indices, pending: Masks) -> tuple[Indices, Masks]:
-        slot = np.searchsorted(self.ranks, ranks)
-        listed = (self.ranks[slot] == ranks) & (self.begin[slot] <= start)
-        listed &= pending & ~self.asked[slot] == 0
-        lists = self.lists[slot]
-        hits = self.hits[slot] & self.maybe[lists] & pending[:, None]
-        hits[~listed[:, None] | (lists < start[:, None])] = 0
-        first = np.arange(len(slot)), (hits != 0).argmax(axis=1)
-        reached = np.where(listed, np.maximum(self.frontier[slot], start), start)
+        """Each rank's next listed neighbour from `start` on, and the radii at which it is adjacent.
+
+        Without such a neighbour, they are the rank up to which none can exist, and no radii.
+        """
+        slots = np.searchsorted(self.ranks, ranks)
+        has_list = (self.ranks[slots] == ranks) & (self.start[slots] <= start)
+        has_list &= (pending & ~self.asked[slots]) == 0
+        lists = self.lists[slots]
+        hits = self.hits[slots] & self.maybe[lists] & pending[:, None]
+        hits[~has_list[:, None] | (lists < start[:, None])] = 0
+        first = np.arange(len(slots)), (hits != 0).argmax(axis=1)
+        reached = np.where(has_list, np.maximum(self.end[slots], start), start)
         return np.where(hits[first] != 0, lists[first], reached), hits[first]
 
-    def _likely(self, waiting: Indices, busy: Indices, sure: Masks, radii: np.uint32) -> Indices:
-        """The unlisted, unsettled ranks that the lists lead to from the stacks."""
-        seen = front = busy
-        while len(front):
-            slot = np.searchsorted(self.ranks, front)
-            slot = slot[self.ranks[slot] == front]
-            lists, hits = self.lists[slot], self.hits[slot] & radii
-            beaten = np.bitwise_or.reduce(hits & sure[lists], axis=1, keepdims=True)
-            front = without(lists[hits & ~beaten & self.maybe[lists] != 0], seen)
-            seen = distinct(seen, front)
-        unsettled = seen[self.maybe[seen] & ~sure[seen] & radii != 0]
-        slot = np.searchsorted(self.ranks, unsettled)
-        lacking = self.maybe[unsettled] & radii & ~self.asked[slot] != 0
-        return without(unsettled[(self.ranks[slot] != unsettled) | lacking], np.sort(waiting))
+    def _upcoming(
+        self, waiting: Indices, on_stacks: Indices, sure: Masks, radius_mask: np.uint32
+    ) -> Indices:
+        """The undecided ranks, other than `waiting`, that the stacks may call and that lack a list.
 
-    def _pass(
+        This is a breadth-first search through the lists. It does not go on from a vertex at the
+        radii where a listed neighbour surely is a member, since the vertex is removed there.
+        """
+        seen = on_stacks
+        frontier = on_stacks
+        while len(frontier):
+            slots = np.searchsorted(self.ranks, frontier)
+            slots = slots[self.ranks[slots] == frontier]
+            lists = self.lists[slots]
+            hits = self.hits[slots] & radius_mask
+            removed = np.bitwise_or.reduce(hits & sure[lists], axis=1, keepdims=True)
+            may_be_called = (hits & ~removed & self.maybe[lists]) != 0
+            frontier = without(lists[may_be_called], seen)
+            seen = distinct(seen, frontier)
+        undecided = seen[(self.maybe[seen] & ~sure[seen] & radius_mask) != 0]
+        slots = np.searchsorted(self.ranks, undecided)
+        lacks_list = self.ranks[slots] != undecided
+        lacks_radii = (self.maybe[undecided] & radius_mask & ~self.asked[slots]) != 0
+        return without(undecided[lacks_list | lacks_radii], np.sort(waiting))
+
+    def _fill_lists(
         self,
         wanted: Indices,
         start: Indices,
@@ -95,44 +118,66 @@ class StreamingRankIndex:
         state: Recursion[StreamingIndex],
         run: Run,
     ) -> None:
-        """List the neighbours of as many of the `wanted` ranks as there is room for."""
-        reader, members = self.reader, state.members
+        """List, in a pass, the neighbours of as many `wanted` ranks as the row cache can hold."""
+        reader = self.reader
+        members = state.members
+        max_rows = reader.max_rows
         if len(self.ranks) > reader.block:
-            self._forget()
-        ranks, start, pending = (
-            wanted[: reader.max_rows],
-            start[: reader.max_rows],
-            pending[: reader.max_rows],
-        )
-        rows, places = reader.fetch(reader.order[ranks], run)
-        # Where the prefix covers much, workers drop its neighbours, or these would fill the lists.
-        radii = np.bitwise_or.reduce(pending)
-        densest = np.uint32(1 << int(radii).bit_length() - 1)
-        dense = np.count_nonzero(state.sure[: state.prefix] & densest) < 0.7 * state.prefix
-        covering = members.contents(0, members.held if dense else 0)
-        carry = 0 if reader.stored.random_access else reader.max_rows
-        asked = NeighbourRequest(self.maker, rows[places], start, ranks, pending, covering, carry)
-        job = Job(neighbours_in_chunk, merge_lists, asked, reader.ranks_of_chunk)
-        found = reader.run_pass(job, run)
-        unscanned = reader.order[wanted[reader.max_rows :]]
-        reader.keep(
-            reader.order[found.carried], found.rows, unscanned[: reader.max_rows - len(found.rows)]
-        )
-        self._record(ranks, start, pending, found)
-        neighbours = distinct(found.rank)
-        for at in range(0, len(neighbours), reader.max_rows):  # while their rows are at hand
-            some = neighbours[at : at + reader.max_rows]
-            left = members.uncovered(reader.order[some], self.maybe[some] & radii, 0, run)
-            self.maybe[some] &= left | ~radii
+            self._clear_lists()
+        ranks = wanted[:max_rows]
+        start = start[:max_rows]
+        pending = pending[:max_rows]
+        rows, positions = reader.fetch(reader.order[ranks], run)
 
-    def _record(self, ranks: Indices, start: Indices, asked: Masks, found: NeighbourLists) -> None:
-        lists, hits = np.full((len(ranks), LIST), -1), np.zeros((len(ranks), LIST), np.uint32)
-        where = found.asker, index_in_list(found.asker)
-        lists[where], hits[where] = found.rank, found.hits
-        frontier = np.where(lists[:, -1] >= 0, lists[:, -1] + 1, ranks)
-        self.ranks, first = np.unique(np.concatenate([ranks, self.ranks]), return_index=True)
-        old = [self.asked, self.begin, self.frontier, self.lists, self.hits]
-        self.asked, self.begin, self.frontier, self.lists, self.hits = (
-            np.concatenate([new, known])[first]
-            for new, known in zip([asked, start, frontier, lists, hits], old, strict=True)
+        # In a dense graph, vertices that the prefix covers would fill the lists. The members then
+        # go along on the pass, so that those vertices are dropped in each chunk.
+        radius_mask = np.bitwise_or.reduce(pending)
+        largest_radius_bit = np.uint32(1 << (int(radius_mask).bit_length() - 1))
+        n_members = np.count_nonzero(state.sure[: state.prefix] & largest_radius_bit)
+        is_dense = n_members < _DENSE * state.prefix
+        member_rows, member_masks = members.contents(0, members.n_in_memory if is_dense else 0)
+        request = NeighbourRequest(
+            factory=self.factory,
+            rows=rows[positions],
+            start=start,
+            ranks=ranks,
+            pending=pending,
+            member_rows=member_rows,
+            member_masks=member_masks,
+            max_fetched=0 if reader.stored.random_access else max_rows,  # saves a pass for them
         )
+        job = Job(neighbours_in_chunk, merge_lists, shared=request, for_chunk=reader.ranks_of_chunk)
+        found = reader.run_pass(job, run)
+        postponed_ids = reader.order[wanted[max_rows:]]
+        reader.cache_rows(
+            reader.order[found.fetched_ranks],
+            found.fetched_rows,
+            needed=postponed_ids[: max_rows - len(found.fetched_rows)],
+        )
+        self._store_lists(ranks, start, pending, found)
+
+        # Test the neighbours against the prefix's members now, while their rows are in the cache.
+        neighbours = distinct(found.ranks)
+        for offset in range(0, len(neighbours), max_rows):
+            batch = neighbours[offset : offset + max_rows]
+            asked = self.maybe[batch] & radius_mask
+            uncovered = members.uncovered(reader.order[batch], asked, start=0, run=run)
+            self.maybe[batch] &= uncovered | ~radius_mask
+
+    def _store_lists(
+        self, ranks: Indices, start: Indices, asked: Masks, found: NeighbourLists
+    ) -> None:
+        """Add the lists from one pass. They replace any older lists of the same ranks."""
+        lists = np.full((len(ranks), LIST_LENGTH), -1)
+        hits = np.zeros((len(ranks), LIST_LENGTH), np.uint32)
+        columns = index_in_list(found.query_points)
+        lists[found.query_points, columns] = found.ranks
+        hits[found.query_points, columns] = found.hits
+        is_full = lists[:, -1] >= 0
+        end = np.where(is_full, lists[:, -1] + 1, ranks)
+        self.ranks, first = np.unique(np.concatenate([ranks, self.ranks]), return_index=True)
+        self.asked = np.concatenate([asked, self.asked])[first]
+        self.start = np.concatenate([start, self.start])[first]
+        self.end = np.concatenate([end, self.end])[first]
+        self.lists = np.concatenate([lists, self.lists])[first]
+        self.hits = np.concatenate([hits, self.hits])[first]

@@ -1,7 +1,7 @@
-"""Reads stored rows for the shelves: in counted passes, or a few that are then kept at hand.
+"""Reads stored rows for the indexes: all of them in counted passes, or a few into a cache.
 
-An eighth of the memory budget may hold fetched rows, and an eighth the members of the prefix.
-The rest is for their codes and passing copies, and for the chunks that are being worked on.
+An eighth of the memory budget may hold cached rows, and an eighth the members of the prefix.
+The rest is for their codes and temporary copies, and for the chunks that are being worked on.
 """
 
 import math
@@ -20,74 +20,87 @@ from sublinear._support.sorted_sets import contained, distinct, without
 
 from .passes import IndexFactory
 
+_RANKS_PER_STEP = 2**16  # the order is inverted in steps, to avoid a temporary array of length n
+
 
 class TooManyPasses(Exception):
     """The next pass would be one more than the reader's `most_passes`."""
 
 
 class StreamingReader:
-    """The rows of one order, at any radii. Its first pass validates every row."""
+    """The stored rows of one order, for engines at any radii.
+
+    Making it takes one pass, which validates every row and caches the rows of the first prefix.
+    """
 
     def __init__(self, stored: StoredRows, order: Indices, memory: int, run: Run) -> None:
-        self.stored, self.order, self.memory = stored, order, memory
-        self.max_rows = memory // (8 * stored.row_bytes)  # rows
+        self.stored = stored
+        self.order = order
+        self.memory = memory
+        self.max_rows = memory // (8 * stored.row_bytes)  # in the cache, and among the members
         if self.max_rows < 16:
             raise ValueError(
                 f"memory must hold at least 128 rows of X, which {memory} bytes do not"
             )
-        self.block = max(memory // 64, self.max_rows)
+        self.block = max(memory // 64, self.max_rows)  # vertices in a batch, without their rows
         self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.max_rows // 2, stored.n)
-        self.passes, self.most_passes = 1, math.inf
-        self._ids = np.sort(order[: self.first_prefix])
-        self._rows = stored.take(self._ids, True, memory, run)
+        self.passes = 1
+        self.most_passes = math.inf
+        self._cached_ids = np.sort(order[: self.first_prefix])
+        self._cached_rows = stored.take(self._cached_ids, check=True, memory=memory, run=run)
 
     def sample(self) -> Source:
-        """The rows that are at hand."""
-        return self.stored.form.source(self._rows)
+        """The rows that are in the cache."""
+        return self.stored.form.source(self._cached_rows)
 
-    def maker(self, radii: Floats, run: Run) -> IndexFactory:
-        """Shelves for these radii, with a sieve that is tuned on the rows at hand."""
-        stored, sample = self.stored, self.sample()
-        quantizer = choose_quantizer(sample, np.arange(sample.n), radii[-1], run, stored.n)
-        return IndexFactory(stored.form, FlatLayout(quantizer), radii)
+    def index_factory(self, radii: Floats, run: Run) -> IndexFactory:
+        """A factory of indexes for these radii, with a prefilter that is tuned on the cache."""
+        sample = self.sample()
+        quantizer = choose_quantizer(sample, np.arange(sample.n), radii[-1], run, n=self.stored.n)
+        return IndexFactory(self.stored.form, FlatLayout(quantizer), radii)
 
     @cached_property
     def ranks_of_chunk(self) -> ForChunk:
-        """Hands each chunk the ranks of its rows."""
+        """The `for_chunk` of a `Job` that needs the rank of each row."""
         n = len(self.order)
         ranks = np.empty(n, np.int32 if n < 2**31 else np.int64)
-        for at in range(0, n, 2**16):
-            ranks[self.order[at : at + 2**16]] = np.arange(at, min(at + 2**16, n))
+        for start in range(0, n, _RANKS_PER_STEP):
+            end = min(start + _RANKS_PER_STEP, n)
+            ranks[self.order[start:end]] = np.arange(start, end)
         return self.stored.by_row(ranks)
 
     def count_pass(self) -> None:
-        """Note a pass that is about to be made."""
+        """Count a pass that is about to be made, or raise `TooManyPasses`."""
         if self.passes >= self.most_passes:
             raise TooManyPasses
         self.passes += 1
 
     def run_pass(self, job: Job, run: Run) -> Any:
-        """Make one pass."""
+        """Make one pass, and return the job's merged result."""
         self.count_pass()
-        return self.stored.run_pass(job, False, self.memory, run)
+        return self.stored.run_pass(job, check=False, memory=self.memory, run=run)
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
-        """An array that holds the rows of at most `max_rows` items, and where each one is in it."""
-        missing = without(ids, self._ids)
+        """Cache the rows of up to `max_rows` items. Returns the cache and their positions in it."""
+        missing = without(ids, self._cached_ids)
         if len(missing):
             if not self.stored.random_access:
                 self.count_pass()
-            self.keep(missing, self.stored.take(missing, False, self.memory, run), ids)
-        return self._rows, np.searchsorted(self._ids, ids)
+            rows = self.stored.take(missing, check=False, memory=self.memory, run=run)
+            self.cache_rows(missing, rows, needed=ids)
+        return self._cached_rows, np.searchsorted(self._cached_ids, ids)
 
-    def keep(self, ids: Indices, rows: Rows, needed: Indices) -> None:
-        """Add rows to those at hand. If there is no room for all, only the `needed` stay."""
-        old = ~contained(self._ids, np.sort(ids))
-        if np.count_nonzero(old) + len(ids) > self.max_rows:
-            old &= contained(self._ids, np.sort(needed))
-        self._ids, self._rows = self._ids[old], self._rows[old]
-        merged = distinct(self._ids, ids)
-        both = np.empty((len(merged), rows.shape[1]), rows.dtype)
-        both[np.searchsorted(merged, self._ids)] = self._rows
-        both[np.searchsorted(merged, ids)] = rows
-        self._ids, self._rows = merged, both
+    def cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
+        """Add rows to the cache. If it would overflow, evict all older rows but the `needed`."""
+        stays = ~contained(self._cached_ids, np.sort(ids))
+        if np.count_nonzero(stays) + len(ids) > self.max_rows:
+            stays &= contained(self._cached_ids, np.sort(needed))
+        # Evict before the merged array is allocated, to lower the peak of memory.
+        self._cached_rows = self._cached_rows[stays]
+        self._cached_ids = self._cached_ids[stays]
+        merged_ids = distinct(self._cached_ids, ids)
+        merged_rows = np.empty((len(merged_ids), rows.shape[1]), rows.dtype)
+        merged_rows[np.searchsorted(merged_ids, self._cached_ids)] = self._cached_rows
+        merged_rows[np.searchsorted(merged_ids, ids)] = rows
+        self._cached_ids = merged_ids
+        self._cached_rows = merged_rows

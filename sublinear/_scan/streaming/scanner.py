@@ -1,4 +1,4 @@
-"""Supplies the scan primitive from stored data, in few passes and bounded memory."""
+"""The `Scanner` of stored rows, on which `ScanEngine` runs as it does in memory."""
 
 from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks
@@ -11,16 +11,21 @@ from .reference import IndexWithReference, StoredReference
 
 
 class StreamingScanner:
-    """A `Scanner` of stored rows, whose radii share each pass."""
+    """Makes the streaming indexes of one input. Each pass serves all of its radii."""
 
-    streamed, spatial, interpreted = True, False, False
+    streamed = True
+    spatial = False
+    interpreted = False
 
     def __init__(
-        self, reader: StreamingReader, radii: Floats, run: Run, given: StoredRows | None = None
+        self, reader: StreamingReader, radii: Floats, run: Run, reference: StoredRows | None = None
     ) -> None:
-        self._given = given and StoredReference(given, reader)
-        self.reader, self.maker = reader, reader.maker(radii, run)
-        self.radii, self.block, self.grain = radii, reader.block, min(256, reader.max_rows)
+        self._reference = StoredReference(reference, reader) if reference else None
+        self.reader = reader
+        self.factory = reader.index_factory(radii, run)
+        self.radii = radii
+        self.block = reader.block
+        self.grain = min(256, reader.max_rows)
         self.max_members: float = reader.max_rows
 
     @property
@@ -31,9 +36,9 @@ class StreamingScanner:
         return self.reader.first_prefix
 
     def empty_index(self) -> StreamingIndex:
-        if self._given:
-            return IndexWithReference(self._given, self.reader, self.maker)
-        return StreamingIndex(self.reader, self.maker)
+        if self._reference:
+            return IndexWithReference(self._reference, self.reader, self.factory)
+        return StreamingIndex(self.reader, self.factory)
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> StreamingRankIndex:
-        return StreamingRankIndex(self.reader, self.maker, maybe)
+        return StreamingRankIndex(self.reader, self.factory, maybe)
