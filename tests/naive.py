@@ -1,9 +1,11 @@
-"""Slow, obvious twins of the kernels, in float64."""
+"""Slow and obvious reference implementations, in float64, that tests compare the package with."""
 
 import math
 
 import numpy as np
 from scipy.spatial.distance import cdist
+
+EARTH_RADIUS_KM = 6371.0088
 
 
 def distances(X, metric):
@@ -22,40 +24,45 @@ def distances(X, metric):
         dots = sum(np.outer(column, column) for column in X.T)
         norms = np.sqrt(np.outer(np.diag(dots), np.diag(dots)))
         cosines = np.clip(dots / np.where(norms > 0, norms, 1), -1, 1)
-        gaps = 1 - cosines if metric == "cosine" else np.arccos(cosines)
+        dist = 1 - cosines if metric == "cosine" else np.arccos(cosines)
+        # Near parallel or opposite rows, the cosine loses the digits that matter.
         first, second = np.nonzero(np.abs(cosines) > 1 - 1e-6)
         angles = angles_between(X[first], X[second])
-        gaps[first, second] = 2 * np.sin(angles / 2) ** 2 if metric == "cosine" else angles
-        return gaps
+        dist[first, second] = 2 * np.sin(angles / 2) ** 2 if metric == "cosine" else angles
+        return dist
     if metric == "weighted_jaccard":
         union = sum(np.maximum.outer(column, column) for column in X.T)
         return cdist(X, X, "cityblock") / np.where(union > 0, union, 1)
     if metric in ("haversine", "great_circle"):
         lat, lon = (np.radians(X) if metric == "great_circle" else X).T
-        north, east = (np.sin((angle[:, None] - angle) / 2) ** 2 for angle in (lat, lon))
-        half = np.clip(north + np.outer(np.cos(lat), np.cos(lat)) * east, 0, 1)
-        return 2 * np.arcsin(np.sqrt(half)) * (6371.0088 if metric == "great_circle" else 1)
+        of_lat, of_lon = (np.sin((angle[:, None] - angle) / 2) ** 2 for angle in (lat, lon))
+        haversine = np.clip(of_lat + np.outer(np.cos(lat), np.cos(lat)) * of_lon, 0, 1)
+        sphere_radius = EARTH_RADIUS_KM if metric == "great_circle" else 1
+        return 2 * np.arcsin(np.sqrt(haversine)) * sphere_radius
     return cdist(X, X, {"manhattan": "cityblock"}.get(metric, metric))
 
 
 def angles_between(A, B):
-    """Kahan's formula, which is accurate at every angle. Rounding alone makes no angle."""
+    """Kahan's formula, accurate at every angle. Within rounding of 0 or pi, it gives just that."""
     A, B = (rows / np.linalg.norm(rows, axis=1, keepdims=True) for rows in (A, B))
     angles = 2 * np.arctan2(np.linalg.norm(A - B, axis=1), np.linalg.norm(A + B, axis=1))
-    return np.where(angles < 2.0**-50, 0, np.where(angles > np.pi - 2.0**-50, np.pi, angles))
+    angles[angles < 2.0**-50] = 0
+    angles[angles > np.pi - 2.0**-50] = np.pi
+    return angles
 
 
 def exact_distances(X, metric):
     """All distances between rows of integers, from their exact differences."""
     X = np.array(X, object)
-    gaps = np.abs(X[:, None] - X).astype(np.float64)
+    differences = np.abs(X[:, None] - X).astype(np.float64)
     if metric == "hamming":
-        return (gaps != 0).mean(axis=2)
-    return np.linalg.norm(gaps, {"euclidean": 2, "manhattan": 1, "chebyshev": np.inf}[metric], 2)
+        return (differences != 0).mean(axis=2)
+    p = {"euclidean": 2, "manhattan": 1, "chebyshev": np.inf}[metric]
+    return np.linalg.norm(differences, ord=p, axis=2)
 
 
 def greedy(adjacent, order):
-    """The members, in pick order."""
+    """The members of the greedy MIS, in the order in which they join."""
     members = []
     for v in order:
         if not adjacent[v, members].any():
@@ -64,8 +71,9 @@ def greedy(adjacent, order):
 
 
 def greedy_queries(adjacent, order):
-    """The pairs asked by a greedy that tests each vertex against the members, with early exit."""
-    members, queries = [], 0
+    """The pairs that the greedy evaluates, if each vertex stops at its first adjacent member."""
+    members = []
+    queries = 0
     for v in order:
         row = adjacent[v, members]
         queries += row.argmax() + 1 if row.any() else len(members)
@@ -75,33 +83,38 @@ def greedy_queries(adjacent, order):
 
 
 def oracle(adjacent, order, rank):
-    """Algorithm 2 as printed. Returns the answer, the calls and the queries."""
-    calls, queries = 1, 0
+    """The paper's Algorithm 2, as printed. Returns the answer, the calls and the queries."""
+    calls = 1
+    queries = 0
     for earlier in range(rank):
         queries += 1
         if adjacent[order[earlier], order[rank]]:
             member, more_calls, more_queries = oracle(adjacent, order, earlier)
-            calls, queries = calls + more_calls, queries + more_queries
+            calls += more_calls
+            queries += more_queries
             if member:
                 return False, calls, queries
     return True, calls, queries
 
 
 def cluster(gaps, v, width, among):
-    """Those of `among` that `v` reaches by steps of at most `width`."""
-    found, front = {v}, [v]
-    while front:
-        u = front.pop()
+    """The single-linkage cluster of `v` in `among`, at threshold `width` on distances `gaps`."""
+    found = {v}
+    frontier = [v]
+    while frontier:
+        u = frontier.pop()
         new = [w for w in among if w not in found and gaps[u, w] <= width]
         found.update(new)
-        front += new
+        frontier += new
     return found
 
 
 def edit_distance(a, b):
+    """The Levenshtein distance."""
     row = list(range(len(b) + 1))
     for i, x in enumerate(a, 1):
-        above, row = row, [i]
+        above = row
+        row = [i]
         for j, y in enumerate(b, 1):
             row.append(min(above[j] + 1, row[-1] + 1, above[j - 1] + (x != y)))
     return row[-1]
@@ -109,7 +122,8 @@ def edit_distance(a, b):
 
 def most_misses(runs, delta):
     """A count of misses that a correct estimator exceeds with probability below 1e-4."""
-    tail, count = 1.0, -1
+    tail = 1.0
+    count = -1
     while tail >= 1e-4:
         count += 1
         tail -= math.comb(runs, count) * delta**count * (1 - delta) ** (runs - count)
@@ -118,16 +132,16 @@ def most_misses(runs, delta):
 
 def connects(edges, pairs, n):
     """Whether these edges have no cycle, and join each pair."""
-    root = list(range(n))
+    parent = list(range(n))
 
     def find(v):
-        while root[v] != v:
-            root[v] = root[root[v]]
-            v = root[v]
+        while parent[v] != v:
+            parent[v] = parent[parent[v]]
+            v = parent[v]
         return v
 
     for u, v in np.asarray(edges).tolist():
         if find(u) == find(v):
             return False
-        root[find(u)] = find(v)
+        parent[find(u)] = find(v)
     return all(find(s) == find(t) for s, t in np.asarray(pairs).tolist())

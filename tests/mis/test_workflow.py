@@ -1,4 +1,4 @@
-"""Curves, the radius search, plots and expensive oracles."""
+"""Curves, the radius search, plots, and metrics that are Python functions."""
 
 import sys
 from dataclasses import dataclass
@@ -25,11 +25,12 @@ def sizes_at(X, radii, order, metric="euclidean"):
 )
 def test_a_small_curve_is_exact(metric, dims):
     X = rows_for(metric, 700, dims, np.random.default_rng(0))
-    gaps = naive.distances(X, metric)
-    radii = [0, *(radius_for(gaps, share) for share in np.geomspace(0.9, 0.002, 45)), 0]
+    dist = naive.distances(X, metric)
+    radii = [0, *(radius_for(dist, fraction) for fraction in np.geomspace(0.9, 0.002, 45)), 0]
     curve = sl.mis_curve(X, radii, metric=metric, rng=0)
-    assert curve.exact.all() and curve.radii.tolist() == radii
-    assert curve.estimate.tolist() == [len(naive.greedy(gaps <= r, curve.order)) for r in radii]
+    assert curve.exact.all()
+    assert curve.radii.tolist() == radii
+    assert curve.estimate.tolist() == [len(naive.greedy(dist <= r, curve.order)) for r in radii]
 
 
 @pytest.mark.parametrize("cells", [False, True])
@@ -42,9 +43,11 @@ def test_coverage_of_a_curve(cells):
     sizes = sizes_at(X, radii, order)
     runs = 10 if cells else 40
     curves = [sl.mis_curve(X, radii, eps=0.4, delta=0.2, order=order, rng=s) for s in range(runs)]
-    assert all((c.upper <= 1.4 * c.lower).all() and not c.exact.any() for c in curves)
+    assert all((c.upper <= 1.4 * c.lower).all() for c in curves)
+    assert not any(c.exact.any() for c in curves)
     misses = sum((sizes < c.lower) | (c.upper < sizes) for c in curves)
-    assert misses.max() <= naive.most_misses(runs, 0.2) and misses.mean() <= 0.2 * runs
+    assert misses.max() <= naive.most_misses(runs, 0.2)
+    assert misses.mean() <= 0.2 * runs
     assert np.allclose(np.mean([c.estimate for c in curves], axis=0), sizes, rtol=0.35 / runs**0.5)
 
 
@@ -52,15 +55,17 @@ def test_coverage_of_a_curve(cells):
 def test_twenty_radii_cost_half_of_twenty_calls(n):
     X = np.random.default_rng(0).random((n, 8))
     radii = np.linspace(0.15, 0.3, 20) * (60_000 / n) ** (1 / 8)
-    apart = sum(sl.estimate_mis(sl.radius_graph(X, radius), rng=0).queries for radius in radii)
-    assert sl.mis_curve(X, radii, rng=0).queries <= apart / 2
+    separate_queries = sum(sl.estimate_mis(sl.radius_graph(X, r), rng=0).queries for r in radii)
+    assert sl.mis_curve(X, radii, rng=0).queries <= separate_queries / 2
 
 
 def test_a_curve_within_a_budget():
-    X, radii = flat_cube(20_000, np.random.default_rng(0)), np.geomspace(0.01, 0.2, 9)
+    X = flat_cube(20_000, np.random.default_rng(0))
+    radii = np.geomspace(0.01, 0.2, 9)
     curve = sl.mis_curve(X, radii, rng=0, max_queries=3 * 10**6)
     sizes = sizes_at(X, radii, curve.order)
-    assert curve.queries <= 3 * 10**6 and not curve.converged.all()
+    assert curve.queries <= 3 * 10**6
+    assert not curve.converged.all()
     assert ((curve.lower <= sizes) & (sizes <= curve.upper)).all()
 
 
@@ -69,7 +74,8 @@ def test_a_curve_within_a_budget():
 def test_radius_for_size(dims, scale, size):
     X = np.random.default_rng(0).random((20_000, dims)) * scale
     result = sl.radius_for_size(X, size, rng=0)
-    assert result.found and result.converged and abs(result.estimate - size) <= 0.05 * size
+    assert result.found and result.converged
+    assert abs(result.estimate - size) <= 0.05 * size
     assert result.lower <= sizes_at(X, [result.radius], result.order)[0] <= result.upper
 
 
@@ -98,10 +104,12 @@ def test_a_curve_counts_what_deduplication_keeps():
     assert (sl.mis_curve(X, curve.radii, rng=0).upper < n_kept).all()  # a random order keeps fewer
 
 
-@pytest.mark.parametrize(("call", "second"), [(sl.radius_for_size, 2), (sl.mis_curve, [1.0])])
-def test_order_and_keep_exclude_each_other(call, second):
+@pytest.mark.parametrize(
+    ("call", "size_or_radii"), [(sl.radius_for_size, 2), (sl.mis_curve, [1.0])]
+)
+def test_order_and_keep_exclude_each_other(call, size_or_radii):
     with pytest.raises(ValueError, match="give only one"):
-        call([0, 1, 5], second, order=[0, 1, 2], keep="first")
+        call([0, 1, 5], size_or_radii, order=[0, 1, 2], keep="first")
 
 
 def test_sizes_that_no_radius_leaves():
@@ -110,12 +118,14 @@ def test_sizes_that_no_radius_leaves():
     assert (result.found, result.radius, result.estimate) == (False, 0, 50)
     with pytest.warns(UserWarning, match="at radius 0.02 the size jumps from 100 to 1$"):
         result = sl.radius_for_size(np.eye(100), 40, metric="hamming", rng=0)
-    assert not result.found and "not found" in repr(result)
+    assert not result.found
+    assert "not found" in repr(result)
     with pytest.warns(UserWarning, match="9 remain at any radius"):
         sl.radius_for_size(nx.empty_graph(9), 3, metric="shortest_path")
     with pytest.warns(UserWarning, match="max_queries ran out"):
         result = sl.radius_for_size(flat_cube(9000, np.random.default_rng(0)), 900, max_queries=999)
-    assert result.queries <= 999 and not result.converged
+    assert result.queries <= 999
+    assert not result.converged
     with pytest.raises(ValueError, match="size is 6, but X has only 5"):
         sl.radius_for_size(np.arange(5), 6)
 
@@ -123,8 +133,10 @@ def test_sizes_that_no_radius_leaves():
 def test_plots():
     from matplotlib import pyplot
 
-    X, pairs = np.random.default_rng(0).random((100, 2)), np.arange(100).reshape(-1, 2)
-    curve, forest = sl.mis_curve(X, [0.2, 0.1, 0.3]), sl.steiner_forest(X, pairs)
+    X = np.random.default_rng(0).random((100, 2))
+    pairs = np.arange(100).reshape(-1, 2)
+    curve = sl.mis_curve(X, [0.2, 0.1, 0.3])
+    forest = sl.steiner_forest(X, pairs)
     assert curve.plot().lines[0].get_ydata().tolist() == curve.estimate[[1, 0, 2]].tolist()
     ax = pyplot.subplots()[1]
     assert forest.plot(ax) is ax
@@ -143,10 +155,11 @@ def test_a_plot_without_matplotlib(monkeypatch):
 
 
 class Recorder:
-    """`adjacent` and `metric` for numbers on a line, which note the pairs that they are asked."""
+    """A metric and an adjacency test for numbers on a line, which record the pairs evaluated."""
 
     def __init__(self):
-        self.pairs, self.calls = [], 0
+        self.pairs = []
+        self.calls = 0
 
     def metric(self, a, b):
         self.calls += 1
@@ -157,90 +170,105 @@ class Recorder:
         return self.metric(i, j) <= 2
 
     def all_distinct(self):
+        """Whether no pair came twice, in either direction, and no item was paired with itself."""
         keys = {frozenset(pair) for pair in self.pairs}
         return len(keys) == len(self.pairs) and all(len(key) == 2 for key in keys)
 
 
 @pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize("implicit", [False, True])
-def test_no_call_is_wasted(implicit, batched):
+def test_a_python_function_evaluates_no_pair_twice(implicit, batched):
     def graph(n):
         if implicit:
-            return sl.implicit_graph(n, asked.adjacent, batched=batched)
-        return sl.radius_graph(range(n), 2, asked.metric, batched=batched)
+            return sl.implicit_graph(n, recorder.adjacent, batched=batched)
+        return sl.radius_graph(range(n), 2, recorder.metric, batched=batched)
 
-    asked, order = Recorder(), np.random.default_rng(0).permutation(300)
+    recorder = Recorder()
+    order = np.random.default_rng(0).permutation(300)
     sl.greedy_mis(graph(300), order=order)
     adjacent = naive.distances(np.arange(300)[:, None], "euclidean") <= 2
-    assert len(asked.pairs) == naive.greedy_queries(adjacent, order) and asked.all_distinct()
-    assert not batched or asked.calls < len(asked.pairs) / 10
+    assert len(recorder.pairs) == naive.greedy_queries(adjacent, order)
+    assert recorder.all_distinct()
+    assert not batched or recorder.calls < len(recorder.pairs) / 10
 
-    asked = Recorder()
+    recorder = Recorder()
     oracle = sl.MISOracle(graph(300), rng=0)
-    for some in np.split(order, [1, 5, 40]):
-        oracle.contains(some)
-    assert oracle.queries == len(asked.pairs) and asked.all_distinct()
+    for batch in np.split(order, [1, 5, 40]):
+        oracle.contains(batch)
+    assert oracle.queries == len(recorder.pairs)
+    assert recorder.all_distinct()
 
-    asked = Recorder()
+    recorder = Recorder()
     result = sl.estimate_mis(graph(1500), eps=0.9, delta=0.2, rng=0)
-    assert result.samples and result.queries == len(asked.pairs) and asked.all_distinct()
+    assert result.samples
+    assert result.queries == len(recorder.pairs)
+    assert recorder.all_distinct()
 
-    asked = Recorder()
+    recorder = Recorder()
     result = sl.estimate_mis(graph(1500), rng=0, max_queries=20_000)
-    assert result.queries == len(asked.pairs) <= 20_000 and result.upper < 1500
+    assert result.queries == len(recorder.pairs) <= 20_000
+    assert result.upper < 1500
 
 
 def test_a_python_metric_in_a_forest():
-    asked, pairs = Recorder(), np.arange(0, 200, 2).reshape(2, -1).T
-    result = sl.estimate_steiner_forest(range(300), pairs, metric=asked.metric)
-    assert result.queries == len(asked.pairs) == len(set(asked.pairs)) < 100 * 99 / 2 + 300
-    assert result.upper == 198 and not np.any(np.array(asked.pairs) % 2)
-    asked = Recorder()
-    result = sl.estimate_steiner_forest(range(300), pairs, metric=asked.metric, max_queries=3000)
-    assert result.queries == len(asked.pairs) <= 3000 and result.lower <= 198 <= result.upper
+    recorder = Recorder()
+    pairs = np.arange(0, 200, 2).reshape(2, -1).T
+    result = sl.estimate_steiner_forest(range(300), pairs, metric=recorder.metric)
+    assert result.queries == len(recorder.pairs) == len(set(recorder.pairs)) < 100 * 99 / 2 + 300
+    assert result.upper == 198
+    assert not np.any(np.array(recorder.pairs) % 2)  # only terminals are measured
+    recorder = Recorder()
+    result = sl.estimate_steiner_forest(range(300), pairs, metric=recorder.metric, max_queries=3000)
+    assert result.queries == len(recorder.pairs) <= 3000
+    assert result.lower <= 198 <= result.upper
 
 
 @pytest.mark.slow
 def test_a_python_metric_can_be_sampled(monkeypatch):
     monkeypatch.setattr("sublinear._forest.terminals._MOST_TO_TABULATE", 0)
-    asked, options = Recorder(), {"groups": [range(300)], "build": False, "eps": 0.5, "rng": 0}
-    result = sl.estimate_steiner_forest(range(300), metric=asked.metric, batched=True, **options)
-    assert result.queries == len(asked.pairs) and result.lower <= 299 <= result.upper
+    recorder = Recorder()
+    options = {"groups": [range(300)], "build": False, "eps": 0.5, "rng": 0}
+    result = sl.estimate_steiner_forest(range(300), metric=recorder.metric, batched=True, **options)
+    assert result.queries == len(recorder.pairs)
+    assert result.lower <= 299 <= result.upper
 
 
 def test_strings_by_edit_distance():
     rng = np.random.default_rng(0)
     words = ["".join(rng.choice(list("abc"), rng.integers(1, 6))) for _ in range(80)]
-    gaps = np.array([[naive.edit_distance(a, b) for b in words] for a in words])
+    dist = np.array([[naive.edit_distance(a, b) for b in words] for a in words])
     for X in (words, np.array(words), pd.Series(words, index=range(500, 580))):
         curve = sl.mis_curve(X, [0, 1, 2], metric=naive.edit_distance, rng=0)
-        assert curve.estimate.tolist() == [
-            len(naive.greedy(gaps <= r, curve.order)) for r in range(3)
-        ]
+        sizes = [len(naive.greedy(dist <= r, curve.order)) for r in range(3)]
+        assert curve.estimate.tolist() == sizes
 
 
 @dataclass(frozen=True)
-class Frozen(Exception):
+class FrozenError(Exception):
     code: int
 
 
 @pytest.mark.parametrize("batched", [False, True])
-@pytest.mark.parametrize("error", [KeyError("x"), StopIteration(), KeyboardInterrupt(), Frozen(1)])
+@pytest.mark.parametrize(
+    "error", [KeyError("x"), StopIteration(), KeyboardInterrupt(), FrozenError(1)]
+)
 def test_exceptions_arrive_intact(error, batched):
-    fuse = [50]
+    calls_until_error = 50
 
     def adjacent(i, j):
-        fuse[0] -= 1
-        if fuse[0] == 0:
+        nonlocal calls_until_error
+        calls_until_error -= 1
+        if calls_until_error == 0:
             raise error
         return abs(np.subtract(i, j)) == 1
 
     oracle = sl.MISOracle(sl.implicit_graph(200, adjacent, batched=batched), order=range(200))
     with pytest.raises(type(error)) as caught:
         oracle.contains(range(150, 160))
-    assert caught.value is error and caught.traceback[-1].name == "adjacent"
+    assert caught.value is error
+    assert caught.traceback[-1].name == "adjacent"
     assert oracle.contains(range(200)).tolist() == [True, False] * 100
-    fuse[0] = 50
+    calls_until_error = 50
     with pytest.raises(type(error)):
         sl.estimate_mis(sl.implicit_graph(200, adjacent, batched=batched))
 
@@ -252,6 +280,7 @@ def test_networkx_labels():
     assert sl.estimate_mis(graph, order=labels).order.tolist() == labels
     oracle = sl.MISOracle(graph, order=labels)
     assert oracle.contains(labels).tolist() == [True, False, True, False, True]
-    assert oracle.contains((1, 2)) is False and oracle.contains("a") is True
+    assert oracle.contains((1, 2)) is False
+    assert oracle.contains("a") is True
     with pytest.raises(ValueError, match="vertices has 'b'"):
         oracle.contains("b")

@@ -22,21 +22,25 @@ def random_graph(n, p, rng):
 @pytest.mark.parametrize("p", [0, 0.02, 0.2, 1])
 def test_the_counts_are_those_of_the_pseudocode(p):
     rng = np.random.default_rng(0)
-    adjacent, order = random_graph(90, p, rng), rng.permutation(90)
+    adjacent = random_graph(90, p, rng)
+    order = rng.permutation(90)
     members, calls, queries = np.array([naive.oracle(adjacent, order, k) for k in range(90)]).T
     twice = np.tile(order, 2)
     matrix = paper.oracle(adjacent, twice, order=order)
     assert np.array_equal(matrix.contains, np.tile(members, 2))
     assert (matrix.calls, matrix.queries) == (2 * calls.sum(), 2 * queries.sum())
     lists = paper.oracle(sparse.csr_array(adjacent), twice, order=order)
-    assert np.array_equal(lists.contains, matrix.contains) and lists.calls == matrix.calls
+    assert np.array_equal(lists.contains, matrix.contains)
+    assert lists.calls == matrix.calls
 
 
 @pytest.mark.parametrize("p", [0.3, 0.6, 1])
 @pytest.mark.slow
-def test_mean_calls_over_all_orders(p):
+def test_mean_calls_over_all_orders_obey_theorem_3_7(p):
+    """The mean number of calls is at most 1 + edges / vertices."""
     adjacent = random_graph(6, p, np.random.default_rng(1))
-    lists, orders = sparse.csr_array(adjacent), list(itertools.permutations(range(6)))
+    lists = sparse.csr_array(adjacent)
+    orders = list(itertools.permutations(range(6)))
     calls = sum(paper.oracle(lists, range(6), order=order).calls for order in orders)
     assert calls <= len(orders) * (6 + adjacent.sum() // 2)
 
@@ -44,7 +48,7 @@ def test_mean_calls_over_all_orders(p):
 @pytest.mark.parametrize("n", [100, 400])
 @pytest.mark.parametrize("p", [0, 0.01, 0.1, 0.5, 1])
 @pytest.mark.slow
-def test_mean_calls_and_queries(n, p):
+def test_mean_calls_obey_theorem_3_7_and_mean_queries_are_linear(n, p):
     adjacent = random_graph(n, p, np.random.default_rng(0))
     runs = [paper.oracle(adjacent, range(n), rng=seed) for seed in range(20)]
     assert np.mean([run.calls for run in runs]) / n <= 1.02 * (1 + adjacent.sum() / 2 / n)
@@ -54,7 +58,8 @@ def test_mean_calls_and_queries(n, p):
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("p", [0, 0.003, 0.03, 0.5])
 def test_estimates_are_one_sided(p, form):
-    n, eps = 400, 0.5
+    n = 400
+    eps = 0.5
     adjacent = random_graph(n, p, np.random.default_rng(0))
     graph = form(adjacent)
     for result in [
@@ -80,24 +85,27 @@ def test_a_remainder_of_no_vertex_or_one(n):
 
 def test_the_sum_is_logarithmic_on_i1_and_constant_on_i2():
     for levels in (6, 9, 12):
-        one, two = paper.instance_i1(levels), paper.instance_i2(levels)
-        first, second = (paper.level_sum(i.X, i.pairs, eps=None, rng=0) for i in (one, two))
-        assert 0.3 * levels <= first.total / one.optimum <= 0.5 * levels
-        assert 1 <= second.total / two.optimum <= 4
-        assert first.lower <= one.optimum <= first.upper
-        assert second.lower <= two.optimum <= second.upper
+        i1 = paper.instance_i1(levels)
+        i2 = paper.instance_i2(levels)
+        sum1 = paper.level_sum(i1.X, i1.pairs, eps=None, rng=0)
+        sum2 = paper.level_sum(i2.X, i2.pairs, eps=None, rng=0)
+        assert 0.3 * levels <= sum1.total / i1.optimum <= 0.5 * levels
+        assert 1 <= sum2.total / i2.optimum <= 4
+        assert sum1.lower <= i1.optimum <= sum1.upper
+        assert sum2.lower <= i2.optimum <= sum2.upper
 
 
 @pytest.mark.parametrize("make", [paper.instance_i1, paper.instance_i2])
-def test_the_instances(make):
-    small, large = make(3), make(7)
+def test_the_instances_have_their_stated_optimum(make):
+    small = make(3)
+    large = make(7)
     assert naive_forest.optimum(naive.distances(small.X, "euclidean"), small.pairs) == small.optimum
     sampled = paper.level_sum(large.X, large.pairs, eps=0.9, rng=0)
     assert sampled.lower <= large.optimum <= sampled.upper
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_the_constructed_forest_meets_its_bound(seed):
+def test_the_constructed_forest_is_feasible_and_within_its_bound(seed):
     rng = np.random.default_rng(seed)
     n = rng.integers(2, 300)
     X = np.round(rng.normal(size=(n, 2)) * 10 ** rng.uniform(0, 3, (n, 1)))
