@@ -13,7 +13,7 @@ from conftest import timed
 from sublinear._data.items.source import as_source
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
-from sublinear._scan.quantizers import options
+from sublinear._scan.quantizers import candidate_quantizers
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.compiler.intrinsics import popcount
@@ -59,7 +59,7 @@ def test_scan(table, sized, metric, dims):
         X = np.packbits(X > 0, axis=1)
     source = as_source(X, metric)
     sample_ids = frozen(np.arange(48))
-    layout = FlatLayout(options(source, sample_ids)[0])
+    layout = FlatLayout(candidate_quantizers(source, sample_ids)[0])
     scanner = InMemoryScanner(source, layout, radii=np.zeros(1))
     with Run() as run:
         index = scanner.fixed_index(np.arange(n), radius_masks=np.ones(n, np.uint32), run=run)

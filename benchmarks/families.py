@@ -16,7 +16,7 @@ def mixed_scales(m, rng):
     angle = rng.uniform(0, 2 * np.pi, m // 2)
     dist = 10 ** rng.uniform(-5, -1, (m // 2, 1))
     partners = first + dist * np.column_stack([np.cos(angle), np.sin(angle)])
-    return np.concatenate([first, partners]), in_turn(m)
+    return np.concatenate([first, partners]), paired_halves(m)
 
 
 def forest_families(m, rng, places=None):
@@ -44,7 +44,7 @@ def one_group(m):
     return np.column_stack([np.zeros(m - 1, np.int64), np.arange(1, m)])
 
 
-def in_turn(m):
+def paired_halves(m):
     """Pair each point `i` of the first half with the point `i + m // 2`."""
     return np.arange(m // 2 * 2).reshape(2, -1).T
 
@@ -56,18 +56,18 @@ def hard_forests(m, rng):
     hubs = np.column_stack([100.0 * (np.arange(n_pairs) // 4), np.zeros(n_pairs)])  # each 4 times
     angle = np.pi / 2 * np.arange(n_pairs)
     ends = hubs + np.column_stack([np.cos(angle), np.sin(angle)])
-    yield "trips, a row for each end", np.vstack([hubs, ends]), in_turn(m), "euclidean"
+    yield "trips, a row for each end", np.vstack([hubs, ends]), paired_halves(m), "euclidean"
     with_outlier = rng.random((m, 2))
     with_outlier[0] = (60, 0)
-    yield "one remote terminal", with_outlier, in_turn(m), "euclidean"
+    yield "one remote terminal", with_outlier, paired_halves(m), "euclidean"
     yield "Cauchy tails", rng.standard_cauchy((m, 2)), random_pairs(m, rng), "euclidean"
     line = rng.random(50)[rng.integers(50, size=m)] + 2e-3 * rng.normal(size=m)
     yield "clusters on a line", line[:, None], random_pairs(m, rng), "euclidean"
     first = rng.random(n_pairs)
     line = np.append(first, first + 10 ** rng.uniform(-5, -1, n_pairs))
-    yield "mixed scales on a line", line[:, None], in_turn(m), "euclidean"
+    yield "mixed scales on a line", line[:, None], paired_halves(m), "euclidean"
     repeated = rng.normal(size=(m // 4, 16)).repeat(4, axis=0)
-    yield "each pair 4 times, 16 dimensions", repeated, in_turn(len(repeated)), "euclidean"
+    yield "each pair 4 times, 16 dimensions", repeated, paired_halves(len(repeated)), "euclidean"
     cluster = np.arange(m) % 40
     X = 4 * rng.normal(size=(40, 64))[cluster] + rng.normal(size=(m, 64))
     pairs = np.column_stack([cluster, np.arange(m)])

@@ -11,7 +11,7 @@ from sublinear._data.items.source import as_source
 from sublinear._scan.hashing import cost_model, families, joins, parameters
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
-from sublinear._scan.quantizers import options
+from sublinear._scan.quantizers import candidate_quantizers
 from sublinear._support.arrays import frozen
 from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.scan import prefilter
@@ -47,9 +47,11 @@ def prefilter_ns(metric, name, n_words):
     source = as_source(X, metric)
     sample_ids = frozen(np.arange(64))
     kind = getattr(prefilter, name)
-    quantizer = next(option for option in options(source, sample_ids) if option.kind == kind)
+    quantizer = next(
+        option for option in candidate_quantizers(source, sample_ids) if option.kind == kind
+    )
     scanner = InMemoryScanner(source, FlatLayout(quantizer), radii=np.zeros(1))
-    run = Run.inside(stop=None, limit=UNLIMITED)
+    run = Run.nested(stop=None, limit=UNLIMITED)
     masks = np.ones(n_db, np.uint32)
     index = scanner.fixed_index(np.arange(n_db), masks, run)
 
@@ -77,7 +79,7 @@ def sketch_prefix_ns():
     one_bucket = parameters.TableParams(key_bits=0, rounds=1)
     params = parameters.FeasibleParams(radius, radius, (one_bucket,))
     plan = cost_model.LSHPlan(family, n_words, params, np.ones(1), np.zeros(1))
-    run = Run.inside(stop=None, limit=UNLIMITED)
+    run = Run.nested(stop=None, limit=UNLIMITED)
     joiner = joins.Joiner(source.rows, float(radius), frozen(np.arange(n)), plan, RNG, run)
     entries = (
         2 * np.arange(n, dtype=np.uint32) + 1

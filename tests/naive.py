@@ -120,7 +120,7 @@ def edit_distance(a, b):
     return row[-1]
 
 
-def most_misses(runs, delta):
+def max_misses(runs, delta):
     """A count of misses that a correct estimator exceeds with probability below 1e-4."""
     tail = 1.0
     count = -1

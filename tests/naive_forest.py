@@ -216,7 +216,7 @@ def ascent(distances, root, terminals):
     return bound, reduced_costs
 
 
-def open_moats(distances, labels):
+def active_moats(distances, labels):
     """Half the integral over all widths of the number of clusters that split a group."""
     cluster = np.arange(len(labels))
     total = 0.0

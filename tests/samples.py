@@ -14,7 +14,7 @@ import sublinear as sl
 from sublinear._data.items.metrics import METRICS
 from sublinear._support.run import Run
 
-NAMES = sorted(METRICS)
+METRIC_NAMES = sorted(METRICS)
 ON_COORDINATES = ["euclidean", "manhattan", "chebyshev", "cosine", "angular", "hamming"]
 
 

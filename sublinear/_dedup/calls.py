@@ -148,9 +148,9 @@ def deduplicate(
         radius=radius,
         certain=certain,
         queries=run.queries,
-        labels=None if corpus.rows.labels is None else corpus.rows.name(np.arange(n)),
+        labels=None if corpus.rows.labels is None else corpus.rows.to_labels(np.arange(n)),
         passes=route.passes,
-        temp_bytes=scratch.peak,
+        temp_bytes=scratch.peak_file_bytes,
     )
 
 
@@ -268,7 +268,7 @@ def estimate_duplicates(
         queries=run.queries,
         samples=kept.samples,
         passes=route.passes,
-        temp_bytes=scratch.peak,
+        temp_bytes=scratch.peak_file_bytes,
     )
 
 

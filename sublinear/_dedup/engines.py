@@ -42,7 +42,7 @@ class Task(NamedTuple):
 
 def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     """Every item's witness, and whether the result is guaranteed to be the sequential greedy's."""
-    witnesses = Witnesses.blank(corpus.n_reference + corpus.rows.n)
+    witnesses = Witnesses.empty(corpus.n_reference + corpus.rows.n)
     engine = random_access_engine(corpus, task, witnesses, run)
     engine.grow(corpus.rows.n, run)
     if isinstance(corpus.data, SparseDistances):

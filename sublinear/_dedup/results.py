@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sublinear._support import plots
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.checks import whole
+from sublinear._support.checks import integer
 from sublinear._support.formatting import interval
 from sublinear._support.public import public
 
@@ -103,7 +103,7 @@ class Deduplication:
         >>> result.groups()
         {0: array([0, 1, 2]), 3: array([3])}
         """
-        min_size = whole(min_size, "min_size", least=1)
+        min_size = integer(min_size, "min_size", minimum=1)
         rows = np.flatnonzero(self.representative >= 0)
         sizes = np.bincount(self.representative[rows], minlength=len(self.mask))
         is_large = sizes >= min_size
@@ -137,7 +137,7 @@ class Deduplication:
         >>> result.doubtful().row
         array([2, 1])
         """
-        count = whole(count, "count", least=0)
+        count = integer(count, "count", minimum=0)
         removed = self.removed
         furthest_first = np.argsort(-self.distance[removed], kind="stable")
         rows = removed[furthest_first[:count]]

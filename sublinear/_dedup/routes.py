@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 
 from sublinear._input.duplicates import Corpus
-from sublinear._mis.estimator import Estimator, Size
+from sublinear._mis.estimator import Estimator, SizeEstimate
 from sublinear._mis.sequential import Goal
 from sublinear._scan.protocols import NO_WITNESSES, TooManyMembers, Witnesses
 from sublinear._scan.streaming.reader import StreamingReader, TooManyPasses
@@ -46,10 +46,12 @@ class Route:
             from .distributed.driver import find_witnesses_on_dask
 
             self.passes += 1
-            return find_witnesses_on_dask(self._stored, self._task, self._scratch.asked, self._run)
+            return find_witnesses_on_dask(
+                self._stored, self._task, self._scratch.requested_memory, self._run
+            )
         return find_witnesses(self._materialise(), self._task, self._run)
 
-    def estimate(self, goal: Goal, delta: float) -> Size:
+    def estimate(self, goal: Goal, delta: float) -> SizeEstimate:
         """Estimate the number of rows that stay.
 
         `delta` is the error probability of sampling. The task's own `delta` is that of hashing.
@@ -63,7 +65,7 @@ class Route:
             return estimator.sizes(engine, [goal])[0]
         reader = StreamingReader(stored.X, task.order, self._scratch.memory, run)
         if run.limit == UNLIMITED:
-            reader.most_passes = _MAX_PASSES
+            reader.max_passes = _MAX_PASSES
         # Streaming may give up, as on sorted rows with long chains. All rows are then deduplicated.
         with contextlib.suppress(TooManyMembers, TooManyPasses):
             (size,) = estimator.sizes(streamed_engine(stored, task, reader, run), [goal])
@@ -73,10 +75,12 @@ class Route:
         del reader  # frees the rows that it holds
         witnesses, _ = self.find_witnesses()
         n_kept = int(np.count_nonzero(witnesses.items[stored.n_reference :] < 0))
-        return Size(bit=1, goal=goal, lower=n_kept, upper=n_kept, alpha=0.0, exact=True)
+        return SizeEstimate(bit=1, goal=goal, lower=n_kept, upper=n_kept, alpha=0.0, exact=True)
 
     def _should_stream(self, stored: ConcatenatedRows) -> bool:
         """Stream rows that are on a cluster, or whose copy would fill over half the free disk."""
-        if any(side.remote for side in stored.sides):
+        if any(side.remote for side in stored.readers):
             return True
-        return stored.needs_file(self._scratch.memory) and 2 * stored.nbytes > self._scratch.free
+        return (
+            stored.needs_file(self._scratch.memory) and 2 * stored.nbytes > self._scratch.free_bytes
+        )

@@ -14,10 +14,10 @@ from sublinear._support.checks import fraction, generator
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
-from .graph_forest import forest_on
-from .levels import Engines, Level, Levels, path_reach
-from .metric_forest import forest_among
-from .primal_dual import NOTHING, Built
+from .graph_forest import build_graph_forest
+from .levels import Engines, Level, Levels, group_diameter_bounds
+from .metric_forest import build_metric_forest
+from .primal_dual import EMPTY_FOREST, BuiltForest
 from .results import ForestEstimate, SteinerForest
 from .sampling.area import AreaEstimate, ClusterSampler, hits_needed
 from .terminals import Terminals, terminals_of
@@ -91,15 +91,15 @@ def steiner_forest(
         )
         if isinstance(problem, NetworkProblem):
             network = problem.network
-            forest = forest_on(network, problem.demands, run)
+            forest = build_graph_forest(network, problem.demands, run)
             run.count(len(network.weights))
-            edges = network.nodes.name(forest.ends)
+            edges = network.nodes.to_labels(forest.ends)
             segments = None
         else:
             terminals = terminals_of(problem, run)
-            forest = forest_among(terminals, run)
+            forest = build_metric_forest(terminals, run)
             edges = forest.ends
-            segments = terminals.plane(forest.ends)
+            segments = terminals.segments(forest.ends)
     return SteinerForest(
         edges=edges,
         lengths=forest.lengths,
@@ -213,16 +213,16 @@ def estimate_steiner_forest(
             _estimate_from_forest,
             engines=engines,
             ids=terminals.ids,
-            max_pair_distance=terminals.reach,
+            max_pair_distance=terminals.max_pair_distance_by_terminal,
             rng=rng,
             run=run,
         )
-        if terminals.longest == 0:
-            return from_forest(NOTHING)
+        if terminals.longest_pair == 0:
+            return from_forest(EMPTY_FOREST)
         if build:
             # If the budget runs out, the block ends early, and a fifth is left for sampling.
             with run.capped(run.queries_left * (1 if must_build else 0.8)):
-                return from_forest(forest_among(terminals, run))
+                return from_forest(build_metric_forest(terminals, run))
         if must_build:
             raise ValueError(f"max_queries={max_queries:,} is too few for build=True")
         return _estimate_by_sampling(terminals, engines, eps=eps, delta=delta, rng=rng, run=run)
@@ -232,7 +232,7 @@ def _is_cheaper_to_build(terminals: Terminals, eps: float, delta: float, run: Ru
     """Building scans the terminals a few times for each one, and sampling for each hit."""
     m = len(terminals.ids)
     is_small = m <= max(_MAX_TERMINALS_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
-    return terminals.tabulated or (is_small and 8 * m * m <= run.queries_left)
+    return terminals.is_precomputed or (is_small and 8 * m * m <= run.queries_left)
 
 
 def _estimate_on_network(
@@ -242,20 +242,20 @@ def _estimate_on_network(
     network, demands = problem
     if len(network.weights) > run.queries_left:
         raise ValueError(f"max_queries must cover the graph's {len(network.weights):,} edges")
-    forest = forest_on(network, demands, run)
+    forest = build_graph_forest(network, demands, run)
     run.count(len(network.weights))
     return _estimate_from_forest(
         forest,
         engines=partial(make_engines, network, run=run),
         ids=demands.terminals,
-        max_pair_distance=path_reach(network, demands, run),
+        max_pair_distance=group_diameter_bounds(network, demands, run),
         rng=rng,
         run=run,
     )
 
 
 def _estimate_from_forest(
-    forest: Built,
+    forest: BuiltForest,
     engines: Engines,
     ids: Indices,
     max_pair_distance: Floats,
@@ -277,7 +277,7 @@ def _estimate_from_forest(
         )
     order = rng.permutation(len(ids))
     levels = Levels(engines, ids[order], max_pair_distance[order], forest.lower)
-    levels.climb(None, 0.5, rng, run)
+    levels.estimate(None, 0.5, rng, run)
     cost_below = [np.minimum(forest.lengths, width).sum() for width in _bin_edges(levels.levels)]
     return ForestEstimate(
         estimate=cost,
@@ -310,12 +310,14 @@ def _estimate_by_sampling(
     area = AreaEstimate(0.0, 0.0, direct_cost, None, np.empty(0), False)  # if the budget runs out
     with run.capped(0.8 * run.queries_left):
         area = ClusterSampler(terminals, shuffled, run).estimate(eps, delta / 2, rng)
-    lower = max(area.lower, terminals.longest)
+    lower = max(area.lower, terminals.longest_pair)
     upper = min(area.upper, direct_cost)
 
-    levels = Levels(engines, shuffled.ids, terminals.label_reach[shuffled.labels], lower, upper)
-    levels.climb(eps, delta / 2, rng, run)
-    upper = max(min(upper, levels.upper), terminals.longest)
+    levels = Levels(
+        engines, shuffled.ids, terminals.max_pair_distances[shuffled.groups], lower, upper
+    )
+    levels.estimate(eps, delta / 2, rng, run)
+    upper = max(min(upper, levels.upper), terminals.longest_pair)
     lower = min(levels.lower, upper)
     terminal_lower = min(max(area.terminal_lower, lower), upper)
 

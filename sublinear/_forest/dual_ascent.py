@@ -13,8 +13,8 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent
 
+from .local_search import INTERRUPTIBLE_SIZE, SMALL_GRAPH_NODES, DualSolution
 from .primal_dual import grow_moats, reweighted
-from .search import INTERRUPTIBLE_SIZE, SMALL_GRAPH_NODES, DualSolution
 
 ROUNDING_ERROR = 1e-13  # of a bound, relative
 MAX_GROUPS_TO_PARTITION = 7  # up to this many, every subset of the groups gets an ascent

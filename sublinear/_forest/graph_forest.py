@@ -14,16 +14,23 @@ from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 
 from .dual_ascent import ROUNDING_ERROR, DualAscent
-from .primal_dual import NOTHING, Built, Disconnected, grow_moats, no_path_error, safe_lower_bound
-from .search import cheapest, cost_of, forest_from_dual, improve
+from .local_search import cheapest, cost_of, forest_from_dual, improve
+from .primal_dual import (
+    EMPTY_FOREST,
+    BuiltForest,
+    Disconnected,
+    grow_moats,
+    no_path_error,
+    safe_lower_bound,
+)
 
 _GOOD_ENOUGH_RATIO = 1.05  # of cost to bound; a tree this good on a large graph needs no moats
 
 
-def forest_on(network: Network, demands: Demands, run: Run) -> Built:
+def build_graph_forest(network: Network, demands: Demands, run: Run) -> BuiltForest:
     """Build a forest that connects the demands. Its `ends` are node numbers."""
     if not len(demands.terminals):
-        return NOTHING
+        return EMPTY_FOREST
     groups = np.full(network.n, -1, np.int64)
     groups[demands.terminals] = demands.groups
     several_groups = demands.groups.any()
@@ -44,7 +51,7 @@ def forest_on(network: Network, demands: Demands, run: Run) -> Built:
     if (network.weights == np.floor(network.weights)).all():  # then the optimum is an integer too
         lower = float(math.ceil(lower))
     ends = np.column_stack([network.tails[edges], network.heads[edges]])
-    return Built(ends=ends, lengths=weights, lower=lower, terminal_lower=lower)
+    return BuiltForest(ends=ends, lengths=weights, lower=lower, terminal_lower=lower)
 
 
 def _moat_forest(ascent: DualAscent) -> Indices:

@@ -17,8 +17,8 @@ from sublinear._data.networks.demands import Demands
 from sublinear._data.networks.network import Network
 from sublinear._mis.engines.engine import Engine
 from sublinear._mis.engines.paths import PathEngine
-from sublinear._mis.estimator import Estimator, Size, within
-from sublinear._mis.planning import Goal
+from sublinear._mis.estimator import Estimator, SizeEstimate, within
+from sublinear._mis.sequential import Goal
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.public import public
 from sublinear._support.run import Run
@@ -93,9 +93,9 @@ class Levels:
         self._is_narrow = upper <= _NARROW_RATIO * lower
         self._is_tight = upper <= _TIGHT_RATIO * lower
         self._n_active: dict[float, int] = {}  # by radius
-        self._sizes: dict[float, Size] = {}  # by radius
+        self._sizes: dict[float, SizeEstimate] = {}  # by radius
 
-    def climb(self, eps: float | None, delta: float, rng: np.random.Generator, run: Run) -> None:
+    def estimate(self, eps: float | None, delta: float, rng: np.random.Generator, run: Run) -> None:
         """Estimate M on a grid of ratio 2, and on a finer one where that may raise `lower`.
 
         All the bounds hold together with probability `1 - delta`, of which each grid takes half.
@@ -156,7 +156,7 @@ class Levels:
             # An engine's radius is inclusive, but adjacent terminals are strictly closer than 2t.
             engine_radii = np.nextafter(2 * radii[start : start + n_sharing], 0)
             for engine in self._engines(ids, engine_radii):
-                end = start + engine.live.bit_length()
+                end = start + engine.radius_mask.bit_length()
                 for bit, k in enumerate(range(start, end)):
                     if n_active[k] < len(ids):  # inactive terminals must not join this level's MIS
                         inactive = np.flatnonzero(max_pair_distances < 2 * radii[k])
@@ -194,7 +194,7 @@ class Levels:
         return float(2 * counts @ np.diff([0.0, *radii, longest / 2])) - longest
 
 
-def path_reach(network: Network, demands: Demands, run: Run) -> Floats:
+def group_diameter_bounds(network: Network, demands: Demands, run: Run) -> Floats:
     """For each terminal of a graph, a distance by which some two of its group are surely apart.
 
     The levels use it as the max pair distance, which would take a search for each group. By the
@@ -208,7 +208,7 @@ def path_reach(network: Network, demands: Demands, run: Run) -> Floats:
             # At this radius, the only member in each component is its first root: the landmark.
             engine = PathEngine(network, sys.float_info.max, np.roll(roots, -shift))
             engine.grow(engine.n, run)
-            distances = np.asarray(engine.cover)[demands.terminals]
+            distances = np.asarray(engine.member_dist)[demands.terminals]
             nearest = np.full(len(roots), np.inf)
             farthest = np.zeros(len(roots))
             np.minimum.at(nearest, groups, distances)

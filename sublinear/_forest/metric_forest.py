@@ -19,17 +19,18 @@ from sublinear._support.sorted_sets import contained
 from sublinear_kernels.forest import dendrogram
 from sublinear_kernels.forest.overlaps import TOLERANCE
 
-from .neighbours.kd_tree import TreeFinder
+from .local_search import INTERRUPTIBLE_SIZE, components, improve, pruned
+from .neighbours.kd_tree import KDTreeSearch
 from .neighbours.protocol import Dendrogram, dendrogram_of
-from .primal_dual import NOTHING, Built, grow_moats, reweighted, safe_lower_bound
+from .primal_dual import EMPTY_FOREST, BuiltForest, grow_moats, reweighted, safe_lower_bound
 from .ratios import steiner_ratio
-from .search import INTERRUPTIBLE_SIZE, components, improve, pruned
 from .terminals import Terminals
 
 _N_NEIGHBOURS = 8  # the sparse graph starts with edges to this many nearest of each terminal
 _TIE_BREAK = 1e-12  # edges within a group are shortened by this fraction, to win ties as on a grid
 
-_MANY = 50_000  # terminals; from here on, these constants skip steps that rarely gain anything
+# Terminals; from here on, these constants skip steps that rarely gain anything.
+_MANY_TERMINALS = 50_000
 _LOCAL_RATIO = 16  # a group is local if its longest pair is at most this many times a nearby edge
 _DIRECT_RATIO = 4  # the pairs' own edges are ignored if they cost this many times a forest
 _MAX_TREE_TO_DUAL = 2.002  # a spanning tree within 0.1% of twice its moats replaces moat growing
@@ -56,16 +57,16 @@ def _edges_of(network: Network) -> Edges:
     return Edges(network.tails, network.heads, network.weights)
 
 
-def forest_among(terminals: Terminals, run: Run) -> Built:
+def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
     """Build a forest whose edges join terminals. Its `ends` are the caller's row numbers."""
     if len(terminals.ids) == 0:
-        return NOTHING
+        return EMPTY_FOREST
     builder = _Builder(terminals, run)
     knn_edges = builder.knn_edges()
     tree, moats, widths = builder.spanning_forest(_concatenate(knn_edges, builder.pairs))
     link_lengths = builder.link_lengths(tree)
-    lower = max(steiner_ratio(terminals.source).of(link_lengths), terminals.longest)
-    n_groups = len(terminals.label_reach)
+    lower = max(steiner_ratio(terminals.source).lower_bound(link_lengths), terminals.longest_pair)
+    n_groups = len(terminals.max_pair_distances)
     if n_groups == 1:  # every component is active until the last merge, as in Kruskal's algorithm
         forest = tree
         dual = (tree.lengths.sum() + tree.lengths.max()) / 2
@@ -79,7 +80,7 @@ def forest_among(terminals: Terminals, run: Run) -> Built:
     lower = max(lower, dual)
     terminal_lower = max(lower, link_lengths.sum())
     ends = builder.rows[np.column_stack([forest.tails, forest.heads])]
-    return Built(
+    return BuiltForest(
         ends=np.sort(ends, axis=1),
         lengths=forest.lengths,
         lower=safe_lower_bound(lower, forest.lengths, TOLERANCE),
@@ -88,15 +89,15 @@ def forest_among(terminals: Terminals, run: Run) -> Built:
 
 
 class _Builder:
-    """The steps of `forest_among`. Terminals are numbered by position in the neighbour search."""
+    """The steps of `build_metric_forest`. Terminals are numbered as in the neighbour search."""
 
     def __init__(self, terminals: Terminals, run: Run) -> None:
         self.terminals = terminals
         self.run = run
         self.n = len(terminals.ids)
         order = np.random.default_rng(0).permutation(self.n)
-        self.neighbours = terminals.finder(terminals.ids[order], run)
-        if isinstance(self.neighbours, TreeFinder):
+        self.neighbours = terminals.neighbour_search(terminals.ids[order], run)
+        if isinstance(self.neighbours, KDTreeSearch):
             order = order[self.neighbours.renumber()]
         positions = np.empty(self.n, np.int64)
         positions[order] = np.arange(self.n)
@@ -108,7 +109,7 @@ class _Builder:
 
     def knn_edges(self) -> Edges:
         """The edges to each terminal's nearest neighbours, up to the length of the longest pair."""
-        radius = self.terminals.longest
+        radius = self.terminals.longest_pair
         positions = np.arange(self.n)
         k = _N_NEIGHBOURS + 1  # a terminal finds itself too
         heads, distances = self.neighbours.nearest(positions, self.n, k, radius)
@@ -126,10 +127,10 @@ class _Builder:
         Only there are components likely to become inactive early. Elsewhere they merge along the
         minimum spanning tree, and further edges would only take time.
         """
-        if self.n < _MANY or not self.neighbours.spatial:
+        if self.n < _MANY_TERMINALS or not self.neighbours.spatial:
             return edges
         tails, heads, lengths = edges
-        max_pair_distance = self.terminals.label_reach[self.groups]
+        max_pair_distance = self.terminals.max_pair_distances[self.groups]
         smaller_distance = np.minimum(max_pair_distance[tails], max_pair_distance[heads])
         is_local = smaller_distance <= _LOCAL_RATIO * lengths
         near_local = np.zeros(self.n, bool)
@@ -161,7 +162,7 @@ class _Builder:
         `edges` are the first candidates. Also returns the dendrogram and the widths of Kruskal's
         moats, which are those of moat growing if every cluster is always active.
         """
-        longest = self.terminals.longest
+        longest = self.terminals.longest_pair
         previous_lengths = np.empty(0)
         while True:
             edges = edges.take(np.argsort(edges.lengths))
@@ -200,7 +201,7 @@ class _Builder:
         algorithm. The bound is the sum of the moats of the active clusters.
         """
         tree_cost = tree.lengths.sum()
-        if self.n < _MANY or _DIRECT_RATIO * tree_cost > self.terminals.direct_cost:
+        if self.n < _MANY_TERMINALS or _DIRECT_RATIO * tree_cost > self.terminals.direct_cost:
             return None
         dual = float(widths[self._separates_a_pair(moats, len(widths))].sum())
         if tree_cost > _MAX_TREE_TO_DUAL * dual:
@@ -244,7 +245,7 @@ class _Builder:
             network = extended
         forest = moats.edges
         n_trees = self.n - len(forest)
-        if self.n < _MANY or _HUGE_TREE * n_trees > self.n:
+        if self.n < _MANY_TERMINALS or _HUGE_TREE * n_trees > self.n:
             forest = self._use_direct_edges(network, forest)
             forest = improve(network, self.groups, forest, self.run)
         elif network.weights[forest].sum() > self.terminals.direct_cost / _DIRECT_RATIO:

@@ -1,7 +1,7 @@
 """The Goemans-Williamson primal-dual algorithm (moat growing) on a graph.
 
 It gives a Steiner forest, and a dual solution that proves it within twice the optimum. Here too is
-`Built`, the result that the builders on graphs and on points have in common.
+`BuiltForest`, the result that the builders on graphs and on points have in common.
 """
 
 import math
@@ -15,14 +15,14 @@ from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.forest import moats
 
-from .search import INTERRUPTIBLE_SIZE, compact_groups, components, pruned
+from .local_search import INTERRUPTIBLE_SIZE, compact_groups, components, pruned
 
 
 class Disconnected(ValueError):
     """Two nodes that must be connected have no path between them."""
 
 
-class Built(NamedTuple):
+class BuiltForest(NamedTuple):
     """A forest, with the lower bounds of `SteinerForest`."""
 
     ends: Indices  # (n_edges, 2)
@@ -36,7 +36,9 @@ class Built(NamedTuple):
         return float(self.lengths.sum())
 
 
-NOTHING = Built(ends=np.empty((0, 2), np.int64), lengths=np.empty(0), lower=0.0, terminal_lower=0.0)
+EMPTY_FOREST = BuiltForest(
+    ends=np.empty((0, 2), np.int64), lengths=np.empty(0), lower=0.0, terminal_lower=0.0
+)
 
 
 def safe_lower_bound(bound: float, lengths: Floats, rounding_error: float) -> float:
@@ -91,5 +93,5 @@ def no_path_error(network: Network, pairs: Indices) -> Disconnected:
     """The error that names the first of these pairs to lie in two components of the graph."""
     component_of = components(network, slice(None))
     disconnected = pairs[component_of[pairs[:, 0]] != component_of[pairs[:, 1]]]
-    source, target = network.nodes.name(disconnected[0]).tolist()
+    source, target = network.nodes.to_labels(disconnected[0]).tolist()
     return Disconnected(f"the graph has no path between the pair ({source!r}, {target!r})")

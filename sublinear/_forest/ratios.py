@@ -35,7 +35,7 @@ class SteinerRatio(NamedTuple):
     ratio: float
     sphere_radius: float | None = None
 
-    def of(self, lengths: Floats) -> float:
+    def lower_bound(self, lengths: Floats) -> float:
         """A lower bound on the optimum, if every forest on the terminals has edges this long."""
         if self.sphere_radius is not None:
             lengths = 2 * self.sphere_radius * np.sin(lengths / (2 * self.sphere_radius))
@@ -51,6 +51,6 @@ def steiner_ratio(source: Source) -> SteinerRatio:
     metric = source.metric.formula
     if metric in _SPHERE_RADII:
         return SteinerRatio(_EUCLIDEAN_RATIO, _SPHERE_RADII[metric])
-    if metric in _PLANE_RATIOS and source.columns <= 2:
-        return SteinerRatio(_PLANE_RATIOS[metric] if source.columns == 2 else 1.0)
+    if metric in _PLANE_RATIOS and source.n_columns <= 2:
+        return SteinerRatio(_PLANE_RATIOS[metric] if source.n_columns == 2 else 1.0)
     return SteinerRatio(_EUCLIDEAN_RATIO if metric == formula.EUCLIDEAN else _GENERAL_RATIO)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sublinear._support import plots
 from sublinear._support.arrays import Floats
-from sublinear._support.formatting import amount
+from sublinear._support.formatting import format_cost
 from sublinear._support.public import public
 
 from .levels import Level
@@ -74,11 +74,11 @@ class SteinerForest(_Bounded):
         return self.cost <= self.lower
 
     def __repr__(self) -> str:
-        bound = "proved optimal" if self.optimal else f"optimum at least {amount(self.lower)}"
+        bound = "proved optimal" if self.optimal else f"optimum at least {format_cost(self.lower)}"
         if self.lower < self.terminal_lower:
             attained = self.cost <= self.terminal_lower
-            bound += f", {'optimal' if attained else amount(self.terminal_lower)} on terminals"
-        return f"SteinerForest({len(self.edges):,} edges, cost {amount(self.cost)}, {bound})"
+            bound += f", {'optimal' if attained else format_cost(self.terminal_lower)} on terminals"
+        return f"SteinerForest({len(self.edges):,} edges, cost {format_cost(self.cost)}, {bound})"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a forest of points with two coordinates.
@@ -162,12 +162,13 @@ class ForestEstimate(_Bounded):
         how = "built" if self.built else "sampled"
         if not self.converged:
             how += ", not converged"
-        bounds = f"optimum {amount(self.lower)} to {amount(self.upper)}"
+        bounds = f"optimum {format_cost(self.lower)} to {format_cost(self.upper)}"
         if self.lower < self.terminal_lower:
-            bounds += f", from {amount(self.terminal_lower)} on terminals"
+            bounds += f", from {format_cost(self.terminal_lower)} on terminals"
         if self.optimal:
             bounds = "proved optimal"
-        return f"ForestEstimate({amount(self.estimate)}, {bounds}, {how}, {self.queries:,} queries)"
+        estimate = format_cost(self.estimate)
+        return f"ForestEstimate({estimate}, {bounds}, {how}, {self.queries:,} queries)"
 
     def plot(self, ax: Any = None) -> Any:
         """Draw each level's share of the estimate.

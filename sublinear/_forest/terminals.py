@@ -15,7 +15,7 @@ from sublinear._data.items.source import Source
 from sublinear._data.networks.demands import Demands
 from sublinear._input.problems import PointProblem
 from sublinear._scan.layouts import FlatLayout
-from sublinear._scan.tuning import FEWEST_TO_TRY, choose_quantizer, has_cells
+from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_cells
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.warning import warn
@@ -24,11 +24,11 @@ from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Precomputed
 
 from .neighbours.brute_force import BruteForceSearch
-from .neighbours.kd_tree import TreeFinder, kd_tree_of
+from .neighbours.kd_tree import KDTreeSearch, kd_tree_of
 from .neighbours.protocol import NeighbourSearch
 
 # Up to this many terminals, calling a Python metric once for each pair is cheaper than sampling.
-_MOST_TO_TABULATE = 8192
+_MAX_TO_PRECOMPUTE = 8192
 _SPOT_CHECK_SIZE = 24  # terminals, all of whose triples are checked
 _RADIUS_SAMPLE_SIZE = 64  # terminals, whose distances show what a short distance is
 _MIN_QUERIES_TO_TUNE = 2**20
@@ -39,7 +39,7 @@ class Shuffled(NamedTuple):
     """The terminals in random order, and the group of each."""
 
     ids: Indices
-    labels: Indices
+    groups: Indices
 
 
 @dataclass(frozen=True)
@@ -50,26 +50,26 @@ class Terminals:
     source: Source
     ids: Indices  # ascending
     lengths: Floats  # of `demands.pairs`
-    tabulated: bool  # whether `source` holds the precomputed values of a Python metric
+    is_precomputed: bool  # whether `source` holds the precomputed values of a Python metric
     _layout: list[FlatLayout] = field(default_factory=list)  # a cache of at most one entry
 
     @cached_property
-    def label_reach(self) -> Floats:
+    def max_pair_distances(self) -> Floats:
         """The max pair distance of each group."""
         groups = self.demands.groups
         max_pair_distances = np.zeros(groups.max(initial=-1) + 1)
         if len(max_pair_distances) == 1:
-            return max_pair_distances + self.longest
+            return max_pair_distances + self.longest_pair
         np.maximum.at(max_pair_distances, groups[self.demands.pairs[:, 0]], self.lengths)
         return max_pair_distances
 
     @cached_property
-    def reach(self) -> Floats:
+    def max_pair_distance_by_terminal(self) -> Floats:
         """For each terminal, the max pair distance of its group."""
-        return self.label_reach[self.demands.groups]
+        return self.max_pair_distances[self.demands.groups]
 
     @cached_property
-    def longest(self) -> float:
+    def longest_pair(self) -> float:
         """The length of the longest pair, which the proofs call D."""
         return float(self.lengths.max(initial=0))
 
@@ -81,7 +81,7 @@ class Terminals:
 
         m = len(self.ids)
         pairs = self.demands.pairs
-        if len(pairs) == m - len(self.label_reach):  # the pairs are a forest already
+        if len(pairs) == m - len(self.max_pair_distances):  # the pairs are a forest already
             return float(self.lengths.sum())
         distinct = _distinct_pairs(pairs, m)
         tails, heads = pairs[distinct].T.astype(np.int32)
@@ -94,12 +94,12 @@ class Terminals:
         ids_are_range = len(order) and self.ids[-1] == len(order) - 1
         ids = order if ids_are_range else self.ids[order]
         groups = self.demands.groups
-        return Shuffled(ids, groups[order] if len(self.label_reach) > 1 else groups)
+        return Shuffled(ids, groups[order] if len(self.max_pair_distances) > 1 else groups)
 
-    def plane(self, rows: Indices) -> Floats | None:
+    def segments(self, rows: Indices) -> Floats | None:
         """The (e, 2, 2) x and y of edges between input rows, if the points have two coordinates."""
         space = self.source.space
-        if not isinstance(space, Dense) or self.source.columns != 2:
+        if not isinstance(space, Dense) or self.source.n_columns != 2:
             return None
         terminals = self.demands.terminals
         ids = rows if self.ids is terminals else self.ids[np.searchsorted(terminals, rows)]
@@ -107,7 +107,7 @@ class Terminals:
         euclidean = space._replace(metric=EUCLIDEAN)  # whose embedding is the coordinates
         embed_all(euclidean, frozen(ids.ravel()), 2, points)
         segments = points.reshape(-1, 2, 2)
-        latitude_first = self.source.metric.rows == "sphere"
+        latitude_first = self.source.metric.row_kind == "sphere"
         return segments[..., ::-1] if latitude_first else segments
 
     def layout(self, run: Run) -> FlatLayout:
@@ -121,7 +121,7 @@ class Terminals:
         radius = 0.0
         if (
             self.source.metric.prefilters
-            and m >= FEWEST_TO_TRY
+            and m >= MIN_ITEMS_FOR_TRIAL
             and run.queries_left > _MIN_QUERIES_TO_TUNE
         ):
             sample_ids = self.ids[:: m // _RADIUS_SAMPLE_SIZE][:_RADIUS_SAMPLE_SIZE]
@@ -130,16 +130,20 @@ class Terminals:
             radius = float(np.partition(distances, 2)[2])  # the third shortest
         return FlatLayout(choose_quantizer(self.source, self.ids, radius, run, m))
 
-    def finder(self, ids: Indices, run: Run) -> NeighbourSearch:
+    def neighbour_search(self, ids: Indices, run: Run) -> NeighbourSearch:
         """A neighbour search among `ids`: a k-d tree where one fits, and otherwise brute force.
 
         Only brute force can stop at a limit on the queries, so it also serves any run with one.
         """
         unlimited = run.queries_left > UNLIMITED // 4
-        if unlimited and self.longest > _MIN_KD_TREE_SCALE and has_cells(self.source, self.longest):
+        if (
+            unlimited
+            and self.longest_pair > _MIN_KD_TREE_SCALE
+            and has_cells(self.source, self.longest_pair)
+        ):
             tree = kd_tree_of(self.source, ids, run)
             if tree is not None:
-                return TreeFinder(self.source, ids, tree, run)
+                return KDTreeSearch(self.source, ids, tree, run)
         return BruteForceSearch(self.source, ids, self.layout(run), run)
 
 
@@ -156,12 +160,12 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
     n_pairs = len(demands.pairs)
     if n_pairs > run.queries_left:
         raise ValueError(f"max_queries must cover the lengths of the {n_pairs:,} pairs")
-    tabulated = (
-        source.interpreted and m <= _MOST_TO_TABULATE and m * (m - 1) // 2 <= run.queries_left
+    is_precomputed = (
+        source.interpreted and m <= _MAX_TO_PRECOMPUTE and m * (m - 1) // 2 <= run.queries_left
     )
-    precomputed = _precompute(source, demands.terminals, run) if tabulated else None
+    precomputed = _precompute(source, demands.terminals, run) if is_precomputed else None
     if source.metric is USER_METRIC:
-        with run.capped(run.queries_left - (0 if tabulated else n_pairs)):
+        with run.capped(run.queries_left - (0 if is_precomputed else n_pairs)):
             _spot_check(source, precomputed, demands, run)
     if precomputed is not None:
         source = precomputed
@@ -173,7 +177,9 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
         raise ValueError("X has distances too large to add up in float64: scale it down")
     if 0 < longest < 1e-280:
         raise ValueError("X has distances too small to halve in float64: scale it up")
-    return Terminals(demands=demands, source=source, ids=ids, lengths=lengths, tabulated=tabulated)
+    return Terminals(
+        demands=demands, source=source, ids=ids, lengths=lengths, is_precomputed=is_precomputed
+    )
 
 
 def _distinct_pairs(pairs: Indices, m: int) -> Indices:
@@ -207,7 +213,7 @@ def _spot_check(source: Source, precomputed: Source | None, demands: Demands, ru
     n_random = m if m <= _SPOT_CHECK_SIZE else _SPOT_CHECK_SIZE // 2
     sample = np.union1d(pair_ends, rng.permutation(m)[:n_random])
     rows = demands.terminals[sample]
-    uncounted = Run.inside(run.stop, np.inf)
+    uncounted = Run.nested(run.stop, np.inf)
     if isinstance(source.space, Precomputed) and m:
         rows = np.union1d(rows, rng.permutation(source.n)[: 3 * _SPOT_CHECK_SIZE])
         run = uncounted  # reading the matrix here is input validation, and counts as no query

@@ -10,12 +10,12 @@ from sublinear._data.containers.libraries import is_graph, is_sparse
 from sublinear._data.items.metrics import is_precomputed
 from sublinear._data.items.source import Source, as_source, refuse_batched
 from sublinear._data.networks.distances import SparseDistances, sparse_distances
-from sublinear._data.networks.lists import Lists
+from sublinear._data.networks.lists import AdjacencyLists
 from sublinear._data.networks.network import Network, Weight, as_network
 from sublinear._storage.detect import as_stored, is_stored
 from sublinear._storage.protocol import StoredRows
 
-Data = Source | StoredRows | Network | Lists | SparseDistances
+Data = Source | StoredRows | Network | AdjacencyLists | SparseDistances
 
 
 def uses_shortest_paths(X: Any, metric: Any) -> bool:

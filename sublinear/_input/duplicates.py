@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sublinear._data.containers.arrays import as_array
-from sublinear._data.containers.frames import sole_column
+from sublinear._data.containers.frames import unwrap_single_column
 from sublinear._data.containers.libraries import is_sparse
 from sublinear._data.items.diagnostics import warn_if_radius_joins_all
 from sublinear._data.items.metrics import is_precomputed
-from sublinear._data.items.precomputed import below_rounding, negative_distance
+from sublinear._data.items.precomputed import has_negative_distance, negative_distance_error
 from sublinear._data.items.source import Source, as_source, refuse_batched
-from sublinear._data.items.sparse import checked_csr, pads, summed
+from sublinear._data.items.sparse import canonical_csr, checked_csr, stores_padding_zeros
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.network import Network, Weight, network_of
 from sublinear._data.networks.nodes import Nodes
@@ -40,13 +40,13 @@ def as_corpus(
     if data is not None:
         refuse_batched(metric, batched)
     if isinstance(data, ConcatenatedRows):
-        warn_if_radius_joins_all(radius, data.X.metric, getattr(data.X.blank, "width", 0))
+        warn_if_radius_joins_all(radius, data.X.metric, getattr(data.X.template, "width", 0))
         return Corpus(data, data.n_reference, Nodes(data.X.n))
     if data is None and against is not None:
         data = as_source(X, metric, batched, against=against)
     source = data or as_data(X, metric, batched, weight)
     assert isinstance(source, Source)
-    warn_if_radius_joins_all(radius, source.metric, source.columns)
+    warn_if_radius_joins_all(radius, source.metric, source.n_columns)
     return Corpus(source, source.n_reference, Nodes(source.n - source.n_reference))
 
 
@@ -57,7 +57,7 @@ def _graph_corpus(data: Data, against: Any) -> Corpus:
     if against is None:
         return Corpus(data, 0, rows)
     if isinstance(data, Network):  # each node of `against` gets a copy, at distance 0 from it
-        nodes = rows.number(against, "against")
+        nodes = rows.to_ids(against, "against")
         if nodes.ndim != 1:
             raise ValueError(f"against must be a flat list of nodes, not of shape {nodes.shape}")
         n_reference = len(nodes)
@@ -74,9 +74,11 @@ def _graph_corpus(data: Data, against: Any) -> Corpus:
             f"against must be a sparse matrix of shape ({rows.n}, m), with the distances from "
             "each row of X to the other rows"
         )
-    cross = summed(checked_csr(against, "against"), zeros=not pads(against)).tocoo()
-    if below_rounding(cross.data):
-        raise negative_distance("against", cross.data.min(), cross.row[cross.data.argmin()])
+    cross = canonical_csr(
+        checked_csr(against, "against"), zeros=not stores_padding_zeros(against)
+    ).tocoo()
+    if has_negative_distance(cross.data):
+        raise negative_distance_error("against", cross.data.min(), cross.row[cross.data.argmin()])
     n_reference = against.shape[1]
     distances = np.maximum(cross.data, 0)
     network = _prepend_nodes(
@@ -120,7 +122,7 @@ def _scores(keep: Any) -> np.ndarray:
     """`keep` as an array of numbers or of times. A later time is a higher score."""
     if getattr(getattr(keep, "dtype", None), "tz", None) is not None:
         return np.asarray(keep, "datetime64[ns]")
-    keep = sole_column(keep, "keep")[0]
+    keep = unwrap_single_column(keep, "keep")[0]
     if hasattr(keep, "dtype") and not np.ma.is_masked(keep):
         scores = np.asarray(keep)
         if scores.dtype.kind in "mMf":

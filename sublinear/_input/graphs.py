@@ -5,8 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sublinear._data.containers.indices import permutation
-from sublinear._data.containers.labelled import aligned
+from sublinear._data.containers.indices import as_permutation
+from sublinear._data.containers.labelled import align_by_label
 from sublinear._data.containers.libraries import is_graph, is_sparse
 from sublinear._data.items.diagnostics import warn_if_radius_joins_all
 from sublinear._data.items.functions import adjacency_function
@@ -14,12 +14,12 @@ from sublinear._data.items.metrics import ADJACENCY
 from sublinear._data.items.precomputed import adjacency_matrix
 from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
-from sublinear._data.networks.lists import Lists, neighbour_lists, object_lists
+from sublinear._data.networks.lists import AdjacencyLists, neighbour_lists, object_lists
 from sublinear._data.networks.network import Network, Weight
 from sublinear._data.networks.nodes import Nodes
 from sublinear._data.networks.objects import nodes_of
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.checks import memory_size, non_negative, whole
+from sublinear._support.checks import integer, memory_size, non_negative
 from sublinear._support.public import public
 
 from . import state
@@ -146,10 +146,10 @@ def radius_graph(
 def warn_if_radii_join_all(graph: Graph, radii: Floats) -> None:
     """Warn if a radius makes every pair adjacent. The last of several may just reach that."""
     data = graph._data
-    if len(radii) and not isinstance(data, Network | SparseDistances | Lists):
-        columns = data.columns if isinstance(data, Source) else getattr(data.blank, "width", 0)
+    if len(radii) and not isinstance(data, Network | SparseDistances | AdjacencyLists):
+        columns = data.n_columns if isinstance(data, Source) else getattr(data.template, "width", 0)
         warn_if_radius_joins_all(
-            radii.max(), data.metric, columns, ends_range=radii.min() < radii.max()
+            radii.max(), data.metric, columns, is_largest_of_several=radii.min() < radii.max()
         )
 
 
@@ -184,7 +184,7 @@ def implicit_graph(
     >>> sl.greedy_mis(path, order=[0, 1, 2, 3, 4])
     array([0, 2, 4])
     """
-    n = whole(n, "n", least=0)
+    n = integer(n, "n", minimum=0)
     source = Source(n, ADJACENCY, adjacency_function(adjacent, args, batched))
     return Graph(source, 0.0, Nodes(n))
 
@@ -198,7 +198,7 @@ def as_graph(graph: Any) -> Graph:
         return Graph(object_lists(graph, nodes), 0.0, nodes)
     if is_sparse(graph):
         return Graph(neighbour_lists(graph), 0.0, Nodes(graph.shape[0]))
-    matrix, labels = aligned(graph, "graph")
+    matrix, labels = align_by_label(graph, "graph")
     space = adjacency_matrix(matrix)
     return Graph(Source(space.n, ADJACENCY, space), 0.0, Nodes(space.n, aliases=labels))
 
@@ -217,5 +217,5 @@ def order_for(
         raise TypeError("order must be a sequence, but a set has no order")
     nodes = graph._nodes
     if nodes.labels or nodes.aliases:
-        order = nodes.number(order, "order")
-    return permutation(order, graph.n)
+        order = nodes.to_ids(order, "order")
+    return as_permutation(order, graph.n)

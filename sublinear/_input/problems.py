@@ -58,8 +58,8 @@ def as_problem(
     data = as_data(X, metric, batched, weight, symmetric=False)
     data = data.network if isinstance(data, SparseDistances) else data
     if isinstance(data, Network):
-        return NetworkProblem(data, as_demands(pairs, groups, data.nodes.number))
-    demands = as_demands(pairs, groups, Nodes(data.n).number)
+        return NetworkProblem(data, as_demands(pairs, groups, data.nodes.to_ids))
+    demands = as_demands(pairs, groups, Nodes(data.n).to_ids)
     rows = demands.terminals
     if isinstance(data, Source):
         return PointProblem(data, rows, demands)
@@ -86,7 +86,7 @@ def _read_terminals(stored: StoredRows, rows: Indices, memory: int) -> Source:
             f"which exceeds memory={memory:,}"
         )
     if not len(rows):
-        return Source.of_rows(stored.blank, stored.metric)
+        return Source.of_rows(stored.template, stored.metric)
     values = stored.rows(rows).reshape(len(rows), -1)
     space = array_space(values, stored.metric, rows)
     warn_if_misread_values(values, stored.metric, "X")

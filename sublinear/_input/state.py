@@ -11,7 +11,7 @@ from sublinear._data.items.functions import PythonFunction
 from sublinear._data.items.metrics import ADJACENCY, METRICS, USER_METRIC, Metric
 from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
-from sublinear._data.networks.lists import Lists
+from sublinear._data.networks.lists import AdjacencyLists
 from sublinear._data.networks.network import Network, network_of
 from sublinear._data.networks.nodes import Nodes
 from sublinear._support.arrays import frozen
@@ -65,7 +65,7 @@ def check_version(saved: dict[str, Any]) -> None:
 
 def pack(data: Data) -> dict[str, Any]:
     """A graph's data as a dictionary, whose "kind" says what the other entries are."""
-    if isinstance(data, Lists):
+    if isinstance(data, AdjacencyLists):
         return {"kind": "lists", "indptr": data.indptr, "indices": data.indices}
     if isinstance(data, Network):
         return {"kind": "network", "edges": (data.tails, data.heads, data.weights)}
@@ -83,7 +83,7 @@ def unpack(packed: dict[str, Any], nodes: Nodes) -> Data:
     """The inverse of `pack`."""
     kind = packed["kind"]
     if kind == "lists":
-        return Lists(frozen(packed["indptr"]), frozen(packed["indices"]))
+        return AdjacencyLists(frozen(packed["indptr"]), frozen(packed["indices"]))
     if kind in ("network", "distances"):
         tails, heads, weights = packed["edges"]
         network = network_of(nodes.n, tails, heads, weights, nodes)

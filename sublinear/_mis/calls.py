@@ -19,7 +19,7 @@ from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
 
 from .engines.choice import engine_for
-from .estimator import Estimator, Size, within
+from .estimator import Estimator, SizeEstimate, within
 
 
 @public
@@ -74,7 +74,9 @@ def describe(size: MISEstimate) -> str:
     return f"{size.estimate:,} of {len(size.order):,}, {bounds}"
 
 
-def result_of(size: Size, queries: int, order: NDArray[Any], passes: int = 0) -> MISEstimate:
+def result_of(
+    size: SizeEstimate, queries: int, order: NDArray[Any], passes: int = 0
+) -> MISEstimate:
     """The public form of an estimator's size."""
     return MISEstimate(
         estimate=size.estimate,
@@ -162,7 +164,7 @@ def estimate_mis(
         ids = order_for(graph, order, rng)
         engine = engine_for(graph, ids, run, memory)
         (size,) = Estimator(delta, rng, run).sizes(engine, [within(eps)])
-    return result_of(size, run.queries, graph._nodes.name(ids), engine.passes)
+    return result_of(size, run.queries, graph._nodes.to_labels(ids), engine.passes)
 
 
 @public
@@ -219,7 +221,7 @@ def greedy_mis(
         engine.grow(graph.n, run)
     is_member = engine.memo.sure != 0
     del engine  # frees its index before the result is allocated
-    return graph._nodes.name(ids[is_member])
+    return graph._nodes.to_labels(ids[is_member])
 
 
 @public
@@ -291,7 +293,7 @@ class MISOracle:
     @property
     def order(self) -> NDArray[Any]:
         """A copy of the order."""
-        return self._graph._nodes.name(self._order.copy())
+        return self._graph._nodes.to_labels(self._order.copy())
 
     def contains(self, vertices: Vertices | Hashable, *, progress: Progress = False) -> Any:
         """Tell whether each of `vertices` is in the set. The answers are exact.
@@ -331,8 +333,8 @@ class MISOracle:
     def _vertex_numbers(self, vertices: Any) -> Indices:
         nodes = self._graph._nodes
         if nodes.labels is not None and (vertices in nodes or np.isscalar(vertices)):
-            return nodes.number([vertices], "vertices").reshape(())
-        return nodes.number(vertices, "vertices")
+            return nodes.to_ids([vertices], "vertices").reshape(())
+        return nodes.to_ids(vertices, "vertices")
 
     def _resolve(self, ranks: Indices, run: Run) -> None:
         """Decide ascending ranks, on a greedy prefix whose length suits all the calls so far.

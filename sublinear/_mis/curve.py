@@ -19,8 +19,8 @@ from sublinear._support.checks import fraction, generator
 from sublinear._support.public import public
 from sublinear._support.run import UNLIMITED, Run
 
-from .engines.choice import EngineMaker
-from .estimator import Estimator, Size, within
+from .engines.choice import EngineFactory
+from .estimator import Estimator, SizeEstimate, within
 from .planning import bands, guessed_fractions
 
 _MAX_BAND_RATIO = 6.0  # of the MIS sizes at two radii that share an engine
@@ -177,7 +177,7 @@ def mis_curve(
         graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
         warn_if_radii_join_all(graph, distinct)
         ids = order_for(graph, order, rng, keep)
-        engines = EngineMaker(graph, ids, memory)
+        engines = EngineFactory(graph, ids, memory)
         sizes = _estimate_sizes(engines, distinct, eps=eps, delta=delta, rng=rng, run=run)
     sizes = [sizes[k] for k in inverse]
     return MISCurve(
@@ -188,19 +188,19 @@ def mis_curve(
         exact=np.array([size.exact for size in sizes], bool),
         converged=np.array([size.done for size in sizes], bool),
         queries=run.queries,
-        order=graph._nodes.name(ids),
+        order=graph._nodes.to_labels(ids),
         passes=engines.passes,
     )
 
 
 def _estimate_sizes(
-    engines: EngineMaker,
+    engines: EngineFactory,
     radii: Floats,
     eps: float,
     delta: float,
     rng: np.random.Generator,
     run: Run,
-) -> list[Size]:
+) -> list[SizeEstimate]:
     """The sizes at ascending radii. Each radius gets an equal part of the remaining budget."""
     source = engines.source
     n_remaining = len(radii)
@@ -208,18 +208,18 @@ def _estimate_sizes(
     radius_bands = CellLayout.bands(radii) if spatial else _density_bands(engines, radii, run)
     seeds = rng.integers(2**63, size=len(radius_bands))
 
-    def estimate_band(k: int, run: Run) -> list[Size]:
-        sizes: list[Size] = []
+    def estimate_band(k: int, run: Run) -> list[SizeEstimate]:
+        sizes: list[SizeEstimate] = []
         band_rng = np.random.default_rng(seeds[k])
-        for engine in engines.at_each(radius_bands[k], run):
-            n_radii = engine.live.bit_length()
+        for engine in engines.for_radii(radius_bands[k], run):
+            n_radii = engine.radius_mask.bit_length()
             budget = run.queries_left * n_radii // (n_remaining - len(sizes))
             with run.capped(budget):
                 sizes += Estimator(delta, band_rng, run).sizes(engine, [within(eps)] * n_radii)
         return sizes
 
-    def estimate_band_on_one_thread(k: int) -> list[Size]:
-        inner_run = Run.inside(run.stop, np.inf)
+    def estimate_band_on_one_thread(k: int) -> list[SizeEstimate]:
+        inner_run = Run.nested(run.stop, np.inf)
         sizes = estimate_band(k, inner_run)
         run.count(inner_run.queries)
         return sizes
@@ -235,19 +235,19 @@ def _estimate_sizes(
     return [size for sizes in by_band for size in sizes]
 
 
-def _density_bands(engines: EngineMaker, radii: Floats, run: Run) -> list[Floats]:
+def _density_bands(engines: EngineFactory, radii: Floats, run: Run) -> list[Floats]:
     """Split the radii into bands of like MIS size, so that each can have its own prefilter.
 
     The sizes are guessed from a greedy pilot on the first `4 sqrt(n)` items.
     """
     source = engines.source
-    pilot = engines.of_first(4 * math.isqrt(engines.n))
+    pilot = engines.for_prefix(4 * math.isqrt(engines.n))
     uses_prefilter = source is not None and not source.interpreted and engines.n >= 4096
     affordable = run.queries_left >= len(radii) * pilot.n**2
     if not (uses_prefilter and affordable) or len(radii) < 3:
         return [radii]
     fractions = []
-    for engine in pilot.at_each(radii, run):
+    for engine in pilot.for_radii(radii, run):
         engine.grow(engine.n, run)
         fractions += guessed_fractions(engine, engines.n)
     return [radii[band] for band in bands(fractions, _MAX_BAND_RATIO)]

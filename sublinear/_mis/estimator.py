@@ -29,7 +29,7 @@ _MAX_UNDECIDED_RATIO = 0.04  # see `_nearly_decided`
 
 
 @dataclass(eq=False)
-class Size:
+class SizeEstimate:
     """The state of the estimate at one radius, whose mask is `bit`."""
 
     bit: int
@@ -86,13 +86,13 @@ class Estimator:
         self._queries_per_vertex = 0.0  # in the latest growth of the prefix
         self._queries_per_draw = 0.0  # in the latest sample
 
-    def sizes(self, engine: Engine, goals: Sequence[Goal]) -> list[Size]:
+    def sizes(self, engine: Engine, goals: Sequence[Goal]) -> list[SizeEstimate]:
         """A size for each radius, which reaches that radius's goal unless the budget ran out."""
         first_joins = 0  # the radii at which the first vertex is a member without any query
         if engine.n and not len(engine.reference_ids):
             first_joins = int(engine.memo.maybe[0])
         sizes = [
-            Size(
+            SizeEstimate(
                 bit=1 << k,
                 goal=goal,
                 lower=(first_joins >> k) & 1,
@@ -123,7 +123,9 @@ class Estimator:
         default = 4 * math.isqrt(n)
         return int(min(n, engine.prefix_for(default) or default, affordable))
 
-    def _step(self, engine: Engine, sizes: list[Size]) -> list[tuple[Engine, list[Size]]]:
+    def _step(
+        self, engine: Engine, sizes: list[SizeEstimate]
+    ) -> list[tuple[Engine, list[SizeEstimate]]]:
         """Split a group of radii, grow its prefix, or sample. Returns the groups to go on with."""
         sizes = [size for size in sizes if not size.done]
         if not sizes or engine.prefix >= engine.n:
@@ -142,7 +144,7 @@ class Estimator:
             self._sample(engine, pilots or plans)
         return [(engine, sizes)]
 
-    def _plan(self, engine: Engine, size: Size) -> Plan:
+    def _plan(self, engine: Engine, size: SizeEstimate) -> Plan:
         if not size.may_sample:
             return Plan(growth=4.0, finishing=True)
         budget = Budget(
@@ -154,10 +156,10 @@ class Estimator:
         )
         return next_plan(engine, _evidence(engine, size), size.goal, budget)
 
-    def _has_alpha_left(self, size: Size) -> bool:
+    def _has_alpha_left(self, size: SizeEstimate) -> bool:
         return size.alpha > _MIN_ALPHA_FRACTION * self.delta
 
-    def _grow(self, engine: Engine, sizes: list[Size], end: int) -> None:
+    def _grow(self, engine: Engine, sizes: list[SizeEstimate], end: int) -> None:
         """Extend the prefix to rank `end`, and narrow each size by the members that it gains."""
         start = engine.prefix
         queries_before = self.run.queries
@@ -186,7 +188,7 @@ class Estimator:
             else:
                 size.guess = _evidence(engine, size).size_guess
 
-    def _sample(self, engine: Engine, plans: dict[Size, Plan]) -> None:
+    def _sample(self, engine: Engine, plans: dict[SizeEstimate, Plan]) -> None:
         """Draw one sample of ranks beyond the prefix, in batches, until no radius wants more."""
         for size, plan in plans.items():
             size.alpha -= plan.bounds.alpha if plan.bounds else 0.0
@@ -208,7 +210,7 @@ class Estimator:
         for size in draws_before:
             size.may_sample &= self._has_alpha_left(size)
 
-    def _after_batch(self, engine: Engine, size: Size, plan: Plan) -> Plan:
+    def _after_batch(self, engine: Engine, size: SizeEstimate, plan: Plan) -> Plan:
         """Narrow `size` by the sample so far. Returns a plan with more draws, or none to stop."""
         n_draws = plan.n_draws
         sure, maybe = _hit_counters(engine, size, size.latest_sample)
@@ -236,7 +238,7 @@ class Estimator:
         margin = 1.15 if engine.streamed else 1.015  # on stored data, a further batch costs passes
         return plan._replace(n_draws=math.ceil(n_needed * margin))
 
-    def _resolve(self, engine: Engine, sample: Indices, plans: dict[Size, Plan]) -> None:
+    def _resolve(self, engine: Engine, sample: Indices, plans: dict[SizeEstimate, Plan]) -> None:
         """Ask the oracle about the sample: at each radius, about as many draws as its plan has."""
         asked = np.zeros(len(sample), np.uint32)
         for size, plan in plans.items():
@@ -244,7 +246,7 @@ class Estimator:
         # If a rank was drawn twice, its first draw is asked at all the radii of its second.
         ranks, first_draws = np.unique(sample, return_index=True)
 
-        def enough_for(size: Size, plan: Plan) -> bool:
+        def enough_for(size: SizeEstimate, plan: Plan) -> bool:
             """Whether this radius can do without the undecided draws, which are the slowest.
 
             Those count as members in the upper bound, and as removed in the lower bound.
@@ -268,14 +270,14 @@ class Estimator:
         engine.resolve(ranks, asked[first_draws], self.run, None if must_decide_all else enough)
 
 
-def _narrow_by_memo(engine: Engine, size: Size) -> None:
+def _narrow_by_memo(engine: Engine, size: SizeEstimate) -> None:
     """Bound the size by the vertices that surely are members, and by those that may be."""
     n_maybe, n_sure = (int(np.count_nonzero(masks & size.bit)) for masks in engine.memo)
     size.narrow(n_sure, n_maybe)
     size.exact = n_sure == n_maybe
 
 
-def _evidence(engine: Engine, size: Size) -> Evidence:
+def _evidence(engine: Engine, size: SizeEstimate) -> Evidence:
     """What the prefix and the latest sample show at one radius."""
     prefix = engine.prefix
     # Ever fewer vertices join along the order, so the prefix's mean caps the rate at its end.
@@ -293,7 +295,9 @@ def _evidence(engine: Engine, size: Size) -> Evidence:
     )
 
 
-def _hit_counters(engine: Engine, size: Size, ranks: Indices) -> tuple[HitCounter, HitCounter]:
+def _hit_counters(
+    engine: Engine, size: SizeEstimate, ranks: Indices
+) -> tuple[HitCounter, HitCounter]:
     """Two functions of k: how many of the first k `ranks` surely are members, and may be."""
     maybe, sure = (np.flatnonzero(masks[ranks] & size.bit) for masks in engine.memo)
     return lambda k: int(sure.searchsorted(k)), lambda k: int(maybe.searchsorted(k))

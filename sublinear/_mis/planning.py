@@ -114,7 +114,7 @@ def guessed_fractions(engine: Engine, n: int) -> list[float]:
             n_members=0,
             uncovered_fraction=engine.uncovered_fraction(1 << k),
         ).member_fraction
-        for k in range(engine.live.bit_length())
+        for k in range(engine.radius_mask.bit_length())
     ]
 
 

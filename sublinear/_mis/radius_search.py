@@ -11,16 +11,16 @@ from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
 from sublinear._input.graphs import order_for, radius_graph
 from sublinear._scan.layouts import FlatLayout
-from sublinear._scan.protocols import MOST_RADII
+from sublinear._scan.protocols import MAX_RADII
 from sublinear._scan.tuning import choose_quantizer
 from sublinear._support.arrays import Floats
-from sublinear._support.checks import fraction, generator, whole
+from sublinear._support.checks import fraction, generator, integer
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .calls import MISEstimate, describe, result_of
-from .engines.choice import EngineMaker, make_engine
-from .estimator import Estimator, Size, within
+from .engines.choice import EngineFactory, make_engine
+from .estimator import Estimator, SizeEstimate, within
 from .planning import guessed_fractions
 from .sequential import Goal
 
@@ -71,7 +71,7 @@ class RadiusEstimate(MISEstimate):
 
 class _Trial(NamedTuple):
     radius: float
-    size: Size
+    size: SizeEstimate
 
 
 @public
@@ -158,18 +158,18 @@ def radius_for_size(
     eps = fraction(eps, "eps")
     delta = fraction(delta, "delta")
     rng = generator(rng)
-    size = whole(size, "size", least=1)
+    size = integer(size, "size", minimum=1)
     with Run(workers, progress, max_queries) as run:
         graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
         if size > graph.n:
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
         ids = order_for(graph, order, rng, keep)
-        engines = EngineMaker(graph, ids, memory)
+        engines = EngineFactory(graph, ids, memory)
         search = _Search(engines, target=size, eps=eps, delta=delta, rng=rng, run=run)
         best, reason = search.result()
     if reason:
         warnings.warn(f"no radius was found that leaves {size:,} items: {reason}", stacklevel=2)
-    estimate = result_of(best.size, run.queries, graph._nodes.name(ids), engines.passes)
+    estimate = result_of(best.size, run.queries, graph._nodes.to_labels(ids), engines.passes)
     estimate = replace(estimate, converged=within(eps)(estimate.lower, estimate.upper))
     return RadiusEstimate(**vars(estimate), radius=best.radius, found=not reason, reason=reason)
 
@@ -182,7 +182,7 @@ class _Search:
 
     def __init__(
         self,
-        engines: EngineMaker,
+        engines: EngineFactory,
         target: int,
         eps: float,
         delta: float,
@@ -231,7 +231,7 @@ class _Search:
     def _error(self, trial: _Trial) -> int:
         return abs(trial.size.estimate - self.target)
 
-    def _is_close(self, size: Size) -> bool:
+    def _is_close(self, size: SizeEstimate) -> bool:
         return abs(size.estimate - self.target) <= self.eps / 2 * self.target
 
     def _is_decided(self, lower: int, upper: int) -> bool:
@@ -244,7 +244,7 @@ class _Search:
         """Estimate the sizes at ascending radii. The rounds' error probabilities sum to delta."""
         self.n_rounds += 1
         alpha = self.delta * 8 / ((self.n_rounds + 7) * (self.n_rounds + 8))
-        (engine,) = self.engines.at_each(radii, self.run)
+        (engine,) = self.engines.for_radii(radii, self.run)
         sizes = Estimator(alpha / len(radii), self.rng, self.run).sizes(engine, [goal] * len(radii))
         return [_Trial(float(radius), size) for radius, size in zip(radii, sizes, strict=True)]
 
@@ -313,10 +313,10 @@ class _Search:
         radii = radius * np.array([1 / 16, 4])
         for _ in range(2):  # the second sweep refines the range that the first has found
             low, high = radii[[0, -1]].clip(_MIN_RADIUS, _MAX_RADIUS)
-            radii = np.geomspace(low, high, MOST_RADII)
+            radii = np.geomspace(low, high, MAX_RADII)
             engine = make_engine(sample, order, radii, self.run, layout=layout)
             engine.grow(sample.n, self.run)
-            n_members = [np.count_nonzero(engine.memo.sure >> k & 1) for k in range(MOST_RADII)]
+            n_members = [np.count_nonzero(engine.memo.sure >> k & 1) for k in range(MAX_RADII)]
             sizes = n_members + np.array(guessed_fractions(engine, n)) * (n - sample.n)
             ascending = np.maximum.accumulate(-np.log(sizes))  # as `np.interp` needs
             radii = np.interp(-np.log(wanted_sizes), ascending, radii)

@@ -8,7 +8,7 @@ from typing import Any, Final
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.items.functions import CallbackAdapter, PythonFunction, named_errors
+from sublinear._data.items.functions import CallbackAdapter, PythonFunction, translate_kernel_errors
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, Masks, Zeros, aligned, frozen
 from sublinear._support.run import Run
@@ -33,7 +33,7 @@ class InMemoryScanner:
 
     streamed = False
     max_members = np.inf
-    block = 2**17
+    search_batch = 2**17
     passes = 0
     kernels_compiled = False  # True once the current layout's kernels have run
 
@@ -46,18 +46,18 @@ class InMemoryScanner:
         self.layout = layout
         self.radii = radii
         self.spatial = layout.spatial
-        self.grain = layout.grain
+        self.greedy_batch = layout.greedy_batch
         self.interpreted = source.interpreted
         if isinstance(source.space, PythonFunction):
             # The space holds only the adapter's address, so this reference keeps it alive.
             self._callback_adapter = CallbackAdapter(source.space, source.n, layout.batch)
             self.space: Space = self._callback_adapter.space
-            self.grain = 1  # the greedy kernel would call the function on one pair at a time
+            self.greedy_batch = 1  # the greedy kernel would call the function on one pair at a time
         else:
             self.space = source.space
 
-    def prefix_for(self, questions: int) -> int:
-        return questions
+    def prefix_for(self, n_calls: int) -> int:
+        return n_calls
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "InMemoryIndex":
         return self.fixed_index(order, maybe, run)
@@ -109,7 +109,7 @@ class InMemoryIndex:
         requests = self._requests(ANY, ids, start=self.size, end=self.size, pending=pending)
         query_codes = self.layout.encode(self.scanner.space, requests.ids)
         long = self._expected_ns(len(ids), len(ids) ** 2) > 20 * _MIN_THREAD_NS
-        with named_errors():
+        with translate_kernel_errors():
             n_evals, finished, self.size = run.call(
                 greedy_prefix,
                 self._kernel_index(len(ids)),
@@ -326,7 +326,7 @@ class InMemoryIndex:
         if long and not self.scanner.kernels_compiled:
             search_slice(slice(0, 0))  # compiles them on this thread, where Ctrl-C works
             self.scanner.kernels_compiled = True
-        with named_errors():
+        with translate_kernel_errors():
             if parallel:
                 run.map(search_slice, parts, long=True)
             else:

@@ -27,7 +27,9 @@ class Layout(Protocol):
     """The Python side of one kind of kernel index: its encoder, its arrays and its cost model."""
 
     spatial: bool  # whether a request costs about the same however large the index is
-    grain: int  # the most vertices to give at once to the greedy kernel, which has one thread
+    greedy_batch: (
+        int  # the most vertices to give at once to the greedy kernel, which has one thread
+    )
     batch: int  # the most requests that one thread takes at once
 
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
@@ -65,7 +67,7 @@ class FlatLayout:
             prefilter.COUNT8: 2,
         }
         self.width = quantizer.words + n_side_values.get(quantizer.kind, 1)  # of a code, in words
-        self.grain = 256 if self.width > 12 else 512
+        self.greedy_batch = 256 if self.width > 12 else 512
         self.batch = min(4096, max(64, 2**16 // max(self.width, 1)))  # their codes fit in L2
 
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
@@ -123,7 +125,7 @@ class CellLayout:
     """A hashed grid, for embeddings of up to three dimensions and radii that differ little."""
 
     spatial = True
-    grain = 2**17
+    greedy_batch = 2**17
     batch = 8192
 
     @staticmethod

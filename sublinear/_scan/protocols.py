@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
 
-MOST_RADII = 32  # the bits of a radius mask
+MAX_RADII = 32  # the bits of a radius mask
 
 
 class TooManyMembers(ValueError):
@@ -27,12 +27,12 @@ class Witnesses(NamedTuple):
     distances: Floats
 
     @classmethod
-    def blank(cls, n: int) -> "Witnesses":
+    def empty(cls, n: int) -> "Witnesses":
         """Arrays for `n` items, with no witness yet. If `n` is 0, searches record none."""
         return cls(np.full(n, -1), np.zeros(n))
 
 
-NO_WITNESSES = Witnesses.blank(0)
+NO_WITNESSES = Witnesses.empty(0)
 
 
 class Index(Protocol):
@@ -97,14 +97,14 @@ class Scanner(Protocol[Members]):
     spatial: bool  # whether a request costs about the same however large the index is
     interpreted: bool  # whether evaluating a pair calls Python code
     max_members: float  # the most members that fit in the memory budget
-    block: int  # the most vertices to search for at once
-    grain: int  # the most vertices to pass to `add_greedy` at once
+    search_batch: int  # the most vertices to search for at once
+    greedy_batch: int  # the most vertices to pass to `add_greedy` at once
 
     @property
     def passes(self) -> int:
         """The passes made over stored data."""
 
-    def prefix_for(self, questions: int) -> int:
+    def prefix_for(self, n_calls: int) -> int:
         """The length of prefix that is worth building before this many calls of the oracle."""
 
     def empty_index(self) -> Members:

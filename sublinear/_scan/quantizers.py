@@ -31,21 +31,21 @@ PCA_SAMPLE_SIZE = 2048
 _blas_limit_lock = threading.Lock()
 
 
-def options(source: Source, sample: Indices) -> list[Quantizer]:
+def candidate_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
     """The quantizers that are worth a trial. The first is the default, for use without one."""
     space = source.rows
     kinds = source.metric.prefilters
     sparse = isinstance(space, spaces.SparseRows)
     folds_bits = isinstance(space, spaces.Bits) or (sparse and source.metric.formula == HAMMING)
     if folds_bits or kinds == (prefilter.XOR,):
-        max_words = min(-(-source.columns // 32), 32 if sparse else _MAX_DIMS)
+        max_words = min(-(-source.n_columns // 32), 32 if sparse else _MAX_DIMS)
         lengths = [max_words, *(words for words in (4, 8, 12, 16, 32) if words < max_words)]
         return [
-            Quantizer(prefilter.XOR, words, centre=np.empty(0), gain=1.0, columns=source.columns)
+            Quantizer(prefilter.XOR, words, centre=np.empty(0), gain=1.0, columns=source.n_columns)
             for words in lengths
         ]
     if kinds == (prefilter.COUNT8,):
-        lengths = list(dict.fromkeys(min(dims, source.columns) for dims in _COUNT_DIMS))
+        lengths = list(dict.fromkeys(min(dims, source.n_columns) for dims in _COUNT_DIMS))
         return [_count_quantizer(source, sample, dims) for dims in lengths]
 
     points, centre = _embed_sample(source, sample)
@@ -61,7 +61,7 @@ def options(source: Source, sample: Indices) -> list[Quantizer]:
             words=n_dims if kind in _FLOAT_KINDS else -(-n_dims // 4),
             centre=centre[:n_dims].copy(),
             gain=_dot7_gain(half_deviations[:, :n_dims]) if kind == prefilter.DOT7 else byte_gain,
-            columns=source.columns,
+            columns=source.n_columns,
         )
 
     if dims <= 6:
@@ -96,7 +96,7 @@ def _count_quantizer(source: Source, sample: Indices, dims: int) -> Quantizer:
         words=-(-dims // 4),
         centre=np.zeros(dims),
         gain=float(np.floor(gain) if gain > 1 else gain),  # so that integer counts need no rounding
-        columns=source.columns,
+        columns=source.n_columns,
     )
 
 
@@ -190,7 +190,7 @@ def pca_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
             words=count // 4,
             centre=centre.copy(),
             gain=min(_dot7_gain(projected[:, :count]) / unit, 1e300),
-            columns=source.columns,
+            columns=source.n_columns,
             axes=matrices[: -(-count // AXES_PER_MATRIX)],
         )
         for count in counts

@@ -20,14 +20,14 @@ from .index import InMemoryScanner
 from .layouts import NO_PREFILTER, CellLayout, FlatLayout, Layout
 
 _MIN_ITEMS_TO_PREFILTER = 64  # with fewer, most vector lanes would be idle
-FEWEST_TO_TRY = 8192  # with fewer items, a trial would cost more than a poor quantizer does
+MIN_ITEMS_FOR_TRIAL = 8192  # with fewer items, a trial would cost more than a poor quantizer does
 _EXPECTED_SEARCHES = 4  # a large search is assumed to be one of about this many
 _ENCODINGS_PER_QUERY_POINT = 3  # how often a query point is assumed to be encoded
 
 
 def has_cells(source: Source, radius: float) -> bool:
     """Whether the cell index can serve this input."""
-    return source.metric.cells and source.dims <= 3 and source.n < 2**31 and radius < 1e150
+    return source.metric.supports_cells and source.dims <= 3 and source.n < 2**31 and radius < 1e150
 
 
 def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layout:
@@ -35,7 +35,7 @@ def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layo
     if has_cells(source, radii[-1]):
         return CellLayout(source.metric.formula, source.dims, radii, source.rounding_error)
     initial = _initial_layout(source, ids, radii[-1], run, n_items=len(ids))
-    if len(ids) < FEWEST_TO_TRY or not quantizers.axis_counts(source):
+    if len(ids) < MIN_ITEMS_FOR_TRIAL or not quantizers.axis_counts(source):
         return initial
     return _AdaptiveLayout(initial, _CandidateLayouts(source, ids, radii[-1], initial.quantizer))
 
@@ -54,9 +54,9 @@ def _initial_layout(
     n_blocks = min(16, math.isqrt(n_items) // 16, len(ids) // (2 * BLOCK_SIZE))
     trial_size = BLOCK_SIZE * n_blocks  # this many query points, and as many database points
     # One quantizer's trial may take at most half a percent of the remaining budget.
-    with_trial = n_items >= FEWEST_TO_TRY and 0 < 200 * trial_size**2 < run.queries_left
+    with_trial = n_items >= MIN_ITEMS_FOR_TRIAL and 0 < 200 * trial_size**2 < run.queries_left
     sample = _even_sample(ids, 2 * trial_size if with_trial else min(48, len(ids)))
-    options = quantizers.options(source, sample)
+    options = quantizers.candidate_quantizers(source, sample)
     if not with_trial:
         return FlatLayout(options[0])
     return min(_run_trials(source, options, sample, radius, run), key=_pair_ns)
@@ -84,7 +84,7 @@ def _run_trials(
     for layout in sorted(map(FlatLayout, options), key=_pair_ns):
         if tried and _pair_ns(layout) >= min(map(_pair_ns, tried)):
             break  # its prefilter alone is slower than the best so far, as are the later ones
-        trial = Run.inside(None, UNLIMITED)
+        trial = Run.nested(None, UNLIMITED)
         masks = np.ones(len(query_ids), np.uint32)
         scanner = InMemoryScanner(source, layout, np.array([radius], float))
         index = scanner.fixed_index(db_ids, masks, trial)

@@ -23,7 +23,7 @@ from sublinear._data.items.source import Source
 from sublinear._support.arrays import Indices, Rows
 from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import among
+from sublinear._support.sorted_sets import in_range
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .conversion import RowConverter, RowForm
@@ -82,13 +82,13 @@ class ChunkedReader:
         """From now on, cast each batch to `dtype` before converting it. None means no cast."""
         self.converter = self.converter._replace(dtype=dtype)
         zero_row = np.zeros((1, self.n_columns), self.dtype)
-        self.blank = self.converter.space(zero_row)
-        self.form = RowForm(self.blank, self.metric)
-        self.row_bytes = max(zero_row.nbytes, self.blank.query_rows.nbytes)
+        self.template = self.converter.space(zero_row)
+        self.form = RowForm(self.template, self.metric)
+        self.row_bytes = max(zero_row.nbytes, self.template.query_rows.nbytes)
 
     def warn_if_first_rows_misread(self) -> None:
-        is_signed_bits = self.metric.rows == "packed" and self.dtype.kind == "i"
-        if (self.metric.rows == "sets" or is_signed_bits) and self.n and self.dtype != bool:
+        is_signed_bits = self.metric.row_kind == "packed" and self.dtype.kind == "i"
+        if (self.metric.row_kind == "sets" or is_signed_bits) and self.n and self.dtype != bool:
             with contextlib.suppress(ValueError):  # the first pass will report damage
                 first_rows = self.rows(np.arange(min(self.n, _N_WARNING_ROWS)))
                 warn_if_misread_values(first_rows, self.metric, self.name)
@@ -151,17 +151,17 @@ class ChunkedReader:
         """Whether the chunks are computed on a Dask cluster."""
         return False
 
-    def lazy_rows(self, run: Run) -> list[tuple[int, int, Any]]:
+    def delayed_rows(self, run: Run) -> list[tuple[int, int, Any]]:
         """The validated rows in kernel form, as `(start, end, delayed chunk)` for Dask."""
         from .dask_client import delayed_chunks
 
-        zero_row = self.blank.query_rows
+        zero_row = self.template.query_rows
         rows = np.empty((self.n, zero_row.shape[1]), zero_row.dtype)
         self.copy_to(rows, offset=0, memory=DEFAULT_MEMORY, run=run)
         return delayed_chunks(rows)
 
-    def blaming(self) -> contextlib.AbstractContextManager[None]:
-        """A context for computing `lazy_rows`, in which a failure names the unreadable chunk."""
+    def naming_unreadable_chunks(self) -> contextlib.AbstractContextManager[None]:
+        """A context for computing `delayed_rows`, in which a failure names the unreadable chunk."""
         return contextlib.nullcontext()
 
     def read(self, start: int, end: int) -> NDArray[Any]:
@@ -236,7 +236,7 @@ class ChunkedReader:
         batch_bytes = min(memory // 24, _MAX_BATCH_BYTES)
         return max(1, batch_bytes // (self.row_bytes + _ROW_OVERHEAD_BYTES))
 
-    def by_row(self, values: NDArray[Any]) -> ForChunk:
+    def slicer(self, values: NDArray[Any]) -> ForChunk:
         return lambda start, end: values[start:end]
 
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
@@ -322,10 +322,10 @@ class ChunkedReader:
             work=_take_rows,
             merge=list.__add__,
             shared=None,
-            for_chunk=lambda start, end: among(ids, start, end),
+            for_chunk=lambda start, end: in_range(ids, start, end),
         )
         parts = self.run_pass(job, check, memory, run)
-        return np.concatenate(parts) if parts else self.blank.query_rows[:0]
+        return np.concatenate(parts) if parts else self.template.query_rows[:0]
 
 
 def _max_read_bytes(memory: int) -> int:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.items.concatenation import concatenate_dense
 from sublinear._data.items.forms.kinds import Bags, Columns, Form, Packed, Sparse
 from sublinear._data.items.forms.reading import read_rows
-from sublinear._data.items.joining import joined
-from sublinear._data.items.matching import can_hold, check_widths, common_dtype, sets_mismatch
+from sublinear._data.items.matching import can_hold, check_widths, common_dtype, sets_mismatch_error
 from sublinear._data.items.metrics import Metric, metric_named
 from sublinear._data.items.source import Source
 from sublinear._support.run import Run
@@ -31,7 +31,7 @@ class ConcatenatedRows:
     X: ChunkedReader
 
     @property
-    def sides(self) -> list[ChunkedReader]:
+    def readers(self) -> list[ChunkedReader]:
         """The readers in order: that of `against`, if there is one, and that of `X`."""
         return [self.against, self.X] if self.against else [self.X]
 
@@ -43,12 +43,12 @@ class ConcatenatedRows:
     @property
     def nbytes(self) -> int:
         """The size of all rows in kernel form."""
-        return (self.n_reference + self.X.n) * self.X.blank.query_rows.nbytes
+        return (self.n_reference + self.X.n) * self.X.template.query_rows.nbytes
 
     def on_cluster(self, memory: int) -> bool:
         """Whether an input is on a Dask cluster, and any other is small enough to be sent there."""
-        local_bytes = [reader.n * reader.row_bytes for reader in self.sides if not reader.remote]
-        return len(local_bytes) < len(self.sides) and sum(local_bytes) <= memory
+        local_bytes = [reader.n * reader.row_bytes for reader in self.readers if not reader.remote]
+        return len(local_bytes) < len(self.readers) and sum(local_bytes) <= memory
 
     def needs_file(self, memory: int) -> bool:
         """Whether `materialise` would copy the rows to a temporary file.
@@ -63,7 +63,7 @@ class ConcatenatedRows:
         That array is the input's own memory map, a copy on the heap, or a mapped temporary file.
         """
         memory = scratch.memory
-        zero_row = self.X.blank.query_rows
+        zero_row = self.X.template.query_rows
         shape = self.n_reference + self.X.n, zero_row.shape[1]
         rows = None if self.against else self.X.in_place()
         if rows is not None:
@@ -105,7 +105,7 @@ def concatenated_rows(X: Any, against: Any, metric: Any) -> ConcatenatedRows | S
     # Drop empty inputs, and put `against` first.
     readers = {name: readers[name] for name in inputs if name in readers and readers[name].n}
     if "X" not in readers:
-        return stored.form.source(stored.blank.query_rows[:0])
+        return stored.form.source(stored.template.query_rows[:0])
     if len(readers) == 2:
         _match_forms(list(readers.values()), metric)
     return ConcatenatedRows(readers.get("against"), readers["X"])
@@ -114,10 +114,10 @@ def concatenated_rows(X: Any, against: Any, metric: Any) -> ConcatenatedRows | S
 def _match_forms(readers: list[ChunkedReader], metric: Metric) -> None:
     """Make two readers convert to the same kernel form, or raise if their widths differ."""
     first, second = readers
-    is_packed = metric.rows == "packed"
+    is_packed = metric.row_kind == "packed"
     if not is_packed:
         check_widths({reader.name: reader.n_columns for reader in readers})
-    if first.dtype != second.dtype and metric.rows != "sets":
+    if first.dtype != second.dtype and metric.row_kind != "sets":
         # Packed bits that are divided into columns differently keep their types. They are read as
         # big-endian, so that both give the same string of bits.
         same_columns = first.n_columns == second.n_columns
@@ -133,16 +133,16 @@ def _match_forms(readers: list[ChunkedReader], metric: Metric) -> None:
 
 def _n_bits(reader: ChunkedReader) -> int:
     """The width of a row in bits, or 0 if the kernel form is not packed bits."""
-    return getattr(reader.blank, "width", 0)
+    return getattr(reader.template, "width", 0)
 
 
 def _as_array(form: Form, name: str, stored: ChunkedReader) -> Any:
     """Rows in memory as an array, in the dtype of the `stored` input if that changes no value."""
     if isinstance(form, Bags):
-        raise sets_mismatch(name, stored.name)
+        raise sets_mismatch_error(name, stored.name)
     if not isinstance(form, Columns):
         return _DenseView(form, _n_bits(stored))
-    array = joined({name: form})
+    array = concatenate_dense({name: form})
     same_columns = array.shape[1] == stored.n_columns
     has_booleans = np.bool_ in (array.dtype, stored.dtype)
     if same_columns and not has_booleans and can_hold(stored.dtype, array):

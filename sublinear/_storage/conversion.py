@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.integers import is_wide
+from sublinear._data.containers.integers import has_large_integers
 from sublinear._data.items.metrics import Metric
 from sublinear._data.items.rows import array_space, check_rows
 from sublinear._data.items.source import Source
@@ -19,12 +19,12 @@ from sublinear_kernels.distance.spaces import Bits, Dense
 class RowForm(NamedTuple):
     """Describes the kernel form of an input, without holding its rows."""
 
-    blank: Dense | Bits  # a space of the right type, with one row of zeros
+    template: Dense | Bits  # a space of the right type, with one row of zeros
     metric: Metric
 
     def source(self, rows: Rows) -> Source:
         """Wrap rows that are already in this form as a `Source`."""
-        space = self.blank._replace(query_rows=frozen(rows), db_rows=frozen(rows))
+        space = self.template._replace(query_rows=frozen(rows), db_rows=frozen(rows))
         return Source.of_rows(space, self.metric)
 
 
@@ -57,5 +57,5 @@ class RowConverter(NamedTuple):
 def _cast_changes_integers(rows: NDArray[Any], dtype: np.dtype[Any]) -> bool:
     """Whether a cast to `dtype` may round large integers, or would wrap negative ones around."""
     if dtype.kind == "f":
-        return is_wide(rows)
+        return has_large_integers(rows)
     return dtype.kind == "u" and rows.min() < 0

@@ -27,7 +27,7 @@ def current_client() -> Any:
     return client if is_instance(client, "distributed", "Client") else None
 
 
-def sent(values: list[Any]) -> list[Any]:
+def to_delayed(values: list[Any]) -> list[Any]:
     """Turn each value into a delayed `Opaque`.
 
     On a cluster, the values are pickled and cut into pieces, and those are persisted a few at a
@@ -59,7 +59,7 @@ def delayed_chunks(rows: NDArray[Any]) -> list[tuple[int, int, Any]]:
     """Divide rows in memory into `(start, end, delayed chunk)`."""
     chunk_height = max(1, _CHUNK_BYTES // rows[0].nbytes)
     spans = list(pairwise([*range(0, len(rows), chunk_height), len(rows)]))
-    chunks = sent([rows[start:end] for start, end in spans])
+    chunks = to_delayed([rows[start:end] for start, end in spans])
     return [(start, end, chunk.value) for (start, end), chunk in zip(spans, chunks, strict=True)]
 
 

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import among
+from sublinear._support.sorted_sets import in_range
 
 from .chunked_reader import ChunkedReader, as_declared, unreadable_error
 from .conversion import RowConverter
-from .dask_client import Opaque, current_client, sent
+from .dask_client import Opaque, current_client, to_delayed
 from .protocol import ChunkTask, ForChunk, PartialResult
 
 _FAN_IN = 8  # the results that one task of the reduction combines
@@ -47,14 +47,14 @@ class DaskReader(ChunkedReader):
         return self.rows(np.arange(start, end))
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        inputs = self._task_inputs(lambda start, end: among(ids, start, end), all_chunks=False)
+        inputs = self._task_inputs(lambda start, end: in_range(ids, start, end), all_chunks=False)
         tasks = [dask.delayed(_take_rows)(rows, start, row_ids) for rows, start, row_ids in inputs]
         parts = self._compute(dask.delayed(tasks))
         return np.concatenate([np.empty((0, *self._row_shape), self.dtype), *parts])
 
     def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
         """Workers cannot write to `out`, so fetch the chunks, a quarter of `memory` at a time."""
-        chunks = self.lazy_rows(run)
+        chunks = self.delayed_rows(run)
         max_chunk_bytes = max(self._array.chunks[0]) * self.row_bytes
         round_size = max(1, memory // (4 * max_chunk_bytes))
         for first in range(0, len(chunks), round_size):
@@ -63,7 +63,7 @@ class DaskReader(ChunkedReader):
             for start, end in zip(starts, ends, strict=True):
                 out[offset + start : offset + end] = computed.pop(0)  # frees each once it is copied
 
-    def lazy_rows(self, run: Run) -> list[tuple[int, int, Any]]:
+    def delayed_rows(self, run: Run) -> list[tuple[int, int, Any]]:
         converter = Opaque(self.converter)
         return [
             (start, end, dask.delayed(_convert)(converter, rows, start))
@@ -91,7 +91,7 @@ class DaskReader(ChunkedReader):
         chunks = list(
             self._chunks(lambda start, end: all_chunks or arguments[start, end] is not None)
         )
-        delayed_arguments = sent([arguments[start, end] for start, end, _ in chunks])
+        delayed_arguments = to_delayed([arguments[start, end] for start, end, _ in chunks])
         return [
             (rows, start, argument)
             for (start, _, rows), argument in zip(chunks, delayed_arguments, strict=True)
@@ -100,7 +100,7 @@ class DaskReader(ChunkedReader):
     def _map_reduce(
         self, task: ChunkTask, for_chunk: ForChunk, memory: int, run: Run
     ) -> PartialResult:
-        (delayed_task,) = sent([task])
+        (delayed_task,) = to_delayed([task])
         results = [
             dask.delayed(_apply)(delayed_task, rows, start, argument)
             for rows, start, argument in self._task_inputs(for_chunk, all_chunks=task.check)
@@ -111,11 +111,11 @@ class DaskReader(ChunkedReader):
         return self._compute(results[0]).value if results else task.combine()
 
     def _compute(self, delayed: Any) -> Any:
-        with self.blaming():
+        with self.naming_unreadable_chunks():
             return delayed.compute()
 
     @contextlib.contextmanager
-    def blaming(self) -> Iterator[None]:
+    def naming_unreadable_chunks(self) -> Iterator[None]:
         try:
             yield
         except Exception:

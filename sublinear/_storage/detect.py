@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.containers.arrays import is_column
+from sublinear._data.containers.frames import is_column
 from sublinear._data.containers.libraries import is_instance, is_sparse
 from sublinear._data.items.metrics import metric_named
 

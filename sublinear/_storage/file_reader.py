@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import among
+from sublinear._support.sorted_sets import in_range
 
 from .chunked_reader import ChunkedReader, PassPlan, map_in_rounds
 from .conversion import RowConverter
@@ -70,7 +70,7 @@ class FileReader(ChunkedReader):
         if check:
             return super().take(ids, check, memory, run)
         plan = self._plan(memory)
-        zero_row = self.blank.query_rows
+        zero_row = self.template.query_rows
         out = np.empty((len(ids), zero_row.shape[1]), zero_row.dtype)
 
         def fetch(span_ids: Indices) -> None:
@@ -78,7 +78,7 @@ class FileReader(ChunkedReader):
             pos = np.searchsorted(ids, span_ids[0])
             out[pos : pos + len(span_ids)] = self.converter.space(rows, check=False).query_rows
 
-        ids_by_span = (among(ids, start, end) for start, end in plan.spans)
+        ids_by_span = (in_range(ids, start, end) for start, end in plan.spans)
         wanted = [span_ids for span_ids in ids_by_span if span_ids is not None]
         for _ in map_in_rounds(fetch, wanted, plan.max_concurrent, run):
             pass

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sublinear._data.items.metrics import Metric
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Indices, Rows
-from sublinear._support.run import BudgetSpent, Run
+from sublinear._support.run import BudgetExhausted, Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .conversion import RowConverter, RowForm
@@ -38,7 +38,7 @@ class StoredRows(Protocol):
 
     n: int
     metric: Metric
-    blank: Dense | Bits  # a space with one row of zeros, which shows the kernel form
+    template: Dense | Bits  # a space with one row of zeros, which shows the kernel form
     form: RowForm
     row_bytes: int  # of one row, as stored or in kernel form, whichever is larger
     random_access: bool  # whether single rows can be read cheaply, without a pass
@@ -62,7 +62,7 @@ class StoredRows(Protocol):
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> Rows:
         """The rows of ascending `ids` in kernel form. With `check`, all `n` rows are validated."""
 
-    def by_row(self, values: NDArray[Any]) -> ForChunk:
+    def slicer(self, values: NDArray[Any]) -> ForChunk:
         """A `for_chunk` that gives each chunk its slice of `values`, which has one entry a row."""
 
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
@@ -105,12 +105,12 @@ class ChunkTask(NamedTuple):
         if row_labels is None:
             row_labels = range(start, start + len(rows))
         space = self.converter.space(rows, row_labels, self.check)
-        run = Run.inside(stop, self.queries_per_row * len(rows))
+        run = Run.nested(stop, self.queries_per_row * len(rows))
         try:
             value = (
                 None if argument is None else self.work(space, start, run, self.shared, argument)
             )
-        except BudgetSpent:
+        except BudgetExhausted:
             return PartialResult(None, run.queries, finished=False)
         return PartialResult(value, run.queries, finished=True)
 

@@ -39,10 +39,10 @@ def fraction(value: Any, name: str) -> float:
     return number
 
 
-def whole(value: Any, name: str, *, least: int) -> int:
-    """Check for an integer of at least `least`. It may be written as a float, such as 1e6."""
-    if not real(value, name).is_integer() or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {value}")
+def integer(value: Any, name: str, *, minimum: int) -> int:
+    """Check for an integer of at least `minimum`. It may be written as a float, such as 1e6."""
+    if not real(value, name).is_integer() or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value}")
     return int(value)
 
 
@@ -63,4 +63,4 @@ def memory_size(memory: Any) -> int | None:
         number, prefix, binary = match.groups()
         unit = (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
         memory = int(float(number) * unit)
-    return None if memory is None else whole(memory, "memory", least=_MIN_MEMORY)
+    return None if memory is None else integer(memory, "memory", minimum=_MIN_MEMORY)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .formatting import amount
+from .formatting import format_cost
 
 _LOG_SCALE_RATIO = 20  # an axis is logarithmic if its values span more than this factor
 _MANY_EDGES = 2000  # a forest with more edges is drawn with thinner lines
@@ -64,8 +64,8 @@ def levels(result: Any, ax: Any) -> Any:
         ax.bar(radii, heights, next_radii - radii, align="edge", edgecolor="white", linewidth=0.5)
         ax.set_xscale("log")
     ax.set(xlabel="radius of the level", ylabel="share of the cost, per doubling")
-    bounds = f"optimum {amount(result.lower)} to {amount(result.upper)}"
-    ax.set_title(f"cost about {amount(result.estimate)}\n{bounds}")
+    bounds = f"optimum {format_cost(result.lower)} to {format_cost(result.upper)}"
+    ax.set_title(f"cost about {format_cost(result.estimate)}\n{bounds}")
     return ax
 
 
@@ -80,8 +80,8 @@ def forest(result: Any, ax: Any) -> Any:
     ax.add_collection(LineCollection(result.segments, linewidths=0.4 if thin else 1.0))
     x, y = result.segments.reshape(-1, 2).T
     ax.scatter(x, y, s=0.2 if thin else 6, c="black", linewidths=0)
-    bound = f"optimum at least {amount(result.lower)}"
-    ax.set(aspect="equal", title=f"cost {amount(result.cost)}\n{bound}")
+    bound = f"optimum at least {format_cost(result.lower)}"
+    ax.set(aspect="equal", title=f"cost {format_cost(result.cost)}\n{bound}")
     return ax
 
 

@@ -14,7 +14,7 @@ import numba
 import numpy as np
 
 from .arrays import Zeros, aligned
-from .checks import whole
+from .checks import integer
 
 T = TypeVar("T")
 
@@ -24,7 +24,7 @@ _POLL_SECONDS = 0.1  # the longest that the calling thread waits before it can s
 _MAX_GRAINS_PER_SLICE = 64
 
 
-class BudgetSpent(Exception):
+class BudgetExhausted(Exception):
     """The next step would take the run past its query limit."""
 
 
@@ -46,10 +46,10 @@ class Run:
         self, workers: int | None = None, progress: Any = False, max_queries: int | None = None
     ) -> None:
         all_cores = workers is None or (isinstance(workers, int) and workers == -1)
-        self.workers = _available_cores() if all_cores else whole(workers, "workers", least=1)
+        self.workers = _available_cores() if all_cores else integer(workers, "workers", minimum=1)
         self.limit = UNLIMITED
         if max_queries is not None:
-            self.limit = min(whole(max_queries, "max_queries", least=0), UNLIMITED)
+            self.limit = min(integer(max_queries, "max_queries", minimum=0), UNLIMITED)
         if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
             raise TypeError(f"progress must be True, False or a tqdm class, not {progress!r}")
         self.queries = 0
@@ -65,7 +65,7 @@ class Run:
         self._pool: ThreadPoolExecutor | None = None
 
     @classmethod
-    def inside(cls, stop: Any, limit: float) -> Self:
+    def nested(cls, stop: Any, limit: float) -> Self:
         """A run for use inside a task of another run. It starts no thread.
 
         It counts its own queries, up to `limit`. `stop` is the outer run's stop flag, or None.
@@ -110,21 +110,21 @@ class Run:
         self._counting = False
         self.limit = UNLIMITED
 
-    def afford(self, queries: int) -> None:
-        """Raise `BudgetSpent` unless this many queries may still be made."""
+    def check_budget(self, queries: int) -> None:
+        """Raise `BudgetExhausted` unless this many queries may still be made."""
         if queries > self.queries_left:
-            raise BudgetSpent
+            raise BudgetExhausted
 
     def charge(self, queries: int, finished: bool) -> None:
-        """Record the pairs that a kernel evaluated, and raise `BudgetSpent` if it stopped early."""
+        """Count the pairs that a kernel evaluated. Raise `BudgetExhausted` if it stopped early."""
         self.count(queries)
         if not finished:
-            raise BudgetSpent
+            raise BudgetExhausted
 
     def capped(self, queries: float) -> "_QueryCap":
         """A context manager whose block may make at most this many queries.
 
-        If the block raises `BudgetSpent`, it ends there, and the exception is suppressed.
+        If the block raises `BudgetExhausted`, it ends there, and the exception is suppressed.
         """
         return _QueryCap(self, min(self.limit, self.queries + int(min(queries, UNLIMITED))))
 
@@ -180,7 +180,7 @@ class _QueryCap:
 
     def __exit__(self, error_type: object, error: object, traceback: object) -> bool:
         self._run.limit = self._outer_limit
-        return error_type is BudgetSpent
+        return error_type is BudgetExhausted
 
 
 def _bar_factory(progress: Any) -> Callable[..., Any]:

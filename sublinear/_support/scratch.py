@@ -18,7 +18,11 @@ from numpy.typing import DTypeLike, NDArray
 from .arrays import aligned, frozen
 from .checks import DEFAULT_MEMORY, memory_size
 
-FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG  # the disk is full, or a quota or size limit is hit
+DISK_FULL_ERRNOS = (
+    errno.ENOSPC,
+    errno.EDQUOT,
+    errno.EFBIG,
+)  # the disk is full, or a quota or size limit is hit
 _SMALL_ARRAY_BYTES = 2**16  # an array up to this size is not worth a file
 _WRITE_BYTES = 2**16  # the size of one write, when a file is filled with zeros
 
@@ -30,14 +34,14 @@ class Scratch:
     """
 
     def __init__(self, memory: Any, folder: Any) -> None:
-        self.asked = memory_size(memory)  # None if the caller gave no budget
-        self.memory = self.asked or DEFAULT_MEMORY
+        self.requested_memory = memory_size(memory)  # None if the caller gave no budget
+        self.memory = self.requested_memory or DEFAULT_MEMORY
         if not (folder is None or isinstance(folder, str | os.PathLike)):
             raise TypeError(f"temp_dir must be the path of a folder, not {folder!r}")
         self._folder = None if folder is None else os.path.expanduser(folder)
         if self._folder is not None and not os.path.isdir(self._folder):
             raise NotADirectoryError(f"temp_dir must be a folder that exists, not {self._folder!r}")
-        self.peak = 0  # the largest total size of the temporary files so far, in bytes
+        self.peak_file_bytes = 0  # the largest total size of the temporary files so far, in bytes
         self._on_heap: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
         self._maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
@@ -59,7 +63,7 @@ class Scratch:
         return self._folder or tempfile.gettempdir()
 
     @property
-    def free(self) -> int:
+    def free_bytes(self) -> int:
         """The free disk space in that folder, in bytes."""
         return shutil.disk_usage(self.folder).free
 
@@ -86,16 +90,16 @@ class Scratch:
         """
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         try:
-            if n_bytes > self.free:
-                raise OSError(errno.ENOSPC, f"only {self.free:,} bytes are free")
+            if n_bytes > self.free_bytes:
+                raise OSError(errno.ENOSPC, f"only {self.free_bytes:,} bytes are free")
             with tempfile.TemporaryFile(prefix="sublinear-", dir=self.folder) as file:
                 _reserve(file, n_bytes)
                 mapping = mmap.mmap(file.fileno(), n_bytes)
                 self._maps.add(mapping)
-                self.peak = max(self.peak, sum(map(len, self._maps)))
+                self.peak_file_bytes = max(self.peak_file_bytes, sum(map(len, self._maps)))
                 yield ArrayFile(file, mapping, np.frombuffer(mapping, dtype).reshape(shape))
         except OSError as error:
-            if error.errno not in FULL:
+            if error.errno not in DISK_FULL_ERRNOS:
                 raise
             raise OSError(
                 error.errno,
@@ -134,7 +138,7 @@ def _reserve(file: Any, n_bytes: int) -> None:
     try:
         os.posix_fallocate(file.fileno(), 0, n_bytes)
     except (AttributeError, OSError) as error:
-        if getattr(error, "errno", None) in FULL:
+        if getattr(error, "errno", None) in DISK_FULL_ERRNOS:
             raise
         for start in range(0, n_bytes, _WRITE_BYTES):
             file.write(bytes(min(_WRITE_BYTES, n_bytes - start)))

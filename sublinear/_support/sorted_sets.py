@@ -27,7 +27,7 @@ def without(values: Indices, ascending: Indices) -> Indices:
     return distinct(values[~contained(values, ascending)])
 
 
-def among(ids: Indices, start: int, end: int) -> Indices | None:
+def in_range(ids: Indices, start: int, end: int) -> Indices | None:
     """The part of the sorted array `ids` that lies in `range(start, end)`, or None if empty."""
     in_range = ids[np.searchsorted(ids, start) : np.searchsorted(ids, end)]
     return in_range if len(in_range) else None

@@ -15,8 +15,8 @@ import numpy as np
 
 from sublinear._data.networks.network import network_of
 from sublinear._forest.levels import Level
+from sublinear._forest.local_search import pruned
 from sublinear._forest.neighbours.brute_force import index_of
-from sublinear._forest.search import pruned
 from sublinear._forest.terminals import Terminals, terminals_of
 from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
 from sublinear._input.problems import as_point_problem
@@ -24,7 +24,7 @@ from sublinear._mis.engines.choice import make_engine
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
-from sublinear._support.formatting import amount
+from sublinear._support.formatting import format_cost
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
@@ -64,9 +64,8 @@ class LevelSum:
     levels: tuple[Level, ...]
 
     def __repr__(self) -> str:
-        return (
-            f"LevelSum({amount(self.total)}, optimum {amount(self.lower)} to {amount(self.upper)})"
-        )
+        bounds = f"optimum {format_cost(self.lower)} to {format_cost(self.upper)}"
+        return f"LevelSum({format_cost(self.total)}, {bounds})"
 
 
 @public
@@ -96,7 +95,7 @@ class PaperForest:
     bound: float
 
     def __repr__(self) -> str:
-        costs = f"cost {amount(self.cost)} <= {amount(self.bound)}"
+        costs = f"cost {format_cost(self.cost)} <= {format_cost(self.bound)}"
         return f"PaperForest({len(self.edges):,} edges, {costs})"
 
 
@@ -113,7 +112,7 @@ class _Levels:
         self.run = run
         self.layout = terminals.layout(run)
         lengths = terminals.lengths
-        longest = terminals.longest
+        longest = terminals.longest_pair
         k = max(len(lengths), 1)
         self.is_kept = (lengths > longest / k) | ((lengths == longest) & (longest > 0))
         taus = longest / (2 * k) * 2.0 ** np.arange((2 * k).bit_length())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.checks import whole
+from sublinear._support.checks import integer
 from sublinear._support.public import public
 
 
@@ -39,7 +39,7 @@ class Instance:
 
 
 def _checked_levels(levels: int) -> int:
-    levels = whole(levels, "levels", least=2)
+    levels = integer(levels, "levels", minimum=2)
     if levels > 30:
         raise ValueError(f"levels must be at most 30, as there are 2**levels points, not {levels}")
     return levels

@@ -15,15 +15,15 @@ from numpy.typing import NDArray
 
 from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
-from sublinear._data.networks.lists import Lists
+from sublinear._data.networks.lists import AdjacencyLists
 from sublinear._input.argument_types import Progress, Seed, Vertices
 from sublinear._input.graphs import Graph, GraphLike, as_graph, order_for
 from sublinear._mis.engines.choice import engine_for
 from sublinear._mis.engines.lists import ListEngine
 from sublinear._mis.engines.scans import ScanEngine, Stacks
 from sublinear._support.arrays import Indices
-from sublinear._support.checks import fraction, generator, real, whole
-from sublinear._support.formatting import amount
+from sublinear._support.checks import fraction, generator, integer, real
+from sublinear._support.formatting import format_cost
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
@@ -96,7 +96,7 @@ class PaperEstimate:
 
     def __repr__(self) -> str:
         work = f"{self.samples:,} samples, {self.queries:,} queries"
-        return f"PaperEstimate({amount(self.estimate)}, {work})"
+        return f"PaperEstimate({format_cost(self.estimate)}, {work})"
 
 
 class Runner:
@@ -171,7 +171,9 @@ class Runner:
 
     def result(self, estimate: float, graph: Graph) -> PaperEstimate:
         """The public form of a finished run."""
-        return PaperEstimate(estimate, self.samples, self.queries, graph._nodes.name(self.order))
+        return PaperEstimate(
+            estimate, self.samples, self.queries, graph._nodes.to_labels(self.order)
+        )
 
 
 def first_to_finish(runs: dict[Runner, Steps]) -> tuple[Runner, float]:
@@ -188,7 +190,7 @@ def first_to_finish(runs: dict[Runner, Steps]) -> tuple[Runner, float]:
 
 
 def _runner(graph: Graph, order: Vertices | None, rng: np.random.Generator, run: Run) -> Runner:
-    if not isinstance(graph._data, Source | Lists | SparseDistances):
+    if not isinstance(graph._data, Source | AdjacencyLists | SparseDistances):
         raise TypeError("graph must be in memory, and not use 'shortest_path', for sublinear.paper")
     engine = engine_for(graph, order_for(graph, order, rng), run)
     assert isinstance(engine, ScanEngine | ListEngine)
@@ -238,7 +240,7 @@ def oracle(
     (10, 10)
     """
     graph = as_graph(graph)
-    ids = graph._nodes.number(vertices, "vertices")
+    ids = graph._nodes.to_ids(vertices, "vertices")
     with Run(workers) as run:
         runner = _runner(graph, order, generator(rng), run)
         rank_of = np.argsort(runner.order)
@@ -410,7 +412,7 @@ def race(
     True
     """
     graph = as_graph(graph)
-    n_runs = max(graph.n.bit_length(), 1) if runs is None else whole(runs, "runs", least=1)
+    n_runs = max(graph.n.bit_length(), 1) if runs is None else integer(runs, "runs", minimum=1)
     run = Run(workers, progress)
     return _race(
         graph, eps=eps, prefix_size=prefix_size, n_runs=n_runs, order=None, rng=rng, run=run
@@ -431,7 +433,7 @@ def _race(
     eps = fraction(eps, "eps")
     rng = generator(rng)
     if prefix_size is not None:
-        prefix_size = whole(prefix_size, "prefix_size", least=1)
+        prefix_size = integer(prefix_size, "prefix_size", minimum=1)
     with run:
         runners = [_runner(graph, order, rng, run) for _ in range(n_runs)]
         runs = {runner: runner.alg_mul(eps, prefix_size, rng, n_runs) for runner in runners}

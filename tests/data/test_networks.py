@@ -74,7 +74,7 @@ def test_networkx_graphs_keep_their_labels(graph_class):
     with pytest.warns(InputWarning, match="1 of the graph's 4 edges"):
         network = as_network(graph)
     assert edges_of(network) == {(0, 1): 2.5, (0, 2): 0.5, (1, 2): 1}
-    assert network.nodes.name(range(network.n)).tolist() == ["a", (0, 1), 7, "alone"]
+    assert network.nodes.to_labels(range(network.n)).tolist() == ["a", (0, 1), 7, "alone"]
 
 
 @pytest.mark.parametrize("weight", [-1, -0.5, np.nan, np.inf, "3", None, 1j, 10**400, [1]])
@@ -104,27 +104,27 @@ def test_dense_and_non_square_matrices_are_refused():
 
 def test_tuple_labels_are_not_pairs():
     nodes = Nodes(3, [(0, 0), (0, 1), (1, 1)])
-    assert nodes.number([(1, 1), (0, 0)], "groups[0]").tolist() == [2, 0]
-    assert nodes.number([((1, 1), (0, 0))], "pairs").tolist() == [[2, 0]]
-    assert nodes.number(np.array([[[1, 1], [0, 1]]]), "pairs").tolist() == [[2, 1]]
-    assert nodes.number([], "pairs").shape == (0, 2)
-    assert nodes.name([[2, 0]]).shape == (1, 2)
-    assert nodes.name([[2, 0]]).tolist() == [[(1, 1), (0, 0)]]
+    assert nodes.to_ids([(1, 1), (0, 0)], "groups[0]").tolist() == [2, 0]
+    assert nodes.to_ids([((1, 1), (0, 0))], "pairs").tolist() == [[2, 0]]
+    assert nodes.to_ids(np.array([[[1, 1], [0, 1]]]), "pairs").tolist() == [[2, 1]]
+    assert nodes.to_ids([], "pairs").shape == (0, 2)
+    assert nodes.to_labels([[2, 0]]).shape == (1, 2)
+    assert nodes.to_labels([[2, 0]]).tolist() == [[(1, 1), (0, 0)]]
 
 
 def test_labels_are_int64_where_they_fit():
-    assert Nodes(3).name([2, 0]).tolist() == [2, 0]
-    assert Nodes(2, [10, np.int32(-4)]).name([1]).dtype == np.int64
-    assert Nodes(2, [10, 2**70]).name([1]).tolist() == [2**70]
+    assert Nodes(3).to_labels([2, 0]).tolist() == [2, 0]
+    assert Nodes(2, [10, np.int32(-4)]).to_labels([1]).dtype == np.int64
+    assert Nodes(2, [10, 2**70]).to_labels([1]).tolist() == [2**70]
 
 
 def test_errors_name_the_bad_label():
     nodes = Nodes(2, "ab")
     with pytest.raises(ValueError, match="pairs has 'c' in row 1"):
-        nodes.number([("a", "b"), ("a", "c")], "pairs")
+        nodes.to_ids([("a", "b"), ("a", "c")], "pairs")
     with pytest.raises(ValueError, match="row 0 is 'ab'"):
-        nodes.number(["ab"], "pairs")
+        nodes.to_ids(["ab"], "pairs")
     with pytest.raises(TypeError, match="order must be a collection"):
-        nodes.number("ab", "order")
+        nodes.to_ids("ab", "order")
     with pytest.raises(ValueError, match="order has 5 in row 0"):
-        Nodes(2).number([5], "order")
+        Nodes(2).to_ids([5], "order")

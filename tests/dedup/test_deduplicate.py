@@ -17,7 +17,7 @@ import naive
 import sublinear as sl
 from dedup import naive_dedup
 from dedup.naive_dedup import assert_equal, order_of
-from samples import NAMES, Interrupter, radius_for, rows_for
+from samples import METRIC_NAMES, Interrupter, radius_for, rows_for
 
 matplotlib.use("agg")
 
@@ -39,7 +39,7 @@ def check(X, radius, metric, *, against, within, distances, to_reference, tolera
 
 
 @pytest.mark.parametrize("dims", [2, 40])
-@pytest.mark.parametrize("metric", NAMES)
+@pytest.mark.parametrize("metric", METRIC_NAMES)
 def test_every_metric(metric, dims):
     rows = rows_for(metric, 1200, dims, np.random.default_rng(dims))
     distances = naive.distances(rows, metric)

@@ -16,13 +16,13 @@ from dedup.naive_dedup import assert_equal
 from dedup.planted import planted
 from dedup.route_checks import counting_calls, deduplicate_exactly
 from samples import radius_for, rows_for
-from storage.test_files import save
-from storage.test_stored import half_survive
+from storage.test_files import write_dataset
+from storage.test_stored import embedded_cube
 from sublinear._dedup.distributed import driver
 
 pytestmark = pytest.mark.slow
 
-X, RADIUS = half_survive(20_000, 12)
+X, RADIUS = embedded_cube(20_000, 12)
 
 
 @pytest.fixture(scope="module")
@@ -71,7 +71,7 @@ def test_block_joins_in_every_order_with_and_without_reference_rows(keep, client
 
 
 def test_files_and_small_inputs(client, tmp_path):
-    files = sl.open_rows(save(tmp_path, X[:3000]), column="v")
+    files = sl.open_rows(write_dataset(tmp_path, X[:3000]), column="v")
     assert_equal(sl.deduplicate(files.to_dask(), 0.1), sl.deduplicate(X[:3000], 0.1))
     for within in True, False:
         result = sl.deduplicate(lazy(X[:9]), 0.5, within=within)
@@ -103,7 +103,7 @@ def test_a_long_order_makes_no_large_task_graph(client):
 
 @pytest.mark.parametrize("has_reference", [False, True])
 def test_an_estimate_samples(has_reference, client):
-    points, radius = half_survive(60_000, 16)
+    points, radius = embedded_cube(60_000, 16)
     rows = points[:50_000]
     reference = points[50_000:] if has_reference else None
     n_removed = len(sl.deduplicate(rows, radius, against=reference).removed)

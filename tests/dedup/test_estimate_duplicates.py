@@ -35,7 +35,7 @@ def test_coverage(fraction):
         assert count.upper - count.lower <= eps * max(count.lower, n / 100)
         if not count.lower <= truth <= count.upper:
             misses += 1
-    assert misses <= naive.most_misses(runs, 0.2)
+    assert misses <= naive.max_misses(runs, 0.2)
 
 
 @pytest.mark.parametrize("within", [True, False])

@@ -141,7 +141,7 @@ def test_coverage_of_an_estimate_that_hashes():
         assert count.samples and not count.exact
         if not count.lower <= 8000 <= count.upper:
             n_misses += 1
-    assert n_misses <= naive.most_misses(30, 0.2)
+    assert n_misses <= naive.max_misses(30, 0.2)
 
 
 def test_sketches_are_long_only_if_the_input_is_read_in_place():

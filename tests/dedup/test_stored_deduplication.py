@@ -22,12 +22,12 @@ from dedup import naive_dedup
 from dedup.naive_dedup import assert_equal
 from dedup.planted import planted
 from dedup.route_checks import expect_joins
-from samples import NAMES, Interrupter, Slices, radius_for, rows_for
-from storage.test_files import save
-from storage.test_stored import STORES, half_survive, mapped
+from samples import METRIC_NAMES, Interrupter, Slices, radius_for, rows_for
+from storage.test_files import write_dataset
+from storage.test_stored import STORES, as_memmap, embedded_cube
 
 SMALL_MEMORY = 2**16
-X, RADIUS = half_survive(3000, 12)
+X, RADIUS = embedded_cube(3000, 12)
 
 
 def in_netcdf(rows, folder):
@@ -38,8 +38,8 @@ def in_netcdf(rows, folder):
 
 
 KINDS = STORES | {
-    "parquet": lambda rows, folder: sl.open_rows(save(folder, rows, "list"), column="v"),
-    "npy": lambda rows, folder: sl.open_rows(save(folder, rows, "npy")),
+    "parquet": lambda rows, folder: sl.open_rows(write_dataset(folder, rows, "list"), column="v"),
+    "npy": lambda rows, folder: sl.open_rows(write_dataset(folder, rows, "npy")),
     "netcdf": in_netcdf,
 }
 
@@ -77,7 +77,7 @@ def test_every_store_as_rows_and_as_reference_rows(kind, memory, tmp_path):
         assert count.passes == 1
 
 
-@pytest.mark.parametrize("metric", NAMES)
+@pytest.mark.parametrize("metric", METRIC_NAMES)
 def test_every_metric(metric):
     rows = rows_for(metric, 900, 40, np.random.default_rng(0))
     radius = radius_for(naive.distances(rows, metric), 0.004)
@@ -141,7 +141,7 @@ def test_errors_name_the_input(call, tmp_path):
     for rows, reference, error, message in [
         (X, files, ValueError, r"against has NaN in row 2500 \(row 1400 of .*part-12"),
         (X, da.from_array(bad, 700), ValueError, "against has NaN in row 2500"),
-        (mapped(bad, tmp_path), None, ValueError, "X has NaN in row 2500"),
+        (as_memmap(bad, tmp_path), None, ValueError, "X has NaN in row 2500"),
         (X, short, ValueError, "against is truncated: row 2000"),
         (Slices(X), X[:, :5], ValueError, "against has 5 columns, but X has 12"),
         (Slices(COUNTS + 2**60), X, ValueError, "X has integers that float64 cannot"),
@@ -158,7 +158,7 @@ def test_errors_name_the_input(call, tmp_path):
 
 def test_rows_that_kernels_can_read_are_not_copied(tmp_path):
     expected = sl.deduplicate(X, RADIUS)
-    memmap = mapped(X, tmp_path)
+    memmap = as_memmap(X, tmp_path)
     for rows, copied_bytes in (
         (memmap, 0),
         (sl.open_rows(memmap.filename), 0),
@@ -258,7 +258,7 @@ def test_a_full_disk_is_seen_before_any_row_is_read(full_disk):
     [(False, {}), (True, {"keep": "random"}), (True, {"within": False})],
 )
 def test_an_estimate_needs_no_disk(has_reference, options, full_disk):
-    points, radius = half_survive(60_000, 32)
+    points, radius = embedded_cube(60_000, 32)
     rows = points[:40_000]
     reference = points[40_000:] if has_reference else None
     n_removed = len(sl.deduplicate(rows, radius, against=reference, rng=0, **options).removed)

@@ -10,7 +10,7 @@ import families
 import naive
 import naive_forest
 import sublinear as sl
-from samples import NAMES, rows_for
+from samples import METRIC_NAMES, rows_for
 from sublinear._data.networks.network import network_of
 from sublinear._forest import metric_forest
 from sublinear._forest.primal_dual import grow_moats
@@ -66,7 +66,7 @@ def test_pairs_that_are_longer_than_all_other_distances():
     assert level_sum.lower <= m <= level_sum.upper
 
 
-@pytest.mark.parametrize("metric", [name for name in NAMES if name != "cosine"])
+@pytest.mark.parametrize("metric", [name for name in METRIC_NAMES if name != "cosine"])
 def test_one_group_is_a_minimum_spanning_tree(metric):
     X = rows_for(metric, 400, 24, np.random.default_rng(0))
     # SciPy reads 0 as no edge, so each edge is made longer by 1.
@@ -365,7 +365,7 @@ def test_the_shortcuts_for_many_terminals_keep_the_bounds(family, monkeypatch):
     ]
     _, X, pairs, _ = problems[family]
     careful = sl.steiner_forest(X, pairs)
-    monkeypatch.setattr(metric_forest, "_MANY", 0)
+    monkeypatch.setattr(metric_forest, "_MANY_TERMINALS", 0)
     quick = sl.steiner_forest(X, pairs)
     assert naive.connects(quick.edges, pairs, len(X))
     assert quick.cost <= 1.01 * careful.cost
@@ -405,7 +405,7 @@ def degenerate_points(rng):
 def test_degenerate_points_agree_with_their_distance_matrix(case):
     _, X, metric = case
     distances = naive.distances(X, metric)
-    for pairs in families.one_group(300), families.in_turn(300):
+    for pairs in families.one_group(300), families.paired_halves(300):
         forest = sl.steiner_forest(X, pairs, metric=metric)
         precomputed = sl.steiner_forest(distances, pairs, metric="precomputed")
         assert naive.connects(forest.edges, pairs, 300)
@@ -422,19 +422,19 @@ def test_copies_of_a_hub_are_searched_once():
     """Each pair has its own row for the hub, from which all the other ends are equally far."""
     angles = np.linspace(0, 6, 4000)
     X = np.vstack([np.zeros((4000, 2)), np.column_stack([np.cos(angles), np.sin(angles)])])
-    forest = sl.steiner_forest(X, families.in_turn(8000))
+    forest = sl.steiner_forest(X, families.paired_halves(8000))
     assert forest.cost == pytest.approx(7)
     assert forest.queries <= 300 * len(X)
 
 
 def test_kruskals_moats_count_open_clusters_only(monkeypatch):
-    monkeypatch.setattr(metric_forest, "_MANY", 0)
+    monkeypatch.setattr(metric_forest, "_MANY_TERMINALS", 0)
     monkeypatch.setattr(metric_forest, "grow_moats", None)
     X = np.random.default_rng(0).random((600, 3))
-    pairs = families.in_turn(600)
+    pairs = families.paired_halves(600)
     X[300] = X[0] + 1e-3  # this pair closes early
     distances = naive.distances(X, "manhattan")
     groups = np.arange(600) % 300
     forest = sl.steiner_forest(X, pairs, metric="manhattan")
-    assert forest.lower == pytest.approx(naive_forest.open_moats(distances, groups), rel=1e-9)
+    assert forest.lower == pytest.approx(naive_forest.active_moats(distances, groups), rel=1e-9)
     assert naive.connects(forest.edges, pairs, 600)

@@ -8,7 +8,7 @@ import naive
 import naive_forest
 from sublinear._forest.neighbours.ball_tree import ball_tree_of
 from sublinear._forest.neighbours.brute_force import BruteForceSearch
-from sublinear._forest.neighbours.kd_tree import TreeFinder
+from sublinear._forest.neighbours.kd_tree import KDTreeSearch
 from sublinear._forest.neighbours.protocol import dendrogram_of
 from sublinear._forest.terminals import terminals_of
 from sublinear._input.problems import as_point_problem
@@ -27,9 +27,9 @@ def case(request):
     rng = np.random.default_rng(0)
     X = (180 * rng.random((M, dims)) ** 3 - 90)[rng.integers(M, size=M)]
     with Run() as run:
-        terminals = terminals_of(as_point_problem(X, families.in_turn(M), None, metric), run)
-        search = terminals.finder(terminals.ids, run)
-        assert isinstance(search, TreeFinder if dims <= 3 else BruteForceSearch)
+        terminals = terminals_of(as_point_problem(X, families.paired_halves(M), None, metric), run)
+        search = terminals.neighbour_search(terminals.ids, run)
+        assert isinstance(search, KDTreeSearch if dims <= 3 else BruteForceSearch)
         yield search, naive.distances(X, metric)
 
 

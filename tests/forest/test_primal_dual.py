@@ -12,11 +12,11 @@ import naive_forest as naive
 import sublinear as sl
 from sublinear._data.networks.demands import as_demands
 from sublinear._data.networks.network import as_network, network_of
-from sublinear._forest import dual_ascent, graph_forest, search
+from sublinear._forest import dual_ascent, graph_forest, local_search
 from sublinear._forest.dual_ascent import DualAscent
-from sublinear._forest.graph_forest import forest_on
+from sublinear._forest.graph_forest import build_graph_forest
+from sublinear._forest.local_search import improve, pruned
 from sublinear._forest.primal_dual import grow_moats
-from sublinear._forest.search import improve, pruned
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent, moats
 from sublinear_kernels.structures import heap, pairing_heap
@@ -78,7 +78,7 @@ def assert_minimal_forest(network, groups, edges):
 
 def solve(network, pairs):
     with Run() as run:
-        return forest_on(network, as_demands(pairs, None, network.nodes.number), run)
+        return build_graph_forest(network, as_demands(pairs, None, network.nodes.to_ids), run)
 
 
 @pytest.fixture
@@ -171,18 +171,18 @@ def test_pruning_matches_trying_each_edge():
     for seed in range(60):
         network, groups = instance(seed)
         all_edges = np.arange(len(network.weights))
-        spanning = pruned(network, search.compact_groups(groups * 0), all_edges)
+        spanning = pruned(network, local_search.compact_groups(groups * 0), all_edges)
         assert len(spanning) == network.n - 1
-        kept = pruned(network, search.compact_groups(groups), spanning)
+        kept = pruned(network, local_search.compact_groups(groups), spanning)
         assert set(triples(network, kept)) == set(naive.prune(groups, triples(network, spanning)))
 
 
 def test_shortest_path_heuristic_matches_the_naive_one(run):
     for seed in range(60):
         network, groups = instance(seed, n_groups=1)
-        groups = search.compact_groups(groups)
-        local_search = search._LocalSearch(network, groups, run)
-        start = local_search._heuristic_forest(groups, network.weights.copy())
+        groups = local_search.compact_groups(groups)
+        searcher = local_search._LocalSearch(network, groups, run)
+        start = searcher._heuristic_forest(groups, network.weights.copy())
         terminals = np.flatnonzero(groups == 0).tolist()
         costs = [
             naive.path_heuristic(weight_matrix(network), root, terminals) for root in terminals
@@ -191,12 +191,12 @@ def test_shortest_path_heuristic_matches_the_naive_one(run):
 
 
 def test_descent_leaves_no_key_path_to_exchange(run, monkeypatch):
-    monkeypatch.setattr(search, "N_SOURCES", 24)
+    monkeypatch.setattr(local_search, "N_SOURCES", 24)
     for seed in range(60):
         network, groups = instance(seed, max_terminals=8, n_groups=1)
-        groups = search.compact_groups(groups)
+        groups = local_search.compact_groups(groups)
         start = pruned(network, groups, np.arange(len(network.weights)))
-        edges = search._LocalSearch(network, groups, run)._descend(start)
+        edges = local_search._LocalSearch(network, groups, run)._descend(start)
         assert naive.best_exchange(weight_matrix(network), groups, triples(network, edges)) < 1e-9
 
 
@@ -204,18 +204,18 @@ def test_descent_leaves_no_key_path_to_exchange(run, monkeypatch):
 def test_moves_keep_the_forest_feasible_and_never_raise_the_cost(kind, run):
     for seed in range(40):
         network, groups = instance(seed, kind, max_nodes=30, max_terminals=16)
-        groups = search.compact_groups(groups)
+        groups = local_search.compact_groups(groups)
         moat_forest = grow_moats(network, groups, run).edges
         for start in (moat_forest, pruned(network, groups, np.arange(len(network.weights)))):
-            edges = search._LocalSearch(network, groups, run)._descend(start)
+            edges = local_search._LocalSearch(network, groups, run)._descend(start)
             assert cost(network, edges) <= cost(network, start) * (1 + 1e-14)
             assert_minimal_forest(network, groups, edges)
 
 
 @pytest.mark.parametrize("budget", [0, 3_000, 8_000, 12_000, 150_000])
 def test_any_budget_gives_a_forest(budget, run, monkeypatch):
-    monkeypatch.setattr(search, "WORK_PER_GROUP", budget)
-    monkeypatch.setattr(search, "MAX_BUDGETED_GROUPS", 1)
+    monkeypatch.setattr(local_search, "WORK_PER_GROUP", budget)
+    monkeypatch.setattr(local_search, "MAX_BUDGETED_GROUPS", 1)
     for seed in range(20):
         network, groups = instance(seed, "ties", max_nodes=60)
         start = grow_moats(network, groups, run).edges
@@ -260,7 +260,7 @@ def test_result_does_not_depend_on_workers_or_threads(monkeypatch):
     network, groups = instance(3, "ties", max_nodes=400, max_terminals=100)
     results = []
     for workers, interruptible_size in [(1, 10**9), (3, 0)]:
-        monkeypatch.setattr(search, "INTERRUPTIBLE_SIZE", interruptible_size)
+        monkeypatch.setattr(local_search, "INTERRUPTIBLE_SIZE", interruptible_size)
         with Run(workers) as run:
             results.append(improve(network, groups, grow_moats(network, groups, run).edges, run))
     assert np.array_equal(*results)

@@ -44,7 +44,7 @@ def planar_problems(m, rng):
     yield X, families.random_pairs(m, rng)
     first_in_blob = np.unique(blobs, return_index=True)[1]
     yield X, np.column_stack([first_in_blob[blobs], np.arange(m)])
-    yield rng.integers(12, size=(m, 2)) ** 2.0, families.in_turn(m)
+    yield rng.integers(12, size=(m, 2)) ** 2.0, families.paired_halves(m)
 
 
 @pytest.mark.parametrize("columns", [2, 4])
@@ -117,9 +117,9 @@ def more_forests(m, rng):
     pairs = np.column_stack([np.arange(m), m + nearest])
     yield "many depots", rows, pairs, "euclidean"
     ends = rows[pairs.T.ravel()]
-    yield "many depots, with a row for each end", ends, families.in_turn(2 * m), "euclidean"
+    yield "many depots, with a row for each end", ends, families.paired_halves(2 * m), "euclidean"
     repeats = rng.random((m // 40, 10))[rng.integers(m // 40, size=m)]
-    yield "each point 40 times, 10 dimensions", repeats, families.in_turn(m), "euclidean"
+    yield "each point 40 times, 10 dimensions", repeats, families.paired_halves(m), "euclidean"
     grid = np.indices((64, 63)).reshape(2, -1).T
     yield "neighbours on a grid", grid, np.arange(len(grid)).reshape(-1, 2), "euclidean"
     tail = np.append(rng.random(m - 12), 4.0 ** np.arange(12))
@@ -163,7 +163,9 @@ def test_the_intervals_are_narrow(metric, dims, demand, on_terminals, anywhere):
     rng = np.random.default_rng(0)
     m = 5000
     hubs = np.column_stack([rng.integers(20, size=m), np.arange(m)])
-    pairs = {"group": families.one_group(m), "hubs": hubs, "pairs": families.in_turn(m)}[demand]
+    pairs = {"group": families.one_group(m), "hubs": hubs, "pairs": families.paired_halves(m)}[
+        demand
+    ]
     result = sl.estimate_steiner_forest(80 * rng.random((m, dims)), pairs, metric=metric, rng=0)
     assert not result.built
     assert "on terminals" in repr(result)
@@ -173,7 +175,7 @@ def test_the_intervals_are_narrow(metric, dims, demand, on_terminals, anywhere):
 def test_brute_force_finds_links_beyond_the_nearest_terminals():
     """Half of the moats of disjoint pairs are LINKED by their own partner. More need a search."""
     X = np.random.default_rng(0).random((2000, 4))
-    pairs = families.in_turn(2000)
+    pairs = families.paired_halves(2000)
     result = sl.estimate_steiner_forest(X, pairs, eps=0.03, build=False, rng=0)
     forest = sl.steiner_forest(X, pairs)
     assert 1.05 * forest.lower < result.terminal_lower <= forest.terminal_lower

@@ -12,11 +12,11 @@ from scipy.spatial.distance import squareform
 
 import naive
 import sublinear as sl
-from samples import NAMES, ON_COORDINATES, check_graph, radius_for, rows_for
+from samples import METRIC_NAMES, ON_COORDINATES, check_graph, radius_for, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.tuning import choose_layout
-from sublinear._support.run import BudgetSpent, Run
+from sublinear._support.run import BudgetExhausted, Run
 
 pytestmark = pytest.mark.filterwarnings("ignore:radius .* joins every pair")
 
@@ -64,7 +64,7 @@ def test_the_greedy_prefix_kernel_equals_a_naive_loop(dims, spatial, max_queries
             assert np.array_equal(index.add_greedy(order, pending, known, run), expected)
             assert index.size == len(member_ranks)
         else:  # the members that it finds before the budget runs out are still the right ones
-            with pytest.raises(BudgetSpent):
+            with pytest.raises(BudgetExhausted):
                 index.add_greedy(order, pending, known, run)
             assert run.queries <= max_queries
             assert 0 < index.size < len(member_ranks)
@@ -74,7 +74,7 @@ def test_the_greedy_prefix_kernel_equals_a_naive_loop(dims, spatial, max_queries
 
 
 @pytest.mark.parametrize("dims", [1, 2, 3, 5, 37, 130])
-@pytest.mark.parametrize("metric", NAMES)
+@pytest.mark.parametrize("metric", METRIC_NAMES)
 def test_every_metric(metric, dims):
     X = rows_for(metric, 1300, dims, np.random.default_rng(dims))
     dist = naive.distances(X, metric)
@@ -166,7 +166,7 @@ def test_outliers_beside_a_tiny_cloud(dims):
 
 
 @pytest.mark.parametrize("n", [0, 1, 2])
-@pytest.mark.parametrize("metric", NAMES)
+@pytest.mark.parametrize("metric", METRIC_NAMES)
 def test_at_most_two_points(metric, n):
     X = rows_for(metric, 4, 5, np.random.default_rng(0))[:n]
     for radius, size in [(0.0, n), (1e9, min(n, 1))]:

@@ -79,7 +79,7 @@ def test_coverage_when_the_start_of_the_order_misleads():
         for order in (np.arange(8000), np.arange(8000)[::-1])
         for seed in range(25)
     ]
-    assert count_misses(results, 2001) <= naive.most_misses(50, 0.1)
+    assert count_misses(results, 2001) <= naive.max_misses(50, 0.1)
 
 
 @pytest.mark.parametrize("p", [0.001, 0.3, 0.98])
@@ -182,7 +182,7 @@ def test_coverage_within_a_budget():
     for result in results:
         assert not result.converged
         assert result.upper < 5 * result.lower
-    assert count_misses(results, 1000) <= naive.most_misses(200, 0.2)
+    assert count_misses(results, 1000) <= naive.max_misses(200, 0.2)
 
 
 def test_a_progress_bar_counts_the_queries_and_leaves_no_thread(capsys):

@@ -30,7 +30,7 @@ def test_the_bounds_hold_even_if_sampling_stops_at_the_first_miss(fraction, n_ex
         hits = hits_so_far.__getitem__
         looks = (bounds.after(int(k), hits, hits) for k in np.geomspace(1, 1500, 60))
         misses += not all(lower <= fraction * N_REST <= upper for lower, upper in looks)
-    assert 0 < misses <= naive.most_misses(runs, 0.2)
+    assert 0 < misses <= naive.max_misses(runs, 0.2)
 
 
 def best_fixed_size(fraction, eps=0.1, delta=0.01):

@@ -46,7 +46,7 @@ def test_coverage_of_a_curve(cells):
     assert all((c.upper <= 1.4 * c.lower).all() for c in curves)
     assert not any(c.exact.any() for c in curves)
     misses = sum((sizes < c.lower) | (c.upper < sizes) for c in curves)
-    assert misses.max() <= naive.most_misses(runs, 0.2)
+    assert misses.max() <= naive.max_misses(runs, 0.2)
     assert misses.mean() <= 0.2 * runs
     assert np.allclose(np.mean([c.estimate for c in curves], axis=0), sizes, rtol=0.35 / runs**0.5)
 
@@ -225,7 +225,7 @@ def test_a_python_metric_in_a_forest():
 
 @pytest.mark.slow
 def test_a_python_metric_can_be_sampled(monkeypatch):
-    monkeypatch.setattr("sublinear._forest.terminals._MOST_TO_TABULATE", 0)
+    monkeypatch.setattr("sublinear._forest.terminals._MAX_TO_PRECOMPUTE", 0)
     recorder = Recorder()
     options = {"groups": [range(300)], "build": False, "eps": 0.5, "rng": 0}
     result = sl.estimate_steiner_forest(range(300), metric=recorder.metric, batched=True, **options)

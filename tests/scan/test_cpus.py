@@ -43,7 +43,7 @@ def check_this_cpu():
         test_scan.test_dot7_sums_fit_in_16_bits(dims)
     test_scan.test_principal_axes_keep_pairs_at_the_radius_and_few_others(dims=500, scale=1)
     test_scan.test_a_full_length_prefilter_passes_the_neighbours_and_few_others("bit_jaccard")
-    test_hashing.test_slabs_match_plain_products("euclidean", np.asarray)
+    test_hashing.test_random_projections_match_plain_products("euclidean", np.asarray)
     for width in 64, 256:
         test_hashing.test_a_join_lists_the_earliest_neighbours(width, 6)
 

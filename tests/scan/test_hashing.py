@@ -45,7 +45,7 @@ def sketch_bits(family, n, words, seed=0):
 
 @pytest.mark.parametrize("metric", ["cosine", "euclidean"])
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-def test_slabs_match_plain_products(metric, form):
+def test_random_projections_match_plain_products(metric, form):
     X = np.random.default_rng(1).normal(size=(101, 19)) * np.geomspace(1, 30, 101)[:, None] ** 3
     for family in families(form(X), 0.1 if metric == "cosine" else 500, metric):
         rng = np.random.default_rng(0)

@@ -7,14 +7,14 @@ import pytest
 
 import naive
 import sublinear as sl
-from samples import NAMES, radius_for, rows_for
+from samples import METRIC_NAMES, radius_for, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._scan import tuning
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import NO_PREFILTER, FlatLayout
 from sublinear._scan.nearest import nearest_of_many
-from sublinear._scan.quantizers import axis_counts, options, pca_quantizers
+from sublinear._scan.quantizers import axis_counts, candidate_quantizers, pca_quantizers
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance.embedding import embed_all
@@ -33,12 +33,12 @@ def scanners(metric, dims):
     radii = np.unique([radius_for(distances, fraction) for fraction in (0.005, 0.02, 0.2)])
     sample = frozen(np.arange(48))
     on_axes = pca_quantizers(source, frozen(np.arange(N)))[::3] if axis_counts(source) else []
-    for quantizer in [NO_PREFILTER, *options(source, sample), *on_axes]:
+    for quantizer in [NO_PREFILTER, *candidate_quantizers(source, sample), *on_axes]:
         yield InMemoryScanner(source, FlatLayout(quantizer), radii), distances
 
 
 @pytest.mark.parametrize("dims", [4, 150, 600])
-@pytest.mark.parametrize("metric", NAMES)
+@pytest.mark.parametrize("metric", METRIC_NAMES)
 def test_first_and_uncovered_match_the_distance_matrix(metric, dims):
     rng = np.random.default_rng(0)
     db_ids, query_ids = np.split(rng.permutation(N), [250])
@@ -62,7 +62,7 @@ def test_first_and_uncovered_match_the_distance_matrix(metric, dims):
             assert hits[q][hits[q] != 0].tolist() == row[expected].tolist()
 
 
-@pytest.mark.parametrize("metric", NAMES)
+@pytest.mark.parametrize("metric", METRIC_NAMES)
 def test_nearest_matches_the_distance_matrix(metric):
     ids = np.arange(N)
     query_offset = np.full(99, 0.1)
@@ -93,7 +93,7 @@ def count_found_and_passed(scanner, db_ids, query_ids):
     return np.count_nonzero(hits), sum(index.measured_counts)
 
 
-@pytest.mark.parametrize("metric", NAMES)
+@pytest.mark.parametrize("metric", METRIC_NAMES)
 def test_a_full_length_prefilter_passes_the_neighbours_and_few_others(metric):
     _, (default, distances), *alternatives = scanners(metric, 40)
     dot7 = [each for each, _ in alternatives if each.layout.quantizer.kind == prefilter.DOT7]
@@ -109,7 +109,7 @@ def test_the_largest_sums_do_not_overflow(metric):
     """Two rows are as far apart as their codes can be, in each of many columns."""
     X = np.repeat([[0], [255]], 32, axis=0) * np.ones(2500)
     source = as_source(X.astype(np.uint8) if metric == "bit_hamming" else X, metric)
-    default = options(source, frozen(np.arange(64)))[0]
+    default = candidate_quantizers(source, frozen(np.arange(64)))[0]
     layout = FlatLayout(default._replace(centre=default.centre * 0 + 127.5, gain=127 / 127.5))
     dist = source.measure(np.array([[0], [32]]), Run())[0]
     for fraction, n_pairs in (1, 32 * 32), (0.98, 0):

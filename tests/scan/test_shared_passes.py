@@ -5,7 +5,7 @@ import pytest
 
 import sublinear as sl
 from samples import Slices
-from sublinear._mis.engines.choice import EngineMaker
+from sublinear._mis.engines.choice import EngineFactory
 from sublinear._support.run import Run
 
 
@@ -23,14 +23,14 @@ def test_engines_that_share_a_memo_agree_with_the_greedy(seed):
     radii = radius * np.sort(rng.uniform(0.5, 5, 6))
     order = rng.permutation(4000)
     with Run() as run:
-        maker = EngineMaker(sl.radius_graph(Slices(X), 0), order, memory=700_000)
-        (engine,) = maker.at_each(radii, run)
+        maker = EngineFactory(sl.radius_graph(Slices(X), 0), order, memory=700_000)
+        (engine,) = maker.for_radii(radii, run)
         assert engine.streamed
-        for live in (0b111000, 0b011111, 0b100101):
-            narrowed = engine.narrow(live)
+        for radius_mask in (0b111000, 0b011111, 0b100101):
+            narrowed = engine.narrow(radius_mask)
             ranks = np.sort(rng.choice(4000, 300, replace=False))
             narrowed.grow(int(rng.integers(50, 600)), run)
-            asked = rng.integers(64, size=300).astype(np.uint32) & live
+            asked = rng.integers(64, size=300).astype(np.uint32) & radius_mask
             narrowed.resolve(ranks, asked, run)
             assert not (narrowed.unknown(ranks) & asked).any()
     for k, r in enumerate(radii):

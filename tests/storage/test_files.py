@@ -34,7 +34,7 @@ def arrow_vectors(rows, kind="fixed"):
     return fixed if kind == "fixed" else fixed.cast(LIST_TYPES[kind](fixed.type.value_type))
 
 
-def save(folder, rows=X, kind="fixed", splits=SPLITS, row_group_size=170):
+def write_dataset(folder, rows=X, kind="fixed", splits=SPLITS, row_group_size=170):
     """Write the rows to several files, beside some others that `open_rows` must skip.
 
     The files are numbered from 8, so their names sort wrongly as text. The row groups grow by
@@ -71,13 +71,13 @@ def parquet_reads(monkeypatch):
 
 def test_file_rows_get_the_file_reader(tmp_path):
     """`as_stored` names the module of `FileRows` in a string, which must follow a move."""
-    rows = sl.open_rows(save(tmp_path))
+    rows = sl.open_rows(write_dataset(tmp_path))
     assert isinstance(as_stored(rows, "euclidean"), FileReader)
 
 
 @pytest.mark.parametrize("kind", [*LIST_TYPES, "npy"])
 def test_answers_equal_those_in_memory(kind, tmp_path):
-    rows = sl.open_rows(save(tmp_path, kind=kind))
+    rows = sl.open_rows(write_dataset(tmp_path, kind=kind))
     distances = naive.distances(X, "euclidean")
     check_graph(sl.radius_graph(rows, 3.5), distances <= 3.5, memory=200_000)
     expected = sl.greedy_mis(sl.radius_graph(X, 3.5), rng=0)
@@ -92,7 +92,7 @@ def test_a_python_metric_gives_the_result_in_memory(tmp_path):
     def chebyshev(x, y):
         return abs(x - y).max()
 
-    rows = sl.open_rows(save(tmp_path, X[:40], splits=[9]))
+    rows = sl.open_rows(write_dataset(tmp_path, X[:40], splits=[9]))
     expected = sl.greedy_mis(sl.radius_graph(X[:40], 2.0, chebyshev), rng=0)
     assert np.array_equal(sl.greedy_mis(sl.radius_graph(rows, 2.0, chebyshev), rng=0), expected)
 
@@ -101,7 +101,7 @@ def test_a_python_metric_gives_the_result_in_memory(tmp_path):
 @pytest.mark.parametrize("dtype", ["f2", "f8", "i1", "u1", "i2", "u4", "i8", "u8", "?"])
 def test_every_numeric_dtype_is_preserved(dtype, kind, tmp_path):
     values = (abs(X) * 3).astype(int).astype(dtype)
-    rows = sl.open_rows(save(tmp_path, values, kind))
+    rows = sl.open_rows(write_dataset(tmp_path, values, kind))
     assert rows.dtype == dtype
     assert np.array_equal(rows, values)
 
@@ -122,7 +122,7 @@ def test_tensors_scalars_empty_files_and_mixed_dtypes_are_read(tmp_path):
 def test_indexing_matches_numpy(seed, kind, tmp_path):
     rng = np.random.default_rng(seed)
     splits = np.sort(rng.integers(1500, size=5))
-    save(tmp_path, kind=kind, splits=splits, row_group_size=int(rng.integers(9, 99)))
+    write_dataset(tmp_path, kind=kind, splits=splits, row_group_size=int(rng.integers(9, 99)))
     rows = sl.open_rows(tmp_path)
     ids = rng.integers(-1500, 1500, 40)
     slices = [slice(splits[1], splits[3]), slice(9, 3), slice(None, 5, -7)]
@@ -135,7 +135,7 @@ def test_indexing_matches_numpy(seed, kind, tmp_path):
 
 
 def test_globs_and_folders_are_sorted_naturally(tmp_path, monkeypatch):
-    monkeypatch.chdir(save(tmp_path))
+    monkeypatch.chdir(write_dataset(tmp_path))
     for paths in (".", "*", "part-*.parquet", tmp_path / "**/*.parquet"):
         rows = sl.open_rows(paths, column="v")
         assert np.array_equal(rows, X)
@@ -144,14 +144,14 @@ def test_globs_and_folders_are_sorted_naturally(tmp_path, monkeypatch):
 
 
 def test_a_pickle_holds_the_paths_in_order_and_detects_changed_files(tmp_path, monkeypatch):
-    monkeypatch.chdir(save(tmp_path))
+    monkeypatch.chdir(write_dataset(tmp_path))
     rows = sl.open_rows(["part-12.parquet", "part-8.parquet"])
     pickled = pickle.dumps(rows)
     monkeypatch.chdir("/")
     assert np.array_equal(pickle.loads(pickled), X[[*range(1100, 1500), 0]])
     assert len(pickled) < 200 + 2 * len(str(tmp_path))
     assert b"sublinear._" not in pickled
-    save(tmp_path, X[:1200])
+    write_dataset(tmp_path, X[:1200])
     with pytest.raises(ValueError, match=r"part-12\.parquet has been changed"):
         rows[:5]
     with pytest.raises(ValueError, match="when they were pickled"):
@@ -159,7 +159,7 @@ def test_a_pickle_holds_the_paths_in_order_and_detects_changed_files(tmp_path, m
 
 
 def test_only_the_wanted_row_groups_and_column_are_read(tmp_path, parquet_reads):
-    rows = sl.open_rows(save(tmp_path, splits=[], row_group_size=100))  # 15 row groups
+    rows = sl.open_rows(write_dataset(tmp_path, splits=[], row_group_size=100))  # 15 row groups
     sl.steiner_forest(rows, [(5, 1250), (1299, 7)])
     assert parquet_reads == [([0], ["v"]), ([12], ["v"])]
     parquet_reads.clear()
@@ -200,7 +200,7 @@ def test_a_null_among_fixed_size_lists_is_an_error(tmp_path):
 
 
 def test_errors_name_missing_files_and_unsuitable_columns(tmp_path):
-    folder = save(tmp_path / "parquet")
+    folder = write_dataset(tmp_path / "parquet")
     with pytest.raises(FileNotFoundError, match=r"matches .*\*\.pq"):
         sl.open_rows(folder / "*.pq")
     with pytest.raises(ValueError, match=r"part-8\.parquet has no column 'w'.*'id'.*'text'.*'v'"):
@@ -216,11 +216,11 @@ def test_errors_name_missing_files_and_unsuitable_columns(tmp_path):
 
 
 def test_errors_name_truncated_and_damaged_files(tmp_path):
-    npy_folder = save(tmp_path / "npy", kind="npy")
+    npy_folder = write_dataset(tmp_path / "npy", kind="npy")
     os.truncate(npy_folder / "part-12.npy", 128 + 48 * 30 + 5)  # the header, 30 rows and 5 bytes
     with pytest.raises(ValueError, match=r"part-12\.npy is truncated: it ends in row 30 "):
         sl.open_rows(npy_folder)
-    folder = save(tmp_path / "parquet")
+    folder = write_dataset(tmp_path / "parquet")
     path = folder / "part-11.parquet"
     with path.open("r+b") as file:
         file.seek(pq.read_metadata(path).row_group(1).column(2).data_page_offset)
@@ -236,7 +236,7 @@ def test_errors_name_truncated_and_damaged_files(tmp_path):
 @pytest.mark.slow
 def test_a_huge_row_group_is_read_and_written_within_the_memory_budget(tmp_path):
     large = np.random.default_rng(0).random((150_000, 128), np.float32)
-    save(tmp_path / "in", large, kind="list", splits=[], row_group_size=len(large))
+    write_dataset(tmp_path / "in", large, kind="list", splits=[], row_group_size=len(large))
     code = f"""
 import tracemalloc, pyarrow as pa, sublinear as sl
 rows = sl.open_rows({str(tmp_path / "in")!r})
@@ -255,7 +255,7 @@ print(tracemalloc.get_traced_memory()[1] + pa.default_memory_pool().max_memory()
 
 @pytest.mark.parametrize("kind", ["list", "npy"])
 def test_write_copies_the_kept_rows_and_never_overwrites(kind, tmp_path):
-    rows = sl.open_rows(save(tmp_path / "in", kind=kind))
+    rows = sl.open_rows(write_dataset(tmp_path / "in", kind=kind))
     mask = X[:, 0] > 0
     (tmp_path / "0").mkdir()  # the first write goes to an empty folder, and the others to new ones
     for k, kept in enumerate([mask, np.flatnonzero(mask)[::-1], SimpleNamespace(mask=mask)]):
@@ -274,8 +274,8 @@ def test_write_copies_the_kept_rows_and_never_overwrites(kind, tmp_path):
 
 
 def test_partitions_are_read_and_preserved(tmp_path):
-    save(tmp_path / "in/lang=de", X[:600], splits=[])
-    save(tmp_path / "in/lang=en", X[600:], splits=[])
+    write_dataset(tmp_path / "in/lang=de", X[:600], splits=[])
+    write_dataset(tmp_path / "in/lang=en", X[600:], splits=[])
     sl.open_rows(tmp_path / "in").write([5, 700], tmp_path / "out")
     assert pq.read_table(tmp_path / "out")["lang"].to_pylist() == ["de", "en"]
 
@@ -285,7 +285,7 @@ def test_a_failed_write_leaves_nothing(error, tmp_path, monkeypatch):
     def failing_fsync(descriptor):
         raise error
 
-    rows = sl.open_rows(save(tmp_path / "in"))
+    rows = sl.open_rows(write_dataset(tmp_path / "in"))
     monkeypatch.setattr(os, "fsync", failing_fsync)
     with pytest.raises(type(error), match="disk is full" if error.args else None):
         rows.write(range(1500), tmp_path / "out")
@@ -301,7 +301,7 @@ flushed = []
 os.fsync = lambda file: os.kill(os.getpid(), 9) if flushed else flushed.append(file)
 sl.open_rows(sys.argv[1] + "/in").write(range(1500), sys.argv[1] + "/out", workers=1)
 """
-    save(tmp_path / "in")
+    write_dataset(tmp_path / "in")
     assert subprocess.run([sys.executable, "-c", code, tmp_path]).returncode == -9
     leftovers = [path.name for path in tmp_path.rglob("*") if "in" not in path.parts]
     assert len(leftovers) == 3  # the staging folder and two files

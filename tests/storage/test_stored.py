@@ -12,10 +12,10 @@ import zarr
 
 import naive
 import sublinear as sl
-from samples import NAMES, Slices, check_graph, radius_for, rows_for
+from samples import METRIC_NAMES, Slices, check_graph, radius_for, rows_for
 
 
-def mapped(X, folder):
+def as_memmap(X, folder):
     np.save(folder / "X.npy", X)
     return np.load(folder / "X.npy", mmap_mode="r")
 
@@ -34,8 +34,8 @@ def as_uneven_dask(X, folder):
 
 
 STORES = {
-    "memmap": mapped,
-    "memmap, Fortran, big-endian": lambda X, folder: mapped(np.asfortranarray(X, ">f8"), folder),
+    "memmap": as_memmap,
+    "memmap, Fortran, big-endian": lambda X, folder: as_memmap(np.asfortranarray(X, ">f8"), folder),
     "zarr": as_zarr,
     "hdf5": as_hdf5,
     "slices": lambda X, folder: Slices(X),
@@ -43,7 +43,7 @@ STORES = {
 }
 
 
-def half_survive(n, dims, dtype=np.float32):
+def embedded_cube(n, dims, dtype=np.float32):
     """Points of the unit cube, rotated into `dims` dimensions, and a radius for mean degree 2.
 
     At that radius, the greedy MIS has about half of the points.
@@ -56,7 +56,7 @@ def half_survive(n, dims, dtype=np.float32):
 
 @pytest.mark.parametrize("store", STORES)
 def test_answers_equal_those_in_memory(store, tmp_path):
-    X, base_radius = half_survive(4000, 12, np.float64)
+    X, base_radius = embedded_cube(4000, 12, np.float64)
     stored = STORES[store](X, tmp_path)
     distances = naive.distances(X, "euclidean")
     for radius in (2 * base_radius, 0.3):
@@ -64,7 +64,7 @@ def test_answers_equal_those_in_memory(store, tmp_path):
     assert sl.estimate_mis(sl.radius_graph(stored, 0.3, memory="1 MiB")).passes > 0
 
 
-@pytest.mark.parametrize("metric", NAMES)
+@pytest.mark.parametrize("metric", METRIC_NAMES)
 def test_every_metric_works_on_chunks(metric):
     X = rows_for(metric, 600, 40, np.random.default_rng(0))
     distances = naive.distances(X, metric)
@@ -73,7 +73,7 @@ def test_every_metric_works_on_chunks(metric):
 
 
 def test_the_oracle_works_in_a_budget_that_is_too_small_for_greedy_mis():
-    X, radius = half_survive(5000, 12)
+    X, radius = embedded_cube(5000, 12)
     order = np.random.default_rng(0).permutation(5000)
     members = sl.greedy_mis(sl.radius_graph(X, 2 * radius), order=order)
     oracle = sl.MISOracle(sl.radius_graph(Slices(X), 2 * radius), order=order, memory=2**16)
@@ -86,9 +86,9 @@ def test_the_oracle_works_in_a_budget_that_is_too_small_for_greedy_mis():
 @pytest.mark.parametrize("options", [{}, {"order": range(20_000)}, {"max_queries": 10**7}])
 @pytest.mark.slow
 def test_the_estimate_holds_when_the_members_exceed_the_budget(radius_factor, options, tmp_path):
-    X, radius = half_survive(20_000, 16)
+    X, radius = embedded_cube(20_000, 16)
     X[:300] = 0  # in file order, these duplicates suggest that the MIS is small
-    graph = sl.radius_graph(mapped(X, tmp_path), radius_factor * radius)
+    graph = sl.radius_graph(as_memmap(X, tmp_path), radius_factor * radius)
     memory = 2**18
     result = sl.estimate_mis(graph, eps=0.3, rng=0, memory=memory, **options)
     size = len(sl.greedy_mis(graph, order=result.order))
@@ -100,13 +100,13 @@ def test_the_estimate_holds_when_the_members_exceed_the_budget(radius_factor, op
 @pytest.mark.parametrize("radius_factor", [1, 4, 20])
 @pytest.mark.slow
 def test_an_estimate_takes_few_passes_and_bounded_memory(radius_factor, tmp_path):
-    X, base_radius = half_survive(200_000, 128, np.float16)
+    X, base_radius = embedded_cube(200_000, 128, np.float16)
     radius = radius_factor * base_radius
     size = len(sl.greedy_mis(sl.radius_graph(X, radius), rng=0))
     memory = X.nbytes // 4
     slices = Slices(X)
     passes = []
-    for stored in (mapped(X, tmp_path), slices):
+    for stored in (as_memmap(X, tmp_path), slices):
         graph = sl.radius_graph(stored, radius)
         sl.estimate_mis(graph, eps=0.9, rng=0, memory=memory)  # compiles outside the trace
         slices.read.clear()
@@ -122,7 +122,7 @@ def test_an_estimate_takes_few_passes_and_bounded_memory(radius_factor, tmp_path
 
 
 def test_the_result_depends_on_neither_chunks_nor_workers():
-    X, radius = half_survive(60_000, 16)
+    X, radius = embedded_cube(60_000, 16)
     cases = [(Slices(X), 1), (Slices(X), 3), (da.from_array(X, chunks=7000), None)]
     results = [
         sl.estimate_mis(sl.radius_graph(stored, radius), rng=0, memory="10 MB", workers=workers)
@@ -134,7 +134,7 @@ def test_the_result_depends_on_neither_chunks_nor_workers():
 
 
 def test_max_queries_is_respected_and_the_bounds_still_hold():
-    X, radius = half_survive(60_000, 16)
+    X, radius = embedded_cube(60_000, 16)
     size = len(sl.greedy_mis(sl.radius_graph(X, radius), rng=0))
     graph = sl.radius_graph(Slices(X), radius)
     result = sl.estimate_mis(graph, rng=0, memory=2**22, max_queries=3e7)
@@ -146,7 +146,7 @@ def test_max_queries_is_respected_and_the_bounds_still_hold():
 @pytest.mark.parametrize("memory", [2**18, None])
 @pytest.mark.parametrize("store", STORES)
 def test_the_error_for_a_nan_names_its_row_and_column(store, memory, tmp_path):
-    X, _ = half_survive(9000, 12)
+    X, _ = embedded_cube(9000, 12)
     X[8765, 3] = np.nan
     with pytest.raises(ValueError, match="NaN in row 8765, column 3"):
         sl.estimate_mis(sl.radius_graph(STORES[store](X, tmp_path), 0.1), memory=memory)
@@ -154,8 +154,8 @@ def test_the_error_for_a_nan_names_its_row_and_column(store, memory, tmp_path):
 
 @pytest.mark.parametrize("memory", [2**18, None])
 def test_the_error_for_a_truncated_file_names_the_missing_rows(memory, tmp_path):
-    X, _ = half_survive(9000, 12)
-    memmap = mapped(X, tmp_path)
+    X, _ = embedded_cube(9000, 12)
+    memmap = as_memmap(X, tmp_path)
     os.truncate(tmp_path / "X.npy", memmap.offset + 5000 * X[0].nbytes + 7)
     zarr_array = as_zarr(X, tmp_path)
     os.truncate(tmp_path / "X.zarr/c/3/0", 100)
@@ -181,7 +181,7 @@ def test_a_read_beyond_a_truncated_end_names_the_first_missing_row():
 
 @pytest.mark.parametrize("store", STORES)
 def test_a_forest_reads_only_the_terminals(store, tmp_path):
-    X, _ = half_survive(9000, 12, np.float64)
+    X, _ = embedded_cube(9000, 12, np.float64)
     pairs = np.arange(100, 9000, 89).reshape(-1, 2)
     expected = sl.estimate_steiner_forest(X, pairs, rng=0)
     X[5] = np.nan  # not a terminal of `pairs`
@@ -198,7 +198,7 @@ def test_a_forest_reads_only_the_terminals(store, tmp_path):
 def test_losing_a_dask_worker_does_not_change_the_result():
     from distributed import Client, LocalCluster
 
-    X, radius = half_survive(60_000, 16)
+    X, radius = embedded_cube(60_000, 16)
     array = da.from_array(X, chunks=7000)
     expected = sl.estimate_mis(sl.radius_graph(array, radius), rng=0)
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from .intrinsics import data_of
-from .vectors import FLOATS, I64, LANES, Vectors, has, vector_at
+from .vectors import FLOATS, I64, LANES, Vectors, has_feature, load_vector
 
 ROWS = 6  # how many rows are multiplied at once
 AXES_PER_MATRIX = 32  # the columns of the matrix in `project`
@@ -31,10 +31,10 @@ def emit_products(
     matrix = data_of(context, b, signature.args[1], args[1])
     dims = b.extract_value(context.make_array(signature.args[0])(context, b, args[0]).shape, 1)
     # Only AVX-512 has enough registers for the sums of all the columns.
-    columns_per_pass = width if has(context, "avx512f") else LANES
+    columns_per_pass = width if has_feature(context, "avx512f") else LANES
 
     def load_weights(k: Any, column: int) -> Any:
-        return vector_at(b, matrix, b.add(b.mul(k, I64(width)), I64(column)), FLOATS)
+        return load_vector(b, matrix, b.add(b.mul(k, I64(width)), I64(column)), FLOATS)
 
     for first_column in range(0, width, columns_per_pass):
         columns = range(first_column, first_column + columns_per_pass, LANES)
@@ -46,7 +46,7 @@ def emit_products(
             weights = [load_weights(loop.index, column) for column in columns]
             for row, slots in enumerate(accumulators):
                 offset = b.add(b.mul(dims, I64(row)), loop.index)
-                coordinate = v.spread(b.load(b.gep(rows, [offset])))
+                coordinate = v.broadcast(b.load(b.gep(rows, [offset])))
                 for weight, slot in zip(weights, slots, strict=True):
                     b.store(v.floats("fmuladd", coordinate, weight, b.load(slot)), slot)
         for row, slots in enumerate(accumulators):

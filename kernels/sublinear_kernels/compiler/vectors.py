@@ -21,7 +21,7 @@ _SHORTS = ir.VectorType(ir.IntType(16), 2 * LANES)
 _BYTES = ir.VectorType(ir.IntType(8), 4 * LANES)
 
 
-def has(context: Any, feature: str) -> bool:
+def has_feature(context: Any, feature: str) -> bool:
     """Whether the CPU that Numba compiles for has a feature."""
     return f"+{feature}" in cpu_features(context)
 
@@ -31,7 +31,7 @@ def filled(kind: Any, number: float) -> Any:
     return ir.Constant(kind, [number] * kind.count)
 
 
-def vector_at(b: Any, base: Any, offset: Any, kind: Any) -> Any:
+def load_vector(b: Any, base: Any, offset: Any, kind: Any) -> Any:
     """Load a vector of type `kind` that starts at `base[offset]`."""
     return b.load(b.bitcast(b.gep(base, [offset]), kind.as_pointer()), align=4)
 
@@ -40,17 +40,19 @@ class Vectors:
     """Emits the operations. Integer vectors are passed as `WORDS`, whatever their lanes hold."""
 
     def __init__(self, context: Any, builder: Any) -> None:
-        avx512 = has(context, "avx512f")
+        avx512 = has_feature(context, "avx512f")
         self.b = builder
         self.byte_ones = filled(WORDS, 0x01010101)
-        self.vnni = avx512 and has(context, "avx512vnni")  # adds products of bytes to words
-        self.counts_words = avx512 and has(context, "avx512vpopcntdq")  # has a vector popcount
-        self.avx2 = has(context, "avx2") and not avx512
+        self.vnni = avx512 and has_feature(context, "avx512vnni")  # adds products of bytes to words
+        self.has_popcount = avx512 and has_feature(
+            context, "avx512vpopcntdq"
+        )  # has a vector popcount
+        self.avx2 = has_feature(context, "avx2") and not avx512
         # Without VNNI, the fastest x86 product of bytes is `short_dot`.
-        self.uses_short_dot = self.avx2 or (has(context, "avx512bw") and not self.vnni)
-        self.arm = has(context, "dotprod")
+        self.uses_short_dot = self.avx2 or (has_feature(context, "avx512bw") and not self.vnni)
+        self.arm = has_feature(context, "dotprod")
 
-    def spread(self, scalar: Any) -> Any:
+    def broadcast(self, scalar: Any) -> Any:
         """Broadcast a scalar to all lanes."""
         zeros = ir.Constant(ir.VectorType(scalar.type, LANES), None)
         in_first_lane = self.b.insert_element(zeros, scalar, I32(0))

@@ -30,7 +30,7 @@ from .metrics import (
     radians,
     scaling_factor,
 )
-from .spaces import Bits, Dense, RowSpace, SparseRows, conversion_error, value
+from .spaces import Bits, Dense, RowSpace, SparseRows, as_float64, conversion_error
 
 _ROWS_AHEAD = 8  # a row is prefetched this many items before it is needed
 
@@ -52,7 +52,7 @@ def embedded_radius(metric: int, radius: float, slack: float) -> float:
 
 
 @inline
-def step_size(metric: int, x: float, y: float, z: float) -> float:
+def difference_norm(metric: int, x: float, y: float, z: float) -> float:
     """The norm of the difference (x, y, z) of two embeddings; squared if it is Euclidean."""
     if metric == MANHATTAN:
         return abs(x) + abs(y) + abs(z)
@@ -72,7 +72,7 @@ def hash_to_range(key: int, size: int) -> int:
 def _sum_of_squares(row: Array, scale: float) -> float:
     total = 0.0
     for k in range(len(row)):
-        scaled = _strict_product(value(row[k]), scale)
+        scaled = _strict_product(as_float64(row[k]), scale)
         total += scaled * scaled
     return total
 
@@ -122,8 +122,8 @@ def embed(space: Dense, i: int, out: Array) -> None:
     row = space.query_rows[i]
     metric = space.metric
     if on_sphere(metric):
-        sin_lat, cos_lat = _sincos(radians(metric, value(row[0])))
-        sin_lon, cos_lon = _sincos(radians(metric, value(row[1])))
+        sin_lat, cos_lat = _sincos(radians(metric, as_float64(row[0])))
+        sin_lon, cos_lon = _sincos(radians(metric, as_float64(row[1])))
         out[0] = cos_lat * cos_lon
         out[1] = cos_lat * sin_lon
         out[2] = sin_lat
@@ -134,11 +134,11 @@ def embed(space: Dense, i: int, out: Array) -> None:
         for start in range(0, len(row), len(out)):
             part = row[start : start + len(out)]
             for k in range(len(part)):
-                out[k] += value(part[k])
+                out[k] += as_float64(part[k])
         return
     scale, inverse_norm = unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
     for k in range(len(out)):
-        out[k] = value(row[k]) * scale * inverse_norm
+        out[k] = as_float64(row[k]) * scale * inverse_norm
 
 
 @embed.of(SparseRows)

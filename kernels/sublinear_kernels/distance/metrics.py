@@ -38,7 +38,7 @@ from sublinear_kernels.compiler.jit import helper, inline
 ) = range(14)
 
 EARTH_RADIUS = 6371.0088  # km
-ROUNDING = 1e-5  # a user-supplied distance up to this far below zero counts as zero
+NEGATIVE_TOLERANCE = 1e-5  # a user-supplied distance up to this far below zero counts as zero
 _NEARLY_ONE = 1 - 1e-6  # a larger cosine has lost too many digits of its angle
 _MIN_SINE = 2.0**-50  # a smaller sine may be nothing but the rounding of the unit vectors
 

@@ -27,7 +27,7 @@ from .metrics import (
     ANGULAR,
     COSINE,
     EUCLIDEAN,
-    ROUNDING,
+    NEGATIVE_TOLERANCE,
     SINE,
     Sums,
     finish,
@@ -102,26 +102,26 @@ class Callback(NamedTuple):
     """A Python function, called on batches of pairs that have the same database point.
 
     The object at `address` is called with a count. For each `i` in `query_ids[:count]`, it puts the
-    distance from `i` to `db_id[0]` in `answers[i]`.
+    distance from `i` to `db_id[0]` in `distances[i]`.
     """
 
     metric: int
     address: int
     query_ids: Array
     db_id: Array
-    answers: Array
+    distances: Array
 
 
 RowSpace = Dense | Bits | SparseRows
 Space = RowSpace | Precomputed | JittedMetric | JittedAdjacency | Callback
 
 
-def value(stored: Any) -> float:
+def as_float64(stored: Any) -> float:
     """A stored number as float64. Numba has no float16, so those arrive as their uint16 bits."""
     raise NotImplementedError
 
 
-@by_type(value)
+@by_type(as_float64)
 def _value(stored):  # type: ignore[no-untyped-def]
     if stored != types.uint16:
         return lambda stored: np.float64(stored)
@@ -150,11 +150,11 @@ def operands(a: Any, b: Any) -> tuple[float, float]:
 def _operands(a, b):  # type: ignore[no-untyped-def]
     if a in (types.int64, types.uint64):
         return lambda a, b: (np.float64(np.uint64(max(a, b)) - np.uint64(min(a, b))), 0.0)
-    return lambda a, b: (value(a), value(b))
+    return lambda a, b: (as_float64(a), as_float64(b))
 
 
 def conversion_error(row: Array) -> float:
-    """A bound on the total error of `value` over a row. Only 64-bit integers have any."""
+    """A bound on the total error of `as_float64` over a row. Only 64-bit integers have any."""
     raise NotImplementedError
 
 
@@ -163,7 +163,7 @@ def _conversion_error(row):  # type: ignore[no-untyped-def]
     def of_integers(row):  # type: ignore[no-untyped-def]
         total = 0.0
         for k in range(len(row)):
-            magnitude = abs(value(row[k]))
+            magnitude = abs(as_float64(row[k]))
             total += magnitude * 2.0**-53 if magnitude >= 2.0**53 else 0.0
         return total
 
@@ -226,12 +226,14 @@ def distance(space: Dense, i: int, j: int) -> float:
     a = space.query_rows[i]
     b = space.db_rows[j]
     if on_sphere(space.metric):
-        return sphere_distance(space.metric, value(a[0]), value(a[1]), value(b[0]), value(b[1]))
+        return sphere_distance(
+            space.metric, as_float64(a[0]), as_float64(a[1]), as_float64(b[0]), as_float64(b[1])
+        )
     if a[0] == b[0]:  # exact copies are common, and this loop is much faster than `accumulate`
         differ = False
         for k in range(len(a)):
             differ |= a[k] != b[k]
-        if not differ and value(a[0]) != 0:  # two rows of zeros have a cosine distance of 1
+        if not differ and as_float64(a[0]) != 0:  # two rows of zeros have a cosine distance of 1
             return 0.0
     return _row_distance(space, i, j, space.query_rows.shape[1])
 
@@ -248,8 +250,8 @@ def _unordered_sums(metric: int, a: Array, b: Array) -> Sums:
             xx += (x - y) * (x - y)
     else:
         for k in range(len(a)):
-            x = value(a[k])
-            y = value(b[k])
+            x = as_float64(a[k])
+            y = as_float64(b[k])
             xx += x * x
             yy += y * y
             xy += x * y
@@ -308,7 +310,7 @@ def _distance_precomputed(space: Precomputed, i: int, j: int) -> float:
         if high < space.n_reference:
             return np.inf
         offset = (high - space.n_reference) * space.n + low
-    entry = value(space.values[offset])
+    entry = as_float64(space.values[offset])
     return np.float64(entry == 0) if space.metric == ADJACENCY else max(entry, 0.0)
 
 
@@ -324,7 +326,7 @@ class BadDistance(Exception):
 @distance.of(JittedMetric)
 def _distance_jitted(space: JittedMetric, i: int, j: int) -> float:
     result = np.float64(_call_user_function(space.function, space.rows[i], space.rows[j], ()))
-    if not -ROUNDING <= result < np.inf:
+    if not -NEGATIVE_TOLERANCE <= result < np.inf:
         _raise_bad_distance(i, j, result, space.n_reference)
     return max(result, 0.0)
 
@@ -341,7 +343,7 @@ def _distance_adjacency(space: JittedAdjacency, i: int, j: int) -> float:
 
 @distance.of(Callback)
 def _distance_callback(space: Callback, i: int, j: int) -> float:
-    return space.answers[i]
+    return space.distances[i]
 
 
 @generic

@@ -30,7 +30,7 @@ from .clusters import (
     UNKNOWN,
     RankedTerminals,
 )
-from .kd_search import Box, KDTree, between, length, node_box, point_box
+from .kd_search import Box, KDTree, box_rdist, node_box, point_box, rdist_to_dist
 
 # The modes of an expansion: the edges that it takes, and the flags that it decides.
 FOREST_MODE = 0  # allowed edges: JOINED, ROOT and BUYS_EDGE
@@ -171,8 +171,8 @@ def _lower_bound(
 def _box_lower_bound(
     tree: KDTree, space: Space, ranked: RankedTerminals, state: ExpansionState, a: int, b: int
 ) -> tuple[float, float]:
-    rdist = between(tree.metric, _part_box(tree, a), _part_box(tree, b))
-    return length(tree.metric, rdist, -1.0), np.nan
+    rdist = box_rdist(tree.metric, _part_box(tree, a), _part_box(tree, b))
+    return rdist_to_dist(tree.metric, rdist, -1.0), np.nan
 
 
 @inline

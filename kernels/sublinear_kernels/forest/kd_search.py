@@ -13,7 +13,7 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
-from sublinear_kernels.distance.embedding import embedded_radius, step_size
+from sublinear_kernels.distance.embedding import difference_norm, embedded_radius
 from sublinear_kernels.distance.metrics import (
     CHEBYSHEV,
     EARTH_RADIUS,
@@ -38,7 +38,7 @@ class KDTree(NamedTuple):
 
 
 @inline
-def length(metric: int, rdist: float, slack: float) -> float:
+def rdist_to_dist(metric: int, rdist: float, slack: float) -> float:
     """The true distance for a reduced distance, rounded up (`slack` 1) or down (`slack` -1)."""
     dist = rdist
     if metric != MANHATTAN and metric != CHEBYSHEV:
@@ -68,21 +68,21 @@ def node_box(tree: KDTree, node: int) -> Box:
 
 
 @inline
-def between(metric: int, box_a: Box, box_b: Box) -> float:
+def box_rdist(metric: int, box_a: Box, box_b: Box) -> float:
     """The least reduced distance between two boxes."""
     low_a, high_a = box_a
     low_b, high_b = box_b
     dx = max(low_a[0] - high_b[0], low_b[0] - high_a[0], 0.0)
     dy = max(low_a[1] - high_b[1], low_b[1] - high_a[1], 0.0)
     dz = max(low_a[2] - high_b[2], low_b[2] - high_a[2], 0.0)
-    return step_size(metric, dx, dy, dz)
+    return difference_norm(metric, dx, dy, dz)
 
 
 @inline
-def size_to(tree: KDTree, point: Point, pos: int) -> float:
+def point_rdist(tree: KDTree, point: Point, pos: int) -> float:
     """The reduced distance from a point to the point at a position."""
     x, y, z = point_box(tree, pos)[0]
-    return step_size(tree.metric, x - point[0], y - point[1], z - point[2])
+    return difference_norm(tree.metric, x - point[0], y - point[1], z - point[2])
 
 
 @inline
@@ -91,7 +91,9 @@ def _upper_bound(metric: int, point_a: Point, point_b: Point) -> float:
     dx = point_a[0] - point_b[0]
     dy = point_a[1] - point_b[1]
     dz = point_a[2] - point_b[2]
-    return length(metric, step_size(metric, dx, dy, dz), 1.0) if dx or dy or dz else 0.0
+    return (
+        rdist_to_dist(metric, difference_norm(metric, dx, dy, dz), 1.0) if dx or dy or dz else 0.0
+    )
 
 
 @lean_kernel
@@ -150,7 +152,8 @@ def find_nearest(
             break
         query_box = point_box(tree, tree.positions[query_items[q]])
         radius = embedded_radius(metric, radii[q], 1.0)
-        max_rdist = step_size(metric, radius, 0.0, 0.0) + 1e-300  # so that radius 0 finds copies
+        # The tiny term lets a radius of 0 find copies.
+        max_rdist = difference_norm(metric, radius, 0.0, 0.0) + 1e-300
         for k in range(len(rdists)):
             rdists[k] = max_rdist
         stack_nodes[0] = 0
@@ -163,8 +166,8 @@ def find_nearest(
                 continue
             if node.child >= 0:
                 # Push the farther child and then the nearer. Adding a Boolean avoids a branch.
-                left_bound = between(metric, query_box, node_box(tree, node.child))
-                right_bound = between(metric, query_box, node_box(tree, node.child + 1))
+                left_bound = box_rdist(metric, query_box, node_box(tree, node.child))
+                right_bound = box_rdist(metric, query_box, node_box(tree, node.child + 1))
                 stack_nodes[stack_size] = node.child + (left_bound < right_bound)
                 stack_bounds[stack_size] = max(left_bound, right_bound)
                 stack_size += 1
@@ -174,7 +177,7 @@ def find_nearest(
                 continue
             n_evals += node.end - node.start
             for pos in range(node.start, node.end):
-                rdist = size_to(tree, query_box[0], pos)
+                rdist = point_rdist(tree, query_box[0], pos)
                 if rdist < rdists[last] and tree.items[pos] < ends[q]:
                     k = last  # one step of insertion sort
                     while k and rdists[k - 1] > rdist:

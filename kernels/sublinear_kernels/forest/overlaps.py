@@ -17,19 +17,19 @@ from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
-from .kd_search import Box, KDTree, between, length, node_box, point_box, size_to
+from .kd_search import Box, KDTree, box_rdist, node_box, point_box, point_rdist, rdist_to_dist
 
 # An overlap counts only by what it exceeds these two margins for rounding errors.
 TOLERANCE = 1e-11  # a fraction of the separating moats
-NOISE = 1e-14  # a fraction of the depths, from which those moats are found by subtraction
+DEPTH_TOLERANCE = 1e-14  # a fraction of the depths, from which those moats are found by subtraction
 
-_ROUND_DOWN = -1.0  # makes `length` return a lower bound
+_ROUND_DOWN = -1.0  # makes `rdist_to_dist` return a lower bound
 
 # Of the terminals in a node of the k-d tree.
 SUMMARY = np.dtype([("max_depth", "f8"), ("min_leaf", "i8"), ("max_leaf", "i8")])
 
 
-class Depths(NamedTuple):
+class MoatDepths(NamedTuple):
     """The dendrogram of the moats, in the form that the search needs.
 
     `merge_depths` is a segment tree of minima. With m terminals, its entry `m + i` is the depth of
@@ -43,7 +43,7 @@ class Depths(NamedTuple):
 
 
 @lean_kernel
-def summarise(tree: KDTree, moats: Depths) -> None:
+def summarise(tree: KDTree, moats: MoatDepths) -> None:
     """Fill in the inner nodes of the segment tree, and the summaries."""
     for i in range(len(moats.leaves) - 1, 0, -1):
         moats.merge_depths[i] = min(moats.merge_depths[2 * i], moats.merge_depths[2 * i + 1])
@@ -71,7 +71,13 @@ def summarise(tree: KDTree, moats: Depths) -> None:
 
 @inline
 def _overlap_bound(
-    moats: Depths, pos: int, depth: float, min_leaf: int, max_leaf: int, dist: float, best: float
+    moats: MoatDepths,
+    pos: int,
+    depth: float,
+    min_leaf: int,
+    max_leaf: int,
+    dist: float,
+    best: float,
 ) -> float:
     """An upper bound on a terminal's overlap with any of a set, or 0 if that cannot exceed `best`.
 
@@ -92,24 +98,24 @@ def _overlap_bound(
         start = (start + 1) >> 1
         end >>= 1
     separating_width = depth_sum - 2 * ancestor_depth
-    return separating_width * (1 - TOLERANCE) - NOISE * depth_sum - dist
+    return separating_width * (1 - TOLERANCE) - DEPTH_TOLERANCE * depth_sum - dist
 
 
 @inline
 def _node_bound(
-    tree: KDTree, moats: Depths, pos: int, query_box: Box, node_id: int, best: float
+    tree: KDTree, moats: MoatDepths, pos: int, query_box: Box, node_id: int, best: float
 ) -> float:
     """`_overlap_bound` for the terminals in a node of the k-d tree."""
     summary = moats.summaries[node_id]
-    embedded_dist = between(tree.metric, query_box, node_box(tree, node_id))
-    dist = length(tree.metric, embedded_dist, _ROUND_DOWN)
+    embedded_dist = box_rdist(tree.metric, query_box, node_box(tree, node_id))
+    dist = rdist_to_dist(tree.metric, embedded_dist, _ROUND_DOWN)
     return _overlap_bound(
         moats, pos, summary.max_depth, summary.min_leaf, summary.max_leaf, dist, best
     )
 
 
 @inline
-def _repeats_previous(tree: KDTree, moats: Depths, pos: int) -> bool:
+def _repeats_previous(tree: KDTree, moats: MoatDepths, pos: int) -> bool:
     """Whether the previous terminal has the same coordinates and moats, so the same overlaps."""
     if pos == 0 or point_box(tree, pos - 1)[0] != point_box(tree, pos)[0]:
         return False
@@ -122,7 +128,7 @@ def _repeats_previous(tree: KDTree, moats: Depths, pos: int) -> bool:
 @lean_kernel
 def worst_overlaps(
     tree: KDTree,
-    moats: Depths,
+    moats: MoatDepths,
     query_positions: Array,
     found: Array,
     stack: tuple[Array, Array],
@@ -167,7 +173,9 @@ def worst_overlaps(
                 continue
             n_evals += node.end - node.start
             for db_pos in range(node.start, node.end):
-                dist = length(tree.metric, size_to(tree, query_box[0], db_pos), _ROUND_DOWN)
+                dist = rdist_to_dist(
+                    tree.metric, point_rdist(tree, query_box[0], db_pos), _ROUND_DOWN
+                )
                 leaf = moats.leaves[db_pos]
                 overlap = _overlap_bound(moats, pos, moats.depths[db_pos], leaf, leaf, dist, best)
                 if overlap > best:

@@ -21,7 +21,7 @@ from sublinear_kernels.compiler.intrinsics import (
 from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel, vectorised
 from sublinear_kernels.compiler.products import ROWS
 from sublinear_kernels.distance.embedding import embed, prefetch_row, unit_scales
-from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows, value
+from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows, as_float64
 
 from .tiles import SEGMENT_WORDS, bin_parities
 
@@ -111,13 +111,13 @@ def sparse_projection_bits(
         squared_norm = 0.0
         prescale, inverse_norm = unit_scales(row) if normalise else (1.0, 1.0)
         for k in range(len(row)):
-            x = value(row[k]) * prescale * inverse_norm * transform.scale
+            x = as_float64(row[k]) * prescale * inverse_norm * transform.scale
             squared_norm += min(abs(x), _CLIP) ** 2
         shrink = _shrink_factor(squared_norm, transform.ball_radius)
         for j in range(len(projections)):
             projections[j] = directions[-1, j]
         for k in range(len(row)):
-            x = value(row[k]) * prescale * inverse_norm * transform.scale
+            x = as_float64(row[k]) * prescale * inverse_norm * transform.scale
             coordinate = np.float32(min(max(x, -_CLIP), _CLIP) * shrink)
             coefficients = directions[space.indices[start + k]]
             for j in range(len(projections)):
@@ -137,7 +137,7 @@ def nonzeros(space: Dense, i: int, columns: Array, values: Array) -> int:
     count = 0
     for k in range(len(row)):
         columns[count] = k
-        values[count] = value(row[k])
+        values[count] = as_float64(row[k])
         count += values[count] != 0  # branch-free: the next column overwrites a zero
     return count
 
@@ -162,7 +162,7 @@ def _stored_values(space: SparseRows, i: int, columns: Array, values: Array) -> 
     count = space.indptr[i + 1] - space.indptr[i]
     for k in range(count):
         columns[k] = space.indices[start + k]
-        values[k] = value(space.data[start + k])
+        values[k] = as_float64(space.data[start + k])
     return count
 
 

@@ -19,8 +19,8 @@ from sublinear_kernels.compiler.vectors import (
     WORDS,
     Vectors,
     filled,
-    has,
-    vector_at,
+    has_feature,
+    load_vector,
 )
 
 SEGMENT_WORDS = 4  # the 64-bit words in a segment of a sketch, and so in the sketch prefix
@@ -56,7 +56,7 @@ def _hamming(v: Vectors, context: Any, query_words: list[Any], db_words: list[An
     b = v.b
     total = ir.Constant(_LONGS, None)
     # An x86 CPU without a vector popcount counts by byte, and adds the bytes up once at the end.
-    by_byte = has(context, "avx2") and not v.counts_words
+    by_byte = has_feature(context, "avx2") and not v.has_popcount
     for query_word, db_word in zip(query_words, db_words, strict=True):
         if v.avx2:
             counts = _hamming_by_nibbles(v, query_word, db_word)
@@ -123,8 +123,8 @@ def match_prefixes(
         matches = context.make_array(out)(context, b, args[6])
         reached = cgutils.alloca_once_value(b, end)
         count = cgutils.alloca_once_value(b, I64(0))
-        ends = vector_at(b, ends_data, I64(0), WORDS)
-        limits = v.spread(b.trunc(args[5], I32))
+        ends = load_vector(b, ends_data, I64(0), WORDS)
+        limits = v.broadcast(b.trunc(args[5], I32))
 
         def broadcast(scalar: Any) -> Any:
             vector = b.insert_element(ir.Constant(_LONGS, None), scalar, I32(0))
@@ -137,7 +137,7 @@ def match_prefixes(
         def emit_loop(n_words: int) -> None:
             # A vector holds eight 64-bit words, so the lanes are compared in two halves.
             halves = [
-                [vector_at(b, query_data, I64(w * LANES + half), _LONGS) for w in range(n_words)]
+                [load_vector(b, query_data, I64(w * LANES + half), _LONGS) for w in range(n_words)]
                 for half in range(0, LANES, 8)
             ]
             with cgutils.for_range(b, end, start) as loop:
@@ -151,7 +151,7 @@ def match_prefixes(
                 by_half = [_hamming(v, context, half, db_words) for half in halves]
                 low_32_bits = WORDS(list(range(0, 2 * LANES, 2)))
                 distances = b.shuffle_vector(*(b.bitcast(x, WORDS) for x in by_half), low_32_bits)
-                in_range = b.icmp_signed(">", ends, v.spread(b.trunc(offset, I32)))
+                in_range = b.icmp_signed(">", ends, v.broadcast(b.trunc(offset, I32)))
                 is_match = b.and_(in_range, b.icmp_signed("<=", distances, limits))
                 lanes = b.zext(b.bitcast(is_match, ir.IntType(LANES)), I64)
 

@@ -20,7 +20,7 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import double_bits, prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
-from sublinear_kernels.distance.embedding import embedded_radius, step_size
+from sublinear_kernels.distance.embedding import difference_norm, embedded_radius
 from sublinear_kernels.distance.spaces import Space, distance
 
 from .interface import Outcome, search, store
@@ -37,8 +37,8 @@ _LINK_MASK = 2**32 - 1
 class Grid(NamedTuple):
     """The size of the cells, and bounds that decide most pairs without their exact distance.
 
-    Take the `step_size` between two embedded points, in units of cells. Up to `inner[k]` the pair
-    is certainly within radius k, and beyond `outer[k]` it certainly is not.
+    Take the `difference_norm` between two embedded points, in units of cells. Up to `inner[k]`
+    the pair is certainly within radius k, and beyond `outer[k]` it certainly is not.
     """
 
     cells_per_unit: float
@@ -68,8 +68,8 @@ def make_grid(metric: int, radii: Array, rounding_error: float) -> Grid:
         inside = embedded_radius(metric, radius - rounding_error, slack=-1.0) * cells_per_unit
         outside = embedded_radius(metric, radius + rounding_error, slack=1.0) * cells_per_unit
         # Where squares could underflow, leave the decision to the exact distance.
-        inner[k] = step_size(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
-        outer[k] = step_size(metric, outside, 0.0, 0.0) + 1e-300
+        inner[k] = difference_norm(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
+        outer[k] = difference_norm(metric, outside, 0.0, 0.0) + 1e-300
     return Grid(cells_per_unit, max_radius, inner, outer)
 
 
@@ -197,7 +197,7 @@ def _search_list(
         dy = entry[2] - point[1] if len(entry) > 2 else 0.0
         dz = entry[3] - point[2] if len(entry) > 3 else 0.0
         scale = grid.cells_per_unit
-        dist = step_size(space.metric, dx * scale, dy * scale, dz * scale)
+        dist = difference_norm(space.metric, dx * scale, dy * scale, dz * scale)
         if dist > grid.outer[-1]:
             continue
         mask = index.radius_masks[pos] & requests.pending[q] & radii_covering(grid.outer, dist)

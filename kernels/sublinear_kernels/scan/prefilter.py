@@ -47,8 +47,8 @@ from sublinear_kernels.compiler.vectors import (
     WORDS,
     Vectors,
     filled,
-    has,
-    vector_at,
+    has_feature,
+    load_vector,
 )
 
 BLOCK_SIZE = 32
@@ -72,7 +72,7 @@ Slots = list[list[Any]]  # a vector variable for each query point and each half 
 
 def _tile_heights(context: Any) -> tuple[int, ...]:
     """The numbers of query points in a tile, from the most whose sums fit in registers to 1."""
-    return (8, 3, 1) if has(context, "avx512f") else (2, 1)
+    return (8, 3, 1) if has_feature(context, "avx512f") else (2, 1)
 
 
 class _CodeDistances(Vectors):
@@ -118,7 +118,7 @@ class _CodeDistances(Vectors):
             self.narrow[SUM8] = 64, self.add_shorts  # a word adds at most 2 * 255 to a short
             self.steps[DIFFER8] = lambda s, x, y: b.add(s, unequal_bytes(x, y))
             self.narrow[DIFFER8] = 255, self.add_bytes  # a word adds at most 1 to a byte
-        if not self.counts_words:
+        if not self.has_popcount:
             self.steps[XOR] = lambda s, x, y: b.add(s, self.bytes("ctpop", b.xor(x, y)))
             self.narrow[XOR] = 31, self.add_bytes  # a word adds at most 8 to a byte
         self.steps[COUNT8] = self.steps[SUM8]
@@ -173,10 +173,10 @@ def _emit_tile(
     zero = ir.Constant(WORDS, None)
 
     def load_db(word: Any, half: int) -> Any:
-        return vector_at(b, block, b.add(b.mul(word, I64(BLOCK_SIZE)), I64(half)), WORDS)
+        return load_vector(b, block, b.add(b.mul(word, I64(BLOCK_SIZE)), I64(half)), WORDS)
 
     def broadcast(pointer: Any, offset: Any) -> Any:
-        return v.spread(b.load(b.gep(pointer, [offset])))
+        return v.broadcast(b.load(b.gep(pointer, [offset])))
 
     def side(offset: int) -> Any:
         return b.add(n_words, I64(offset))

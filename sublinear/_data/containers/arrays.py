@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from sublinear._support.warning import warn
 
-from .frames import Frame, unwrapped
-from .frames import is_column as is_column
+from .frames import Frame, unwrap
 from .integers import MAX_EXACT_INTEGER, integer_dtype_for
 from .libraries import is_fingerprint
 
@@ -35,7 +34,7 @@ class RaggedError(ValueError):
 
 def as_array(X: Any, name: str) -> NDArray[Any]:
     """Convert `X` to an array of real numbers or Booleans, which may share memory with `X`."""
-    X = unwrapped(X, name)
+    X = unwrap(X, name)
     if isinstance(X, Frame):
         columns = column_arrays(X, name)
         return np.column_stack(columns) if columns else np.empty((X.n_rows, 0))
@@ -142,7 +141,7 @@ def _convert_row(row: Any, i: int, name: str) -> NDArray[Any]:
         return np.frombuffer(row.ToBitString().encode(), np.uint8) == ord("1")
     if np.ma.is_masked(row):
         raise ValueError(f"{name} has a masked value in row {i}")
-    row = unwrapped(row, f"row {i} of {name}")
+    row = unwrap(row, f"row {i} of {name}")
     if isinstance(row, np.ndarray) and is_real_dtype(row.dtype):
         return as_builtin_dtype(np.asarray(row))
     values = np.array(row, object)
@@ -158,11 +157,11 @@ def _convert_row(row: Any, i: int, name: str) -> NDArray[Any]:
     return values.astype(np.float64)
 
 
-def listed(values: Any, name: str) -> list[Any]:
+def as_list(values: Any, name: str) -> list[Any]:
     """The items of a collection or column, or the rows of a frame, as a list of Python objects."""
-    values = unwrapped(values, name)
+    values = unwrap(values, name)
     if isinstance(values, Frame):
-        columns = [listed(*values.column(k, name)) for k in range(len(values.names))]
+        columns = [as_list(*values.column(k, name)) for k in range(len(values.names))]
         return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
     # `tolist` would turn times in nanoseconds into plain integers.
     if isinstance(values, np.ndarray) and values.dtype.kind not in "mM":

@@ -29,7 +29,7 @@ class Frame:
     def column(self, k: int, name: str) -> tuple[Any, str]:
         """Column `k`, unwrapped, and its name for error messages. `name` is that of the frame."""
         column_name = f"column {self.names[k]!r} of {name}"
-        return unwrapped(self.columns[k], column_name), column_name
+        return unwrap(self.columns[k], column_name), column_name
 
     def select(self, positions: list[int]) -> "Frame":
         """A frame of the columns at these positions, in this order."""
@@ -38,7 +38,7 @@ class Frame:
         return Frame(names, columns, self.n_rows, self.index)
 
 
-def unwrapped(X: Any, name: str) -> Any:
+def unwrap(X: Any, name: str) -> Any:
     """Convert a table to a `Frame`, and a column or tensor to an array. Others are unchanged.
 
     `X` may be a stream that can be read only once, so callers must go on with the result.
@@ -66,11 +66,11 @@ def unwrapped(X: Any, name: str) -> Any:
     return _from_tensor(X, name) if hasattr(type(X), "__dlpack__") else X
 
 
-def sole_column(X: Any, name: str) -> tuple[Any, str]:
+def unwrap_single_column(X: Any, name: str) -> tuple[Any, str]:
     """Unwrap `X`, and replace a frame of one column by that column. Also returns its name."""
-    X = unwrapped(X, name)
+    X = unwrap(X, name)
     if isinstance(X, Frame) and len(X.names) == 1:
-        return sole_column(*X.column(0, name))
+        return unwrap_single_column(*X.column(0, name))
     return X, name
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from sublinear._support.arrays import Floats
 
-from .frames import Frame, sole_column
+from .frames import Frame, unwrap_single_column
 from .libraries import is_instance
 
 _LATITUDE = re.compile(r"lat(?:itud(?:es?|ine)?|s|dd|deg)?")
@@ -79,7 +79,7 @@ def select_lat_lon(X: Any, name: str) -> Any:
 
     Input whose names do not identify them is only unwrapped, and is then read by position.
     """
-    X, _ = sole_column(X, name)
+    X, _ = unwrap_single_column(X, name)
     frame = _records_as_frame(X)
     if not isinstance(frame, Frame):
         return frame

@@ -8,10 +8,10 @@ import numpy as np
 
 from sublinear._support.arrays import Indices
 
-from .frames import Frame, sole_column
+from .frames import Frame, unwrap_single_column
 
 
-def indices(values: Any, name: str, n: int) -> Indices:
+def as_indices(values: Any, name: str, n: int) -> Indices:
     """Convert numbers in `range(n)`, of any shape, to int64. Whole-number floats are accepted."""
     values = _as_array_like(values, name)
     if np.ma.is_masked(values):
@@ -44,7 +44,7 @@ def indices(values: Any, name: str, n: int) -> Indices:
 
 def _as_array_like(values: Any, name: str) -> Any:
     """Convert what `np.asarray` would misread: frames, sets, iterators and columns of tuples."""
-    values, _ = sole_column(values, name)
+    values, _ = unwrap_single_column(values, name)
     if isinstance(values, Frame):
         columns = [values.column(k, name)[0] for k in range(len(values.names))]
         return np.column_stack(columns) if columns else []
@@ -58,9 +58,9 @@ def _as_array_like(values: Any, name: str) -> Any:
     return values
 
 
-def permutation(order: Any, n: int) -> Indices:
+def as_permutation(order: Any, n: int) -> Indices:
     """Validate a permutation of `range(n)`, and return a copy of it."""
-    array = indices(order, "order", n)
+    array = as_indices(order, "order", n)
     if array.shape != (n,):
         raise ValueError(f"order must be a permutation of shape ({n},), not {array.shape}")
     seen = np.zeros(n, bool)

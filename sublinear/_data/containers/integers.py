@@ -13,7 +13,7 @@ def is_64_bit_integer(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "iu" and dtype.itemsize == 8
 
 
-def is_wide(array: NDArray[Any]) -> bool:
+def has_large_integers(array: NDArray[Any]) -> bool:
     """Whether `array` has an integer dtype, and a value so large that float64 may round it."""
     if not is_64_bit_integer(array.dtype):
         return False

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from .frames import Frame, unwrapped
+from .frames import Frame, unwrap
 
 
-def aligned(X: Any, name: str) -> tuple[Any, list[Any] | None]:
+def align_by_label(X: Any, name: str) -> tuple[Any, list[Any] | None]:
     """Unwrap `X`, and put the columns of a square frame in the order of its rows.
 
     The row labels are the frame's index, or an extra first or last column, which is then dropped.
     Returns the data and those labels. If the column names do not match the labels, the columns
     stay as they are and the labels are None.
     """
-    frame = unwrapped(X, name)
+    frame = unwrap(X, name)
     if not isinstance(frame, Frame):
         return frame, None
     n = frame.n_rows

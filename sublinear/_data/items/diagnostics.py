@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_builtin_dtype
 from sublinear._support.warning import warn
-from sublinear_kernels.distance.metrics import BIT_HAMMING, ROUNDING
+from sublinear_kernels.distance.metrics import BIT_HAMMING, NEGATIVE_TOLERANCE
 
 from .metrics import Metric
 
@@ -31,13 +31,13 @@ def sample_values(values: NDArray[Any], size: int = _SAMPLE_SIZE) -> NDArray[Any
 
 def warn_if_misread_values(values: NDArray[Any], metric: Metric, name: str) -> None:
     """Warn of numbers that a metric on sets or on packed bits would misread."""
-    if metric.rows not in ("sets", "packed") or values.dtype == bool or not values.size:
+    if metric.row_kind not in ("sets", "packed") or values.dtype == bool or not values.size:
         return
-    sample_size = _SET_SAMPLE_SIZE if metric.rows == "sets" else _SAMPLE_SIZE
+    sample_size = _SET_SAMPLE_SIZE if metric.row_kind == "sets" else _SAMPLE_SIZE
     sample = as_builtin_dtype(sample_values(values, sample_size))
     low = sample.min()
     high = sample.max()
-    if metric.rows == "packed":
+    if metric.row_kind == "packed":
         several_columns = values.ndim == 2 and values.shape[1] > 1
         wider_than_int8 = sample.dtype.kind == "i" and sample.itemsize > 1
         if several_columns and wider_than_int8 and -128 <= low < 0 and high <= 127:
@@ -59,15 +59,15 @@ def warn_if_misread_values(values: NDArray[Any], metric: Metric, name: str) -> N
 
 
 def warn_if_radius_joins_all(
-    radius: float, metric: Metric, columns: int, *, ends_range: bool = False
+    radius: float, metric: Metric, columns: int, *, is_largest_of_several: bool = False
 ) -> None:
     """Warn of a radius that makes every pair adjacent, whatever the data.
 
-    `columns` is the width of a row, or 0 if that is unknown. `ends_range` says that the radius is
-    the largest of several, and then it may equal the metric's largest distance without a warning.
+    `columns` is the width of a row, or 0 if that is unknown. The largest of several radii may
+    equal the metric's largest distance without a warning.
     """
     max_distance = columns if metric.formula == BIT_HAMMING and columns else metric.max_distance
-    if radius > max_distance or (radius == max_distance and not ends_range):
+    if radius > max_distance or (radius == max_distance and not is_largest_of_several):
         warn(
             f"radius {radius:g} joins every pair, since no distance under this metric exceeds "
             f"{max_distance:g}: {metric.unit_hint}"
@@ -79,7 +79,9 @@ def warn_if_similarity_matrix(diagonal: NDArray[Any], values: NDArray[Any]) -> N
     if not len(diagonal):
         return
     self_dist = _sample_median(diagonal)
-    if self_dist > ROUNDING and self_dist > _SELF_DISTANCE_TOLERANCE * _sample_median(values):
+    if self_dist > NEGATIVE_TOLERANCE and self_dist > _SELF_DISTANCE_TOLERANCE * _sample_median(
+        values
+    ):
         warn(
             f"X looks like a matrix of similarities, since its diagonal holds {self_dist:g} and "
             "not 0: 'precomputed' takes distances, such as 1 - X"
@@ -102,7 +104,7 @@ def warn_if_similarity_function(
         self_dist = math.inf
         for item in pair:
             self_dist = min(float(self_distance(item)), self_dist)
-            if not self_dist > ROUNDING:  # negated so that NaN returns too
+            if not self_dist > NEGATIVE_TOLERANCE:  # negated so that NaN returns too
                 return
         if not self_dist > _SELF_DISTANCE_TOLERANCE * pair_distance():
             return

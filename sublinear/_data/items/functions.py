@@ -12,12 +12,12 @@ from sublinear._data.containers.arrays import check_finite
 from sublinear._data.containers.libraries import is_sparse
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear_kernels.compiler.internals import result_type, takes_any_types
-from sublinear_kernels.distance.metrics import ADJACENCY, ROUNDING, USER_METRIC
+from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import BadDistance, Callback, JittedAdjacency, JittedMetric
 
+from .concatenation import concatenate_dense
 from .diagnostics import warn_if_similarity_function
 from .forms.reading import numeric_rows
-from .joining import joined
 from .matching import non_empty
 from .sequences import function_items
 
@@ -36,7 +36,7 @@ def _bad_distance_error(i: int, j: int, result: Any, n_reference: int) -> ValueE
     )
 
 
-class named_errors:
+class translate_kernel_errors:
     """A context manager that turns a kernel's `BadDistance` into a `ValueError` naming the rows."""
 
     def __enter__(self) -> None:
@@ -67,7 +67,7 @@ class PythonFunction:
         values = self._evaluate(first, second)
         if self.items is None:
             return (values == 0).astype(np.float64)
-        valid = (values >= -ROUNDING) & (values < np.inf)
+        valid = (values >= -NEGATIVE_TOLERANCE) & (values < np.inf)
         if not valid.all():
             k = valid.argmin()
             raise _bad_distance_error(first[k], second[k], values[k], self.n_reference)
@@ -147,13 +147,13 @@ class CallbackAdapter:
             address=id(self),
             query_ids=np.empty(batch, np.int64),
             db_id=np.empty(1, np.int64),
-            answers=np.empty(n),
+            distances=np.empty(n),
         )
 
     def __call__(self, count: int) -> None:
         """Evaluate the first `count` enqueued query points against the one database point."""
         query_ids = self.space.query_ids[:count]
-        self.space.answers[query_ids] = self._function(query_ids, self.space.db_id.repeat(count))
+        self.space.distances[query_ids] = self._function(query_ids, self.space.db_id.repeat(count))
 
 
 def adjacency_function(adjacent: Any, args: Any, batched: bool) -> JittedAdjacency | PythonFunction:
@@ -183,7 +183,7 @@ def metric_function(
         for part in form.parts:
             check_finite(part, name)
     sizes = [form.shape[0] for form in forms.values()]
-    array = joined(non_empty(forms, sizes))
+    array = concatenate_dense(non_empty(forms, sizes))
     is_float16 = array.dtype.kind == "f" and array.itemsize == 2  # which Numba does not support
     dtype = np.float32 if is_float16 else array.dtype.newbyteorder("=")
     if takes_any_types(metric):

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.integers import integer_dtype_for, is_wide
+from sublinear._data.containers.integers import has_large_integers, integer_dtype_for
 
 from .metrics import Metric
 
@@ -30,7 +30,7 @@ def check_widths(widths: dict[str, int], unit: str = "columns") -> None:
         raise ValueError(f"{first} has {first_width} {unit}, but {second} has {second_width}")
 
 
-def sets_mismatch(with_sets: str, other: str) -> TypeError:
+def sets_mismatch_error(with_sets: str, other: str) -> TypeError:
     """The error for two named inputs of which only one holds sets."""
     return TypeError(f"{with_sets} holds sets or counts by key, so {other} must hold them too")
 
@@ -45,7 +45,7 @@ def column_order(names: Sequence[Any], wanted: Sequence[Any]) -> list[int] | Non
 
 def can_hold(dtype: np.dtype[Any], array: NDArray[Any]) -> bool:
     """Whether converting `array` to `dtype` changes no value."""
-    if dtype.kind == "f" and is_wide(array):  # the comparison below would round as well
+    if dtype.kind == "f" and has_large_integers(array):  # the comparison below would round as well
         return False
     with np.errstate(all="ignore"):
         return array.dtype == dtype or np.array_equal(array.astype(dtype), array)
@@ -60,7 +60,7 @@ def common_dtype(
     all their chunks must convert alike. Each chunk is then checked as it is read.
     """
     dtypes = [array.dtype for array in inputs]
-    if metric is not None and metric.rows == "packed":
+    if metric is not None and metric.row_kind == "packed":
         # Prefer the narrowest dtype: widening a negative integer would add copies of its sign bit.
         narrowest = min(dtypes, key=lambda dtype: dtype.itemsize)
         if by_value and all(can_hold(narrowest, array) for array in inputs):
@@ -72,7 +72,7 @@ def common_dtype(
         return promoted
     if not by_value:  # NumPy promotes uint64 and a signed integer to float64
         return promoted if any(dtype.kind == "f" for dtype in dtypes) else np.dtype(np.uint64)
-    return _common_integer_dtype(inputs) if any(map(is_wide, inputs)) else promoted
+    return _common_integer_dtype(inputs) if any(map(has_large_integers, inputs)) else promoted
 
 
 def _common_integer_dtype(arrays: Sequence[NDArray[Any]]) -> np.dtype[Any] | None:

@@ -18,9 +18,10 @@ class Metric:
     """
 
     formula: int  # a constant of `sublinear_kernels.distance.metrics`
-    rows: Literal["numbers", "sets", "counts", "packed", "sphere"] = "numbers"
+    row_kind: Literal["numbers", "sets", "counts", "packed", "sphere"] = "numbers"
     prefilters: tuple[int, ...] = ()  # those without false negatives here; the 8-bit one first
-    cells: bool = False  # whether the cell index, a grid on the embedding, finds all neighbours
+    # Whether the cell index, a grid on the embedding, finds all neighbours.
+    supports_cells: bool = False
     packs_booleans: bool = False  # whether Boolean rows can be measured as packed bits
     # Whether it depends only on differences of coordinates. Kernels then subtract 64-bit integers
     # exactly, so those must not be converted to float64.
@@ -36,19 +37,19 @@ METRICS = {
     "euclidean": Metric(
         formula.EUCLIDEAN,
         prefilters=_L2_PREFILTERS,
-        cells=True,
+        supports_cells=True,
         uses_differences=True,
     ),
     "manhattan": Metric(
         formula.MANHATTAN,
         prefilters=(prefilter.SUM8, prefilter.SUM32),
-        cells=True,
+        supports_cells=True,
         uses_differences=True,
     ),
     "chebyshev": Metric(
         formula.CHEBYSHEV,
         prefilters=(prefilter.MAX8, prefilter.MAX32),
-        cells=True,
+        supports_cells=True,
         uses_differences=True,
     ),
     "cosine": Metric(
@@ -75,7 +76,7 @@ METRICS = {
     ),
     "jaccard": Metric(
         formula.JACCARD,
-        rows="sets",
+        row_kind="sets",
         prefilters=(prefilter.XOR,),
         packs_booleans=True,
         max_distance=1,
@@ -83,7 +84,7 @@ METRICS = {
     ),
     "weighted_jaccard": Metric(
         formula.WEIGHTED_JACCARD,
-        rows="counts",
+        row_kind="counts",
         prefilters=(prefilter.COUNT8,),
         packs_booleans=True,
         max_distance=1,
@@ -91,30 +92,30 @@ METRICS = {
     ),
     "bit_jaccard": Metric(
         formula.JACCARD,
-        rows="packed",
+        row_kind="packed",
         prefilters=(prefilter.XOR,),
         max_distance=1,
         unit_hint=f"{_JACCARD_HINT}; 'bit_hamming' counts",
     ),
     "bit_hamming": Metric(
         formula.BIT_HAMMING,
-        rows="packed",
+        row_kind="packed",
         prefilters=(prefilter.XOR,),
         unit_hint="it counts bits",
     ),
     "haversine": Metric(
         formula.HAVERSINE,
-        rows="sphere",
+        row_kind="sphere",
         prefilters=(prefilter.SQUARE32,),
-        cells=True,
+        supports_cells=True,
         max_distance=math.pi,
         unit_hint="it is in radians, and 'great_circle' takes degrees and gives kilometres",
     ),
     "great_circle": Metric(
         formula.GREAT_CIRCLE,
-        rows="sphere",
+        row_kind="sphere",
         prefilters=(prefilter.SQUARE32,),
-        cells=True,
+        supports_cells=True,
         max_distance=math.pi * formula.EARTH_RADIUS,
         unit_hint="it is in kilometres, not metres",
     ),

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_array, check_finite, row_slices
-from sublinear._data.containers.labelled import aligned
-from sublinear_kernels.distance.metrics import ADJACENCY, ROUNDING, USER_METRIC
+from sublinear._data.containers.labelled import align_by_label
+from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import Precomputed
 
 from .diagnostics import sample_values, warn_if_similarity_matrix
@@ -100,7 +100,7 @@ def _distance_space(distances: NDArray[Any], n: int) -> Precomputed:
     return Precomputed(USER_METRIC, values, n, condensed=distances.ndim == 1)
 
 
-def below_rounding(values: NDArray[Any]) -> bool:
+def has_negative_distance(values: NDArray[Any]) -> bool:
     """Whether some distance is further below zero than a rounding error can explain."""
     lowest = float(values.min(initial=0))
     if lowest == 0 or values.dtype.kind != "f":
@@ -108,8 +108,8 @@ def below_rounding(values: NDArray[Any]) -> bool:
     return -lowest > _negative_tolerance(values)
 
 
-def negative_distance(name: str, value: float, row: int) -> ValueError:
-    """The error for a distance that `below_rounding` detects."""
+def negative_distance_error(name: str, value: float, row: int) -> ValueError:
+    """The error for a distance that `has_negative_distance` detects."""
     return ValueError(
         f"{name} has the negative distance {value} in row {row}; "
         "if it holds similarities, give 1 minus them"
@@ -119,7 +119,7 @@ def negative_distance(name: str, value: float, row: int) -> ValueError:
 def _negative_tolerance(values: NDArray[Any]) -> float:
     """How far below zero rounding may have put a distance, given the dtype and the median."""
     sample = sample_values(values)
-    precision = max(ROUNDING, 4 * float(np.finfo(values.dtype).eps))
+    precision = max(NEGATIVE_TOLERANCE, 4 * float(np.finfo(values.dtype).eps))
     scale = max(1.0, float(np.median(sample)))
     tolerance = min(precision * scale, _MAX_NEGATIVE_TOLERANCE)
     # By now bfloat16 has been converted to float32, which leaves the low 16 bits zero.
@@ -128,14 +128,14 @@ def _negative_tolerance(values: NDArray[Any]) -> float:
 
 
 def _check_non_negative(values: NDArray[Any], name: str) -> None:
-    if below_rounding(values):
+    if has_negative_distance(values):
         where = np.unravel_index(values.argmin(), values.shape)
-        raise negative_distance(name, values[where], int(where[0]))
+        raise negative_distance_error(name, values[where], int(where[0]))
 
 
 def _validate_distances(X: Any, *, symmetric: bool) -> tuple[NDArray[Any], int]:
     """A square or condensed distance matrix as an array, and its number of items."""
-    X, _ = aligned(X, "X")
+    X, _ = align_by_label(X, "X")
     values = as_array(X, "X")
     condensed = values.ndim == 1
     if condensed:

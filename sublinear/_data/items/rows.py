@@ -69,14 +69,14 @@ def check_rows(array: NDArray[Any], metric: Metric, name: str, row_ids: Any = No
         check_finite(as_kernel_array(array), f"{name}, as float64,", row_ids)
     if not len(array):
         return
-    if metric.rows == "sphere":
+    if metric.row_kind == "sphere":
         _check_lat_lon(array, metric, name, row_ids)
-    if metric.rows == "packed" and array.dtype.kind == "f":
+    if metric.row_kind == "packed" and array.dtype.kind == "f":
         raise TypeError(
             f"{name} must hold packed unsigned or signed integers for a bit_ metric, not "
             f"{array.dtype}; use 'jaccard' or 'hamming' for one column a bit"
         )
-    if metric.rows == "counts" and array.dtype.kind in "if" and array.min() < 0:
+    if metric.row_kind == "counts" and array.dtype.kind in "if" and array.min() < 0:
         i = int((array < 0).any(axis=1).argmax())
         raise negative_count_error(name, i if row_ids is None else row_ids[i])
 
@@ -90,7 +90,7 @@ def negative_count_error(name: str, row: int) -> ValueError:
 
 def uses_packed_bits(metric: Metric, dtype: np.dtype[Any]) -> bool:
     """Whether the metric measures dense rows of this dtype as packed bits."""
-    return metric.rows in ("sets", "packed") or (metric.packs_booleans and dtype == np.bool_)
+    return metric.row_kind in ("sets", "packed") or (metric.packs_booleans and dtype == np.bool_)
 
 
 def pack_bits(array: NDArray[Any], metric: Metric) -> tuple[NDArray[np.uint8], int]:
@@ -100,7 +100,7 @@ def pack_bits(array: NDArray[Any], metric: Metric) -> tuple[NDArray[np.uint8], i
     one bit, which is set where the value is not zero.
     """
     n_rows, n_columns = array.shape
-    if metric.rows == "packed" and array.dtype != bool:
+    if metric.row_kind == "packed" and array.dtype != bool:
         return frozen(array).view(np.uint8), 8 * array.itemsize * n_columns
     octets = np.empty((n_rows, (n_columns + 7) // 8), np.uint8)
     for rows in row_slices(array):

@@ -11,20 +11,20 @@ from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import (
     as_array,
+    as_list,
     check_finite,
     column_arrays,
     is_real_dtype,
-    listed,
     warn_of_rounding,
 )
 from sublinear._data.containers.arrow import is_arrow
-from sublinear._data.containers.frames import Frame, is_column, unwrapped
-from sublinear._data.containers.integers import MAX_EXACT_INTEGER, is_wide
+from sublinear._data.containers.frames import Frame, is_column, unwrap
+from sublinear._data.containers.integers import MAX_EXACT_INTEGER, has_large_integers
 from sublinear._data.containers.libraries import is_instance, is_sparse
 from sublinear._support.arrays import frozen
 
+from .concatenation import concatenate_dense
 from .forms.reading import numeric_rows
-from .joining import joined
 from .matching import check_widths, column_order, common_dtype, non_empty
 
 
@@ -59,7 +59,7 @@ def _as_sequence(X: Any, name: str) -> Any:
     elif is_column(X) and hasattr(X, "to_list"):
         return X.to_list()
     elif is_arrow(X) or not hasattr(X, "__getitem__"):
-        X = unwrapped(X, name)
+        X = unwrap(X, name)
         if isinstance(X, Frame):
             X = _frame_rows(X, name)
     if np.ma.is_masked(X):
@@ -80,8 +80,8 @@ def _dataframe_to_numpy(frame: Any, name: str) -> Any:
     if values.dtype == np.float64:
         magnitude = max(values.max(initial=0), -values.min(initial=0))
         if magnitude >= MAX_EXACT_INTEGER:
-            columns = column_arrays(unwrapped(frame, name), name)
-            if any(map(is_wide, columns)):
+            columns = column_arrays(unwrap(frame, name), name)
+            if any(map(has_large_integers, columns)):
                 warn_of_rounding(name)
     return values
 
@@ -89,9 +89,9 @@ def _dataframe_to_numpy(frame: Any, name: str) -> Any:
 def _frame_rows(frame: Frame, name: str) -> Any:
     """The rows as an array if all columns are numeric, and otherwise as a list."""
     try:
-        return joined({name: numeric_rows(frame, name)})
+        return concatenate_dense({name: numeric_rows(frame, name)})
     except TypeError:
-        return listed(frame, name)
+        return as_list(frame, name)
 
 
 def _concatenate(inputs: dict[str, Any]) -> Any:

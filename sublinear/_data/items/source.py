@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.geometry import geometry_of
-from sublinear._data.containers.integers import is_wide
+from sublinear._data.containers.integers import has_large_integers
 from sublinear._data.containers.libraries import is_graph, is_sparse
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
 
+from .concatenation import row_space
 from .forms.reading import read_rows
-from .functions import PythonFunction, metric_function, named_errors
-from .joining import row_space
+from .functions import PythonFunction, metric_function, translate_kernel_errors
 from .metrics import USER_METRIC, Metric, is_precomputed, metric_named
 from .precomputed import distance_matrix, distance_matrix_with_reference
 
@@ -62,7 +62,7 @@ class Source:
         return isinstance(self.space, spaces.JittedMetric | spaces.JittedAdjacency)
 
     @property
-    def columns(self) -> int:
+    def n_columns(self) -> int:
         """The width of a row, in numbers or bits. It is 0 for functions and precomputed input."""
         if isinstance(self.space, spaces.Dense):
             return int(self.space.query_rows.shape[1])
@@ -71,7 +71,7 @@ class Source:
     @property
     def dims(self) -> int:
         """The dimension of the embedding. Latitude and longitude are embedded in 3-D space."""
-        return 3 if self.metric.rows == "sphere" else self.columns
+        return 3 if self.metric.row_kind == "sphere" else self.n_columns
 
     @property
     def rounding_error(self) -> float:
@@ -81,7 +81,11 @@ class Source:
         coordinate by up to 2048.
         """
         values = _stored_values(self.rows)
-        return 2048.0 * self.dims if self.metric.uses_differences and is_wide(values) else 0.0
+        return (
+            2048.0 * self.dims
+            if self.metric.uses_differences and has_large_integers(values)
+            else 0.0
+        )
 
     def measure(self, pairs: Indices | tuple[Indices, Indices], run: Run) -> Floats:
         """The distance between items `pairs[0][k]` and `pairs[1][k]`, for each `k`.
@@ -92,7 +96,7 @@ class Source:
         distances = np.zeros(len(first))
         distinct = first != second
         n_evals = int(np.count_nonzero(distinct))
-        run.afford(n_evals)
+        run.check_budget(n_evals)
 
         def measure_slice(part: slice) -> None:
             first_ids = frozen(first[part])
@@ -107,7 +111,7 @@ class Source:
         else:
             work_per_pair = _PAIR_OVERHEAD + self.dims
             pairs_per_thread = 1 if self.user_compiled else _WORK_PER_THREAD // work_per_pair + 1
-            with named_errors():
+            with translate_kernel_errors():
                 run.split(measure_slice, len(distances), pairs_per_thread)
         run.count(n_evals)
         return distances
@@ -169,7 +173,9 @@ def _check_comparable(inputs: dict[str, Any], metric: Any) -> None:
         if is_graph(rows) or (is_sparse(rows) and is_precomputed(metric)):
             raise TypeError(f"against needs rows or dense distances, but {name} lists edges")
     # The metrics on the sphere convert each input from its own coordinate reference system.
-    if not (callable(metric) or is_precomputed(metric) or metric_named(metric).rows == "sphere"):
+    if not (
+        callable(metric) or is_precomputed(metric) or metric_named(metric).row_kind == "sphere"
+    ):
         against_crs, x_crs = (getattr(geometry_of(rows), "crs", None) for rows in inputs.values())
         if against_crs and x_crs and against_crs != x_crs:
             raise ValueError("against has another CRS than X: give against.to_crs(X.crs)")

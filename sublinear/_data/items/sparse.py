@@ -30,7 +30,7 @@ def checked_csr(matrix: Any, name: str) -> Any:
     return csr
 
 
-def summed(csr: Any, *, zeros: bool = False) -> Any:
+def canonical_csr(csr: Any, *, zeros: bool = False) -> Any:
     """Sum duplicate entries, and drop stored zeros unless `zeros` is True. `csr` is unchanged."""
     if not (csr.has_canonical_format and (zeros or csr.data.all())):
         csr = csr.copy()
@@ -40,7 +40,7 @@ def summed(csr: Any, *, zeros: bool = False) -> Any:
     return csr
 
 
-def pads(matrix: Any) -> bool:
+def stores_padding_zeros(matrix: Any) -> bool:
     """Whether the format stores zeros as padding, so that a stored zero means nothing."""
     return bool(matrix.format == "dia" or (matrix.format == "bsr" and matrix.blocksize != (1, 1)))
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.containers.arrays import listed
+from sublinear._data.containers.arrays import as_list
 from sublinear._data.containers.arrow import is_arrow
 from sublinear._data.containers.frames import is_column
 from sublinear._support.arrays import Indices
@@ -67,7 +67,7 @@ def _checked_pairs(pairs: Any, number: Callable[[Any, str], Indices]) -> Indices
 def _star_pairs(groups: Any, number: Callable[[Any, str], Indices]) -> Indices:
     """Pair the first point of each group with every point of that group, itself included."""
     if is_column(groups) or (is_arrow(groups) and not hasattr(groups, "columns")):
-        groups = listed(groups, "groups")
+        groups = as_list(groups, "groups")
     if isinstance(groups, str | dict) or not np.iterable(groups):
         raise TypeError(f"groups must be a list of sets of points, not {type(groups).__name__}")
     stars = [np.empty((0, 2), np.int64)]

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.items.diagnostics import warn_if_similarity_matrix
-from sublinear._data.items.precomputed import below_rounding, negative_distance
-from sublinear._data.items.sparse import checked_csr, pads, row_of, summed
+from sublinear._data.items.precomputed import has_negative_distance, negative_distance_error
+from sublinear._data.items.sparse import canonical_csr, checked_csr, row_of, stores_padding_zeros
 from sublinear._support.arrays import frozen
 
-from .lists import Lists
+from .lists import AdjacencyLists
 from .network import Network, as_network
 
 _DIAGONAL_SAMPLE = 256  # rows whose diagonal entry is checked for signs of a similarity matrix
@@ -22,11 +22,11 @@ class SparseDistances:
 
     network: Network
 
-    def within(self, radius: float) -> Lists:
+    def within(self, radius: float) -> AdjacencyLists:
         """The adjacency lists of the pairs that are at most `radius` apart."""
         near = self.network.lengths <= radius
         n_near_before = np.concatenate([[0], np.cumsum(near)])
-        return Lists(
+        return AdjacencyLists(
             indptr=frozen(n_near_before[self.network.indptr]),
             indices=frozen(self.network.neighbours[near]),
         )
@@ -36,9 +36,9 @@ def sparse_distances(X: Any) -> SparseDistances:
     """Validate a square sparse matrix. If it stores `X[i, j]` and `X[j, i]`, the smaller counts."""
     if X.ndim != 2 or X.shape[0] != X.shape[1]:
         raise ValueError(f"X must be a square matrix of distances, not of shape {X.shape}")
-    csr = summed(checked_csr(X, "X"), zeros=not pads(X))
-    if below_rounding(csr.data):
-        raise negative_distance("X", csr.data.min(), row_of(csr, csr.data.argmin()))
+    csr = canonical_csr(checked_csr(X, "X"), zeros=not stores_padding_zeros(X))
+    if has_negative_distance(csr.data):
+        raise negative_distance_error("X", csr.data.min(), row_of(csr, csr.data.argmin()))
     if csr.data.min(initial=0) < 0:  # negative only by rounding
         csr = type(csr)((np.maximum(csr.data, 0), csr.indices, csr.indptr), csr.shape)
     warn_if_similarity_matrix(csr[:_DIAGONAL_SAMPLE].diagonal(), csr.data)

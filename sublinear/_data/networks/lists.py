@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.libraries import is_instance
-from sublinear._data.items.sparse import checked_csr, pads, summed
+from sublinear._data.items.sparse import canonical_csr, checked_csr, stores_padding_zeros
 from sublinear._support.arrays import frozen
 from sublinear._support.warning import warn
 
@@ -16,14 +16,14 @@ from .nodes import Nodes
 from .objects import edges_of
 
 
-class Lists(NamedTuple):
+class AdjacencyLists(NamedTuple):
     """Adjacency lists in CSR form. An entry in either direction makes an undirected edge."""
 
     indptr: NDArray[np.integer]
     indices: NDArray[np.integer]
 
 
-def neighbour_lists(matrix: Any) -> Lists:
+def neighbour_lists(matrix: Any) -> AdjacencyLists:
     """The non-zero entries of a square sparse matrix, once repeated entries have been added up."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
@@ -37,28 +37,28 @@ def neighbour_lists(matrix: Any) -> Lists:
     csr = checked_csr(matrix, "graph")
     if not (csr.data.min(initial=1) > 0):  # an entry is zero, or repeated entries might cancel
         _warn_if_stored_zeros(matrix)
-        csr = summed(csr)
-    return Lists(frozen(csr.indptr), frozen(csr.indices))
+        csr = canonical_csr(csr)
+    return AdjacencyLists(frozen(csr.indptr), frozen(csr.indices))
 
 
-def object_lists(graph: Any, nodes: Nodes) -> Lists:
+def object_lists(graph: Any, nodes: Nodes) -> AdjacencyLists:
     """The adjacency lists of a networkx, rustworkx or igraph graph, by node number."""
     if not is_instance(graph, "networkx", "Graph"):
         tails, heads, weights = edges_of(graph, nodes, weight=None)
         network = network_of(nodes.n, tails, heads, weights)
-        return Lists(network.indptr, network.neighbours)
+        return AdjacencyLists(network.indptr, network.neighbours)
     number_of = nodes.numbers.__getitem__
     indptr = array("q", [0])
     indices = array("q")
     for node in graph:
         indices.extend(map(number_of, graph.adj[node]))
         indptr.append(len(indices))
-    return Lists(frozen(indptr, np.int64), frozen(indices, np.int64))
+    return AdjacencyLists(frozen(indptr, np.int64), frozen(indices, np.int64))
 
 
 def _warn_if_stored_zeros(matrix: Any) -> None:
     """Warn of explicit zeros off the diagonal, which suggest a matrix of distances."""
-    if pads(matrix) or (matrix.format in ("csr", "coo") and matrix.data.all()):
+    if stores_padding_zeros(matrix) or (matrix.format in ("csr", "coo") and matrix.data.all()):
         return
     entries = matrix.tocoo(copy=False)
     if n_zeros := np.count_nonzero((entries.data == 0) & (entries.row != entries.col)):

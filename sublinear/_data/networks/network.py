@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.containers.arrays import as_array
-from sublinear._data.containers.labelled import aligned
+from sublinear._data.containers.labelled import align_by_label
 from sublinear._data.containers.libraries import is_graph, is_sparse
-from sublinear._data.items.sparse import pads
+from sublinear._data.items.sparse import stores_padding_zeros
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear_kernels.structures import adjacency
 from sublinear_kernels.structures.adjacency import Adjacency, Edges
@@ -64,7 +64,7 @@ def as_network(X: Any, weight: Weight = "weight") -> Network:
         bad = ~valid & (tails[batch] != heads[batch])  # a self-loop's weight is ignored
         if bad.any():
             edge = start + bad.argmax()
-            tail, head = nodes.name([tails[edge], heads[edge]]).tolist()
+            tail, head = nodes.to_labels([tails[edge], heads[edge]]).tolist()
             raise bad_weight(tail, head, weights[edge].item())
     network = network_of(nodes.n, tails, heads, weights, nodes)
     with np.errstate(over="ignore"):
@@ -150,7 +150,9 @@ def _sparse_entries(X: Any) -> tuple[Nodes, Edges]:
     tails = entries.row
     heads = entries.col
     weights = entries.data
-    if pads(X):  # the zeros of the block and diagonal formats are padding, not edges
+    if stores_padding_zeros(
+        X
+    ):  # the zeros of the block and diagonal formats are padding, not edges
         nonzero = weights != 0
         tails = tails[nonzero]
         heads = heads[nonzero]
@@ -167,7 +169,7 @@ def _sparse_entries(X: Any) -> tuple[Nodes, Edges]:
 
 def _frame_entries(X: Any) -> tuple[Nodes, Edges]:
     """The non-zero entries of a square frame whose rows and columns have the same labels."""
-    frame, labels = aligned(X, "X")
+    frame, labels = align_by_label(X, "X")
     if labels is None:
         raise TypeError(
             'metric="shortest_path" needs a weighted scipy.sparse matrix, a graph object or a '

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.arrays import listed
-from sublinear._data.containers.frames import Frame, unwrapped
-from sublinear._data.containers.indices import indices
+from sublinear._data.containers.arrays import as_list
+from sublinear._data.containers.frames import Frame, unwrap
+from sublinear._data.containers.indices import as_indices
 from sublinear._support.arrays import Indices
 
 
@@ -34,14 +34,14 @@ class Nodes:
         except TypeError:
             return False
 
-    def number(self, values: Any, name: str) -> Indices:
+    def to_ids(self, values: Any, name: str) -> Indices:
         """Convert labels to node numbers. `name` is the argument's name, for error messages.
 
         `values` is a flat collection, or has shape `(k, 2)` if `name` is "pairs". The shape cannot
         be inferred from the values, since a label may itself be a tuple.
         """
         if self.labels is None and (self.aliases is None or isinstance(values, Number)):
-            return indices(values, name, self.n)
+            return as_indices(values, name, self.n)
         if self.labels is None and isinstance(values, str):
             return np.array(self._look_up(values, name, row=0))
         rows = enumerate(_listed(values, name))
@@ -50,7 +50,7 @@ class Nodes:
             return np.array(ids, np.int64).reshape(-1, 2)
         return np.array([self._look_up(label, name, row) for row, label in rows], np.int64)
 
-    def name(self, ids: Any) -> NDArray[Any]:
+    def to_labels(self, ids: Any) -> NDArray[Any]:
         """Convert node numbers to labels, in an array of the same shape."""
         ids = np.asarray(ids, np.int64)
         return ids if self.labels is None else self._label_array[ids.ravel()].reshape(ids.shape)
@@ -91,10 +91,10 @@ def _hashable(label: Any) -> Any:
 
 
 def _listed(values: Any, name: str) -> list[Any]:
-    values = unwrapped(values, name)
+    values = unwrap(values, name)
     if isinstance(values, str | bytes) or not (isinstance(values, Frame) or np.iterable(values)):
         raise TypeError(f"{name} must be a collection of nodes, not {values!r}")
-    return listed(values, name)
+    return as_list(values, name)
 
 
 def _ends(pair: Any, row: int) -> list[Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._storage.chunked_reader import ChunkedReader
-from sublinear._storage.dask_client import Opaque, current_client, sent
+from sublinear._storage.dask_client import Opaque, current_client, to_delayed
 from sublinear._support.arrays import Indices, Rows
 from sublinear._support.run import Run
 
@@ -91,7 +91,7 @@ class TaskSubmitter:
 
     def read_chunks(self, reader: ChunkedReader, run: Run) -> list[Span]:
         """Read and validate an input's chunks on the workers."""
-        starts, ends, lazy = zip(*reader.lazy_rows(run), strict=True)
+        starts, ends, lazy = zip(*reader.delayed_rows(run), strict=True)
         return list(map(Span, starts, ends, self._compute(lazy)))
 
     def shuffle_into_blocks(
@@ -107,7 +107,7 @@ class TaskSubmitter:
         if order is not None:
             rank_of = np.empty(n_rows, np.int32 if n_rows < 2**31 else np.int64)
             rank_of[order] = np.arange(n_rows, dtype=rank_of.dtype)
-            sent_ranks = self._compute(sent([rank_of[start:end] for start, end, _ in chunks]))
+            sent_ranks = self._compute(to_delayed([rank_of[start:end] for start, end, _ in chunks]))
         pieces: list[list[Future]] = [[] for _ in pairwise(edges)]  # by block
         for (start, end, chunk), chunk_ranks in zip(chunks, sent_ranks, strict=True):
             ranks = np.arange(start, end) if order is None else rank_of[start:end]

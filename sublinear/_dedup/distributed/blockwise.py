@@ -126,7 +126,7 @@ def _join_blocks(
         rng=np.random.default_rng(options.seed),
         force_hashing=options.force_hashing,
     )
-    run = Run.inside(None, UNLIMITED)
+    run = Run.nested(None, UNLIMITED)
     witnesses, certain = find_witnesses(corpus, task, run)
     rows = np.flatnonzero(witnesses.items >= 0)
     newly_removed = Removed(

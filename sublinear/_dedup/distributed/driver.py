@@ -28,14 +28,16 @@ def find_witnesses_on_dask(
 ) -> tuple[Witnesses, bool]:
     """As `engines.find_witnesses`. `memory` is the budget of one Dask task."""
     with contextlib.ExitStack() as context:
-        for side in stored.sides:
-            context.enter_context(side.blaming())
-        submitter = context.enter_context(TaskSubmitter(stored.X.blank.query_rows.nbytes, memory))
+        for side in stored.readers:
+            context.enter_context(side.naming_unreadable_chunks())
+        submitter = context.enter_context(
+            TaskSubmitter(stored.X.template.query_rows.nbytes, memory)
+        )
         driver = _Driver(submitter, stored, task, run)
         driver.find_witnesses()
     ids = task.order_with_reference(stored.n_reference)  # by position
     removed = np.flatnonzero(driver.witnesses.items >= 0)
-    witnesses = Witnesses.blank(len(ids))
+    witnesses = Witnesses.empty(len(ids))
     witnesses.items[ids[removed]] = ids[driver.witnesses.items[removed]]
     witnesses.distances[ids[removed]] = driver.witnesses.distances[removed]
     return witnesses, driver.certain
@@ -64,7 +66,7 @@ class _Driver:
             rng=task.rng,
             force_hashing=task.force_hashing,
         )
-        self.witnesses = Witnesses.blank(stored.n_reference + stored.X.n)
+        self.witnesses = Witnesses.empty(stored.n_reference + stored.X.n)
         self.certain = True
 
     def find_witnesses(self) -> None:
@@ -72,8 +74,8 @@ class _Driver:
         task = self._task
         n_reference = self._n_reference
         form = self._stored.X.form
-        chunks = [submitter.read_chunks(side, self._run) for side in self._stored.sides]
-        if has_cells(form.source(form.blank.query_rows), task.radius):
+        chunks = [submitter.read_chunks(side, self._run) for side in self._stored.readers]
+        if has_cells(form.source(form.template.query_rows), task.radius):
             plan = None
             n_blocks = 1  # a cell index takes about linear time, so more blocks only add joins
         else:

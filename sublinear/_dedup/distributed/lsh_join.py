@@ -147,7 +147,7 @@ def _plan(wrapped_options: Opaque, *sample_parts: Rows) -> tuple[LSHPlan | None,
     """The best plan, if any, and the pairs evaluated to choose it."""
     options: _PlanOptions = wrapped_options.value
     rng = np.random.default_rng(options.seed)
-    run = Run.inside(None, UNLIMITED)
+    run = Run.nested(None, UNLIMITED)
     n_rows = options.n_rows
     n_total = options.n_reference + n_rows
     sample = options.form.source(rng.permutation(np.concatenate(sample_parts)))
@@ -177,7 +177,7 @@ def _plan(wrapped_options: Opaque, *sample_parts: Rows) -> tuple[LSHPlan | None,
     exact_ns = layout.nanoseconds(n_rows, exact_pairs)
     _, plan = planner.choose(work, options.alpha, exact_ns=exact_ns, work_fraction=work_fraction)
     if plan:  # drop the sample's rows, which every task would otherwise carry
-        plan = replace(plan, family=_with_space(plan.family, options.form.blank))
+        plan = replace(plan, family=_with_space(plan.family, options.form.template))
     return plan, run.queries
 
 
@@ -254,7 +254,7 @@ def _sketch(wrapped_options: Opaque, block: Block) -> Sketches:
     family = _with_space(options.plan.family, options.form.source(block.rows).rows)
     sketches = np.zeros(sketches_shape(options.plan.words, n_rows), np.uint64)
     rng = np.random.default_rng(options.seed)
-    family.sketch(np.arange(n_rows), sketches, rng, Run.inside(None, UNLIMITED))
+    family.sketch(np.arange(n_rows), sketches, rng, Run.nested(None, UNLIMITED))
     return sketches
 
 
@@ -285,7 +285,7 @@ def _join(
     tile: _Tile = wrapped_tile.value
     positions = np.concatenate([np.arange(start, end) for start, end in tile.ranges])
     n_rows = len(positions)
-    run = Run.inside(None, UNLIMITED)
+    run = Run.nested(None, UNLIMITED)
 
     params = _TableShard(*options.plan.feasible.table_params[0])
     first_round = params.rounds * shard // n_shards
@@ -337,7 +337,7 @@ def _verify(wrapped_options: Opaque, candidates: Candidates, *blocks: Block) -> 
     """Measure the candidate pairs. `blocks` hold all their rows, the query points in the last."""
     options: _JoinOptions = wrapped_options.value
     query_block = blocks[-1]
-    run = Run.inside(None, UNLIMITED)
+    run = Run.nested(None, UNLIMITED)
     rows = candidates.pairs >> _POSITION_BITS
     neighbours = candidates.pairs & _POSITION_MASK
     distances = np.empty(len(rows))

@@ -12,7 +12,7 @@ from sublinear._scan.nearest import nearest_of_many
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.forest.expand import BallTree
-from sublinear_kernels.forest.overlaps import NOISE, TOLERANCE
+from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE
 
 from .ball_tree import ball_tree_of
 from .protocol import Dendrogram
@@ -98,7 +98,7 @@ class BruteForceSearch:
             query_pos = starts[smaller[merges]] + search_ends[merges] - 1 - searches
             sides = larger[merges]
             widest_moats = terminal_depths[query_pos] + deepest[sides] - 2 * depths[m + merges]
-            radii = widest_moats * (1 - TOLERANCE) - NOISE * deepest[sides]
+            radii = widest_moats * (1 - TOLERANCE) - DEPTH_TOLERANCE * deepest[sides]
             possible = radii > 0
             query_pos = query_pos[possible]
             sides = sides[possible]

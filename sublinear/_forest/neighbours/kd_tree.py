@@ -78,7 +78,7 @@ def _empty_stack() -> tuple[Indices, Floats]:
     return np.empty(kd_tree.STACK_SIZE, np.int64), np.empty(kd_tree.STACK_SIZE)
 
 
-class TreeFinder:
+class KDTreeSearch:
     """A `NeighbourSearch` on the k-d tree of `ids`."""
 
     spatial = True
@@ -131,7 +131,7 @@ class TreeFinder:
             found = neighbours[batch] >= 0
             query_ids = self.ids[query_items[batch]].repeat(found.sum(axis=1))
             neighbour_ids = self.ids[neighbours[batch][found]]
-            uncounted = Run.inside(self.run.stop, np.inf)
+            uncounted = Run.nested(self.run.stop, np.inf)
             distances[batch][found] = self.source.measure((query_ids, neighbour_ids), uncounted)
 
         _in_parallel(search, n, _SEARCHES_PER_THREAD, self.run)
@@ -157,7 +157,7 @@ class TreeFinder:
         merge_depths = np.zeros(2 * m)
         merge_depths[m + moats.starts[moats.children[:, 1]]] = moats.depths[m:]
         summaries = np.empty(len(tree.nodes), overlaps.SUMMARY)
-        depths = overlaps.Depths(
+        depths = overlaps.MoatDepths(
             moats.depths[tree.items], moats.starts[tree.items], merge_depths, summaries
         )
         overlaps.summarise(tree, depths)

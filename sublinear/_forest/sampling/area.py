@@ -83,18 +83,18 @@ def _rank_terminals(
 ) -> tuple[clusters.RankedTerminals, Indices]:
     """Rank the terminals. Also returns, by rank, each terminal's index in the random order."""
     m = len(shuffled.ids)
-    max_pair_distances = terminals.label_reach
+    max_pair_distances = terminals.max_pair_distances
     n_groups = len(max_pair_distances)
     # The limits fall from the longest pair D to about D / 256m, and then to 0.
     octaves = np.arange(_CLASSES_PER_OCTAVE * (m.bit_length() + 8)) / _CLASSES_PER_OCTAVE
-    limits = np.append(terminals.longest * 0.5**octaves, 0.0)
+    limits = np.append(terminals.longest_pair * 0.5**octaves, 0.0)
     group_classes = np.searchsorted(-limits, -max_pair_distances, "right") - 1
-    classes = group_classes.astype(np.uint16)[shuffled.labels]  # 16 bits get a radix sort
+    classes = group_classes.astype(np.uint16)[shuffled.groups]  # 16 bits get a radix sort
     order = np.argsort(classes, kind="stable")
     ranked = clusters.RankedTerminals(
         ids=shuffled.ids[order],
         class_limits=limits.repeat(np.bincount(classes, minlength=len(limits))),
-        groups=shuffled.labels[order],
+        groups=shuffled.groups[order],
         next_in_group=np.empty(m, np.int64),
         first_in_group=np.full(n_groups, -1),
         group_sizes=np.zeros(n_groups, np.int64),
@@ -115,7 +115,7 @@ class ClusterSampler:
         self.terminals = terminals
         self.run = run
         self.ranked, order = _rank_terminals(terminals, shuffled)
-        self.search = terminals.finder(self.ranked.ids, run)
+        self.search = terminals.neighbour_search(self.ranked.ids, run)
         self.classifier = SampleClassifier(
             self.search, self.ranked, terminals.source.interpreted, run
         )
@@ -209,7 +209,7 @@ class ClusterSampler:
         A draw counts unless a single edge joins it to an earlier terminal.
         """
         limits = self.ranked.class_limits
-        tree_caps = np.append(0.0, np.full(len(limits) - 1, self.terminals.longest))
+        tree_caps = np.append(0.0, np.full(len(limits) - 1, self.terminals.longest_pair))
         self.search.tighten_caps(tree_caps, self._centres)
         excess = np.maximum(tree_caps - limits, 0)
         cumulative_excess = np.cumsum(excess)

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.items.functions import named_errors
+from sublinear._data.items.functions import translate_kernel_errors
 from sublinear._forest.neighbours.protocol import NeighbourSearch
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
@@ -94,10 +94,10 @@ class SampleClassifier:
 
         def classify_within_budget(_: None) -> None:
             for i in range(n):
-                run.afford(self._max_prim_evals)
+                run.check_budget(self._max_prim_evals)
                 classify(slice(i, i + 1))
 
-        with named_errors():
+        with translate_kernel_errors():
             classify(slice(0, 0))  # compiles on this thread, which Ctrl-C can reach
             if n * self._max_prim_evals <= run.queries_left:
                 batches = [slice(i, i + _SAMPLES_PER_TASK) for i in range(0, n, _SAMPLES_PER_TASK)]
@@ -199,7 +199,7 @@ class SampleClassifier:
             # All the samples of a terminal go to one worker, so `workers` changes no result.
             worker_of = np.unique(samples.ranks[indices], return_inverse=True)[1] % run.workers
             batches = [indices[worker_of == worker] for worker in range(worker_of.max() + 1)]
-            with named_errors():
+            with translate_kernel_errors():
                 expand_batch(indices[:0])  # compiles on this thread, which Ctrl-C can reach
                 run.map(expand_batch, batches, long=self._threaded)
         return flags

@@ -8,14 +8,14 @@ import numpy as np
 
 from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
-from sublinear._data.networks.lists import Lists
+from sublinear._data.networks.lists import AdjacencyLists
 from sublinear._data.networks.network import Network
 from sublinear._input.graphs import Graph
 from sublinear._scan.hashing.planning import may_hash
 from sublinear._scan.hashing.scanner import HashingOptions, LSHScanner
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import Layout
-from sublinear._scan.protocols import MOST_RADII
+from sublinear._scan.protocols import MAX_RADII
 from sublinear._scan.streaming.reader import StreamingReader
 from sublinear._scan.streaming.scanner import StreamingScanner
 from sublinear._scan.tuning import choose_layout
@@ -30,7 +30,7 @@ from .lists import ListEngine
 from .paths import PathEngine
 from .scans import ScanEngine
 
-_InMemory = Source | Network | Lists | SparseDistances
+_InMemory = Source | Network | AdjacencyLists | SparseDistances
 
 
 def make_engine(
@@ -53,9 +53,9 @@ def make_engine(
         return PathEngine(data, float(radii[0]), order, dedup)
     if isinstance(data, SparseDistances):
         return ListEngine(data.within(radii[0]), order, dedup)
-    if isinstance(data, Lists):
+    if isinstance(data, AdjacencyLists):
         return ListEngine(data, order, dedup)
-    radii = radii[:MOST_RADII]
+    radii = radii[:MAX_RADII]
     if isinstance(data, StreamingReader):
         return ScanEngine(StreamingScanner(data, radii, run, reference), order, dedup)
     layout = layout or choose_layout(data, order, radii, run)
@@ -78,11 +78,11 @@ def make_engines(
     """Engines for all the ascending `radii`, each serving as many of the next ones as it can."""
     while len(radii):
         engine = make_engine(data, order, radii, run, layout=layout)
-        radii = radii[engine.live.bit_length() :]
+        radii = radii[engine.radius_mask.bit_length() :]
         yield engine
 
 
-class EngineMaker:
+class EngineFactory:
     """Makes engines on one order of a graph. Stored data is loaded if it fits in `memory`."""
 
     def __init__(self, graph: Graph, order: Indices, memory: int | str | None = None) -> None:
@@ -112,7 +112,7 @@ class EngineMaker:
         self._reader = self._reader or StreamingReader(stored, self.order, self._memory, run)
         return self._reader
 
-    def of_first(self, count: int) -> Self:
+    def for_prefix(self, count: int) -> Self:
         """A maker of engines on the first `count` vertices of the order."""
         shortened = copy.copy(self)
         shortened.order = self.order[:count]
@@ -120,7 +120,7 @@ class EngineMaker:
         shortened._reader = None
         return shortened
 
-    def at_each(self, radii: Floats, run: Run) -> Iterator[Engine]:
+    def for_radii(self, radii: Floats, run: Run) -> Iterator[Engine]:
         """`make_engines` for this graph and order."""
         data = self._data if isinstance(self._data, _InMemory) else self._reader_of(self._data, run)
         return make_engines(data, self.order, radii, run)
@@ -129,4 +129,4 @@ class EngineMaker:
 def engine_for(graph: Graph, order: Indices, run: Run, memory: int | str | None = None) -> Engine:
     """The engine at the graph's own radius."""
     radii = np.array([graph._radius])
-    return next(EngineMaker(graph, order, memory).at_each(radii, run))
+    return next(EngineFactory(graph, order, memory).for_radii(radii, run))

@@ -54,21 +54,21 @@ class Engine(ABC):
         self.reference_ids, self.within, self.witnesses = options
         self.order = order
         self.n = len(order)
-        self.live = (1 << n_radii) - 1  # the mask of the radii that this engine works on
+        self.radius_mask = (1 << n_radii) - 1  # the radii that this engine works on
         self.memo = Memo(
-            maybe=np.full(self.n, self.live, np.uint32), sure=np.zeros(self.n, np.uint32)
+            maybe=np.full(self.n, self.radius_mask, np.uint32), sure=np.zeros(self.n, np.uint32)
         )
         self.prefix = 0  # the length of the prefix: all lower ranks are decided
 
-    def narrow(self, live: int) -> Self:
-        """An engine for the radii in the mask `live`, with the same memo and its own prefix."""
+    def narrow(self, radius_mask: int) -> Self:
+        """An engine for the radii in `radius_mask`, with the same memo and its own prefix."""
         narrowed = copy.copy(self)
-        narrowed.live = live
+        narrowed.radius_mask = radius_mask
         return narrowed
 
     def unknown(self, ranks: Indices | slice) -> Masks:
-        """For each rank, the live radii at which it is undecided."""
-        return self.memo.maybe[ranks] & ~self.memo.sure[ranks] & np.uint32(self.live)
+        """For each rank, the engine's radii at which it is undecided."""
+        return self.memo.maybe[ranks] & ~self.memo.sure[ranks] & np.uint32(self.radius_mask)
 
     def uncovered_fraction(self, radii: int) -> float:
         """The fraction of the prefix's last quarter that joined at any radius in the mask `radii`.
@@ -85,7 +85,7 @@ class Engine(ABC):
         """The passes made over stored data."""
         return 0
 
-    def prefix_for(self, questions: int) -> int:
+    def prefix_for(self, n_calls: int) -> int:
         """The length of prefix that is worth building before so many calls of the oracle."""
         return 0
 
@@ -110,9 +110,9 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
+    def costs(self, n_members: int, uncovered_fraction: float, n_later_members: float) -> Costs:
         """The modelled costs at one radius.
 
         The prefix has `members` members, `uncovered_fraction` of the later vertices have no
-        neighbour among them, and `more` members are expected beyond the prefix.
+        neighbour among them, and `n_later_members` members are expected beyond the prefix.
         """

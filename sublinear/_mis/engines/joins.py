@@ -39,14 +39,14 @@ class JoinEngine(ScanEngine[LSHIndex]):
     def __init__(self, scanner: LSHScanner, options: DedupOptions) -> None:
         super().__init__(scanner, scanner.ids[scanner.n_reference :], options)
 
-    def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
+    def costs(self, n_members: int, uncovered_fraction: float, n_later_members: float) -> Costs:
         """The costs of exact search, corrected for how LSH favours finishing over sampling.
 
         The cost of a sample stays in pairs evaluated. That of a vertex is divided by the speed-up
         of finishing the greedy, and multiplied by the speed-up of sampling.
         """
-        costs = super().costs(members, uncovered_fraction, more)
-        if not more:
+        costs = super().costs(n_members, uncovered_fraction, n_later_members)
+        if not n_later_members:
             return costs
         n_rest = self.n - self.prefix
         finishing = self._growth_work(n_rest, costs.vertex, uncovered_fraction)
@@ -100,7 +100,7 @@ class JoinEngine(ScanEngine[LSHIndex]):
         queries_before = run.queries
         members = self._member_index(run)
         pilot = np.linspace(self.prefix, end - 1, _PILOT_SIZE, dtype=int)
-        uncovered_fraction = len(self._meet(members, pilot, 0, run)) / _PILOT_SIZE
+        uncovered_fraction = len(self._drop_covered(members, pilot, 0, run)) / _PILOT_SIZE
         if scanner.joiner:  # the pilot may have been a join, which evaluates fewer pairs
             pairs_per_vertex = members.size * uncovered_fraction
         else:
@@ -132,7 +132,7 @@ class JoinEngine(ScanEngine[LSHIndex]):
         new = slice(self.prefix, end)
         undecided = self.unknown(new) != 0
         covered = members.partial_join(joiner, self.order[new][undecided].astype(np.int32), run)
-        self._meet(members, self.prefix + np.flatnonzero(undecided)[covered], 0, run)
+        self._drop_covered(members, self.prefix + np.flatnonzero(undecided)[covered], 0, run)
 
     def _decide_by_self_join(self, joiner: Joiner, end: int, run: Run) -> None:
         """List the earliest neighbours of the undecided vertices, and run the greedy on the lists.

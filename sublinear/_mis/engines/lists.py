@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.networks.lists import Lists
+from sublinear._data.networks.lists import AdjacencyLists
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.mis import lists
@@ -24,14 +24,16 @@ class ListEngine(Engine):
 
     costs_in_queries = False
 
-    def __init__(self, graph: Lists, order: Indices, options: DedupOptions = PLAIN) -> None:
+    def __init__(
+        self, graph: AdjacencyLists, order: Indices, options: DedupOptions = PLAIN
+    ) -> None:
         super().__init__(order, options=options)
         self.graph = graph.indptr, graph.indices
         self._long_running = len(graph.indices) + self.n > _LONG_RUNNING_SIZE
         self._state = np.zeros(len(graph.indptr) - 1, np.uint8)
         self._earlier: lists.Lists | None = None  # the oracle's sorted lists, made on first use
 
-    def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
+    def costs(self, n_members: int, uncovered_fraction: float, n_later_members: float) -> Costs:
         sample = np.inf if len(self.reference_ids) else 1.0  # the oracle ignores reference rows
         return Costs(vertex=1.0, sample=sample, setup=np.inf)
 
@@ -67,7 +69,7 @@ class ListEngine(Engine):
         later = self.order[member_ranks[-1] + 1 :]
         active = later[n_adjacent_members[later] == 0]
         subgraph = matrix[active][:, active]
-        active_lists = Lists(frozen(subgraph.indptr), frozen(subgraph.indices))
+        active_lists = AdjacencyLists(frozen(subgraph.indptr), frozen(subgraph.indices))
         return ListEngine(active_lists, order=np.arange(len(active)))
 
     def resolve(

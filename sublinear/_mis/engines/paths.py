@@ -29,14 +29,16 @@ class PathEngine(Engine):
         super().__init__(order, options=options)
         self._network = network
         self._radius = radius
-        self.cover: Floats | None = None  # each node's distance to a member, if within the radius
+        # Each node's distance to a member, if within the radius.
+        self.member_dist: Floats | None = None
 
-    def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
+    def costs(self, n_members: int, uncovered_fraction: float, n_later_members: float) -> Costs:
         return Costs(vertex=1.0, sample=np.inf, setup=np.inf)
 
     def grow(self, end: int, run: Run) -> None:
-        member_dist = self.cover
-        self.cover = None  # an interrupted search leaves it incomplete, and the next call restarts
+        member_dist = self.member_dist
+        # An interrupted search leaves it incomplete, and the next call restarts.
+        self.member_dist = None
         if member_dist is None:
             member_dist = np.full(len(self._network.indptr) - 1, np.inf)
             self.prefix = 0
@@ -52,7 +54,7 @@ class PathEngine(Engine):
             later = slice(self.prefix + 1, None)
             self.memo.maybe[later] &= member_dist[self.order[later]] > self._radius
         run.charge(n_evals, finished)
-        self.cover = member_dist
+        self.member_dist = member_dist
 
     def _greedy(
         self, vertices: Indices, role: int, member_dist: Floats, run: Run

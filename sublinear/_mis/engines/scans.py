@@ -43,13 +43,13 @@ class ScanEngine(Engine, Generic[Members]):
         # Made on first use. It is in a list so that the copies from `narrow` share it.
         self._rank_index: list[RankIndex[Members]] = []
 
-    def narrow(self, live: int) -> Self:
-        narrowed = super().narrow(live)
-        if live != self.live:
+    def narrow(self, radius_mask: int) -> Self:
+        narrowed = super().narrow(radius_mask)
+        if radius_mask != self.radius_mask:
             narrowed._members = None
         return narrowed
 
-    def costs(self, members: int, uncovered_fraction: float, more: float) -> Costs:
+    def costs(self, n_members: int, uncovered_fraction: float, n_later_members: float) -> Costs:
         """The unit is one evaluated pair, or with a spatial index, one vertex of the prefix.
 
         An uncovered vertex is compared with all members, and a covered one only up to its first
@@ -63,15 +63,16 @@ class ScanEngine(Engine, Generic[Members]):
             return Costs(vertex=search, sample=1.5 * search, setup=0.0)
         if self.scanner.spatial:
             # Each vertex of a member's cluster takes a round of scans, and a walk over the others.
-            cluster_size = n_rest / (members + more + 1)
+            cluster_size = n_rest / (n_members + n_later_members + 1)
             indexing = 0.0 if self._rank_index else 0.25 * self.n
             return Costs(
                 vertex=1.0,
                 sample=1 + uncovered_fraction * (20 + cluster_size**2),
                 setup=indexing + 3000 * (10 + cluster_size),
             )
-        against_prefix = 16 + (members + n_reference) * (0.35 + 0.65 * uncovered_fraction)
-        against_later_members = (0.35 + 0.15 * uncovered_fraction**4) * uncovered_fraction * more
+        against_prefix = 16 + (n_members + n_reference) * (0.35 + 0.65 * uncovered_fraction)
+        fraction_searched = 0.35 + 0.15 * uncovered_fraction**4
+        against_later_members = fraction_searched * uncovered_fraction * n_later_members
         recursion = 0.55 * uncovered_fraction * n_rest
         return Costs(
             vertex=against_prefix + against_later_members,
@@ -83,19 +84,21 @@ class ScanEngine(Engine, Generic[Members]):
     def passes(self) -> int:
         return self.scanner.passes
 
-    def prefix_for(self, questions: int) -> int:
-        return self.scanner.prefix_for(questions)
+    def prefix_for(self, n_calls: int) -> int:
+        return self.scanner.prefix_for(n_calls)
 
     def _member_index(self, run: Run) -> Members:
         """The index of the reference rows and, if `within`, of the prefix's members."""
         if self._members is None:
             n_ranks = self.prefix if self.within else 0
-            radius_masks = self.memo.sure[:n_ranks] & np.uint32(self.live)
+            radius_masks = self.memo.sure[:n_ranks] & np.uint32(self.radius_mask)
             ranks = np.flatnonzero(radius_masks)
             index = self.scanner.empty_index()
             if len(self.reference_ids):
                 index.add(
-                    self.reference_ids, np.full(len(self.reference_ids), self.live, np.uint32), run
+                    self.reference_ids,
+                    np.full(len(self.reference_ids), self.radius_mask, np.uint32),
+                    run,
                 )
             index.add(self.order[ranks], radius_masks[ranks], run)
             self._members = index
@@ -105,11 +108,11 @@ class ScanEngine(Engine, Generic[Members]):
         members = self._member_index(run)
         self._members = None  # after an interruption, it would hold members beyond the prefix
         while self.prefix < end:
-            block_size = self.scanner.block
+            block_size = self.scanner.search_batch
             if self.within and not self.streamed:
                 block_size = min(block_size, self.prefix + _FIRST_BLOCK)
             block = slice(self.prefix, min(end, self.prefix + block_size))
-            uncovered = block.start + self._meet(members, block, start=0, run=run)
+            uncovered = block.start + self._drop_covered(members, block, start=0, run=run)
             self._greedy_block(members, uncovered, run)
             self.prefix = block.stop
         self._members = members
@@ -125,33 +128,35 @@ class ScanEngine(Engine, Generic[Members]):
             sure[ranks] = maybe[ranks]
             return
         members.prefetch(self.order[ranks], run)
-        is_large = len(ranks) > self.scanner.grain
+        is_large = len(ranks) > self.scanner.greedy_batch
         if is_large and not (self.streamed or self.unknown(ranks).any()):  # all are in the memo
-            members.add(self.order[ranks], sure[ranks] & np.uint32(self.live), run)
+            members.add(self.order[ranks], sure[ranks] & np.uint32(self.radius_mask), run)
         elif is_large:
             first_half = ranks[: len(ranks) // 2]
             second_half = ranks[len(ranks) // 2 :]
             n_old_members = members.size
             self._greedy_block(members, first_half, run)
-            uncovered = second_half[self._meet(members, second_half, n_old_members, run)]
+            uncovered = second_half[self._drop_covered(members, second_half, n_old_members, run)]
             self._greedy_block(members, uncovered, run)
         elif len(ranks):
             unknown = self.unknown(ranks)
-            known = sure[ranks] & np.uint32(self.live)
+            known = sure[ranks] & np.uint32(self.radius_mask)
             joined = members.add_greedy(self.order[ranks], unknown, known, run)
             maybe[ranks] &= joined | ~unknown
             sure[ranks] |= joined
 
-    def _meet(self, members: Members, ranks: Indices | slice, start: int, run: Run) -> Indices:
+    def _drop_covered(
+        self, members: Members, ranks: Indices | slice, start: int, run: Run
+    ) -> Indices:
         """Remove, in the memo, the ranks that are covered by a member from position `start` on.
 
-        Returns the positions in `ranks` of those that may still be members at some live radius.
+        Returns the positions in `ranks` of those that may still be members at some radius.
         """
         if start < members.size:
             unknown = self.unknown(ranks)
             uncovered = members.uncovered(self.order[ranks], unknown, start, run)
             self.memo.maybe[ranks] &= uncovered | ~unknown
-        return np.flatnonzero(self.memo.maybe[ranks] & np.uint32(self.live) != 0)
+        return np.flatnonzero(self.memo.maybe[ranks] & np.uint32(self.radius_mask) != 0)
 
     def remainder(self, member_ranks: Indices, run: Run) -> "ScanEngine[Members]":
         """Lines 16 and 17 of Algorithm 4: an engine on what the first members leave active."""
@@ -164,8 +169,8 @@ class ScanEngine(Engine, Generic[Members]):
     def resolve(
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
     ) -> None:
-        for start in range(0, len(ranks), self.scanner.block):
-            block = slice(start, start + self.scanner.block)
+        for start in range(0, len(ranks), self.scanner.search_batch):
+            block = slice(start, start + self.scanner.search_batch)
             unknown = self.unknown(ranks[block]) & asked[block]
             stacks = Stacks(roots=ranks[block][unknown != 0], asked=unknown[unknown != 0])
             if not self.run_stacks(stacks, run, memoise=True, enough=enough):
@@ -220,7 +225,7 @@ class ScanEngine(Engine, Generic[Members]):
         """
         if not (self.scanner.spatial and self.within):
             return False
-        n_expected = len(uncovered) * (1 - self.uncovered_fraction(self.live))
+        n_expected = len(uncovered) * (1 - self.uncovered_fraction(self.radius_mask))
         n_covered = int(np.count_nonzero(uncovered == 0))
         return 8 * n_covered + 30 < n_expected
 
@@ -250,7 +255,7 @@ class ScanEngine(Engine, Generic[Members]):
             ranks=ranks, start=start, pending=pending, state=state, run=run
         )
         if adjacent.shape[1] > 1:  # the prefix covers most neighbours, which then need no frame
-            self._meet(members, distinct(neighbours[adjacent != 0]), start=0, run=run)
+            self._drop_covered(members, distinct(neighbours[adjacent != 0]), start=0, run=run)
             adjacent &= self.memo.maybe[neighbours]
         first = np.arange(len(ranks)), (adjacent != 0).argmax(axis=1)
         return np.where(adjacent[first] != 0, neighbours[first], reached), adjacent[first]
@@ -259,7 +264,7 @@ class ScanEngine(Engine, Generic[Members]):
         """How many neighbours to find in one scan, so that two of them are seldom uncovered."""
         if self.expensive_metric or self.scanner.spatial or self.prefix < 64:
             return 1
-        largest_radius_bit = 1 << (self.live.bit_length() - 1)
+        largest_radius_bit = 1 << (self.radius_mask.bit_length() - 1)
         n_neighbours = 0.5 / self.uncovered_fraction(largest_radius_bit)
         return int(min(max(n_neighbours, 1), _MAX_LOOKAHEAD))
 

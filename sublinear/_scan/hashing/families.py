@@ -75,7 +75,7 @@ class _Rows:
             n_columns = 64 * space.query_rows.shape[1]
             n_nonzeros = float(np.bitwise_count(space.query_rows[sample]).sum())
         else:
-            n_columns = source.columns
+            n_columns = source.n_columns
             n_nonzeros = float(np.count_nonzero(space.query_rows[sample]))
         return cls(
             space=space,
@@ -329,7 +329,7 @@ def families_for(source: Source, radius: float, sample: Indices) -> list[Family]
         weighted = formula == metrics.WEIGHTED_JACCARD and not isinstance(source.rows, Bits)
         return [MinHash(_Rows.of(source, sample, renumber=False), radius, weighted)]
     if formula in (metrics.HAMMING, metrics.BIT_HAMMING):
-        column_radius = radius * source.columns if formula == metrics.HAMMING else radius
+        column_radius = radius * source.n_columns if formula == metrics.HAMMING else radius
         return _hamming_families(source, math.floor(min(column_radius, 2**40) + 1e-6), sample)
     return []
 
@@ -337,7 +337,7 @@ def families_for(source: Source, radius: float, sample: Indices) -> list[Family]
 def _hamming_families(source: Source, max_differing: int, sample: Indices) -> list[Family]:
     space = source.rows
     if isinstance(space, Bits) and space.query_rows.shape[1] <= SEGMENT_WORDS:
-        return [IdentitySketch(space, max_differing)] if max_differing < source.columns else []
+        return [IdentitySketch(space, max_differing)] if max_differing < source.n_columns else []
     rows = _Rows.of(source, sample, renumber=True)
     sizes = tuple(words for words in _SIZES if 8 * words * rows.n_columns <= rows.parameter_bytes)
     if not sizes:

@@ -51,8 +51,8 @@ class LSHScanner:
         self.ids = frozen(options.ids)
         self.n_reference = n_reference
         self.radii = exact.radii
-        self.block = exact.block
-        self.grain = exact.grain
+        self.search_batch = exact.search_batch
+        self.greedy_batch = exact.greedy_batch
         self.joiner: Joiner | None = None
         n_rows = len(self.ids)
         self._rng = np.random.default_rng(options.rng.integers(2**63))
@@ -71,8 +71,8 @@ class LSHScanner:
         )
         self._positions = np.empty(0, np.int32)  # by item; filled on first use
 
-    def prefix_for(self, questions: int) -> int:
-        return questions
+    def prefix_for(self, n_calls: int) -> int:
+        return n_calls
 
     def empty_index(self) -> "LSHIndex":
         return LSHIndex(self)
@@ -112,7 +112,7 @@ class LSHScanner:
                 rng=self._rng,
                 run=run,
             )
-            self.block = len(self.ids)
+            self.search_batch = len(self.ids)
 
     def positions(self, ids: NDArray[np.integer]) -> NDArray[np.uint32]:
         """The positions of these items in `self.ids`."""

@@ -18,7 +18,7 @@ class StreamingIndex:
     def __init__(self, reader: StreamingReader, factory: IndexFactory) -> None:
         self.reader = reader
         self.factory = factory
-        blank = reader.stored.blank.query_rows
+        blank = reader.stored.template.query_rows
         capacity = min(reader.max_rows, reader.stored.n)
         self._rows = np.empty((capacity, blank.shape[1]), blank.dtype)
         self._index = factory.scanner(self._rows).empty_index()
@@ -85,7 +85,7 @@ class StreamingIndex:
             answers = uncovered_rows(self._index, rows, positions, asked, start=start, run=run)
         uncovered[to_search] |= answers
 
-        if start == 0 and len(self._uncovered_ids) < self.reader.block:
+        if start == 0 and len(self._uncovered_ids) < self.reader.search_batch:
             new = to_search[answers != 0]
             # The new entries come first, so that they replace older ones of the same items.
             self._uncovered_ids, first = np.unique(

@@ -122,7 +122,7 @@ class StreamingRankIndex:
         reader = self.reader
         members = state.members
         max_rows = reader.max_rows
-        if len(self.ranks) > reader.block:
+        if len(self.ranks) > reader.search_batch:
             self._clear_lists()
         ranks = wanted[:max_rows]
         start = start[:max_rows]

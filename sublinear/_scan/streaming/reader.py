@@ -24,7 +24,7 @@ _RANKS_PER_STEP = 2**16  # the order is inverted in steps, to avoid a temporary 
 
 
 class TooManyPasses(Exception):
-    """The next pass would be one more than the reader's `most_passes`."""
+    """The next pass would be one more than the reader's `max_passes`."""
 
 
 class StreamingReader:
@@ -42,10 +42,12 @@ class StreamingReader:
             raise ValueError(
                 f"memory must hold at least 128 rows of X, which {memory} bytes do not"
             )
-        self.block = max(memory // 64, self.max_rows)  # vertices in a batch, without their rows
+        self.search_batch = max(
+            memory // 64, self.max_rows
+        )  # vertices in a batch, without their rows
         self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.max_rows // 2, stored.n)
         self.passes = 1
-        self.most_passes = math.inf
+        self.max_passes = math.inf
         self._cached_ids = np.sort(order[: self.first_prefix])
         self._cached_rows = stored.take(self._cached_ids, check=True, memory=memory, run=run)
 
@@ -67,11 +69,11 @@ class StreamingReader:
         for start in range(0, n, _RANKS_PER_STEP):
             end = min(start + _RANKS_PER_STEP, n)
             ranks[self.order[start:end]] = np.arange(start, end)
-        return self.stored.by_row(ranks)
+        return self.stored.slicer(ranks)
 
     def count_pass(self) -> None:
         """Count a pass that is about to be made, or raise `TooManyPasses`."""
-        if self.passes >= self.most_passes:
+        if self.passes >= self.max_passes:
             raise TooManyPasses
         self.passes += 1
 

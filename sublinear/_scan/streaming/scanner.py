@@ -24,15 +24,15 @@ class StreamingScanner:
         self.reader = reader
         self.factory = reader.index_factory(radii, run)
         self.radii = radii
-        self.block = reader.block
-        self.grain = min(256, reader.max_rows)
+        self.search_batch = reader.search_batch
+        self.greedy_batch = min(256, reader.max_rows)
         self.max_members: float = reader.max_rows
 
     @property
     def passes(self) -> int:
         return self.reader.passes
 
-    def prefix_for(self, questions: int) -> int:
+    def prefix_for(self, n_calls: int) -> int:
         return self.reader.first_prefix
 
     def empty_index(self) -> StreamingIndex:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices
-from sublinear._support.sorted_sets import among, distinct
+from sublinear._support.sorted_sets import distinct, in_range
 
 from .part import Part, import_pyarrow
 
@@ -165,7 +165,7 @@ class ParquetPart(Part):
         n_filled = 0
         row_groups = distinct(np.searchsorted(self.edges, ids, "right") - 1)
         for start, batch in self._read_batches(row_groups, batch_size, [self.column]):
-            batch_ids = among(ids, start, start + len(batch))
+            batch_ids = in_range(ids, start, start + len(batch))
             if batch_ids is not None:
                 filled = slice(n_filled, n_filled + len(batch_ids))
                 out[filled] = self._to_numpy(batch[self.column], start)[batch_ids - start]

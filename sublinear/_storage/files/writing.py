@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.indices import indices
+from sublinear._data.containers.indices import as_indices
 from sublinear._support.run import Run
-from sublinear._support.scratch import FULL
+from sublinear._support.scratch import DISK_FULL_ERRNOS
 
 from .part import Part, import_pyarrow
 
@@ -27,7 +27,7 @@ def as_mask(kept: Any, n_rows: int) -> NDArray[np.bool_]:
         kept = kept.mask
     if np.ma.is_masked(kept) or np.asarray(kept).dtype != bool:
         mask = np.zeros(n_rows, bool)
-        mask[indices(kept, "kept", n_rows)] = True  # `indices` rejects missing values
+        mask[as_indices(kept, "kept", n_rows)] = True  # `as_indices` rejects missing values
         return mask
     if np.shape(kept) != (n_rows,):
         raise ValueError(f"kept must be a mask of shape ({n_rows},), not {np.shape(kept)}")
@@ -69,7 +69,7 @@ def write_folder(
             folder.rmdir()  # fails if a file has appeared in it meanwhile
         staging.rename(folder)
     except OSError as error:
-        if error.errno in FULL:
+        if error.errno in DISK_FULL_ERRNOS:
             message = f"the disk is full or over a limit, so {folder} was not written"
             raise OSError(error.errno, f"{message}; free space, or choose another") from error
         raise

@@ -37,20 +37,20 @@ def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
     first = X[0]
     if is_geometry(first):
         return point_rows(X, metric, name)
-    if is_fingerprint(first) and (metric.packs_booleans or metric.rows == "packed"):
+    if is_fingerprint(first) and (metric.packs_booleans or metric.row_kind == "packed"):
         return _fingerprint_rows(X, name)
-    if hasattr(first, "GetNonzeroElements") and metric.rows not in ("packed", "sphere"):
+    if hasattr(first, "GetNonzeroElements") and metric.row_kind not in ("packed", "sphere"):
         return _count_vector_rows(X, metric, name)
-    if metric.rows in ("sets", "counts") and _are_bags(X):
+    if metric.row_kind in ("sets", "counts") and _are_bags(X):
         return _bag_rows(X, metric, name)
-    if metric.rows == "packed":
+    if metric.row_kind == "packed":
         return _hex_rows(X, name) if isinstance(first, str) else _python_int_rows(X, name)
     return None
 
 
 def point_rows(geometries: Any, metric: Metric, name: str) -> Columns:
     """The coordinates of point geometries, in the order and the unit that the metric takes."""
-    if metric.rows != "sphere":
+    if metric.row_kind != "sphere":
         points = xy_coordinates(geometries, name)
     elif metric.formula == GREAT_CIRCLE:
         points = lat_lon_degrees(geometries, name)
@@ -135,7 +135,7 @@ def _bag_rows(rows: Any, metric: Metric, name: str) -> Bags:
         [value if isinstance(value, numbers.Real) else np.nan for value in values], float
     )
     valid = np.isfinite(counts)
-    if metric.rows == "counts":
+    if metric.row_kind == "counts":
         valid &= counts >= 0
     if not valid.all():
         pos = valid.argmin()
@@ -150,7 +150,7 @@ def _as_bag(row: Any, i: int, metric: Metric, name: str) -> Collection[Any]:
         return row
     if not isinstance(row, list | tuple | np.ndarray):
         raise TypeError(f"{name} has {row!r:.60} in row {i}, among sets")
-    return Counter(row) if metric.rows == "counts" else set(row)
+    return Counter(row) if metric.row_kind == "counts" else set(row)
 
 
 def _hex_rows(strings: Any, name: str) -> Packed:

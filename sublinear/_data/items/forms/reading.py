@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.containers.arrays import RaggedError, as_array, column_arrays
-from sublinear._data.containers.frames import Frame, sole_column, unwrapped
+from sublinear._data.containers.frames import Frame, unwrap, unwrap_single_column
 from sublinear._data.containers.geometry import geometry_of, select_lat_lon
 from sublinear._data.containers.libraries import is_sparse
 from sublinear._data.items.diagnostics import warn_if_misread_values
@@ -24,14 +24,14 @@ _SAMPLE_ROWS = 256  # about this many rows of a frame's columns are stacked to c
 
 def read_rows(X: Any, metric: Metric, name: str) -> Form:
     """Validate `X` for a named metric and return its rows. Errors and warnings call it `name`."""
-    if is_sparse(X) and metric.rows not in ("packed", "sphere"):
+    if is_sparse(X) and metric.row_kind not in ("packed", "sphere"):
         return sparse_rows(X, metric, name)
     if (geometries := geometry_of(X)) is not None:
         return point_rows(geometries, metric, name)
-    X, name = sole_column(X.toarray() if is_sparse(X) else X, name)
+    X, name = unwrap_single_column(X.toarray() if is_sparse(X) else X, name)
     if isinstance(X, deque | ValuesView):
         X = list(X)
-    if metric.rows == "sphere":
+    if metric.row_kind == "sphere":
         X = select_lat_lon(X, name)
     if (form := object_rows(X, metric, name)) is not None:
         return form
@@ -39,14 +39,16 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
         form = numeric_rows(X, name)
     except RaggedError as error:
         hint = "; if the rows list their members, give each as a set"
-        raise ValueError(f"{error}{hint if metric.rows in ('sets', 'counts') else ''}") from None
-    if metric.rows == "sphere" and len(form.parts) > 1:
+        raise ValueError(
+            f"{error}{hint if metric.row_kind in ('sets', 'counts') else ''}"
+        ) from None
+    if metric.row_kind == "sphere" and len(form.parts) > 1:
         form = Columns([np.column_stack(form.parts)])
     for part in form.parts:
         check_rows(part, metric, name)
     if len(form.parts) == 1:
         warn_if_misread_values(form.parts[0], metric, name)
-    elif metric.rows == "sets":
+    elif metric.row_kind == "sets":
         step = max(1, form.shape[0] // _SAMPLE_ROWS)
         sample = np.column_stack([part[::step] for part in form.parts])
         warn_if_misread_values(sample, metric, name)
@@ -58,7 +60,7 @@ def numeric_rows(X: Any, name: str) -> Columns:
 
     The caller must still validate the values, as `check_rows` does.
     """
-    X = unwrapped(X, name)
+    X = unwrap(X, name)
     names = X.names if isinstance(X, Frame) and X.names else None
     arrays = column_arrays(X, name) if names else [as_array(X, name)]
     for array in arrays:

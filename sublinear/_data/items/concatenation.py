@@ -12,17 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import warn_of_rounding
-from sublinear._data.containers.integers import is_wide
+from sublinear._data.containers.integers import has_large_integers
 from sublinear._support.arrays import frozen
 from sublinear._support.warning import warn
 from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 
 from .forms.kinds import Bags, Columns, Form, Packed, Sparse
-from .matching import check_widths, column_order, common_dtype, non_empty, sets_mismatch
+from .matching import check_widths, column_order, common_dtype, non_empty, sets_mismatch_error
 from .metrics import Metric
 from .rows import array_space, bit_space, kernel_dtype, pack_bits, uses_packed_bits
-from .sparse import summed
+from .sparse import canonical_csr
 
 
 def row_space(forms: dict[str, Form], metric: Metric) -> RowSpace:
@@ -32,7 +32,7 @@ def row_space(forms: dict[str, Form], metric: Metric) -> RowSpace:
         if len(bags) < len(forms):
             (with_sets,) = bags
             (without_sets,) = forms.keys() - bags.keys()
-            raise sets_mismatch(with_sets, without_sets)
+            raise sets_mismatch_error(with_sets, without_sets)
         return _sparse_space([_vectorise_bags(list(bags.values()))], metric)
     if any(isinstance(form, Sparse) for form in forms.values()):
         check_widths({name: form.shape[1] for name, form in forms.items()})
@@ -40,13 +40,13 @@ def row_space(forms: dict[str, Form], metric: Metric) -> RowSpace:
     parts = [part for form in forms.values() if isinstance(form, Columns) for part in form.parts]
     if all(uses_packed_bits(metric, part.dtype) for part in parts):
         return _concatenate_bits(_align_columns(forms), metric)
-    array = joined({name: _as_columns(form) for name, form in forms.items()}, metric)
-    if metric.rows == "sphere" and not len(array):
+    array = concatenate_dense({name: _as_columns(form) for name, form in forms.items()}, metric)
+    if metric.row_kind == "sphere" and not len(array):
         array = np.empty((0, 2))
     return array_space(array, metric, check=False)
 
 
-def joined(forms: dict[str, Columns], metric: Metric | None = None) -> NDArray[Any]:
+def concatenate_dense(forms: dict[str, Columns], metric: Metric | None = None) -> NDArray[Any]:
     """Concatenate dense inputs into one array, in a dtype that holds all their values.
 
     With a `metric`, the dtype is one that kernels read. If large integers have to be rounded
@@ -58,7 +58,7 @@ def joined(forms: dict[str, Columns], metric: Metric | None = None) -> NDArray[A
     exact_dtype = common_dtype(parts, metric)
     dtype = np.dtype(np.float64) if exact_dtype is None else exact_dtype
     if metric is not None:
-        keep_integers = metric.uses_differences and any(map(is_wide, parts))
+        keep_integers = metric.uses_differences and any(map(has_large_integers, parts))
         if not keep_integers:
             dtype = kernel_dtype(dtype)
     if len(parts) == 1:
@@ -106,7 +106,7 @@ def _recode_large_integers(forms: list[Columns], metric: Metric, out: NDArray[An
     columns_by_input = [[column for part in form.parts for column in part.T] for form in forms]
     exact = True
     for k, pieces in enumerate(zip(*columns_by_input, strict=True)):
-        if any(map(is_wide, pieces)):
+        if any(map(has_large_integers, pieces)):
             values = np.concatenate([piece.astype(object) for piece in pieces])  # Python numbers
             if metric.formula == HAMMING:
                 out[:, k] = np.unique(values, return_inverse=True)[1]
@@ -128,7 +128,7 @@ def _as_columns(form: Form) -> Columns:
 def _concatenate_bits(forms: dict[str, Any], metric: Metric) -> Bits:
     """Pack each input into bits, and concatenate them. Rows of no fixed width are right-aligned."""
     two_inputs = len(forms) > 1
-    if metric.rows == "packed" and two_inputs:
+    if metric.row_kind == "packed" and two_inputs:
         forms = _unify_integer_dtypes(forms, metric)
     packed = {name: _as_packed(form, metric, big_endian=two_inputs) for name, form in forms.items()}
     widths = {name: form.shape[1] for name, form in packed.items()}
@@ -170,7 +170,7 @@ def _as_packed(form: Columns | Packed, metric: Metric, big_endian: bool) -> Pack
     if isinstance(form, Packed):
         return form
     parts = form.parts
-    if metric.rows != "packed" or all(part.dtype == bool for part in parts):
+    if metric.row_kind != "packed" or all(part.dtype == bool for part in parts):
         array = parts[0] if len(parts) == 1 else np.column_stack([part != 0 for part in parts])
         return Packed(*pack_bits(array, metric))
     if big_endian:
@@ -192,7 +192,7 @@ def _vectorise_bags(inputs: list[Bags]) -> Any:
     counts = np.concatenate([bags.counts for bags in inputs])
     csr = csr_array((counts, indices, indptr), shape=(len(rows), max(len(vocabulary), 1)))
     csr.sort_indices()
-    return summed(csr)
+    return canonical_csr(csr)
 
 
 def _as_csr(form: Form, name: str, metric: Metric) -> Any:
@@ -200,7 +200,7 @@ def _as_csr(form: Form, name: str, metric: Metric) -> Any:
 
     if isinstance(form, Sparse):
         return form.csr
-    array = joined({name: _as_columns(form)}, metric)
+    array = concatenate_dense({name: _as_columns(form)}, metric)
     return csr_array(array.astype(np.float32) if array.dtype == np.float16 else array)
 
 
@@ -215,7 +215,7 @@ def _sparse_space(matrices: list[Any], metric: Metric) -> SparseRows:
     data = [csr.data for csr in matrices]
     n_columns = int(matrices[0].shape[1])
     dtype: Any = np.float64
-    if metric.uses_differences and any(map(is_wide, data)):
+    if metric.uses_differences and any(map(has_large_integers, data)):
         exact_dtype = common_dtype(data, metric)
         if exact_dtype is None:
             warn_of_rounding("against or X")
