@@ -81,9 +81,8 @@ def sketch_prefix_ns():
     plan = cost_model.LSHPlan(family, n_words, params, np.ones(1), np.zeros(1))
     run = Run.nested(stop=None, limit=UNLIMITED)
     joiner = joins.Joiner(source.rows, float(radius), frozen(np.arange(n)), plan, RNG, run)
-    entries = (
-        2 * np.arange(n, dtype=np.uint32) + 1
-    )  # a position, and a bit that marks a query point
+    # An entry is a position, and a bit that marks a query point.
+    entries = 2 * np.arange(n, dtype=np.uint32) + 1
     n_pairs = n * n / 2
     work = cost_model.Work(n, n, n_pairs)
     n_neighbours = 1

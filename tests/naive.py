@@ -97,13 +97,13 @@ def oracle(adjacent, order, rank):
     return True, calls, queries
 
 
-def cluster(gaps, v, width, among):
-    """The single-linkage cluster of `v` in `among`, at threshold `width` on distances `gaps`."""
+def cluster(distances, v, width, among):
+    """The single-linkage cluster of `v` in `among`, at the threshold `width`."""
     found = {v}
     frontier = [v]
     while frontier:
         u = frontier.pop()
-        new = [w for w in among if w not in found and gaps[u, w] <= width]
+        new = [w for w in among if w not in found and distances[u, w] <= width]
         found.update(new)
         frontier += new
     return found

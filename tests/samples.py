@@ -35,14 +35,14 @@ def rows_for(metric, n, dims, rng):
     return {"hamming": np.round(X), "jaccard": X > 0.5, "tanimoto": X > 0.5}.get(metric, X)
 
 
-def radius_for(gaps, share):
-    """A radius near the quantile `share` of the distances `gaps`.
+def radius_for(distances, quantile):
+    """A radius near this quantile of the distances.
 
     It lies midway between two distances that differ clearly, so that rounding decides no pair.
     """
-    values = np.unique(gaps)
+    values = np.unique(distances)
     last = len(values) - 2
-    i = min(np.searchsorted(values, np.quantile(gaps, share)), last)
+    i = min(np.searchsorted(values, np.quantile(distances, quantile)), last)
     while i < last and values[i + 1] - values[i] < 1e-7 * values[i + 1] + 1e-7:
         i += 1
     return (values[i] + values[i + 1]) / 2

@@ -112,7 +112,7 @@ def _prune(network: Network, groups: Indices, edges: Indices) -> tuple[Indices, 
     kept = np.empty(n, np.int64)
     n_kept = prune.keep_needed(
         graph=network.adjacency,
-        groups=groups,
+        groups=frozen(groups),
         edges=np.array(edges, np.int64),
         nodes=dfs_nodes,
         group_ranges=np.full((n, 2), -1, np.int64),

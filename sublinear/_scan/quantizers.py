@@ -178,9 +178,8 @@ def pca_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
         projected = (rows[:256] @ axes).astype(np.float64)
         norm_bound = np.sqrt(np.abs(axes64.T @ axes64).sum(axis=1).max())  # Gershgorin's theorem
     n_matrices = -(-counts[-1] // AXES_PER_MATRIX)
-    padded = np.zeros(
-        (len(centre) + 1, n_matrices * AXES_PER_MATRIX)
-    )  # `project` adds the last row
+    # `project` adds the last row to each product.
+    padded = np.zeros((len(centre) + 1, n_matrices * AXES_PER_MATRIX))
     padded[:-1, : counts[-1]] = axes64 / (norm_bound * (1 + 2e-6))  # a margin for float32 rounding
     matrices = aligned((n_matrices, len(padded), AXES_PER_MATRIX), np.float32)
     matrices[:] = padded.reshape(len(padded), -1, AXES_PER_MATRIX).transpose(1, 0, 2)

@@ -53,9 +53,7 @@ class Run:
         if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
             raise TypeError(f"progress must be True, False or a tqdm class, not {progress!r}")
         self.queries = 0
-        self.stop = np.zeros(
-            1, np.uint8
-        )  # a flag that kernels poll, to return early once it is set
+        self.stop = np.zeros(1, np.uint8)  # kernels poll it, and return early once it is set
         self.zeros: Zeros = aligned  # allocates working arrays that grow with the rows' width
         self._progress = progress
         self._lock = threading.Lock()

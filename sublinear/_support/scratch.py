@@ -18,11 +18,7 @@ from numpy.typing import DTypeLike, NDArray
 from .arrays import aligned, frozen
 from .checks import DEFAULT_MEMORY, memory_size
 
-DISK_FULL_ERRNOS = (
-    errno.ENOSPC,
-    errno.EDQUOT,
-    errno.EFBIG,
-)  # the disk is full, or a quota or size limit is hit
+DISK_FULL_ERRNOS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG  # no space, a quota, a file size limit
 _SMALL_ARRAY_BYTES = 2**16  # an array up to this size is not worth a file
 _WRITE_BYTES = 2**16  # the size of one write, when a file is filled with zeros
 

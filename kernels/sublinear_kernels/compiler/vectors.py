@@ -44,9 +44,7 @@ class Vectors:
         self.b = builder
         self.byte_ones = filled(WORDS, 0x01010101)
         self.vnni = avx512 and has_feature(context, "avx512vnni")  # adds products of bytes to words
-        self.has_popcount = avx512 and has_feature(
-            context, "avx512vpopcntdq"
-        )  # has a vector popcount
+        self.has_popcount = avx512 and has_feature(context, "avx512vpopcntdq")
         self.avx2 = has_feature(context, "avx2") and not avx512
         # Without VNNI, the fastest x86 product of bytes is `short_dot`.
         self.uses_short_dot = self.avx2 or (has_feature(context, "avx512bw") and not self.vnni)

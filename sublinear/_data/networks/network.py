@@ -150,9 +150,7 @@ def _sparse_entries(X: Any) -> tuple[Nodes, Edges]:
     tails = entries.row
     heads = entries.col
     weights = entries.data
-    if stores_padding_zeros(
-        X
-    ):  # the zeros of the block and diagonal formats are padding, not edges
+    if stores_padding_zeros(X):  # which are not edges
         nonzero = weights != 0
         tails = tails[nonzero]
         heads = heads[nonzero]

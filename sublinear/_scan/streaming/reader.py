@@ -42,9 +42,7 @@ class StreamingReader:
             raise ValueError(
                 f"memory must hold at least 128 rows of X, which {memory} bytes do not"
             )
-        self.search_batch = max(
-            memory // 64, self.max_rows
-        )  # vertices in a batch, without their rows
+        self.search_batch = max(memory // 64, self.max_rows)  # vertices, without their rows
         self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.max_rows // 2, stored.n)
         self.passes = 1
         self.max_passes = math.inf
