@@ -79,7 +79,7 @@ class Route:
 
     def _should_stream(self, stored: ConcatenatedRows) -> bool:
         """Stream rows that are on a cluster, or whose copy would fill over half the free disk."""
-        if any(side.remote for side in stored.readers):
+        if any(reader.remote for reader in stored.readers):
             return True
         return (
             stored.needs_file(self._scratch.memory) and 2 * stored.nbytes > self._scratch.free_bytes

@@ -307,7 +307,15 @@ def _estimate_by_sampling(
     """
     shuffled = terminals.shuffled(rng)
     direct_cost = terminals.direct_cost
-    area = AreaEstimate(0.0, 0.0, direct_cost, None, np.empty(0), False)  # if the budget runs out
+    # This stands if the budget runs out during sampling.
+    area = AreaEstimate(
+        lower=0.0,
+        terminal_lower=0.0,
+        upper=direct_cost,
+        estimate=None,
+        widths=np.empty(0),
+        converged=False,
+    )
     with run.capped(0.8 * run.queries_left):
         area = ClusterSampler(terminals, shuffled, run).estimate(eps, delta / 2, rng)
     lower = max(area.lower, terminals.longest_pair)

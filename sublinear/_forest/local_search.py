@@ -212,16 +212,16 @@ class _LocalSearch:
         nodes = np.zeros(self.network.n, shortest_paths.NODE)
         connected, budget_left = self.run.call(
             shortest_paths.connect_groups,
-            self.graph,
-            groups,
-            roots,
-            group_sizes,
-            costs,
-            bought,
-            nodes,
-            self.scratch.heap_distances,
-            self.scratch.heap_nodes,
-            budget,
+            graph=self.graph,
+            groups=groups,
+            roots=roots,
+            group_sizes=group_sizes,
+            costs=costs,
+            bought=bought,
+            nodes=nodes,
+            heap_distances=self.scratch.heap_distances,
+            heap_nodes=self.scratch.heap_nodes,
+            budget=budget,
             long=self.long,
         )
         self.work += budget - budget_left
@@ -245,11 +245,11 @@ class _LocalSearch:
         self.work += CALL_OVERHEAD
         gain = self.run.call(
             local_search.try_moves,
-            self.graph,
-            self.forest,
-            self.scratch,
-            move,
-            self.budget,
+            graph=self.graph,
+            forest=self.forest,
+            scratch=self.scratch,
+            move=move,
+            budget=self.budget,
             long=self.long,
         )
         return float(gain)

@@ -152,7 +152,13 @@ class _Builder:
         bought = np.empty(self.n, np.int64)
         long = len(tails) >= INTERRUPTIBLE_SIZE
         n_merges = self.run.call(
-            dendrogram.kruskal, tails, heads, parents, children, bought, long=long
+            dendrogram.kruskal,
+            tails=tails,
+            heads=heads,
+            parents=parents,
+            children=children,
+            bought=bought,
+            long=long,
         )
         return bought[:n_merges], children[:n_merges]
 

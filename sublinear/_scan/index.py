@@ -112,13 +112,13 @@ class InMemoryIndex:
         with translate_kernel_errors():
             n_evals, finished, self.size = run.call(
                 greedy_prefix,
-                self._kernel_index(len(ids)),
-                self.scanner.space,
-                requests,
-                query_codes,
-                known,
-                self.size,
-                run.queries_left,
+                index=self._kernel_index(len(ids)),
+                space=self.scanner.space,
+                requests=requests,
+                query_codes=query_codes,
+                known=known,
+                size=self.size,
+                max_evals=run.queries_left,
                 long=long,
             )
         run.charge(n_evals, finished)
@@ -310,7 +310,12 @@ class InMemoryIndex:
             index = self._kernel_index(len(batch.ids))
             query_codes = self.layout.encode(space, batch.ids)
             n_evals, finished = interface.scan(
-                index, space, batch, query_codes, run.queries_left, run.stop
+                index=index,
+                space=space,
+                requests=batch,
+                query_codes=query_codes,
+                max_evals=run.queries_left,
+                stop=run.stop,
             )
             run.charge(n_evals, finished)
             if self.measured_counts is not None and isinstance(index, FlatIndex):

@@ -3,6 +3,7 @@
 A query is one evaluated pair, as in the paper.
 """
 
+import inspect
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -142,11 +143,13 @@ class Run:
                 future.result()  # raises a failed task's exception without waiting for the others
         return [future.result() for future in futures]
 
-    def call(self, kernel: Any, *args: Any, long: bool) -> Any:
-        """Run one kernel, with `stop` as its last argument. `long` is as in `map`."""
+    def call(self, kernel: Any, *args: Any, long: bool, **kwargs: Any) -> Any:
+        """Run one kernel, and give it this run's `stop`. `long` is as in `map`."""
+        kwargs["stop"] = self.stop
         if long:  # compile on the calling thread, where Ctrl-C can interrupt it
-            kernel.compile(tuple(map(numba.typeof, (*args, self.stop))))
-        return self.map(lambda _: kernel(*args, self.stop), [None], long=long)[0]
+            in_order = inspect.signature(kernel.py_func).bind(*args, **kwargs).args
+            kernel.compile(tuple(map(numba.typeof, in_order)))
+        return self.map(lambda _: kernel(*args, **kwargs), [None], long=long)[0]
 
     def split(self, task: Callable[[slice], T], count: int, grain: int) -> list[T]:
         """Apply `task` to slices that cover `range(count)`, in parallel if there is enough work.

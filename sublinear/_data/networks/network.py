@@ -137,7 +137,14 @@ def _lightest_edges(n: int, entries: Edges) -> Edges:
     n_kept = 0
     while next_node < n:
         next_node, n_kept = adjacency.lightest_edges(
-            entries, first_entry, next_entry, edge_to, kept, next_node, n_kept, _BATCH_SIZE
+            entries=entries,
+            first_entry=first_entry,
+            next_entry=next_entry,
+            edge_to=edge_to,
+            kept=kept,
+            low=next_node,
+            n_kept=n_kept,
+            steps_left=_BATCH_SIZE,
         )
     return Edges(*(array[:n_kept] for array in kept))
 

@@ -28,8 +28,8 @@ def find_witnesses_on_dask(
 ) -> tuple[Witnesses, bool]:
     """As `engines.find_witnesses`. `memory` is the budget of one Dask task."""
     with contextlib.ExitStack() as context:
-        for side in stored.readers:
-            context.enter_context(side.naming_unreadable_chunks())
+        for reader in stored.readers:
+            context.enter_context(reader.naming_unreadable_chunks())
         submitter = context.enter_context(
             TaskSubmitter(stored.X.template.query_rows.nbytes, memory)
         )
@@ -74,14 +74,14 @@ class _Driver:
         task = self._task
         n_reference = self._n_reference
         form = self._stored.X.form
-        chunks = [submitter.read_chunks(side, self._run) for side in self._stored.readers]
+        chunks = [submitter.read_chunks(reader, self._run) for reader in self._stored.readers]
         if has_cells(form.source(form.template.query_rows), task.radius):
             plan = None
             n_blocks = 1  # a cell index takes about linear time, so more blocks only add joins
         else:
             plan = plan_join(
                 submitter,
-                chunks=[chunk for side in chunks for chunk in side],
+                chunks=[chunk for input_chunks in chunks for chunk in input_chunks],
                 n_reference=n_reference,
                 form=form,
                 task=task,
@@ -152,7 +152,14 @@ class _Driver:
             lists[pairs.truncated] = sentinel
             lists[pairs.rows, index_in_list(pairs.rows)] = pairs.neighbours
             status = np.empty(len(positions), np.uint8)
-            greedy_on_truncated_lists(positions, n_reference, lists, cursors, memo, status)
+            greedy_on_truncated_lists(
+                positions=positions,
+                n_reference=n_reference,
+                lists=lists,
+                start=cursors,
+                memo=memo,
+                status=status,
+            )
             is_removed = memo.maybe[pairs.rows - n_reference] == 0
             is_witness = is_removed & (cursors[pairs.rows] == pairs.neighbours)
             witnesses[pairs.rows[is_witness]] = pairs.neighbours[is_witness]

@@ -105,7 +105,13 @@ class BruteForceSearch:
             side_ends = starts[sides] + sizes[sides]
             offsets = deepest[sides], terminal_depths  # a query's is added, a neighbour's taken off
             found_pos, _ = index.nearest(
-                ids[query_pos], starts[sides], side_ends, self.run, 1, radii[possible], offsets
+                ids=ids[query_pos],
+                start=starts[sides],
+                end=side_ends,
+                run=self.run,
+                count=1,
+                radius=radii[possible],
+                offsets=offsets,
             )
             found = found_pos[:, 0] >= 0
             pairs.append(np.array([query_pos[found], found_pos[found, 0]]))

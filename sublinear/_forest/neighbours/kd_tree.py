@@ -166,7 +166,12 @@ class KDTreeSearch:
 
         def search(batch: slice) -> None:
             n_evals = overlaps.worst_overlaps(
-                tree, depths, query_pos[batch], found_pos[batch], _empty_stack(), run.stop
+                tree=tree,
+                moats=depths,
+                query_positions=query_pos[batch],
+                found=found_pos[batch],
+                stack=_empty_stack(),
+                stop=run.stop,
             )
             run.count(n_evals)
 

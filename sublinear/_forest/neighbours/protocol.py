@@ -38,7 +38,9 @@ def dendrogram_of(children: Indices, widths: Floats) -> Dendrogram:
     widths = np.concatenate([widths, np.zeros(len(roots) - 1)])
     sizes, starts = np.empty((2, len(widths)), np.int64)
     depths, deepest = np.empty((2, len(widths)))
-    lay_out_merges(children, widths, sizes, starts, depths, deepest)
+    lay_out_merges(
+        children=children, widths=widths, sizes=sizes, starts=starts, depths=depths, deepest=deepest
+    )
     return Dendrogram(children=children, sizes=sizes, starts=starts, depths=depths, deepest=deepest)
 
 

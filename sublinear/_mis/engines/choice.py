@@ -113,7 +113,7 @@ class EngineFactory:
         return self._reader
 
     def for_prefix(self, count: int) -> Self:
-        """A maker of engines on the first `count` vertices of the order."""
+        """A factory of engines on the first `count` vertices of the order."""
         shortened = copy.copy(self)
         shortened.order = self.order[:count]
         shortened.n = min(count, self.n)

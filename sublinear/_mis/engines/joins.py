@@ -168,7 +168,12 @@ class JoinEngine(ScanEngine[LSHIndex]):
 
             status = np.empty(len(undecided), np.uint8)
             greedy_on_truncated_lists(
-                undecided, n_reference, joiner.lists, joiner.start, self.memo, status
+                positions=undecided,
+                n_reference=n_reference,
+                lists=joiner.lists,
+                start=joiner.start,
+                memo=self.memo,
+                status=status,
             )
             # For a decided vertex, `start` is now its witness, or the vertex itself if it stays.
             removed = undecided[status == DECIDED]

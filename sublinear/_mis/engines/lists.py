@@ -45,12 +45,12 @@ class ListEngine(Engine):
         joined = np.empty(len(vertices), np.uint32)
         n_decided, n_evals = run.call(
             lists.greedy_on_lists,
-            self.graph,
-            vertices,
-            self._state,
-            joined,
-            self.witnesses.items,
-            run.queries_left,
+            graph=self.graph,
+            vertices=vertices,
+            state=self._state,
+            joined=joined,
+            witnesses=self.witnesses.items,
+            max_evals=run.queries_left,
             long=self._long_running,
         )
         self._append_to_prefix(joined[n_reference:n_decided])
@@ -91,13 +91,13 @@ class ListEngine(Engine):
         answers = np.zeros(len(ranks), bool)
         n_evals, finished, n_calls = run.call(
             lists.oracle_on_lists,
-            self._earlier,
-            ranks,
-            self.memo,
-            memoise,
-            stack,
-            answers,
-            run.queries_left,
+            earlier=self._earlier,
+            roots=ranks,
+            memo=self.memo,
+            memoise=memoise,
+            stack=stack,
+            answers=answers,
+            max_evals=run.queries_left,
             long=self._long_running or not memoise,  # without a memo, the time can be exponential
         )
         run.charge(n_evals, finished)

@@ -64,14 +64,14 @@ class PathEngine(Engine):
         joined = np.empty(len(vertices), np.uint32)
         n_decided, n_evals = run.call(
             greedy_on_paths,
-            (network.indptr, network.neighbours, network.lengths),
-            self._radius,
-            vertices,
-            role,
-            member_dist,
-            joined,
-            tuple(self.witnesses),
-            run.queries_left,
+            graph=(network.indptr, network.neighbours, network.lengths),
+            radius=self._radius,
+            vertices=vertices,
+            role=role,
+            member_dist=member_dist,
+            joined=joined,
+            witnesses=tuple(self.witnesses),
+            max_evals=run.queries_left,
             long=len(network.neighbours) > _LONG_RUNNING_SIZE,
         )
         return joined[:n_decided], n_evals
