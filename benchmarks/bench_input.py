@@ -5,9 +5,10 @@ import pytest
 from scipy import sparse
 
 import sublinear as sl
-from sublinear._data.items.diagnostics import warn_if_misread_values, warn_if_radius_joins_all
-from sublinear._data.items.metrics import METRICS
+from sublinear._data.items.rows import warn_if_rows_are_suspicious
+from sublinear._data.items.source import as_source, warn_if_sets_are_empty
 from sublinear._data.networks.network import as_network
+from sublinear._input.radius import warn_if_radius_is_suspicious
 
 N = 10**6
 
@@ -25,13 +26,14 @@ def test_whole_call(benchmark, bits):
 
 @pytest.mark.benchmark(group="sets")
 def test_its_warnings(benchmark, bits, recwarn):
-    metric = METRICS["jaccard"]
-    benchmark(
-        lambda: (
-            warn_if_misread_values(bits, metric, name="X"),
-            warn_if_radius_joins_all(0.5, metric, columns=64),
-        )
-    )
+    source = as_source(bits, "jaccard")
+
+    def check():
+        warn_if_rows_are_suspicious([bits], source.metric, name="X")
+        warn_if_sets_are_empty(source.rows, source.metric)
+        warn_if_radius_is_suspicious(source, np.array([0.5]))
+
+    benchmark(check)
     assert not recwarn
 
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.networks.network import Weight
-from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed
+from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, RadiusLike, Seed
 from sublinear._input.duplicates import as_corpus, order_to_keep
 from sublinear._scan.hashing import planning
-from sublinear._support.checks import fraction, generator, non_negative, real
+from sublinear._support.checks import fraction, generator, real
 from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
@@ -24,7 +25,7 @@ _HASHING_FRACTION = 0.02  # of an estimate's delta; the rest goes to sampling
 @public
 def deduplicate(
     X: Items,
-    radius: float,
+    radius: RadiusLike,
     metric: MetricLike = "euclidean",
     *,
     keep: Keep = "first",
@@ -50,9 +51,9 @@ def deduplicate(
     X : array-like, sparse matrix, data frame, FileRows, sequence or graph
         The n items, one a row. They may be a memory map or a chunked array, a matrix of distances
         for "precomputed", or the nodes of a weighted graph.
-    radius : float
+    radius : float or timedelta
         The largest distance at which two items are duplicates. It is a distance, not a similarity:
-        a cosine similarity of 0.9 is a radius of 0.1.
+        a cosine similarity of 0.9 is a radius of 0.1. For a column of times, it is a timedelta.
     metric : str or callable, default="euclidean"
         A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
@@ -108,17 +109,16 @@ def deduplicate(
     >>> sl.deduplicate(X, radius=0.5, against=[5.2]).match
     array([-1, -1,  0])
     """
-    radius = non_negative(radius, "radius")
     rng = generator(rng)
     if not 0 <= real(delta, "delta") < 1:
         raise ValueError(f"delta must be at least 0 and below 1, not {delta}")
-    _check_within(within)
+    _check_within(within, against)
     with Scratch(memory, temp_dir) as scratch, Run(workers, progress) as run:
-        corpus = as_corpus(X, against, radius, metric, batched=batched, weight=weight)
+        corpus, checked = as_corpus(X, against, radius, metric, batched=batched, weight=weight)
         n = corpus.rows.n
         task = Task(
-            radius=radius,
-            order=order_to_keep(keep, n, rng),
+            radius=checked.value,
+            order=order_to_keep(keep, corpus.rows, rng),
             within=within,
             delta=delta,
             rng=rng,
@@ -139,13 +139,16 @@ def deduplicate(
         match = np.full(n, -1)
         representative = witness
     representative[kept] = kept
+    distance = witnesses.distances[n_reference:]
+    if checked.ticks_per_second != 1:
+        distance = distance / checked.ticks_per_second
     return Deduplication(
         kept=kept,
         mask=mask,
         match=match,
         representative=representative,
-        distance=witnesses.distances[n_reference:],
-        radius=radius,
+        distance=distance,
+        radius=checked.value / checked.ticks_per_second,
         certain=certain,
         queries=run.queries,
         labels=None if corpus.rows.labels is None else corpus.rows.to_labels(np.arange(n)),
@@ -157,7 +160,7 @@ def deduplicate(
 @public
 def estimate_duplicates(
     X: Items,
-    radius: float,
+    radius: RadiusLike,
     metric: MetricLike = "euclidean",
     *,
     keep: Keep = "first",
@@ -181,9 +184,9 @@ def estimate_duplicates(
     X : array-like, sparse matrix, data frame, FileRows, sequence or graph
         The n items, one a row. They may be a memory map or a chunked array, a matrix of distances
         for "precomputed", or the nodes of a weighted graph.
-    radius : float
+    radius : float or timedelta
         The largest distance at which two items are duplicates. It is a distance, not a similarity:
-        a cosine similarity of 0.9 is a radius of 0.1.
+        a cosine similarity of 0.9 is a radius of 0.1. For a column of times, it is a timedelta.
     metric : str or callable, default="euclidean"
         A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
@@ -235,13 +238,12 @@ def estimate_duplicates(
     >>> count.lower <= len(sl.deduplicate(X, radius=0.003).removed) <= count.upper
     True
     """
-    radius = non_negative(radius, "radius")
     rng = generator(rng)
     eps = fraction(eps, "eps")
     delta = fraction(delta, "delta")
-    _check_within(within)
+    _check_within(within, against)
     with Scratch(memory, temp_dir) as scratch, Run(workers, progress, max_queries) as run:
-        corpus = as_corpus(X, against, radius, metric, batched=batched, weight=weight)
+        corpus, checked = as_corpus(X, against, radius, metric, batched=batched, weight=weight)
         n = corpus.rows.n
 
         def goal(lower: int, upper: int) -> bool:
@@ -249,8 +251,8 @@ def estimate_duplicates(
             return upper - lower <= eps * max(n - upper, n / 100)
 
         task = Task(
-            radius=radius,
-            order=order_to_keep(keep, n, rng),
+            radius=checked.value,
+            order=order_to_keep(keep, corpus.rows, rng),
             within=within,
             delta=_HASHING_FRACTION * delta,
             rng=rng,
@@ -272,6 +274,8 @@ def estimate_duplicates(
     )
 
 
-def _check_within(within: Any) -> None:
+def _check_within(within: Any, against: Any) -> None:
     if not isinstance(within, bool | np.bool_):
         raise TypeError(f"within must be True or False, not {within!r}")
+    if not within and against is None:
+        warn_if_suspicious("nothing to compare")

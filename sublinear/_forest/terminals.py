@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import USER_METRIC
 from sublinear._data.items.source import Source
 from sublinear._data.networks.demands import Demands
@@ -18,7 +19,6 @@ from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_cells
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import UNLIMITED, Run
-from sublinear._support.warning import warn
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Precomputed
@@ -226,7 +226,7 @@ def _spot_check(source: Source, precomputed: Source | None, demands: Demands, ru
         distances[i, j] = precomputed.measure((sample[i], sample[j]), uncounted)
     violation = _metric_violation(distances, rows)
     if violation is not None:
-        warn(f"{violation}, so the lower bound may not hold")
+        warn_if_suspicious("not a metric", violation=violation)
 
 
 def _metric_violation(distances: Floats, rows: Indices) -> str | None:

@@ -1,6 +1,7 @@
 """The types of the public calls' arguments. `docs/input.md` lists every accepted form."""
 
 from collections.abc import Callable, Iterable, Sequence
+from datetime import timedelta
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -31,6 +32,9 @@ Items: TypeAlias = ArrayLike | Iterable[Any] | SupportsShape | SupportsNodeIndic
 
 MetricLike: TypeAlias = str | Callable[..., Any]
 """`metric`: a name, or a function of two items."""
+
+RadiusLike: TypeAlias = float | timedelta | np.timedelta64
+"""`radius`: a distance, which between times is a duration."""
 
 Keep: TypeAlias = Literal["first", "last", "random"] | ArrayLike | Iterable[Any]
 """`keep`: a rule, or one score for each row. Scores are numbers or times; the highest is first."""

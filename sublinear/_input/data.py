@@ -7,6 +7,7 @@ and sparse distances.
 from typing import Any
 
 from sublinear._data.containers.libraries import is_graph, is_sparse
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import is_precomputed
 from sublinear._data.items.source import Source, as_source, refuse_batched
 from sublinear._data.networks.distances import SparseDistances, sparse_distances
@@ -44,13 +45,30 @@ def as_data(
 ) -> Source | StoredRows | Network | SparseDistances:
     """Validate any `X` that has a metric. `symmetric=False` lets a matrix be asymmetric."""
     if uses_shortest_paths(X, metric):
+        warn_of_ignored_options(batched=batched)
         return as_network(X, weight)
-    if not (weight is None or (isinstance(weight, str) and weight == "weight")):
+    if not _is_default_weight(weight):
         raise TypeError(f"weight={weight!r:.80} applies to a graph, not to {type(X).__name__}")
     if is_precomputed(metric) and is_sparse(X):
         refuse_batched(metric, batched)
+        if weight is None:
+            warn_if_suspicious("ignored option", option="weight=None", needed="'shortest_path'")
         return sparse_distances(X)
     return as_items(X, metric, batched, symmetric=symmetric)
+
+
+def _is_default_weight(weight: Weight) -> bool:
+    return weight is None or (isinstance(weight, str) and weight == "weight")
+
+
+def warn_of_ignored_options(batched: bool = False, weight: Weight = "weight") -> None:
+    """Warn if options that the input has no use for are not at their defaults."""
+    if batched:
+        warn_if_suspicious(
+            "ignored option", option="batched=True", needed="a function as the metric"
+        )
+    if not _is_default_weight(weight):
+        warn_if_suspicious("ignored option", option=f"weight={weight!r:.80}", needed="a graph as X")
 
 
 def as_items(
@@ -58,5 +76,6 @@ def as_items(
 ) -> Source | StoredRows:
     """Validate items in memory now. Stored rows are validated later, as they are read."""
     if is_stored(X, metric):
+        warn_of_ignored_options(batched=batched)
         return as_stored(X, metric)
     return as_source(X, metric, batched, symmetric=symmetric)

@@ -1,14 +1,13 @@
 """Input validation for deduplication: `X` and `against` as one input, and the order of `keep`."""
 
-from datetime import UTC, date, datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sublinear._data.containers.arrays import as_array
-from sublinear._data.containers.frames import unwrap_single_column
+from sublinear._data.containers.labelled import align_rows, index_of
 from sublinear._data.containers.libraries import is_sparse
-from sublinear._data.items.diagnostics import warn_if_radius_joins_all
+from sublinear._data.containers.times import holds_times, unwrap_times
 from sublinear._data.items.metrics import is_precomputed
 from sublinear._data.items.precomputed import has_negative_distance, negative_distance_error
 from sublinear._data.items.source import Source, as_source, refuse_batched
@@ -19,7 +18,8 @@ from sublinear._data.networks.nodes import Nodes
 from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
 from sublinear._support.arrays import Indices
 
-from .data import Data, as_data, uses_shortest_paths
+from .data import Data, as_data, uses_shortest_paths, warn_of_ignored_options
+from .radius import Radius, as_radius, warn_if_radius_is_suspicious
 
 
 class Corpus(NamedTuple):
@@ -31,23 +31,38 @@ class Corpus(NamedTuple):
 
 
 def as_corpus(
-    X: Any, against: Any, radius: float, metric: Any, batched: bool, weight: Weight
-) -> Corpus:
-    """Check the data of a deduplication call. Stored rows are checked when they are read."""
+    X: Any, against: Any, radius: Any, metric: Any, batched: bool, weight: Weight
+) -> tuple[Corpus, Radius]:
+    """Check the data and the radius of a call. Stored rows are checked when they are read."""
+    index = index_of(X)
+    radius, X, against = as_radius(radius, metric, X, against)
     if uses_shortest_paths(X, metric) or (is_precomputed(metric) and is_sparse(X)):
-        return _graph_corpus(as_data(X, metric, batched, weight), against)
-    data = concatenated_rows(X, against, metric)
-    if data is not None:
-        refuse_batched(metric, batched)
-    if isinstance(data, ConcatenatedRows):
-        warn_if_radius_joins_all(radius, data.X.metric, getattr(data.X.template, "width", 0))
-        return Corpus(data, data.n_reference, Nodes(data.X.n))
-    if data is None and against is not None:
-        data = as_source(X, metric, batched, against=against)
-    source = data or as_data(X, metric, batched, weight)
-    assert isinstance(source, Source)
-    warn_if_radius_joins_all(radius, source.metric, source.n_columns)
-    return Corpus(source, source.n_reference, Nodes(source.n - source.n_reference))
+        corpus = _graph_corpus(as_data(X, metric, batched, weight), against)
+    else:
+        if is_precomputed(metric):  # `against` then has a row for each row of `X`
+            against = align_rows(against, index, "against")
+        data = _concatenated(X, against, metric, batched, weight)
+        n_rows = data.X.n if isinstance(data, ConcatenatedRows) else data.n - data.n_reference
+        corpus = Corpus(data, data.n_reference, Nodes(n_rows, index=index))
+    checked = corpus.data.X if isinstance(corpus.data, ConcatenatedRows) else corpus.data
+    warn_if_radius_is_suspicious(checked, np.array([radius.value]))
+    return corpus, radius
+
+
+def _concatenated(
+    X: Any, against: Any, metric: Any, batched: bool, weight: Weight
+) -> Source | ConcatenatedRows:
+    """The items of `against` and `X`, which are no graph."""
+    stored = concatenated_rows(X, against, metric)
+    if stored is None and against is None:
+        source = as_data(X, metric, batched, weight)
+        assert isinstance(source, Source)
+        return source
+    warn_of_ignored_options(weight=weight)
+    if stored is None:
+        return as_source(X, metric, batched, against=against)
+    refuse_batched(metric, batched)
+    return stored
 
 
 def _graph_corpus(data: Data, against: Any) -> Corpus:
@@ -95,8 +110,9 @@ def _prepend_nodes(network: Network, n_new: int, tails: Any, heads: Any, weights
     return network_of(n_new + network.n, tails, heads, weights)
 
 
-def order_to_keep(keep: Any, n: int, rng: np.random.Generator) -> Indices:
+def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator) -> Indices:
     """The row numbers in the order in which the greedy takes them."""
+    n = rows.n
     if isinstance(keep, str):
         if keep not in ("first", "last", "random"):
             raise ValueError(
@@ -106,7 +122,7 @@ def order_to_keep(keep: Any, n: int, rng: np.random.Generator) -> Indices:
         if keep == "random":
             return rng.permutation(n).astype(np.int64, copy=False)
         return np.arange(n) if keep == "first" else np.arange(n - 1, -1, -1)
-    scores = _scores(keep)
+    scores = _scores(align_rows(keep, rows.labels or rows.index, "keep"))
     if scores.shape != (n,):
         raise ValueError(
             f"keep must have one score for each of {n:,} rows, not shape {scores.shape}"
@@ -120,20 +136,10 @@ def order_to_keep(keep: Any, n: int, rng: np.random.Generator) -> Indices:
 
 def _scores(keep: Any) -> np.ndarray:
     """`keep` as an array of numbers or of times. A later time is a higher score."""
-    if getattr(getattr(keep, "dtype", None), "tz", None) is not None:
-        return np.asarray(keep, "datetime64[ns]")
-    keep = unwrap_single_column(keep, "keep")[0]
-    if hasattr(keep, "dtype") and not np.ma.is_masked(keep):
+    keep = unwrap_times(keep, "keep")
+    has_floats = getattr(getattr(keep, "dtype", None), "kind", None) == "f"
+    if holds_times(keep) or (has_floats and not np.ma.is_masked(keep)):
         scores = np.asarray(keep)
-        if scores.dtype.kind in "mMf":
-            return scores
-    if isinstance(keep, list | tuple | np.ndarray) and np.iterable(keep) and len(keep):
-        if isinstance(keep[0], date | np.datetime64):
-            return np.array([_as_naive_utc(time) for time in keep], "datetime64[us]")
-    scores = as_array(keep, "keep")
+    else:
+        scores = as_array(keep, "keep")
     return scores[:, 0] if scores.shape[1:] == (1,) else scores
-
-
-def _as_naive_utc(time: Any) -> Any:
-    is_aware = isinstance(time, datetime) and time.tzinfo is not None
-    return time.astimezone(UTC).replace(tzinfo=None) if is_aware else time

@@ -6,26 +6,27 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sublinear._data.containers.indices import as_permutation
-from sublinear._data.containers.labelled import align_by_label
+from sublinear._data.containers.labelled import align_by_label, index_of
 from sublinear._data.containers.libraries import is_graph, is_sparse
-from sublinear._data.items.diagnostics import warn_if_radius_joins_all
 from sublinear._data.items.functions import adjacency_function
 from sublinear._data.items.metrics import ADJACENCY
 from sublinear._data.items.precomputed import adjacency_matrix
 from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
-from sublinear._data.networks.lists import AdjacencyLists, neighbour_lists, object_lists
+from sublinear._data.networks.lists import neighbour_lists, object_lists
 from sublinear._data.networks.network import Network, Weight
 from sublinear._data.networks.nodes import Nodes
 from sublinear._data.networks.objects import nodes_of
+from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.checks import integer, memory_size, non_negative
+from sublinear._support.checks import integer, memory_size
 from sublinear._support.public import public
 
 from . import state
-from .argument_types import Items, Keep, MetricLike, Vertices
+from .argument_types import Items, Keep, MetricLike, RadiusLike, Vertices
 from .data import Data, as_data
 from .duplicates import order_to_keep
+from .radius import as_radius, warn_if_radius_is_suspicious
 
 
 @public
@@ -87,7 +88,7 @@ GraphLike: TypeAlias = Graph | Items
 @public
 def radius_graph(
     X: Items,
-    radius: float,
+    radius: RadiusLike,
     metric: MetricLike = "euclidean",
     *,
     batched: bool = False,
@@ -103,9 +104,9 @@ def radius_graph(
     X : array-like, sparse matrix, data frame, FileRows, sequence or graph
         The n items, one a row. They may be a memory map or a chunked array, a matrix of distances
         for "precomputed", or the nodes of a weighted graph.
-    radius : float
+    radius : float or timedelta
         The largest distance at which two items are adjacent. It is a distance, not a similarity: a
-        cosine similarity of 0.9 is a radius of 0.1.
+        cosine similarity of 0.9 is a radius of 0.1. For a column of times, it is a timedelta.
     metric : str or callable, default="euclidean"
         A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
@@ -131,26 +132,28 @@ def radius_graph(
     >>> sl.greedy_mis(graph, order=[0, 1, 2])
     array([0, 2])
     """
-    radius = non_negative(radius, "radius")
+    index = index_of(X)
+    checked, X, _ = as_radius(radius, metric, X)
     data = as_data(X, metric, batched, weight)
-    if isinstance(data, Network | SparseDistances):
-        network = data if isinstance(data, Network) else data.network
-        return Graph(data, radius, network.nodes)
-    if not isinstance(data, Source):
-        data.warn_if_first_rows_misread()
-    graph = Graph(data, radius, Nodes(data.n), memory)
-    warn_if_radii_join_all(graph, np.array([radius]))
+    graph = Graph(data, checked.value, _nodes_of_data(data, index), memory)
+    warn_if_radius_is_suspicious(data, np.array([checked.value]))
     return graph
 
 
-def warn_if_radii_join_all(graph: Graph, radii: Floats) -> None:
-    """Warn if a radius makes every pair adjacent. The last of several may just reach that."""
-    data = graph._data
-    if len(radii) and not isinstance(data, Network | SparseDistances | AdjacencyLists):
-        columns = data.n_columns if isinstance(data, Source) else getattr(data.template, "width", 0)
-        warn_if_radius_joins_all(
-            radii.max(), data.metric, columns, is_largest_of_several=radii.min() < radii.max()
-        )
+def graph_for_radii(X: Any, radii: Floats, metric: Any, batched: bool, weight: Weight) -> Graph:
+    """The graph of radius 0, for calls that try several radii. Those that are known are checked."""
+    data = as_data(X, metric, batched, weight)
+    graph = Graph(data, 0.0, _nodes_of_data(data, index_of(X)))
+    warn_if_radius_is_suspicious(data, radii)
+    return graph
+
+
+def _nodes_of_data(data: Source | StoredRows | Network | SparseDistances, index: Any) -> Nodes:
+    if isinstance(data, Network | SparseDistances):
+        return (data if isinstance(data, Network) else data.network).nodes
+    if not isinstance(data, Source):
+        data.warn_if_first_rows_misread()
+    return Nodes(data.n, index=index)
 
 
 @public
@@ -210,12 +213,12 @@ def order_for(
     if keep is not None:
         if order is not None:
             raise ValueError("order and keep both set the order of the rows; give only one")
-        return order_to_keep(keep, graph.n, rng)
+        return order_to_keep(keep, graph._nodes, rng)
     if order is None:
         return rng.permutation(graph.n).astype(np.int64, copy=False)
     if isinstance(order, set | frozenset):
         raise TypeError("order must be a sequence, but a set has no order")
     nodes = graph._nodes
-    if nodes.labels or nodes.aliases:
+    if nodes.labels or nodes.aliases or nodes.index is not None:
         order = nodes.to_ids(order, "order")
     return as_permutation(order, graph.n)

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sublinear._data.containers.labelled import index_of
 from sublinear._data.containers.libraries import is_sparse
-from sublinear._data.items.diagnostics import warn_if_misread_values
 from sublinear._data.items.metrics import METRICS, is_precomputed
-from sublinear._data.items.rows import array_space
+from sublinear._data.items.rows import array_space, warn_if_rows_are_suspicious
 from sublinear._data.items.source import Source
 from sublinear._data.networks.demands import Demands, as_demands
 from sublinear._data.networks.distances import SparseDistances
@@ -59,7 +59,7 @@ def as_problem(
     data = data.network if isinstance(data, SparseDistances) else data
     if isinstance(data, Network):
         return NetworkProblem(data, as_demands(pairs, groups, data.nodes.to_ids))
-    demands = as_demands(pairs, groups, Nodes(data.n).to_ids)
+    demands = as_demands(pairs, groups, Nodes(data.n, index=index_of(X)).to_ids)
     rows = demands.terminals
     if isinstance(data, Source):
         return PointProblem(data, rows, demands)
@@ -89,5 +89,5 @@ def _read_terminals(stored: StoredRows, rows: Indices, memory: int) -> Source:
         return Source.of_rows(stored.template, stored.metric)
     values = stored.rows(rows).reshape(len(rows), -1)
     space = array_space(values, stored.metric, rows)
-    warn_if_misread_values(values, stored.metric, "X")
+    warn_if_rows_are_suspicious([values], stored.metric, "X", n_rows=stored.n)
     return Source.of_rows(space, stored.metric)

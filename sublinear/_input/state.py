@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.items.functions import PythonFunction
-from sublinear._data.items.metrics import ADJACENCY, METRICS, USER_METRIC, Metric
+from sublinear._data.items.metrics import ADJACENCY, METRICS, USER_METRIC
 from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.lists import AdjacencyLists
@@ -72,11 +72,11 @@ def pack(data: Data) -> dict[str, Any]:
     if isinstance(data, SparseDistances):
         return pack(data.network) | {"kind": "distances"}
     if not isinstance(data, Source):
-        return {"kind": "stored", "metric": _name_of(data.metric), "array": data.array}
+        return {"kind": "stored", "metric": data.metric.name, "array": data.array}
     kind = next(name for name, (known, _) in _SPACES.items() if type(data.space) is known)
     _, attributes = _SPACES[kind]
     fields = {key: getattr(data.space, attribute) for key, attribute in attributes.items()}
-    return {"kind": kind, "metric": _name_of(data.metric), "fields": fields}
+    return {"kind": kind, "metric": data.metric.name, "fields": fields}
 
 
 def unpack(packed: dict[str, Any], nodes: Nodes) -> Data:
@@ -102,7 +102,3 @@ def unpack(packed: dict[str, Any], nodes: Nodes) -> Data:
     if kind != "function":
         fields["metric"] = metric.formula
     return Source(nodes.n, metric, space_class(**fields))
-
-
-def _name_of(metric: Metric) -> str:
-    return next(name for name, known in _METRICS.items() if known == metric)

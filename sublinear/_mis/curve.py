@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from sublinear._data.containers.arrays import as_array, check_finite
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
-from sublinear._input.graphs import order_for, radius_graph, warn_if_radii_join_all
+from sublinear._input.graphs import graph_for_radii, order_for
+from sublinear._input.radius import undo_rounding
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
 from sublinear._support import plots
@@ -172,10 +173,10 @@ def mis_curve(
     delta = fraction(delta, "delta")
     rng = generator(rng)
     radii = _checked_radii(radii)
-    distinct, inverse = np.unique(radii, return_inverse=True)
+    widened = [undo_rounding(radius, metric) for radius in radii]
+    distinct, inverse = np.unique(widened, return_inverse=True)
     with Run(workers, progress, max_queries) as run:
-        graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
-        warn_if_radii_join_all(graph, distinct)
+        graph = graph_for_radii(X, distinct, metric, batched=batched, weight=weight)
         ids = order_for(graph, order, rng, keep)
         engines = EngineFactory(graph, ids, memory)
         sizes = _estimate_sizes(engines, distinct, eps=eps, delta=delta, rng=rng, run=run)

@@ -9,7 +9,7 @@ import numpy as np
 
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
-from sublinear._input.graphs import order_for, radius_graph
+from sublinear._input.graphs import graph_for_radii, order_for
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import MAX_RADII
 from sublinear._scan.tuning import choose_quantizer
@@ -160,7 +160,7 @@ def radius_for_size(
     rng = generator(rng)
     size = integer(size, "size", minimum=1)
     with Run(workers, progress, max_queries) as run:
-        graph = radius_graph(X, 0.0, metric, batched=batched, weight=weight)
+        graph = graph_for_radii(X, np.zeros(1), metric, batched=batched, weight=weight)
         if size > graph.n:
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
         ids = order_for(graph, order, rng, keep)

@@ -12,14 +12,14 @@ import math
 import threading
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.items.diagnostics import warn_if_misread_values
-from sublinear._data.items.rows import check_shape
-from sublinear._data.items.source import Source
+from sublinear._data.items.rows import check_shape, warn_if_rows_are_suspicious
+from sublinear._data.items.source import Source, warn_if_sets_are_empty
 from sublinear._support.arrays import Indices, Rows
 from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
@@ -86,12 +86,25 @@ class ChunkedReader:
         self.form = RowForm(self.template, self.metric)
         self.row_bytes = max(zero_row.nbytes, self.template.query_rows.nbytes)
 
+    @cached_property
+    def _first_rows(self) -> NDArray[Any]:
+        """The first rows as they are stored, or none if they are invalid, which a pass reports."""
+        with contextlib.suppress(TypeError, ValueError):
+            rows = self.rows(np.arange(min(self.n, _N_WARNING_ROWS))).reshape(-1, self.n_columns)
+            self.converter.space(rows)
+            return rows
+        return np.empty((0, self.n_columns), self.dtype)
+
+    def first_rows(self) -> Source:
+        return Source.of_rows(self.converter.space(self._first_rows, check=False), self.metric)
+
     def warn_if_first_rows_misread(self) -> None:
-        is_signed_bits = self.metric.row_kind == "packed" and self.dtype.kind == "i"
-        if (self.metric.row_kind == "sets" or is_signed_bits) and self.n and self.dtype != bool:
-            with contextlib.suppress(ValueError):  # the first pass will report damage
-                first_rows = self.rows(np.arange(min(self.n, _N_WARNING_ROWS)))
-                warn_if_misread_values(first_rows, self.metric, self.name)
+        # Coordinates and unsigned bits are seldom misread, so no chunk is decoded for their sake.
+        is_unsigned_bits = self.metric.row_kind == "packed" and self.dtype.kind != "i"
+        is_seldom_misread = self.metric.row_kind == "numbers" or is_unsigned_bits
+        if self.n and (self.random_access or not is_seldom_misread):
+            warn_if_rows_are_suspicious([self._first_rows], self.metric, self.name, n_rows=self.n)
+            warn_if_sets_are_empty(self.first_rows().rows, self.metric)
 
     @property
     def array(self) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.containers.libraries import is_instance
-from sublinear._support.warning import warn
+from sublinear._data.diagnostics.table import warn_if_suspicious
 
 _MAX_RANGES_SHOWN = 5
 
@@ -29,9 +29,8 @@ def warn_if_unwritten_chunks(X: Any, name: str) -> None:
         shown = ", ".join(f"{start} to {end - 1}" for start, end in ranges[:_MAX_RANGES_SHOWN])
         n_hidden = len(ranges) - _MAX_RANGES_SHOWN
         more = f" and {n_hidden} more ranges" if n_hidden > 0 else ""
-        warn(
-            f"{name} lacks chunks in rows {shown}{more}, which read as {X.fill_value}: they were "
-            "never written, or held only that value. Write them, with write_empty_chunks if needed"
+        warn_if_suspicious(
+            "unwritten chunks", name=name, rows=shown + more, fill_value=X.fill_value
         )
 
 

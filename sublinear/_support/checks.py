@@ -16,9 +16,10 @@ _MIN_MEMORY = 2**16
 
 def real(value: Any, name: str) -> float:
     """Check for a finite number, and return it as a float."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value[()]
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if getattr(value, "shape", None) == () and not isinstance(value, np.generic):
+        value = value[()] if isinstance(value, np.ndarray) else value.item()
+    # NumPy counts its durations among the integers.
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, not {value}")

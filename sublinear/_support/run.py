@@ -76,6 +76,10 @@ class Run:
         return run
 
     def __enter__(self) -> Self:
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError(
+                "sublinear's kernels run only when compiled: unset NUMBA_DISABLE_JIT"
+            )
         self.stop[0] = 0
         if self._progress:
             self._bar = _bar_factory(self._progress)(unit=" pairs", unit_scale=True, miniters=1)

@@ -1,7 +1,9 @@
-"""Input from PyTorch and Hugging Face. The `test` extra lacks both, so these tests may skip."""
+"""Input from PyTorch and Hugging Face."""
 
+import datasets
 import numpy as np
 import pytest
+import torch
 
 import sublinear as sl
 from samples import members
@@ -11,12 +13,12 @@ X = np.array([[4, 0], [4, 0.25], [0, 4]], np.float32)
 
 
 def test_torch_tensors():
-    torch = pytest.importorskip("torch")
     tensor = torch.tensor(X)
     assert np.shares_memory(as_source(tensor, "cosine").space.query_rows, tensor.numpy())
     parameter = torch.nn.Parameter(tensor.bfloat16())
     for form in (tensor, tensor.T.contiguous().T, parameter, list(parameter)):
         assert members(form, 0.1, "cosine") == [0, 2]
+    assert members([row[None] for row in tensor], torch.tensor(0.1), "cosine") == [0, 2]
     negated = torch.complex(tensor, tensor).conj().imag  # a view with a lazy negation
     assert np.array_equal(as_source(negated, "cosine").space.query_rows, -X)
     with pytest.raises(TypeError, match=r"scipy\.sparse"):
@@ -24,7 +26,6 @@ def test_torch_tensors():
 
 
 def test_hugging_face_datasets():
-    datasets = pytest.importorskip("datasets")
     data = datasets.Dataset.from_dict({"id": [0, 1, 2], "v": X, "text": ["a", "a", "b"]})
     vectors = data.select_columns("v")
     for form in (data["v"], data.with_format("numpy")["v"], vectors, vectors.data):

@@ -10,7 +10,7 @@ import pytest
 
 import samples
 import sublinear as sl
-from samples import Interrupter
+from samples import Interrupter, python
 
 X = np.random.default_rng(0).random((30_000, 8))
 
@@ -121,3 +121,14 @@ def test_more_than_2_to_the_31_elements():
     matrix[-2, -1] = True
     oracle = sl.MISOracle(matrix, order=range(n))
     assert oracle.contains([n - 2, n - 1]).tolist() == [True, False]
+
+
+def test_a_call_without_the_compiler_names_the_variable():
+    code = """
+import sublinear as sl
+try:
+    sl.deduplicate([0.0, 0.5], 1)
+except RuntimeError as error:
+    print(error)
+"""
+    assert "NUMBA_DISABLE_JIT" in python(code, NUMBA_DISABLE_JIT="1")

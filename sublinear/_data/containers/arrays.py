@@ -4,12 +4,13 @@ Here and throughout input validation, `name` is what errors and warnings call th
 """
 
 import numbers
+from datetime import date, timedelta
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._support.warning import warn
+from sublinear._data.diagnostics.table import warn_if_suspicious
 
 from .frames import Frame, unwrap
 from .integers import MAX_EXACT_INTEGER, integer_dtype_for
@@ -17,12 +18,19 @@ from .libraries import is_fingerprint
 
 # Appended to the error for a row that is not numeric, by the type of that row.
 _HINTS: dict[type, str] = {
-    str: "; hex strings need 'bit_hamming' or 'bit_jaccard', and other text a function",
-    bytes: "; for packed bits, give each as hex, with bytes.hex",
+    str: (
+        "; hex strings need 'bit_hamming' or 'bit_jaccard', barcodes 'hamming', printed vectors "
+        "json.loads, and other text sets of words or a function"
+    ),
+    bytes: "; hashes need 'bit_hamming' or 'bit_jaccard', and vectors numpy.frombuffer",
     set: "; sets need 'jaccard'",
     frozenset: "; sets need 'jaccard'",
     dict: "; counts by key need 'weighted_jaccard'",
 }
+_TIMES_HINT = (
+    "; give times as integers, in the radius's unit, or give one column of times and a timedelta "
+    "as the radius of deduplicate, estimate_duplicates or radius_graph"
+)
 _USER_DEFINED = 2  # `dtype.isbuiltin` of a dtype that another library adds, such as bfloat16
 _VALUES_PER_SLICE = 2**18
 _FLOAT16_INFINITY = 0x7C00  # as bits; without the sign bit, every finite float16 is below this
@@ -49,7 +57,7 @@ def as_array(X: Any, name: str) -> NDArray[Any]:
     if array.dtype.kind in "OUST" and array.ndim:  # objects or strings
         return _convert_rows(array.tolist(), name)
     if not is_real_dtype(array.dtype):
-        hint = "; give times as integers, in the radius's unit" if array.dtype.kind in "mM" else ""
+        hint = _TIMES_HINT if array.dtype.kind in "mM" else ""
         raise TypeError(f"{name} must hold real numbers, not {array.dtype}{hint}")
     return as_builtin_dtype(array)
 
@@ -64,7 +72,7 @@ def column_arrays(frame: Frame, name: str) -> list[NDArray[Any]]:
         except TypeError as error:
             if len(frame.names) == 1:
                 raise
-            cause = str(error).removesuffix(_HINTS[str])
+            cause = str(error).removesuffix(_HINTS[str]).removesuffix(_HINTS[bytes])
             raise TypeError(f"{cause}; select the columns to compare") from None
         check_finite(arrays[k], column_name)
     return arrays
@@ -123,16 +131,8 @@ def _restore_large_integers(array: NDArray[Any], rows: Any, name: str) -> NDArra
         dtype = integer_dtype_for(min(values), max(values))
         if dtype is not None:
             return np.array(list(map(int, values)), dtype).reshape(array.shape)
-    warn_of_rounding(name)
+    warn_if_suspicious("rounded integers", name=name)
     return array
-
-
-def warn_of_rounding(name: str) -> None:
-    """Warn that large integers were rounded, because no single dtype holds all the values."""
-    warn(
-        f"{name} has integers beyond 2**53 that are rounded to float64, as no 64-bit type holds "
-        "all the values: make all columns int64, or all uint64"
-    )
 
 
 def _convert_row(row: Any, i: int, name: str) -> NDArray[Any]:
@@ -144,11 +144,15 @@ def _convert_row(row: Any, i: int, name: str) -> NDArray[Any]:
     row = unwrap(row, f"row {i} of {name}")
     if isinstance(row, np.ndarray) and is_real_dtype(row.dtype):
         return as_builtin_dtype(np.asarray(row))
+    if isinstance(row, np.ndarray) and row.dtype.kind in "mM":  # which may convert to integers
+        row = list(row.ravel())
     values = np.array(row, object)
     for column, value in enumerate(values.flat):
         where = f"row {i}, column {column}" if values.ndim else f"row {i}"
         if value is None or type(value).__name__ in ("NAType", "NaTType"):  # pandas' NA and NaT
             raise ValueError(f"{name} has a missing value in {where}")
+        if isinstance(value, date | timedelta | np.datetime64 | np.timedelta64):
+            raise TypeError(f"{name} must hold real numbers, not {value!r:.80}{_TIMES_HINT}")
         if isinstance(value, complex) or not isinstance(value, numbers.Number | np.bool_):
             hint = "" if values.ndim else _HINTS.get(type(value), "")
             raise TypeError(

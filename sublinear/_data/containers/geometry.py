@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._support.arrays import Floats
 
 from .frames import Frame, unwrap_single_column
@@ -12,6 +13,8 @@ from .libraries import is_instance
 
 _LATITUDE = re.compile(r"lat(?:itud(?:es?|ine)?|s|dd|deg)?")
 _LONGITUDE = re.compile(r"(?:lng|long?)(?:itud(?:es?|ine)?|s|dd|deg)?")
+_NORTHING = re.compile(r"y|north(?:ing)?")
+_NUMBERED = re.compile(r"(?:f|column_|field_)?\d+")  # as libraries name unnamed columns
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")  # one word of a snake_case or camelCase name
 _WGS84 = 4326  # the EPSG code of longitude and latitude in degrees
 
@@ -45,6 +48,10 @@ def xy_coordinates(geometries: Any, name: str) -> Floats:
             f"{name} has {items[valid.argmin()]!r:.60} in row {valid.argmin()}, which is no point: "
             "drop missing geometries, and take the centroid of shapes"
         )
+    if shapely.has_z(items).any():
+        heights = shapely.get_z(items)
+        if np.nanmin(heights, initial=np.inf) < np.nanmax(heights, initial=-np.inf):
+            warn_if_suspicious("heights", name=name)
     points: Floats = shapely.get_coordinates(items)
     return points
 
@@ -74,7 +81,7 @@ def lat_lon_degrees(geometries: Any, name: str) -> Floats:
     return points[:, ::-1]
 
 
-def select_lat_lon(X: Any, name: str) -> Any:
+def select_lat_lon(X: Any, metric_name: str, name: str) -> Any:
     """Select the latitude and longitude columns by their names, in that order.
 
     Input whose names do not identify them is only unwrapped, and is then read by position.
@@ -91,12 +98,32 @@ def select_lat_lon(X: Any, name: str) -> Any:
     if len(lat_columns) == len(lon_columns) == 1 and distinct:
         return frame.select(lat_columns + lon_columns)
     if len(frame.names) == 2:  # one recognised name is enough to order two columns
+        if not distinct and _may_be_in_either_order(frame.names):
+            warn_if_suspicious(
+                "unknown coordinate names", metric_name, name=name, names=frame.names
+            )
         swapped = distinct and (lat_columns == [1] or lon_columns == [0])
         return frame.select([1, 0]) if swapped else frame
     if lat_columns and lon_columns:
         found = ", ".join(repr(frame.names[k]) for k in sorted({*lat_columns, *lon_columns}))
         raise ValueError(f"{name} has the columns {found}: select one latitude and one longitude")
     return frame
+
+
+def are_lat_lon(names: list[Any]) -> bool:
+    """Whether these are the names of a latitude and a longitude, and of nothing else."""
+    if len(names) != 2:
+        return False
+    return sorted([_columns_named(names, _LATITUDE), _columns_named(names, _LONGITUDE)]) == [
+        [0],
+        [1],
+    ]
+
+
+def _may_be_in_either_order(names: list[Any]) -> bool:
+    """Whether two unrecognised columns were named by a person, and the first is not y or north."""
+    is_numbered = all(_NUMBERED.fullmatch(str(name)) for name in names)
+    return not is_numbered and _columns_named(names, _NORTHING) != [0]
 
 
 def _records_as_frame(rows: Any) -> Any:

@@ -1,10 +1,14 @@
-"""Aligns the columns of a square data frame, such as a distance matrix, with its rows by label."""
+"""Aligns by label: a square frame's columns with its rows, and pandas objects with `X`."""
 
 from typing import Any
 
 import numpy as np
 
+from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._support.arrays import Indices
+
 from .frames import Frame, unwrap
+from .libraries import is_instance
 
 
 def align_by_label(X: Any, name: str) -> tuple[Any, list[Any] | None]:
@@ -41,3 +45,46 @@ def _match_labels(frame: Frame, labels: list[Any]) -> tuple[Frame, list[Any]] | 
         if len(set(order) - {-1}) == frame.n_rows:
             return frame.select(order), labels
     return None
+
+
+def index_of(X: Any) -> Any:
+    """The index of a pandas Series or DataFrame, or else None."""
+    is_pandas = is_instance(X, "pandas", "Series") or is_instance(X, "pandas", "DataFrame")
+    return X.index if is_pandas else None
+
+
+def align_rows(values: Any, labels: Any, name: str) -> Any:
+    """Put a pandas object, which has an entry for each row of `X`, in the order of X's `labels`.
+
+    That needs the same labels in both. An index from 0 to `n - 1` may be only pandas' default, and
+    then says nothing. In those cases the order stays as it is, with a warning.
+    """
+    index = index_of(values)
+    if index is None or labels is None or len(index) != len(labels):
+        return values
+    import pandas as pd
+
+    wanted = labels if isinstance(labels, pd.Index) else pd.Index(labels, tupleize_cols=False)
+    if index.equals(wanted):
+        return values
+    default = pd.RangeIndex(len(index))
+    if (
+        index.is_unique
+        and wanted.is_unique
+        and not (index.equals(default) or wanted.equals(default))
+    ):
+        positions = index.get_indexer(wanted)
+        if positions.min() >= 0:
+            return values.iloc[positions]
+    warn_if_suspicious("different index", name=name)
+    return values
+
+
+def may_be_labels(values: Any, ids: Indices, index: Any) -> bool:
+    """Whether the row numbers `ids` came as a pandas object, and also label other rows."""
+    if index_of(values) is None and not is_instance(values, "pandas", "Index"):
+        return False
+    if not (index.dtype.kind in "iu" and index.is_unique and ids.size):
+        return False
+    positions = index.get_indexer(ids.ravel())
+    return bool(positions.min() >= 0 and (positions != ids.ravel()).any())

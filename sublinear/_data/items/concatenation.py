@@ -11,15 +11,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.arrays import warn_of_rounding
 from sublinear._data.containers.integers import has_large_integers
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._support.arrays import frozen
-from sublinear._support.warning import warn
 from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 
 from .forms.kinds import Bags, Columns, Form, Packed, Sparse
-from .matching import check_widths, column_order, common_dtype, non_empty, sets_mismatch_error
+from .matching import (
+    check_both_text,
+    check_widths,
+    column_order,
+    common_dtype,
+    non_empty,
+    sets_mismatch_error,
+)
 from .metrics import Metric
 from .rows import array_space, bit_space, kernel_dtype, pack_bits, uses_packed_bits
 from .sparse import canonical_csr
@@ -34,6 +40,7 @@ def row_space(forms: dict[str, Form], metric: Metric) -> RowSpace:
             (without_sets,) = forms.keys() - bags.keys()
             raise sets_mismatch_error(with_sets, without_sets)
         return _sparse_space([_vectorise_bags(list(bags.values()))], metric)
+    check_both_text({name: getattr(form, "is_text", False) for name, form in forms.items()})
     if any(isinstance(form, Sparse) for form in forms.values()):
         check_widths({name: form.shape[1] for name, form in forms.items()})
         return _sparse_space([_as_csr(form, name, metric) for name, form in forms.items()], metric)
@@ -72,7 +79,7 @@ def concatenate_dense(forms: dict[str, Columns], metric: Metric | None = None) -
         start += n_rows
     if exact_dtype is None:
         if metric is None or not _recode_large_integers(list(forms.values()), metric, out):
-            warn_of_rounding(" or ".join(forms))
+            warn_if_suspicious("rounded integers", name=" or ".join(forms))
     return out
 
 
@@ -83,16 +90,13 @@ def _align_columns(forms: dict[str, Any]) -> dict[str, Any]:
     """
     if len(forms) == 1 or not all(getattr(form, "names", None) for form in forms.values()):
         return forms
-    (against_name, against), (x_name, X) = forms.items()
+    against, X = forms.values()
     if (order := column_order(against.names, X.names)) is not None:
-        return forms | {against_name: Columns([against.parts[k] for k in order])}
+        return forms | {"against": Columns([against.parts[k] for k in order])}
     position = {column: k for k, column in enumerate(against.names)}
     moved = [column for k, column in enumerate(X.names) if position.get(column, k) != k]
     if moved and against.names != X.names and against.shape[1] == X.shape[1]:
-        warn(
-            f"{against_name} and {x_name} are matched by position, as their columns differ, but "
-            f"{moved[0]!r} is in another place in each: give both the same columns"
-        )
+        warn_if_suspicious("moved column", column=moved[0])
     return forms
 
 
@@ -218,7 +222,7 @@ def _sparse_space(matrices: list[Any], metric: Metric) -> SparseRows:
     if metric.uses_differences and any(map(has_large_integers, data)):
         exact_dtype = common_dtype(data, metric)
         if exact_dtype is None:
-            warn_of_rounding("against or X")
+            warn_if_suspicious("rounded integers", name="against or X")
         else:
             dtype = exact_dtype
     indptr = frozen(matrices[0].indptr, np.int64)

@@ -10,13 +10,13 @@ import numpy as np
 
 from sublinear._data.containers.arrays import check_finite
 from sublinear._data.containers.libraries import is_sparse
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear_kernels.compiler.internals import result_type, takes_any_types
 from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import BadDistance, Callback, JittedAdjacency, JittedMetric
 
 from .concatenation import concatenate_dense
-from .diagnostics import warn_if_similarity_function
 from .forms.reading import numeric_rows
 from .matching import non_empty
 from .sequences import function_items
@@ -60,7 +60,7 @@ class PythonFunction:
     args: tuple[Any, ...]
     batched: bool
     n_reference: int = 0  # errors call this many leading items the rows of `against`
-    similarity_checked: bool = False  # whether `warn_if_similarity_function` has run
+    similarity_checked: bool = False  # whether `_check_for_similarity` has run its check
 
     def __call__(self, first: Indices, second: Indices) -> Floats:
         """The distance of each pair `first[k]`, `second[k]`. `adjacent` gives 0 if true, else 1."""
@@ -87,9 +87,10 @@ class PythonFunction:
             return
         self.similarity_checked = True
         k = trusted.argmin()
-        warn_if_similarity_function(
-            self_distance=lambda i: self._evaluate(np.full(1, i), np.full(1, i))[0],
-            pair=(first[k], second[k]),
+        ends = first[[k]], second[[k]]
+        warn_if_suspicious(
+            "function",
+            self_distances=(self._evaluate(end, end)[0] for end in ends),
             pair_distance=lambda: values[k],
         )
 
@@ -192,9 +193,9 @@ def metric_function(
         rows = np.require(array, dtype, ["C", "A", "W"])
     _check_compiles(metric, "metric", example_args=(rows.ravel(), rows.ravel()))
     if len(rows) > 1:
-        warn_if_similarity_function(
-            self_distance=lambda i: metric(rows[i], rows[i]),
-            pair=(0, -1),
+        warn_if_suspicious(
+            "function",
+            self_distances=(metric(rows[i], rows[i]) for i in (0, -1)),
             pair_distance=lambda: metric(rows[0], rows[-1]),
         )
     return JittedMetric(USER_METRIC, metric, rows, n_reference=sum(sizes[:-1])), sizes

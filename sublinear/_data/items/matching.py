@@ -30,6 +30,13 @@ def check_widths(widths: dict[str, int], unit: str = "columns") -> None:
         raise ValueError(f"{first} has {first_width} {unit}, but {second} has {second_width}")
 
 
+def check_both_text(is_text: dict[str, bool]) -> None:
+    """Refuse to compare letters with numbers. `is_text` says which each named input holds."""
+    if len(set(is_text.values())) > 1:
+        numbers, text = sorted(is_text, key=is_text.__getitem__)
+        raise TypeError(f"{text} holds strings, so {numbers} must hold them too")
+
+
 def sets_mismatch_error(with_sets: str, other: str) -> TypeError:
     """The error for two named inputs of which only one holds sets."""
     return TypeError(f"{with_sets} holds sets or counts by key, so {other} must hold them too")

@@ -10,13 +10,14 @@ from sublinear_kernels.scan import prefilter
 
 @dataclass(frozen=True)
 class Metric:
-    """A metric needs only a formula. The other fields speed it up, or help to validate its input.
+    """A metric needs a name and a formula. The other fields speed it up, or validate its input.
 
-    `rows` says how a row is read: as coordinates ("numbers"), as the set of its non-zero columns
-    ("sets"), as non-negative weights ("counts"), as the bits of its integers ("packed"), or as a
-    latitude and a longitude ("sphere").
+    `row_kind` says how a row is read: as coordinates ("numbers"), as the set of its non-zero
+    columns ("sets"), as non-negative weights ("counts"), as the bits of its integers ("packed"), or
+    as a latitude and a longitude ("sphere").
     """
 
+    name: str  # as pickles store it
     formula: int  # a constant of `sublinear_kernels.distance.metrics`
     row_kind: Literal["numbers", "sets", "counts", "packed", "sphere"] = "numbers"
     prefilters: tuple[int, ...] = ()  # those without false negatives here; the 8-bit one first
@@ -33,38 +34,44 @@ class Metric:
 _L2_PREFILTERS = (prefilter.DOT8, prefilter.SQUARE32)
 _JACCARD_HINT = "it is a fraction of the union, and 1 minus the similarity"
 
-METRICS = {
-    "euclidean": Metric(
+_NAMED = [
+    Metric(
+        "euclidean",
         formula.EUCLIDEAN,
         prefilters=_L2_PREFILTERS,
         supports_cells=True,
         uses_differences=True,
     ),
-    "manhattan": Metric(
+    Metric(
+        "manhattan",
         formula.MANHATTAN,
         prefilters=(prefilter.SUM8, prefilter.SUM32),
         supports_cells=True,
         uses_differences=True,
     ),
-    "chebyshev": Metric(
+    Metric(
+        "chebyshev",
         formula.CHEBYSHEV,
         prefilters=(prefilter.MAX8, prefilter.MAX32),
         supports_cells=True,
         uses_differences=True,
     ),
-    "cosine": Metric(
+    Metric(
+        "cosine",
         formula.COSINE,
         prefilters=_L2_PREFILTERS,
         max_distance=2,
         unit_hint="it is 1 minus the cosine",
     ),
-    "angular": Metric(
+    Metric(
+        "angular",
         formula.ANGULAR,
         prefilters=_L2_PREFILTERS,
         max_distance=math.pi,
         unit_hint="it is in radians",
     ),
-    "hamming": Metric(
+    Metric(
+        "hamming",
         formula.HAMMING,
         prefilters=(prefilter.DIFFER8,),
         packs_booleans=True,
@@ -74,7 +81,8 @@ METRICS = {
             "it is a fraction, so divide by the number of columns, or count bits with 'bit_hamming'"
         ),
     ),
-    "jaccard": Metric(
+    Metric(
+        "jaccard",
         formula.JACCARD,
         row_kind="sets",
         prefilters=(prefilter.XOR,),
@@ -82,7 +90,8 @@ METRICS = {
         max_distance=1,
         unit_hint=_JACCARD_HINT,
     ),
-    "weighted_jaccard": Metric(
+    Metric(
+        "weighted_jaccard",
         formula.WEIGHTED_JACCARD,
         row_kind="counts",
         prefilters=(prefilter.COUNT8,),
@@ -90,20 +99,23 @@ METRICS = {
         max_distance=1,
         unit_hint=_JACCARD_HINT,
     ),
-    "bit_jaccard": Metric(
+    Metric(
+        "bit_jaccard",
         formula.JACCARD,
         row_kind="packed",
         prefilters=(prefilter.XOR,),
         max_distance=1,
         unit_hint=f"{_JACCARD_HINT}; 'bit_hamming' counts",
     ),
-    "bit_hamming": Metric(
+    Metric(
+        "bit_hamming",
         formula.BIT_HAMMING,
         row_kind="packed",
         prefilters=(prefilter.XOR,),
         unit_hint="it counts bits",
     ),
-    "haversine": Metric(
+    Metric(
+        "haversine",
         formula.HAVERSINE,
         row_kind="sphere",
         prefilters=(prefilter.SQUARE32,),
@@ -111,7 +123,8 @@ METRICS = {
         max_distance=math.pi,
         unit_hint="it is in radians, and 'great_circle' takes degrees and gives kilometres",
     ),
-    "great_circle": Metric(
+    Metric(
+        "great_circle",
         formula.GREAT_CIRCLE,
         row_kind="sphere",
         prefilters=(prefilter.SQUARE32,),
@@ -119,11 +132,12 @@ METRICS = {
         max_distance=math.pi * formula.EARTH_RADIUS,
         unit_hint="it is in kilometres, not metres",
     ),
-}
+]
+METRICS = {metric.name: metric for metric in _NAMED}
 METRICS |= {"cityblock": METRICS["manhattan"], "tanimoto": METRICS["jaccard"]}
 
-USER_METRIC = Metric(formula.USER_METRIC)
-ADJACENCY = Metric(formula.ADJACENCY)
+USER_METRIC = Metric("given", formula.USER_METRIC)
+ADJACENCY = Metric("adjacency", formula.ADJACENCY)
 
 
 def metric_named(name: object) -> Metric:

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_array, check_finite, row_slices
 from sublinear._data.containers.labelled import align_by_label
+from sublinear._data.diagnostics.sampling import sample_rows
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import Precomputed
 
-from .diagnostics import sample_values, warn_if_similarity_matrix
 from .rows import as_kernel_array, kernel_dtype
 
 _MAX_ROWS_FULL_CHECK = 4096  # a larger matrix is checked for symmetry on a sample of rows
@@ -118,7 +119,7 @@ def negative_distance_error(name: str, value: float, row: int) -> ValueError:
 
 def _negative_tolerance(values: NDArray[Any]) -> float:
     """How far below zero rounding may have put a distance, given the dtype and the median."""
-    sample = sample_values(values)
+    sample = sample_rows(values).ravel()
     precision = max(NEGATIVE_TOLERANCE, 4 * float(np.finfo(values.dtype).eps))
     scale = max(1.0, float(np.median(sample)))
     tolerance = min(precision * scale, _MAX_NEGATIVE_TOLERANCE)
@@ -152,7 +153,7 @@ def _validate_distances(X: Any, *, symmetric: bool) -> tuple[NDArray[Any], int]:
     if not condensed:
         if symmetric:
             _check_symmetry(values, "X")
-        warn_if_similarity_matrix(values.diagonal(), values)
+        warn_if_suspicious("distances", diagonal=values.diagonal(), values=values)
     return values, n
 
 

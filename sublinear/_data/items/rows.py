@@ -1,5 +1,6 @@
 """Validates dense rows for a metric, and converts them to the dtype and layout kernels read."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,17 +8,24 @@ from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_builtin_dtype, check_finite, row_slices
 from sublinear._data.containers.integers import is_64_bit_integer
+from sublinear._data.diagnostics.sampling import SAMPLE_SIZE, sample_step
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance.metrics import GREAT_CIRCLE
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .metrics import Metric
 
+SET_SAMPLE_SIZE = 2**18  # in values; it is large, since most values in the rows of sets are zero
+
 
 def check_shape(shape: tuple[int, ...], name: str = "X") -> None:
     """Refuse any shape but `(n,)` and `(n, d)`. Only an input without rows may have `d == 0`."""
     if len(shape) not in (1, 2) or (shape[0] and 0 in shape):
-        raise ValueError(f"{name} must have shape (n,) or (n, d) with d at least 1, not {shape}")
+        hint = "; flatten each item, or concatenate the batches" if len(shape) > 2 else ""
+        raise ValueError(
+            f"{name} must have shape (n,) or (n, d) with d at least 1, not {shape}{hint}"
+        )
 
 
 def kernel_dtype(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -81,6 +89,32 @@ def check_rows(array: NDArray[Any], metric: Metric, name: str, row_ids: Any = No
         raise negative_count_error(name, i if row_ids is None else row_ids[i])
 
 
+def warn_if_rows_are_suspicious(
+    parts: list[NDArray[Any]], metric: Metric, name: str, names: Sequence[Any] = (), n_rows: int = 0
+) -> None:
+    """Check a sample of valid dense rows, whose columns are in `parts`, and have these `names`.
+
+    If they are only some of the input's rows, `n_rows` is the number of all.
+    """
+    n_given = len(parts[0])
+    if not n_given:
+        return
+    width = sum(part.shape[1] for part in parts)
+    size = SET_SAMPLE_SIZE if metric.row_kind == "sets" else SAMPLE_SIZE
+    step = sample_step(n_given, width, size)
+    values = as_builtin_dtype(np.column_stack([part[::step] for part in parts]))
+    warn_if_suspicious("set members", metric.name, name=name, values=values)
+    warn_if_suspicious(
+        "rows",
+        metric.name,
+        name=name,
+        values=values,
+        names=names,
+        n_rows=n_rows or n_given,
+        step=step,
+    )
+
+
 def negative_count_error(name: str, row: int) -> ValueError:
     """The error for a count below zero."""
     return ValueError(
@@ -124,7 +158,7 @@ def _check_lat_lon(array: NDArray[Any], metric: Metric, name: str, row_ids: Any)
         )
     if metric.formula == GREAT_CIRCLE:
         right_angle = 90.0
-        right_angle_text = "90 degrees"
+        right_angle_text = "90 degrees: the latitude comes first, then the longitude"
     else:
         right_angle = float(np.float32(np.pi / 2))  # rounded up, so that a float32 pole is valid
         right_angle_text = "pi/2: 'haversine' takes radians, 'great_circle' degrees"

@@ -15,12 +15,12 @@ from sublinear._data.containers.arrays import (
     check_finite,
     column_arrays,
     is_real_dtype,
-    warn_of_rounding,
 )
 from sublinear._data.containers.arrow import is_arrow
 from sublinear._data.containers.frames import Frame, is_column, unwrap
 from sublinear._data.containers.integers import MAX_EXACT_INTEGER, has_large_integers
 from sublinear._data.containers.libraries import is_instance, is_sparse
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._support.arrays import frozen
 
 from .concatenation import concatenate_dense
@@ -82,7 +82,7 @@ def _dataframe_to_numpy(frame: Any, name: str) -> Any:
         if magnitude >= MAX_EXACT_INTEGER:
             columns = column_arrays(unwrap(frame, name), name)
             if any(map(has_large_integers, columns)):
-                warn_of_rounding(name)
+                warn_if_suspicious("rounded integers", name=name)
     return values
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.items.diagnostics import warn_if_similarity_matrix
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.precomputed import has_negative_distance, negative_distance_error
 from sublinear._data.items.sparse import canonical_csr, checked_csr, row_of, stores_padding_zeros
 from sublinear._support.arrays import frozen
@@ -41,5 +41,5 @@ def sparse_distances(X: Any) -> SparseDistances:
         raise negative_distance_error("X", csr.data.min(), row_of(csr, csr.data.argmin()))
     if csr.data.min(initial=0) < 0:  # negative only by rounding
         csr = type(csr)((np.maximum(csr.data, 0), csr.indices, csr.indptr), csr.shape)
-    warn_if_similarity_matrix(csr[:_DIAGONAL_SAMPLE].diagonal(), csr.data)
+    warn_if_suspicious("distances", diagonal=csr[:_DIAGONAL_SAMPLE].diagonal(), values=csr.data)
     return SparseDistances(as_network(csr))

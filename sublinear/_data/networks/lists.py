@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.libraries import is_instance
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.sparse import canonical_csr, checked_csr, stores_padding_zeros
 from sublinear._support.arrays import frozen
-from sublinear._support.warning import warn
 
 from .network import network_of
 from .nodes import Nodes
@@ -62,8 +62,4 @@ def _warn_if_stored_zeros(matrix: Any) -> None:
         return
     entries = matrix.tocoo(copy=False)
     if n_zeros := np.count_nonzero((entries.data == 0) & (entries.row != entries.col)):
-        warn(
-            f"graph stores {n_zeros:,} zeros off its diagonal, which are no edges. If it holds "
-            "distances, use radius_graph(graph, radius, 'precomputed'); if not, call "
-            "graph.eliminate_zeros()"
-        )
+        warn_if_suspicious("stored zeros", n_zeros=n_zeros)

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from sublinear._data.containers.arrays import as_list
 from sublinear._data.containers.frames import Frame, unwrap
 from sublinear._data.containers.indices import as_indices
+from sublinear._data.containers.labelled import may_be_labels
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._support.arrays import Indices
 
 
@@ -19,14 +21,23 @@ class Nodes:
 
     Nodes without labels may have `aliases`, such as igraph's vertex names. Input may give an alias
     that is a string in place of the node's number, but results always give the number.
+
+    If the nodes are the rows of a pandas object, `index` is its index. They are still numbered by
+    position, and the index only serves to align other pandas objects with them.
     """
 
     def __init__(
-        self, n: int, labels: Iterable[Hashable] | None = None, aliases: list[Any] | None = None
+        self,
+        n: int,
+        labels: Iterable[Hashable] | None = None,
+        aliases: list[Any] | None = None,
+        index: Any = None,
     ) -> None:
         self.n = n
+        self.index = index
         self.aliases = aliases if any(isinstance(alias, str) for alias in aliases or ()) else None
         self.labels = None if labels is None else list(labels)
+        self._has_warned = False  # so that many groups give one warning
 
     def __contains__(self, label: Any) -> bool:
         try:
@@ -41,13 +52,21 @@ class Nodes:
         be inferred from the values, since a label may itself be a tuple.
         """
         if self.labels is None and (self.aliases is None or isinstance(values, Number)):
-            return as_indices(values, name, self.n)
+            ids = as_indices(values, name, self.n)
+            if (
+                self.index is not None
+                and not self._has_warned
+                and may_be_labels(values, ids, self.index)
+            ):
+                self._has_warned = True
+                warn_if_suspicious("index labels", name=name)
+            return ids
         if self.labels is None and isinstance(values, str):
             return np.array(self._look_up(values, name, row=0))
         rows = enumerate(_listed(values, name))
         if name == "pairs":
-            ids = [self._look_up(end, name, row) for row, pair in rows for end in _ends(pair, row)]
-            return np.array(ids, np.int64).reshape(-1, 2)
+            ends = [self._look_up(end, name, row) for row, pair in rows for end in _ends(pair, row)]
+            return np.array(ends, np.int64).reshape(-1, 2)
         return np.array([self._look_up(label, name, row) for row, label in rows], np.int64)
 
     def to_labels(self, ids: Any) -> NDArray[Any]:

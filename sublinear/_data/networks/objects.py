@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.containers.libraries import is_instance
-from sublinear._support.warning import warn
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear_kernels.structures.adjacency import Edges
 
 from .nodes import Nodes
@@ -136,22 +136,14 @@ def _scalar(value: Any) -> Any:
 
 def _report_missing_weights(graph: Any, name: Weight, n_missing: int, n_edges: int) -> None:
     """Warn or raise about edges that lack the attribute `name`, unless the graph is unweighted."""
-    if n_missing < n_edges:
-        warn(
-            f"{n_missing:,} of the graph's {n_edges:,} edges have no {name!r}, and count as 1: "
-            "give each edge one, or pass a function as weight="
-        )
-        return
     candidates = ", ".join(map(repr, _numeric_attributes(graph)))
-    if name != "weight":
+    if n_missing == n_edges and name != "weight":
         raise ValueError(
             f"no edge has the attribute {name!r}; the numeric ones are: {candidates or 'none'}"
         )
-    if candidates:
-        warn(
-            f"the graph's edges have no 'weight', so each counts as 1, but they have {candidates}: "
-            "name the length with weight=, or pass weight=None to count edges"
-        )
+    warn_if_suspicious(
+        "missing weights", weight=name, n_missing=n_missing, n_edges=n_edges, candidates=candidates
+    )
 
 
 def _numeric_attributes(graph: Any) -> list[Any]:

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from sublinear._data.items.diagnostics import warn_if_misread_values
+from sublinear._data.diagnostics.sampling import sample_rows
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import Metric
-from sublinear._data.items.rows import check_shape, negative_count_error
+from sublinear._data.items.rows import SET_SAMPLE_SIZE, check_shape, negative_count_error
 from sublinear._data.items.sparse import canonical_csr, checked_csr, row_of
 
 from .kinds import Sparse
@@ -16,5 +17,7 @@ def sparse_rows(X: Any, metric: Metric, name: str) -> Sparse:
     csr = canonical_csr(checked_csr(X, name))
     if metric.row_kind == "counts" and csr.data.min(initial=0) < 0:
         raise negative_count_error(name, row_of(csr, (csr.data < 0).argmax()))
-    warn_if_misread_values(csr.data, metric, name)
+    sample = sample_rows(csr.data, SET_SAMPLE_SIZE)
+    warn_if_suspicious("set members", metric.name, name=name, values=sample)
+    warn_if_suspicious("sparse rows", metric.name, name=name, csr=csr)
     return Sparse(csr)

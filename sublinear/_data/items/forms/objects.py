@@ -1,7 +1,6 @@
 """Reads inputs in which each row is a Python object: a set, hash, fingerprint or geometry."""
 
 import numbers
-import re
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Set
 from itertools import chain, repeat
@@ -11,16 +10,17 @@ import numpy as np
 
 from sublinear._data.containers.arrays import as_array
 from sublinear._data.containers.geometry import is_geometry, lat_lon_degrees, xy_coordinates
-from sublinear._data.containers.libraries import is_fingerprint
-from sublinear._data.items.diagnostics import warn_if_misread_values
+from sublinear._data.containers.libraries import is_fingerprint, is_sparse
+from sublinear._data.diagnostics.sampling import sample_rows
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import Metric
-from sublinear._data.items.rows import check_rows
-from sublinear_kernels.distance.metrics import GREAT_CIRCLE, HAMMING
+from sublinear._data.items.rows import SET_SAMPLE_SIZE, check_rows
+from sublinear_kernels.distance.metrics import BIT_HAMMING, GREAT_CIRCLE, HAMMING
 
 from .kinds import Bags, Columns, Form, Packed, Sparse
 from .matrices import sparse_rows
+from .strings import string_rows
 
-_HEX = re.compile(r"\s*(?:0[xX])?([0-9a-fA-F]+)\s*")
 # Reverses the bits of each byte: RDKit packs the least significant bit first, unlike `Packed`.
 _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 _MAX_FINGERPRINT_BITS = 2**20
@@ -31,12 +31,20 @@ def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
 
     Returns None if `X` should be read as plain numbers instead.
     """
-    holds_objects = isinstance(X, np.ndarray) and X.ndim in (1, 2) and X.dtype.kind in "OUT"
+    holds_objects = isinstance(X, np.ndarray) and X.ndim in (1, 2) and X.dtype.kind in "OUTSV"
     if not (holds_objects or isinstance(X, list | tuple)) or not len(X):
         return None
     first = X[0]
     if is_geometry(first):
         return point_rows(X, metric, name)
+    if isinstance(first, str | bytes | np.void) and (
+        metric.row_kind == "packed" or metric.formula == HAMMING
+    ):
+        return string_rows(X, metric, name)
+    if all(map(is_sparse, X)) and metric.row_kind not in ("packed", "sphere"):
+        return _stacked_sparse_rows(X, metric, name)
+    if is_fingerprint(first) and len(first) > _MAX_FINGERPRINT_BITS:
+        return _unfolded_fingerprint_rows(X, metric, name)
     if is_fingerprint(first) and (metric.packs_booleans or metric.row_kind == "packed"):
         return _fingerprint_rows(X, name)
     if hasattr(first, "GetNonzeroElements") and metric.row_kind not in ("packed", "sphere"):
@@ -44,7 +52,7 @@ def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
     if metric.row_kind in ("sets", "counts") and _are_bags(X):
         return _bag_rows(X, metric, name)
     if metric.row_kind == "packed":
-        return _hex_rows(X, name) if isinstance(first, str) else _python_int_rows(X, name)
+        return _python_int_rows(X, name)
     return None
 
 
@@ -52,6 +60,8 @@ def point_rows(geometries: Any, metric: Metric, name: str) -> Columns:
     """The coordinates of point geometries, in the order and the unit that the metric takes."""
     if metric.row_kind != "sphere":
         points = xy_coordinates(geometries, name)
+        if getattr(getattr(geometries, "crs", None), "is_geographic", False):
+            warn_if_suspicious("geographic coordinates", metric.name, name=name)
     elif metric.formula == GREAT_CIRCLE:
         points = lat_lon_degrees(geometries, name)
     else:
@@ -79,10 +89,29 @@ def _fingerprint_rows(vectors: Any, name: str) -> Packed:
     from rdkit import DataStructs
 
     n_bits = _common_length(vectors, len, name)
-    if n_bits > _MAX_FINGERPRINT_BITS:
-        raise ValueError(f"{name} has fingerprints of {n_bits} bits; fold them, or give sets")
     buffer = b"".join(map(DataStructs.BitVectToBinaryText, vectors)).translate(_REVERSED_BITS)
     return Packed(np.frombuffer(buffer, np.uint8).reshape(len(vectors), -1), n_bits)
+
+
+def _unfolded_fingerprint_rows(vectors: Any, metric: Metric, name: str) -> Bags:
+    """Read RDKit bit vectors that are too long to pack, as the sets of their bits."""
+    n_bits = _common_length(vectors, len, name)
+    if metric.formula in (HAMMING, BIT_HAMMING) or metric.row_kind == "sphere":
+        raise ValueError(f"{name} has fingerprints of {n_bits} bits; fold them, or use 'tanimoto'")
+    return _bag_rows([set(vector.GetOnBits()) for vector in vectors], metric, name)
+
+
+def _stacked_sparse_rows(rows: Any, metric: Metric, name: str) -> Sparse:
+    """Read a list of sparse matrices of one row, as a vectoriser gives for one text at a time."""
+    from scipy.sparse import vstack
+
+    for i, row in enumerate(rows):
+        if row.shape not in ((rows[0].shape[-1],), (1, rows[0].shape[-1])):
+            raise ValueError(
+                f"{name} has a sparse matrix of shape {row.shape} in row {i}, but takes single "
+                "rows of one width: join batches with scipy.sparse.vstack"
+            )
+    return sparse_rows(vstack([row.reshape(1, -1) for row in rows], format="csr"), metric, name)
 
 
 def _count_vector_rows(vectors: Any, metric: Metric, name: str) -> Sparse | Bags:
@@ -141,7 +170,8 @@ def _bag_rows(rows: Any, metric: Metric, name: str) -> Bags:
         pos = valid.argmin()
         row = np.searchsorted(np.cumsum(list(map(len, bags))), pos, "right")
         raise ValueError(f"{name} has {values[pos]!r:.60} in row {row}, which is no count")
-    warn_if_misread_values(counts, metric, name)
+    sample = sample_rows(counts, SET_SAMPLE_SIZE)
+    warn_if_suspicious("set members", metric.name, name=name, values=sample)
     return Bags(bags, counts)
 
 
@@ -151,22 +181,6 @@ def _as_bag(row: Any, i: int, metric: Metric, name: str) -> Collection[Any]:
     if not isinstance(row, list | tuple | np.ndarray):
         raise TypeError(f"{name} has {row!r:.60} in row {i}, among sets")
     return Counter(row) if metric.row_kind == "counts" else set(row)
-
-
-def _hex_rows(strings: Any, name: str) -> Packed:
-    """Read hex strings. Short ones are padded with the leading zeros that Python's `hex` drops."""
-    digits = []
-    for i, string in enumerate(strings):
-        match = _HEX.fullmatch(string) if isinstance(string, str) else None
-        if match is None:
-            raise ValueError(f"{name} has {string!r:.80} in row {i}, which is no hex string")
-        digits.append(match[1])
-    n_bytes = (max(map(len, digits)) + 1) // 2
-    buffer = bytes.fromhex("".join(map(str.zfill, digits, repeat(2 * n_bytes))))
-    # Equally long strings without "0x" are digests of a fixed width. Others are plain numbers.
-    fixed_width = len(set(map(len, digits))) == 1 and "x" not in strings[0].lower()
-    width = 8 * n_bytes if fixed_width else None
-    return Packed(np.frombuffer(buffer, np.uint8).reshape(-1, n_bytes), width)
 
 
 def _python_int_rows(rows: Any, name: str) -> Packed | Columns | None:

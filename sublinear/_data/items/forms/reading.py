@@ -8,18 +8,15 @@ import numpy as np
 
 from sublinear._data.containers.arrays import RaggedError, as_array, column_arrays
 from sublinear._data.containers.frames import Frame, unwrap, unwrap_single_column
-from sublinear._data.containers.geometry import geometry_of, select_lat_lon
+from sublinear._data.containers.geometry import are_lat_lon, geometry_of, select_lat_lon
 from sublinear._data.containers.libraries import is_sparse
-from sublinear._data.items.diagnostics import warn_if_misread_values
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import Metric
-from sublinear._data.items.rows import check_rows, check_shape
-from sublinear._support.warning import warn
+from sublinear._data.items.rows import check_rows, check_shape, warn_if_rows_are_suspicious
 
 from .kinds import Columns, Form
 from .matrices import sparse_rows
 from .objects import object_rows, point_rows
-
-_SAMPLE_ROWS = 256  # about this many rows of a frame's columns are stacked to check their values
 
 
 def read_rows(X: Any, metric: Metric, name: str) -> Form:
@@ -32,7 +29,7 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
     if isinstance(X, deque | ValuesView):
         X = list(X)
     if metric.row_kind == "sphere":
-        X = select_lat_lon(X, name)
+        X = select_lat_lon(X, metric.name, name)
     if (form := object_rows(X, metric, name)) is not None:
         return form
     try:
@@ -46,12 +43,10 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
         form = Columns([np.column_stack(form.parts)])
     for part in form.parts:
         check_rows(part, metric, name)
-    if len(form.parts) == 1:
-        warn_if_misread_values(form.parts[0], metric, name)
-    elif metric.row_kind == "sets":
-        step = max(1, form.shape[0] // _SAMPLE_ROWS)
-        sample = np.column_stack([part[::step] for part in form.parts])
-        warn_if_misread_values(sample, metric, name)
+    if form.names is None or len(form.names) == form.shape[1]:  # no column holds vectors
+        if form.names and are_lat_lon(form.names):
+            warn_if_suspicious("geographic coordinates", metric.name, name=name)
+        warn_if_rows_are_suspicious(form.parts, metric, name, form.names or ())
     return form
 
 
@@ -63,14 +58,15 @@ def numeric_rows(X: Any, name: str) -> Columns:
     X = unwrap(X, name)
     names = X.names if isinstance(X, Frame) and X.names else None
     arrays = column_arrays(X, name) if names else [as_array(X, name)]
+    # A model that is given one item at a time returns batches of one vector.
+    arrays = [array[:, 0] if array.ndim == 3 and array.shape[1] == 1 else array for array in arrays]
     for array in arrays:
         check_shape(array.shape, name)
     ndims = [array.ndim for array in arrays]
     if names and len(set(ndims)) > 1:  # such as a column of ids beside a column of embeddings
         scalars = [repr(column) for column, ndim in zip(names, ndims, strict=True) if ndim == 1]
         vectors = repr(names[ndims.index(2)])
-        warn(
-            f"{name} has {', '.join(scalars[:8])} beside the vectors in {vectors}, and all count "
-            f"as coordinates: to compare the vectors alone, give {name}[{vectors}]"
+        warn_if_suspicious(
+            "scalars beside vectors", name=name, scalars=", ".join(scalars[:8]), vectors=vectors
         )
     return Columns([array[:, None] if array.ndim == 1 else array for array in arrays], names)

@@ -1,0 +1,146 @@
+"""Input validation for the radius: its unit, its rounding, and whether it suits the data."""
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear._data.containers.times import (
+    Duration,
+    as_ticks,
+    holds_times,
+    numpy_time,
+    unwrap_times,
+)
+from sublinear._data.diagnostics.sampling import sample_rows
+from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.items.metrics import METRICS
+from sublinear._data.items.source import Source
+from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.network import Network
+from sublinear._storage.protocol import StoredRows
+from sublinear._support.arrays import Floats
+from sublinear._support.checks import non_negative
+from sublinear._support.run import Run
+from sublinear_kernels.distance.spaces import Dense
+
+_METRICS_ON_TIMES = ("euclidean", "manhattan", "cityblock", "chebyshev")
+_SIMILARITY_METRICS = ("cosine", "hamming", "jaccard", "weighted_jaccard", "bit_jaccard")
+_N_MEASURED_ROWS = 64  # of which all pairs are measured, if a radius is suspicious
+
+
+class Radius(NamedTuple):
+    """A radius in the kernels' unit. Times are counted in ticks, and reported in seconds."""
+
+    value: float
+    ticks_per_second: float = 1.0
+
+
+def as_radius(radius: Any, metric: Any, X: Any, against: Any = None) -> tuple[Radius, Any, Any]:
+    """Validate `radius`. Also returns `X` and `against`, as integers if it is a duration."""
+    if not isinstance(radius, Duration):
+        non_negative(radius, "radius")
+        return Radius(undo_rounding(radius, metric)), X, against
+    if metric not in _METRICS_ON_TIMES:
+        raise TypeError(f"radius is a duration, which needs 'euclidean' and not {metric!r}")
+    inputs = {"X": X} if against is None else {"X": X, "against": against}
+    times = {name: unwrap_times(values, name) for name, values in inputs.items()}
+    times = {name: values for name, values in times.items() if not _is_empty(values)}
+    if not times:
+        return Radius(_seconds(radius)), [], None
+    if not all(map(holds_times, times.values())) or len({t.dtype.kind for t in times.values()}) > 1:
+        raise TypeError(
+            f"radius is a duration, so {' and '.join(inputs)} must be one column of times, or one "
+            "of durations; for numbers, give the radius as a number in their unit"
+        )
+    dtypes = [values.dtype for values in times.values()]
+    dtype = np.result_type(*dtypes, f"{dtypes[0].kind}8[s]")  # seconds, or a finer unit
+    unit, _ = np.datetime_data(dtype)
+    ticks_per_second = np.timedelta64(1, "s") / np.timedelta64(1, unit)  # type: ignore[call-overload]
+    ticks = {name: as_ticks(values, dtype, name) for name, values in times.items()}
+    value = float(_seconds(radius) * int(ticks_per_second))
+    return Radius(value, ticks_per_second), ticks.get("X", []), ticks.get("against")
+
+
+def _is_empty(values: Any) -> bool:
+    return isinstance(values, list | tuple | np.ndarray) and np.iterable(values) and not len(values)
+
+
+def _seconds(radius: Duration) -> Any:
+    """A duration in seconds, as an exact fraction."""
+    duration = numpy_time(radius)
+    unit, multiple = np.datetime_data(duration.dtype)
+    if unit in ("generic", "Y", "M") or not duration >= np.timedelta64(0):
+        raise ValueError(f"radius must be a fixed duration that is not negative, not {radius!r}")
+    nanoseconds = np.timedelta64(multiple, unit) / np.timedelta64(1, "ns")  # type: ignore[call-overload]
+    return int(duration.astype(np.int64)) * Fraction(nanoseconds) / 10**9
+
+
+def undo_rounding(radius: Any, metric: Any) -> float:
+    """The radius as a float. If it is `1 - s` for a simple fraction `s`, it is not below that.
+
+    In floating point, `1 - 0.8` is below 0.2, and would lose the pairs of similarity exactly 0.8.
+    Metrics that are no complement of a similarity take the radius as it is.
+    """
+    value = float(radius)
+    named = METRICS.get(metric) if isinstance(metric, str) else None
+    if not 0 < value < 1 or metric == "shortest_path":
+        return value
+    if named is not None and named.name not in _SIMILARITY_METRICS:
+        return value
+    is_float32 = str(getattr(radius, "dtype", "")).endswith("float32")
+    rounded: Any = np.float32 if is_float32 else float
+    similarity = Fraction(1 - value).limit_denominator(1000 if is_float32 else 10**6)
+    exact = float(1 - similarity)
+    is_complement = value in (1 - rounded(similarity), rounded(exact))
+    return max(value, exact) if is_complement else value
+
+
+def warn_if_radius_is_suspicious(
+    data: Source | StoredRows | Network | SparseDistances, radii: Floats
+) -> None:
+    """Check one radius, or the largest of a sweep, against the metric and the data."""
+    if not len(radii) or isinstance(data, Network):
+        return
+    radius = float(radii.max())
+    if isinstance(data, SparseDistances):
+        warn_if_suspicious("sparse distances", radius=radius, values=data.network.weights)
+        return
+    metric = data.metric
+    n_bits = getattr(data.space if isinstance(data, Source) else data.template, "width", 0)
+    warn_if_suspicious(
+        "radius",
+        metric.name,
+        radius=radius,
+        is_single=radii.min() == radius,
+        max_distance=n_bits if metric.name == "bit_hamming" and n_bits else metric.max_distance,
+        unit_hint=metric.unit_hint,
+        sample=_Sample(data),
+    )
+
+
+class _Sample:
+    """A `diagnostics.radii.Sample` of items in memory, or of the first of stored rows."""
+
+    def __init__(self, data: Source | StoredRows) -> None:
+        self._data = data
+        self.is_spread = isinstance(data, Source)
+
+    def _source(self) -> Source:
+        return self._data if isinstance(self._data, Source) else self._data.first_rows()
+
+    def values(self) -> NDArray[Any]:
+        space = self._data.space if isinstance(self._data, Source) else self._data.template
+        # Stored rows are read only if they may hold hashes. Kernels hold float16 as uint16.
+        if not isinstance(space, Dense) or space.query_rows.dtype == np.uint16:
+            return np.empty((0, 0))
+        if self._data.metric.name != "hamming" and space.query_rows.shape[1] > 1:
+            return np.empty((0, 0))
+        return sample_rows(self._source().rows.query_rows)  # type: ignore[union-attr]
+
+    def distances(self) -> Floats:
+        source = self._source()
+        ids = np.linspace(0, source.n - 1, min(source.n, _N_MEASURED_ROWS)).astype(np.int64)
+        first, second = np.triu_indices(len(ids), 1)
+        return source.measure((ids[first], ids[second]), Run.nested(None, np.inf))
