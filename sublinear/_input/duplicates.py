@@ -8,6 +8,7 @@ from sublinear._data.containers.arrays import as_array
 from sublinear._data.containers.labelled import align_rows, index_of
 from sublinear._data.containers.libraries import is_sparse
 from sublinear._data.containers.times import holds_times, unwrap_times
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import is_precomputed
 from sublinear._data.items.precomputed import has_negative_distance, negative_distance_error
 from sublinear._data.items.source import Source, as_source, refuse_batched
@@ -36,17 +37,17 @@ def as_corpus(
     """Check the data and the radius of a call. Stored rows are checked when they are read."""
     index = index_of(X)
     radius, X, against = as_radius(radius, metric, X, against)
+    radii = np.array([radius.value])
     if uses_shortest_paths(X, metric) or (is_precomputed(metric) and is_sparse(X)):
-        corpus = _graph_corpus(as_data(X, metric, batched, weight), against)
-    else:
-        if is_precomputed(metric):  # `against` then has a row for each row of `X`
-            against = align_rows(against, index, "against")
-        data = _concatenated(X, against, metric, batched, weight)
-        n_rows = data.X.n if isinstance(data, ConcatenatedRows) else data.n - data.n_reference
-        corpus = Corpus(data, data.n_reference, Nodes(n_rows, index=index))
-    checked = corpus.data.X if isinstance(corpus.data, ConcatenatedRows) else corpus.data
-    warn_if_radius_is_suspicious(checked, np.array([radius.value]))
-    return corpus, radius
+        graph = as_data(X, metric, batched, weight)
+        warn_if_radius_is_suspicious(graph, radii)
+        return _graph_corpus(graph, against, radius.value), radius
+    if is_precomputed(metric):  # `against` then has a row for each row of `X`
+        against = align_rows(against, index, "against")
+    data = _concatenated(X, against, metric, batched, weight)
+    warn_if_radius_is_suspicious(data.X if isinstance(data, ConcatenatedRows) else data, radii)
+    n_rows = data.X.n if isinstance(data, ConcatenatedRows) else data.n - data.n_reference
+    return Corpus(data, data.n_reference, Nodes(n_rows, index=index)), radius
 
 
 def _concatenated(
@@ -65,7 +66,7 @@ def _concatenated(
     return stored
 
 
-def _graph_corpus(data: Data, against: Any) -> Corpus:
+def _graph_corpus(data: Data, against: Any, radius: float) -> Corpus:
     """The corpus of a weighted graph or of sparse distances."""
     assert isinstance(data, Network | SparseDistances)
     rows = (data if isinstance(data, Network) else data.network).nodes
@@ -94,6 +95,7 @@ def _graph_corpus(data: Data, against: Any) -> Corpus:
     ).tocoo()
     if has_negative_distance(cross.data):
         raise negative_distance_error("against", cross.data.min(), cross.row[cross.data.argmin()])
+    warn_if_suspicious("sparse distances", name="against", radius=radius, values=cross.data)
     n_reference = against.shape[1]
     distances = np.maximum(cross.data, 0)
     network = _prepend_nodes(

@@ -6,6 +6,7 @@ import numpy as np
 
 from sublinear._data.containers.labelled import index_of
 from sublinear._data.containers.libraries import is_sparse
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import METRICS, is_precomputed
 from sublinear._data.items.rows import array_space, warn_if_rows_are_suspicious
 from sublinear._data.items.source import Source
@@ -56,7 +57,9 @@ def as_problem(
     if isinstance(metric, str) and METRICS.get(metric) is METRICS["cosine"]:
         raise ValueError("metric 'cosine' breaks the triangle inequality; use 'angular'")
     data = as_data(X, metric, batched, weight, symmetric=False)
-    data = data.network if isinstance(data, SparseDistances) else data
+    if isinstance(data, SparseDistances):
+        data = data.network
+        warn_if_suspicious("sparse distances", name="X", radius=np.inf, values=data.weights)
     if isinstance(data, Network):
         return NetworkProblem(data, as_demands(pairs, groups, data.nodes.to_ids))
     demands = as_demands(pairs, groups, Nodes(data.n, index=index_of(X)).to_ids)

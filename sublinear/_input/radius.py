@@ -1,5 +1,6 @@
 """Input validation for the radius: its unit, its rounding, and whether it suits the data."""
 
+import math
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -81,10 +82,12 @@ def undo_rounding(radius: Any, metric: Any) -> float:
     """The radius as a float. If it is `1 - s` for a simple fraction `s`, it is not below that.
 
     In floating point, `1 - 0.8` is below 0.2, and would lose the pairs of similarity exactly 0.8.
-    Metrics that are no complement of a similarity take the radius as it is.
+    The same goes for a number of bits. Metrics of length take the radius as it is.
     """
     value = float(radius)
     named = METRICS.get(metric) if isinstance(metric, str) else None
+    if metric == "bit_hamming" and math.isclose(value, round(value), rel_tol=1e-12):
+        return max(value, float(round(value)))  # such as `10 * (1 - 0.8)`
     if not 0 < value < 1 or metric == "shortest_path":
         return value
     if named is not None and named.name not in _SIMILARITY_METRICS:
@@ -105,7 +108,7 @@ def warn_if_radius_is_suspicious(
         return
     radius = float(radii.max())
     if isinstance(data, SparseDistances):
-        warn_if_suspicious("sparse distances", radius=radius, values=data.network.weights)
+        warn_if_suspicious("sparse distances", name="X", radius=radius, values=data.network.weights)
         return
     metric = data.metric
     n_bits = getattr(data.space if isinstance(data, Source) else data.template, "width", 0)

@@ -1,5 +1,7 @@
 """Rows that are strings, bytes, or batches of one row."""
 
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -32,9 +34,11 @@ NUMBERS = [int.from_bytes(digest) for digest in DIGESTS]
         pa.array(DIGESTS, pa.binary(8)),
         np.array([digest.hex() for digest in DIGESTS], "S20"),
         list(map(bin, NUMBERS)),
+        [f"{number:064b}" for number in NUMBERS],
+        pa.array(map(Decimal, NUMBERS), pa.decimal128(20)),
     ],
 )
-def test_hashes_as_bytes_or_binary_text(X):
+def test_hashes_in_every_form(X):
     expected = naive.distances(OCTETS, "bit_hamming")
     assert np.array_equal(all_distances(as_source(X, "bit_hamming")), expected)
     for against in (np.array(NUMBERS, np.uint64), OCTETS, [digest.hex() for digest in DIGESTS]):

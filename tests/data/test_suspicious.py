@@ -37,7 +37,13 @@ ROWS = np.arange(N)
 
 # The arguments of `deduplicate`, by the words of the warning that they must give.
 MISREAD = {
-    "like degrees": [(SINGAPORE, 1e-4, "haversine"), (Slices(SINGAPORE), 1e-4, "haversine")],
+    "like degrees": [
+        (SINGAPORE, 1e-4, "haversine"),
+        (Slices(SINGAPORE), 1e-4, "haversine"),
+        ([[1.3, 4], [1.301, 4]], 1e-4, "haversine"),
+    ],
+    "do not divide": [(EUROPE, 0.5 / 6371, "great_circle"), (EUROPE, 75 / 6378137, "great_circle")],
+    "divide it by 6371": [(RNG.uniform(-1.5, 1.5, (N, 2)), 1, "haversine")],
     "like radians": [
         (np.radians(EUROPE), 5, "great_circle"),
         (np.radians(SINGAPORE).astype(np.float32), 1, "great_circle"),
@@ -65,6 +71,8 @@ MISREAD = {
         (pl.DataFrame({"": ROWS + 1, "a": POINTS[:, 0]}), 0.1),
         (pa.Table.from_pandas(SHUFFLED), 0.1),
         (FRAME.assign(serial=ROWS + 1000), 0.1),
+        (FRAME.assign(sku=HASHES >> 44, e=POINTS[:, 0]), 0.1),
+        (FRAME[:5].reset_index().to_numpy(), 0.1),
         (SHUFFLED.reset_index().to_numpy(), 0.1),
         (np.column_stack([ROWS, BITS]), 0.1, "hamming"),
         (pd.DataFrame({"id": ROWS, "hash": HASHES}), 3, "bit_hamming"),
@@ -91,6 +99,7 @@ MISREAD = {
         (KDTree(POINTS).query_pairs(1.5, output_type="ndarray"), 1),
         (np.argwhere(NEAR), 0),
         ([(0, 1, 0.5), (1, 2, 0.25), (4, 5, 0.5)], 0.3),
+        ([(0, 1, 4), (1, 2, 3), (2, 0, 9)], 2),
         (nx.to_pandas_edgelist(nx.cycle_graph(5)), 0.5),
     ],
     "matrix of distances, similarities or edges": [
@@ -102,6 +111,7 @@ MISREAD = {
     "connectivity": [
         (sparse.csr_array(NEAR), 0.5, "precomputed"),
         (sparse.coo_array(1.0 * NEAR), 5, "precomputed"),
+        (sparse.csr_array(NEAR + 1.0 * (NEAR & (DISTANCES < 1))), 0.5, "precomputed"),
         (NEAR, 0.5, "precomputed"),
         (~NEAR & (DISTANCES > 0), 0.5, "precomputed"),
         (NEAR * DISTANCES, 0.5, "precomputed"),
@@ -124,7 +134,7 @@ MEANT = [
     (pl.DataFrame(EUROPE), 5, "great_circle"),
     (LON_LAT, 50, "great_circle"),
     (LON_LAT.to_crs(3035), 50_000),
-    (LON_LAT.to_crs(3035).force_3d(7), 50_000),
+    (LON_LAT.to_crs(3035).force_3d(0), 50_000),
     (FRAME.assign(lat=EUROPE[:, 0], lon=EUROPE[:, 1]), 0.1),
     (EMBEDDINGS, 0.6, "cosine"),
     (EMBEDDINGS, 0.8123456, "cosine"),
@@ -173,6 +183,21 @@ def test_empty_sets_are_counted_across_both_inputs():
     with pytest.warns(sl.InputWarning, match="2 or more rows are empty sets"):
         result = sl.deduplicate([{1}, set()], 0.2, "jaccard", against=[set(), {2}])
     assert result.kept.tolist() == [0]
+
+
+def test_connectivity_warns_as_reference_rows_and_in_a_forest():
+    connectivity = sparse.csr_array(DISTANCES > 0)
+    with pytest.warns(sl.InputWarning, match="against holds no distances"):
+        sl.deduplicate(sparse.csr_array(DISTANCES), 0.5, "precomputed", against=connectivity)
+    with pytest.warns(sl.InputWarning, match="X holds no distances"):
+        sl.steiner_forest(connectivity, [(0, 1)], metric="precomputed")
+
+
+@pytest.mark.parametrize("names", ["abce", "BAcd", "bcde"])
+def test_frames_with_partly_the_same_columns_warn(names):
+    with pytest.warns(sl.InputWarning, match="matched by position"):
+        result = sl.deduplicate(FRAME, 0, against=FRAME.set_axis(list(names), axis=1))
+    assert result.match.tolist() == list(range(N))
 
 
 def test_a_memory_map_is_checked_on_its_first_rows(tmp_path):

@@ -39,6 +39,12 @@ def test_distances_to_reference_rows_are_aligned_by_label():
     assert sl.deduplicate(distances, 1, "precomputed", against=against).kept.tolist() == [0, 1]
 
 
+def test_rows_that_are_series_are_aligned_by_label():
+    rows = [FRAME.loc["p"], FRAME.loc["q"][::-1], FRAME.loc["r"]]
+    assert sl.deduplicate(rows, 0.1).kept.tolist() == [0, 2]
+    assert sl.deduplicate(FRAME, 0, against=rows[1:2]).match.tolist() == [-1, 0, -1]
+
+
 def test_index_labels_in_place_of_row_numbers_warn():
     frame = FRAME.set_axis([2, 0, 1])
     groups = list(frame.groupby([0, 0, 1]).groups.values())

@@ -102,5 +102,9 @@ def test_a_pair_at_exactly_the_similarity_is_joined(metric):
         assert (curve.radii[0], curve.estimate[0]) == (radius, 1)
 
 
+def test_a_number_of_bits_is_rounded_up():
+    assert members([0, 3], 10 * (1 - 0.8), "bit_hamming") == [0]
+
+
 def test_a_length_is_taken_as_it_is():
     assert members([0, 0.2], 1 - 0.8, "euclidean") == [0, 1]

@@ -5,6 +5,7 @@ Here and throughout input validation, `name` is what errors and warnings call th
 
 import numbers
 from datetime import date, timedelta
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -121,10 +122,7 @@ def _restore_large_integers(array: NDArray[Any], rows: Any, name: str) -> NDArra
     magnitude = max(array.max(initial=0), -array.min(initial=0))
     if not MAX_EXACT_INTEGER <= magnitude < 1e300:  # NaN and infinity are refused later
         return array
-    values = [
-        value.item() if isinstance(value, np.generic) else value
-        for value in np.array(rows, object).flat
-    ]
+    values = [_python_number(value) for value in np.array(rows, object).flat]
     if not any(isinstance(value, int) and value != float(value) for value in values):
         return array
     if (array == np.rint(array)).all():
@@ -133,6 +131,13 @@ def _restore_large_integers(array: NDArray[Any], rows: Any, name: str) -> NDArra
             return np.array(list(map(int, values)), dtype).reshape(array.shape)
     warn_if_suspicious("rounded integers", name=name)
     return array
+
+
+def _python_number(value: Any) -> Any:
+    """A NumPy scalar as a Python number, and a whole `Decimal`, as databases give, as an int."""
+    if isinstance(value, Decimal) and value == int(value):
+        return int(value)
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def _convert_row(row: Any, i: int, name: str) -> NDArray[Any]:

@@ -48,10 +48,8 @@ def xy_coordinates(geometries: Any, name: str) -> Floats:
             f"{name} has {items[valid.argmin()]!r:.60} in row {valid.argmin()}, which is no point: "
             "drop missing geometries, and take the centroid of shapes"
         )
-    if shapely.has_z(items).any():
-        heights = shapely.get_z(items)
-        if np.nanmin(heights, initial=np.inf) < np.nanmax(heights, initial=-np.inf):
-            warn_if_suspicious("heights", name=name)
+    if np.nan_to_num(shapely.get_z(items)).any():
+        warn_if_suspicious("heights", name=name)
     points: Floats = shapely.get_coordinates(items)
     return points
 
@@ -111,13 +109,12 @@ def select_lat_lon(X: Any, metric_name: str, name: str) -> Any:
 
 
 def are_lat_lon(names: list[Any]) -> bool:
-    """Whether these are the names of a latitude and a longitude, and of nothing else."""
-    if len(names) != 2:
+    """Whether these name a latitude, a longitude, and at most one more column, such as a height."""
+    if len(names) > 3:
         return False
-    return sorted([_columns_named(names, _LATITUDE), _columns_named(names, _LONGITUDE)]) == [
-        [0],
-        [1],
-    ]
+    lat_columns = _columns_named(names, _LATITUDE)
+    lon_columns = _columns_named(names, _LONGITUDE)
+    return len(lat_columns) == len(lon_columns) == 1 and lat_columns != lon_columns
 
 
 def _may_be_in_either_order(names: list[Any]) -> bool:

@@ -76,8 +76,23 @@ def align_rows(values: Any, labels: Any, name: str) -> Any:
         positions = index.get_indexer(wanted)
         if positions.min() >= 0:
             return values.iloc[positions]
-    warn_if_suspicious("different index", name=name)
+    warn_if_suspicious("different index", argument=name)
     return values
+
+
+def align_series(rows: Any) -> Any:
+    """Make a frame of a list of pandas Series with the same labels, in whichever order."""
+    if not (
+        isinstance(rows, list | tuple)
+        and rows
+        and all(is_instance(row, "pandas", "Series") for row in rows)
+    ):
+        return rows
+    import pandas as pd
+
+    labels = set(rows[0].index)
+    are_alike = all(len(row) == len(labels) and set(row.index) == labels for row in rows)
+    return pd.DataFrame(rows) if are_alike else rows
 
 
 def may_be_labels(values: Any, ids: Indices, index: Any) -> bool:

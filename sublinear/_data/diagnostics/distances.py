@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from sublinear_kernels.distance.metrics import NEGATIVE_TOLERANCE
@@ -41,17 +42,24 @@ def positive_diagonal(diagonal: NDArray[Any], values: NDArray[Any], **_: Any) ->
 
 
 def are_connectivity(values: NDArray[Any], radius: float, **_: Any) -> bool:
-    """Whether all stored distances are 1. At radius 1, that gives the graph that was meant."""
-    return radius != 1 and len(values) > 0 and (sample_rows(values) == 1).all()
+    """Whether all stored distances are 1. At radius 1, that gives the graph that was meant.
+
+    Making such a matrix symmetric leaves halves or twos, which count if the radius joins nothing.
+    """
+    sample = sample_rows(values)
+    if not len(sample) or radius == 1:
+        return False
+    is_symmetrised = len(sample) >= 8 and np.isin(sample, (0.5, 1, 2)).all()
+    return bool((sample == 1).all() or (is_symmetrised and radius < sample.min()))
 
 
 def is_neighbour_graph(csr: Any, **_: Any) -> bool:
-    """Whether a square matrix has an empty diagonal, and stores most entries both ways round."""
+    """Whether a square matrix has an empty diagonal, and stores many entries both ways round."""
     n_rows, n_columns = csr.shape
     if n_rows != n_columns or n_rows < _MIN_ITEMS or csr.diagonal().any():
         return False
     pattern = csr.astype(bool)
-    return 2 * pattern.multiply(pattern.T).nnz > csr.nnz
+    return 4 * pattern.multiply(pattern.T).nnz > csr.nnz
 
 
 def positive_self_distance(

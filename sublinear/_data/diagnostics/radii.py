@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from sublinear._support.arrays import Floats
 
 _MIN_SIMILARITY = 0.75  # a lower threshold is as likely to be meant as a distance
-_MIN_UNLIKE_FRACTION = 0.02  # of all pairs
+_EARTH_RADII_IN_METRES = (6_371_000, 6_371_008.8, 6_378_000, 6_378_137)  # those in common use
 _MIN_FRACTION_OF_GLOBE = 1 / 401  # just under 50 km, or 0.008 radians
 
 
@@ -45,16 +45,23 @@ def exceeds_extent(
     return bool(np.count_nonzero(distances) >= 3 and distances.max() < radius)
 
 
+def is_in_radians(radius: float, **_: Any) -> bool:
+    """Whether a small radius is a whole number of metres, divided by the radius of the Earth."""
+    if not 0 < radius < 0.02 or round(radius, 9) == radius:
+        return False
+    metres = radius * np.array(_EARTH_RADII_IN_METRES)
+    return bool(np.isclose(metres, metres.round(), rtol=1e-12, atol=0).any())
+
+
 def is_similarity(radius: float, is_single: bool, sample: Sample, **_: Any) -> bool:
-    """Whether a usual threshold for similarity joins many pairs that are more unlike than alike."""
+    """Whether a usual threshold for similarity joins pairs that are more unlike than alike."""
     if not (is_single and _MIN_SIMILARITY <= radius <= 1 and _is_round(radius)):
         return False
     distances = sample.distances()
     n_unlike = np.count_nonzero((distances > 0.5) & (distances <= radius))
-    is_common = n_unlike >= max(3, _MIN_UNLIKE_FRACTION * len(distances))
     # Some models put all their embeddings in a narrow cone, where no pair is unlike.
     joins_all = len(distances) >= 45 and 0 < np.median(distances) and distances.max() <= radius
-    return bool(is_common or joins_all)
+    return bool(n_unlike >= 2 or joins_all)
 
 
 def is_fraction(radius: float, is_single: bool, **_: Any) -> bool:

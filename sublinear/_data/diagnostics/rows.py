@@ -12,7 +12,7 @@ _ID_NAME = re.compile(
     r"|(.*[\W_])?(id|idx|index|uid|oid|fid|objectid|key))|.*[a-z]I[dD]"
 )
 _EDGE_NAMES = {("source", "target"), ("src", "dst"), ("from", "to"), ("i", "j"), ("row", "col")}
-_MIN_ROWS_FOR_UNNAMED_ID = 8
+_MAX_ID = 10**9  # larger numbers are more often times
 _MIN_DIGITS = 30  # so many random hex digits hold no letter with a probability below 1e-6
 
 
@@ -21,10 +21,10 @@ def _are_whole(values: NDArray[Any]) -> bool:
 
 
 def are_pairs_of_ids(values: NDArray[Any], names: list[Any], **_: Any) -> bool:
-    """Whether the rows are `(i, j)` or `(i, j, distance)`, as a search for neighbours lists them.
+    """Whether the rows are `(i, j)` or `(i, j, distance)`, as edges and neighbours are listed.
 
-    Without telling names, the pairs must be distinct, some id must be in both columns, and either
-    all have `i < j`, or all `i > j`, or each is there both ways round.
+    Without telling names, the pairs must be distinct, and some id must be in both columns. Also,
+    all must have `i < j` or all `i > j`, or each be there both ways round, or the ids have no gap.
     """
     ends = values[:, :2]
     if values.shape[1] not in (2, 3) or not _are_whole(ends) or ends.min() < 0:
@@ -32,41 +32,53 @@ def are_pairs_of_ids(values: NDArray[Any], names: list[Any], **_: Any) -> bool:
     if tuple(str(name).lower() for name in names[:2]) in _EDGE_NAMES:
         return True
     first, second = ends.T
-    if len(values) < 3 or (values.shape[1] == 3 and _are_whole(values)) or (first == second).any():
+    if len(values) < 3 or (first == second).any() or not np.isin(first, second).any():
         return False
     pairs = set(map(tuple, ends.tolist()))
+    n_mirrored = sum(pair[::-1] in pairs for pair in pairs)
     is_ordered = len(set(first < second)) == 1
-    is_symmetric = all(pair[::-1] in pairs for pair in pairs)
-    is_chained = bool(np.isin(first, second).any())
-    return len(pairs) == len(values) and is_chained and (is_ordered or is_symmetric)
+    has_no_gap = ends.min() <= 1 and len(np.unique(ends)) > ends.max() - ends.min()
+    is_listed = is_ordered or n_mirrored == len(pairs) or (has_no_gap and not n_mirrored)
+    return bool(len(pairs) == len(values) and is_listed)
 
 
 def id_column(values: NDArray[Any], names: list[Any], n_rows: int, **_: Any) -> str | None:
-    """A column of mostly distinct whole numbers that is named like an id, or holds row numbers."""
+    """A column of mostly distinct whole numbers with the name or the values of an id."""
     n_sampled, width = values.shape
-    if width < 2 or n_sampled < 2:
+    if width < 2 or n_sampled < 2 or values.dtype == bool:
         return None
     for k, name in enumerate(names):
         if isinstance(name, str) and _ID_NAME.fullmatch(name) and _are_whole(values[:, k]):
             if 2 * len(np.unique(values[:, k])) >= n_sampled:
                 return repr(name)
-    if width > 2 and n_sampled >= _MIN_ROWS_FOR_UNNAMED_ID:
-        for k in (0, width - 1):
-            if _holds_row_numbers(values, k, n_rows):
-                return repr(names[k] if names else k)
+    is_whole = (values % 1 == 0).all(axis=0)
+    # Where all columns are whole numbers, an id is first or last.
+    for k in [0, width - 1] if is_whole.all() else np.flatnonzero(is_whole).tolist():
+        is_distinct = len(np.unique(values[:, k])) == n_sampled
+        if width > 2 and is_distinct and _has_values_of_an_id(values, k, n_rows):
+            return repr(names[k] if names else k)
     return None
 
 
-def _holds_row_numbers(values: NDArray[Any], k: int, n_rows: int) -> bool:
-    """Whether column `k` counts the rows, perhaps filtered or shuffled, and the others do not."""
-    column = values[:, k]
-    if not _are_whole(column) or len(np.unique(column)) < len(column):
+def _has_values_of_an_id(values: NDArray[Any], k: int, n_rows: int) -> bool:
+    """Whether the distinct whole numbers of column `k` count the rows, or dwarf the other columns.
+
+    The fewer the rows, and the more the other columns resemble it, the clearer it must be.
+    """
+    column = values[:, k].astype(np.float64)
+    others = np.delete(values, k, axis=1).astype(np.float64)
+    if max(np.abs(column).max(), np.abs(others).max()) >= _MAX_ID:
         return False
-    others = np.delete(values, k, axis=1)
-    goes_up_and_down = (others[1:] > others[:-1]).any(0) & (others[1:] < others[:-1]).any(0)
-    is_dense = float(column.max()) - float(column.min()) < 2 * n_rows
-    ascends = (column[1:] > column[:-1]).all()
-    return bool(is_dense and goes_up_and_down.any() and (ascends or not _are_whole(others)))
+    has_fractions = not _are_whole(others)
+    steps = np.diff(others, axis=0)
+    goes_up_and_down = ((steps > 0).any(axis=0) & (steps < 0).any(axis=0)).any()
+    if len(column) < 8:
+        return bool(len(column) >= 4 and has_fractions and (np.diff(column) == 1).all())
+    is_dense = np.ptp(column) < 2 * n_rows
+    ascends = (np.diff(column) > 0).all()
+    dominates = np.ptp(column) > 100 * np.ptp(others, axis=0).max()
+    looks_like_id = (is_dense and ascends) or (has_fractions and (is_dense or dominates))
+    return bool(goes_up_and_down and looks_like_id)
 
 
 def are_pairwise_matrix(values: NDArray[Any], n_rows: int, step: int, **_: Any) -> bool:
@@ -89,21 +101,27 @@ def have_one_column(values: NDArray[Any], **_: Any) -> bool:
 
 
 def are_degrees(values: NDArray[Any], **_: Any) -> bool:
-    """Whether most longitudes exceed a full turn in radians."""
-    return bool(np.median(np.abs(values[:, 1].astype(np.float64))) > 2 * math.pi)
+    """Whether most longitudes exceed a full turn in radians, or half a turn with few digits."""
+    longitude = np.median(np.abs(values[:, 1].astype(np.float64)))
+    return bool(longitude > (2 * math.pi if _have_many_digits(values) else math.pi))
+
+
+def _have_many_digits(values: NDArray[Any]) -> bool:
+    """Whether most values have over five decimals, as a conversion to radians leaves them."""
+    rounded = values.astype(np.float64).round(5).astype(values.dtype)
+    return bool((rounded != values).mean() > 0.5)
 
 
 def are_radians(values: NDArray[Any], **_: Any) -> bool:
-    """Whether all coordinates are valid radians, with the many digits that a conversion leaves.
+    """Whether all coordinates are valid radians, with many digits.
 
     As degrees, all of them would lie in the Gulf of Guinea. Points that fill the unit square are
     taken for synthetic data.
     """
     angles = values.astype(np.float64)
     in_range = (np.abs(angles) <= (math.pi / 2, 2 * math.pi)).all()
-    has_many_digits = angles.round(5).astype(values.dtype) != values
     fills_unit_square = 0 <= angles.min() and angles.max() <= 1 and np.ptp(angles, 0).min() > 0.6
-    is_converted = in_range and has_many_digits.mean() > 0.5
+    is_converted = in_range and _have_many_digits(values)
     return bool(len(angles) > 1 and is_converted and not fills_unit_square)
 
 

@@ -160,7 +160,7 @@ CHECKS: dict[str, list[Check]] = {
         Check(
             _ANY,
             _always,
-            "{name} has points of different heights, and z is ignored: for 3-D distances give "
+            "{name} has points with heights, but z is ignored: for 3-D distances give "
             "shapely.get_coordinates({name}, include_z=True), and else shapely.force_2d({name})",
         ),
     ],
@@ -196,8 +196,20 @@ CHECKS: dict[str, list[Check]] = {
         Check(
             ("cosine", "hamming", *_JACCARD),
             radii.is_similarity,
-            "radius {radius:g} looks like a similarity, since it joins many rows that have little "
+            "radius {radius:g} looks like a similarity, since it joins rows that have little "
             "in common: a radius is a distance, so give 1 - {radius:g}",
+        ),
+        Check(
+            ("great_circle",),
+            radii.is_in_radians,
+            "radius {radius:g} looks like radians, but 'great_circle' takes kilometres: do not "
+            "divide it by the radius of the Earth",
+        ),
+        Check(
+            ("haversine",),
+            lambda radius, is_single, **_: is_single and radius in (1, 2, 3),
+            "radius {radius:g} is in radians, each of which is 6,371 km on the Earth: for "
+            "kilometres, divide it by 6371",
         ),
         Check(
             ("angular",),
@@ -238,8 +250,8 @@ CHECKS: dict[str, list[Check]] = {
         Check(
             _ANY,
             distances.are_connectivity,
-            "X holds only ones, like a connectivity matrix, and no distances: build it with "
-            "mode='distance', or give radius=1 to join the pairs that it stores",
+            "{name} holds no distances, but only marks such as 1, like a connectivity matrix: "
+            "build it with mode='distance', or use 'shortest_path' to count edges",
         ),
     ],
     # Facts: `self_distances`, an iterator that calls the metric; `pair_distance`, a function.
@@ -281,23 +293,23 @@ CHECKS: dict[str, list[Check]] = {
             _ANY,
             _always,
             "against and X are matched by position, as their columns differ, but {column!r} is in "
-            "another place in each: give both the same columns",
+            "another place in each, or in only one: give both the same columns",
         ),
     ],
     "different index": [
         Check(
             _ANY,
             _always,
-            "{name} and X are matched by position, though their index labels differ: give "
-            "{name}.loc[X.index] to match by label, or {name}.to_numpy() to keep the positions",
+            "{argument} and X are matched by position, though their index labels differ: take "
+            "its .loc[X.index] to match by label, or its .to_numpy() to keep the positions",
         ),
     ],
     "index labels": [
         Check(
             _ANY,
             _always,
-            "{name} may hold labels of the index of X, but is read as row numbers: convert labels "
-            "with X.index.get_indexer, or give row numbers as a NumPy array",
+            "{argument} may hold labels of the index of X, but is read as row numbers: convert "
+            "labels with X.index.get_indexer, or give row numbers as a NumPy array",
         ),
     ],
     "nothing to compare": [

@@ -86,17 +86,20 @@ def concatenate_dense(forms: dict[str, Columns], metric: Metric | None = None) -
 def _align_columns(forms: dict[str, Any]) -> dict[str, Any]:
     """If both inputs are frames with the same column names, order `against`'s columns as `X`'s.
 
-    Otherwise columns are matched by position, with a warning if that separates two of one name.
+    Otherwise columns are matched by position, with a warning if only some names agree.
     """
     if len(forms) == 1 or not all(getattr(form, "names", None) for form in forms.values()):
         return forms
     against, X = forms.values()
     if (order := column_order(against.names, X.names)) is not None:
         return forms | {"against": Columns([against.parts[k] for k in order])}
-    position = {column: k for k, column in enumerate(against.names)}
-    moved = [column for k, column in enumerate(X.names) if position.get(column, k) != k]
-    if moved and against.names != X.names and against.shape[1] == X.shape[1]:
-        warn_if_suspicious("moved column", column=moved[0])
+    against_keys, x_keys = (
+        [str(name).strip().lower() for name in form.names] for form in (against, X)
+    )
+    if len(against_keys) == len(x_keys) and set(against_keys) & set(x_keys):
+        differs = list(map(str.__ne__, against_keys, x_keys))
+        if any(differs):
+            warn_if_suspicious("moved column", column=X.names[differs.index(True)])
     return forms
 
 

@@ -32,7 +32,7 @@ def adjacency_matrix(graph: Any) -> Precomputed:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"graph must be a square adjacency matrix, not of shape {matrix.shape}; "
-            "for points, use radius_graph(X, radius)"
+            "for points, use radius_graph(X, radius), and for a list of edges networkx.Graph(edges)"
         )
     check_finite(matrix, "graph")
     if matrix.dtype != bool:

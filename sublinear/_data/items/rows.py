@@ -82,7 +82,8 @@ def check_rows(array: NDArray[Any], metric: Metric, name: str, row_ids: Any = No
     if metric.row_kind == "packed" and array.dtype.kind == "f":
         raise TypeError(
             f"{name} must hold packed unsigned or signed integers for a bit_ metric, not "
-            f"{array.dtype}; use 'jaccard' or 'hamming' for one column a bit"
+            f"{array.dtype}; use 'jaccard' or 'hamming' for one column a bit, and read hashes "
+            "as integers, since floats round them"
         )
     if metric.row_kind == "counts" and array.dtype.kind in "if" and array.min() < 0:
         i = int((array < 0).any(axis=1).argmax())

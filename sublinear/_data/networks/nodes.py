@@ -59,7 +59,7 @@ class Nodes:
                 and may_be_labels(values, ids, self.index)
             ):
                 self._has_warned = True
-                warn_if_suspicious("index labels", name=name)
+                warn_if_suspicious("index labels", argument=name)
             return ids
         if self.labels is None and isinstance(values, str):
             return np.array(self._look_up(values, name, row=0))

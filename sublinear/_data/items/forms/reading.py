@@ -9,6 +9,7 @@ import numpy as np
 from sublinear._data.containers.arrays import RaggedError, as_array, column_arrays
 from sublinear._data.containers.frames import Frame, unwrap, unwrap_single_column
 from sublinear._data.containers.geometry import are_lat_lon, geometry_of, select_lat_lon
+from sublinear._data.containers.labelled import align_series
 from sublinear._data.containers.libraries import is_sparse
 from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import Metric
@@ -28,6 +29,7 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
     X, name = unwrap_single_column(X.toarray() if is_sparse(X) else X, name)
     if isinstance(X, deque | ValuesView):
         X = list(X)
+    X = align_series(X)
     if metric.row_kind == "sphere":
         X = select_lat_lon(X, metric.name, name)
     if (form := object_rows(X, metric, name)) is not None:

@@ -30,10 +30,22 @@ def string_rows(rows: Any, metric: Metric, name: str) -> Columns | Packed:
                 else Columns([octets], is_text=True)
             )
         rows = [row.rstrip(b"\0").decode() for row in rows]
+    if metric.row_kind == "packed" and _are_bit_strings(rows):
+        bits = _code_points(rows, "", name) == ord("1")
+        return Packed(np.packbits(bits, axis=1), bits.shape[1])
     form = _hex_rows(rows, name) if metric.row_kind == "packed" else _letter_rows(rows, name)
     sample = list(rows[:: max(1, len(rows) // _N_SAMPLED)])
     warn_if_suspicious("text", metric.name, name=name, strings=sample)
     return form
+
+
+def _are_bit_strings(rows: Any) -> bool:
+    """Whether the rows are equally long, and too rich in ones to be hex that lacks other digits."""
+    length = len(rows[0])
+    are_binary = all(
+        isinstance(row, str) and len(row) == length and not row.strip("01") for row in rows
+    )
+    return are_binary and length >= 32 and any(row.count("01") >= 4 for row in rows)
 
 
 def _check_types(rows: Any, expected: type, name: str) -> None:
