@@ -68,11 +68,8 @@ def align_rows(values: Any, labels: Any, name: str) -> Any:
     if index.equals(wanted):
         return values
     default = pd.RangeIndex(len(index))
-    if (
-        index.is_unique
-        and wanted.is_unique
-        and not (index.equals(default) or wanted.equals(default))
-    ):
+    has_default = index.equals(default) or wanted.equals(default)
+    if index.is_unique and wanted.is_unique and not has_default:
         positions = index.get_indexer(wanted)
         if positions.min() >= 0:
             return values.iloc[positions]
@@ -82,11 +79,8 @@ def align_rows(values: Any, labels: Any, name: str) -> Any:
 
 def align_series(rows: Any) -> Any:
     """Make a frame of a list of pandas Series with the same labels, in whichever order."""
-    if not (
-        isinstance(rows, list | tuple)
-        and rows
-        and all(is_instance(row, "pandas", "Series") for row in rows)
-    ):
+    is_list = isinstance(rows, list | tuple) and len(rows) > 0
+    if not (is_list and all(is_instance(row, "pandas", "Series") for row in rows)):
         return rows
     import pandas as pd
 
@@ -96,8 +90,9 @@ def align_series(rows: Any) -> Any:
 
 
 def may_be_labels(values: Any, ids: Indices, index: Any) -> bool:
-    """Whether the row numbers `ids` came as a pandas object, and also label other rows."""
-    if index_of(values) is None and not is_instance(values, "pandas", "Index"):
+    """Whether the row numbers `ids` came as a pandas object, and are other rows in `index`."""
+    is_pandas = index_of(values) is not None or is_instance(values, "pandas", "Index")
+    if index is None or not is_pandas:
         return False
     if not (index.dtype.kind in "iu" and index.is_unique and ids.size):
         return False

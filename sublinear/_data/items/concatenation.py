@@ -93,13 +93,12 @@ def _align_columns(forms: dict[str, Any]) -> dict[str, Any]:
     against, X = forms.values()
     if (order := column_order(against.names, X.names)) is not None:
         return forms | {"against": Columns([against.parts[k] for k in order])}
-    against_keys, x_keys = (
-        [str(name).strip().lower() for name in form.names] for form in (against, X)
-    )
+    against_keys = [str(name).strip().lower() for name in against.names]
+    x_keys = [str(name).strip().lower() for name in X.names]
     if len(against_keys) == len(x_keys) and set(against_keys) & set(x_keys):
-        differs = list(map(str.__ne__, against_keys, x_keys))
-        if any(differs):
-            warn_if_suspicious("moved column", column=X.names[differs.index(True)])
+        moved = [name for k, name in enumerate(X.names) if x_keys[k] != against_keys[k]]
+        if moved:
+            warn_if_suspicious("moved column", column=moved[0])
     return forms
 
 

@@ -53,11 +53,7 @@ class Nodes:
         """
         if self.labels is None and (self.aliases is None or isinstance(values, Number)):
             ids = as_indices(values, name, self.n)
-            if (
-                self.index is not None
-                and not self._has_warned
-                and may_be_labels(values, ids, self.index)
-            ):
+            if not self._has_warned and may_be_labels(values, ids, self.index):
                 self._has_warned = True
                 warn_if_suspicious("index labels", argument=name)
             return ids

@@ -37,9 +37,8 @@ def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
     first = X[0]
     if is_geometry(first):
         return point_rows(X, metric, name)
-    if isinstance(first, str | bytes | np.void) and (
-        metric.row_kind == "packed" or metric.formula == HAMMING
-    ):
+    takes_strings = metric.row_kind == "packed" or metric.formula == HAMMING
+    if takes_strings and isinstance(first, str | bytes | np.void):
         return string_rows(X, metric, name)
     if all(map(is_sparse, X)) and metric.row_kind not in ("packed", "sphere"):
         return _stacked_sparse_rows(X, metric, name)

@@ -23,15 +23,13 @@ def string_rows(rows: Any, metric: Metric, name: str) -> Columns | Packed:
     if not isinstance(rows[0], str):
         rows = _as_bytes(rows, name)
         if not all(map(_HEX_AS_BYTES.fullmatch, rows)):
-            octets = _code_points(rows, b"", name)
-            return (
-                Packed(octets, 8 * octets.shape[1])
-                if metric.row_kind == "packed"
-                else Columns([octets], is_text=True)
-            )
+            octets = _code_points(rows, name)
+            if metric.row_kind == "packed":
+                return Packed(octets, 8 * octets.shape[1])
+            return Columns([octets], is_text=True)
         rows = [row.rstrip(b"\0").decode() for row in rows]
     if metric.row_kind == "packed" and _are_bit_strings(rows):
-        bits = _code_points(rows, "", name) == ord("1")
+        bits = _code_points(rows, name) == ord("1")
         return Packed(np.packbits(bits, axis=1), bits.shape[1])
     form = _hex_rows(rows, name) if metric.row_kind == "packed" else _letter_rows(rows, name)
     sample = list(rows[:: max(1, len(rows) // _N_SAMPLED)])
@@ -62,8 +60,8 @@ def _as_bytes(rows: Any, name: str) -> list[bytes]:
     return list(rows)
 
 
-def _code_points(rows: Any, empty: Any, name: str) -> NDArray[Any]:
-    """A row of numbers for each of some equally long strings. `empty` is `""` or `b""`."""
+def _code_points(rows: Any, name: str) -> NDArray[Any]:
+    """A row of numbers for each of some equally long strings or bytes."""
     lengths = np.fromiter(map(len, rows), np.int64, len(rows))
     is_odd = (lengths != lengths[0]) | (lengths == 0)
     if is_odd.any():
@@ -71,7 +69,7 @@ def _code_points(rows: Any, empty: Any, name: str) -> NDArray[Any]:
             f"{name} has length {lengths[is_odd.argmax()]} in row {is_odd.argmax()}, and "
             f"{lengths[0]} in row 0: this metric needs rows of one length, above 0"
         )
-    joined = empty.join(rows)
+    joined = "".join(rows) if isinstance(rows[0], str) else b"".join(rows)
     if isinstance(joined, str) and not joined.isascii():
         codes = np.frombuffer(joined.encode("utf-32-le", "surrogatepass"), "<u4")
     else:
@@ -81,7 +79,7 @@ def _code_points(rows: Any, empty: Any, name: str) -> NDArray[Any]:
 
 def _letter_rows(strings: Any, name: str) -> Columns:
     _check_types(strings, str, name)
-    return Columns([_code_points(strings, "", name)], is_text=True)
+    return Columns([_code_points(strings, name)], is_text=True)
 
 
 def _hex_rows(strings: Any, name: str) -> Packed:
