@@ -15,12 +15,14 @@ from sublinear._data.items.forms.reading import read_rows
 from sublinear._data.items.matching import can_hold, check_widths, common_dtype, sets_mismatch_error
 from sublinear._data.items.metrics import Metric, metric_named
 from sublinear._data.items.source import Source
+from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
 
 from .chunked_reader import ChunkedReader
 from .conversion import RowConverter
 from .detect import as_stored, is_stored
+from .protocol import Job
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,12 @@ class ConcatenatedRows:
             rows = file.array
         return self.X.form.source(rows)
 
+    def check_unchanged(self) -> None:
+        """Raise if a file of `open_rows` has changed. Call this last, as rows may be used in place."""
+        for reader in self.readers:
+            if hasattr(reader, "check_unchanged"):
+                reader.check_unchanged()
+
     def _copy_to(self, out: Any, memory: int, run: Run) -> None:
         if self.against:
             self.against.copy_to(out, offset=0, memory=memory, run=run)
@@ -123,12 +131,39 @@ def _match_forms(readers: list[ChunkedReader], metric: Metric) -> None:
         same_columns = first.n_columns == second.n_columns
         has_booleans = np.bool_ in (first.dtype, second.dtype)
         keep_dtypes = is_packed and (has_booleans or not same_columns)
-        common = None if keep_dtypes else common_dtype(readers, metric, by_value=False)
+        common = None if keep_dtypes else _common_dtype(readers, metric)
         for reader in readers:
             dtype = reader.dtype if common is None else common
             reader.read_as(dtype.newbyteorder(">") if is_packed else dtype)
     if is_packed:
         check_widths({reader.name: _n_bits(reader) for reader in readers}, "bits")
+
+
+def _common_dtype(readers: list[ChunkedReader], metric: Metric) -> np.dtype[Any] | None:
+    """The dtype in which to compare two inputs, so that they have the distances as in memory.
+
+    For packed bits, widening a negative integer adds copies of its sign bit. There the values
+    decide, which takes an extra read.
+    """
+    narrow, wide = sorted((reader.dtype for reader in readers), key=lambda dtype: dtype.itemsize)
+    if metric.row_kind == "packed" and narrow.kind == "i" and narrow.itemsize < wide.itemsize:
+        return common_dtype(list(map(_extremes, readers)), metric)
+    return common_dtype(readers, metric, by_value=False)
+
+
+def _extremes(reader: ChunkedReader) -> NDArray[Any]:
+    """An array that has the dtype of the rows, and their least and greatest values."""
+    layout = reader.dtype, reader.n_columns
+    job = Job(_chunk_extremes, merge=list.__add__, shared=layout, for_chunk=lambda start, end: 0)
+    with Run(workers=1) as run:
+        return np.array(reader.run_pass(job, True, DEFAULT_MEMORY, run), reader.dtype)
+
+
+def _chunk_extremes(space: Any, start: int, run: Run, layout: Any, argument: int) -> list[Any]:
+    """The `Job.work` of `_extremes`. Packed rows are the bytes of the integers, with padding."""
+    dtype, n_columns = layout
+    values = space.query_rows.view(dtype)[:, :n_columns]
+    return [values.min(), values.max()]
 
 
 def _n_bits(reader: ChunkedReader) -> int:
@@ -142,6 +177,14 @@ def _as_array(form: Form, name: str, stored: ChunkedReader) -> Any:
         raise sets_mismatch_error(name, stored.name)
     if not isinstance(form, Columns):
         return _DenseView(form, _n_bits(stored))
+    if stored.metric.row_kind == "packed":  # where a cast to another dtype changes the bits
+        if len(form.parts) == 1:
+            return form.parts[0]
+        if all(part.dtype == bool for part in form.parts):
+            return np.column_stack(form.parts)
+        big_endian = [part.astype(part.dtype.newbyteorder(">"), "C") for part in form.parts]
+        octets = np.column_stack([part.view(np.uint8) for part in big_endian])
+        return _DenseView(Packed(octets, 8 * octets.shape[1]), _n_bits(stored))
     array = concatenate_dense({name: form})
     same_columns = array.shape[1] == stored.n_columns
     has_booleans = np.bool_ in (array.dtype, stored.dtype)

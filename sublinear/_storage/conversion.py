@@ -54,6 +54,18 @@ class RowConverter(NamedTuple):
         return array_space(rows, self.metric, check=False)
 
 
+def check_same_bits(dtypes: list[str], name: str) -> None:
+    """Refuse files of packed bits that have different dtypes, unless those are all unsigned.
+
+    Promotion would copy the sign bit of an integer, or make a byte of a Boolean.
+    """
+    if len(dtypes) > 1 and not all(dtype.startswith("uint") for dtype in dtypes):
+        raise TypeError(
+            f"the files of {name} hold {' and '.join(dtypes)}, and a common type would change "
+            "their bits; save all files in the same type"
+        )
+
+
 def _cast_changes_integers(rows: NDArray[Any], dtype: np.dtype[Any]) -> bool:
     """Whether a cast to `dtype` may round large integers, or would wrap negative ones around."""
     if dtype.kind == "f":

@@ -5,6 +5,7 @@ blocks that lie side by side.
 """
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any
@@ -18,17 +19,20 @@ from sublinear._support.run import Run
 from sublinear._support.sorted_sets import in_range
 
 from .chunked_reader import ChunkedReader, as_declared, unreadable_error
-from .conversion import RowConverter
+from .conversion import RowConverter, check_same_bits
 from .dask_client import Opaque, current_client, to_delayed
 from .protocol import ChunkTask, ForChunk, PartialResult
 
 _FAN_IN = 8  # the results that one task of the reduction combines
+_FILES_NAME = re.compile(r"open-rows-([\w+]+)-\w+")  # of `FileRows.to_dask()`, with the dtypes
 
 
 class DaskReader(ChunkedReader):
     """Runs each job where Dask computes the chunks, so that only its results reach the client."""
 
     def __init__(self, array: Any, converter: RowConverter) -> None:
+        if converter.metric.row_kind == "packed" and (files := _FILES_NAME.fullmatch(array.name)):
+            check_same_bits(files[1].split("+"), converter.name)
         super().__init__(array, converter)
         self._spans = list(pairwise(np.cumsum([0, *array.chunks[0]]).tolist()))  # of the chunks
 
@@ -118,6 +122,8 @@ class DaskReader(ChunkedReader):
     def naming_unreadable_chunks(self) -> Iterator[None]:
         try:
             yield
+        except Warning:  # one that a filter has made an error, and that says nothing of the data
+            raise
         except Exception:
             self._raise_if_unreadable()
             raise
@@ -145,6 +151,8 @@ def _load_error(blocks: Any) -> Exception | None:
     """The error that computing these blocks raises, if any. Only their lengths are fetched."""
     try:
         dask.compute(*map(dask.delayed(len), blocks))
+    except Warning:
+        return None
     except Exception as error:
         return error
     return None

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._data.containers.arrow import is_loaded_whole
 from sublinear._data.containers.frames import is_column
 from sublinear._data.containers.libraries import is_instance, is_sparse
 from sublinear._data.items.metrics import metric_named
@@ -16,7 +17,7 @@ from .unwritten import warn_if_unwritten_chunks
 
 def is_stored(X: Any, metric: Any) -> bool:
     """Whether `X` is to be read in chunks, which only the named metrics on rows support."""
-    if not isinstance(metric, str) or metric == "precomputed":
+    if not isinstance(metric, str) or metric == "precomputed" or is_loaded_whole(X):
         return False
     if isinstance(X, dict):  # a large memory map is pickled as a dict that refers to its file
         return MEMMAP_KEY in X

@@ -12,10 +12,9 @@ from sublinear._support.run import Run
 from sublinear._support.sorted_sets import in_range
 
 from .chunked_reader import ChunkedReader, PassPlan, map_in_rounds
-from .conversion import RowConverter
+from .conversion import RowConverter, check_same_bits
 from .files.npy import NpyPart
-from .files.parquet import LEVEL_BYTES
-from .files.part import import_pyarrow
+from .files.part import LEVEL_BYTES, import_pyarrow
 from .files.rows import FileRows
 
 _PAGE_BYTES = 2**22  # set aside for the pages that a Parquet reader holds beside its batch
@@ -25,9 +24,15 @@ class FileReader(ChunkedReader):
     """Each thread streams its own row groups, one batch at a time."""
 
     def __init__(self, files: FileRows, converter: RowConverter) -> None:
+        if converter.metric.row_kind == "packed":
+            check_same_bits(files._dtypes, converter.name)
         super().__init__(files, converter)
         self._files = files
         self.random_access = all(part.random_access for part in files._parts)
+
+    def check_unchanged(self) -> None:
+        """Raise if a file has changed since it was opened."""
+        self._files._check_unchanged(always_checksum=True)
 
     def _row_labels(self, ids: Sequence[int] | Indices) -> Any:
         return _RowLabels(self._files, ids)

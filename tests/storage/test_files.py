@@ -126,12 +126,17 @@ def test_indexing_matches_numpy(seed, kind, tmp_path):
     rows = sl.open_rows(tmp_path)
     ids = rng.integers(-1500, 1500, 40)
     slices = [slice(splits[1], splits[3]), slice(9, 3), slice(None, 5, -7)]
-    for key in (7, -1, ids, [], X[:, 0] > 1, *slices):
+    pairs = [(ids, ids % 12), (ids[:, None], [1, 3]), (7, [1, 3]), (7, 2), (ids, None), (3, ...)]
+    pairs += [(slices[2], [1, 3]), (X[:, 0] > 1, 4), (slices[0], None, 2), ([], slice(2))]
+    for key in (7, -1, ids, [], X[:, 0] > 1, *slices, *pairs):
         assert np.array_equal(rows[key], X[key])
     assert np.array_equal(rows[5:900, 2:4], X[5:900, 2:4])
     assert np.array_equal(list(rows), X)
-    with pytest.raises(IndexError, match="0 to 1499"):
-        rows[1500]
+    for key in (1500, (..., 1), None, (), True, 0.5, np.ones(3, bool)):
+        with pytest.raises(IndexError, match="0 to 1499"):
+            rows[key]
+    rows[7][:] = 0  # changes only a copy
+    assert np.array_equal(rows[7], X[7])
 
 
 def test_globs_and_folders_are_sorted_naturally(tmp_path, monkeypatch):
@@ -205,8 +210,8 @@ def test_errors_name_missing_files_and_unsuitable_columns(tmp_path):
         sl.open_rows(folder / "*.pq")
     with pytest.raises(ValueError, match=r"part-8\.parquet has no column 'w'.*'id'.*'text'.*'v'"):
         sl.open_rows(folder, column="w")
-    with pytest.raises(TypeError, match=r"'text' of .*part-8\.parquet must hold"):
-        sl.open_rows(folder, column="text")
+    with pytest.raises(TypeError, match=r"must hold real numbers, but has '0' in row 0"):
+        sl.deduplicate(sl.open_rows(folder, column="text"), 1.0)
     two_columns = tmp_path / "o.pq"
     pq.write_table(pa.table({"v": arrow_vectors(X[:, :5]), "w": arrow_vectors(X)}), two_columns)
     with pytest.raises(ValueError, match=r"o\.pq has 2 columns of vectors"):

@@ -5,6 +5,11 @@ from typing import Any
 from numpy.typing import NDArray
 
 
+def is_loaded_whole(X: Any) -> bool:
+    """Whether `X` is a `FileRows` whose columns are to be loaded, and then read as Arrow data."""
+    return hasattr(type(X), "_load_arrow") and X._load_arrow is not None
+
+
 def is_arrow(X: Any) -> bool:
     """Whether `X` should be read as an Arrow stream or array.
 
@@ -12,7 +17,7 @@ def is_arrow(X: Any) -> bool:
     is a table with one row for each value.
     """
     if hasattr(type(X), "ndim") and hasattr(type(X), "__array__"):
-        return False
+        return is_loaded_whole(X)
     return hasattr(type(X), "__arrow_c_stream__") or hasattr(type(X), "__arrow_c_array__")
 
 
@@ -25,6 +30,7 @@ def arrow_column(X: Any, name: str) -> Any:
         import pyarrow as pa
     except ImportError:
         raise TypeError(f"{name} is Arrow data: install pyarrow to have it read") from None
+    X = X._load_arrow() if is_loaded_whole(X) else X
     column = pa.chunked_array(X if hasattr(X, "__arrow_c_stream__") else [pa.array(X)])
     if isinstance(column.type, pa.BaseExtensionType):
         chunks = [chunk.storage for chunk in column.chunks]

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices
 
-from .part import Part, import_pyarrow
+from .part import LEVEL_BYTES, Part, import_pyarrow
 
 
 class NpyPart(Part):
@@ -20,8 +20,8 @@ class NpyPart(Part):
 
     random_access = True
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, checksum_bytes: int) -> None:
+        super().__init__(path, checksum_bytes)
         # Do not rename any attribute, even `_fortran` or `_offset`: they are in users' pickles.
         with path.open("rb") as file:
             try:
@@ -61,19 +61,29 @@ class NpyPart(Part):
 
     def batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
         for batch_start in range(start, end, batch_size):
-            yield self.mapped()[batch_start : min(batch_start + batch_size, end)]
+            rows = self.mapped()[batch_start : min(batch_start + batch_size, end)].copy()
+            self.check_unchanged()
+            yield rows
 
     def take(self, ids: Indices, batch_size: int) -> NDArray[Any]:
-        return self.mapped()[ids]
+        rows = self.mapped()[ids]
+        self.check_unchanged()
+        return rows
 
     def schema(self) -> Any:
         pa = import_pyarrow()
+        if self.dtype.itemsize > 8:
+            raise TypeError(
+                f"the column 'embedding' cannot hold the {self.dtype} of {self.path}, as Parquet "
+                "has no long double; save the array as float64, or use np.save on the kept rows"
+            )
         value_type = pa.from_numpy_dtype(self.dtype.newbyteorder("="))
         return pa.schema({"embedding": pa.list_(value_type, self.width)})
 
     def record_batches(self, mask: NDArray[np.bool_], batch_bytes: int) -> Iterator[Any]:
+        """Yield the rows in `mask`, in batches that take at most about `batch_bytes` to write."""
         pa = import_pyarrow()
-        batch_size = max(1, batch_bytes // (self.width * self.dtype.itemsize))
+        batch_size = max(1, batch_bytes // (self.width * (self.dtype.itemsize + LEVEL_BYTES)))
         for start in range(0, self.n, batch_size):
             rows = self.take(start + np.flatnonzero(mask[start : start + batch_size]), batch_size)
             values = rows.astype(self.dtype.newbyteorder("="), copy=False).ravel()

@@ -1,6 +1,7 @@
-"""Reads one column of one Parquet file, a batch at a time, however large its row groups are."""
+"""Reads the selected columns of one Parquet file, and streams vectors a batch at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +11,20 @@ from numpy.typing import NDArray
 from sublinear._support.arrays import Indices
 from sublinear._support.sorted_sets import distinct, in_range
 
-from .part import Part, import_pyarrow
-
-LEVEL_BYTES = 4  # Parquet decodes a 16-bit definition level and repetition level for each value
+from .part import Part, import_pyarrow, is_list, storage_type
 
 _BUFFER_BYTES = 2**16  # without a read buffer, Arrow reads a whole column chunk at once
-_MAX_RECORD_BATCH_SIZE = 4096  # in rows, since the footer does not give their decoded size
+_N_INSPECTED_ROWS = 256  # of a column of integer lists, to tell vectors from sets of ids
 
 
 class ParquetPart(Part):
-    """A column of lists of numbers, or of plain numbers for points on a line."""
+    """A column of vectors or of plain numbers. Any other columns are left to `read_table`."""
 
-    def __init__(self, path: Path, column: str | None) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, checksum_bytes: int, column: str | list[str] | None) -> None:
+        super().__init__(path, checksum_bytes)
         # Do not rename any attribute, even `_footer`: they are in users' pickles.
-        self._footer: Any = None  # the file's metadata, which `_open` then need not parse again
-        with self._open() as file:
+        self._footer: Any = None  # the file's metadata, which `open` then need not parse again
+        with self.open() as file:
             self._footer = file.metadata
             schema = file.schema_arrow
         row_groups = map(self._footer.row_group, range(self._footer.num_row_groups))
@@ -35,92 +34,115 @@ class ParquetPart(Part):
         self.dtype = np.dtype(np.float32)
         try:
             self.column = self._choose_column(schema, column)
-        except (TypeError, ValueError):
+        except ValueError:
             if self.n:
                 raise
             return  # an empty file may have any schema, since its writer had to guess the types
-        column_type = _storage_type(schema.field(self.column).type)
-        no_values = import_pyarrow().array([], _numeric_type(column_type))
-        self.dtype = no_values.to_numpy(zero_copy_only=False).dtype
-        self.width = getattr(column_type, "list_size", 1)
-        if self.n and _is_list(column_type) and not hasattr(column_type, "list_size"):
-            # The lists have no fixed size, so the first one sets the width.
-            first_group = self._row_groups(0, 1)
-            _, batch = next(self._read_batches(first_group, batch_size=1, columns=[self.column]))
-            self._check_no_nulls(batch[self.column], start=0)
-            self.width = len(batch[self.column][0].as_py())
-        if self.n and not self.width:
-            raise ValueError(f"{path} has an empty vector in row 0")
+        if isinstance(self.column, str) and _numeric_type(schema.field(self.column).type):
+            self._inspect_numbers(storage_type(schema.field(self.column).type))
+        elif self.n:
+            self.is_matrix = False
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the footer, which every Dask task on this file would otherwise carry."""
         return vars(self) | {"_footer": None}
 
-    def _choose_column(self, schema: Any, column: str | None) -> str:
+    @property
+    def footer(self) -> Any:
+        """The file's `pyarrow.parquet.FileMetaData`."""
+        return self._footer
+
+    def _choose_column(self, schema: Any, column: str | list[str] | None) -> str | list[str]:
         """Validate `column`. It defaults to the only column of vectors, or to the only column."""
         listing = ", ".join(f"{field.name!r} ({field.type})" for field in schema)
         if column is None:
             vector_columns = [
                 field.name
                 for field in schema
-                if _is_list(_storage_type(field.type)) and _numeric_type(field.type)
+                if is_list(storage_type(field.type)) and _numeric_type(field.type)
             ]
             if len(vector_columns) != 1 and len(schema) != 1:
                 raise ValueError(
-                    f"{self.path} has {len(vector_columns)} columns of vectors, so name one with "
-                    f"column=; its columns are {listing}"
+                    f"{self.path} has {len(vector_columns)} columns of vectors, so name one or "
+                    f"several columns with column=; its columns are {listing}"
                 )
             column = (vector_columns or schema.names)[0]
-        if (count := schema.names.count(column)) != 1:
-            what = f"{count} columns" if count else "no column"
-            raise ValueError(f"{self.path} has {what} {column!r}; its columns are {listing}")
-        if not _numeric_type(schema.field(column).type):
-            raise TypeError(
-                f"column {column!r} of {self.path} must hold lists of real numbers; "
-                f"the columns are {listing}"
-            )
+        for name in _as_names(column):
+            if (count := schema.names.count(name)) != 1:
+                what = f"{count} columns" if count else "no column"
+                raise ValueError(f"{self.path} has {what} {name!r}; its columns are {listing}")
         return column
 
-    def _open(self) -> Any:
+    def _inspect_numbers(self, column_type: Any) -> None:
+        """Set the dtype and the width, for a column of numbers or of lists of numbers."""
+        no_values = import_pyarrow().array([], _numeric_type(column_type))
+        self.dtype = no_values.to_numpy(zero_copy_only=False).dtype
+        self.width = getattr(column_type, "list_size", 1)
+        if self.n and is_list(column_type) and not hasattr(column_type, "list_size"):
+            # The lists have no fixed size, so the first one sets the width.
+            may_be_sets = self.dtype.kind in "iu"
+            n_rows = min(self.n, _N_INSPECTED_ROWS if may_be_sets else 1)
+            lengths: list[int] = []
+            for start, batch in self._read_batches(self._row_groups(0, n_rows), n_rows):
+                lists = _storage(batch)
+                self._check_no_nulls(lists, start)
+                lengths += lists.value_lengths().to_pylist()
+                if len(lengths) >= n_rows:
+                    break
+            self.width = lengths[0]
+            self.is_matrix = not (may_be_sets and (len(set(lengths)) > 1 or not self.width))
+        if self.n and self.is_matrix and not self.width:
+            raise ValueError(f"{self.path} has an empty vector in row 0")
+
+    @contextmanager
+    def reading(self, where: str | None = None) -> Iterator[None]:
+        """A context that names the file in errors, and checks that it is the same throughout."""
         self.check_unchanged()
-        pa = import_pyarrow()
         try:
-            return pa.parquet.ParquetFile(
-                self.path,
-                metadata=self._footer,
-                buffer_size=_BUFFER_BYTES,
-                pre_buffer=False,
-                page_checksum_verification=True,
-            )
+            yield
         except (MemoryError, PermissionError):
             raise
-        except (pa.ArrowException, OSError, ValueError) as error:
-            raise ValueError(f"{self.path} is truncated or damaged: {error}") from error
+        except (import_pyarrow().ArrowException, OSError, ValueError) as error:
+            self.check_unchanged()
+            if isinstance(error, NotImplementedError):
+                raise TypeError(
+                    f"pyarrow cannot read {self.path}: {error}; write it with types that Arrow has"
+                ) from error
+            problem = f"cannot be read {where}, so it may be" if where else "is truncated or"
+            raise ValueError(f"{self.path} {problem} damaged: {error}") from error
+        self.check_unchanged()
+
+    def open(self, metadata: Any = None, read_dictionary: Iterable[int] | None = None) -> Any:
+        """The `pyarrow.parquet.ParquetFile`. `metadata` stands in for the file's own footer."""
+        pa = import_pyarrow()
+        with self.reading():
+            return pa.parquet.ParquetFile(
+                self.path,
+                metadata=self._footer if metadata is None else metadata,
+                read_dictionary=read_dictionary,
+                buffer_size=_BUFFER_BYTES,
+                pre_buffer=False,
+                coerce_int96_timestamp_unit="us",  # nanoseconds overflow before 1677 and after 2262
+                page_checksum_verification=True,
+            )
 
     def _row_groups(self, start: int, end: int) -> Indices:
         """The row groups that hold any of the rows from `start` up to `end`."""
         return np.flatnonzero(np.minimum(self.edges[1:], end) > np.maximum(self.edges[:-1], start))
 
-    def _read_batches(
-        self, row_groups: Indices, batch_size: int, columns: list[Any] | None
-    ) -> Iterator[tuple[int, Any]]:
-        """Yield `(first row, Arrow record batch)` for these row groups. None means all columns."""
-        with self._open() as file:
+    def _read_batches(self, row_groups: Indices, batch_size: int) -> Iterator[tuple[int, Any]]:
+        """Yield `(first row, Arrow array)` for the column in these row groups."""
+        with self.open() as file:
             for group in row_groups.tolist():
                 row, end = self.edges[group : group + 2].tolist()
-                try:
-                    for batch in file.iter_batches(batch_size, [group], columns, use_threads=False):
-                        yield row, batch
-                        row += len(batch)
-                    if row != end:
-                        raise ValueError("the row group is not as long as the footer says")
-                except MemoryError:
-                    raise
-                except (import_pyarrow().ArrowException, OSError, ValueError) as error:
-                    raise ValueError(
-                        f"{self.path} cannot be read from row {row} to row "
-                        f"{min(row + batch_size, end) - 1}, so it may be damaged: {error}"
-                    ) from error
+                batches = file.iter_batches(batch_size, [group], [self.column], use_threads=False)
+                while row < end:
+                    with self.reading(f"from row {row} to row {min(row + batch_size, end) - 1}"):
+                        batch = next(batches, None)
+                        if batch is None or row + len(batch) > end:
+                            raise ValueError("the row group is not as long as the footer says")
+                    yield row, batch[self.column]
+                    row += len(batch)
 
     def _check_no_nulls(self, array: Any, start: int, entries_per_row: int = 1) -> None:
         if array.null_count:
@@ -132,12 +154,12 @@ class ParquetPart(Part):
 
         Nulls and ragged vectors are errors, which number the rows from `start`.
         """
-        vectors = getattr(vectors, "storage", vectors)  # unwraps an extension array
+        vectors = _storage(vectors)
         self._check_no_nulls(vectors, start)
         values = vectors
-        if _is_list(vectors.type):
+        if is_list(vectors.type):
             if not hasattr(vectors.type, "list_size"):
-                lengths = np.diff(vectors.offsets.to_numpy())
+                lengths = vectors.value_lengths().to_numpy()
                 pos = (lengths != self.width).argmax()  # of the first ragged vector, if any
                 if lengths[pos] != self.width:
                     raise ValueError(
@@ -150,13 +172,11 @@ class ParquetPart(Part):
 
     def batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
         row_groups = self._row_groups(start, end)
-        for batch_start, batch in self._read_batches(row_groups, batch_size, [self.column]):
+        for batch_start, batch in self._read_batches(row_groups, batch_size):
             low = max(start, batch_start)
             high = min(end, batch_start + len(batch))
             if low < high:
-                yield self._to_numpy(
-                    batch[self.column][low - batch_start : high - batch_start], low
-                )
+                yield self._to_numpy(batch[low - batch_start : high - batch_start], low)
             if high == end:
                 return
 
@@ -164,50 +184,44 @@ class ParquetPart(Part):
         out = np.empty((len(ids), self.width), self.dtype)
         n_filled = 0
         row_groups = distinct(np.searchsorted(self.edges, ids, "right") - 1)
-        for start, batch in self._read_batches(row_groups, batch_size, [self.column]):
+        for start, batch in self._read_batches(row_groups, batch_size):
             batch_ids = in_range(ids, start, start + len(batch))
             if batch_ids is not None:
                 filled = slice(n_filled, n_filled + len(batch_ids))
-                out[filled] = self._to_numpy(batch[self.column], start)[batch_ids - start]
+                out[filled] = self._to_numpy(batch, start)[batch_ids - start]
                 n_filled += len(batch_ids)
             if n_filled == len(ids):
                 break
         return out
 
     def schema(self) -> Any:
-        with self._open() as file:
+        with self.open() as file:
             return file.schema_arrow
 
-    def record_batches(self, mask: NDArray[np.bool_], batch_bytes: int) -> Iterator[Any]:
-        for group in self._row_groups(0, self.n):
-            start, end = self.edges[group : group + 2]
-            if mask[start:end].any():
-                # Estimate a row's size as that of all its columns encoded, plus its vector decoded.
-                encoded_bytes = self._footer.row_group(group).total_byte_size // (end - start)
-                row_bytes = encoded_bytes + self.width * (self.dtype.itemsize + LEVEL_BYTES)
-                batch_size = int(min(max(1, batch_bytes // row_bytes), _MAX_RECORD_BATCH_SIZE))
-                for row, batch in self._read_batches(np.array([group]), batch_size, columns=None):
-                    yield batch.filter(mask[row : row + len(batch)])
+    def selected_schema(self) -> Any:
+        """The Arrow schema of `read_table`."""
+        return import_pyarrow().schema(map(self.schema().field, _as_names(self.column)))
+
+    def read_table(self) -> Any:
+        """All rows of the selected columns, as an Arrow table."""
+        names = _as_names(self.column)
+        with self.open() as file, self.reading(f"in column {self.column!r}"):
+            return file.read(names).select(names)
 
 
-def _storage_type(arrow_type: Any) -> Any:
-    """The storage type of an extension type, such as a tensor. Any other type is its own."""
-    return getattr(arrow_type, "storage_type", arrow_type)
+def _as_names(column: Any) -> list[str]:
+    return [column] if isinstance(column, str) else column
 
 
-def _is_list(arrow_type: Any) -> bool:
-    types = import_pyarrow().types
-    return (
-        types.is_list(arrow_type)
-        or types.is_large_list(arrow_type)
-        or types.is_fixed_size_list(arrow_type)
-    )
+def _storage(array: Any) -> Any:
+    """The storage of an extension array. Any other array is its own."""
+    return getattr(array, "storage", array)
 
 
 def _numeric_type(column_type: Any) -> Any:
     """The type of the numbers in a column of numbers or of lists of numbers, or else None."""
     types = import_pyarrow().types
-    column_type = _storage_type(column_type)
-    scalar = column_type.value_type if _is_list(column_type) else column_type
+    column_type = storage_type(column_type)
+    scalar = column_type.value_type if is_list(column_type) else column_type
     is_real = types.is_floating(scalar) or types.is_integer(scalar) or types.is_boolean(scalar)
     return scalar if is_real else None

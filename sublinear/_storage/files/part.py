@@ -1,5 +1,7 @@
 """The interface of one file of a data set, which `NpyPart` and `ParquetPart` implement."""
 
+import os
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,9 +12,16 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices
 
+LEVEL_BYTES = 4  # Parquet decodes a 16-bit definition level and repetition level for each value
+
+_CHECKSUM_BLOCK_BYTES = 2**16
+
 
 class Part(ABC):
-    """A file of `n` rows of `width` numbers. Each read opens it anew, so any thread may read it."""
+    """A file of `n` rows of `width` numbers. Each read opens it anew, so any thread may read it.
+
+    Its checksum covers the whole file if that has at most `checksum_bytes`, and else that many.
+    """
 
     # Users' pickles of `FileRows.to_dask()` hold parts. So do not rename the subclasses or any
     # instance attribute, `path` and `_stamp` included.
@@ -20,24 +29,52 @@ class Part(ABC):
     width: int
     dtype: np.dtype[Any]
     edges: Indices  # the boundaries of the row groups, from 0 to `n`
-    column: str | None = None
+    column: str | list[str] | None = None
     random_access = False  # whether a read can start at any row, and not only at a row group
+    is_matrix = True  # False if the rows are other than `width` numbers, and are read with Arrow
+    checksum: int | None = None  # None in older pickles
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, checksum_bytes: int) -> None:
         self.path = path
-        self._stamp = self._size_and_mtime()
+        status = path.stat()
+        self._stamp = status.st_size, status.st_mtime_ns
+        self._inode = status.st_ino, status.st_ctime_ns
+        self._checksum_bytes = checksum_bytes
+        self.checksum = self._read_checksum()
 
-    def _size_and_mtime(self) -> tuple[int, int]:
+    def _read_checksum(self) -> int:
+        """The CRC-32 of the file's size and of evenly spaced blocks, from its first to its last.
+
+        Users' pickles hold its values, so the formula must not change.
+        """
+        with self.path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            n_blocks = -(-min(size, self._checksum_bytes) // _CHECKSUM_BLOCK_BYTES)  # rounded up
+            last_start = max(size - _CHECKSUM_BLOCK_BYTES, 0)
+            checksum = zlib.crc32(str(size).encode())
+            for k in range(n_blocks):
+                file.seek(last_start * k // max(n_blocks - 1, 1))
+                checksum = zlib.crc32(file.read(_CHECKSUM_BLOCK_BYTES), checksum)
+        return checksum
+
+    def check_unchanged(self, *, always_checksum: bool = False) -> None:
+        """Raise if the file has changed, since passes over different rows give a wrong result.
+
+        A new inode or status change time may mean new contents, or only a `chmod` or a copy on
+        another machine, so then the checksum decides. A write through a memory map may change no
+        time at all, which only `always_checksum` detects.
+        """
         status = self.path.stat()
-        return status.st_size, status.st_mtime_ns
-
-    def check_unchanged(self) -> None:
-        """Raise if the file has changed, since passes over different rows give a wrong result."""
-        if self._size_and_mtime() != self._stamp:
+        inode = status.st_ino, status.st_ctime_ns
+        is_same = (status.st_size, status.st_mtime_ns) == self._stamp
+        if is_same and self.checksum is not None and (always_checksum or inode != self._inode):
+            is_same = self._read_checksum() == self.checksum
+        if not is_same:
             raise ValueError(
                 f"{self.path} has been changed or truncated since it was opened; "
                 "call open_rows again"
             )
+        self._inode = inode
 
     @abstractmethod
     def batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
@@ -49,19 +86,33 @@ class Part(ABC):
 
     @abstractmethod
     def schema(self) -> Any:
-        """The Arrow schema of `record_batches`."""
-
-    @abstractmethod
-    def record_batches(self, mask: NDArray[np.bool_], batch_bytes: int) -> Iterator[Any]:
-        """Yield the rows in `mask` with all columns, reading about `batch_bytes` at a time."""
+        """The Arrow schema of the whole file."""
 
 
 def import_pyarrow() -> Any:
-    """The optional dependency pyarrow, with its Parquet module loaded."""
+    """The optional dependency pyarrow, with its Parquet and compute modules loaded."""
     try:
+        import pyarrow.compute
         import pyarrow.parquet
     except ImportError as error:
         raise ImportError(
             "Parquet files need pyarrow: pip install 'sublinear-graph[parquet]'"
         ) from error
     return pyarrow
+
+
+def storage_type(arrow_type: Any) -> Any:
+    """The storage type of an extension type, such as a tensor. Any other type is its own."""
+    return getattr(arrow_type, "storage_type", arrow_type)
+
+
+def is_list(arrow_type: Any) -> bool:
+    """Whether this is any of Arrow's list types."""
+    types = import_pyarrow().types
+    return (
+        types.is_list(arrow_type)
+        or types.is_large_list(arrow_type)
+        or types.is_fixed_size_list(arrow_type)
+        or types.is_list_view(arrow_type)
+        or types.is_large_list_view(arrow_type)
+    )

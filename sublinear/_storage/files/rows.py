@@ -2,7 +2,7 @@
 
 import operator
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -13,35 +13,46 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sublinear._data.containers.arrays import check_finite
+from sublinear._data.containers.integers import has_large_integers
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 from sublinear._support.public import public
 
+from . import columns
 from .npy import NpyPart
 from .parquet import ParquetPart
 from .part import Part
-from .paths import StrPath, find_files, format_of
+from .paths import StrPath, common_depth, find_files, format_of
 from .writing import as_mask, write_folder
 
 _BATCH_BYTES = 2**20
 _DASK_CHUNK_BYTES = 2**26
+# The bytes that the checksums cover, in all and at least in each file. Users' pickles hold
+# checksums, so these must not change.
+_CHECKSUM_BYTES = 2**26
+_MIN_CHECKSUM_BYTES = 2**17
 
 
 @public
-def open_rows(paths: StrPath | Iterable[StrPath], *, column: str | None = None) -> "FileRows":
+def open_rows(
+    paths: StrPath | Iterable[StrPath], *, column: str | Sequence[str] | None = None
+) -> "FileRows":
     """Open Parquet or .npy files as one array of rows, which need not fit in memory.
 
-    The result can be passed as `X` or `against`. Rows are read only when they are needed.
+    The result can be passed as `X`, `against` or `keep`. Rows are read only when they are needed.
 
     Parameters
     ----------
     paths : str, path-like or iterable of those
         Local files, globs or folders. A list keeps its order. The files of a glob or a folder are
         sorted naturally, so `part-2` comes before `part-10`. A folder includes its `key=value`
-        partitions. Globs and folders skip names that start with `_` or `.`.
-    column : str, default=None
-        The Parquet column that holds the vectors, as lists, tensors or plain numbers. It may be
-        left out if there is only one column of vectors. It is ignored for .npy files.
+        partitions. Globs and folders skip names that start with `_` or `.`, and leftovers such as
+        `.bak` and `.tmp` files.
+    column : str or list of str, default=None
+        The Parquet column to read, or several, such as ``["lat", "lon"]``. It may be left out if
+        there is only one column of vectors. One column of vectors, tensors or plain numbers is
+        read in chunks. Anything else, such as hashes in hex or lists of words, is loaded whole and
+        read like a table in memory. A .npy file has no named columns, and is read as it is.
 
     Returns
     -------
@@ -69,7 +80,10 @@ def open_rows(paths: StrPath | Iterable[StrPath], *, column: str | None = None) 
     >>> sl.open_rows("items.parquet", column="embedding")
     FileRows(2 × 2 float64, in column 'embedding' of 1 file)
     """
-    return FileRows(find_files(paths), column)
+    files, root_depth = find_files(paths)
+    rows = FileRows(files, column)
+    rows._root_depth = root_depth
+    return rows
 
 
 @public
@@ -83,15 +97,17 @@ class FileRows:
     Attributes
     ----------
     shape : tuple of int
-        The number of rows in all files together, and the number of values in a row.
+        The number of rows in all files together, and the number of values in a row. For columns
+        that are loaded whole, each cell counts as one value.
     dtype : numpy.dtype
-        The type of the values. If the files differ, it is the type to which NumPy promotes them.
+        The type of the values. If the files differ, it is the type to which NumPy promotes them,
+        and reading a value that it would round raises `ValueError`.
     ndim : int
         Always 2.
     paths : tuple of pathlib.Path
         The files, in order.
-    column : str or None
-        The Parquet column that is read. None if none was named and no Parquet file has rows.
+    column : str, list of str or None
+        The Parquet columns that are read. None if none was named and no Parquet file has rows.
 
     Examples
     --------
@@ -109,42 +125,63 @@ class FileRows:
 
     ndim = 2
 
-    def __init__(self, paths: Iterable[StrPath], column: str | None = None) -> None:
-        if not isinstance(column, str | None):
-            raise TypeError(f"column must be the name of one column, not {column!r}")
+    def __init__(self, paths: Iterable[StrPath], column: str | Sequence[str] | None = None) -> None:
         self.paths = tuple(map(Path, paths))
-        self.column = column
+        self.column = _as_column(column)
+        self._root_depth = common_depth(self.paths)  # of the folder that was opened
+        checksum_bytes = max(_CHECKSUM_BYTES // max(len(self.paths), 1), _MIN_CHECKSUM_BYTES)
         parts = []
         for path in self.paths:
-            part = _open_part(path, self.column)
+            part = _open_part(path, checksum_bytes, self.column)
             parts.append(part)
             # The first Parquet file with rows chooses the column for all later files.
             self.column = self.column or (part.column if part.n else None)
+        self._checksums = np.array([part.checksum for part in parts], "<u4")
         # Drop the empty files. If all are empty, the first supplies the width and the dtype.
-        parts = [part for part in parts if part.n] or parts[:1]
-        for part in parts:
-            if part.width != parts[0].width:
-                raise ValueError(
-                    f"the files disagree in width: row 0 of {part.path} has {part.width} values, "
-                    f"and row 0 of {parts[0].path} has {parts[0].width}"
-                )
-        self._parts = parts
-        self._offsets = np.cumsum([0, *(part.n for part in parts)])  # each part's first row, and n
-        self.shape = int(self._offsets[-1]), parts[0].width
-        self.dtype = np.result_type(*{part.dtype for part in parts})
+        self._parts = [part for part in parts if part.n] or parts[:1]
+        self._offsets = np.cumsum([0, *(part.n for part in self._parts)])  # first rows, and n
+        self._dtypes = sorted({part.dtype.name for part in self._parts})
+        self._schema = None  # of the columns, if they are loaded whole
+        if all(part.is_matrix for part in self._parts):
+            width = _common_width(self._parts)
+            self.dtype = np.result_type(*{part.dtype for part in self._parts})
+        else:
+            self._schema = columns.common_schema(self._parts)
+            width = len(self._schema)
+            self.dtype = columns.array_dtype(self._schema)
+        self.shape = int(self._offsets[-1]), width
         self._row_bytes = max(self.shape[1], 1) * self.dtype.itemsize
         self._batch_size = max(1, _BATCH_BYTES // self._row_bytes)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Do not change these arguments of `__init__` or the key "shape": users' pickles hold them.
-        return FileRows, (list(map(str, self.paths)), self.column), {"shape": self.shape}
+        # Do not change these arguments of `__init__` or these keys: users' pickles hold them.
+        state = {"shape": self.shape, "crc": self._checksums.tobytes(), "depth": self._root_depth}
+        return FileRows, (list(map(str, self.paths)), self.column), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Compare contents, and not times, so that a copy of the files will do."""
         if state["shape"] != self.shape:
             raise ValueError(
                 f"the files from {self.paths[0]} on had shape {state['shape']} when they were "
                 f"pickled, and now have {self.shape}; call open_rows again"
             )
+        # Older pickles have only the shape.
+        self._root_depth = state.get("depth", self._root_depth)
+        has_changed = np.frombuffer(state.get("crc", self._checksums), "<u4") != self._checksums
+        if has_changed.any():
+            raise ValueError(
+                f"{self.paths[has_changed.argmax()]} has been changed since it was opened and "
+                "pickled; call open_rows again"
+            )
+
+    @property
+    def _load_arrow(self) -> Any:
+        """For `arrow.py`: a function that loads the columns, or None if they are read in chunks."""
+        return None if self._schema is None else self._arrow_data
+
+    def _arrow_data(self) -> Any:
+        table = columns.load_table(self._parts, self._schema)
+        return table.column(0) if isinstance(self.column, str) else table
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -165,31 +202,46 @@ class FileRows:
 
     def __getitem__(self, key: Any) -> Any:
         """Read rows by number, slice, list of numbers or mask. A second index selects columns."""
-        n_rows = len(self)
-        if isinstance(key, tuple):
-            return self[key[0]][(..., *key[1:])]
-        if isinstance(key, slice):
-            start, end, stride = key.indices(n_rows)
+        row_key, *others = key if isinstance(key, tuple) and key else (key,)
+        if isinstance(row_key, slice):
+            start, end, stride = row_key.indices(len(self))
             if stride == 1:
                 end = max(start, end)
                 batches = self._batches(start, end, self._batch_size)
-                return _next_rows(batches, end - start, self.shape[1], self.dtype)
-            key = np.arange(start, end, stride)
+                rows = _next_rows(batches, end - start, self.shape[1], self.dtype)
+            else:
+                rows = self[np.arange(start, end, stride)]
+            return rows[:, *others]
+        ids = self._row_numbers(row_key)
+        if ids.ndim == 0 and len(self) * self._row_bytes <= DEFAULT_MEMORY // 3:
+            self._parts[self._offsets.searchsorted(ids, "right") - 1].check_unchanged()
+            return self._all_rows[[ids]][0, *others]  # a copy, which the caller may modify
+        unique_ids, inverse = np.unique(ids, return_inverse=True)
+        return self._take(unique_ids, self._batch_size)[inverse.reshape(ids.shape), *others]
+
+    def _row_numbers(self, key: Any) -> Indices:
+        """A number, a list of numbers or a mask, as an array of numbers from 0 to `n - 1`."""
+        n_rows = len(self)
         ids = np.asarray(key)
         if ids.dtype == bool and ids.shape == (n_rows,):
-            ids = np.flatnonzero(ids)
-        if ids.size and (ids.dtype.kind not in "iu" or ids.min() < -n_rows or ids.max() >= n_rows):
+            return np.flatnonzero(ids)
+        is_empty_list = ids.size == 0 and ids.dtype != bool and not isinstance(key, tuple)
+        if not is_empty_list and (
+            ids.dtype.kind not in "iu" or ids.min() < -n_rows or ids.max() >= n_rows
+        ):
             raise IndexError(f"rows are numbered from 0 to {n_rows - 1}, not {key!r}")
-        if ids.ndim == 0 and n_rows * self._row_bytes <= DEFAULT_MEMORY // 3:
-            return self._all_rows[ids]
-        ids = ids.astype(np.int64) % max(n_rows, 1)  # negative numbers count from the end
-        unique_ids, inverse = np.unique(ids, return_inverse=True)
-        return self._take(unique_ids, self._batch_size)[inverse.reshape(ids.shape)]
+        return ids.astype(np.int64) % max(n_rows, 1)  # negative numbers count from the end
 
     @cached_property
     def _all_rows(self) -> NDArray[Any]:
         """A cache for small data sets, since a user's metric reads single rows over and over."""
-        return self[:]
+        if self._schema is None:
+            return self[:]
+        return columns.as_array(columns.load_table(self._parts, self._schema))
+
+    def _check_unchanged(self, *, always_checksum: bool = False) -> None:
+        for part in self._parts:
+            part.check_unchanged(always_checksum=always_checksum)
 
     def locate(self, row: int) -> tuple[Path, int]:
         """Find the file that holds a row.
@@ -226,7 +278,8 @@ class FileRows:
         """Make a Dask array of the rows, with chunks that follow the files and their row groups.
 
         The workers read the files themselves, so they must see them at the same paths. Computing a
-        chunk with a NaN or an infinity raises `ValueError`, which names the file.
+        chunk with a NaN or an infinity raises `ValueError`, which names the file. Only a column of
+        vectors or of plain numbers can become a Dask array.
 
         Returns
         -------
@@ -245,11 +298,17 @@ class FileRows:
         """
         import dask.array as da
 
+        if self._schema is not None:
+            raise TypeError(
+                f"column {self.column!r} is not one column of vectors or numbers, so it is loaded "
+                "whole: pass these rows themselves, without to_dask"
+            )
         chunk_height = _DASK_CHUNK_BYTES // self._row_bytes + 1
         spans = self._spans(chunk_height, split_above_bytes=4 * _DASK_CHUNK_BYTES)
         if not spans:
             return da.zeros(self.shape, dtype=self.dtype)
-        name = f"open-rows-{uuid.uuid4().hex}"
+        # `DaskReader` reads the files' own dtypes from the name.
+        name = f"open-rows-{'+'.join(self._dtypes)}-{uuid.uuid4().hex}"
         tasks = {}
         for k, span in enumerate(spans):
             part, start, end = next(self._part_ranges(*span))  # a span lies within one file
@@ -268,14 +327,17 @@ class FileRows:
     ) -> list[Path]:
         """Write selected rows, in order and with all their columns, to new Parquet files.
 
-        Each input file with a selected row becomes one `part-N.parquet`, under the same `key=value`
-        partition folders. The rows of .npy files become a column named `embedding`. Either all the
-        files appear in `folder`, or none does. This needs pyarrow.
+        Reading the output gives what reading the input and filtering it gives. Each input file with
+        a selected row becomes one `part-N.parquet`, under the same `key=value` partition folders,
+        with the same schema, metadata and compression. A pandas `RangeIndex` becomes a column if
+        the selected labels are no range. The rows of .npy files become a column named `embedding`.
+        Either all the files appear in `folder`, or none does. This needs pyarrow.
 
         Parameters
         ----------
         kept : array-like or Deduplication
-            The rows to write: a Boolean mask, row numbers, or a result that has a `mask`.
+            The rows to write: a mask of Booleans or of 0 and 1, row numbers that do not repeat, or
+            a result that has a `mask`.
         folder : str or path-like
             The output folder, which must be new or empty.
         memory : int or str, default=None
@@ -287,7 +349,7 @@ class FileRows:
         Returns
         -------
         paths : list of pathlib.Path
-            The new files, in order. If no row is selected, there is one empty file.
+            The new files, in order. A partition with no selected row gets an empty file.
 
         Examples
         --------
@@ -302,9 +364,10 @@ class FileRows:
         array([[0., 0.],
                [5., 5.]])
         """
-        masks = np.split(as_mask(kept, len(self)), self._offsets[1:-1])
         return write_folder(
-            selections=list(zip(self._parts, masks, strict=True)),
+            parts=self._parts,
+            masks=np.split(as_mask(kept, len(self)), self._offsets[1:-1]),
+            root_depth=self._root_depth,
             folder=Path(folder).expanduser().resolve(),
             memory=memory_size(memory) or DEFAULT_MEMORY,
             workers=workers,
@@ -341,8 +404,13 @@ class FileRows:
     def _batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
         """Yield a range of rows, at most `batch_size` at a time."""
         for part, part_start, part_end in self._part_ranges(start, end):
-            for batch in part.batches(part_start, part_end, batch_size):
-                yield batch.astype(self.dtype, copy=False)
+            if self._schema is None:
+                for batch in part.batches(part_start, part_end, batch_size):
+                    yield _promoted(batch, self.dtype, part)
+            else:
+                part.check_unchanged()
+                yield self._all_rows[start : start + part_end - part_start].copy()
+                start += part_end - part_start
 
     def _full_batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
         """Yield one of `_spans(batch_size)` in batches of exactly that size, but for the last."""
@@ -352,11 +420,17 @@ class FileRows:
 
     def _take(self, ids: Indices, batch_size: int) -> NDArray[Any]:
         """The rows of ascending `ids`. Row groups that hold none of them are not read."""
+        if self._schema is not None:
+            self._check_unchanged()
+            return self._all_rows[ids]
         splits = np.searchsorted(ids, self._offsets)
-        rows_by_part = (
-            self._parts[k].take(ids[splits[k] : splits[k + 1]] - self._offsets[k], batch_size)
-            for k in np.flatnonzero(np.diff(splits))
-        )
+
+        def take_from(k: int) -> NDArray[Any]:
+            part = self._parts[k]
+            rows = part.take(ids[splits[k] : splits[k + 1]] - self._offsets[k], batch_size)
+            return _promoted(rows, self.dtype, part)
+
+        rows_by_part = map(take_from, np.flatnonzero(np.diff(splits)).tolist())
         return _next_rows(rows_by_part, len(ids), self.shape[1], self.dtype)
 
 
@@ -375,16 +449,52 @@ class _Block:
 
     def read(self) -> NDArray[Any]:
         batches = self.part.batches(self.start, self.end, self.step)
+        batches = (_promoted(batch, self.dtype, self.part) for batch in batches)
         rows = _next_rows(batches, self.end - self.start, self.part.width, self.dtype)
         check_finite(rows, str(self.part.path), range(self.start, self.end))
         return rows
 
 
-def _open_part(path: Path, column: str | None) -> Part:
+def _as_column(column: Any) -> str | list[str] | None:
+    """Validate the argument `column`. A list of one name stands for that name."""
+    if isinstance(column, str | None):
+        return column
+    is_ordered = isinstance(column, Iterable) and not isinstance(column, set | frozenset)
+    names = list(column) if is_ordered else []
+    if not names or not all(isinstance(name, str) for name in names) or len({*names}) < len(names):
+        raise TypeError(f"column must be a name or a list of different names, not {column!r}")
+    return list(map(str, names)) if len(names) > 1 else str(names[0])
+
+
+def _open_part(path: Path, checksum_bytes: int, column: str | list[str] | None) -> Part:
     file_format = format_of(path)
     if file_format is None:
         raise ValueError(f"{path} is neither a Parquet nor a .npy file, or it is damaged")
-    return NpyPart(path) if file_format == "npy" else ParquetPart(path, column)
+    if file_format == "parquet":
+        return ParquetPart(path, checksum_bytes, column)
+    if isinstance(column, list):
+        raise TypeError(f"{path} has no named columns, so leave out column={column!r}")
+    return NpyPart(path, checksum_bytes)
+
+
+def _common_width(parts: list[Part]) -> int:
+    for part in parts:
+        if part.width != parts[0].width:
+            raise ValueError(
+                f"the files disagree in width: row 0 of {part.path} has {part.width} values, "
+                f"and row 0 of {parts[0].path} has {parts[0].width}"
+            )
+    return parts[0].width
+
+
+def _promoted(rows: NDArray[Any], dtype: np.dtype[Any], part: Part) -> NDArray[Any]:
+    """Rows of `part` in the common dtype of all files. It is an error if that may round them."""
+    if dtype.kind == "f" and has_large_integers(rows):
+        raise ValueError(
+            f"{part.path} has {rows.dtype} values beyond 2**53, and the other files' types would "
+            f"have them rounded to {dtype}; save all files as int64, or all as uint64"
+        )
+    return rows.astype(dtype, copy=False)
 
 
 def _next_rows(

@@ -3,65 +3,97 @@
 import os
 import shutil
 import uuid
-from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.containers.frames import unwrap_single_column
 from sublinear._data.containers.indices import as_indices
 from sublinear._support.run import Run
 from sublinear._support.scratch import DISK_FULL_ERRNOS
 
+from .copying import ParquetCopy
+from .npy import NpyPart
+from .pandas_index import kept_indexes
+from .parquet import ParquetPart
 from .part import Part, import_pyarrow
+from .paths import partition_path
 
 _TEMP_SUFFIX = ".partial"
-_MAX_ROW_GROUP_BYTES = 2**25
+_MIN_CHUNK_BYTES = 2**18  # the range of a column chunk's decoded size
+_MAX_CHUNK_BYTES = 2**25
+_MIN_THREAD_BYTES = 2**24  # a thread holds some pages and dictionaries, however small its chunks
 
 
 def as_mask(kept: Any, n_rows: int) -> NDArray[np.bool_]:
-    """A Boolean mask of the rows, from a mask, row numbers, or a result that has a `mask`."""
+    """A Boolean mask of the rows, from a mask, row numbers, or a result that has a `mask`.
+
+    One 0 or 1 for each row is a mask, unless no number repeats: `[0, 1]` names two rows.
+    """
     # The `mask` of a masked array marks missing values, and that of a pandas Series is a method.
     if not isinstance(kept, np.ndarray) and hasattr(kept, "mask") and not callable(kept.mask):
         kept = kept.mask
-    if np.ma.is_masked(kept) or np.asarray(kept).dtype != bool:
-        mask = np.zeros(n_rows, bool)
-        mask[as_indices(kept, "kept", n_rows)] = True  # `as_indices` rejects missing values
+    kept, _ = unwrap_single_column(kept, "kept")
+    if not np.ma.is_masked(kept) and (flags := np.asarray(kept)).dtype == bool:
+        if flags.shape not in ((n_rows,), (n_rows, 1)):
+            raise ValueError(f"kept must be a mask of shape ({n_rows},), not {flags.shape}")
+        return flags.ravel()
+    rows = as_indices(kept, "kept", n_rows).ravel()  # which rejects missing values
+    mask = np.zeros(n_rows, bool)
+    mask[rows] = True
+    if np.count_nonzero(mask) == len(rows):
         return mask
-    if np.shape(kept) != (n_rows,):
-        raise ValueError(f"kept must be a mask of shape ({n_rows},), not {np.shape(kept)}")
-    return np.asarray(kept)
+    if len(rows) == n_rows and rows.max() <= 1:
+        return rows == 1
+    raise ValueError(
+        f"kept repeats row {np.bincount(rows).argmax()}, but a row is written only once; give "
+        f"np.unique(kept), or a mask with one value for each of the {n_rows:,} rows"
+    )
 
 
 def write_folder(
-    selections: list[tuple[Part, NDArray[np.bool_]]], folder: Path, memory: int, workers: int | None
+    parts: list[Part],
+    masks: list[NDArray[np.bool_]],
+    root_depth: int,
+    folder: Path,
+    memory: int,
+    workers: int | None,
 ) -> list[Path]:
-    """Write one file for each `(part, mask)` that selects a row, and return the files' paths.
+    """Write the rows of each part that are in its mask, and return the new files' paths.
 
     The files get hidden names in a hidden staging folder. They are renamed once all are on disk,
-    and then so is the folder.
+    and then so is the folder. For `root_depth`, see `partition_path`.
     """
     _check_available(folder)
-    # If no row is selected, one empty file still records the schema.
-    selections = [(part, mask) for part, mask in selections if mask.any()] or selections[:1]
-    n_digits = max(5, len(str(len(selections))))
-    names = [
-        _partition_path(part.path) / f"part-{k:0{n_digits}}.parquet"
-        for k, (part, _) in enumerate(selections)
-    ]
+    schemas = [part.schema() for part in parts]
+    partitions = [partition_path(part.path, root_depth) for part in parts]
+    indexes = kept_indexes(parts, masks, schemas)
+    written = _files_to_write(masks, schemas, partitions)
+    n_digits = max(5, len(str(len(written))))
+    names = [partitions[k] / f"part-{pos:0{n_digits}}.parquet" for pos, k in enumerate(written)]
     staging = folder.with_name(f".{folder.name}.{uuid.uuid4().hex[:8]}{_TEMP_SUFFIX}")
     temp_paths = [staging / name.with_name(f".{name.stem}{_TEMP_SUFFIX}") for name in names]
     try:
-        with Run(workers) as run:
-            n_threads = min(run.workers, len(selections))
-            group_bytes = min(memory // (8 * n_threads), _MAX_ROW_GROUP_BYTES)
+        n_threads = min(Run(workers).workers, len(written), max(1, memory // _MIN_THREAD_BYTES))
+        chunk_bytes = min(max(memory // (8 * n_threads), _MIN_CHUNK_BYTES), _MAX_CHUNK_BYTES)
+        with Run(n_threads) as run:
 
-            def write(k: int) -> None:
-                part, mask = selections[k]
-                _write_file(part, mask, path=temp_paths[k], row_group_bytes=group_bytes, run=run)
+            def write(pos: int) -> None:
+                k = written[pos]
+                part = parts[k]
+                temp_paths[pos].parent.mkdir(parents=True, exist_ok=True)
+                with temp_paths[pos].open("xb") as file:
+                    if isinstance(part, ParquetPart):
+                        ParquetCopy(part, masks[k], indexes[k], file, chunk_bytes, run).write()
+                    elif isinstance(part, NpyPart):
+                        _write_array(part, masks[k], file, chunk_bytes, run)
+                    file.flush()
+                    os.fsync(file.fileno())
+                part.check_unchanged(always_checksum=True)
 
-            run.map(write, range(len(selections)), long=True)
+            run.map(write, range(len(written)), long=True)
         for temp_path, name in zip(temp_paths, names, strict=True):
             temp_path.rename(staging / name)
         if folder.exists():
@@ -86,37 +118,49 @@ def _check_available(folder: Path) -> None:
         raise FileExistsError(f"{folder} cannot be replaced; name a new folder inside it")
 
 
-def _partition_path(path: Path) -> Path:
-    """The `key=value` folders directly above a file, which hold its Hive partition columns."""
-    innermost_first = list(takewhile(lambda name: "=" in name, reversed(path.parent.parts)))
-    return Path(*reversed(innermost_first))
+def _files_to_write(
+    masks: list[NDArray[np.bool_]], schemas: list[Any], partitions: list[Path]
+) -> list[int]:
+    """The positions of the files with a kept row, and of those that are needed even without one.
+
+    Readers take a data set's columns from its first file or from all files, and the type and the
+    categories of a partition column from all its folders.
+    """
+    written = {k for k, mask in enumerate(masks) if mask.any()}
+    first_with_schema: dict[Any, int] = {}
+    for k, schema in enumerate(schemas):
+        first_with_schema.setdefault(schema.remove_metadata(), k)
+    if len(first_with_schema) > 1:
+        written.update(first_with_schema.values())
+    covered = {partitions[k] for k in written}
+    for k, partition in enumerate(partitions):
+        if partition not in covered:
+            written.add(k)
+            covered.add(partition)
+    return sorted(written)
 
 
-def _write_file(
-    part: Part, mask: NDArray[np.bool_], path: Path, row_group_bytes: int, run: Run
+def _write_array(
+    part: NpyPart, mask: NDArray[np.bool_], file: BinaryIO, max_bytes: int, run: Run
 ) -> None:
-    """Write the rows of `part` that are in `mask`, and flush the file to disk."""
+    """Write the rows of a .npy file that are in `mask`, unless the run is stopped."""
     pa = import_pyarrow()
-    schema = part.schema()
-    # The values in vectors seldom repeat, so only the other columns get dictionary encoding.
-    flat_columns = [field.name for field in schema if not field.type.num_fields]
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("xb") as file:
-        with pa.parquet.ParquetWriter(
-            file, schema, use_dictionary=flat_columns, write_page_checksum=True
-        ) as writer:
-            pending = []  # the batches of the next row group
-            pending_bytes = 0
-            for batch in part.record_batches(mask, batch_bytes=row_group_bytes // 4):
-                if run.stop[0]:
-                    return
-                pending.append(batch)
-                pending_bytes += batch.nbytes
-                if pending_bytes >= row_group_bytes:
-                    writer.write_table(pa.Table.from_batches(pending))
-                    pending = []
-                    pending_bytes = 0
-            if any(map(len, pending)):
+    with pa.parquet.ParquetWriter(
+        file,
+        part.schema(),
+        use_dictionary=part.dtype.itemsize == 1,  # Parquet's smallest integer has four bytes
+        write_page_checksum=True,
+    ) as writer:
+        pending = []  # the batches of the next row group
+        pending_bytes = 0
+        for batch in part.record_batches(mask, batch_bytes=max_bytes // 4):
+            if run.stop[0]:
+                return
+            pending.append(batch)
+            pending_bytes += batch.nbytes
+            if pending_bytes >= max_bytes:
                 writer.write_table(pa.Table.from_batches(pending))
-        file.flush()
-        os.fsync(file.fileno())
+                pending = []
+                pending_bytes = 0
+        if any(map(len, pending)):
+            writer.write_table(pa.Table.from_batches(pending))

@@ -1,0 +1,101 @@
+"""Loads Parquet columns that are no matrix of numbers, such as hashes, sets, times and places.
+
+They become Arrow data, which the calls read exactly as they read a table in memory.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .parquet import ParquetPart
+from .part import Part, import_pyarrow, is_list, storage_type
+
+
+def common_schema(parts: list[Part]) -> Any:
+    """The types in which to load the columns. Raises unless all files hold the same kinds."""
+    first, *others = [part.selected_schema() for part in _parquet_only(parts)]
+    fields = []
+    for k, field in enumerate(first):
+        types = [schema.field(k).type for schema in others]
+        for part, other in zip(parts[1:], types, strict=True):
+            if _widest(other) != _widest(field.type):
+                raise TypeError(
+                    f"column {field.name!r} is {field.type} in {parts[0].path}, but {other} in "
+                    f"{part.path}; give it one type in all files"
+                )
+        is_uniform = all(other == field.type for other in types)
+        fields.append((field.name, field.type if is_uniform else _widest(field.type)))
+    return import_pyarrow().schema(fields)
+
+
+def _parquet_only(parts: list[Part]) -> list[ParquetPart]:
+    for part in parts:
+        if not isinstance(part, ParquetPart):
+            raise TypeError(
+                f"{part.path} holds vectors, but another file does not; open them apart"
+            )
+    return [part for part in parts if isinstance(part, ParquetPart)]
+
+
+def _widest(arrow_type: Any) -> Any:
+    """The type that holds the values of this and of similar types, with the same meaning.
+
+    An integer type is similar to no other, since its width is the number of bits in a hash.
+    """
+    pa = import_pyarrow()
+    arrow_type = storage_type(arrow_type)
+    if pa.types.is_dictionary(arrow_type):
+        return _widest(arrow_type.value_type)
+    if is_list(arrow_type):
+        return pa.large_list(_widest(arrow_type.value_type))
+    if pa.types.is_struct(arrow_type):
+        return pa.struct([(field.name, _widest(field.type)) for field in arrow_type])
+    if pa.types.is_floating(arrow_type):
+        return pa.float64()
+    if pa.types.is_timestamp(arrow_type):
+        return pa.timestamp("ns", arrow_type.tz and "UTC")
+    if arrow_type in (pa.string(), pa.string_view()):
+        return pa.large_string()
+    if arrow_type in (pa.binary(), pa.binary_view()) or pa.types.is_fixed_size_binary(arrow_type):
+        return pa.large_binary()
+    return arrow_type
+
+
+def load_table(parts: list[Part], schema: Any) -> Any:
+    """The selected columns of all files, as one table of `common_schema`."""
+    pa = import_pyarrow()
+    tables = []
+    for part in _parquet_only(parts):
+        table = part.read_table()
+        try:
+            tables.append(pa.table(table.columns, table.column_names).cast(schema))
+        except pa.ArrowException as error:
+            raise TypeError(
+                f"{part.path} has values that the other files' types cannot hold: {error}; "
+                "give each column one type in all files"
+            ) from error
+    return pa.concat_tables(tables)
+
+
+def array_dtype(schema: Any) -> np.dtype[Any]:
+    """The dtype of `as_array`: that of the columns if they are all numbers of one type."""
+    types = import_pyarrow().types
+    first, *others = schema.types
+    is_number = types.is_integer(first) or types.is_floating(first)
+    is_uniform = all(other == first for other in others)
+    return np.dtype(first.to_pandas_dtype() if is_number and is_uniform else object)
+
+
+def as_array(table: Any) -> NDArray[Any]:
+    """A table as an array with one entry for each cell."""
+    array = np.empty(table.shape, array_dtype(table.schema))
+    for k, column in enumerate(table.columns):
+        if array.dtype == object:
+            array[:, k] = np.fromiter(column.to_pylist(), object, len(column))
+        elif column.null_count:
+            row = np.asarray(column.is_null()).argmax()
+            raise ValueError(f"column {table.column_names[k]!r} has a null in row {row}")
+        else:
+            array[:, k] = column.to_numpy()
+    return array

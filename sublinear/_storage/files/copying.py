@@ -1,0 +1,258 @@
+"""Copies the kept rows of one Parquet file to another, which gets the source's own schema.
+
+pyarrow encodes one leaf column at a time, from physical values (see `leaves.py`), into a temporary
+file. The column chunks are then put in order, under a footer with the source's schema and key-value
+metadata. So no type is lost that Arrow lacks, and memory does not grow with the number of columns.
+"""
+
+import os
+import tempfile
+from bisect import bisect_right, insort
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear._support.run import Run
+
+from .leaves import Leaf, leaf_types, physical_metadata
+from .pandas_index import IndexColumn, KeptIndex
+from .parquet import ParquetPart
+from .part import import_pyarrow
+from .thrift import (
+    MAGIC,
+    STRUCT,
+    ColumnChunk,
+    ColumnMetaData,
+    FileMetaData,
+    RowGroup,
+    Struct,
+    decode,
+    encode,
+    footer_bytes,
+    read_footer,
+)
+
+_COPY_BYTES = 2**18
+
+
+class _Encoded(NamedTuple):
+    """A Parquet file of one leaf column, somewhere within the temporary file."""
+
+    start: int
+    footer: Struct
+
+    @property
+    def row_groups(self) -> list[bytes]:
+        return self.footer[FileMetaData.ROW_GROUPS][1]
+
+
+class ParquetCopy:
+    """Writes the rows of `part` that are in `mask` to `out`, holding a few times `max_bytes`."""
+
+    def __init__(
+        self,
+        part: ParquetPart,
+        mask: NDArray[np.bool_],
+        index: KeptIndex | None,
+        out: BinaryIO,
+        max_bytes: int,
+        run: Run,
+    ) -> None:
+        self._part = part
+        self._mask = mask
+        self._index = index
+        self._out = out
+        self._max_bytes = max_bytes
+        self._run = run
+        with part.reading(), part.path.open("rb") as file:
+            self._source = read_footer(file)
+        self._leaf_types = [leaf for field in part.schema() for leaf in leaf_types(field.type)]
+        self._row_groups: list[bytes] = []  # the footer's entries for those written so far
+        self._writer_fields: Struct = {}  # the fields of the footer that describe the encoder
+
+    def write(self) -> None:
+        """Write the whole file, unless the run is stopped."""
+        part = self._part
+        metadata = physical_metadata(self._source)
+        self._out.write(MAGIC)
+        with ExitStack() as stack:
+            files = (
+                stack.enter_context(part.open(metadata)),
+                stack.enter_context(part.open(metadata, range(metadata.num_columns))),
+            )
+            for masks in self._merged_row_groups():
+                with tempfile.TemporaryFile(dir=Path(self._out.name).parent) as temp:
+                    encoded = self._encode_all(self._columns(files, masks), masks, temp)
+                    if self._run.stop[0]:
+                        return
+                    self._append(encoded, min(masks), temp)
+        inherited = FileMetaData.VERSION, FileMetaData.SCHEMA, FileMetaData.KEY_VALUE_METADATA
+        footer = {field: self._source[field] for field in inherited if field in self._source}
+        footer[FileMetaData.NUM_ROWS] = int(np.count_nonzero(self._mask))
+        footer[FileMetaData.ROW_GROUPS] = STRUCT, self._row_groups
+        if self._index:
+            self._index.describe_in(footer)
+        self._out.write(footer_bytes(footer | self._writer_fields))
+
+    def _merged_row_groups(self) -> list[dict[int, NDArray[np.bool_]]]:
+        """Divide the row groups into sequences that are copied together, each with a kept row.
+
+        Each maps its row groups to their masks. Small row groups are merged, unless each is
+        declared to be sorted.
+        """
+        sequences: list[dict[int, NDArray[np.bool_]]] = [{}]
+        n_bytes = 0
+        has_kept = False
+        for group, mask in enumerate(np.split(self._mask, self._part.edges[1:-1])):
+            if not len(mask):
+                continue
+            row_group = self._part.footer.row_group(group)
+            n_bytes += row_group.total_byte_size
+            if has_kept and mask.any() and (n_bytes > self._max_bytes or row_group.sorting_columns):
+                sequences.append({})
+                n_bytes = row_group.total_byte_size
+            sequences[-1][group] = mask
+            has_kept |= bool(mask.any())
+        return sequences if has_kept else []
+
+    def _columns(
+        self, files: tuple[Any, Any], masks: dict[int, NDArray[np.bool_]]
+    ) -> list[Leaf | IndexColumn]:
+        """The leaf columns to write for these row groups."""
+        part = self._part
+        is_dictionary = import_pyarrow().types.is_dictionary
+        columns: list[Leaf | IndexColumn] = [
+            Leaf(files, part.footer, k, masks, is_dictionary(leaf_type), self._max_bytes)
+            for k, leaf_type in enumerate(self._leaf_types)
+        ]
+        if self._index and self._index.field_name:
+            rows = range(part.edges[min(masks)], part.edges[max(masks) + 1])
+            columns.append(IndexColumn(self._index, self._mask, rows))
+        return columns
+
+    def _encode_all(
+        self, columns: list[Leaf | IndexColumn], masks: dict[int, NDArray[np.bool_]], temp: Any
+    ) -> list[_Encoded]:
+        """Encode all columns with the same row groups, which are small enough for each of them.
+
+        The column that looks largest goes first, and sets the row groups. If another needs smaller
+        ones, the columns before it are encoded again.
+        """
+        ends = [sum(map(np.count_nonzero, masks.values()))]
+        encoded: dict[int, _Encoded] = {}
+        outdated = sorted(range(len(columns)), key=lambda k: -columns[k].nbytes)
+        while outdated and not self._run.stop[0]:
+            for k in outdated:
+                max_bytes = 2 * self._max_bytes if encoded else self._max_bytes
+                tables = self._chunks(columns[k], ends, max_bytes)
+                encoded[k] = _encode(tables, columns[k], temp)
+            outdated = [k for k in encoded if len(encoded[k].row_groups) < len(ends)]
+        return [encoded[k] for k in sorted(encoded)]
+
+    def _chunks(self, column: Leaf | IndexColumn, ends: list[int], max_bytes: int) -> Iterator[Any]:
+        """Yield a table of the column for each row group. `ends` are where those end, in kept rows.
+
+        Where a table reaches `max_bytes` sooner, a new end is inserted in `ends`.
+        """
+        pending = []
+        pending_bytes = 0
+        row = 0
+        with self._part.reading(f"in column {column.name!r}"):
+            for array in column.kept_arrays():
+                while len(array) and not self._run.stop[0]:
+                    end = ends[bisect_right(ends, row)]
+                    head = array[: end - row]
+                    array = array[len(head) :]
+                    row += len(head)
+                    pending.append(head)
+                    pending_bytes += column.size_of(head)
+                    if row < end and pending_bytes < max_bytes:
+                        continue
+                    if row < end:
+                        insort(ends, row)
+                    yield import_pyarrow().table([column.chunk(pending)], schema=column.schema)
+                    pending = []
+                    pending_bytes = 0
+                if self._run.stop[0]:
+                    return
+
+    def _append(self, encoded: list[_Encoded], source_group: int, temp: Any) -> None:
+        """Move the column chunks to the output, row group by row group.
+
+        `source_group` is one of the row groups that they come from.
+        """
+        source = decode(self._source[FileMetaData.ROW_GROUPS][1][source_group])
+        source_columns = _column_metadata(source)
+        for entries in zip(*(column.row_groups for column in encoded), strict=True):
+            row_group = {
+                RowGroup.NUM_ROWS: decode(entries[0])[RowGroup.NUM_ROWS],
+                RowGroup.FILE_OFFSET: self._out.tell(),
+                RowGroup.TOTAL_BYTE_SIZE: 0,
+            }
+            chunks = []
+            for k, entry in enumerate(entries):
+                (metadata,) = _column_metadata(decode(entry))
+                self._move_pages(metadata, encoded[k].start, temp)
+                if k < len(source_columns):  # and so not the column for a pandas index
+                    for field in ColumnMetaData.TYPE, ColumnMetaData.PATH_IN_SCHEMA:
+                        metadata[field] = source_columns[k][field]
+                chunks.append({ColumnChunk.FILE_OFFSET: 0, ColumnChunk.META_DATA: encode(metadata)})
+                n_bytes = metadata[ColumnMetaData.TOTAL_UNCOMPRESSED_SIZE]
+                row_group[RowGroup.TOTAL_BYTE_SIZE] += n_bytes
+            row_group[RowGroup.COLUMNS] = STRUCT, list(map(encode, chunks))
+            n_written = self._out.tell() - row_group[RowGroup.FILE_OFFSET]
+            row_group[RowGroup.TOTAL_COMPRESSED_SIZE] = n_written
+            if RowGroup.SORTING_COLUMNS in source:
+                row_group[RowGroup.SORTING_COLUMNS] = source[RowGroup.SORTING_COLUMNS]
+            self._row_groups.append(encode(row_group))
+        orders = [column.footer[FileMetaData.COLUMN_ORDERS][1][0] for column in encoded]
+        self._writer_fields = {
+            FileMetaData.CREATED_BY: encoded[0].footer[FileMetaData.CREATED_BY],
+            FileMetaData.COLUMN_ORDERS: (STRUCT, orders),
+        }
+
+    def _move_pages(self, metadata: Struct, start: int, temp: Any) -> None:
+        """Copy a column chunk of the file at `start` in `temp`, and update its offsets."""
+        page_offsets = {ColumnMetaData.DICTIONARY_PAGE_OFFSET, ColumnMetaData.DATA_PAGE_OFFSET}
+        page_offsets &= metadata.keys()
+        first_page = min(metadata[field] for field in page_offsets)
+        for field in page_offsets:
+            metadata[field] += self._out.tell() - first_page
+        temp.seek(start + first_page)
+        n_bytes = metadata[ColumnMetaData.TOTAL_COMPRESSED_SIZE]
+        for n_copied in range(0, n_bytes, _COPY_BYTES):
+            self._out.write(temp.read(min(_COPY_BYTES, n_bytes - n_copied)))
+
+
+def _column_metadata(row_group: Struct) -> list[Struct]:
+    chunks = map(decode, row_group[RowGroup.COLUMNS][1])
+    return [decode(chunk[ColumnChunk.META_DATA]) for chunk in chunks]
+
+
+def _encode(tables: Iterator[Any], column: Leaf | IndexColumn, temp: Any) -> _Encoded:
+    """Append a Parquet file to `temp`, with one row group for each table."""
+    start = temp.seek(0, os.SEEK_END)
+    footers: list[Any] = []
+    with import_pyarrow().parquet.ParquetWriter(
+        temp,
+        column.schema,
+        data_page_version="1.0",  # which every reader supports
+        store_schema=False,
+        write_page_checksum=True,
+        metadata_collector=footers,
+        **column.writer_options(),
+    ) as writer:
+        for table in tables:
+            writer.write_table(table, row_group_size=len(table))
+            del table  # free it before the next is read
+    written = footers[0].schema.column(0)
+    if (written.max_repetition_level, written.max_definition_level) != column.levels:
+        raise TypeError(
+            f"column {column.name!r} is nested in a way that pyarrow does not write; filter these "
+            "files with the library that wrote them"
+        )
+    return _Encoded(start, read_footer(temp))
