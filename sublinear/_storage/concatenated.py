@@ -81,7 +81,7 @@ class ConcatenatedRows:
         return self.X.form.source(rows)
 
     def check_unchanged(self) -> None:
-        """Raise if a file of `open_rows` has changed. Call this last, as rows may be used in place."""
+        """Raise if a file of `open_rows` has changed. Call it last: rows may be used in place."""
         for reader in self.readers:
             if hasattr(reader, "check_unchanged"):
                 reader.check_unchanged()

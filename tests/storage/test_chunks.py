@@ -151,3 +151,13 @@ def test_many_query_points_make_no_large_task_graph(tmp_path):
     with Client(**CLIENT_OPTIONS):  # Dask's warning about a large graph would fail the test
         graph = sl.radius_graph(sl.open_rows(tmp_path).to_dask(), 0.1)
         assert sl.MISOracle(graph, rng=0).contains(range(4000)).all()
+
+
+def test_a_warning_that_is_an_error_is_not_taken_for_damage():
+    def warning_scheduler(graph, keys, **options):
+        if len(graph.__dask_graph__()) > 2:  # as a client does for a large graph
+            raise UserWarning("Sending large graph")
+        return dask.get(graph.__dask_graph__(), keys)
+
+    with dask.config.set(scheduler=warning_scheduler), pytest.raises(UserWarning, match="large"):
+        sl.deduplicate(da.from_array(X, chunks=500), 0.1)

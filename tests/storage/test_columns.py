@@ -67,7 +67,7 @@ def test_a_column_works_as_in_memory(column, radius, metric, folder):
     result = sl.deduplicate(rows, radius, metric)
     assert result.kept.tolist() == expected.kept.tolist() == [0, 2]
     assert np.array_equal(result.distance, expected.distance)
-    assert sl.greedy_mis(sl.radius_graph(rows, radius, metric), keep="first").tolist() == [0, 2]
+    assert sl.greedy_mis(sl.radius_graph(rows, radius, metric), order=range(4)).tolist() == [0, 2]
     for X, against in [(rows, in_memory), (in_memory, rows), (rows, rows)]:
         assert sl.deduplicate(X, radius, metric, against=against).match.tolist() == [0, 0, 2, 0]
 

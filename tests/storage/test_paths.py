@@ -133,13 +133,18 @@ def test_a_copy_or_new_permissions_are_no_change(path):
     assert pickle.loads(pickled)[:2, 0].tolist() == [0, 1]
 
 
-def test_the_checksum_of_a_large_file_is_of_a_sample(monkeypatch):
+def test_a_pickle_knows_a_large_file_by_a_sample_and_its_time(monkeypatch):
     monkeypatch.setattr(rows_module, "_CHECKSUM_BYTES", 2**18)
     X = np.arange(200_000.0)
     save("a.npy", X)
     pickled = pickle.dumps(sl.open_rows("a.npy"))
-    X[-1] = 0
+    np.load("a.npy", "r+")[30_000] = 0  # which is not in the sample
+    with pytest.raises(ValueError, match="has been changed"):
+        pickle.loads(pickled)
     save("a.npy", X)
+    os.replace(shutil.copyfile("a.npy", "copy"), "a.npy")
+    assert pickle.loads(pickled)[1] == 1
+    save("a.npy", np.append(X[:-1], 0))
     with pytest.raises(ValueError, match="has been changed"):
         pickle.loads(pickled)
 

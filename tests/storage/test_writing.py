@@ -128,6 +128,7 @@ def test_every_arrow_type_is_kept_at_any_depth(k, tmp_path):
         options = {
             "compression": rng.choice(["none", "snappy", "zstd", "gzip", "lz4", "brotli"]).item(),
             "data_page_version": rng.choice(["1.0", "2.0"]).item(),
+            "row_group_size": int(rng.integers(5, 2 * N)),
             "use_dictionary": bool(rng.integers(2)),
             "use_compliant_nested_type": bool(rng.integers(2)),
             "store_decimal_as_integer": bool(rng.integers(2)),

@@ -19,6 +19,8 @@ _FIXED_LEN_BYTE_ARRAY = 7
 _VALUE_BYTES = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8, "INT96": 12}
 _OFFSET_BYTES = 4  # of a byte array's offset, or of its index in a dictionary
 _BATCH_OVERHEAD_BYTES = 2**10
+_HASH_ENTRY_BYTES = 128  # for each value of a dictionary, in the hash tables that build it
+_MAX_PAGE_BYTES = 2**20
 _LONG_ROW_BYTES = 2**18  # a row whose size the footer does not bound is taken to be this long
 
 _CODECS = {"UNCOMPRESSED": "none", "SNAPPY": "snappy", "GZIP": "gzip", "BROTLI": "brotli"}
@@ -91,13 +93,14 @@ class Leaf:
             _OFFSET_BYTES if self._is_byte_array else self._column.length,
         )
         # A small dictionary may stand for far more bytes, so it is best left encoded.
+        max_distinct = min(self._n_values, self._encoded_bytes // (2 * _OFFSET_BYTES))
         has_small_dictionary = (
             self._is_byte_array
             and self._has_dictionary
             and not self._is_repeated
             and self._column.path == self._column.name  # and so not within a struct
             and not self._encodings & _COMPACT_ENCODINGS
-            and self._encoded_bytes <= max_bytes
+            and self._encoded_bytes + max_distinct * _HASH_ENTRY_BYTES <= 2 * max_bytes
         )
         self._as_dictionary = self._is_categorical or has_small_dictionary
         self._reader = files[self._as_dictionary].reader
@@ -121,11 +124,13 @@ class Leaf:
         saves_space = self._is_byte_array or self._encoded_bytes < plain_bytes
         use_dictionary = self._as_dictionary or (self._has_dictionary and saves_space)
         compact_encoding = min(self._encodings & _COMPACT_ENCODINGS, default=None)
+        page_bytes = min(self._max_bytes // 8, _MAX_PAGE_BYTES)
         return {
             "compression": _CODECS.get(self._codec, "lz4"),
             "use_dictionary": use_dictionary,
             "column_encoding": None if use_dictionary else compact_encoding,
-            "dictionary_pagesize_limit": 2**31 - 1 if self._as_dictionary else None,
+            "dictionary_pagesize_limit": 2**31 - 1 if self._as_dictionary else page_bytes,
+            "data_page_size": page_bytes,
             "write_statistics": self._sorts_as_physical_type(),
         }
 

@@ -40,7 +40,7 @@ class ParquetPart(Part):
             return  # an empty file may have any schema, since its writer had to guess the types
         if isinstance(self.column, str) and _numeric_type(schema.field(self.column).type):
             self._inspect_numbers(storage_type(schema.field(self.column).type))
-        elif self.n:
+        else:
             self.is_matrix = False
 
     def __getstate__(self) -> dict[str, Any]:
@@ -85,9 +85,10 @@ class ParquetPart(Part):
             lengths: list[int] = []
             for start, batch in self._read_batches(self._row_groups(0, n_rows), n_rows):
                 lists = _storage(batch)
-                self._check_no_nulls(lists, start)
-                lengths += lists.value_lengths().to_pylist()
-                if len(lengths) >= n_rows:
+                if not start:
+                    self._check_no_nulls(lists[:1], start)
+                lengths += lists.value_lengths().drop_null().to_pylist()
+                if start + len(lists) >= n_rows:
                     break
             self.width = lengths[0]
             self.is_matrix = not (may_be_sets and (len(set(lengths)) > 1 or not self.width))
@@ -162,9 +163,10 @@ class ParquetPart(Part):
                 lengths = vectors.value_lengths().to_numpy()
                 pos = (lengths != self.width).argmax()  # of the first ragged vector, if any
                 if lengths[pos] != self.width:
+                    hint = "; if they are sets of ids, load the column and give each as a set"
                     raise ValueError(
                         f"{self.path} is ragged: row {start + pos} has {lengths[pos]} values, "
-                        f"and row 0 has {self.width}"
+                        f"and row 0 has {self.width}{hint if self.dtype.kind in 'iu' else ''}"
                     )
             values = vectors.flatten()
             self._check_no_nulls(values, start, entries_per_row=self.width)

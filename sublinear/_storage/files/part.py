@@ -57,6 +57,16 @@ class Part(ABC):
                 checksum = zlib.crc32(file.read(_CHECKSUM_BLOCK_BYTES), checksum)
         return checksum
 
+    def signature(self) -> tuple[int, int, int]:
+        """The checksum, the inode and the modification time, in 32 bits each, for a pickle.
+
+        The time is 0 if the checksum covers the whole file.
+        """
+        size, mtime_ns = self._stamp
+        inode, _ = self._inode
+        mtime = zlib.crc32(str(mtime_ns).encode()) if size > self._checksum_bytes else 0
+        return self.checksum or 0, inode % 2**32, mtime
+
     def check_unchanged(self, *, always_checksum: bool = False) -> None:
         """Raise if the file has changed, since passes over different rows give a wrong result.
 

@@ -17,7 +17,7 @@ _PARQUET_MAGIC = b"PAR1"
 _WILDCARD = re.compile(r"[*?[]")
 # The end of a name that says it is data, as in `a.parquet`, `a.parquet.gzip` or Hive's `000000_0`.
 _DATA_NAME = re.compile(
-    r"(^[^.]*|\.(parquet|parq|pq|npy|snappy|gz|gzip|zstd?|lz4|br|brotli))$", re.I
+    r"(^[^.]*|\.(parquet|parq|pq|npy|snappy|gz|gzip|zstd?|lz4|br|brotli|c\d+))$", re.I
 )
 # The end of the name of a backup, a checksum file, or a file that is still being written.
 _LEFTOVER_NAME = re.compile(
@@ -64,7 +64,8 @@ def find_files(paths: StrPath | Iterable[StrPath]) -> tuple[list[Path], int]:
 
 def common_depth(paths: Iterable[Path]) -> int:
     """The number of leading components that all the paths share."""
-    return len(os.path.commonprefix([path.parts for path in paths]))
+    levels = zip(*(path.parts for path in paths), strict=False)
+    return len(list(takewhile(lambda names: len(set(names)) == 1, levels)))
 
 
 def partition_path(path: Path, root_depth: int) -> Path:
@@ -183,8 +184,8 @@ def _data_files(paths: list[Path]) -> list[Path]:
 
 def _refuse_logged_tables(files: list[Path]) -> None:
     """Raise if a file is within a table whose log alone says which files are part of it."""
-    folders = {folder.resolve() for folder in {file.parent for file in files}}
-    for folder in sorted({above for folder in folders for above in (folder, *folder.parents)}):
+    parents = map(Path.resolve, {file.parent for file in files})
+    for folder in sorted({above for parent in parents for above in (parent, *parent.parents)}):
         for kind, (marker, listing) in _TABLE_FORMATS.items():
             if glob.glob(marker, root_dir=folder):
                 raise ValueError(
@@ -218,7 +219,7 @@ def _refuse_passed_over(passed_over: list[Path], files: list[Path]) -> None:
 
 
 def _distinct(files: list[Path]) -> list[Path]:
-    """Keep one path to each file, in its first place. A path without symbolic links is preferred."""
+    """Keep one path to each file, in its first place. One without symbolic links is preferred."""
     chosen: dict[Any, Path] = {}
     for file in files:
         first = chosen.setdefault(_identity(file), file)

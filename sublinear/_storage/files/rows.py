@@ -136,7 +136,7 @@ class FileRows:
             parts.append(part)
             # The first Parquet file with rows chooses the column for all later files.
             self.column = self.column or (part.column if part.n else None)
-        self._checksums = np.array([part.checksum for part in parts], "<u4")
+        self._signatures = np.array([part.signature() for part in parts], "<u4")
         # Drop the empty files. If all are empty, the first supplies the width and the dtype.
         self._parts = [part for part in parts if part.n] or parts[:1]
         self._offsets = np.cumsum([0, *(part.n for part in self._parts)])  # first rows, and n
@@ -155,11 +155,11 @@ class FileRows:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Do not change these arguments of `__init__` or these keys: users' pickles hold them.
-        state = {"shape": self.shape, "crc": self._checksums.tobytes(), "depth": self._root_depth}
+        state = {"shape": self.shape, "crc": self._signatures.tobytes(), "depth": self._root_depth}
         return FileRows, (list(map(str, self.paths)), self.column), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Compare contents, and not times, so that a copy of the files will do."""
+        """Compare the files' contents, so that a copy will do, and times only in the same inode."""
         if state["shape"] != self.shape:
             raise ValueError(
                 f"the files from {self.paths[0]} on had shape {state['shape']} when they were "
@@ -167,7 +167,9 @@ class FileRows:
             )
         # Older pickles have only the shape.
         self._root_depth = state.get("depth", self._root_depth)
-        has_changed = np.frombuffer(state.get("crc", self._checksums), "<u4") != self._checksums
+        pickled = np.frombuffer(state.get("crc", self._signatures), "<u4").reshape(-1, 3)
+        same_checksum, same_inode, same_time = (pickled == self._signatures).T
+        has_changed = ~same_checksum | (same_inode & ~same_time)
         if has_changed.any():
             raise ValueError(
                 f"{self.paths[has_changed.argmax()]} has been changed since it was opened and "
