@@ -23,8 +23,9 @@ def distances(X, metric):
     if metric in ("cosine", "angular"):
         dots = sum(np.outer(column, column) for column in X.T)
         norms = np.sqrt(np.outer(np.diag(dots), np.diag(dots)))
-        cosines = np.clip(dots / np.where(norms > 0, norms, 1), -1, 1)
-        dist = 1 - cosines if metric == "cosine" else np.arccos(cosines)
+        norms[norms == 0] = 1
+        cosines = np.clip(dots / norms, -1, 1)
+        dist = (norms - dots) / norms if metric == "cosine" else np.arccos(cosines)
         # Near parallel or opposite rows, the cosine loses the digits that matter.
         first, second = np.nonzero(np.abs(cosines) > 1 - 1e-6)
         angles = angles_between(X[first], X[second])

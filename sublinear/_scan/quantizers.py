@@ -18,7 +18,7 @@ from sublinear_kernels.distance import spaces
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.scan import prefilter
-from sublinear_kernels.scan.codes import DOT7_LIMIT, DOT7_MAX_NORM, Quantizer
+from sublinear_kernels.scan.codes import DOT7_LIMIT, DOT7_MAX_NORM, MIN_GAIN, Quantizer
 
 _MAX_DIMS = 32768  # more could overflow the 32-bit sums of DOT8
 _MAX_SPARSE_DIMS = 256
@@ -56,11 +56,12 @@ def candidate_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
     byte_gain = 63.0 / max(_quantile(magnitudes, 0.98), 1e-300) if len(magnitudes) else 1.0
 
     def on_leading_dims(kind: int, n_dims: int) -> Quantizer:
+        gain = _dot7_gain(half_deviations[:, :n_dims]) if kind == prefilter.DOT7 else byte_gain
         return Quantizer(
             kind=kind,
             words=n_dims if kind in _FLOAT_KINDS else -(-n_dims // 4),
             centre=centre[:n_dims].copy(),
-            gain=_dot7_gain(half_deviations[:, :n_dims]) if kind == prefilter.DOT7 else byte_gain,
+            gain=max(gain, MIN_GAIN),
             columns=source.n_columns,
         )
 
@@ -106,6 +107,8 @@ def _embed_sample(source: Source, sample: Indices) -> tuple[Floats, Floats]:
     dims = min(source.dims, _MAX_SPARSE_DIMS if sparse else _MAX_DIMS)
     points = np.empty((len(sample), dims))
     embed_all(source.rows, sample, dims, points)
+    if sparse:
+        np.nan_to_num(points, copy=False)  # the norm of a group of columns may overflow
     stride = -(-len(points) // 64)
     sorted_columns = np.sort(points[::stride], axis=0)
     return points, sorted_columns[len(sorted_columns) // 2]
@@ -188,7 +191,7 @@ def pca_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
             kind=prefilter.DOT7,
             words=count // 4,
             centre=centre.copy(),
-            gain=min(_dot7_gain(projected[:, :count]) / unit, 1e300),
+            gain=min(max(_dot7_gain(projected[:, :count]) / unit, MIN_GAIN), 1e300),
             columns=source.n_columns,
             axes=matrices[: -(-count // AXES_PER_MATRIX)],
         )

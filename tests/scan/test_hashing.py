@@ -63,9 +63,11 @@ def test_random_projections_match_plain_products(metric, form):
 
 def column_hashes(n_columns):
     """Each column's hash values under the 256 functions that MinHash draws from seed 0."""
-    low_seeds, high_seeds = np.random.default_rng(0).integers(2**32, size=(2, 256), dtype=np.uint32)
+    rng = np.random.default_rng(0)
+    low_seeds, high_seeds = rng.integers(2**32, size=(2, 256), dtype=np.uint32)
+    salt = rng.integers(2**64, dtype=np.uint64)
     with np.errstate(over="ignore"):
-        keys = sketches.mix(np.arange(n_columns, dtype=np.uint64))[:, None]
+        keys = sketches.salted_hash(np.arange(n_columns, dtype=np.uint64), salt)[:, None]
         low = np.uint32(keys)
         high = np.uint32(keys >> np.uint64(32))
         return sketches.hash_column(low, high, low_seeds, high_seeds)

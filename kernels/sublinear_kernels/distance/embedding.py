@@ -3,8 +3,8 @@
 Cosine and angular rows become unit vectors, and latitudes and longitudes become points on the unit
 sphere. Other dense rows keep their coordinates. Two items within `radius` of each other have
 embeddings within `embedded_radius`, in the metric's own norm (Euclidean for angles and spheres).
-The same holds for any leading part of the vectors. The one exception is 64-bit integers, whose
-conversion to float64 may move an embedding by up to `rounding_error`.
+The same holds for any leading part of the vectors. Converting 64-bit integers to float64, and
+combining the columns of sparse rows, may each move an embedding, by up to `rounding_error` in all.
 
 Under `weighted_jaccard`, columns are added up in groups. That keeps each row's total, and never
 increases the Manhattan distance between two rows.
@@ -23,6 +23,7 @@ from .metrics import (
     CHEBYSHEV,
     COSINE,
     EARTH_RADIUS,
+    EUCLIDEAN,
     GREAT_CIRCLE,
     MANHATTAN,
     WEIGHTED_JACCARD,
@@ -173,16 +174,23 @@ def _embed_bits(space: Bits, i: int, out: Array) -> None:
 
 
 @generic
-def rounding_error(space: Dense | Bits, i: int) -> float:
-    """A bound, in any of the norms, on how far rounding moves the embedding of item `i`."""
+def rounding_error(space: Dense | Bits, i: int, dims: int) -> float:
+    """A bound, in any norm, on how far rounding moves item `i`'s embedding in `dims` coordinates.
+
+    Unit vectors are off by so little that `embedded_radius` covers it.
+    """
     return conversion_error(space.query_rows[i])
 
 
 @rounding_error.of(SparseRows)
-def _rounding_error_sparse(space: SparseRows, i: int) -> float:
-    """The norms of the groups are rounded as well, once for each entry."""
+def _rounding_error_sparse(space: SparseRows, i: int, dims: int) -> float:
+    """The norm of a group is rounded once for each entry, and so may lose its small entries."""
     row = space.data[space.indptr[i] : space.indptr[i + 1]]
-    return conversion_error(row) * (1 + 2 * len(row))
+    manhattan_norm = 0.0
+    if space.width != dims and (space.metric == EUCLIDEAN or space.metric == MANHATTAN):
+        for k in range(len(row)):
+            manhattan_norm += abs(as_float64(row[k]))
+    return conversion_error(row) + manhattan_norm * (len(row) * 2.0**-52)
 
 
 @generic

@@ -71,23 +71,31 @@ def step(metric: int, sums: Sums, a: float, b: float, scales: tuple[float, float
 
 
 @inline
+def _product_of_norms(sums: Sums) -> float:
+    x, y, _ = sums
+    if x == y:  # avoid rounding, so that equal rows have a cosine of exactly 1
+        return x
+    return math.sqrt(x * y) if 1e-280 < x * y < 1e280 else math.sqrt(x) * math.sqrt(y)
+
+
+@inline
 def _cosine(sums: Sums) -> float:
     """The cosine of the angle between two rows, or 0 if either is all zeros."""
-    x, y, z = sums
-    norms = math.sqrt(x * y) if 1e-280 < x * y < 1e280 else math.sqrt(x) * math.sqrt(y)
-    if x == y:  # avoid rounding, so that equal rows have a cosine of exactly 1
-        norms = x
-    return min(max(z / norms, -1.0), 1.0) if norms > 0 else 0.0
+    norms = _product_of_norms(sums)
+    return min(max(sums[2] / norms, -1.0), 1.0) if norms > 0 else 0.0
 
 
 @inline
 def finish(metric: int, sums: Sums, width: int, scales: tuple[float, float]) -> float:
     """The distance between two rows of `width` columns."""
-    x, y, _ = sums
+    x, y, z = sums
     if metric == EUCLIDEAN:
         return math.sqrt(x) if scales[0] == 1 else math.sqrt(x) / scales[0]
-    if metric == COSINE or metric == ANGULAR:
-        return 1.0 - _cosine(sums) if metric == COSINE else math.acos(_cosine(sums))
+    if metric == COSINE:  # dividing last makes a cosine of 7 / 10 give 0.3, which 1 - 0.7 exceeds
+        norms = _product_of_norms(sums)
+        return min(max((norms - z) / norms, 0.0), 2.0) if norms > 0 else 1.0
+    if metric == ANGULAR:
+        return math.acos(_cosine(sums))
     if metric == JACCARD or metric == WEIGHTED_JACCARD:
         return x / y if y > 0 else 0.0
     if metric == HAMMING:

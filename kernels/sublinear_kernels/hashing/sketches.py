@@ -175,6 +175,15 @@ def mix(number: np.uint64) -> np.uint64:
 
 
 @inline
+def salted_hash(number: np.uint64, salt: np.uint64) -> np.uint64:
+    """A permutation of the 64-bit numbers, chosen by a random salt.
+
+    `mix` alone can be inverted, so some inputs would give it outputs of any pattern.
+    """
+    return mix(mix(number ^ salt) + salt)
+
+
+@inline
 def hash_column(
     low: np.uint32, high: np.uint32, low_seed: np.uint32, high_seed: np.uint32
 ) -> np.uint32:
@@ -209,12 +218,11 @@ def exponential(hash_value: np.uint32) -> np.float32:
 
 
 @helper
-def _update_minima(column: int, inverse_weight: np.float32, seeds: Array, minima: Array) -> None:
-    """Update the minimum of each hash function with one column.
+def _update_minima(key: np.uint64, inverse_weight: np.float32, seeds: Array, minima: Array) -> None:
+    """Update the minimum of each hash function with the key of one column.
 
     An `inverse_weight` of 0 means no weights: the hash values themselves are compared.
     """
-    key = mix(np.uint64(column))
     low_seeds = seeds[0]
     high_seeds = seeds[1]
     u32 = np.uint32
@@ -236,6 +244,7 @@ def minhash(
     space: RowSpace,
     weighted: bool,
     seeds: Array,
+    salt: np.uint64,
     ids: Array,
     columns: Array,
     values: Array,
@@ -258,7 +267,8 @@ def minhash(
             max_value = max(max_value, values[k])
         for k in range(n_nonzeros):
             inverse_weight = min(max_value / values[k], _MAX_INVERSE_WEIGHT) if weighted else 0
-            _update_minima(columns[k], np.float32(inverse_weight), seeds, minima)
+            key = salted_hash(np.uint64(columns[k]), salt)
+            _update_minima(key, np.float32(inverse_weight), seeds, minima)
         for w in range(len(minima) // 64):
             word = np.int64(0)
             word_minima = minima[64 * w : 64 * w + 64]
@@ -272,6 +282,7 @@ def column_parities(
     space: RowSpace,
     masks: Array,
     seeds: Array,
+    salt: np.uint64,
     ids: Array,
     columns: Array,
     values: Array,
@@ -288,7 +299,7 @@ def column_parities(
         for w in range(len(words)):
             words[w] = 0
         for k in range(nonzeros(space, ids[i], columns, values)):
-            column_key = mix(np.uint64(columns[k] + 1))
+            column_key = salted_hash(np.uint64(columns[k]), salt)
             hash_value = mix(column_key ^ np.uint64(double_bits(values[k])))
             mask = masks[columns[k]]
             for w in range(len(words)):

@@ -65,6 +65,8 @@ from .prefilter import (
 )
 
 _MAX_FLOAT = 1e15  # floats are clipped to this, so that their sum of squares fits in a float32
+# From this gain on, a coordinate is clipped long before its difference from the centre overflows.
+MIN_GAIN = 1e-290
 _EPS32 = 2e-7  # over three times the relative error of a float32 operation
 
 DOT7_LIMIT = 63.0  # the largest magnitude of a coordinate
@@ -81,7 +83,7 @@ class Quantizer(NamedTuple):
     kind: int  # one of the kinds in `prefilter.py`
     words: int  # the length of a code, without its side values
     centre: Array  # has an entry for each coordinate of the embedding that is used
-    gain: float
+    gain: float  # at least `MIN_GAIN`, if there is a centre to subtract
     columns: int  # of the input
     # For DOT7 on principal axes: the matrices for `project`, each with some of the axes.
     axes: Array = np.empty((0, 0, AXES_PER_MATRIX), np.float32)
@@ -326,7 +328,7 @@ def _encoder(write: Callable[[Array, Quantizer, float, Array, Array], None]) -> 
         for k in range(len(ids)):
             prefetch_row(space, ids, k)
             embed(space, ids[k], vector)
-            input_error = rounding_error(space, ids[k]) * quantizer.gain
+            input_error = rounding_error(space, ids[k], len(vector)) * quantizer.gain
             write(vector, quantizer, input_error, codes[k], code_bytes[k])
 
     encode.__qualname__ = f"encode{write.__name__}"  # names its symbol and its file in the cache
@@ -402,7 +404,7 @@ def encode_on_axes(
             prefetch_row(space, ids, start + row)
             embed(space, ids[start + row], vector)
             norm = _normalise_to_float32(vector, quantizer, rows[row])
-            input_error = rounding_error(space, ids[start + row]) * quantizer.gain
+            input_error = rounding_error(space, ids[start + row], len(vector)) * quantizer.gain
             errors[row] = relative_error * norm + input_error
         for matrix in range(len(projected)):
             for row in range(0, n_rows, ROWS):

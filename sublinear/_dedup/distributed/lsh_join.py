@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sublinear._data.containers.integers import is_64_bit_integer
 from sublinear._dedup.engines import Task
 from sublinear._scan.hashing.cost_model import LSHPlan, Work
 from sublinear._scan.hashing.families import Family, IdentitySketch, Sketches, sketches_shape
@@ -30,7 +31,7 @@ from sublinear._storage.dask_client import Opaque
 from sublinear._support.arrays import Floats, Indices, Rows, frozen
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.sorted_sets import distinct
-from sublinear_kernels.distance.metrics import BIT_HAMMING
+from sublinear_kernels.distance.metrics import BIT_HAMMING, EUCLIDEAN
 from sublinear_kernels.distance.spaces import Bits
 
 from .blocks import Block, Future, Span, TaskSubmitter
@@ -134,7 +135,10 @@ def plan_join(
         forced=bool(task.force_hashing),
         seed=int(task.rng.integers(2**63)),
     )
-    plan, queries = submitter.submit(_plan, Opaque(options), *sample_parts).result()
+    errors = []  # the sample may lack the integers that a projection would round
+    if form.metric.formula == EUCLIDEAN and is_64_bit_integer(form.template.query_rows.dtype):
+        errors = [submitter.submit(_rounding_error, Opaque(form), span.future) for span in chunks]
+    plan, queries = submitter.submit(_plan, Opaque(options), errors, *sample_parts).result()
     run.count(queries)
     return plan
 
@@ -143,7 +147,14 @@ def _take(rows: Rows, ids: Opaque) -> Rows:
     return rows[ids.value]
 
 
-def _plan(wrapped_options: Opaque, *sample_parts: Rows) -> tuple[LSHPlan | None, int]:
+def _rounding_error(wrapped_form: Opaque, rows: Rows) -> float:
+    form: RowForm = wrapped_form.value
+    return form.source(rows).rounding_error
+
+
+def _plan(
+    wrapped_options: Opaque, rounding_errors: list[float], *sample_parts: Rows
+) -> tuple[LSHPlan | None, int]:
     """The best plan, if any, and the pairs evaluated to choose it."""
     options: _PlanOptions = wrapped_options.value
     rng = np.random.default_rng(options.seed)
@@ -162,6 +173,7 @@ def _plan(wrapped_options: Opaque, *sample_parts: Rows) -> tuple[LSHPlan | None,
         min_ns=_MIN_SCAN_NS,
         distributed=True,
         forced=options.forced,
+        rounding_error=max(rounding_errors, default=0.0),
     )
     # Exact search skips removed rows, but the join does not. The last quarter of the sample's
     # greedy shows the fraction of rows that stay.

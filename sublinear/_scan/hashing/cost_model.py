@@ -90,7 +90,13 @@ class LSHCostModel:
     """Tries each family that suits a source on a `sample` of items that are not neighbours."""
 
     def __init__(
-        self, source: Source, radius: float, sample: Indices, rng: np.random.Generator, run: Run
+        self,
+        source: Source,
+        radius: float,
+        sample: Indices,
+        rng: np.random.Generator,
+        run: Run,
+        rounding_error: float = 0.0,
     ) -> None:
         space = source.rows
         if isinstance(space, SparseRows):
@@ -102,7 +108,7 @@ class LSHCostModel:
         self._max_sketch_bytes = _SKETCH_BYTES + (0 if source.copied else row_bytes)
         # Each family, with the fraction of the sample's pairs at each Hamming distance.
         self._histograms = []
-        for family in families_for(source, radius, sample):
+        for family in families_for(source, radius, sample, rounding_error):
             words = min(family.sizes[-1], _MAX_SAMPLE_WORDS)
             sketches = np.empty(sketches_shape(words, len(sample)), np.uint64)
             family.sketch(sample, sketches, rng, run)

@@ -230,12 +230,14 @@ class MinHash:
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
         n_bits = 64 * SEGMENT_WORDS * len(out)
         seeds = rng.integers(2**32, size=(2, n_bits), dtype=np.uint32)
+        salt = rng.integers(2**64, dtype=np.uint64)
 
         def sketch_batch(batch_ids: Indices, batch_out: Sketches) -> None:
             sketches.minhash(
                 space=self.rows.space,
                 weighted=self.weighted,
                 seeds=seeds,
+                salt=salt,
                 ids=batch_ids,
                 columns=np.empty(self.rows.max_nonzeros + 1, np.int64),
                 values=np.empty(self.rows.max_nonzeros + 1),
@@ -269,12 +271,14 @@ class ColumnSampling:
             sampled = rng.random((len(batch), 64 * words)) < self.fraction
             batch[:] = np.packbits(sampled, axis=1).view(np.uint64)
         seeds = rng.integers(2**64, size=words, dtype=np.uint64)
+        salt = rng.integers(2**64, dtype=np.uint64)
 
         def sketch_batch(batch_ids: Indices, batch_out: Sketches) -> None:
             sketches.column_parities(
                 space=self.rows.space,
                 masks=masks,
                 seeds=seeds,
+                salt=salt,
                 ids=batch_ids,
                 columns=np.empty(self.rows.max_nonzeros + 1, np.int64),
                 values=np.empty(self.rows.max_nonzeros + 1),
@@ -319,12 +323,19 @@ def sketches_shape(words: int, n_items: int) -> tuple[int, int, int]:
     return -(-words // SEGMENT_WORDS), n_items, 1 if words == 1 else SEGMENT_WORDS
 
 
-def families_for(source: Source, radius: float, sample: Indices) -> list[Family]:
-    """The families that are worth trying. Their bounds hold whichever items are the `sample`."""
+def families_for(
+    source: Source, radius: float, sample: Indices, rounding_error: float = 0.0
+) -> list[Family]:
+    """The families that are worth trying. Their bounds hold whichever items are the `sample`.
+
+    If the source holds only some of the rows to be sketched, which must then be dense, give the
+    `Source.rounding_error` of them all.
+    """
     formula = source.metric.formula
     if formula in (metrics.EUCLIDEAN, metrics.COSINE, metrics.ANGULAR):
         rows = _Rows.of(source, sample, renumber=True)
-        return _projection_families(rows, radius + source.rounding_error, sample)
+        rounding_error = max(rounding_error, source.rounding_error)
+        return _projection_families(rows, radius + rounding_error, sample)
     if formula in (metrics.JACCARD, metrics.WEIGHTED_JACCARD) and radius < 1:
         weighted = formula == metrics.WEIGHTED_JACCARD and not isinstance(source.rows, Bits)
         return [MinHash(_Rows.of(source, sample, renumber=False), radius, weighted)]
@@ -374,7 +385,8 @@ def _projection_families(rows: _Rows, radius: float, sample: Indices) -> list[Fa
     if normalised:
         transform = sketches.Transform(origin, scale=2.0**-10, ball_radius=1.0)
         families.append(RandomProjection(rows, transform, radius, simhash=True))
-    if 1e-150 < spread < 1e150:  # so that squares stay within float64
+    # Squares then stay within float64, and a coordinate is clipped before centring can overflow it.
+    if 1e-150 < spread < 1e150 and radius < 1e150:
         for bin_width in sorted({max(factor * radius, spread / 20) for factor in (3, 5, 9)}):
             transform = sketches.Transform(
                 centre, scale=1 / bin_width, ball_radius=2 * spread / bin_width

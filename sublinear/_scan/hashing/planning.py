@@ -52,6 +52,7 @@ class LSHPlanner:
     row_overhead_ns: float = 0.0  # of hashing, outside the sketches and joins
     distributed: bool = False  # whether the tables are divided among several workers
     forced: bool = False
+    rounding_error: float = 0.0  # of all the rows, if `exact` holds only the sample
     _plans: dict[float, list[LSHPlan]] = field(default_factory=dict)  # by alpha
 
     @cached_property
@@ -69,9 +70,14 @@ class LSHPlanner:
     @cached_property
     def _cost_model(self) -> LSHCostModel:
         """Fitted without the sample's duplicates, since a removed row costs a join little."""
-        ids = frozen(self.sample_ids[self.independent])
-        radius = float(self.exact.radii[0])
-        return LSHCostModel(self.exact.source, radius, sample=ids, rng=self.rng, run=self.run)
+        return LSHCostModel(
+            self.exact.source,
+            radius=float(self.exact.radii[0]),
+            sample=frozen(self.sample_ids[self.independent]),
+            rng=self.rng,
+            run=self.run,
+            rounding_error=self.rounding_error,
+        )
 
     def _feasible_plans(self, alpha: float) -> list[LSHPlan]:
         if alpha not in self._plans:
