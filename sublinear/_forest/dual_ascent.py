@@ -14,9 +14,9 @@ from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent
 
 from .local_search import INTERRUPTIBLE_SIZE, SMALL_GRAPH_NODES, DualSolution
-from .primal_dual import grow_moats, reweighted
+from .primal_dual import Moats, grow_moats, reweighted
+from .rounding import MAX_TOLERANCE, clamp_to_cost, common_unit, reaches_cost, round_up, sum_error
 
-ROUNDING_ERROR = 1e-13  # of a bound, relative
 MAX_GROUPS_TO_PARTITION = 7  # up to this many, every subset of the groups gets an ascent
 
 # Work is counted in arcs read.
@@ -31,7 +31,10 @@ LARGE_GRAPH_GROWTH_FACTOR = 4.0
 
 
 class DualAscent:
-    """Repeated ascents from random roots, within one budget. `bound` is the best so far."""
+    """Repeated ascents from random roots, within one budget.
+
+    `bound` is the best so far as it was computed, and `proved` the best less its rounding error.
+    """
 
     def __init__(self, network: Network, groups: Indices, run: Run) -> None:
         self.network = network
@@ -42,6 +45,9 @@ class DualAscent:
         if self.is_small:
             self.budget += SMALL_GRAPH_WORK
         self.bound = 0.0
+        self.proved = 0.0
+        self._unit = common_unit(network.weights)  # the optimum is a multiple of it too
+        self._max_turns = 0  # of any one ascent
         self.n_attempts = 0
         self.rng = np.random.default_rng(0)
 
@@ -61,18 +67,49 @@ class DualAscent:
         ranks = root_position[groups[terminals]]
         roots = terminals[ranks == positions]
         root_moats = 0.0
+        unit = self._unit
         if len(roots) > 1 and self.n_attempts % 2 == 0:
             network, root_moats = _subtract_root_moats(network, groups, roots[1:])
+            unit /= 2
         reduced_costs, dual = self._ascend(network, terminals, ranks)
         if len(roots) > 1:
-            dual += grow_moats(reweighted(network, reduced_costs), groups, self.run).dual
-        self.bound = max(self.bound, root_moats + dual)
+            moats = grow_moats(reweighted(network, reduced_costs), groups, self.run)
+            dual += moats.dual
+            unit = _unit_of_moats(moats, unit)
+        self._record(root_moats + dual, unit)
         self.n_attempts += 1
-        return DualSolution(reduced_costs, self.bound * (1 + ROUNDING_ERROR))
+        gap = min(self.bound - self.proved, MAX_TOLERANCE * self.bound)
+        return DualSolution(reduced_costs, self.bound + gap)
 
-    def raise_bound_towards(self, cost: float) -> None:
-        """On a small graph, try again until the bound reaches this cost or the budget is spent."""
-        while self.is_small and self.bound < cost * (1 - ROUNDING_ERROR) and self.budget > 0:
+    def moat_forest(self) -> Indices:
+        """The forest of moat growing alone, whose dual is a bound too."""
+        moats = grow_moats(self.network, self.groups, self.run)
+        self._record(moats.dual, _unit_of_moats(moats, self._unit))
+        return moats.edges
+
+    def _record(self, bound: float, unit: float) -> None:
+        """Take a bound that was computed on multiples of `unit`.
+
+        Each turn of an ascent rounds the bound and the reduced costs. Each node may add an error
+        in a path, in a nest of moats, or in a sum of moats.
+        """
+        n_steps = 2 * self._max_turns + 2 * self.network.n + 8
+        self.bound = max(self.bound, bound)
+        self.proved = max(self.proved, bound - sum_error(bound, n_steps, unit))
+
+    def lower_bound(self, weights: Floats) -> float:
+        """The bound to report beside a forest of these weights. It is their sum if optimal."""
+        if reaches_cost(self.bound, weights, max_gap=self.bound - self.proved):
+            return float(weights.sum())
+        return clamp_to_cost(round_up(self.proved, self._unit), weights)
+
+    def proves_optimal(self, weights: Floats) -> bool:
+        """Whether no forest is cheaper than one of these weights."""
+        return bool(self.lower_bound(weights) == weights.sum())
+
+    def raise_bound_towards(self, weights: Floats) -> None:
+        """On a small graph, try again until a forest is proved optimal or the budget is spent."""
+        while self.is_small and self.budget > 0 and not self.proves_optimal(weights):
             self.attempt()
 
     def best_partition(self) -> Indices:
@@ -106,7 +143,7 @@ class DualAscent:
                 (tree_bounds[tree] + forest_bounds[subset ^ tree], tree) for tree in trees
             )
         self.budget = saved_budget
-        self.bound = max(self.bound, forest_bounds[-1])
+        self._record(forest_bounds[-1], self._unit)
 
         remaining = n_subsets - 1
         while remaining:
@@ -134,9 +171,19 @@ class DualAscent:
             long=len(network.weights) >= INTERRUPTIBLE_SIZE,
         )
         self.budget -= ASCENT_OVERHEAD + int(state.scalars["work"][0])
+        self._max_turns = max(self._max_turns, int(state.scalars["turn"][0]))
         reduced_costs = network.weights.copy()
         np.minimum.at(reduced_costs, network.edge_of, state.reduced_costs)
         return reduced_costs, float(state.scalars["bound"][0])
+
+
+def _unit_of_moats(moats: Moats, weight_unit: float) -> float:
+    """The `unit` for the `sum_error` of moats that grew on multiples of `weight_unit`.
+
+    An event is late by fewer than 8 roundings. If those add up to less than the common unit of the
+    weights and the widths, then the moats that an edge crosses cannot exceed its weight at all.
+    """
+    return min(weight_unit, common_unit(moats.widths)) / 8
 
 
 def _subtract_root_moats(

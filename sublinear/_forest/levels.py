@@ -23,6 +23,9 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
+from .rounding import EPS
+
+_DISTANCE_ERROR = 1e-9  # relative; covers a distance that is a sum of up to a million terms
 _COARSE_EPS = 2.0  # the precision of a level that cannot raise the lower bound
 _MAX_LANDMARKS = 16
 _NARROW_RATIO = 4.0  # an upper / lower that is good enough without the levels' upper bound
@@ -89,7 +92,8 @@ class Levels:
         self._ids, self._max_pair_distances = _select(
             ids, max_pair_distances, max_pair_distances > 0
         )
-        self.lower = lower  # rises as levels are estimated
+        self._known_lower = lower
+        self._lower = lower  # rises as levels are estimated
         self._is_narrow = upper <= _NARROW_RATIO * lower
         self._is_tight = upper <= _TIGHT_RATIO * lower
         self._n_active: dict[float, int] = {}  # by radius
@@ -104,7 +108,7 @@ class Levels:
         m = len(self._ids)
         max_radius = float(self._max_pair_distances.max()) / 2
         # The grid goes down until 8 m t <= lower, so that the term 2 m t_0 of `upper` is small.
-        n_radii = math.ceil(math.log2(max(max_radius / self.lower * m, 1))) + 4
+        n_radii = math.ceil(math.log2(max(max_radius / self._lower * m, 1))) + 4
         radii = self._valid_radii(max_radius * 0.5 ** np.arange(n_radii)[::-1])
         coarse_eps = None if eps is None else _COARSE_EPS
         goals = [self._goal(t, coarse_eps) for t in radii]
@@ -114,7 +118,7 @@ class Levels:
 
         best_radius = max(self._sizes, key=lambda t: t * self._sizes[t].estimate, default=0.0)
         margin = 1.0 if self._is_tight else 1.2  # for what a finer grid may gain
-        if best_radius and margin * best_radius * self._sizes[best_radius].estimate > self.lower:
+        if best_radius and margin * best_radius * self._sizes[best_radius].estimate > self._lower:
             radii = self._valid_radii(np.append(best_radius * _FINE_GRID, best_radius))
             goals = [self._goal(t, eps) for t in radii]
             self._estimate_sizes(radii, goals, Estimator(0.5 * delta / len(radii), rng, run))
@@ -134,7 +138,7 @@ class Levels:
             return within(0.0)
         is_precise = within(eps)
         is_coarse = within(_COARSE_EPS)
-        size_to_beat = self.lower / radius
+        size_to_beat = self._lower / radius
         negligible_size = size_to_beat if self._is_narrow else size_to_beat / 3
         return lambda lower, upper: (
             is_precise(lower, upper)
@@ -166,7 +170,7 @@ class Levels:
                     size.narrow(1, n_active[k])
                     self._n_active[radius] = n_active[k]
                     self._sizes[radius] = size
-                    self.lower = max(self.lower, radius * size.lower)
+                    self._lower = max(self._lower, radius * size.lower)
                 start = end
 
     @property
@@ -180,6 +184,11 @@ class Levels:
     def converged(self) -> bool:
         """Whether each level met its goal."""
         return all(size.done for size in self._sizes.values())
+
+    @property
+    def lower(self) -> float:
+        """The bound that was given, or the largest t M(t) less the rounding of the distances."""
+        return max(self._known_lower, self._lower * (1 - _DISTANCE_ERROR))
 
     @property
     def upper(self) -> float:
@@ -213,5 +222,9 @@ def group_diameter_bounds(network: Network, demands: Demands, run: Run) -> Float
             farthest = np.zeros(len(roots))
             np.minimum.at(nearest, groups, distances)
             np.maximum.at(farthest, groups, distances)
-            lower_bounds = np.maximum(lower_bounds, farthest - nearest)
+            # Far from the landmark, rounding alone may make two distances differ.
+            ranges = farthest - nearest
+            errors = 2 * network.n * EPS * nearest
+            ranges -= np.where(errors > _DISTANCE_ERROR / 2 * ranges, errors, 0)
+            lower_bounds = np.maximum(lower_bounds, ranges)
     return lower_bounds[groups]

@@ -17,13 +17,14 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained
 from sublinear_kernels.forest import dendrogram
-from sublinear_kernels.forest.overlaps import TOLERANCE
+from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE
 
 from .local_search import INTERRUPTIBLE_SIZE, components, improve, pruned
 from .neighbours.kd_tree import KDTreeSearch
 from .neighbours.protocol import Dendrogram, dendrogram_of
-from .primal_dual import EMPTY_FOREST, BuiltForest, grow_moats, reweighted, safe_lower_bound
+from .primal_dual import EMPTY_FOREST, BuiltForest, Moats, grow_moats, reweighted
 from .ratios import steiner_ratio
+from .rounding import clamp_to_cost, has_same_lengths, reaches_cost
 from .terminals import Terminals
 
 _N_NEIGHBOURS = 8  # the sparse graph starts with edges to this many nearest of each terminal
@@ -65,8 +66,10 @@ def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
     knn_edges = builder.knn_edges()
     tree, moats, widths = builder.spanning_forest(_concatenate(knn_edges, builder.pairs))
     link_lengths = builder.link_lengths(tree)
-    lower = max(steiner_ratio(terminals.source).lower_bound(link_lengths), terminals.longest_pair)
+    ratio = steiner_ratio(terminals.source)
+    lower = max(ratio.lower_bound(link_lengths), terminals.longest_pair)
     n_groups = len(terminals.max_pair_distances)
+    is_optimal = False
     if n_groups == 1:  # every component is active until the last merge, as in Kruskal's algorithm
         forest = tree
         dual = (tree.lengths.sum() + tree.lengths.max()) / 2
@@ -74,17 +77,26 @@ def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
         forest, dual = shortcut
     else:
         del moats, widths  # frees their memory
-        forest, dual = builder.primal_dual_forest(
+        forest, dual, is_optimal = builder.primal_dual_forest(
             _concatenate(builder.near_local_groups(knn_edges), builder.pairs, tree)
         )
-    lower = max(lower, dual)
-    terminal_lower = max(lower, link_lengths.sum())
+    cost = float(forest.lengths.sum())
+    links = float(link_lengths.sum())
+    has_only_links = has_same_lengths(forest.lengths, link_lengths)
+    is_optimal |= (
+        (np.count_nonzero(forest.lengths) <= 1 and cost <= terminals.longest_pair)
+        or (has_only_links and ratio.ratio == 1)
+        or reaches_cost(lower, forest.lengths)
+    )
+    is_best_on_terminals = is_optimal or has_only_links or reaches_cost(links, forest.lengths)
+    lower = cost if is_optimal else builder.less_error(max(lower, dual))
+    terminal_lower = cost if is_best_on_terminals else max(lower, builder.less_error(links))
     ends = builder.rows[np.column_stack([forest.tails, forest.heads])]
     return BuiltForest(
         ends=np.sort(ends, axis=1),
         lengths=forest.lengths,
-        lower=safe_lower_bound(lower, forest.lengths, TOLERANCE),
-        terminal_lower=safe_lower_bound(terminal_lower, forest.lengths, TOLERANCE),
+        lower=clamp_to_cost(lower, forest.lengths),
+        terminal_lower=clamp_to_cost(terminal_lower, forest.lengths),
     )
 
 
@@ -138,9 +150,18 @@ class _Builder:
         near_local[heads[is_local]] = True
         return edges.take(near_local[tails] | near_local[heads])
 
-    def _overlaps(self, moats: Dendrogram, shrunk: bool = False) -> Edges:
+    def less_error(self, bound: float) -> float:
+        """A bound, less twice the overlaps that the edges of a forest may have been allowed.
+
+        No terminal is deeper in the moats than half the longest pair. The second half of the margin
+        covers the rounding of sums and distances.
+        """
+        depth_error = self.n * DEPTH_TOLERANCE * self.terminals.longest_pair
+        return min(bound * (1 - 2 * TOLERANCE), bound - 2 * depth_error)
+
+    def _overlaps(self, moats: Dendrogram, shrunk: bool = False, strict: bool = False) -> Edges:
         """The pairs of `NeighbourSearch.overlaps`, with their distances."""
-        tails, heads = self.neighbours.overlaps(moats, shrunk)
+        tails, heads = self.neighbours.overlaps(moats, shrunk, strict)
         ids = self.neighbours.ids
         lengths = self.terminals.source.measure((ids[tails], ids[heads]), self.run)
         return Edges(tails, heads, lengths)
@@ -184,7 +205,12 @@ class _Builder:
             moats = dendrogram_of(children, widths)
             if np.array_equal(tree.lengths, previous_lengths):
                 return tree, moats, widths
-            overlaps = self._overlaps(moats, shrunk=len(previous_lengths) > 0)
+            # All terminals are equally deep. With their depth as the origin, the moats between two
+            # of them add up to exactly the length of an edge, however much longer other edges are.
+            depths = np.full(len(moats.depths), -longest / 2)
+            depths[: len(created)] = -created / 2
+            exact_moats = moats._replace(depths=depths, deepest=np.zeros(len(depths)))
+            overlaps = self._overlaps(exact_moats, shrunk=len(previous_lengths) > 0, strict=True)
             if not len(overlaps.lengths):
                 return tree, moats, widths
             edges = _concatenate(tree, overlaps)
@@ -233,22 +259,13 @@ class _Builder:
         ends = starts + moats.sizes[:n_clusters]
         return prefix_sums[starts] != prefix_sums[ends]
 
-    def primal_dual_forest(self, edges: Edges) -> tuple[Edges, float]:
-        """Grow moats, starting on these edges, until none overlap; then improve their forest.
+    def primal_dual_forest(self, edges: Edges) -> tuple[Edges, float, bool]:
+        """Grow moats, starting on these edges, and improve their forest.
 
-        Returns the forest and the sum of the moats. A few huge trees are nearly minimum spanning
-        trees already, and get no local search.
+        Returns the forest, the sum of the moats, and whether they prove it optimal. A few huge
+        trees are nearly minimum spanning trees already, and get no local search.
         """
-        network = network_of(self.n, *edges)
-        while True:
-            moats = grow_moats(self._with_ties_broken(network), self.groups, self.run)
-            overlaps = self._overlaps(dendrogram_of(moats.children, moats.widths))
-            if not len(overlaps.lengths):
-                break
-            extended = network_of(self.n, *_concatenate(_edges_of(network), overlaps))
-            if np.array_equal(extended.weights, network.weights):  # all were edges already
-                break
-            network = extended
+        network, moats = self._moats_without_overlaps(network_of(self.n, *edges), strict=False)
         forest = moats.edges
         n_trees = self.n - len(forest)
         if self.n < _MANY_TERMINALS or _HUGE_TREE * n_trees > self.n:
@@ -256,7 +273,25 @@ class _Builder:
             forest = improve(network, self.groups, forest, self.run)
         elif network.weights[forest].sum() > self.terminals.direct_cost / _DIRECT_RATIO:
             forest = self._use_direct_edges(network, forest)
-        return _edges_of(network).take(forest), moats.dual
+        lengths = network.weights[forest]
+        is_optimal = False
+        if moats.dual >= lengths.sum() * (1 - TOLERANCE):  # too close for these moats to tell
+            _, strict_moats = self._moats_without_overlaps(network, strict=True)
+            is_optimal = reaches_cost(strict_moats.dual, lengths)
+        return _edges_of(network).take(forest), moats.dual, is_optimal
+
+    def _moats_without_overlaps(self, network: Network, strict: bool) -> tuple[Network, Moats]:
+        """Add the overlaps to the graph until its moats have none. `strict` breaks no ties."""
+        while True:
+            weighted = network if strict else self._with_ties_broken(network)
+            moats = grow_moats(weighted, self.groups, self.run)
+            overlaps = self._overlaps(dendrogram_of(moats.children, moats.widths), strict=strict)
+            if not len(overlaps.lengths):
+                return network, moats
+            extended = network_of(self.n, *_concatenate(_edges_of(network), overlaps))
+            if np.array_equal(extended.weights, network.weights):  # all were edges already
+                return network, moats
+            network = extended
 
     def _with_ties_broken(self, network: Network) -> Network:
         within_group = self.groups[network.tails] == self.groups[network.heads]

@@ -41,19 +41,6 @@ EMPTY_FOREST = BuiltForest(
 )
 
 
-def safe_lower_bound(bound: float, lengths: Floats, rounding_error: float) -> float:
-    """The bound to report for a forest of these lengths, given the relative error of `bound`.
-
-    A bound within that error of the forest's cost becomes the cost. Any other is lowered by more
-    than the error, but not below half the cost, which moat growing guarantees.
-    """
-    cost = float(lengths.sum())
-    if bound >= cost * (1 - rounding_error):
-        return cost
-    half_cost = cost - cost / 2  # the moats add up to this much, unless subnormal widths were lost
-    return max(float(bound) * (1 - 2 * rounding_error), half_cost)
-
-
 @dataclass(frozen=True, eq=False)
 class Moats:
     """A run of moat growing. Components `0` to `n - 1` are the nodes; merge `i` makes `n + i`."""

@@ -33,6 +33,7 @@ _SPOT_CHECK_SIZE = 24  # terminals, all of whose triples are checked
 _RADIUS_SAMPLE_SIZE = 64  # terminals, whose distances show what a short distance is
 _MIN_QUERIES_TO_TUNE = 2**20
 _MIN_KD_TREE_SCALE = 1e-100  # the tree compares squared distances, which must not underflow
+_MIN_KD_TREE_ARC = 1e-9  # of a half circle; the tree's points on the sphere are off by 1e-15
 
 
 class Shuffled(NamedTuple):
@@ -136,11 +137,11 @@ class Terminals:
         Only brute force can stop at a limit on the queries, so it also serves any run with one.
         """
         unlimited = run.queries_left > UNLIMITED // 4
-        if (
-            unlimited
-            and self.longest_pair > _MIN_KD_TREE_SCALE
-            and has_cells(self.source, self.longest_pair)
-        ):
+        metric = self.source.metric
+        on_sphere = metric.row_kind == "sphere"
+        min_scale = _MIN_KD_TREE_ARC * metric.max_distance if on_sphere else _MIN_KD_TREE_SCALE
+        longest = self.longest_pair
+        if unlimited and longest > min_scale and has_cells(self.source, longest):
             tree = kd_tree_of(self.source, ids, run)
             if tree is not None:
                 return KDTreeSearch(self.source, ids, tree, run)

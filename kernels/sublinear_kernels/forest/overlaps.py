@@ -19,11 +19,9 @@ from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
 from .kd_search import Box, KDTree, box_rdist, node_box, point_box, point_rdist, rdist_to_dist
 
-# An overlap counts only by what it exceeds these two margins for rounding errors.
+# Unless a search is strict, an overlap counts only by what it exceeds these two margins.
 TOLERANCE = 1e-11  # a fraction of the separating moats
 DEPTH_TOLERANCE = 1e-14  # a fraction of the depths, from which those moats are found by subtraction
-
-_ROUND_DOWN = -1.0  # makes `rdist_to_dist` return a lower bound
 
 # Of the terminals in a node of the k-d tree.
 SUMMARY = np.dtype([("max_depth", "f8"), ("min_leaf", "i8"), ("max_leaf", "i8")])
@@ -33,13 +31,14 @@ class MoatDepths(NamedTuple):
     """The dendrogram of the moats, in the form that the search needs.
 
     `merge_depths` is a segment tree of minima. With m terminals, its entry `m + i` is the depth of
-    the lowest common ancestor of leaves `i - 1` and `i`.
+    the lowest common ancestor of leaves `i - 1` and `i`. So entry 1 is the depth of the root.
     """
 
     depths: Array  # by position
     leaves: Array  # by position
     merge_depths: Array
     summaries: Array  # by node of the k-d tree
+    margin: float  # multiplies all margins for rounding errors: 1, or 0 in a strict search
 
 
 @lean_kernel
@@ -87,7 +86,7 @@ def _overlap_bound(
     leaf = moats.leaves[pos]
     merge_depths = moats.merge_depths
     depth_sum = moats.depths[pos] + depth
-    if depth_sum - dist <= best:
+    if depth_sum - 2 * merge_depths[1] - dist <= best:
         return 0.0
     # The common ancestor of a range of leaves is the shallowest merge between adjacent ones.
     start = min(min_leaf, leaf) + 1 + len(moats.leaves)
@@ -98,7 +97,8 @@ def _overlap_bound(
         start = (start + 1) >> 1
         end >>= 1
     separating_width = depth_sum - 2 * ancestor_depth
-    return separating_width * (1 - TOLERANCE) - DEPTH_TOLERANCE * depth_sum - dist
+    least_width = separating_width * (1 - TOLERANCE * moats.margin)
+    return least_width - DEPTH_TOLERANCE * moats.margin * depth_sum - dist
 
 
 @inline
@@ -108,7 +108,7 @@ def _node_bound(
     """`_overlap_bound` for the terminals in a node of the k-d tree."""
     summary = moats.summaries[node_id]
     embedded_dist = box_rdist(tree.metric, query_box, node_box(tree, node_id))
-    dist = rdist_to_dist(tree.metric, embedded_dist, _ROUND_DOWN)
+    dist = rdist_to_dist(tree.metric, embedded_dist, -moats.margin)
     return _overlap_bound(
         moats, pos, summary.max_depth, summary.min_leaf, summary.max_leaf, dist, best
     )
@@ -174,7 +174,7 @@ def worst_overlaps(
             n_evals += node.end - node.start
             for db_pos in range(node.start, node.end):
                 dist = rdist_to_dist(
-                    tree.metric, point_rdist(tree, query_box[0], db_pos), _ROUND_DOWN
+                    tree.metric, point_rdist(tree, query_box[0], db_pos), -moats.margin
                 )
                 leaf = moats.leaves[db_pos]
                 overlap = _overlap_bound(moats, pos, moats.depths[db_pos], leaf, leaf, dist, best)

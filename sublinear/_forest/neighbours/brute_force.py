@@ -74,7 +74,9 @@ class BruteForceSearch:
     def tree(self) -> BallTree:
         return ball_tree_of(self.source, self.ids, self.run)
 
-    def overlaps(self, moats: Dendrogram, shrunk: bool = False) -> tuple[Indices, Indices]:
+    def overlaps(
+        self, moats: Dendrogram, shrunk: bool = False, strict: bool = False
+    ) -> tuple[Indices, Indices]:
         """At each merge, find each terminal of the smaller side's worst overlap with the larger.
 
         The moats between `u` and `v` add up to `depth(u) + depth(v) - 2 * depth(merge)`. So the
@@ -98,7 +100,10 @@ class BruteForceSearch:
             query_pos = starts[smaller[merges]] + search_ends[merges] - 1 - searches
             sides = larger[merges]
             widest_moats = terminal_depths[query_pos] + deepest[sides] - 2 * depths[m + merges]
-            radii = widest_moats * (1 - TOLERANCE) - DEPTH_TOLERANCE * deepest[sides]
+            if strict:
+                radii = np.nextafter(widest_moats, 0)
+            else:
+                radii = widest_moats * (1 - TOLERANCE) - DEPTH_TOLERANCE * deepest[sides]
             possible = radii > 0
             query_pos = query_pos[possible]
             sides = sides[possible]

@@ -148,17 +148,23 @@ class KDTreeSearch:
         _in_parallel(tighten, len(self.tree.nodes), _NODES_PER_THREAD, self.run)
         self.run.count(len(caps))
 
-    def overlaps(self, moats: Dendrogram, shrunk: bool = False) -> tuple[Indices, Indices]:
+    def overlaps(
+        self, moats: Dendrogram, shrunk: bool = False, strict: bool = False
+    ) -> tuple[Indices, Indices]:
         """Find each terminal's worst overlap, skipping those that had none under wider moats."""
         tree = self.tree
         run = self.run
         m = len(self.ids)
         # The leaves of a tree of minima: each merge's depth, at the start of its second child.
-        merge_depths = np.zeros(2 * m)
+        merge_depths = np.full(2 * m, moats.depths[-1])
         merge_depths[m + moats.starts[moats.children[:, 1]]] = moats.depths[m:]
         summaries = np.empty(len(tree.nodes), overlaps.SUMMARY)
         depths = overlaps.MoatDepths(
-            moats.depths[tree.items], moats.starts[tree.items], merge_depths, summaries
+            depths=moats.depths[tree.items],
+            leaves=moats.starts[tree.items],
+            merge_depths=merge_depths,
+            summaries=summaries,
+            margin=0.0 if strict else 1.0,
         )
         overlaps.summarise(tree, depths)
         query_pos = self._overlapping if shrunk else np.arange(m)

@@ -76,8 +76,11 @@ class NeighbourSearch(Protocol):
         Brute force takes the nearest of the ascending `centres`. A k-d tree ignores them.
         """
 
-    def overlaps(self, moats: Dendrogram, shrunk: bool = False) -> tuple[Indices, Indices]:
+    def overlaps(
+        self, moats: Dendrogram, shrunk: bool = False, strict: bool = False
+    ) -> tuple[Indices, Indices]:
         """Some of the pairs that are shorter than the moats between them, if there are any.
 
-        `shrunk` promises that no pair has wider moats between it than at the last call.
+        `shrunk` promises that no pair has wider moats between it than at the last call. Unless the
+        search is `strict`, it ignores an overlap that may be only the rounding of the moats.
         """
