@@ -67,9 +67,9 @@ def make_grid(metric: int, radii: Array, rounding_error: float) -> Grid:
     for k, radius in enumerate(radii.tolist()):
         inside = embedded_radius(metric, radius - rounding_error, slack=-1.0) * cells_per_unit
         outside = embedded_radius(metric, radius + rounding_error, slack=1.0) * cells_per_unit
-        # Where squares could underflow, leave the decision to the exact distance.
+        # Where squares or margins could underflow, leave the decision to the exact distance.
         inner[k] = difference_norm(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
-        outer[k] = difference_norm(metric, outside, 0.0, 0.0) + 1e-300
+        outer[k] = difference_norm(metric, max(outside, 1e-100), 0.0, 0.0)
     return Grid(cells_per_unit, max_radius, inner, outer)
 
 
