@@ -124,8 +124,8 @@ def deduplicate(
             rng=rng,
             force_hashing=planning.FORCE_HASHING,
         )
-        route = Route(corpus, task, scratch, run)
-        witnesses, certain = route.find_witnesses()
+        with Route(corpus, task, scratch, run) as route:
+            witnesses, certain = route.find_witnesses()
 
     # A witness is an item of the corpus, whose first `n_reference` are the rows of `against`.
     n_reference = corpus.n_reference
@@ -258,8 +258,8 @@ def estimate_duplicates(
             rng=rng,
             force_hashing=planning.FORCE_HASHING,
         )
-        route = Route(corpus, task, scratch, run)
-        kept = route.estimate(goal, (1 - _HASHING_FRACTION) * delta)
+        with Route(corpus, task, scratch, run) as route:
+            kept = route.estimate(goal, (1 - _HASHING_FRACTION) * delta)
     return DuplicateEstimate(
         estimate=n - kept.estimate,
         lower=n - kept.upper,

@@ -19,7 +19,10 @@ _MAX_PASSES = 32  # a streamed estimate that needs more is replaced by a full de
 
 
 class Route:
-    """Runs one deduplication or estimate, and counts its passes over stored data."""
+    """Runs one deduplication or estimate, and counts its passes over stored data.
+
+    As a context manager, it checks at the end that no file has changed meanwhile.
+    """
 
     def __init__(self, corpus: Corpus, task: Task, scratch: Scratch, run: Run) -> None:
         self._corpus = corpus
@@ -28,6 +31,13 @@ class Route:
         self._run = run
         self._stored = corpus.data if isinstance(corpus.data, ConcatenatedRows) else None
         self.passes = 0
+
+    def __enter__(self) -> "Route":
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *details: object) -> None:
+        if self._stored and error_type is None:
+            self._stored.check_unchanged()
 
     def _materialise(self) -> Corpus:
         """The corpus with random access to its rows.

@@ -12,7 +12,13 @@ from numpy.typing import NDArray
 from sublinear._data.items.concatenation import concatenate_dense
 from sublinear._data.items.forms.kinds import Bags, Columns, Form, Packed, Sparse
 from sublinear._data.items.forms.reading import read_rows
-from sublinear._data.items.matching import can_hold, check_widths, common_dtype, sets_mismatch_error
+from sublinear._data.items.matching import (
+    can_hold,
+    check_both_text,
+    check_widths,
+    common_dtype,
+    sets_mismatch_error,
+)
 from sublinear._data.items.metrics import Metric, metric_named
 from sublinear._data.items.source import Source
 from sublinear._support.checks import DEFAULT_MEMORY
@@ -177,6 +183,7 @@ def _as_array(form: Form, name: str, stored: ChunkedReader) -> Any:
         raise sets_mismatch_error(name, stored.name)
     if not isinstance(form, Columns):
         return _DenseView(form, _n_bits(stored))
+    check_both_text({name: form.is_text, stored.name: False})
     if stored.metric.row_kind == "packed":  # where a cast to another dtype changes the bits
         if len(form.parts) == 1:
             return form.parts[0]

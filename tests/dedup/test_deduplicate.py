@@ -21,6 +21,8 @@ from samples import METRIC_NAMES, Interrupter, radius_for, rows_for
 
 matplotlib.use("agg")
 
+pytestmark = pytest.mark.filterwarnings("ignore:within=False removes no row")
+
 MODES = [(0, True), (90, True), (90, False), (0, False)]  # (n_reference, within)
 
 

@@ -70,6 +70,7 @@ def test_block_joins_in_every_order_with_and_without_reference_rows(keep, client
         assert not result.temp_bytes
 
 
+@pytest.mark.filterwarnings("ignore:within=False removes no row")
 def test_files_and_small_inputs(client, tmp_path):
     files = sl.open_rows(write_dataset(tmp_path, X[:3000]), column="v")
     assert_equal(sl.deduplicate(files.to_dask(), 0.1), sl.deduplicate(X[:3000], 0.1))
@@ -163,6 +164,18 @@ def test_chains_that_a_join_leaves_undecided(step, client, monkeypatch):
     assert len(n_undecided) == 3
     if step < 0.1:  # a row then has more earlier neighbours than its list holds
         assert all(n_undecided)
+
+
+def test_the_planner_allows_for_large_integers_that_its_sample_lacks(client):
+    """Their rounding makes every sketch useless, so exact search runs."""
+    rng = np.random.default_rng(0)
+    rows = 2**53 - rng.integers(200, size=(250_000, 64))
+    rows[-10:-5] = 2**53 + 1 + 4 * rng.integers(8, size=(5, 64))  # float64 rounds these down
+    rows[-5:] = rows[-10:-5] + 1  # so these seem twice as far from them as they are
+    chunks = da.concatenate([persisted(part) for part in np.split(rows, 2)])
+    with expect_distributed_joins(0, force=None):
+        result = sl.deduplicate(chunks, 8, delta=1e-6, rng=0)
+    assert result.removed.tolist() == list(range(249_995, 250_000))
 
 
 def test_forbidding_lsh_overrides_the_cost_model(client):

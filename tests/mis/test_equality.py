@@ -92,6 +92,7 @@ def test_sparse_rows(metric, dims):
     check_graph(sl.radius_graph(sparse.csr_array(X), radius, metric), dist <= radius)
 
 
+@pytest.mark.filterwarnings("ignore:radius .* looks like a similarity")
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(ON_COORDINATES), st.integers(1, 200), st.integers(1, 20), st.integers(0, 99))
 def test_a_radius_that_is_one_of_the_distances(metric, n, dims, seed):
@@ -120,6 +121,7 @@ def test_a_jaccard_distance_of_three_tenths_is_within_radius_0_3(copies):
         assert len(sl.greedy_mis(sl.radius_graph(X, np.nextafter(0.3, 0), metric))) == 2 * copies
 
 
+@pytest.mark.filterwarnings("ignore:radius .* looks like a similarity")
 def test_rows_of_zeros():
     zeros = np.zeros((100, 16), np.uint8)
     assert len(sl.greedy_mis(sl.radius_graph(zeros, 0, "bit_jaccard"))) == 1
@@ -135,6 +137,7 @@ def test_float32_far_from_the_origin(dims):
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.float16])
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:X looks like hashes")
 def test_narrow_types(dtype):
     X = np.clip(rows_for("euclidean", 600, 49, np.random.default_rng(0)) * 80, -128, 127)
     X = (X + 128 if dtype == np.uint8 else X).astype(dtype)

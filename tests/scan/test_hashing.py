@@ -113,8 +113,10 @@ def test_bits_differ_as_often_as_is_proved(name):
     """The pairs are at the radius, so the bound is nearly reached, and the bits are independent."""
     X, radius, metric = planted(name, n_inside=2000, n_outside=0)
     for family in families(X, radius, metric):
-        bits = sketch_bits(family, n=4000, words=family.sizes[-1])
-        n_differing = (bits[:2000] != bits[2000:]).sum(axis=1)
+        # The probability is over the hash functions, so they are drawn several times.
+        bits = np.hstack([sketch_bits(family, 4000, family.sizes[-1], seed) for seed in range(6)])
+        bits = bits.reshape(4000 * 6, -1)
+        n_differing = (bits[: 2000 * 6] != bits[2000 * 6 :]).sum(axis=1)
         probability, max_bits = family.bound
         if probability is None:
             assert (n_differing == max_bits).all()

@@ -68,6 +68,7 @@ def test_a_chunk_of_another_shape_is_an_error(bad_chunk):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:radius .* looks like a similarity")
 def test_tall_chunks_stay_within_the_memory_budget(tmp_path):
     rows = np.random.default_rng(0).normal(size=(50_000, 192)).astype("f4")
     array = zarr.create_array(tmp_path, data=rows, chunks=(16_000, 12))

@@ -28,6 +28,7 @@ TABLE = pa.table(
         "ids": [[1, 2], [2, 1, 3], [], [1, 2]],
         "price": [Decimal("1.5"), Decimal("1.6"), Decimal(9), Decimal("1.5")],
         "count": [1, 1, 7, 1],
+        "seen": [dt.datetime(2020, 1, 1, hour) for hour in (3, 4, 20, 3)],
         "time": [dt.datetime(2020, 1, day) for day in (1, 3, 1, 2)],
         "list view": pa.array([[0, 1], [0, 1.1], [5, 5], [0, 1]], pa.list_view(pa.float64())),
     }
@@ -55,6 +56,7 @@ def folder(tmp_path_factory):
         ("words", 1, difference),
         ("ids", 1, difference),
         ("price", 0.2, "euclidean"),
+        ("seen", dt.timedelta(hours=2), "euclidean"),
         (["count", "lat"], 0.2, "euclidean"),
         ("list view", 0.2, "euclidean"),
     ],
@@ -157,7 +159,14 @@ def test_stored_bits_of_two_types_have_the_distances_in_memory(tmp_path):
             assert np.array_equal(sl.deduplicate(X, against=against, **options).distance, expected)
 
 
+@pytest.mark.filterwarnings("ignore:X looks like int8 values")
 def test_a_frame_of_integers_keeps_its_bits_against_stored_rows(tmp_path):
     X = pa.table({"a": np.array([-1], "i1"), "b": np.array([3], "u1")})
     against = shards(tmp_path, np.array([[255, 1]], "u1"))
     assert sl.deduplicate(X, 8, "bit_hamming", against=against).distance.tolist() == [1]
+
+
+def test_strings_are_not_compared_with_stored_numbers(tmp_path):
+    np.save(tmp_path / "a.npy", np.full((2, 4), ord("A")))
+    with pytest.raises(TypeError, match="against holds strings, so X must hold them too"):
+        sl.deduplicate(sl.open_rows(tmp_path / "a.npy"), 0.1, "hamming", against=["AAAA", "ACGT"])

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import sublinear as sl
-from sublinear._storage.concatenated import concatenated_rows
+from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._storage.files import rows as rows_module
 
 
@@ -161,12 +161,18 @@ def test_a_change_during_a_read_is_noticed(path):
         list(rows)
 
 
-def test_a_change_through_a_memory_map_is_noticed_at_the_end():
+@pytest.mark.parametrize("call", [sl.deduplicate, sl.estimate_duplicates])
+def test_a_change_through_a_memory_map_is_noticed_at_the_end(call, monkeypatch):
     save("a.npy", np.arange(9.0))
     mapped = np.load("a.npy", "r+")
     mapped[0] = 7  # further writes to this page need not change the file's times
-    stored = concatenated_rows(sl.open_rows("a.npy"), None, "euclidean")
-    stored.check_unchanged()
-    mapped[1] = 7
+    materialise = ConcatenatedRows.materialise
+
+    def materialise_and_change(*args):
+        source = materialise(*args)
+        mapped[1] = 7
+        return source
+
+    monkeypatch.setattr(ConcatenatedRows, "materialise", materialise_and_change)
     with pytest.raises(ValueError, match="has been changed"):
-        stored.check_unchanged()
+        call(sl.open_rows("a.npy"), 0.5)
