@@ -134,19 +134,19 @@ def _normalised(X):
     return X / np.maximum(np.linalg.norm(X, axis=1, keepdims=True), 1e-30)
 
 
-def kmeans_recipe(X, radius, n_clusters=1024):
-    """SemDeDup's recipe: faiss's k-means, then the greedy MIS on all pairs within each cluster."""
-    import faiss
+def kmeans_recipe(X, radius, n_clusters=2048):
+    """SemDeDup's recipe on SuperKMeans: cluster, then the greedy MIS on all pairs in each cluster."""
+    from superkmeans import SuperKMeans
 
     X = _normalised(X)
-    kmeans = faiss.Kmeans(X.shape[1], n_clusters, niter=10, spherical=True, seed=0)
-    kmeans.train(X)
-    labels = kmeans.index.search(X, 1)[1].ravel()
+    kmeans = SuperKMeans(n_clusters, X.shape[1], quantizer="sq8", angular=True)
+    centroids = kmeans.train(X)
+    labels = kmeans.assign_training_points(X, centroids)
     kept = []
     for ids in np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1]):
         rows = X[ids]
-        pairs = np.argwhere(np.triu(rows @ rows.T >= 1 - radius, 1))
-        kept.append(ids[_greedy_on_pairs(pairs, len(ids))])
+        pairs = np.column_stack(np.divmod(np.flatnonzero(rows @ rows.T >= 1 - radius), len(ids)))
+        kept.append(ids[_greedy_on_pairs(pairs[pairs[:, 0] < pairs[:, 1]], len(ids))])
     return np.sort(np.concatenate(kept))
 
 

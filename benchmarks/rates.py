@@ -64,7 +64,7 @@ def prefilter_ns(metric, name, n_words):
 def sketch_bit_ns(X, metric):
     """Nanoseconds for each row and sketch bit, in the metric's first family of hash functions."""
     ids = frozen(np.arange(len(X)))
-    family = families.families_for(as_source(X, metric), radius=0.1, sample=ids)[0]
+    family = families.families_for(as_source(X, metric), radius=0.1, sample=ids, run=Run(1))[0]
     sketches = np.empty((3, len(X), 4), np.uint64)  # 12 words for each row
     return best_ns(lambda: family.sketch(ids, sketches, RNG, Run(workers=1))) / (64 * sketches.size)
 

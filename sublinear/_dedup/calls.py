@@ -19,6 +19,7 @@ from .engines import Task
 from .results import Deduplication, DuplicateEstimate
 from .routes import Route
 
+_DEFAULT_DELTA = 0.001
 _HASHING_FRACTION = 0.02  # of an estimate's delta; the rest goes to sampling
 
 
@@ -31,7 +32,8 @@ def deduplicate(
     keep: Keep = "first",
     against: Items | None = None,
     within: bool = True,
-    delta: float = 0.001,
+    delta: float = _DEFAULT_DELTA,
+    recall: float | None = None,
     rng: Seed = None,
     workers: int | None = None,
     memory: int | str | None = None,
@@ -70,6 +72,11 @@ def deduplicate(
         The probability that locality-sensitive hashing may make the result differ from the
         sequential greedy one. With 0, the result is guaranteed. In either case, every removed row
         has a row within the radius.
+    recall : float, optional
+        Accept some missed duplicates for speed, in place of `delta`. Any given pair within the
+        radius is found with at least this probability, so both its rows stay with probability at
+        most ``1 - recall``. Closer pairs are missed far more rarely. Every removed row still has a
+        kept row or a reference row within the radius, though not always the earliest.
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
@@ -110,8 +117,7 @@ def deduplicate(
     array([-1, -1,  0])
     """
     rng = generator(rng)
-    if not 0 <= real(delta, "delta") < 1:
-        raise ValueError(f"delta must be at least 0 and below 1, not {delta}")
+    delta = _miss_probability(delta, recall)
     _check_within(within, against)
     with Scratch(memory, temp_dir) as scratch, Run(workers, progress) as run:
         corpus, checked = as_corpus(X, against, radius, metric, batched=batched, weight=weight)
@@ -123,6 +129,7 @@ def deduplicate(
             delta=delta,
             rng=rng,
             force_hashing=planning.FORCE_HASHING,
+            per_pair=recall is not None,
         )
         with Route(corpus, task, scratch, run) as route:
             witnesses, certain = route.find_witnesses()
@@ -154,6 +161,7 @@ def deduplicate(
         labels=None if corpus.rows.labels is None else corpus.rows.to_labels(np.arange(n)),
         passes=route.passes,
         temp_bytes=scratch.peak_file_bytes,
+        recall=None if recall is None else float(recall),
     )
 
 
@@ -272,6 +280,19 @@ def estimate_duplicates(
         passes=route.passes,
         temp_bytes=scratch.peak_file_bytes,
     )
+
+
+def _miss_probability(delta: Any, recall: Any) -> float:
+    """Check both arguments, and return `delta`, or else `1 - recall`."""
+    if not 0 <= real(delta, "delta") < 1:
+        raise ValueError(f"delta must be at least 0 and below 1, not {delta}")
+    if recall is None:
+        return float(delta)
+    if delta != _DEFAULT_DELTA:
+        raise ValueError("recall replaces delta; give only one of them")
+    if not 0 < real(recall, "recall") <= 1:
+        raise ValueError(f"recall must be above 0 and at most 1, as 0.95 is for 95%, not {recall}")
+    return 1 - float(recall)
 
 
 def _check_within(within: Any, against: Any) -> None:

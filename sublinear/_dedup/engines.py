@@ -24,7 +24,11 @@ from sublinear._support.run import Run
 
 
 class Task(NamedTuple):
-    """The options of one deduplication. With LSH, it is right with probability `1 - delta`."""
+    """The options of one deduplication.
+
+    With LSH, it is right with probability `1 - delta`. If `per_pair`, that is only the probability
+    of finding any given pair: the recall.
+    """
 
     radius: float
     order: Indices  # of the rows of `X`
@@ -32,6 +36,12 @@ class Task(NamedTuple):
     delta: float
     rng: np.random.Generator
     force_hashing: bool | None  # see `planning.FORCE_HASHING`
+    per_pair: bool = False
+
+    @property
+    def alpha(self) -> float:
+        """The probability with which a given pair may be missed. Each row has only one witness."""
+        return self.delta if self.per_pair else self.delta / max(len(self.order), 1)
 
     def order_with_reference(self, n_reference: int) -> Indices:
         """The corpus's items in the order of the greedy: those of `against`, then those of `X`."""
@@ -82,5 +92,5 @@ def random_access_engine(corpus: Corpus, task: Task, witnesses: Witnesses, run: 
         np.array([task.radius]),
         run,
         dedup=DedupOptions(ids[:n_reference], task.within, witnesses),
-        hashing=HashingOptions(ids, task.delta, task.rng, force=task.force_hashing),
+        hashing=HashingOptions(ids, task.alpha, task.rng, force=task.force_hashing),
     )

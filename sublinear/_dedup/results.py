@@ -38,7 +38,9 @@ class Deduplication:
         As given.
     certain : bool
         True if the result is guaranteed to equal the sequential greedy result. Otherwise it does
-        with probability ``1 - delta``.
+        with probability ``1 - delta``, or meets `recall`.
+    recall : float or None
+        As given. With a recall, `match` and `representative` are the earliest that were found.
     queries : int
         The pairs of items that were evaluated.
     labels : ndarray of shape (n,) or None
@@ -69,6 +71,7 @@ class Deduplication:
     labels: NDArray[Any] | None = None
     passes: int = 0
     temp_bytes: int = 0
+    recall: float | None = None
 
     def __repr__(self) -> str:
         n = len(self.mask)
@@ -76,6 +79,8 @@ class Deduplication:
         removed = f"{n - len(self.kept):,} removed within {self.radius:g}"
         if n_matched:
             removed += f", {n_matched:,} of them for a match"
+        if self.recall is not None and not self.certain:
+            removed += f", at recall {self.recall:g}"
         return f"Deduplication({len(self.kept):,} of {n:,} rows kept, {removed})"
 
     @property

@@ -18,6 +18,7 @@ from sublinear._data.networks.network import Network, Weight, network_of
 from sublinear._data.networks.nodes import Nodes
 from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
 from sublinear._support.arrays import Indices
+from sublinear._support.permutations import permutation
 
 from .data import Data, as_data, uses_shortest_paths, warn_of_ignored_options
 from .radius import Radius, as_radius, warn_if_radius_is_suspicious
@@ -122,7 +123,7 @@ def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator) -> Indices:
                 "for a column's scores, pass the column itself"
             )
         if keep == "random":
-            return rng.permutation(n).astype(np.int64, copy=False)
+            return permutation(n, rng)
         return np.arange(n) if keep == "first" else np.arange(n - 1, -1, -1)
     scores = _scores(align_rows(keep, rows.labels or rows.index, "keep"))
     if scores.shape != (n,):

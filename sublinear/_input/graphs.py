@@ -20,6 +20,7 @@ from sublinear._data.networks.objects import nodes_of
 from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import integer, memory_size
+from sublinear._support.permutations import permutation
 from sublinear._support.public import public
 
 from . import state
@@ -215,7 +216,7 @@ def order_for(
             raise ValueError("order and keep both set the order of the rows; give only one")
         return order_to_keep(keep, graph._nodes, rng)
     if order is None:
-        return rng.permutation(graph.n).astype(np.int64, copy=False)
+        return permutation(graph.n, rng)
     if isinstance(order, set | frozenset):
         raise TypeError("order must be a sequence, but a set has no order")
     nodes = graph._nodes

@@ -115,7 +115,8 @@ class Estimator:
     def _first_prefix(self, engine: Engine) -> int:
         """The length of the first prefix: n if that is cheap, and otherwise usually 4 sqrt(n)."""
         n = engine.n
-        exact_is_cheap = n <= _ALWAYS_EXACT or engine.costs(0, 1.0, n).setup >= n
+        costs = engine.costs(0, 1.0, n) if n > _ALWAYS_EXACT else None
+        exact_is_cheap = costs is None or costs.setup >= n * costs.vertex
         max_exact_queries = n * (n / 2 + 128)
         if exact_is_cheap and max_exact_queries <= self.run.queries_left:
             return n
@@ -233,9 +234,9 @@ class Estimator:
             return plan._replace(n_draws=n_draws + int(n_affordable)) if size.may_sample else Plan()
         if n_needed > plan.max_draws:
             return Plan()
-        if n_needed > 4 * n_draws and not engine.streamed:  # so long a forecast is unreliable
+        if n_needed > 4 * n_draws and not engine.in_passes:  # so long a forecast is unreliable
             n_needed = n_needed * 2 // 3
-        margin = 1.15 if engine.streamed else 1.015  # on stored data, a further batch costs passes
+        margin = 1.15 if engine.in_passes else 1.015  # a further batch costs further passes
         return plan._replace(n_draws=math.ceil(n_needed * margin))
 
     def _resolve(self, engine: Engine, sample: Indices, plans: dict[SizeEstimate, Plan]) -> None:

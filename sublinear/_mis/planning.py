@@ -149,16 +149,16 @@ def _draws_needed(evidence: Evidence, fraction: float, goal: Goal) -> int:
     return math.ceil(high)
 
 
-def _min_draws(evidence: Evidence, goal: Goal, costs: Costs) -> int:
+def _min_draws(evidence: Evidence, goal: Goal, costs: Costs, max_factor: int) -> int:
     """The size before which no sample stops, so that the point estimate is not biased.
 
     A sample that could stop as soon as it has seen few removed vertices would undercount them. By
     this size it has either seen many, or would stop regardless. Where draws are cheap beside the
-    oracle's setup, as with a spatial index, up to four times as many are taken.
+    oracle's setup, as with a spatial index, up to `max_factor` times as many are taken.
     """
     n_stable = min(_STABLE_DRAWS, 4.5 * _draws_needed(evidence, 1.0, goal))
     n_cheap = 0.25 * costs.setup / costs.sample
-    return math.ceil(max(n_stable, min(n_cheap, 4 * n_stable)))
+    return math.ceil(max(n_stable, min(n_cheap, max_factor * n_stable)))
 
 
 def next_plan(engine: Engine, evidence: Evidence, goal: Goal, budget: Budget) -> Plan:
@@ -220,8 +220,11 @@ def next_plan(engine: Engine, evidence: Evidence, goal: Goal, budget: Budget) ->
     # A large sample is sized by a pilot first, unless a single sample is to save passes.
     single_sample = engine.streamed and fraction > _SPARSE
     too_few_draws_so_far = 64 * evidence.n_draws < min(n_needed, n_affordable)
-    if n_needed > _MAX_DRAWS_WITHOUT_PILOT and too_few_draws_so_far and not single_sample:
-        n_pilot = min(n_needed / 28, n_affordable / 8)
+    min_draws = _min_draws(evidence, goal, costs, max_factor=16 if engine.in_passes else 4)
+    is_large = n_needed > max(_MAX_DRAWS_WITHOUT_PILOT, min_draws)
+    if is_large and too_few_draws_so_far and not single_sample:
+        n_pilot = max(n_needed / 28, min_draws if engine.in_passes else 0)
+        n_pilot = min(n_pilot, n_affordable / 8)
         if n_pilot >= max(8, 2 * evidence.n_draws):
             return Plan(n_draws=int(n_pilot), max_queries=max_queries)
 
@@ -234,8 +237,8 @@ def next_plan(engine: Engine, evidence: Evidence, goal: Goal, budget: Budget) ->
         expected_draws=n_expected,
         looks_only=1.3 * n_needed > n_affordable,
     )
-    first_batch = n_expected * (1.1 if engine.streamed else 0.65)
-    first_batch = max(first_batch, _min_draws(evidence, goal, costs))
+    first_batch = n_expected * (1.1 if engine.in_passes else 0.65)
+    first_batch = max(first_batch, min_draws)
     break_even_draws = exact_cost / costs.sample if can_finish else math.inf
     max_draws = min(max(16 * n_expected, 4096), break_even_draws)
     return Plan(

@@ -20,7 +20,7 @@ from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 from sublinear_kernels.scan.requests import ANY, FIRST, NEAREST, Requests
 
 from .layouts import KernelIndex, Layout
-from .protocols import NO_WITNESSES, Members, Neighbours, Recursion, Witnesses
+from .protocols import NO_WITNESSES, Members, Neighbours, RankIndex, Recursion, Witnesses
 
 _MIN_THREAD_NS = 250_000  # shorter work is not worth handing to the thread pool
 _PAIRS_PER_REQUEST = 256  # a request's fixed cost, in pairs
@@ -32,6 +32,8 @@ class InMemoryScanner:
     """A `Scanner` that makes exact indexes of the items of a source."""
 
     streamed = False
+    in_passes = False
+    recursion_fraction = 1.0
     max_members = np.inf
     search_batch = 2**17
     passes = 0
@@ -59,7 +61,7 @@ class InMemoryScanner:
     def prefix_for(self, n_calls: int) -> int:
         return n_calls
 
-    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "InMemoryIndex":
+    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex[Any]:
         return self.fixed_index(order, maybe, run)
 
     def empty_index(self) -> "InMemoryIndex":

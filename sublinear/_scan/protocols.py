@@ -93,7 +93,9 @@ class Scanner(Protocol[Members]):
     """Makes the indexes of one input at some ascending radii, and describes their costs."""
 
     radii: Floats
-    streamed: bool  # whether each batch of searches is a pass over stored data
+    streamed: bool  # whether the rows are stored, and only some are in memory at a time
+    in_passes: bool  # whether the rank index answers each batch of searches by a pass over all rows
+    recursion_fraction: float  # the cost of a search of the rank index, relative to a flat index
     spatial: bool  # whether a request costs about the same however large the index is
     interpreted: bool  # whether evaluating a pair calls Python code
     max_members: float  # the most members that fit in the memory budget

@@ -22,10 +22,13 @@ class RowForm(NamedTuple):
     template: Dense | Bits  # a space of the right type, with one row of zeros
     metric: Metric
 
+    def space(self, rows: Rows, row_labels: Any = None, check: bool = False) -> Dense | Bits:
+        """Like `RowConverter.space`, for valid rows that are already in this form."""
+        return self.template._replace(query_rows=frozen(rows), db_rows=frozen(rows))
+
     def source(self, rows: Rows) -> Source:
         """Wrap rows that are already in this form as a `Source`."""
-        space = self.template._replace(query_rows=frozen(rows), db_rows=frozen(rows))
-        return Source.of_rows(space, self.metric)
+        return Source.of_rows(self.space(rows), self.metric)
 
 
 class RowConverter(NamedTuple):

@@ -89,7 +89,7 @@ class ChunkTask(NamedTuple):
     work: Callable[..., Any]
     merge: Callable[[Any, Any], Any]
     shared: Any
-    converter: RowConverter
+    converter: RowConverter | RowForm
     check: bool
     queries_per_row: float  # each chunk gets a part of the query budget, in proportion to its rows
 

@@ -27,6 +27,12 @@ def cosine(outside, rng):
     return np.vstack([rows, 3 * partners]), 0.05, "cosine"
 
 
+def common_direction(outside, rng):
+    """Unit vectors in a narrow cone, whose rows all have the same distance from their centre."""
+    rows = np.vstack(_unit_pairs(np.arccos(1 - 0.05 * _radius_factors(outside)), rng))
+    return np.column_stack([rows, np.full(len(rows), 2.0)]), 0.01, "cosine"
+
+
 def angular(outside, rng):
     return np.vstack(_unit_pairs(0.2 * _radius_factors(outside), rng)), 0.2, "angular"
 
@@ -106,6 +112,7 @@ def bit_hamming(width, radius):
 
 FAMILIES = {
     "cosine": cosine,
+    "common direction": common_direction,
     "angular": angular,
     "euclidean": euclidean,
     "hamming": hamming,

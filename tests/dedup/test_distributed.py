@@ -15,6 +15,7 @@ import sublinear as sl
 from dedup.naive_dedup import assert_equal
 from dedup.planted import planted
 from dedup.route_checks import counting_calls, deduplicate_exactly
+from dedup.test_recall import assert_is_valid
 from samples import radius_for, rows_for
 from storage.test_files import write_dataset
 from storage.test_stored import embedded_cube
@@ -176,6 +177,26 @@ def test_the_planner_allows_for_large_integers_that_its_sample_lacks(client):
     with expect_distributed_joins(0, force=None):
         result = sl.deduplicate(chunks, 8, delta=1e-6, rng=0)
     assert result.removed.tolist() == list(range(249_995, 250_000))
+
+
+@pytest.mark.parametrize("n_joins", [0, 1])
+def test_a_recall_holds_in_the_distributed_join_and_in_block_joins(n_joins, client, monkeypatch):
+    if not n_joins:
+        monkeypatch.setattr(driver, "plan_join", lambda *args, **options: None)
+    rows, radius, metric = planted("cosine", n_inside=20_000, n_outside=0)
+    with expect_distributed_joins(n_joins, force=True):
+        result = sl.deduplicate(persisted(rows), radius, metric, recall=0.7, rng=0)
+    assert 0.7 <= len(result.removed) / 20_000 < 0.999
+    assert_is_valid(result, rows, radius, metric)
+
+
+def test_a_recall_on_rows_that_the_join_leaves_undecided(client):
+    rows = 3 * np.random.default_rng(0).normal(size=(14_000, 32))
+    rows[10_000:] = rows[10_000] + 0.02 * np.arange(4000)[:, None] * np.eye(32)[0]
+    with expect_distributed_joins(1, force=True):
+        result = sl.deduplicate(persisted(rows), 1, recall=0.7, rng=0)
+    assert_is_valid(result, rows, 1, "euclidean")
+    assert 10_070 < len(result.kept) < 10_100
 
 
 def test_forbidding_lsh_overrides_the_cost_model(client):

@@ -32,7 +32,7 @@ NO_LIMIT = 999  # more bits than the sketches that it is used on have
 
 def families(X, radius, metric):
     source = as_source(X, metric)
-    return families_for(source, radius, sample=frozen(np.arange(min(source.n, 200))))
+    return families_for(source, radius, sample=frozen(np.arange(min(source.n, 200))), run=Run(1))
 
 
 def sketch_bits(family, n, words, seed=0):
@@ -227,12 +227,13 @@ def test_the_worst_split_of_the_differing_bits_between_two_words_is_found():
 
 
 @pytest.mark.parametrize("alpha", [0.1, 1e-12])
-def test_filters_and_tables_together_stay_within_alpha(alpha):
+@pytest.mark.parametrize("planned_key_bits", [0, 6, 12])
+def test_filters_and_tables_together_stay_within_alpha(alpha, planned_key_bits):
     bound = CollisionBound(probability=0.1)
-    prefix_limit, sketch_limit, table_params = feasible_params(8, bound, alpha)
+    prefix_limit, sketch_limit, table_params = feasible_params(8, bound, alpha, planned_key_bits)
     filters_miss = binom.sf(prefix_limit, 256, 0.1) + binom.sf(sketch_limit, 512, 0.1)
     tables_miss = sum(miss_probability(params, 8, bound) for params in table_params)
-    assert alpha / 10 < filters_miss + tables_miss <= alpha
+    assert alpha / 20 < filters_miss + tables_miss <= alpha
 
 
 def test_the_greedy_on_truncated_lists_equals_the_plain_greedy():

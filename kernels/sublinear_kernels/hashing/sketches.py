@@ -56,6 +56,16 @@ def _shrink_factor(squared_norm: float, radius: float) -> float:
 
 
 @lean_kernel
+def least_norm(space: Dense, transform: Transform, start: int, end: int, vector: Array) -> float:
+    """The least norm among a range of rows, once they are centred and scaled."""
+    least = np.inf
+    for i in range(start, end):
+        embed(space, i, vector)
+        least = min(least, _centre_and_scale(vector, transform))
+    return math.sqrt(least)
+
+
+@lean_kernel
 def dense_projection_bits(
     space: Dense,
     transform: Transform,

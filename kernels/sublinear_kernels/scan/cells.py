@@ -74,7 +74,7 @@ def make_grid(metric: int, radii: Array, rounding_error: float) -> Grid:
 
 
 @inline
-def _cell(x: float, cells_per_unit: float) -> int:
+def cell_of(x: float, cells_per_unit: float) -> int:
     """The number of the cell that holds a coordinate.
 
     Far from the origin, a cell is 2**15 consecutive floats instead. Such cells widen with the
@@ -85,11 +85,11 @@ def _cell(x: float, cells_per_unit: float) -> int:
 
 
 @inline
-def _two_cells(grid: Grid, x: float) -> tuple[int, int]:
+def two_cells(grid: Grid, x: float) -> tuple[int, int]:
     """Along one axis, a point's cell and the other one that its ball overlaps, or else the same."""
-    home = _cell(x, grid.cells_per_unit)
-    below = _cell(x - grid.max_radius, grid.cells_per_unit)
-    above = _cell(x + grid.max_radius, grid.cells_per_unit)
+    home = cell_of(x, grid.cells_per_unit)
+    below = cell_of(x - grid.max_radius, grid.cells_per_unit)
+    above = cell_of(x + grid.max_radius, grid.cells_per_unit)
     return home, below if below != home else above
 
 
@@ -102,8 +102,8 @@ def _hash(cell: int, multiplier: int) -> int:
 
 @inline
 def _key_terms(grid: Grid, x: float, multiplier: int) -> tuple[float, float]:
-    """One axis's terms in the keys of its `_two_cells`. The second is negative if not needed."""
-    home, adjacent = _two_cells(grid, x)
+    """One axis's terms in the keys of its `two_cells`. The second is negative if not needed."""
+    home, adjacent = two_cells(grid, x)
     home_term = np.float64(_hash(home, multiplier))
     adjacent_term = _hash(adjacent, multiplier) | _UNUSED * (adjacent == home)  # branch-free
     return home_term, np.float64(adjacent_term)
@@ -115,7 +115,7 @@ def _first_axis_key_terms(grid: Grid, x: float) -> tuple[float, float]:
 
     A key's low bits pick its bucket, so the buckets of both cells are usually in one cache line.
     """
-    home, adjacent = _two_cells(grid, x)
+    home, adjacent = two_cells(grid, x)
     home_term = _hash(home >> 8, 0x2545F4914F6CDD1D) + (home & 255)
     adjacent_term = _hash(adjacent >> 8, 0x2545F4914F6CDD1D) + (adjacent & 255)
     return np.float64(home_term), np.float64(adjacent_term | _UNUSED * (adjacent == home))

@@ -37,6 +37,7 @@ class _Options(NamedTuple):
     radius: float
     within: bool
     delta: float
+    per_pair: bool
     seed: int
     force_hashing: bool | None
 
@@ -44,13 +45,15 @@ class _Options(NamedTuple):
 class BlockJoin(NamedTuple):
     """Submits block joins. `against` and `within` return a future `Removed` for each block.
 
-    All the results of one call are right with probability `1 - delta`.
+    All the results of one call are right with probability `1 - delta`, or if `per_pair`, the call
+    finds any given pair with that probability. Each pair meets in only one of its joins.
     """
 
     submitter: TaskSubmitter
     form: RowForm
     radius: float
     delta: float
+    per_pair: bool
     rng: np.random.Generator
     force_hashing: bool | None
 
@@ -60,7 +63,8 @@ class BlockJoin(NamedTuple):
             form=self.form,
             radius=self.radius,
             within=within,
-            delta=self.delta / n_joins,
+            delta=self.delta if self.per_pair else self.delta / n_joins,
+            per_pair=self.per_pair,
             seed=int(self.rng.integers(2**63)),
             force_hashing=self.force_hashing,
         )
@@ -125,6 +129,7 @@ def _join_blocks(
         delta=options.delta,
         rng=np.random.default_rng(options.seed),
         force_hashing=options.force_hashing,
+        per_pair=options.per_pair,
     )
     run = Run.nested(None, UNLIMITED)
     witnesses, certain = find_witnesses(corpus, task, run)

@@ -22,6 +22,8 @@ from .blocks import Future, Span, TaskSubmitter
 from .blockwise import BlockJoin
 from .lsh_join import MAX_CANDIDATES, plan_join, submit_join
 
+_JOIN_SHARE = 0.9  # of delta
+
 
 def find_witnesses_on_dask(
     stored: ConcatenatedRows, task: Task, memory: int | None, run: Run
@@ -46,8 +48,8 @@ def find_witnesses_on_dask(
 class _Driver:
     """Submits the joins, and collects the `witnesses`, in which all rows are named by position.
 
-    The distributed join gets half of `delta`. `BlockJoin.against` and `BlockJoin.within` are each
-    called at most once, and get a quarter.
+    A distributed join gets most of `delta`. `BlockJoin.against` and `BlockJoin.within` are each
+    called at most once, and each get half of the rest.
     """
 
     def __init__(
@@ -56,13 +58,14 @@ class _Driver:
         self._submitter = submitter
         self._stored = stored
         self._run = run
-        self._task = task._replace(delta=task.delta / 2)
+        self._task = task._replace(delta=_JOIN_SHARE * task.delta)
         self._n_reference = stored.n_reference
         self._block_join = BlockJoin(
             submitter=submitter,
             form=stored.X.form,
             radius=task.radius,
-            delta=task.delta / 4,
+            delta=task.delta / 2,
+            per_pair=task.per_pair,
             rng=task.rng,
             force_hashing=task.force_hashing,
         )
@@ -113,6 +116,8 @@ class _Driver:
                 task=task,
             )
             self.certain = task.delta == 0
+            delta_left = (1 - _JOIN_SHARE) * self._block_join.delta
+            self._block_join = self._block_join._replace(delta=delta_left)
             undecided = self._greedy_on_near_pairs(blocks, near_pairs)
             self._decide_rest(reference + blocks, undecided)
             return
@@ -184,8 +189,10 @@ class _Driver:
             submitter.select(blocks, members), submitter.select_and_merge(blocks, undecided)
         )
         self._collect(removed)
-        # A witness among the reference rows is final, since those rows come first.
-        undecided &= (witnesses < 0) | (witnesses >= self._n_reference)
+        # A witness among the reference rows is final, since those rows come first. Under a recall,
+        # any witness is, as searching again would be one more chance to miss it.
+        is_final = (witnesses >= 0) & ((witnesses < self._n_reference) | self._task.per_pair)
+        undecided &= ~is_final
         if self._task.within and undecided.any():
             first_neighbours = witnesses[undecided & (witnesses >= 0)]
             undecided[first_neighbours] = True

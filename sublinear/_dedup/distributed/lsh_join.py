@@ -108,7 +108,7 @@ def plan_join(
 ) -> LSHPlan | None:
     """A plan with one setting of the tables, or None if exact search looks faster.
 
-    The plan misses any witness with probability at most `task.delta`. `chunks` hold all rows, the
+    The plan misses a given pair with probability at most `task.alpha`. `chunks` hold all rows, the
     reference rows first.
     """
     n_rows = len(task.order)
@@ -130,7 +130,7 @@ def plan_join(
         n_rows=n_rows,
         n_reference=n_reference,
         within=task.within,
-        alpha=task.delta / n_rows,
+        alpha=task.alpha,
         tile_fraction=min(1, submitter.memory / _ROW_BYTES / n_total),
         forced=bool(task.force_hashing),
         seed=int(task.rng.integers(2**63)),

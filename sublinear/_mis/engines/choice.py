@@ -13,9 +13,9 @@ from sublinear._data.networks.network import Network
 from sublinear._input.graphs import Graph
 from sublinear._scan.hashing.planning import may_hash
 from sublinear._scan.hashing.scanner import HashingOptions, LSHScanner
-from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import MAX_RADII
+from sublinear._scan.streaming.in_memory import scanner_for
 from sublinear._scan.streaming.reader import StreamingReader
 from sublinear._scan.streaming.scanner import StreamingScanner
 from sublinear._scan.tuning import choose_layout
@@ -59,7 +59,7 @@ def make_engine(
     if isinstance(data, StreamingReader):
         return ScanEngine(StreamingScanner(data, radii, run, reference), order, dedup)
     layout = layout or choose_layout(data, order, radii, run)
-    scanner = InMemoryScanner(data, layout, radii, dedup.witnesses)
+    scanner = scanner_for(data, layout, radii, dedup.witnesses, n_ranks=len(order))
     budget_may_run_out = run.queries_left < 4 * data.n**2  # a join cannot stop at a query limit
     exact_only = scanner.spatial or budget_may_run_out
     if hashing and may_hash(data.metric, data.n, hashing.force) and not exact_only:

@@ -44,7 +44,8 @@ class Engine(ABC):
     The memo holds only final answers, so any call may be interrupted and the engine used again.
     """
 
-    streamed = False  # whether each round of scans is a pass over stored data
+    streamed = False  # whether the rows are stored, so that even the prefix costs passes
+    in_passes = False  # whether each round of the oracle's scans is a pass over all rows
     max_members = math.inf  # the most members of the prefix that fit in memory
     growth_factor = 2.0  # of the prefix between two plans, on the way to an exact answer
     expensive_metric = False  # whether pairs cost so much that none should be evaluated twice
@@ -56,7 +57,8 @@ class Engine(ABC):
         self.n = len(order)
         self.radius_mask = (1 << n_radii) - 1  # the radii that this engine works on
         self.memo = Memo(
-            maybe=np.full(self.n, self.radius_mask, np.uint32), sure=np.zeros(self.n, np.uint32)
+            maybe=np.full(self.n, self.radius_mask, np.uint32),  # also an index's `radius_masks`
+            sure=np.zeros(self.n, np.uint8 if n_radii == 1 else np.uint32),
         )
         self.prefix = 0  # the length of the prefix: all lower ranks are decided
 

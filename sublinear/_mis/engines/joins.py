@@ -55,7 +55,9 @@ class JoinEngine(ScanEngine[LSHIndex]):
         sampling = Work(
             entries=len(self.scanner.ids), query_points=n_samples, pairs=n_samples * costs.sample
         )
-        sampling_time = self._relative_time(sampling, exact_pairs=sampling.pairs)
+        sampling_time = 1.0
+        if len(self.reference_ids) or not self.in_passes:
+            sampling_time = self._relative_time(sampling, exact_pairs=sampling.pairs)
         self.growth_factor = math.inf if finishing_time < 1 else 2.0
         return costs._replace(vertex=costs.vertex * finishing_time / sampling_time)
 
@@ -188,7 +190,7 @@ class JoinEngine(ScanEngine[LSHIndex]):
         undecided = ranks[self.unknown(ranks) != 0]
         uncovered_fraction = self.uncovered_fraction(1)
         n_pairs: float = len(undecided) * len(self.reference_ids)
-        if self.within and uncovered_fraction > 0.2:
+        if self.within and uncovered_fraction > 0.2 and not self.in_passes:
             n_pairs += float((undecided - self.prefix).sum()) * uncovered_fraction
         work = Work(
             entries=len(self.scanner.ids),

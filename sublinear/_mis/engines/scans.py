@@ -35,6 +35,7 @@ class ScanEngine(Engine, Generic[Members]):
         super().__init__(order, len(scanner.radii), options)
         self.scanner = scanner
         self.streamed = scanner.streamed
+        self.in_passes = scanner.in_passes
         self.expensive_metric = scanner.interpreted
         self.max_members = scanner.max_members
         self.growth_factor = 16.0 if self.streamed else 2.0
@@ -61,9 +62,9 @@ class ScanEngine(Engine, Generic[Members]):
             n_pairs = 16 + n_reference * (0.5 + uncovered_fraction / 2)
             search = 1.0 if self.scanner.spatial else n_pairs
             return Costs(vertex=search, sample=1.5 * search, setup=0.0)
+        cluster_size = n_rest / (n_members + n_later_members + 1)
         if self.scanner.spatial:
             # Each vertex of a member's cluster takes a round of scans, and a walk over the others.
-            cluster_size = n_rest / (n_members + n_later_members + 1)
             indexing = 0.0 if self._rank_index else 0.25 * self.n
             return Costs(
                 vertex=1.0,
@@ -73,11 +74,17 @@ class ScanEngine(Engine, Generic[Members]):
         against_prefix = 16 + (n_members + n_reference) * (0.35 + 0.65 * uncovered_fraction)
         fraction_searched = 0.35 + 0.15 * uncovered_fraction**4
         against_later_members = fraction_searched * uncovered_fraction * n_later_members
-        recursion = 0.55 * uncovered_fraction * n_rest
+        n_searched = n_rest
+        setup = 0.0
+        if self.scanner.recursion_fraction < 1:  # passes probe hash tables of the query points
+            n_searched = min(
+                n_rest * self.scanner.recursion_fraction + 2**14 * cluster_size, n_rest
+            )
+            setup = 100.0 * self.n
         return Costs(
             vertex=against_prefix + against_later_members,
-            sample=against_prefix + recursion,
-            setup=0.0,
+            sample=against_prefix + 0.55 * uncovered_fraction * n_searched,
+            setup=setup,
         )
 
     @property

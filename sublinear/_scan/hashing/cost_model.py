@@ -96,7 +96,7 @@ class LSHCostModel:
         sample: Indices,
         rng: np.random.Generator,
         run: Run,
-        rounding_error: float = 0.0,
+        unseen_rounding_error: float | None = None,
     ) -> None:
         space = source.rows
         if isinstance(space, SparseRows):
@@ -108,7 +108,7 @@ class LSHCostModel:
         self._max_sketch_bytes = _SKETCH_BYTES + (0 if source.copied else row_bytes)
         # Each family, with the fraction of the sample's pairs at each Hamming distance.
         self._histograms = []
-        for family in families_for(source, radius, sample, rounding_error):
+        for family in families_for(source, radius, sample, run, unseen_rounding_error):
             words = min(family.sizes[-1], _MAX_SAMPLE_WORDS)
             sketches = np.empty(sketches_shape(words, len(sample)), np.uint64)
             family.sketch(sample, sketches, rng, run)
@@ -118,14 +118,23 @@ class LSHCostModel:
             self._histograms.append((family, counts / max(counts.sum(), 1)))
 
     def plans(self, alpha: float) -> list[LSHPlan]:
-        """All plans that fit in memory, and miss a given pair with probability at most `alpha`."""
+        """All plans that fit in memory, and miss a given pair with probability at most `alpha`.
+
+        That holds only if all joins use the same setting of the tables.
+        """
         return [
-            self._plan(family, words, feasible_params(words, family.bound, alpha), histogram)
+            self._plan(family, words, feasible_params(words, family.bound, alpha, None), histogram)
             for family, histogram in self._histograms
             for words in family.sizes
             if (alpha > 0 or family.bound.probability is None)
             and 8 * words <= self._max_sketch_bytes
         ]
+
+    def for_any_joins(self, plan: LSHPlan, alpha: float, planned: TableParams) -> LSHPlan:
+        """One of the `plans`, with more tables in the other settings, so that joins may choose."""
+        feasible = feasible_params(plan.words, plan.family.bound, alpha, planned.key_bits)
+        histogram = next(counts for family, counts in self._histograms if family is plan.family)
+        return self._plan(plan.family, plan.words, feasible, histogram)
 
     def _plan(
         self, family: Family, words: int, feasible: FeasibleParams, histogram: Floats

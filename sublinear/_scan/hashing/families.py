@@ -28,6 +28,9 @@ _SIZES = 4, 8, 12, 16  # of a sketch, in 64-bit words
 _MAX_DIMS = 8192  # the most non-zeros in a row for random projections
 _BATCH_ROWS = 3072  # that one thread sketches at a time
 _RENUMBER_BATCH = 2**18  # column indices
+_SIMHASH_SCALE = 2.0**-10  # a vector of this norm has projections well within one bin
+_MAX_SPREAD_TO_CENTRE = 0.9  # of unit vectors; if they spread more, the origin is about central
+_MIN_RELATIVE_NORM = 0.4  # of the spread; with a row nearer the centre, p-stable LSH is as good
 
 
 class Family(Protocol):
@@ -129,7 +132,8 @@ class RandomProjection:
     """Each bit is the parity of the bin into which a Gaussian projection falls (p-stable LSH).
 
     Bins have width 1 after the `transform`, and a random offset. For `simhash` there is no offset,
-    and the bins are so wide that the parity is the sign of the projection.
+    and the bins are so wide that the parity is the sign of the projection. There `embedded_radius`
+    is relative to the least norm of a row, after centring.
     """
 
     rows: _Rows
@@ -324,18 +328,22 @@ def sketches_shape(words: int, n_items: int) -> tuple[int, int, int]:
 
 
 def families_for(
-    source: Source, radius: float, sample: Indices, rounding_error: float = 0.0
+    source: Source,
+    radius: float,
+    sample: Indices,
+    run: Run,
+    unseen_rounding_error: float | None = None,
 ) -> list[Family]:
     """The families that are worth trying. Their bounds hold whichever items are the `sample`.
 
     If the source holds only some of the rows to be sketched, which must then be dense, give the
-    `Source.rounding_error` of them all.
+    `Source.rounding_error` of them all as `unseen_rounding_error`.
     """
     formula = source.metric.formula
     if formula in (metrics.EUCLIDEAN, metrics.COSINE, metrics.ANGULAR):
         rows = _Rows.of(source, sample, renumber=True)
-        rounding_error = max(rounding_error, source.rounding_error)
-        return _projection_families(rows, radius + rounding_error, sample)
+        radius += max(unseen_rounding_error or 0.0, source.rounding_error)
+        return _projection_families(rows, radius, sample, run, unseen_rounding_error is None)
     if formula in (metrics.JACCARD, metrics.WEIGHTED_JACCARD) and radius < 1:
         weighted = formula == metrics.WEIGHTED_JACCARD and not isinstance(source.rows, Bits)
         return [MinHash(_Rows.of(source, sample, renumber=False), radius, weighted)]
@@ -358,8 +366,10 @@ def _hamming_families(source: Source, max_differing: int, sample: Indices) -> li
     return [ColumnSampling(rows, max_differing, fraction, sizes) for fraction in sorted(fractions)]
 
 
-def _projection_families(rows: _Rows, radius: float, sample: Indices) -> list[Family]:
-    """SimHash if rows are normalised, and p-stable LSH at up to three bin widths."""
+def _projection_families(
+    rows: _Rows, radius: float, sample: Indices, run: Run, has_all_rows: bool
+) -> list[Family]:
+    """SimHash about the origin and about the centre, and p-stable LSH at up to three bin widths."""
     space = rows.space
     word_bytes = 4 * 64 * rows.n_columns  # of the float32 directions of one word
     if word_bytes > 3 * rows.parameter_bytes or rows.max_nonzeros > _MAX_DIMS:
@@ -371,8 +381,8 @@ def _projection_families(rows: _Rows, radius: float, sample: Indices) -> list[Fa
 
     # The centre of the sample, and the distance from it within which 90% of the sample lies.
     # Coordinates are halved, so that their sums and differences cannot overflow.
-    ids = frozen(sample[:128])
     dims = min(rows.n_columns, _MAX_DIMS)
+    ids = frozen(sample[: max(128, 2**18 // dims)])
     points = np.empty((len(ids), dims))
     embed_all(space, ids, dims, points)
     origin = np.zeros(dims)
@@ -383,7 +393,7 @@ def _projection_families(rows: _Rows, radius: float, sample: Indices) -> list[Fa
 
     families: list[Family] = []
     if normalised:
-        transform = sketches.Transform(origin, scale=2.0**-10, ball_radius=1.0)
+        transform = sketches.Transform(origin, scale=_SIMHASH_SCALE, ball_radius=1.0)
         families.append(RandomProjection(rows, transform, radius, simhash=True))
     # Squares then stay within float64, and a coordinate is clipped before centring can overflow it.
     if 1e-150 < spread < 1e150 and radius < 1e150:
@@ -392,4 +402,22 @@ def _projection_families(rows: _Rows, radius: float, sample: Indices) -> list[Fa
                 centre, scale=1 / bin_width, ball_radius=2 * spread / bin_width
             )
             families.append(RandomProjection(rows, transform, radius, simhash=False))
+        # Centring helps if the rows have a common direction, and none of them is near the centre.
+        is_off_centre = spread < _MAX_SPREAD_TO_CENTRE or not normalised
+        is_hollow = 2 * half_distances.min() > _MIN_RELATIVE_NORM * spread
+        if has_all_rows and isinstance(space, Dense) and is_off_centre and is_hollow:
+            transform = sketches.Transform(centre, _SIMHASH_SCALE / spread, _SIMHASH_SCALE)
+            least_norm = _least_norm(space, transform, run)
+            if least_norm > _MIN_RELATIVE_NORM * spread:
+                families.append(RandomProjection(rows, transform, radius / least_norm, True))
     return families
+
+
+def _least_norm(space: Dense, transform: sketches.Transform, run: Run) -> float:
+    """The least distance of any embedded row from the centre."""
+    n_rows, dims = space.query_rows.shape
+
+    def least_in(part: slice) -> float:
+        return sketches.least_norm(space, transform, part.start, part.stop, np.empty(dims))
+
+    return min(run.split(least_in, n_rows, _BATCH_ROWS)) / transform.scale

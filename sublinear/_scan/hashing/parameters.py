@@ -17,6 +17,11 @@ from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 KEY_BITS = 6, 8, 9, 10, 12, 14, 16, 18, 21, 26, 32
 _MAX_TABLES = 1000
 
+# The parts of the probability with which a pair may be missed. They add up to 1.
+_FILTER_SHARE = 0.1  # for each of the two filters
+_PLANNED_KEY_SHARE = 0.69  # for the key length that is expected to be fastest
+_OTHER_KEY_SHARE = 0.01  # for each other length in `KEY_BITS`
+
 
 class CollisionBound(NamedTuple):
     """How much the sketches of two neighbours can differ.
@@ -118,19 +123,24 @@ def filter_limit(n_bits: int, bound: CollisionBound, alpha: float) -> int:
     return n_bits - int(np.searchsorted(upper_tails, alpha, "right"))
 
 
-def feasible_params(words: int, bound: CollisionBound, alpha: float) -> FeasibleParams:
+def feasible_params(
+    words: int, bound: CollisionBound, alpha: float, planned_key_bits: int | None
+) -> FeasibleParams:
     """The parameters with which a given pair of neighbours is missed with probability <= `alpha`.
 
-    Each filter gets a quarter of `alpha`. The other half is divided among all key lengths, so by
-    the union bound each join may choose any of them.
+    By the union bound, each join may choose any of the key lengths. With `planned_key_bits` None,
+    each length is sized as if it were the planned one, so all joins must choose the same.
     """
-    alpha_per_length = alpha / 2 / len(KEY_BITS)
     table_params = [TableParams(key_bits=0, rounds=1)]
     for key_bits in KEY_BITS:
+        is_planned = planned_key_bits in (None, key_bits)
+        alpha_per_length = alpha * (_PLANNED_KEY_SHARE if is_planned else _OTHER_KEY_SHARE)
         too_few = 0
         enough = _MAX_TABLES // (64 // key_bits)
         if miss_probability(TableParams(key_bits, enough), words, bound) > alpha_per_length:
-            break
+            if planned_key_bits is None or key_bits > planned_key_bits:
+                break
+            continue
         while enough - too_few > 1:
             rounds = (too_few + enough) // 2
             if miss_probability(TableParams(key_bits, rounds), words, bound) <= alpha_per_length:
@@ -139,7 +149,7 @@ def feasible_params(words: int, bound: CollisionBound, alpha: float) -> Feasible
                 too_few = rounds
         table_params.append(TableParams(key_bits, enough))
     return FeasibleParams(
-        prefix_limit=filter_limit(64 * SEGMENT_WORDS, bound, alpha / 4),
-        sketch_limit=filter_limit(64 * words, bound, alpha / 4),
+        prefix_limit=filter_limit(64 * SEGMENT_WORDS, bound, _FILTER_SHARE * alpha),
+        sketch_limit=filter_limit(64 * words, bound, _FILTER_SHARE * alpha),
         table_params=tuple(table_params),
     )

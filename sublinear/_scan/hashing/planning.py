@@ -76,7 +76,7 @@ class LSHPlanner:
             sample=frozen(self.sample_ids[self.independent]),
             rng=self.rng,
             run=self.run,
-            rounding_error=self.rounding_error,
+            unseen_rounding_error=self.rounding_error if self.distributed else None,
         )
 
     def _feasible_plans(self, alpha: float) -> list[LSHPlan]:
@@ -113,5 +113,7 @@ class LSHPlanner:
         if ns_to_beat >= self.min_ns:
             best = min(self._feasible_plans(alpha), key=nanoseconds, default=None)
             if best and nanoseconds(best) < ns_to_beat / _MARGIN:
+                if not self.distributed:
+                    best = self._cost_model.for_any_joins(best, alpha, best.best_for(work)[1])
                 return nanoseconds(best), best
         return fallback_ns, None

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
-from sublinear._scan.protocols import Neighbours, Recursion
+from sublinear._scan.protocols import Neighbours, RankIndex, Recursion
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 
@@ -17,15 +17,16 @@ from .planning import LSHPlanner, draw_sample
 
 _MIN_SCAN_NS = 4e8  # a shorter exact search is not worth planning for
 _ROW_OVERHEAD_NS = 200.0
+_SKETCH_SHARE = 0.9  # each set of sketches takes this much of the miss probability that is left
 _PARTIAL_JOIN_FRACTION = 0.06  # of the tables
 _WITNESS_BATCH = 2**18  # pairs that are measured at once
 
 
 class HashingOptions(NamedTuple):
-    """Lets a deduplication hash, and then be wrong with probability at most `delta`."""
+    """Lets a deduplication hash, and miss any given pair with probability at most `alpha`."""
 
     ids: Indices  # the reference items, and then the order
-    delta: float
+    alpha: float
     rng: np.random.Generator
     force: bool | None  # see `planning.FORCE_HASHING`
 
@@ -33,9 +34,8 @@ class HashingOptions(NamedTuple):
 class LSHScanner:
     """Searches among `ids`: the reference items, and then the order. Joins use positions in `ids`.
 
-    With probability `1 - delta`, no join ever misses the pair of an item and its witness, which is
-    the earliest member within the radius. The greedy and the oracle then give the same answers as
-    with exact search.
+    If no join ever misses the pair of an item and its witness, which is the earliest member within
+    the radius, then the greedy and the oracle give the same answers as with exact search.
     """
 
     streamed = False
@@ -51,14 +51,14 @@ class LSHScanner:
         self.ids = frozen(options.ids)
         self.n_reference = n_reference
         self.radii = exact.radii
+        self.in_passes = exact.in_passes
+        self.recursion_fraction = exact.recursion_fraction
         self.search_batch = exact.search_batch
         self.greedy_batch = exact.greedy_batch
         self.joiner: Joiner | None = None
         n_rows = len(self.ids)
         self._rng = np.random.default_rng(options.rng.integers(2**63))
-        # The probability with which the next sketches may miss a given pair. It halves with each
-        # set of sketches, so the total over all sets and all witness pairs is at most `delta`.
-        self._alpha = options.delta / max(n_rows - n_reference, 1) / 2
+        self._alpha = _SKETCH_SHARE * options.alpha  # for the next set of sketches
         self._planner = LSHPlanner(
             exact=exact,
             sample_ids=self.ids[draw_sample(n_rows, self._rng)],
@@ -77,7 +77,9 @@ class LSHScanner:
     def empty_index(self) -> "LSHIndex":
         return LSHIndex(self)
 
-    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "LSHRankIndex":
+    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex["LSHIndex"]:
+        if self.in_passes:  # which is faster than any join
+            return self.exact.rank_index(order, maybe, run)
         return LSHRankIndex(self, maybe)
 
     def exact_ns(self, work: Work) -> float:
@@ -103,7 +105,7 @@ class LSHScanner:
         _, plan = self.best_plan(work, exact_ns)
         if plan:
             self.joiner = None  # frees the old sketches first
-            self._alpha /= 2
+            self._alpha *= 1 - _SKETCH_SHARE
             self.joiner = Joiner(
                 space=self.exact.source.rows,
                 radius=float(self.radii[0]),
@@ -139,13 +141,18 @@ class LSHIndex:
     def __init__(self, scanner: LSHScanner) -> None:
         self.scanner = scanner
         self.size = 0
-        self._ids = np.empty(len(scanner.ids), np.int32)
+        self._ids = np.empty(0, np.int32)
         self._exact_index = scanner.exact.empty_index()  # holds a consecutive range of the members
         self._exact_start = 0  # where that range starts
 
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
-        self._ids[self.size : self.size + len(ids)] = ids
-        self.size += len(ids)
+        end = self.size + len(ids)
+        if end > len(self._ids):
+            larger = np.empty(min(4 * end, len(self.scanner.ids)), np.int32)
+            larger[: self.size] = self._ids[: self.size]
+            self._ids = larger
+        self._ids[self.size : end] = ids
+        self.size = end
 
     def add_greedy(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
         joined = self._exact_index_from(self.size, run).add_greedy(ids, pending, known, run)
@@ -245,7 +252,7 @@ class LSHRankIndex:
     def __init__(self, scanner: LSHScanner, maybe: Masks) -> None:
         self.scanner = scanner
         self.maybe = maybe
-        self._exact_index: InMemoryIndex | None = None
+        self._exact_index: RankIndex[LSHIndex] | None = None
         # A row of the cache has the rank at which a search started, and then the neighbours that it
         # found. Row 0 stands for "not cached".
         self._cache = np.zeros((1, 1 + LIST_SIZE), np.int64)

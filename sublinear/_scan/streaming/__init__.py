@@ -1,1 +1,1 @@
-"""Exact neighbour search on stored rows, in few passes over the data and in bounded memory."""
+"""Exact neighbour search in few passes over the rows, and in bounded memory."""

@@ -16,6 +16,8 @@ from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained, distinct
 from sublinear_kernels.distance.spaces import Bits, Dense
 
+from .query_tables import QueryTables
+
 LIST_LENGTH = 8  # the most neighbours that one pass finds for a query point
 
 
@@ -63,6 +65,7 @@ class NeighbourRequest(NamedTuple):
 
     factory: IndexFactory
     rows: Rows
+    tables: QueryTables | None  # of the rows, if they have keys
     start: Indices
     ranks: Indices
     pending: Masks
@@ -94,20 +97,26 @@ def neighbours_in_chunk(
 ) -> NeighbourLists:
     """Each query point's first neighbours in one chunk.
 
-    The chunk is indexed in rank order, so that a range of ranks is a range of positions.
+    The rows that may be neighbours are indexed in rank order, so that a range of ranks is a range
+    of positions.
     """
     chunk_rows = space.query_rows
-    ids = np.flatnonzero((chunk_ranks >= request.start.min()) & (chunk_ranks < request.ranks.max()))
+    if request.tables:
+        ids, searching = request.tables.near(space, chunk_ranks, request.start, request.ranks, run)
+    else:
+        in_range = (chunk_ranks >= request.start.min()) & (chunk_ranks < request.ranks.max())
+        ids = np.flatnonzero(in_range)
+        searching = np.arange(len(request.ranks))
     ids = ids[np.argsort(chunk_ranks[ids])]
     ranks = chunk_ranks[ids].astype(np.int64)
     radius_masks = np.full(len(ids), np.bitwise_or.reduce(request.pending))
     index = request.factory.scanner(chunk_rows).fixed_index(ids, radius_masks, run)
     members = request.factory.index_of(request.member_rows, request.member_masks, run)
 
-    cursor = np.searchsorted(ranks, request.start)
-    end = np.searchsorted(ranks, request.ranks)
-    n_listed = np.zeros(len(end), np.int64)
-    searching = np.flatnonzero(cursor < end)
+    cursor, end, n_listed = np.zeros((3, len(request.ranks)), np.int64)
+    cursor[searching] = np.searchsorted(ranks, request.start[searching])
+    end[searching] = np.searchsorted(ranks, request.ranks[searching])
+    searching = searching[cursor[searching] < end[searching]]
     entries = [np.empty((3, 0), np.int64)]  # the rows are query points, positions and hits
     while len(searching):
         positions, hits = index.with_query_rows(request.rows).first(
@@ -116,7 +125,7 @@ def neighbours_in_chunk(
             end=end[searching],
             pending=request.pending[searching],
             run=run,
-            count=LIST_LENGTH,
+            count=1 if index.layout.spatial else LIST_LENGTH,
         )
         # Drop the neighbours that a member covers, from these lists and from later searches.
         found = distinct(positions[hits != 0])

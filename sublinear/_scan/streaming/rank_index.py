@@ -1,4 +1,6 @@
-"""Answers the oracle's scans of stored rows from cached lists of each vertex's first neighbours."""
+"""Answers the oracle's scans from lists of each vertex's first neighbours, which passes make."""
+
+from typing import Any
 
 import numpy as np
 
@@ -18,21 +20,25 @@ from .passes import (
     merge_lists,
     neighbours_in_chunk,
 )
-from .reader import StreamingReader
+from .query_tables import Keys, QueryTables
+from .reader import PassReader
 
 _DENSE = 0.7  # a prefix with a smaller fraction of members covers many of the later vertices
 
 
 class StreamingRankIndex:
-    """A `RankIndex` of stored rows. It makes a pass only when the lists can advance no request.
+    """A `RankIndex` that indexes no rows. It makes a pass only when its lists advance no request.
 
     That pass also makes lists for the vertices that the waiting stacks may call later. So the
     number of passes follows the depth of the recursion, and not the number of its steps.
     """
 
-    def __init__(self, reader: StreamingReader, factory: IndexFactory, maybe: Masks) -> None:
+    def __init__(
+        self, reader: PassReader, factory: IndexFactory, keys: Keys | None, maybe: Masks
+    ) -> None:
         self.reader = reader
         self.factory = factory
+        self.keys = keys
         self.maybe = maybe
         self._clear_lists()
 
@@ -53,7 +59,7 @@ class StreamingRankIndex:
         ranks: Indices,
         start: Indices,
         pending: Masks,
-        state: Recursion[StreamingIndex],
+        state: Recursion[Any],
         run: Run,
     ) -> Neighbours:
         cursor, hits = self._look_up(ranks, start, pending)
@@ -115,7 +121,7 @@ class StreamingRankIndex:
         wanted: Indices,
         start: Indices,
         pending: Masks,
-        state: Recursion[StreamingIndex],
+        state: Recursion[Any],
         run: Run,
     ) -> None:
         """List, in a pass, the neighbours of as many `wanted` ranks as the row cache can hold."""
@@ -128,25 +134,29 @@ class StreamingRankIndex:
         start = start[:max_rows]
         pending = pending[:max_rows]
         rows, positions = reader.fetch(reader.order[ranks], run)
+        rows = rows[positions]
 
-        # In a dense graph, vertices that the prefix covers would fill the lists. The members then
-        # go along on the pass, so that those vertices are dropped in each chunk.
+        # In a dense graph, vertices that the prefix covers would fill the lists. On stored rows,
+        # the members then go along on the pass, so that those vertices are dropped in each chunk.
         radius_mask = np.bitwise_or.reduce(pending)
         largest_radius_bit = np.uint32(1 << (int(radius_mask).bit_length() - 1))
         n_members = np.count_nonzero(state.sure[: state.prefix] & largest_radius_bit)
-        is_dense = n_members < _DENSE * state.prefix
-        member_rows, member_masks = members.contents(0, members.n_in_memory if is_dense else 0)
+        member_rows = rows[:0]
+        member_masks = pending[:0]
+        if isinstance(members, StreamingIndex) and n_members < _DENSE * state.prefix:
+            member_rows, member_masks = members.contents(0, members.n_in_memory)
         request = NeighbourRequest(
             factory=self.factory,
-            rows=rows[positions],
+            rows=rows,
+            tables=QueryTables(self.keys, self.factory.form.space(rows)) if self.keys else None,
             start=start,
             ranks=ranks,
             pending=pending,
             member_rows=member_rows,
             member_masks=member_masks,
-            max_fetched=0 if reader.stored.random_access else max_rows,  # saves a pass for them
+            max_fetched=0 if reader.random_access else max_rows,  # saves a pass for them
         )
-        job = Job(neighbours_in_chunk, merge_lists, shared=request, for_chunk=reader.ranks_of_chunk)
+        job = Job(neighbours_in_chunk, merge_lists, request, for_chunk=reader.ranks_of_chunk(run))
         found = reader.run_pass(job, run)
         postponed_ids = reader.order[wanted[max_rows:]]
         reader.cache_rows(

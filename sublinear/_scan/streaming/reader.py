@@ -5,8 +5,7 @@ The rest is for their codes and temporary copies, and for the chunks that are be
 """
 
 import math
-from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,20 +14,40 @@ from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.tuning import choose_quantizer
 from sublinear._storage.protocol import ForChunk, Job, StoredRows
 from sublinear._support.arrays import Floats, Indices, Rows
+from sublinear._support.permutations import ranks_by_item
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained, distinct, without
 
 from .passes import IndexFactory
-
-_RANKS_PER_STEP = 2**16  # the order is inverted in steps, to avoid a temporary array of length n
 
 
 class TooManyPasses(Exception):
     """The next pass would be one more than the reader's `max_passes`."""
 
 
+class PassReader(Protocol):
+    """What `StreamingRankIndex` needs of the rows of one order, whether stored or in memory."""
+
+    order: Indices
+    random_access: bool  # whether single rows can be read without a pass
+    max_rows: int  # the most query points of one pass
+    search_batch: int  # the most vertices to hold lists for
+
+    def ranks_of_chunk(self, run: Run) -> ForChunk:
+        """The `for_chunk` of a `Job` that needs the rank of each row."""
+
+    def run_pass(self, job: Job, run: Run) -> Any:
+        """Make one pass, and return the job's merged result."""
+
+    def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
+        """Some rows that include those of up to `max_rows` items, and the items' positions."""
+
+    def cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
+        """Keep rows for `fetch`. If there is no space, evict all older rows but the `needed`."""
+
+
 class StreamingReader:
-    """The stored rows of one order, for engines at any radii.
+    """The `PassReader` of stored rows, for engines at any radii.
 
     Making it takes one pass, which validates every row and caches the rows of the first prefix.
     """
@@ -37,6 +56,7 @@ class StreamingReader:
         self.stored = stored
         self.order = order
         self.memory = memory
+        self.random_access = stored.random_access
         self.max_rows = memory // (8 * stored.row_bytes)  # in the cache, and among the members
         if self.max_rows < 16:
             raise ValueError(
@@ -46,6 +66,7 @@ class StreamingReader:
         self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.max_rows // 2, stored.n)
         self.passes = 1
         self.max_passes = math.inf
+        self._ranks_of_chunk: ForChunk | None = None
         self._cached_ids = np.sort(order[: self.first_prefix])
         self._cached_rows = stored.take(self._cached_ids, check=True, memory=memory, run=run)
 
@@ -59,15 +80,10 @@ class StreamingReader:
         quantizer = choose_quantizer(sample, np.arange(sample.n), radii[-1], run, n=self.stored.n)
         return IndexFactory(self.stored.form, FlatLayout(quantizer), radii)
 
-    @cached_property
-    def ranks_of_chunk(self) -> ForChunk:
-        """The `for_chunk` of a `Job` that needs the rank of each row."""
-        n = len(self.order)
-        ranks = np.empty(n, np.int32 if n < 2**31 else np.int64)
-        for start in range(0, n, _RANKS_PER_STEP):
-            end = min(start + _RANKS_PER_STEP, n)
-            ranks[self.order[start:end]] = np.arange(start, end)
-        return self.stored.slicer(ranks)
+    def ranks_of_chunk(self, run: Run) -> ForChunk:
+        if self._ranks_of_chunk is None:
+            self._ranks_of_chunk = self.stored.slicer(ranks_by_item(self.order, self.stored.n, run))
+        return self._ranks_of_chunk
 
     def count_pass(self) -> None:
         """Count a pass that is about to be made, or raise `TooManyPasses`."""
@@ -76,22 +92,19 @@ class StreamingReader:
         self.passes += 1
 
     def run_pass(self, job: Job, run: Run) -> Any:
-        """Make one pass, and return the job's merged result."""
         self.count_pass()
         return self.stored.run_pass(job, check=False, memory=self.memory, run=run)
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
-        """Cache the rows of up to `max_rows` items. Returns the cache and their positions in it."""
         missing = without(ids, self._cached_ids)
         if len(missing):
-            if not self.stored.random_access:
+            if not self.random_access:
                 self.count_pass()
             rows = self.stored.take(missing, check=False, memory=self.memory, run=run)
             self.cache_rows(missing, rows, needed=ids)
         return self._cached_rows, np.searchsorted(self._cached_ids, ids)
 
     def cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
-        """Add rows to the cache. If it would overflow, evict all older rows but the `needed`."""
         stays = ~contained(self._cached_ids, np.sort(ids))
         if np.count_nonzero(stays) + len(ids) > self.max_rows:
             stays &= contained(self._cached_ids, np.sort(needed))

@@ -5,6 +5,7 @@ from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
 
 from .index import StreamingIndex
+from .query_tables import keys_for
 from .rank_index import StreamingRankIndex
 from .reader import StreamingReader
 from .reference import IndexWithReference, StoredReference
@@ -14,6 +15,8 @@ class StreamingScanner:
     """Makes the streaming indexes of one input. Each pass serves all of its radii."""
 
     streamed = True
+    in_passes = True
+    recursion_fraction = 1.0
     spatial = False
     interpreted = False
 
@@ -23,6 +26,7 @@ class StreamingScanner:
         self._reference = StoredReference(reference, reader) if reference else None
         self.reader = reader
         self.factory = reader.index_factory(radii, run)
+        self._keys = keys_for(reader.sample(), float(radii[-1]), is_sample=True)
         self.radii = radii
         self.search_batch = reader.search_batch
         self.greedy_batch = min(256, reader.max_rows)
@@ -41,4 +45,4 @@ class StreamingScanner:
         return StreamingIndex(self.reader, self.factory)
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> StreamingRankIndex:
-        return StreamingRankIndex(self.reader, self.factory, maybe)
+        return StreamingRankIndex(self.reader, self.factory, self._keys, maybe)

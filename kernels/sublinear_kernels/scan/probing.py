@@ -1,0 +1,209 @@
+"""Streams rows past hash tables of a few query points, and marks the pairs within a radius.
+
+Each row has some 64-bit words, and a table's *key* is a set of bits in one of them. A row and its
+neighbour agree on the key of at least one table:
+
+- For packed bits, the words are the row itself. With more disjoint keys than differing bits, one
+  key has none of them.
+- In up to three dimensions, the one word names the row's cell of a grid. A query point is entered
+  under each cell that its ball overlaps.
+
+The tables fit in the cache, and the rows are read in storage order. Here the space's `query_rows`
+are the streamed rows, and its `db_rows` are the query points.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sublinear_kernels.compiler.extrema import min
+from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, stopped
+from sublinear_kernels.compiler.jit import Array, generic, inline, lean_kernel
+from sublinear_kernels.distance.embedding import embed
+from sublinear_kernels.distance.metrics import on_sphere
+from sublinear_kernels.distance.spaces import Bits, Dense, as_float64, distance
+
+from .cells import Grid, cell_of, two_cells
+from .interface import Outcome
+
+BLOCK_ROWS = 1024  # that probe one table after another
+FILTER_BITS = 4  # a bucket has 2**FILTER_BITS bits in `Tables.occupied`
+_MULTIPLIER = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio
+_AXIS_MULTIPLIER = 0x2545F4914F6CDD1D
+
+
+class Tables(NamedTuple):
+    """Hash tables of query points. The arrays of two dimensions have a row for each table.
+
+    A key's hash has `64 - shift` bits, and its bucket is `hash >> FILTER_BITS`.
+    """
+
+    grid: Any  # a `Grid`, or None for packed bits
+    key_words: Array  # for each table, the word that holds its key
+    key_masks: Array  # and the key's bits in that word
+    max_differing: int  # the most bits in which that word differs between neighbours
+    shift: int
+    occupied: Array  # a bit for each hash, packed in uint64: whether any entry has it
+    bucket_starts: Array  # the offset of each bucket's first entry, and then the number of entries
+    words: Array  # by entry: the word that holds its key
+    query_points: Array  # by entry
+
+
+class Probe(NamedTuple):
+    """What a search asks for, its results, and one thread's scratch space."""
+
+    radius: float
+    start: Array  # by query point: the lowest rank of a neighbour that it wants
+    end: Array  # by query point: the rank at which its neighbours end
+    ranks: Array  # by row
+    query_is_near: Array  # by query point: whether it has such a neighbour among the rows
+    row_is_near: Array  # by row: whether it is such a neighbour
+    point: Array  # an embedded row
+    words: Array  # (BLOCK_ROWS,)
+    hits: Array  # (3, BLOCK_ROWS): rows of the block, and the range of entries that each must meet
+
+
+@inline
+def _append_cell(word: np.uint64, cell: int) -> np.uint64:
+    """Extend the name of a cell by one axis. Cells that get the same name only cost time."""
+    return word * np.uint64(_AXIS_MULTIPLIER) + np.uint64(cell)
+
+
+@lean_kernel
+def overlapped_cells(grid: Grid, points: Array, out: Array) -> None:
+    """For each embedded point, name the `2**dims` cells that its ball overlaps. Some may repeat."""
+    for i in range(len(points)):
+        for corner in range(out.shape[1]):
+            word = np.uint64(0)
+            for axis in range(points.shape[1]):
+                home, adjacent = two_cells(grid, points[i, axis])
+                word = _append_cell(word, adjacent if corner >> axis & 1 else home)
+            out[i, corner] = word
+
+
+@generic
+def _load_words(
+    space: Bits, tables: Tables, table: int, start: int, point: Array, out: Array
+) -> None:
+    """For each row from `start` on, get the word that holds a table's key."""
+    rows = space.query_rows[start:]
+    for k in range(len(out)):
+        out[k] = rows[k, np.uint64(tables.key_words[table])]
+
+
+@_load_words.of(Dense)
+def _load_cells(
+    space: Dense, tables: Tables, table: int, start: int, point: Array, out: Array
+) -> None:
+    rows = space.query_rows[start:]
+    scale = tables.grid.cells_per_unit
+    if on_sphere(space.metric):
+        for k in range(len(out)):
+            embed(space, start + k, point)
+            out[k] = _append_cell(np.uint64(cell_of(point[0], scale)), cell_of(point[1], scale))
+            out[k] = _append_cell(out[k], cell_of(point[2], scale))
+        return
+    for k in range(len(out)):  # other rows are their own embeddings
+        out[k] = cell_of(as_float64(rows[k, 0]), scale)
+    for axis in range(1, len(point)):
+        for k in range(len(out)):
+            out[k] = _append_cell(out[k], cell_of(as_float64(rows[k, np.uint64(axis)]), scale))
+
+
+@inline
+def _hash(tables: Tables, word: np.uint64, mask: np.uint64) -> np.uint64:
+    key = (word & mask) >> np.uint64(lowest_bit(np.int64(mask)) & 63)
+    return key * np.uint64(_MULTIPLIER) >> np.uint64(tables.shift)
+
+
+@lean_kernel
+def hash_entries(tables: Tables, out: Array) -> None:
+    """Compute the hash of each of `tables.words`."""
+    for table in range(len(out)):
+        for entry in range(out.shape[1]):
+            out[table, entry] = _hash(tables, tables.words[table, entry], tables.key_masks[table])
+
+
+@inline
+def _mark_if_near(space: Dense | Bits, probe: Probe, row: int, q: int) -> None:
+    if probe.start[q] <= probe.ranks[row] < probe.end[q]:
+        are_marked = probe.query_is_near[q] and probe.row_is_near[row]
+        if not are_marked and distance(space, row, q) <= probe.radius:
+            probe.query_is_near[q] = True
+            probe.row_is_near[row] = True
+
+
+@inline
+def _find_buckets(tables: Tables, table: int, words: Array, hits: Array) -> int:
+    """List the words whose hash is in a table, each with its bucket. Returns how many there are."""
+    u64 = np.uint64
+    mask = tables.key_masks[table]
+    occupied = tables.occupied[table]
+    bucket_starts = tables.bucket_starts[table]
+    n_hits = u64(0)
+    for start in range(0, len(words), 64):
+        # Hits are gathered in a register: a store at `n_hits` would hold up the next word's load.
+        group = words[start : start + 64]
+        found = u64(0)
+        for k in range(len(group)):
+            hash_value = _hash(tables, group[k], mask)
+            found |= (occupied[hash_value >> u64(6)] >> (hash_value & u64(63)) & u64(1)) << u64(k)
+        while found:
+            hits[0, n_hits] = start + lowest_bit(np.int64(found))
+            found &= found - u64(1)
+            n_hits += u64(1)
+    for hit in range(n_hits):
+        bucket = _hash(tables, words[hits[0, hit]], mask) >> u64(FILTER_BITS)
+        hits[1, hit] = bucket_starts[bucket]
+        hits[2, hit] = bucket_starts[bucket + u64(1)]
+    return np.int64(n_hits)  # type: ignore[return-value]
+
+
+@inline
+def _meet_next_entries(
+    space: Dense | Bits, tables: Tables, table: int, probe: Probe, block_start: int, n_hits: int
+) -> int:
+    """Compare each hit with the next entry of its bucket. Returns how many have entries left.
+
+    A loop over each bucket in turn would mispredict its end, and so wait for each cache miss.
+    """
+    hits = probe.hits
+    entry_words = tables.words[table]
+    n_left = np.uint64(0)
+    for start in range(0, n_hits, 64):
+        has_more = np.uint64(0)
+        for k in range(min(64, n_hits - start)):
+            hit = np.uint64(start + k)
+            row = hits[0, hit]
+            entry = hits[1, hit]
+            if popcount(probe.words[row] ^ entry_words[entry]) <= tables.max_differing:
+                _mark_if_near(space, probe, block_start + row, tables.query_points[table, entry])
+            has_more |= np.uint64(entry + 1 < hits[2, hit]) << np.uint64(k)
+        while has_more:
+            hit = np.uint64(start + lowest_bit(np.int64(has_more)))
+            hits[0, n_left] = hits[0, hit]
+            hits[1, n_left] = hits[1, hit] + 1
+            hits[2, n_left] = hits[2, hit]
+            has_more &= has_more - np.uint64(1)
+            n_left += np.uint64(1)
+    return np.int64(n_left)  # type: ignore[return-value]
+
+
+@lean_kernel
+def mark_neighbours(
+    space: Dense | Bits, tables: Tables, probe: Probe, max_evals: int, stop: Array
+) -> Outcome:
+    """Fill in `query_is_near` and `row_is_near`. Each entry that a row meets is a query."""
+    rows = space.query_rows
+    n_evals = 0
+    for block_start in range(0, len(rows), BLOCK_ROWS):
+        words = probe.words[: min(BLOCK_ROWS, len(rows) - block_start)]
+        for table in range(len(tables.key_masks)):
+            _load_words(space, tables, table, block_start, probe.point, words)
+            n_hits = _find_buckets(tables, table, words, probe.hits)
+            while n_hits:
+                if n_evals + n_hits > max_evals or stopped(stop):
+                    return n_evals, False
+                n_evals += n_hits
+                n_hits = _meet_next_entries(space, tables, table, probe, block_start, n_hits)
+    return n_evals, True

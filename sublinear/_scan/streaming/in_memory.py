@@ -1,0 +1,128 @@
+"""Answers the oracle's scans of many rows in memory by passes, as if the rows were stored.
+
+An estimate asks about a few thousand vertices. If those fit in hash tables, then a few passes over
+the rows cost far less than an index of them all.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from sublinear._data.items.source import Source
+from sublinear._scan.index import InMemoryIndex, InMemoryScanner
+from sublinear._scan.layouts import Layout
+from sublinear._scan.protocols import Neighbours, Recursion, Witnesses
+from sublinear._storage.conversion import RowForm
+from sublinear._storage.protocol import ChunkTask, ForChunk, Job, PartialResult
+from sublinear._support.arrays import Floats, Indices, Masks, Rows
+from sublinear._support.permutations import ranks_by_item
+from sublinear._support.run import Run
+from sublinear_kernels.distance.spaces import Bits, Dense
+
+from .passes import IndexFactory
+from .query_tables import Keys, keys_for
+from .rank_index import StreamingRankIndex
+
+MIN_ROWS_FOR_PASSES = 2**21  # with fewer, an index of all rows is about as cheap
+
+_MAX_CHUNK_ROWS = 2**22
+_MAX_PASSES = 24  # so many cost about as much as an index of all rows
+_FEW_REQUESTS = 32  # a flat index answers fewer than this faster than a pass does
+
+
+def scanner_for(
+    source: Source, layout: Layout, radii: Floats, witnesses: Witnesses, n_ranks: int
+) -> InMemoryScanner:
+    """The scanner for an order of `n_ranks` of the source's items."""
+    is_large = n_ranks >= max(MIN_ROWS_FOR_PASSES, source.n // 4)
+    if is_large and isinstance(source.space, Dense | Bits):
+        if keys := keys_for(source, float(radii[-1]), is_sample=False):
+            return _PassScanner(source, layout, radii, witnesses, keys)
+    return InMemoryScanner(source, layout, radii, witnesses)
+
+
+class _PassScanner(InMemoryScanner):
+    """An `InMemoryScanner` whose `rank_index` makes passes."""
+
+    in_passes = True
+
+    def __init__(
+        self, source: Source, layout: Layout, radii: Floats, witnesses: Witnesses, keys: Keys
+    ) -> None:
+        super().__init__(source, layout, radii, witnesses)
+        self.keys = keys
+        self.recursion_fraction = min(10 * keys.collision_rate, 1.0)
+
+    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "_PassesThenIndex":
+        return _PassesThenIndex(self, order, maybe)
+
+
+class _PassesThenIndex:
+    """A `RankIndex` that makes passes, until those have cost as much as indexing all the rows."""
+
+    def __init__(self, scanner: _PassScanner, order: Indices, maybe: Masks) -> None:
+        self._scanner = scanner
+        self._maybe = maybe
+        self._reader = _InMemoryReader(scanner.source, order)
+        factory = IndexFactory(self._reader.form, scanner.layout, scanner.radii)
+        self._lists = StreamingRankIndex(self._reader, factory, scanner.keys, maybe)
+        self._index: InMemoryIndex | None = None
+
+    def next_neighbours(
+        self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
+    ) -> Neighbours:
+        index_is_faster = self._scanner.spatial or len(ranks) < _FEW_REQUESTS
+        if self._reader.passes < _MAX_PASSES or not index_is_faster:
+            return self._lists.next_neighbours(ranks, start, pending, state, run)
+        if self._index is None:
+            order = np.require(self._reader.order, requirements="W")  # as in any other index
+            self._index = self._scanner.fixed_index(order, self._maybe, run)
+        return self._index.next_neighbours(ranks, start, pending, state, run)
+
+
+class _InMemoryReader:
+    """A `PassReader` of rows that are in kernel form already, and so need no cache."""
+
+    random_access = True
+    max_rows = 2**18
+    search_batch = 2**20
+
+    def __init__(self, source: Source, order: Indices) -> None:
+        assert isinstance(source.space, Dense | Bits)
+        self.order = order
+        self.form = RowForm(source.space, source.metric)
+        self.passes = 0
+        self._rows = source.space.query_rows
+        self._ranks: Any = None
+
+    def ranks_of_chunk(self, run: Run) -> ForChunk:
+        if self._ranks is None:
+            self._ranks = ranks_by_item(self.order, len(self._rows), run)
+        return lambda start, end: self._ranks[start:end]
+
+    def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
+        return self._rows, ids
+
+    def cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
+        """Does nothing."""
+
+    def run_pass(self, job: Job, run: Run) -> Any:
+        self.passes += 1
+        n = len(self._rows)
+        task = ChunkTask(
+            work=job.work,
+            merge=job.merge,
+            shared=job.shared,
+            converter=self.form,
+            check=False,
+            queries_per_row=run.queries_left / n,
+        )
+        step = min(-(-n // 4), _MAX_CHUNK_ROWS)  # not by the threads, which must change no count
+
+        def search_chunk(start: int) -> PartialResult:
+            rows = self._rows[start : start + step]
+            return task.apply(rows, start, job.for_chunk(start, start + len(rows)), run.stop)
+
+        result = task.combine(*run.map(search_chunk, range(0, n, step), long=True))
+        run.charge(result.queries, result.finished)
+        return result.value

@@ -1,0 +1,166 @@
+"""Passes past hash tables of the query points give the answers of an index of all rows."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import naive
+import sublinear as sl
+from dedup.planted import planted
+from samples import Slices, check_graph, radius_for, rows_for
+from sublinear._data.items.source import as_source
+from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.streaming import in_memory
+from sublinear._scan.streaming.query_tables import QueryTables, keys_for
+from sublinear._storage.conversion import RowForm
+from sublinear._support.run import BudgetExhausted, Run
+
+
+def near_bits(n, width, max_flips, rng):
+    """Boolean rows. A third are copies of other rows, with up to `max_flips` bits flipped."""
+    X = rng.random((n, width)) < 0.5
+    for _ in range(2):  # so that there are copies of copies
+        copies = rng.choice(n, n // 6, replace=False)
+        n_flips = rng.integers(max_flips + 1, size=(len(copies), 1))
+        flips = rng.permuted(np.arange(width) < n_flips, axis=1)
+        X[copies] = X[rng.integers(n, size=len(copies))] ^ flips
+    return X
+
+
+def with_keys(name, n, rng):
+    """Rows, a radius and a metric for each kind of key."""
+    metric, width = name
+    if "hamming" in metric:
+        n_bits = width // 20
+        X = near_bits(n, width, n_bits + 1, rng)
+        if metric == "hamming":
+            return X, n_bits / width, metric
+        return np.packbits(X, axis=1), n_bits, metric
+    X = rows_for(metric, n, width, rng)
+    return X, radius_for(naive.distances(X[:1000], metric), 3 / n + 0.002), metric
+
+
+KINDS = [("bit_hamming", width) for width in (40, 64, 200)] + [("hamming", 100)]
+KINDS += [("euclidean", 1), ("euclidean", 2), ("manhattan", 3), ("chebyshev", 2)]
+KINDS += [("great_circle", 2)]
+
+
+@pytest.fixture
+def probes(monkeypatch):
+    """Make passes on rows in memory at any size, and list the rows of each chunk that is probed."""
+    sizes = []
+    near = QueryTables.near
+
+    def counted(self, space, *args):
+        sizes.append(len(space.query_rows))
+        return near(self, space, *args)
+
+    monkeypatch.setattr(in_memory, "MIN_ROWS_FOR_PASSES", 0)
+    monkeypatch.setattr(QueryTables, "near", counted)
+    return sizes
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_probing_marks_exactly_the_rows_and_query_points_of_close_pairs(kind):
+    rng = np.random.default_rng(0)
+    X, radius, metric = with_keys(kind, 2500, rng)
+    source = as_source(X, metric)
+    ranks = rng.permutation(len(X)).astype(np.int32)
+    query_ids = rng.choice(len(X), 300)
+    start = rng.integers(500, size=300)
+    end = ranks[query_ids].astype(np.int64)
+    is_pair = naive.distances(X, metric)[query_ids] <= radius
+    is_pair &= (start[:, None] <= ranks) & (ranks < end[:, None])
+    assert is_pair.sum() > 20
+
+    query_space = RowForm(source.rows, source.metric).space(source.rows.query_rows[query_ids])
+    tables = QueryTables(keys_for(source, radius, is_sample=False), query_space)
+    run = Run(1)
+    rows, query_points = tables.near(source.rows, ranks, start, end, run)
+    assert np.array_equal(rows, np.flatnonzero(is_pair.any(axis=0)))
+    assert np.array_equal(query_points, np.flatnonzero(is_pair.any(axis=1)))
+    assert run.queries < is_pair.size / 8
+    short_run = Run(1, max_queries=run.queries - 1)
+    with pytest.raises(BudgetExhausted):
+        tables.near(source.rows, ranks, start, end, short_run)
+    assert short_run.queries < run.queries
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_the_oracle_in_passes_is_the_naive_greedy(kind, probes):
+    X, radius, metric = with_keys(kind, 2500, np.random.default_rng(1))
+    adjacent = naive.distances(X, metric) <= radius
+    check_graph(sl.radius_graph(X, radius, metric), adjacent)
+    assert probes
+    probes.clear()
+    check_graph(sl.radius_graph(Slices(X), radius, metric), adjacent, memory=X.nbytes * 2.9 // 1)
+    assert probes
+
+
+def test_rows_that_share_their_keys_get_none():
+    rng = np.random.default_rng(0)
+    sparse_bits = np.packbits(rng.random((2000, 64)) < 0.03, axis=1)
+    hashes = rng.integers(2**64, size=2000, dtype=np.uint64)
+    assert keys_for(as_source(hashes, "bit_hamming"), 3, is_sample=False)
+    assert not keys_for(as_source(hashes, "bit_hamming"), 20, is_sample=False)
+    assert not keys_for(as_source(sparse_bits, "bit_hamming"), 3, is_sample=False)
+
+
+@pytest.mark.filterwarnings("ignore::sublinear.InputWarning")
+def test_large_integers_keep_their_neighbours(probes):
+    X = 2**62 + np.random.default_rng(0).integers(300_000, size=2000)
+    check_graph(sl.radius_graph(X, 100), np.abs(X[:, None] - X) <= 100)
+    assert probes
+
+
+def test_after_many_passes_all_rows_are_indexed(probes):
+    X = np.random.default_rng(0).random((20_000, 2))
+    graph = sl.radius_graph(X, 0.005)
+    is_member = np.isin(np.arange(200), sl.greedy_mis(graph, rng=0))
+    oracle = sl.MISOracle(graph, rng=0)
+    assert [oracle.contains(v) for v in range(200)] == is_member.tolist()
+    assert sum(probes) == in_memory._MAX_PASSES * len(X)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keep", ["first", "last", "random"])
+def test_estimates_with_reference_rows_and_several_radii(keep, probes):
+    X = np.packbits(near_bits(400_000, 64, 4, np.random.default_rng(0)), axis=1)
+    options = {"keep": keep, "against": X[:500], "rng": 0}
+    counts = [
+        sl.estimate_duplicates(X[500:], 3, "bit_hamming", eps=0.3, workers=workers, **options)
+        for workers in (1, 2)
+    ]
+    assert probes
+    assert vars(counts[0]) == vars(counts[1])
+    n_removed = len(sl.deduplicate(X[500:], 3, "bit_hamming", **options).removed)
+    assert counts[0].lower <= n_removed <= counts[0].upper
+    probes.clear()
+    curve = sl.mis_curve(X, [1, 2, 3], metric="bit_hamming", keep=keep, rng=0)
+    assert probes
+    for radius, lower, upper in zip([1, 2, 3], curve.lower, curve.upper, strict=True):
+        assert (
+            lower <= len(sl.deduplicate(X, radius, "bit_hamming", keep=keep, rng=0).kept) <= upper
+        )
+
+
+@pytest.mark.slow
+def test_a_large_estimate_takes_few_passes_and_indexes_few_rows(probes, monkeypatch):
+    hashes, radius, metric = planted("64 bits", n_inside=500_000, n_outside=1_000_000)
+    fixed_index = InMemoryScanner.fixed_index
+
+    def small_index(self, ids, *args):
+        assert len(ids) < len(hashes) / 100
+        return fixed_index(self, ids, *args)
+
+    monkeypatch.setattr(InMemoryScanner, "fixed_index", small_index)
+    sl.estimate_duplicates(hashes, radius, metric, rng=0)  # compiles outside the trace
+    probes.clear()
+    tracemalloc.start()
+    count = sl.estimate_duplicates(hashes, radius, metric, rng=0)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert count.lower <= 500_000 <= count.upper
+    assert 0 < sum(probes) <= 7 * len(hashes)
+    assert peak < 19 * len(hashes) + 30e6
