@@ -140,7 +140,7 @@ def kmeans_recipe(X, radius, n_clusters=2048):
 
     X = _normalised(X)
     kmeans = SuperKMeans(n_clusters, X.shape[1], quantizer="sq8", angular=True)
-    centroids = kmeans.train(X)
+    centroids = kmeans.train(X, overwrite_input=True)  # rotates our copy, which keeps its products
     labels = kmeans.assign_training_points(X, centroids)
     kept = []
     for ids in np.split(np.argsort(labels, kind="stable"), np.bincount(labels).cumsum()[:-1]):

@@ -71,11 +71,10 @@ def molecules(split):
     return np.array([np.packbits(row, bitorder="little") for row in bits])
 
 
-def _paragraphs():
-    """The text of three Debian packages: a dictionary, the Linux manual, and WordNet's glosses."""
+def _paragraphs(packages=("dict-gcide", "linux-doc-6.1", "wordnet-base")):
+    """The text of Debian packages: a dictionary, the Linux manual, and WordNet's glosses."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        packages = ["dict-gcide", "linux-doc-6.1", "wordnet-base"]
         subprocess.run(["apt-get", "-qq", "download", *packages], cwd=folder, check=True)
         for package in sorted(folder.glob("*.deb")):
             subprocess.run(["dpkg-deb", "-x", package, folder], check=True)
@@ -85,6 +84,47 @@ def _paragraphs():
             yield from re.split(r"\n\s*\n", text)
         for path in sorted(folder.rglob("wordnet/data.*")):
             yield from re.findall(r"\| (.*)", path.read_text(errors="replace"))
+
+
+@cached_on_disk
+def _paragraph_trigrams():
+    """The row and the column of each word 3-gram, in the paragraphs of 80 characters or more."""
+    texts = (" ".join(text.split()) for text in _paragraphs(["dict-gcide", "linux-doc-6.1"]))
+    columns = {}
+    entries = []
+    for row, text in enumerate(text for text in texts if len(text) >= 80):
+        words = re.findall(r"\w+", text.lower())
+        trigrams = list(zip(words, words[1:], words[2:], strict=False)) or [tuple(words)]
+        entries += [(row, columns.setdefault(gram, len(columns))) for gram in trigrams]
+    return np.array(entries, np.int32).T
+
+
+def paragraph_sets():
+    """About 295,000 paragraphs as sparse rows, with a column for each word 3-gram."""
+    from scipy.sparse import csr_array
+
+    rows, columns = _paragraph_trigrams()
+    return csr_array((np.ones(len(rows), bool), (rows, columns)))
+
+
+@cached_on_disk
+def transformer_sentences(n):
+    """`n` of the sentences as embeddings of `all-MiniLM-L6-v2`, with 384 columns.
+
+    This needs `sentence-transformers`, and takes about ten minutes for 100,000 on two cores.
+    """
+    from sentence_transformers import SentenceTransformer
+
+    texts = _sentence_texts()
+    chosen = np.random.default_rng(0).choice(len(texts), n, replace=False)
+    model = SentenceTransformer("sentence-transformers/all-MiniLM-L6-v2")
+    return model.encode([texts[k] for k in chosen], batch_size=64)
+
+
+def _sentence_texts():
+    parts = (re.split(r"(?<=[.!?]) ", " ".join(paragraph.split())) for paragraph in _paragraphs())
+    texts = [text for part in parts for text in part if 30 <= len(text) <= 400]
+    return [text for text in texts if sum(map(str.isalpha, text)) > 0.6 * len(text)]
 
 
 @cached_on_disk
@@ -98,9 +138,7 @@ def sentences():
     from scipy.sparse import csr_array
     from tokenizers import Tokenizer
 
-    parts = (re.split(r"(?<=[.!?]) ", " ".join(paragraph.split())) for paragraph in _paragraphs())
-    texts = [text for part in parts for text in part if 30 <= len(text) <= 400]
-    texts = [text for text in texts if sum(map(str.isalpha, text)) > 0.6 * len(text)]
+    texts = _sentence_texts()
     model = Path(distribution("wordllama").locate_file("wordllama"))
     (token_vectors,) = load_file(model / "weights/l2_supercat_256.safetensors").values()
     tokenizer = Tokenizer.from_file(str(model / "tokenizers/l2_supercat_tokenizer_config.json"))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 
-def _unit_pairs(angles, rng, dims=64):
+def unit_pairs(angles, rng, dims=64):
     """Random unit vectors, and partners at these angles from them."""
     rows, normals = rng.standard_normal((2, len(angles), dims))
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
@@ -23,23 +23,23 @@ def _radius_factors(outside):
 
 
 def cosine(outside, rng):
-    rows, partners = _unit_pairs(np.arccos(1 - 0.05 * _radius_factors(outside)), rng)
+    rows, partners = unit_pairs(np.arccos(1 - 0.05 * _radius_factors(outside)), rng)
     return np.vstack([rows, 3 * partners]), 0.05, "cosine"
 
 
 def common_direction(outside, rng):
     """Unit vectors in a narrow cone, whose rows all have the same distance from their centre."""
-    rows = np.vstack(_unit_pairs(np.arccos(1 - 0.05 * _radius_factors(outside)), rng))
+    rows = np.vstack(unit_pairs(np.arccos(1 - 0.05 * _radius_factors(outside)), rng))
     return np.column_stack([rows, np.full(len(rows), 2.0)]), 0.01, "cosine"
 
 
 def angular(outside, rng):
-    return np.vstack(_unit_pairs(0.2 * _radius_factors(outside), rng)), 0.2, "angular"
+    return np.vstack(unit_pairs(0.2 * _radius_factors(outside), rng)), 0.2, "angular"
 
 
 def euclidean(outside, rng):
     rows = 1000 + rng.normal(size=(len(outside), 64))
-    directions, _ = _unit_pairs(np.zeros(len(outside)), rng)
+    directions, _ = unit_pairs(np.zeros(len(outside)), rng)
     partners = rows + 1.5 * _radius_factors(outside)[:, None] * directions
     return np.vstack([rows, partners]), 1.5, "euclidean"
 
@@ -55,12 +55,12 @@ def _as_sparse(rows, partners, rng):
 
 
 def sparse_cosine(outside, rng):
-    rows, partners = _unit_pairs(np.arccos(1 - 0.02 * _radius_factors(outside)), rng, dims=24)
+    rows, partners = unit_pairs(np.arccos(1 - 0.02 * _radius_factors(outside)), rng, dims=24)
     return _as_sparse(rows, partners, rng), 0.02, "cosine"
 
 
 def sparse_euclidean(outside, rng):
-    rows, partners = _unit_pairs(2 * np.arcsin(0.075 * _radius_factors(outside)), rng, dims=24)
+    rows, partners = unit_pairs(2 * np.arcsin(0.075 * _radius_factors(outside)), rng, dims=24)
     return _as_sparse(rows, partners, rng), 0.15, "euclidean"
 
 

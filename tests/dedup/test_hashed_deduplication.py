@@ -11,11 +11,13 @@ from scipy import sparse
 import naive
 import sublinear as sl
 from dedup.naive_dedup import assert_equal
-from dedup.planted import FAMILIES, planted
+from dedup.planted import FAMILIES, planted, unit_pairs
 from dedup.route_checks import deduplicate_exactly, expect_joins, expect_no_joins
 from samples import radius_for, rows_for
 from sublinear._data.items.source import as_source
+from sublinear._scan.hashing import cost_model
 from sublinear._scan.hashing.cost_model import LSHCostModel
+from sublinear._scan.hashing.families import families_for
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 
@@ -66,6 +68,25 @@ def test_clustered_rows_with_and_without_reference_rows(metric, edge_density):
         with expect_joins(force=True):
             count = sl.estimate_duplicates(X, radius, metric, eps=0.3, rng=0, **options)
         assert count.lower <= len(exact.removed) <= count.upper
+
+
+@pytest.mark.slow
+def test_rows_with_a_common_direction_are_hashed_about_their_centre(monkeypatch):
+    """Some rows lie so near the centre that the tables for the others would miss their pairs."""
+    rng = np.random.default_rng(0)
+    rows, normals = unit_pairs(np.full(30_000, np.pi / 2), rng)
+    rows[::30] *= 0.5
+    X = 5 + np.vstack([rows - 0.15 * normals, rows + 0.15 * normals])
+    monkeypatch.setattr(
+        cost_model,
+        "families_for",
+        lambda *args: [family for family in families_for(*args) if family.inner],
+    )
+    with expect_joins(force=True):
+        assert_equal(sl.deduplicate(X, 0.3001, rng=0), deduplicate_exactly(X, 0.3001))
+    with expect_joins(force=True):
+        is_removed = ~sl.deduplicate(X, 0.3001, recall=0.9, rng=0).mask[30_000:]
+    assert min(is_removed.mean(), is_removed[::30].mean()) >= 0.9
 
 
 @pytest.mark.parametrize("step", [0.9, 0.2, 0.02])

@@ -123,8 +123,11 @@ def test_bits_differ_as_often_as_is_proved(name):
             continue
         fraction = n_differing.mean() / bits.shape[1]
         binomial_variance = bits.shape[1] * fraction * (1 - fraction)
-        assert 0.9 * probability <= fraction <= 1.03 * probability
-        assert 0.6 < n_differing.var() / binomial_variance < 1.15
+        assert fraction <= 1.03 * probability
+        if not (getattr(family, "simhash", False) and family.transform.centre.any()):
+            # About the centre, the angle of a pair varies with its norms.
+            assert fraction >= 0.9 * probability
+            assert 0.6 < n_differing.var() / binomial_variance < 1.15
 
 
 def fixed_plan(family, params, prefix_limit, sketch_limit):

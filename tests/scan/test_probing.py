@@ -13,6 +13,7 @@ from sublinear._data.items.source import as_source
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.streaming import in_memory
 from sublinear._scan.streaming.query_tables import QueryTables, keys_for
+from sublinear._storage.chunked_reader import ChunkedReader
 from sublinear._storage.conversion import RowForm
 from sublinear._support.run import BudgetExhausted, Run
 
@@ -88,13 +89,14 @@ def test_probing_marks_exactly_the_rows_and_query_points_of_close_pairs(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
-def test_the_oracle_in_passes_is_the_naive_greedy(kind, probes):
+def test_the_oracle_in_passes_is_the_naive_greedy(kind, probes, monkeypatch):
     X, radius, metric = with_keys(kind, 2500, np.random.default_rng(1))
     adjacent = naive.distances(X, metric) <= radius
     check_graph(sl.radius_graph(X, radius, metric), adjacent)
     assert probes
     probes.clear()
-    check_graph(sl.radius_graph(Slices(X), radius, metric), adjacent, memory=X.nbytes * 2.9 // 1)
+    monkeypatch.setattr(ChunkedReader, "fits", lambda self, memory: False)
+    check_graph(sl.radius_graph(Slices(X), radius, metric), adjacent)
     assert probes
 
 

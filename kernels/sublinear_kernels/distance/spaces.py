@@ -27,6 +27,7 @@ from .metrics import (
     ANGULAR,
     COSINE,
     EUCLIDEAN,
+    JACCARD,
     NEGATIVE_TOLERANCE,
     SINE,
     Sums,
@@ -278,6 +279,16 @@ def _distance_bounds_dense(space: Dense, i: int, j: int) -> tuple[float, float]:
             else:  # near 0, an angle's error is about the square root of its cosine's
                 margin = 1e-9 if metric == COSINE else 1e-4
             return dist - margin, dist + margin
+    return np.nan, np.nan
+
+
+@distance_bounds.of(SparseRows)
+def _distance_bounds_sparse(space: SparseRows, i: int, j: int) -> tuple[float, float]:
+    """Sets of very different sizes are far apart. A large set passes any prefilter on short codes."""
+    size_i = space.indptr[i + 1] - space.indptr[i]
+    size_j = space.indptr[j + 1] - space.indptr[j]
+    if space.metric == JACCARD and size_i != size_j:
+        return abs(size_i - size_j) / max(size_i, size_j), np.inf
     return np.nan, np.nan
 
 

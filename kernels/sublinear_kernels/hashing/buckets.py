@@ -126,7 +126,8 @@ def _verify(space: Space, join: Join, table: int, pairs: Array) -> None:
         u = pairs[k, 1]
         neighbours = join.lists[v]
         slot = join.n_neighbours - 1
-        if _is_new_candidate(join, table, v, u) and join.start[v] <= u < neighbours[slot]:
+        is_wanted = _is_new_candidate(join, table, v, u) and join.start[v] <= u < neighbours[slot]
+        if is_wanted and neighbours[_bisect_left(neighbours, 0, slot, u)] != u:
             query_id = join.ids[v]
             db_id = join.ids[u]
             lower, upper = distance_bounds(space, query_id, db_id)

@@ -56,13 +56,13 @@ def _shrink_factor(squared_norm: float, radius: float) -> float:
 
 
 @lean_kernel
-def least_norm(space: Dense, transform: Transform, start: int, end: int, vector: Array) -> float:
-    """The least norm among a range of rows, once they are centred and scaled."""
-    least = np.inf
-    for i in range(start, end):
-        embed(space, i, vector)
-        least = min(least, _centre_and_scale(vector, transform))
-    return math.sqrt(least)
+def centred_norms(
+    space: Dense, transform: Transform, start: int, vector: Array, out: Array
+) -> None:
+    """The norms of the rows from `start` on, once they are centred and scaled."""
+    for k in range(len(out)):
+        embed(space, start + k, vector)
+        out[k] = math.sqrt(_centre_and_scale(vector, transform))
 
 
 @lean_kernel

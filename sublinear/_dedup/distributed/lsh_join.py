@@ -275,6 +275,7 @@ class _PrecomputedSketches:
     """Stands in for a `Family`, to hand a `Joiner` the sketches that other tasks have made."""
 
     by_block: tuple[Sketches, ...]
+    inner = None
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
         np.concatenate(self.by_block, axis=1, out=out)

@@ -61,6 +61,10 @@ class JoinEngine(ScanEngine[LSHIndex]):
         self.growth_factor = math.inf if finishing_time < 1 else 2.0
         return costs._replace(vertex=costs.vertex * finishing_time / sampling_time)
 
+    def take_error_probability(self, alpha: float) -> float:
+        self.scanner.allow_misses(alpha / self.n)
+        return 0.0
+
     def _relative_time(self, work: Work, exact_pairs: float) -> float:
         """The time of the scanner's best plan, divided by that of exact search."""
         exact_ns = self.scanner.exact_ns(work._replace(pairs=exact_pairs))

@@ -3,6 +3,7 @@
 No guarantee rests on the estimates, since every plan that they compare meets the recall target.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from .parameters import FeasibleParams, TableParams, feasible_params
 # place, the sketch may also use the memory that a working copy of the row would have taken.
 _SKETCH_BYTES = 64
 _MAX_SAMPLE_WORDS = 12  # in the sketches of the sample
+_N_IGNORED_PAIRS = 6  # the closest of the sample, which would sway the choice by chance
 
 # Times on one core, for each table.
 _TABLE_NS = 60_000.0  # the fixed cost
@@ -40,6 +42,14 @@ class Work(NamedTuple):
     query_points: int
     pairs: float  # that a search without hash tables would evaluate
 
+    def among(self, fraction: float) -> "Work":
+        """The work among a random fraction of the entries."""
+        return Work(
+            entries=math.ceil(fraction * self.entries),
+            query_points=math.ceil(fraction * self.query_points),
+            pairs=fraction**2 * self.pairs,
+        )
+
 
 def bucket_bits(params: TableParams, n_entries: int) -> int:
     """The bits of a bucket's number. Longer keys are hashed, since tiny buckets save no time."""
@@ -56,9 +66,17 @@ class LSHPlan:
     # Both arrays have an element for each of `feasible.table_params`.
     collision_rates: Floats  # the fraction of pairs that agree on the key of one table
     verify_ns: Floats  # the mean time a pair takes after the filter on prefixes, over all tables
+    inner: "LSHPlan | None" = None  # for a second join, among the family's inner rows
+
+    def nanoseconds(self, work: Work) -> float:
+        """The least time for a join, with that of the inner rows."""
+        join_ns, _ = self.best_for(work)
+        if self.inner and self.family.inner:
+            join_ns += self.inner.nanoseconds(work.among(self.family.inner.fraction))
+        return join_ns
 
     def best_for(self, work: Work) -> tuple[float, TableParams]:
-        """The least time for a join in nanoseconds, and the setting that achieves it."""
+        """The least time for this plan's own tables, and the setting that achieves it."""
         compare_ns = rates().sketch_prefix * (1 if self.words > 1 else 0.3)
         sort_ns = 2 * _SORT_NS if work.entries > _LARGE_SORT else _SORT_NS
         times = []
@@ -115,6 +133,7 @@ class LSHCostModel:
             counts = np.zeros(64 * words + 1, np.int64)
             count_differences(sketches, counts)
             run.count(counts.sum())
+            counts = np.diff(np.maximum(counts.cumsum() - _N_IGNORED_PAIRS, 0), prepend=0)
             self._histograms.append((family, counts / max(counts.sum(), 1)))
 
     def plans(self, alpha: float) -> list[LSHPlan]:
@@ -123,18 +142,41 @@ class LSHCostModel:
         That holds only if all joins use the same setting of the tables.
         """
         return [
-            self._plan(family, words, feasible_params(words, family.bound, alpha, None), histogram)
+            self._plan_with_inner(family, words, alpha, histogram, key_bits=(None, None))
             for family, histogram in self._histograms
             for words in family.sizes
             if (alpha > 0 or family.bound.probability is None)
             and 8 * words <= self._max_sketch_bytes
         ]
 
-    def for_any_joins(self, plan: LSHPlan, alpha: float, planned: TableParams) -> LSHPlan:
-        """One of the `plans`, with more tables in the other settings, so that joins may choose."""
-        feasible = feasible_params(plan.words, plan.family.bound, alpha, planned.key_bits)
-        histogram = next(counts for family, counts in self._histograms if family is plan.family)
-        return self._plan(plan.family, plan.words, feasible, histogram)
+    def for_any_joins(self, plan: LSHPlan, alpha: float, work: Work) -> LSHPlan:
+        """One of the `plans`, with more tables in the settings that are not the best for `work`.
+
+        Each join may then choose its own setting.
+        """
+        family = plan.family
+        histogram = next(counts for each, counts in self._histograms if each is family)
+        inner_key_bits = None
+        if plan.inner and family.inner:
+            inner_key_bits = plan.inner.best_for(work.among(family.inner.fraction))[1].key_bits
+        key_bits = plan.best_for(work)[1].key_bits, inner_key_bits
+        return self._plan_with_inner(family, plan.words, alpha, histogram, key_bits)
+
+    def _plan_with_inner(
+        self,
+        family: Family,
+        words: int,
+        alpha: float,
+        histogram: Floats,
+        key_bits: tuple[int | None, int | None],
+    ) -> LSHPlan:
+        """Each pair relies on only one of the two joins, so both get the whole of `alpha`."""
+        feasible = feasible_params(words, family.bound, alpha, key_bits[0])
+        plan = self._plan(family, words, feasible, histogram)
+        if not family.inner:
+            return plan
+        feasible = feasible_params(words, family.inner.bound, alpha, key_bits[1])
+        return replace(plan, inner=self._plan(family, words, feasible, histogram))
 
     def _plan(
         self, family: Family, words: int, feasible: FeasibleParams, histogram: Floats

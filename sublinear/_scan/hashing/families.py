@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,11 +30,24 @@ _BATCH_ROWS = 3072  # that one thread sketches at a time
 _RENUMBER_BATCH = 2**18  # column indices
 _SIMHASH_SCALE = 2.0**-10  # a vector of this norm has projections well within one bin
 _MAX_SPREAD_TO_CENTRE = 0.9  # of unit vectors; if they spread more, the origin is about central
+_INNER_FRACTIONS = 0.05, 0.2  # of the rows, to try as `InnerRows`
 _MIN_RELATIVE_NORM = 0.4  # of the spread; with a row nearer the centre, p-stable LSH is as good
+
+
+class InnerRows(NamedTuple):
+    """Rows near the centre, whose pairs with each other obey only a weaker bound."""
+
+    mask: NDArray[np.bool_]  # by item
+    fraction: float  # of all items
+    bound: CollisionBound
 
 
 class Family(Protocol):
     """An LSH family: a way to sketch the items of one source."""
+
+    @property
+    def inner(self) -> InnerRows | None:
+        """The exception to `bound`, if there is one."""
 
     @property
     def bound(self) -> CollisionBound:
@@ -133,7 +146,7 @@ class RandomProjection:
 
     Bins have width 1 after the `transform`, and a random offset. For `simhash` there is no offset,
     and the bins are so wide that the parity is the sign of the projection. There `embedded_radius`
-    is relative to the least norm of a row, after centring.
+    is the chord of the largest angle between two neighbours, as seen from the centre.
     """
 
     rows: _Rows
@@ -141,6 +154,7 @@ class RandomProjection:
     embedded_radius: float
     simhash: bool
     sizes: tuple[int, ...] = _SIZES
+    inner: InnerRows | None = None
 
     @property
     def bound(self) -> CollisionBound:
@@ -221,6 +235,7 @@ class MinHash:
     radius: float
     weighted: bool
     sizes: tuple[int, ...] = _SIZES
+    inner = None
 
     @property
     def bound(self) -> CollisionBound:
@@ -260,6 +275,7 @@ class ColumnSampling:
     max_differing: int  # the most columns in which neighbours differ
     fraction: float
     sizes: tuple[int, ...] = _SIZES
+    inner = None
 
     @property
     def bound(self) -> CollisionBound:
@@ -302,6 +318,7 @@ class IdentitySketch:
 
     space: Bits
     max_differing: int  # the most bits in which neighbours differ
+    inner = None
 
     @property
     def bound(self) -> CollisionBound:
@@ -407,17 +424,32 @@ def _projection_families(
         is_hollow = 2 * half_distances.min() > _MIN_RELATIVE_NORM * spread
         if has_all_rows and isinstance(space, Dense) and is_off_centre and is_hollow:
             transform = sketches.Transform(centre, _SIMHASH_SCALE / spread, _SIMHASH_SCALE)
-            least_norm = _least_norm(space, transform, run)
-            if least_norm > _MIN_RELATIVE_NORM * spread:
-                families.append(RandomProjection(rows, transform, radius / least_norm, True))
+            families += _centred_simhash(rows, transform, radius, run)
     return families
 
 
-def _least_norm(space: Dense, transform: sketches.Transform, run: Run) -> float:
-    """The least distance of any embedded row from the centre."""
-    n_rows, dims = space.query_rows.shape
+def _centred_simhash(
+    rows: _Rows, transform: sketches.Transform, radius: float, run: Run
+) -> list[Family]:
+    """SimHash about the centre. Its bound rests on the norms of all rows, which this computes."""
+    n_rows, dims = rows.space.query_rows.shape  # type: ignore[union-attr]
+    norms = np.empty(n_rows)
 
-    def least_in(part: slice) -> float:
-        return sketches.least_norm(space, transform, part.start, part.stop, np.empty(dims))
+    def compute(part: slice) -> None:
+        sketches.centred_norms(rows.space, transform, part.start, np.empty(dims), norms[part])
 
-    return min(run.split(least_in, n_rows, _BATCH_ROWS)) / transform.scale
+    run.split(compute, n_rows, _BATCH_ROWS)
+    radius *= transform.scale
+    if norms.min() <= radius:
+        return []
+    for_all = RandomProjection(rows, transform, radius / norms.min(), simhash=True)
+    families: list[Family] = [for_all]
+    for boundary in np.quantile(norms, _INNER_FRACTIONS):
+        # Seen from the centre, the ball about a row beyond the boundary spans at most this angle.
+        angle = math.asin(radius / boundary)
+        chord = 2 * math.sin(angle / 2)
+        if chord < for_all.embedded_radius:
+            mask = norms < boundary
+            inner = InnerRows(mask, fraction=float(mask.mean()), bound=for_all.bound)
+            families.append(replace(for_all, embedded_radius=chord, inner=inner))
+    return families

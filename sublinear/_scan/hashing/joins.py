@@ -80,19 +80,40 @@ class Joiner:
         Only entries at positions below `db_end` can be neighbours. With a `table_fraction` below 1,
         the join is partial, and has no guarantee of recall.
         """
-        join_ns, params = self.plan.best_for(work)
         for start in range(0, len(entries), _BATCH_ENTRIES):
             batch = entries[start : start + _BATCH_ENTRIES]
             query_positions = batch[batch & 1 != 0] >> 1
             self.lists[query_positions] = query_positions[:, None]
-        rounds = params.draw_rounds(self.plan.words, self._seed) if params.key_bits else []
+        search = partial(self._search_tables, db_end=db_end, n_neighbours=n_neighbours, run=run)
+        search(self.plan, entries, work, table_fraction)
+        inner = self.plan.family.inner
+        if self.plan.inner and inner and table_fraction == 1:
+            inner_entries = entries[inner.mask[self.ids[entries >> 1]]]
+            if len(inner_entries):
+                inner_work = work.among(len(inner_entries) / len(entries))
+                search(self.plan.inner, inner_entries, inner_work, table_fraction)
+
+    def _search_tables(
+        self,
+        plan: LSHPlan,
+        entries: Entries,
+        work: Work,
+        table_fraction: float,
+        *,
+        db_end: int,
+        n_neighbours: int,
+        run: Run,
+    ) -> None:
+        """Add to the lists the neighbours that the tables of one plan find."""
+        join_ns, params = plan.best_for(work)
+        rounds = params.draw_rounds(plan.words, self._seed) if params.key_bits else []
         key_masks, first_table = self._key_masks(rounds)
         join = buckets.Join(
             ids=self.ids,
             sketches=self.sketches,
             radius=self.radius,
-            prefix_limit=self.plan.feasible.prefix_limit,
-            sketch_limit=self.plan.feasible.sketch_limit,
+            prefix_limit=plan.feasible.prefix_limit,
+            sketch_limit=plan.feasible.sketch_limit,
             key_masks=key_masks,
             first_table=first_table,
             db_end=db_end,

@@ -105,8 +105,7 @@ class LSHPlanner:
 
         def nanoseconds(plan: LSHPlan) -> float:
             row_ns = plan.family.nanoseconds(plan.words) + self.row_overhead_ns
-            join_ns, _ = plan.best_for(work)
-            return self.n_rows * row_ns + join_ns / work_fraction
+            return self.n_rows * row_ns + plan.nanoseconds(work) / work_fraction
 
         fallback_ns = min(exact_ns, current_ns)
         ns_to_beat = current_ns if self.forced else fallback_ns
@@ -114,6 +113,6 @@ class LSHPlanner:
             best = min(self._feasible_plans(alpha), key=nanoseconds, default=None)
             if best and nanoseconds(best) < ns_to_beat / _MARGIN:
                 if not self.distributed:
-                    best = self._cost_model.for_any_joins(best, alpha, best.best_for(work)[1])
+                    best = self._cost_model.for_any_joins(best, alpha, work)
                 return nanoseconds(best), best
         return fallback_ns, None

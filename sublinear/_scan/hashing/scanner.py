@@ -82,13 +82,17 @@ class LSHScanner:
             return self.exact.rank_index(order, maybe, run)
         return LSHRankIndex(self, maybe)
 
+    def allow_misses(self, alpha: float) -> None:
+        """Let later sketches miss a given pair with this further probability."""
+        self._alpha += _SKETCH_SHARE * alpha
+
     def exact_ns(self, work: Work) -> float:
         """The modelled time of exact search."""
         return self.exact.layout.nanoseconds(work.query_points, work.pairs)
 
     def join_ns(self, work: Work) -> float:
         """The modelled time of a join on the current sketches, or infinity if there are none."""
-        return self.joiner.plan.best_for(work)[0] if self.joiner else math.inf
+        return self.joiner.plan.nanoseconds(work) if self.joiner else math.inf
 
     def prefers_join(self, work: Work, exact_ns: float) -> bool:
         """Whether to join on the current sketches, if exact search would take `exact_ns`."""
