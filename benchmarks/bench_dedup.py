@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+import families
 import peers
 import real_data
 import sublinear as sl
@@ -50,12 +51,73 @@ def test_sentences(table, sentences):
     table.note(f"{work}: {n_removed:,} removed; exponent {math.log10(seconds / tenth_seconds):.2f}")
 
 
-@pytest.mark.parametrize("peer", [peers.kmeans_recipe, peers.ivf_greedy, peers.semhash_kept])
+def n_left(X, kept, radius):
+    """The duplicates that a result leaves in: the rows that `deduplicate` still removes from it."""
+    return len(sl.deduplicate(X[kept], radius, "cosine", rng=0).removed)
+
+
+def compare_with_kmeans(table, work, X, radius, goals, n_clusters=2048):
+    """Add rows for a recall of 0.95 and for the exact result, beside the k-means recipe."""
+    (fast, fast_seconds), (exact, seconds), (peer_kept, peer_seconds) = table.time_interleaved(
+        lambda: sl.deduplicate(X, radius, "cosine", recall=0.95, rng=0),
+        lambda: sl.deduplicate(X, radius, "cosine", rng=0),
+        lambda: peers.kmeans_recipe(X, radius, n_clusters),
+        rounds=2,
+    )
+    work = f"{len(X):,} {work}, cosine {radius}"
+    row = partial(table.row, peer="SuperKMeans recipe", peer_seconds=peer_seconds)
+    row(f"{work}: recall 0.95", fast_seconds, goal=goals[0])
+    row(f"{work}: exact", seconds, goal=goals[1])
+    table.note(
+        f"{work}: of {len(exact.removed):,} duplicates, recall 0.95 leaves "
+        f"{n_left(X, fast.kept, radius):,}, and the recipe {n_left(X, peer_kept, radius):,}"
+    )
+
+
+@pytest.mark.parametrize(("radius", "goals"), [(0.05, (3, 1)), (0.1, (3, 1)), (0.2, (1.5, None))])
+def test_recall(table, sentences, radius, goals):
+    compare_with_kmeans(table, "sentences", sentences, radius, goals)
+
+
+def test_transformer_embeddings(table):
+    pytest.importorskip("sentence_transformers")
+    X = real_data.transformer_sentences(100_000)
+    compare_with_kmeans(table, "MiniLM embeddings", X, 0.1, goals=(None, None), n_clusters=512)
+
+
+def test_a_common_direction(table, sentences):
+    """Adding twice a fixed unit vector gives nearly the same duplicates at a fifth the radius."""
+    direction = gaussian(1, dims=256)
+    in_a_cone = peers.normalised(sentences) + 2 * peers.normalised(direction)
+    (result, seconds), (plain, plain_seconds) = table.time_interleaved(
+        lambda: sl.deduplicate(in_a_cone, 0.02, "cosine", rng=0),
+        lambda: sl.deduplicate(sentences, 0.1, "cosine", rng=0),
+        rounds=2,
+    )
+    assert len(result.removed) == pytest.approx(len(plain.removed), rel=0.05)
+    work = f"{len(sentences):,} sentences with a common direction"
+    table.row(work, seconds, peer="without it", peer_seconds=plain_seconds, goal=1 / 1.2)
+
+
+@pytest.mark.parametrize("radius", [0.1, 0.2])
+def test_an_estimate_on_sets(table, radius):
+    X = real_data.paragraph_sets()
+    (count, seconds), (result, exact_seconds) = table.time_interleaved(
+        partial(sl.estimate_duplicates, X, radius, "jaccard", rng=0),
+        partial(sl.deduplicate, X, radius, "jaccard", rng=0),
+        rounds=3,
+    )
+    assert count.lower <= len(result.removed) <= count.upper
+    work = f"{X.shape[0]:,} paragraphs, Jaccard {radius}: estimate"
+    table.row(work, seconds, peer="deduplicate", peer_seconds=exact_seconds, goal=1)
+
+
+@pytest.mark.parametrize("peer", [peers.ivf_greedy, peers.semhash_kept])
 def test_approximate_recipes(table, sentences, peer):
     X = sentences[:100_000] if peer is peers.semhash_kept else sentences  # all would take minutes
     result, seconds = table.time(lambda: sl.deduplicate(X, 0.1, "cosine", rng=0), rounds=1)
     peer_kept, peer_seconds = timed(lambda: peer(X, 0.1))
-    n_missed = len(sl.deduplicate(X[peer_kept], 0.1, "cosine", rng=0).removed)
+    n_missed = n_left(X, peer_kept, 0.1)
     work = f"{len(X):,} sentences, {len(result.removed):,} duplicates; the peer misses {n_missed:,}"
     table.row(work, seconds, peer=peer.__name__, peer_seconds=peer_seconds, goal=1)
 
@@ -70,15 +132,7 @@ def test_a_wide_radius(table, sized):
 
 
 def near_hashes(n):
-    """Random 64-bit hashes. A tenth are copies of others, with up to 6 bits flipped."""
-    rng = np.random.default_rng(0)
-    hashes = rng.integers(2**64, size=n, dtype=np.uint64)
-    copies = rng.choice(n, n // 10, replace=False)
-    flips = np.uint64(1) << rng.integers(64, size=(len(copies), 6), dtype=np.uint64)
-    flips *= rng.random(flips.shape) < 0.5  # drops each flip with probability one half
-    originals = rng.integers(n, size=len(copies))
-    hashes[copies] = hashes[originals] ^ np.bitwise_xor.reduce(flips, axis=1)
-    return hashes.view(np.uint8).reshape(n, 8)
+    return families.near_hashes(n, fraction=0.1, max_flips=6)
 
 
 def test_short_hashes(table, sized):

@@ -1,8 +1,12 @@
 """Synthetic inputs for benchmarks and tests. `m` is the number of terminals, as in the paper."""
 
+from pathlib import Path
+
 import numpy as np
 
 import sublinear as sl
+
+FOLDER = Path(__file__).parent
 
 
 def random_pairs(m, rng):
@@ -90,3 +94,42 @@ def embeddings(n, dims, rng, dtype=np.float32, out=None):
         vectors += 0.5 * rng.standard_normal((len(rows), dims), np.float32)
         out[rows] = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
     return out
+
+
+def _copies_by_batch(n, fraction, rng):
+    """Yield the rows that are to become copies, and their originals, a million rows at a time."""
+    for start in range(0, n, 10**6):
+        copies = start + np.flatnonzero(rng.random(min(10**6, n - start)) < fraction)
+        yield copies, rng.integers(n, size=len(copies))
+
+
+def near_hashes(n, fraction, max_flips):
+    """Random 64-bit hashes. A `fraction` are copies of others, with a few bits flipped."""
+    rng = np.random.default_rng(0)
+    hashes = rng.integers(2**64, size=n, dtype=np.uint64)
+    for copies, originals in _copies_by_batch(n, fraction, rng):
+        flips = np.uint64(1) << rng.integers(64, size=(len(copies), max_flips), dtype=np.uint64)
+        flips *= rng.random(flips.shape) < 0.5  # drops each flip with probability one half
+        hashes[copies] = hashes[originals] ^ np.bitwise_xor.reduce(flips, axis=1)
+    return hashes.view(np.uint8).reshape(n, 8)
+
+
+def near_vectors(n, dims, radius, fraction=0.165):
+    """Gaussian rows. A `fraction` are noisy copies of others, within about a cosine `radius`."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, dims), np.float32)
+    for copies, originals in _copies_by_batch(n, fraction, rng):
+        scales = np.tan(np.arccos(1 - radius * rng.random((len(copies), 1), np.float32) / 1.2))
+        X[copies] = X[originals] + scales * rng.standard_normal((len(copies), dims), np.float32)
+    return X
+
+
+# Inputs of any size, with their radius and metric. About 15% and 30% of the rows are removed.
+LARGE = {
+    "hashes": lambda n: (near_hashes(n, fraction=0.165, max_flips=3), 3, "bit_hamming"),
+    "points in the plane": lambda n: (
+        np.random.default_rng(0).random((n, 2)),
+        0.52 / n**0.5,
+        "euclidean",
+    ),
+}

@@ -130,15 +130,15 @@ def spanning_tree_cost(X):
     return float(quitefastmst.mst_euclid(X)[0].sum())
 
 
-def _normalised(X):
+def normalised(X):
     return X / np.maximum(np.linalg.norm(X, axis=1, keepdims=True), 1e-30)
 
 
 def kmeans_recipe(X, radius, n_clusters=2048):
-    """SemDeDup's recipe on SuperKMeans: cluster, then the greedy MIS on all pairs in each cluster."""
+    """SemDeDup's recipe on SuperKMeans: cluster, then take the greedy MIS within each cluster."""
     from superkmeans import SuperKMeans
 
-    X = _normalised(X)
+    X = normalised(X)
     kmeans = SuperKMeans(n_clusters, X.shape[1], quantizer="sq8", angular=True)
     centroids = kmeans.train(X, overwrite_input=True)  # rotates our copy, which keeps its products
     labels = kmeans.assign_training_points(X, centroids)
@@ -163,7 +163,7 @@ def ivf_greedy(X, radius, nlist=1024, nprobe=4):
     """The greedy MIS at a cosine radius, on the pairs that an inverted-file index finds."""
     import faiss
 
-    X = _normalised(X)
+    X = normalised(X)
     index = faiss.index_factory(X.shape[1], f"IVF{nlist},Flat", faiss.METRIC_INNER_PRODUCT)
     index.train(X)
     index.nprobe = nprobe

@@ -3,17 +3,21 @@
 python benchmarks/pictures.py
 """
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from matplotlib import pyplot
 
+import families
 import real_data
 import sublinear as sl
+from bench_scale import estimates
 from conftest import PairCounter, timed
 
 DOCS = Path(__file__).parent.parent / "docs"
 SIZES = np.array([10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6])
+LARGE_SIZES = 10 ** np.arange(4, 9)
 RADII = np.array([0.003, 0.008, 0.011, 0.014, 0.02, 0.03, 0.05, 0.1])  # at 10^6 points
 
 
@@ -35,20 +39,38 @@ def worst_case(n):
     ]
 
 
+def seconds_on_large_input(ax):
+    """Plot the time of both estimators up to 10^8 items, and that of NumPy's permutation."""
+    seconds = {}
+    for n in LARGE_SIZES.tolist():
+        for name, make in families.LARGE.items():
+            for call_name, call in estimates(*make(n)).items():
+                seconds.setdefault(f"{call_name}, {name}", []).append(timed(call, 8)[1])
+        shuffle = partial(np.random.default_rng(0).permutation, n)
+        seconds.setdefault("rng.permutation(n)", []).append(timed(shuffle, 8)[1])
+    for k, (name, times) in enumerate(seconds.items()):
+        print(f"| {name} |", " | ".join(f"{time:.2g}" for time in times), "|")
+        style = {"color": "grey", "linestyle": ":"} if k == 4 else {"color": f"C{3 + k}"}
+        ax.loglog(LARGE_SIZES, times, marker=".", label=name, **style)
+    ax.set(xlabel="items", ylabel="seconds", title="Hashes and points in the plane")
+
+
 def scaling():
     measured = np.array([worst_case(n) for n in SIZES])  # by size, line, and queries or seconds
-    figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+    figure, axes = pyplot.subplots(1, 3, figsize=(13, 4.4), layout="constrained")
     names = "exact greedy, general scan", "estimate, general scan", "estimate, cell index"
     for k, name in enumerate(names):
         queries = measured[:, k, 0]
         exponent = np.log10(queries[-1] / queries[0]) / 2  # the sizes span two powers of ten
         print(f"{name}: {queries[-1]:.3g} queries at 10^6, exponent {exponent:.2f}")
-        for ax, values in zip(axes, measured[:, k].T, strict=True):
+        for ax, values in zip(axes[:2], measured[:, k].T, strict=True):
             ax.loglog(SIZES, values, marker="o", label=name)
     axes[0].loglog(SIZES, 10 * SIZES**1.5, ":", color="grey", label="$10 n^{1.5}$")
-    axes[0].set(xlabel="points", ylabel="queries")
-    axes[1].set(xlabel="points", ylabel="seconds")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    axes[0].set(xlabel="points", ylabel="queries", title="The unit cube, at the worst radius")
+    axes[1].set(xlabel="points", ylabel="seconds", title="The same")
+    seconds_on_large_input(axes[2])
+    for ax in axes[0], axes[2]:
+        ax.legend(fontsize="small")
     figure.savefig(DOCS / "scaling.png", dpi=100)
 
 

@@ -212,8 +212,9 @@ class InMemoryIndex:
         if not self.layout.spatial:  # positions are independent, so threads can store them too
             run.map(lambda batch: interface.store_all(index, *encode(batch)), batches, long=long)
             return
-        for k in range(0, len(batches), 16):  # a few at a time, to bound the memory for codes
-            for positions, codes in run.map(encode, batches[k : k + 16], long=long):
+        at_once = 2 * run.workers  # only a few, to bound the memory for codes
+        for k in range(0, len(batches), at_once):
+            for positions, codes in run.map(encode, batches[k : k + at_once], long=long):
                 interface.store_all(index, positions, codes)
 
     def _reserve(self, n_new: int, run: Run) -> None:

@@ -125,7 +125,7 @@ class CellLayout:
     """A hashed grid, for embeddings of up to three dimensions and radii that differ little."""
 
     spatial = True
-    greedy_batch = 2**17
+    greedy_batch = 2**16
     batch = 8192
 
     @staticmethod

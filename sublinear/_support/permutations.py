@@ -1,6 +1,7 @@
 """Draws and inverts the order of the vertices."""
 
 import copy
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,7 +51,7 @@ def _shuffled_range(n: int, rng: np.random.Generator) -> Indices:
     return values
 
 
-def ranks_by_item(order: Indices, n_items: int, run: Run) -> NDArray[np.integer]:
+def ranks_by_item(order: Indices, n_items: int, run: Run) -> NDArray[Any]:
     """Each item's rank in the order, or -1 if it is not in the order."""
     dtype = np.int32 if n_items < 2**31 else np.int64
     ranks = np.empty(n_items, dtype) if len(order) == n_items else np.full(n_items, -1, dtype)

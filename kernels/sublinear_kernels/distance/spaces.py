@@ -284,7 +284,7 @@ def _distance_bounds_dense(space: Dense, i: int, j: int) -> tuple[float, float]:
 
 @distance_bounds.of(SparseRows)
 def _distance_bounds_sparse(space: SparseRows, i: int, j: int) -> tuple[float, float]:
-    """Sets of very different sizes are far apart. A large set passes any prefilter on short codes."""
+    """Sets of very different sizes are far apart. The prefilter cannot tell for a large set."""
     size_i = space.indptr[i + 1] - space.indptr[i]
     size_j = space.indptr[j + 1] - space.indptr[j]
     if space.metric == JACCARD and size_i != size_j:

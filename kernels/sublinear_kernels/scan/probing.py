@@ -162,21 +162,26 @@ def _find_buckets(tables: Tables, table: int, words: Array, hits: Array) -> int:
 @inline
 def _meet_next_entries(
     space: Dense | Bits, tables: Tables, table: int, probe: Probe, block_start: int, n_hits: int
-) -> int:
-    """Compare each hit with the next entry of its bucket. Returns how many have entries left.
+) -> tuple[int, int]:
+    """Compare each hit with the next entry of its bucket.
 
     A loop over each bucket in turn would mispredict its end, and so wait for each cache miss.
+    Returns how many hits have entries left, and how many had the same key as their entry.
     """
     hits = probe.hits
     entry_words = tables.words[table]
+    mask = tables.key_masks[table]
     n_left = np.uint64(0)
+    n_same_key = 0
     for start in range(0, n_hits, 64):
         has_more = np.uint64(0)
         for k in range(min(64, n_hits - start)):
             hit = np.uint64(start + k)
             row = hits[0, hit]
             entry = hits[1, hit]
-            if popcount(probe.words[row] ^ entry_words[entry]) <= tables.max_differing:
+            difference = probe.words[row] ^ entry_words[entry]
+            n_same_key += difference & mask == 0
+            if popcount(difference) <= tables.max_differing:
                 _mark_if_near(space, probe, block_start + row, tables.query_points[table, entry])
             has_more |= np.uint64(entry + 1 < hits[2, hit]) << np.uint64(k)
         while has_more:
@@ -186,14 +191,14 @@ def _meet_next_entries(
             hits[2, n_left] = hits[2, hit]
             has_more &= has_more - np.uint64(1)
             n_left += np.uint64(1)
-    return np.int64(n_left)  # type: ignore[return-value]
+    return np.int64(n_left), n_same_key  # type: ignore[return-value]
 
 
 @lean_kernel
 def mark_neighbours(
     space: Dense | Bits, tables: Tables, probe: Probe, max_evals: int, stop: Array
 ) -> Outcome:
-    """Fill in `query_is_near` and `row_is_near`. Each entry that a row meets is a query."""
+    """Fill in `query_is_near` and `row_is_near`. Each pair that shares a key is a query."""
     rows = space.query_rows
     n_evals = 0
     for block_start in range(0, len(rows), BLOCK_ROWS):
@@ -204,6 +209,6 @@ def mark_neighbours(
             while n_hits:
                 if n_evals + n_hits > max_evals or stopped(stop):
                     return n_evals, False
-                n_evals += n_hits
-                n_hits = _meet_next_entries(space, tables, table, probe, block_start, n_hits)
+                n_hits, n_new = _meet_next_entries(space, tables, table, probe, block_start, n_hits)
+                n_evals += n_new
     return n_evals, True

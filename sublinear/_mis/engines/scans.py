@@ -24,6 +24,8 @@ _FIRST_BLOCK = 8192  # vertices; in memory, a block is at most this much longer 
 _MAX_ROUNDS = 500  # of scans, if the oracle may give up; a random order takes some tens
 _DEEP_STACK = 32  # frames; in a random order, stacks seldom have half as many
 _MAX_LOOKAHEAD = 64  # neighbours that one scan finds for a vertex
+_PASS_PAIRS_PER_ROW = 100.0  # the cost of all the passes of an estimate, if they probe hash tables
+_PAIRS_PER_NEIGHBOUR = 2**14  # the cost of then searching the rows that the tables select
 
 
 class ScanEngine(Engine, Generic[Members]):
@@ -62,9 +64,9 @@ class ScanEngine(Engine, Generic[Members]):
             n_pairs = 16 + n_reference * (0.5 + uncovered_fraction / 2)
             search = 1.0 if self.scanner.spatial else n_pairs
             return Costs(vertex=search, sample=1.5 * search, setup=0.0)
-        cluster_size = n_rest / (n_members + n_later_members + 1)
         if self.scanner.spatial:
             # Each vertex of a member's cluster takes a round of scans, and a walk over the others.
+            cluster_size = n_rest / (n_members + n_later_members + 1)
             indexing = 0.0 if self._rank_index else 0.25 * self.n
             return Costs(
                 vertex=1.0,
@@ -74,13 +76,13 @@ class ScanEngine(Engine, Generic[Members]):
         against_prefix = 16 + (n_members + n_reference) * (0.35 + 0.65 * uncovered_fraction)
         fraction_searched = 0.35 + 0.15 * uncovered_fraction**4
         against_later_members = fraction_searched * uncovered_fraction * n_later_members
-        n_searched = n_rest
+        n_searched: float = n_rest
         setup = 0.0
         if self.scanner.recursion_fraction < 1:  # passes probe hash tables of the query points
-            n_searched = min(
-                n_rest * self.scanner.recursion_fraction + 2**14 * cluster_size, n_rest
-            )
-            setup = 100.0 * self.n
+            n_colliding = n_rest * self.scanner.recursion_fraction
+            degree = max(1 / uncovered_fraction - 1, 0) * self.n / max(self.prefix, 1)
+            n_searched = min(n_colliding + _PAIRS_PER_NEIGHBOUR * degree, n_rest)
+            setup = _PASS_PAIRS_PER_ROW * self.n
         return Costs(
             vertex=against_prefix + against_later_members,
             sample=against_prefix + 0.55 * uncovered_fraction * n_searched,

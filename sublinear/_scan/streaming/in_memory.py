@@ -20,13 +20,14 @@ from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .passes import IndexFactory
-from .query_tables import Keys, keys_for
+from .query_tables import COLLISION_COST, Keys, keys_for
 from .rank_index import StreamingRankIndex
 
 MIN_ROWS_FOR_PASSES = 2**21  # with fewer, an index of all rows is about as cheap
 
 _MAX_CHUNK_ROWS = 2**22
-_MAX_PASSES = 24  # so many cost about as much as an index of all rows
+_MAX_PASSES = 16  # so many cost about as much as an index of all rows
+_MAX_SPATIAL_DEGREE = 4  # at a higher mean degree, the recursion takes too many passes
 _FEW_REQUESTS = 32  # a flat index answers fewer than this faster than a pass does
 
 
@@ -51,7 +52,7 @@ class _PassScanner(InMemoryScanner):
     ) -> None:
         super().__init__(source, layout, radii, witnesses)
         self.keys = keys
-        self.recursion_fraction = min(10 * keys.collision_rate, 1.0)
+        self.recursion_fraction = keys.collision_rate * COLLISION_COST
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "_PassesThenIndex":
         return _PassesThenIndex(self, order, maybe)
@@ -71,13 +72,24 @@ class _PassesThenIndex:
     def next_neighbours(
         self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
     ) -> Neighbours:
-        index_is_faster = self._scanner.spatial or len(ranks) < _FEW_REQUESTS
-        if self._reader.passes < _MAX_PASSES or not index_is_faster:
+        if not self._index_is_faster(len(ranks), state, run):
             return self._lists.next_neighbours(ranks, start, pending, state, run)
         if self._index is None:
             order = np.require(self._reader.order, requirements="W")  # as in any other index
             self._index = self._scanner.fixed_index(order, self._maybe, run)
         return self._index.next_neighbours(ranks, start, pending, state, run)
+
+    def _index_is_faster(self, n_requests: int, state: Recursion[Any], run: Run) -> bool:
+        """A heuristic, from the passes so far and the mean degree that the prefix suggests."""
+        n = len(self._maybe)
+        n_removed = state.prefix - np.count_nonzero(state.sure[: state.prefix])
+        degree = 2 * n * n_removed / max(state.prefix, 1) ** 2
+        index_is_due = self._index is not None or self._reader.passes >= _MAX_PASSES
+        if self._scanner.spatial:
+            # A pass that runs out of queries yields nothing, and a cell index needs very few.
+            return bool(index_is_due or degree > _MAX_SPATIAL_DEGREE or run.queries_left < n // 16)
+        selects_many_rows = 32 * n_requests * degree > n
+        return bool(selects_many_rows or (index_is_due and n_requests < _FEW_REQUESTS))
 
 
 class _InMemoryReader:

@@ -22,8 +22,8 @@ from sublinear_kernels.scan.cells import Grid, make_grid
 
 Words = NDArray[np.uint64]
 
+COLLISION_COST = 50  # of a pair that shares a key, in pairs of a flat index
 _MAX_TABLES = 32
-_MAX_COLLISION_RATE = 1 / 16  # of pairs, over all tables; a flat index is faster at higher rates
 _SAMPLE_SIZE = 512
 
 
@@ -82,7 +82,7 @@ def _bit_keys(space: Bits, radius: float, n_bits: float) -> Keys | None:
     ]
     n_collisions = sum(int(size @ (size - 1)) for size in sizes)
     rate = (n_collisions + 1) / len(sample) ** 2
-    if rate > _MAX_COLLISION_RATE:
+    if rate * COLLISION_COST >= 1:
         return None
     return Keys(radius, key_words, key_masks, n_tables - 1, collision_rate=rate)
 
