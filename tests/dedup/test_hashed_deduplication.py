@@ -89,6 +89,22 @@ def test_rows_with_a_common_direction_are_hashed_about_their_centre(monkeypatch)
     assert min(is_removed.mean(), is_removed[::30].mean()) >= 0.9
 
 
+def test_an_estimate_that_finishes_gives_hashing_the_rest_of_its_delta(monkeypatch):
+    X, radius, metric = planted("cosine", n_inside=1000, n_outside=15_000)
+    alphas = []
+    for_any_joins = LSHCostModel.for_any_joins
+
+    def recording(self, plan, alpha, work):
+        alphas.append(alpha)
+        return for_any_joins(self, plan, alpha, work)
+
+    monkeypatch.setattr(LSHCostModel, "for_any_joins", recording)
+    with expect_joins(force=True):
+        count = sl.estimate_duplicates(X, radius, metric, eps=0.001, delta=0.01, rng=0)
+    assert (count.exact, count.estimate) == (True, 1000)
+    assert 0.005 < len(X) * sum(alphas) <= 0.01
+
+
 @pytest.mark.parametrize("step", [0.9, 0.2, 0.02])
 def test_a_chain_among_rows_that_stay(step):
     """Each row of the chain depends on the one before. Short steps overflow its neighbour list."""

@@ -11,7 +11,7 @@ import naive
 from dedup.planted import FAMILIES, planted
 from sublinear._data.items.source import as_source
 from sublinear._scan.hashing.cost_model import LSHPlan, Work
-from sublinear._scan.hashing.families import families_for, sketches_shape
+from sublinear._scan.hashing.families import families_for
 from sublinear._scan.hashing.joins import LIST_SIZE, Joiner
 from sublinear._scan.hashing.parameters import (
     CollisionBound,
@@ -21,6 +21,7 @@ from sublinear._scan.hashing.parameters import (
     filter_limit,
     miss_probability,
 )
+from sublinear._scan.hashing.sketching import sketches_shape
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.hashing import sketches
@@ -59,6 +60,20 @@ def test_random_projections_match_plain_products(metric, form):
         points /= np.maximum(norms / transform.ball_radius, 1)
         expected = np.floor(points @ directions + offsets) % 2
         assert np.mean(sketch_bits(family, n=101, words=4) != expected) < 1e-3
+
+
+def test_the_inner_rows_are_those_nearest_to_the_centre():
+    X = 9 + np.random.default_rng(0).normal(size=(7000, 40))
+    with_inner = [family for family in families(X, 1.0, "euclidean") if family.inner]
+    assert len(with_inner) == 2
+    for family in with_inner:
+        norms = np.linalg.norm(X - family.transform.centre, axis=1)
+        mask = family.inner.mask
+        assert norms[mask].max() < norms[~mask].min()
+        outer_angle = np.arcsin(1 / norms[~mask].min())
+        inner_angle = 2 * np.arcsin(0.5 / norms.min())
+        for bound, angle in (family.bound, outer_angle), (family.inner.bound, inner_angle):
+            assert angle / np.pi <= bound.probability < angle / np.pi + 1e-3
 
 
 def column_hashes(n_columns):

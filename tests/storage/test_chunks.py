@@ -79,7 +79,7 @@ def test_tall_chunks_stay_within_the_memory_budget(tmp_path):
     result = sl.estimate_mis(graph, rng=0, memory="8 MB")
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert peak < 8e6 + 21 * len(rows)  # the permutation and the memo come on top of the budget
+    assert peak < 8e6 + 18 * len(rows)  # the permutation and the memo come on top of the budget
     assert result.lower <= size <= result.upper
     with pytest.raises(ValueError, match="at least 4608000 bytes"):
         sl.estimate_mis(graph, memory="4 MB")

@@ -18,10 +18,11 @@ import numpy as np
 from sublinear._data.containers.integers import is_64_bit_integer
 from sublinear._dedup.engines import Task
 from sublinear._scan.hashing.cost_model import LSHPlan, Work
-from sublinear._scan.hashing.families import Family, IdentitySketch, Sketches, sketches_shape
+from sublinear._scan.hashing.families import IdentitySketch
 from sublinear._scan.hashing.joins import Joiner
 from sublinear._scan.hashing.parameters import Round, TableParams
 from sublinear._scan.hashing.planning import LSHPlanner, draw_sample, may_hash
+from sublinear._scan.hashing.sketching import Family, Sketches, sketches_shape
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.streaming.passes import index_in_list

@@ -17,8 +17,9 @@ from sublinear_kernels.distance.spaces import SparseRows
 from sublinear_kernels.hashing.sketches import count_differences
 from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 
-from .families import Family, families_for, sketches_shape
+from .families import families_for
 from .parameters import FeasibleParams, TableParams, feasible_params
+from .sketching import Family, sketches_shape
 
 # Of the 200 bytes a row that a call may hold, the part for the sketch. If the input is read in
 # place, the sketch may also use the memory that a working copy of the row would have taken.

@@ -20,8 +20,8 @@ from sublinear_kernels.hashing import buckets, sorting
 from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 
 from .cost_model import LSHPlan, Work, bucket_bits
-from .families import sketches_shape
 from .parameters import Round
+from .sketching import sketches_shape
 
 LIST_SIZE = 8  # the most neighbours that a join finds for a query point
 

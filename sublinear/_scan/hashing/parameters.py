@@ -17,7 +17,7 @@ from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 KEY_BITS = 6, 8, 9, 10, 12, 14, 16, 18, 21, 26, 32
 _MAX_TABLES = 1000
 
-# The parts of the probability with which a pair may be missed. They add up to 1.
+# The parts of the probability with which a pair may be missed. They add up to under 1.
 _FILTER_SHARE = 0.1  # for each of the two filters
 _PLANNED_KEY_SHARE = 0.69  # for the key length that is expected to be fastest
 _OTHER_KEY_SHARE = 0.01  # for each other length in `KEY_BITS`
