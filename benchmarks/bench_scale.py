@@ -68,15 +68,15 @@ def test_embeddings_against_their_sum(table, sized):
 
 
 PEAK = """
-import resource, families, sublinear as sl
+import families, sublinear as sl
 X, radius, metric = families.LARGE["hashes"]({n})
 sl.estimate_duplicates(X, radius, metric, rng=0)
-print(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / X.nbytes)
+print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / X.nbytes)
 """
 
 
 def test_peak_memory_on_hashes(table, sized):
-    """The peak resident size of a whole new process, so with the input, Python and Numba."""
+    """The peak resident size of a new process, with the input, Python and Numba. Linux only."""
     n = sized(10**7, 10**8)
     run = partial(run_python, PYTHONPATH=str(families.FOLDER))
     run(PEAK.format(n=3 * 10**6))  # compiles

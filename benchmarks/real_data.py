@@ -111,7 +111,7 @@ def paragraph_sets():
 def transformer_sentences(n):
     """`n` of the sentences as embeddings of `all-MiniLM-L6-v2`, with 384 columns.
 
-    This needs `sentence-transformers`, and takes about ten minutes for 100,000 on two cores.
+    This needs `sentence-transformers`, and takes about half an hour for 100,000 on two cores.
     """
     from sentence_transformers import SentenceTransformer
 
