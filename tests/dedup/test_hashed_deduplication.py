@@ -18,6 +18,7 @@ from sublinear._data.items.source import as_source
 from sublinear._scan.hashing import cost_model
 from sublinear._scan.hashing.cost_model import LSHCostModel
 from sublinear._scan.hashing.families import families_for
+from sublinear._scan.hashing.scanner import LSHScanner
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 
@@ -89,17 +90,21 @@ def test_rows_with_a_common_direction_are_hashed_about_their_centre(monkeypatch)
     assert min(is_removed.mean(), is_removed[::30].mean()) >= 0.9
 
 
+@pytest.mark.slow
 def test_an_estimate_that_finishes_gives_hashing_the_rest_of_its_delta(monkeypatch):
-    X, radius, metric = planted("cosine", n_inside=1000, n_outside=15_000)
-    alphas = []
-    for_any_joins = LSHCostModel.for_any_joins
+    X, radius, metric = planted("cosine", n_inside=1000, n_outside=120_000)
+    alphas = []  # of each set of sketches that is drawn
+    prepare = LSHScanner.prepare
 
-    def recording(self, plan, alpha, work):
-        alphas.append(alpha)
-        return for_any_joins(self, plan, alpha, work)
+    def recording(self, *args):
+        alpha = self._alpha
+        joiner = self.joiner
+        prepare(self, *args)
+        if self.joiner is not joiner:
+            alphas.append(alpha)
 
-    monkeypatch.setattr(LSHCostModel, "for_any_joins", recording)
-    with expect_joins(force=True):
+    monkeypatch.setattr(LSHScanner, "prepare", recording)
+    with expect_joins(force=None):
         count = sl.estimate_duplicates(X, radius, metric, eps=0.001, delta=0.01, rng=0)
     assert (count.exact, count.estimate) == (True, 1000)
     assert 0.005 < len(X) * sum(alphas) <= 0.01
