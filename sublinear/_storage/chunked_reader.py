@@ -253,14 +253,7 @@ class ChunkedReader:
         return lambda start, end: values[start:end]
 
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
-        task = ChunkTask(
-            work=job.work,
-            merge=job.merge,
-            shared=job.shared,
-            converter=self.converter,
-            check=check,
-            queries_per_row=run.queries_left / self.n,
-        )
+        task = ChunkTask.of(job, self.converter, check=check, n_rows=self.n, run=run)
         result = self._map_reduce(task, job.for_chunk, memory, run)
         run.charge(result.queries, result.finished)
         return result.value

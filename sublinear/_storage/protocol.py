@@ -93,6 +93,13 @@ class ChunkTask(NamedTuple):
     check: bool
     queries_per_row: float  # each chunk gets a part of the query budget, in proportion to its rows
 
+    @classmethod
+    def of(
+        cls, job: Job, converter: RowConverter | RowForm, *, check: bool, n_rows: int, run: Run
+    ) -> "ChunkTask":
+        """The task for one pass over `n_rows` rows, which may use all the run's queries."""
+        return cls(job.work, job.merge, job.shared, converter, check, run.queries_left / n_rows)
+
     def apply(
         self,
         rows: NDArray[Any],

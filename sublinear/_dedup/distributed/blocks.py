@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from sublinear._storage.chunked_reader import ChunkedReader
 from sublinear._storage.dask_client import Opaque, current_client, to_delayed
 from sublinear._support.arrays import Indices, Rows
+from sublinear._support.permutations import ranks_by_item
 from sublinear._support.run import Run
 
 Future = Any
@@ -95,7 +96,7 @@ class TaskSubmitter:
         return list(map(Span, starts, ends, self._compute(lazy)))
 
     def shuffle_into_blocks(
-        self, chunks: list[Span], order: Indices | None, first_pos: int, n_blocks: int
+        self, chunks: list[Span], order: Indices | None, first_pos: int, n_blocks: int, run: Run
     ) -> list[Span]:
         """Rearrange chunks into blocks of an order, whose positions begin at `first_pos`.
 
@@ -105,8 +106,7 @@ class TaskSubmitter:
         edges = self._block_edges(n_rows, n_blocks)
         sent_ranks: Any = [Opaque(chunk.start) for chunk in chunks]
         if order is not None:
-            rank_of = np.empty(n_rows, np.int32 if n_rows < 2**31 else np.int64)
-            rank_of[order] = np.arange(n_rows, dtype=rank_of.dtype)
+            rank_of = ranks_by_item(order, n_rows, run)
             sent_ranks = self._compute(to_delayed([rank_of[start:end] for start, end, _ in chunks]))
         pieces: list[list[Future]] = [[] for _ in pairwise(edges)]  # by block
         for (start, end, chunk), chunk_ranks in zip(chunks, sent_ranks, strict=True):

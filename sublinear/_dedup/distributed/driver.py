@@ -97,12 +97,16 @@ class _Driver:
         if plan and order is None:
             blocks = submitter.chunks_as_blocks(chunks[-1], first_pos=n_reference)
         blocks = blocks or submitter.shuffle_into_blocks(
-            chunks[-1], order, first_pos=n_reference, n_blocks=n_blocks
+            chunks[-1], order, first_pos=n_reference, n_blocks=n_blocks, run=self._run
         )
         reference = []
         if n_reference:
             reference = submitter.shuffle_into_blocks(
-                chunks[0], order=None, first_pos=0, n_blocks=-(-n_blocks // len(blocks))
+                chunks[0],
+                order=None,
+                first_pos=0,
+                n_blocks=-(-n_blocks // len(blocks)),
+                run=self._run,
             )
         del chunks  # so that the workers may drop them
 

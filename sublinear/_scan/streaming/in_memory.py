@@ -121,14 +121,7 @@ class _InMemoryReader:
     def run_pass(self, job: Job, run: Run) -> Any:
         self.passes += 1
         n = len(self._rows)
-        task = ChunkTask(
-            work=job.work,
-            merge=job.merge,
-            shared=job.shared,
-            converter=self.form,
-            check=False,
-            queries_per_row=run.queries_left / n,
-        )
+        task = ChunkTask.of(job, self.form, check=False, n_rows=n, run=run)
         step = min(-(-n // 4), _MAX_CHUNK_ROWS)  # not by the threads, which must change no count
 
         def search_chunk(start: int) -> PartialResult:
