@@ -63,7 +63,7 @@ def test_embeddings_against_their_sum(table, sized):
         peer_name="X.sum()",
         peer=X.sum,
         max_ratios=(10, 30),
-        rounds=1,
+        rounds=2,
     )
 
 

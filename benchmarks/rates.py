@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from sublinear._data.items.source import as_source
-from sublinear._scan.hashing import cost_model, families, joins, parameters
+from sublinear._scan.hashing import bitmaps, cost_model, families, joins, parameters
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.quantizers import candidate_quantizers
@@ -69,16 +69,9 @@ def sketch_bit_ns(X, metric):
     return best_ns(lambda: family.sketch(ids, sketches, RNG, Run(workers=1))) / (64 * sketches.size)
 
 
-def sketch_prefix_ns():
-    """Nanoseconds to compare two sketch prefixes, in a join whose one bucket holds all rows."""
-    n = 8192
-    n_words = 4
-    radius = 4  # bits
-    source = as_source(RNG.integers(256, size=(n, 8 * n_words), dtype=np.uint8), "bit_hamming")
-    family = families.IdentitySketch(source.rows, radius)
-    one_bucket = parameters.TableParams(key_bits=0, rounds=1)
-    params = parameters.FeasibleParams(radius, radius, (one_bucket,))
-    plan = cost_model.LSHPlan(family, n_words, params, np.ones(1), np.zeros(1))
+def self_join_ns(source, radius, plan):
+    """Nanoseconds for each pair in a self-join."""
+    n = source.n
     run = Run.nested(stop=None, limit=UNLIMITED)
     joiner = joins.Joiner(source.rows, float(radius), frozen(np.arange(n)), plan, RNG, run)
     # An entry is a position, and a bit that marks a query point.
@@ -89,12 +82,36 @@ def sketch_prefix_ns():
     return best_ns(lambda: joiner.join(entries, n, n_neighbours, work, run)) / n_pairs
 
 
+def sketch_prefix_ns():
+    """Nanoseconds to compare two sketch prefixes, in a join whose one bucket holds all rows."""
+    n_words = 4
+    radius = 4  # bits
+    source = as_source(RNG.integers(256, size=(8192, 8 * n_words), dtype=np.uint8), "bit_hamming")
+    family = families.IdentitySketch(source.rows, radius)
+    one_bucket = parameters.TableParams(key_bits=0, rounds=1)
+    params = parameters.FeasibleParams(radius, radius, (one_bucket,))
+    plan = cost_model.TablePlan(family, n_words, params, np.ones(1), np.zeros(1))
+    return self_join_ns(source, radius, plan)
+
+
+def bitmap_ns():
+    """Nanoseconds for each pair and selected bit, from two joins that find no candidates."""
+    source = as_source(RNG.standard_normal((100_000, 128), np.float32), "cosine")
+    family = families.families_for(source, 0.01, frozen(np.arange(500)), Run(1))[0]
+    times = []
+    for n_selected in 32, 64:
+        tests = bitmaps.BitmapFilter(n_selected, 0, 1.0, bitmaps.flip_probabilities(0.1, family), 0)
+        times.append(self_join_ns(source, 0.01, cost_model.BitmapPlan(family, 4, (tests,), 0.0)))
+    return (times[1] - times[0]) / 32
+
+
 if __name__ == "__main__":
     # A sketch bit takes one multiplication for each of 256 columns, or one hash for each of about
     # 100 set elements.
     multiply = sketch_bit_ns(RNG.standard_normal((3072, 256), np.float32), "cosine") / 256
     minhash = sketch_bit_ns(RNG.random((3072, 1000)) < 0.1, "jaccard") / 100
     print(f"multiply {multiply:.3f}, minhash {minhash:.2f}, sketch prefix {sketch_prefix_ns():.2f}")
+    print(f"bitmap {bitmap_ns():.5f}")
     for metric, names in PREFILTERS.items():
         for name in names:  # fit a line through the times for two lengths of code
             short_ns = prefilter_ns(metric, name, n_words=8)

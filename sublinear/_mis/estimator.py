@@ -196,6 +196,7 @@ class Estimator:
         for size, plan in plans.items():
             size.alpha -= plan.bounds.alpha if plan.bounds else 0.0
         max_queries = sum(plan.max_queries for plan in plans.values())
+        engine.expected_draws = max(plan.n_expected for plan in plans.values())
         queries_before = self.run.queries
         draws_before = {size: size.samples for size in plans}
         sample = np.empty(0, np.int64)

@@ -20,6 +20,7 @@ from .sequential import MAIN_TEST_WEIGHT, Goal, SequentialBounds
 _MIN_HITS_WITHOUT_PRIOR = 8
 _ALPHA_FRACTION = 0.95  # the part of the remaining alpha that each sample takes
 _MAX_DRAWS_WITHOUT_PILOT = 400  # a sample this small is its own pilot
+_MAX_FIRST_PILOT = 1024  # draws; the prefix alone may suggest far too large a sample
 _STABLE_DRAWS = 256  # see `_min_draws`
 _GROWTH = 1.5  # of the prefix, when it grows in order to make sampling cheaper
 _SPARSE = 0.4  # a fraction of uncovered vertices, or of members, above which a graph is sparse
@@ -34,6 +35,7 @@ class Plan(NamedTuple):
     finishing: bool = False  # whether the prefix is heading for the end, and the exact answer
     max_draws: float = math.inf  # if the sample would need more, it ends and a new plan is made
     max_queries: float = math.inf  # if the sample takes more, sampling has clearly gone wrong
+    n_expected: int = 0  # the draws that the goal is expected to take, after a pilot too
 
 
 @dataclass(frozen=True)
@@ -223,10 +225,14 @@ def next_plan(engine: Engine, evidence: Evidence, goal: Goal, budget: Budget) ->
     min_draws = _min_draws(evidence, goal, costs, max_factor=16 if engine.in_passes else 4)
     is_large = n_needed > max(_MAX_DRAWS_WITHOUT_PILOT, min_draws)
     if is_large and too_few_draws_so_far and not single_sample:
-        n_pilot = max(n_needed / 28, min_draws if engine.in_passes else 0)
+        n_pilot = n_needed / 28
+        if engine.in_passes:
+            n_pilot = max(n_pilot, min_draws)
+        elif not evidence.n_draws:
+            n_pilot = min(n_pilot, _MAX_FIRST_PILOT)
         n_pilot = min(n_pilot, n_affordable / 8)
         if n_pilot >= max(8, 2 * evidence.n_draws):
-            return Plan(n_draws=int(n_pilot), max_queries=max_queries)
+            return Plan(n_draws=int(n_pilot), max_queries=max_queries, n_expected=n_needed)
 
     n_expected = math.ceil(min(1.15 * n_needed, 0.7 * n_affordable))
     bounds = SequentialBounds(
@@ -246,6 +252,7 @@ def next_plan(engine: Engine, evidence: Evidence, goal: Goal, budget: Budget) ->
         bounds=bounds,
         max_draws=max(max_draws, 2 * first_batch),
         max_queries=max_queries,
+        n_expected=n_expected,
     )
 
 

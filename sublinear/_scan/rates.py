@@ -28,15 +28,17 @@ class Rates(NamedTuple):
     multiply: float  # one multiply-add of a projection
     minhash: float  # one column in one MinHash
     sketch_prefix: float  # comparing the prefixes of two sketches
+    bitmap: float  # comparing one selected bit of a pair, in a bit-sliced index
     prefilters: dict[int, tuple[float, float]]  # by kind: a pair's time per word, and fixed time
 
 
-# The columns of the tables below. All were measured on a Zen 4, limited to these instructions.
+# The columns of the tables below. They were measured on a Zen 4, limited to these instructions.
 _FULL_AVX512, _SKYLAKE_AVX512, _AVX2, _SSE2 = range(4)
 
 _MULTIPLY_NS = 0.024, 0.024, 0.042, 0.127
 _MINHASH_NS = 0.17, 0.17, 0.22, 1.1
 _SKETCH_PREFIX_NS = 0.40, 0.81, 1.05, 3.4
+_BITMAP_NS = 0.0007, 0.0007, 0.0007, 0.004  # on a Zen 5
 _PREFILTER_NS = {
     (DOT7,): ((0.019, 0.02), (0.028, 0.13), (0.025, 0.1), (0.129, 0.25)),
     (DOT8,): ((0.02, 0.13), (0.053, 0.15), (0.071, 0.17), (0.127, 0.34)),
@@ -64,6 +66,7 @@ def rates() -> Rates:
         multiply=_MULTIPLY_NS[column],
         minhash=_MINHASH_NS[column],
         sketch_prefix=_SKETCH_PREFIX_NS[popcount_column],
+        bitmap=_BITMAP_NS[column],
         prefilters={
             kind: row[popcount_column if kind == XOR else dot_column]
             for kinds, row in _PREFILTER_NS.items()

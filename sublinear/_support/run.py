@@ -142,8 +142,10 @@ class Run:
         if self._pool is None:
             self._pool = ThreadPoolExecutor(self.workers, thread_name_prefix="sublinear")
         futures = [self._pool.submit(task, item) for item in items]
-        while (state := wait(futures, _POLL_SECONDS, return_when="FIRST_EXCEPTION")).not_done:
-            for future in state.done:
+        pending = set(futures)
+        while pending:
+            done, pending = wait(pending, _POLL_SECONDS, return_when="FIRST_EXCEPTION")
+            for future in done:
                 future.result()  # raises a failed task's exception without waiting for the others
         return [future.result() for future in futures]
 

@@ -6,6 +6,7 @@ import pytest
 
 import sublinear as sl
 from sublinear._scan.hashing import planning
+from sublinear._scan.hashing.cost_model import BitmapPlan, LSHCostModel, TablePlan
 from sublinear._scan.hashing.joins import Joiner
 
 
@@ -31,6 +32,22 @@ def expect_joins(*, force):
     with counting_calls(Joiner, "join", force=force) as joins:
         yield
     assert joins, "no LSH join ran"
+
+
+@contextlib.contextmanager
+def expect_joins_by(search):
+    """Force joins through "tables" or through "bitmaps", and assert that the block runs one."""
+    kind = {"tables": TablePlan, "bitmaps": BitmapPlan}[search]
+    all_plans = LSHCostModel.plans
+
+    def plans(self, alpha):
+        return [plan for plan in all_plans(self, alpha) if isinstance(plan, kind)]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(LSHCostModel, "plans", plans)
+        with counting_calls(Joiner, f"_search_{search}", force=True) as searches:
+            yield
+    assert searches, f"no join through {search} ran"
 
 
 @contextlib.contextmanager

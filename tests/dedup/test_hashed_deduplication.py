@@ -12,7 +12,7 @@ import naive
 import sublinear as sl
 from dedup.naive_dedup import assert_equal
 from dedup.planted import FAMILIES, planted, unit_pairs
-from dedup.route_checks import deduplicate_exactly, expect_joins, expect_no_joins
+from dedup.route_checks import deduplicate_exactly, expect_joins, expect_joins_by, expect_no_joins
 from samples import radius_for, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._scan.hashing import cost_model
@@ -48,8 +48,10 @@ HASHED_METRICS = [
 
 
 @pytest.mark.parametrize("edge_density", [0.0002, 0.002])
-@pytest.mark.parametrize("metric", HASHED_METRICS)
-def test_clustered_rows_with_and_without_reference_rows(metric, edge_density):
+@pytest.mark.parametrize(
+    ("metric", "search"), [*((each, "tables") for each in HASHED_METRICS), ("cosine", "bitmaps")]
+)
+def test_clustered_rows_with_and_without_reference_rows(metric, search, edge_density):
     clustered = rows_for(metric, 16_000, 128, np.random.default_rng(0))
     copies = rows_for(metric, 400, 128, np.random.default_rng(1)).repeat(15, axis=0)
     X = np.vstack([clustered, copies])
@@ -62,18 +64,19 @@ def test_clustered_rows_with_and_without_reference_rows(metric, edge_density):
         {"against": reference, "within": False},
     ]:
         exact = deduplicate_exactly(X, radius, metric, **options)
-        with expect_joins(force=True):
+        with expect_joins_by(search):
             hashed = sl.deduplicate(X, radius, metric, rng=0, **options)
         assert not hashed.certain
         assert_equal(hashed, exact)
-        with expect_joins(force=True):
+        with expect_joins_by(search):
             count = sl.estimate_duplicates(X, radius, metric, eps=0.3, rng=0, **options)
         assert count.lower <= len(exact.removed) <= count.upper
 
 
 @pytest.mark.slow
-def test_rows_with_a_common_direction_are_hashed_about_their_centre(monkeypatch):
-    """Some rows lie so near the centre that the tables for the others would miss their pairs."""
+@pytest.mark.parametrize("search", ["tables", "bitmaps"])
+def test_rows_with_a_common_direction_are_hashed_about_their_centre(search, monkeypatch):
+    """Some rows lie so near the centre that the bound for the others would miss their pairs."""
     rng = np.random.default_rng(0)
     rows, normals = unit_pairs(np.full(30_000, np.pi / 2), rng)
     rows[::30] *= 0.5
@@ -83,9 +86,9 @@ def test_rows_with_a_common_direction_are_hashed_about_their_centre(monkeypatch)
         "families_for",
         lambda *args: [family for family in families_for(*args) if family.inner],
     )
-    with expect_joins(force=True):
+    with expect_joins_by(search):
         assert_equal(sl.deduplicate(X, 0.3001, rng=0), deduplicate_exactly(X, 0.3001))
-    with expect_joins(force=True):
+    with expect_joins_by(search):
         is_removed = ~sl.deduplicate(X, 0.3001, recall=0.9, rng=0).mask[30_000:]
     assert min(is_removed.mean(), is_removed[::30].mean()) >= 0.9
 
@@ -122,12 +125,26 @@ def test_a_chain_among_rows_that_stay(step):
         assert_equal(hashed, deduplicate_exactly(rows, 1))
 
 
+@pytest.mark.slow
+def test_a_chain_and_zero_rows_in_a_self_join_of_several_steps():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(80_000, 48))
+    angles = np.linspace(0, 3, 3000)[:, None]
+    X[43_000:46_000] = np.cos(angles) * X[0] + np.sin(angles) * X[1]
+    X[::40] = 0
+    with expect_joins_by("bitmaps"):
+        result = sl.deduplicate(X, 0.01, "cosine", rng=0)
+    assert_equal(result, deduplicate_exactly(X, 0.01, "cosine"))
+    assert result.queries < len(X) ** 2 / 20
+
+
 @pytest.mark.parametrize("call", [sl.deduplicate, sl.estimate_duplicates])
-def test_one_seed_gives_one_result_whatever_the_workers(call):
+@pytest.mark.parametrize("search", ["tables", "bitmaps"])
+def test_one_seed_gives_one_result_whatever_the_workers(call, search):
     X, radius, metric = planted("cosine", n_inside=5000, n_outside=15_000)
     outcomes = set()
     for workers in 1, 2, 5:
-        with expect_joins(force=True):
+        with expect_joins_by(search):
             result = call(X, radius, metric, rng=3, workers=workers)
         outcomes.add((repr(result), result.queries))
     assert len(outcomes) == 1

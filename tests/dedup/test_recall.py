@@ -9,21 +9,21 @@ import naive
 import sublinear as sl
 from dedup.naive_dedup import assert_equal
 from dedup.planted import FAMILIES, planted
-from dedup.route_checks import deduplicate_exactly, expect_joins
+from dedup.route_checks import deduplicate_exactly, expect_joins, expect_joins_by
 from samples import radius_for, rows_for
 from sublinear._data.items.source import as_source
-from sublinear._scan.hashing import parameters
+from sublinear._scan.hashing import cost_model, parameters
 from sublinear._support.run import Run
 
 N_PAIRS = 8192  # so that all partners, and none of their rows, lie beyond the exact first step
 
 
-def share_found(name, recall, n_seeds):
+def share_found(name, search, recall, n_seeds):
     """The mean share of planted pairs, each just within the radius, that lose a row."""
     X, radius, metric = planted(name, n_inside=N_PAIRS, n_outside=0)
     shares = []
     for seed in range(n_seeds):
-        with expect_joins(force=True):
+        with expect_joins_by(search):
             result = sl.deduplicate(X, radius, metric, recall=recall, rng=seed)
         assert np.array_equal(result.representative[result.removed], result.removed - N_PAIRS)
         shares.append(len(result.removed) / N_PAIRS)
@@ -47,7 +47,7 @@ def assert_is_valid(result, X, radius, metric, against=None):
 @pytest.mark.parametrize("recall", [0.5, 0.95])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_pairs_at_the_radius_are_found_as_often_as_promised(name, recall):
-    share = share_found(name, recall, n_seeds=3)
+    share = share_found(name, "tables", recall, n_seeds=3)
     assert share >= recall
     if name not in ("64 bits", "192 bits"):  # whose tables may be cheap enough to miss nothing
         assert share < 1 - (1 - recall) / 100
@@ -57,7 +57,16 @@ def test_pairs_at_the_radius_are_found_as_often_as_promised(name, recall):
 def test_the_check_of_the_recall_fails_with_too_few_tables_and_too_strict_filters(monkeypatch):
     monkeypatch.setattr(parameters, "_FILTER_SHARE", 2.0)
     monkeypatch.setattr(parameters, "_PLANNED_KEY_SHARE", 4.0)
-    assert share_found("cosine", 0.95, n_seeds=3) < 0.95
+    assert share_found("cosine", "tables", 0.95, n_seeds=3) < 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["cosine", "angular", "common direction"])
+def test_bitmaps_keep_the_recall_unless_their_filters_are_too_strict(name, monkeypatch):
+    assert 0.95 <= share_found(name, "bitmaps", 0.95, n_seeds=2) < 1
+    limit = cost_model.filter_limit
+    monkeypatch.setattr(cost_model, "filter_limit", lambda *args: int(0.7 * limit(*args)))
+    assert share_found(name, "bitmaps", 0.95, n_seeds=2) < 0.95
 
 
 @pytest.mark.parametrize("edge_density", [0.0002, 0.003])

@@ -14,7 +14,7 @@ from llvmlite.binding import get_host_cpu_features
 from numba import njit
 
 import cpus
-from scan import test_hashing, test_scan
+from scan import test_bitmaps, test_hashing, test_scan
 from sublinear_kernels.compiler.internals import host_features
 from sublinear_kernels.scan import prefilter
 
@@ -46,6 +46,7 @@ def check_this_cpu():
     test_hashing.test_random_projections_match_plain_products("euclidean", np.asarray)
     for width in 64, 256:
         test_hashing.test_a_join_lists_the_earliest_neighbours(width, 6)
+    test_bitmaps.test_a_join_lists_the_earliest_candidates(8, n_selected=40, limit=6, alpha=1e-9)
 
 
 @pytest.mark.slow

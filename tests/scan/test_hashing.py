@@ -10,7 +10,7 @@ from scipy.stats import binom
 import naive
 from dedup.planted import FAMILIES, planted
 from sublinear._data.items.source import as_source
-from sublinear._scan.hashing.cost_model import LSHPlan, Work
+from sublinear._scan.hashing.cost_model import TablePlan, Work
 from sublinear._scan.hashing.families import families_for
 from sublinear._scan.hashing.joins import LIST_SIZE, Joiner
 from sublinear._scan.hashing.parameters import (
@@ -147,7 +147,7 @@ def test_bits_differ_as_often_as_is_proved(name):
 
 def fixed_plan(family, params, prefix_limit, sketch_limit):
     """A plan with the family's shortest sketch and one setting of the tables."""
-    return LSHPlan(
+    return TablePlan(
         family=family,
         words=family.sizes[0],
         feasible=FeasibleParams(prefix_limit, sketch_limit, table_params=(params,)),

@@ -12,11 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from sublinear_kernels.compiler.extrema import max, min
-from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, prefetch, stopped
+from sublinear_kernels.compiler.intrinsics import lowest_bit, prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
 from sublinear_kernels.compiler.vectors import LANES
-from sublinear_kernels.distance.spaces import Space, distance, distance_bounds
+from sublinear_kernels.distance.spaces import Space
 
+from .candidates import (
+    Join,
+    Words,
+    bisect_left,
+    differing_bits,
+    insert_if_neighbour,
+    sketches_are_close,
+)
 from .tiles import SEGMENT_WORDS, match_prefixes
 
 _VERIFY_BATCH = 32  # pairs that are queued before any is verified, so that their prefetches overlap
@@ -27,23 +35,15 @@ _MAX_MATCHES = 24  # that one call of `match_prefixes` lists
 _DENSE_MATCHES = 48
 
 
-class Join(NamedTuple):
-    """The state that is common to all tables of a join.
+class Tables(NamedTuple):
+    """What all tables of a join have in common.
 
     Each table's key consists of bits of one word of the sketch. Tables are numbered by that word.
     """
 
-    ids: Array  # the item at each position
-    sketches: Array
-    radius: float
     prefix_limit: int  # the most bits in which the sketch prefixes of a pair may differ
-    sketch_limit: int  # the same for whole sketches
     key_masks: Array  # (SEGMENT_WORDS, tables): the bits of each key within its segment
     first_table: Array  # by segment: the first table whose key lies in it; then the table count
-    db_end: int  # database points lie before this position
-    start: Array  # by position: the first position at which a neighbour is wanted
-    lists: Array  # by position: the earliest neighbours so far, ascending, padded with the position
-    n_neighbours: int  # to find for each query point
 
 
 class Tile(NamedTuple):
@@ -71,20 +71,6 @@ def blank_tile() -> Tile:
     )
 
 
-Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
-
-
-@inline
-def _xor(segment: Array, v: int, u: int) -> Words:
-    """The bits of a segment in which the sketches at positions `v` and `u` differ."""
-    a = segment[np.uint64(v)]
-    b = segment[np.uint64(u)]
-    zero = np.uint64(0)
-    if len(a) == SEGMENT_WORDS:
-        return a[0] ^ b[0], a[1] ^ b[1], a[2] ^ b[2], a[3] ^ b[3]
-    return a[0] ^ b[0], zero, zero, zero
-
-
 @inline
 def _collides(key_masks: Array, first_table: int, end_table: int, diff: Words) -> bool:
     """Whether a pair that differs in the bits `diff` agrees on the key of any of these tables."""
@@ -97,59 +83,47 @@ def _collides(key_masks: Array, first_table: int, end_table: int, diff: Words) -
 
 
 @inline
-def _is_new_candidate(join: Join, table: int, v: int, u: int) -> bool:
-    """Whether a pair passes the filter on whole sketches, and first collides in this table."""
-    n_differing = 0
-    first_table = join.first_table
-    for segment in range(len(join.sketches)):
-        diff = _xor(join.sketches[segment], v, u)
-        n_differing += popcount(diff[0]) + popcount(diff[1]) + popcount(diff[2]) + popcount(diff[3])
-    if n_differing > join.sketch_limit:
-        return False
-    for segment in range(len(join.sketches)):
-        diff = _xor(join.sketches[segment], v, u)
-        if _collides(
-            join.key_masks, first_table[segment], min(first_table[segment + 1], table), diff
-        ):
+def _first_collides_in(sketches: Array, tables: Tables, table: int, v: int, u: int) -> bool:
+    """Whether a pair collides in this table, and in no earlier one."""
+    first_table = tables.first_table
+    for segment in range(len(sketches)):
+        diff = differing_bits(sketches[segment], v, u)
+        end_table = min(first_table[segment + 1], table)
+        if _collides(tables.key_masks, first_table[segment], end_table, diff):
             return False
         if table < first_table[segment + 1]:
             # Long keys are hashed to fewer bits, so one bucket may hold different keys.
-            return _collides(join.key_masks, table, table + 1, diff)
+            return _collides(tables.key_masks, table, table + 1, diff)
     return False
 
 
 @helper
-def _verify(space: Space, join: Join, table: int, pairs: Array) -> None:
+def _verify(space: Space, join: Join, tables: Tables, table: int, pairs: Array) -> None:
     """Insert each pair's database point in the list of its query point, if it is a neighbour."""
     for k in range(len(pairs)):
         v = pairs[k, 0]
         u = pairs[k, 1]
-        neighbours = join.lists[v]
-        slot = join.n_neighbours - 1
-        is_wanted = _is_new_candidate(join, table, v, u) and join.start[v] <= u < neighbours[slot]
-        if is_wanted and neighbours[_bisect_left(neighbours, 0, slot, u)] != u:
-            query_id = join.ids[v]
-            db_id = join.ids[u]
-            lower, upper = distance_bounds(space, query_id, db_id)
-            if upper <= join.radius or (
-                not lower > join.radius and distance(space, query_id, db_id) <= join.radius
-            ):
-                while slot and neighbours[slot - 1] > u:
-                    neighbours[slot] = neighbours[slot - 1]
-                    slot -= 1
-                neighbours[slot] = u
+        if sketches_are_close(join, v, u) and _first_collides_in(
+            join.sketches, tables, table, v, u
+        ):
+            insert_if_neighbour(space, join, v, u)
 
 
 @inline
 def _enqueue_matches(
-    join: Join, table: int, entries: Array, tile: Tile, n_matches: int, n_queued: int
+    sketches: Array,
+    tables: Tables,
+    table: int,
+    entries: Array,
+    tile: Tile,
+    n_matches: int,
+    n_queued: int,
 ) -> int:
     """Queue the matched pairs, and prefetch their sketches. Returns the queue's new length.
 
     A pair is skipped if its sketch prefixes alone show that it collided in an earlier table.
     """
-    sketches = join.sketches
-    n_earlier = min(table, join.first_table[1])  # earlier tables whose keys lie in the prefix
+    n_earlier = min(table, tables.first_table[1])  # earlier tables whose keys lie in the prefix
     for k in range(n_matches):
         offset = tile.matches[k] >> LANES
         lanes = tile.matches[k] & ((1 << LANES) - 1)
@@ -159,7 +133,7 @@ def _enqueue_matches(
             lanes = lanes & (lanes - 1)
             v = tile.positions[lane]
             if offset >= tile.starts[lane] and not _collides(
-                join.key_masks, 0, n_earlier, _xor(sketches[0], v, u)
+                tables.key_masks, 0, n_earlier, differing_bits(sketches[0], v, u)
             ):
                 for segment in range(1, len(sketches)):
                     prefetch(sketches, (segment * sketches.shape[1] + u) * SEGMENT_WORDS)
@@ -183,18 +157,6 @@ def _stop_full_lanes(join: Join, entries: Array, tile: Tile, offset: int) -> int
                 tile.ends[lane] = 0
         max_end = max(max_end, tile.ends[lane])
     return max_end
-
-
-@inline
-def _bisect_left(values: Array, low: int, high: int, value: int) -> int:
-    """The first index in ascending `values[low:high]` that holds at least `value`, or `high`."""
-    while low < high:
-        middle = (low + high) >> 1
-        if values[middle] < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low
 
 
 @inline
@@ -225,7 +187,7 @@ def _fill_tile(
             bucket_end = np.int64(bucket_ends[u64(bucket)])  # type: ignore[assignment]
             bucket_db_end = bucket_end
             if np.int64(entries[u64(bucket_end - 1)]) >= 2 * join.db_end:
-                bucket_db_end = _bisect_left(entries, bucket_start, bucket_end, 2 * join.db_end)
+                bucket_db_end = bisect_left(entries, bucket_start, bucket_end, 2 * join.db_end)
         prefix = prefixes[u64(entry >> 1)]
         lane = u64(n_lanes)
         lane_end = min(offset, bucket_db_end)
@@ -252,6 +214,7 @@ def _fill_tile(
 def search_buckets(
     space: Space,
     join: Join,
+    tables: Tables,
     table: int,
     entries: Array,
     bucket_ends: Array,
@@ -265,8 +228,8 @@ def search_buckets(
     Returns the pairs evaluated: `LANES` for each database point that a tile is compared with.
     """
     prefixes = join.sketches[0]
-    limit = join.prefix_limit
-    bucket = _bisect_left(bucket_ends, 0, len(bucket_ends), cursor + 1)
+    limit = tables.prefix_limit
+    bucket = bisect_left(bucket_ends, 0, len(bucket_ends), cursor + 1)
     n_evals = 0
     n_queued = 0
     while cursor < end:
@@ -283,11 +246,13 @@ def search_buckets(
                 n_evals += LANES * (reached - offset)
                 offset = reached
                 tile_matches += n_matches
-                n_queued = _enqueue_matches(join, table, entries, tile, n_matches, n_queued)
+                n_queued = _enqueue_matches(
+                    join.sketches, tables, table, entries, tile, n_matches, n_queued
+                )
                 if n_queued >= _VERIFY_BATCH or tile_matches >= _DENSE_MATCHES:
-                    _verify(space, join, table, tile.pairs[:n_queued])
+                    _verify(space, join, tables, table, tile.pairs[:n_queued])
                     n_queued = 0
                 if tile_matches >= _DENSE_MATCHES:
                     span_end = min(span_end, _stop_full_lanes(join, entries, tile, offset))
-    _verify(space, join, table, tile.pairs[:n_queued])
+    _verify(space, join, tables, table, tile.pairs[:n_queued])
     return n_evals

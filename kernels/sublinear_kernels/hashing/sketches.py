@@ -19,11 +19,14 @@ from sublinear_kernels.compiler.intrinsics import (
     popcount,
 )
 from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel, vectorised
-from sublinear_kernels.compiler.products import ROWS
+from sublinear_kernels.compiler.products import AXES_PER_MATRIX, ROWS, project
 from sublinear_kernels.distance.embedding import embed, prefetch_row, unit_scales
 from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows, as_float64
 
 from .tiles import SEGMENT_WORDS, bin_parities
+
+LEVEL_WIDTH = 1 / 16  # a unit vector's projection is rounded down to a multiple of this
+MAX_LEVEL = 56  # and clipped to this many levels on each side of zero
 
 _CLIP = 1e100  # coordinates are clipped to this size, so that the sum of their squares is finite
 _MAX_INVERSE_WEIGHT = 1e30  # keeps a scaled exponential variate within float32
@@ -65,6 +68,11 @@ def centred_norms(
         out[k] = math.sqrt(_centre_and_scale(vector, transform))
 
 
+def blank_rows(dims: int) -> Array:
+    """Scratch space for the rows that are projected together, which fit in the L1 cache."""
+    return np.zeros((ROWS * max(2, 2048 // dims), dims), np.float32)
+
+
 @lean_kernel
 def dense_projection_bits(
     space: Dense,
@@ -79,8 +87,8 @@ def dense_projection_bits(
     """Each bit is the parity of the bin, of width 1, into which one projection of an item falls.
 
     The columns of `directions[w]` are the 64 directions of word `w`, and its last row holds their
-    offsets. The scratch arrays are a float64 `vector`, float32 `rows` (a multiple of `ROWS` of
-    them), and `words`, one for each of those rows.
+    offsets. The scratch arrays are a float64 `vector`, `blank_rows`, and `words`, one for each of
+    those rows.
     """
     for start in range(0, len(ids), len(rows)):
         n_rows = min(len(rows), len(ids) - start)
@@ -97,6 +105,45 @@ def dense_projection_bits(
                 bin_parities(rows[r:], directions[w], words[r:])
             for r in range(n_rows):
                 out[w // SEGMENT_WORDS, start + r, w % SEGMENT_WORDS] = words[r]
+
+
+@lean_kernel
+def projection_levels(
+    space: Dense,
+    transform: Transform,
+    directions: Array,
+    ids: Array,
+    vector: Array,
+    rows: Array,
+    projections: Array,
+    out: Array,
+) -> None:
+    """Project items as unit vectors, and number the levels from 0, the most negative.
+
+    `directions` has matrices of `AXES_PER_MATRIX` columns, and `projections` is scratch space for
+    `ROWS` rows of that width. The other arguments are as in `dense_projection_bits`.
+    """
+    for start in range(0, len(ids), len(rows)):
+        n_rows = min(len(rows), len(ids) - start)
+        for r in range(n_rows):
+            prefetch_row(space, ids, start + r)
+            embed(space, ids[start + r], vector)
+            norm = math.sqrt(_centre_and_scale(vector, transform))
+            if not norm:  # a row of zeros has no neighbours, so any direction will do
+                vector[0] = 1.0
+                norm = 1.0
+            scale = 1 / (LEVEL_WIDTH * norm)
+            row = rows[r]
+            for k in range(len(vector)):
+                row[k] = vector[k] * scale
+        for m in range(len(directions)):
+            for first in range(0, n_rows, ROWS):
+                project(rows[first:], directions[m], projections)
+                for r in range(min(ROWS, n_rows - first)):
+                    levels = out[start + first + r, m * AXES_PER_MATRIX :]
+                    for j in range(AXES_PER_MATRIX):
+                        level = np.int32(np.floor(projections[r, j])) + np.int32(MAX_LEVEL)
+                        levels[j] = min(max(level, 0), 2 * MAX_LEVEL - 1)
 
 
 @lean_kernel

@@ -1,4 +1,4 @@
-"""The two inner loops of LSH as LLVM vector code: random projection, and comparing sketch prefixes.
+"""The inner loops of LSH as LLVM vector code: random projection, and comparing sketches.
 
 Throughout, `b` is the LLVM IR builder, and `v` emits the operations of `compiler/vectors.py`.
 """
@@ -24,6 +24,8 @@ from sublinear_kernels.compiler.vectors import (
 )
 
 SEGMENT_WORDS = 4  # the 64-bit words in a segment of a sketch, and so in the sketch prefix
+BITMAP_WORDS = 8  # the 64-bit words in a bitmap, which has a bit for each of 512 database points
+MAX_LIMIT = 15  # `match_bitmaps` counts in four binary digits
 
 _PREFETCH_DISTANCE = 40  # entries
 _LONGS = ir.VectorType(I64, 8)
@@ -49,6 +51,11 @@ def bin_parities(typing: Any, rows: Any, matrix: Any, out: Any) -> Any:
             b.store(word, b.gep(data_of(context, b, out, args[2]), [I64(r)]))
 
     return types.void(rows, matrix, out), emit
+
+
+def _broadcast(b: Any, word: Any) -> Any:
+    vector = b.insert_element(ir.Constant(_LONGS, None), word, I32(0))
+    return b.shuffle_vector(vector, vector, filled(ir.VectorType(I32, 8), 0))
 
 
 def _hamming(v: Vectors, context: Any, query_words: list[Any], db_words: list[Any]) -> Any:
@@ -126,10 +133,6 @@ def match_prefixes(
         ends = load_vector(b, ends_data, I64(0), WORDS)
         limits = v.broadcast(b.trunc(args[5], I32))
 
-        def broadcast(scalar: Any) -> Any:
-            vector = b.insert_element(ir.Constant(_LONGS, None), scalar, I32(0))
-            return b.shuffle_vector(vector, vector, filled(ir.VectorType(I32, 8), 0))
-
         def prefix_at(offset: Any, n_words: int) -> Any:
             pos = b.lshr(b.zext(b.load(b.gep(entry_data, [offset])), I64), I64(1))
             return b.gep(prefix_data, [b.mul(pos, I64(n_words))])
@@ -147,7 +150,7 @@ def match_prefixes(
                 emit_prefetch(b, prefix_at(ahead, n_words))
 
                 prefix = prefix_at(offset, n_words)
-                db_words = [broadcast(b.load(b.gep(prefix, [I64(w)]))) for w in range(n_words)]
+                db_words = [_broadcast(b, b.load(b.gep(prefix, [I64(w)]))) for w in range(n_words)]
                 by_half = [_hamming(v, context, half, db_words) for half in halves]
                 low_32_bits = WORDS(list(range(0, 2 * LANES, 2)))
                 distances = b.shuffle_vector(*(b.bitcast(x, WORDS) for x in by_half), low_32_bits)
@@ -172,3 +175,78 @@ def match_prefixes(
 
     pair = types.UniTuple(types.int64, 2)
     return pair(query_prefixes, lane_ends, prefixes, entries, pair, types.int64, out), emit
+
+
+@intrinsic
+def match_bitmaps(
+    typing: Any, bitmaps: Any, selected: Any, start: Any, limit: Any, matches: Any, candidates: Any
+) -> Any:
+    """Find the points of a block that differ from a query point in at most `limit` pairs of bits.
+
+    Row `q` of `selected` has the uint16 offsets of the bitmaps of query point `q`. They come in
+    a multiple of four pairs, each of a bit that is 1 in its sketch and a bit that is 0.
+
+    Each query point from `start` on that has any candidate is written to `matches`, until that is
+    full, as `q << BITMAP_WORDS | mask`. The same row of `candidates` gets their bitmap, and `mask`
+    marks its non-zero words. Returns the query point reached and the number of matches.
+    """
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        bitmap_data = data_of(context, b, bitmaps, args[0])
+        offsets = context.make_array(selected)(context, b, args[1])
+        n_queries, n_selected = cgutils.unpack_tuple(b, offsets.shape)
+        out = context.make_array(matches)(context, b, args[4])
+        out_bitmaps = b.bitcast(data_of(context, b, candidates, args[5]), _LONGS.as_pointer())
+        reached = cgutils.alloca_once_value(b, n_queries)
+        count = cgutils.alloca_once_value(b, I64(0))
+        # Each database point has a counter that starts at the limit, and falls by one for each
+        # pair that differs. The counters are bit-sliced: one vector for each binary digit.
+        limit_digits = [
+            _broadcast(b, b.neg(b.and_(b.lshr(args[3], I64(k)), I64(1)))) for k in range(4)
+        ]
+        digits = [cgutils.alloca_once(b, _LONGS) for _ in limit_digits]
+        ones, twos, fours, eights = digits
+        passed = cgutils.alloca_once(b, _LONGS)  # where the counter has not fallen below zero
+
+        def bitmap_at(row: Any, k: int) -> Any:
+            """Loads limit the speed, so one load gets four offsets."""
+            four = b.load(b.bitcast(b.gep(row, [I64(k - k % 4)]), I64.as_pointer()))
+            return load_vector(
+                b, bitmap_data, b.and_(b.lshr(four, I64(k % 4 * 16)), I64(0xFFFF)), _LONGS
+            )
+
+        def subtract(digit: Any, x: Any, y: Any) -> Any:
+            """A carry-save adder. Each 0 in `x` or `y` subtracts one. A result of 0 borrows."""
+            old = b.load(digit)
+            odd = b.xor(x, y)
+            b.store(b.xor(old, odd), digit)
+            return b.or_(b.and_(x, y), b.and_(old, odd))
+
+        with cgutils.for_range(b, n_queries, args[2]) as loop:
+            for digit, value in zip(digits, limit_digits, strict=True):
+                b.store(value, digit)
+            b.store(filled(_LONGS, -1), passed)
+            with cgutils.for_range_slice(b, I64(0), n_selected, I64(8)) as (first, _):
+                row = b.gep(offsets.data, [b.add(b.mul(loop.index, n_selected), first)])
+                agree = [
+                    b.and_(bitmap_at(row, k), b.not_(bitmap_at(row, k + 1))) for k in (0, 2, 4, 6)
+                ]
+                carry = subtract(twos, subtract(ones, *agree[:2]), subtract(ones, *agree[2:]))
+                for digit in fours, eights:
+                    carry = subtract(digit, carry, filled(_LONGS, -1))
+                b.store(b.and_(b.load(passed), carry), passed)
+
+            # Branch-free: always store, and advance the count only if there is a candidate.
+            is_nonzero = b.icmp_unsigned("!=", b.load(passed), filled(_LONGS, 0))
+            mask = b.zext(b.bitcast(is_nonzero, ir.IntType(BITMAP_WORDS)), I64)
+            slot = b.load(count)
+            b.store(b.load(passed), b.gep(out_bitmaps, [slot]), align=8)
+            b.store(b.or_(b.shl(loop.index, I64(BITMAP_WORDS)), mask), b.gep(out.data, [slot]))
+            b.store(b.add(slot, b.zext(b.icmp_unsigned("!=", mask, I64(0)), I64)), count)
+            with cgutils.if_unlikely(b, b.icmp_signed("==", b.load(count), out.nitems)):
+                b.store(b.add(loop.index, I64(1)), reached)
+                loop.do_break()
+        return context.make_tuple(b, signature.return_type, [b.load(reached), b.load(count)])
+
+    pair = types.UniTuple(types.int64, 2)
+    return pair(bitmaps, selected, types.int64, types.int64, matches, candidates), emit

@@ -17,7 +17,7 @@ import numpy as np
 
 from sublinear._data.containers.integers import is_64_bit_integer
 from sublinear._dedup.engines import Task
-from sublinear._scan.hashing.cost_model import LSHPlan, Work
+from sublinear._scan.hashing.cost_model import TablePlan, Work
 from sublinear._scan.hashing.families import IdentitySketch
 from sublinear._scan.hashing.joins import Joiner
 from sublinear._scan.hashing.parameters import Round, TableParams
@@ -87,7 +87,7 @@ class _JoinOptions(NamedTuple):
 
     form: RowForm
     radius: float
-    plan: LSHPlan
+    plan: TablePlan
     seed: int
 
 
@@ -106,7 +106,7 @@ def plan_join(
     form: RowForm,
     task: Task,
     run: Run,
-) -> LSHPlan | None:
+) -> TablePlan | None:
     """A plan with one setting of the tables, or None if exact search looks faster.
 
     The plan misses a given pair with probability at most `task.alpha`. `chunks` hold all rows, the
@@ -155,7 +155,7 @@ def _rounding_error(wrapped_form: Opaque, rows: Rows) -> float:
 
 def _plan(
     wrapped_options: Opaque, rounding_errors: list[float], *sample_parts: Rows
-) -> tuple[LSHPlan | None, int]:
+) -> tuple[TablePlan | None, int]:
     """The best plan, if any, and the pairs evaluated to choose it."""
     options: _PlanOptions = wrapped_options.value
     rng = np.random.default_rng(options.seed)
@@ -189,9 +189,10 @@ def _plan(
     )
     exact_ns = layout.nanoseconds(n_rows, exact_pairs)
     _, plan = planner.choose(work, options.alpha, exact_ns=exact_ns, work_fraction=work_fraction)
-    if plan:  # drop the sample's rows, which every task would otherwise carry
-        plan = replace(plan, family=_with_space(plan.family, options.form.template))
-    return plan, run.queries
+    if not isinstance(plan, TablePlan):
+        return None, run.queries
+    # Drop the sample's rows, which every task would otherwise carry.
+    return replace(plan, family=_with_space(plan.family, options.form.template)), run.queries
 
 
 def _with_space(family: Any, space: Any) -> Family:
@@ -206,7 +207,7 @@ def submit_join(
     blocks: list[Span],
     n_reference: int,
     form: RowForm,
-    plan: LSHPlan,
+    plan: TablePlan,
     task: Task,
 ) -> list[Future]:
     """Submit all tasks of the join. Returns the future `NearPairs` of each block of `X`."""

@@ -50,6 +50,7 @@ class Engine(ABC):
     growth_factor = 2.0  # of the prefix between two plans, on the way to an exact answer
     expensive_metric = False  # whether pairs cost so much that none should be evaluated twice
     costs_in_queries = True  # whether the unit of `costs` is one evaluated pair
+    expected_draws = 0  # a hint from the estimator: how many ranks it may ask `resolve` about
 
     def __init__(self, order: Indices, n_radii: int = 1, options: DedupOptions = PLAIN) -> None:
         self.reference_ids, self.within, self.witnesses = options

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sublinear._scan.hashing.cost_model import Work
+from sublinear._scan.hashing.cost_model import TablePlan, Work
 from sublinear._scan.hashing.joins import LIST_SIZE, Joiner
 from sublinear._scan.hashing.scanner import LSHIndex, LSHScanner
 from sublinear._support.arrays import Indices, Masks
@@ -20,6 +20,8 @@ _PILOT_SIZE = 256  # later vertices that are searched to estimate the cost of th
 _MIN_TO_HASH = 16 * _PILOT_SIZE  # `grow` plans joins only for more vertices than this
 _MOSTLY_KEPT = 0.5  # above this uncovered fraction, one self-join replaces recursive halving
 _HALVING_COST = 3  # of all the joins of recursive halving, in self-joins
+_MIN_STEP = 2**15  # vertices in one step of a self-join through bitmaps
+_MAX_STEPS = 8
 _SETUP_NS = 5  # for each position, to build the entries of a self-join
 
 _DB_POINT = 1
@@ -124,16 +126,28 @@ class JoinEngine(ScanEngine[LSHIndex]):
         if not (scanner.joiner and scanner.prefers_join(work, exact_ns)):
             return False
         if self.within and uncovered_fraction > _MOSTLY_KEPT:
-            self._remove_covered(scanner.joiner, members, end, run)
-            members.free_exact_index()
-            self._decide_by_self_join(scanner.joiner, end, run)
+            self._self_join(scanner.joiner, members, end, run)
         return True
+
+    def _self_join(self, joiner: Joiner, members: LSHIndex, end: int, run: Run) -> None:
+        """Decide most vertices up to `end`, with as few removed rows in the joins as is cheap.
+
+        Most close pairs lie in dense clusters that have a member already. With hash tables, a
+        partial join removes those first. Bitmaps need no building, so the join runs in steps.
+        """
+        n_steps = min((end - self.prefix) // _MIN_STEP + 1, _MAX_STEPS)
+        if isinstance(joiner.plan, TablePlan):
+            self._remove_covered(joiner, members, end, run)
+            n_steps = 1
+        members.free_exact_index()
+        for step_end in np.linspace(self.prefix, end, n_steps + 1).round().astype(int)[1:].tolist():
+            self._decide_by_self_join(joiner, step_end, run)
+            super().grow(step_end, run)
 
     def _remove_covered(self, joiner: Joiner, members: LSHIndex, end: int, run: Run) -> None:
         """Remove the vertices that a partial join finds near a member.
 
-        Most close pairs lie in dense clusters that have a member already, and would slow the
-        self-join. The partial join only selects vertices: a full search finds their witnesses.
+        The partial join only selects vertices: a full search finds their witnesses.
         """
         new = slice(self.prefix, end)
         undecided = self.unknown(new) != 0
@@ -196,10 +210,10 @@ class JoinEngine(ScanEngine[LSHIndex]):
         n_pairs: float = len(undecided) * len(self.reference_ids)
         if self.within and uncovered_fraction > 0.2 and not self.in_passes:
             n_pairs += float((undecided - self.prefix).sum()) * uncovered_fraction
+        # More draws are likely to follow. A forecast from before a pilot may be far too high.
+        n_batches = max(self.expected_draws / 4 / max(len(ranks), 1), 1.5)
         work = Work(
-            entries=len(self.scanner.ids),
-            query_points=len(undecided),
-            pairs=1.5 * n_pairs,  # more of the sample is likely to follow
+            entries=len(self.scanner.ids), query_points=len(undecided), pairs=n_batches * n_pairs
         )
         self.scanner.prepare(work, self.scanner.exact_ns(work), run)
         super().resolve(ranks, asked, run, enough)

@@ -1,4 +1,4 @@
-"""Estimates from a sample the time of an LSH join, for each sketch and setting of the tables.
+"""Estimates from a sample the time of an LSH join, for each sketch and way to search it.
 
 No guarantee rests on the estimates, since every plan that they compare meets the recall target.
 """
@@ -14,11 +14,13 @@ from sublinear._scan.rates import rates
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import SparseRows
-from sublinear_kernels.hashing.sketches import count_differences
-from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
+from sublinear_kernels.hashing.sketches import LEVEL_WIDTH, MAX_LEVEL, count_differences
+from sublinear_kernels.hashing.tiles import MAX_LIMIT, SEGMENT_WORDS
 
+from .bitmaps import TASK_QUERY_POINTS, BitmapFilter, flip_probabilities
 from .families import families_for
-from .parameters import FeasibleParams, TableParams, feasible_params
+from .parameters import CollisionBound, FeasibleParams, TableParams, feasible_params, filter_limit
+from .projections import RandomProjection
 from .sketching import Family, sketches_shape
 
 # Of the 200 bytes a row that a call may hold, the part for the sketch. If the input is read in
@@ -34,6 +36,16 @@ _GATHER_NS = 10.0  # to fetch an entry's sketch prefix
 _QUERY_POINT_NS = 10.0  # to load a query point into a tile
 _CANDIDATE_NS = 70.0  # to follow up a pair that passes the filter on sketch prefixes
 _LARGE_SORT = 2**21
+
+# The same for bitmaps.
+_TRANSPOSE_NS = 1.5  # for each word of an entry's sketch
+_SELECT_NS = 130.0  # for each word of a query point's sketch, to select its bits once projected
+_BITMAP_CANDIDATE_NS = 15.0  # to compare the whole sketches of a candidate pair
+_LOOK_UP_BITS = 12  # the fixed time of a look-up in a block is that of so many selected bits
+
+_MAX_BITMAP_WORDS = 8  # with a longer sketch, a block's bitmaps would not fit in the L1 cache
+_N_SELECTED = range(16, 73, 8)  # the bits that a query point may select
+_BITMAP_SHARE = 0.85  # of the probability of a miss; the filter on whole sketches has the rest
 
 
 class Work(NamedTuple):
@@ -58,7 +70,7 @@ def bucket_bits(params: TableParams, n_entries: int) -> int:
 
 
 @dataclass(frozen=True)
-class LSHPlan:
+class TablePlan:
     """A family and a sketch size, with the costs of each feasible setting of the tables."""
 
     family: Family
@@ -67,7 +79,7 @@ class LSHPlan:
     # Both arrays have an element for each of `feasible.table_params`.
     collision_rates: Floats  # the fraction of pairs that agree on the key of one table
     verify_ns: Floats  # the mean time a pair takes after the filter on prefixes, over all tables
-    inner: "LSHPlan | None" = None  # for a second join, among the family's inner rows
+    inner: "TablePlan | None" = None  # for a second join, among the family's inner rows
 
     def nanoseconds(self, work: Work) -> float:
         """The least time for a join, with that of the inner rows."""
@@ -91,7 +103,7 @@ class LSHPlan:
             times.append((float(join_ns), params))
         return min(times)
 
-    def with_fixed_tables(self) -> list["LSHPlan"]:
+    def with_fixed_tables(self) -> list["TablePlan"]:
         """One plan for each setting of the tables, except the one that has a single bucket."""
         return [
             replace(
@@ -103,6 +115,42 @@ class LSHPlan:
             for k, params in enumerate(self.feasible.table_params)
             if params.key_bits
         ]
+
+
+@dataclass(frozen=True)
+class BitmapPlan:
+    """A SimHash family and a sketch size, with the filters for a search through bitmaps."""
+
+    family: RandomProjection
+    words: int
+    filters: tuple[BitmapFilter, ...]  # for most query points, and for the family's inner rows
+    pair_ns: float  # the mean time of a pair, with the tests of the candidates
+
+    def nanoseconds(self, work: Work) -> float:
+        """The time for a join."""
+        n_transpositions = 1 + work.query_points / TASK_QUERY_POINTS / 2
+        transpose_ns = _TRANSPOSE_NS * self.words * work.entries * n_transpositions
+        select_ns = self.family.nanoseconds(self.words) + _SELECT_NS * self.words
+        return _TABLE_NS + transpose_ns + select_ns * work.query_points + self.pair_ns * work.pairs
+
+
+LSHPlan = TablePlan | BitmapPlan
+
+
+class _Histogram(NamedTuple):
+    """The Hamming distances between the sketches of the sample."""
+
+    n_bits: int  # in a sketch
+    distances: Indices
+    weights: Floats  # the fraction of the pairs at each distance
+
+    def pass_probability(self, n_bits: int, limit: int) -> Floats:
+        """By distance, the normal approximation to `n_bits` of the bits differing in <= `limit`."""
+        from scipy.special import ndtr
+
+        p = self.distances / self.n_bits
+        variance = n_bits * p * (1 - p) * max(1 - n_bits / self.n_bits, 0) + 0.1
+        return np.asarray(ndtr((limit + 0.5 - n_bits * p) / np.sqrt(variance)))
 
 
 class LSHCostModel:
@@ -125,8 +173,7 @@ class LSHCostModel:
             row_bytes = space.query_rows[0].nbytes
             self._distance_ns = 120 + 0.2 * row_bytes
         self._max_sketch_bytes = _SKETCH_BYTES + (0 if source.copied else row_bytes)
-        # Each family, with the fraction of the sample's pairs at each Hamming distance.
-        self._histograms = []
+        self._histograms: list[tuple[Family, _Histogram]] = []
         for family in families_for(source, radius, sample, run, unseen_rounding_error):
             words = min(family.sizes[-1], _MAX_SAMPLE_WORDS)
             sketches = np.empty(sketches_shape(words, len(sample)), np.uint64)
@@ -135,22 +182,27 @@ class LSHCostModel:
             count_differences(sketches, counts)
             run.count(counts.sum())
             counts = np.diff(np.maximum(counts.cumsum() - _N_IGNORED_PAIRS, 0), prepend=0)
-            self._histograms.append((family, counts / max(counts.sum(), 1)))
+            distances = np.flatnonzero(counts)
+            weights = counts[distances] / max(counts.sum(), 1)
+            self._histograms.append((family, _Histogram(64 * words, distances, weights)))
 
     def plans(self, alpha: float) -> list[LSHPlan]:
         """All plans that fit in memory, and miss a given pair with probability at most `alpha`.
 
         That holds only if all joins use the same setting of the tables.
         """
-        return [
-            self._plan_with_inner(family, words, alpha, histogram, key_bits=(None, None))
-            for family, histogram in self._histograms
-            for words in family.sizes
-            if (alpha > 0 or family.bound.probability is None)
-            and 8 * words <= self._max_sketch_bytes
-        ]
+        plans: list[LSHPlan] = []
+        for family, histogram in self._histograms:
+            if not (alpha > 0 or family.bound.probability is None):
+                continue
+            sizes = [words for words in family.sizes if 8 * words <= self._max_sketch_bytes]
+            plans += [self._with_inner(family, words, alpha, histogram) for words in sizes]
+            if isinstance(family, RandomProjection) and family.is_dense_simhash:
+                sizes = [words for words in sizes if words <= _MAX_BITMAP_WORDS]
+                plans += [self._bitmap_plan(family, words, alpha, histogram) for words in sizes]
+        return plans
 
-    def for_any_joins(self, plan: LSHPlan, alpha: float, work: Work) -> LSHPlan:
+    def for_any_joins(self, plan: TablePlan, alpha: float, work: Work) -> TablePlan:
         """One of the `plans`, with more tables in the settings that are not the best for `work`.
 
         Each join may then choose its own setting.
@@ -161,40 +213,33 @@ class LSHCostModel:
         if plan.inner and family.inner:
             inner_key_bits = plan.inner.best_for(work.among(family.inner.fraction))[1].key_bits
         key_bits = plan.best_for(work)[1].key_bits, inner_key_bits
-        return self._plan_with_inner(family, plan.words, alpha, histogram, key_bits)
+        return self._with_inner(family, plan.words, alpha, histogram, key_bits)
 
-    def _plan_with_inner(
+    def _with_inner(
         self,
         family: Family,
         words: int,
         alpha: float,
-        histogram: Floats,
-        key_bits: tuple[int | None, int | None],
-    ) -> LSHPlan:
+        histogram: _Histogram,
+        key_bits: tuple[int | None, int | None] = (None, None),
+    ) -> TablePlan:
         """Each pair relies on only one of the two joins, so both get the whole of `alpha`."""
         feasible = feasible_params(words, family.bound, alpha, key_bits[0])
-        plan = self._plan(family, words, feasible, histogram)
+        plan = self._table_plan(family, words, feasible, histogram)
         if not family.inner:
             return plan
         feasible = feasible_params(words, family.inner.bound, alpha, key_bits[1])
-        return replace(plan, inner=self._plan(family, words, feasible, histogram))
+        return replace(plan, inner=self._table_plan(family, words, feasible, histogram))
 
-    def _plan(
-        self, family: Family, words: int, feasible: FeasibleParams, histogram: Floats
-    ) -> LSHPlan:
-        from scipy.special import ndtr
-
-        sample_bits = len(histogram) - 1
-        distances = np.flatnonzero(histogram)
-        weights = histogram[distances]
-        p = distances / sample_bits  # the probability that a bit differs, at each of the distances
+    def _table_plan(
+        self, family: Family, words: int, feasible: FeasibleParams, histogram: _Histogram
+    ) -> TablePlan:
+        sample_bits, distances, weights = histogram
 
         def pass_probability(n_bits: int, limit: int) -> Floats:
-            """The normal approximation to `n_bits` of the sampled bits differing in <= `limit`."""
             if family.bound.probability is None:
                 return np.where(distances <= limit, 1.0, 0.0)
-            variance = n_bits * p * (1 - p) * max(1 - n_bits / sample_bits, 0) + 0.1
-            return np.asarray(ndtr((limit + 0.5 - n_bits * p) / np.sqrt(variance)))
+            return histogram.pass_probability(n_bits, limit)
 
         passes_prefix = pass_probability(64 * SEGMENT_WORDS, feasible.prefix_limit)
         passes_sketch = pass_probability(64 * words, feasible.sketch_limit)
@@ -209,10 +254,56 @@ class LSHCostModel:
             distance_ns = np.minimum(n_collisions, 1) * passes_sketch * self._distance_ns
             collision_rates[k] = weights @ collides
             verify_ns[k] = weights @ (candidate_ns + distance_ns)
-        return LSHPlan(
+        return TablePlan(
             family=family,
             words=words,
             feasible=feasible,
             collision_rates=collision_rates,
             verify_ns=verify_ns,
         )
+
+    def _bitmap_plan(
+        self, family: RandomProjection, words: int, alpha: float, histogram: _Histogram
+    ) -> BitmapPlan:
+        """Each query point uses only one of the filters, so both get the whole of `alpha`."""
+        pair_ns, tests = self._bitmap_filter(family, words, family.bound, alpha, histogram)
+        if not family.inner:
+            return BitmapPlan(family, words, (tests,), pair_ns)
+        _, fraction, bound = family.inner
+        inner_ns, inner_tests = self._bitmap_filter(family, words, bound, alpha, histogram)
+        pair_ns += fraction * (inner_ns - pair_ns)
+        return BitmapPlan(family, words, (tests, inner_tests), pair_ns)
+
+    def _bitmap_filter(
+        self,
+        family: RandomProjection,
+        words: int,
+        bound: CollisionBound,
+        alpha: float,
+        histogram: _Histogram,
+    ) -> tuple[float, BitmapFilter]:
+        """The least time of a pair, for a typical query point, and the filter that achieves it."""
+        from scipy.special import bdtr, ndtr, ndtri
+
+        assert bound.probability is not None
+        flips = flip_probabilities(math.pi * bound.probability, family)
+        sketch_limit = filter_limit(64 * words, bound, (1 - _BITMAP_SHARE) * alpha)
+        passes_sketch = histogram.pass_probability(64 * words, sketch_limit)
+        candidate_ns = _BITMAP_CANDIDATE_NS + passes_sketch * self._distance_ns
+        # The sizes of the largest projections, a little below their expected values.
+        largest = -ndtri((np.arange(_N_SELECTED[-1]) + 0.5) / (2 * 0.95 * 64 * words))
+        levels = MAX_LEVEL + np.minimum(largest // LEVEL_WIDTH, MAX_LEVEL - 1).astype(int)
+        angles = math.pi * np.clip(histogram.distances / histogram.n_bits, 1e-3, 0.999)
+        agrees = ndtr(largest[:, None] / np.tan(angles))
+        options = []
+        for n_selected in _N_SELECTED:
+            for limit in range(MAX_LIMIT + 1):  # the least that lets it use all those bits
+                tests = BitmapFilter(n_selected, limit, _BITMAP_SHARE * alpha, flips, sketch_limit)
+                n_usable = int(tests.usable(levels[:n_selected]).sum())
+                if n_usable == n_selected:
+                    break
+            pair_differs = 1 - agrees[:n_selected].mean(axis=0) ** 2
+            is_candidate = bdtr(min(limit, n_usable // 2), n_usable // 2, pair_differs)
+            verify_ns = histogram.weights @ (is_candidate * candidate_ns)
+            options.append((rates().bitmap * (n_selected + _LOOK_UP_BITS) + verify_ns, tests))
+        return min(options, key=lambda option: option[0])

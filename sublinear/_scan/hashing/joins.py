@@ -4,6 +4,7 @@ Hash tables are built, searched and dropped a few at a time, so memory does not 
 number. `sublinear_kernels.hashing` defines positions, entries and the layout of sketches.
 """
 
+import copy
 import math
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -17,15 +18,15 @@ from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import RowSpace
 from sublinear_kernels.hashing import buckets, sorting
+from sublinear_kernels.hashing.candidates import Join
 from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 
-from .cost_model import LSHPlan, Work, bucket_bits
+from .bitmaps import BitmapSearch
+from .cost_model import BitmapPlan, LSHPlan, TablePlan, Work, bucket_bits
 from .parameters import Round
-from .sketching import sketches_shape
+from .sketching import Entries, sketches_shape
 
 LIST_SIZE = 8  # the most neighbours that a join finds for a query point
-
-Entries = NDArray[np.uint32]
 
 _BATCH_ENTRIES = 2**16
 _TABLES_AT_ONCE = 4  # that are sorted in parallel; each takes 4 bytes an entry
@@ -59,6 +60,8 @@ class Joiner:
         self.radius = radius
         self.ids = ids
         self.plan = plan
+        if isinstance(plan, BitmapPlan):
+            self._bitmaps = BitmapSearch(plan.family, plan.words, copy.deepcopy(rng))
         self.sketches = run.zeros(sketches_shape(plan.words, len(ids)), np.uint64)
         plan.family.sketch(ids, self.sketches, rng, run)
         self._seed = int(rng.integers(2**63))  # fixes the keys of every setting of the tables
@@ -78,49 +81,57 @@ class Joiner:
         """List `n_neighbours` for each query point among the ascending `entries`.
 
         Only entries at positions below `db_end` can be neighbours. With a `table_fraction` below 1,
-        the join is partial, and has no guarantee of recall.
+        a join through hash tables is partial, and has no guarantee of recall.
         """
         for start in range(0, len(entries), _BATCH_ENTRIES):
             batch = entries[start : start + _BATCH_ENTRIES]
             query_positions = batch[batch & 1 != 0] >> 1
             self.lists[query_positions] = query_positions[:, None]
-        search = partial(self._search_tables, db_end=db_end, n_neighbours=n_neighbours, run=run)
-        search(self.plan, entries, work, table_fraction)
-        inner = self.plan.family.inner
-        if self.plan.inner and inner and table_fraction == 1:
-            inner_entries = entries[inner.mask[self.ids[entries >> 1]]]
-            if len(inner_entries):
-                inner_work = work.among(len(inner_entries) / len(entries))
-                search(self.plan.inner, inner_entries, inner_work, table_fraction)
-
-    def _search_tables(
-        self,
-        plan: LSHPlan,
-        entries: Entries,
-        work: Work,
-        table_fraction: float,
-        *,
-        db_end: int,
-        n_neighbours: int,
-        run: Run,
-    ) -> None:
-        """Add to the lists the neighbours that the tables of one plan find."""
-        join_ns, params = plan.best_for(work)
-        rounds = params.draw_rounds(plan.words, self._seed) if params.key_bits else []
-        key_masks, first_table = self._key_masks(rounds)
-        join = buckets.Join(
+        join = Join(
             ids=self.ids,
             sketches=self.sketches,
             radius=self.radius,
-            prefix_limit=plan.feasible.prefix_limit,
-            sketch_limit=plan.feasible.sketch_limit,
-            key_masks=key_masks,
-            first_table=first_table,
+            sketch_limit=0,  # each search sets its own
             db_end=db_end,
             start=self.start,
             lists=self.lists,
             n_neighbours=n_neighbours,
         )
+        if isinstance(self.plan, BitmapPlan):
+            return self._search_bitmaps(self.plan, join, entries, run)
+        self._search_tables(self.plan, join, entries, work, table_fraction, run)
+        inner = self.plan.family.inner
+        if self.plan.inner and inner and table_fraction == 1:
+            inner_entries = entries[inner.mask[self.ids[entries >> 1]]]
+            if len(inner_entries):
+                inner_work = work.among(len(inner_entries) / len(entries))
+                self._search_tables(self.plan.inner, join, inner_entries, inner_work, 1.0, run)
+
+    def _search_bitmaps(self, plan: BitmapPlan, join: Join, entries: Entries, run: Run) -> None:
+        """Add to the lists the neighbours that pass the filter for each query point."""
+        positions = (entries[entries & 1 != 0] >> 1).astype(np.int64)
+        groups = [positions]
+        if plan.family.inner:
+            is_inner = plan.family.inner.mask[self.ids[positions]]
+            groups = [positions[~is_inner], positions[is_inner]]
+        for group, tests in zip(groups, plan.filters, strict=True):
+            join = join._replace(sketch_limit=tests.sketch_limit)
+            self._bitmaps.search(self.space, join, tests, group, entries, run)
+
+    def _search_tables(
+        self,
+        plan: TablePlan,
+        join: Join,
+        entries: Entries,
+        work: Work,
+        table_fraction: float,
+        run: Run,
+    ) -> None:
+        """Add to the lists the neighbours that the tables of one plan find."""
+        join_ns, params = plan.best_for(work)
+        rounds = params.draw_rounds(plan.words, self._seed) if params.key_bits else []
+        join = join._replace(sketch_limit=plan.feasible.sketch_limit)
+        common = buckets.Tables(plan.feasible.prefix_limit, *self._key_masks(rounds))
         # Both the number of tasks and their size grow with the work in a table.
         table_ns = join_ns / params.n_tables
         n_tasks = int(min(max(table_ns / _MIN_TASK_NS, 1) ** 0.7, _MAX_TASKS))
@@ -132,10 +143,10 @@ class Joiner:
             n_bits = bucket_bits(params, len(entries))
             tables = self._build_tables(entries, rounds, n_bits, run, parallel=n_tasks > 1)
         for number, table in enumerate(tables):
-            self._search(join, number, table, n_tasks, run)
+            self._search(join, common, number, table, n_tasks, run)
 
     def _key_masks(self, rounds: list[Round]) -> tuple[NDArray[np.uint64], Indices]:
-        """The `key_masks` and `first_table` of a `Join`. With no rounds, there is one empty key."""
+        """The `key_masks` and `first_table` of `Tables`. No rounds give one empty key."""
         table_words = np.array([word for word, keys in rounds for _ in keys] or [0])
         masks = np.zeros((SEGMENT_WORDS, len(table_words)), np.uint64)
         if rounds:
@@ -178,7 +189,13 @@ class Joiner:
                 yield from run.map(partial(build, key_bits), key_numbers.tolist(), long=parallel)
 
     def _search(
-        self, join: buckets.Join, number: int, table: _HashTable, n_tasks: int, run: Run
+        self,
+        join: Join,
+        common: buckets.Tables,
+        number: int,
+        table: _HashTable,
+        n_tasks: int,
+        run: Run,
     ) -> None:
         """Search one table, in ranges of its entries.
 
@@ -190,6 +207,7 @@ class Joiner:
             n_evals = buckets.search_buckets(
                 space=self.space,
                 join=join,
+                tables=common,
                 table=number,
                 entries=table.entries,
                 bucket_ends=table.bucket_ends,

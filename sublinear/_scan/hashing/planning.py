@@ -12,7 +12,7 @@ from sublinear._scan.index import InMemoryScanner
 from sublinear._support.arrays import Indices, frozen
 from sublinear._support.run import Run
 
-from .cost_model import LSHCostModel, LSHPlan, Work
+from .cost_model import LSHCostModel, LSHPlan, TablePlan, Work
 
 # For tests and benchmarks: True hashes wherever `may_hash` allows and the metric has a sketch,
 # False never hashes, and None follows the cost model. A call reads it once, and hands it to its
@@ -68,7 +68,7 @@ class LSHPlanner:
         return joined != 0
 
     @cached_property
-    def _cost_model(self) -> LSHCostModel:
+    def cost_model(self) -> LSHCostModel:
         """Fitted without the sample's duplicates, since a removed row costs a join little."""
         return LSHCostModel(
             self.exact.source,
@@ -81,9 +81,10 @@ class LSHPlanner:
 
     def _feasible_plans(self, alpha: float) -> list[LSHPlan]:
         if alpha not in self._plans:
-            plans = self._cost_model.plans(alpha)
+            plans = self.cost_model.plans(alpha)
             if self.distributed:
-                plans = [single for plan in plans for single in plan.with_fixed_tables()]
+                tables = [plan for plan in plans if isinstance(plan, TablePlan)]
+                plans = [single for plan in tables for single in plan.with_fixed_tables()]
             self._plans[alpha] = plans
         return self._plans[alpha]
 
@@ -98,7 +99,7 @@ class LSHPlanner:
     ) -> tuple[float, LSHPlan | None]:
         """The least time for some work, and the plan that achieves it if that needs new sketches.
 
-        A plan misses a given pair with probability at most `alpha`. It competes with exact search,
+        A plan is one of `LSHCostModel.plans(alpha)`. It competes with exact search,
         which takes `exact_ns`, and with a join on the current sketches, which takes `current_ns`.
         If the join runs in tiles, `work` is one of them and `work_fraction` its part of the whole.
         """
@@ -112,7 +113,5 @@ class LSHPlanner:
         if ns_to_beat >= self.min_ns:
             best = min(self._feasible_plans(alpha), key=nanoseconds, default=None)
             if best and nanoseconds(best) < ns_to_beat / _MARGIN:
-                if not self.distributed:
-                    best = self._cost_model.for_any_joins(best, alpha, work)
                 return nanoseconds(best), best
         return fallback_ns, None

@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from sublinear._scan.rates import rates
 from sublinear._support.arrays import Indices, frozen
 from sublinear._support.run import Run
-from sublinear_kernels.compiler.products import ROWS
 from sublinear_kernels.distance import metrics
 from sublinear_kernels.distance.embedding import embed_all, embedded_radius
 from sublinear_kernels.distance.spaces import Dense
@@ -52,14 +51,23 @@ class RandomProjection:
     inner: InnerRows | None = None
 
     @property
+    def is_dense_simhash(self) -> bool:
+        """Whether the sketches can be searched through bitmaps."""
+        return self.simhash and isinstance(self.rows.space, Dense)
+
+    @property
+    def sum_error(self) -> float:
+        """The rounding error of a float32 projection, relative to the sizes of its terms."""
+        return 1.001 * (self.rows.max_nonzeros + 3) * 2.0**-24
+
+    @property
     def bound(self) -> CollisionBound:
-        n_terms = self.rows.max_nonzeros + 3
-        sum_error = 1.001 * n_terms * 2.0**-24  # of a float32 sum, relative to its terms' sizes
-        max_norm = math.sqrt(n_terms) + 6  # a direction is longer with probability below 1e-7
+        # A direction is longer than this with probability below 1e-7.
+        max_norm = math.sqrt(self.rows.max_nonzeros + 3) + 6
         if self.simhash:
             angle = 2 * math.asin(min(self.embedded_radius / 2, 1))
             probability = angle / math.pi
-            rounding = 1.6 * sum_error * max_norm
+            rounding = 1.6 * self.sum_error * max_norm
         else:
             sigma = self.embedded_radius * self.transform.scale  # the radius in bin widths
             odd = np.arange(1, 200, 2)
@@ -67,7 +75,7 @@ class RandomProjection:
             # For a tiny sigma the truncated series is loose. The mean distance between the two
             # projections, which is below 0.8 sigma, is an upper bound too.
             probability = min(0.5 - 4 / math.pi**2 * series, 0.8 * sigma)
-            rounding = 4 * sum_error * (max_norm * self.transform.ball_radius + 2)
+            rounding = 4 * self.sum_error * (max_norm * self.transform.ball_radius + 2)
         return CollisionBound(min(probability + rounding + 1e-6, 1.0))
 
     def nanoseconds(self, words: int) -> float:
@@ -75,26 +83,29 @@ class RandomProjection:
             return 60 + self.rows.n_columns * (0.7 + 64 * words * rates().multiply)
         return 100 + 64 * words * (0.3 + 10 * rates().multiply * self.rows.mean_nonzeros)
 
+    def draw_directions(
+        self, n_matrices: int, n_bits: int, rng: np.random.Generator
+    ) -> NDArray[np.float32]:
+        """Matrices with a direction in each column, and its offset in the last row."""
+        matrices = rng.standard_normal((n_matrices, self.rows.n_columns + 1, n_bits), np.float32)
+        matrices[:, -1] = 0 if self.simhash else rng.random((n_matrices, n_bits), np.float32)
+        return matrices
+
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
         space = self.rows.space
         dims = self.rows.n_columns
         words = len(out) * SEGMENT_WORDS
 
-        def draw_directions(n_matrices: int, n_bits: int) -> NDArray[np.float32]:
-            matrices = rng.standard_normal((n_matrices, dims + 1, n_bits), np.float32)
-            matrices[:, -1] = 0 if self.simhash else rng.random((n_matrices, n_bits), np.float32)
-            return matrices
-
         def sketch_dense(batch_ids: Indices, batch_out: Sketches) -> None:
-            n_rows = ROWS * max(2, 2048 // dims)
+            rows = sketches.blank_rows(dims)
             sketches.dense_projection_bits(
                 space=space,
                 transform=self.transform,
                 directions=directions,
                 ids=batch_ids,
                 vector=np.empty(dims),
-                rows=np.zeros((n_rows, dims), np.float32),
-                words=np.empty(n_rows, np.uint64),
+                rows=rows,
+                words=np.empty(len(rows), np.uint64),
                 out=batch_out,
             )
 
@@ -110,14 +121,14 @@ class RandomProjection:
             )
 
         if isinstance(space, Dense):
-            directions = draw_directions(n_matrices=words, n_bits=64)
+            directions = self.draw_directions(n_matrices=words, n_bits=64, rng=rng)
             return sketch_in_batches(sketch_dense, ids, out, run)
         # Sparse rows may have very many columns, so only the directions of one segment, or even of
         # one word, are held at a time.
         segment_bytes = 4 * 64 * SEGMENT_WORDS * dims
         step = SEGMENT_WORDS if segment_bytes <= self.rows.parameter_bytes else 1
         for word in range(0, words, step):
-            directions = draw_directions(n_matrices=1, n_bits=64 * step)
+            directions = self.draw_directions(n_matrices=1, n_bits=64 * step, rng=rng)
             segment, first = divmod(word, SEGMENT_WORDS)
             sketch_in_batches(sketch_sparse, ids, out[segment, None, :, first : first + step], run)
 

@@ -11,7 +11,7 @@ from sublinear._scan.protocols import Neighbours, RankIndex, Recursion
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 
-from .cost_model import LSHPlan, Work
+from .cost_model import LSHPlan, TablePlan, Work
 from .joins import LIST_SIZE, Joiner
 from .planning import LSHPlanner, draw_sample
 
@@ -107,6 +107,8 @@ class LSHScanner:
     def prepare(self, work: Work, exact_ns: float, run: Run) -> None:
         """Sketch all items anew, if that pays for this work."""
         _, plan = self.best_plan(work, exact_ns)
+        if isinstance(plan, TablePlan):
+            plan = self._planner.cost_model.for_any_joins(plan, self._alpha, work)
         if plan:
             self.joiner = None  # frees the old sketches first
             self._alpha *= 1 - _SKETCH_SHARE

@@ -18,6 +18,7 @@ from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 from .parameters import CollisionBound
 
 Sketches = NDArray[np.uint64]  # (segments, items, words of a segment)
+Entries = NDArray[np.uint32]
 
 SKETCH_SIZES = 4, 8, 12, 16  # of a sketch, in 64-bit words
 BATCH_ROWS = 3072  # that one thread sketches at a time
