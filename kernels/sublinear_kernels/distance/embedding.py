@@ -33,6 +33,8 @@ from .metrics import (
 )
 from .spaces import Bits, Dense, RowSpace, SparseRows, as_float64, conversion_error
 
+FIBONACCI_MULTIPLIER = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio, for hashing integers
+
 _ROWS_AHEAD = 8  # a row is prefetched this many items before it is needed
 
 
@@ -65,7 +67,7 @@ def difference_norm(metric: int, x: float, y: float, z: float) -> float:
 @inline
 def hash_to_range(key: int, size: int) -> int:
     """Hash an integer into `range(size)`, by Fibonacci hashing and then a multiply and shift."""
-    mixed = np.uint64(key) * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(32)
+    mixed = np.uint64(key) * np.uint64(FIBONACCI_MULTIPLIER) >> np.uint64(32)
     return np.int64(mixed * np.uint64(size) >> np.uint64(32))  # type: ignore[return-value]
 
 

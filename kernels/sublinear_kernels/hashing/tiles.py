@@ -211,9 +211,8 @@ def match_bitmaps(
         def bitmap_at(row: Any, k: int) -> Any:
             """Loads limit the speed, so one load gets four offsets."""
             four = b.load(b.bitcast(b.gep(row, [I64(k - k % 4)]), I64.as_pointer()))
-            return load_vector(
-                b, bitmap_data, b.and_(b.lshr(four, I64(k % 4 * 16)), I64(0xFFFF)), _LONGS
-            )
+            offset = b.and_(b.lshr(four, I64(k % 4 * 16)), I64(0xFFFF))
+            return load_vector(b, bitmap_data, offset, _LONGS)
 
         def subtract(digit: Any, x: Any, y: Any) -> Any:
             """A carry-save adder. Each 0 in `x` or `y` subtracts one. A result of 0 borrows."""

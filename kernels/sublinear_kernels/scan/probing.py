@@ -19,7 +19,7 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, stopped
 from sublinear_kernels.compiler.jit import Array, generic, inline, lean_kernel
-from sublinear_kernels.distance.embedding import embed
+from sublinear_kernels.distance.embedding import FIBONACCI_MULTIPLIER, embed
 from sublinear_kernels.distance.metrics import on_sphere
 from sublinear_kernels.distance.spaces import Bits, Dense, as_float64, distance
 
@@ -28,7 +28,6 @@ from .interface import Outcome
 
 BLOCK_ROWS = 1024  # that probe one table after another
 FILTER_BITS = 4  # a bucket has 2**FILTER_BITS bits in `Tables.occupied`
-_MULTIPLIER = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio
 _AXIS_MULTIPLIER = 0x2545F4914F6CDD1D
 
 
@@ -113,7 +112,7 @@ def _load_cells(
 @inline
 def _hash(tables: Tables, word: np.uint64, mask: np.uint64) -> np.uint64:
     key = (word & mask) >> np.uint64(lowest_bit(np.int64(mask)) & 63)
-    return key * np.uint64(_MULTIPLIER) >> np.uint64(tables.shift)
+    return key * np.uint64(FIBONACCI_MULTIPLIER) >> np.uint64(tables.shift)
 
 
 @lean_kernel

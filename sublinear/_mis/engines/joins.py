@@ -140,7 +140,8 @@ class JoinEngine(ScanEngine[LSHIndex]):
             self._remove_covered(joiner, members, end, run)
             n_steps = 1
         members.free_exact_index()
-        for step_end in np.linspace(self.prefix, end, n_steps + 1).round().astype(int)[1:].tolist():
+        for steps_left in range(n_steps, 0, -1):
+            step_end = self.prefix + (end - self.prefix) // steps_left
             self._decide_by_self_join(joiner, step_end, run)
             super().grow(step_end, run)
 

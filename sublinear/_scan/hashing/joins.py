@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
+from sublinear_kernels.distance.embedding import FIBONACCI_MULTIPLIER
 from sublinear_kernels.distance.spaces import RowSpace
 from sublinear_kernels.hashing import buckets, sorting
 from sublinear_kernels.hashing.candidates import Join
@@ -32,7 +33,6 @@ _BATCH_ENTRIES = 2**16
 _TABLES_AT_ONCE = 4  # that are sorted in parallel; each takes 4 bytes an entry
 _MIN_TASK_NS = 500_000  # the least work that is worth a task on another thread
 _MAX_TASKS = 256  # for one table
-_FIBONACCI_MULTIPLIER = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio, for hashing long keys
 
 
 class _HashTable(NamedTuple):
@@ -168,7 +168,7 @@ class Joiner:
             # The bucket is the top `n_bits` of a product. That product hashes a longer key, and
             # only shifts any other key to the top.
             low_bit = key_number * key_bits
-            factor = _FIBONACCI_MULTIPLIER if key_bits > n_bits else 1 << (64 - key_bits - low_bit)
+            factor = FIBONACCI_MULTIPLIER if key_bits > n_bits else 1 << (64 - key_bits - low_bit)
             table = _HashTable(np.empty_like(entries), np.zeros(2**n_bits, np.uint32))
             sorting.sort_entries(
                 words=permuted,
