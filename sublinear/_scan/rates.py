@@ -38,7 +38,7 @@ _FULL_AVX512, _SKYLAKE_AVX512, _AVX2, _SSE2 = range(4)
 _MULTIPLY_NS = 0.024, 0.024, 0.042, 0.127
 _MINHASH_NS = 0.17, 0.17, 0.22, 1.1
 _SKETCH_PREFIX_NS = 0.40, 0.81, 1.05, 3.4
-_BITMAP_NS = 0.0007, 0.0007, 0.0007, 0.004  # on a Zen 5
+_BITMAP_NS = 0.0007, 0.0007, 0.0011, 0.004  # on a Zen 5; the third from whole joins on two threads
 _PREFILTER_NS = {
     (DOT7,): ((0.019, 0.02), (0.028, 0.13), (0.025, 0.1), (0.129, 0.25)),
     (DOT8,): ((0.02, 0.13), (0.053, 0.15), (0.071, 0.17), (0.127, 0.34)),
