@@ -8,6 +8,7 @@ import pytest
 
 import peers
 import sublinear as sl
+from bench_machine import run_python
 from conftest import timed
 from families import random_pairs
 
@@ -56,7 +57,7 @@ def test_building_in_the_plane(table, sized, demand):
     )
     assert forest.cost == pytest.approx(mst_cost, rel=1e-9 if demand == "one group" else 0.01)
     work = f"Built forest, {len(X):,} in 2-D, {demand}"
-    table.row(work, seconds, peer="quitefastmst", peer_seconds=mst_seconds, goal=0.1)
+    table.row(work, seconds, peer="quitefastmst", peer_seconds=mst_seconds, goal=1 / 3)
     times, peaks = zip(*(_time_and_memory(m, demand) for m in (10**4, 10**5)), strict=True)
     table.note(
         f"Building, {demand}, from 10^4 to 10^5: exponent {math.log10(times[1] / times[0]):.2f}, "
@@ -73,3 +74,18 @@ def _time_and_memory(m, demand):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return seconds, peak / m
+
+
+FIRST_ESTIMATE = """
+import time, numpy as np, sublinear as sl
+X = np.random.default_rng(0).random((20_000, 2))
+start = time.perf_counter()
+sl.estimate_steiner_forest(X, np.arange(20_000).reshape(-1, 2), rng=0)
+print(time.perf_counter() - start)
+"""
+
+
+def test_first_estimate(table, tmp_path):
+    options = {"args": (FIRST_ESTIMATE,), "kwargs": {"NUMBA_CACHE_DIR": str(tmp_path)}}
+    (seconds,) = table.benchmark.pedantic(run_python, **options, rounds=1)
+    table.note(f"The first forest estimate on an empty cache: {float(seconds):.1f} s")

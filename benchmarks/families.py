@@ -133,3 +133,24 @@ LARGE = {
         "euclidean",
     ),
 }
+
+
+def road_graph(n, rng):
+    """A planar graph with about 1.4 edges a node, whose edges are up to 30% longer than straight.
+
+    It has a spanning tree of the Delaunay triangulation of uniform points, and some of its other
+    edges, which are mostly short.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import minimum_spanning_tree
+    from scipy.spatial import Delaunay
+
+    X = rng.random((n, 2))
+    triangles = Delaunay(X).simplices
+    sides = np.column_stack([triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()])
+    tails, heads = np.unique(np.sort(sides, axis=1), axis=0).T
+    lengths = np.linalg.norm(X[tails] - X[heads], axis=1) * rng.uniform(1, 1.3, len(tails))
+    tree = minimum_spanning_tree(coo_array((lengths, (tails, heads)), (n, n))).tocoo()
+    is_kept = np.isin(tails * n + heads, tree.row.astype(int) * n + tree.col)
+    is_kept |= (rng.random(len(tails)) < 0.25) & (lengths < np.quantile(lengths, 0.85))
+    return coo_array((lengths[is_kept], (tails[is_kept], heads[is_kept])), (n, n)).tocsr()

@@ -1,12 +1,13 @@
 """Measures the forest estimate on each family of points: its error, intervals and queries.
 
-    python benchmarks/forest_families.py [accuracy | queries]
+    python benchmarks/forest_families.py [accuracy | pairs | queries]
 
 Prints Markdown tables. The exit status is 1 if a family misses one of the goals checked below.
 """
 
 import math
 import sys
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 import real_data
 import sublinear as sl
 from demands import real_demands
-from families import forest_families, hard_forests
+from families import forest_families, hard_forests, random_pairs, road_graph
 
 SEEDS = range(10)
 
@@ -46,6 +47,41 @@ def accuracy(m=20_000):
         yield max(upper / lower) <= 3.2
 
 
+def random_demands(m=10_000, n_nodes=8000):
+    """Print the widths for random disjoint pairs, on points and on roads, and yield the goals."""
+    rng = np.random.default_rng(0)
+    print("| Points | Cost / terminal_lower | Upper / terminal_lower | Upper / lower |")
+    print("|---|--:|--:|--:|")
+    for name, X, goals in (
+        ("Uniform in the plane", rng.random((m, 2)), (1.12, 1.3, 1.6)),
+        ("A grid", np.indices((100, m // 100)).reshape(2, -1).T, (1.12, 1.3, 1.6)),
+        ("Uniform in 6 dimensions", rng.random((m, 6)), (2, 1.65, 3)),
+    ):
+        demands = random_pairs(m, rng)
+        forest = sl.steiner_forest(X, demands, metric="euclidean")
+        results = [sl.estimate_steiner_forest(X, demands, rng=seed) for seed in SEEDS]
+        widths = (
+            forest.cost / forest.terminal_lower,
+            max(result.upper / result.terminal_lower for result in results),
+            max(result.upper / result.lower for result in results),
+        )
+        print(f"| {name} | {' | '.join(f'{width:.2f}' for width in widths)} |", flush=True)
+        yield from np.less_equal(widths, goals)
+    roads = road_graph(n_nodes, rng)
+    solve = partial(sl.steiner_forest, roads, metric="shortest_path")
+    print("\n| Pairs on roads | Median cost / lower | Worst cost / one tree |\n|--:|--:|--:|")
+    for n_pairs in 10, 20, 50, 100, 200, 500:
+        ratios = []
+        for _ in SEEDS:
+            demands = rng.choice(n_nodes, (n_pairs, 2), replace=False)
+            forest = solve(demands)
+            tree = solve(groups=[demands.ravel()])
+            ratios.append((forest.cost / forest.lower, forest.cost / tree.cost))
+        to_lower, to_tree = np.transpose(ratios)
+        print(f"| {n_pairs} | {np.median(to_lower):.2f} | {to_tree.max():.3f} |", flush=True)
+        yield np.median(to_lower) <= 1.35 and to_tree.max() <= 1
+
+
 def queries_at(m):
     """For each family, its name, its number of terminals, and the pairs that were evaluated."""
     return [
@@ -67,6 +103,6 @@ def queries():
 
 
 if __name__ == "__main__":
-    tables = {"accuracy": accuracy, "queries": queries}
+    tables = {"accuracy": accuracy, "pairs": random_demands, "queries": queries}
     goals_met = [met for name in sys.argv[1:] or tables for met in tables[name]()]
     sys.exit(0 if all(goals_met) else 1)

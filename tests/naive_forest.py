@@ -229,3 +229,26 @@ def active_moats(distances, labels):
         width = distances[u, v]
         cluster[cluster == cluster[u]] = cluster[v]
     return total
+
+
+def priced_bound(distances, pairs, ratio=1.0):
+    """The best bound from root prices, by counting the clusters at each width."""
+    pairs = np.array([pair for pair in pairs if pair[0] != pair[1]], int).reshape(-1, 2)
+    terminals = np.unique(pairs)
+    group = np.array(parts(len(distances), pairs))
+    longest = np.array(
+        [distances[*pairs[group[pairs[:, 0]] == group[v]].T].max() for v in terminals]
+    )
+    between = distances[np.ix_(terminals, terminals)]
+    factors = 0.5 ** np.arange(0, 30, 0.5)
+    areas = np.zeros(len(factors))
+    cluster = np.arange(len(terminals))
+    width = 0.0
+    while len(terminals) and width < np.inf:
+        gaps = np.where(cluster[:, None] != cluster, between, np.inf)
+        prices = np.outer([longest[cluster == each].max() for each in set(cluster)], factors)
+        areas += (np.clip(prices, width, gaps.min()) - width).sum(axis=0)
+        u, v = np.unravel_index(gaps.argmin(), gaps.shape)
+        cluster[cluster == cluster[u]] = cluster[v]
+        width = gaps.min()
+    return (areas / (1 / ratio + factors)).max()

@@ -1,7 +1,6 @@
 """What the deduplication calls return."""
 
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 from sublinear._support import plots
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import integer
-from sublinear._support.formatting import interval
+from sublinear._support.formatting import data_frame, interval
 from sublinear._support.public import public
 
 
@@ -175,17 +174,6 @@ class Deduplication:
         2    2  False     -1               0       0.4
         3    3   True     -1               3       0.0
         """
-        import narwhals
-
-        libraries = ("pandas", "polars", "pyarrow")
-        if library not in (None, *libraries):
-            raise ValueError(f"library must be one of {libraries}, not {library!r}")
-        candidates = [library] if library else libraries
-        installed: Any = next(filter(find_spec, candidates), None)
-        if installed is None:
-            raise ImportError(
-                f"to_frame() needs {library or 'pandas, polars or pyarrow'}: install it"
-            )
         columns: dict[str, Any] = {
             "row": np.arange(len(self.mask)),
             "node": self.labels,
@@ -194,9 +182,7 @@ class Deduplication:
             "representative": self.representative,
             "distance": self.distance,
         }
-        if self.labels is None:
-            del columns["node"]
-        return narwhals.from_dict(columns, backend=installed).to_native()
+        return data_frame(columns, library)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a histogram of the removed rows' distances.

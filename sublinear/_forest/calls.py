@@ -1,6 +1,7 @@
 """The public calls on Steiner forests."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,8 @@ from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
 from sublinear._input.problems import NetworkProblem, as_problem
 from sublinear._mis.engines.choice import make_engines
+from sublinear._mis.engines.engine import Engine
+from sublinear._mis.engines.unindexed import UnindexedEngine
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
 from sublinear._support.public import public
@@ -23,6 +26,7 @@ from .sampling.area import AreaEstimate, ClusterSampler, hits_needed
 from .terminals import Terminals, terminals_of
 
 _MAX_TERMINALS_TO_BUILD = 2048  # up to here, building takes no more queries than sampling
+_MAX_TERMINALS_UNINDEXED = 2**17  # up to here, a first prefix takes milliseconds without an index
 
 
 @public
@@ -31,7 +35,8 @@ def steiner_forest(
     pairs: Vertices | None = None,
     *,
     groups: Vertices | None = None,
-    metric: MetricLike = "euclidean",
+    existing: Vertices | None = None,
+    metric: MetricLike | None = None,
     workers: int | None = None,
     batched: bool = False,
     weight: Weight = "weight",
@@ -51,9 +56,13 @@ def steiner_forest(
         The pairs to connect, as row numbers or node labels. Give either `pairs` or `groups`.
     groups : sequence of array-like, optional
         Sets of terminals that must each be connected. One group asks for a Steiner tree.
-    metric : str or callable, default="euclidean"
+    existing : array-like of shape (j, 2), optional
+        Pairs that are linked already, at no cost. They need not be terminals, or edges of the
+        graph. All costs and bounds are of what is added to them.
+    metric : str or callable, optional
         A name as in `radius_graph`, or a function ``metric(a, b)``. It must obey the triangle
-        inequality, so "cosine" is refused in favour of "angular".
+        inequality, so "cosine" is refused in favour of "angular". By default, "shortest_path" for
+        a graph object, and otherwise "euclidean".
     workers : int, optional
         The number of threads. By default, one for each core.
     batched : bool, default=False
@@ -87,18 +96,19 @@ def steiner_forest(
     """
     with Run(workers, progress) as run:
         problem = as_problem(
-            X, pairs, groups, metric, batched=batched, memory=memory, weight=weight
+            X, pairs, groups, metric, existing, batched=batched, memory=memory, weight=weight
         )
         if isinstance(problem, NetworkProblem):
             network = problem.network
             forest = build_graph_forest(network, problem.demands, run)
             run.count(len(network.weights))
-            edges = network.nodes.to_labels(forest.ends)
+            edges, keys = problem.stored_edges(forest.ends, forest.lengths)
             segments = None
         else:
             terminals = terminals_of(problem, run)
             forest = build_metric_forest(terminals, run)
             edges = forest.ends
+            keys = None
             segments = terminals.segments(forest.ends)
     return SteinerForest(
         edges=edges,
@@ -108,6 +118,7 @@ def steiner_forest(
         queries=run.queries,
         segments=segments,
         terminal_lower=forest.terminal_lower,
+        keys=keys,
     )
 
 
@@ -117,7 +128,8 @@ def estimate_steiner_forest(
     pairs: Vertices | None = None,
     *,
     groups: Vertices | None = None,
-    metric: MetricLike = "euclidean",
+    existing: Vertices | None = None,
+    metric: MetricLike | None = None,
     eps: float = 0.1,
     delta: float = 0.01,
     rng: Seed = None,
@@ -142,9 +154,13 @@ def estimate_steiner_forest(
         The pairs to connect, as row numbers or node labels. Give either `pairs` or `groups`.
     groups : sequence of array-like, optional
         Sets of terminals that must each be connected. One group asks for a Steiner tree.
-    metric : str or callable, default="euclidean"
+    existing : array-like of shape (j, 2), optional
+        Pairs that are linked already, at no cost. They need not be terminals, or edges of the
+        graph. All costs and bounds are of what is added to them.
+    metric : str or callable, optional
         A name as in `radius_graph`, or a function ``metric(a, b)``. It must obey the triangle
-        inequality, so "cosine" is refused in favour of "angular".
+        inequality, so "cosine" is refused in favour of "angular". By default, "shortest_path" for
+        a graph object, and otherwise "euclidean".
     eps : float, default=0.1
         The relative precision of the sampled terms. The intervals are wider than that.
     delta : float, default=0.01
@@ -198,25 +214,24 @@ def estimate_steiner_forest(
         raise TypeError(f"build must be True, False or None, not {build!r}")
     with Run(workers, progress, max_queries) as run:
         problem = as_problem(
-            X, pairs, groups, metric, batched=batched, memory=memory, weight=weight
+            X, pairs, groups, metric, existing, batched=batched, memory=memory, weight=weight
         )
         if isinstance(problem, NetworkProblem):
             if build is not None and not build:
                 raise ValueError("build=False cannot be had with 'shortest_path', which builds")
             return _estimate_on_network(problem, rng, run)
         terminals = terminals_of(problem, run)
+        if len(problem.demands.existing):
+            return _estimate_with_existing(terminals, build, run)
         must_build = build
         if build is None:
             build = _is_cheaper_to_build(terminals, eps, delta, run)
-        engines = partial(make_engines, terminals.source, run=run, layout=terminals.layout(run))
-        from_forest = partial(
-            _estimate_from_forest,
-            engines=engines,
-            ids=terminals.ids,
-            max_pair_distance=terminals.max_pair_distance_by_terminal,
-            rng=rng,
-            run=run,
-        )
+
+        def from_forest(forest: BuiltForest) -> ForestEstimate:
+            engines = partial(_flat_engines, terminals, run)
+            distances = terminals.max_pair_distance_by_terminal
+            return _estimate_from_forest(forest, engines, terminals.ids, distances, rng, run)
+
         if terminals.longest_pair == 0:
             return from_forest(EMPTY_FOREST)
         if build:
@@ -225,7 +240,15 @@ def estimate_steiner_forest(
                 return from_forest(build_metric_forest(terminals, run))
         if must_build:
             raise ValueError(f"max_queries={max_queries:,} is too few for build=True")
-        return _estimate_by_sampling(terminals, engines, eps=eps, delta=delta, rng=rng, run=run)
+        return _estimate_by_sampling(terminals, eps=eps, delta=delta, rng=rng, run=run)
+
+
+def _flat_engines(terminals: Terminals, run: Run, ids: Indices, radii: Floats) -> Iterator[Engine]:
+    return make_engines(terminals.source, ids, radii, run, layout=terminals.layout(run))
+
+
+def _unindexed_engines(terminals: Terminals, ids: Indices, radii: Floats) -> Iterator[Engine]:
+    yield UnindexedEngine(terminals.source, ids, radii)
 
 
 def _is_cheaper_to_build(terminals: Terminals, eps: float, delta: float, run: Run) -> bool:
@@ -235,11 +258,35 @@ def _is_cheaper_to_build(terminals: Terminals, eps: float, delta: float, run: Ru
     return terminals.is_precomputed or (is_small and 8 * m * m <= run.queries_left)
 
 
+def _estimate_with_existing(terminals: Terminals, build: bool | None, run: Run) -> ForestEstimate:
+    """Samples and levels do not allow for links that cost nothing, so a forest is built."""
+    if build is not None and not build:
+        raise ValueError("build=False cannot be had with existing=, which builds")
+    with run.capped(run.queries_left):
+        return _without_levels(build_metric_forest(terminals, run), converged=True, run=run)
+    raise ValueError(f"max_queries={run.limit:,} is too few to build a forest, as existing= must")
+
+
+def _without_levels(forest: BuiltForest, converged: bool, run: Run) -> ForestEstimate:
+    return ForestEstimate(
+        estimate=forest.cost,
+        lower=forest.lower,
+        upper=forest.cost,
+        queries=run.queries,
+        levels=(),
+        shares=np.empty(0),
+        built=True,
+        converged=converged,
+        terminal_lower=forest.terminal_lower,
+    )
+
+
 def _estimate_on_network(
     problem: NetworkProblem, rng: np.random.Generator, run: Run
 ) -> ForestEstimate:
     """A forest on a graph is built in near-linear time, so it is never sampled."""
-    network, demands = problem
+    network = problem.network
+    demands = problem.demands
     if len(network.weights) > run.queries_left:
         raise ValueError(f"max_queries must cover the graph's {len(network.weights):,} edges")
     forest = build_graph_forest(network, demands, run)
@@ -248,7 +295,7 @@ def _estimate_on_network(
         forest,
         engines=partial(make_engines, network, run=run),
         ids=demands.terminals,
-        max_pair_distance=group_diameter_bounds(network, demands, run),
+        max_pair_distance=group_diameter_bounds(network, demands, run)[demands.groups],
         rng=rng,
         run=run,
     )
@@ -265,16 +312,7 @@ def _estimate_from_forest(
     """A built forest's cost and bounds, with the exact MIS size at each level."""
     cost = forest.cost
     if not max_pair_distance.any():
-        return ForestEstimate(
-            estimate=cost,
-            lower=forest.lower,
-            upper=cost,
-            queries=run.queries,
-            levels=(),
-            shares=np.empty(0),
-            built=True,
-            converged=cost == 0,
-        )
+        return _without_levels(forest, converged=cost == 0, run=run)
     order = rng.permutation(len(ids))
     levels = Levels(engines, ids[order], max_pair_distance[order], forest.lower)
     levels.estimate(None, 0.5, rng, run)
@@ -294,7 +332,6 @@ def _estimate_from_forest(
 
 def _estimate_by_sampling(
     terminals: Terminals,
-    engines: Engines,
     eps: float,
     delta: float,
     rng: np.random.Generator,
@@ -316,13 +353,22 @@ def _estimate_by_sampling(
         widths=np.empty(0),
         converged=False,
     )
+    prefix_engines = None
     with run.capped(0.8 * run.queries_left):
-        area = ClusterSampler(terminals, shuffled, run).estimate(eps, delta / 2, rng)
+        sampler = ClusterSampler(terminals, shuffled, run)
+        area = sampler.estimate(eps, delta / 2, rng)
+        if sampler.search.spatial and len(terminals.ids) <= _MAX_TERMINALS_UNINDEXED:
+            prefix_engines = partial(_unindexed_engines, terminals)
     lower = max(area.lower, terminals.longest_pair)
     upper = min(area.upper, direct_cost)
 
     levels = Levels(
-        engines, shuffled.ids, terminals.max_pair_distances[shuffled.groups], lower, upper
+        engines=partial(_flat_engines, terminals, run),
+        ids=shuffled.ids,
+        max_pair_distances=terminals.max_pair_distances[shuffled.groups],
+        lower=lower,
+        upper=upper,
+        prefix_engines=prefix_engines,
     )
     levels.estimate(eps, delta / 2, rng, run)
     upper = max(min(upper, levels.upper), terminals.longest_pair)

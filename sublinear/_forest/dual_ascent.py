@@ -3,7 +3,8 @@
 Dual ascent is made for one tree, and extends to forests as follows. Give each group a root, and put
 the roots in order. Direct each tree of the optimum away from its earliest root. An arc of the
 optimum then enters every set of nodes that holds a terminal, but neither that terminal's root nor
-an earlier one. Only such sets get a dual variable.
+an earlier one. Only such sets get a dual variable, unless the roots have prices. Then each tree
+also pays for an arc into its root, and every set that holds a terminal gets one.
 """
 
 import numpy as np
@@ -44,6 +45,7 @@ class DualAscent:
         self.budget = WORK_PER_EDGE * len(network.weights)
         if self.is_small:
             self.budget += SMALL_GRAPH_WORK
+        self._initial_budget = self.budget
         self.bound = 0.0
         self.proved = 0.0
         self._unit = common_unit(network.weights)  # the optimum is a multiple of it too
@@ -61,11 +63,8 @@ class DualAscent:
         network = self.network
         groups = self.groups
         terminals = self.rng.permutation(np.flatnonzero(groups >= 0))
-        positions = np.arange(len(terminals))
-        root_position = np.full(network.n, len(terminals))  # by group: its first terminal
-        np.minimum.at(root_position, groups[terminals], positions)
-        ranks = root_position[groups[terminals]]
-        roots = terminals[ranks == positions]
+        ranks = self._ranks(terminals)
+        roots = terminals[ranks == np.arange(len(terminals))]
         root_moats = 0.0
         unit = self._unit
         if len(roots) > 1 and self.n_attempts % 2 == 0:
@@ -80,6 +79,27 @@ class DualAscent:
         self.n_attempts += 1
         gap = min(self.bound - self.proved, MAX_TOLERANCE * self.bound)
         return DualSolution(reduced_costs, self.bound + gap)
+
+    def attempt_with_prices(self, distances: Floats, factor: float) -> None:
+        """Ascend once, on a budget of its own, with a price on each root.
+
+        `distances` has for each group a cost that any tree which connects it must reach. The roots
+        are ranked by descending distance, and a root's price is `factor` times its distance.
+        """
+        terminals = self.rng.permutation(np.flatnonzero(self.groups >= 0))
+        terminals = terminals[np.argsort(-distances[self.groups[terminals]], kind="stable")]
+        prices = factor * distances[self.groups[terminals]]
+        saved_budget = self.budget
+        self.budget = self._initial_budget
+        _, dual = self._ascend(self.network, terminals, self._ranks(terminals), prices)
+        self.budget = saved_budget
+        self._record(dual / (1 + factor), unit=0.0)
+
+    def _ranks(self, terminals: Indices) -> Indices:
+        """For each of these terminals, the position of its root: the first of its group."""
+        root_position = np.full(self.network.n, len(terminals))  # by group
+        np.minimum.at(root_position, self.groups[terminals], np.arange(len(terminals)))
+        return root_position[self.groups[terminals]]
 
     def moat_forest(self) -> Indices:
         """The forest of moat growing alone, whose dual is a bound too."""
@@ -116,13 +136,10 @@ class DualAscent:
         """Bound every partition of the groups into trees, by dynamic programming over subsets.
 
         The optimum forms one of these partitions, so the least of their bounds holds for it.
-        Returns coarser groups, one for each tree of the partition with that least bound. If there
-        are too many groups, nothing is bounded and all become one.
+        Returns coarser groups, one for each tree of the partition with that least bound.
         """
         n_groups = int(self.groups.max()) + 1
         merged_groups = np.minimum(self.groups, 0)
-        if n_groups > MAX_GROUPS_TO_PARTITION:
-            return merged_groups
         group_bits = np.where(self.groups >= 0, 1 << np.maximum(self.groups, 0), 0)
 
         # These lists are indexed by a subset of the groups, as a bit mask.
@@ -152,7 +169,9 @@ class DualAscent:
             remaining ^= first_trees[remaining]
         return merged_groups
 
-    def _ascend(self, network: Network, terminals: Indices, ranks: Indices) -> tuple[Floats, float]:
+    def _ascend(
+        self, network: Network, terminals: Indices, ranks: Indices, prices: Floats | float = 0.0
+    ) -> tuple[Floats, float]:
         """One ascent. `ranks[i]` is the position in `terminals` of the root of `terminals[i]`.
 
         Returns each edge's reduced cost, the smaller of its two arcs', and the dual variables' sum.
@@ -162,11 +181,12 @@ class DualAscent:
         is_root = ranks == np.arange(len(ranks))
         state.nodes["group_rank"][terminals] = ranks
         state.nodes["root_rank"][terminals[is_root]] = ranks[is_root]
+        state.nodes["price"][terminals] = prices
         self.run.call(
             ascent.ascend,
             network.adjacency,
             state,
-            terminals[~is_root],
+            terminals[~is_root | (prices > 0)],
             self.budget,
             long=len(network.weights) >= INTERRUPTIBLE_SIZE,
         )

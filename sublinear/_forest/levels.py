@@ -19,15 +19,16 @@ from sublinear._mis.engines.engine import Engine
 from sublinear._mis.engines.paths import PathEngine
 from sublinear._mis.estimator import Estimator, SizeEstimate, within
 from sublinear._mis.sequential import Goal
+from sublinear._scan.protocols import MAX_RADII
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .rounding import EPS
 
-_DISTANCE_ERROR = 1e-9  # relative; covers a distance that is a sum of up to a million terms
+DISTANCE_ERROR = 1e-9  # relative; covers a distance that is a sum of up to a million terms
 _COARSE_EPS = 2.0  # the precision of a level that cannot raise the lower bound
-_MAX_LANDMARKS = 16
+_MAX_LANDMARKS = 10
 _NARROW_RATIO = 4.0  # an upper / lower that is good enough without the levels' upper bound
 _TIGHT_RATIO = 2.5  # an upper / lower that the levels seldom improve
 _FINE_GRID = 2.0 ** np.array([-0.75, -0.5, -0.25, 0.25, 0.5, 0.75])  # times the best radius
@@ -70,14 +71,18 @@ class Level(NamedTuple):
 
 def _select(ids: Indices, distances: Floats, mask: np.ndarray) -> tuple[Indices, Floats]:
     """Both arrays under a mask, without a copy if the mask keeps everything."""
-    return (ids, distances) if mask.all() else (ids[mask], distances[mask])
+    if mask.all():
+        return ids, distances
+    selected = np.flatnonzero(mask)  # several times faster than indexing by an irregular mask
+    return ids[selected], distances[selected]
 
 
 class Levels:
     """Estimates M(t) on a grid of radii, and holds the bounds that follow.
 
     `ids` are the terminals in random order, each with the max pair distance of its group. `lower`
-    and `upper` are the bounds known so far, which decide how precise each level has to be.
+    and `upper` are the bounds known so far, which decide how precise each level has to be. If
+    they make a first prefix enough, `prefix_engines` build it, where given.
     """
 
     def __init__(
@@ -87,8 +92,10 @@ class Levels:
         max_pair_distances: Floats,
         lower: float,
         upper: float = math.inf,
+        prefix_engines: Engines | None = None,
     ) -> None:
         self._engines = engines
+        self._prefix_engines = prefix_engines or engines
         self._ids, self._max_pair_distances = _select(
             ids, max_pair_distances, max_pair_distances > 0
         )
@@ -112,16 +119,19 @@ class Levels:
         radii = self._valid_radii(max_radius * 0.5 ** np.arange(n_radii)[::-1])
         coarse_eps = None if eps is None else _COARSE_EPS
         goals = [self._goal(t, coarse_eps) for t in radii]
+        engines = self._engines
         if eps and self._is_tight:  # a guess from the first prefix shows whether any level matters
             goals = [lambda lower, upper: True] * len(radii)
-        self._estimate_sizes(radii, goals, Estimator(0.5 * delta / n_radii, rng, run))
+            engines = self._prefix_engines
+        self._estimate_sizes(engines, radii, goals, Estimator(0.5 * delta / n_radii, rng, run))
 
         best_radius = max(self._sizes, key=lambda t: t * self._sizes[t].estimate, default=0.0)
         margin = 1.0 if self._is_tight else 1.2  # for what a finer grid may gain
         if best_radius and margin * best_radius * self._sizes[best_radius].estimate > self._lower:
             radii = self._valid_radii(np.append(best_radius * _FINE_GRID, best_radius))
             goals = [self._goal(t, eps) for t in radii]
-            self._estimate_sizes(radii, goals, Estimator(0.5 * delta / len(radii), rng, run))
+            estimator = Estimator(0.5 * delta / len(radii), rng, run)
+            self._estimate_sizes(self._engines, radii, goals, estimator)
 
     def _valid_radii(self, radii: Floats) -> Floats:
         """The distinct positive radii at which some terminal is active, ascending."""
@@ -146,7 +156,9 @@ class Levels:
             or (upper <= size_to_beat and is_coarse(lower, upper))
         )
 
-    def _estimate_sizes(self, radii: Floats, goals: list[Goal], estimator: Estimator) -> None:
+    def _estimate_sizes(
+        self, engines: Engines, radii: Floats, goals: list[Goal], estimator: Estimator
+    ) -> None:
         """Estimate M at ascending radii, and raise `lower`.
 
         Levels share their engines while more than half of the engines' terminals stay active.
@@ -154,12 +166,12 @@ class Levels:
         n_active = [int(np.count_nonzero(self._max_pair_distances >= 2 * t)) for t in radii]
         start = 0
         while start < len(radii):
-            n_sharing = sum(2 * count > n_active[start] for count in n_active[start:])
+            n_sharing = sum(2 * count > n_active[start] for count in n_active[start:][:MAX_RADII])
             is_active = self._max_pair_distances >= 2 * radii[start]
             ids, max_pair_distances = _select(self._ids, self._max_pair_distances, is_active)
             # An engine's radius is inclusive, but adjacent terminals are strictly closer than 2t.
             engine_radii = np.nextafter(2 * radii[start : start + n_sharing], 0)
-            for engine in self._engines(ids, engine_radii):
+            for engine in engines(ids, engine_radii):
                 end = start + engine.radius_mask.bit_length()
                 for bit, k in enumerate(range(start, end)):
                     if n_active[k] < len(ids):  # inactive terminals must not join this level's MIS
@@ -188,7 +200,7 @@ class Levels:
     @property
     def lower(self) -> float:
         """The bound that was given, or the largest t M(t) less the rounding of the distances."""
-        return max(self._known_lower, self._lower * (1 - _DISTANCE_ERROR))
+        return max(self._known_lower, self._lower * (1 - DISTANCE_ERROR))
 
     @property
     def upper(self) -> float:
@@ -204,9 +216,9 @@ class Levels:
 
 
 def group_diameter_bounds(network: Network, demands: Demands, run: Run) -> Floats:
-    """For each terminal of a graph, a distance by which some two of its group are surely apart.
+    """For each group in a graph, a distance by which some two of its terminals are surely apart.
 
-    The levels use it as the max pair distance, which would take a search for each group. By the
+    It stands in for the max pair distance, which would take a search for each group. By the
     triangle inequality, the range of a group's distances from any landmark is such a distance.
     """
     groups = demands.groups
@@ -225,6 +237,6 @@ def group_diameter_bounds(network: Network, demands: Demands, run: Run) -> Float
             # Far from the landmark, rounding alone may make two distances differ.
             ranges = farthest - nearest
             errors = 2 * network.n * EPS * nearest
-            ranges -= np.where(errors > _DISTANCE_ERROR / 2 * ranges, errors, 0)
+            ranges -= np.where(errors > DISTANCE_ERROR / 2 * ranges, errors, 0)
             lower_bounds = np.maximum(lower_bounds, ranges)
-    return lower_bounds[groups]
+    return lower_bounds

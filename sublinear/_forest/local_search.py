@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._data.networks.network import Network
+from sublinear._data.networks.network import Network, component_labels
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.forest import local_search, prune, rooted_forest, shortest_paths
@@ -67,13 +67,7 @@ def compact_groups(groups: Indices) -> Indices:
 
 def components(network: Network, edges: Indices | slice) -> Indices:
     """For each node, the number of its connected component in the subgraph of these edges."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    tails = network.tails[edges]
-    heads = network.heads[edges]
-    subgraph = coo_array((np.ones(len(tails), bool), (tails, heads)), (network.n, network.n))
-    return connected_components(subgraph, directed=False)[1].astype(np.int64)
+    return component_labels(network.n, network.tails[edges], network.heads[edges])
 
 
 def pruned(network: Network, groups: Indices, edges: Indices) -> Indices:

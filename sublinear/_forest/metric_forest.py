@@ -7,6 +7,8 @@ overlap. The dual solution is then feasible for the complete graph. The minimum 
 found in the same way, with Kruskal's algorithm.
 """
 
+import math
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from numpy.typing import NDArray
 from sublinear._data.networks.network import Network, network_of
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import contained
+from sublinear._support.sorted_sets import contained, pair_keys
 from sublinear_kernels.forest import dendrogram
 from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE
 
@@ -23,11 +25,12 @@ from .local_search import INTERRUPTIBLE_SIZE, components, improve, pruned
 from .neighbours.kd_tree import KDTreeSearch
 from .neighbours.protocol import Dendrogram, dendrogram_of
 from .primal_dual import EMPTY_FOREST, BuiltForest, Moats, grow_moats, reweighted
-from .ratios import steiner_ratio
+from .ratios import ON_TERMINALS, steiner_ratio
 from .rounding import clamp_to_cost, has_same_lengths, reaches_cost
 from .terminals import Terminals
 
 _N_NEIGHBOURS = 8  # the sparse graph starts with edges to this many nearest of each terminal
+_RANGE_SIZE = 2**13  # terminals, whose edges to their nearest neighbours fit in the cache
 _TIE_BREAK = 1e-12  # edges within a group are shortened by this fraction, to win ties as on a grid
 
 # Terminals; from here on, these constants skip steps that rarely gain anything.
@@ -58,17 +61,43 @@ def _edges_of(network: Network) -> Edges:
     return Edges(network.tails, network.heads, network.weights)
 
 
+def _kruskal(n: int, tails: Indices, heads: Indices, run: Run) -> tuple[Indices, Indices]:
+    """The edges that close no cycle with those before them, and the clusters that they join."""
+    children = np.empty((n, 2), np.int64)
+    bought = np.empty(n, np.int64)
+    n_merges = run.call(
+        dendrogram.kruskal,
+        tails=tails,
+        heads=heads,
+        parents=np.arange(2 * n),
+        children=children,
+        bought=bought,
+        long=len(tails) >= INTERRUPTIBLE_SIZE,
+    )
+    return bought[:n_merges], children[:n_merges]
+
+
 def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
     """Build a forest whose edges join terminals. Its `ends` are the caller's row numbers."""
     if len(terminals.ids) == 0:
         return EMPTY_FOREST
     builder = _Builder(terminals, run)
-    knn_edges = builder.knn_edges()
-    tree, moats, widths = builder.spanning_forest(_concatenate(knn_edges, builder.pairs))
+    knn_edges, candidates = builder.knn_edges()
+    tree, moats, widths = builder.spanning_forest(_concatenate(*candidates, builder.pairs))
+    del candidates
     link_lengths = builder.link_lengths(tree)
     ratio = steiner_ratio(terminals.source)
-    lower = max(ratio.lower_bound(link_lengths), terminals.longest_pair)
+    lower = ratio.lower_bound(link_lengths)
+    on_terminals = float(link_lengths.sum())
     n_groups = len(terminals.max_pair_distances)
+    longest_path = 0.0
+    if not len(builder.existing.lengths):  # or else a path may cost less than its pair's distance
+        longest_path = terminals.longest_pair
+        lower = max(lower, longest_path)
+        if n_groups > 1:
+            leaders = builder.leaders(tree, moats)
+            lower = max(lower, ratio.priced_bound(*leaders))
+            on_terminals = max(on_terminals, ON_TERMINALS.priced_bound(*leaders))
     is_optimal = False
     if n_groups == 1:  # every component is active until the last merge, as in Kruskal's algorithm
         forest = tree
@@ -78,25 +107,29 @@ def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
     else:
         del moats, widths  # frees their memory
         forest, dual, is_optimal = builder.primal_dual_forest(
-            _concatenate(builder.near_local_groups(knn_edges), builder.pairs, tree)
+            _concatenate(builder.near_local_groups(_concatenate(*knn_edges)), builder.pairs, tree)
         )
+        pruned_tree = builder.pruned(tree)
+        if pruned_tree.lengths.sum() < forest.lengths.sum():
+            forest = pruned_tree
     cost = float(forest.lengths.sum())
     links = float(link_lengths.sum())
     has_only_links = has_same_lengths(forest.lengths, link_lengths)
     is_optimal |= (
-        (np.count_nonzero(forest.lengths) <= 1 and cost <= terminals.longest_pair)
+        (np.count_nonzero(forest.lengths) <= 1 and cost <= longest_path)
         or (has_only_links and ratio.ratio == 1)
         or reaches_cost(lower, forest.lengths)
     )
     is_best_on_terminals = is_optimal or has_only_links or reaches_cost(links, forest.lengths)
-    lower = cost if is_optimal else builder.less_error(max(lower, dual))
-    terminal_lower = cost if is_best_on_terminals else max(lower, builder.less_error(links))
+    lower = math.inf if is_optimal else builder.less_error(max(lower, dual))
+    on_terminals = math.inf if is_best_on_terminals else builder.less_error(on_terminals)
+    forest = builder.without_existing(forest)
     ends = builder.rows[np.column_stack([forest.tails, forest.heads])]
     return BuiltForest(
         ends=np.sort(ends, axis=1),
         lengths=forest.lengths,
         lower=clamp_to_cost(lower, forest.lengths),
-        terminal_lower=clamp_to_cost(terminal_lower, forest.lengths),
+        terminal_lower=clamp_to_cost(max(lower, on_terminals), forest.lengths),
     )
 
 
@@ -118,20 +151,39 @@ class _Builder:
         self.groups = demands.groups[order]
         tails, heads = demands.pairs.T
         self.pairs = Edges(positions[tails], positions[heads], terminals.lengths)
+        tails, heads = demands.existing.T
+        self.existing = Edges(positions[tails], positions[heads], np.zeros(len(tails)))
 
-    def knn_edges(self) -> Edges:
-        """The edges to each terminal's nearest neighbours, up to the length of the longest pair."""
+    def knn_edges(self) -> tuple[list[Edges], list[Edges]]:
+        """The edges to each terminal's nearest neighbours, up to the length of the longest pair.
+
+        They come in parts, by ranges of terminals. The second list has those of each part that a
+        minimum spanning tree may need: it lacks the longest edge of each cycle within the range.
+        """
         radius = self.terminals.longest_pair
-        positions = np.arange(self.n)
         k = _N_NEIGHBOURS + 1  # a terminal finds itself too
-        heads, distances = self.neighbours.nearest(positions, self.n, k, radius)
-        tails = positions[:, None]
-        kth_distances = distances.max(axis=1)
-        # Take an edge from its lower end, and from its higher end only if the lower may lack it.
-        head_may_lack = distances >= kth_distances[heads]
-        keep = (heads > tails) | ((heads < tails) & head_may_lack)
-        keep &= distances <= radius
-        return Edges(positions.repeat(keep.sum(axis=1)), heads[keep], distances[keep])
+        all_heads, all_distances = self.neighbours.nearest(np.arange(self.n), self.n, k, radius)
+        kth_distances = reduce(np.maximum, all_distances.T)  # faster than `max` along short rows
+
+        def part_from(start: int) -> tuple[Edges, Edges]:
+            heads = all_heads[start : start + _RANGE_SIZE]
+            distances = all_distances[start : start + _RANGE_SIZE]
+            tails = start + np.arange(len(heads))[:, None]
+            # Take an edge from its lower end, and from its higher only if the lower may lack it.
+            head_may_lack = distances >= kth_distances[heads]
+            keep = (heads > tails) | ((heads < tails) & head_may_lack)
+            kept = np.flatnonzero(keep & (distances <= radius))
+            edges = Edges(start + kept // k, heads.take(kept), distances.take(kept))
+            is_needed = (edges.heads < start) | (edges.heads >= start + _RANGE_SIZE)
+            inner = np.flatnonzero(~is_needed)
+            inner = inner[np.argsort(edges.lengths[inner])]
+            ends = edges.tails[inner] - start, edges.heads[inner] - start
+            is_needed[inner[_kruskal(len(heads), *ends, Run.nested(self.run.stop, 0))[0]]] = True
+            return edges, edges.take(is_needed)
+
+        parts = [part_from(0)]  # compiles on this thread, which Ctrl-C can reach
+        parts += self.run.map(part_from, range(_RANGE_SIZE, self.n, _RANGE_SIZE), long=True)
+        return [edges for edges, _ in parts], [needed for _, needed in parts]
 
     def near_local_groups(self, edges: Edges) -> Edges:
         """Among many terminals in a k-d tree, keep only the edges near local groups.
@@ -166,23 +218,6 @@ class _Builder:
         lengths = self.terminals.source.measure((ids[tails], ids[heads]), self.run)
         return Edges(tails, heads, lengths)
 
-    def _kruskal(self, tails: Indices, heads: Indices) -> tuple[Indices, Indices]:
-        """The edges that close no cycle with those before them, and the clusters that they join."""
-        parents = np.arange(2 * self.n)
-        children = np.empty((self.n, 2), np.int64)
-        bought = np.empty(self.n, np.int64)
-        long = len(tails) >= INTERRUPTIBLE_SIZE
-        n_merges = self.run.call(
-            dendrogram.kruskal,
-            tails=tails,
-            heads=heads,
-            parents=parents,
-            children=children,
-            bought=bought,
-            long=long,
-        )
-        return bought[:n_merges], children[:n_merges]
-
     def spanning_forest(self, edges: Edges) -> tuple[Edges, Dendrogram, Floats]:
         """The edges of a minimum spanning tree that are no longer than the longest pair, ascending.
 
@@ -193,7 +228,7 @@ class _Builder:
         previous_lengths = np.empty(0)
         while True:
             edges = edges.take(np.argsort(edges.lengths))
-            bought, children = self._kruskal(edges.tails, edges.heads)
+            bought, children = _kruskal(self.n, edges.tails, edges.heads, self.run)
             tree = edges.take(bought[edges.lengths[bought] <= longest])
             children = children[: len(tree.lengths)]
             # A cluster lasts from the edge length that creates it to the one that merges it.
@@ -209,7 +244,7 @@ class _Builder:
             # of them add up to exactly the length of an edge, however much longer other edges are.
             depths = np.full(len(moats.depths), -longest / 2)
             depths[: len(created)] = -created / 2
-            exact_moats = moats._replace(depths=depths, deepest=np.zeros(len(depths)))
+            exact_moats = moats._replace(depths=depths)
             overlaps = self._overlaps(exact_moats, shrunk=len(previous_lengths) > 0, strict=True)
             if not len(overlaps.lengths):
                 return tree, moats, widths
@@ -221,8 +256,36 @@ class _Builder:
 
         Their sum is a lower bound on any forest whose edges join terminals.
         """
-        still_needed = self._kruskal(self.groups[tree.tails], self.groups[tree.heads])[0]
+        still_needed = _kruskal(self.n, self.groups[tree.tails], self.groups[tree.heads], self.run)[
+            0
+        ]
         return np.delete(tree.lengths, still_needed)
+
+    def leaders(self, tree: Edges, moats: Dendrogram) -> tuple[Floats, Floats]:
+        """For each terminal, the width at which it stops leading a cluster, and its pair distance.
+
+        A cluster's leader is the terminal with the greatest max pair distance. The width is capped
+        at the longest pair.
+        """
+        longest = self.terminals.longest_pair
+        distances = moats.maxima(self.terminals.max_pair_distances[self.groups])
+        left, right = distances[moats.children].T
+        widths = np.append(tree.lengths, np.full(self.n - len(tree.lengths), longest))
+        return widths, np.append(np.minimum(left, right), longest)
+
+    def pruned(self, forest: Edges) -> Edges:
+        """The edges of a forest that some pair needs."""
+        network = network_of(self.n, *forest)
+        return _edges_of(network).take(pruned(network, self.groups, np.arange(len(forest.lengths))))
+
+    def without_existing(self, forest: Edges) -> Edges:
+        """The edges that a forest adds to the existing links."""
+        n_existing = len(self.existing.lengths)
+        if not n_existing:
+            return forest
+        edges = _concatenate(self.existing, forest)
+        bought = _kruskal(self.n, edges.tails, edges.heads, self.run)[0]
+        return edges.take(bought[bought >= n_existing])
 
     def pruned_spanning_forest(
         self, tree: Edges, moats: Dendrogram, widths: Floats, lower: float
@@ -238,9 +301,7 @@ class _Builder:
         dual = float(widths[self._separates_a_pair(moats, len(widths))].sum())
         if tree_cost > _MAX_TREE_TO_DUAL * dual:
             return None
-        network = network_of(self.n, *tree)
-        needed = pruned(network, self.groups, np.arange(len(tree.lengths)))
-        forest = _edges_of(network).take(needed)
+        forest = self.pruned(tree)
         return (forest, dual) if forest.lengths.sum() <= 2 * max(dual, lower) else None
 
     def _separates_a_pair(self, moats: Dendrogram, n_clusters: int) -> NDArray[np.bool_]:
@@ -300,9 +361,8 @@ class _Builder:
     def _use_direct_edges(self, network: Network, forest: Indices) -> Indices:
         """Replace each tree by its pairs' own edges if that is cheaper, as in high dimensions."""
         n = self.n
-        tails, heads, _ = self.pairs
-        pair_keys = np.sort(np.minimum(tails, heads) * n + np.maximum(tails, heads))
-        is_pair = contained(network.tails * n + network.heads, pair_keys)
+        keys = np.sort(pair_keys(np.column_stack([self.pairs.tails, self.pairs.heads]), n))
+        is_pair = contained(network.tails * n + network.heads, keys)
         direct = pruned(network, self.groups, np.flatnonzero(is_pair))
         tree_of_edge = components(network, forest)[network.tails]
         tree_costs = np.bincount(tree_of_edge[forest], network.weights[forest], minlength=n)

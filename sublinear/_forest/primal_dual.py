@@ -15,7 +15,7 @@ from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.forest import moats
 
-from .local_search import INTERRUPTIBLE_SIZE, compact_groups, components, pruned
+from .local_search import INTERRUPTIBLE_SIZE, compact_groups, pruned
 
 
 class Disconnected(ValueError):
@@ -58,10 +58,7 @@ def grow_moats(network: Network, groups: Indices, run: Run) -> Moats:
     long = len(network.weights) >= INTERRUPTIBLE_SIZE
     n_merges = run.call(moats.grow, network.adjacency, state, long=long)
     if state.terminals["n_cut_links"].any():  # a component ran out of edges while still active
-        terminals = np.flatnonzero(groups >= 0)
-        next_in_group = state.terminals["next_in_group"]
-        pairs = np.column_stack([terminals, terminals[next_in_group]])[next_in_group >= 0]
-        raise no_path_error(network, pairs)
+        raise Disconnected
     widths = state.widths[: network.n + n_merges]
     return Moats(
         edges=pruned(network, groups, state.bought[:n_merges]),
@@ -74,11 +71,3 @@ def grow_moats(network: Network, groups: Indices, run: Run) -> Moats:
 def reweighted(network: Network, weights: Floats) -> Network:
     """The same edges with other weights."""
     return replace(network, weights=frozen(weights), lengths=frozen(weights[network.edge_of]))
-
-
-def no_path_error(network: Network, pairs: Indices) -> Disconnected:
-    """The error that names the first of these pairs to lie in two components of the graph."""
-    component_of = components(network, slice(None))
-    disconnected = pairs[component_of[pairs[:, 0]] != component_of[pairs[:, 1]]]
-    source, target = network.nodes.to_labels(disconnected[0]).tolist()
-    return Disconnected(f"the graph has no path between the pair ({source!r}, {target!r})")

@@ -37,13 +37,37 @@ class SteinerRatio(NamedTuple):
 
     def lower_bound(self, lengths: Floats) -> float:
         """A lower bound on the optimum, if every forest on the terminals has edges this long."""
-        if self.sphere_radius is not None:
-            lengths = 2 * self.sphere_radius * np.sin(lengths / (2 * self.sphere_radius))
-        return self.ratio * float(lengths.sum())
+        return self.ratio * float(self._chords(lengths).sum())
+
+    def priced_bound(self, widths: Floats, pair_distances: Floats) -> float:
+        """The best bound from root prices, given the width up to which each terminal is a leader.
+
+        As a function of the price factor, the bound rises and then falls.
+        """
+        widths = self._chords(widths)
+        best = 0.0
+        for factor in 0.5 ** np.arange(0, 30, 0.5):
+            bound = self.less_prices(np.minimum(widths, factor * pair_distances).sum(), factor)
+            if bound < best:
+                break
+            best = bound
+        return best
+
+    def less_prices(self, area: float, factor: float) -> float:
+        """A lower bound on the optimum, if every forest and its root prices cost `area`."""
+        return float(area / (1 / self.ratio + factor))
+
+    def _chords(self, lengths: Floats) -> Floats:
+        if self.sphere_radius is None:
+            return lengths
+        return 2 * self.sphere_radius * np.sin(lengths / (2 * self.sphere_radius))
 
     def chord_slope(self, widths: Floats) -> Floats:
         """The derivative of a chord's length by its arc's, at each width. Off a sphere it is 1."""
         return np.cos(widths / (2 * (self.sphere_radius or math.inf)))
+
+
+ON_TERMINALS = SteinerRatio(1.0)  # for bounds on a forest whose edges join terminals only
 
 
 def steiner_ratio(source: Source) -> SteinerRatio:

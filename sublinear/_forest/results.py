@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sublinear._support import plots
 from sublinear._support.arrays import Floats
-from sublinear._support.formatting import format_cost
+from sublinear._support.formatting import data_frame, format_cost
 from sublinear._support.public import public
 
 from .levels import Level
@@ -33,7 +33,11 @@ class SteinerForest(_Bounded):
     Attributes
     ----------
     edges : ndarray of shape (e, 2)
-        The ends of each edge, as row numbers or node labels.
+        The ends of each edge, as row numbers or node labels. On a graph, they are in the direction
+        in which the edge is stored. Existing links are not included, here or in any cost.
+    keys : ndarray of shape (e,) or None
+        Which of its parallel edges each is: its key in a networkx multigraph, or its index in
+        igraph or rustworkx.
     lengths : ndarray of shape (e,)
         The length of each edge.
     cost : float
@@ -67,6 +71,7 @@ class SteinerForest(_Bounded):
     queries: int
     segments: Floats | None = None
     terminal_lower: float = 0.0
+    keys: NDArray[Any] | None = None
 
     @property
     def optimal(self) -> bool:
@@ -79,6 +84,77 @@ class SteinerForest(_Bounded):
             attained = self.cost <= self.terminal_lower
             bound += f", {'optimal' if attained else format_cost(self.terminal_lower)} on terminals"
         return f"SteinerForest({len(self.edges):,} edges, cost {format_cost(self.cost)}, {bound})"
+
+    def to_frame(self, library: str | None = None) -> Any:
+        """Tabulate the forest, with a line for each edge.
+
+        Parameters
+        ----------
+        library : {"pandas", "polars", "pyarrow"}, optional
+            By default, the first of these that is installed.
+
+        Returns
+        -------
+        frame : data frame
+            The columns are "source", "target" and "length", and "key" if there are `keys`.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> sl.steiner_forest([[0, 0], [3, 4], [9, 9]], pairs=[(0, 1)]).to_frame("pandas")
+           source  target  length
+        0       0       1     5.0
+        """
+        source, target = self.edges.T
+        columns = {"source": source, "target": target, "key": self.keys, "length": self.lengths}
+        return data_frame(columns, library)
+
+    def to_networkx(self, graph: Any = None) -> Any:
+        """The forest as a networkx graph.
+
+        Parameters
+        ----------
+        graph : networkx.Graph, optional
+            The graph on which the forest was built.
+
+        Returns
+        -------
+        forest : networkx.Graph
+            A copy of the forest's part of `graph`: of the same class, with the same attributes,
+            directions and keys. Without `graph`, a plain graph whose "weight" is each length.
+
+        Examples
+        --------
+        >>> import networkx as nx
+        >>> import sublinear as sl
+        >>> roads = nx.MultiGraph()
+        >>> _ = roads.add_edge("a", "b", key="old", weight=3)
+        >>> _ = roads.add_edge("a", "b", key="new", weight=2)
+        >>> forest = sl.steiner_forest(roads, [("a", "b")]).to_networkx(roads)
+        >>> list(forest.edges(keys=True, data="weight"))
+        [('a', 'b', 'new', 2)]
+        """
+        import networkx
+
+        columns = self.edges.T.tolist()
+        if graph is None:
+            forest = networkx.Graph()
+            forest.add_weighted_edges_from(zip(*columns, self.lengths.tolist(), strict=True))
+            return forest
+        if not isinstance(graph, networkx.Graph):
+            raise TypeError(
+                f"graph must be a networkx graph, not {type(graph).__name__}: leave it out, or "
+                "select the edges by the forest's keys"
+            )
+        if graph.is_multigraph():
+            columns.append([None] * len(self.edges) if self.keys is None else self.keys.tolist())
+        edges = list(zip(*columns, strict=True))
+        for edge in edges:
+            if edge not in graph.edges or edge[-1] is None:
+                raise ValueError(
+                    f"graph has no edge {edge!r}: give the graph that the forest was built on"
+                )
+        return graph.edge_subgraph(edges).copy()
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a forest of points with two coordinates.

@@ -19,6 +19,7 @@ from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_cells
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import UNLIMITED, Run
+from sublinear._support.sorted_sets import pair_keys
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Precomputed
@@ -50,7 +51,7 @@ class Terminals:
     demands: Demands
     source: Source
     ids: Indices  # ascending
-    lengths: Floats  # of `demands.pairs`
+    lengths: Floats  # of `demands.pairs`; 0 for one that is linked already
     is_precomputed: bool  # whether `source` holds the precomputed values of a Python metric
     _layout: list[FlatLayout] = field(default_factory=list)  # a cache of at most one entry
 
@@ -173,6 +174,8 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
         ids = np.arange(m)
         run.stop_counting()
     lengths = source.measure(ids[demands.pairs].T, run)
+    if len(demands.existing):
+        lengths[np.isin(pair_keys(demands.pairs, m), pair_keys(demands.existing, m))] = 0
     longest = float(lengths.max(initial=0))
     if not np.isfinite(4.0 * m * longest):
         raise ValueError("X has distances too large to add up in float64: scale it down")
@@ -185,7 +188,7 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
 
 def _distinct_pairs(pairs: Indices, m: int) -> Indices:
     """The index of the first occurrence of each unordered pair."""
-    return np.unique(pairs.min(axis=1) * m + pairs.max(axis=1), return_index=True)[1]
+    return np.unique(pair_keys(pairs, m), return_index=True)[1]
 
 
 def _precompute(source: Source, rows: Indices, run: Run) -> Source:

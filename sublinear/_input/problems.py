@@ -3,29 +3,74 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sublinear._data.containers.labelled import index_of
 from sublinear._data.containers.libraries import is_sparse
+from sublinear._data.diagnostics.sampling import sample_rows
 from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import METRICS, is_precomputed
 from sublinear._data.items.rows import array_space, warn_if_rows_are_suspicious
 from sublinear._data.items.source import Source
-from sublinear._data.networks.demands import Demands, as_demands
+from sublinear._data.networks.demands import (
+    Demands,
+    as_demands,
+    as_links,
+    check_connected,
+    demands_of,
+)
 from sublinear._data.networks.distances import SparseDistances
-from sublinear._data.networks.network import Network, Weight
+from sublinear._data.networks.network import (
+    Network,
+    Weight,
+    checked_network,
+    component_labels,
+    read_edges,
+)
 from sublinear._data.networks.nodes import Nodes
+from sublinear._data.networks.objects import edge_keys, is_directed
 from sublinear._storage.protocol import StoredRows
-from sublinear._support.arrays import Indices
+from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
+from sublinear._support.sorted_sets import pair_keys
+from sublinear_kernels.distance.spaces import Dense
+from sublinear_kernels.structures.adjacency import Edges
 
-from .data import as_data, uses_shortest_paths
+from .data import as_data, uses_shortest_paths, warn_of_ignored_options
 
 
 class NetworkProblem(NamedTuple):
-    """Demands between the nodes of a weighted graph."""
+    """Demands between the nodes of a weighted graph, in which existing links are contracted."""
 
     network: Network
     demands: Demands
+    graph: Any  # the caller's `X`
+    nodes: Nodes  # of that graph
+    entries: Edges  # its edges as they are stored
+    node_of: Indices  # for each of its nodes, the node of `network`
+
+    def stored_edges(self, ends: Indices, lengths: Floats) -> tuple[Any, NDArray[Any] | None]:
+        """Edges of the network as the caller's graph has them: their ends, and their keys.
+
+        Of several that are equally light, the first counts, with those from a lower node first.
+        """
+        n = self.network.n
+        tails, heads, weights = self.entries
+        is_used = np.zeros(n, bool)
+        is_used[ends] = True
+        is_used = is_used[self.node_of]
+        entries = np.flatnonzero(is_used[tails] & is_used[heads])
+        entry_keys = pair_keys(self.node_of[np.column_stack([tails[entries], heads[entries]])], n)
+        keys = pair_keys(ends, n)
+        order = np.argsort(keys)
+        edges = order.take(np.searchsorted(keys[order], entry_keys), mode="clip")
+        matches = (keys[edges] == entry_keys) & (lengths[edges] == weights[entries])
+        preference = entries + len(tails) * (tails[entries] > heads[entries])
+        best = np.full(len(ends), 2 * len(tails))
+        np.minimum.at(best, edges[matches], preference[matches])
+        best %= max(len(tails), 1)
+        stored_ends = np.column_stack([tails[best], heads[best]])
+        return self.nodes.to_labels(stored_ends), edge_keys(self.graph, best)
 
 
 class PointProblem(NamedTuple):
@@ -45,6 +90,7 @@ def as_problem(
     pairs: Any,
     groups: Any,
     metric: Any,
+    existing: Any = None,
     batched: bool = False,
     memory: Any = None,
     weight: Weight = "weight",
@@ -54,19 +100,52 @@ def as_problem(
     Sparse distances are the edges of a network, since no forest can use a pair that is missing.
     """
     budget = memory_size(memory) or DEFAULT_MEMORY
+    has_metric = metric is not None
+    metric = metric if has_metric else "euclidean"
     if isinstance(metric, str) and METRICS.get(metric) is METRICS["cosine"]:
         raise ValueError("metric 'cosine' breaks the triangle inequality; use 'angular'")
+    if uses_shortest_paths(X, metric):
+        warn_of_ignored_options(batched=batched)
+        return _network_problem(X, *read_edges(X, weight), pairs, groups, existing)
     data = as_data(X, metric, batched, weight, symmetric=False)
+    assert not isinstance(data, Network)
     if isinstance(data, SparseDistances):
-        data = data.network
-        warn_if_suspicious("sparse distances", name="X", radius=np.inf, values=data.weights)
-    if isinstance(data, Network):
-        return NetworkProblem(data, as_demands(pairs, groups, data.nodes.to_ids))
-    demands = as_demands(pairs, groups, Nodes(data.n, index=index_of(X)).to_ids)
-    rows = demands.terminals
-    if isinstance(data, Source):
-        return PointProblem(data, rows, demands)
-    return PointProblem(_read_terminals(data, rows, budget), np.arange(len(rows)), demands)
+        network = data.network
+        warn_if_suspicious("sparse distances", name="X", radius=np.inf, values=network.weights)
+        entries = Edges(network.tails, network.heads, network.weights)
+        return _network_problem(X, network.nodes, entries, pairs, groups, existing)
+    nodes = Nodes(data.n, index=index_of(X))
+    demands = as_demands(pairs, groups, nodes).with_links(as_links(existing, nodes))
+    ids = demands.terminals
+    if not isinstance(data, Source):
+        data = _read_terminals(data, ids, budget)
+        ids = np.arange(len(ids))
+    if not has_metric and len(ids):
+        values = sample_rows(data.space.query_rows) if isinstance(data.space, Dense) else None
+        is_square = is_sparse(X) and X.shape[0] == X.shape[-1]
+        warn_if_suspicious("forest without a metric", is_square_sparse=is_square, values=values)
+    return PointProblem(data, ids, demands)
+
+
+def _network_problem(
+    X: Any, nodes: Nodes, entries: Edges, pairs: Any, groups: Any, existing: Any
+) -> NetworkProblem:
+    demands = as_demands(pairs, groups, nodes)
+    links = as_links(existing, nodes)
+    node_of = np.arange(nodes.n)
+    if len(links):
+        node_of = component_labels(nodes.n, *links.T)
+        contracted = Edges(node_of[entries.tails], node_of[entries.heads], entries.weights)
+        network = checked_network(Nodes(int(node_of.max()) + 1), contracted)
+    else:
+        network = checked_network(nodes, entries)
+    component_of = component_labels(network.n, network.tails, network.heads)
+    check_connected(demands, component_of[node_of], nodes)
+    if len(links):
+        demands = demands_of(node_of[demands.terminals[demands.pairs]])
+    if is_directed(X):
+        warn_if_suspicious("directed graph")
+    return NetworkProblem(network, demands, X, nodes, entries, node_of)
 
 
 def as_point_problem(X: Any, pairs: Any, groups: Any, metric: Any) -> PointProblem:

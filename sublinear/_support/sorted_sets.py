@@ -31,3 +31,9 @@ def in_range(ids: Indices, start: int, end: int) -> Indices | None:
     """The part of the sorted array `ids` that lies in `range(start, end)`, or None if empty."""
     in_range = ids[np.searchsorted(ids, start) : np.searchsorted(ids, end)]
     return in_range if len(in_range) else None
+
+
+def pair_keys(pairs: Indices, n: int) -> Indices:
+    """A number for each row of two values below `n`, whichever of them comes first."""
+    first, second = pairs.T
+    return np.asarray(np.minimum(first, second) * n + np.maximum(first, second))

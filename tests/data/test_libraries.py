@@ -240,6 +240,7 @@ def road_graph(graph_class, attribute):
 @pytest.mark.parametrize(
     "graph_class", [nx.Graph, nx.MultiDiGraph, rx.PyGraph, rx.PyDiGraph, ig.Graph]
 )
+@pytest.mark.filterwarnings("ignore:the graph is directed")
 def test_edge_weights_of_graph_objects(graph_class):
     def cost(graph, **options):
         return sl.steiner_forest(graph, [(0, 3)], **options).cost

@@ -105,9 +105,9 @@ def test_dense_and_non_square_matrices_are_refused():
 def test_tuple_labels_are_not_pairs():
     nodes = Nodes(3, [(0, 0), (0, 1), (1, 1)])
     assert nodes.to_ids([(1, 1), (0, 0)], "groups[0]").tolist() == [2, 0]
-    assert nodes.to_ids([((1, 1), (0, 0))], "pairs").tolist() == [[2, 0]]
-    assert nodes.to_ids(np.array([[[1, 1], [0, 1]]]), "pairs").tolist() == [[2, 1]]
-    assert nodes.to_ids([], "pairs").shape == (0, 2)
+    assert nodes.to_ids([((1, 1), (0, 0))], "pairs", paired=True).tolist() == [[2, 0]]
+    assert nodes.to_ids(np.array([[[1, 1], [0, 1]]]), "pairs", paired=True).tolist() == [[2, 1]]
+    assert nodes.to_ids([], "pairs", paired=True).shape == (0, 2)
     assert nodes.to_labels([[2, 0]]).shape == (1, 2)
     assert nodes.to_labels([[2, 0]]).tolist() == [[(1, 1), (0, 0)]]
 
@@ -121,9 +121,9 @@ def test_labels_are_int64_where_they_fit():
 def test_errors_name_the_bad_label():
     nodes = Nodes(2, "ab")
     with pytest.raises(ValueError, match="pairs has 'c' in row 1"):
-        nodes.to_ids([("a", "b"), ("a", "c")], "pairs")
+        nodes.to_ids([("a", "b"), ("a", "c")], "pairs", paired=True)
     with pytest.raises(ValueError, match="row 0 is 'ab'"):
-        nodes.to_ids(["ab"], "pairs")
+        nodes.to_ids(["ab"], "pairs", paired=True)
     with pytest.raises(TypeError, match="order must be a collection"):
         nodes.to_ids("ab", "order")
     with pytest.raises(ValueError, match="order has 5 in row 0"):

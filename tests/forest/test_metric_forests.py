@@ -1,5 +1,7 @@
 """Forests and their bounds in metric spaces."""
 
+from functools import partial
+
 import networkx as nx
 import numba
 import numpy as np
@@ -11,9 +13,11 @@ import naive
 import naive_forest
 import sublinear as sl
 from samples import METRIC_NAMES, rows_for
+from sublinear._data.items.source import as_source
 from sublinear._data.networks.network import network_of
 from sublinear._forest import metric_forest
 from sublinear._forest.primal_dual import grow_moats
+from sublinear._mis.engines.unindexed import UnindexedEngine
 from sublinear._support.run import Run
 
 
@@ -98,9 +102,10 @@ def test_the_sparse_moats_are_those_of_the_complete_graph(seed):
     spanning = minimum_spanning_tree(distances + 1).sum()
     free_within_groups = distances * (groups[:, None] != groups)
     links = spanning - minimum_spanning_tree(free_within_groups + 1).sum()
-    lower = max(dual, 0.824 * links, distances[*pairs.T].max())
+    priced = partial(naive_forest.priced_bound, distances, pairs)
+    lower = max(dual, 0.824 * links, distances[*pairs.T].max(), priced(ratio=0.824))
     assert forest.lower == pytest.approx(lower, rel=1e-9)
-    assert forest.terminal_lower == pytest.approx(max(lower, links), rel=1e-9)
+    assert forest.terminal_lower == pytest.approx(max(lower, links, priced()), rel=1e-9)
     assert naive.connects(forest.edges, pairs, 300)
     assert forest.cost <= 2 * forest.lower
     assert forest.cost <= distances[*pairs.T].sum()
@@ -353,8 +358,10 @@ def test_links_follow_their_definition():
         X = rng.integers(30, size=(14, 2))
         groups = np.arange(14) % rng.integers(1, 5)
         forest = sl.steiner_forest(X, groups=[np.flatnonzero(groups == k) for k in set(groups)])
-        links = naive_forest.links(naive.distances(X, "euclidean"), groups)
-        assert forest.terminal_lower == pytest.approx(max(links, forest.lower))
+        distances = naive.distances(X, "euclidean")
+        links = naive_forest.links(distances, groups)
+        priced = naive_forest.priced_bound(distances, np.column_stack([groups, range(14)]))
+        assert forest.terminal_lower == pytest.approx(max(links, priced, forest.lower))
 
 
 @pytest.mark.parametrize("family", range(13))
@@ -438,3 +445,33 @@ def test_kruskals_moats_count_open_clusters_only(monkeypatch):
     forest = sl.steiner_forest(X, pairs, metric="manhattan")
     assert forest.lower == pytest.approx(naive_forest.active_moats(distances, groups), rel=1e-9)
     assert naive.connects(forest.edges, pairs, 600)
+
+
+def test_the_spanning_tree_is_exact_across_ranges_of_terminals(monkeypatch):
+    monkeypatch.setattr(metric_forest, "_RANGE_SIZE", 64)
+    for dims in 2, 5:
+        X = np.random.default_rng(0).integers(40, size=(700, dims))
+        tree_cost = minimum_spanning_tree(naive.distances(X, "euclidean") + 1).sum() - 699
+        assert sl.steiner_forest(X, groups=[range(700)]).cost == pytest.approx(tree_cost)
+
+
+def test_the_engine_without_an_index_is_the_naive_greedy_at_each_radius():
+    rng = np.random.default_rng(0)
+    X = rng.integers(30, size=(300, 2))
+    order = rng.permutation(300)
+    radii = np.array([0, 1, 2.5, 10])
+    engine = UnindexedEngine(as_source(X, "euclidean"), order, radii)
+    engine.memo.maybe[::3] &= ~np.uint32(2)  # these ranks take no part at the second radius
+    for end in 100, 300:
+        engine.grow(end, Run(1))
+    for k, radius in enumerate(radii):
+        candidates = np.delete(order, slice(None, None, 3)) if k == 1 else order
+        members = naive.greedy(naive.distances(X, "euclidean") <= radius, candidates)
+        assert sorted(order[engine.memo.sure >> k & 1 != 0]) == sorted(members)
+
+
+def test_a_tight_estimate_in_the_plane_builds_no_flat_index(monkeypatch):
+    """That index takes a third of the time to compile."""
+    monkeypatch.setattr("sublinear._forest.calls.make_engines", None)
+    X = np.random.default_rng(0).random((10_000, 2))
+    assert sl.estimate_steiner_forest(X, families.paired_halves(10_000), rng=0).levels

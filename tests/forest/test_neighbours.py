@@ -13,7 +13,7 @@ from sublinear._forest.neighbours.protocol import dendrogram_of
 from sublinear._forest.terminals import terminals_of
 from sublinear._input.problems import as_point_problem
 from sublinear._support.run import Run
-from sublinear_kernels.forest.dendrogram import kruskal, lay_out_merges
+from sublinear_kernels.forest.dendrogram import kruskal, lay_out_merges, max_of_leaves
 
 M = 200
 SPACES = [("euclidean", 1), ("euclidean", 3), ("manhattan", 2), ("chebyshev", 3)]
@@ -124,8 +124,10 @@ def test_each_cluster_of_a_dendrogram_is_a_range_with_its_depths():
     children, clusters = random_merges(30, rng)
     widths = rng.random(len(clusters))
     sizes, starts = np.empty((2, 59), np.int64)
-    depths, deepest = np.empty((2, 59))
-    lay_out_merges(children, widths, sizes, starts, depths, deepest)
+    depths = np.empty(59)
+    lay_out_merges(children, widths, sizes, starts, depths)
+    deepest = depths.copy()
+    max_of_leaves(children, deepest)
     for c, members in enumerate(clusters):
         assert sorted(starts[list(members)]) == list(range(starts[c], starts[c] + sizes[c]))
         contains_it = [members <= cluster for cluster in clusters]

@@ -78,7 +78,7 @@ def assert_minimal_forest(network, groups, edges):
 
 def solve(network, pairs):
     with Run() as run:
-        return build_graph_forest(network, as_demands(pairs, None, network.nodes.to_ids), run)
+        return build_graph_forest(network, as_demands(pairs, None, network.nodes), run)
 
 
 @pytest.fixture
@@ -293,9 +293,9 @@ def test_isolated_nodes_and_separate_components_are_allowed():
 def test_a_pair_with_no_path_is_named():
     graph = nx.Graph([("a", "b"), ("c", (0, 1))])
     with pytest.raises(ValueError, match=r"no path between the pair \('b', \(0, 1\)\)"):
-        solve(as_network(graph), [("a", "b"), ("b", (0, 1))])
+        sl.steiner_forest(graph, [("a", "b"), ("b", (0, 1))])
     with pytest.raises(ValueError, match=r"pair \(2, 0\)"):
-        solve(network_of(3, [], [], []), [(2, 0)])
+        sl.steiner_forest(nx.empty_graph(3), [(2, 0)])
 
 
 @pytest.mark.parametrize("kind", ["real", "ties", "huge"])
@@ -381,8 +381,6 @@ def test_trees_on_large_graphs_are_within_twice_the_bound(kind, monkeypatch):
         assert forest.cost <= 2 * forest.lower
         assert naive.connects(groups, forest.ends)
     assert large_graph_route.call_count == 30
-    with pytest.raises(ValueError, match=r"pair \(0, 3\)"):
-        solve(network_of(4, [0, 2], [1, 3], [1.0, 1.0]), [(0, 1), (0, 3)])
 
 
 def test_groups_in_separate_components_are_proved_optimal():

@@ -14,17 +14,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear_kernels.compiler.extrema import max
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.structures.adjacency import Adjacency
 from sublinear_kernels.structures.heap import pop, push
 
-# Each group has a root, and the groups are ranked. A terminal's root component must hold neither
-# the root of its own group nor that of an earlier one.
+# Each group has a root, and the groups are ranked. The root of a terminal's own group, or of an
+# earlier one, *serves* it. A set that holds such a root is also entered by an arc that stands for
+# the root's price.
 NODE = np.dtype(
     [
         ("distance", "f8"),  # to the terminal whose turn it is, in reduced costs
+        ("price", "f8"),  # for a root, the reduced cost of that arc
         ("stamp", "i8"),  # 2 * turn once in that turn's heap, and 2 * turn + 1 in its component
         ("root_rank", "i4"),  # the rank of the group whose root this is, or _NOT_A_ROOT
         ("group_rank", "i4"),  # for a terminal, the rank of its group
@@ -95,12 +97,20 @@ def ascend(
 
 
 @inline
+def _serves(nodes: Array, terminal: int, node: int) -> bool:
+    return nodes[node].root_rank <= nodes[terminal].group_rank
+
+
+@inline
 def _deactivates(nodes: Array, terminal: int, node: int) -> bool:
     """Whether a terminal becomes inactive once its root component reaches this node.
 
-    It does at a root that it must leave out, and at an active terminal, which continues for both.
+    It does at a root that serves it and is paid for. It also does at an active terminal that no
+    further root serves, which continues for both.
     """
-    return nodes[node].active or nodes[node].root_rank <= nodes[terminal].group_rank
+    other = nodes[node]
+    continues = other.active and other.group_rank <= nodes[terminal].group_rank
+    return continues or (_serves(nodes, terminal, node) and other.price == 0)
 
 
 @inline
@@ -147,12 +157,15 @@ def _take_turn(graph: Adjacency, state: AscentState, terminal: int, next_cut_siz
     size = initial_size
     heap_size = np.int64(0)
     radius = 0.0  # the sum of the dual variables raised in this turn
+    max_radius = np.inf  # at which the price of a root in the component is paid
     cut_size = 0
     n_scanned = 0
     while size:
         while n_scanned < size:
             node = component[n_scanned]
             n_scanned += 1
+            if _serves(nodes, terminal, node):
+                max_radius = min(max_radius, nodes[node].distance + nodes[node].price)
             scalars.work += graph.indptr[node + 1] - graph.indptr[node]
             for arc in range(graph.indptr[node], graph.indptr[node + 1]):
                 neighbour = graph.neighbours[arc]
@@ -169,7 +182,10 @@ def _take_turn(graph: Adjacency, state: AscentState, terminal: int, next_cut_siz
                     heap_size = push(
                         state.heap_distances, state.heap_nodes, heap_size, new_dist, neighbour
                     )
-        if heap_size == 0:
+        next_radius = state.heap_distances[0] if heap_size else np.inf
+        if max_radius <= next_radius:
+            radius = max_radius if max_radius < np.inf else radius
+            cut_size = 0
             break
         if size == initial_size and cut_size > scalars.growth_factor * next_cut_size:
             break  # the size in the queue was out of date, so this terminal has to wait
@@ -186,13 +202,13 @@ def _take_turn(graph: Adjacency, state: AscentState, terminal: int, next_cut_siz
         component[size] = node
         size += 1
     if radius > 0:
-        _raise_duals(graph, state, size, inside_stamp, radius)
+        _raise_duals(graph, state, terminal, size, inside_stamp, radius)
     return cut_size
 
 
 @inline
 def _raise_duals(
-    graph: Adjacency, state: AscentState, size: int, inside_stamp: int, radius: float
+    graph: Adjacency, state: AscentState, terminal: int, size: int, inside_stamp: int, radius: float
 ) -> None:
     """Add a turn's dual variables to the bound, and subtract them from the reduced costs.
 
@@ -204,13 +220,18 @@ def _raise_duals(
     state.scalars[0].bound += radius
     for head in state.component[:size]:
         head_dist = nodes[head].distance
+        if _serves(nodes, terminal, head):
+            nodes[head].price = _reduced(nodes[head].price, head_dist, radius)
         state.scalars[0].work += graph.indptr[head + 1] - graph.indptr[head]
         for arc in range(graph.indptr[head], graph.indptr[head + 1]):
             tail = nodes[graph.neighbours[arc]]
             tail_dist = tail.distance if tail.stamp == inside_stamp else radius
             if tail_dist > head_dist:
-                # This is the search's own sum, so rounding cannot leave a tight arc above zero.
-                if head_dist + reduced_costs[arc] <= tail_dist:
-                    reduced_costs[arc] = 0.0
-                else:
-                    reduced_costs[arc] = max(reduced_costs[arc] - (tail_dist - head_dist), 0.0)
+                reduced_costs[arc] = _reduced(reduced_costs[arc], head_dist, tail_dist)
+
+
+@inline
+def _reduced(cost: float, head_dist: float, tail_dist: float) -> float:
+    """An arc's reduced cost, less the dual variables of the balls between two distances."""
+    # This is the search's own sum, so rounding cannot leave a tight arc above zero.
+    return 0.0 if head_dist + cost <= tail_dist else max(cost - (tail_dist - head_dist), 0.0)

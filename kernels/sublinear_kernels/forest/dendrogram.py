@@ -46,13 +46,12 @@ def kruskal(
 
 @lean_kernel
 def lay_out_merges(
-    children: Array, widths: Array, sizes: Array, starts: Array, depths: Array, deepest: Array
+    children: Array, widths: Array, sizes: Array, starts: Array, depths: Array
 ) -> None:
-    """Fill the last four arrays, by cluster, for a dendrogram whose last cluster is the root.
+    """Fill the last three arrays, by cluster, for a dendrogram whose last cluster is the root.
 
     In the order of the leaves, cluster `c` holds the `sizes[c]` leaves from `starts[c]` on. Its
-    depth is its moat's width plus those of all its ancestors, and `deepest[c]` is the largest
-    depth of its leaves.
+    depth is its moat's width plus those of all its ancestors.
     """
     n = len(widths) - len(children)
     for cluster in range(len(widths)):
@@ -69,9 +68,11 @@ def lay_out_merges(
         starts[right] = starts[parent] + sizes[left]
         depths[left] = depths[parent] + widths[left]
         depths[right] = depths[parent] + widths[right]
-    for cluster in range(len(widths)):
-        deepest[cluster] = depths[cluster]
-        if cluster >= n:
-            left = children[cluster - n, 0]
-            right = children[cluster - n, 1]
-            deepest[cluster] = max(deepest[left], deepest[right])
+
+
+@lean_kernel
+def max_of_leaves(children: Array, values: Array) -> None:
+    """Set the value of each cluster that a merge makes to the largest value of its leaves."""
+    n = len(values) - len(children)
+    for merge in range(len(children)):
+        values[n + merge] = max(values[children[merge, 0]], values[children[merge, 1]])

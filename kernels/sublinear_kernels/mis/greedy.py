@@ -15,9 +15,9 @@ radius masks, and one run builds the prefix of several graphs on the same order.
 from typing import Any
 
 from sublinear_kernels.compiler.jit import Array, lean_kernel
-from sublinear_kernels.distance.spaces import Space
+from sublinear_kernels.distance.spaces import Space, distance
 from sublinear_kernels.scan.interface import search, store
-from sublinear_kernels.scan.requests import Requests
+from sublinear_kernels.scan.requests import Requests, radii_covering
 
 
 @lean_kernel
@@ -51,3 +51,18 @@ def greedy_prefix(
             store(index, size, query_codes[q])
             size += 1
     return n_evals, True, size
+
+
+@lean_kernel
+def greedy_without_index(space: Space, radii: Array, order: Array, start: int, masks: Array) -> int:
+    """The same loop from rank `start` on, by measuring pairs. Returns how many it measured.
+
+    By rank, `masks` has the radii at which a vertex may join, and ends as those at which it did.
+    """
+    n_evals = 0
+    for v in range(start, len(masks)):
+        for u in range(v):
+            if masks[u] & masks[v]:
+                masks[v] &= ~(masks[u] & radii_covering(radii, distance(space, order[v], order[u])))
+                n_evals += 1
+    return n_evals

@@ -11,6 +11,18 @@ from sublinear._support.arrays import Indices
 from .frames import Frame, unwrap_single_column
 
 
+class MaskError(TypeError):
+    """Booleans were given where row numbers or node labels belong."""
+
+    @classmethod
+    def of(cls, name: str) -> "MaskError":
+        """The error for the argument `name`."""
+        return cls(
+            f"{name} must hold whole numbers or node labels, not values of type bool: for a mask, "
+            "give numpy.flatnonzero(mask), or the labels that it selects"
+        )
+
+
 def as_indices(values: Any, name: str, n: int) -> Indices:
     """Convert numbers in `range(n)`, of any shape, to int64. Whole-number floats are accepted."""
     values = _as_array_like(values, name)
@@ -23,6 +35,8 @@ def as_indices(values: Any, name: str, n: int) -> Indices:
         sizes = [np.size(row) for row in values]
         row = next((i for i, size in enumerate(sizes) if size != sizes[0]), 0)
         raise ValueError(f"{name} is ragged: row {row} has {sizes[row]} entries") from None
+    if array.size and isinstance(array.flat[0], bool | np.bool_):
+        raise MaskError.of(name)
     if array.dtype == object:  # what is not a number becomes NaN, which fails the range check
         flat = [value if isinstance(value, numbers.Real) else np.nan for value in array.flat]
         numeric = np.array(flat, np.float64).reshape(array.shape)

@@ -106,6 +106,23 @@ def are_degrees(values: NDArray[Any], **_: Any) -> bool:
     return bool(longitude > (2 * math.pi if _have_many_digits(values) else math.pi))
 
 
+def are_places(values: NDArray[Any] | None, **_: Any) -> bool:
+    """Whether two columns, in either order, span the globe in degrees or lie in a region of it.
+
+    A region is off the origin and off the diagonal, where made-up points in a plane seldom are.
+    """
+    if values is None or values.shape[1] != 2 or values.dtype.kind != "f" or _are_whole(values):
+        return False
+    smaller, larger = np.sort(np.abs(values).max(axis=0))
+    if smaller > 90 or larger > 180:
+        return False
+    if smaller > 40 and larger > 120 and (values.min(axis=0) < -20).all():
+        return bool(larger > 1.5 * smaller)
+    extent = np.ptp(values, axis=0).min()
+    is_off_origin = np.abs(values).min(axis=0).max() > max(5, extent / 2)
+    return bool(is_off_origin and np.ptp(np.median(values, axis=0)) > max(1, extent / 2))
+
+
 def _have_many_digits(values: NDArray[Any]) -> bool:
     """Whether most values have over five decimals, as a conversion to radians leaves them."""
     rounded = values.astype(np.float64).round(5).astype(values.dtype)

@@ -264,6 +264,37 @@ CHECKS: dict[str, list[Check]] = {
         ),
     ],
     "not a metric": [Check(_ANY, _always, "{violation}, so the lower bound may not hold")],
+    # Facts: `is_square_sparse`; `values`, a sample of the rows if they are dense.
+    "forest without a metric": [
+        Check(
+            _ANY,
+            lambda is_square_sparse, **_: is_square_sparse,
+            "X is a square sparse matrix, but each row is read as a point: for a graph, give "
+            "metric='shortest_path', and for points, metric='euclidean'",
+        ),
+        Check(
+            _ANY,
+            rows.are_places,
+            "X looks like latitudes and longitudes, but is read as points in a plane: give "
+            "metric='great_circle' for kilometres, or metric='euclidean' for a plane",
+        ),
+    ],
+    "group of n entries": [
+        Check(
+            _ANY,
+            lambda ids, **_: len(ids) > 2 and len(set(ids[:64])) <= 2 and len(set(ids)) <= 2,
+            "{argument} looks like a mask of 0 and 1, but is read as a list of terminals: give "
+            "numpy.flatnonzero(mask), or the labels that it selects",
+        ),
+    ],
+    "directed graph": [
+        Check(
+            _ANY,
+            _always,
+            "the graph is directed, but a forest may use each edge both ways, at the least weight "
+            "between its ends: if that is right, give an undirected copy or ignore this warning",
+        ),
+    ],
     "stored zeros": [
         Check(
             _ANY,

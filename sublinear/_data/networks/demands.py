@@ -1,7 +1,6 @@
-"""Validates the demands of a Steiner forest problem, given as `pairs` or as `groups`."""
+"""Validates the demands of a Steiner forest problem, and the links that exist already."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,15 @@ import numpy as np
 from sublinear._data.containers.arrays import as_list
 from sublinear._data.containers.arrow import is_arrow
 from sublinear._data.containers.frames import is_column
+from sublinear._data.containers.indices import MaskError
+from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._support.arrays import Indices
 
+from .network import component_labels
+from .nodes import Nodes
+
 _MAX_TABLE_RATIO = 8  # `_compact` sorts if a lookup table would be this much longer than its input
+_MAX_LISTED = 4  # components in an error message, and terminals in each
 
 
 @dataclass(frozen=True)
@@ -24,23 +29,48 @@ class Demands:
     terminals: Indices  # row numbers, ascending
     pairs: Indices  # shape (k, 2): positions in `terminals`; no pair joins a terminal to itself
     groups: Indices  # each terminal's connected component under the pairs, numbered from 0
+    # Those of the pairs that are linked already, at no cost.
+    existing: Indices = field(default_factory=lambda: np.empty((0, 2), np.int64))
+
+    def with_links(self, links: Indices) -> "Demands":
+        """Add pairs of rows that are linked already, which every solution therefore connects."""
+        if not len(links) or not len(self.pairs):
+            return self
+        demands = demands_of(np.concatenate([links, self.terminals[self.pairs]]))
+        return replace(demands, existing=demands.pairs[: len(links)])
 
 
-def as_demands(pairs: Any, groups: Any, number: Callable[[Any, str], Indices]) -> Demands:
-    """Validate `pairs` or `groups`. `number(values, name)` maps a caller's points to their rows."""
+def as_demands(pairs: Any, groups: Any, nodes: Nodes) -> Demands:
+    """Validate `pairs` or `groups`."""
     if (pairs is None) == (groups is None):
         raise TypeError("give either pairs or groups, and not both")
-    row_pairs = _checked_pairs(pairs, number) if groups is None else _star_pairs(groups, number)
-    row_pairs = row_pairs.compress(row_pairs[:, 0] != row_pairs[:, 1], axis=0)
-    terminals, terminal_pairs = _compact(row_pairs)
-    return Demands(terminals, terminal_pairs, _components(terminal_pairs, len(terminals)))
+    try:
+        row_pairs = _as_pairs(pairs, "pairs", nodes) if groups is None else _stars(groups, nodes)
+    except (TypeError, ValueError) as error:
+        if not _is_flat_list(pairs if groups is None else groups, nodes):
+            raise
+        fix = "to connect a flat list of terminals, give groups=[terminals]"
+        raise type(error)(f"{error}: {fix}") from None
+    return demands_of(row_pairs)
 
 
-def _components(pairs: Indices, n_terminals: int) -> Indices:
+def as_links(existing: Any, nodes: Nodes) -> Indices:
+    """Validate `existing`. Returns pairs of distinct rows."""
+    return _without_loops(_as_pairs([] if existing is None else existing, "existing", nodes))
+
+
+def demands_of(row_pairs: Indices) -> Demands:
+    """The demands to connect these pairs of rows."""
+    terminals, pairs = _compact(_without_loops(row_pairs))
+    return Demands(terminals, pairs, _groups(pairs, len(terminals)))
+
+
+def _without_loops(pairs: Indices) -> Indices:
+    return pairs.compress(pairs[:, 0] != pairs[:, 1], axis=0)
+
+
+def _groups(pairs: Indices, n_terminals: int) -> Indices:
     """Each terminal's connected component in the graph whose edges are the pairs."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     first, second = pairs.T
     is_centre = np.zeros(n_terminals, bool)
     is_centre[first] = True
@@ -51,20 +81,19 @@ def _components(pairs: Indices, n_terminals: int) -> Indices:
         groups = np.cumsum(is_centre, dtype=np.int64) - 1
         groups[second] = groups[first]
         return groups
-    graph = coo_array((np.ones(len(pairs), bool), (first, second)), (n_terminals, n_terminals))
-    return connected_components(graph, directed=False)[1].astype(np.int64)
+    return component_labels(n_terminals, first, second)
 
 
-def _checked_pairs(pairs: Any, number: Callable[[Any, str], Indices]) -> Indices:
-    rows = number(pairs, "pairs")
+def _as_pairs(pairs: Any, name: str, nodes: Nodes) -> Indices:
+    rows = nodes.to_ids(pairs, name, paired=True)
     if rows.shape == (0,):
         return rows.reshape(0, 2)
     if rows.ndim != 2 or rows.shape[1] != 2:
-        raise ValueError(f"pairs must have shape (k, 2), not {rows.shape}")
+        raise ValueError(f"{name} must have shape (k, 2), not {rows.shape}")
     return rows
 
 
-def _star_pairs(groups: Any, number: Callable[[Any, str], Indices]) -> Indices:
+def _stars(groups: Any, nodes: Nodes) -> Indices:
     """Pair the first point of each group with every point of that group, itself included."""
     if is_column(groups) or (is_arrow(groups) and not hasattr(groups, "columns")):
         groups = as_list(groups, "groups")
@@ -72,11 +101,24 @@ def _star_pairs(groups: Any, number: Callable[[Any, str], Indices]) -> Indices:
         raise TypeError(f"groups must be a list of sets of points, not {type(groups).__name__}")
     stars = [np.empty((0, 2), np.int64)]
     for i, group in enumerate(groups):
-        rows = number(group, f"groups[{i}]")
+        rows = nodes.to_ids(group, f"groups[{i}]")
         if rows.ndim != 1:
             raise ValueError(f"groups[{i}] must be a flat set of points, not shape {rows.shape}")
+        if len(rows) == nodes.n:
+            warn_if_suspicious("group of n entries", argument=f"groups[{i}]", ids=rows)
         stars.append(np.column_stack([rows[:1].repeat(len(rows)), rows]))
     return np.concatenate(stars)
+
+
+def _is_flat_list(values: Any, nodes: Nodes) -> bool:
+    """Whether invalid demands would be a valid group. A mask gets its own error."""
+    try:
+        ids = nodes.to_ids(values, "the list of terminals")
+    except MaskError:
+        raise
+    except (TypeError, ValueError):
+        return False
+    return ids.ndim == 1 and len(ids) > 0
 
 
 def _compact(rows: Indices) -> tuple[Indices, Indices]:
@@ -87,4 +129,39 @@ def _compact(rows: Indices) -> tuple[Indices, Indices]:
         return terminals, positions.reshape(rows.shape)
     used = np.zeros(table_size, bool)
     used[rows] = True
+    if used.all():
+        return np.arange(table_size), rows
     return np.flatnonzero(used), (np.cumsum(used) - 1)[rows]
+
+
+def check_connected(demands: Demands, component_of: Indices, nodes: Nodes) -> None:
+    """Refuse demands that no edges can meet. `component_of` has each node's component."""
+    components = component_of[demands.terminals]
+    is_split = components[demands.pairs[:, 0]] != components[demands.pairs[:, 1]]
+    if not is_split.any():
+        return
+    in_split_group = np.isin(demands.groups, demands.groups[demands.pairs[is_split, 0]])
+    terminals = demands.terminals[in_split_group]
+    components = components[in_split_group]
+    # A terminal is out of reach if it is not in the component that has most of its group.
+    parts, part_sizes = np.unique(
+        demands.groups[in_split_group] * nodes.n + components, return_counts=True
+    )
+    largest_parts = np.zeros(len(demands.groups), np.int64)
+    np.maximum.at(largest_parts, parts // nodes.n, part_sizes)
+    n_nodes = np.bincount(component_of)
+    involved = np.unique(components)
+    listed = []
+    for component in involved[np.argsort(-n_nodes[involved], kind="stable")][:_MAX_LISTED]:
+        members = terminals[components == component]
+        names = ", ".join(map(repr, nodes.to_labels(members[:_MAX_LISTED]).tolist()))
+        more = f" and {len(members) - _MAX_LISTED:,} more" if len(members) > _MAX_LISTED else ""
+        listed.append(f"one of size {n_nodes[component]:,} has {names}{more}")
+    source, target = nodes.to_labels(demands.terminals[demands.pairs[is_split.argmax()]]).tolist()
+    raise ValueError(
+        f"{len(terminals) - largest_parts.sum():,} of the {len(demands.terminals):,} terminals "
+        f"cannot be reached: for example, the graph has no path between the pair ({source!r}, "
+        f"{target!r}). Their groups are split among {len(involved):,} of the graph's "
+        f"{len(n_nodes):,} components: {'; '.join(listed)}. Leave out those terminals, or join "
+        "the components by edges or by existing="
+    )

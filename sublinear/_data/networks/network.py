@@ -45,6 +45,12 @@ class Network:
 
 def as_network(X: Any, weight: Weight = "weight") -> Network:
     """Validate a graph object, a scipy.sparse matrix or a labelled adjacency frame."""
+    nodes, entries = read_edges(X, weight)
+    return checked_network(nodes, entries)
+
+
+def read_edges(X: Any, weight: Weight) -> tuple[Nodes, Edges]:
+    """The nodes of such a graph, and its edges as stored, parallel ones and self-loops too."""
     if not (weight is None or isinstance(weight, str) or callable(weight)):
         raise TypeError(
             f"weight must be an attribute's name, a function or None, not {weight!r:.80}"
@@ -66,7 +72,12 @@ def as_network(X: Any, weight: Weight = "weight") -> Network:
             edge = start + bad.argmax()
             tail, head = nodes.to_labels([tails[edge], heads[edge]]).tolist()
             raise bad_weight(tail, head, weights[edge].item())
-    network = network_of(nodes.n, tails, heads, weights, nodes)
+    return nodes, Edges(tails, heads, weights)
+
+
+def checked_network(nodes: Nodes, entries: Edges) -> Network:
+    """`network_of`, if the weights can be added up."""
+    network = network_of(nodes.n, *entries, nodes)
     with np.errstate(over="ignore"):
         if not np.isfinite(4 * network.weights.sum()):  # with a safety factor for later sums
             raise ValueError("the edge weights are too large to add up in float64: scale them down")
@@ -103,6 +114,15 @@ def network_of(n: int, tails: Any, heads: Any, weights: Any, nodes: Nodes | None
         edges.weights.take(edge_of[start:end], out=graph.lengths[start:end], mode="clip")
     arrays = {name: frozen(array) for name, array in graph._asdict().items()}
     return Network(n=n, nodes=nodes or Nodes(n), **arrays)
+
+
+def component_labels(n: int, tails: Indices, heads: Indices) -> Indices:
+    """For each of `n` nodes, the number of its connected component under these edges."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    graph = coo_array((np.ones(len(tails), bool), (tails, heads)), (n, n))
+    return connected_components(graph, directed=False)[1].astype(np.int64)
 
 
 def _batches(count: int) -> list[tuple[int, int]]:

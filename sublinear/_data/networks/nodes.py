@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_list
 from sublinear._data.containers.frames import Frame, unwrap
-from sublinear._data.containers.indices import as_indices
+from sublinear._data.containers.indices import MaskError, as_indices
 from sublinear._data.containers.labelled import may_be_labels
 from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._support.arrays import Indices
@@ -45,11 +45,11 @@ class Nodes:
         except TypeError:
             return False
 
-    def to_ids(self, values: Any, name: str) -> Indices:
+    def to_ids(self, values: Any, name: str, paired: bool = False) -> Indices:
         """Convert labels to node numbers. `name` is the argument's name, for error messages.
 
-        `values` is a flat collection, or has shape `(k, 2)` if `name` is "pairs". The shape cannot
-        be inferred from the values, since a label may itself be a tuple.
+        `values` is a flat collection, or has shape `(k, 2)` if `paired`. The shape cannot be
+        inferred from the values, since a label may itself be a tuple.
         """
         if self.labels is None and (self.aliases is None or isinstance(values, Number)):
             ids = as_indices(values, name, self.n)
@@ -60,8 +60,10 @@ class Nodes:
         if self.labels is None and isinstance(values, str):
             return np.array(self._look_up(values, name, row=0))
         rows = enumerate(_listed(values, name))
-        if name == "pairs":
-            ends = [self._look_up(end, name, row) for row, pair in rows for end in _ends(pair, row)]
+        if paired:
+            ends = [
+                self._look_up(v, name, row) for row, pair in rows for v in _ends(pair, name, row)
+            ]
             return np.array(ends, np.int64).reshape(-1, 2)
         return np.array([self._look_up(label, name, row) for row, label in rows], np.int64)
 
@@ -89,7 +91,13 @@ class Nodes:
                 return np.array(labels, np.int64)
         return np.fromiter(labels, object, len(labels))
 
+    @cached_property
+    def _has_boolean_labels(self) -> bool:
+        return any(isinstance(label, bool | np.bool_) for label in self.labels or ())
+
     def _look_up(self, label: Any, name: str, row: int) -> int:
+        if isinstance(label, bool | np.bool_) and not self._has_boolean_labels:  # True equals 1
+            raise MaskError.of(name)
         try:
             return self.numbers[_hashable(label)]
         except (KeyError, TypeError):
@@ -112,9 +120,9 @@ def _listed(values: Any, name: str) -> list[Any]:
     return as_list(values, name)
 
 
-def _ends(pair: Any, row: int) -> list[Any]:
+def _ends(pair: Any, name: str, row: int) -> list[Any]:
     """The two labels of a pair. A string of two characters is not a pair."""
     ends = [] if isinstance(pair, str | bytes) or not np.iterable(pair) else list(pair)
     if len(ends) != 2:
-        raise ValueError(f"pairs must have shape (k, 2), but row {row} is {pair!r}")
+        raise ValueError(f"{name} must have shape (k, 2), but row {row} is {pair!r}")
     return ends

@@ -12,9 +12,11 @@ from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sublinear._data.containers.libraries import is_instance
+from sublinear._data.containers.libraries import is_graph, is_instance
 from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._support.arrays import Indices
 from sublinear_kernels.structures.adjacency import Edges
 
 from .nodes import Nodes
@@ -22,6 +24,7 @@ from .nodes import Nodes
 Weight = str | Callable[..., Any] | None
 
 _MISSING = object()  # the weight of an edge that lacks the attribute
+_LEFT_OUT = object()  # the weight of an edge for which a function returns None
 _NUMBERS = int | numbers.Real | decimal.Decimal | np.bool_
 _ATTRIBUTE_SAMPLE = 1000  # edges that are searched for attributes to suggest in a message
 
@@ -39,7 +42,10 @@ def nodes_of(graph: Any) -> Nodes:
 
 
 def edges_of(graph: Any, nodes: Nodes, weight: Weight) -> Edges:
-    """The edges between node numbers, without self-loops. A missing weight counts as 1."""
+    """The edges between node numbers, in the library's order. A missing weight counts as 1.
+
+    An edge that a function leaves out becomes a self-loop, and self-loops have weight 0.
+    """
     number_of = range(nodes.n) if nodes.labels is None else nodes.numbers
     tails = array("q")
     heads = array("q")
@@ -48,17 +54,38 @@ def edges_of(graph: Any, nodes: Nodes, weight: Weight) -> Edges:
     for tail, head, value in _weighted_edges(graph, weight):
         tail_id = number_of[tail]
         head_id = number_of[head]
-        if tail_id != head_id:
-            if value is _MISSING:
-                value = 1.0
-                n_missing += 1
-            tails.append(tail_id)
-            heads.append(head_id)
-            is_valid_float = type(value) is float and 0 <= value < math.inf  # the fast path
-            weights.append(value if is_valid_float else _checked_weight(tail, head, value))
+        if tail_id == head_id or value is _LEFT_OUT:
+            head_id = tail_id
+            value = 0.0
+        elif value is _MISSING:
+            value = 1.0
+            n_missing += 1
+        tails.append(tail_id)
+        heads.append(head_id)
+        is_valid_float = type(value) is float and 0 <= value < math.inf  # the fast path
+        weights.append(value if is_valid_float else _checked_weight(tail, head, value))
+    edges = Edges(np.asarray(tails), np.asarray(heads), np.asarray(weights))
     if n_missing:
-        _report_missing_weights(graph, weight, n_missing, len(weights))
-    return Edges(np.asarray(tails), np.asarray(heads), np.asarray(weights))
+        _report_missing_weights(graph, weight, n_missing, int((edges.tails != edges.heads).sum()))
+    return edges
+
+
+def edge_keys(graph: Any, positions: Indices) -> NDArray[Any] | None:
+    """What tells these of the `edges_of` a graph from parallel ones: keys, or edge indices."""
+    if is_instance(graph, "networkx", "MultiGraph"):
+        return Nodes(0, (key for _, _, key in graph.edges(keys=True))).to_labels(positions)
+    if is_instance(graph, "networkx", "Graph") or not is_graph(graph):
+        return None
+    if is_instance(graph, "igraph", "Graph"):
+        return positions
+    return np.array(graph.edge_indices(), np.int64)[positions]
+
+
+def is_directed(graph: Any) -> bool:
+    """Whether this is a graph object whose edges have a direction."""
+    if is_instance(graph, "networkx", "Graph") or is_instance(graph, "igraph", "Graph"):
+        return bool(graph.is_directed())
+    return is_instance(graph, "rustworkx", "PyDiGraph")
 
 
 def bad_weight(tail: Any, head: Any, weight: Any) -> ValueError:
@@ -105,7 +132,7 @@ def _payload_weight(data: Any, name: str) -> Any:
 
 
 def _weighted_by_function(graph: Any, weight: Callable[..., Any]) -> Iterator[tuple[Any, Any, Any]]:
-    """Each edge with the weight that a function returns for it, unless that is None.
+    """Each edge with the weight that a function returns for it.
 
     The function takes either `(u, v, data)`, as in networkx, or only `data`, as in rustworkx.
     """
@@ -116,8 +143,7 @@ def _weighted_by_function(graph: Any, weight: Callable[..., Any]) -> Iterator[tu
         takes_ends = isinstance(error, TypeError)
     for tail, head, data in _edges_with_data(graph):
         value = weight(tail, head, data) if takes_ends else weight(data)
-        if value is not None:
-            yield tail, head, value
+        yield tail, head, _LEFT_OUT if value is None else value
 
 
 def _checked_weight(tail: Any, head: Any, weight: Any) -> float:

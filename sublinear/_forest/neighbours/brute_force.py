@@ -83,7 +83,8 @@ class BruteForceSearch:
         worst `v` for `u` is its nearest neighbour once `depth(v)` is taken off each distance.
         """
         m = len(self.ids)
-        children, sizes, starts, depths, deepest = moats
+        children, sizes, starts, depths = moats
+        deepest = moats.maxima(depths[:m])
         # In the dendrogram's order, each side of a merge is a range of the index.
         order = np.argsort(starts[:m])
         ids = self.ids[order]

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Floats, Indices
 from sublinear_kernels.distance.spaces import Space
-from sublinear_kernels.forest.dendrogram import lay_out_merges
+from sublinear_kernels.forest.dendrogram import lay_out_merges, max_of_leaves
 from sublinear_kernels.forest.expand import Tree
 
 
@@ -22,7 +22,12 @@ class Dendrogram(NamedTuple):
     sizes: Indices
     starts: Indices  # of its range
     depths: Floats  # the width of its moat, plus those of all the clusters that contain it
-    deepest: Floats  # the greatest depth of a terminal in it
+
+    def maxima(self, by_terminal: Floats) -> Floats:
+        """For each cluster, the greatest of some values among its terminals."""
+        values = np.append(by_terminal, np.empty(len(self.children)))
+        max_of_leaves(self.children, values)
+        return values
 
 
 def dendrogram_of(children: Indices, widths: Floats) -> Dendrogram:
@@ -37,11 +42,9 @@ def dendrogram_of(children: Indices, widths: Floats) -> Dendrogram:
     children = np.concatenate([children, queue[:-1].reshape(-1, 2)])
     widths = np.concatenate([widths, np.zeros(len(roots) - 1)])
     sizes, starts = np.empty((2, len(widths)), np.int64)
-    depths, deepest = np.empty((2, len(widths)))
-    lay_out_merges(
-        children=children, widths=widths, sizes=sizes, starts=starts, depths=depths, deepest=deepest
-    )
-    return Dendrogram(children=children, sizes=sizes, starts=starts, depths=depths, deepest=deepest)
+    depths = np.empty(len(widths))
+    lay_out_merges(children=children, widths=widths, sizes=sizes, starts=starts, depths=depths)
+    return Dendrogram(children=children, sizes=sizes, starts=starts, depths=depths)
 
 
 class NeighbourSearch(Protocol):

@@ -7,8 +7,8 @@ and costs the sum of b(v): the least width at which allowed edges join v to an e
 0 if they never do.
 
 So cost(F) is the area of {(v, w): w < b(v)}. Each b(v) has a known upper bound, its *cap*, and the
-number of uniform samples under the caps that fall in the area is binomial. The moats and links of
-the lower bounds are areas too, counted on the same samples. docs/forest-bounds.md has the proofs.
+number of uniform samples under the caps that fall in the area is binomial. The lower bounds are
+areas too, counted on the same samples. docs/forest-bounds.md has the proofs.
 """
 
 import math
@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._forest.ratios import steiner_ratio
+from sublinear._forest.ratios import ON_TERMINALS, SteinerRatio, steiner_ratio
 from sublinear._forest.terminals import Shuffled, Terminals
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
@@ -43,7 +43,7 @@ _CLASSES_PER_OCTAVE = 4
 _MAX_IN_CACHE = 2**18  # terminals; in a larger k-d tree, each sample waits for memory
 _MAX_EXTRA_FACTOR = 6  # the draws for the point estimate alone, as a multiple of the main sample
 _DRAWS_ABOVE_LIMITS = 512
-_N_BOUNDS = 4  # cost(F), moats, links and chords, which split delta equally
+_PRICE_FACTORS = 0.5 ** np.arange(12)  # which split the delta of a bound from prices
 
 
 class AreaEstimate(NamedTuple):
@@ -88,8 +88,10 @@ def _rank_terminals(
     # The limits fall from the longest pair D to about D / 256m, and then to 0.
     octaves = np.arange(_CLASSES_PER_OCTAVE * (m.bit_length() + 8)) / _CLASSES_PER_OCTAVE
     limits = np.append(terminals.longest_pair * 0.5**octaves, 0.0)
-    group_classes = np.searchsorted(-limits, -max_pair_distances, "right") - 1
-    classes = group_classes.astype(np.uint16)[shuffled.groups]  # 16 bits get a radix sort
+    group_classes = np.zeros(n_groups, np.uint16)  # 16 bits get a radix sort
+    for limit in limits[1:][limits[1:] >= max_pair_distances.min()]:
+        group_classes += max_pair_distances <= limit
+    classes = group_classes[shuffled.groups]
     order = np.argsort(classes, kind="stable")
     ranked = clusters.RankedTerminals(
         ids=shuffled.ids[order],
@@ -140,21 +142,33 @@ class ClusterSampler:
         draws_affordable = int(0.7 * pilot_draws * self.run.queries_left / (pilot_queries + 1))
         n_draws = max(1, min(draws_needed, draws_affordable))
         queries_before = self.run.queries
-        widths, flags = self._sample(n_draws, rng)
+        ranks, widths, flags = self._sample(n_draws, rng)
 
-        # The four areas, each with its Clopper-Pearson bound.
+        # The areas, each with its Clopper-Pearson bound.
         total_area = float(self._cumulative_caps[-1])
-        alpha = delta / _N_BOUNDS
         ratio = steiner_ratio(self.terminals.source)
-        is_link = flags & (MOAT | LINKED) == MOAT | LINKED
-        is_chord = is_link & (rng.random(len(widths)) < ratio.chord_slope(widths))
-        moats = total_area * lower_confidence_bound(np.count_nonzero(flags & MOAT), n_draws, alpha)
-        links = total_area * lower_confidence_bound(np.count_nonzero(is_link), n_draws, alpha)
-        chords = total_area * lower_confidence_bound(np.count_nonzero(is_chord), n_draws, alpha)
+        # For cost(F), moats, links and prices. On a sphere, the last two are counted on chords too.
+        alpha = delta / (6 if ratio.sphere_radius else 4)
+        pair_distances = self.ranked.max_pair_distances[self.ranked.groups[ranks]]
+
+        def least_area(is_hit: NDArray[np.bool_], alpha: float) -> float:
+            return total_area * lower_confidence_bound(np.count_nonzero(is_hit), n_draws, alpha)
+
+        def best_bound(is_moat: NDArray[np.bool_], ratio: SteinerRatio) -> float:
+            """The best of the bounds from links and from root prices."""
+            bounds = [ratio.ratio * least_area(is_moat & (flags & LINKED != 0), alpha)]
+            for factor in _PRICE_FACTORS:
+                is_hit = is_moat & (widths < factor * pair_distances)
+                area = least_area(is_hit, alpha / len(_PRICE_FACTORS))
+                bounds.append(ratio.less_prices(area, factor))
+            return max(bounds)
+
+        is_moat = flags & MOAT != 0
+        is_chord = is_moat & (rng.random(len(widths)) < ratio.chord_slope(widths))
         n_in_forest = np.count_nonzero(flags & (JOINED | ROOT) == 0)
         result = AreaEstimate(
-            lower=max(moats / 2, ratio.ratio * chords),
-            terminal_lower=links,
+            lower=max(least_area(is_moat, alpha) / 2, best_bound(is_chord, ratio)),
+            terminal_lower=best_bound(is_moat, ON_TERMINALS),
             upper=total_area * upper_confidence_bound(n_in_forest, n_draws, alpha),
             estimate=None,
             widths=widths[flags & BUYS_EDGE != 0],
@@ -175,15 +189,15 @@ class ClusterSampler:
         if is_worthwhile and 4 * extra_queries < self.run.queries_left:
             n_extra = math.ceil(extra_factor * n_draws)
             with self.run.capped(self.run.queries_left):
-                flags = np.append(flags, self._sample(n_extra, rng)[1])
+                flags = np.append(flags, self._sample(n_extra, rng)[2])
                 n_draws += n_extra
         return result._replace(estimate=self._point_estimate(flags, total_area / n_draws, rng))
 
-    def _sample(self, n_draws: int, rng: np.random.Generator) -> tuple[Floats, Flags]:
+    def _sample(self, n_draws: int, rng: np.random.Generator) -> tuple[Indices, Floats, Flags]:
         ranks, widths = self._draw(n_draws, rng)
         flags = self.classifier.classify_nearby(ranks, widths)
         self.classifier.refine(ranks, widths, self.caps, flags)
-        return widths, flags
+        return ranks, widths, flags
 
     def _point_estimate(
         self, flags: Flags, area_per_draw: float, rng: np.random.Generator
