@@ -153,7 +153,7 @@ def gaussian(n, dims=128):
 def chain(n):
     """Rows along a line, 0.6 apart. At radius 1, whether a row stays depends on the row before."""
     X = gaussian(n, dims=32) / 100
-    X[:, 0] = 0.6 * np.arange(n)
+    X[:, 0] = 0.1 + 0.6 * np.arange(n)
     return X
 
 

@@ -68,6 +68,7 @@ def test_building_in_the_plane(table, sized, demand):
 def _time_and_memory(m, demand):
     """The seconds to build a forest on `m` terminals, and the peak bytes for each terminal."""
     X, options = plane(m, demand)
+    sl.steiner_forest(X, **options)  # compiles
     _, seconds = timed(lambda: sl.steiner_forest(X, **options))
     tracemalloc.start()
     sl.steiner_forest(X, **options)

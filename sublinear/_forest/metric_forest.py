@@ -3,13 +3,10 @@
 This is constraint generation. Moats (dual variables) are grown on a sparse graph of short edges. A
 neighbour search then looks for overlaps: pairs of terminals that are closer than the total width of
 the moats between them. These pairs become edges and the moats are grown again, until there is no
-overlap. The dual solution is then feasible for the complete graph. The minimum spanning tree is
-found in the same way, with Kruskal's algorithm.
+overlap. The dual solution is then feasible for the complete graph.
 """
 
 import math
-from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,19 +15,24 @@ from sublinear._data.networks.network import Network, network_of
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained, pair_keys
-from sublinear_kernels.forest import dendrogram
 from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE
 
-from .local_search import INTERRUPTIBLE_SIZE, components, improve, pruned
+from .local_search import components, improve, pruned
 from .neighbours.kd_tree import KDTreeSearch
 from .neighbours.protocol import Dendrogram, dendrogram_of
+from .neighbours.spanning_tree import (
+    Edges,
+    concatenate,
+    knn_edges,
+    kruskal,
+    overlap_edges,
+    spanning_forest,
+)
 from .primal_dual import EMPTY_FOREST, BuiltForest, Moats, grow_moats, reweighted
 from .ratios import ON_TERMINALS, steiner_ratio
 from .rounding import clamp_to_cost, has_same_lengths, reaches_cost
 from .terminals import Terminals
 
-_N_NEIGHBOURS = 8  # the sparse graph starts with edges to this many nearest of each terminal
-_RANGE_SIZE = 2**13  # terminals, whose edges to their nearest neighbours fit in the cache
 _TIE_BREAK = 1e-12  # edges within a group are shortened by this fraction, to win ties as on a grid
 
 # Terminals; from here on, these constants skip steps that rarely gain anything.
@@ -41,40 +43,8 @@ _MAX_TREE_TO_DUAL = 2.002  # a spanning tree within 0.1% of twice its moats repl
 _HUGE_TREE = 1000  # terminals; trees of this average size get no local search
 
 
-class Edges(NamedTuple):
-    """Pairs of terminals, and their distances."""
-
-    tails: Indices
-    heads: Indices
-    lengths: Floats
-
-    def take(self, selection: Indices | NDArray[np.bool_]) -> "Edges":
-        """The edges that an index array or a mask selects."""
-        return Edges(self.tails[selection], self.heads[selection], self.lengths[selection])
-
-
-def _concatenate(*edge_lists: Edges) -> Edges:
-    return Edges(*map(np.concatenate, zip(*edge_lists, strict=True)))
-
-
 def _edges_of(network: Network) -> Edges:
     return Edges(network.tails, network.heads, network.weights)
-
-
-def _kruskal(n: int, tails: Indices, heads: Indices, run: Run) -> tuple[Indices, Indices]:
-    """The edges that close no cycle with those before them, and the clusters that they join."""
-    children = np.empty((n, 2), np.int64)
-    bought = np.empty(n, np.int64)
-    n_merges = run.call(
-        dendrogram.kruskal,
-        tails=tails,
-        heads=heads,
-        parents=np.arange(2 * n),
-        children=children,
-        bought=bought,
-        long=len(tails) >= INTERRUPTIBLE_SIZE,
-    )
-    return bought[:n_merges], children[:n_merges]
 
 
 def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
@@ -82,8 +52,10 @@ def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
     if len(terminals.ids) == 0:
         return EMPTY_FOREST
     builder = _Builder(terminals, run)
-    knn_edges, candidates = builder.knn_edges()
-    tree, moats, widths = builder.spanning_forest(_concatenate(*candidates, builder.pairs))
+    short_edges, candidates = knn_edges(builder.neighbours, terminals.longest_pair, run)
+    tree, moats, widths = spanning_forest(
+        builder.neighbours, concatenate(*candidates, builder.pairs), terminals.longest_pair, run
+    )
     del candidates
     link_lengths = builder.link_lengths(tree)
     ratio = steiner_ratio(terminals.source)
@@ -107,7 +79,7 @@ def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
     else:
         del moats, widths  # frees their memory
         forest, dual, is_optimal = builder.primal_dual_forest(
-            _concatenate(builder.near_local_groups(_concatenate(*knn_edges)), builder.pairs, tree)
+            concatenate(builder.near_local_groups(concatenate(*short_edges)), builder.pairs, tree)
         )
         pruned_tree = builder.pruned(tree)
         if pruned_tree.lengths.sum() < forest.lengths.sum():
@@ -154,37 +126,6 @@ class _Builder:
         tails, heads = demands.existing.T
         self.existing = Edges(positions[tails], positions[heads], np.zeros(len(tails)))
 
-    def knn_edges(self) -> tuple[list[Edges], list[Edges]]:
-        """The edges to each terminal's nearest neighbours, up to the length of the longest pair.
-
-        They come in parts, by ranges of terminals. The second list has those of each part that a
-        minimum spanning tree may need: it lacks the longest edge of each cycle within the range.
-        """
-        radius = self.terminals.longest_pair
-        k = _N_NEIGHBOURS + 1  # a terminal finds itself too
-        all_heads, all_distances = self.neighbours.nearest(np.arange(self.n), self.n, k, radius)
-        kth_distances = reduce(np.maximum, all_distances.T)  # faster than `max` along short rows
-
-        def part_from(start: int) -> tuple[Edges, Edges]:
-            heads = all_heads[start : start + _RANGE_SIZE]
-            distances = all_distances[start : start + _RANGE_SIZE]
-            tails = start + np.arange(len(heads))[:, None]
-            # Take an edge from its lower end, and from its higher only if the lower may lack it.
-            head_may_lack = distances >= kth_distances[heads]
-            keep = (heads > tails) | ((heads < tails) & head_may_lack)
-            kept = np.flatnonzero(keep & (distances <= radius))
-            edges = Edges(start + kept // k, heads.take(kept), distances.take(kept))
-            is_needed = (edges.heads < start) | (edges.heads >= start + _RANGE_SIZE)
-            inner = np.flatnonzero(~is_needed)
-            inner = inner[np.argsort(edges.lengths[inner])]
-            ends = edges.tails[inner] - start, edges.heads[inner] - start
-            is_needed[inner[_kruskal(len(heads), *ends, Run.nested(self.run.stop, 0))[0]]] = True
-            return edges, edges.take(is_needed)
-
-        parts = [part_from(0)]  # compiles on this thread, which Ctrl-C can reach
-        parts += self.run.map(part_from, range(_RANGE_SIZE, self.n, _RANGE_SIZE), long=True)
-        return [edges for edges, _ in parts], [needed for _, needed in parts]
-
     def near_local_groups(self, edges: Edges) -> Edges:
         """Among many terminals in a k-d tree, keep only the edges near local groups.
 
@@ -211,54 +152,14 @@ class _Builder:
         depth_error = self.n * DEPTH_TOLERANCE * self.terminals.longest_pair
         return min(bound * (1 - 2 * TOLERANCE), bound - 2 * depth_error)
 
-    def _overlaps(self, moats: Dendrogram, shrunk: bool = False, strict: bool = False) -> Edges:
-        """The pairs of `NeighbourSearch.overlaps`, with their distances."""
-        tails, heads = self.neighbours.overlaps(moats, shrunk, strict)
-        ids = self.neighbours.ids
-        lengths = self.terminals.source.measure((ids[tails], ids[heads]), self.run)
-        return Edges(tails, heads, lengths)
-
-    def spanning_forest(self, edges: Edges) -> tuple[Edges, Dendrogram, Floats]:
-        """The edges of a minimum spanning tree that are no longer than the longest pair, ascending.
-
-        `edges` are the first candidates. Also returns the dendrogram and the widths of Kruskal's
-        moats, which are those of moat growing if every cluster is always active.
-        """
-        longest = self.terminals.longest_pair
-        previous_lengths = np.empty(0)
-        while True:
-            edges = edges.take(np.argsort(edges.lengths))
-            bought, children = _kruskal(self.n, edges.tails, edges.heads, self.run)
-            tree = edges.take(bought[edges.lengths[bought] <= longest])
-            children = children[: len(tree.lengths)]
-            # A cluster lasts from the edge length that creates it to the one that merges it.
-            created = np.append(np.zeros(self.n), tree.lengths)
-            is_connected = len(children) == self.n - 1
-            merged = np.full(len(created), created[-1] if is_connected else longest)
-            merged[children] = tree.lengths[:, None]
-            widths = (merged - created) / 2
-            moats = dendrogram_of(children, widths)
-            if np.array_equal(tree.lengths, previous_lengths):
-                return tree, moats, widths
-            # All terminals are equally deep. With their depth as the origin, the moats between two
-            # of them add up to exactly the length of an edge, however much longer other edges are.
-            depths = np.full(len(moats.depths), -longest / 2)
-            depths[: len(created)] = -created / 2
-            exact_moats = moats._replace(depths=depths)
-            overlaps = self._overlaps(exact_moats, shrunk=len(previous_lengths) > 0, strict=True)
-            if not len(overlaps.lengths):
-                return tree, moats, widths
-            edges = _concatenate(tree, overlaps)
-            previous_lengths = tree.lengths
-
     def link_lengths(self, tree: Edges) -> Floats:
         """The lengths of the edges that the spanning forest loses if each group is contracted.
 
         Their sum is a lower bound on any forest whose edges join terminals.
         """
-        still_needed = _kruskal(self.n, self.groups[tree.tails], self.groups[tree.heads], self.run)[
-            0
-        ]
+        still_needed, _ = kruskal(
+            self.n, self.groups[tree.tails], self.groups[tree.heads], self.run
+        )
         return np.delete(tree.lengths, still_needed)
 
     def leaders(self, tree: Edges, moats: Dendrogram) -> tuple[Floats, Floats]:
@@ -283,8 +184,8 @@ class _Builder:
         n_existing = len(self.existing.lengths)
         if not n_existing:
             return forest
-        edges = _concatenate(self.existing, forest)
-        bought = _kruskal(self.n, edges.tails, edges.heads, self.run)[0]
+        edges = concatenate(self.existing, forest)
+        bought = kruskal(self.n, edges.tails, edges.heads, self.run)[0]
         return edges.take(bought[bought >= n_existing])
 
     def pruned_spanning_forest(
@@ -346,10 +247,11 @@ class _Builder:
         while True:
             weighted = network if strict else self._with_ties_broken(network)
             moats = grow_moats(weighted, self.groups, self.run)
-            overlaps = self._overlaps(dendrogram_of(moats.children, moats.widths), strict=strict)
+            nested = dendrogram_of(moats.children, moats.widths)
+            overlaps = overlap_edges(self.neighbours, self.run, nested, strict=strict)
             if not len(overlaps.lengths):
                 return network, moats
-            extended = network_of(self.n, *_concatenate(_edges_of(network), overlaps))
+            extended = network_of(self.n, *concatenate(_edges_of(network), overlaps))
             if np.array_equal(extended.weights, network.weights):  # all were edges already
                 return network, moats
             network = extended

@@ -16,6 +16,7 @@ from samples import METRIC_NAMES, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._data.networks.network import network_of
 from sublinear._forest import metric_forest
+from sublinear._forest.neighbours import spanning_tree
 from sublinear._forest.primal_dual import grow_moats
 from sublinear._mis.engines.unindexed import UnindexedEngine
 from sublinear._support.run import Run
@@ -448,7 +449,7 @@ def test_kruskals_moats_count_open_clusters_only(monkeypatch):
 
 
 def test_the_spanning_tree_is_exact_across_ranges_of_terminals(monkeypatch):
-    monkeypatch.setattr(metric_forest, "_RANGE_SIZE", 64)
+    monkeypatch.setattr(spanning_tree, "_RANGE_SIZE", 64)
     for dims in 2, 5:
         X = np.random.default_rng(0).integers(40, size=(700, dims))
         tree_cost = minimum_spanning_tree(naive.distances(X, "euclidean") + 1).sum() - 699

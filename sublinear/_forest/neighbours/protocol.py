@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices
 from sublinear_kernels.distance.spaces import Space
 from sublinear_kernels.forest.dendrogram import lay_out_merges, max_of_leaves
@@ -53,6 +54,7 @@ class NeighbourSearch(Protocol):
     A terminal is named by its index in `ids`, and an *earlier* terminal is one of lower index.
     """
 
+    source: Source
     ids: Indices
     space: Space  # the source, in the form that kernels take
     spatial: bool  # whether a search reads only the terminals nearby

@@ -88,10 +88,8 @@ def _rank_terminals(
     # The limits fall from the longest pair D to about D / 256m, and then to 0.
     octaves = np.arange(_CLASSES_PER_OCTAVE * (m.bit_length() + 8)) / _CLASSES_PER_OCTAVE
     limits = np.append(terminals.longest_pair * 0.5**octaves, 0.0)
-    group_classes = np.zeros(n_groups, np.uint16)  # 16 bits get a radix sort
-    for limit in limits[1:][limits[1:] >= max_pair_distances.min()]:
-        group_classes += max_pair_distances <= limit
-    classes = group_classes[shuffled.groups]
+    group_classes = np.searchsorted(-limits, -max_pair_distances, "right") - 1
+    classes = group_classes.astype(np.uint16)[shuffled.groups]  # 16 bits get a radix sort
     order = np.argsort(classes, kind="stable")
     ranked = clusters.RankedTerminals(
         ids=shuffled.ids[order],
