@@ -181,7 +181,7 @@ class DualAscent:
         is_root = ranks == np.arange(len(ranks))
         state.nodes["group_rank"][terminals] = ranks
         state.nodes["root_rank"][terminals[is_root]] = ranks[is_root]
-        state.nodes["price"][terminals] = prices
+        state.prices[terminals] = prices
         self.run.call(
             ascent.ascend,
             network.adjacency,

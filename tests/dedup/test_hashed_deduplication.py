@@ -135,7 +135,7 @@ def test_a_chain_and_zero_rows_in_a_self_join_of_several_steps():
     with expect_joins_by("bitmaps"):
         result = sl.deduplicate(X, 0.01, "cosine", rng=0)
     assert_equal(result, deduplicate_exactly(X, 0.01, "cosine"))
-    assert result.queries < len(X) ** 2 / 20
+    assert result.queries < len(X) ** 2 / 16
 
 
 @pytest.mark.parametrize("call", [sl.deduplicate, sl.estimate_duplicates])

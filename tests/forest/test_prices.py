@@ -66,7 +66,7 @@ def test_the_ascent_with_prices_matches_one_from_an_extra_root():
         state = ascent.initial_state(network.lengths, n, growth_factor=1.25)
         state.nodes["group_rank"][terminals] = groups[terminals]
         state.nodes["root_rank"][roots] = groups[roots]
-        state.nodes["price"][roots] = prices
+        state.prices[roots] = prices
         costs = np.pad(weight_matrix(network), (0, 1), constant_values=np.inf)
         expected = 0.0
         for terminal in terminals:
@@ -78,7 +78,7 @@ def test_the_ascent_with_prices_matches_one_from_an_extra_root():
             prices[serving] = costs[n, roots[serving]]
             expected += bound
         assert state.scalars["bound"][0] == pytest.approx(expected, rel=1e-12)
-        assert state.nodes["price"][roots] == pytest.approx(prices, abs=1e-12)
+        assert state.prices[roots] == pytest.approx(prices, abs=1e-12)
 
 
 @pytest.mark.parametrize(

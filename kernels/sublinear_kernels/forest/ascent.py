@@ -26,7 +26,6 @@ from sublinear_kernels.structures.heap import pop, push
 NODE = np.dtype(
     [
         ("distance", "f8"),  # to the terminal whose turn it is, in reduced costs
-        ("price", "f8"),  # for a root, the reduced cost of that arc
         ("stamp", "i8"),  # 2 * turn once in that turn's heap, and 2 * turn + 1 in its component
         ("root_rank", "i4"),  # the rank of the group whose root this is, or _NOT_A_ROOT
         ("group_rank", "i4"),  # for a terminal, the rank of its group
@@ -44,6 +43,7 @@ class AscentState(NamedTuple):
     """The dual solution so far, and the working memory."""
 
     reduced_costs: Array  # for each arc of a node, that of the direction neighbour -> node
+    prices: Array  # by node: for a root, the reduced cost of the arc that stands for its price
     nodes: Array
     scalars: Array  # one record
     component: Array  # the nodes of the current root component
@@ -64,6 +64,7 @@ def initial_state(lengths: Array, n: int, growth_factor: float) -> AscentState:
     scalars["growth_factor"] = growth_factor
     return AscentState(
         reduced_costs=lengths.copy(),
+        prices=np.zeros(n),
         nodes=nodes,
         scalars=scalars,
         component=np.empty(n, np.int64),
@@ -102,15 +103,16 @@ def _serves(nodes: Array, terminal: int, node: int) -> bool:
 
 
 @inline
-def _deactivates(nodes: Array, terminal: int, node: int) -> bool:
+def _deactivates(state: AscentState, terminal: int, node: int) -> bool:
     """Whether a terminal becomes inactive once its root component reaches this node.
 
     It does at a root that serves it and is paid for. It also does at an active terminal that no
     further root serves, which continues for both.
     """
+    nodes = state.nodes
     other = nodes[node]
     continues = other.active and other.group_rank <= nodes[terminal].group_rank
-    return continues or (_serves(nodes, terminal, node) and other.price == 0)
+    return continues or (_serves(nodes, terminal, node) and state.prices[node] == 0)
 
 
 @inline
@@ -130,7 +132,7 @@ def _root_component(graph: Adjacency, state: AscentState, terminal: int, inside_
         for arc in range(graph.indptr[node], graph.indptr[node + 1]):
             neighbour = graph.neighbours[arc]
             if state.reduced_costs[arc] == 0 and nodes[neighbour].stamp != inside_stamp:
-                if _deactivates(nodes, terminal, neighbour):
+                if _deactivates(state, terminal, neighbour):
                     return 0
                 nodes[neighbour].stamp = inside_stamp
                 nodes[neighbour].distance = 0.0
@@ -165,7 +167,7 @@ def _take_turn(graph: Adjacency, state: AscentState, terminal: int, next_cut_siz
             node = component[n_scanned]
             n_scanned += 1
             if _serves(nodes, terminal, node):
-                max_radius = min(max_radius, nodes[node].distance + nodes[node].price)
+                max_radius = min(max_radius, nodes[node].distance + state.prices[node])
             scalars.work += graph.indptr[node + 1] - graph.indptr[node]
             for arc in range(graph.indptr[node], graph.indptr[node + 1]):
                 neighbour = graph.neighbours[arc]
@@ -193,7 +195,7 @@ def _take_turn(graph: Adjacency, state: AscentState, terminal: int, next_cut_siz
         if nodes[node].stamp == inside_stamp:
             continue
         radius = dist
-        if _deactivates(nodes, terminal, node):
+        if _deactivates(state, terminal, node):
             cut_size = 0
             break
         if cut_size >= next_cut_size and size >= scalars.growth_factor * initial_size:
@@ -221,7 +223,7 @@ def _raise_duals(
     for head in state.component[:size]:
         head_dist = nodes[head].distance
         if _serves(nodes, terminal, head):
-            nodes[head].price = _reduced(nodes[head].price, head_dist, radius)
+            state.prices[head] = _reduced(state.prices[head], head_dist, radius)
         state.scalars[0].work += graph.indptr[head + 1] - graph.indptr[head]
         for arc in range(graph.indptr[head], graph.indptr[head + 1]):
             tail = nodes[graph.neighbours[arc]]

@@ -73,7 +73,8 @@ def edges_of(graph: Any, nodes: Nodes, weight: Weight) -> Edges:
 def edge_keys(graph: Any, positions: Indices) -> NDArray[Any] | None:
     """What tells these of the `edges_of` a graph from parallel ones: keys, or edge indices."""
     if is_instance(graph, "networkx", "MultiGraph"):
-        return Nodes(0, (key for _, _, key in graph.edges(keys=True))).to_labels(positions)
+        keys = [key for _, _, key in graph.edges(keys=True)]
+        return Nodes(len(keys), keys).to_labels(positions)  # integers if all are, as for labels
     if is_instance(graph, "networkx", "Graph") or not is_graph(graph):
         return None
     if is_instance(graph, "igraph", "Graph"):
