@@ -60,7 +60,8 @@ def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
     link_lengths = builder.link_lengths(tree)
     ratio = steiner_ratio(terminals.source)
     lower = ratio.lower_bound(link_lengths)
-    on_terminals = float(link_lengths.sum())
+    links = float(link_lengths.sum())
+    on_terminals = links
     n_groups = len(terminals.max_pair_distances)
     longest_path = 0.0
     if not len(builder.existing.lengths):  # or else a path may cost less than its pair's distance
@@ -85,7 +86,6 @@ def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
         if pruned_tree.lengths.sum() < forest.lengths.sum():
             forest = pruned_tree
     cost = float(forest.lengths.sum())
-    links = float(link_lengths.sum())
     has_only_links = has_same_lengths(forest.lengths, link_lengths)
     is_optimal |= (
         (np.count_nonzero(forest.lengths) <= 1 and cost <= longest_path)

@@ -19,7 +19,7 @@ from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_cells
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import UNLIMITED, Run
-from sublinear._support.sorted_sets import pair_keys
+from sublinear._support.sorted_sets import contained, pair_keys
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Precomputed
@@ -175,7 +175,8 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
         run.stop_counting()
     lengths = source.measure(ids[demands.pairs].T, run)
     if len(demands.existing):
-        lengths[np.isin(pair_keys(demands.pairs, m), pair_keys(demands.existing, m))] = 0
+        existing_keys = np.sort(pair_keys(demands.existing, m))
+        lengths[contained(pair_keys(demands.pairs, m), existing_keys)] = 0
     longest = float(lengths.max(initial=0))
     if not np.isfinite(4.0 * m * longest):
         raise ValueError("X has distances too large to add up in float64: scale it down")

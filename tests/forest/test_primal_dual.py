@@ -381,6 +381,8 @@ def test_trees_on_large_graphs_are_within_twice_the_bound(kind, monkeypatch):
         assert forest.cost <= 2 * forest.lower
         assert naive.connects(groups, forest.ends)
     assert large_graph_route.call_count == 30
+    with pytest.raises(ValueError, match=r"pair \(0, 3\)"):
+        sl.steiner_forest(nx.Graph([(0, 1), (2, 3)]), [(0, 1), (0, 3)])
 
 
 def test_groups_in_separate_components_are_proved_optimal():

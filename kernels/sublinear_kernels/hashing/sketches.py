@@ -68,6 +68,14 @@ def centred_norms(
         out[k] = math.sqrt(_centre_and_scale(vector, transform))
 
 
+@inline
+def _load(space: Dense, transform: Transform, ids: Array, pos: int, vector: Array) -> float:
+    """Embed, centre and scale the item `ids[pos]` in `vector`. Returns its squared norm."""
+    prefetch_row(space, ids, pos)
+    embed(space, ids[pos], vector)
+    return _centre_and_scale(vector, transform)
+
+
 def blank_rows(dims: int) -> Array:
     """Scratch space for the rows that are projected together, which fit in the L1 cache."""
     return np.zeros((ROWS * max(2, 2048 // dims), dims), np.float32)
@@ -93,9 +101,7 @@ def dense_projection_bits(
     for start in range(0, len(ids), len(rows)):
         n_rows = min(len(rows), len(ids) - start)
         for r in range(n_rows):
-            prefetch_row(space, ids, start + r)
-            embed(space, ids[start + r], vector)
-            squared_norm = _centre_and_scale(vector, transform)
+            squared_norm = _load(space, transform, ids, start + r, vector)
             shrink = _shrink_factor(squared_norm, transform.ball_radius)
             row = rows[r]
             for k in range(len(vector)):
@@ -126,9 +132,7 @@ def projection_levels(
     for start in range(0, len(ids), len(rows)):
         n_rows = min(len(rows), len(ids) - start)
         for r in range(n_rows):
-            prefetch_row(space, ids, start + r)
-            embed(space, ids[start + r], vector)
-            norm = math.sqrt(_centre_and_scale(vector, transform))
+            norm = math.sqrt(_load(space, transform, ids, start + r, vector))
             if not norm:  # a row of zeros has no neighbours, so any direction will do
                 vector[0] = 1.0
                 norm = 1.0

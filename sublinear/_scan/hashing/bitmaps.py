@@ -52,7 +52,7 @@ class BitmapFilter(NamedTuple):
 
 
 def flip_probabilities(angle: float, family: RandomProjection) -> Floats:
-    """By the level of a row's projection, the most probable that a neighbour's is negative.
+    """By the level of a row's projection, a bound on the chance that a neighbour's is negative.
 
     Neighbours span at most `angle`. The bound is 1 wherever it would be of no use.
     """
