@@ -99,19 +99,6 @@ def test_a_common_direction(table, sentences):
     table.row(work, seconds, peer="without it", peer_seconds=plain_seconds, goal=1 / 1.2)
 
 
-@pytest.mark.parametrize("radius", [0.1, 0.2])
-def test_an_estimate_on_sets(table, radius):
-    X = real_data.paragraph_sets()
-    (count, seconds), (result, exact_seconds) = table.time_interleaved(
-        partial(sl.estimate_duplicates, X, radius, "jaccard", rng=0),
-        partial(sl.deduplicate, X, radius, "jaccard", rng=0),
-        rounds=3,
-    )
-    assert count.lower <= len(result.removed) <= count.upper
-    work = f"{X.shape[0]:,} paragraphs, Jaccard {radius}: estimate"
-    table.row(work, seconds, peer="deduplicate", peer_seconds=exact_seconds, goal=1)
-
-
 @pytest.mark.parametrize("peer", [peers.ivf_greedy, peers.semhash_kept])
 def test_approximate_recipes(table, sentences, peer):
     X = sentences[:100_000] if peer is peers.semhash_kept else sentences  # all would take minutes

@@ -21,10 +21,10 @@ def sized(request):
     return lambda quick, full: full if request.config.getoption("size") == "full" else quick
 
 
-def timed(call, max_seconds=3.0):
-    """The result, and the best time of up to five calls that start within `max_seconds`."""
+def timed(call, max_seconds=3.0, max_calls=5):
+    """The result, and the best time of the calls that start within `max_seconds`."""
     times = []
-    while len(times) < 5 and sum(times) < max_seconds:
+    while len(times) < max_calls and sum(times) < max_seconds:
         start = time.perf_counter()
         result = call()
         times.append(time.perf_counter() - start)

@@ -1,5 +1,6 @@
 """The peers: what a user would run instead of this package, each as fast as its library allows."""
 
+import re
 import time
 
 import numba
@@ -10,6 +11,7 @@ from scipy.spatial.distance import cdist
 import real_data
 
 _EARTH_RADIUS_KM = 6371.0088
+_WORD = re.compile(r"\w+")
 
 
 def greedy_on_matrix(adjacent):
@@ -189,3 +191,31 @@ def semhash_kept(X, radius):
 
     index = SemHash.from_embeddings(X, list(map(str, range(len(X)))), model=LookupModel())
     return np.sort(list(map(int, index.self_deduplicate(threshold=1 - radius).selected)))
+
+
+def python_shingles(text, size, unit):
+    """A text's shingles as strings. They may repeat, since rensa takes lists faster than sets."""
+    text = text.lower()
+    if unit == "char":
+        return [text[k : k + size] for k in range(max(len(text) - size + 1, 1))]
+    words = _WORD.findall(text)
+    shifted = (words[k:] for k in range(size))
+    return list(map(" ".join, zip(*shifted, strict=False))) or [" ".join(words)]
+
+
+def rensa_mask(texts, size, unit, radius, n_bands):
+    """Which texts rensa's deduplicator keeps. It checks candidates against their sketches."""
+    from rensa import RMinHashDeduplicator
+
+    index = RMinHashDeduplicator(1 - radius, num_perm=128, use_lsh=True, num_bands=n_bands)
+    pairs = ((str(k), python_shingles(text, size, unit)) for k, text in enumerate(texts))
+    return np.array(index.add_pairs(pairs))
+
+
+def rensa_flags(token_lists, radius, n_bands):
+    """Which texts rensa's batch pipeline flags as having a duplicate, whether earlier or later."""
+    from rensa import RMinHash, RMinHashLSH
+
+    sketches = RMinHash.digest_matrix_from_token_sets_rho(token_lists, 128, 42)
+    index = RMinHashLSH(1 - radius, 128, n_bands)
+    return np.array(index.query_duplicate_flags_matrix_one_shot(sketches))

@@ -87,24 +87,36 @@ def _paragraphs(packages=("dict-gcide", "linux-doc-6.1", "wordnet-base")):
 
 
 @cached_on_disk
-def _paragraph_trigrams():
-    """The row and the column of each word 3-gram, in the paragraphs of 80 characters or more."""
+def _paragraph_lines():
     texts = (" ".join(text.split()) for text in _paragraphs(["dict-gcide", "linux-doc-6.1"]))
-    columns = {}
-    entries = []
-    for row, text in enumerate(text for text in texts if len(text) >= 80):
-        words = re.findall(r"\w+", text.lower())
-        trigrams = list(zip(words, words[1:], words[2:], strict=False)) or [tuple(words)]
-        entries += [(row, columns.setdefault(gram, len(columns))) for gram in trigrams]
-    return np.array(entries, np.int32).T
+    return np.frombuffer("\n".join(text for text in texts if len(text) >= 80).encode(), np.uint8)
 
 
-def paragraph_sets():
-    """About 295,000 paragraphs as sparse rows, with a column for each word 3-gram."""
+def paragraphs():
+    """About 295,000 paragraphs of 80 characters or more, as a list of strings."""
+    return _paragraph_lines().tobytes().decode().split("\n")
+
+
+def word_counts():
+    """The paragraphs as sparse rows, with a column for each word."""
     from scipy.sparse import csr_array
 
-    rows, columns = _paragraph_trigrams()
-    return csr_array((np.ones(len(rows), bool), (rows, columns)))
+    columns = {}
+    rows = [
+        [columns.setdefault(word, len(columns)) for word in re.findall(r"\w+", text.lower())]
+        for text in paragraphs()
+    ]
+    indptr = np.cumsum([0, *map(len, rows)])
+    counts = csr_array((np.ones(indptr[-1]), np.concatenate(rows).astype(int), indptr))
+    counts.sum_duplicates()
+    return counts
+
+
+def tf_idf():
+    """The `word_counts`, each weighted by the logarithm of its word's rarity."""
+    counts = word_counts()
+    counts.data *= 1 + np.log(counts.shape[0] / np.bincount(counts.indices))[counts.indices]
+    return counts
 
 
 @cached_on_disk

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ._mis.curve import MISCurve, mis_curve
     from ._mis.radius_search import RadiusEstimate, radius_for_size
     from ._storage.files.rows import FileRows, open_rows
+    from ._text.shingles import shingles
 
 __version__ = "0.1.0"
 
@@ -52,6 +53,7 @@ __all__ = [
     "radius_for_size",
     "radius_graph",
     "read_stp",
+    "shingles",
     "steiner_forest",
 ]
 
@@ -66,6 +68,7 @@ _LAZY_MODULES = {
     "._mis.calls": "MISEstimate MISOracle estimate_mis greedy_mis",
     "._mis.curve": "MISCurve mis_curve",
     "._mis.radius_search": "RadiusEstimate radius_for_size",
+    "._text.shingles": "shingles",
 }
 
 

@@ -1,7 +1,7 @@
 """Slow, plain reference implementations of the forest kernels.
 
-An edge is `(u, v, weight)`, and `links` are edges whose weight may be left out. `labels[v]` is the
-group of terminal `v`, or -1 if `v` is no terminal. `distances` is a square matrix.
+An edge is `(u, v, weight)`, and `links` are edges whose weight may be left out. `groups[v]` is the
+group of terminal `v`, or -1 if `v` is not a terminal. `distances` is a square matrix.
 """
 
 import itertools
@@ -20,10 +20,10 @@ def parts(n, links):
     return component
 
 
-def connects(labels, links):
+def connects(groups, links):
     """Whether each group lies in one component."""
-    component = parts(len(labels), links)
-    occurrences = {(group, component[v]) for v, group in enumerate(labels) if group >= 0}
+    component = parts(len(groups), links)
+    occurrences = {(group, component[v]) for v, group in enumerate(groups) if group >= 0}
     return len(occurrences) == len({group for group, _ in occurrences})
 
 
@@ -41,15 +41,15 @@ def lightest(edges):
     return weights
 
 
-def prune(labels, forest):
+def prune(groups, forest):
     """The edges of a forest without which some group is disconnected."""
-    return [e for e in forest if not connects(labels, [f for f in forest if f != e])]
+    return [e for e in forest if not connects(groups, [f for f in forest if f != e])]
 
 
-def moats(labels, edges):
+def moats(groups, edges):
     """Goemans-Williamson in exact arithmetic, a merge at a time: the dual and the pruned forest."""
-    n = len(labels)
-    terminals = [v for v in range(n) if labels[v] >= 0]
+    n = len(groups)
+    terminals = [v for v in range(n) if groups[v] >= 0]
     dual = Fraction(0)
     dual_sums = [Fraction(0)] * n  # over the components that contain each node
     forest = []
@@ -58,10 +58,10 @@ def moats(labels, edges):
         active = {
             component[u]
             for u, v in itertools.product(terminals, terminals)
-            if labels[u] == labels[v] and component[u] != component[v]
+            if groups[u] == groups[v] and component[u] != component[v]
         }
         if not active:
-            return float(dual), prune(labels, forest)
+            return float(dual), prune(groups, forest)
         rate = [int(component[v] in active) for v in range(n)]
         step, tight_edge = min(
             ((Fraction(w) - dual_sums[u] - dual_sums[v]) / (rate[u] + rate[v]), (u, v, w))
@@ -107,16 +107,16 @@ def path_heuristic(distances, root, terminals):
     return cost
 
 
-def best_exchange(distances, labels, tree):
+def best_exchange(distances, groups, tree):
     """The largest gain of any key path exchange in a tree, or 0."""
     dist = closure(distances)
-    terminals = {v for v, group in enumerate(labels) if group >= 0}
+    terminals = {v for v, group in enumerate(groups) if group >= 0}
     gains = [0.0]
     for edge in tree:
         kept = [e for e in tree if e != edge]
-        while dangling := [e for e in kept if any(_is_dead_end(v, labels, kept) for v in e[:2])]:
+        while dangling := [e for e in kept if any(_is_dead_end(v, groups, kept) for v in e[:2])]:
             kept.remove(dangling[0])
-        component = parts(len(labels), kept)
+        component = parts(len(groups), kept)
         nodes = {v for e in kept for v in e[:2]} | terminals
         new_path = min(dist[u, v] for u in nodes for v in nodes if component[u] != component[v])
         key_path = sum(e[2] for e in tree if e not in kept)
@@ -124,8 +124,8 @@ def best_exchange(distances, labels, tree):
     return max(gains)
 
 
-def _is_dead_end(node, labels, links):
-    return labels[node] < 0 and sum(node in e[:2] for e in links) == 1
+def _is_dead_end(node, groups, links):
+    return groups[node] < 0 and sum(node in e[:2] for e in links) == 1
 
 
 def optimum(distances, pairs):
@@ -176,10 +176,10 @@ def reached(steps, start):
         visited = extended
 
 
-def links(distances, labels):
+def links(distances, groups):
     """The integral over all widths of how many single-linkage clusters the groups merge away."""
-    nodes = range(len(labels))
-    contracted = distances * (labels[:, None] != labels)  # zero within a group
+    nodes = range(len(groups))
+    contracted = distances * (groups[:, None] != groups)  # zero within a group
 
     def count_clusters(dist, width):
         return len({min(naive.cluster(dist, v, width, nodes)) for v in nodes})
@@ -216,15 +216,15 @@ def ascent(distances, root, terminals):
     return bound, reduced_costs
 
 
-def active_moats(distances, labels):
+def active_moats(distances, groups):
     """Half the integral over all widths of the number of clusters that split a group."""
-    cluster = np.arange(len(labels))
+    cluster = np.arange(len(groups))
     total = 0.0
     width = 0.0
     while (separated := cluster[:, None] != cluster).any():
         closest = np.where(separated, distances, np.inf).argmin()
         u, v = np.unravel_index(closest, separated.shape)
-        is_active = (separated & (labels[:, None] == labels)).any(axis=1)
+        is_active = (separated & (groups[:, None] == groups)).any(axis=1)
         total += len(set(cluster[is_active])) * (distances[u, v] - width) / 2
         width = distances[u, v]
         cluster[cluster == cluster[u]] = cluster[v]
@@ -245,10 +245,10 @@ def priced_bound(distances, pairs, ratio=1.0):
     cluster = np.arange(len(terminals))
     width = 0.0
     while len(terminals) and width < np.inf:
-        gaps = np.where(cluster[:, None] != cluster, between, np.inf)
+        across = np.where(cluster[:, None] != cluster, between, np.inf)
         prices = np.outer([longest[cluster == each].max() for each in set(cluster)], factors)
-        areas += (np.clip(prices, width, gaps.min()) - width).sum(axis=0)
-        u, v = np.unravel_index(gaps.argmin(), gaps.shape)
+        areas += (np.clip(prices, width, across.min()) - width).sum(axis=0)
+        u, v = np.unravel_index(across.argmin(), across.shape)
         cluster[cluster == cluster[u]] = cluster[v]
-        width = gaps.min()
+        width = across.min()
     return (areas / (1 / ratio + factors)).max()

@@ -1,5 +1,6 @@
 """Inputs and checks that several test modules use."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -119,9 +120,11 @@ class Interrupter:
     """A progress bar that sends Ctrl-C to this process 0.2 seconds after a call has started.
 
     It installs Python's SIGINT handler, since a process started in the background ignores SIGINT.
+    It pauses garbage collection, since Hypothesis's callback there would swallow the interrupt.
     """
 
     def __init__(self, **options):
+        gc.disable()
         self.previous_handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         self.timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
         self.timer.start()
@@ -133,6 +136,7 @@ class Interrupter:
         self.timer.cancel()
         self.timer.join()
         signal.signal(signal.SIGINT, self.previous_handler)
+        gc.enable()
 
 
 class Slices:

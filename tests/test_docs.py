@@ -60,7 +60,12 @@ def test_the_docs_name_all_that_is_public():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "words"),
-    [("embeddings", "keeping"), ("molecules", "stands for"), ("network_cost", "built")],
+    [
+        ("embeddings", "keeping"),
+        ("molecules", "stands for"),
+        ("network_cost", "built"),
+        ("texts", "also in the training set"),
+    ],
 )
 def test_examples(name, words, capsys, monkeypatch):
     monkeypatch.setattr("sys.argv", [name])

@@ -10,7 +10,7 @@ from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, RadiusLike, Seed
 from sublinear._input.duplicates import as_corpus, order_to_keep
 from sublinear._scan.hashing import planning
-from sublinear._support.checks import fraction, generator, real
+from sublinear._support.checks import boolean, fraction, generator, real
 from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
@@ -296,7 +296,5 @@ def _miss_probability(delta: Any, recall: Any) -> float:
 
 
 def _check_within(within: Any, against: Any) -> None:
-    if not isinstance(within, bool | np.bool_):
-        raise TypeError(f"within must be True or False, not {within!r}")
-    if not within and against is None:
+    if not boolean(within, "within") and against is None:
         warn_if_suspicious("nothing to compare")

@@ -32,9 +32,9 @@ class Deduplication:
         For each row, the earliest kept row within the radius: itself if it is kept, and -1 if it
         has a match.
     distance : ndarray of shape (n,)
-        From each row to its match or representative.
+        From each row to its match or representative. For times, in seconds.
     radius : float
-        As given.
+        As given. For times, in seconds.
     certain : bool
         True if the result is guaranteed to equal the sequential greedy result. Otherwise it does
         with probability ``1 - delta``, or meets `recall`.

@@ -1,7 +1,5 @@
 """Chooses where a corpus is processed: in memory, in a temporary file, streamed, or on Dask."""
 
-import contextlib
-
 import numpy as np
 
 from sublinear._input.duplicates import Corpus
@@ -77,11 +75,12 @@ class Route:
         if run.limit == UNLIMITED:
             reader.max_passes = _MAX_PASSES
         # Streaming may give up, as on sorted rows with long chains. All rows are then deduplicated.
-        with contextlib.suppress(TooManyMembers, TooManyPasses):
-            (size,) = estimator.sizes(streamed_engine(stored, task, reader, run), [goal])
+        try:
+            return estimator.sizes(streamed_engine(stored, task, reader, run), [goal])[0]
+        except (TooManyMembers, TooManyPasses):
+            pass
+        finally:
             self.passes = reader.passes
-            return size
-        self.passes = reader.passes
         del reader  # frees the rows that it holds
         witnesses, _ = self.find_witnesses()
         n_kept = int(np.count_nonzero(witnesses.items[stored.n_reference :] < 0))

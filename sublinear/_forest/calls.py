@@ -99,9 +99,8 @@ def steiner_forest(
             X, pairs, groups, metric, existing, batched=batched, memory=memory, weight=weight
         )
         if isinstance(problem, NetworkProblem):
-            network = problem.network
-            forest = build_graph_forest(network, problem.demands, run)
-            run.count(len(network.weights))
+            forest = build_graph_forest(problem.network, problem.demands, run)
+            run.count(len(problem.network.weights))
             edges, keys = problem.stored_edges(forest.ends, forest.lengths)
             segments = None
         else:
@@ -229,7 +228,7 @@ def estimate_steiner_forest(
 
         def from_forest(forest: BuiltForest) -> ForestEstimate:
             engines = partial(_flat_engines, terminals, run)
-            distances = terminals.max_pair_distance_by_terminal
+            distances = terminals.max_pair_distances[terminals.demands.groups]
             return _estimate_from_forest(forest, engines, terminals.ids, distances, rng, run)
 
         if terminals.longest_pair == 0:
@@ -252,7 +251,7 @@ def _unindexed_engines(terminals: Terminals, ids: Indices, radii: Floats) -> Ite
 
 
 def _is_cheaper_to_build(terminals: Terminals, eps: float, delta: float, run: Run) -> bool:
-    """Building scans the terminals a few times for each one, and sampling for each hit."""
+    """Building takes a few scans for each terminal, and sampling a few for each of its hits."""
     m = len(terminals.ids)
     is_small = m <= max(_MAX_TERMINALS_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
     return terminals.is_precomputed or (is_small and 8 * m * m <= run.queries_left)
@@ -315,7 +314,7 @@ def _estimate_from_forest(
         return _without_levels(forest, converged=cost == 0, run=run)
     order = rng.permutation(len(ids))
     levels = Levels(engines, ids[order], max_pair_distance[order], forest.lower)
-    levels.estimate(None, 0.5, rng, run)
+    levels.estimate(eps=None, delta=0.5, rng=rng, run=run)
     cost_below = [np.minimum(forest.lengths, width).sum() for width in _bin_edges(levels.levels)]
     return ForestEstimate(
         estimate=cost,
@@ -343,12 +342,11 @@ def _estimate_by_sampling(
     joining each pair directly is an upper bound.
     """
     shuffled = terminals.shuffled(rng)
-    direct_cost = terminals.direct_cost
     # This stands if the budget runs out during sampling.
     area = AreaEstimate(
         lower=0.0,
         terminal_lower=0.0,
-        upper=direct_cost,
+        upper=terminals.direct_cost,
         estimate=None,
         widths=np.empty(0),
         converged=False,
@@ -360,7 +358,7 @@ def _estimate_by_sampling(
         if sampler.search.spatial and len(terminals.ids) <= _MAX_TERMINALS_UNINDEXED:
             prefix_engines = partial(_unindexed_engines, terminals)
     lower = max(area.lower, terminals.longest_pair)
-    upper = min(area.upper, direct_cost)
+    upper = min(area.upper, terminals.direct_cost)
 
     levels = Levels(
         engines=partial(_flat_engines, terminals, run),

@@ -56,23 +56,25 @@ class DualAscent:
     def attempt(self) -> DualSolution:
         """Ascend once from new roots. Returns the ascent's reduced costs, and the best bound.
 
-        No root component grows around a root. With several groups, every other attempt therefore
+        The ascent raises no set around a root. With several groups, every other attempt therefore
         starts with a moat around each root but the first, and every attempt ends with moat growing
         on the reduced costs. Together these dual variables stay feasible, so their sums add.
         """
         network = self.network
-        groups = self.groups
-        terminals = self.rng.permutation(np.flatnonzero(groups >= 0))
+        terminals = self.rng.permutation(np.flatnonzero(self.groups >= 0))
         ranks = self._ranks(terminals)
         roots = terminals[ranks == np.arange(len(terminals))]
         root_moats = 0.0
         unit = self._unit
         if len(roots) > 1 and self.n_attempts % 2 == 0:
-            network, root_moats = _subtract_root_moats(network, groups, roots[1:])
+            network, root_moats = _subtract_root_moats(network, self.groups, roots[1:])
             unit /= 2
-        reduced_costs, dual = self._ascend(network, terminals, ranks)
+        arc_costs, dual, work = self._ascend(network, terminals, ranks, self.budget)
+        self.budget -= ASCENT_OVERHEAD + work
+        reduced_costs = network.weights.copy()  # by edge: the smaller of its two arcs'
+        np.minimum.at(reduced_costs, network.edge_of, arc_costs)
         if len(roots) > 1:
-            moats = grow_moats(reweighted(network, reduced_costs), groups, self.run)
+            moats = grow_moats(reweighted(network, reduced_costs), self.groups, self.run)
             dual += moats.dual
             unit = _unit_of_moats(moats, unit)
         self._record(root_moats + dual, unit)
@@ -89,10 +91,9 @@ class DualAscent:
         terminals = self.rng.permutation(np.flatnonzero(self.groups >= 0))
         terminals = terminals[np.argsort(-distances[self.groups[terminals]], kind="stable")]
         prices = factor * distances[self.groups[terminals]]
-        saved_budget = self.budget
-        self.budget = self._initial_budget
-        _, dual = self._ascend(self.network, terminals, self._ranks(terminals), prices)
-        self.budget = saved_budget
+        _, dual, _ = self._ascend(
+            self.network, terminals, self._ranks(terminals), self._initial_budget, prices
+        )
         self._record(dual / (1 + factor), unit=0.0)
 
     def _ranks(self, terminals: Indices) -> Indices:
@@ -139,7 +140,6 @@ class DualAscent:
         Returns coarser groups, one for each tree of the partition with that least bound.
         """
         n_groups = int(self.groups.max()) + 1
-        merged_groups = np.minimum(self.groups, 0)
         group_bits = np.where(self.groups >= 0, 1 << np.maximum(self.groups, 0), 0)
 
         # These lists are indexed by a subset of the groups, as a bit mask.
@@ -147,11 +147,10 @@ class DualAscent:
         tree_bounds = [0.0] * n_subsets  # on one tree that connects the whole subset
         forest_bounds = [0.0] * n_subsets  # the least sum of tree bounds over its partitions
         first_trees = [0] * n_subsets  # one part of the partition that has that sum
-        saved_budget = self.budget
         for subset in range(1, n_subsets):
             terminals = self.rng.permutation(np.flatnonzero(group_bits & subset))
-            self.budget = PARTITION_WORK // n_subsets
-            dual = self._ascend(self.network, terminals, np.zeros(len(terminals), np.int64))[1]
+            ranks = np.zeros(len(terminals), np.int64)  # all share one root
+            _, dual, _ = self._ascend(self.network, terminals, ranks, PARTITION_WORK // n_subsets)
             # A tree costs at least as much as a tree on fewer groups.
             smaller_bounds = (tree_bounds[subset & ~(1 << group)] for group in range(n_groups))
             tree_bounds[subset] = max(dual, *smaller_bounds)
@@ -159,9 +158,9 @@ class DualAscent:
             forest_bounds[subset], first_trees[subset] = min(
                 (tree_bounds[tree] + forest_bounds[subset ^ tree], tree) for tree in trees
             )
-        self.budget = saved_budget
         self._record(forest_bounds[-1], self._unit)
 
+        merged_groups = self.groups.copy()
         remaining = n_subsets - 1
         while remaining:
             in_tree = (group_bits & first_trees[remaining]) != 0
@@ -170,11 +169,16 @@ class DualAscent:
         return merged_groups
 
     def _ascend(
-        self, network: Network, terminals: Indices, ranks: Indices, prices: Floats | float = 0.0
-    ) -> tuple[Floats, float]:
+        self,
+        network: Network,
+        terminals: Indices,
+        ranks: Indices,
+        budget: int,
+        prices: Floats | float = 0.0,
+    ) -> tuple[Floats, float, int]:
         """One ascent. `ranks[i]` is the position in `terminals` of the root of `terminals[i]`.
 
-        Returns each edge's reduced cost, the smaller of its two arcs', and the dual variables' sum.
+        Returns each arc's reduced cost, the sum of the dual variables, and the work done.
         """
         growth_factor = SMALL_GRAPH_GROWTH_FACTOR if self.is_small else LARGE_GRAPH_GROWTH_FACTOR
         state = ascent.initial_state(network.lengths, network.n, growth_factor)
@@ -187,14 +191,11 @@ class DualAscent:
             network.adjacency,
             state,
             terminals[~is_root | (prices > 0)],
-            self.budget,
+            budget,
             long=len(network.weights) >= INTERRUPTIBLE_SIZE,
         )
-        self.budget -= ASCENT_OVERHEAD + int(state.scalars["work"][0])
         self._max_turns = max(self._max_turns, int(state.scalars["turn"][0]))
-        reduced_costs = network.weights.copy()
-        np.minimum.at(reduced_costs, network.edge_of, state.reduced_costs)
-        return reduced_costs, float(state.scalars["bound"][0])
+        return state.reduced_costs, float(state.scalars["bound"][0]), int(state.scalars["work"][0])
 
 
 def _unit_of_moats(moats: Moats, weight_unit: float) -> float:

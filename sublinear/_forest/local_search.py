@@ -164,7 +164,8 @@ class _LocalSearch:
 
         start = self._heuristic_forest(groups, weights + REDUCED_COST_WEIGHT * reduced_costs)
         if start is None and edges is not None and self.n_groups > 1:
-            groups = self._groups_by_tree(edges)  # fewer groups need fewer searches
+            # Fewer groups need fewer searches, so make one group of the terminals of each tree.
+            groups = frozen(np.where(groups >= 0, components(self.network, edges), -1))
             start = self._heuristic_forest(groups, weights + REDUCED_COST_WEIGHT * reduced_costs)
         if edges is None or (start is not None and weights[start].sum() < weights[edges].sum()):
             edges = start
@@ -189,10 +190,6 @@ class _LocalSearch:
             n_failures = 0 if cost_change < 0 else n_failures + 1
         return best
 
-    def _groups_by_tree(self, edges: Indices) -> Indices:
-        """Coarser groups: one for the terminals of each tree of a forest."""
-        return frozen(np.where(self.groups >= 0, components(self.network, edges), -1))
-
     def _heuristic_forest(self, groups: Indices, costs: Floats) -> Indices | None:
         """The shortest-path heuristic from random roots, or None if it fails. Changes `costs`."""
         self.work += self.start_overhead
@@ -201,18 +198,16 @@ class _LocalSearch:
         root_of_group = np.empty(self.network.n, np.int64)
         root_of_group[groups[terminals]] = terminals  # the last terminal of each group stays
         roots = terminals[root_of_group[groups[terminals]] == terminals]
-        group_sizes = np.bincount(groups[terminals])[groups[roots]]
         bought = np.zeros(len(costs), bool)
-        nodes = np.zeros(self.network.n, shortest_paths.NODE)
         connected, budget_left = self.run.call(
             shortest_paths.connect_groups,
             graph=self.graph,
             groups=groups,
             roots=roots,
-            group_sizes=group_sizes,
+            group_sizes=np.bincount(groups[terminals])[groups[roots]],
             costs=costs,
             bought=bought,
-            nodes=nodes,
+            nodes=np.zeros(self.network.n, shortest_paths.NODE),
             heap_distances=self.scratch.heap_distances,
             heap_nodes=self.scratch.heap_nodes,
             budget=budget,

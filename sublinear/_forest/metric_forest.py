@@ -47,6 +47,12 @@ def _edges_of(network: Network) -> Edges:
     return Edges(network.tails, network.heads, network.weights)
 
 
+def pruned_edges(groups: Indices, edges: Edges) -> Edges:
+    """A forest among `edges` that connects each group, and needs every one of its edges."""
+    network = network_of(len(groups), *edges)
+    return _edges_of(network).take(pruned(network, groups, np.arange(len(network.weights))))
+
+
 def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
     """Build a forest whose edges join terminals. Its `ends` are the caller's row numbers."""
     if len(terminals.ids) == 0:
@@ -82,13 +88,12 @@ def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
         forest, dual, is_optimal = builder.primal_dual_forest(
             concatenate(builder.near_local_groups(concatenate(*short_edges)), builder.pairs, tree)
         )
-        pruned_tree = builder.pruned(tree)
+        pruned_tree = pruned_edges(builder.groups, tree)
         if pruned_tree.lengths.sum() < forest.lengths.sum():
             forest = pruned_tree
-    cost = float(forest.lengths.sum())
     has_only_links = has_same_lengths(forest.lengths, link_lengths)
     is_optimal |= (
-        (np.count_nonzero(forest.lengths) <= 1 and cost <= longest_path)
+        (np.count_nonzero(forest.lengths) <= 1 and float(forest.lengths.sum()) <= longest_path)
         or (has_only_links and ratio.ratio == 1)
         or reaches_cost(lower, forest.lengths)
     )
@@ -174,11 +179,6 @@ class _Builder:
         widths = np.append(tree.lengths, np.full(self.n - len(tree.lengths), longest))
         return widths, np.append(np.minimum(left, right), longest)
 
-    def pruned(self, forest: Edges) -> Edges:
-        """The edges of a forest that some pair needs."""
-        network = network_of(self.n, *forest)
-        return _edges_of(network).take(pruned(network, self.groups, np.arange(len(forest.lengths))))
-
     def without_existing(self, forest: Edges) -> Edges:
         """The edges that a forest adds to the existing links."""
         n_existing = len(self.existing.lengths)
@@ -193,7 +193,7 @@ class _Builder:
     ) -> tuple[Edges, float] | None:
         """A shortcut for many terminals: the pruned spanning forest and a dual bound, or None.
 
-        If nearly all of Kruskal's clusters are active, moat growing would only repeat his
+        If nearly all of Kruskal's clusters are active, moat growing would only repeat Kruskal's
         algorithm. The bound is the sum of the moats of the active clusters.
         """
         tree_cost = tree.lengths.sum()
@@ -202,7 +202,7 @@ class _Builder:
         dual = float(widths[self._separates_a_pair(moats, len(widths))].sum())
         if tree_cost > _MAX_TREE_TO_DUAL * dual:
             return None
-        forest = self.pruned(tree)
+        forest = pruned_edges(self.groups, tree)
         return (forest, dual) if forest.lengths.sum() <= 2 * max(dual, lower) else None
 
     def _separates_a_pair(self, moats: Dendrogram, n_clusters: int) -> NDArray[np.bool_]:
@@ -262,12 +262,11 @@ class _Builder:
 
     def _use_direct_edges(self, network: Network, forest: Indices) -> Indices:
         """Replace each tree by its pairs' own edges if that is cheaper, as in high dimensions."""
-        n = self.n
-        keys = np.sort(pair_keys(np.column_stack([self.pairs.tails, self.pairs.heads]), n))
-        is_pair = contained(network.tails * n + network.heads, keys)
+        keys = np.sort(pair_keys(np.column_stack([self.pairs.tails, self.pairs.heads]), self.n))
+        is_pair = contained(network.tails * self.n + network.heads, keys)
         direct = pruned(network, self.groups, np.flatnonzero(is_pair))
         tree_of_edge = components(network, forest)[network.tails]
-        tree_costs = np.bincount(tree_of_edge[forest], network.weights[forest], minlength=n)
-        direct_costs = np.bincount(tree_of_edge[direct], network.weights[direct], minlength=n)
+        tree_costs = np.bincount(tree_of_edge[forest], network.weights[forest], minlength=self.n)
+        direct_costs = np.bincount(tree_of_edge[direct], network.weights[direct], minlength=self.n)
         use_direct = (direct_costs < tree_costs)[tree_of_edge]
         return np.concatenate([forest[~use_direct[forest]], direct[use_direct[direct]]])

@@ -55,8 +55,9 @@ def grow_moats(network: Network, groups: Indices, run: Run) -> Moats:
     """Connect each group, at a cost of at most twice the dual. A non-terminal's group is -1."""
     groups = compact_groups(groups)
     state = moats.initial_state(groups, network.weights)
-    long = len(network.weights) >= INTERRUPTIBLE_SIZE
-    n_merges = run.call(moats.grow, network.adjacency, state, long=long)
+    n_merges = run.call(
+        moats.grow, network.adjacency, state, long=len(network.weights) >= INTERRUPTIBLE_SIZE
+    )
     if state.terminals["n_cut_links"].any():  # a component ran out of edges while still active
         raise Disconnected
     widths = state.widths[: network.n + n_merges]

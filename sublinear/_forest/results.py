@@ -43,7 +43,7 @@ class SteinerForest(_Bounded):
     cost : float
         The sum of the lengths.
     lower : float
-        A lower bound on the optimum, whose edges may meet at points that are no terminals.
+        A lower bound on the optimum, whose edges may meet at points that are not terminals.
     terminal_lower : float
         A lower bound on any forest whose edges join terminals only. On a graph, it is `lower`.
     optimal : bool
@@ -192,7 +192,7 @@ class ForestEstimate(_Bounded):
         A guess at the cost of a good forest on the terminals, between `terminal_lower` and `upper`.
         Its accuracy is measured, not proved.
     lower, upper : float
-        They enclose the optimum, whose edges may meet at points that are no terminals.
+        They enclose the optimum, whose edges may meet at points that are not terminals.
     terminal_lower : float
         With `upper`, it encloses the best forest whose edges join terminals only.
     built : bool

@@ -66,11 +66,6 @@ class Terminals:
         return max_pair_distances
 
     @cached_property
-    def max_pair_distance_by_terminal(self) -> Floats:
-        """For each terminal, the max pair distance of its group."""
-        return self.max_pair_distances[self.demands.groups]
-
-    @cached_property
     def longest_pair(self) -> float:
         """The length of the longest pair, which the proofs call D."""
         return float(self.lengths.max(initial=0))

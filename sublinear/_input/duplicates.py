@@ -10,10 +10,8 @@ from sublinear._data.containers.libraries import is_sparse
 from sublinear._data.containers.times import holds_times, unwrap_times
 from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import is_precomputed
-from sublinear._data.items.precomputed import has_negative_distance, negative_distance_error
 from sublinear._data.items.source import Source, as_source, refuse_batched
-from sublinear._data.items.sparse import canonical_csr, checked_csr, stores_padding_zeros
-from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.distances import SparseDistances, distance_csr
 from sublinear._data.networks.network import Network, Weight, network_of
 from sublinear._data.networks.nodes import Nodes
 from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
@@ -91,16 +89,11 @@ def _graph_corpus(data: Data, against: Any, radius: float) -> Corpus:
             f"against must be a sparse matrix of shape ({rows.n}, m), with the distances from "
             "each row of X to the other rows"
         )
-    cross = canonical_csr(
-        checked_csr(against, "against"), zeros=not stores_padding_zeros(against)
-    ).tocoo()
-    if has_negative_distance(cross.data):
-        raise negative_distance_error("against", cross.data.min(), cross.row[cross.data.argmin()])
+    cross = distance_csr(against, "against").tocoo()
     warn_if_suspicious("sparse distances", name="against", radius=radius, values=cross.data)
     n_reference = against.shape[1]
-    distances = np.maximum(cross.data, 0)
     network = _prepend_nodes(
-        data.network, n_reference, tails=cross.col, heads=cross.row, weights=distances
+        data.network, n_reference, tails=cross.col, heads=cross.row, weights=cross.data
     )
     return Corpus(SparseDistances(network), n_reference, rows)
 

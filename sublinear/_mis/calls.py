@@ -18,7 +18,7 @@ from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
 
-from .engines.choice import engine_for
+from .engines.choice import EngineFactory, engine_for
 from .estimator import Estimator, SizeEstimate, within
 
 
@@ -162,9 +162,10 @@ def estimate_mis(
     with Run(workers, progress, max_queries) as run:
         graph = as_graph(graph)
         ids = order_for(graph, order, rng)
-        engine = engine_for(graph, ids, run, memory)
+        engines = EngineFactory(graph, ids, memory)
+        (engine,) = engines.for_radii(np.array([graph._radius]), run)
         (size,) = Estimator(delta, rng, run).sizes(engine, [within(eps)])
-    return result_of(size, run.queries, graph._nodes.to_labels(ids), engine.passes)
+    return result_of(size, run.queries, graph._nodes.to_labels(ids), engines.passes)
 
 
 @public

@@ -204,13 +204,13 @@ def _estimate_sizes(
 ) -> list[SizeEstimate]:
     """The sizes at ascending radii. Each radius gets an equal part of the remaining budget."""
     source = engines.source
-    n_remaining = len(radii)
     spatial = len(radii) > 0 and source is not None and has_cells(source, radii[0])
     radius_bands = CellLayout.bands(radii) if spatial else _density_bands(engines, radii, run)
     seeds = rng.integers(2**63, size=len(radius_bands))
 
     def estimate_band(k: int, run: Run) -> list[SizeEstimate]:
         sizes: list[SizeEstimate] = []
+        n_remaining = sum(map(len, radius_bands[k:]))
         band_rng = np.random.default_rng(seeds[k])
         for engine in engines.for_radii(radius_bands[k], run):
             n_radii = engine.radius_mask.bit_length()
@@ -229,10 +229,7 @@ def _estimate_sizes(
     if spatial and len(radius_bands) > 2 and run.limit == UNLIMITED:
         by_band = run.map(estimate_band_on_one_thread, range(len(radius_bands)), long=True)
     else:
-        by_band = []
-        for k, band in enumerate(radius_bands):
-            by_band.append(estimate_band(k, run))
-            n_remaining -= len(band)
+        by_band = [estimate_band(k, run) for k in range(len(radius_bands))]
     return [size for sizes in by_band for size in sizes]
 
 

@@ -185,8 +185,6 @@ class Estimator:
             size.n_members += int(np.count_nonzero(engine.memo.sure[start:end] & size.bit))
             size.narrow(size.n_members, size.n_members + engine.n - end)
             if end == engine.n:
-                size.lower = size.n_members
-                size.upper = size.n_members
                 size.exact = True
             else:
                 size.guess = _evidence(engine, size).size_guess

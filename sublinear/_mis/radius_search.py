@@ -42,7 +42,8 @@ class RadiusEstimate(MISEstimate):
     radius : float
         The radius that was found, or else the nearest miss.
     found : bool
-        Whether `estimate` is within a factor ``1 +/- eps / 2`` of the size asked for.
+        Whether `estimate` is within a factor ``1 +/- eps / 2`` of the size asked for. False if
+        `max_queries` ran out.
     reason : str
         Why no radius was found, or "" if one was.
     estimate, lower, upper, samples, queries, passes : int

@@ -11,32 +11,25 @@ from numpy.typing import NDArray
 from sublinear._data.items.functions import CallbackAdapter, PythonFunction, translate_kernel_errors
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, Masks, Zeros, aligned, frozen
-from sublinear._support.run import Run
+from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.distance.spaces import Bits, Dense, Space
 from sublinear_kernels.mis.greedy import greedy_prefix
 from sublinear_kernels.scan import interface
-from sublinear_kernels.scan.flat import N_MEASURED, FlatIndex
 from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 from sublinear_kernels.scan.requests import ANY, FIRST, NEAREST, Requests
 
 from .layouts import KernelIndex, Layout
-from .protocols import NO_WITNESSES, Members, Neighbours, RankIndex, Recursion, Witnesses
+from .protocols import NO_WITNESSES, Members, Neighbours, RankIndex, Recursion, Scanner, Witnesses
 
 _MIN_THREAD_NS = 250_000  # shorter work is not worth handing to the thread pool
 _PAIRS_PER_REQUEST = 256  # a request's fixed cost, in pairs
-_MAX_CELL_VISITS = 27  # a safe bound on how often one request to a grid evaluates the same pair
 _N_BATCH_FIELDS: Final = 5  # of `Requests`; the later fields have an entry for each request
 
 
-class InMemoryScanner:
+class InMemoryScanner(Scanner["InMemoryIndex"]):
     """A `Scanner` that makes exact indexes of the items of a source."""
 
-    streamed = False
-    in_passes = False
-    recursion_fraction = 1.0
-    max_members = np.inf
     search_batch = 2**17
-    passes = 0
     kernels_compiled = False  # True once the current layout's kernels have run
 
     def __init__(
@@ -48,18 +41,18 @@ class InMemoryScanner:
         self.layout = layout
         self.radii = radii
         self.spatial = layout.spatial
-        self.greedy_batch = layout.greedy_batch
         self.interpreted = source.interpreted
         if isinstance(source.space, PythonFunction):
             # The space holds only the adapter's address, so this reference keeps it alive.
             self._callback_adapter = CallbackAdapter(source.space, source.n, layout.batch)
             self.space: Space = self._callback_adapter.space
-            self.greedy_batch = 1  # the greedy kernel would call the function on one pair at a time
         else:
             self.space = source.space
 
-    def prefix_for(self, n_calls: int) -> int:
-        return n_calls
+    @property
+    def greedy_batch(self) -> int:
+        # The greedy kernel would call a Python function on one pair at a time.
+        return 1 if self.interpreted else self.layout.greedy_batch
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex[Any]:
         return self.fixed_index(order, maybe, run)
@@ -70,7 +63,7 @@ class InMemoryScanner:
     def fixed_index(self, ids: Indices, radius_masks: Masks, run: Run) -> "InMemoryIndex":
         """An index of `ids` for `first` and `nearest`. It sees later changes to `radius_masks`."""
         index = InMemoryIndex(self, ids, radius_masks, run.zeros)
-        index.encode_and_store(0, len(ids), run, descending=True)
+        index.encode_and_store(0, len(ids), run, descending=self.layout.fill_order < 0)
         return index
 
 
@@ -87,8 +80,8 @@ class InMemoryIndex:
         self.radius_masks = radius_masks
         self.size = len(ids)
         self.storage = self.layout.storage(len(ids), zeros)
-        # If this is a list, each search kernel appends how many pairs it measured exactly.
-        self.measured_counts: list[int] | None = None
+        # If this is a list, each kernel appends its index, whose counters a trial then reads.
+        self.kernel_indexes: list[Any] | None = None
         self._storage_complete = True  # False if a rebuild was interrupted
 
     def with_query_rows(self, rows: NDArray[Any]) -> "InMemoryIndex":
@@ -198,7 +191,7 @@ class InMemoryIndex:
         return requests.positions, requests.distances
 
     def encode_and_store(self, start: int, end: int, run: Run, descending: bool = False) -> None:
-        """Fill the storage at the positions `start <= pos < end`. Only a grid minds the order."""
+        """Fill the storage at the positions `start <= pos < end`."""
         index = self._kernel_index(n_requests=0)
         step = self.layout.batch
         direction = -1 if descending else 1
@@ -209,7 +202,7 @@ class InMemoryIndex:
             positions = np.arange(*batch)[::direction].copy()
             return positions, self.layout.encode(self.scanner.space, frozen(self.ids[positions]))
 
-        if not self.layout.spatial:  # positions are independent, so threads can store them too
+        if not self.layout.fill_order:  # positions are independent, so threads can store them too
             run.map(lambda batch: interface.store_all(index, *encode(batch)), batches, long=long)
             return
         at_once = 2 * run.workers  # only a few, to bound the memory for codes
@@ -240,7 +233,10 @@ class InMemoryIndex:
         self._storage_complete = True
 
     def _kernel_index(self, n_requests: int) -> KernelIndex:
-        return self.layout.kernel_index(self.ids, self.radius_masks, self.storage, n_requests)
+        index = self.layout.kernel_index(self.ids, self.radius_masks, self.storage, n_requests)
+        if self.kernel_indexes is not None:
+            self.kernel_indexes.append(index)
+        return index
 
     def _requests(
         self,
@@ -304,9 +300,8 @@ class InMemoryIndex:
         long = self._expected_ns(n_requests, n_pairs) > _MIN_THREAD_NS
         # If threads ran out of a common budget, the result would depend on their timing. So they
         # are used only if the budget covers the worst case, with a whole block at each range's end.
-        max_evals = _MAX_CELL_VISITS * n_pairs if self.layout.spatial else n_pairs
-        max_evals += 2 * BLOCK_SIZE * n_requests
-        parallel = long and max_evals <= run.queries_left
+        max_evals = self.layout.max_visits * (n_pairs + 2 * BLOCK_SIZE * n_requests)
+        parallel = long and (run.limit == UNLIMITED or max_evals <= run.queries_left)
 
         def search_slice(part: slice) -> None:
             batch = _select(requests, part)
@@ -321,8 +316,6 @@ class InMemoryIndex:
                 stop=run.stop,
             )
             run.charge(n_evals, finished)
-            if self.measured_counts is not None and isinstance(index, FlatIndex):
-                self.measured_counts.append(int(index.scratch[N_MEASURED]))
 
         def search_in_turn(parts: list[slice]) -> None:
             for part in parts:

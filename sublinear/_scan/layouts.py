@@ -1,4 +1,7 @@
-"""How an index in memory encodes and stores its points: in flat code blocks, or in a grid."""
+"""How an index in memory encodes and stores its points: in flat code blocks, or in a grid.
+
+The third layout, for sparse rows, is in `inverted.py`.
+"""
 
 from typing import Any, Protocol
 
@@ -10,12 +13,12 @@ from sublinear._support.run import Run
 from sublinear_kernels.compiler.products import AXES_PER_MATRIX, ROWS
 from sublinear_kernels.distance import embedding
 from sublinear_kernels.distance.spaces import Dense, Space
-from sublinear_kernels.scan import cells, flat, prefilter
+from sublinear_kernels.scan import cells, flat, inverted, prefilter
 from sublinear_kernels.scan.codes import ENCODERS, Quantizer, encode_on_axes
 
 from .rates import rates
 
-KernelIndex = flat.FlatIndex | cells.CellIndex
+KernelIndex = flat.FlatIndex | cells.CellIndex | inverted.InvertedIndex
 Storage = tuple[NDArray[Any], ...]
 
 NO_PREFILTER = Quantizer(kind=prefilter.NONE, words=0, centre=np.empty(0), gain=1.0, columns=0)
@@ -27,10 +30,10 @@ class Layout(Protocol):
     """The Python side of one kind of kernel index: its encoder, its arrays and its cost model."""
 
     spatial: bool  # whether a request costs about the same however large the index is
-    greedy_batch: (
-        int  # the most vertices to give at once to the greedy kernel, which has one thread
-    )
+    greedy_batch: int  # the most vertices for one call of the greedy kernel, which has one thread
     batch: int  # the most requests that one thread takes at once
+    fill_order: int = 0  # of the positions of a fixed index: 1 ascending, -1 descending, 0 any
+    max_visits: int = 1  # how often one request can evaluate the same pair
 
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
         """The codes of some items, one in each row."""
@@ -48,9 +51,10 @@ class Layout(Protocol):
 
     def best_for(self, n_requests: int, n_pairs: float, size: int, run: Run) -> "Layout":
         """This layout, or a faster one if such a search repays encoding `size` points again."""
+        return self
 
 
-class FlatLayout:
+class FlatLayout(Layout):
     """Exhaustive search, for any input. With `NO_PREFILTER`, every pair is measured exactly."""
 
     spatial = False
@@ -117,16 +121,15 @@ class FlatLayout:
         encode_ns += rates().multiply * self.quantizer.axes.size
         return encode_ns * n_requests + pair_ns * n_pairs
 
-    def best_for(self, n_requests: int, n_pairs: float, size: int, run: Run) -> Layout:
-        return self
 
-
-class CellLayout:
+class CellLayout(Layout):
     """A hashed grid, for embeddings of up to three dimensions and radii that differ little."""
 
     spatial = True
     greedy_batch = 2**16
     batch = 8192
+    fill_order = -1
+    max_visits = 27  # well above the 8 lists that a request follows
 
     @staticmethod
     def bands(radii: Floats) -> list[Floats]:
@@ -167,6 +170,3 @@ class CellLayout:
 
     def nanoseconds(self, n_requests: int, n_pairs: float) -> float:
         return 40.0 * n_requests
-
-    def best_for(self, n_requests: int, n_pairs: float, size: int, run: Run) -> Layout:
-        return self

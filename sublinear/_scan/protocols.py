@@ -5,6 +5,7 @@ input, and its rank is its position in the greedy order. One search serves sever
 and a radius mask has bit k set for `radii[k]`.
 """
 
+import math
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -93,21 +94,21 @@ class Scanner(Protocol[Members]):
     """Makes the indexes of one input at some ascending radii, and describes their costs."""
 
     radii: Floats
-    streamed: bool  # whether the rows are stored, and only some are in memory at a time
-    in_passes: bool  # whether the rank index answers each batch of searches by a pass over all rows
-    recursion_fraction: float  # the cost of a search of the rank index, relative to a flat index
-    spatial: bool  # whether a request costs about the same however large the index is
-    interpreted: bool  # whether evaluating a pair calls Python code
-    max_members: float  # the most members that fit in the memory budget
+    streamed: bool = False  # whether the rows are stored, and only some are in memory at a time
+    in_passes: bool = False  # whether the rank index answers each batch by a pass over all rows
+    recursion_fraction: float = 1.0  # the cost of searching the rank index, relative to a flat one
+    spatial: bool = False  # whether a request costs about the same however large the index is
+    interpreted: bool = False  # whether evaluating a pair calls Python code
+    max_members: float = math.inf  # the most members that fit in the memory budget
     search_batch: int  # the most vertices to search for at once
-    greedy_batch: int  # the most vertices to pass to `add_greedy` at once
 
     @property
-    def passes(self) -> int:
-        """The passes made over stored data."""
+    def greedy_batch(self) -> int:
+        """The most vertices to pass to `add_greedy` at once."""
 
     def prefix_for(self, n_calls: int) -> int:
         """The length of prefix that is worth building before this many calls of the oracle."""
+        return n_calls
 
     def empty_index(self) -> Members:
         """An index with no members yet."""

@@ -12,15 +12,26 @@ from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.distance import spaces
+from sublinear_kernels.distance.metrics import JACCARD
 from sublinear_kernels.scan.codes import Quantizer
+from sublinear_kernels.scan.flat import N_MEASURED
 from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 
 from . import quantizers
 from .index import InMemoryScanner
+from .inverted import Costs, PrefixFilter, estimate_costs
 from .layouts import NO_PREFILTER, CellLayout, FlatLayout, Layout
+
+# For tests and benchmarks: True takes the inverted index wherever it can serve, False never takes
+# it, and None follows the cost model.
+FORCE_INVERTED: bool | None = None
 
 _MIN_ITEMS_TO_PREFILTER = 64  # with fewer, most vector lanes would be idle
 MIN_ITEMS_FOR_TRIAL = 8192  # with fewer items, a trial would cost more than a poor quantizer does
+_MIN_COLUMNS_TO_INVERT = 64  # of fewer, none is rare enough
+_MIN_NS_TO_INVERT = 2e7  # if measuring all pairs takes less, the flat index will do
+_LINEAR_SEARCH_NS = 30.0  # for each entry of the rows; sketching it would take about as long
+_FEW_QUERY_POINTS = 1024  # a flat index searches reference rows for so many before keys are made
 _EXPECTED_SEARCHES = 4  # a large search is assumed to be one of about this many
 _ENCODINGS_PER_QUERY_POINT = 3  # how often a query point is assumed to be encoded
 
@@ -34,10 +45,57 @@ def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layo
     """The layout for searches among `ids`, which may be in any order."""
     if has_cells(source, radii[-1]):
         return CellLayout(source.metric.formula, source.dims, radii, source.rounding_error)
+    if layout := _sparse_layout(source, ids, radii[-1], run):
+        return layout
     initial = _initial_layout(source, ids, radii[-1], run, n_items=len(ids))
     if len(ids) < MIN_ITEMS_FOR_TRIAL or not quantizers.axis_counts(source):
         return initial
     return _AdaptiveLayout(initial, _CandidateLayouts(source, ids, radii[-1], initial.quantizer))
+
+
+def _sparse_layout(source: Source, ids: Indices, radius: float, run: Run) -> Layout | None:
+    """The faster of the inverted and the flat layout, or None if the first is no option."""
+    if not (isinstance(source.space, spaces.SparseRows) and len(ids)):
+        return None
+    n_pairs = len(ids) * (source.n - len(ids) / 2)
+    # Keys are made for all items, which a search among a small part of them would not repay.
+    is_large = 2 * len(ids) > source.n - source.n_reference
+    is_large &= n_pairs * _distance_ns(source) > _MIN_NS_TO_INVERT
+    is_large &= source.n_columns >= _MIN_COLUMNS_TO_INVERT
+    may_invert = is_large if FORCE_INVERTED is None else FORCE_INVERTED
+    if not (may_invert and (prefix_filter := PrefixFilter.of(source, radius, run))):
+        return None
+    costs = estimate_costs(prefix_filter, source, radius, _distance_ns(source), run)
+    is_linear = costs.pair_ns * n_pairs <= _LINEAR_SEARCH_NS * len(source.space.data)
+    is_linear &= len(ids) >= min(_FEW_QUERY_POINTS, source.n_reference)
+    if is_linear or FORCE_INVERTED:
+        return prefix_filter.layout(costs.pair_ns, spatial=is_linear, run=run)
+    n_items = max(source.n, MIN_ITEMS_FOR_TRIAL)  # long rows need a trial, however few they are
+    flat = _initial_layout(source, np.arange(source.n), radius, run, n_items)
+    may_win = costs.nanoseconds(n_pairs) < flat.nanoseconds(len(ids), n_pairs)
+    return _FlatUntilInverted(flat, prefix_filter, costs) if may_win else flat
+
+
+class _FlatUntilInverted(FlatLayout):
+    """Switches to the inverted index once the searches are long enough to pay for the keys."""
+
+    def __init__(self, flat: FlatLayout, prefix_filter: PrefixFilter, costs: Costs) -> None:
+        super().__init__(flat.quantizer, flat.refine_ns)
+        self._prefix_filter = prefix_filter
+        self._costs = costs
+        self._inverted: Layout | None = None
+        self._n_pairs = 0.0  # of the searches so far
+
+    def nanoseconds(self, n_requests: int, n_pairs: float) -> float:
+        return min(super().nanoseconds(n_requests, n_pairs), self._costs.nanoseconds(n_pairs))
+
+    def best_for(self, n_requests: int, n_pairs: float, size: int, run: Run) -> Layout:
+        self._n_pairs += n_pairs
+        n_pairs = max(self._n_pairs, _EXPECTED_SEARCHES * n_pairs)
+        flat_ns = super().nanoseconds(n_requests=0, n_pairs=n_pairs)
+        if not self._inverted and self._costs.nanoseconds(n_pairs) < flat_ns:
+            self._inverted = self._prefix_filter.layout(self._costs.pair_ns, spatial=False, run=run)
+        return self._inverted or self
 
 
 def choose_quantizer(source: Source, ids: Indices, radius: float, run: Run, n: int) -> Quantizer:
@@ -88,10 +146,10 @@ def _run_trials(
         masks = np.ones(len(query_ids), np.uint32)
         scanner = InMemoryScanner(source, layout, np.array([radius], float))
         index = scanner.fixed_index(db_ids, masks, trial)
-        index.measured_counts = []
+        index.kernel_indexes = []
         for batch in np.split(query_ids, [16]):  # 16 query points can show that it is hopeless
             index.uncovered(batch, masks[: len(batch)], start=0, run=trial)
-            n_measured = sum(index.measured_counts)
+            n_measured = sum(int(each.scratch[N_MEASURED]) for each in index.kernel_indexes)
             refine_ns = n_measured / trial.queries * _distance_ns(source)
             if n_measured > 64 and refine_ns > 8 * _pair_ns(layout):
                 break
@@ -104,7 +162,7 @@ def _distance_ns(source: Source) -> float:
     """The estimated time of one exact distance."""
     space = source.rows
     if isinstance(space, spaces.SparseRows):
-        return 100 + 7 * len(space.data) / source.n
+        return 200 + (2 if space.metric == JACCARD else 14) * len(space.data) / source.n
     return 100 + space.query_rows.shape[1] / 3
 
 

@@ -168,8 +168,7 @@ class ChunkedReader:
         """The validated rows in kernel form, as `(start, end, delayed chunk)` for Dask."""
         from .dask_client import delayed_chunks
 
-        zero_row = self.template.query_rows
-        rows = np.empty((self.n, zero_row.shape[1]), zero_row.dtype)
+        rows = self.form.empty(self.n)
         self.copy_to(rows, offset=0, memory=DEFAULT_MEMORY, run=run)
         return delayed_chunks(rows)
 
@@ -248,9 +247,6 @@ class ChunkedReader:
         """The number of rows in a batch, which takes at most a 24th of the budget."""
         batch_bytes = min(memory // 24, _MAX_BATCH_BYTES)
         return max(1, batch_bytes // (self.row_bytes + _ROW_OVERHEAD_BYTES))
-
-    def slicer(self, values: NDArray[Any]) -> ForChunk:
-        return lambda start, end: values[start:end]
 
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
         task = ChunkTask.of(job, self.converter, check=check, n_rows=self.n, run=run)

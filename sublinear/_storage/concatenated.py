@@ -146,7 +146,7 @@ def _match_forms(readers: list[ChunkedReader], metric: Metric) -> None:
 
 
 def _common_dtype(readers: list[ChunkedReader], metric: Metric) -> np.dtype[Any] | None:
-    """The dtype in which to compare two inputs, so that they have the distances as in memory.
+    """The dtype in which to compare two inputs, so that distances are the same as in memory.
 
     For packed bits, widening a negative integer adds copies of its sign bit. There the values
     decide, which takes an extra read.

@@ -26,6 +26,11 @@ class RowForm(NamedTuple):
         """Like `RowConverter.space`, for valid rows that are already in this form."""
         return self.template._replace(query_rows=frozen(rows), db_rows=frozen(rows))
 
+    def empty(self, n_rows: int) -> Rows:
+        """An uninitialised array for rows in this form."""
+        zero_row = self.template.query_rows
+        return np.empty((n_rows, zero_row.shape[1]), zero_row.dtype)
+
     def source(self, rows: Rows) -> Source:
         """Wrap rows that are already in this form as a `Source`."""
         return Source.of_rows(self.space(rows), self.metric)

@@ -14,7 +14,7 @@ from sublinear._support.sorted_sets import in_range
 from .chunked_reader import ChunkedReader, PassPlan, map_in_rounds
 from .conversion import RowConverter, check_same_bits
 from .files.npy import NpyPart
-from .files.part import LEVEL_BYTES, import_pyarrow
+from .files.part import LEVEL_BYTES, import_pyarrow, next_rows
 from .files.rows import FileRows
 
 _PAGE_BYTES = 2**22  # set aside for the pages that a Parquet reader holds beside its batch
@@ -63,7 +63,10 @@ class FileReader(ChunkedReader):
     def _batches(
         self, start: int, end: int, batch_size: int, memory: int
     ) -> Iterator[NDArray[Any]]:
-        return self._files._full_batches(start, end, batch_size)
+        """The files' own batches also end with each row group, so short ones are joined."""
+        batches = self._files._batches(start, end, batch_size)
+        for batch_start in range(start, end, batch_size):
+            yield next_rows(batches, min(batch_size, end - batch_start), self.n_columns, self.dtype)
 
     def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
         super().copy_to(out, offset, memory, run)
@@ -75,8 +78,7 @@ class FileReader(ChunkedReader):
         if check:
             return super().take(ids, check, memory, run)
         plan = self._plan(memory)
-        zero_row = self.template.query_rows
-        out = np.empty((len(ids), zero_row.shape[1]), zero_row.dtype)
+        out = self.form.empty(len(ids))
 
         def fetch(span_ids: Indices) -> None:
             rows = self._files._take(span_ids, plan.batch_size)

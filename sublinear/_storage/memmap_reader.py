@@ -1,5 +1,6 @@
 """Reads a `numpy.memmap`, and pickles a large one as a reference to its file."""
 
+import contextlib
 import mmap
 import os
 import zlib
@@ -38,11 +39,9 @@ class MemmapReader(ChunkedReader):
                 "strides": array.strides,
                 "digest": _digest(array),
             }
-            try:
+            with contextlib.suppress(ValueError):  # the file has been deleted or replaced
                 reopen_memmap(reference)
                 return reference
-            except ValueError:  # the file has been deleted or replaced
-                pass
         return np.asarray(array)
 
     def _mapped(self) -> NDArray[Any]:

@@ -65,9 +65,6 @@ class StoredRows(Protocol):
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> Rows:
         """The rows of ascending `ids` in kernel form. With `check`, all `n` rows are validated."""
 
-    def slicer(self, values: NDArray[Any]) -> ForChunk:
-        """A `for_chunk` that gives each chunk its slice of `values`, which has one entry a row."""
-
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
         """Run a job on the chunks in storage order, and return its merged result.
 

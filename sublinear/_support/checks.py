@@ -47,6 +47,13 @@ def integer(value: Any, name: str, *, minimum: int) -> int:
     return int(value)
 
 
+def boolean(value: Any, name: str) -> bool:
+    """Check for True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def generator(rng: Any) -> np.random.Generator:
     """Make a random generator from anything that `numpy.random.default_rng` accepts."""
     try:

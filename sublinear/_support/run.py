@@ -6,8 +6,9 @@ A query is one evaluated pair, as in the paper.
 import inspect
 import os
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any, Self, TypeVar
 
@@ -23,6 +24,7 @@ UNLIMITED = 2**62  # the query limit of a run that has none; it leaves headroom 
 
 _POLL_SECONDS = 0.1  # the longest that the calling thread waits before it can see Ctrl-C
 _MAX_GRAINS_PER_SLICE = 64
+_TASKS_AHEAD = 2  # for each worker
 
 
 class BudgetExhausted(Exception):
@@ -48,9 +50,8 @@ class Run:
     ) -> None:
         all_cores = workers is None or (isinstance(workers, int) and workers == -1)
         self.workers = _available_cores() if all_cores else integer(workers, "workers", minimum=1)
-        self.limit = UNLIMITED
-        if max_queries is not None:
-            self.limit = min(integer(max_queries, "max_queries", minimum=0), UNLIMITED)
+        limit = UNLIMITED if max_queries is None else integer(max_queries, "max_queries", minimum=0)
+        self.limit = min(limit, UNLIMITED)
         if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
             raise TypeError(f"progress must be True, False or a tqdm class, not {progress!r}")
         self.queries = 0
@@ -139,15 +140,21 @@ class Run:
         """
         if not (long and self._use_threads):
             return [task(item) for item in items]
+        return _results([self._submit(task, item) for item in items])
+
+    def imap(self, task: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+        """Like `map` in the pool, but lazy: it reads only a few items ahead of its results."""
+        futures: deque[Future[T]] = deque()
+        for item in items:
+            futures.append(self._submit(task, item))
+            if len(futures) > _TASKS_AHEAD * self.workers:
+                yield from _results([futures.popleft()])
+        yield from _results(list(futures))
+
+    def _submit(self, task: Callable[[Any], T], item: Any) -> Future[T]:
         if self._pool is None:
             self._pool = ThreadPoolExecutor(self.workers, thread_name_prefix="sublinear")
-        futures = [self._pool.submit(task, item) for item in items]
-        pending = set(futures)
-        while pending:
-            done, pending = wait(pending, _POLL_SECONDS, return_when="FIRST_EXCEPTION")
-            for future in done:
-                future.result()  # raises a failed task's exception without waiting for the others
-        return [future.result() for future in futures]
+        return self._pool.submit(task, item)
 
     def call(self, kernel: Any, *args: Any, long: bool, **kwargs: Any) -> Any:
         """Run one kernel, and give it this run's `stop`. `long` is as in `map`."""
@@ -168,6 +175,16 @@ class Run:
         step = min(per_worker, _MAX_GRAINS_PER_SLICE * grain)
         parts = [slice(start, min(start + step, count)) for start in range(0, count, step)]
         return self.map(task, parts, long=True)
+
+
+def _results(futures: list[Future[T]]) -> list[T]:
+    """Wait for all the futures, in a way that Ctrl-C can interrupt."""
+    pending = set(futures)
+    while pending:
+        done, pending = wait(pending, _POLL_SECONDS, return_when="FIRST_EXCEPTION")
+        for future in done:
+            future.result()  # raises a failed task's exception without waiting for the others
+    return [future.result() for future in futures]
 
 
 class _QueryCap:

@@ -10,6 +10,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -105,17 +106,17 @@ class Scratch:
             ) from error
 
 
+@dataclass(eq=False)
 class ArrayFile:
     """An open file and its memory map, `array`.
 
     Assigning to a slice of rows writes to the file, which is faster than writing to the map.
     """
 
-    def __init__(self, file: Any, mapping: mmap.mmap, array: NDArray[Any]) -> None:
-        self.array = array
-        self._file = file
-        self._mapping = mapping
-        self._lock = threading.Lock()
+    _file: Any
+    _mapping: mmap.mmap
+    array: NDArray[Any]
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
     def expect_scattered_reads(self) -> None:
         """Turn off read-ahead, so that a row outside the page cache costs a page, not megabytes."""

@@ -29,8 +29,8 @@ def without(values: Indices, ascending: Indices) -> Indices:
 
 def in_range(ids: Indices, start: int, end: int) -> Indices | None:
     """The part of the sorted array `ids` that lies in `range(start, end)`, or None if empty."""
-    in_range = ids[np.searchsorted(ids, start) : np.searchsorted(ids, end)]
-    return in_range if len(in_range) else None
+    part = ids[np.searchsorted(ids, start) : np.searchsorted(ids, end)]
+    return part if len(part) else None
 
 
 def pair_keys(pairs: Indices, n: int) -> Indices:

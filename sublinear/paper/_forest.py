@@ -13,10 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sublinear._data.networks.network import network_of
 from sublinear._forest.levels import Level
-from sublinear._forest.local_search import pruned
+from sublinear._forest.metric_forest import pruned_edges
 from sublinear._forest.neighbours.brute_force import index_of
+from sublinear._forest.neighbours.spanning_tree import Edges
 from sublinear._forest.terminals import Terminals, terminals_of
 from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
 from sublinear._input.problems import as_point_problem
@@ -284,12 +284,10 @@ def build_forest(
             centres_below = centres
         ends = np.concatenate(edges).T
         lengths = terminals.source.measure(terminals.ids[ends], run)
-    network = network_of(len(terminals.ids), ends[0], ends[1], lengths)
-    needed = pruned(network, demands.groups, np.arange(len(network.weights)))
-    needed_edges = np.column_stack([network.tails[needed], network.heads[needed]])
+    forest = pruned_edges(demands.groups, Edges(ends[0], ends[1], lengths))
     return PaperForest(
-        edges=demands.terminals[needed_edges],
-        cost=float(network.weights[needed].sum()),
+        edges=demands.terminals[np.column_stack([forest.tails, forest.heads])],
+        cost=float(forest.lengths.sum()),
         bound=levels.upper_bound(total),
     )
 

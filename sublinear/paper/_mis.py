@@ -358,8 +358,15 @@ def alg_mul(
     >>> 50 <= sl.paper.alg_mul(edges, eps=0.5, rng=0).estimate <= 1.5 * 50
     True
     """
-    run = Run(workers, progress)
-    return _race(graph, eps=eps, prefix_size=prefix_size, n_runs=1, order=order, rng=rng, run=run)
+    return _race(
+        graph,
+        eps=eps,
+        prefix_size=prefix_size,
+        n_runs=1,
+        order=order,
+        rng=rng,
+        run=Run(workers, progress),
+    )
 
 
 @public
@@ -413,9 +420,14 @@ def race(
     """
     graph = as_graph(graph)
     n_runs = max(graph.n.bit_length(), 1) if runs is None else integer(runs, "runs", minimum=1)
-    run = Run(workers, progress)
     return _race(
-        graph, eps=eps, prefix_size=prefix_size, n_runs=n_runs, order=None, rng=rng, run=run
+        graph,
+        eps=eps,
+        prefix_size=prefix_size,
+        n_runs=n_runs,
+        order=None,
+        rng=rng,
+        run=Run(workers, progress),
     )
 
 

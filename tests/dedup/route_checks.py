@@ -1,18 +1,24 @@
 """Forces or forbids LSH within a block, and asserts which route ran."""
 
 import contextlib
+from unittest.mock import Mock
 
 import pytest
 
 import sublinear as sl
+from sublinear._scan import tuning
 from sublinear._scan.hashing import planning
 from sublinear._scan.hashing.cost_model import BitmapPlan, LSHCostModel, TablePlan
 from sublinear._scan.hashing.joins import Joiner
+from sublinear._scan.inverted import PrefixFilter
 
 
 @contextlib.contextmanager
 def counting_calls(owner, name, *, force):
-    """Set `FORCE_HASHING`, and yield a list that grows with each call of `owner.name`."""
+    """Set `FORCE_HASHING`, and yield a list that grows with each call of `owner.name`.
+
+    It forbids the inverted index, which would leave LSH nothing to do on most sparse rows.
+    """
     calls = []
     function = getattr(owner, name)
 
@@ -22,6 +28,7 @@ def counting_calls(owner, name, *, force):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(planning, "FORCE_HASHING", force)
+        patch.setattr(tuning, "FORCE_INVERTED", False)
         patch.setattr(owner, name, counted)
         yield calls
 
@@ -56,6 +63,26 @@ def expect_no_joins(*, force):
     with counting_calls(Joiner, "join", force=force) as joins:
         yield
     assert not joins, "an LSH join ran"
+
+
+@contextlib.contextmanager
+def expect_inverted(*, force):
+    """Set `FORCE_INVERTED`, and assert that the block searches an inverted index of all rows."""
+    searched = []
+    make_layout = PrefixFilter.layout
+
+    def layout(self, *args, **options):
+        made = make_layout(self, *args, **options)
+        made.kernel_index = Mock(wraps=made.kernel_index)
+        searched.append(made.kernel_index)
+        return made
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tuning, "FORCE_INVERTED", force)
+        patch.setattr(PrefixFilter, "layout", layout)
+        yield
+    n_requests = [call.args[-1] for method in searched for call in method.call_args_list]
+    assert any(n_requests), "no inverted index was searched"
 
 
 def deduplicate_exactly(*args, **options):

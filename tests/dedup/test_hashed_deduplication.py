@@ -57,7 +57,7 @@ def test_clustered_rows_with_and_without_reference_rows(metric, search, edge_den
     X = np.vstack([clustered, copies])
     radius = radius_for(naive.distances(X[:1500], metric), edge_density + 1 / 1500)
     scores = np.random.default_rng(2).integers(50, size=len(X))
-    reference = X[::5][::-1] * 1
+    reference = X[::5][::-1].copy()
     for options in [
         {},
         {"keep": scores, "against": reference},

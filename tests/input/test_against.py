@@ -136,6 +136,16 @@ def test_one_copy():
     assert size == 8_000_000 and peak < 1.1 * size
 
 
+def test_packed_bits_of_unlike_signs_are_copied_once():
+    X = np.random.default_rng(0).integers(256, size=(100_000, 32), dtype=np.uint8)
+    tracemalloc.start()
+    rows = as_source(X, "bit_hamming", against=X.view(np.int8)).space.query_rows
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.1 * rows.nbytes
+    assert np.array_equal(rows[: len(X)], rows[len(X) :])
+
+
 @pytest.mark.parametrize(
     ("against", "X", "metric", "message"),
     [

@@ -41,6 +41,8 @@ def test_a_released_pickle_gives_its_answers(version, name, folder):
     for stored in pickles:
         thing = pickle.loads(stored)
         for copy in (thing, pickle.loads(pickle.dumps(thing))):
+            is_foreign = isinstance(copy, functools.partial) or name == "to_dask"
+            assert is_foreign or type(copy).__module__ in ("sublinear", "sublinear.paper")
             assert "._" not in type(copy).__module__ and repr(copy)
             assert answers(copy).items() >= expected.items()
         if isinstance(thing, functools.partial):

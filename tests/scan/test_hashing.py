@@ -76,24 +76,33 @@ def test_the_inner_rows_are_those_nearest_to_the_centre():
             assert angle / np.pi <= bound.probability < angle / np.pi + 1e-3
 
 
-def column_hashes(n_columns):
-    """Each column's hash values under the 256 functions that MinHash draws from seed 0."""
+def hash_functions(n_functions):
+    """The seeds of the functions that MinHash draws from seed 0, and the salt of the columns."""
     rng = np.random.default_rng(0)
-    low_seeds, high_seeds = rng.integers(2**32, size=(2, 256), dtype=np.uint32)
-    salt = rng.integers(2**64, dtype=np.uint64)
+    seeds = rng.integers(2**32, size=(2, n_functions), dtype=np.uint32)
+    return seeds, rng.integers(2**64, dtype=np.uint64)
+
+
+def column_hashes(n_columns, n_functions=256):
+    """Each column's hash values under those functions."""
+    seeds, salt = hash_functions(n_functions)
     with np.errstate(over="ignore"):
         keys = sketches.salted_hash(np.arange(n_columns, dtype=np.uint64), salt)[:, None]
-        low = np.uint32(keys)
-        high = np.uint32(keys >> np.uint64(32))
-        return sketches.hash_column(low, high, low_seeds, high_seeds)
+        return sketches.hash_column(np.uint32(keys), np.uint32(keys >> np.uint64(32)), *seeds)
 
 
 def test_minhash_matches_a_plain_loop():
     X = np.random.default_rng(1).random((12, 70)) < 0.1
-    hash_values = column_hashes(70)
-    expected = [hash_values[row].min(axis=0, initial=2**32 - 1) & 1 for row in X]
-    (family,) = families(sparse.csr_array(X), 0.2, "jaccard")
-    assert np.array_equal(sketch_bits(family, n=12, words=4), expected)
+    X[0] = False
+    candidates = families(sparse.csr_array(X), 0.2, "jaccard")
+    assert [family.value_bits for family in candidates] == [1, 4]
+    for family in candidates:
+        n_functions = 256 // family.value_bits
+        hash_values = column_hashes(70, n_functions)
+        minima = np.array([hash_values[row].min(axis=0, initial=2**32 - 1) for row in X])
+        values = sketches.hash_column(minima, np.uint32(0), *hash_functions(n_functions)[0])
+        expected = values[:, :, None] >> np.arange(family.value_bits) & 1
+        assert np.array_equal(sketch_bits(family, n=12, words=4), expected.reshape(12, 256))
 
 
 def test_weighted_minhash_picks_the_least_exponential_variate():
@@ -114,35 +123,38 @@ def test_column_sampling_gives_the_xor_of_each_columns_sketch():
     assert np.array_equal(bits[0], bits[1:].sum(axis=0) % 2)
 
 
-def test_the_histogram_of_hamming_distances():
+@pytest.mark.parametrize("value_bits", [1, 4])
+def test_the_histogram_of_differing_values(value_bits):
     segments = np.random.default_rng(0).integers(2**64, size=(2, 30, 4), dtype=np.uint64)
     counts = np.zeros(513, np.int64)
-    sketches.count_differences(segments, counts)
-    pairs = itertools.combinations(np.hstack(segments), 2)
-    distances = np.array([np.bitwise_count(a ^ b).sum() for a, b in pairs], int)
+    sketches.count_differences(segments, value_bits, counts)
+    values = np.unpackbits(np.hstack(segments).view(np.uint8)).reshape(30, -1, value_bits)
+    distances = [(a != b).any(axis=1).sum() for a, b in itertools.combinations(values, 2)]
     assert np.array_equal(counts, np.bincount(distances, minlength=513))
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 def test_bits_differ_as_often_as_is_proved(name):
-    """The pairs are at the radius, so the bound is nearly reached, and the bits are independent."""
+    """The pairs are at the radius, so the bound is nearly reached, and values are independent."""
     X, radius, metric = planted(name, n_inside=2000, n_outside=0)
     for family in families(X, radius, metric):
         # The probability is over the hash functions, so they are drawn several times.
         bits = np.hstack([sketch_bits(family, 4000, family.sizes[-1], seed) for seed in range(6)])
         bits = bits.reshape(4000 * 6, -1)
         n_differing = (bits[: 2000 * 6] != bits[2000 * 6 :]).sum(axis=1)
-        probability, max_bits = family.bound
+        probability, max_bits, value_bits = family.bound
         if probability is None:
             assert (n_differing == max_bits).all()
             continue
         fraction = n_differing.mean() / bits.shape[1]
-        binomial_variance = bits.shape[1] * fraction * (1 - fraction)
+        # Two bits of one value both differ with probability `fraction / 2`.
+        covariance = fraction / 2 - fraction**2
+        variance = bits.shape[1] * (fraction * (1 - fraction) + (value_bits - 1) * covariance)
         assert fraction <= 1.03 * probability
         if not (getattr(family, "simhash", False) and family.transform.centre.any()):
             # About the centre, the angle of a pair varies with its norms.
             assert fraction >= 0.9 * probability
-            assert 0.6 < n_differing.var() / binomial_variance < 1.15
+            assert 0.6 < n_differing.var() / variance < 1.15
 
 
 def fixed_plan(family, params, prefix_limit, sketch_limit):
@@ -227,6 +239,26 @@ def test_pairs_are_missed_as_often_as_is_computed(name):
         found = [self_join(source, radius, plan, seed=seed)[300:, 0] for seed in range(100)]
         miss_rate = np.mean(np.array(found) != np.arange(300))
         assert min_ratio * computed < miss_rate <= 1.15 * computed
+
+
+@pytest.mark.slow
+def test_minhash_values_of_four_bits_miss_pairs_as_often_as_is_computed():
+    X, radius, metric = planted("sparse_jaccard", n_inside=300, n_outside=0)
+    source = as_source(X, metric)
+    _, family = families(X, radius, metric)
+    bound = family.bound
+    rng = np.random.default_rng(0)
+    n_differing_bits = rng.binomial(4 * rng.binomial(64, radius, 10**6), 0.5)
+    limit = filter_limit(256, bound, alpha=0.15)
+    tail = np.mean(n_differing_bits > limit)
+    assert tail <= 0.15 < np.mean(n_differing_bits >= limit)
+    trials = [(fixed_plan(family, TableParams(0, 1), limit, NO_LIMIT), tail)]
+    for params in TableParams(16, 1), TableParams(20, 2), TableParams(32, 7):
+        computed = miss_probability(params, 4, bound)
+        trials.append((fixed_plan(family, params, NO_LIMIT, NO_LIMIT), computed))
+    for plan, computed in trials:
+        found = [self_join(source, radius, plan, seed=seed)[300:, 0] for seed in range(100)]
+        assert np.mean(np.array(found) != np.arange(300)) == pytest.approx(computed, rel=0.1)
 
 
 def test_the_worst_split_of_the_differing_bits_between_two_words_is_found():

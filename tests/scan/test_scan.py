@@ -20,6 +20,7 @@ from sublinear._support.run import Run
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.scan import prefilter
 from sublinear_kernels.scan.codes import Quantizer
+from sublinear_kernels.scan.flat import N_MEASURED
 
 N = 333
 
@@ -86,11 +87,11 @@ def count_found_and_passed(scanner, db_ids, query_ids):
     """How many pairs the search found to be neighbours, and how many passed the prefilter."""
     with Run() as run:
         index = scanner.fixed_index(db_ids, np.ones(len(db_ids), np.uint32), run)
-        index.measured_counts = []
+        index.kernel_indexes = []
         _, hits = index.first(
             query_ids, start=0, end=len(db_ids), pending=1, run=run, count=len(db_ids)
         )
-    return np.count_nonzero(hits), sum(index.measured_counts)
+    return np.count_nonzero(hits), sum(each.scratch[N_MEASURED] for each in index.kernel_indexes)
 
 
 @pytest.mark.parametrize("metric", METRIC_NAMES)

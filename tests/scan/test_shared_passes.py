@@ -23,8 +23,8 @@ def test_engines_that_share_a_memo_agree_with_the_greedy(seed):
     radii = radius * np.sort(rng.uniform(0.5, 5, 6))
     order = rng.permutation(4000)
     with Run() as run:
-        maker = EngineFactory(sl.radius_graph(Slices(X), 0), order, memory=700_000)
-        (engine,) = maker.for_radii(radii, run)
+        engines = EngineFactory(sl.radius_graph(Slices(X), 0), order, memory=700_000)
+        (engine,) = engines.for_radii(radii, run)
         assert engine.streamed
         for radius_mask in (0b111000, 0b011111, 0b100101):
             narrowed = engine.narrow(radius_mask)

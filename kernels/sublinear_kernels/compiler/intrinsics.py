@@ -63,6 +63,25 @@ def highest_bit(typing: Any, word: Any) -> Any:
     return types.int64(types.int64), emit
 
 
+@intrinsic
+def count_common(typing: Any, array: Any, first: Any, second: Any) -> Any:
+    """How many of the 8 integers from offset `first` on are among the 8 from `second` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = data_of(context, builder, array, args[0])
+        vector = ir.VectorType(context.get_data_type(array.dtype), 8)
+        pointers = (builder.bitcast(builder.gep(data, [k]), vector.as_pointer()) for k in args[1:])
+        a, b = (builder.load(pointer, align=1) for pointer in pointers)
+        found = ir.IntType(8)(0)
+        for lane in range(8):
+            copies = builder.shuffle_vector(b, b, ir.VectorType(cgutils.int32_t, 8)([lane] * 8))
+            is_equal = builder.icmp_unsigned("==", a, copies)
+            found = builder.or_(found, builder.bitcast(is_equal, found.type))
+        return builder.ctpop(builder.zext(found, ir.IntType(64)))
+
+    return types.int64(array, types.int64, types.int64), emit
+
+
 def _bitcast(from_type: Any, to_type: Any) -> Any:
     """An intrinsic that reinterprets the bits of one type as another."""
 

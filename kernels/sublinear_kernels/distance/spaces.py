@@ -11,7 +11,13 @@ import numpy as np
 from numba import types
 
 from sublinear_kernels.compiler.extrema import max, min
-from sublinear_kernels.compiler.intrinsics import bits_float, call_python, popcount, stopped
+from sublinear_kernels.compiler.intrinsics import (
+    bits_float,
+    call_python,
+    count_common,
+    popcount,
+    stopped,
+)
 from sublinear_kernels.compiler.jit import (
     Array,
     allocating,
@@ -123,7 +129,7 @@ def as_float64(stored: Any) -> float:
 
 
 @by_type(as_float64)
-def _value(stored):  # type: ignore[no-untyped-def]
+def _as_float64(stored):  # type: ignore[no-untyped-def]
     if stored != types.uint16:
         return lambda stored: np.float64(stored)
 
@@ -292,8 +298,30 @@ def _distance_bounds_sparse(space: SparseRows, i: int, j: int) -> tuple[float, f
     return np.nan, np.nan
 
 
+@helper
+def _n_common_columns(space: SparseRows, i: int, j: int) -> int:
+    """Merge the two sorted lists of columns, eight at a time while both have that many left."""
+    columns = space.indices
+    pos_a = space.indptr[i]
+    pos_b = space.indptr[j]
+    n_common = 0
+    for stride in (8, 1):
+        while pos_a + stride <= space.indptr[i + 1] and pos_b + stride <= space.indptr[j + 1]:
+            last_a = columns[np.uint64(pos_a + stride - 1)]
+            last_b = columns[np.uint64(pos_b + stride - 1)]
+            n_common += count_common(columns, pos_a, pos_b) if stride == 8 else last_a == last_b
+            pos_a += stride * (last_a <= last_b)
+            pos_b += stride * (last_b <= last_a)
+    return n_common
+
+
 @distance.of(SparseRows)
 def _distance_sparse(space: SparseRows, i: int, j: int) -> float:
+    if space.metric == JACCARD:
+        n_common = _n_common_columns(space, i, j)
+        n_entries = space.indptr[i + 1] - space.indptr[i] + space.indptr[j + 1] - space.indptr[j]
+        sums = (np.float64(n_entries - 2 * n_common), np.float64(n_entries - n_common), 0.0)
+        return finish(JACCARD, sums, space.width, (1.0, 1.0))
     return _row_distance(space, i, j, space.width)
 
 

@@ -54,7 +54,7 @@ class AscentState(NamedTuple):
 
 
 def initial_state(lengths: Array, n: int, growth_factor: float) -> AscentState:
-    """The state in which all dual variables are zero. The caller then fills in the ranks.
+    """The state in which all dual variables are zero. The caller fills in the ranks and prices.
 
     A larger `growth_factor` makes the turns longer and fewer; see `_take_turn`.
     """

@@ -3,7 +3,7 @@
 Terminals are named by rank, and *earlier* means of lower rank than `v`. The *cluster* of `v` at
 width `w` is its single-linkage cluster: all that `v` reaches by edges of length at most `w`. It is
 *open* if it holds some, but not all, of a group. An edge is *allowed* if it is no longer than the
-class limit of either end, and F is the minimum spanning forest of the allowed edges.
+class limits of both its ends, and F is the minimum spanning forest of the allowed edges.
 
 docs/forest-bounds.md derives the bounds from the flags below. Samples that cannot be decided among
 the nearest terminals go on to `expand.py`.

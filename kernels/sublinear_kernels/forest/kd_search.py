@@ -60,10 +60,9 @@ def point_box(tree: KDTree, pos: int) -> Box:
 @inline
 def node_box(tree: KDTree, node: int) -> Box:
     """The bounding box of a node."""
-    boxes = tree.boxes
     row = np.uint64(node)
-    low = boxes[row, 0], boxes[row, 1], boxes[row, 2]
-    high = boxes[row, 3], boxes[row, 4], boxes[row, 5]
+    low = tree.boxes[row, 0], tree.boxes[row, 1], tree.boxes[row, 2]
+    high = tree.boxes[row, 3], tree.boxes[row, 4], tree.boxes[row, 5]
     return low, high
 
 

@@ -95,13 +95,12 @@ def initial_state(groups: Array, weights: Array) -> MoatState:
     components["leader"] = -1
     components["leader"][terminal_nodes] = terminal_ids
 
-    terminals = np.empty(len(terminal_nodes), TERMINAL)
+    terminals = np.zeros(len(terminal_nodes), TERMINAL)
     terminals["leader"] = terminal_ids
     terminals["next_in_component"] = terminal_ids
     terminals["previous_in_group"] = -1
     terminals["next_in_group"] = -1
     terminals["n_terminals"] = 1
-    terminals["n_cut_links"] = 0
     terminals["heap"] = -1
 
     by_group = np.argsort(groups[terminal_nodes], kind="stable")

@@ -19,7 +19,7 @@ from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
 from .kd_search import Box, KDTree, box_rdist, node_box, point_box, point_rdist, rdist_to_dist
 
-# Unless a search is strict, an overlap counts only by what it exceeds these two margins.
+# Unless a search is strict, these two margins for rounding are taken off each overlap.
 TOLERANCE = 1e-11  # a fraction of the separating moats
 DEPTH_TOLERANCE = 1e-14  # a fraction of the depths, from which those moats are found by subtraction
 
@@ -107,8 +107,8 @@ def _node_bound(
 ) -> float:
     """`_overlap_bound` for the terminals in a node of the k-d tree."""
     summary = moats.summaries[node_id]
-    embedded_dist = box_rdist(tree.metric, query_box, node_box(tree, node_id))
-    dist = rdist_to_dist(tree.metric, embedded_dist, -moats.margin)
+    rdist = box_rdist(tree.metric, query_box, node_box(tree, node_id))
+    dist = rdist_to_dist(tree.metric, rdist, -moats.margin)
     return _overlap_bound(
         moats, pos, summary.max_depth, summary.min_leaf, summary.max_leaf, dist, best
     )
@@ -120,9 +120,8 @@ def _repeats_previous(tree: KDTree, moats: MoatDepths, pos: int) -> bool:
     if pos == 0 or point_box(tree, pos - 1)[0] != point_box(tree, pos)[0]:
         return False
     leaf = moats.leaves[pos - 1]
-    dist = 0.0
-    best = -1.0  # rules out the early return
-    return _overlap_bound(moats, pos, moats.depths[pos - 1], leaf, leaf, dist, best) <= 0
+    # A negative `best` rules out the early return.
+    return _overlap_bound(moats, pos, moats.depths[pos - 1], leaf, leaf, dist=0.0, best=-1.0) <= 0
 
 
 @lean_kernel

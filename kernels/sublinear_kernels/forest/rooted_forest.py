@@ -7,7 +7,7 @@ import numpy as np
 from sublinear_kernels.compiler.jit import Array, inline
 
 # A terminal's `degree` counts 2 more than its edges in the forest. So the degree is 0 outside the
-# forest, 1 at a leaf that is no terminal, 2 inside a key path, and more at a key node.
+# forest, 1 at a leaf that is not a terminal, 2 inside a key path, and more at a key node.
 NODE = np.dtype(
     [
         ("parent", "i8"),  # or -1

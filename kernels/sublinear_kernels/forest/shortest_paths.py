@@ -54,9 +54,7 @@ def connect_groups(
         nodes[root].distance = 0.0
         nodes[root].edge = -1
         nodes[root].stamp = stamp
-        heap_distances[0] = 0.0
-        heap_nodes[0] = root
-        heap_size = np.int64(1)
+        heap_size = push(heap_distances, heap_nodes, np.int64(0), 0.0, root)
         while n_missing > 0:
             if heap_size == 0 or budget < reserved or stopped(stop):
                 return False, budget

@@ -1,6 +1,6 @@
 """Computes LSH sketches: strings of random bits, each of which seldom differs between neighbours.
 
-There are three kinds: random projections (Charikar; Datar, Immorlica, Indyk and Mirrokni), 1-bit
+There are three kinds: random projections (Charikar; Datar, Immorlica, Indyk and Mirrokni), b-bit
 MinHash (Broder; Li and König), and hashes of sampled columns. `docs/guarantees.md` gives the
 probability that a bit differs, for each kind.
 """
@@ -278,32 +278,49 @@ def exponential(hash_value: np.uint32) -> np.float32:
     return abs(f32(halvings) * f32(math.log(2)) - log_mantissa)
 
 
-@helper
-def _update_minima(key: np.uint64, inverse_weight: np.float32, seeds: Array, minima: Array) -> None:
-    """Update the minimum of each hash function with the key of one column.
+@inline
+def _hash_key(key: int, seeds: Array, j: int) -> np.uint32:
+    return hash_column(np.uint32(key), np.uint32(key >> 32), seeds[0, j], seeds[1, j])
 
-    An `inverse_weight` of 0 means no weights: the hash values themselves are compared.
-    """
-    low_seeds = seeds[0]
-    high_seeds = seeds[1]
-    u32 = np.uint32
-    low = u32(key)
-    high = u32(key >> np.uint64(32))
-    if inverse_weight == 0:
+
+@helper
+def _least_hashes(keys: Array, seeds: Array, minima: Array) -> None:
+    """For each hash function, a hash of its least value on the keys. It takes four at once."""
+    last = len(keys) - 1
+    for k in range(0, len(keys), 4):
+        a = keys[k]
+        b = keys[min(k + 1, last)]
+        c = keys[min(k + 2, last)]
+        d = keys[min(k + 3, last)]
         for j in range(len(minima)):
-            minima[j] = min(minima[j], hash_column(low, high, low_seeds[j], high_seeds[j]))
-        return
-    for j in range(len(minima)):
-        hash_value = hash_column(low, high, low_seeds[j], high_seeds[j])
-        # Non-negative floats sort as their bits do. The lowest bit carries that of the hash value.
-        variate = float_bits(exponential(hash_value) * inverse_weight)
-        minima[j] = min(minima[j], u32(u32(variate & u32(0xFFFFFFFE)) | u32(hash_value & u32(1))))
+            least = min(minima[j], _hash_key(a, seeds, j), _hash_key(b, seeds, j))
+            minima[j] = min(least, _hash_key(c, seeds, j), _hash_key(d, seeds, j))
+    for j in range(len(minima)):  # the minima themselves are not uniform
+        minima[j] = _hash_key(np.int64(minima[j]), seeds, j)
+
+
+@helper
+def _least_variates(keys: Array, weights: Array, seeds: Array, minima: Array) -> None:
+    """For each hash function, its least variate. The lowest bit is that of the key's hash value."""
+    u32 = np.uint32
+    max_weight = 0.0
+    for k in range(len(keys)):
+        max_weight = max(max_weight, weights[k])
+    for k in range(len(keys)):
+        key = keys[k]
+        inverse_weight = np.float32(min(max_weight / weights[k], _MAX_INVERSE_WEIGHT))
+        for j in range(len(minima)):
+            hash_value = _hash_key(key, seeds, j)
+            # Non-negative floats sort as their bits do.
+            variate = float_bits(exponential(hash_value) * inverse_weight)
+            minima[j] = min(minima[j], u32(variate & u32(0xFFFFFFFE) | hash_value & u32(1)))
 
 
 @lean_kernel
 def minhash(
     space: RowSpace,
     weighted: bool,
+    value_bits: int,
     seeds: Array,
     salt: np.uint64,
     ids: Array,
@@ -312,29 +329,30 @@ def minhash(
     minima: Array,
     out: Array,
 ) -> None:
-    """1-bit MinHash: each bit is the lowest bit of the least hash value among an item's columns.
+    """Each value of `value_bits` bits is a hash of the least hash value among an item's columns.
 
     If `weighted`, each hash value gives an exponential variate whose rate is the column's value,
-    and the bit comes from the column with the least variate. `columns` and `values` are scratch
-    space for one item's non-zeros, and `minima` holds a uint32 for each bit.
+    and a single bit comes from the column with the least variate. `columns` and `values` are
+    scratch space for one item's non-zeros, and `minima` holds a uint32 for each value.
     """
+    per_word = 64 // value_bits
     for i in range(len(ids)):
         prefetch_row(space, ids, i)
         n_nonzeros = nonzeros(space, ids[i], columns, values)
-        max_value = 0.0
+        keys = columns[:n_nonzeros]
+        for k in range(n_nonzeros):
+            keys[k] = salted_hash(np.uint64(keys[k]), salt)
         for j in range(len(minima)):
             minima[j] = 0xFFFFFFFF
-        for k in range(n_nonzeros):
-            max_value = max(max_value, values[k])
-        for k in range(n_nonzeros):
-            inverse_weight = min(max_value / values[k], _MAX_INVERSE_WEIGHT) if weighted else 0
-            key = salted_hash(np.uint64(columns[k]), salt)
-            _update_minima(key, np.float32(inverse_weight), seeds, minima)
-        for w in range(len(minima) // 64):
+        if weighted:
+            _least_variates(keys, values, seeds, minima)
+        else:
+            _least_hashes(keys, seeds, minima)
+        for w in range(len(minima) // per_word):
             word = np.int64(0)
-            word_minima = minima[64 * w : 64 * w + 64]
+            word_minima = minima[per_word * w : per_word * (w + 1)]
             for j in range(len(word_minima)):
-                word |= np.int64(word_minima[j] & 1) << j
+                word |= np.int64(word_minima[j] & ((1 << value_bits) - 1)) << (value_bits * j)
             out[w // SEGMENT_WORDS, i, w % SEGMENT_WORDS] = word
 
 
@@ -370,13 +388,17 @@ def column_parities(
 
 
 @lean_kernel
-def count_differences(sketches: Array, counts: Array) -> None:
-    """Add to `counts` the histogram of the Hamming distances between all pairs of sketches."""
+def count_differences(sketches: Array, value_bits: int, counts: Array) -> None:
+    """Add to `counts` the histogram of how many values differ, over all pairs of sketches."""
+    # Adding `low_bits` to those of a value carries into its highest bit, unless they are all 0.
+    ones = ~np.uint64(0) // np.uint64((1 << value_bits) - 1)
+    high_bits = ones << np.uint64(value_bits - 1)
+    low_bits = ~high_bits
     for v in range(sketches.shape[1]):
         for u in range(v):
             n_differing = 0
             for segment in range(len(sketches)):
-                n_differing += popcount(sketches[segment, u, 0] ^ sketches[segment, v, 0])
-                for w in range(1, SEGMENT_WORDS if sketches.shape[2] == SEGMENT_WORDS else 1):
-                    n_differing += popcount(sketches[segment, u, w] ^ sketches[segment, v, w])
+                for w in range(SEGMENT_WORDS if sketches.shape[2] == SEGMENT_WORDS else 1):
+                    diff = sketches[segment, u, w] ^ sketches[segment, v, w]
+                    n_differing += popcount((((diff & low_bits) + low_bits) | diff) & high_bits)
             counts[n_differing] += 1

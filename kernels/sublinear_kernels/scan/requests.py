@@ -75,10 +75,16 @@ def record_neighbour(requests: Requests, q: int, pos: int, mask: int) -> bool:
         last_slot = requests.hits.shape[1] - 1
         while slot < last_slot and requests.hits[q, slot]:
             slot += 1
+        is_full = slot == last_slot
+        while slot and requests.positions[q, slot - 1] > pos:  # the list stays ascending
+            requests.positions[q, slot] = requests.positions[q, slot - 1]
+            requests.hits[q, slot] = requests.hits[q, slot - 1]
+            slot -= 1
         requests.positions[q, slot] = pos
         requests.hits[q, slot] = mask
-        if slot < last_slot:
+        if not is_full:
             return False
+        pos = requests.positions[q, last_slot]
     requests.end[q] = pos
     return True
 

@@ -1,1 +1,1 @@
-"""Heaps, adjacency arrays and k-d trees, in memory that the caller allocates."""
+"""Heaps, adjacency arrays, k-d trees and permutations, in memory that the caller allocates."""

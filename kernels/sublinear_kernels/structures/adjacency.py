@@ -102,11 +102,8 @@ def fill_arcs(graph: Adjacency, start: int, end: int) -> None:
 
     `indptr[v]` starts as the end of row `v`, and is its start once all edges are written.
     """
-    tails = graph.tails
-    heads = graph.heads
-    indptr = graph.indptr
     for edge in range(end - 1, start - 1, -1):
-        for node in (tails[edge], heads[edge]):
-            indptr[node] -= 1
-            graph.neighbours[indptr[node]] = tails[edge] + heads[edge] - node
-            graph.edge_of[indptr[node]] = edge
+        for node in (graph.tails[edge], graph.heads[edge]):
+            graph.indptr[node] -= 1
+            graph.neighbours[graph.indptr[node]] = graph.tails[edge] + graph.heads[edge] - node
+            graph.edge_of[graph.indptr[node]] = edge

@@ -31,17 +31,24 @@ STACK_SIZE = _MAX_SPLIT_DEPTH + 64  # exceeds the depth of any tree
 
 
 @inline
+def _value_range(points: Array, start: int, end: int, step: int, axis: int) -> tuple[float, float]:
+    """The least and the greatest of `points[start:end:step, axis]`."""
+    low = points[start, axis]
+    high = low
+    for pos in range(start, end, step):
+        low = min(low, points[pos, axis])
+        high = max(high, points[pos, axis])
+    return low, high
+
+
+@inline
 def _choose_split(points: Array, start: int, end: int, step: int) -> tuple[int, float]:
     """The widest axis of `points[start:end:step]` and its midpoint, or -1 if they all coincide."""
     axis = -1
     extent = 0.0
     midpoint = 0.0
     for k in range(3):
-        low = points[start, k]
-        high = low
-        for pos in range(start, end, step):
-            low = min(low, points[pos, k])
-            high = max(high, points[pos, k])
+        low, high = _value_range(points, start, end, step, k)
         if high - low > extent:
             axis = k
             extent = high - low
@@ -113,7 +120,7 @@ def build_nodes(points: Array, nodes: Array, stack: Array, stop: Array) -> int:
 def bound_leaves(points: Array, nodes: Array, boxes: Array, items: Array, positions: Array) -> None:
     """Set the box, `first` and `last` of each leaf, and the `items` and `positions` of its points.
 
-    `nodes` and `boxes` may be the same slice of the tree's arrays.
+    `nodes` and `boxes` may be matching slices of the tree's arrays.
     """
     for node_id in range(len(nodes)):
         node = nodes[node_id]
@@ -130,11 +137,7 @@ def bound_leaves(points: Array, nodes: Array, boxes: Array, items: Array, positi
         node.first = first
         node.last = last
         for k in range(3):
-            low = points[node.start, k]
-            high = low
-            for pos in range(node.start, node.end):
-                low = min(low, points[pos, k])
-                high = max(high, points[pos, k])
+            low, high = _value_range(points, node.start, node.end, np.int64(1), k)
             boxes[node_id, k] = low
             boxes[node_id, 3 + k] = high
 

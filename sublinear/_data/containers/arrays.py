@@ -21,7 +21,7 @@ from .libraries import is_fingerprint
 _HINTS: dict[type, str] = {
     str: (
         "; hex strings need 'bit_hamming' or 'bit_jaccard', barcodes 'hamming', printed vectors "
-        "json.loads, and other text sets of words or a function"
+        "json.loads, and other text sublinear.shingles and 'jaccard', or a function"
     ),
     bytes: "; hashes need 'bit_hamming' or 'bit_jaccard', and vectors numpy.frombuffer",
     set: "; sets need 'jaccard'",

@@ -1,5 +1,6 @@
 """Unwraps other libraries' tables, columns and tensors, by way of Narwhals, Arrow and DLPack."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,6 +73,34 @@ def unwrap_single_column(X: Any, name: str) -> tuple[Any, str]:
     if isinstance(X, Frame) and len(X.names) == 1:
         return unwrap_single_column(*X.column(0, name))
     return X, name
+
+
+def column_batches(X: Any, name: str, n_rows: int) -> Iterator[list[Any]] | None:
+    """The Python values of a column, or of a table's only column, `n_rows` at a time.
+
+    Missing values are left in. Returns None unless `X` is another library's column or table.
+    """
+    if is_instance(X, "datasets", "Column"):
+        X = dataset_values(X)
+    if is_instance(X, "pandas", "Series"):
+        return (X.iloc[k : k + n_rows].tolist() for k in range(0, len(X), n_rows))
+    if hasattr(series := _as_narwhals(X), "to_list"):
+        return (series[k : k + n_rows].to_list() for k in range(0, len(series), n_rows))
+    if series is None and not is_instance(X, "pandas", "DataFrame") and is_arrow(X):
+        X = arrow_column(X, name)
+        if not (fields := arrow_fields(X)):
+            return (X[k : k + n_rows].to_pylist() for k in range(0, len(X), n_rows))
+        X = Frame(*fields, n_rows=len(X))
+    if isinstance(X, np.ndarray) and X.shape[1:] == (1,):
+        return (X[k : k + n_rows, 0].tolist() for k in range(0, len(X), n_rows))
+    if not isinstance(frame := unwrap(X, name), Frame):
+        return None
+    if len(frame.names) != 1:
+        raise ValueError(f"{name} must be one column: select it from {frame.names!r:.200}")
+    (column,) = frame.columns
+    return column_batches(
+        column[:, None] if isinstance(column, np.ndarray) else column, name, n_rows
+    )
 
 
 def is_column(X: Any) -> bool:

@@ -14,6 +14,11 @@ _ID_NAME = re.compile(
 _EDGE_NAMES = {("source", "target"), ("src", "dst"), ("from", "to"), ("i", "j"), ("row", "col")}
 _MAX_ID = 10**9  # larger numbers are more often times
 _MIN_DIGITS = 30  # so many random hex digits hold no letter with a probability below 1e-6
+# The letters of Thai, Lao, Tibetan, Myanmar, Khmer, Japanese and Chinese.
+_UNSPACED_RUN = re.compile(
+    "[\u0e00-\u0eff\u0f40-\u0fbc\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uff66-\uff9f]+"
+)
+_MIN_UNSPACED_FRACTION = 0.05
 
 
 def _are_whole(values: NDArray[Any]) -> bool:
@@ -188,3 +193,15 @@ def are_printed_lists(strings: list[str], **_: Any) -> bool:
     """Whether each string is numbers with commas or spaces between them."""
     printed = re.compile(r"[\[({]? *[-+.\de]+([, ]+[-+.\de]+)+ *[\])}]?")
     return all(map(printed.fullmatch, strings))
+
+
+def unspaced_fraction(sample: list[str], **_: Any) -> float | None:
+    """The fraction of the texts that are mostly long runs of an unspaced script, unless few are."""
+
+    def is_unspaced(text: str) -> bool:
+        runs = _UNSPACED_RUN.findall(text)
+        n_letters = sum(map(len, runs))
+        return 2 * n_letters > len(text) and n_letters >= 4 * len(runs)
+
+    n_unspaced = sum(is_unspaced(text) for text in sample if not text.isascii())
+    return n_unspaced / len(sample) if n_unspaced > _MIN_UNSPACED_FRACTION * len(sample) else None

@@ -132,6 +132,25 @@ CHECKS: dict[str, list[Check]] = {
             "them first, as json.loads does",
         ),
     ],
+    # Facts: `empty_rows`, the texts without a shingle; `unit`.
+    "shingles": [
+        Check(
+            _ANY,
+            lambda empty_rows, **_: len(empty_rows),
+            "texts has no {unit} in {found:,} of its rows, first in row {empty_rows[0]}. They give "
+            "empty sets, which are all at distance 0 from each other: leave them out, unless all "
+            "but one should go",
+        ),
+    ],
+    # Facts: `sample`, the beginnings of some texts that are split into words.
+    "words": [
+        Check(
+            _ANY,
+            rows.unspaced_fraction,
+            "about {found:.0%} of the texts are in a script without spaces, such as Chinese or "
+            "Thai, where a whole phrase counts as one word: use unit='char'",
+        ),
+    ],
     "scalars beside vectors": [
         Check(
             _ANY,

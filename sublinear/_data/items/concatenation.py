@@ -155,11 +155,12 @@ def _concatenate_bits(forms: dict[str, Any], metric: Metric) -> Bits:
 
 
 def _unify_integer_dtypes(forms: dict[str, Any], metric: Metric) -> dict[str, Any]:
-    """Convert two arrays of packed integers to one dtype, if they have equally many columns."""
+    """Convert two arrays of packed integers to one size, if they have equally many columns."""
     if not all(isinstance(form, Columns) and len(form.parts) == 1 for form in forms.values()):
         return forms
     against, X = (form.parts[0] for form in forms.values())
-    if against.shape[1] != X.shape[1] or np.bool_ in (against.dtype, X.dtype):
+    is_lined_up = against.itemsize == X.itemsize  # whatever their signs
+    if is_lined_up or against.shape[1] != X.shape[1] or np.bool_ in (against.dtype, X.dtype):
         return forms
     dtype = common_dtype([against, X], metric)
     return {
@@ -211,7 +212,10 @@ def _as_csr(form: Form, name: str, metric: Metric) -> Any:
 
 
 def _sparse_space(matrices: list[Any], metric: Metric) -> SparseRows:
-    """Stack CSR arrays. Their values become float64, unless large integers can be kept exact."""
+    """Stack CSR arrays. Their values become float64, unless large integers can be kept exact.
+
+    The members of sets are bytes that hold 1.
+    """
 
     def concatenate(arrays: list[NDArray[Any]], dtype: Any) -> NDArray[Any]:
         if len(arrays) == 1:
@@ -221,6 +225,9 @@ def _sparse_space(matrices: list[Any], metric: Metric) -> SparseRows:
     data = [csr.data for csr in matrices]
     n_columns = int(matrices[0].shape[1])
     dtype: Any = np.float64
+    if metric.row_kind == "sets":
+        data = [values.astype(bool, copy=False).view(np.uint8) for values in data]
+        dtype = np.uint8
     if metric.uses_differences and any(map(has_large_integers, data)):
         exact_dtype = common_dtype(data, metric)
         if exact_dtype is None:

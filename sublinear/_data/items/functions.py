@@ -142,9 +142,8 @@ class CallbackAdapter:
 
     def __init__(self, function: PythonFunction, n: int, batch: int) -> None:
         self._function = function
-        formula = ADJACENCY if function.items is None else USER_METRIC
         self.space = Callback(
-            metric=formula,
+            metric=ADJACENCY if function.items is None else USER_METRIC,
             address=id(self),
             query_ids=np.empty(batch, np.int64),
             db_id=np.empty(1, np.int64),

@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_array, check_finite, row_slices
 from sublinear._data.containers.labelled import align_by_label
+from sublinear._data.containers.libraries import is_sparse
 from sublinear._data.diagnostics.sampling import sample_rows
 from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import Precomputed
 
 from .rows import as_kernel_array, kernel_dtype
+from .sparse import row_of
 
 _MAX_ROWS_FULL_CHECK = 4096  # a larger matrix is checked for symmetry on a sample of rows
 _SYMMETRY_SAMPLE_ROWS = 256
@@ -53,32 +55,44 @@ def _check_binary(matrix: NDArray[Any]) -> None:
             )
 
 
-def distance_matrix(X: Any, *, symmetric: bool) -> Precomputed:
-    """Validate a square or condensed distance matrix. If `symmetric`, asymmetry is an error."""
-    distances, n = _validate_distances(X, symmetric=symmetric)
-    return _distance_space(distances, n)
+def distance_matrix(X: Any, against: Any, *, symmetric: bool) -> Precomputed:
+    """Validate a square or condensed distance matrix. If `symmetric`, asymmetry is an error.
 
-
-def distance_matrix_with_reference(against: Any, X: Any) -> Precomputed:
-    """Combine the distances among the `n` rows of `X` with their distances to the reference rows.
-
-    `against` has shape `(n, n_reference)`. The result holds the last `n` rows of the square matrix
-    on all the items, in which the reference rows come first.
+    `against` is None, or has shape `(n, n_reference)`. The result then holds the last `n` rows of
+    the square matrix on all the items, in which the reference rows come first.
     """
-    distances, n = _validate_distances(X, symmetric=True)
+    distances, n = _validate_distances(X, symmetric=symmetric)
+    to_reference = np.empty((n, 0)) if against is None else _validate_against(against, n)
+    n_reference = to_reference.shape[1]
+    if n_reference:
+        distances = _prepend_columns(to_reference, distances)
+    return Precomputed(
+        metric=USER_METRIC,
+        values=as_kernel_array(distances).ravel(),
+        n=n_reference + n,
+        condensed=distances.ndim == 1,
+        n_reference=n_reference,
+    )
+
+
+def _validate_against(against: Any, n: int) -> NDArray[Any]:
+    """The distances from each of the `n` rows of `X` to the reference rows."""
     to_reference = as_array(against, "against")
     if to_reference.ndim != 2 or len(to_reference) != n:
         if not to_reference.size:  # such as [], which means that there are no reference rows
-            return _distance_space(distances, n)
+            return np.empty((n, 0))
         raise ValueError(
             f"against must have shape ({n}, m) for 'precomputed', with a row of distances for "
             f"each row of X, not {to_reference.shape}"
         )
-    n_reference = to_reference.shape[1]
-    if not n_reference:
-        return _distance_space(distances, n)
     check_finite(to_reference, "against")
-    _check_non_negative(to_reference, "against")
+    check_non_negative(to_reference, "against")
+    return to_reference
+
+
+def _prepend_columns(to_reference: NDArray[Any], distances: NDArray[Any]) -> NDArray[Any]:
+    """Put the columns of `to_reference` before those of a square or condensed matrix."""
+    n, n_reference = to_reference.shape
     values = np.zeros((n, n_reference + n), kernel_dtype(np.result_type(distances, to_reference)))
     values[:, :n_reference] = to_reference
     if distances.ndim == 2:
@@ -87,34 +101,20 @@ def distance_matrix_with_reference(against: Any, X: Any) -> Precomputed:
         for i in range(n - 1):
             start = i * (2 * n - i - 1) // 2  # of row `i` in the condensed matrix
             values[i + 1 :, n_reference + i] = distances[start : start + n - 1 - i]
-    return Precomputed(
-        metric=USER_METRIC,
-        values=as_kernel_array(values).ravel(),
-        n=n_reference + n,
-        condensed=False,
-        n_reference=n_reference,
-    )
+    return values
 
 
-def _distance_space(distances: NDArray[Any], n: int) -> Precomputed:
-    values = as_kernel_array(distances).ravel()
-    return Precomputed(USER_METRIC, values, n, condensed=distances.ndim == 1)
-
-
-def has_negative_distance(values: NDArray[Any]) -> bool:
-    """Whether some distance is further below zero than a rounding error can explain."""
+def check_non_negative(matrix: Any, name: str) -> None:
+    """Refuse a dense or CSR matrix with a value further below zero than rounding can explain."""
+    values = matrix.data if is_sparse(matrix) else matrix
     lowest = float(values.min(initial=0))
-    if lowest == 0 or values.dtype.kind != "f":
-        return lowest < 0
-    return -lowest > _negative_tolerance(values)
-
-
-def negative_distance_error(name: str, value: float, row: int) -> ValueError:
-    """The error for a distance that `has_negative_distance` detects."""
-    return ValueError(
-        f"{name} has the negative distance {value} in row {row}; "
-        "if it holds similarities, give 1 minus them"
-    )
+    if lowest < 0 and (values.dtype.kind != "f" or -lowest > _negative_tolerance(values)):
+        where = np.unravel_index(values.argmin(), values.shape)
+        row = row_of(matrix, where[0]) if is_sparse(matrix) else where[0]
+        raise ValueError(
+            f"{name} has the negative distance {values[where]} in row {row}; "
+            "if it holds similarities, give 1 minus them"
+        )
 
 
 def _negative_tolerance(values: NDArray[Any]) -> float:
@@ -126,12 +126,6 @@ def _negative_tolerance(values: NDArray[Any]) -> float:
     # By now bfloat16 has been converted to float32, which leaves the low 16 bits zero.
     was_bfloat16 = sample.dtype == np.float32 and not (sample.view(np.uint32) & 0xFFFF).any()
     return max(tolerance, _BFLOAT16_TOLERANCE) if was_bfloat16 else tolerance
-
-
-def _check_non_negative(values: NDArray[Any], name: str) -> None:
-    if has_negative_distance(values):
-        where = np.unravel_index(values.argmin(), values.shape)
-        raise negative_distance_error(name, values[where], int(where[0]))
 
 
 def _validate_distances(X: Any, *, symmetric: bool) -> tuple[NDArray[Any], int]:
@@ -149,7 +143,7 @@ def _validate_distances(X: Any, *, symmetric: bool) -> tuple[NDArray[Any], int]:
             f"X must be a square or condensed matrix of distances, not of shape {values.shape}"
         )
     check_finite(values, "X")
-    _check_non_negative(values, "X")
+    check_non_negative(values, "X")
     if not condensed:
         if symmetric:
             _check_symmetry(values, "X")

@@ -20,7 +20,7 @@ from .concatenation import row_space
 from .forms.reading import read_rows
 from .functions import PythonFunction, metric_function, translate_kernel_errors
 from .metrics import USER_METRIC, Metric, is_precomputed, metric_named
-from .precomputed import distance_matrix, distance_matrix_with_reference
+from .precomputed import distance_matrix
 
 _PYTHON_BATCH_SIZE = 4096  # pairs that `measure` passes to a `PythonFunction` at once
 # A thread is worth this much work, where a pair costs its number of coordinates plus an overhead.
@@ -84,12 +84,8 @@ class Source:
         The conversion moves a 64-bit integer by up to 1024, and so changes the difference in each
         coordinate by up to 2048.
         """
-        values = _stored_values(self.rows)
-        return (
-            2048.0 * self.dims
-            if self.metric.uses_differences and has_large_integers(values)
-            else 0.0
-        )
+        may_round = self.metric.uses_differences and has_large_integers(_stored_values(self.rows))
+        return 2048.0 * self.dims if may_round else 0.0
 
     def measure(self, pairs: Indices | tuple[Indices, Indices], run: Run) -> Floats:
         """The distance between items `pairs[0][k]` and `pairs[1][k]`, for each `k`.
@@ -103,9 +99,9 @@ class Source:
         run.check_budget(n_evals)
 
         def measure_slice(part: slice) -> None:
-            first_ids = frozen(first[part])
-            second_ids = frozen(second[part])
-            spaces.measure(self.space, first_ids, second_ids, distances[part], run.stop)
+            spaces.measure(
+                self.space, frozen(first[part]), frozen(second[part]), distances[part], run.stop
+            )
 
         if isinstance(self.space, PythonFunction):
             positions = np.flatnonzero(distinct)
@@ -114,6 +110,8 @@ class Source:
                 distances[batch] = self.space(first[batch], second[batch])
         else:
             work_per_pair = _PAIR_OVERHEAD + self.dims
+            if isinstance(self.space, spaces.SparseRows):
+                work_per_pair = _PAIR_OVERHEAD + len(self.space.data) // max(self.n, 1)
             pairs_per_thread = 1 if self.user_compiled else _WORK_PER_THREAD // work_per_pair + 1
             with translate_kernel_errors():
                 run.split(measure_slice, len(distances), pairs_per_thread)
@@ -128,10 +126,12 @@ def _stored_values(space: spaces.RowSpace) -> NDArray[Any]:
 def _is_copy(space: spaces.RowSpace, X: Any) -> bool:
     """Whether the values of `space` are a copy of those of `X`, and not a view."""
     values = _stored_values(space)
+    if isinstance(space, spaces.SparseRows) and space.metric == JACCARD:
+        return False  # a byte for each member, which is far less than a copy
     original = getattr(X, "data", None) if isinstance(space, spaces.SparseRows) else X
     if isinstance(original, np.ndarray):
         return not np.may_share_memory(values, original)
-    # Take memory that NumPy owns for a copy, and any other for a view of another library's buffer.
+    # Memory that NumPy owns counts as a copy. Any other is a view of another library's buffer.
     while isinstance(values.base, np.ndarray):
         values = values.base
     return values.base is None
@@ -153,10 +153,7 @@ def as_source(
         return Source(sum(sizes), USER_METRIC, function, n_reference=function.n_reference)
     refuse_batched(metric, batched)
     if is_precomputed(metric):
-        if against is None:
-            matrix = distance_matrix(X, symmetric=symmetric)
-        else:
-            matrix = distance_matrix_with_reference(against, X)
+        matrix = distance_matrix(X, against, symmetric=symmetric or against is not None)
         return Source(matrix.n, USER_METRIC, matrix, n_reference=matrix.n_reference)
     row_metric = metric_named(metric)
     forms = {name: read_rows(rows, row_metric, name) for name, rows in inputs.items()}

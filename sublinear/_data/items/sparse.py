@@ -30,12 +30,12 @@ def checked_csr(matrix: Any, name: str) -> Any:
     return csr
 
 
-def canonical_csr(csr: Any, *, zeros: bool = False) -> Any:
-    """Sum duplicate entries, and drop stored zeros unless `zeros` is True. `csr` is unchanged."""
-    if not (csr.has_canonical_format and (zeros or csr.data.all())):
+def canonical_csr(csr: Any, *, keep_zeros: bool = False) -> Any:
+    """Sum duplicate entries, and drop stored zeros unless `keep_zeros`. `csr` is unchanged."""
+    if not (csr.has_canonical_format and (keep_zeros or csr.data.all())):
         csr = csr.copy()
         csr.sum_duplicates()
-        if not zeros:
+        if not keep_zeros:
             csr.eliminate_zeros()
     return csr
 

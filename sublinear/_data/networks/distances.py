@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.diagnostics.table import warn_if_suspicious
-from sublinear._data.items.precomputed import has_negative_distance, negative_distance_error
-from sublinear._data.items.sparse import canonical_csr, checked_csr, row_of, stores_padding_zeros
+from sublinear._data.items.precomputed import check_non_negative
+from sublinear._data.items.sparse import canonical_csr, checked_csr, stores_padding_zeros
 from sublinear._support.arrays import frozen
 
 from .lists import AdjacencyLists
@@ -36,10 +36,15 @@ def sparse_distances(X: Any) -> SparseDistances:
     """Validate a square sparse matrix. If it stores `X[i, j]` and `X[j, i]`, the smaller counts."""
     if X.ndim != 2 or X.shape[0] != X.shape[1]:
         raise ValueError(f"X must be a square matrix of distances, not of shape {X.shape}")
-    csr = canonical_csr(checked_csr(X, "X"), zeros=not stores_padding_zeros(X))
-    if has_negative_distance(csr.data):
-        raise negative_distance_error("X", csr.data.min(), row_of(csr, csr.data.argmin()))
-    if csr.data.min(initial=0) < 0:  # negative only by rounding
-        csr = type(csr)((np.maximum(csr.data, 0), csr.indices, csr.indptr), csr.shape)
+    csr = distance_csr(X, "X")
     warn_if_suspicious("distances", diagonal=csr[:_DIAGONAL_SAMPLE].diagonal(), values=csr.data)
     return SparseDistances(as_network(csr))
+
+
+def distance_csr(matrix: Any, name: str) -> Any:
+    """Validate sparse distances of any shape, as a canonical CSR array with its stored zeros."""
+    csr = canonical_csr(checked_csr(matrix, name), keep_zeros=not stores_padding_zeros(matrix))
+    check_non_negative(csr, name)
+    if csr.data.min(initial=0) < 0:  # negative only by rounding
+        csr = type(csr)((np.maximum(csr.data, 0), csr.indices, csr.indptr), csr.shape)
+    return csr

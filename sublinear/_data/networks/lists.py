@@ -44,8 +44,7 @@ def neighbour_lists(matrix: Any) -> AdjacencyLists:
 def object_lists(graph: Any, nodes: Nodes) -> AdjacencyLists:
     """The adjacency lists of a networkx, rustworkx or igraph graph, by node number."""
     if not is_instance(graph, "networkx", "Graph"):
-        tails, heads, weights = edges_of(graph, nodes, weight=None)
-        network = network_of(nodes.n, tails, heads, weights)
+        network = network_of(nodes.n, *edges_of(graph, nodes, weight=None))
         return AdjacencyLists(network.indptr, network.neighbours)
     number_of = nodes.numbers.__getitem__
     indptr = array("q", [0])

@@ -45,8 +45,7 @@ class Network:
 
 def as_network(X: Any, weight: Weight = "weight") -> Network:
     """Validate a graph object, a scipy.sparse matrix or a labelled adjacency frame."""
-    nodes, entries = read_edges(X, weight)
-    return checked_network(nodes, entries)
+    return checked_network(*read_edges(X, weight))
 
 
 def read_edges(X: Any, weight: Weight) -> tuple[Nodes, Edges]:
@@ -170,18 +169,14 @@ def _lightest_edges(n: int, entries: Edges) -> Edges:
 
 
 def _sparse_entries(X: Any) -> tuple[Nodes, Edges]:
-    """The stored entries of a sparse matrix. An explicit zero is an edge of weight 0."""
+    """The stored entries of a sparse matrix. A zero is an edge of weight 0, except as padding."""
     if X.ndim != 2 or X.shape[0] != X.shape[1]:
         raise ValueError(f"a sparse graph must be a square matrix, not of shape {X.shape}")
     entries = X.tocoo(copy=False)
-    tails = entries.row
-    heads = entries.col
-    weights = entries.data
-    if stores_padding_zeros(X):  # which are not edges
-        nonzero = weights != 0
-        tails = tails[nonzero]
-        heads = heads[nonzero]
-        weights = weights[nonzero]
+    kept = entries.data != 0 if stores_padding_zeros(X) else slice(None)
+    tails = entries.row[kept]
+    heads = entries.col[kept]
+    weights = entries.data[kept]
     if weights.dtype.kind not in "biuf":  # not real numbers, which only self-loops may have
         for edge in np.flatnonzero(tails != heads)[:1]:
             raise bad_weight(int(tails[edge]), int(heads[edge]), weights.item(edge))

@@ -5,8 +5,9 @@ A *chunk* is a range of rows as the input stores them. A *block* holds rows by a
 
 import weakref
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +45,7 @@ class Span(NamedTuple):
     future: Future
 
 
-class TaskSubmitter:
+class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
     """A context manager that submits tasks one by one, so that no task graph is large.
 
     `memory` is the budget of one task. By default it is half the memory of a worker thread.
@@ -63,9 +64,6 @@ class TaskSubmitter:
         # A block join holds two blocks, a copy of both, and their codes.
         max_rows = self.memory // (6 * (row_bytes + 100))
         self._max_rows = min(max(max_rows, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *error: object) -> None:
         """Release the futures, since a traceback would keep them, and their tasks, alive."""

@@ -45,28 +45,25 @@ class _Options(NamedTuple):
 class BlockJoin(NamedTuple):
     """Submits block joins. `against` and `within` return a future `Removed` for each block.
 
-    All the results of one call are right with probability `1 - delta`, or if `per_pair`, the call
-    finds any given pair with that probability. Each pair meets in only one of its joins.
+    Each of the two is called at most once, and gets half of the task's `delta`. Its joins divide
+    that half. Under a recall they need not, since each pair is compared in only one of them.
     """
 
     submitter: TaskSubmitter
     form: RowForm
-    radius: float
-    delta: float
-    per_pair: bool
-    rng: np.random.Generator
-    force_hashing: bool | None
+    task: Task
 
     def _submit(self, *inputs: Future, n_joins: int, within: bool, priority: int = 0) -> Future:
         """Submit `_join_blocks` on the `inputs`, as one of `n_joins` that divide `delta`."""
+        delta = self.task.delta / 2
         options = _Options(
             form=self.form,
-            radius=self.radius,
+            radius=self.task.radius,
             within=within,
-            delta=self.delta if self.per_pair else self.delta / n_joins,
-            per_pair=self.per_pair,
-            seed=int(self.rng.integers(2**63)),
-            force_hashing=self.force_hashing,
+            delta=delta if self.task.per_pair else delta / n_joins,
+            per_pair=self.task.per_pair,
+            seed=int(self.task.rng.integers(2**63)),
+            force_hashing=self.task.force_hashing,
         )
         return self.submitter.submit(_join_blocks, Opaque(options), *inputs, priority=priority)
 

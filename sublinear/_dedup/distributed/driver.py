@@ -22,7 +22,7 @@ from .blocks import Future, Span, TaskSubmitter
 from .blockwise import BlockJoin
 from .lsh_join import MAX_CANDIDATES, plan_join, submit_join
 
-_JOIN_SHARE = 0.9  # of delta
+_JOIN_FRACTION = 0.9  # of delta
 
 
 def find_witnesses_on_dask(
@@ -48,8 +48,7 @@ def find_witnesses_on_dask(
 class _Driver:
     """Submits the joins, and collects the `witnesses`, in which all rows are named by position.
 
-    A distributed join gets most of `delta`. `BlockJoin.against` and `BlockJoin.within` are each
-    called at most once, and each get half of the rest.
+    A distributed join, if there is one, gets most of `delta`. The block joins get the rest.
     """
 
     def __init__(
@@ -58,24 +57,14 @@ class _Driver:
         self._submitter = submitter
         self._stored = stored
         self._run = run
-        self._task = task._replace(delta=_JOIN_SHARE * task.delta)
-        self._n_reference = stored.n_reference
-        self._block_join = BlockJoin(
-            submitter=submitter,
-            form=stored.X.form,
-            radius=task.radius,
-            delta=task.delta / 2,
-            per_pair=task.per_pair,
-            rng=task.rng,
-            force_hashing=task.force_hashing,
-        )
+        self._task = task
         self.witnesses = Witnesses.empty(stored.n_reference + stored.X.n)
         self.certain = True
 
     def find_witnesses(self) -> None:
         submitter = self._submitter
         task = self._task
-        n_reference = self._n_reference
+        n_reference = self._stored.n_reference
         form = self._stored.X.form
         chunks = [submitter.read_chunks(reader, self._run) for reader in self._stored.readers]
         if has_cells(form.source(form.template.query_rows), task.radius):
@@ -87,7 +76,7 @@ class _Driver:
                 chunks=[chunk for input_chunks in chunks for chunk in input_chunks],
                 n_reference=n_reference,
                 form=form,
-                task=task,
+                task=task._replace(delta=_JOIN_FRACTION * task.delta),
                 run=self._run,
             )
             n_blocks = 2 * submitter.n_threads + (0 if plan else 2)
@@ -120,15 +109,14 @@ class _Driver:
                 task=task,
             )
             self.certain = task.delta == 0
-            delta_left = (1 - _JOIN_SHARE) * self._block_join.delta
-            self._block_join = self._block_join._replace(delta=delta_left)
             undecided = self._greedy_on_near_pairs(blocks, near_pairs)
             self._decide_rest(reference + blocks, undecided)
             return
+        block_join = BlockJoin(submitter, form, task)
         futures = [block.future for block in blocks]
-        removed = self._block_join.against([block.future for block in reference], futures)
+        removed = block_join.against([block.future for block in reference], futures)
         if task.within:
-            removed = self._block_join.within(futures, removed)
+            removed = block_join.within(futures, removed)
         del blocks, reference, futures
         self._collect(removed)
 
@@ -144,7 +132,7 @@ class _Driver:
     def _greedy_on_near_pairs(self, blocks: list[Span], futures: list[Future]) -> NDArray[np.bool_]:
         """Run the greedy on each block's `NearPairs`. Returns a mask of the undecided positions."""
         witnesses, distances = self.witnesses
-        n_reference = self._n_reference
+        n_reference = self._stored.n_reference
         n_total = len(witnesses)
         # A truncated list is padded with an extra position that is never decided. A row that finds
         # no member before that padding stays undecided too.
@@ -160,14 +148,13 @@ class _Driver:
             lists[start:end] = positions[:, None]
             lists[pairs.truncated] = sentinel
             lists[pairs.rows, index_in_list(pairs.rows)] = pairs.neighbours
-            status = np.empty(len(positions), np.uint8)
             greedy_on_truncated_lists(
                 positions=positions,
                 n_reference=n_reference,
                 lists=lists,
                 start=cursors,
                 memo=memo,
-                status=status,
+                status=np.empty(len(positions), np.uint8),
             )
             is_removed = memo.maybe[pairs.rows - n_reference] == 0
             is_witness = is_removed & (cursors[pairs.rows] == pairs.neighbours)
@@ -185,25 +172,27 @@ class _Driver:
         if not undecided.any():
             return
         submitter = self._submitter
+        task = self._task._replace(delta=(1 - _JOIN_FRACTION) * self._task.delta)
+        block_join = BlockJoin(submitter, self._stored.X.form, task)
         witnesses, distances = self.witnesses
         members = (witnesses < 0) & ~undecided
-        members_end = np.flatnonzero(undecided)[-1] if self._task.within else self._n_reference
+        members_end = np.flatnonzero(undecided)[-1] if task.within else self._stored.n_reference
         members[members_end:] = False
-        removed = self._block_join.against(
+        removed = block_join.against(
             submitter.select(blocks, members), submitter.select_and_merge(blocks, undecided)
         )
         self._collect(removed)
         # A witness among the reference rows is final, since those rows come first. Under a recall,
         # any witness is, as searching again would be one more chance to miss it.
-        is_final = (witnesses >= 0) & ((witnesses < self._n_reference) | self._task.per_pair)
+        is_final = (witnesses >= 0) & ((witnesses < self._stored.n_reference) | task.per_pair)
         undecided &= ~is_final
-        if self._task.within and undecided.any():
+        if task.within and undecided.any():
             first_neighbours = witnesses[undecided & (witnesses >= 0)]
             undecided[first_neighbours] = True
             witnesses[undecided] = -1
             distances[undecided] = 0
             rest = submitter.select_and_merge(blocks, undecided)
-            self._collect(self._block_join.within(rest, removed=[None] * len(rest)))
+            self._collect(block_join.within(rest, removed=[None] * len(rest)))
             # Other rows rely on the known members, so these stay even if the join missed a pair.
             witnesses[members] = -1
             distances[members] = 0

@@ -20,7 +20,7 @@ from sublinear._dedup.engines import Task
 from sublinear._scan.hashing.cost_model import TablePlan, Work
 from sublinear._scan.hashing.families import IdentitySketch
 from sublinear._scan.hashing.joins import Joiner
-from sublinear._scan.hashing.parameters import Round, TableParams
+from sublinear._scan.hashing.parameters import CollisionBound, Round, TableParams
 from sublinear._scan.hashing.planning import LSHPlanner, draw_sample, may_hash
 from sublinear._scan.hashing.sketching import Family, Sketches, sketches_shape
 from sublinear._scan.index import InMemoryScanner
@@ -277,6 +277,7 @@ class _PrecomputedSketches:
     """Stands in for a `Family`, to hand a `Joiner` the sketches that other tasks have made."""
 
     by_block: tuple[Sketches, ...]
+    bound: CollisionBound
     inner = None
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
@@ -288,8 +289,8 @@ class _TableShard(TableParams):
 
     selected: slice
 
-    def draw_rounds(self, words: int, seed: int) -> list[Round]:
-        return super().draw_rounds(words, seed)[self.selected]
+    def draw_rounds(self, words: int, value_bits: int, seed: int) -> list[Round]:
+        return super().draw_rounds(words, value_bits, seed)[self.selected]
 
 
 def _join(
@@ -305,7 +306,7 @@ def _join(
     params = _TableShard(*options.plan.feasible.table_params[0])
     first_round = params.rounds * shard // n_shards
     params.selected = slice(first_round, params.rounds * (shard + 1) // n_shards)
-    family: Any = _PrecomputedSketches(sketches)
+    family: Any = _PrecomputedSketches(sketches, options.plan.family.bound)
     feasible = options.plan.feasible._replace(table_params=(params,))
     joiner = Joiner(
         space=_ZERO_SPACE,
@@ -317,7 +318,7 @@ def _join(
     )
     joiner.lists = np.empty((n_rows, MAX_CANDIDATES), np.int32)
 
-    # The joiner numbers the tile's rows from 0.
+    # The joiner numbers the tile's rows from 0. An entry is twice that, plus 1 for a query point.
     query_start, db_end = np.searchsorted(positions, [tile.query_start, tile.db_end]).tolist()
     entries = 2 * np.arange(n_rows, dtype=np.uint32)
     entries[query_start:] += 1

@@ -108,12 +108,11 @@ class BruteForceSearch:
             possible = radii > 0
             query_pos = query_pos[possible]
             sides = sides[possible]
-            side_ends = starts[sides] + sizes[sides]
             offsets = deepest[sides], terminal_depths  # a query's is added, a neighbour's taken off
             found_pos, _ = index.nearest(
                 ids=ids[query_pos],
                 start=starts[sides],
-                end=side_ends,
+                end=starts[sides] + sizes[sides],
                 run=self.run,
                 count=1,
                 radius=radii[possible],

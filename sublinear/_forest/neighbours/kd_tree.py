@@ -153,17 +153,15 @@ class KDTreeSearch:
     ) -> tuple[Indices, Indices]:
         """Find each terminal's worst overlap, skipping those that had none under wider moats."""
         tree = self.tree
-        run = self.run
         m = len(self.ids)
-        # The leaves of a tree of minima: each merge's depth, at the start of its second child.
+        # The leaves of the segment tree: each merge's depth, at the start of its second child.
         merge_depths = np.full(2 * m, moats.depths[-1])
         merge_depths[m + moats.starts[moats.children[:, 1]]] = moats.depths[m:]
-        summaries = np.empty(len(tree.nodes), overlaps.SUMMARY)
         depths = overlaps.MoatDepths(
             depths=moats.depths[tree.items],
             leaves=moats.starts[tree.items],
             merge_depths=merge_depths,
-            summaries=summaries,
+            summaries=np.empty(len(tree.nodes), overlaps.SUMMARY),
             margin=0.0 if strict else 1.0,
         )
         overlaps.summarise(tree, depths)
@@ -177,11 +175,11 @@ class KDTreeSearch:
                 query_positions=query_pos[batch],
                 found=found_pos[batch],
                 stack=_empty_stack(),
-                stop=run.stop,
+                stop=self.run.stop,
             )
-            run.count(n_evals)
+            self.run.count(n_evals)
 
-        _in_parallel(search, len(query_pos), _SEARCHES_PER_THREAD, run)
+        _in_parallel(search, len(query_pos), _SEARCHES_PER_THREAD, self.run)
         found = found_pos >= 0
         self._overlapping = query_pos[found]
         return tree.items[self._overlapping], tree.items[found_pos[found]]

@@ -2,9 +2,9 @@
 
 A terminal's *class limit* is the max pair distance of its group, rounded up. Terminals are ranked
 by descending class limit, and at random within a class. An edge is *allowed* if it is no longer
-than the class limit of either end. The minimum spanning forest F of the allowed edges is feasible,
-and costs the sum of b(v): the least width at which allowed edges join v to an earlier terminal, or
-0 if they never do.
+than the class limits of both its ends. The minimum spanning forest F of the allowed edges is
+feasible, and costs the sum of b(v): the least width at which allowed edges join v to an earlier
+terminal, or 0 if they never do.
 
 So cost(F) is the area of {(v, w): w < b(v)}. Each b(v) has a known upper bound, its *cap*, and the
 number of uniform samples under the caps that fall in the area is binomial. The lower bounds are
@@ -116,9 +116,7 @@ class ClusterSampler:
         self.run = run
         self.ranked, order = _rank_terminals(terminals, shuffled)
         self.search = terminals.neighbour_search(self.ranked.ids, run)
-        self.classifier = SampleClassifier(
-            self.search, self.ranked, terminals.source.interpreted, run
-        )
+        self.classifier = SampleClassifier(self.search, self.ranked, run)
         self.caps = np.append(0.0, self.ranked.class_limits[1:])  # rank 0 buys no edge
         # The centres are a random sample, which may take up to a quarter of the budget.
         m = len(order)

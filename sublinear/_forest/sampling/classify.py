@@ -38,14 +38,12 @@ _MAX_UNDECIDED_FRACTION = 0.08  # any more, and it is worth building a ball tree
 class SampleClassifier:
     """Flags samples, given as ranks and widths that are sorted by rank and then by width."""
 
-    def __init__(
-        self, search: NeighbourSearch, ranked: RankedTerminals, interpreted: bool, run: Run
-    ) -> None:
+    def __init__(self, search: NeighbourSearch, ranked: RankedTerminals, run: Run) -> None:
         self.search = search
         self.ranked = ranked
         self.run = run
         self.finished = True  # False once the budget has left a sample unclassified
-        self._threaded = not interpreted  # a Python metric runs on the caller's thread
+        self._threaded = not search.source.interpreted  # a Python metric stays on this thread
         self._n_neighbours = 32 if search.spatial else 64
         self._max_prim_evals = (self._n_neighbours + 1) ** 2  # for one sample
         self._work_per_sample = 8000 + 32 * math.isqrt(len(ranked.ids))  # of an expansion
@@ -55,13 +53,12 @@ class SampleClassifier:
 
         Samples beyond the budget get no proved flag, and are guessed to buy an edge.
         """
-        run = self.run
         flags = np.full(len(ranks), UNKNOWN | BUYS_EDGE)
         max_evals_per_sample = len(self.ranked.ids) + self._max_prim_evals
         start = 0
-        with run.capped(run.queries_left):
+        with self.run.capped(self.run.queries_left):
             while start < len(ranks):
-                n_affordable = max(run.queries_left // max_evals_per_sample, 1)
+                n_affordable = max(self.run.queries_left // max_evals_per_sample, 1)
                 batch = slice(start, start + min(n_affordable, _BATCH))
                 flags[batch] = self._classify_batch(ranks[batch], widths[batch])
                 start = batch.stop

@@ -83,11 +83,6 @@ class Engine(ABC):
         window = self.memo.sure[start : self.prefix]
         return (np.count_nonzero(window & np.uint32(radii)) + 0.5) / (len(window) + 0.5)
 
-    @property
-    def passes(self) -> int:
-        """The passes made over stored data."""
-        return 0
-
     def prefix_for(self, n_calls: int) -> int:
         """The length of prefix that is worth building before so many calls of the oracle."""
         return 0
@@ -106,20 +101,22 @@ class Engine(ABC):
     def grow(self, end: int, run: Run) -> None:
         """Extend the prefix to rank `end`."""
 
-    @abstractmethod
     def resolve(
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
     ) -> None:
         """Decide distinct, ascending `ranks` in the memo, each at the radii in its mask `asked`.
 
         If `enough` is given, the engine may leave ranks undecided: once `enough()` is true, or if
-        the recursion gets very deep, as it does on sorted data.
+        the recursion gets very deep, as it does on sorted data. An engine that has no oracle
+        extends the prefix instead.
         """
+        if self.unknown(ranks).any():
+            self.grow(int(ranks[-1]) + 1, run)
 
     @abstractmethod
     def costs(self, n_members: int, uncovered_fraction: float, n_later_members: float) -> Costs:
         """The modelled costs at one radius.
 
-        The prefix has `members` members, `uncovered_fraction` of the later vertices have no
+        The prefix has `n_members` members, `uncovered_fraction` of the later vertices have no
         neighbour among them, and `n_later_members` members are expected beyond the prefix.
         """

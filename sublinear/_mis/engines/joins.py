@@ -139,7 +139,7 @@ class JoinEngine(ScanEngine[LSHIndex]):
         if isinstance(joiner.plan, TablePlan):
             self._remove_covered(joiner, members, end, run)
             n_steps = 1
-        members.free_exact_index()
+        members.reset_exact_index(start=members.size)
         for steps_left in range(n_steps, 0, -1):
             step_end = self.prefix + (end - self.prefix) // steps_left
             self._decide_by_self_join(joiner, step_end, run)

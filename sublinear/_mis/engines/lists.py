@@ -57,7 +57,7 @@ class ListEngine(Engine):
         run.charge(n_evals, finished=n_decided == len(joined))
 
     def remainder(self, member_ranks: Indices, run: Run) -> "ListEngine":
-        """Lines 16 and 17 of Algorithm 4: an engine on what the first members leave active."""
+        """Lines 16 and 17 of Algorithm 4: an engine on the later vertices that stay uncovered."""
         from scipy.sparse import csr_array
 
         indptr, indices = self.graph

@@ -1,7 +1,5 @@
 """The engine for the nodes of a weighted graph, adjacent if a path within the radius joins them."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from sublinear._data.networks.network import Network
@@ -75,9 +73,3 @@ class PathEngine(Engine):
             long=len(network.neighbours) > _LONG_RUNNING_SIZE,
         )
         return joined[:n_decided], n_evals
-
-    def resolve(
-        self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
-    ) -> None:
-        if self.unknown(ranks).any():
-            self.grow(int(ranks[-1]) + 1, run)

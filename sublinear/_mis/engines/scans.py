@@ -89,10 +89,6 @@ class ScanEngine(Engine, Generic[Members]):
             setup=setup,
         )
 
-    @property
-    def passes(self) -> int:
-        return self.scanner.passes
-
     def prefix_for(self, n_calls: int) -> int:
         return self.scanner.prefix_for(n_calls)
 
@@ -168,7 +164,7 @@ class ScanEngine(Engine, Generic[Members]):
         return np.flatnonzero(self.memo.maybe[ranks] & np.uint32(self.radius_mask) != 0)
 
     def remainder(self, member_ranks: Indices, run: Run) -> "ScanEngine[Members]":
-        """Lines 16 and 17 of Algorithm 4: an engine on what the first members leave active."""
+        """Lines 16 and 17 of Algorithm 4: an engine on the later vertices that stay uncovered."""
         index = self.scanner.empty_index()
         index.add(self.order[member_ranks], np.ones(len(member_ranks), np.uint32), run)
         later = self.order[member_ranks[-1] + 1 :]

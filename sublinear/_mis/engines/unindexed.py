@@ -1,11 +1,9 @@
 """An engine with no index, for a short prefix: it takes a fraction of the time to compile."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from sublinear._data.items.source import Source
-from sublinear._support.arrays import Floats, Indices, Masks, frozen
+from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.mis.greedy import greedy_without_index
 
@@ -27,8 +25,3 @@ class UnindexedEngine(Engine):
         joined = self.memo.maybe[:end].copy()
         run.count(greedy_without_index(self._space, self._radii, self.order, self.prefix, joined))
         self._append_to_prefix(joined[self.prefix :])
-
-    def resolve(
-        self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
-    ) -> None:
-        self.grow(max(int(ranks[-1]) + 1, self.prefix), run)

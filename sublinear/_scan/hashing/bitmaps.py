@@ -52,7 +52,7 @@ class BitmapFilter(NamedTuple):
 
 
 def flip_probabilities(angle: float, family: RandomProjection) -> Floats:
-    """By the level of a row's projection, a bound on the chance that a neighbour's is negative.
+    """By the level of a row's projection, the most probability that a neighbour's is negative.
 
     Neighbours span at most `angle`. The bound is 1 wherever it would be of no use.
     """
@@ -80,7 +80,6 @@ class BitmapSearch:
         self._offsets = bitmaps.bitmap_offsets(words).astype(np.int32)
         directions = np.hstack(list(family.draw_directions(n_matrices=words, n_bits=64, rng=rng)))
         self._directions = np.stack(np.hsplit(directions, 64 * words // AXES_PER_MATRIX))
-        self._compiled = False
 
     def levels(self, ids: Indices) -> NDArray[np.int32]:
         """For each item, the level of the projection behind each bit of its sketch."""
@@ -134,11 +133,10 @@ class BitmapSearch:
         depend on the number of threads, and so neither does the count of queries.
         """
         task = partial(self._search_task, space, join, tests, entries, run)
-        if not self._compiled:  # on this thread, which Ctrl-C can reach
+        long = len(entries) * len(positions) > _MIN_PARALLEL_PAIRS
+        if long:  # compile on this thread, which Ctrl-C can reach
             self.levels(positions[:0])
             task(positions[:0])
-            self._compiled = True
-        long = len(entries) * len(positions) > _MIN_PARALLEL_PAIRS
         # Later query points have more work. Four such tasks, the last first, balance two threads.
         n_tasks = 4 * math.ceil(len(positions) / (4 * TASK_QUERY_POINTS)) if long else 1
         run.map(task, np.array_split(positions, n_tasks)[::-1], long=long)

@@ -21,7 +21,7 @@ from .bitmaps import TASK_QUERY_POINTS, BitmapFilter, flip_probabilities
 from .families import families_for
 from .parameters import CollisionBound, FeasibleParams, TableParams, feasible_params, filter_limit
 from .projections import RandomProjection
-from .sketching import Family, sketches_shape
+from .sketching import Family, sketch_sample, sketches_shape
 
 # Of the 200 bytes a row that a call may hold, the part for the sketch. If the input is read in
 # place, the sketch may also use the memory that a working copy of the row would have taken.
@@ -45,7 +45,7 @@ _LOOK_UP_BITS = 12  # the fixed time of a look-up in a block is that of so many 
 
 _MAX_BITMAP_WORDS = 8  # with a longer sketch, a block's bitmaps would not fit in the L1 cache
 _N_SELECTED = range(16, 73, 8)  # the bits that a query point may select
-_BITMAP_SHARE = 0.85  # of the probability of a miss; the filter on whole sketches has the rest
+_BITMAP_FRACTION = 0.85  # of the probability of a miss; the filter on whole sketches has the rest
 
 
 class Work(NamedTuple):
@@ -138,9 +138,10 @@ LSHPlan = TablePlan | BitmapPlan
 
 
 class _Histogram(NamedTuple):
-    """The Hamming distances between the sketches of the sample."""
+    """In how many values the sketches of the sample differ."""
 
-    n_bits: int  # in a sketch
+    n_values: int  # in a sketch
+    value_bits: int
     distances: Indices
     weights: Floats  # the fraction of the pairs at each distance
 
@@ -148,9 +149,13 @@ class _Histogram(NamedTuple):
         """By distance, the normal approximation to `n_bits` of the bits differing in <= `limit`."""
         from scipy.special import ndtr
 
-        p = self.distances / self.n_bits
-        variance = n_bits * p * (1 - p) * max(1 - n_bits / self.n_bits, 0) + 0.1
-        return np.asarray(ndtr((limit + 0.5 - n_bits * p) / np.sqrt(variance)))
+        n_compared = n_bits / self.value_bits
+        p = self.distances / self.n_values
+        n_differing = n_compared * p
+        variance = n_differing * (1 - p) * max(1 - n_compared / self.n_values, 0)
+        bits = np.bitwise_count(np.arange(1, 2**self.value_bits))  # in which two values may differ
+        variance = variance * bits.mean() ** 2 + n_differing * bits.var() + 0.1
+        return np.asarray(ndtr((limit + 0.5 - n_differing * bits.mean()) / np.sqrt(variance)))
 
 
 class LSHCostModel:
@@ -177,14 +182,16 @@ class LSHCostModel:
         for family in families_for(source, radius, sample, run, unseen_rounding_error):
             words = min(family.sizes[-1], _MAX_SAMPLE_WORDS)
             sketches = np.empty(sketches_shape(words, len(sample)), np.uint64)
-            family.sketch(sample, sketches, rng, run)
+            sketch_sample(family, sample, sketches, rng, run)
             counts = np.zeros(64 * words + 1, np.int64)
-            count_differences(sketches, counts)
+            value_bits = family.bound.value_bits
+            count_differences(sketches, value_bits, counts)
             run.count(counts.sum())
             counts = np.diff(np.maximum(counts.cumsum() - _N_IGNORED_PAIRS, 0), prepend=0)
             distances = np.flatnonzero(counts)
             weights = counts[distances] / max(counts.sum(), 1)
-            self._histograms.append((family, _Histogram(64 * words, distances, weights)))
+            histogram = _Histogram(64 * words // value_bits, value_bits, distances, weights)
+            self._histograms.append((family, histogram))
 
     def plans(self, alpha: float) -> list[LSHPlan]:
         """All plans that fit in memory, and miss a given pair with probability at most `alpha`.
@@ -234,7 +241,7 @@ class LSHCostModel:
     def _table_plan(
         self, family: Family, words: int, feasible: FeasibleParams, histogram: _Histogram
     ) -> TablePlan:
-        sample_bits, distances, weights = histogram
+        n_values, value_bits, distances, weights = histogram
 
         def pass_probability(n_bits: int, limit: int) -> Floats:
             if family.bound.probability is None:
@@ -245,10 +252,10 @@ class LSHCostModel:
         passes_sketch = pass_probability(64 * words, feasible.sketch_limit)
         collision_rates, verify_ns = np.empty((2, len(feasible.table_params)))
         for k, params in enumerate(feasible.table_params):
-            # A pair collides if the key, drawn without replacement, has only bits that agree.
-            n_drawn = np.arange(params.key_bits)
-            n_agreeing = np.maximum(sample_bits - distances[:, None] - n_drawn, 0)
-            collides = np.prod(n_agreeing / (sample_bits - n_drawn), axis=1)
+            # A pair collides if the key, drawn without replacement, has only values that agree.
+            n_drawn = np.arange(params.key_bits // value_bits)
+            n_agreeing = np.maximum(n_values - distances[:, None] - n_drawn, 0)
+            collides = np.prod(n_agreeing / (n_values - n_drawn), axis=1)
             n_collisions = params.n_tables * collides
             candidate_ns = n_collisions * passes_prefix * _CANDIDATE_NS
             distance_ns = np.minimum(n_collisions, 1) * passes_sketch * self._distance_ns
@@ -287,18 +294,20 @@ class LSHCostModel:
 
         assert bound.probability is not None
         flips = flip_probabilities(math.pi * bound.probability, family)
-        sketch_limit = filter_limit(64 * words, bound, (1 - _BITMAP_SHARE) * alpha)
+        sketch_limit = filter_limit(64 * words, bound, (1 - _BITMAP_FRACTION) * alpha)
         passes_sketch = histogram.pass_probability(64 * words, sketch_limit)
         candidate_ns = _BITMAP_CANDIDATE_NS + passes_sketch * self._distance_ns
         # The sizes of the largest projections, a little below their expected values.
         largest = -ndtri((np.arange(_N_SELECTED[-1]) + 0.5) / (2 * 0.95 * 64 * words))
         levels = MAX_LEVEL + np.minimum(largest // LEVEL_WIDTH, MAX_LEVEL - 1).astype(int)
-        angles = math.pi * np.clip(histogram.distances / histogram.n_bits, 1e-3, 0.999)
+        angles = math.pi * np.clip(histogram.distances / histogram.n_values, 1e-3, 0.999)
         agrees = ndtr(largest[:, None] / np.tan(angles))
         options = []
         for n_selected in _N_SELECTED:
             for limit in range(MAX_LIMIT + 1):  # the least that lets it use all those bits
-                tests = BitmapFilter(n_selected, limit, _BITMAP_SHARE * alpha, flips, sketch_limit)
+                tests = BitmapFilter(
+                    n_selected, limit, _BITMAP_FRACTION * alpha, flips, sketch_limit
+                )
                 n_usable = int(tests.usable(levels[:n_selected]).sum())
                 if n_usable == n_selected:
                     break

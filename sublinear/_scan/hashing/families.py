@@ -14,9 +14,10 @@ from sublinear_kernels.distance.spaces import Bits
 from sublinear_kernels.hashing import sketches
 from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 
-from .parameters import CollisionBound
+from .parameters import KEY_BITS, CollisionBound
 from .projections import projection_families
 from .sketching import (
+    DRAW_NS,
     SKETCH_SIZES,
     Family,
     Sketches,
@@ -27,38 +28,45 @@ from .sketching import (
 
 @dataclass(frozen=True)
 class MinHash:
-    """1-bit MinHash for the Jaccard distance, or its `weighted` form on exponential variates."""
+    """MinHash for the Jaccard distance, or its `weighted` form on exponential variates.
+
+    Unrelated sets agree on a single bit half the time, so values of more bits make better keys.
+    The weighted form has only single bits.
+    """
 
     rows: SourceRows
     radius: float
     weighted: bool
+    value_bits: int = 1
     sizes: tuple[int, ...] = SKETCH_SIZES
     inner = None
 
     @property
     def bound(self) -> CollisionBound:
-        # The two small terms allow for the finite precision of hash values and variates.
-        return CollisionBound(min(self.radius / 2 + 1e-5 + self.rows.max_nonzeros * 2.0**-22, 1.0))
+        # Variates have a finite precision.
+        slack = 1e-5 + self.rows.max_nonzeros * 2.0**-22 if self.weighted else 0.0
+        return CollisionBound(min(self.radius / 2 + slack, 1.0), value_bits=self.value_bits)
 
     def nanoseconds(self, words: int) -> float:
         hash_ns = rates().minhash * (3 if self.weighted else 1)
-        return 100 + 64 * words * (0.15 + hash_ns * self.rows.mean_nonzeros)
+        return 100 + 64 * words / self.value_bits * (0.15 + hash_ns * self.rows.mean_nonzeros)
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
-        n_bits = 64 * SEGMENT_WORDS * len(out)
-        seeds = rng.integers(2**32, size=(2, n_bits), dtype=np.uint32)
+        n_values = 64 * SEGMENT_WORDS * len(out) // self.value_bits
+        seeds = rng.integers(2**32, size=(2, n_values), dtype=np.uint32)
         salt = rng.integers(2**64, dtype=np.uint64)
 
         def sketch_batch(batch_ids: Indices, batch_out: Sketches) -> None:
             sketches.minhash(
                 space=self.rows.space,
                 weighted=self.weighted,
+                value_bits=self.value_bits,
                 seeds=seeds,
                 salt=salt,
                 ids=batch_ids,
                 columns=np.empty(self.rows.max_nonzeros + 1, np.int64),
                 values=np.empty(self.rows.max_nonzeros + 1),
-                minima=np.empty(n_bits, np.uint32),
+                minima=np.empty(n_values, np.uint32),
                 out=batch_out,
             )
 
@@ -80,7 +88,8 @@ class ColumnSampling:
         return CollisionBound((1 - (1 - self.fraction) ** self.max_differing) / 2)
 
     def nanoseconds(self, words: int) -> float:
-        return 60 + self.rows.mean_nonzeros * (6 + 0.5 * words)
+        draw_ns = 64 * words * DRAW_NS * self.rows.columns_per_row
+        return 60 + self.rows.mean_nonzeros * (6 + 0.5 * words) + draw_ns
 
     def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
         words = SEGMENT_WORDS * len(out)
@@ -156,7 +165,8 @@ def families_for(
         return projection_families(rows, radius, sample, run, unseen_rounding_error is None)
     if formula in (metrics.JACCARD, metrics.WEIGHTED_JACCARD) and radius < 1:
         weighted = formula == metrics.WEIGHTED_JACCARD and not isinstance(source.rows, Bits)
-        return [MinHash(SourceRows.of(source, sample, renumber=False), radius, weighted)]
+        rows = SourceRows.of(source, sample, renumber=False)
+        return [MinHash(rows, radius, weighted, bits) for bits in ((1,) if weighted else KEY_BITS)]
     if formula in (metrics.HAMMING, metrics.BIT_HAMMING):
         column_radius = radius * source.n_columns if formula == metrics.HAMMING else radius
         return _hamming_families(source, math.floor(min(column_radius, 2**40) + 1e-6), sample)

@@ -67,7 +67,6 @@ class Joiner:
         self._seed = int(rng.integers(2**63))  # fixes the keys of every setting of the tables
         self.start = np.zeros(len(ids), np.int32)
         self.lists = np.empty((len(ids), LIST_SIZE), np.int32)
-        self._compiled = False
 
     def join(
         self,
@@ -129,7 +128,8 @@ class Joiner:
     ) -> None:
         """Add to the lists the neighbours that the tables of one plan find."""
         join_ns, params = plan.best_for(work)
-        rounds = params.draw_rounds(plan.words, self._seed) if params.key_bits else []
+        value_bits = plan.family.bound.value_bits
+        rounds = params.draw_rounds(plan.words, value_bits, self._seed) if params.key_bits else []
         join = join._replace(sketch_limit=plan.feasible.sketch_limit)
         common = buckets.Tables(plan.feasible.prefix_limit, *self._key_masks(rounds))
         # Both the number of tasks and their size grow with the work in a table.
@@ -218,9 +218,8 @@ class Joiner:
             )
             run.count(n_evals)
 
-        if not self._compiled:
+        if number == 0:
             search((0, 0))  # compiles the kernel on this thread, which Ctrl-C can reach
-            self._compiled = True
         edges = [len(table.entries) * k // n_tasks for k in range(n_tasks + 1)]
         run.map(search, reversed(list(pairwise(edges))), long=n_tasks > 1)
 

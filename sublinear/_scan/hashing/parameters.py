@@ -1,10 +1,12 @@
 """Sizes the hash tables and sketch filters of LSH, from the exact probability of missing a pair.
 
-A *round* permutes the 64 bits of one word of the sketch, and cuts them into as many keys as fit.
-Each key makes a hash table. Rounds take the words in turn, until the probability of a miss is small
-enough. `docs/guarantees.md` derives the formulas.
+A sketch consists of *values*, which are single bits except in MinHash. A *round* permutes the
+values of one word of the sketch, and cuts them into as many keys as fit. Each key makes a hash
+table. Rounds take the words in turn, until the probability of a miss is small enough.
+`docs/guarantees.md` derives the formulas.
 """
 
+import bisect
 import functools
 import math
 from typing import NamedTuple
@@ -14,13 +16,14 @@ import numpy as np
 from sublinear._support.arrays import Floats, Indices
 from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 
-KEY_BITS = 6, 8, 9, 10, 12, 14, 16, 18, 21, 26, 32
+# The lengths of keys, by the bits of a value.
+KEY_BITS = {1: (6, 8, 9, 10, 12, 14, 16, 18, 21, 26, 32), 4: (8, 12, 16, 20, 24, 32)}
 _MAX_TABLES = 1000
 
 # The parts of the probability with which a pair may be missed. They add up to under 1.
-_FILTER_SHARE = 0.1  # for each of the two filters
-_PLANNED_KEY_SHARE = 0.69  # for the key length that is expected to be fastest
-_OTHER_KEY_SHARE = 0.01  # for each other length in `KEY_BITS`
+_FILTER_FRACTION = 0.1  # for each of the two filters
+_PLANNED_KEY_FRACTION = 0.69  # for the key length that is expected to be fastest
+_OTHER_KEY_FRACTION = 0.01  # for each other length in `KEY_BITS`
 
 
 class CollisionBound(NamedTuple):
@@ -28,10 +31,14 @@ class CollisionBound(NamedTuple):
 
     Their bits differ independently, each with at most this `probability`. If that is None, the
     bound is deterministic: at most `max_bits` of them differ.
+
+    With several `value_bits`, it is whole values that are independent. Each is either equal in
+    both sketches or, with at most twice the `probability`, drawn at random for each.
     """
 
     probability: float | None
     max_bits: int = 0
+    value_bits: int = 1
 
 
 class Round(NamedTuple):
@@ -51,12 +58,13 @@ class TableParams(NamedTuple):
     def n_tables(self) -> int:
         return self.rounds * (64 // self.key_bits) if self.key_bits else 1
 
-    def draw_rounds(self, words: int, seed: int) -> list[Round]:
+    def draw_rounds(self, words: int, value_bits: int, seed: int) -> list[Round]:
         """The rounds for a sketch of this many words, by ascending word."""
         rng = np.random.default_rng([seed, self.key_bits])
         used_bits = 64 - 64 % self.key_bits
+        values = np.arange(64).reshape(-1, value_bits)
         return [
-            Round(word, rng.permutation(64)[:used_bits].reshape(-1, self.key_bits))
+            Round(word, rng.permutation(values).ravel()[:used_bits].reshape(-1, self.key_bits))
             for word in sorted(k % words for k in range(self.rounds))
         ]
 
@@ -70,18 +78,20 @@ class FeasibleParams(NamedTuple):
 
 
 @functools.cache
-def _round_miss_probabilities(key_bits: int) -> Floats:
-    """Element `j` is the probability that a round misses a pair whose words differ in `j` bits."""
+def _round_miss_probabilities(key_bits: int, value_bits: int) -> Floats:
+    """Element `j` is the probability that a round misses two words that differ in `j` values."""
+    n_values = 64 // value_bits
+    key_values = key_bits // value_bits
     n_keys = 64 // key_bits
 
     def n_misses(n_differing: int) -> int:
-        """The sets of this many bits that touch every key, by inclusion and exclusion."""
+        """The sets of this many values that touch every key, by inclusion and exclusion."""
         return sum(
-            (-1) ** k * math.comb(n_keys, k) * math.comb(64 - k * key_bits, n_differing)
+            (-1) ** k * math.comb(n_keys, k) * math.comb(n_values - k * key_values, n_differing)
             for k in range(n_keys + 1)
         )
 
-    return np.array([n_misses(j) / math.comb(64, j) for j in range(65)])
+    return np.array([n_misses(j) / math.comb(n_values, j) for j in range(n_values + 1)])
 
 
 @functools.lru_cache(256)
@@ -93,14 +103,25 @@ def _binomial_pmf(n: int, p: float) -> Floats:
     return np.asarray(np.exp(log_choose + xlogy(k, p) + xlog1py(n - k, -p)))
 
 
+@functools.lru_cache(256)
+def _hamming_pmf(n_bits: int, probability: float, value_bits: int) -> Floats:
+    """The distribution of the differing bits, for two sketches that reach a `CollisionBound`."""
+    if value_bits == 1:
+        return _binomial_pmf(n_bits, probability)
+    of_value = 2 * probability * _binomial_pmf(value_bits, 0.5)
+    of_value[0] += 1 - 2 * probability
+    return functools.reduce(np.convolve, [of_value] * (n_bits // value_bits))
+
+
 def miss_probability(params: TableParams, words: int, bound: CollisionBound) -> float:
     """An upper bound on the probability that two neighbours collide in no table."""
     if not params.key_bits:
         return 0.0
-    round_miss = _round_miss_probabilities(params.key_bits)
+    round_miss = _round_miss_probabilities(params.key_bits, bound.value_bits)
     rounds, n_extra = divmod(params.rounds, words)  # the first `n_extra` words get one more round
     if bound.probability is not None:
-        pmf = _binomial_pmf(64, bound.probability)
+        value_differs = 2 * bound.probability * (1 - 0.5**bound.value_bits)
+        pmf = _binomial_pmf(64 // bound.value_bits, value_differs)
         word_miss = pmf @ round_miss**rounds
         extra_word_miss = pmf @ round_miss ** (rounds + 1)
         return float(word_miss ** (words - n_extra) * extra_word_miss**n_extra)
@@ -119,8 +140,18 @@ def filter_limit(n_bits: int, bound: CollisionBound, alpha: float) -> int:
     """The least Hamming distance on `n_bits` that neighbours exceed with probability <= `alpha`."""
     if bound.probability is None:
         return bound.max_bits
-    upper_tails = np.cumsum(_binomial_pmf(n_bits, bound.probability)[:0:-1])
+    upper_tails = np.cumsum(_hamming_pmf(n_bits, bound.probability, bound.value_bits)[:0:-1])
     return n_bits - int(np.searchsorted(upper_tails, alpha, "right"))
+
+
+def _fewest_rounds(key_bits: int, words: int, bound: CollisionBound, alpha: float) -> int | None:
+    """The rounds that miss a pair with probability <= `alpha`, or None if they are too many."""
+
+    def suffice(rounds: int) -> bool:
+        return miss_probability(TableParams(key_bits, rounds), words, bound) <= alpha
+
+    most = _MAX_TABLES // (64 // key_bits)
+    return bisect.bisect_left(range(most), True, lo=1, key=suffice) if suffice(most) else None
 
 
 def feasible_params(
@@ -132,24 +163,15 @@ def feasible_params(
     each length is sized as if it were the planned one, so all joins must choose the same.
     """
     table_params = [TableParams(key_bits=0, rounds=1)]
-    for key_bits in KEY_BITS:
+    for key_bits in KEY_BITS[bound.value_bits]:
         is_planned = planned_key_bits in (None, key_bits)
-        alpha_per_length = alpha * (_PLANNED_KEY_SHARE if is_planned else _OTHER_KEY_SHARE)
-        too_few = 0
-        enough = _MAX_TABLES // (64 // key_bits)
-        if miss_probability(TableParams(key_bits, enough), words, bound) > alpha_per_length:
-            if planned_key_bits is None or key_bits > planned_key_bits:
-                break
-            continue
-        while enough - too_few > 1:
-            rounds = (too_few + enough) // 2
-            if miss_probability(TableParams(key_bits, rounds), words, bound) <= alpha_per_length:
-                enough = rounds
-            else:
-                too_few = rounds
-        table_params.append(TableParams(key_bits, enough))
+        alpha_per_length = alpha * (_PLANNED_KEY_FRACTION if is_planned else _OTHER_KEY_FRACTION)
+        if rounds := _fewest_rounds(key_bits, words, bound, alpha_per_length):
+            table_params.append(TableParams(key_bits, rounds))
+        elif planned_key_bits is None or key_bits > planned_key_bits:
+            break
     return FeasibleParams(
-        prefix_limit=filter_limit(64 * SEGMENT_WORDS, bound, _FILTER_SHARE * alpha),
-        sketch_limit=filter_limit(64 * words, bound, _FILTER_SHARE * alpha),
+        prefix_limit=filter_limit(64 * SEGMENT_WORDS, bound, _FILTER_FRACTION * alpha),
+        sketch_limit=filter_limit(64 * words, bound, _FILTER_FRACTION * alpha),
         table_params=tuple(table_params),
     )

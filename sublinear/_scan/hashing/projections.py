@@ -18,6 +18,7 @@ from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 from .parameters import CollisionBound
 from .sketching import (
     BATCH_ROWS,
+    DRAW_NS,
     SKETCH_SIZES,
     Family,
     InnerRows,
@@ -81,7 +82,8 @@ class RandomProjection:
     def nanoseconds(self, words: int) -> float:
         if isinstance(self.rows.space, Dense):
             return 60 + self.rows.n_columns * (0.7 + 64 * words * rates().multiply)
-        return 100 + 64 * words * (0.3 + 10 * rates().multiply * self.rows.mean_nonzeros)
+        product_ns = 10 * rates().multiply * self.rows.mean_nonzeros
+        return 100 + 64 * words * (0.3 + product_ns + DRAW_NS * self.rows.columns_per_row)
 
     def draw_directions(
         self, n_matrices: int, n_bits: int, rng: np.random.Generator

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
-from sublinear._scan.protocols import Neighbours, RankIndex, Recursion
+from sublinear._scan.protocols import Neighbours, RankIndex, Recursion, Scanner
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 
@@ -17,7 +17,7 @@ from .planning import LSHPlanner, draw_sample
 
 _MIN_SCAN_NS = 4e8  # a shorter exact search is not worth planning for
 _ROW_OVERHEAD_NS = 200.0
-_SKETCH_SHARE = 0.9  # each set of sketches takes this much of the miss probability that is left
+_SKETCH_FRACTION = 0.9  # each set of sketches takes this much of the miss probability that is left
 _PARTIAL_JOIN_FRACTION = 0.06  # of the tables
 _WITNESS_BATCH = 2**18  # pairs that are measured at once
 
@@ -31,18 +31,12 @@ class HashingOptions(NamedTuple):
     force: bool | None  # see `planning.FORCE_HASHING`
 
 
-class LSHScanner:
+class LSHScanner(Scanner["LSHIndex"]):
     """Searches among `ids`: the reference items, and then the order. Joins use positions in `ids`.
 
     If no join ever misses the pair of an item and its witness, which is the earliest member within
     the radius, then the greedy and the oracle give the same answers as with exact search.
     """
-
-    streamed = False
-    spatial = False
-    interpreted = False
-    max_members = math.inf
-    passes = 0
 
     def __init__(
         self, exact: InMemoryScanner, n_reference: int, options: HashingOptions, run: Run
@@ -54,11 +48,10 @@ class LSHScanner:
         self.in_passes = exact.in_passes
         self.recursion_fraction = exact.recursion_fraction
         self.search_batch = exact.search_batch
-        self.greedy_batch = exact.greedy_batch
         self.joiner: Joiner | None = None
         n_rows = len(self.ids)
         self._rng = np.random.default_rng(options.rng.integers(2**63))
-        self._alpha = _SKETCH_SHARE * options.alpha  # for the next set of sketches
+        self._alpha = _SKETCH_FRACTION * options.alpha  # for the next set of sketches
         self._planner = LSHPlanner(
             exact=exact,
             sample_ids=self.ids[draw_sample(n_rows, self._rng)],
@@ -71,8 +64,9 @@ class LSHScanner:
         )
         self._positions = np.empty(0, np.int32)  # by item; filled on first use
 
-    def prefix_for(self, n_calls: int) -> int:
-        return n_calls
+    @property
+    def greedy_batch(self) -> int:
+        return self.exact.greedy_batch
 
     def empty_index(self) -> "LSHIndex":
         return LSHIndex(self)
@@ -84,7 +78,7 @@ class LSHScanner:
 
     def allow_misses(self, alpha: float) -> None:
         """Let later sketches miss a given pair with this further probability."""
-        self._alpha += _SKETCH_SHARE * alpha
+        self._alpha += _SKETCH_FRACTION * alpha
 
     def exact_ns(self, work: Work) -> float:
         """The modelled time of exact search."""
@@ -111,7 +105,7 @@ class LSHScanner:
             plan = self._planner.cost_model.for_any_joins(plan, self._alpha, work)
         if plan:
             self.joiner = None  # frees the old sketches first
-            self._alpha *= 1 - _SKETCH_SHARE
+            self._alpha *= 1 - _SKETCH_FRACTION
             self.joiner = Joiner(
                 space=self.exact.source.rows,
                 radius=float(self.radii[0]),
@@ -148,8 +142,7 @@ class LSHIndex:
         self.scanner = scanner
         self.size = 0
         self._ids = np.empty(0, np.int32)
-        self._exact_index = scanner.exact.empty_index()  # holds a consecutive range of the members
-        self._exact_start = 0  # where that range starts
+        self.reset_exact_index(start=0)
 
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         end = self.size + len(ids)
@@ -214,7 +207,7 @@ class LSHIndex:
         Returns each item's position, and that of its first neighbour, or its own if it has none.
         """
         if not start:
-            self.free_exact_index()
+            self.reset_exact_index(start=self.size)
         db_positions = self.scanner.positions(self._ids[start : self.size])
         positions = self.scanner.positions(ids)
         entries = np.concatenate([2 * db_positions, 2 * np.sort(positions) + 1])
@@ -230,17 +223,19 @@ class LSHIndex:
         )
         return positions, joiner.lists[positions, 0]
 
-    def free_exact_index(self) -> None:
-        """Free memory for a large join. Members are encoded again if exact search needs them."""
+    def reset_exact_index(self, start: int) -> None:
+        """Empty the index for exact search, which will hold the members from `start` on.
+
+        That frees memory for a large join. Members are encoded again if exact search needs them.
+        """
         self._exact_index = self.scanner.exact.empty_index()
-        self._exact_start = self.size
+        self._exact_start = start
 
     def _exact_index_from(self, start: int, run: Run) -> InMemoryIndex:
         """The exact index, extended or rebuilt to hold at least the members from `start` on."""
         end = self._exact_start + self._exact_index.size
         if start < self._exact_start or start > end:
-            self._exact_index = self.scanner.exact.empty_index()
-            self._exact_start = start
+            self.reset_exact_index(start)
             end = start
         if end < self.size:
             missing_ids = self._ids[end : self.size].astype(np.int64)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ Entries = NDArray[np.uint32]
 
 SKETCH_SIZES = 4, 8, 12, 16  # of a sketch, in 64-bit words
 BATCH_ROWS = 3072  # that one thread sketches at a time
+DRAW_NS = 15.0  # for one random number; it counts twice, as a single thread draws them
 _RENUMBER_BATCH = 2**18  # column indices
 
 
@@ -92,6 +93,31 @@ class SourceRows:
             parameter_bytes=math.inf,
         )
 
+    @property
+    def columns_per_row(self) -> float:
+        """For sparse rows, how many columns each pays for, if parameters are drawn by column."""
+        space = self.space
+        return space.width / (len(space.indptr) - 1) if isinstance(space, SparseRows) else 0.0
+
+
+def sketch_sample(
+    family: Any, sample: Indices, out: Sketches, rng: np.random.Generator, run: Run
+) -> None:
+    """Sketch a few items, without drawing parameters for the sparse columns that they lack."""
+    space = family.rows.space if hasattr(family, "rows") else None
+    if isinstance(space, SparseRows):
+        entries = [np.arange(*space.indptr[item : item + 2]) for item in sample]
+        space = _drop_unused_columns(
+            space._replace(
+                indptr=frozen(np.cumsum([0, *map(len, entries)])),
+                indices=frozen(space.indices[np.concatenate(entries)]),
+                data=frozen(space.data[np.concatenate(entries)]),
+            )
+        )
+        family = replace(family, rows=replace(family.rows, space=space, n_columns=space.width))
+        sample = np.arange(len(sample))
+    family.sketch(sample, out, rng, run)
+
 
 def _drop_unused_columns(space: SparseRows) -> SparseRows:
     """Renumber the columns that are in use from 0, unless more than half of them are in use."""
@@ -107,7 +133,7 @@ def _drop_unused_columns(space: SparseRows) -> SparseRows:
     for start in range(0, len(indices), _RENUMBER_BATCH):
         batch = slice(start, start + _RENUMBER_BATCH)
         indices[batch] = np.searchsorted(columns, space.indices[batch])
-    return space._replace(indices=frozen(indices), width=len(columns))
+    return space._replace(indices=frozen(indices), width=max(len(columns), 1))
 
 
 def sketch_in_batches(

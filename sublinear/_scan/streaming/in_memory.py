@@ -13,15 +13,15 @@ from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import Neighbours, Recursion, Witnesses
 from sublinear._storage.conversion import RowForm
-from sublinear._storage.protocol import ChunkTask, ForChunk, Job, PartialResult
+from sublinear._storage.protocol import ChunkTask, Job, PartialResult
 from sublinear._support.arrays import Floats, Indices, Masks, Rows
-from sublinear._support.permutations import ranks_by_item
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .passes import IndexFactory
 from .query_tables import COLLISION_COST, Keys, keys_for
 from .rank_index import StreamingRankIndex
+from .reader import PassReader
 
 MIN_ROWS_FOR_PASSES = 2**21  # with fewer, an index of all rows is about as cheap
 
@@ -75,7 +75,8 @@ class _PassesThenIndex:
         if not self._index_is_faster(len(ranks), state, run):
             return self._lists.next_neighbours(ranks, start, pending, state, run)
         if self._index is None:
-            order = np.require(self._reader.order, requirements="W")  # as in any other index
+            # Other indexes have writable ids, and read-only ones would compile the kernels again.
+            order = np.require(self._reader.order, requirements="W")
             self._index = self._scanner.fixed_index(order, self._maybe, run)
         return self._index.next_neighbours(ranks, start, pending, state, run)
 
@@ -92,7 +93,7 @@ class _PassesThenIndex:
         return bool(selects_many_rows or (index_is_due and n_requests < _FEW_REQUESTS))
 
 
-class _InMemoryReader:
+class _InMemoryReader(PassReader):
     """A `PassReader` of rows that are in kernel form already, and so need no cache."""
 
     random_access = True
@@ -101,16 +102,10 @@ class _InMemoryReader:
 
     def __init__(self, source: Source, order: Indices) -> None:
         assert isinstance(source.space, Dense | Bits)
-        self.order = order
+        super().__init__(order, len(source.space.query_rows))
         self.form = RowForm(source.space, source.metric)
         self.passes = 0
         self._rows = source.space.query_rows
-        self._ranks: Any = None
-
-    def ranks_of_chunk(self, run: Run) -> ForChunk:
-        if self._ranks is None:
-            self._ranks = ranks_by_item(self.order, len(self._rows), run)
-        return lambda start, end: self._ranks[start:end]
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
         return self._rows, ids
@@ -122,7 +117,8 @@ class _InMemoryReader:
         self.passes += 1
         n = len(self._rows)
         task = ChunkTask.of(job, self.form, check=False, n_rows=n, run=run)
-        step = min(-(-n // 4), _MAX_CHUNK_ROWS)  # not by the threads, which must change no count
+        # The chunks do not depend on the number of threads, so neither does the count of queries.
+        step = min(-(-n // 4), _MAX_CHUNK_ROWS)
 
         def search_chunk(start: int) -> PartialResult:
             rows = self._rows[start : start + step]

@@ -18,9 +18,7 @@ class StreamingIndex:
     def __init__(self, reader: StreamingReader, factory: IndexFactory) -> None:
         self.reader = reader
         self.factory = factory
-        zero_row = reader.stored.template.query_rows
-        capacity = min(reader.max_rows, reader.stored.n)
-        self._rows = np.empty((capacity, zero_row.shape[1]), zero_row.dtype)
+        self._rows = reader.stored.form.empty(min(reader.max_rows, reader.stored.n))
         self._index = factory.scanner(self._rows).empty_index()
         self._clear_cache()
 

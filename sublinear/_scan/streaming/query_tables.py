@@ -91,7 +91,8 @@ class QueryTables:
     """The tables of the query points `space.query_rows`."""
 
     def __init__(self, keys: Keys, space: Dense | Bits) -> None:
-        # The rows that pass are measured again, so a margin frees this test from symmetry.
+        # `near` measures each pair with its sides swapped, which may round differently. The margin
+        # covers that, and is harmless because the rows that pass are measured again.
         self._radius = keys.radius * (1 + 1e-9)
         self._rows = space.query_rows
         self._dims = keys.dims

@@ -154,7 +154,7 @@ class StreamingRankIndex:
             pending=pending,
             member_rows=member_rows,
             member_masks=member_masks,
-            max_fetched=0 if reader.random_access else max_rows,  # saves a pass for them
+            max_fetched=0 if reader.random_access else max_rows,  # saves a pass to fetch them
         )
         job = Job(neighbours_in_chunk, merge_lists, request, for_chunk=reader.ranks_of_chunk(run))
         found = reader.run_pass(job, run)

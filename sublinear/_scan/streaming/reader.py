@@ -5,7 +5,8 @@ The rest is for their codes and temporary copies, and for the chunks that are be
 """
 
 import math
-from typing import Any, Protocol
+from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -25,36 +26,46 @@ class TooManyPasses(Exception):
     """The next pass would be one more than the reader's `max_passes`."""
 
 
-class PassReader(Protocol):
+class PassReader(ABC):
     """What `StreamingRankIndex` needs of the rows of one order, whether stored or in memory."""
 
-    order: Indices
     random_access: bool  # whether single rows can be read without a pass
     max_rows: int  # the most query points of one pass
     search_batch: int  # the most vertices to hold lists for
 
+    def __init__(self, order: Indices, n_rows: int) -> None:
+        self.order = order
+        self._n_rows = n_rows  # the order may leave some out
+        self._ranks: Any = None
+
     def ranks_of_chunk(self, run: Run) -> ForChunk:
         """The `for_chunk` of a `Job` that needs the rank of each row."""
+        if self._ranks is None:
+            self._ranks = ranks_by_item(self.order, self._n_rows, run)
+        return lambda start, end: self._ranks[start:end]
 
+    @abstractmethod
     def run_pass(self, job: Job, run: Run) -> Any:
         """Make one pass, and return the job's merged result."""
 
+    @abstractmethod
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
         """Some rows that include those of up to `max_rows` items, and the items' positions."""
 
+    @abstractmethod
     def cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
         """Keep rows for `fetch`. If there is no space, evict all older rows but the `needed`."""
 
 
-class StreamingReader:
+class StreamingReader(PassReader):
     """The `PassReader` of stored rows, for engines at any radii.
 
     Making it takes one pass, which validates every row and caches the rows of the first prefix.
     """
 
     def __init__(self, stored: StoredRows, order: Indices, memory: int, run: Run) -> None:
+        super().__init__(order, stored.n)
         self.stored = stored
-        self.order = order
         self.memory = memory
         self.random_access = stored.random_access
         self.max_rows = memory // (8 * stored.row_bytes)  # in the cache, and among the members
@@ -66,7 +77,6 @@ class StreamingReader:
         self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.max_rows // 2, stored.n)
         self.passes = 1
         self.max_passes = math.inf
-        self._ranks_of_chunk: ForChunk | None = None
         self._cached_ids = np.sort(order[: self.first_prefix])
         self._cached_rows = stored.take(self._cached_ids, check=True, memory=memory, run=run)
 
@@ -79,11 +89,6 @@ class StreamingReader:
         sample = self.sample()
         quantizer = choose_quantizer(sample, np.arange(sample.n), radii[-1], run, n=self.stored.n)
         return IndexFactory(self.stored.form, FlatLayout(quantizer), radii)
-
-    def ranks_of_chunk(self, run: Run) -> ForChunk:
-        if self._ranks_of_chunk is None:
-            self._ranks_of_chunk = self.stored.slicer(ranks_by_item(self.order, self.stored.n, run))
-        return self._ranks_of_chunk
 
     def count_pass(self) -> None:
         """Count a pass that is about to be made, or raise `TooManyPasses`."""

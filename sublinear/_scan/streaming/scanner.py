@@ -1,5 +1,6 @@
 """The `Scanner` of stored rows, on which `ScanEngine` runs as it does in memory."""
 
+from sublinear._scan.protocols import Scanner
 from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
@@ -11,14 +12,11 @@ from .reader import StreamingReader
 from .reference import IndexWithReference, StoredReference
 
 
-class StreamingScanner:
+class StreamingScanner(Scanner[StreamingIndex]):
     """Makes the streaming indexes of one input. Each pass serves all of its radii."""
 
     streamed = True
     in_passes = True
-    recursion_fraction = 1.0
-    spatial = False
-    interpreted = False
 
     def __init__(
         self, reader: StreamingReader, radii: Floats, run: Run, reference: StoredRows | None = None
@@ -29,12 +27,11 @@ class StreamingScanner:
         self._keys = keys_for(reader.sample(), float(radii[-1]), is_sample=True)
         self.radii = radii
         self.search_batch = reader.search_batch
-        self.greedy_batch = min(256, reader.max_rows)
-        self.max_members: float = reader.max_rows
+        self.max_members = reader.max_rows
 
     @property
-    def passes(self) -> int:
-        return self.reader.passes
+    def greedy_batch(self) -> int:
+        return min(256, self.reader.max_rows)
 
     def prefix_for(self, n_calls: int) -> int:
         return self.reader.first_prefix

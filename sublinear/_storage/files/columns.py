@@ -14,7 +14,7 @@ from .part import Part, import_pyarrow, is_list, storage_type
 
 def common_schema(parts: list[Part]) -> Any:
     """The types in which to load the columns. Raises unless all files hold the same kinds."""
-    first, *others = [part.selected_schema() for part in _parquet_only(parts)]
+    first, *others = [part.selected_schema() for part in parquet_only(parts)]
     fields = []
     for k, field in enumerate(first):
         types = [schema.field(k).type for schema in others]
@@ -29,7 +29,8 @@ def common_schema(parts: list[Part]) -> Any:
     return import_pyarrow().schema(fields)
 
 
-def _parquet_only(parts: list[Part]) -> list[ParquetPart]:
+def parquet_only(parts: list[Part]) -> list[ParquetPart]:
+    """The same parts, after a check that all are Parquet files."""
     for part in parts:
         if not isinstance(part, ParquetPart):
             raise TypeError(
@@ -66,7 +67,7 @@ def load_table(parts: list[Part], schema: Any) -> Any:
     """The selected columns of all files, as one table of `common_schema`."""
     pa = import_pyarrow()
     tables = []
-    for part in _parquet_only(parts):
+    for part in parquet_only(parts):
         table = part.read_table()
         try:
             tables.append(pa.table(table.columns, table.column_names).cast(schema))

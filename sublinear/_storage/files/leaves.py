@@ -23,8 +23,13 @@ _HASH_ENTRY_BYTES = 128  # for each value of a dictionary, in the hash tables th
 _MAX_PAGE_BYTES = 2**20
 _LONG_ROW_BYTES = 2**18  # a row whose size the footer does not bound is taken to be this long
 
-_CODECS = {"UNCOMPRESSED": "none", "SNAPPY": "snappy", "GZIP": "gzip", "BROTLI": "brotli"}
-_CODECS |= {"ZSTD": "zstd"}  # any other that pyarrow can read is a form of LZ4
+_CODECS = {  # any other that pyarrow can read is a form of LZ4
+    "UNCOMPRESSED": "none",
+    "SNAPPY": "snappy",
+    "GZIP": "gzip",
+    "BROTLI": "brotli",
+    "ZSTD": "zstd",
+}
 _DICTIONARY_ENCODINGS = {"PLAIN_DICTIONARY", "RLE_DICTIONARY"}
 _COMPACT_ENCODINGS = {
     "BYTE_STREAM_SPLIT",
@@ -82,6 +87,7 @@ class Leaf:
         chunks = [footer.row_group(group).column(index) for group in masks]
         self._codec = max(chunks, key=lambda chunk: chunk.total_compressed_size).compression
         self._encodings = {encoding for chunk in chunks for encoding in chunk.encodings}
+        self._has_dictionary = bool(self._encodings & _DICTIONARY_ENCODINGS)
         self._encoded_bytes = sum(chunk.total_uncompressed_size for chunk in chunks)
         self._n_values = sum(chunk.num_values for chunk in chunks)
         self.levels = self._column.max_repetition_level, self._column.max_definition_level
@@ -92,6 +98,9 @@ class Leaf:
             self._column.physical_type,
             _OFFSET_BYTES if self._is_byte_array else self._column.length,
         )
+        # How many times its size an array takes in the writer, where each value also has levels.
+        # That matters only for Booleans, which take one bit each.
+        self._expansion = 8 * LEVEL_BYTES if self._column.physical_type == "BOOLEAN" else 1
         # A small dictionary may stand for far more bytes, so it is best left encoded.
         max_distinct = min(self._n_values, self._encoded_bytes // (2 * _OFFSET_BYTES))
         has_small_dictionary = (
@@ -107,10 +116,6 @@ class Leaf:
         (field,) = self._reader.read_row_groups([], [index], use_threads=False).schema
         self.schema = import_pyarrow().schema([_with_required_items(field)])
         self._categories: list[Any] = []  # at most one array, of no rows but with all categories
-
-    @property
-    def _has_dictionary(self) -> bool:
-        return bool(self._encodings & _DICTIONARY_ENCODINGS)
 
     @property
     def nbytes(self) -> int:
@@ -183,11 +188,6 @@ class Leaf:
                 pending_bytes = 0
         if pending:
             yield _concatenate(pending)
-
-    @property
-    def _expansion(self) -> int:
-        """How many times its size an array takes in the writer. A Boolean is a bit, and levels."""
-        return 8 * LEVEL_BYTES if self._column.physical_type == "BOOLEAN" else 1
 
     def size_of(self, array: Any) -> int:
         """The bytes that it takes to write an array, without those of a dictionary."""

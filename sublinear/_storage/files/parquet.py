@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from sublinear._support.arrays import Indices
 from sublinear._support.sorted_sets import distinct, in_range
 
-from .part import Part, import_pyarrow, is_list, storage_type
+from .part import Part, import_pyarrow, is_list, next_rows, storage_type
 
 _BUFFER_BYTES = 2**16  # without a read buffer, Arrow reads a whole column chunk at once
 _N_INSPECTED_ROWS = 256  # of a column of integer lists, to tell vectors from sets of ids
@@ -182,19 +182,21 @@ class ParquetPart(Part):
             if high == end:
                 return
 
+    def value_batches(self, batch_size: int) -> Iterator[list[Any]]:
+        """Yield all rows of a single column of any type, as Python values."""
+        for start, batch in self._read_batches(self._row_groups(0, self.n), batch_size):
+            with self.reading(f"from row {start} on"):
+                values = batch.to_pylist()
+            yield values
+
     def take(self, ids: Indices, batch_size: int) -> NDArray[Any]:
-        out = np.empty((len(ids), self.width), self.dtype)
-        n_filled = 0
         row_groups = distinct(np.searchsorted(self.edges, ids, "right") - 1)
-        for start, batch in self._read_batches(row_groups, batch_size):
-            batch_ids = in_range(ids, start, start + len(batch))
-            if batch_ids is not None:
-                filled = slice(n_filled, n_filled + len(batch_ids))
-                out[filled] = self._to_numpy(batch, start)[batch_ids - start]
-                n_filled += len(batch_ids)
-            if n_filled == len(ids):
-                break
-        return out
+        rows_by_batch = (
+            self._to_numpy(batch, start)[batch_ids - start]
+            for start, batch in self._read_batches(row_groups, batch_size)
+            if (batch_ids := in_range(ids, start, start + len(batch))) is not None
+        )
+        return next_rows(rows_by_batch, len(ids), self.width, self.dtype)
 
     def schema(self) -> Any:
         with self.open() as file:

@@ -99,6 +99,26 @@ class Part(ABC):
         """The Arrow schema of the whole file."""
 
 
+def next_rows(
+    batches: Iterator[NDArray[Any]], n_rows: int, width: int, dtype: np.dtype[Any]
+) -> NDArray[Any]:
+    """Concatenate the next batches, whose lengths must add up to `n_rows`.
+
+    A single batch of the right dtype is not copied.
+    """
+    rows = np.empty((0, width), dtype)
+    n_filled = 0
+    while n_filled < n_rows:
+        batch = next(batches)
+        if len(batch) == n_rows:
+            return batch.astype(dtype, copy=False)
+        if n_filled == 0:
+            rows = np.empty((n_rows, width), dtype)
+        rows[n_filled : n_filled + len(batch)] = batch
+        n_filled += len(batch)
+    return rows
+
+
 def import_pyarrow() -> Any:
     """The optional dependency pyarrow, with its Parquet and compute modules loaded."""
     try:

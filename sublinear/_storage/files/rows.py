@@ -21,7 +21,7 @@ from sublinear._support.public import public
 from . import columns
 from .npy import NpyPart
 from .parquet import ParquetPart
-from .part import Part
+from .part import Part, next_rows
 from .paths import StrPath, common_depth, find_files, format_of
 from .writing import as_mask, write_folder
 
@@ -185,6 +185,14 @@ class FileRows:
         table = columns.load_table(self._parts, self._schema)
         return table.column(0) if isinstance(self.column, str) else table
 
+    def _value_batches(self, batch_size: int) -> Iterator[list[Any]]:
+        """Yield the Python values of one Parquet column, without loading it whole."""
+        if len(self) and not (self._schema and isinstance(self.column, str)):
+            raise TypeError(f"{self} is not one column of text: name that in open_rows(column=)")
+        for part in columns.parquet_only([part for part in self._parts if part.n]):
+            yield from part.value_batches(batch_size)
+        self._check_unchanged(always_checksum=True)
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -210,7 +218,7 @@ class FileRows:
             if stride == 1:
                 end = max(start, end)
                 batches = self._batches(start, end, self._batch_size)
-                rows = _next_rows(batches, end - start, self.shape[1], self.dtype)
+                rows = next_rows(batches, end - start, self.shape[1], self.dtype)
             else:
                 rows = self[np.arange(start, end, stride)]
             return rows[:, *others]
@@ -414,12 +422,6 @@ class FileRows:
                 yield self._all_rows[start : start + part_end - part_start].copy()
                 start += part_end - part_start
 
-    def _full_batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
-        """Yield one of `_spans(batch_size)` in batches of exactly that size, but for the last."""
-        batches = self._batches(start, end, batch_size)
-        for batch_start in range(start, end, batch_size):
-            yield _next_rows(batches, min(batch_size, end - batch_start), self.shape[1], self.dtype)
-
     def _take(self, ids: Indices, batch_size: int) -> NDArray[Any]:
         """The rows of ascending `ids`. Row groups that hold none of them are not read."""
         if self._schema is not None:
@@ -433,7 +435,7 @@ class FileRows:
             return _promoted(rows, self.dtype, part)
 
         rows_by_part = map(take_from, np.flatnonzero(np.diff(splits)).tolist())
-        return _next_rows(rows_by_part, len(ids), self.shape[1], self.dtype)
+        return next_rows(rows_by_part, len(ids), self.shape[1], self.dtype)
 
 
 @dataclass
@@ -452,7 +454,7 @@ class _Block:
     def read(self) -> NDArray[Any]:
         batches = self.part.batches(self.start, self.end, self.step)
         batches = (_promoted(batch, self.dtype, self.part) for batch in batches)
-        rows = _next_rows(batches, self.end - self.start, self.part.width, self.dtype)
+        rows = next_rows(batches, self.end - self.start, self.part.width, self.dtype)
         check_finite(rows, str(self.part.path), range(self.start, self.end))
         return rows
 
@@ -497,23 +499,3 @@ def _promoted(rows: NDArray[Any], dtype: np.dtype[Any], part: Part) -> NDArray[A
             f"have them rounded to {dtype}; save all files as int64, or all as uint64"
         )
     return rows.astype(dtype, copy=False)
-
-
-def _next_rows(
-    batches: Iterator[NDArray[Any]], n_rows: int, width: int, dtype: np.dtype[Any]
-) -> NDArray[Any]:
-    """Concatenate the next batches, whose lengths must add up to `n_rows`.
-
-    A single batch of the right dtype is not copied.
-    """
-    rows = np.empty((0, width), dtype)
-    n_filled = 0
-    while n_filled < n_rows:
-        batch = next(batches)
-        if len(batch) == n_rows:
-            return batch.astype(dtype, copy=False)
-        if n_filled == 0:
-            rows = np.empty((n_rows, width), dtype)
-        rows[n_filled : n_filled + len(batch)] = batch
-        n_filled += len(batch)
-    return rows
