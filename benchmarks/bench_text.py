@@ -115,9 +115,16 @@ def one_long_text(texts):
     return (joined + joined[::-1])[: 340 * len(texts)]
 
 
+def pages(texts):
+    """Pages of five texts, which all end in the same 1,000 characters."""
+    footer = " ".join(real_data.paragraphs()[-2000::97])[:1000]
+    return [" ".join([*texts[k : k + 5], footer]) for k in range(0, len(texts), 5)]
+
+
 # For each input, a function that makes it from the paragraphs, in proportion to their number.
 AWKWARD = {
     "300 characters of boilerplate in each": lambda texts: [f"{text} {FOOTER}" for text in texts],
+    "1,000 characters of boilerplate in each five": pages,
     "10^6 copies of one": lambda texts: texts + texts[9:10] * int(3.4 * len(texts)),
     "one more text of 100 MB": lambda texts: [*texts, one_long_text(texts)],
 }

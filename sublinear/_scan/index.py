@@ -119,6 +119,11 @@ class InMemoryIndex:
         run.charge(n_evals, finished)
         return requests.pending
 
+    def add_sample(self, ids: Indices, run: Run) -> NDArray[np.bool_]:
+        """`add_greedy` at a single radius, for a trial. Returns which items joined."""
+        pending = np.ones(len(ids), np.uint32)
+        return np.asarray(self.add_greedy(ids, pending, np.zeros_like(pending), run) != 0)
+
     def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
         if start >= self.size:
             return pending

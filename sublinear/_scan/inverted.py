@@ -23,7 +23,7 @@ from sublinear_kernels.scan.prefix_filter import (
     select_keys,
 )
 
-from .index import InMemoryIndex, InMemoryScanner
+from .index import InMemoryScanner
 from .layouts import Layout, Storage
 
 # The least similarity is lowered by this much, which covers all rounding in sums of 10**9 weights.
@@ -230,22 +230,17 @@ def estimate_costs(
         start = 0
         while start < n_sampled and trial.queries < _MAX_TRIAL_POSTINGS:
             batch = sample[start : 2 * start + 16]
-            _add_greedy(index, batch, trial)
+            index.add_sample(batch, trial)
             start += len(batch)
         # Repeat it on the members alone, since the work to find a duplicate does not grow.
         members = index.ids[: index.size]
         queries_before = trial.queries
         index = scanner.empty_index()
         index.kernel_indexes = []
-        _add_greedy(index, members, trial)
+        index.add_sample(members, trial)
         n_compatible, n_measured = np.sum([each.counters for each in index.kernel_indexes], 0)
         # Reads that find nothing compatible are at the ends of lists, and do not grow either.
         n_read = min(trial.queries - queries_before, n_compatible << inverted.BLOCK_BITS)
         pair_ns = (_POSTING_NS * n_read + distance_ns * n_measured) / (len(members) ** 2 / 2)
     run.count(trial.queries)
     return Costs(_ENTRY_NS * len(prefix_filter.space.data) + _KEY_NS * n_keys, pair_ns)
-
-
-def _add_greedy(index: InMemoryIndex, ids: Indices, run: Run) -> None:
-    pending = np.ones(len(ids), np.uint32)
-    index.add_greedy(ids, pending, known=np.zeros_like(pending), run=run)

@@ -24,6 +24,7 @@ _MAX_DIMS = 32768  # more could overflow the 32-bit sums of DOT8
 _MAX_SPARSE_DIMS = 256
 _MAX_PCA_DIMS = 8192
 _COUNT_DIMS = (256, 32, 64, 128, 1024)  # the lengths to try for COUNT8, the default first
+_LONG_FOLDS = (48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 _FLOAT_KINDS = (prefilter.SQUARE32, prefilter.SUM32, prefilter.MAX32)
 _AXIS_COUNTS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PCA_SAMPLE_SIZE = 2048
@@ -38,11 +39,9 @@ def candidate_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
     sparse = isinstance(space, spaces.SparseRows)
     folds_bits = isinstance(space, spaces.Bits) or (sparse and source.metric.formula == HAMMING)
     if folds_bits or kinds == (prefilter.XOR,):
-        max_words = min(-(-source.n_columns // 32), 32 if sparse else _MAX_DIMS)
-        lengths = [max_words, *(words for words in (4, 8, 12, 16, 32) if words < max_words)]
         return [
             Quantizer(prefilter.XOR, words, centre=np.empty(0), gain=1.0, columns=source.n_columns)
-            for words in lengths
+            for words in _fold_lengths(source)
         ]
     if kinds == (prefilter.COUNT8,):
         lengths = list(dict.fromkeys(min(dims, source.n_columns) for dims in _COUNT_DIMS))
@@ -78,6 +77,23 @@ def candidate_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
     if kinds[0] == prefilter.DOT8:
         quantizers += [on_leading_dims(prefilter.DOT7, n_dims) for n_dims in lengths]
     return quantizers
+
+
+def _fold_lengths(source: Source) -> list[int]:
+    """The lengths to try for XOR codes, in words, the default first.
+
+    A code must have a few bits for each column in which neighbours can differ. So large sparse
+    sets may get up to 16 bits for each member.
+    """
+    space = source.rows
+    sparse = isinstance(space, spaces.SparseRows)
+    unfolded = -(-source.n_columns // 32)
+    default = min(unfolded, 32 if sparse else _MAX_DIMS)
+    lengths = [default, *(words for words in (4, 8, 12, 16, 32) if words < default)]
+    if isinstance(space, spaces.SparseRows):
+        most = min(unfolded, len(space.data) / source.n / 2)
+        lengths += [words for words in _LONG_FOLDS if words <= most]
+    return lengths
 
 
 def _quantile(values: Floats, fraction: float) -> float:

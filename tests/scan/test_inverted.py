@@ -19,6 +19,7 @@ from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.inverted import PrefixFilter
 from sublinear._support.run import Run
 from sublinear_kernels.distance.embedding import FIBONACCI_MULTIPLIER
+from sublinear_kernels.scan.flat import N_MEASURED
 from sublinear_kernels.scan.prefix_filter import LIST, MAX_SIZE, SIZE
 
 METRICS = ["jaccard", "weighted_jaccard", "cosine", "angular"]
@@ -267,6 +268,21 @@ def test_boilerplate_is_not_quadratic(keep):
     naive_dedup.assert_equal(
         sl.deduplicate(few, 0.3, "jaccard"), deduplicate_exactly(few, 0.3, "jaccard")
     )
+
+
+def test_large_sets_with_boilerplate_get_long_codes():
+    """Codes of 1,024 bits would let nearly every pair through to be measured."""
+    sets = sl.shingles(boilerplate(600, n_common=500, own=(90, 200)), 5, unit="char")
+    source = as_source(sets, "jaccard")
+    layout = tuning._initial_layout(source, np.arange(600), 0.3, Run(1), n_items=10**5)
+    assert layout.quantizer.words > 32
+    index = InMemoryScanner(source, layout, np.array([0.3])).empty_index()
+    index.kernel_indexes = []
+    kept = index.add_sample(np.arange(600), Run(1))
+    assert sum(each.scratch[N_MEASURED] for each in index.kernel_indexes) < 600**2 / 50
+    distances = all_distances(source)
+    assert np.array_equal(kept, naive_dedup.deduplicate(distances, 0.3, np.arange(600))["mask"])
+    assert 0.5 < kept.mean() < 0.95
 
 
 def test_copies_and_one_long_text_are_not_quadratic():

@@ -60,12 +60,7 @@ class LSHPlanner:
         """Which items of the sample are in its greedy MIS."""
         # A new scanner, since `exact` would record witnesses for the sample.
         scanner = InMemoryScanner(self.exact.source, self.exact.layout, self.exact.radii)
-        index = scanner.empty_index()
-        pending = np.ones(len(self.sample_ids), np.uint32)
-        joined = index.add_greedy(
-            self.sample_ids, pending, known=np.zeros_like(pending), run=self.run
-        )
-        return joined != 0
+        return scanner.empty_index().add_sample(self.sample_ids, self.run)
 
     @cached_property
     def cost_model(self) -> LSHCostModel:
