@@ -10,8 +10,8 @@ from ._support.warning import InputWarning
 if TYPE_CHECKING:
     from . import paper
     from ._data.networks.stp import SteinerInstance, read_stp
-    from ._dedup.calls import deduplicate, estimate_duplicates
-    from ._dedup.results import Deduplication, DuplicateEstimate
+    from ._dedup.calls import cluster_duplicates, deduplicate, estimate_duplicates
+    from ._dedup.results import Deduplication, DuplicateClusters, DuplicateEstimate
     from ._forest.calls import (
         ForestEstimate,
         SteinerForest,
@@ -29,6 +29,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Deduplication",
+    "DuplicateClusters",
     "DuplicateEstimate",
     "FileRows",
     "ForestEstimate",
@@ -41,6 +42,7 @@ __all__ = [
     "RadiusEstimate",
     "SteinerForest",
     "SteinerInstance",
+    "cluster_duplicates",
     "deduplicate",
     "estimate_duplicates",
     "estimate_mis",
@@ -59,8 +61,8 @@ __all__ = [
 
 # These modules load on first use, which keeps the import short.
 _LAZY_MODULES = {
-    "._dedup.calls": "deduplicate estimate_duplicates",
-    "._dedup.results": "Deduplication DuplicateEstimate",
+    "._dedup.calls": "cluster_duplicates deduplicate estimate_duplicates",
+    "._dedup.results": "Deduplication DuplicateClusters DuplicateEstimate",
     "._forest.calls": "ForestEstimate SteinerForest estimate_steiner_forest steiner_forest",
     "._forest.levels": "Level",
     "._data.networks.stp": "SteinerInstance read_stp",

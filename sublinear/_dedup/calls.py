@@ -7,7 +7,7 @@ import numpy as np
 
 from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.networks.network import Weight
-from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, RadiusLike, Seed
+from sublinear._input.argument_types import By, Items, Keep, MetricLike, Progress, RadiusLike, Seed
 from sublinear._input.duplicates import as_corpus, order_to_keep
 from sublinear._scan.hashing import planning
 from sublinear._support.checks import boolean, fraction, generator, real
@@ -16,7 +16,7 @@ from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
 
 from .engines import Task
-from .results import Deduplication, DuplicateEstimate
+from .results import Deduplication, DuplicateClusters, DuplicateEstimate
 from .routes import Route
 
 _DEFAULT_DELTA = 0.001
@@ -32,6 +32,8 @@ def deduplicate(
     keep: Keep = "first",
     against: Items | None = None,
     within: bool = True,
+    by: By | None = None,
+    against_by: By | None = None,
     delta: float = _DEFAULT_DELTA,
     recall: float | None = None,
     rng: Seed = None,
@@ -68,6 +70,11 @@ def deduplicate(
         removed if it is within the radius of one of them.
     within : bool, default=True
         Whether rows of `X` remove each other. If False, only `against` removes rows.
+    by : array-like or data frame, optional
+        A key for each row, such as its species or its day: numbers, strings, categories or dates,
+        in one column or several. Rows with different keys are never duplicates.
+    against_by : array-like or data frame, optional
+        The keys of the rows of `against`, which are needed if there are both `by` and `against`.
     delta : float, default=0.001
         The probability that locality-sensitive hashing may make the result differ from the
         sequential greedy one. With 0, the result is guaranteed. In either case, every removed row
@@ -103,6 +110,7 @@ def deduplicate(
     See Also
     --------
     estimate_duplicates : How many rows this call would remove.
+    cluster_duplicates : The connected components, for splits without leaks.
     radius_for_size : The radius that leaves a given number of rows.
 
     Examples
@@ -115,12 +123,16 @@ def deduplicate(
     array([1, 2])
     >>> sl.deduplicate(X, radius=0.5, against=[5.2]).match
     array([-1, -1,  0])
+    >>> sl.deduplicate(X, radius=0.5, by=["oak", "ash", "oak"]).kept
+    array([0, 1, 2])
     """
     rng = generator(rng)
     delta = _miss_probability(delta, recall)
     _check_within(within, against)
     with Scratch(memory, temp_dir) as scratch, Run(workers, progress) as run:
-        corpus, checked = as_corpus(X, against, radius, metric, batched=batched, weight=weight)
+        corpus, checked = as_corpus(
+            X, against, radius, metric, batched=batched, weight=weight, by=by, against_by=against_by
+        )
         n = corpus.rows.n
         task = Task(
             radius=checked.value,
@@ -174,6 +186,8 @@ def estimate_duplicates(
     keep: Keep = "first",
     against: Items | None = None,
     within: bool = True,
+    by: By | None = None,
+    against_by: By | None = None,
     eps: float = 0.1,
     delta: float = 0.01,
     rng: Seed = None,
@@ -207,6 +221,11 @@ def estimate_duplicates(
         removed if it is within the radius of one of them.
     within : bool, default=True
         Whether rows of `X` remove each other. If False, only `against` removes rows.
+    by : array-like or data frame, optional
+        A key for each row, such as its species or its day: numbers, strings, categories or dates,
+        in one column or several. Rows with different keys are never duplicates.
+    against_by : array-like or data frame, optional
+        The keys of the rows of `against`, which are needed if there are both `by` and `against`.
     eps : float, default=0.1
         The relative width of the interval: ``upper - lower <= eps * max(lower, n / 100)``.
     delta : float, default=0.01
@@ -251,13 +270,10 @@ def estimate_duplicates(
     delta = fraction(delta, "delta")
     _check_within(within, against)
     with Scratch(memory, temp_dir) as scratch, Run(workers, progress, max_queries) as run:
-        corpus, checked = as_corpus(X, against, radius, metric, batched=batched, weight=weight)
+        corpus, checked = as_corpus(
+            X, against, radius, metric, batched=batched, weight=weight, by=by, against_by=against_by
+        )
         n = corpus.rows.n
-
-        def goal(lower: int, upper: int) -> bool:
-            """The estimator bounds the kept rows, so at least `n - upper` are removed."""
-            return upper - lower <= eps * max(n - upper, n / 100)
-
         task = Task(
             radius=checked.value,
             order=order_to_keep(keep, corpus.rows, rng),
@@ -267,7 +283,7 @@ def estimate_duplicates(
             force_hashing=planning.FORCE_HASHING,
         )
         with Route(corpus, task, scratch, run) as route:
-            kept = route.estimate(goal, (1 - _HASHING_FRACTION) * delta)
+            kept = route.estimate(eps, (1 - _HASHING_FRACTION) * delta)
     return DuplicateEstimate(
         estimate=n - kept.estimate,
         lower=n - kept.upper,
@@ -277,6 +293,115 @@ def estimate_duplicates(
         converged=kept.done,
         queries=run.queries,
         samples=kept.samples,
+        passes=route.passes,
+        temp_bytes=scratch.peak_file_bytes,
+    )
+
+
+@public
+def cluster_duplicates(
+    X: Items,
+    radius: RadiusLike,
+    metric: MetricLike = "euclidean",
+    *,
+    by: By | None = None,
+    delta: float = _DEFAULT_DELTA,
+    recall: float | None = None,
+    rng: Seed = None,
+    workers: int | None = None,
+    memory: int | str | None = None,
+    temp_dir: str | PathLike[str] | None = None,
+    batched: bool = False,
+    weight: Weight = "weight",
+    progress: Progress = False,
+) -> DuplicateClusters:
+    """Find the connected components of the graph that joins all rows within `radius`.
+
+    No row is within the radius of a row in another cluster, so a split by cluster has no leaks.
+    Two rows of one cluster may be far apart, if a chain of near-duplicates links them. The edges
+    are never stored, and stored rows need not fit in memory. It does not run on a Dask cluster.
+
+    Parameters
+    ----------
+    X : array-like, sparse matrix, data frame, FileRows, sequence or graph
+        The n items, one a row. They may be a memory map or a chunked array, a matrix of distances
+        for "precomputed", or the nodes of a weighted graph.
+    radius : float or timedelta
+        The largest distance at which two items are duplicates. It is a distance, not a similarity:
+        a cosine similarity of 0.9 is a radius of 0.1. For a column of times, it is a timedelta.
+    metric : str or callable, default="euclidean"
+        A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
+        "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
+        "haversine", "great_circle", "precomputed" or "shortest_path".
+    by : array-like or data frame, optional
+        A key for each row, such as its species or its day: numbers, strings, categories or dates,
+        in one column or several. Rows with different keys are never duplicates.
+    delta : float, default=0.001
+        The probability that locality-sensitive hashing may split any cluster. With 0, the result
+        is guaranteed. In either case, chains of rows within the radius link each cluster.
+    recall : float, optional
+        Accept some missed pairs for speed, in place of `delta`. Any given pair within the radius
+        is in one cluster with at least this probability.
+    rng : int or numpy.random.Generator, optional
+        Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
+    workers : int, optional
+        The number of threads. By default, one for each core.
+    memory : int or str, default="256 MiB"
+        The working memory for stored rows, in bytes or as text such as "2 GB".
+    temp_dir : path, optional
+        Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
+    batched : bool, default=False
+        Whether a callable `metric` takes two batches of items, and returns a distance for each
+        position.
+    weight : str, callable or None, default="weight"
+        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
+        count edges.
+    progress : bool or tqdm class, default=False
+        Whether to show a progress bar of the pairs evaluated.
+
+    Returns
+    -------
+    clusters : DuplicateClusters
+        Its `cluster` can be the `groups` of scikit-learn's `GroupKFold`.
+
+    See Also
+    --------
+    deduplicate : Keeps rows such that each removed row has a kept row within the radius.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> X = [0.0, 5.0, 0.4, 0.8]
+    >>> sl.cluster_duplicates(X, radius=0.5).cluster
+    array([0, 1, 0, 0])
+    >>> sl.cluster_duplicates(X, radius=0.5, by=["oak", "oak", "ash", "ash"]).cluster
+    array([0, 1, 2, 2])
+    """
+    rng = generator(rng)
+    delta = _miss_probability(delta, recall)
+    with Scratch(memory, temp_dir) as scratch, Run(workers, progress) as run:
+        corpus, checked = as_corpus(
+            X, None, radius, metric, batched=batched, weight=weight, by=by, against_by=None
+        )
+        rows = np.arange(corpus.rows.n)
+        task = Task(
+            radius=checked.value,
+            order=rows,
+            within=True,
+            delta=delta,
+            rng=rng,
+            force_hashing=planning.FORCE_HASHING,
+            per_pair=recall is not None,
+        )
+        with Route(corpus, task, scratch, run) as route:
+            cluster, certain = route.find_clusters()
+    return DuplicateClusters(
+        cluster=cluster,
+        radius=checked.value / checked.ticks_per_second,
+        certain=certain,
+        queries=run.queries,
+        recall=None if recall is None else float(recall),
+        labels=None if corpus.rows.labels is None else corpus.rows.to_labels(rows),
         passes=route.passes,
         temp_bytes=scratch.peak_file_bytes,
     )

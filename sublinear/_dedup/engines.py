@@ -14,7 +14,9 @@ from sublinear._input.duplicates import Corpus
 from sublinear._mis.engines.choice import make_engine
 from sublinear._mis.engines.engine import DedupOptions, Engine
 from sublinear._mis.engines.joins import JoinEngine
+from sublinear._mis.sequential import Goal
 from sublinear._scan.hashing.scanner import HashingOptions
+from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import Witnesses
 from sublinear._scan.streaming.reader import StreamingReader
 from sublinear._scan.streaming.reference import REFERENCE_ID
@@ -50,26 +52,75 @@ class Task(NamedTuple):
         return np.concatenate([np.arange(n_reference), n_reference + self.order])
 
 
+class Subset(NamedTuple):
+    """Some items of data with random access: `n_reference` reference rows, and then an order."""
+
+    data: Source | Network | SparseDistances
+    ids: Indices
+    n_reference: int
+
+    @classmethod
+    def whole(cls, corpus: Corpus, task: Task) -> "Subset":
+        """All the items of a corpus."""
+        assert not isinstance(corpus.data, ConcatenatedRows)
+        return cls(corpus.data, task.order_with_reference(corpus.n_reference), corpus.n_reference)
+
+    def engine(
+        self, task: Task, witnesses: Witnesses, run: Run, layout: Layout | None = None
+    ) -> Engine:
+        """An engine on the order, in which the reference rows are members from the start."""
+        return make_engine(
+            self.data,
+            self.ids[self.n_reference :],
+            np.array([task.radius]),
+            run,
+            layout=layout,
+            dedup=DedupOptions(self.ids[: self.n_reference], task.within, witnesses),
+            hashing=HashingOptions(self.ids, task.alpha, task.rng, force=task.force_hashing),
+        )
+
+
 def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     """Every item's witness, and whether the result is guaranteed to be the sequential greedy's."""
     witnesses = Witnesses.empty(corpus.n_reference + corpus.rows.n)
-    engine = random_access_engine(corpus, task, witnesses, run)
-    engine.grow(corpus.rows.n, run)
+    certain = record_witnesses(Subset.whole(corpus, task), task, witnesses, run)
+    fill_in_distances(corpus, witnesses, run)
+    return witnesses, certain
+
+
+def record_witnesses(subset: Subset, task: Task, witnesses: Witnesses, run: Run) -> bool:
+    """Run the greedy on a subset. Returns whether the result is guaranteed."""
+    engine = subset.engine(task, witnesses, run)
+    engine.grow(engine.n, run)
+    hashed = isinstance(engine, JoinEngine) and engine.scanner.joiner is not None
+    return task.delta == 0 or not hashed
+
+
+def fill_in_distances(corpus: Corpus, witnesses: Witnesses, run: Run) -> None:
+    """Add the distances to the witnesses, which adjacency lists and the cell index leave out."""
     if isinstance(corpus.data, SparseDistances):
-        _fill_in_distances(corpus.data.network, witnesses)
-    elif isinstance(corpus.data, Source):  # a cell index leaves the distances as NaN
+        network = corpus.data.network
+        for rows, neighbours in (network.tails, network.heads), (network.heads, network.tails):
+            edges = np.flatnonzero(witnesses.items[rows] == neighbours)
+            witnesses.distances[rows[edges]] = network.weights[edges]
+    elif isinstance(corpus.data, Source):
         rows = np.flatnonzero(np.isnan(witnesses.distances))
         if len(rows):
             witnesses.distances[rows] = corpus.data.measure((rows, witnesses.items[rows]), run)
-    hashed = isinstance(engine, JoinEngine) and engine.scanner.joiner is not None
-    return witnesses, task.delta == 0 or not hashed
 
 
-def _fill_in_distances(network: Network, witnesses: Witnesses) -> None:
-    """Take each distance from the edge to the witness, since adjacency lists hold no distances."""
-    for rows, neighbours in (network.tails, network.heads), (network.heads, network.tails):
-        edges = np.flatnonzero(witnesses.items[rows] == neighbours)
-        witnesses.distances[rows[edges]] = network.weights[edges]
+def removal_goal(eps: float, n: int, lower_before: int = 0, upper_before: int = 0) -> Goal:
+    """The goal of `estimate_duplicates` for `n` rows, on bounds for the rows that stay.
+
+    The bounds may leave out some of the rows, whose own bounds are then given here.
+    """
+
+    def goal(lower: int, upper: int) -> bool:
+        lower += lower_before
+        upper += upper_before
+        return upper - lower <= eps * max(n - upper, n / 100)
+
+    return goal
 
 
 def streamed_engine(
@@ -79,18 +130,3 @@ def streamed_engine(
     options = DedupOptions(np.broadcast_to(REFERENCE_ID, stored.n_reference), task.within)
     radii = np.array([task.radius])
     return make_engine(reader, task.order, radii, run, dedup=options, reference=stored.against)
-
-
-def random_access_engine(corpus: Corpus, task: Task, witnesses: Witnesses, run: Run) -> Engine:
-    """An engine on the rows of `X`, in which the reference rows are members from the start."""
-    data, n_reference, _ = corpus
-    assert not isinstance(data, ConcatenatedRows)
-    ids = task.order_with_reference(n_reference)
-    return make_engine(
-        data,
-        ids[n_reference:],
-        np.array([task.radius]),
-        run,
-        dedup=DedupOptions(ids[:n_reference], task.within, witnesses),
-        hashing=HashingOptions(ids, task.alpha, task.rng, force=task.force_hashing),
-    )

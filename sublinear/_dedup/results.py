@@ -107,17 +107,7 @@ class Deduplication:
         >>> result.groups()
         {0: array([0, 1, 2]), 3: array([3])}
         """
-        min_size = integer(min_size, "min_size", minimum=1)
-        rows = np.flatnonzero(self.representative >= 0)
-        sizes = np.bincount(self.representative[rows], minlength=len(self.mask))
-        is_large = sizes >= min_size
-        rows = rows[is_large[self.representative[rows]]]
-        rows = rows[np.lexsort((~self.mask[rows], self.representative[rows]))]
-        kept = np.flatnonzero(is_large)
-        ends = np.cumsum(sizes[kept])
-        starts = ends - sizes[kept]
-        spans = zip(kept.tolist(), starts.tolist(), ends.tolist(), strict=True)
-        return {row: rows[start:end] for row, start, end in spans}
+        return _groups(self.representative, min_size)
 
     def doubtful(self, count: int = 10) -> np.recarray:
         """List the removed rows that are furthest from the rows that they duplicate.
@@ -264,3 +254,144 @@ class DuplicateEstimate:
         bounds = interval(self.lower, self.upper, exact=self.exact, converged=self.converged)
         count = f"{self.estimate:,} of {self.n:,} rows would go ({self.share:.1%})"
         return f"DuplicateEstimate({count}, {bounds})"
+
+
+@public
+@dataclass(frozen=True, eq=False, repr=False)
+class DuplicateClusters:
+    """The connected components of the graph that joins all rows within the radius.
+
+    Rows are numbered by their position in `X`. The summary shows the largest cluster, since at a
+    wide radius, chains of near-duplicates can link most of the rows.
+
+    Attributes
+    ----------
+    cluster : ndarray of shape (n,)
+        For each row, the smallest row number in its cluster.
+    n_clusters : int
+        The number of clusters. A row without duplicates is a cluster of its own.
+    size : ndarray of shape (n,)
+        For each row, the number of rows in its cluster.
+    radius : float
+        As given. For times, in seconds.
+    certain : bool
+        True if the clusters are guaranteed to be the components. Otherwise they are with
+        probability ``1 - delta``, or meet `recall`, and an error can only split a component.
+    queries : int
+        The pairs of items that were evaluated.
+    recall : float or None
+        As given.
+    labels : ndarray of shape (n,) or None
+        Each row's node, if `X` is a graph with labels.
+    passes : int
+        The passes over stored rows; 0 for data in memory.
+    temp_bytes : int
+        The most that temporary files held at once.
+
+    Examples
+    --------
+    >>> import sublinear as sl
+    >>> clusters = sl.cluster_duplicates([0.0, 5.0, 0.4, 0.8], radius=0.5)
+    >>> clusters
+    DuplicateClusters(4 rows in 2 clusters within 0.5; the largest has 3 rows, 75.0%)
+    >>> clusters.size
+    array([3, 1, 3, 3])
+    """
+
+    cluster: Indices
+    radius: float
+    certain: bool
+    queries: int
+    recall: float | None = None
+    labels: NDArray[Any] | None = None
+    passes: int = 0
+    temp_bytes: int = 0
+
+    def __repr__(self) -> str:
+        n = len(self.cluster)
+        largest = int(self.size.max(initial=0))
+        found = f"{_count(n, 'row')} in {_count(self.n_clusters, 'cluster')} within {self.radius:g}"
+        if self.recall is not None and not self.certain:
+            found += f", at recall {self.recall:g}"
+        share = largest / max(n, 1)
+        return f"DuplicateClusters({found}; the largest has {_count(largest, 'row')}, {share:.1%})"
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters."""
+        return int(np.count_nonzero(self.cluster == np.arange(len(self.cluster))))
+
+    @property
+    def size(self) -> Indices:
+        """For each row, the number of rows in its cluster."""
+        return np.bincount(self.cluster)[self.cluster]
+
+    def groups(self, min_size: int = 1) -> dict[int, Indices]:
+        """List the rows of each cluster.
+
+        Parameters
+        ----------
+        min_size : int, default=1
+            The smallest cluster to return. With 2, rows that have no duplicates are left out.
+
+        Returns
+        -------
+        groups : dict of int to ndarray
+            Maps a cluster's smallest row to all its rows, ascending.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> sl.cluster_duplicates([0.0, 5.0, 0.4, 0.8], radius=0.5).groups()
+        {0: array([0, 2, 3]), 1: array([1])}
+        """
+        return _groups(self.cluster, min_size)
+
+    def to_frame(self, library: str | None = None) -> Any:
+        """Tabulate the result, with a line for each row.
+
+        Parameters
+        ----------
+        library : {"pandas", "polars", "pyarrow"}, optional
+            By default, the first of these that is installed.
+
+        Returns
+        -------
+        frame : data frame
+            The columns are "row", "cluster" and "size", and "node" if there are labels.
+
+        Examples
+        --------
+        >>> import sublinear as sl
+        >>> sl.cluster_duplicates([0.0, 5.0, 0.4], radius=0.5).to_frame("pandas")
+           row  cluster  size
+        0    0        0     2
+        1    1        1     1
+        2    2        0     2
+        """
+        columns: dict[str, Any] = {
+            "row": np.arange(len(self.cluster)),
+            "node": self.labels,
+            "cluster": self.cluster,
+            "size": self.size,
+        }
+        return data_frame(columns, library)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def _groups(representative: Indices, min_size: int) -> dict[int, Indices]:
+    """Map each representative to itself and then the other rows that it represents; -1 is none."""
+    min_size = integer(min_size, "min_size", minimum=1)
+    rows = np.flatnonzero(representative >= 0)
+    sizes = np.bincount(representative[rows], minlength=len(representative))
+    is_large = sizes >= min_size
+    rows = rows[is_large[representative[rows]]]
+    rows = rows[np.lexsort((representative[rows] != rows, representative[rows]))]
+    firsts = np.flatnonzero(is_large)
+    ends = np.cumsum(sizes[firsts])
+    starts = ends - sizes[firsts]
+    spans = zip(firsts.tolist(), starts.tolist(), ends.tolist(), strict=True)
+    return {row: rows[start:end] for row, start, end in spans}

@@ -4,20 +4,22 @@ import numpy as np
 
 from sublinear._input.duplicates import Corpus
 from sublinear._mis.estimator import Estimator, SizeEstimate
-from sublinear._mis.sequential import Goal
 from sublinear._scan.protocols import NO_WITNESSES, TooManyMembers, Witnesses
 from sublinear._scan.streaming.reader import StreamingReader, TooManyPasses
 from sublinear._storage.concatenated import ConcatenatedRows
+from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.scratch import Scratch
 
-from .engines import Task, find_witnesses, random_access_engine, streamed_engine
+from .by_key import estimate_by_key, find_witnesses_by_key
+from .clusters import find_clusters
+from .engines import Subset, Task, find_witnesses, removal_goal, streamed_engine
 
 _MAX_PASSES = 32  # a streamed estimate that needs more is replaced by a full deduplication
 
 
 class Route:
-    """Runs one deduplication or estimate, and counts its passes over stored data.
+    """Runs one deduplication, clustering or estimate, and counts its passes over stored data.
 
     As a context manager, it checks at the end that no file has changed meanwhile.
     """
@@ -50,6 +52,8 @@ class Route:
 
     def find_witnesses(self) -> tuple[Witnesses, bool]:
         """Every item's witness, and whether the result is guaranteed to be the greedy's."""
+        if self._corpus.keys:
+            return find_witnesses_by_key(self._materialise(), self._task, self._run)
         if self._stored and self._stored.on_cluster(self._scratch.memory):
             from .distributed.driver import find_witnesses_on_dask
 
@@ -59,17 +63,29 @@ class Route:
             )
         return find_witnesses(self._materialise(), self._task, self._run)
 
-    def estimate(self, goal: Goal, delta: float) -> SizeEstimate:
-        """Estimate the number of rows that stay.
+    def find_clusters(self) -> tuple[Indices, bool]:
+        """The smallest row in each row's component, and whether that is guaranteed."""
+        if self._stored and self._stored.X.remote:
+            raise TypeError(
+                "cluster_duplicates does not run on a Dask cluster. Give it X.compute() if the "
+                "rows fit in memory, or write them to Parquet or .npy files and use open_rows"
+            )
+        return find_clusters(self._materialise(), self._task, self._run)
+
+    def estimate(self, eps: float, delta: float) -> SizeEstimate:
+        """Estimate the number of rows that stay, with an interval as `removal_goal` asks.
 
         `delta` is the error probability of sampling. The task's own `delta` is that of hashing.
         """
         stored = self._stored
         task = self._task
         run = self._run
+        if self._corpus.keys:
+            return estimate_by_key(self._materialise(), task, eps, delta, run)
+        goal = removal_goal(eps, self._corpus.rows.n)
         estimator = Estimator(delta, task.rng, run)
         if not (stored and self._should_stream(stored)):
-            engine = random_access_engine(self._materialise(), task, NO_WITNESSES, run)
+            engine = Subset.whole(self._materialise(), task).engine(task, NO_WITNESSES, run)
             return estimator.sizes(engine, [goal])[0]
         reader = StreamingReader(stored.X, task.order, self._scratch.memory, run)
         if run.limit == UNLIMITED:

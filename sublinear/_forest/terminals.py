@@ -25,7 +25,7 @@ from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Precomputed
 
 from .neighbours.brute_force import BruteForceSearch
-from .neighbours.kd_tree import KDTreeSearch, kd_tree_of
+from .neighbours.kd_tree import kd_tree_search
 from .neighbours.protocol import NeighbourSearch
 
 # Up to this many terminals, calling a Python metric once for each pair is cheaper than sampling.
@@ -138,9 +138,8 @@ class Terminals:
         min_scale = _MIN_KD_TREE_ARC * metric.max_distance if on_sphere else _MIN_KD_TREE_SCALE
         longest = self.longest_pair
         if unlimited and longest > min_scale and has_cells(self.source, longest):
-            tree = kd_tree_of(self.source, ids, run)
-            if tree is not None:
-                return KDTreeSearch(self.source, ids, tree, run)
+            if search := kd_tree_search(self.source, ids, run):
+                return search
         return BruteForceSearch(self.source, ids, self.layout(run), run)
 
 

@@ -42,6 +42,9 @@ RadiusLike: TypeAlias = float | timedelta | np.timedelta64
 Keep: TypeAlias = Literal["first", "last", "random"] | ArrayLike | Iterable[Any]
 """`keep`: a rule, or one score for each row. Scores are numbers or times; the highest is first."""
 
+By: TypeAlias = ArrayLike | Iterable[Any] | SupportsShape
+"""`by` or `against_by`: a key for each row, in one column or several."""
+
 Vertices: TypeAlias = ArrayLike | Iterable[Any]
 """`order`, `pairs` or `groups`: row numbers, or node labels if `X` is a graph that has them."""
 

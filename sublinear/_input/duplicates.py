@@ -19,6 +19,7 @@ from sublinear._support.arrays import Indices
 from sublinear._support.permutations import permutation
 
 from .data import Data, as_data, uses_shortest_paths, warn_of_ignored_options
+from .keys import Keys, as_keys, check_key_arguments
 from .radius import Radius, as_radius, warn_if_radius_is_suspicious
 
 
@@ -28,12 +29,37 @@ class Corpus(NamedTuple):
     data: Source | ConcatenatedRows | Network | SparseDistances
     n_reference: int
     rows: Nodes  # the count and labels of the rows of X
+    keys: Keys | None = None  # items with different keys are never neighbours
 
 
 def as_corpus(
+    X: Any,
+    against: Any,
+    radius: Any,
+    metric: Any,
+    *,
+    batched: bool,
+    weight: Weight,
+    by: Any,
+    against_by: Any,
+) -> tuple[Corpus, Radius]:
+    """Check the data, radius and keys of a call. Stored rows are checked when they are read."""
+    check_key_arguments(by, against, against_by)
+    corpus, checked = _corpus_without_keys(X, against, radius, metric, batched, weight)
+    # For "precomputed", the reference rows are the columns of `against`.
+    index = None if is_precomputed(metric) else index_of(against)
+    keys = as_keys(by, corpus.rows, against_by, Nodes(corpus.n_reference, index=index))
+    if keys and isinstance(corpus.data, SparseDistances):  # drop the pairs across keys
+        network = corpus.data.network
+        same_key = keys.codes[network.tails] == keys.codes[network.heads]
+        edges = (array[same_key] for array in (network.tails, network.heads, network.weights))
+        return corpus._replace(data=SparseDistances(network_of(network.n, *edges))), checked
+    return corpus._replace(keys=keys), checked
+
+
+def _corpus_without_keys(
     X: Any, against: Any, radius: Any, metric: Any, batched: bool, weight: Weight
 ) -> tuple[Corpus, Radius]:
-    """Check the data and the radius of a call. Stored rows are checked when they are read."""
     index = index_of(X)
     radius, X, against = as_radius(radius, metric, X, against)
     radii = np.array([radius.value])

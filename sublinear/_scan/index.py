@@ -13,17 +13,26 @@ from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, Masks, Zeros, aligned, frozen
 from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.distance.spaces import Bits, Dense, Space
-from sublinear_kernels.mis.greedy import greedy_prefix
+from sublinear_kernels.mis.greedy import greedy_by_key, greedy_prefix
 from sublinear_kernels.scan import interface
 from sublinear_kernels.scan.prefilter import BLOCK_SIZE
-from sublinear_kernels.scan.requests import ANY, FIRST, NEAREST, Requests
+from sublinear_kernels.scan.requests import ANY, FIRST, NEAREST, UNION, Requests
 
 from .layouts import KernelIndex, Layout
-from .protocols import NO_WITNESSES, Members, Neighbours, RankIndex, Recursion, Scanner, Witnesses
+from .protocols import (
+    NO_PARENTS,
+    NO_WITNESSES,
+    Members,
+    Neighbours,
+    RankIndex,
+    Recursion,
+    Scanner,
+    Witnesses,
+)
 
 _MIN_THREAD_NS = 250_000  # shorter work is not worth handing to the thread pool
 _PAIRS_PER_REQUEST = 256  # a request's fixed cost, in pairs
-_N_BATCH_FIELDS: Final = 5  # of `Requests`; the later fields have an entry for each request
+_N_BATCH_FIELDS: Final = 6  # of `Requests`; the later fields have an entry for each request
 
 
 class InMemoryScanner(Scanner["InMemoryIndex"]):
@@ -124,6 +133,28 @@ class InMemoryIndex:
         pending = np.ones(len(ids), np.uint32)
         return np.asarray(self.add_greedy(ids, pending, np.zeros_like(pending), run) != 0)
 
+    def greedy_by_key(self, ids: Indices, keys: Indices, within: bool, run: Run) -> int:
+        """Record the witnesses of a greedy MIS in each run of equal `keys`, on this thread.
+
+        The index must be flat, with space for the longest run, and serves only as scratch space.
+        Returns how many of the items were decided before the budget ran out.
+        """
+        requests = self._requests(ANY, ids, start=0, end=0, pending=1)
+        with translate_kernel_errors():
+            n_evals, n_decided = greedy_by_key(
+                index=self._kernel_index(len(ids)),
+                space=self.space,
+                requests=requests,
+                query_codes=self.layout.encode(self.space, requests.ids),
+                keys=keys,
+                n_reference=self.scanner.source.n_reference,
+                within=within,
+                max_evals=run.queries_left,
+                stop=run.stop,
+            )
+        run.count(n_evals)
+        return n_decided
+
     def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
         if start >= self.size:
             return pending
@@ -195,6 +226,22 @@ class InMemoryIndex:
         requests = self._search_unsorted(requests, run)
         return requests.positions, requests.distances
 
+    def union(self, start: Indices, end: Indices, parents: Indices, run: Run) -> None:
+        """Merge the set of the point at each position `q` with those of its neighbours.
+
+        They are sought at `start[q] <= pos < end[q]`, and `start` ascends. `parents` is a
+        union-find structure on the items.
+        """
+        step = self.scanner.search_batch
+        for last in range(
+            self.size, 0, -step
+        ):  # the longest search comes first, and tunes the layout
+            batch = slice(max(last - step, 0), last)
+            requests = self._requests(
+                UNION, self.ids[batch], start=start[batch], end=end[batch], pending=1
+            )
+            self._search(requests._replace(parents=parents), run)
+
     def encode_and_store(self, start: int, end: int, run: Run, descending: bool = False) -> None:
         """Fill the storage at the positions `start <= pos < end`."""
         index = self._kernel_index(n_requests=0)
@@ -262,6 +309,7 @@ class InMemoryIndex:
             db_offset=np.empty(0),
             witness_ids=witnesses.items,
             witness_distances=witnesses.distances,
+            parents=NO_PARENTS,
             ids=frozen(ids),
             start=np.full(n, start, np.int64),
             end=np.full(n, end, np.int64),

@@ -34,6 +34,7 @@ class Witnesses(NamedTuple):
 
 
 NO_WITNESSES = Witnesses.empty(0)
+NO_PARENTS = np.empty(0, np.int64)  # in place of a union-find structure, for a search without one
 
 
 class Index(Protocol):

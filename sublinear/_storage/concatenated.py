@@ -3,7 +3,7 @@
 An input that is in memory gets a reader too, so that deduplication can treat both alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +84,7 @@ class ConcatenatedRows:
                 self._copy_to(file, memory, run)
                 file.expect_scattered_reads()
             rows = file.array
-        return self.X.form.source(rows)
+        return replace(self.X.form.source(rows), n_reference=self.n_reference)
 
     def check_unchanged(self) -> None:
         """Raise if a file of `open_rows` has changed. Call it last: rows may be used in place."""

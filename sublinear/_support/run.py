@@ -176,6 +176,11 @@ class Run:
         parts = [slice(start, min(start + step, count)) for start in range(0, count, step)]
         return self.map(task, parts, long=True)
 
+    def split_kernel(self, task: Callable[[slice], None], count: int, grain: int) -> None:
+        """`split`, after an empty slice that compiles on this thread, which Ctrl-C can reach."""
+        task(slice(0, 0))
+        self.split(task, count, grain)
+
 
 def _results(futures: list[Future[T]]) -> list[T]:
     """Wait for all the futures, in a way that Ctrl-C can interrupt."""

@@ -34,6 +34,17 @@ def stopped(typing: Any, flag: Any) -> Any:
 
 
 @intrinsic
+def compare_and_swap(typing: Any, array: Any, index: Any, old: Any, new: Any) -> Any:
+    """Atomically set the int64 `array[index]` to `new` if it is `old`. Returns whether it was."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = builder.gep(data_of(context, builder, array, args[0]), [args[1]])
+        return builder.extract_value(builder.cmpxchg(pointer, args[2], args[3], "seq_cst"), 1)
+
+    return types.boolean(array, types.int64, types.int64, types.int64), emit
+
+
+@intrinsic
 def popcount(typing: Any, word: Any) -> Any:
     """The number of set bits."""
 

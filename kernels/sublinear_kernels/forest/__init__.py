@@ -2,5 +2,5 @@
 
 Building: `moats` (the primal-dual algorithm), `prune`, `shortest_paths` (a starting heuristic), and
 `local_search` on a `rooted_forest`. A lower bound on graphs: `ascent` (dual ascent). On points:
-`dendrogram`, `kd_search` and `overlaps`. The clusters of sampled terminals: `clusters`, `expand`.
+`dendrogram` and `overlaps`. The clusters of sampled terminals: `clusters`, `expand`.
 """

@@ -6,16 +6,8 @@ clusters `children[i]` into cluster `n + i`.
 
 from sublinear_kernels.compiler.extrema import max
 from sublinear_kernels.compiler.intrinsics import stopped
-from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
-
-
-@inline
-def _find(parents: Array, cluster: int) -> int:
-    """The root above a cluster: union-find with path halving."""
-    while parents[cluster] != cluster:
-        parents[cluster] = parents[parents[cluster]]
-        cluster = parents[cluster]
-    return cluster
+from sublinear_kernels.compiler.jit import Array, lean_kernel
+from sublinear_kernels.structures.union_find import find
 
 
 @lean_kernel
@@ -32,8 +24,8 @@ def kruskal(
     for edge in range(len(tails)):
         if stopped(stop):
             break
-        tail_cluster = _find(parents, tails[edge])
-        head_cluster = _find(parents, heads[edge])
+        tail_cluster = find(parents, tails[edge])
+        head_cluster = find(parents, heads[edge])
         if tail_cluster != head_cluster:
             parents[tail_cluster] = n + n_merges
             parents[head_cluster] = n + n_merges

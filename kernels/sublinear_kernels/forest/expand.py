@@ -17,6 +17,14 @@ from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel
 from sublinear_kernels.distance.spaces import Space, distance, enqueue_pair, evaluate_pairs
+from sublinear_kernels.scan.kd_search import (
+    Box,
+    KDTree,
+    box_rdist,
+    node_box,
+    point_box,
+    rdist_to_dist,
+)
 from sublinear_kernels.structures.heap import pop, push
 
 from .clusters import (
@@ -30,7 +38,6 @@ from .clusters import (
     UNKNOWN,
     RankedTerminals,
 )
-from .kd_search import Box, KDTree, box_rdist, node_box, point_box, rdist_to_dist
 
 # The modes of an expansion: the edges that it takes, and the flags that it decides.
 FOREST_MODE = 0  # allowed edges: JOINED, ROOT and BUYS_EDGE

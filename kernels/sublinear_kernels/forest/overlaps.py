@@ -16,8 +16,15 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
-
-from .kd_search import Box, KDTree, box_rdist, node_box, point_box, point_rdist, rdist_to_dist
+from sublinear_kernels.scan.kd_search import (
+    Box,
+    KDTree,
+    box_rdist,
+    node_box,
+    point_box,
+    point_rdist,
+    rdist_to_dist,
+)
 
 # Unless a search is strict, these two margins for rounding are taken off each overlap.
 TOLERANCE = 1e-11  # a fraction of the separating moats

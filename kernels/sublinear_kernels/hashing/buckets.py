@@ -191,6 +191,11 @@ def _fill_tile(
         prefix = prefixes[u64(entry >> 1)]
         lane = u64(n_lanes)
         lane_end = min(offset, bucket_db_end)
+        if len(join.parents) and lane_end - bucket_start > _DENSE_MATCHES:
+            # Leave out the query point's own component, which may fill the bucket.
+            wanted_end = 2 * np.int64(join.lists[u64(entry >> 1), 0])
+            if np.int64(entries[u64(lane_end - 1)]) >= wanted_end:
+                lane_end = bisect_left(entries, bucket_start, lane_end, wanted_end)
         tile.positions[lane] = entry >> 1
         tile.starts[lane] = bucket_start
         tile.ends[lane] = lane_end
@@ -203,7 +208,8 @@ def _fill_tile(
         if not n_spans or bucket_start > tile.spans[u64(n_spans - 1), 1] + 2:
             tile.spans[u64(n_spans), 0] = bucket_start
             n_spans += 1
-        tile.spans[u64(n_spans - 1), 1] = lane_end
+            tile.spans[u64(n_spans - 1), 1] = lane_end
+        tile.spans[u64(n_spans - 1), 1] = max(tile.spans[u64(n_spans - 1), 1], lane_end)
         n_lanes += 1
     for idle_lane in range(n_lanes, LANES):
         tile.ends[idle_lane] = 0

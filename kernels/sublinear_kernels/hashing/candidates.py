@@ -7,6 +7,7 @@ import numpy as np
 from sublinear_kernels.compiler.intrinsics import popcount
 from sublinear_kernels.compiler.jit import Array, inline
 from sublinear_kernels.distance.spaces import Space, distance, distance_bounds
+from sublinear_kernels.structures.union_find import connected, union
 
 from .tiles import SEGMENT_WORDS
 
@@ -24,6 +25,9 @@ class Join(NamedTuple):
     start: Array  # by position: the first position at which a neighbour is wanted
     lists: Array  # by position: the earliest neighbours so far, ascending, padded with the position
     n_neighbours: int  # to find for each query point
+    # By item. If not empty, neighbours are merged in this union-find structure instead of listed.
+    # A list then has one element, the position before which neighbours are wanted.
+    parents: Array
 
 
 @inline
@@ -65,14 +69,20 @@ def insert_if_neighbour(space: Space, join: Join, v: int, u: int) -> None:
     neighbours = join.lists[v]
     slot = join.n_neighbours - 1
     is_wanted = join.start[v] <= u < neighbours[slot]
-    if is_wanted and neighbours[bisect_left(neighbours, 0, slot, u)] != u:
-        query_id = join.ids[v]
-        db_id = join.ids[u]
-        lower, upper = distance_bounds(space, query_id, db_id)
-        if upper <= join.radius or (
-            not lower > join.radius and distance(space, query_id, db_id) <= join.radius
-        ):
-            while slot and neighbours[slot - 1] > u:
-                neighbours[slot] = neighbours[slot - 1]
-                slot -= 1
-            neighbours[slot] = u
+    if not is_wanted or neighbours[bisect_left(neighbours, 0, slot, u)] == u:
+        return
+    query_id = join.ids[v]
+    db_id = join.ids[u]
+    if len(join.parents) and connected(join.parents, query_id, db_id):
+        return
+    lower, upper = distance_bounds(space, query_id, db_id)
+    if upper <= join.radius or (
+        not lower > join.radius and distance(space, query_id, db_id) <= join.radius
+    ):
+        if len(join.parents):
+            union(join.parents, query_id, db_id)
+            return
+        while slot and neighbours[slot - 1] > u:
+            neighbours[slot] = neighbours[slot - 1]
+            slot -= 1
+        neighbours[slot] = u

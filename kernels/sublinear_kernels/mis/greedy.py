@@ -54,6 +54,43 @@ def greedy_prefix(
 
 
 @lean_kernel
+def greedy_by_key(
+    index: Any,
+    space: Space,
+    requests: Requests,
+    query_codes: Array,
+    keys: Array,
+    n_reference: int,
+    within: bool,
+    max_evals: int,
+    stop: Array,
+) -> tuple[int, int]:
+    """The same loop for each run of equal `keys`, in a flat index that starts empty for each.
+
+    Items below `n_reference` always become members, and the others only if `within`. Returns the
+    pairs evaluated, and the number of requests that were answered.
+    """
+    n_evals = 0
+    size = 0
+    for q in range(len(keys)):
+        if q and keys[q] != keys[q - 1]:
+            size = 0
+        is_reference = requests.ids[q] < n_reference
+        requests.end[q] = 0 if is_reference else size
+        budget = max_evals - n_evals
+        used, finished = search(index, space, requests, query_codes, q, q + 1, budget, stop)
+        n_evals += used
+        if not finished:
+            return n_evals, q
+        if is_reference or (within and requests.pending[q]):
+            index.ids[size] = requests.ids[q]
+            index.radius_masks[size] = 1
+            store(index, size, query_codes[q])
+            size += 1
+    return n_evals, len(keys)
+
+
+@lean_kernel
 def greedy_without_index(space: Space, radii: Array, order: Array, start: int, masks: Array) -> int:
     """The same loop from rank `start` on, by measuring pairs. Returns how many it measured.
 

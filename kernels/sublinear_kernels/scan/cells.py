@@ -6,7 +6,7 @@ points with the latest stored first.
 
 A search stops following a list once the list has left the request's range of positions. For that,
 an index that answers ANY must be filled in ascending order of position, and one that answers FIRST
-in descending order. FIRST finds only one neighbour here, and NEAREST is not supported.
+in descending order. FIRST finds only one neighbour here, and there are no other modes.
 
 A witness is recorded with a distance of NaN. The greedy runs on one thread, so it is faster for the
 caller to measure all those distances afterwards, on all threads.

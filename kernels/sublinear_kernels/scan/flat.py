@@ -24,12 +24,14 @@ from sublinear_kernels.distance.spaces import (
     evaluate_pairs,
     is_callback,
 )
+from sublinear_kernels.structures.union_find import connected, union
 
 from .codes import Quantizer, set_threshold
 from .interface import Outcome, search, store
 from .prefilter import BLOCK_SIZE, DOT7, DOT8, NONE, apply_prefilter
 from .requests import (
     NEAREST,
+    UNION,
     Requests,
     push_nearest,
     radii_covering,
@@ -112,6 +114,7 @@ def _refine(
     quantizer = index.quantizer
     radii = requests.radii
     nearest = requests.mode == NEAREST
+    merges = requests.mode == UNION
     need_exact = nearest or len(requests.witness_ids) > 0
     # Keep the lanes within the request's range. The second mask also clears the bits of `q`.
     lanes = passed & (-1 << max(requests.start[q] - block_start, 0))
@@ -125,6 +128,9 @@ def _refine(
         if not mask:
             continue
         dist = 0.0
+        if merges and connected(requests.parents, requests.ids[q], index.ids[pos]):
+            n_measured += 1  # or the count would depend on the timing of other threads
+            continue
         if not (nearest and requests.ids[q] == index.ids[pos]):
             dist = _distance_or_bound(
                 space, requests.ids[q], index.ids[pos], radii, radius, need_exact
@@ -136,6 +142,8 @@ def _refine(
         if nearest:
             if push_nearest(requests, q, pos, dist):
                 return n_measured, True
+        elif merges:
+            union(requests.parents, requests.ids[q], index.ids[pos])
         elif mask and record_neighbour(requests, q, pos, mask):
             record_witness(requests, q, index.ids[pos], dist)
             return n_measured, True

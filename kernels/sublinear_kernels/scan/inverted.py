@@ -19,10 +19,11 @@ from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import bits_float, popcount, prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, helper, inline
 from sublinear_kernels.distance.spaces import Space, distance
+from sublinear_kernels.structures.union_find import connected, union
 
 from .interface import Outcome, search, store
 from .prefix_filter import LIST, MAX_SIZE, SIZE
-from .requests import Requests, radii_covering, record_neighbour, record_witness
+from .requests import UNION, Requests, radii_covering, record_neighbour, record_witness
 
 POSITION = LIST  # a posting is a key with a position in place of its list
 BLOCK_BITS = 5  # a node of the tree has 2**BLOCK_BITS postings or children
@@ -185,12 +186,16 @@ def _verify(index: InvertedIndex, space: Space, requests: Requests, q: int, coun
         if not mask or pos >= requests.end[q] or index.measured_for[pos] == q + 1:
             continue
         index.measured_for[pos] = q + 1
+        if requests.mode == UNION and connected(requests.parents, query_id, db_id):
+            continue
         index.counters[N_MEASURED] += 1
         dist = distance(space, query_id, db_id)
         mask &= radii_covering(requests.radii, dist)
         if mask and len(requests.witness_ids):  # another list may hold an earlier witness
             requests.end[q] = pos
             record_witness(requests, q, db_id, dist)
+        elif mask and requests.mode == UNION:
+            union(requests.parents, query_id, db_id)
         elif mask:
             record_neighbour(requests, q, pos, mask)
 

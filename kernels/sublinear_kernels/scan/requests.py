@@ -15,6 +15,7 @@ from sublinear_kernels.compiler.jit import Array, inline
 FIRST = 0  # list the earliest neighbours in `positions`, and the radius mask of each in `hits`
 ANY = 1  # remove from `pending` each radius at which there is any neighbour
 NEAREST = 2  # keep the k nearest in a max-heap of `distances`, with their `positions`
+UNION = 3  # merge the query point's set in `parents` with those of all its neighbours
 
 
 class Requests(NamedTuple):
@@ -30,6 +31,7 @@ class Requests(NamedTuple):
     db_offset: Array  # by position; if not empty, NEAREST adds `query_offset - db_offset`
     witness_ids: Array  # by item; if not empty, ANY stores each item's earliest neighbour here
     witness_distances: Array  # by item: the distance to that neighbour
+    parents: Array  # by item; for UNION, a union-find structure
 
     # These have an entry for each request.
     ids: Array

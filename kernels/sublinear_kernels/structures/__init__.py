@@ -1,1 +1,1 @@
-"""Heaps, adjacency arrays, k-d trees and permutations, in memory that the caller allocates."""
+"""Heaps, adjacency arrays, k-d trees, permutations and union-find, in the caller's memory."""

@@ -1,6 +1,6 @@
 """`Source`: validated items in memory with their distance, which is what every search reads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from sublinear._data.containers.integers import has_large_integers
 from sublinear._data.containers.libraries import is_graph, is_sparse
 from sublinear._data.diagnostics.sampling import sample_rows
 from sublinear._data.diagnostics.table import warn_if_suspicious
-from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.arrays import Floats, Indices, Zeros, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
 from sublinear_kernels.distance.metrics import JACCARD, WEIGHTED_JACCARD
@@ -86,6 +86,29 @@ class Source:
         """
         may_round = self.metric.uses_differences and has_large_integers(_stored_values(self.rows))
         return 2048.0 * self.dims if may_round else 0.0
+
+    def take(self, ids: Indices, zeros: Zeros) -> "Source":
+        """A copy of some rows, of which the reference rows must come first."""
+        space = self.rows
+        if isinstance(space, spaces.SparseRows):
+            sizes = space.indptr[ids + 1] - space.indptr[ids]
+            indptr = np.append(0, sizes.cumsum())
+            entries = np.arange(indptr[-1]) + (space.indptr[ids] - indptr[:-1]).repeat(sizes)
+            space = space._replace(
+                indptr=frozen(indptr, space.indptr.dtype),
+                indices=frozen(space.indices[entries]),
+                data=frozen(space.data[entries]),
+            )
+        else:
+            rows = zeros((len(ids), space.query_rows.shape[1]), space.query_rows.dtype.type)
+            space.query_rows.take(ids, axis=0, out=rows, mode="clip")  # "raise" would buffer
+            space = space._replace(query_rows=frozen(rows), db_rows=frozen(rows))
+        n_reference = int(np.count_nonzero(ids < self.n_reference))
+        return replace(self, n=len(ids), space=space, copied=True, n_reference=n_reference)
+
+    def is_worth_taking(self, n_items: int) -> bool:
+        """Whether to search a copy of so many items. Some set-up reads all rows of a source."""
+        return isinstance(self.space, spaces.RowSpace) and 2 * n_items <= self.n
 
     def measure(self, pairs: Indices | tuple[Indices, Indices], run: Run) -> Floats:
         """The distance between items `pairs[0][k]` and `pairs[1][k]`, for each `k`.

@@ -1,76 +1,35 @@
 """Neighbour search by a k-d tree, for up to three dimensions and for the sphere."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.items.source import Source
-from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._scan.kd_tree import NODES_PER_THREAD, kd_tree_of
+from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
-from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.spaces import Dense, Space
-from sublinear_kernels.forest import kd_search, overlaps
-from sublinear_kernels.forest.kd_search import KDTree
+from sublinear_kernels.forest import overlaps
+from sublinear_kernels.scan import kd_search
+from sublinear_kernels.scan.kd_search import KDTree
 from sublinear_kernels.structures import kd_tree
 
 from .protocol import Dendrogram
 
-# How much work of each kind is worth a thread.
-_POINTS_PER_THREAD = 50_000
-_NODES_PER_THREAD = 8192
-_SEARCHES_PER_THREAD = 1024
+_SEARCHES_PER_THREAD = 1024  # so many are worth a thread
 
 _MAX_FLOAT_COORDINATE = 1e150  # its square must not overflow
 _MAX_INTEGER_COORDINATE = 2**53  # float64 must hold it exactly
 
 
-def _in_parallel(task: Callable[[slice], None], count: int, grain: int, run: Run) -> None:
-    task(slice(0, 0))  # compiles on this thread, which Ctrl-C can reach
-    run.split(task, count, grain)
-
-
-def kd_tree_of(source: Source, ids: Indices, run: Run) -> KDTree | None:
-    """The k-d tree of `ids`, whose items are indices into `ids`; None if a coordinate is huge."""
-    m = len(ids)
-    space = source.rows
-    points = np.zeros((m, 4))
-
-    def embed(batch: slice) -> None:
-        embed_all(space, frozen(ids[batch]), source.dims, points[batch])
-        points[batch, 3] = np.arange(batch.start, batch.stop)
-
-    _in_parallel(embed, m, _POINTS_PER_THREAD, run)
-    nodes = np.empty(2 * m, kd_tree.NODE)
-    stack = np.empty((kd_tree.STACK_SIZE, 2), np.int64)
-    n_nodes = run.call(kd_tree.build_nodes, points, nodes, stack, long=m >= _POINTS_PER_THREAD)
-    nodes = nodes[:n_nodes].copy()
-    tree = KDTree(
-        nodes=nodes,
-        items=np.empty(m, np.int64),
-        positions=np.empty(m, np.int64),
-        metric=source.metric.formula,
-        points=points,
-        boxes=np.empty((n_nodes, 6)),
-    )
-
-    def bound_leaves(batch: slice) -> None:
-        kd_tree.bound_leaves(
-            points=points,
-            nodes=nodes[batch],
-            boxes=tree.boxes[batch],
-            items=tree.items,
-            positions=tree.positions,
-        )
-
-    _in_parallel(bound_leaves, n_nodes, _NODES_PER_THREAD, run)
-    kd_tree.bound_inner_nodes(nodes, tree.boxes)
-    is_float = isinstance(space, Dense) and space.query_rows.dtype.kind == "f"
+def kd_tree_search(source: Source, ids: Indices, run: Run) -> "KDTreeSearch | None":
+    """The search among `ids`, or None if a coordinate is huge."""
+    tree = kd_tree_of(source, ids, run)
+    is_float = isinstance(source.rows, Dense) and source.rows.query_rows.dtype.kind == "f"
     max_coordinate = _MAX_FLOAT_COORDINATE if is_float else _MAX_INTEGER_COORDINATE
     if np.abs(tree.boxes[0]).max() >= max_coordinate:
         return None
     kd_search.set_radii(tree)
-    return tree
+    return KDTreeSearch(source, ids, tree, run)
 
 
 def _empty_stack() -> tuple[Indices, Floats]:
@@ -134,7 +93,7 @@ class KDTreeSearch:
             uncounted = Run.nested(self.run.stop, np.inf)
             distances[batch][found] = self.source.measure((query_ids, neighbour_ids), uncounted)
 
-        _in_parallel(search, n, _SEARCHES_PER_THREAD, self.run)
+        self.run.split_kernel(search, n, _SEARCHES_PER_THREAD)
         return neighbours, distances
 
     def has_earlier(self, terminals: Indices, radii: Floats) -> NDArray[np.bool_]:
@@ -145,7 +104,7 @@ class KDTreeSearch:
         def tighten(batch: slice) -> None:
             kd_search.tighten_caps(self.tree, batch.start, batch.stop, caps)
 
-        _in_parallel(tighten, len(self.tree.nodes), _NODES_PER_THREAD, self.run)
+        self.run.split_kernel(tighten, len(self.tree.nodes), NODES_PER_THREAD)
         self.run.count(len(caps))
 
     def overlaps(
@@ -179,7 +138,7 @@ class KDTreeSearch:
             )
             self.run.count(n_evals)
 
-        _in_parallel(search, len(query_pos), _SEARCHES_PER_THREAD, self.run)
+        self.run.split_kernel(search, len(query_pos), _SEARCHES_PER_THREAD)
         found = found_pos >= 0
         self._overlapping = query_pos[found]
         return tree.items[self._overlapping], tree.items[found_pos[found]]

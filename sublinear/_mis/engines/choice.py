@@ -62,7 +62,7 @@ def make_engine(
     scanner = scanner_for(data, layout, radii, dedup.witnesses, n_ranks=len(order))
     budget_may_run_out = run.queries_left < 4 * data.n**2  # a join cannot stop at a query limit
     exact_only = scanner.spatial or budget_may_run_out
-    if hashing and may_hash(data.metric, data.n, hashing.force) and not exact_only:
+    if hashing and may_hash(data.metric, len(hashing.ids), hashing.force) and not exact_only:
         return JoinEngine(LSHScanner(scanner, len(dedup.reference_ids), hashing, run), dedup)
     return ScanEngine(scanner, order, dedup)
 

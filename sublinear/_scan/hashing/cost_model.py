@@ -187,7 +187,8 @@ class LSHCostModel:
             value_bits = family.bound.value_bits
             count_differences(sketches, value_bits, counts)
             run.count(counts.sum())
-            counts = np.diff(np.maximum(counts.cumsum() - _N_IGNORED_PAIRS, 0), prepend=0)
+            n_ignored = min(_N_IGNORED_PAIRS, counts.sum() // 2)
+            counts = np.diff(np.maximum(counts.cumsum() - n_ignored, 0), prepend=0)
             distances = np.flatnonzero(counts)
             weights = counts[distances] / max(counts.sum(), 1)
             histogram = _Histogram(64 * words // value_bits, value_bits, distances, weights)

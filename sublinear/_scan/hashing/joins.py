@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._scan.protocols import NO_PARENTS
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.embedding import FIBONACCI_MULTIPLIER
@@ -86,7 +87,21 @@ class Joiner:
             batch = entries[start : start + _BATCH_ENTRIES]
             query_positions = batch[batch & 1 != 0] >> 1
             self.lists[query_positions] = query_positions[:, None]
-        join = Join(
+        self._join(
+            self._state(db_end, n_neighbours, NO_PARENTS), entries, work, table_fraction, run
+        )
+
+    def union(self, ends: Indices, parents: Indices, work: Work, run: Run) -> None:
+        """Merge each position `v` with its neighbours before `ends[v]`, which is at most `v`.
+
+        `parents` is a union-find structure on the items.
+        """
+        self.lists[:, 0] = ends
+        entries = 2 * np.arange(len(ends), dtype=np.uint32) + (ends > 0)
+        self._join(self._state(int(ends.max()), 1, parents), entries, work, 1.0, run)
+
+    def _state(self, db_end: int, n_neighbours: int, parents: Indices) -> Join:
+        return Join(
             ids=self.ids,
             sketches=self.sketches,
             radius=self.radius,
@@ -95,7 +110,12 @@ class Joiner:
             start=self.start,
             lists=self.lists,
             n_neighbours=n_neighbours,
+            parents=parents,
         )
+
+    def _join(
+        self, join: Join, entries: Entries, work: Work, table_fraction: float, run: Run
+    ) -> None:
         if isinstance(self.plan, BitmapPlan):
             return self._search_bitmaps(self.plan, join, entries, run)
         self._search_tables(self.plan, join, entries, work, table_fraction, run)

@@ -1,4 +1,4 @@
-"""Nearest-neighbour searches and distance bounds in a k-d tree of embedded terminals.
+"""Nearest-neighbour searches and distance bounds in a k-d tree of embedded points.
 
 Searches compare *reduced distances* (`rdist`, as in scikit-learn), which rise with the true
 distance and are cheaper. They are the squared Euclidean distance between the embedded points, or

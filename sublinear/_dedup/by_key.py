@@ -1,0 +1,185 @@
+"""Deduplicates within each key: small keys together in one kernel, and each large one by itself."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from sublinear._data.items.source import Source
+from sublinear._data.networks.network import Network
+from sublinear._input.duplicates import Corpus
+from sublinear._mis.estimator import Estimator, SizeEstimate
+from sublinear._scan.index import InMemoryIndex, InMemoryScanner
+from sublinear._scan.layouts import FlatLayout
+from sublinear._scan.protocols import NO_WITNESSES, Witnesses
+from sublinear._scan.tuning import choose_quantizer
+from sublinear._support.arrays import Indices
+from sublinear._support.run import UNLIMITED, Run
+
+from .engines import Subset, Task, fill_in_distances, record_witnesses, removal_goal
+
+_MAX_SMALL_KEY = 1024  # items; a larger key repays an index of its own
+_MAX_SMALL_KEY_INTERPRETED = 16  # the kernel for small keys calls Python on one pair at a time
+_BATCH_ITEMS = 8192  # of the small keys that one thread takes at once
+
+
+class KeyPartition:
+    """The items of a corpus by key. Within each key they are in the order of the greedy.
+
+    `small_ids` has the items of all small keys, and `small_starts` the offset there of each key and
+    then the end. A key is left out if it has no row of `X`, or only one item.
+    """
+
+    def __init__(self, corpus: Corpus, task: Task) -> None:
+        assert corpus.keys and isinstance(corpus.data, Source | Network)
+        self.data = corpus.data
+        self._n_reference = corpus.n_reference
+        self._ids, ends = corpus.keys.sort(task.order_with_reference(corpus.n_reference))
+        sizes = np.diff(ends, prepend=0)
+        is_needed = (sizes > 1) & (self._ids[ends - 1] >= corpus.n_reference)
+        max_small = 0
+        if isinstance(self.data, Source):
+            max_small = _MAX_SMALL_KEY_INTERPRETED if self.data.interpreted else _MAX_SMALL_KEY
+        is_small = is_needed & (sizes <= max_small)
+        self.small_ids = self._ids[is_small.repeat(sizes)]
+        self.small_starts = np.append(0, sizes[is_small].cumsum())
+        large = np.flatnonzero(is_needed & ~is_small)
+        large = large[np.argsort(sizes[large], kind="stable")]
+        self._large = [slice(ends[key] - sizes[key], ends[key]) for key in large]
+        self.n_large_items = int(sizes[large].sum())
+        reference_codes = corpus.keys.codes[: corpus.n_reference]
+        self.n_large_rows = self.n_large_items - int(np.isin(reference_codes, large).sum())
+
+    def large_keys(self, run: Run) -> Iterator[tuple[Indices, Subset]]:
+        """Each large key's items and the subset to search, which may be a copy. Smallest first."""
+        for span in self._large:
+            ids = self._ids[span]
+            n_reference = int(np.count_nonzero(ids < self._n_reference))
+            if isinstance(self.data, Source) and self.data.is_worth_taking(len(ids)):
+                yield ids, Subset(self.data.take(ids, run.zeros), np.arange(len(ids)), n_reference)
+            else:
+                yield ids, Subset(self.data, ids, n_reference)
+
+    def small_key_scanner(self, radius: float, witnesses: Witnesses, run: Run) -> InMemoryScanner:
+        """A scanner of flat indexes for the small keys, of which there must be some."""
+        assert isinstance(self.data, Source)
+        ids = self.small_ids
+        quantizer = choose_quantizer(self.data, ids, radius, run, n=len(ids))
+        return InMemoryScanner(self.data, FlatLayout(quantizer), np.array([radius]), witnesses)
+
+
+def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
+    """Every item's witness of the same key, and whether all are guaranteed to be the greedy's."""
+    partition = KeyPartition(corpus, task)
+    witnesses = Witnesses.empty(corpus.n_reference + corpus.rows.n)
+    _decide_small_keys(partition, corpus, task, witnesses, run)
+    certain = True
+    for ids, subset in partition.large_keys(run):
+        is_copy = subset.data is not corpus.data
+        if isinstance(subset.data, Source) and not is_copy:
+            certain &= record_witnesses(subset, task, witnesses, run)
+            continue
+        # A copy has its own item numbers, and a search of a graph also reaches other keys' nodes.
+        own = Witnesses.empty(len(ids) if is_copy else len(witnesses.items))
+        certain &= record_witnesses(subset, task, own, run)
+        removed = np.flatnonzero(own.items[subset.ids] >= 0)
+        items = own.items[subset.ids[removed]]
+        witnesses.items[ids[removed]] = ids[items] if is_copy else items
+        witnesses.distances[ids[removed]] = own.distances[subset.ids[removed]]
+    fill_in_distances(corpus, witnesses, run)
+    return witnesses, certain
+
+
+def _decide_small_keys(
+    partition: KeyPartition, corpus: Corpus, task: Task, witnesses: Witnesses, run: Run
+) -> int:
+    """Record their witnesses. Returns how many of `small_ids` the query budget let it decide."""
+    if not len(partition.small_ids):
+        return 0
+    scanner = partition.small_key_scanner(task.radius, witnesses, run)
+    starts = partition.small_starts
+    cuts = starts[np.flatnonzero(np.diff(starts[:-1] // _BATCH_ITEMS, prepend=-1))]
+    batches = [partition.small_ids[start:end] for start, end in pairwise([*cuts, starts[-1]])]
+
+    def decide(ids: Indices) -> int:
+        assert corpus.keys
+        scratch = np.empty(_MAX_SMALL_KEY, np.int64), np.empty(_MAX_SMALL_KEY, np.uint32)
+        index = InMemoryIndex(scanner, *scratch)
+        return index.greedy_by_key(ids, corpus.keys.codes[ids], task.within, run)
+
+    def decide_in_turn(batches: list[Indices]) -> int:
+        n_decided = 0
+        for ids in batches:
+            n_new = decide(ids)
+            n_decided += n_new
+            if n_new < len(ids):
+                break
+        return n_decided
+
+    decide(batches[0][:0])  # compiles the kernel on this thread, which Ctrl-C can reach
+    # If threads ran out of a common budget, the result would depend on their timing.
+    tasks = [[ids] for ids in batches] if run.limit == UNLIMITED else [batches]
+    long = not scanner.interpreted and (len(batches) > 1 or scanner.source.user_compiled)
+    return sum(run.map(decide_in_turn, tasks, long=long))
+
+
+def estimate_by_key(corpus: Corpus, task: Task, eps: float, delta: float, run: Run) -> SizeEstimate:
+    """Estimate the rows that stay: exactly in small keys, and from a sample in each large key.
+
+    Each large key gets a share of `delta` and of the query budget, in proportion to its size. Its
+    goal is that the sum over the keys so far meets the whole call's, which an exact count ensures.
+    """
+    partition = KeyPartition(corpus, task)
+    total, n_rows = _count_small_keys(partition, corpus, task, eps, run)
+    lower = total.lower if total.exact else 0  # these three sum the keys that met their goals
+    upper = lower
+    n_rows = n_rows if total.exact else 0
+    n_items_left = partition.n_large_items
+    for ids, subset in partition.large_keys(run):
+        n_key_rows = len(ids) - subset.n_reference
+        goal = removal_goal(eps, n_rows + n_key_rows, lower_before=lower, upper_before=upper)
+        with run.capped(_share(run, len(ids) / n_items_left)):
+            estimator = Estimator(delta * len(ids) / partition.n_large_items, task.rng, run)
+            (size,) = estimator.sizes(subset.engine(task, NO_WITNESSES, run), [goal])
+        n_items_left -= len(ids)
+        if size.done:
+            lower += size.lower
+            upper += size.upper
+            n_rows += n_key_rows
+        total.lower += size.lower
+        total.upper += size.upper
+        total.guess += size.estimate
+        total.samples += size.samples
+        total.exact &= size.exact
+    return total
+
+
+def _count_small_keys(
+    partition: KeyPartition, corpus: Corpus, task: Task, eps: float, run: Run
+) -> tuple[SizeEstimate, int]:
+    """Bounds on the rows that stay outside the large keys, and the number of rows there."""
+    ids = partition.small_ids
+    witnesses = Witnesses.empty(corpus.n_reference + corpus.rows.n)
+    n_decided = 0
+    with run.capped(_share(run, len(ids) / max(len(ids) + partition.n_large_items, 1))):
+        n_decided = _decide_small_keys(partition, corpus, task, witnesses, run)
+    is_row = ids >= corpus.n_reference
+    n_undecided = int(np.count_nonzero(is_row[n_decided:]))
+    n_removed = int(np.count_nonzero(witnesses.items[ids] >= 0))
+    removed_fraction = n_removed / max(int(np.count_nonzero(is_row[:n_decided])), 1)
+    n_rows = corpus.rows.n - partition.n_large_rows
+    size = SizeEstimate(
+        bit=1,
+        goal=removal_goal(eps, corpus.rows.n),
+        lower=n_rows - n_removed - n_undecided,
+        upper=n_rows - n_removed,
+        alpha=0.0,
+        guess=n_rows - n_removed - removed_fraction * n_undecided,
+        exact=not n_undecided,
+    )
+    return size, n_rows
+
+
+def _share(run: Run, fraction: float) -> float:
+    """A fraction of the queries that are left, or all of them if they have no limit."""
+    return np.inf if run.limit == UNLIMITED else fraction * run.queries_left

@@ -1,0 +1,203 @@
+"""Merges the neighbours among items in a union-find structure, without ever listing the edges.
+
+Up to three dimensions, a k-d tree is joined with itself. Otherwise there are three steps:
+
+1. Exact copies of a row are merged with it, and take no further part.
+2. A random sample is linked, by these same steps. Each other item is merged with its first
+   neighbour in a dense component of the sample. Dense regions are now components.
+3. The items are ordered by component, and each searches the items before its component.
+
+Only the last step must miss no pair. The others spare it the pairs within dense regions.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from sublinear._data.containers.keys import factorize
+from sublinear._data.items.source import Source
+from sublinear._scan.hashing.cost_model import Work
+from sublinear._scan.hashing.planning import may_hash
+from sublinear._scan.hashing.scanner import HashingOptions, LSHScanner
+from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.kd_tree import POINTS_PER_THREAD, kd_tree_of
+from sublinear._scan.layouts import Layout
+from sublinear._scan.protocols import Witnesses
+from sublinear._scan.tuning import choose_layout, has_cells
+from sublinear._support.arrays import Indices, frozen
+from sublinear._support.run import Run
+from sublinear_kernels.distance.spaces import RowSpace, SparseRows
+from sublinear_kernels.hashing.equality import hash_rows
+from sublinear_kernels.scan.cells import make_grid
+from sublinear_kernels.scan.kd_join import join_subtrees
+from sublinear_kernels.structures import union_find
+from sublinear_kernels.structures.kd_tree import STACK_SIZE
+
+from .engines import Subset, Task
+
+_MAX_UNSAMPLED = 256  # among so few items, step 3 is cheap by itself
+_SAMPLE_RATIO = 32  # of the items to the sample
+_MIN_DENSE = 3  # items of the sample, in a component that counts as dense
+_STEP_2_MISSES = 0.05  # the probability with which LSH may miss a pair in step 2
+_ROWS_PER_THREAD = 8192  # that are worth hashing on it
+_MAX_KD_TASKS = 16
+
+
+def merge(parents: Indices, first: Indices, second: Indices) -> None:
+    """Merge the sets of `first[k]` and `second[k]`, for each `k`."""
+    union_find.union_pairs(parents, frozen(first, np.int64), frozen(second, np.int64))
+
+
+def roots(parents: Indices, elements: Indices) -> Indices:
+    """The smallest element in the set of each of these."""
+    found = np.empty(len(elements), np.int64)
+    union_find.find_all(parents, frozen(elements), found)
+    return found
+
+
+def link(source: Source, ids: Indices, parents: Indices, task: Task, run: Run) -> bool:
+    """Merge the neighbours among `ids`. Returns whether it is guaranteed to have missed none."""
+    if len(ids) < 2:
+        return True
+    if has_cells(source, task.radius):
+        _link_in_kd_tree(source, ids, parents, task.radius, run)
+        return True
+    if isinstance(source.space, RowSpace):
+        ids = _merge_copies(source, ids, parents, run)
+    if not source.is_worth_taking(len(ids)):
+        return _Linker(source, ids, parents, task, run).link(ids)
+    own = np.arange(len(ids))
+    own_ids = own.copy()
+    certain = _Linker(source.take(ids, run.zeros), own_ids, own, task, run).link(own_ids)
+    merge(parents, ids, ids[own])
+    return certain
+
+
+def _link_in_kd_tree(
+    source: Source, ids: Indices, parents: Indices, radius: float, run: Run
+) -> None:
+    n = len(ids)
+    tree = kd_tree_of(source, ids, run)
+    grid = make_grid(source.metric.formula, np.array([radius]), source.rounding_error)
+    by_position = np.arange(n)
+    states = np.zeros(len(tree.nodes), np.uint8)
+
+    def join(positions: tuple[int, int]) -> None:
+        n_evals = join_subtrees(
+            space=source.rows,
+            ids=frozen(ids),
+            tree=tree,
+            grid=grid,
+            radius=radius,
+            positions=positions,
+            parents=by_position,
+            states=states,
+            stack=np.empty((2 * STACK_SIZE, 2), np.int64),
+            stop=run.stop,
+        )
+        run.count(n_evals)
+
+    # The ranges do not depend on the number of threads, so neither does the count of queries.
+    n_tasks = min(4 * n // POINTS_PER_THREAD, _MAX_KD_TASKS)
+    if n_tasks > 1:
+        join((0, 0))  # compiles the kernel on this thread, which Ctrl-C can reach
+        run.map(join, pairwise(n * k // n_tasks for k in range(n_tasks + 1)), long=True)
+    run.map(join, [(0, n)], long=n_tasks > 1)
+    items = ids[tree.items]
+    merge(parents, items, items[by_position])
+
+
+def _merge_copies(source: Source, ids: Indices, parents: Indices, run: Run) -> Indices:
+    """Merge each row with the first of the same hash, if at distance 0. Returns the other rows."""
+    space = source.rows
+    if isinstance(space, SparseRows):
+        arrays = [space.indices, space.data]
+        starts = space.indptr[ids].astype(np.int64)
+        ends = space.indptr[ids + 1].astype(np.int64)
+    else:
+        arrays = [space.query_rows.ravel()]
+        starts = ids * space.query_rows.shape[1]
+        ends = starts + space.query_rows.shape[1]
+    hashes = np.zeros(len(ids), np.uint64)
+
+    def hash_slice(part: slice) -> None:
+        for array in arrays:
+            words = frozen(array.view(f"u{array.itemsize}"))
+            hash_rows(words, starts[part], ends[part], hashes[part])
+
+    run.split_kernel(hash_slice, len(ids), _ROWS_PER_THREAD)
+    codes, firsts = factorize(hashes)
+    originals = ids[firsts[codes]]
+    copies = np.flatnonzero(originals != ids)
+    copies = copies[source.measure((ids[copies], originals[copies]), run) == 0]
+    merge(parents, ids[copies], originals[copies])
+    return np.delete(ids, copies)
+
+
+class _Linker:
+    """Steps 2 and 3, on any part of the items `ids`, all with the same layout."""
+
+    def __init__(
+        self, source: Source, ids: Indices, parents: Indices, task: Task, run: Run
+    ) -> None:
+        self._source = source
+        self._parents = parents
+        self._task = task
+        self._run = run
+        self._radii = np.array([task.radius])
+        self._layout: Layout = choose_layout(source, ids, self._radii, run)
+
+    def link(self, ids: Indices) -> bool:
+        """Returns whether it is guaranteed to have missed no pair."""
+        if len(ids) > _MAX_UNSAMPLED:
+            self._merge_dense_regions(ids)
+        return self._join_components(ids)
+
+    def _components(self, ids: Indices) -> tuple[Indices, Indices]:
+        """A number for the component of each item, and the size of each component among `ids`."""
+        codes, _ = factorize(roots(self._parents, ids))
+        return codes, np.bincount(codes)
+
+    def _merge_dense_regions(self, ids: Indices) -> None:
+        # The seed is fixed, so that the count of queries is repeatable. No guarantee rests on it.
+        chosen = np.random.default_rng(0).choice(len(ids), len(ids) // _SAMPLE_RATIO, replace=False)
+        self.link(ids[chosen])
+        codes, sizes = self._components(ids[chosen])
+        dense = chosen[sizes[codes] >= _MIN_DENSE]
+        if not len(dense):
+            return
+        others = np.delete(ids, dense)
+        task = self._task._replace(within=False, delta=_STEP_2_MISSES, per_pair=True)
+        witnesses = Witnesses.empty(self._source.n)
+        subset = Subset(self._source, np.concatenate([ids[dense], others]), len(dense))
+        subset.engine(task, witnesses, self._run, self._layout).grow(len(others), self._run)
+        found = others[witnesses.items[others] >= 0]
+        merge(self._parents, found, witnesses.items[found])
+
+    def _join_components(self, ids: Indices) -> bool:
+        task = self._task
+        run = self._run
+        codes, sizes = self._components(ids)
+        if len(sizes) < 2:
+            return True
+        # The largest component comes first, since the first searches nothing.
+        by_size = np.argsort(-sizes, kind="stable")
+        ranks = np.empty_like(by_size)
+        ranks[by_size] = np.arange(len(sizes))
+        ids = ids[np.argsort(ranks[codes], kind="stable")]
+        sizes = sizes[by_size]
+        ends = (sizes.cumsum() - sizes).repeat(sizes)
+
+        scanner = InMemoryScanner(self._source, self._layout, self._radii)
+        if may_hash(self._source.metric, len(ids), task.force_hashing) and not scanner.spatial:
+            options = HashingOptions(ids, task.alpha, task.rng, task.force_hashing)
+            hashing = LSHScanner(scanner, n_reference=0, options=options, run=run)
+            n_searching = len(ids) - int(sizes[0])
+            work = Work(entries=len(ids), query_points=n_searching, pairs=float(ends.sum()))
+            hashing.prepare(work, hashing.exact_ns(work), run)
+            if hashing.joiner:
+                hashing.joiner.union(ends, self._parents, work, run)
+                return task.delta == 0
+        index = scanner.fixed_index(ids, np.ones(len(ids), np.uint32), run)
+        index.union(np.zeros_like(ends), ends, self._parents, run)
+        return True
