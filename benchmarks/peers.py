@@ -5,8 +5,10 @@ import time
 
 import numba
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist, squareform
 
 import real_data
 
@@ -110,6 +112,28 @@ def kdtree_greedy_on_earth(places, km, order, dense):
     """`kdtree_greedy` at a great-circle radius, which is a chord length between unit vectors."""
     chord = 2 * np.sin(km / _EARTH_RADIUS_KM / 2)
     return kdtree_greedy(real_data.unit_vectors(places), chord, order, dense)
+
+
+def kdtree_components_on_earth(places, km):
+    """The component of each place, from all the pairs that a k-d tree finds."""
+    chord = 2 * np.sin(km / _EARTH_RADIUS_KM / 2)
+    pairs = cKDTree(real_data.unit_vectors(places)).query_pairs(chord, output_type="ndarray")
+    graph = coo_array((np.ones(len(pairs), bool), pairs.T), (len(places), len(places)))
+    return connected_components(graph, directed=False)[1]
+
+
+def loop_over_keys(X, radius, keys):
+    """The mask of the kept rows, from one matrix of distances for each key."""
+    by_key = np.argsort(keys, kind="stable")
+    mask = np.ones(len(X), bool)
+    for rows in np.split(by_key, np.flatnonzero(np.diff(keys[by_key])) + 1):
+        near = pdist(X[rows], "sqeuclidean") <= radius**2
+        if near.any():
+            adjacent = np.triu(squareform(near))
+            for i in np.flatnonzero(adjacent.any(axis=1)):
+                if mask[rows[i]]:
+                    mask[rows[adjacent[i]]] = False
+    return mask
 
 
 def rdkit_fingerprints(packed):

@@ -18,7 +18,7 @@ from sublinear._support.run import UNLIMITED, Run
 
 from .engines import Subset, Task, fill_in_distances, record_witnesses, removal_goal
 
-_MAX_SMALL_KEY = 1024  # items; a larger key repays an index of its own
+_MAX_SMALL_KEY = 2048  # items; a larger key repays an index of its own
 _MAX_SMALL_KEY_INTERPRETED = 16  # the kernel for small keys calls Python on one pair at a time
 _BATCH_ITEMS = 8192  # of the small keys that one thread takes at once
 
