@@ -52,8 +52,7 @@ def as_corpus(
     if keys and isinstance(corpus.data, SparseDistances):  # drop the pairs across keys
         network = corpus.data.network
         same_key = keys.codes[network.tails] == keys.codes[network.heads]
-        edges = (array[same_key] for array in (network.tails, network.heads, network.weights))
-        return corpus._replace(data=SparseDistances(network_of(network.n, *edges))), checked
+        return corpus._replace(data=corpus.data.subset(same_key)), checked
     return corpus._replace(keys=keys), checked
 
 

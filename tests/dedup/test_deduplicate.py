@@ -92,6 +92,22 @@ def test_shortest_paths(n_reference, within):
     )
 
 
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+@pytest.mark.parametrize(("n_reference", "within"), MODES)
+def test_precomputed_distances(n_reference, within, form):
+    distances = naive.distances(np.random.default_rng(0).random((300, 2)), "euclidean")
+    to_reference, among = np.hsplit(distances[n_reference:], [n_reference])
+    check(
+        form(among),
+        0.05,
+        "precomputed",
+        against=form(to_reference) if n_reference else None,
+        within=within,
+        distances=among,
+        to_reference=to_reference,
+    )
+
+
 def test_a_graph_names_its_nodes():
     graph = nx.path_graph("dcba")
     result = sl.deduplicate(graph, 1, "shortest_path", against=["a"])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.precomputed import check_non_negative
@@ -11,7 +12,7 @@ from sublinear._data.items.sparse import canonical_csr, checked_csr, stores_padd
 from sublinear._support.arrays import frozen
 
 from .lists import AdjacencyLists
-from .network import Network, as_network
+from .network import Network, as_network, network_of
 
 _DIAGONAL_SAMPLE = 256  # rows whose diagonal entry is checked for signs of a similarity matrix
 
@@ -21,6 +22,12 @@ class SparseDistances:
     """Each stored distance is an edge of `network`. Longer paths do not count as distances."""
 
     network: Network
+
+    def subset(self, is_kept: NDArray[np.bool_]) -> "SparseDistances":
+        """Only the distances of the network's edges that this mask selects."""
+        network = self.network
+        edges = (array[is_kept] for array in (network.tails, network.heads, network.weights))
+        return SparseDistances(network_of(network.n, *edges))
 
     def within(self, radius: float) -> AdjacencyLists:
         """The adjacency lists of the pairs that are at most `radius` apart."""

@@ -52,6 +52,8 @@ def make_engine(
     if isinstance(data, Network):
         return PathEngine(data, float(radii[0]), order, dedup)
     if isinstance(data, SparseDistances):
+        if not dedup.within:  # the reference rows come first, so they are their edges' tails
+            data = data.subset(data.network.tails < len(dedup.reference_ids))
         return ListEngine(data.within(radii[0]), order, dedup)
     if isinstance(data, AdjacencyLists):
         return ListEngine(data, order, dedup)
