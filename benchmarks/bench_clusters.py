@@ -36,7 +36,8 @@ def test_sentences(table, sized, radius):
 
 
 @pytest.mark.parametrize(
-    ("size", "unit", "radius"), [(3, "word", 0.2), (3, "word", 0.3), (3, "word", 0.5), (5, "char", 0.3)]
+    ("size", "unit", "radius"),
+    [(3, "word", 0.2), (3, "word", 0.3), (3, "word", 0.5), (5, "char", 0.3)],
 )
 def test_paragraphs(table, sized, size, unit, radius):
     X = sl.shingles(real_data.paragraphs()[:: sized(4, 1)], size, unit=unit)

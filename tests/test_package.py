@@ -25,7 +25,7 @@ print(len(recorder.buffer), [name for name in extras if name in sys.modules])
 
 def test_the_public_names():
     assert all(getattr(sl, name).__name__.endswith(name) for name in dir(sl))
-    assert len(dir(sl)) == 27 and not hasattr(sl, "nothing")
+    assert len(dir(sl)) == 29 and not hasattr(sl, "nothing")
 
 
 @pytest.mark.parametrize("package", [sl, sl.paper])

@@ -1,6 +1,8 @@
-"""The reference for deduplication: the sequential greedy, on matrices of float64 distances."""
+"""The references for deduplication and clusters, on matrices of float64 distances."""
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 EXACT_FIELDS = "kept", "mask", "match", "representative"
 
@@ -48,3 +50,9 @@ def assert_equal(result, expected, tolerance=0.0):
     for name in EXACT_FIELDS:
         assert np.array_equal(getattr(result, name), expected[name]), name
     assert np.allclose(result.distance, expected["distance"], rtol=1e-12, atol=tolerance)
+
+
+def clusters(adjacent):
+    """The smallest row in each row's component of a dense or sparse adjacency matrix, by SciPy."""
+    _, labels = connected_components(sparse.csr_array(adjacent), directed=False)
+    return np.unique(labels, return_index=True)[1][labels]

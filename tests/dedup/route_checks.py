@@ -36,7 +36,7 @@ def counting_calls(owner, name, *, force):
 @contextlib.contextmanager
 def expect_joins(*, force):
     """Assert that the block runs an LSH join in this process."""
-    with counting_calls(Joiner, "join", force=force) as joins:
+    with counting_calls(Joiner, "_join", force=force) as joins:
         yield
     assert joins, "no LSH join ran"
 
@@ -60,7 +60,7 @@ def expect_joins_by(search):
 @contextlib.contextmanager
 def expect_no_joins(*, force):
     """Assert that the block runs no LSH join in this process."""
-    with counting_calls(Joiner, "join", force=force) as joins:
+    with counting_calls(Joiner, "_join", force=force) as joins:
         yield
     assert not joins, "an LSH join ran"
 

@@ -247,3 +247,16 @@ def test_a_worker_is_killed(delta, n_joins, client):
     assert_equal(result, deduplicate_exactly(rows, radius, metric))
     assert not pids_to_kill
     client.wait_for_workers(2)
+
+
+def test_keys_are_deduplicated_on_the_client(client):
+    keys = np.arange(len(X)) % 7
+    result = sl.deduplicate(lazy(X), 2 * RADIUS, by=keys)
+    assert_equal(result, sl.deduplicate(X, 2 * RADIUS, by=keys))
+    count = sl.estimate_duplicates(lazy(X), 2 * RADIUS, by=keys, rng=0)
+    assert count.lower <= len(result.removed) <= count.upper and count.passes == 1
+
+
+def test_clusters_are_refused_with_a_way_out(client):
+    with pytest.raises(TypeError, match=r"does not run on a Dask cluster.*X\.compute\(\)"):
+        sl.cluster_duplicates(lazy(X), RADIUS)
