@@ -12,15 +12,25 @@ from sublinear._mis.estimator import Estimator, SizeEstimate
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import NO_WITNESSES, Witnesses
-from sublinear._scan.tuning import choose_quantizer
+from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_cells
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
+from sublinear_kernels.distance.spaces import SparseRows
 
 from .engines import Subset, Task, fill_in_distances, record_witnesses, removal_goal
 
-_MAX_SMALL_KEY = 2048  # items; a larger key repays an index of its own
-_MAX_SMALL_KEY_INTERPRETED = 16  # the kernel for small keys calls Python on one pair at a time
 _BATCH_ITEMS = 8192  # of the small keys that one thread takes at once
+
+
+def _max_small_key(data: Source | Network, radius: float) -> int:
+    """The most items of a key for which a flat search is faster than a route of the key's own."""
+    if isinstance(data, Network):
+        return 0
+    if data.interpreted:  # the kernel for small keys calls Python on one pair at a time
+        return 16
+    if has_cells(data, radius):
+        return 1024
+    return 2048 if isinstance(data.space, SparseRows) else MIN_ITEMS_FOR_TRIAL
 
 
 class KeyPartition:
@@ -37,10 +47,7 @@ class KeyPartition:
         self._ids, ends = corpus.keys.sort(task.order_with_reference(corpus.n_reference))
         sizes = np.diff(ends, prepend=0)
         is_needed = (sizes > 1) & (self._ids[ends - 1] >= corpus.n_reference)
-        max_small = 0
-        if isinstance(self.data, Source):
-            max_small = _MAX_SMALL_KEY_INTERPRETED if self.data.interpreted else _MAX_SMALL_KEY
-        is_small = is_needed & (sizes <= max_small)
+        is_small = is_needed & (sizes <= _max_small_key(self.data, task.radius))
         self.small_ids = self._ids[is_small.repeat(sizes)]
         self.small_starts = np.append(0, sizes[is_small].cumsum())
         large = np.flatnonzero(is_needed & ~is_small)
@@ -98,13 +105,13 @@ def _decide_small_keys(
         return 0
     scanner = partition.small_key_scanner(task.radius, witnesses, run)
     starts = partition.small_starts
+    capacity = int(np.diff(starts).max())
     cuts = starts[np.flatnonzero(np.diff(starts[:-1] // _BATCH_ITEMS, prepend=-1))]
     batches = [partition.small_ids[start:end] for start, end in pairwise([*cuts, starts[-1]])]
 
     def decide(ids: Indices) -> int:
         assert corpus.keys
-        scratch = np.empty(_MAX_SMALL_KEY, np.int64), np.empty(_MAX_SMALL_KEY, np.uint32)
-        index = InMemoryIndex(scanner, *scratch)
+        index = InMemoryIndex(scanner, np.empty(capacity, np.int64), np.empty(capacity, np.uint32))
         return index.greedy_by_key(ids, corpus.keys.codes[ids], task.within, run)
 
     def decide_in_turn(batches: list[Indices]) -> int:

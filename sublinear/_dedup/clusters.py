@@ -12,7 +12,7 @@ from sublinear._support.run import Run
 
 from .by_key import KeyPartition
 from .engines import Task
-from .linking import link, merge, roots
+from .linking import link, link_ranges, merge, roots
 
 
 def find_clusters(corpus: Corpus, task: Task, run: Run) -> tuple[Indices, bool]:
@@ -34,12 +34,9 @@ def find_clusters(corpus: Corpus, task: Task, run: Run) -> tuple[Indices, bool]:
 
 
 def _link_by_key(partition: KeyPartition, parents: Indices, task: Task, run: Run) -> bool:
-    ids = partition.small_ids
-    if len(ids):  # one flat index holds them all, and each item searches the range of its key
+    if len(partition.small_ids):
         scanner = partition.small_key_scanner(task.radius, NO_WITNESSES, run)
-        index = scanner.fixed_index(ids, np.ones(len(ids), np.uint32), run)
-        starts = partition.small_starts[:-1].repeat(np.diff(partition.small_starts))
-        index.union(starts, np.arange(len(ids)), parents, run)
+        link_ranges(scanner, partition.small_ids, partition.small_starts, parents, run)
     certain = True
     for ids, subset in partition.large_keys(run):
         if isinstance(subset.data, Network):

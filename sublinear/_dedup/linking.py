@@ -73,6 +73,38 @@ def link(source: Source, ids: Indices, parents: Indices, task: Task, run: Run) -
     return certain
 
 
+def link_ranges(
+    scanner: InMemoryScanner, ids: Indices, offsets: Indices, parents: Indices, run: Run
+) -> None:
+    """Merge the neighbours within each of many short ranges of `ids`, all in one flat index.
+
+    The ranges lie between consecutive `offsets`. The first items of a range are its sample.
+    """
+    sizes = np.diff(offsets)
+    starts = offsets[:-1].repeat(sizes)
+    ends = np.arange(len(ids))
+    masks = np.ones(len(ids), np.uint32)
+    index = scanner.fixed_index(ids, masks, run)
+    sampled = np.flatnonzero((sizes > _MAX_UNSAMPLED).repeat(sizes))
+    sample_ends = np.minimum((offsets[:-1] + sizes // _SAMPLE_RATIO).repeat(sizes), ends)
+    first, _ = index.first(
+        ids[sampled], start=starts[sampled], end=sample_ends[sampled], pending=1, run=run
+    )
+    found = first[:, 0] >= 0
+    if np.count_nonzero(found) > len(ids) / _SAMPLE_RATIO:  # enough to repay a new index
+        merge(parents, ids[sampled[found]], ids[first[found, 0]])
+        codes, sizes = _components(parents, ids)
+        ends = (sizes.cumsum() - sizes).repeat(sizes)
+        index = scanner.fixed_index(ids[np.argsort(codes, kind="stable")], masks, run)
+    index.union(starts, ends, parents, run)
+
+
+def _components(parents: Indices, ids: Indices) -> tuple[Indices, Indices]:
+    """Each item's component, numbered in order of appearance, and the size of each among `ids`."""
+    codes, _ = factorize(roots(parents, ids))
+    return codes, np.bincount(codes)
+
+
 def _link_in_kd_tree(
     source: Source, ids: Indices, parents: Indices, radius: float, run: Run
 ) -> None:
@@ -153,16 +185,11 @@ class _Linker:
             self._merge_dense_regions(ids)
         return self._join_components(ids)
 
-    def _components(self, ids: Indices) -> tuple[Indices, Indices]:
-        """A number for the component of each item, and the size of each component among `ids`."""
-        codes, _ = factorize(roots(self._parents, ids))
-        return codes, np.bincount(codes)
-
     def _merge_dense_regions(self, ids: Indices) -> None:
         # The seed is fixed, so that the count of queries is repeatable. No guarantee rests on it.
         chosen = np.random.default_rng(0).choice(len(ids), len(ids) // _SAMPLE_RATIO, replace=False)
         self.link(ids[chosen])
-        codes, sizes = self._components(ids[chosen])
+        codes, sizes = _components(self._parents, ids[chosen])
         dense = chosen[sizes[codes] >= _MIN_DENSE]
         if not len(dense):
             return
@@ -177,7 +204,7 @@ class _Linker:
     def _join_components(self, ids: Indices) -> bool:
         task = self._task
         run = self._run
-        codes, sizes = self._components(ids)
+        codes, sizes = _components(self._parents, ids)
         if len(sizes) < 2:
             return True
         # The largest component comes first, since the first searches nothing.

@@ -33,7 +33,8 @@ def mixed_keys(n, rng, n_small=20):
 @pytest.fixture
 def low_limit(monkeypatch):
     """Keys of more than 50 items count as large."""
-    monkeypatch.setattr(by_key, "_MAX_SMALL_KEY", 50)
+    max_small_key = by_key._max_small_key
+    monkeypatch.setattr(by_key, "_max_small_key", lambda *args: min(max_small_key(*args), 50))
 
 
 def check(X, against, radius, metric, distances, keys, tolerance=0.0, **options):
@@ -179,6 +180,15 @@ def test_many_small_keys_with_any_number_of_threads():
     assert all(np.array_equal(result.representative, representative) for result in results)
     assert results[0].queries == results[1].queries < 70 * len(X)
     assert np.array_equal(sl.cluster_duplicates(X, 0.5, by=keys).cluster, cluster)
+
+
+def test_dense_regions_in_small_keys_are_not_searched_pair_by_pair():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20_000, 8)) * np.where(rng.random((20_000, 1)) < 0.9, 0.001, 0.1)
+    keys = np.append(rng.integers(5, size=19_900), rng.integers(5, 9, size=100))
+    result = sl.cluster_duplicates(X, 0.15, by=keys)
+    assert np.array_equal(result.cluster, loop_over_keys(X, 0.15, "euclidean", keys)[1])
+    assert result.queries < 0.25 * (np.bincount(keys) ** 2).sum() / 2
 
 
 @pytest.fixture(scope="module")

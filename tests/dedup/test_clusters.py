@@ -5,6 +5,7 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
+import dask.array as da
 import networkx as nx
 import numba
 import numpy as np
@@ -125,7 +126,7 @@ def test_chains_in_files(name, tmp_path):
         np.save(tmp_path / f"part-{k}.npy", part)
     np.save(tmp_path / "all.npy", X)
     mapped = np.load(tmp_path / "all.npy", mmap_mode="r")
-    for rows in sl.open_rows(tmp_path / "part-*.npy"), Slices(X), mapped:
+    for rows in sl.open_rows(tmp_path / "part-*.npy"), Slices(X), da.from_array(X), mapped:
         result = sl.cluster_duplicates(rows, radius, metric, rng=0, memory="400 kB")
         assert_components(result, adjacent)
         assert result.passes == 1 and (result.temp_bytes >= X.nbytes or rows is mapped)
@@ -261,7 +262,7 @@ def test_graphs(seed):
     nx.set_edge_attributes(graph, {edge: int(rng.integers(6)) for edge in graph.edges}, "km")
     distances = dijkstra(nx.to_scipy_sparse_array(graph, weight="km"))
     keys = rng.integers(4, size=200)
-    for radius in 0, 2, 7:
+    for radius in 0, 2, 7, 1e300:
         result = sl.cluster_duplicates(graph, radius, "shortest_path", weight="km")
         assert_components(result, distances <= radius)
         result = sl.cluster_duplicates(graph, radius, "shortest_path", weight="km", by=keys)

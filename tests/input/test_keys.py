@@ -73,6 +73,10 @@ FORMS = {
     "polars dates": pl.Series(DAYS),
     "Arrow": pa.chunked_array([WORDS[:2], WORDS[2:]]),
     "Arrow dictionary": pa.array(WORDS).dictionary_encode(),
+    "Arrow categories": pa.chunked_array([pa.array(WORDS).dictionary_encode()]),
+    "Arrow categories of numbers": pa.chunked_array([pa.array(CODES).dictionary_encode()]),
+    "Arrow string views": pa.chunked_array([WORDS], pa.string_view()),
+    "polars enum": pl.Series(WORDS, dtype=pl.Enum(["unused", *set(WORDS)])),
     "Hugging Face": datasets.Dataset.from_dict({"key": WORDS})["key"],
     "tensor": torch.tensor(CODES),
     "Dask": da.from_array(np.array(CODES), 2),
@@ -100,6 +104,11 @@ def test_forms_of_keys(name):
     assert (
         sl.deduplicate(X, 1, by=keys, against=X, against_by=keys).match.tolist() == REPRESENTATIVES
     )
+
+
+def test_strings_with_equal_hashes_stay_apart(monkeypatch):
+    monkeypatch.setattr("sublinear._data.containers.keys.hash_rows", lambda *arguments: None)
+    assert sl.deduplicate(X, 1, by=np.array(WORDS)).representative.tolist() == REPRESENTATIVES
 
 
 def test_a_generator_and_columns_in_files(tmp_path):

@@ -108,6 +108,25 @@ def is_column(X: Any) -> bool:
     return is_instance(X, "pandas", "Series") or hasattr(_as_narwhals(X), "is_null")
 
 
+def factorize_strings(X: Any) -> tuple[NDArray[np.int64], list[str]] | None:
+    """The code of each row and the distinct strings, if Narwhals reads `X` as strings without nulls.
+
+    The column's own library does the work, which is far faster than making Python strings.
+    """
+    if not is_column(X):
+        return None
+    import narwhals.stable.v2 as nw
+
+    series = _as_narwhals(X)
+    if series.dtype not in (nw.String, nw.Categorical, nw.Enum) or series.null_count():
+        return None
+    values = series.unique(maintain_order=True).to_list()
+    if not values or not isinstance(values[0], str):  # Arrow's categories may be of any type
+        return None
+    codes = series.cast(nw.String).replace_strict(values, range(len(values)), return_dtype=nw.Int64)
+    return codes.to_numpy().copy(), values
+
+
 def _as_narwhals(X: Any) -> Any:
     """`X` as a Narwhals DataFrame or Series, or None. A pandas DataFrame also gives None."""
     if not hasattr(type(X), "to_numpy") or is_instance(X, "pandas", "DataFrame"):

@@ -1,15 +1,17 @@
 """Reads columns of keys from any container, and numbers the distinct values of each."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Set, Sized
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices, frozen
-from sublinear_kernels.hashing.equality import number_values
+from sublinear_kernels.hashing.equality import hash_rows, number_values
 
-from .frames import Frame, unwrap
+from .frames import Frame, factorize_strings, unwrap
 from .labelled import align_rows
 from .libraries import is_instance, is_sparse
 
@@ -36,6 +38,8 @@ def key_columns(keys: Any, name: str, n_rows: int, index: Any) -> list[KeyColumn
         keys = keys.to_frame(index=False, allow_duplicates=True)
     if _is_pandas_column(keys):
         return [_pandas_column(keys, name)]
+    if strings := factorize_strings(keys):
+        return [KeyColumn(strings[0], np.array(strings[1], object))]
     keys = unwrap(keys, name)
     if isinstance(keys, Frame):
         return [
@@ -106,6 +110,10 @@ def _array_column(array: NDArray[Any], name: str) -> KeyColumn:
     if np.ma.is_masked(array):
         _refuse_missing(np.ma.getmaskarray(array), name)
     array = np.asarray(array)
+    if array.dtype.kind in "SU":
+        codes, firsts = factorize(_hashes(array))
+        if np.array_equal(array[firsts][codes], array):  # no two strings have the same hash
+            return KeyColumn(codes, array[firsts])
     if array.dtype.kind not in "biufmM" or array.itemsize > 8:
         return _object_column(array.tolist(), name)
     words = array + 0.0 if array.dtype.kind == "f" else array  # adding turns -0.0 into 0.0
@@ -113,16 +121,25 @@ def _array_column(array: NDArray[Any], name: str) -> KeyColumn:
     return _checked(KeyColumn(codes, array[firsts]), name)
 
 
+def _hashes(strings: NDArray[Any]) -> NDArray[np.uint64]:
+    """A hash of each string of a fixed width."""
+    words = frozen(strings).view(np.uint32 if strings.dtype.kind == "U" else np.uint8)
+    offsets = np.arange(len(strings) + 1) * (strings.itemsize // words.itemsize)
+    hashes = np.zeros(len(strings), np.uint64)
+    hash_rows(words, offsets[:-1], offsets[1:], hashes)
+    return hashes
+
+
 def _object_column(values: list[Any], name: str) -> KeyColumn:
+    numbers: dict[Any, int] = defaultdict(count().__next__)  # a new value gets the next number
     try:
-        numbers = {value: code for code, value in enumerate(dict.fromkeys(values))}
+        codes = np.fromiter(map(numbers.__getitem__, values), np.int64, len(values))
     except TypeError:
         row = next(k for k, value in enumerate(values) if not _is_hashable(value))
         raise TypeError(
             f"{name} has {values[row]!r:.60} in row {row}, which cannot be a key: give numbers, "
             "strings or dates"
         ) from None
-    codes = np.fromiter(map(numbers.__getitem__, values), np.int64, len(values))
     return _checked(KeyColumn(codes, np.fromiter(numbers, object, len(numbers))), name)
 
 
