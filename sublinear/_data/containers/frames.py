@@ -109,7 +109,7 @@ def is_column(X: Any) -> bool:
 
 
 def factorize_strings(X: Any) -> tuple[NDArray[np.int64], list[str]] | None:
-    """The code of each row and the distinct strings, if Narwhals reads `X` as strings without nulls.
+    """Each row's code and the distinct strings, if Narwhals reads `X` as strings without nulls.
 
     The column's own library does the work, which is far faster than making Python strings.
     """

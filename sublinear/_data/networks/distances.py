@@ -26,7 +26,7 @@ class SparseDistances:
     def subset(self, is_kept: NDArray[np.bool_]) -> "SparseDistances":
         """Only the distances of the network's edges that this mask selects."""
         network = self.network
-        edges = (array[is_kept] for array in (network.tails, network.heads, network.weights))
+        edges = network.tails[is_kept], network.heads[is_kept], network.weights[is_kept]
         return SparseDistances(network_of(network.n, *edges))
 
     def within(self, radius: float) -> AdjacencyLists:
