@@ -48,7 +48,7 @@ def deduplicate(
 
     The kept rows are the greedy maximal independent set of the order that `keep` sets. Stored rows
     need not fit in memory, and a Dask array is deduplicated on the cluster of the open `Client`, if
-    there is one.
+    there is one and `by` is not given.
 
     Parameters
     ----------

@@ -70,6 +70,5 @@ def _link_nodes(
         return_predecessors=True,
     )
     near = distances[network.tails] + network.weights + distances[network.heads] <= radius
-    near &= (nearest[network.tails] >= 0) & (nearest[network.heads] >= 0)
     merge(parents, nearest[network.tails[near]], nearest[network.heads[near]])
     run.count(len(near))

@@ -233,9 +233,8 @@ class InMemoryIndex:
         union-find structure on the items.
         """
         step = self.scanner.search_batch
-        for last in range(
-            self.size, 0, -step
-        ):  # the longest search comes first, and tunes the layout
+        # The longest search comes first, so that the layout is tuned for it.
+        for last in range(self.size, 0, -step):
             batch = slice(max(last - step, 0), last)
             requests = self._requests(
                 UNION, self.ids[batch], start=start[batch], end=end[batch], pending=1
