@@ -333,5 +333,6 @@ def test_a_flat_index_becomes_inverted_once_that_pays(sets, monkeypatch):
     monkeypatch.setattr(tuning, "_LINEAR_SEARCH_NS", -1.0)
     with expect_inverted(force=None):
         result = sl.deduplicate(sets, 0.4, "jaccard", delta=0)
-    assert 8192**2 / 4 < result.queries < 30_000**2 / 4
+    # When it pays depends on the processor. The flat index makes nearly all the queries till then.
+    assert 10 * expected.queries < result.queries < 30_000**2 / 4
     naive_dedup.assert_equal(result, expected)
