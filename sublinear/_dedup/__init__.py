@@ -1,1 +1,1 @@
-"""Near-duplicate removal: the greedy MIS of a radius graph, and an estimate of its size."""
+"""Near-duplicates: the greedy MIS of a radius graph, an estimate of its size, and clusters."""
