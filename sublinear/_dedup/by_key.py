@@ -37,30 +37,31 @@ class KeyPartition:
     """The items of a corpus by key. Within each key they are in the order of the greedy.
 
     `small_ids` has the items of all small keys, and `small_starts` the offset there of each key and
-    then the end. A key is left out if it has no row of `X`, or only one item.
+    then the end. `large_ids` has the items of each large key, smallest first. A key is left out if
+    it has no row of `X`, or only one item.
     """
 
     def __init__(self, corpus: Corpus, task: Task) -> None:
         assert corpus.keys and isinstance(corpus.data, Source | Network)
         self.data = corpus.data
         self._n_reference = corpus.n_reference
-        self._ids, ends = corpus.keys.sort(task.order_with_reference(corpus.n_reference))
+        ids, ends = corpus.keys.sort(task.order_with_reference(corpus.n_reference))
         sizes = np.diff(ends, prepend=0)
-        is_needed = (sizes > 1) & (self._ids[ends - 1] >= corpus.n_reference)
+        is_needed = (sizes > 1) & (ids[ends - 1] >= corpus.n_reference)
         is_small = is_needed & (sizes <= _max_small_key(self.data, task.radius))
-        self.small_ids = self._ids[is_small.repeat(sizes)]
+        self.small_ids = ids[is_small.repeat(sizes)]
         self.small_starts = np.append(0, sizes[is_small].cumsum())
-        large = np.flatnonzero(is_needed & ~is_small)
+        is_large = is_needed & ~is_small
+        large = np.flatnonzero(is_large)
         large = large[np.argsort(sizes[large], kind="stable")]
-        self._large = [slice(ends[key] - sizes[key], ends[key]) for key in large]
+        self.large_ids = [ids[ends[key] - sizes[key] : ends[key]] for key in large]
         self.n_large_items = int(sizes[large].sum())
         reference_codes = corpus.keys.codes[: corpus.n_reference]
-        self.n_large_rows = self.n_large_items - int(np.isin(reference_codes, large).sum())
+        self.n_large_rows = self.n_large_items - int(is_large[reference_codes].sum())
 
     def large_keys(self, run: Run) -> Iterator[tuple[Indices, Subset]]:
-        """Each large key's items and the subset to search, which may be a copy. Smallest first."""
-        for span in self._large:
-            ids = self._ids[span]
+        """Each large key's items and the subset to search, which may be a copy."""
+        for ids in self.large_ids:
             n_reference = int(np.count_nonzero(ids < self._n_reference))
             if isinstance(self.data, Source) and self.data.is_worth_taking(len(ids)):
                 yield ids, Subset(self.data.take(ids, run.zeros), np.arange(len(ids)), n_reference)

@@ -38,16 +38,11 @@ def _link_by_key(partition: KeyPartition, parents: Indices, task: Task, run: Run
         scanner = partition.small_key_scanner(task.radius, NO_WITNESSES, run)
         link_ranges(scanner, partition.small_ids, partition.small_starts, parents, run)
     certain = True
-    for ids, subset in partition.large_keys(run):
-        if isinstance(subset.data, Network):
-            _link_nodes(subset.data, ids, task.radius, parents, run)
-        elif subset.data is partition.data:
-            certain &= link(partition.data, ids, parents, task, run)
+    for ids in partition.large_ids:
+        if isinstance(partition.data, Network):
+            _link_nodes(partition.data, ids, task.radius, parents, run)
         else:
-            assert isinstance(subset.data, Source)
-            own = subset.ids.copy()
-            certain &= link(subset.data, subset.ids, own, task, run)
-            merge(parents, ids, ids[own])
+            certain &= link(partition.data, ids, parents, task, run)
     return certain
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.keys import KeyColumn, factorize, key_columns
+from sublinear._data.containers.keys import KeyColumn, factorize, factorize_objects, key_columns
 from sublinear._data.containers.times import as_ticks, holds_times, unwrap_times
 from sublinear._data.networks.nodes import Nodes
 from sublinear._support.arrays import Indices, frozen
@@ -104,12 +104,9 @@ def _concatenate(first: KeyColumn, second: KeyColumn) -> KeyColumn:
     if all(map(holds_times, both)):
         dtype = np.result_type(*both)
         both = [as_ticks(both[0], dtype, "against_by"), as_ticks(both[1], dtype, "by")]
-    numbers: dict[Any, int] = {}
-    codes = []
-    for column, values in zip((first, second), both, strict=True):
-        new_codes = [numbers.setdefault(value, len(numbers)) for value in values.tolist()]
-        codes.append(np.array(new_codes)[column.codes])
-    return KeyColumn(np.concatenate(codes), np.fromiter(numbers, object, len(numbers)))
+    joint = factorize_objects(both[0].tolist() + both[1].tolist())
+    codes = np.concatenate([first.codes, second.codes + len(first.values)])
+    return KeyColumn(joint.codes[codes], joint.values)
 
 
 def _kinds(values: NDArray[Any]) -> set[str]:

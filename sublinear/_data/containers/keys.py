@@ -131,16 +131,15 @@ def _hashes(strings: NDArray[Any]) -> NDArray[np.uint64]:
 
 
 def _object_column(values: list[Any], name: str) -> KeyColumn:
-    numbers: dict[Any, int] = defaultdict(count().__next__)  # a new value gets the next number
     try:
-        codes = np.fromiter(map(numbers.__getitem__, values), np.int64, len(values))
+        column = factorize_objects(values)
     except TypeError:
         row = next(k for k, value in enumerate(values) if not _is_hashable(value))
         raise TypeError(
             f"{name} has {values[row]!r:.60} in row {row}, which cannot be a key: give numbers, "
             "strings or dates"
         ) from None
-    return _checked(KeyColumn(codes, np.fromiter(numbers, object, len(numbers))), name)
+    return _checked(column, name)
 
 
 def _is_hashable(value: Any) -> bool:
@@ -175,6 +174,13 @@ def _refuse_missing(is_missing: NDArray[np.bool_], name: str) -> None:
             f"{name} has a missing value in row {is_missing.argmax()}: drop that row, or fill in "
             "a key"
         )
+
+
+def factorize_objects(values: list[Any]) -> KeyColumn:
+    """Number the distinct hashable values in order of appearance."""
+    numbers: dict[Any, int] = defaultdict(count().__next__)  # a new value gets the next number
+    codes = np.fromiter(map(numbers.__getitem__, values), np.int64, len(values))
+    return KeyColumn(codes, np.fromiter(numbers, object, len(numbers)))
 
 
 def factorize(values: NDArray[np.integer[Any]]) -> tuple[Indices, Indices]:

@@ -1,6 +1,7 @@
 """`Source`: validated items in memory with their distance, which is what every search reads."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -77,7 +78,7 @@ class Source:
         """The dimension of the embedding. Latitude and longitude are embedded in 3-D space."""
         return 3 if self.metric.row_kind == "sphere" else self.n_columns
 
-    @property
+    @cached_property
     def rounding_error(self) -> float:
         """A bound on how much a distance changes if large integers are converted to float64.
 
