@@ -2,7 +2,7 @@
 
 With a release on the path, this writes that release's file:
 
-    PYTHONPATH=tests python -m pickles.objects tests/pickles/version-2.pickle.xz
+    PYTHONPATH=tests python -m pickles.objects tests/pickles/version-2-COMMIT.pickle.xz
 
 The file maps each name to its pickles and their answers. From version 2 on, the entry "files"
 holds the contents of the files that some objects refer to, by relative path.
@@ -96,6 +96,23 @@ def results(X, folder):
         yield type(result).__name__, result
 
 
+def clusters_keys_and_links(X):
+    keys = np.arange(len(X)) % 3
+    streets = nx.MultiGraph(nx.grid_2d_graph(3, 3))
+    ends = [((0, 0), (2, 2))]
+    links = [((0, 1), (1, 1))]
+    texts = ["the ferry leaves at nine", "snow on the passes", "The ferry leaves at nine!"]
+    yield "clusters", sl.cluster_duplicates(X, 0.2)
+    yield "clusters by key", sl.cluster_duplicates(pd.DataFrame(X), 0.3, by=keys, recall=0.9)
+    yield "clusters of nodes", sl.cluster_duplicates(streets, 1, by=keys[:9])
+    yield "by key", sl.deduplicate(X[6:], 0.3, against=X[:6], by=keys[6:], against_by=keys[:6])
+    yield "estimate by key", sl.estimate_duplicates(X, 0.3, by=keys, rng=0)
+    yield "existing", sl.steiner_forest(X, [(0, 1), (2, 3)], existing=[(1, 2), (0, 9)])
+    yield "existing streets", sl.steiner_forest(streets, ends, existing=links)
+    yield "existing estimate", sl.estimate_steiner_forest(streets, ends, existing=links, rng=0)
+    yield "shingles", sl.radius_graph(sl.shingles(texts), 0.3, "jaccard")
+
+
 def functions():
     """A function pickles as its module and name, as in a saved pipeline."""
     for package in sl, sl.paper:
@@ -106,7 +123,8 @@ def functions():
 
 def objects(folder):
     X = np.random.default_rng(0).random((24, 2))
-    return dict([*graphs(X, folder), *results(X, folder), *functions()])
+    kinds = graphs(X, folder), results(X, folder), clusters_keys_and_links(X), functions()
+    return {name: thing for kind in kinds for name, thing in kind}
 
 
 def small_files():

@@ -22,21 +22,24 @@ def release(version):
     return pickle.loads(lzma.decompress(path.read_bytes()))
 
 
-RELEASED = {version: release(version) for version in (1, 2)}
-FILES = RELEASED[2].pop("files")
+RELEASED = {version: release(version) for version in (1, 2, "2-3e456d8")}
+FILES = {version: entries.pop("files", {}) for version, entries in RELEASED.items()}
 ENTRIES = [(version, name) for version, entries in RELEASED.items() for name in entries]
 
 
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    """A working folder with the files that some pickles refer to."""
-    with contextlib.chdir(tmp_path_factory.mktemp("files")):
-        restore_files(FILES)
-        yield Path.cwd()
+def folders(tmp_path_factory):
+    """For each release, a folder with the files that some of its pickles refer to."""
+    paths = {version: tmp_path_factory.mktemp("files") for version in FILES}
+    for version, path in paths.items():
+        with contextlib.chdir(path):
+            restore_files(FILES[version])
+    return paths
 
 
 @pytest.mark.parametrize(("version", "name"), ENTRIES)
-def test_a_released_pickle_gives_its_answers(version, name, folder):
+def test_a_released_pickle_gives_its_answers(version, name, folders, monkeypatch):
+    monkeypatch.chdir(folders[version])
     pickles, expected = RELEASED[version][name]
     for stored in pickles:
         thing = pickle.loads(stored)
