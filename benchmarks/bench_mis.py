@@ -187,7 +187,7 @@ CURVES = [
 def test_curve(table, sized, name, load, metric, radii):
     X = load()[: sized(50_000, None)]
     (curve, seconds), (separate, separate_seconds) = table.time_interleaved(
-        lambda: sl.mis_curve(X, radii, metric=metric, rng=0),
+        lambda: sl.mis_curve(X, radii, metric=metric, keep="random", rng=0),
         lambda: [estimate_call(X, radius, metric)() for radius in radii],
         rounds=sized(1, 4),
     )

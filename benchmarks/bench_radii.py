@@ -11,7 +11,7 @@ import sublinear as sl
 from conftest import timed
 
 # The widest radii look like similarities, and a few paragraphs have no word.
-pytestmark = pytest.mark.filterwarnings("ignore::sublinear.InputWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:texts has no word")
 
 
 def unit_sentences(n):

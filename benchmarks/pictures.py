@@ -79,7 +79,7 @@ def overview():
     rng = np.random.default_rng(0)
     metric = "great_circle"
     figure, (left, middle, right) = pyplot.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
-    sl.mis_curve(places, np.geomspace(0.5, 30, 20), metric=metric, rng=0).plot(left)
+    sl.mis_curve(places, np.geomspace(0.5, 30, 20), metric=metric, keep="random", rng=0).plot(left)
     left.set(title="World places that remain", xlabel="radius, km")
     tree = sl.estimate_steiner_forest(places, groups=[range(len(places))], metric=metric, rng=0)
     tree.plot(middle)

@@ -28,8 +28,8 @@ for radius in (0.02, 0.05, 0.1):
 
 # 2. Find the radius that keeps about a third of the rows, and deduplicate at that radius.
 # The number kept depends on the order in which rows are taken, so both calls get the same `keep`.
-radius = sl.radius_for_size(X, len(X) // 3, metric="cosine", keep="first", rng=0).radius
-result = sl.deduplicate(X, radius, metric="cosine", keep="first", rng=0)
+radius = sl.radius_for_size(X, len(X) // 3, metric="cosine", rng=0).radius
+result = sl.deduplicate(X, radius, metric="cosine", rng=0)
 print(f"a radius of {radius:.3f} leaves about a third: keeping {len(result.kept):,} rows")
 
 # 3. Inspect the removed rows that are furthest from the kept row that represents them.

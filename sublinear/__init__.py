@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from ._storage.files.rows import FileRows, open_rows
     from ._text.shingles import shingles
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Deduplication",

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.containers.labelled import index_of, library_of
+from sublinear._data.guesses.switch import guessing
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import By, Items, Keep, MetricLike, Progress, RadiusLike, Seed
 from sublinear._input.duplicates import as_corpus, order_to_keep
@@ -19,7 +20,7 @@ from .engines import Task
 from .results import Deduplication, DuplicateClusters, DuplicateEstimate
 from .routes import Route
 
-_DEFAULT_DELTA = 0.001
+_DEFAULT_DELTA = 1e-6
 _HASHING_FRACTION = 0.02  # of an estimate's delta; the rest goes to sampling
 
 
@@ -27,7 +28,7 @@ _HASHING_FRACTION = 0.02  # of an estimate's delta; the rest goes to sampling
 def deduplicate(
     X: Items,
     radius: RadiusLike,
-    metric: MetricLike = "euclidean",
+    metric: MetricLike | None = None,
     *,
     keep: Keep = "first",
     against: Items | None = None,
@@ -43,6 +44,7 @@ def deduplicate(
     batched: bool = False,
     weight: Weight = "weight",
     progress: Progress = False,
+    check: bool = True,
 ) -> Deduplication:
     """Remove each row that is within `radius` of a row kept before it, or of a reference row.
 
@@ -58,10 +60,11 @@ def deduplicate(
     radius : float or timedelta
         The largest distance at which two items are duplicates. It is a distance, not a similarity:
         a cosine similarity of 0.9 is a radius of 0.1. For a column of times, it is a timedelta.
-    metric : str or callable, default="euclidean"
+    metric : str or callable, optional
         A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
-        "haversine", "great_circle", "precomputed" or "shortest_path".
+        "haversine", "great_circle", "precomputed" or "shortest_path". By default, "euclidean" for
+        coordinates, "jaccard" for `shingles`, and "shortest_path" for a graph object.
     keep : {"first", "last", "random"} or array-like of shape (n,), default="first"
         The order in which rows are taken. An array has a score or a time for each row: the highest
         goes first, and ties go by row number.
@@ -75,7 +78,7 @@ def deduplicate(
         in one column or several. Rows with different keys are never duplicates.
     against_by : array-like or data frame, optional
         The keys of the rows of `against`, which are needed if there are both `by` and `against`.
-    delta : float, default=0.001
+    delta : float, default=1e-6
         The probability that locality-sensitive hashing may make the result differ from the
         sequential greedy one. With 0, the result is guaranteed. In either case, every removed row
         has a row within the radius.
@@ -83,7 +86,7 @@ def deduplicate(
         Accept some missed duplicates for speed, in place of `delta`. Any given pair within the
         radius is found with at least this probability, so both its rows stay with probability at
         most ``1 - recall``. Closer pairs are missed far more rarely. Every removed row still has a
-        kept row or a reference row within the radius, though not always the earliest.
+        kept row or a reference row within the radius, though not always the same one.
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
@@ -101,6 +104,8 @@ def deduplicate(
         count edges.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -129,7 +134,11 @@ def deduplicate(
     rng = generator(rng)
     delta = _miss_probability(delta, recall)
     _check_within(within, against)
-    with Scratch(memory, temp_dir) as scratch, Run(workers, progress) as run:
+    with (
+        Scratch(memory, temp_dir) as scratch,
+        Run(workers, progress) as run,
+        guessing(check, radius),
+    ):
         corpus, checked = as_corpus(
             X, against, radius, metric, batched=batched, weight=weight, by=by, against_by=against_by
         )
@@ -174,6 +183,8 @@ def deduplicate(
         passes=route.passes,
         temp_bytes=scratch.peak_file_bytes,
         recall=None if recall is None else float(recall),
+        index=index_of(X),
+        library=library_of(X),
     )
 
 
@@ -181,7 +192,7 @@ def deduplicate(
 def estimate_duplicates(
     X: Items,
     radius: RadiusLike,
-    metric: MetricLike = "euclidean",
+    metric: MetricLike | None = None,
     *,
     keep: Keep = "first",
     against: Items | None = None,
@@ -198,6 +209,7 @@ def estimate_duplicates(
     batched: bool = False,
     weight: Weight = "weight",
     progress: Progress = False,
+    check: bool = True,
 ) -> DuplicateEstimate:
     """Estimate how many rows `deduplicate` would remove, from a sample of the rows.
 
@@ -209,10 +221,11 @@ def estimate_duplicates(
     radius : float or timedelta
         The largest distance at which two items are duplicates. It is a distance, not a similarity:
         a cosine similarity of 0.9 is a radius of 0.1. For a column of times, it is a timedelta.
-    metric : str or callable, default="euclidean"
+    metric : str or callable, optional
         A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
-        "haversine", "great_circle", "precomputed" or "shortest_path".
+        "haversine", "great_circle", "precomputed" or "shortest_path". By default, "euclidean" for
+        coordinates, "jaccard" for `shingles`, and "shortest_path" for a graph object.
     keep : {"first", "last", "random"} or array-like of shape (n,), default="first"
         The order in which rows are taken. An array has a score or a time for each row: the highest
         goes first, and ties go by row number.
@@ -249,6 +262,8 @@ def estimate_duplicates(
         count edges.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -269,7 +284,11 @@ def estimate_duplicates(
     eps = fraction(eps, "eps")
     delta = fraction(delta, "delta")
     _check_within(within, against)
-    with Scratch(memory, temp_dir) as scratch, Run(workers, progress, max_queries) as run:
+    with (
+        Scratch(memory, temp_dir) as scratch,
+        Run(workers, progress, max_queries) as run,
+        guessing(check, radius),
+    ):
         corpus, checked = as_corpus(
             X, against, radius, metric, batched=batched, weight=weight, by=by, against_by=against_by
         )
@@ -302,7 +321,7 @@ def estimate_duplicates(
 def cluster_duplicates(
     X: Items,
     radius: RadiusLike,
-    metric: MetricLike = "euclidean",
+    metric: MetricLike | None = None,
     *,
     by: By | None = None,
     delta: float = _DEFAULT_DELTA,
@@ -314,6 +333,7 @@ def cluster_duplicates(
     batched: bool = False,
     weight: Weight = "weight",
     progress: Progress = False,
+    check: bool = True,
 ) -> DuplicateClusters:
     """Find the connected components of the graph that joins all rows within `radius`.
 
@@ -329,14 +349,15 @@ def cluster_duplicates(
     radius : float or timedelta
         The largest distance at which two items are duplicates. It is a distance, not a similarity:
         a cosine similarity of 0.9 is a radius of 0.1. For a column of times, it is a timedelta.
-    metric : str or callable, default="euclidean"
+    metric : str or callable, optional
         A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
-        "haversine", "great_circle", "precomputed" or "shortest_path".
+        "haversine", "great_circle", "precomputed" or "shortest_path". By default, "euclidean" for
+        coordinates, "jaccard" for `shingles`, and "shortest_path" for a graph object.
     by : array-like or data frame, optional
         A key for each row, such as its species or its day: numbers, strings, categories or dates,
         in one column or several. Rows with different keys are never duplicates.
-    delta : float, default=0.001
+    delta : float, default=1e-6
         The probability that locality-sensitive hashing may split any cluster. With 0, the result
         is guaranteed. In either case, chains of rows within the radius link each cluster.
     recall : float, optional
@@ -358,6 +379,8 @@ def cluster_duplicates(
         count edges.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -379,7 +402,11 @@ def cluster_duplicates(
     """
     rng = generator(rng)
     delta = _miss_probability(delta, recall)
-    with Scratch(memory, temp_dir) as scratch, Run(workers, progress) as run:
+    with (
+        Scratch(memory, temp_dir) as scratch,
+        Run(workers, progress) as run,
+        guessing(check, radius),
+    ):
         corpus, checked = as_corpus(
             X, None, radius, metric, batched=batched, weight=weight, by=by, against_by=None
         )
@@ -404,6 +431,8 @@ def cluster_duplicates(
         labels=None if corpus.rows.labels is None else corpus.rows.to_labels(rows),
         passes=route.passes,
         temp_bytes=scratch.peak_file_bytes,
+        index=index_of(X),
+        library=library_of(X),
     )
 
 
@@ -422,4 +451,6 @@ def _miss_probability(delta: Any, recall: Any) -> float:
 
 def _check_within(within: Any, against: Any) -> None:
     if not boolean(within, "within") and against is None:
-        warn_if_suspicious("nothing to compare")
+        raise ValueError(
+            "within=False leaves nothing to compare the rows with: give reference rows as against="
+        )

@@ -27,7 +27,8 @@ class Deduplication:
     mask : ndarray of shape (n,)
         True for each kept row.
     match : ndarray of shape (n,)
-        For each row, the first row of `against` within the radius, or -1.
+        For each row, the nearest row of `against` within the radius, or -1. Of equally near rows,
+        it is the first.
     representative : ndarray of shape (n,)
         For each row, the earliest kept row within the radius: itself if it is kept, and -1 if it
         has a match.
@@ -39,7 +40,7 @@ class Deduplication:
         True if the result is guaranteed to equal the sequential greedy result. Otherwise it does
         with probability ``1 - delta``, or meets `recall`.
     recall : float or None
-        As given. With a recall, `match` and `representative` are the earliest that were found.
+        As given. With a recall, `match` and `representative` are the best of the rows found.
     queries : int
         The pairs of items that were evaluated.
     labels : ndarray of shape (n,) or None
@@ -48,6 +49,10 @@ class Deduplication:
         The passes over stored rows; 0 for data in memory.
     temp_bytes : int
         The most that temporary files held at once.
+    index : pandas.Index or None
+        That of `X`, for `to_frame`.
+    library : str or None
+        That of `X`, if it is "pandas", "polars" or "pyarrow".
 
     Examples
     --------
@@ -71,6 +76,8 @@ class Deduplication:
     passes: int = 0
     temp_bytes: int = 0
     recall: float | None = None
+    index: Any = None
+    library: str | None = None
 
     def __repr__(self) -> str:
         n = len(self.mask)
@@ -145,13 +152,13 @@ class Deduplication:
         Parameters
         ----------
         library : {"pandas", "polars", "pyarrow"}, optional
-            By default, the first of these that is installed.
+            By default that of `X`, or else the first of these that is installed.
 
         Returns
         -------
         frame : data frame
             The columns are "row", "kept", "match", "representative" and "distance", and "node" if
-            there are labels.
+            there are labels. A pandas frame has the index of `X`.
 
         Examples
         --------
@@ -172,7 +179,7 @@ class Deduplication:
             "representative": self.representative,
             "distance": self.distance,
         }
-        return data_frame(columns, library)
+        return data_frame(columns, library or self.library, self.index)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a histogram of the removed rows' distances.
@@ -287,6 +294,10 @@ class DuplicateClusters:
         The passes over stored rows; 0 for data in memory.
     temp_bytes : int
         The most that temporary files held at once.
+    index : pandas.Index or None
+        That of `X`, for `to_frame`.
+    library : str or None
+        That of `X`, if it is "pandas", "polars" or "pyarrow".
 
     Examples
     --------
@@ -306,6 +317,8 @@ class DuplicateClusters:
     labels: NDArray[Any] | None = None
     passes: int = 0
     temp_bytes: int = 0
+    index: Any = None
+    library: str | None = None
 
     def __repr__(self) -> str:
         n = len(self.cluster)
@@ -353,12 +366,13 @@ class DuplicateClusters:
         Parameters
         ----------
         library : {"pandas", "polars", "pyarrow"}, optional
-            By default, the first of these that is installed.
+            By default that of `X`, or else the first of these that is installed.
 
         Returns
         -------
         frame : data frame
-            The columns are "row", "cluster" and "size", and "node" if there are labels.
+            The columns are "row", "cluster" and "size", and "node" if there are labels. A pandas
+            frame has the index of `X`.
 
         Examples
         --------
@@ -375,7 +389,7 @@ class DuplicateClusters:
             "cluster": self.cluster,
             "size": self.size,
         }
-        return data_frame(columns, library)
+        return data_frame(columns, library or self.library, self.index)
 
 
 def _count(number: int, noun: str) -> str:

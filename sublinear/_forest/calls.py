@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from sublinear._data.guesses.switch import guessing
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
 from sublinear._input.problems import NetworkProblem, as_problem
@@ -42,6 +43,7 @@ def steiner_forest(
     weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> SteinerForest:
     """Build a forest that connects the given pairs or groups, at no more than twice the least cost.
 
@@ -56,7 +58,7 @@ def steiner_forest(
         The pairs to connect, as row numbers or node labels. Give either `pairs` or `groups`.
     groups : sequence of array-like, optional
         Sets of terminals that must each be connected. One group asks for a Steiner tree.
-    existing : array-like of shape (j, 2), optional
+    existing : array-like of shape (j, 2) or graph, optional
         Pairs that are linked already, at no cost. They need not be terminals, or edges of the
         graph. All costs and bounds are of what is added to them.
     metric : str or callable, optional
@@ -76,6 +78,8 @@ def steiner_forest(
         GB". No other rows are read.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -94,7 +98,7 @@ def steiner_forest(
     >>> forest.cost, len(forest.edges)
     (6.0, 2)
     """
-    with Run(workers, progress) as run:
+    with Run(workers, progress) as run, guessing(check):
         problem = as_problem(
             X, pairs, groups, metric, existing, batched=batched, memory=memory, weight=weight
         )
@@ -139,6 +143,7 @@ def estimate_steiner_forest(
     weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> ForestEstimate:
     """Bound and estimate the least cost of a network that connects the given pairs or groups.
 
@@ -153,7 +158,7 @@ def estimate_steiner_forest(
         The pairs to connect, as row numbers or node labels. Give either `pairs` or `groups`.
     groups : sequence of array-like, optional
         Sets of terminals that must each be connected. One group asks for a Steiner tree.
-    existing : array-like of shape (j, 2), optional
+    existing : array-like of shape (j, 2) or graph, optional
         Pairs that are linked already, at no cost. They need not be terminals, or edges of the
         graph. All costs and bounds are of what is added to them.
     metric : str or callable, optional
@@ -184,6 +189,8 @@ def estimate_steiner_forest(
         GB". No other rows are read.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -211,7 +218,7 @@ def estimate_steiner_forest(
     rng = generator(rng)
     if not (build is None or isinstance(build, bool | np.bool_)):
         raise TypeError(f"build must be True, False or None, not {build!r}")
-    with Run(workers, progress, max_queries) as run:
+    with Run(workers, progress, max_queries) as run, guessing(check):
         problem = as_problem(
             X, pairs, groups, metric, existing, batched=batched, memory=memory, weight=weight
         )

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.distances import refuse_non_metric
+from sublinear._data.guesses.switch import is_guessing
 from sublinear._data.items.metrics import USER_METRIC
 from sublinear._data.items.source import Source
 from sublinear._data.networks.demands import Demands
@@ -160,7 +161,7 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
         source.interpreted and m <= _MAX_TO_PRECOMPUTE and m * (m - 1) // 2 <= run.queries_left
     )
     precomputed = _precompute(source, demands.terminals, run) if is_precomputed else None
-    if source.metric is USER_METRIC:
+    if source.metric is USER_METRIC and is_guessing():
         with run.capped(run.queries_left - (0 if is_precomputed else n_pairs)):
             _spot_check(source, precomputed, demands, run)
     if precomputed is not None:
@@ -201,7 +202,7 @@ def _precompute(source: Source, rows: Indices, run: Run) -> Source:
 
 
 def _spot_check(source: Source, precomputed: Source | None, demands: Demands, run: Run) -> None:
-    """Warn if the distances among a few points break symmetry or the triangle inequality.
+    """Refuse distances among a few points that break symmetry or the triangle inequality.
 
     A user's function is called on terminals only. A user's matrix is also checked on other rows.
     """
@@ -223,35 +224,4 @@ def _spot_check(source: Source, precomputed: Source | None, demands: Demands, ru
         distances[i, j] = source.measure((rows[i], rows[j]), run)
     else:
         distances[i, j] = precomputed.measure((sample[i], sample[j]), uncounted)
-    violation = _metric_violation(distances, rows)
-    if violation is not None:
-        warn_if_suspicious("not a metric", violation=violation)
-
-
-def _metric_violation(distances: Floats, rows: Indices) -> str | None:
-    """Describe the worst asymmetry, or else the worst broken triangle, if there is one."""
-    if not distances.size:
-        return None
-    tolerance = 1e-5 * distances + 1e-7 * distances.mean()
-    asymmetry = distances - distances.T
-    if (asymmetry > tolerance).any():
-        i, j = np.unravel_index((asymmetry - tolerance).argmax(), distances.shape)
-        a = rows[i]
-        b = rows[j]
-        return (
-            f"the distances are not symmetric: "
-            f"d({a}, {b}) = {distances[i, j]:g} but d({b}, {a}) = {distances[j, i]:g}"
-        )
-    # excess[i, j, k] = d(i, k) - d(i, j) - d(j, k), less the tolerance.
-    excess = (distances - tolerance)[:, None, :] - distances[:, :, None] - distances[None, :, :]
-    if excess.max() <= 0:
-        return None
-    i, j, k = np.unravel_index(excess.argmax(), excess.shape)
-    a = rows[i]
-    b = rows[j]
-    c = rows[k]
-    return (
-        f"the triple ({a}, {b}, {c}) breaks the triangle inequality: "
-        f"d({a}, {c}) = {distances[i, k]:g} "
-        f"exceeds d({a}, {b}) + d({b}, {c}) = {distances[i, j]:g} + {distances[j, k]:g}"
-    )
+    refuse_non_metric(distances, rows)

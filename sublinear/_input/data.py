@@ -7,7 +7,6 @@ and sparse distances.
 from typing import Any
 
 from sublinear._data.containers.libraries import is_graph, is_sparse
-from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._data.items.metrics import is_precomputed
 from sublinear._data.items.source import Source, as_source, refuse_batched
 from sublinear._data.networks.distances import SparseDistances, sparse_distances
@@ -15,8 +14,15 @@ from sublinear._data.networks.lists import AdjacencyLists
 from sublinear._data.networks.network import Network, Weight, as_network
 from sublinear._storage.detect import as_stored, is_stored
 from sublinear._storage.protocol import StoredRows
+from sublinear._support.formatting import shown
+from sublinear_kernels.hashing.shingles import N_COLUMNS
 
 Data = Source | StoredRows | Network | AdjacencyLists | SparseDistances
+
+
+def implied_metric(X: Any, metric: Any) -> Any:
+    """The metric, or "jaccard" if none is named and `X` has the width of `shingles`."""
+    return "jaccard" if metric is None and is_sparse(X) and X.shape[-1] == N_COLUMNS else metric
 
 
 def uses_shortest_paths(X: Any, metric: Any) -> bool:
@@ -24,7 +30,7 @@ def uses_shortest_paths(X: Any, metric: Any) -> bool:
     if callable(metric) and _is_sequence(X):
         return False
     name = metric if isinstance(metric, str) else None
-    if is_graph(X) and name not in ("euclidean", "shortest_path"):
+    if is_graph(X) and metric is not None and name != "shortest_path":
         raise TypeError(
             f"X is a graph, whose metric is 'shortest_path' and not {metric!r}; "
             "to measure its nodes in another way, give an array or a list of them"
@@ -45,30 +51,21 @@ def as_data(
 ) -> Source | StoredRows | Network | SparseDistances:
     """Validate any `X` that has a metric. `symmetric=False` lets a matrix be asymmetric."""
     if uses_shortest_paths(X, metric):
-        warn_of_ignored_options(batched=batched)
         return as_network(X, weight)
-    if not _is_default_weight(weight):
-        raise TypeError(f"weight={weight!r:.80} applies to a graph, not to {type(X).__name__}")
+    refuse_weight(weight, X)
     if is_precomputed(metric) and is_sparse(X):
         refuse_batched(metric, batched)
-        if weight is None:
-            warn_if_suspicious("ignored option", option="weight=None", needed="'shortest_path'")
         return sparse_distances(X)
     return as_items(X, metric, batched, symmetric=symmetric)
 
 
-def _is_default_weight(weight: Weight) -> bool:
-    return weight is None or (isinstance(weight, str) and weight == "weight")
-
-
-def warn_of_ignored_options(batched: bool = False, weight: Weight = "weight") -> None:
-    """Warn if options that the input has no use for are not at their defaults."""
-    if batched:
-        warn_if_suspicious(
-            "ignored option", option="batched=True", needed="a function as the metric"
+def refuse_weight(weight: Weight, X: Any) -> None:
+    """Refuse a weight's name or function. Callers have found that `X` is no graph."""
+    if not (weight is None or (isinstance(weight, str) and weight == "weight")):
+        raise TypeError(
+            f"weight={shown(weight)} applies to a graph, not to {type(X).__name__}: leave it out, "
+            "and give any scores of the rows as keep="
         )
-    if not _is_default_weight(weight):
-        warn_if_suspicious("ignored option", option=f"weight={weight!r:.80}", needed="a graph as X")
 
 
 def as_items(
@@ -76,6 +73,5 @@ def as_items(
 ) -> Source | StoredRows:
     """Validate items in memory now. Stored rows are validated later, as they are read."""
     if is_stored(X, metric):
-        warn_of_ignored_options(batched=batched)
         return as_stored(X, metric)
     return as_source(X, metric, batched, symmetric=symmetric)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sublinear._data.containers.arrays import as_array
+from sublinear._data.containers.frames import category_ranks
 from sublinear._data.containers.labelled import align_rows, index_of
 from sublinear._data.containers.libraries import is_sparse
 from sublinear._data.containers.times import holds_times, unwrap_times
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.distances import refuse_connectivity
 from sublinear._data.items.metrics import is_precomputed
 from sublinear._data.items.source import Source, as_source, refuse_batched
 from sublinear._data.networks.distances import SparseDistances, distance_csr
@@ -18,9 +19,9 @@ from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
 from sublinear._support.arrays import Indices
 from sublinear._support.permutations import permutation
 
-from .data import Data, as_data, uses_shortest_paths, warn_of_ignored_options
+from .data import Data, as_data, implied_metric, refuse_weight, uses_shortest_paths
 from .keys import Keys, as_keys, check_key_arguments
-from .radius import Radius, as_radius, warn_if_radius_is_suspicious
+from .radius import Radius, as_radius, guess_data_at, guess_radius
 
 
 class Corpus(NamedTuple):
@@ -45,6 +46,7 @@ def as_corpus(
 ) -> tuple[Corpus, Radius]:
     """Check the data, radius and keys of a call. Stored rows are checked when they are read."""
     check_key_arguments(by, against, against_by)
+    metric = implied_metric(X, metric)
     corpus, checked = _corpus_without_keys(X, against, radius, metric, batched, weight)
     # For "precomputed", the reference rows are the columns of `against`.
     index = None if is_precomputed(metric) else index_of(against)
@@ -61,16 +63,17 @@ def _corpus_without_keys(
 ) -> tuple[Corpus, Radius]:
     index = index_of(X)
     radius, X, against = as_radius(radius, metric, X, against)
-    radii = np.array([radius.value])
     if uses_shortest_paths(X, metric) or (is_precomputed(metric) and is_sparse(X)):
         graph = as_data(X, metric, batched, weight)
-        warn_if_radius_is_suspicious(graph, radii)
+        guess_data_at(graph, radius.value)
         return _graph_corpus(graph, against, radius.value), radius
     if is_precomputed(metric):  # `against` then has a row for each row of `X`
         against = align_rows(against, index, "against")
     data = _concatenated(X, against, metric, batched, weight)
-    warn_if_radius_is_suspicious(data.X if isinstance(data, ConcatenatedRows) else data, radii)
-    n_rows = data.X.n if isinstance(data, ConcatenatedRows) else data.n - data.n_reference
+    rows = data.X if isinstance(data, ConcatenatedRows) else data
+    guess_data_at(rows, radius.value)
+    guess_radius(rows, radius.value)
+    n_rows = rows.n - (data.n_reference if rows is data else 0)
     return Corpus(data, data.n_reference, Nodes(n_rows, index=index)), radius
 
 
@@ -83,7 +86,7 @@ def _concatenated(
         source = as_data(X, metric, batched, weight)
         assert isinstance(source, Source)
         return source
-    warn_of_ignored_options(weight=weight)
+    refuse_weight(weight, X)
     if stored is None:
         return as_source(X, metric, batched, against=against)
     refuse_batched(metric, batched)
@@ -97,9 +100,7 @@ def _graph_corpus(data: Data, against: Any, radius: float) -> Corpus:
     if against is None:
         return Corpus(data, 0, rows)
     if isinstance(data, Network):  # each node of `against` gets a copy, at distance 0 from it
-        nodes = rows.to_ids(against, "against")
-        if nodes.ndim != 1:
-            raise ValueError(f"against must be a flat list of nodes, not of shape {nodes.shape}")
+        nodes = rows.subset(against, "against")
         n_reference = len(nodes)
         network = _prepend_nodes(
             data,
@@ -115,7 +116,7 @@ def _graph_corpus(data: Data, against: Any, radius: float) -> Corpus:
             "each row of X to the other rows"
         )
     cross = distance_csr(against, "against").tocoo()
-    warn_if_suspicious("sparse distances", name="against", radius=radius, values=cross.data)
+    refuse_connectivity(cross.data, radius, "against")
     n_reference = against.shape[1]
     network = _prepend_nodes(
         data.network, n_reference, tails=cross.col, heads=cross.row, weights=cross.data
@@ -134,11 +135,16 @@ def _prepend_nodes(network: Network, n_new: int, tails: Any, heads: Any, weights
 def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator) -> Indices:
     """The row numbers in the order in which the greedy takes them."""
     n = rows.n
-    if isinstance(keep, str):
+    if isinstance(keep, str | bool | np.bool_ | None):
         if keep not in ("first", "last", "random"):
-            raise ValueError(
-                f"keep must be 'first', 'last', 'random' or one score for each row, not {keep!r}; "
+            hint = (
                 "for a column's scores, pass the column itself"
+                if keep
+                else "for the rows that have no duplicate, take cluster_duplicates(...).size == 1"
+            )
+            raise (ValueError if isinstance(keep, str) else TypeError)(
+                f"keep must be 'first', 'last', 'random' or one score for each row, not {keep!r}; "
+                + hint
             )
         if keep == "random":
             return permutation(n, rng)
@@ -156,8 +162,8 @@ def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator) -> Indices:
 
 
 def _scores(keep: Any) -> np.ndarray:
-    """`keep` as an array of numbers or of times. A later time is a higher score."""
-    keep = unwrap_times(keep, "keep")
+    """`keep` as an array of numbers or of times. A later time or category is a higher score."""
+    keep = unwrap_times(category_ranks(keep, "keep"), "keep")
     has_floats = getattr(getattr(keep, "dtype", None), "kind", None) == "f"
     if holds_times(keep) or (has_floats and not np.ma.is_masked(keep)):
         scores = np.asarray(keep)

@@ -1,6 +1,7 @@
 """Input validation for the MIS calls: every kind of graph that they take, and its order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from sublinear._data.containers.indices import as_permutation
 from sublinear._data.containers.labelled import align_by_label, index_of
 from sublinear._data.containers.libraries import is_graph, is_sparse
+from sublinear._data.guesses.switch import guessing
 from sublinear._data.items.functions import adjacency_function
 from sublinear._data.items.metrics import ADJACENCY
 from sublinear._data.items.precomputed import adjacency_matrix
@@ -18,16 +20,16 @@ from sublinear._data.networks.network import Network, Weight
 from sublinear._data.networks.nodes import Nodes
 from sublinear._data.networks.objects import nodes_of
 from sublinear._storage.protocol import StoredRows
-from sublinear._support.arrays import Floats, Indices
+from sublinear._support.arrays import Indices
 from sublinear._support.checks import integer, memory_size
 from sublinear._support.permutations import permutation
 from sublinear._support.public import public
 
 from . import state
 from .argument_types import Items, Keep, MetricLike, RadiusLike, Vertices
-from .data import Data, as_data
+from .data import Data, as_data, implied_metric
 from .duplicates import order_to_keep
-from .radius import as_radius, warn_if_radius_is_suspicious
+from .radius import as_radius, guess_data_at
 
 
 @public
@@ -90,11 +92,12 @@ GraphLike: TypeAlias = Graph | Items
 def radius_graph(
     X: Items,
     radius: RadiusLike,
-    metric: MetricLike = "euclidean",
+    metric: MetricLike | None = None,
     *,
     batched: bool = False,
     weight: Weight = "weight",
     memory: int | str | None = None,
+    check: bool = True,
 ) -> Graph:
     """The graph in which two items are adjacent if their distance is at most `radius`.
 
@@ -108,10 +111,11 @@ def radius_graph(
     radius : float or timedelta
         The largest distance at which two items are adjacent. It is a distance, not a similarity: a
         cosine similarity of 0.9 is a radius of 0.1. For a column of times, it is a timedelta.
-    metric : str or callable, default="euclidean"
+    metric : str or callable, optional
         A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
-        "haversine", "great_circle", "precomputed" or "shortest_path".
+        "haversine", "great_circle", "precomputed" or "shortest_path". By default, "euclidean" for
+        coordinates, "jaccard" for `shingles`, and "shortest_path" for a graph object.
     batched : bool, default=False
         Whether a callable `metric` takes two batches of items, and returns a distance for each
         position.
@@ -120,6 +124,8 @@ def radius_graph(
         count edges.
     memory : int or str, default="256 MiB"
         The working memory for stored rows, in bytes or as text such as "2 GB".
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -134,18 +140,20 @@ def radius_graph(
     array([0, 2])
     """
     index = index_of(X)
-    checked, X, _ = as_radius(radius, metric, X)
-    data = as_data(X, metric, batched, weight)
-    graph = Graph(data, checked.value, _nodes_of_data(data, index), memory)
-    warn_if_radius_is_suspicious(data, np.array([checked.value]))
+    metric = implied_metric(X, metric)
+    with guessing(check, radius):
+        checked, X, _ = as_radius(radius, metric, X)
+        data = as_data(X, metric, batched, weight)
+        graph = Graph(data, checked.value, _nodes_of_data(data, index), memory)
+        guess_data_at(data, checked.value)
     return graph
 
 
-def graph_for_radii(X: Any, radii: Floats, metric: Any, batched: bool, weight: Weight) -> Graph:
-    """The graph of radius 0, for calls that try several radii. Those that are known are checked."""
-    data = as_data(X, metric, batched, weight)
+def graph_for_radii(X: Any, largest: float, metric: Any, batched: bool, weight: Weight) -> Graph:
+    """The graph of radius 0, for calls that try several radii. `largest` is 0 if not known."""
+    data = as_data(X, implied_metric(X, metric), batched, weight)
     graph = Graph(data, 0.0, _nodes_of_data(data, index_of(X)))
-    warn_if_radius_is_suspicious(data, radii)
+    guess_data_at(data, largest)
     return graph
 
 
@@ -153,7 +161,7 @@ def _nodes_of_data(data: Source | StoredRows | Network | SparseDistances, index:
     if isinstance(data, Network | SparseDistances):
         return (data if isinstance(data, Network) else data.network).nodes
     if not isinstance(data, Source):
-        data.warn_if_first_rows_misread()
+        data.guess_from_first_rows()
     return Nodes(data.n, index=index)
 
 
@@ -207,18 +215,25 @@ def as_graph(graph: Any) -> Graph:
     return Graph(Source(space.n, ADJACENCY, space), 0.0, Nodes(space.n, aliases=labels))
 
 
-def order_for(
-    graph: Graph, order: Vertices | None, rng: np.random.Generator, keep: Keep | None = None
+def order_or_keep(
+    graph: Graph, order: Vertices | None, keep: Keep | None, rng: np.random.Generator
 ) -> Indices:
-    """The order in vertex numbers: the caller's, the one that `keep` sets, or else a random one."""
+    """The caller's order, or else the one that `deduplicate` takes for this `keep`, or for none."""
+    if order is None:
+        return order_to_keep("first" if keep is None else keep, graph._nodes, rng)
     if keep is not None:
-        if order is not None:
-            raise ValueError("order and keep both set the order of the rows; give only one")
-        return order_to_keep(keep, graph._nodes, rng)
+        raise ValueError("order and keep both set the order of the rows; give only one")
+    return order_for(graph, order, rng)
+
+
+def order_for(graph: Graph, order: Vertices | None, rng: np.random.Generator) -> Indices:
+    """The order in vertex numbers: the caller's, or else a random one."""
     if order is None:
         return permutation(graph.n, rng)
     if isinstance(order, set | frozenset):
         raise TypeError("order must be a sequence, but a set has no order")
+    if isinstance(order, Iterator):  # which may be endless
+        order = list(islice(order, graph.n + 1))
     nodes = graph._nodes
     if nodes.labels or nodes.aliases or nodes.index is not None:
         order = nodes.to_ids(order, "order")

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.keys import KeyColumn, factorize, factorize_objects, key_columns
-from sublinear._data.containers.times import as_ticks, holds_times, unwrap_times
+from sublinear._data.containers.times import as_ticks, holds_times, refuse_mixed_zones, unwrap_times
+from sublinear._data.items.matching import column_order
 from sublinear._data.networks.nodes import Nodes
 from sublinear._support.arrays import Indices, frozen
 from sublinear_kernels.hashing.sorting import sort_entries
@@ -86,10 +87,9 @@ def _in_order_of(columns: list[KeyColumn], others: list[KeyColumn]) -> list[KeyC
         raise ValueError(
             f"by and against_by must have as many columns, not {len(columns)} and {len(others)}"
         )
-    by_label = {column.label: column for column in others}
-    if len(by_label) == len(others) and set(by_label) == {column.label for column in columns}:
-        return [by_label[column.label] for column in columns]
-    return others
+    labels, wanted = ([column.label for column in each] for each in (others, columns))
+    order = column_order(labels, wanted, "against_by")
+    return others if order is None else [others[k] for k in order]
 
 
 def _concatenate(first: KeyColumn, second: KeyColumn) -> KeyColumn:
@@ -102,6 +102,7 @@ def _concatenate(first: KeyColumn, second: KeyColumn) -> KeyColumn:
             "would match: convert them to one type"
         )
     if all(map(holds_times, both)):
+        refuse_mixed_zones({"against_by": both[0], "by": both[1]})
         dtype = np.result_type(*both)
         both = [as_ticks(both[0], dtype, "against_by"), as_ticks(both[1], dtype, "by")]
     joint = factorize_objects(both[0].tolist() + both[1].tolist())

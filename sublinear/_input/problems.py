@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.labelled import index_of
-from sublinear._data.containers.libraries import is_sparse
-from sublinear._data.diagnostics.sampling import sample_rows
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.containers.libraries import is_instance, is_sparse
+from sublinear._data.guesses.switch import refuse_if_guessing
 from sublinear._data.items.metrics import METRICS, is_precomputed
-from sublinear._data.items.rows import array_space, warn_if_rows_are_suspicious
+from sublinear._data.items.rows import array_space, guess_rows
 from sublinear._data.items.source import Source
 from sublinear._data.networks.demands import (
     Demands,
@@ -33,10 +32,12 @@ from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 from sublinear._support.sorted_sets import pair_keys
-from sublinear_kernels.distance.spaces import Dense
+from sublinear._support.warning import warn
 from sublinear_kernels.structures.adjacency import Edges
 
-from .data import as_data, uses_shortest_paths, warn_of_ignored_options
+from .data import as_data, implied_metric, uses_shortest_paths
+
+_N_GUESSED_ROWS = 64  # of the terminals of stored rows
 
 
 class NetworkProblem(NamedTuple):
@@ -100,18 +101,20 @@ def as_problem(
     Sparse distances are the edges of a network, since no forest can use a pair that is missing.
     """
     budget = memory_size(memory) or DEFAULT_MEMORY
-    has_metric = metric is not None
-    metric = metric if has_metric else "euclidean"
+    metric = implied_metric(X, metric)
     if isinstance(metric, str) and METRICS.get(metric) is METRICS["cosine"]:
         raise ValueError("metric 'cosine' breaks the triangle inequality; use 'angular'")
     if uses_shortest_paths(X, metric):
-        warn_of_ignored_options(batched=batched)
         return _network_problem(X, *read_edges(X, weight), pairs, groups, existing)
+    if metric is None and is_sparse(X) and X.ndim == 2 and X.shape[0] == X.shape[1]:
+        refuse_if_guessing(
+            "X is a square sparse matrix, but each row would be read as a point: name the metric, "
+            "'shortest_path' for a graph or 'euclidean' for points"
+        )
     data = as_data(X, metric, batched, weight, symmetric=False)
     assert not isinstance(data, Network)
     if isinstance(data, SparseDistances):
         network = data.network
-        warn_if_suspicious("sparse distances", name="X", radius=np.inf, values=network.weights)
         entries = Edges(network.tails, network.heads, network.weights)
         return _network_problem(X, network.nodes, entries, pairs, groups, existing)
     nodes = Nodes(data.n, index=index_of(X))
@@ -120,10 +123,6 @@ def as_problem(
     if not isinstance(data, Source):
         data = _read_terminals(data, ids, budget)
         ids = np.arange(len(ids))
-    if not has_metric and len(ids):
-        values = sample_rows(data.space.query_rows) if isinstance(data.space, Dense) else None
-        is_square = is_sparse(X) and X.shape[0] == X.shape[-1]
-        warn_if_suspicious("forest without a metric", is_square_sparse=is_square, values=values)
     return PointProblem(data, ids, demands)
 
 
@@ -131,7 +130,7 @@ def _network_problem(
     X: Any, nodes: Nodes, entries: Edges, pairs: Any, groups: Any, existing: Any
 ) -> NetworkProblem:
     demands = as_demands(pairs, groups, nodes)
-    links = as_links(existing, nodes)
+    links = as_links(existing, nodes, has_keys=is_instance(X, "networkx", "MultiGraph"))
     node_of = np.arange(nodes.n)
     if len(links):
         node_of = component_labels(nodes.n, *links.T)
@@ -144,7 +143,10 @@ def _network_problem(
     if len(links):
         demands = demands_of(node_of[demands.terminals[demands.pairs]])
     if is_directed(X):
-        warn_if_suspicious("directed graph")
+        warn(
+            "the graph is directed, but a forest may use each edge both ways, at the least weight "
+            "between its ends: if that is right, give an undirected copy or ignore this warning"
+        )
     return NetworkProblem(network, demands, X, nodes, entries, node_of)
 
 
@@ -171,5 +173,6 @@ def _read_terminals(stored: StoredRows, rows: Indices, memory: int) -> Source:
         return Source.of_rows(stored.template, stored.metric)
     values = stored.rows(rows).reshape(len(rows), -1)
     space = array_space(values, stored.metric, rows)
-    warn_if_rows_are_suspicious([values], stored.metric, "X", n_rows=stored.n)
+    sample = rows[:_N_GUESSED_ROWS], values[:_N_GUESSED_ROWS]
+    guess_rows(lambda: sample, (stored.n, values.shape[1]), values.dtype, stored.metric, "X")
     return Source.of_rows(space, stored.metric)

@@ -5,29 +5,35 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sublinear._data.containers.integers import is_64_bit_integer
 from sublinear._data.containers.times import (
     Duration,
     as_ticks,
     holds_times,
     numpy_time,
+    refuse_mixed_zones,
     unwrap_times,
 )
-from sublinear._data.diagnostics.sampling import sample_rows
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.distances import refuse_connectivity
+from sublinear._data.guesses.radii import (
+    SIMILARITY_METRICS,
+    refuse_hashes,
+    refuse_similarity,
+    refuse_wrong_unit,
+)
+from sublinear._data.guesses.sampling import sample_rows
 from sublinear._data.items.metrics import METRICS
 from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.network import Network
 from sublinear._storage.protocol import StoredRows
-from sublinear._support.arrays import Floats
+from sublinear._support.arrays import Floats, Rows
 from sublinear._support.checks import non_negative
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Dense
 
-_METRICS_ON_TIMES = ("euclidean", "manhattan", "cityblock", "chebyshev")
-_SIMILARITY_METRICS = ("cosine", "hamming", "jaccard", "weighted_jaccard", "bit_jaccard")
+_METRICS_ON_TIMES = (None, "euclidean", "manhattan", "cityblock", "chebyshev")
 _N_MEASURED_ROWS = 64  # of which all pairs are measured, if a radius is suspicious
 
 
@@ -55,6 +61,7 @@ def as_radius(radius: Any, metric: Any, X: Any, against: Any = None) -> tuple[Ra
             f"radius is a duration, so {' and '.join(inputs)} must be one column of times, or one "
             "of durations; for numbers, give the radius as a number in their unit"
         )
+    refuse_mixed_zones(times)
     dtypes = [values.dtype for values in times.values()]
     dtype = np.result_type(*dtypes, f"{dtypes[0].kind}8[s]")  # seconds, or a finer unit
     unit, _ = np.datetime_data(dtype)
@@ -88,9 +95,9 @@ def undo_rounding(radius: Any, metric: Any) -> float:
     named = METRICS.get(metric) if isinstance(metric, str) else None
     if metric == "bit_hamming" and math.isclose(value, round(value), rel_tol=1e-12):
         return max(value, float(round(value)))  # such as `10 * (1 - 0.8)`
-    if not 0 < value < 1 or metric == "shortest_path":
+    if not 0 < value < 1 or metric in (None, "shortest_path"):
         return value
-    if named is not None and named.name not in _SIMILARITY_METRICS:
+    if named is not None and named.name not in SIMILARITY_METRICS:
         return value
     is_float32 = str(getattr(radius, "dtype", "")).endswith("float32")
     rounded: Any = np.float32 if is_float32 else float
@@ -100,50 +107,41 @@ def undo_rounding(radius: Any, metric: Any) -> float:
     return max(value, exact) if is_complement else value
 
 
-def warn_if_radius_is_suspicious(
-    data: Source | StoredRows | Network | SparseDistances, radii: Floats
-) -> None:
-    """Check one radius, or the largest of a sweep, against the metric and the data."""
-    if not len(radii) or isinstance(data, Network):
-        return
-    radius = float(radii.max())
+def guess_data_at(data: Source | StoredRows | Network | SparseDistances, radius: float) -> None:
+    """Refuse what this radius shows to be misread: marks as distances, or hashes as numbers."""
     if isinstance(data, SparseDistances):
-        warn_if_suspicious("sparse distances", name="X", radius=radius, values=data.network.weights)
+        refuse_connectivity(data.network.weights, radius, "X")
+    if isinstance(data, SparseDistances | Network):
         return
+    space = data.space if isinstance(data, Source) else data.template
+    if not isinstance(space, Dense):
+        return
+    rows = space.query_rows
+    is_hamming = data.metric.name == "hamming" and rows.shape[1] == 1
+    if is_hamming or (data.metric.is_default and is_64_bit_integer(rows.dtype)):
+        refuse_hashes(radius, is_hamming, lambda: _sampled_rows(_in_memory(data)))
+
+
+def guess_radius(data: Source | StoredRows, radius: float) -> None:
+    """Refuse a radius that looks like a similarity, or as if it had another unit."""
     metric = data.metric
     n_bits = getattr(data.space if isinstance(data, Source) else data.template, "width", 0)
-    warn_if_suspicious(
-        "radius",
-        metric.name,
-        radius=radius,
-        is_single=radii.min() == radius,
-        max_distance=n_bits if metric.name == "bit_hamming" and n_bits else metric.max_distance,
-        unit_hint=metric.unit_hint,
-        sample=_Sample(data),
-    )
+    max_distance = n_bits if metric.name == "bit_hamming" and n_bits else metric.max_distance
+    refuse_wrong_unit(radius, metric.name, max_distance, metric.unit_hint)
+    if metric.name in SIMILARITY_METRICS:
+        refuse_similarity(radius, data.n, lambda: _sampled_distances(_in_memory(data)))
 
 
-class _Sample:
-    """A `diagnostics.radii.Sample` of items in memory, or of the first of stored rows."""
+def _sampled_rows(source: Source) -> Rows:
+    assert isinstance(source.space, Dense)
+    return sample_rows(source.space.query_rows)
 
-    def __init__(self, data: Source | StoredRows) -> None:
-        self._data = data
-        self.is_spread = isinstance(data, Source)
 
-    def _source(self) -> Source:
-        return self._data if isinstance(self._data, Source) else self._data.first_rows()
+def _in_memory(data: Source | StoredRows) -> Source:
+    return data if isinstance(data, Source) else data.first_rows()
 
-    def values(self) -> NDArray[Any]:
-        space = self._data.space if isinstance(self._data, Source) else self._data.template
-        # Stored rows are read only if they may hold hashes. Kernels hold float16 as uint16.
-        if not isinstance(space, Dense) or space.query_rows.dtype == np.uint16:
-            return np.empty((0, 0))
-        if self._data.metric.name != "hamming" and space.query_rows.shape[1] > 1:
-            return np.empty((0, 0))
-        return sample_rows(self._source().rows.query_rows)  # type: ignore[union-attr]
 
-    def distances(self) -> Floats:
-        source = self._source()
-        ids = np.linspace(0, source.n - 1, min(source.n, _N_MEASURED_ROWS)).astype(np.int64)
-        first, second = np.triu_indices(len(ids), 1)
-        return source.measure((ids[first], ids[second]), Run.nested(None, np.inf))
+def _sampled_distances(source: Source) -> Floats:
+    ids = np.linspace(0, source.n - 1, min(source.n, _N_MEASURED_ROWS)).astype(np.int64)
+    first, second = np.triu_indices(len(ids), 1)
+    return source.measure((ids[first], ids[second]), Run.nested(None, np.inf))

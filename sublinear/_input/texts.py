@@ -9,6 +9,7 @@ import numpy as np
 
 from sublinear._data.containers.frames import column_batches
 from sublinear._storage.files.rows import FileRows
+from sublinear._support.formatting import shown
 
 T = TypeVar("T")
 
@@ -70,4 +71,4 @@ def _not_text_error(texts: Any, value: Any, row: int) -> Exception:
         hint = ": join each row's words with spaces"
     elif isinstance(value, Mapping):
         hint = ": select the field that holds the text"
-    return TypeError(f"texts has {value!r:.60} in {where}, which is no string{hint}")
+    return TypeError(f"texts has {shown(value)} in {where}, which is no string{hint}")

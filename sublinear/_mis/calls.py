@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.guesses.switch import guessing
 from sublinear._input import state
 from sublinear._input.argument_types import Progress, Seed, Vertices
 from sublinear._input.graphs import GraphLike, as_graph, order_for
@@ -103,6 +104,7 @@ def estimate_mis(
     max_queries: int | None = None,
     memory: int | str | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> MISEstimate:
     """Estimate the size of the greedy maximal independent set (MIS), without building it.
 
@@ -133,6 +135,8 @@ def estimate_mis(
         the graph.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -159,7 +163,7 @@ def estimate_mis(
     eps = fraction(eps, "eps")
     delta = fraction(delta, "delta")
     rng = generator(rng)
-    with Run(workers, progress, max_queries) as run:
+    with Run(workers, progress, max_queries) as run, guessing(check):
         graph = as_graph(graph)
         ids = order_for(graph, order, rng)
         engines = EngineFactory(graph, ids, memory)
@@ -177,6 +181,7 @@ def greedy_mis(
     workers: int | None = None,
     memory: int | str | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> NDArray[Any]:
     """Build the greedy maximal independent set of an order.
 
@@ -199,6 +204,8 @@ def greedy_mis(
         the graph.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -215,7 +222,7 @@ def greedy_mis(
     array([1])
     """
     rng = generator(rng)
-    with Run(workers, progress) as run:
+    with Run(workers, progress) as run, guessing(check):
         graph = as_graph(graph)
         ids = order_for(graph, order, rng)
         engine = engine_for(graph, ids, run, memory)
@@ -246,6 +253,8 @@ class MISOracle:
     memory : int or str, optional
         The working memory for stored rows, in bytes or as text such as "2 GB". By default, that of
         the graph.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Attributes
     ----------
@@ -270,11 +279,14 @@ class MISOracle:
         rng: Seed = None,
         workers: int | None = None,
         memory: int | str | None = None,
+        check: bool = True,
     ) -> None:
-        self._graph = as_graph(graph)
+        with guessing(check):
+            self._graph = as_graph(graph)
+            self._order = order_for(self._graph, order, generator(rng))
         self._memory = memory
         self._workers = workers
-        self._order = order_for(self._graph, order, generator(rng))
+        self._check = check
         self._start()
 
     def _start(self) -> None:
@@ -335,7 +347,8 @@ class MISOracle:
         nodes = self._graph._nodes
         if nodes.labels is not None and (vertices in nodes or np.isscalar(vertices)):
             return nodes.to_ids([vertices], "vertices").reshape(())
-        return nodes.to_ids(vertices, "vertices")
+        with guessing(self._check):
+            return nodes.to_ids(vertices, "vertices")
 
     def _resolve(self, ranks: Indices, run: Run) -> None:
         """Decide ascending ranks, on a greedy prefix whose length suits all the calls so far.
@@ -371,6 +384,7 @@ class MISOracle:
         self._order = saved["_order"]
         self._memory = saved["_memory"]
         self._workers = saved["_workers"]
+        self._check = False  # the copy of the graph has no index to guess from
         self._start()
 
     def __repr__(self) -> str:

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sublinear._data.containers.arrays import as_array, check_finite
+from sublinear._data.guesses.switch import guessing
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
-from sublinear._input.graphs import graph_for_radii, order_for
+from sublinear._input.data import implied_metric
+from sublinear._input.graphs import graph_for_radii, order_or_keep
 from sublinear._input.radius import undo_rounding
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
@@ -101,7 +103,7 @@ def mis_curve(
     X: Items,
     radii: ArrayLike,
     *,
-    metric: MetricLike = "euclidean",
+    metric: MetricLike | None = None,
     eps: float = 0.1,
     delta: float = 0.01,
     order: Vertices | None = None,
@@ -113,6 +115,7 @@ def mis_curve(
     weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> MISCurve:
     """Estimate the size of the greedy maximal independent set at each of many radii.
 
@@ -126,20 +129,21 @@ def mis_curve(
         for "precomputed", or the nodes of a weighted graph.
     radii : array-like of shape (r,)
         Distances, in any order.
-    metric : str or callable, default="euclidean"
+    metric : str or callable, optional
         A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
-        "haversine", "great_circle", "precomputed" or "shortest_path".
+        "haversine", "great_circle", "precomputed" or "shortest_path". By default, "euclidean" for
+        coordinates, "jaccard" for `shingles`, and "shortest_path" for a graph object.
     eps : float, default=0.1
         The relative width of each interval: ``upper <= (1 + eps) * lower``.
     delta : float, default=0.01
         The probability that each interval may miss. For all to hold together, divide it by the
         number of radii.
     order : array-like of shape (n,), optional
-        A permutation of the vertices, first vertex first. By default it is drawn from `rng`.
+        A permutation of the vertices, first vertex first. It takes the place of `keep`.
     keep : {"first", "last", "random"} or array-like of shape (n,), optional
-        In place of `order`, the order that `deduplicate` takes for the same `keep`. For "random",
-        give both calls the same seed.
+        The order that `deduplicate` takes for the same `keep`: by default "first", as there. For
+        "random", give both calls the same seed.
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
@@ -157,6 +161,8 @@ def mis_curve(
         The working memory for stored rows, in bytes or as text such as "2 GB".
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -173,11 +179,12 @@ def mis_curve(
     delta = fraction(delta, "delta")
     rng = generator(rng)
     radii = _checked_radii(radii)
+    metric = implied_metric(X, metric)
     widened = [undo_rounding(radius, metric) for radius in radii]
     distinct, inverse = np.unique(widened, return_inverse=True)
-    with Run(workers, progress, max_queries) as run:
-        graph = graph_for_radii(X, distinct, metric, batched=batched, weight=weight)
-        ids = order_for(graph, order, rng, keep)
+    with Run(workers, progress, max_queries) as run, guessing(check, distinct.min(initial=np.inf)):
+        graph = graph_for_radii(X, distinct.max(initial=0), metric, batched=batched, weight=weight)
+        ids = order_or_keep(graph, order, keep, rng)
         engines = EngineFactory(graph, ids, memory)
         sizes = _estimate_sizes(engines, distinct, eps=eps, delta=delta, rng=rng, run=run)
     sizes = [sizes[k] for k in inverse]

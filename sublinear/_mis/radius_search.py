@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear._data.guesses.switch import guessing
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
-from sublinear._input.graphs import graph_for_radii, order_for
+from sublinear._input.graphs import graph_for_radii, order_or_keep
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import MAX_RADII
 from sublinear._scan.tuning import choose_quantizer
@@ -80,7 +81,7 @@ def radius_for_size(
     X: Items,
     size: int,
     *,
-    metric: MetricLike = "euclidean",
+    metric: MetricLike | None = None,
     eps: float = 0.1,
     delta: float = 0.01,
     order: Vertices | None = None,
@@ -92,11 +93,12 @@ def radius_for_size(
     weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> RadiusEstimate:
     """Find a radius at which the greedy maximal independent set has about `size` members.
 
-    The size depends on the order, which is random by default. To pass the radius to `deduplicate`,
-    give both calls the same `keep`: its default there is "first".
+    The size depends on the order. To pass the radius to `deduplicate`, give both calls the same
+    `keep`, or leave it out of both.
 
     The size is not strictly monotone in the radius, so other radii may do as well. Repeated points
     or a jump in a discrete metric can rule a size out. The call then warns, and returns the nearest
@@ -109,20 +111,21 @@ def radius_for_size(
         for "precomputed", or the nodes of a weighted graph.
     size : int
         The number of items that should remain.
-    metric : str or callable, default="euclidean"
+    metric : str or callable, optional
         A function ``metric(a, b)``, or a name: "euclidean", "manhattan", "chebyshev", "cosine",
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
-        "haversine", "great_circle", "precomputed" or "shortest_path".
+        "haversine", "great_circle", "precomputed" or "shortest_path". By default, "euclidean" for
+        coordinates, "jaccard" for `shingles`, and "shortest_path" for a graph object.
     eps : float, default=0.1
         The estimate at the radius is within a factor ``1 +/- eps / 2`` of `size`, and its interval
         has ``upper <= (1 + eps) * lower``.
     delta : float, default=0.01
         The probability that the interval may miss the true value.
     order : array-like of shape (n,), optional
-        A permutation of the vertices, first vertex first. By default it is drawn from `rng`.
+        A permutation of the vertices, first vertex first. It takes the place of `keep`.
     keep : {"first", "last", "random"} or array-like of shape (n,), optional
-        In place of `order`, the order that `deduplicate` takes for the same `keep`. For "random",
-        give both calls the same seed.
+        The order that `deduplicate` takes for the same `keep`: by default "first", as there. For
+        "random", give both calls the same seed.
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
@@ -140,6 +143,8 @@ def radius_for_size(
         The working memory for stored rows, in bytes or as text such as "2 GB".
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -152,19 +157,19 @@ def radius_for_size(
     >>> import sublinear as sl
     >>> X = np.random.default_rng(0).random((20_000, 2))
     >>> X = X[np.argsort(X[:, 0])]  # sorted rows keep more than shuffled ones
-    >>> radius = sl.radius_for_size(X, 2000, keep="first", rng=0).radius
-    >>> 1900 <= len(sl.deduplicate(X, radius, keep="first").kept) <= 2100
+    >>> radius = sl.radius_for_size(X, 2000, rng=0).radius
+    >>> 1900 <= len(sl.deduplicate(X, radius).kept) <= 2100
     True
     """
     eps = fraction(eps, "eps")
     delta = fraction(delta, "delta")
     rng = generator(rng)
     size = integer(size, "size", minimum=1)
-    with Run(workers, progress, max_queries) as run:
-        graph = graph_for_radii(X, np.zeros(1), metric, batched=batched, weight=weight)
+    with Run(workers, progress, max_queries) as run, guessing(check):
+        graph = graph_for_radii(X, 0.0, metric, batched=batched, weight=weight)
         if size > graph.n:
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
-        ids = order_for(graph, order, rng, keep)
+        ids = order_or_keep(graph, order, keep, rng)
         engines = EngineFactory(graph, ids, memory)
         search = _Search(engines, target=size, eps=eps, delta=delta, rng=rng, run=run)
         best, reason = search.result()

@@ -18,8 +18,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.items.rows import check_shape, warn_if_rows_are_suspicious
-from sublinear._data.items.source import Source, warn_if_sets_are_empty
+from sublinear._data.items.rows import check_shape, guess_rows
+from sublinear._data.items.source import Source
 from sublinear._support.arrays import Indices, Rows
 from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
@@ -34,7 +34,7 @@ T = TypeVar("T")
 _MAX_BATCH_BYTES = 2**24
 _ROW_OVERHEAD_BYTES = 40  # set aside in a batch for a job's own arrays, such as ids and ranks
 _SMALL_CHUNK_BYTES = 2**19  # a stored chunk up to this size is accepted under any budget
-_N_WARNING_ROWS = 64  # the rows that are inspected for suspicious values
+_N_FIRST_ROWS = 64  # from which mistakes in the input are guessed
 _NOT_THREAD_SAFE = "netCDF4", "tables"  # libraries that crash if two threads read at once
 _READ_LOCK = threading.RLock()
 
@@ -90,7 +90,7 @@ class ChunkedReader:
     def _first_rows(self) -> NDArray[Any]:
         """The first rows as they are stored, or none if they are invalid, which a pass reports."""
         with contextlib.suppress(TypeError, ValueError):
-            rows = self.rows(np.arange(min(self.n, _N_WARNING_ROWS))).reshape(-1, self.n_columns)
+            rows = self.rows(np.arange(min(self.n, _N_FIRST_ROWS))).reshape(-1, self.n_columns)
             self.converter.space(rows)
             return rows
         return np.empty((0, self.n_columns), self.dtype)
@@ -98,13 +98,11 @@ class ChunkedReader:
     def first_rows(self) -> Source:
         return Source.of_rows(self.converter.space(self._first_rows, check=False), self.metric)
 
-    def warn_if_first_rows_misread(self) -> None:
-        # Coordinates and unsigned bits are seldom misread, so no chunk is decoded for their sake.
-        is_unsigned_bits = self.metric.row_kind == "packed" and self.dtype.kind != "i"
-        is_seldom_misread = self.metric.row_kind == "numbers" or is_unsigned_bits
-        if self.n and (self.random_access or not is_seldom_misread):
-            warn_if_rows_are_suspicious([self._first_rows], self.metric, self.name, n_rows=self.n)
-            warn_if_sets_are_empty(self.first_rows().rows, self.metric)
+    def guess_from_first_rows(self) -> None:
+        def sample() -> tuple[Indices, NDArray[Any]]:
+            return np.arange(len(self._first_rows)), self._first_rows
+
+        guess_rows(sample, (self.n, self.n_columns), self.dtype, self.metric, self.name)
 
     @property
     def array(self) -> Any:

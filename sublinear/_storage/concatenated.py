@@ -109,7 +109,7 @@ def concatenated_rows(X: Any, against: Any, metric: Any) -> ConcatenatedRows | S
     if not readers:
         return None
     for reader in readers.values():
-        reader.warn_if_first_rows_misread()
+        reader.guess_from_first_rows()
     stored = next(iter(readers.values()))
     metric = metric_named(metric)
     for name in inputs.keys() - readers.keys():  # the input that is in memory, if any

@@ -12,12 +12,12 @@ from sublinear._data.items.metrics import metric_named
 from .chunked_reader import ChunkedReader
 from .conversion import RowConverter
 from .memmap_reader import MEMMAP_KEY, MemmapReader, reopen_memmap
-from .unwritten import warn_if_unwritten_chunks
+from .unwritten import refuse_unwritten_rows
 
 
 def is_stored(X: Any, metric: Any) -> bool:
     """Whether `X` is to be read in chunks, which only the named metrics on rows support."""
-    if not isinstance(metric, str) or metric == "precomputed" or is_loaded_whole(X):
+    if not isinstance(metric, str | None) or metric == "precomputed" or is_loaded_whole(X):
         return False
     if isinstance(X, dict):  # a large memory map is pickled as a dict that refers to its file
         return MEMMAP_KEY in X
@@ -35,7 +35,7 @@ def as_stored(X: Any, metric: Any, name: str = "X") -> ChunkedReader:
     """The reader for `X`. The shape and dtype are validated now, and the values when read."""
     X = reopen_memmap(X) if isinstance(X, dict) else X
     converter = RowConverter(metric_named(metric), name)
-    warn_if_unwritten_chunks(X, name)
+    refuse_unwritten_rows(X, converter.metric, name)
     # Classes are looked up by name, so that their modules are imported only if they are in use.
     if is_instance(X, f"{__package__}.files.rows", "FileRows"):
         from .file_reader import FileReader

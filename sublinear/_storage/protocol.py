@@ -48,10 +48,10 @@ class StoredRows(Protocol):
         """The object to pickle, from which `as_stored` rebuilds this reader in any process."""
 
     def first_rows(self) -> Source:
-        """A few rows for the checks of suspicious input, or none if those rows are invalid."""
+        """A few rows for the guesses about a radius, or none if those rows are invalid."""
 
-    def warn_if_first_rows_misread(self) -> None:
-        """Warn if the first rows look as if they were meant for another metric."""
+    def guess_from_first_rows(self) -> None:
+        """Refuse the input if its first rows look as if they were meant for another metric."""
 
     def fits(self, memory: int) -> bool:
         """Whether the rows should be loaded whole, given a budget of `memory` bytes."""

@@ -6,12 +6,22 @@ Each function returns the value in a standard type, or raises an error that name
 import math
 import numbers
 import re
+import sys
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
+from .formatting import shown
+
 DEFAULT_MEMORY = 2**28  # bytes
 _MIN_MEMORY = 2**16
+_MAX_NESTING = 16
+
+
+def overflows_float(value: Any) -> bool:
+    """Whether this is an integer or a fraction that is too large for float64."""
+    return isinstance(value, int | Fraction) and abs(int(value)) > sys.float_info.max
 
 
 def real(value: Any, name: str) -> float:
@@ -20,7 +30,9 @@ def real(value: Any, name: str) -> float:
         value = value[()] if isinstance(value, np.ndarray) else value.item()
     # NumPy counts its durations among the integers.
     if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, not {value!r}")
+        raise TypeError(f"{name} must be a number, not {shown(value)}")
+    if overflows_float(value):
+        raise ValueError(f"{name} is too large: the limit is {sys.float_info.max:.1e}")
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, not {value}")
     return float(value)
@@ -50,12 +62,25 @@ def integer(value: Any, name: str, *, minimum: int) -> int:
 def boolean(value: Any, name: str) -> bool:
     """Check for True or False."""
     if not isinstance(value, bool | np.bool_):
-        raise TypeError(f"{name} must be True or False, not {value!r}")
+        raise TypeError(f"{name} must be True or False, not {shown(value)}")
     return bool(value)
+
+
+def check_nesting(values: Any, name: str) -> None:
+    """Refuse lists nested deeper than any input is, such as a list that holds itself."""
+    for end in 0, -1:
+        value = values
+        for _ in range(_MAX_NESTING + 1):
+            if not (isinstance(value, list | tuple) and value):
+                break
+            value = value[end]
+        else:
+            raise ValueError(f"{name} has lists nested over {_MAX_NESTING} deep: flatten them")
 
 
 def generator(rng: Any) -> np.random.Generator:
     """Make a random generator from anything that `numpy.random.default_rng` accepts."""
+    check_nesting(rng, "rng")
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError) as error:
@@ -70,5 +95,5 @@ def memory_size(memory: Any) -> int | None:
             raise ValueError(f"memory must be a size such as '512 MB', not {memory!r}")
         number, prefix, binary = match.groups()
         unit = (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
-        memory = int(float(number) * unit)
+        memory = int(min(float(number) * unit, sys.float_info.max))
     return None if memory is None else integer(memory, "memory", minimum=_MIN_MEMORY)

@@ -1,4 +1,4 @@
-"""The warning about input that is valid, but may not mean what the caller intends."""
+"""The warning about input whose result is right for some uses, and not for others."""
 
 import sys
 import warnings
@@ -9,19 +9,20 @@ from .public import public
 
 @public
 class InputWarning(UserWarning):
-    """The input is valid, but looks like a mistake. The message names the cause and the fix.
+    """The result may not suit your use of it. The message names the cause and the fix.
 
     Use ``warnings.simplefilter("error", sublinear.InputWarning)`` to turn it into an error.
 
     Examples
     --------
-    No cosine distance exceeds 2, so a radius of 90 would join every pair of rows.
+    A forest may use a one-way street in both directions, as a cable can.
 
     >>> import warnings
+    >>> import networkx as nx
     >>> import sublinear as sl
     >>> with warnings.catch_warnings(record=True) as caught:
     ...     warnings.simplefilter("always", sl.InputWarning)
-    ...     graph = sl.radius_graph([[1.0, 0.0], [0.0, 1.0]], 90, "cosine")
+    ...     forest = sl.steiner_forest(nx.DiGraph([(0, 1)]), [(1, 0)])
     >>> caught[0].category is sl.InputWarning
     True
     """

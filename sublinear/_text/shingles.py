@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._input.argument_types import Texts
 from sublinear._input.texts import encoded_batches
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import boolean, integer
 from sublinear._support.public import public
 from sublinear._support.run import Run
+from sublinear._support.warning import warn
 from sublinear_kernels.hashing.shingles import (
     MAX_UNSORTED,
     N_COLUMNS,
@@ -21,13 +21,14 @@ from sublinear_kernels.hashing.shingles import (
     sort_rows,
 )
 
-from .unicode import as_utf8, word_classes
+from .unicode import as_utf8, unspaced_fraction, word_classes
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _SAMPLED_TEXTS = 32  # of each batch, whose script is checked
 _SAMPLED_CHARACTERS = 200  # of each of those
+_MAX_UNSPACED_FRACTION = 0.05
 
 
 @public
@@ -107,8 +108,16 @@ def shingles(
         shingle(encode([]))  # compiles the kernels on this thread, which Ctrl-C can reach
         batches = run.imap(shingle, encoded_batches(texts, encode))
         indptr, hashes = _stack(batches, n_expected=length_hint(texts), run=run)
-    warn_if_suspicious("shingles", empty_rows=np.flatnonzero(np.diff(indptr) == 0), unit=unit)
-    warn_if_suspicious("words", sample=sample if unit == "word" else [])
+    if len(empty_rows := np.flatnonzero(np.diff(indptr) == 0)):
+        warn(
+            f"texts has no {unit} in {len(empty_rows):,} of its rows, first in row "
+            f"{empty_rows[0]}. They give empty sets, which duplicate nothing, not even each other"
+        )
+    if unit == "word" and (unspaced := unspaced_fraction(sample)) > _MAX_UNSPACED_FRACTION:
+        warn(
+            f"about {unspaced:.0%} of the texts are in a script without spaces, such as Chinese or "
+            "Thai, where a whole phrase counts as one word: use unit='char'"
+        )
     sets = csr_array((np.ones(len(hashes), bool), hashes, indptr), (len(indptr) - 1, N_COLUMNS))
     sets.has_canonical_format = True
     return sets

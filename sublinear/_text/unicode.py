@@ -14,6 +14,21 @@ from sublinear_kernels.hashing.shingles import END_OF_TEXT, LETTER, MARK, PADDIN
 _JOINERS = [0x200C, 0x200D]  # of zero width; Persian and Indic scripts have them within words
 # Folding turns the Greek iota subscript into a letter, so accents must first be put before it.
 _IOTA_SUBSCRIPT = re.compile("[\u0345\u1f80-\u1ffc]")
+# The letters of Thai, Lao, Tibetan, Myanmar, Khmer, Japanese and Chinese.
+_UNSPACED_RUN = re.compile(
+    "[\u0e00-\u0eff\u0f40-\u0fbc\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uff66-\uff9f]+"
+)
+
+
+def unspaced_fraction(texts: list[str]) -> float:
+    """The fraction of the texts that are mostly long runs of a script without spaces."""
+
+    def is_unspaced(text: str) -> bool:
+        runs = _UNSPACED_RUN.findall(text)
+        n_letters = sum(map(len, runs))
+        return 2 * n_letters > len(text) and n_letters >= 4 * len(runs)
+
+    return sum(is_unspaced(text) for text in texts if not text.isascii()) / max(len(texts), 1)
 
 
 def as_utf8(texts: list[str], lowercase: bool) -> bytearray:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sublinear._data.guesses.switch import guessing
 from sublinear._forest.levels import Level
 from sublinear._forest.metric_forest import pruned_edges
 from sublinear._forest.neighbours.brute_force import index_of
@@ -152,11 +153,12 @@ def level_sum(
     X: Items,
     pairs: Vertices,
     *,
-    metric: MetricLike = "euclidean",
+    metric: MetricLike | None = None,
     eps: float | None = 0.5,
     rng: Seed = None,
     workers: int | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> LevelSum:
     """Estimate the cost of a Steiner forest to a factor O(log k), by the algorithm of Section 2.
 
@@ -169,8 +171,8 @@ def level_sum(
         The points: rows of coordinates, or any items that `metric` can measure.
     pairs : array_like of shape (k, 2)
         The terminal pairs, as row numbers of `X`.
-    metric : str or callable, default="euclidean"
-        The name of a metric, or a function of two items.
+    metric : str or callable, optional
+        The name of a metric, or a function of two items. By default, "euclidean".
     eps : float or None, default=0.5
         The relative error of AlgMul, which estimates each M_i. With None, each M_i is exact.
     rng : int, Generator or None, default=None
@@ -179,6 +181,8 @@ def level_sum(
         The number of threads. By default, one for each core.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -198,7 +202,7 @@ def level_sum(
     rng = generator(rng)
     summaries = []
     terms = []
-    with Run(workers, progress) as run:
+    with Run(workers, progress) as run, guessing(check):
         terminals = terminals_of(as_point_problem(X, pairs, None, metric), run)
         levels = _Levels(terminals, rng, run)
         for tau in levels.taus.tolist():
@@ -221,10 +225,11 @@ def build_forest(
     X: Items,
     pairs: Vertices,
     *,
-    metric: MetricLike = "euclidean",
+    metric: MetricLike | None = None,
     rng: Seed = None,
     workers: int | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> PaperForest:
     """Build the Steiner forest from the proof of the upper bound, Lemma 2.2.
 
@@ -238,14 +243,16 @@ def build_forest(
         The points: rows of coordinates, or any items that `metric` can measure.
     pairs : array_like of shape (k, 2)
         The terminal pairs, as row numbers of `X`.
-    metric : str or callable, default="euclidean"
-        The name of a metric, or a function of two items.
+    metric : str or callable, optional
+        The name of a metric, or a function of two items. By default, "euclidean".
     rng : int, Generator or None, default=None
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
         The number of threads. By default, one for each core.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -261,7 +268,7 @@ def build_forest(
     >>> forest.cost
     14.0
     """
-    with Run(workers, progress) as run:
+    with Run(workers, progress) as run, guessing(check):
         terminals = terminals_of(as_point_problem(X, pairs, None, metric), run)
         levels = _Levels(terminals, generator(rng), run)
         demands = terminals.demands

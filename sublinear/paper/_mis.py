@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.guesses.switch import guessing
 from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.lists import AdjacencyLists
@@ -205,6 +206,7 @@ def oracle(
     order: Vertices | None = None,
     rng: Seed = None,
     workers: int | None = None,
+    check: bool = True,
 ) -> OracleCalls:
     """Test vertices for membership in the greedy MIS, by the recursive oracle with no memo.
 
@@ -223,6 +225,8 @@ def oracle(
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
         The number of threads. By default, one for each core.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -239,9 +243,9 @@ def oracle(
     >>> result.calls, result.queries
     (10, 10)
     """
-    graph = as_graph(graph)
-    ids = graph._nodes.to_ids(vertices, "vertices")
-    with Run(workers) as run:
+    with Run(workers) as run, guessing(check):
+        graph = as_graph(graph)
+        ids = graph._nodes.to_ids(vertices, "vertices")
         runner = _runner(graph, order, generator(rng), run)
         rank_of = np.argsort(runner.order)
         answers = runner.oracle(rank_of[ids.ravel()])
@@ -258,6 +262,7 @@ def alg_add_mul(
     rng: Seed = None,
     workers: int | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> PaperEstimate:
     """Estimate the size of the greedy MIS by sampling alone: Algorithm 3, AlgAddMul.
 
@@ -280,6 +285,8 @@ def alg_add_mul(
         The number of threads. By default, one for each core.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -298,12 +305,12 @@ def alg_add_mul(
     >>> 50 <= result.estimate <= 1.5 * 50 + 0.5 * 100 / 2
     True
     """
-    graph = as_graph(graph)
     eps = fraction(eps, "eps")
     rng = generator(rng)
     if real(s, "s") < 1:
         raise ValueError(f"s must be at least 1, not {s}")
-    with Run(workers, progress) as run:
+    with Run(workers, progress) as run, guessing(check):
+        graph = as_graph(graph)
         runner = _runner(graph, order, rng, run)
         _, estimate = first_to_finish({runner: runner.alg_add_mul(s, eps, rng)})
         return runner.result(estimate, graph)
@@ -319,6 +326,7 @@ def alg_mul(
     rng: Seed = None,
     workers: int | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> PaperEstimate:
     """Estimate the size of the greedy MIS to a factor ``1 + eps``: Algorithm 4, AlgMul.
 
@@ -343,6 +351,8 @@ def alg_mul(
         The number of threads. By default, one for each core.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -358,15 +368,16 @@ def alg_mul(
     >>> 50 <= sl.paper.alg_mul(edges, eps=0.5, rng=0).estimate <= 1.5 * 50
     True
     """
-    return _race(
-        graph,
-        eps=eps,
-        prefix_size=prefix_size,
-        n_runs=1,
-        order=order,
-        rng=rng,
-        run=Run(workers, progress),
-    )
+    with guessing(check):
+        return _race(
+            as_graph(graph),
+            eps=eps,
+            prefix_size=prefix_size,
+            n_runs=1,
+            order=order,
+            rng=rng,
+            run=Run(workers, progress),
+        )
 
 
 @public
@@ -379,6 +390,7 @@ def race(
     rng: Seed = None,
     workers: int | None = None,
     progress: Progress = False,
+    check: bool = True,
 ) -> PaperEstimate:
     """Run AlgMul on several random orders in parallel, and take the first run to finish.
 
@@ -402,6 +414,8 @@ def race(
         The number of threads. By default, one for each core.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
+    check : bool, default=True
+        Whether to refuse input that looks like a mistake. With False, it is read literally.
 
     Returns
     -------
@@ -418,7 +432,8 @@ def race(
     >>> 50 <= sl.paper.race(edges, eps=0.5, runs=3, rng=0).estimate <= 1.5 * 50
     True
     """
-    graph = as_graph(graph)
+    with guessing(check):
+        graph = as_graph(graph)
     n_runs = max(graph.n.bit_length(), 1) if runs is None else integer(runs, "runs", minimum=1)
     return _race(
         graph,
@@ -432,7 +447,7 @@ def race(
 
 
 def _race(
-    graph: GraphLike,
+    graph: Graph,
     *,
     eps: float,
     prefix_size: int | None,
@@ -441,7 +456,6 @@ def _race(
     rng: Seed,
     run: Run,
 ) -> PaperEstimate:
-    graph = as_graph(graph)
     eps = fraction(eps, "eps")
     rng = generator(rng)
     if prefix_size is not None:

@@ -1,6 +1,6 @@
 """Converts lists, data frames and other containers to NumPy arrays, or says what is wrong.
 
-Here and throughout input validation, `name` is what errors and warnings call the input.
+Here and throughout input validation, `name` is what errors call the input.
 """
 
 import numbers
@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.switch import refuse_rounded_integers
+from sublinear._support.checks import check_nesting, overflows_float
+from sublinear._support.formatting import shown
 
 from .frames import Frame, unwrap
 from .integers import MAX_EXACT_INTEGER, integer_dtype_for
@@ -93,12 +95,10 @@ def as_builtin_dtype(array: NDArray[Any]) -> NDArray[Any]:
 
 def _convert_rows(rows: Any, name: str) -> NDArray[Any]:
     """Convert a list of rows: in one call of NumPy if possible, and otherwise row by row."""
+    check_nesting(rows, name)
     row_of_each_type = dict(zip(map(type, rows), rows, strict=True)).values()
     try:
-        # NumPy would drop the masks of masked rows. Fingerprints have their own conversion.
-        if not any(
-            isinstance(row, np.ma.MaskedArray) or is_fingerprint(row) for row in row_of_each_type
-        ):
+        if not any(map(_needs_own_conversion, row_of_each_type)):
             array = np.asarray(rows)
             if is_real_dtype(array.dtype):
                 return _restore_large_integers(as_builtin_dtype(array), rows, name)
@@ -112,10 +112,17 @@ def _convert_rows(rows: Any, name: str) -> NDArray[Any]:
     return _restore_large_integers(np.array(converted), rows, name)
 
 
+def _needs_own_conversion(row: Any) -> bool:
+    """NumPy would drop a mask, and pad every string to the length of the longest."""
+    values = row if isinstance(row, list | tuple) else [row]
+    has_text = any(isinstance(value, str | bytes) for value in values)
+    return has_text or isinstance(row, np.ma.MaskedArray) or is_fingerprint(row)
+
+
 def _restore_large_integers(array: NDArray[Any], rows: Any, name: str) -> NDArray[Any]:
     """Undo any rounding of integers that took place when `rows` was converted to `array`.
 
-    If no 64-bit integer dtype holds all the values, this warns and returns `array` as it is.
+    If no 64-bit integer dtype holds all the values, it stays rounded, if that is allowed.
     """
     if array.dtype != np.float64:
         return array
@@ -129,7 +136,7 @@ def _restore_large_integers(array: NDArray[Any], rows: Any, name: str) -> NDArra
         dtype = integer_dtype_for(min(values), max(values))
         if dtype is not None:
             return np.array(list(map(int, values)), dtype).reshape(array.shape)
-    warn_if_suspicious("rounded integers", name=name)
+    refuse_rounded_integers(name, magnitude)
     return array
 
 
@@ -151,18 +158,21 @@ def _convert_row(row: Any, i: int, name: str) -> NDArray[Any]:
         return as_builtin_dtype(np.asarray(row))
     if isinstance(row, np.ndarray) and row.dtype.kind in "mM":  # which may convert to integers
         row = list(row.ravel())
+    check_nesting(row, name)
     values = np.array(row, object)
     for column, value in enumerate(values.flat):
         where = f"row {i}, column {column}" if values.ndim else f"row {i}"
         if value is None or type(value).__name__ in ("NAType", "NaTType"):  # pandas' NA and NaT
             raise ValueError(f"{name} has a missing value in {where}")
         if isinstance(value, date | timedelta | np.datetime64 | np.timedelta64):
-            raise TypeError(f"{name} must hold real numbers, not {value!r:.80}{_TIMES_HINT}")
+            raise TypeError(f"{name} must hold real numbers, not {shown(value)}{_TIMES_HINT}")
         if isinstance(value, complex) or not isinstance(value, numbers.Number | np.bool_):
             hint = "" if values.ndim else _HINTS.get(type(value), "")
             raise TypeError(
-                f"{name} must hold real numbers, but has {value!r:.80} in {where}{hint}"
+                f"{name} must hold real numbers, but has {shown(value)} in {where}{hint}"
             )
+        if overflows_float(value):
+            raise ValueError(f"{name} has a number beyond float64 in {where}: scale it down")
     return values.astype(np.float64)
 
 

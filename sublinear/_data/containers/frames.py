@@ -1,5 +1,6 @@
 """Unwraps other libraries' tables, columns and tensors, by way of Narwhals, Arrow and DLPack."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrow import arrow_column, arrow_fields, arrow_values, is_arrow
+from .arrow import arrow_column, arrow_fields, arrow_values, is_arrow, is_loaded_whole
 from .hugging_face import dataset_values
 from .libraries import is_instance
 
@@ -127,6 +128,27 @@ def factorize_strings(X: Any) -> tuple[NDArray[np.int64], list[str]] | None:
     return codes.to_numpy().copy(), values
 
 
+def category_ranks(X: Any, name: str) -> Any:
+    """Each row's rank among the ordered categories of one column. Other input is passed on."""
+    import narwhals.stable.v2 as nw
+
+    X = X._load_arrow() if is_loaded_whole(X) else X
+    if is_instance(X, "pandas", "Categorical") or is_instance(X, "pandas", "CategoricalIndex"):
+        X = sys.modules["pandas"].Series(X)
+    if is_instance(X, "pyarrow", "DictionaryArray"):
+        X = sys.modules["pyarrow"].chunked_array([X])
+    if not is_column(X):
+        X = unwrap(X, name)
+        is_one_column = isinstance(X, Frame) and len(X.columns) == 1
+        return category_ranks(X.columns[0], name) if is_one_column else X
+    series = _as_narwhals(X)
+    if not nw.is_ordered_categorical(series):
+        return X
+    _refuse_missing(series.is_null().to_numpy(), name)
+    ranks = {category: rank for rank, category in enumerate(series.cat.get_categories().to_list())}
+    return np.fromiter(map(ranks.__getitem__, series.to_list()), np.int64, len(series))
+
+
 def _as_narwhals(X: Any) -> Any:
     """`X` as a Narwhals DataFrame or Series, or None. A pandas DataFrame also gives None."""
     if not hasattr(type(X), "to_numpy") or is_instance(X, "pandas", "DataFrame"):
@@ -154,8 +176,7 @@ def _from_narwhals(X: Any, name: str) -> Frame | NDArray[Any]:
             X = X.cast(nw.Array(dtype.inner, lengths.max()))  # which converts to a 2-D array
     if dtype in (nw.Int128, nw.UInt128):  # NumPy has no such dtypes
         return np.array(X.to_list(), object)
-    values: NDArray[Any] = X.to_numpy()
-    return values
+    return mark_zone(X.to_numpy(), getattr(dtype, "time_zone", None))
 
 
 def _from_arrow(X: Any, name: str) -> Frame | NDArray[Any]:
@@ -163,7 +184,14 @@ def _from_arrow(X: Any, name: str) -> Frame | NDArray[Any]:
     if column.null_count:
         _refuse_missing(column.is_null(), name)
     fields = arrow_fields(column)
-    return arrow_values(column) if fields is None else Frame(*fields, n_rows=len(column))
+    if fields is not None:
+        return Frame(*fields, n_rows=len(column))
+    return mark_zone(arrow_values(column), getattr(column.type, "tz", None))
+
+
+def mark_zone(times: NDArray[Any], zone: Any) -> NDArray[Any]:
+    """NumPy's times have no zone, so the dtype's metadata notes that these were in one."""
+    return times.view(np.dtype(times.dtype, metadata={"zoned": True})) if zone else times
 
 
 def _from_tensor(X: Any, name: str) -> NDArray[Any]:

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.switch import refuse_if_guessing
 from sublinear._support.arrays import Floats
+from sublinear._support.formatting import shown
 
 from .frames import Frame, unwrap_single_column
 from .libraries import is_instance
@@ -45,12 +46,25 @@ def xy_coordinates(geometries: Any, name: str) -> Floats:
         valid = is_point & ~shapely.is_empty(items)
     if not valid.all():
         raise ValueError(
-            f"{name} has {items[valid.argmin()]!r:.60} in row {valid.argmin()}, which is no point: "
-            "drop missing geometries, and take the centroid of shapes"
+            f"{name} has {shown(items[valid.argmin()])} in row {valid.argmin()}, which is no "
+            "point: drop missing geometries, and take the centroid of shapes"
         )
-    if np.nan_to_num(shapely.get_z(items)).any():
-        warn_if_suspicious("heights", name=name)
     points: Floats = shapely.get_coordinates(items)
+    return points
+
+
+def planar_coordinates(geometries: Any, name: str) -> Floats:
+    """`xy_coordinates`, for a metric under which heights would count if they were read."""
+    import shapely
+
+    points = xy_coordinates(geometries, name)
+    heights = np.nan_to_num(shapely.get_z(np.asarray(geometries, object)))
+    if (heights != heights[:1]).any():
+        refuse_if_guessing(
+            f"{name} has points at different heights, but z would be ignored: for 3-D distances "
+            f"give shapely.get_coordinates({name}, include_z=True), and else "
+            f"shapely.force_2d({name})"
+        )
     return points
 
 
@@ -79,7 +93,7 @@ def lat_lon_degrees(geometries: Any, name: str) -> Floats:
     return points[:, ::-1]
 
 
-def select_lat_lon(X: Any, metric_name: str, name: str) -> Any:
+def select_lat_lon(X: Any, name: str) -> Any:
     """Select the latitude and longitude columns by their names, in that order.
 
     Input whose names do not identify them is only unwrapped, and is then read by position.
@@ -88,17 +102,15 @@ def select_lat_lon(X: Any, metric_name: str, name: str) -> Any:
     frame = _records_as_frame(X)
     if not isinstance(frame, Frame):
         return frame
-    lat_columns = _columns_named(frame.names, _LATITUDE)
-    lon_columns = _columns_named(frame.names, _LONGITUDE)
-    if not (lat_columns or lon_columns):
-        lat_columns, lon_columns = _columns_with_common_stem(frame.names)
+    lat_columns, lon_columns = _lat_lon_columns(frame.names)
     distinct = lat_columns != lon_columns
     if len(lat_columns) == len(lon_columns) == 1 and distinct:
         return frame.select(lat_columns + lon_columns)
     if len(frame.names) == 2:  # one recognised name is enough to order two columns
         if not distinct and _may_be_in_either_order(frame.names):
-            warn_if_suspicious(
-                "unknown coordinate names", metric_name, name=name, names=frame.names
+            refuse_if_guessing(
+                f"{name} has the columns {frame.names}, which do not say which is the latitude: "
+                "name them 'lat' and 'lon'"
             )
         swapped = distinct and (lat_columns == [1] or lon_columns == [0])
         return frame.select([1, 0]) if swapped else frame
@@ -109,12 +121,18 @@ def select_lat_lon(X: Any, metric_name: str, name: str) -> Any:
 
 
 def are_lat_lon(names: list[Any]) -> bool:
-    """Whether these name a latitude, a longitude, and at most one more column, such as a height."""
-    if len(names) > 3:
-        return False
+    """Whether these name a latitude, a longitude, and at most two more, such as a height."""
+    lat_columns, lon_columns = _lat_lon_columns(names) if len(names) <= 4 else ([], [])
+    return len(lat_columns) == len(lon_columns) == 1 and lat_columns != lon_columns
+
+
+def _lat_lon_columns(names: list[Any]) -> tuple[list[int], list[int]]:
+    """The positions of the names that may be a latitude, and of those that may be a longitude."""
     lat_columns = _columns_named(names, _LATITUDE)
     lon_columns = _columns_named(names, _LONGITUDE)
-    return len(lat_columns) == len(lon_columns) == 1 and lat_columns != lon_columns
+    if lat_columns or lon_columns:
+        return lat_columns, lon_columns
+    return _columns_with_common_stem(names)
 
 
 def _may_be_in_either_order(names: list[Any]) -> bool:

@@ -1,12 +1,14 @@
 """Validates the row numbers and permutations that users pass."""
 
 import numbers
-from collections.abc import Set, ValuesView
+from collections.abc import Set, Sized, ValuesView
 from typing import Any
 
 import numpy as np
 
 from sublinear._support.arrays import Indices
+from sublinear._support.checks import check_nesting, overflows_float
+from sublinear._support.formatting import shown
 
 from .frames import Frame, unwrap_single_column
 
@@ -26,19 +28,22 @@ class MaskError(TypeError):
 def as_indices(values: Any, name: str, n: int) -> Indices:
     """Convert numbers in `range(n)`, of any shape, to int64. Whole-number floats are accepted."""
     values = _as_array_like(values, name)
+    check_nesting(values, name)
     if np.ma.is_masked(values):
         row = np.argwhere(np.atleast_1d(values.mask))[0, 0]
         raise ValueError(f"{name} has a masked value in row {row}")
     try:
         array = np.asarray(values)
     except ValueError:
-        sizes = [np.size(row) for row in values]
+        sizes = [len(row) if isinstance(row, Sized) else 1 for row in values]
         row = next((i for i, size in enumerate(sizes) if size != sizes[0]), 0)
         raise ValueError(f"{name} is ragged: row {row} has {sizes[row]} entries") from None
     if array.size and isinstance(array.flat[0], bool | np.bool_):
         raise MaskError.of(name)
     if array.dtype == object:  # what is not a number becomes NaN, which fails the range check
         flat = [value if isinstance(value, numbers.Real) else np.nan for value in array.flat]
+        if any(map(overflows_float, flat)):
+            raise ValueError(f"{name} has a number beyond float64, but takes 0 to {n - 1}")
         numeric = np.array(flat, np.float64).reshape(array.shape)
     elif array.dtype.kind in "iuf" or array.size == 0:
         numeric = array if array.size else array.astype(np.int64)
@@ -50,6 +55,7 @@ def as_indices(values: Any, name: str, n: int) -> Indices:
     if not valid.all():
         where = tuple(np.argwhere(~np.atleast_1d(valid))[0])
         value = np.atleast_1d(array)[where]
+        value = value if isinstance(value, numbers.Real | str) else shown(value)
         raise ValueError(
             f"{name} has {value} in row {where[0]}, which is not a whole number from 0 to {n - 1}"
         )

@@ -2,20 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Set, Sized
-from itertools import count
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices, frozen
+from sublinear._support.checks import check_nesting
+from sublinear._support.formatting import shown
 from sublinear_kernels.hashing.equality import hash_rows, number_values
 
 from .frames import Frame, factorize_strings, unwrap
 from .labelled import align_rows
-from .libraries import is_instance, is_sparse
+from .libraries import is_instance, is_networkx_view, is_sparse
 
 _FEW_VALUES = 2**14  # the hash table for so many distinct values stays in the cache
+_MAX_COLUMNS = 64  # in a list of columns, unless there are more rows
 _PANDAS_COLUMNS = ("Series", "Index", "Categorical")
 
 
@@ -52,7 +55,15 @@ def key_columns(keys: Any, name: str, n_rows: int, index: Any) -> list[KeyColumn
         if array.ndim not in (1, 2):
             raise ValueError(f"{name} must have shape (n,) or (n, columns), not {array.shape}")
         return [_array_column(column, name) for column in np.atleast_2d(array.T)]
-    values = list(keys)
+    # An iterator may be endless. It holds rows, or else a few columns.
+    limit = max(n_rows, _MAX_COLUMNS)
+    values = list(islice(keys, limit + 1))
+    if len(values) > limit:
+        length = f"{len(keys):,}" if isinstance(keys, list | tuple) else f"over {limit:,}"
+        raise ValueError(
+            f"{name} must have one key for each of {n_rows:,} rows, but its length is {length}"
+        )
+    check_nesting(values, name)
     if not (values and _is_collection(values[0])):
         return [_object_column(values, name)]
     if _holds_columns(values, n_rows):
@@ -60,7 +71,7 @@ def key_columns(keys: Any, name: str, n_rows: int, index: Any) -> list[KeyColumn
     for row, parts in enumerate(values):
         if not (_is_collection(parts) and len(parts) == len(values[0])):
             raise ValueError(
-                f"{name} has {parts!r:.60} in row {row}, but {len(values[0])} keys in row 0"
+                f"{name} has {shown(parts)} in row {row}, but {len(values[0])} keys in row 0"
             )
     return [_object_column(list(column), name) for column in zip(*values, strict=True)]
 
@@ -71,6 +82,11 @@ def _check_container(keys: Any, name: str) -> None:
         raise TypeError(f"{name} must hold a key for each row: pass the column {keys!r} itself")
     if isinstance(keys, Mapping):
         raise TypeError(f"{name} cannot be a mapping: list its values in the order of the rows")
+    if is_networkx_view(keys):
+        raise TypeError(
+            f"{name} is a networkx view, which pairs each node with its value: give "
+            "[value for _, value in view]"
+        )
     if isinstance(keys, Set) or is_sparse(keys) or not (is_array or isinstance(keys, Iterable)):
         raise TypeError(
             f"{name} must be a list, an array, a column or a table, not {type(keys).__name__}"
@@ -136,7 +152,7 @@ def _object_column(values: list[Any], name: str) -> KeyColumn:
     except TypeError:
         row = next(k for k, value in enumerate(values) if not _is_hashable(value))
         raise TypeError(
-            f"{name} has {values[row]!r:.60} in row {row}, which cannot be a key: give numbers, "
+            f"{name} has {shown(values[row])} in row {row}, which cannot be a key: give numbers, "
             "strings or dates"
         ) from None
     return _checked(column, name)
@@ -164,6 +180,7 @@ def _checked(column: KeyColumn, name: str) -> KeyColumn:
 
 def _is_missing(value: Any) -> bool:
     if isinstance(value, tuple):
+        check_nesting(value, "a key")
         return any(map(_is_missing, value))
     return value is None or type(value).__name__ == "NAType" or bool(value != value)
 

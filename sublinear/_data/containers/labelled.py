@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.switch import guess, refuse_if_guessing
 from sublinear._support.arrays import Indices
+from sublinear._support.formatting import FRAME_LIBRARIES
 
 from .frames import Frame, unwrap
 from .libraries import is_instance
@@ -53,11 +54,18 @@ def index_of(X: Any) -> Any:
     return X.index if is_pandas else None
 
 
+def library_of(X: Any) -> str | None:
+    """The library of a frame or a column, if results can be tabulated in it."""
+    library = "pandas" if index_of(X) is not None else type(X).__module__.partition(".")[0]
+    return library if library in FRAME_LIBRARIES else None
+
+
 def align_rows(values: Any, labels: Any, name: str) -> Any:
     """Put a pandas object, which has an entry for each row of `X`, in the order of X's `labels`.
 
     That needs the same labels in both. An index from 0 to `n - 1` may be only pandas' default, and
-    then says nothing. In those cases the order stays as it is, with a warning.
+    then says nothing. So other labels are matched by position, and the same ones in another order
+    are ambiguous if they repeat, or if one index is that default.
     """
     index = index_of(values)
     if index is None or labels is None or len(index) != len(labels):
@@ -65,15 +73,16 @@ def align_rows(values: Any, labels: Any, name: str) -> Any:
     import pandas as pd
 
     wanted = labels if isinstance(labels, pd.Index) else pd.Index(labels, tupleize_cols=False)
-    if index.equals(wanted):
+    if index.equals(wanted) or not (index.isin(wanted).all() and wanted.isin(index).all()):
         return values
     default = pd.RangeIndex(len(index))
     has_default = index.equals(default) or wanted.equals(default)
     if index.is_unique and wanted.is_unique and not has_default:
-        positions = index.get_indexer(wanted)
-        if positions.min() >= 0:
-            return values.iloc[positions]
-    warn_if_suspicious("different index", argument=name)
+        return values.iloc[index.get_indexer(wanted)]
+    refuse_if_guessing(
+        f"{name} has the index labels of its rows in another order, so it is unclear how to match "
+        "them: give its .loc[X.index] to match by label, or its .to_numpy() to match by position"
+    )
     return values
 
 
@@ -89,12 +98,16 @@ def align_series(rows: Any) -> Any:
     return pd.DataFrame(rows) if are_alike else rows
 
 
-def may_be_labels(values: Any, ids: Indices, index: Any) -> bool:
+@guess
+def refuse_labels_as_row_numbers(values: Any, ids: Indices, index: Any, name: str) -> str | None:
     """Whether the row numbers `ids` came as a pandas object, and are other rows in `index`."""
     is_pandas = index_of(values) is not None or is_instance(values, "pandas", "Index")
-    if index is None or not is_pandas:
-        return False
-    if not (index.dtype.kind in "iu" and index.is_unique and ids.size):
-        return False
-    positions = index.get_indexer(ids.ravel())
-    return bool(positions.min() >= 0 and (positions != ids.ravel()).any())
+    if index is None or not (is_pandas and index.dtype.kind in "iu" and ids.size):
+        return None
+    ids = ids.ravel()
+    if (index[ids] != ids).any() and index.unique().get_indexer(ids).min() >= 0:
+        return (
+            f"{name} may hold labels of the index of X, but would be read as row numbers: convert "
+            "labels with X.index.get_indexer, or give row numbers as a NumPy array"
+        )
+    return None

@@ -21,6 +21,11 @@ def is_fingerprint(item: Any) -> bool:
     return any(is_instance(item, "rdkit.DataStructs", name) for name in names)
 
 
+def is_networkx_view(value: Any) -> bool:
+    """Whether this is a view of a networkx graph's nodes, edges or degrees."""
+    return type(value).__module__ == "networkx.classes.reportviews"
+
+
 def is_graph(value: Any) -> bool:
     """Whether this is a graph of networkx, rustworkx or igraph."""
     classes = (

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .frames import unwrap_single_column
+from sublinear._data.guesses.switch import guess, refuse_if_guessing
+from sublinear._support.formatting import shown
+
+from .frames import mark_zone, unwrap_single_column
 
 Duration = timedelta | np.timedelta64  # pandas' `Timedelta` is a `timedelta`
 
@@ -18,7 +21,7 @@ def unwrap_times(values: Any, name: str) -> Any:
     """
     dtype: Any = getattr(values, "dtype", None)
     if getattr(dtype, "tz", None) is not None:
-        return np.asarray(values, f"datetime64[{dtype.unit}]")
+        return mark_zone(np.asarray(values, f"datetime64[{dtype.unit}]"), dtype.tz)
     values, _ = unwrap_single_column(values, name)
     if getattr(getattr(values, "dtype", None), "kind", None) in ("m", "M"):
         if values.shape and not isinstance(values, np.ndarray):  # a stored array is read whole
@@ -30,8 +33,26 @@ def unwrap_times(values: Any, name: str) -> Any:
     times = [numpy_time(value) for value in values]
     for row, time in enumerate(times):
         if type(time) is not type(times[0]):
-            raise ValueError(f"{name} has {values[row]!r:.60} in row {row}, among times")
-    return np.array(times)
+            raise ValueError(f"{name} has {shown(values[row])} in row {row}, among times")
+    is_zoned = [getattr(value, "tzinfo", None) is not None for value in values]
+    if any(is_zoned) and not all(is_zoned) and not np.isnat(times[is_zoned.index(False)]):
+        refuse_if_guessing(
+            f"{name} has a time with a zone in row {is_zoned.index(True)}, and one without in row "
+            f"{is_zoned.index(False)}: give each its zone"
+        )
+    return mark_zone(np.array(times), any(is_zoned))
+
+
+@guess
+def refuse_mixed_zones(times: dict[str, NDArray[Any]]) -> str | None:
+    """Whether only one of the named results of `unwrap_times` was in a time zone."""
+    names = {bool(values.dtype.metadata): name for name, values in times.items()}
+    if len(names) < 2:
+        return None
+    return (
+        f"{names[True]} has times with a zone, and {names[False]} without, which would count as "
+        "UTC: give them their zone, as pandas' tz_localize does"
+    )
 
 
 def holds_times(values: Any) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.integers import has_large_integers
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.switch import refuse_rounded_integers
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
@@ -56,8 +56,7 @@ def row_space(forms: dict[str, Form], metric: Metric) -> RowSpace:
 def concatenate_dense(forms: dict[str, Columns], metric: Metric | None = None) -> NDArray[Any]:
     """Concatenate dense inputs into one array, in a dtype that holds all their values.
 
-    With a `metric`, the dtype is one that kernels read. If large integers have to be rounded
-    because no dtype holds all the values, this warns.
+    With a `metric`, the dtype is one that kernels read.
     """
     forms = _align_columns(forms)
     check_widths({name: form.shape[1] for name, form in forms.items()})
@@ -79,27 +78,21 @@ def concatenate_dense(forms: dict[str, Columns], metric: Metric | None = None) -
         start += n_rows
     if exact_dtype is None:
         if metric is None or not _recode_large_integers(list(forms.values()), metric, out):
-            warn_if_suspicious("rounded integers", name=" or ".join(forms))
+            refuse_rounded_integers(" or ".join(forms), _largest_integer(parts))
     return out
 
 
-def _align_columns(forms: dict[str, Any]) -> dict[str, Any]:
-    """If both inputs are frames with the same column names, order `against`'s columns as `X`'s.
+def _largest_integer(arrays: list[NDArray[Any]]) -> int:
+    return max(max(int(a.max()), -int(a.min())) for a in filter(has_large_integers, arrays))
 
-    Otherwise columns are matched by position, with a warning if only some names agree.
-    """
+
+def _align_columns(forms: dict[str, Any]) -> dict[str, Any]:
+    """If both inputs are frames with the same column names, order `against`'s columns as `X`'s."""
     if len(forms) == 1 or not all(getattr(form, "names", None) for form in forms.values()):
         return forms
     against, X = forms.values()
-    if (order := column_order(against.names, X.names)) is not None:
-        return forms | {"against": Columns([against.parts[k] for k in order])}
-    against_keys = [str(name).strip().lower() for name in against.names]
-    x_keys = [str(name).strip().lower() for name in X.names]
-    if len(against_keys) == len(x_keys) and set(against_keys) & set(x_keys):
-        moved = [name for k, name in enumerate(X.names) if x_keys[k] != against_keys[k]]
-        if moved:
-            warn_if_suspicious("moved column", column=moved[0])
-    return forms
+    order = column_order(against.names, X.names, "against")
+    return forms | {"against": Columns([against.parts[k] for k in order])} if order else forms
 
 
 def _recode_large_integers(forms: list[Columns], metric: Metric, out: NDArray[Any]) -> bool:
@@ -231,7 +224,7 @@ def _sparse_space(matrices: list[Any], metric: Metric) -> SparseRows:
     if metric.uses_differences and any(map(has_large_integers, data)):
         exact_dtype = common_dtype(data, metric)
         if exact_dtype is None:
-            warn_if_suspicious("rounded integers", name="against or X")
+            refuse_rounded_integers("against or X", _largest_integer(data))
         else:
             dtype = exact_dtype
     indptr = frozen(matrices[0].indptr, np.int64)

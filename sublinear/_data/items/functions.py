@@ -10,8 +10,10 @@ import numpy as np
 
 from sublinear._data.containers.arrays import check_finite
 from sublinear._data.containers.libraries import is_sparse
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.distances import similarity_message
+from sublinear._data.guesses.switch import is_guessing, suspicion
 from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.formatting import shown
 from sublinear_kernels.compiler.internals import result_type, takes_any_types
 from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import BadDistance, Callback, JittedAdjacency, JittedMetric
@@ -60,7 +62,7 @@ class PythonFunction:
     args: tuple[Any, ...]
     batched: bool
     n_reference: int = 0  # errors call this many leading items the rows of `against`
-    similarity_checked: bool = False  # whether `_check_for_similarity` has run its check
+    similarity_checked: bool = False  # whether that check has passed, or is not wanted
 
     def __call__(self, first: Indices, second: Indices) -> Floats:
         """The distance of each pair `first[k]`, `second[k]`. `adjacent` gives 0 if true, else 1."""
@@ -85,14 +87,11 @@ class PythonFunction:
         trusted = (values >= 1) & (values % 1 == 0) & items_are_numbers
         if trusted.all():
             return
-        self.similarity_checked = True
         k = trusted.argmin()
-        ends = first[[k]], second[[k]]
-        warn_if_suspicious(
-            "function",
-            self_distances=(self._evaluate(end, end)[0] for end in ends),
-            pair_distance=lambda: values[k],
-        )
+        self_distances = (self._evaluate(end, end)[0] for end in (first[[k]], second[[k]]))
+        if message := similarity_message(self_distances, typical=lambda: values[k]):
+            raise suspicion(message)
+        self.similarity_checked = True
 
     def _evaluate(self, first: Indices, second: Indices) -> Floats:
         a = self._take(first)
@@ -120,12 +119,12 @@ class PythonFunction:
             values = np.asarray(results)
             if values.dtype == object and not any(value is None for value in values.flat):
                 values = values.astype(np.float64)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             values = np.asarray(None)  # of object dtype, which is refused below
         if values.dtype.kind not in "biuf" or values.size != len(first):
             raise TypeError(
                 f"{name} must return one number or Boolean for each pair, but for {len(first)} "
-                f"from ({first[0]}, {second[0]}) on, it returned {results!r:.80}"
+                f"from ({first[0]}, {second[0]}) on, it returned {shown(results)}"
             )
         if self.items is None and np.isnan(values).any():
             k = np.isnan(values).argmax()
@@ -175,7 +174,12 @@ def metric_function(
     if batched or not numba.extending.is_jitted(metric):
         items, sizes = function_items(inputs)
         function = PythonFunction(
-            metric, items, args=(), batched=batched, n_reference=sum(sizes[:-1])
+            metric,
+            items,
+            args=(),
+            batched=batched,
+            n_reference=sum(sizes[:-1]),
+            similarity_checked=not is_guessing(),
         )
         return function, sizes
     forms = {name: numeric_rows(X, name) for name, X in inputs.items()}
@@ -191,12 +195,10 @@ def metric_function(
     else:  # a function with a declared signature refuses read-only rows
         rows = np.require(array, dtype, ["C", "A", "W"])
     _check_compiles(metric, "metric", example_args=(rows.ravel(), rows.ravel()))
-    if len(rows) > 1:
-        warn_if_suspicious(
-            "function",
-            self_distances=(metric(rows[i], rows[i]) for i in (0, -1)),
-            pair_distance=lambda: metric(rows[0], rows[-1]),
-        )
+    if len(rows) > 1 and is_guessing():
+        self_distances = (metric(rows[i], rows[i]) for i in (0, -1))
+        if message := similarity_message(self_distances, lambda: metric(rows[0], rows[-1])):
+            raise suspicion(message)
     return JittedMetric(USER_METRIC, metric, rows, n_reference=sum(sizes[:-1])), sizes
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.integers import has_large_integers, integer_dtype_for
+from sublinear._data.guesses.switch import refuse_if_guessing
 
 from .metrics import Metric
 
@@ -42,11 +43,22 @@ def sets_mismatch_error(with_sets: str, other: str) -> TypeError:
     return TypeError(f"{with_sets} holds sets or counts by key, so {other} must hold them too")
 
 
-def column_order(names: Sequence[Any], wanted: Sequence[Any]) -> list[int] | None:
-    """The position in `names` of each wanted name. None unless both hold the same unique names."""
-    position = {name: k for k, name in enumerate(names)}
+def column_order(names: Sequence[Any], wanted: Sequence[Any], name: str) -> list[int] | None:
+    """The position in `names` of each wanted name, if both hold the same unique names.
+
+    Otherwise the columns of the input `name` are matched by position, so none may have moved.
+    """
+    position = {label: k for k, label in enumerate(names)}
     if position.keys() == set(wanted) and len(position) == len(names) == len(wanted):
-        return [position[name] for name in wanted]
+        return [position[label] for label in wanted]
+    keys, wanted_keys = ([str(label).strip().lower() for label in each] for each in (names, wanted))
+    shared = set(keys) & set(wanted_keys)
+    for label, key, wanted_key in zip(names, keys, wanted_keys, strict=False):
+        if len(names) == len(wanted) and key != wanted_key and key in shared:
+            refuse_if_guessing(
+                f"{name} would be matched by position, as its columns have other names, but "
+                f"{label!r} has moved: give both inputs the same column names"
+            )
     return None
 
 

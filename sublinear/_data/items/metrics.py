@@ -1,9 +1,10 @@
 """The named metrics, and which fast paths apply to each. Their formulas are in the kernels."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
+from sublinear._support.formatting import shown
 from sublinear_kernels.distance import metrics as formula
 from sublinear_kernels.scan import prefilter
 
@@ -28,7 +29,8 @@ class Metric:
     # exactly, so those must not be converted to float64.
     uses_differences: bool = False
     max_distance: float = math.inf
-    unit_hint: str = ""  # ends the warning about a radius that makes every pair adjacent
+    unit_hint: str = ""  # ends the error about a radius that makes every pair adjacent
+    is_default: bool = False  # whether the caller named none, so that the input may not be points
 
 
 _L2_PREFILTERS = (prefilter.DOT8, prefilter.SQUARE32)
@@ -142,11 +144,13 @@ ADJACENCY = Metric("adjacency", formula.ADJACENCY)
 
 def metric_named(name: object) -> Metric:
     """Look up a metric on rows. Callers handle "precomputed" and "shortest_path" beforehand."""
+    if name is None:
+        return replace(METRICS["euclidean"], is_default=True)
     if isinstance(name, str) and name in METRICS:
         return METRICS[name]
     known = ", ".join(sorted([*METRICS, "precomputed", "shortest_path"]))
     error_type = ValueError if isinstance(name, str) else TypeError
-    raise error_type(f"metric {name!r} is unknown: give a function, or one of {known}")
+    raise error_type(f"metric {shown(name)} is unknown: give a function, or one of {known}")
 
 
 def is_precomputed(metric: object) -> bool:

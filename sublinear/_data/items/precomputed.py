@@ -9,8 +9,12 @@ from numpy.typing import NDArray
 from sublinear._data.containers.arrays import as_array, check_finite, row_slices
 from sublinear._data.containers.labelled import align_by_label
 from sublinear._data.containers.libraries import is_sparse
-from sublinear._data.diagnostics.sampling import sample_rows
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.distances import (
+    refuse_lower_triangle,
+    refuse_similarities,
+    refuse_zeros_for_far_pairs,
+)
+from sublinear._data.guesses.sampling import sample_rows
 from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import Precomputed
 
@@ -144,10 +148,13 @@ def _validate_distances(X: Any, *, symmetric: bool) -> tuple[NDArray[Any], int]:
         )
     check_finite(values, "X")
     check_non_negative(values, "X")
-    if not condensed:
-        if symmetric:
-            _check_symmetry(values, "X")
-        warn_if_suspicious("distances", diagonal=values.diagonal(), values=values)
+    if symmetric and not condensed:
+        _check_symmetry(values, "X")
+    refuse_zeros_for_far_pairs(values, n)
+    if condensed:
+        refuse_lower_triangle(values, n)
+    else:
+        refuse_similarities(values.diagonal(), values)
     return values, n
 
 

@@ -1,6 +1,5 @@
 """Validates dense rows for a metric, and converts them to the dtype and layout kernels read."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,15 +7,12 @@ from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_builtin_dtype, check_finite, row_slices
 from sublinear._data.containers.integers import is_64_bit_integer
-from sublinear._data.diagnostics.sampling import SAMPLE_SIZE, sample_step
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.rows import Sample, refuse_misread_rows
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance.metrics import GREAT_CIRCLE
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .metrics import Metric
-
-SET_SAMPLE_SIZE = 2**18  # in values; it is large, since most values in the rows of sets are zero
 
 
 def check_shape(shape: tuple[int, ...], name: str = "X") -> None:
@@ -52,7 +48,7 @@ def array_space(
     """The space of a two-dimensional array, which is first validated unless `check` is False.
 
     The class and dtype of the space depend on the array's dtype and never on its values, and
-    nothing here warns, so all chunks of stored rows convert alike. For `row_ids`, see `check_rows`.
+    nothing is guessed, so all chunks of stored rows convert alike. For `row_ids`, see `check_rows`.
     """
     array = as_builtin_dtype(array)
     if check:
@@ -90,30 +86,12 @@ def check_rows(array: NDArray[Any], metric: Metric, name: str, row_ids: Any = No
         raise negative_count_error(name, i if row_ids is None else row_ids[i])
 
 
-def warn_if_rows_are_suspicious(
-    parts: list[NDArray[Any]], metric: Metric, name: str, names: Sequence[Any] = (), n_rows: int = 0
+def guess_rows(
+    sample: Sample, shape: tuple[int, int], dtype: Any, metric: Metric, name: str
 ) -> None:
-    """Check a sample of valid dense rows, whose columns are in `parts`, and have these `names`.
-
-    If they are only some of the input's rows, `n_rows` is the number of all.
-    """
-    n_given = len(parts[0])
-    if not n_given:
-        return
-    width = sum(part.shape[1] for part in parts)
-    size = SET_SAMPLE_SIZE if metric.row_kind == "sets" else SAMPLE_SIZE
-    step = sample_step(n_given, width, size)
-    values = as_builtin_dtype(np.column_stack([part[::step] for part in parts]))
-    warn_if_suspicious("set members", metric.name, name=name, values=values)
-    warn_if_suspicious(
-        "rows",
-        metric.name,
-        name=name,
-        values=values,
-        names=names,
-        n_rows=n_rows or n_given,
-        step=step,
-    )
+    """Refuse valid dense rows that look as if they were meant for another metric."""
+    if shape[0]:
+        refuse_misread_rows(sample, shape, dtype, None if metric.is_default else metric.name, name)
 
 
 def negative_count_error(name: str, row: int) -> ValueError:

@@ -20,7 +20,7 @@ from sublinear._data.containers.arrow import is_arrow
 from sublinear._data.containers.frames import Frame, is_column, unwrap
 from sublinear._data.containers.integers import MAX_EXACT_INTEGER, has_large_integers
 from sublinear._data.containers.libraries import is_instance, is_sparse
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.switch import refuse_rounded_integers
 from sublinear._support.arrays import frozen
 
 from .concatenation import concatenate_dense
@@ -41,7 +41,7 @@ def _align_columns(inputs: dict[str, Any]) -> dict[str, Any]:
     if len(names) == 1:
         return inputs
     against_names, x_names = names
-    if against_names == x_names or column_order(against_names, x_names) is None:
+    if against_names == x_names or column_order(against_names, x_names, "against") is None:
         return inputs
     against = inputs["against"]
     reordered = against.select(x_names) if hasattr(against, "select") else against[x_names]
@@ -75,14 +75,14 @@ def _as_sequence(X: Any, name: str) -> Any:
 
 
 def _dataframe_to_numpy(frame: Any, name: str) -> Any:
-    """Call the frame's own `to_numpy`, and warn if that may have rounded large integers."""
+    """Call the frame's own `to_numpy`, unless that would round large integers."""
     values = frame.to_numpy()
     if values.dtype == np.float64:
         magnitude = max(values.max(initial=0), -values.min(initial=0))
         if magnitude >= MAX_EXACT_INTEGER:
             columns = column_arrays(unwrap(frame, name), name)
             if any(map(has_large_integers, columns)):
-                warn_if_suspicious("rounded integers", name=name)
+                refuse_rounded_integers(name, magnitude)
     return values
 
 

@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 from sublinear._data.containers.geometry import geometry_of
 from sublinear._data.containers.integers import has_large_integers
 from sublinear._data.containers.libraries import is_graph, is_sparse
-from sublinear._data.diagnostics.sampling import sample_rows
-from sublinear._data.diagnostics.table import warn_if_suspicious
 from sublinear._support.arrays import Floats, Indices, Zeros, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
-from sublinear_kernels.distance.metrics import JACCARD, WEIGHTED_JACCARD
+from sublinear_kernels.distance.metrics import JACCARD
 
 from .concatenation import row_space
 from .forms.reading import read_rows
@@ -27,7 +25,6 @@ _PYTHON_BATCH_SIZE = 4096  # pairs that `measure` passes to a `PythonFunction` a
 # A thread is worth this much work, where a pair costs its number of coordinates plus an overhead.
 _WORK_PER_THREAD = 2**18
 _PAIR_OVERHEAD = 8
-_EMPTY_SAMPLE_SIZE = 2**19  # values or 64-bit words that are searched for empty sets
 
 
 @dataclass(frozen=True)
@@ -182,7 +179,6 @@ def as_source(
     row_metric = metric_named(metric)
     forms = {name: read_rows(rows, row_metric, name) for name, rows in inputs.items()}
     space = row_space(forms, row_metric)
-    warn_if_sets_are_empty(space, row_metric)
     sizes = [form.shape[0] for form in forms.values()]
     return Source(
         n=sum(sizes),
@@ -191,17 +187,6 @@ def as_source(
         copied=_is_copy(space, X),
         n_reference=sum(sizes[:-1]),
     )
-
-
-def warn_if_sets_are_empty(space: spaces.RowSpace, metric: Metric) -> None:
-    """Count the rows without a member: all sparse ones, and a sample of others."""
-    if metric.formula not in (JACCARD, WEIGHTED_JACCARD):
-        return
-    if isinstance(space, spaces.SparseRows):
-        has_members = space.indptr[1:] > space.indptr[:-1]
-    else:
-        has_members = np.asarray(sample_rows(space.query_rows, _EMPTY_SAMPLE_SIZE).any(axis=1))
-    warn_if_suspicious("set sizes", metric.name, n_empty=np.count_nonzero(~has_members))
 
 
 def _check_comparable(inputs: dict[str, Any], metric: Any) -> None:

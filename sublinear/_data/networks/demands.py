@@ -9,11 +9,12 @@ from sublinear._data.containers.arrays import as_list
 from sublinear._data.containers.arrow import is_arrow
 from sublinear._data.containers.frames import is_column
 from sublinear._data.containers.indices import MaskError
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.containers.libraries import is_graph, is_networkx_view
 from sublinear._support.arrays import Indices
 
 from .network import component_labels
 from .nodes import Nodes
+from .objects import edge_ends
 
 _MAX_TABLE_RATIO = 8  # `_compact` sorts if a lookup table would be this much longer than its input
 _MAX_LISTED = 4  # components in an error message, and terminals in each
@@ -54,8 +55,15 @@ def as_demands(pairs: Any, groups: Any, nodes: Nodes) -> Demands:
     return demands_of(row_pairs)
 
 
-def as_links(existing: Any, nodes: Nodes) -> Indices:
-    """Validate `existing`. Returns pairs of distinct rows."""
+def as_links(existing: Any, nodes: Nodes, has_keys: bool = False) -> Indices:
+    """Validate `existing`. Returns pairs of distinct rows.
+
+    A link may be an edge `(u, v, key)` if the graph `has_keys`. A networkx view may add data too.
+    """
+    if is_graph(existing):
+        existing = edge_ends(existing, nodes)
+    elif is_networkx_view(existing) or (has_keys and isinstance(existing, list | set | tuple)):
+        existing = [edge[:2] if isinstance(edge, tuple) else edge for edge in existing]
     return _without_loops(_as_pairs([] if existing is None else existing, "existing", nodes))
 
 
@@ -101,11 +109,7 @@ def _stars(groups: Any, nodes: Nodes) -> Indices:
         raise TypeError(f"groups must be a list of sets of points, not {type(groups).__name__}")
     stars = [np.empty((0, 2), np.int64)]
     for i, group in enumerate(groups):
-        rows = nodes.to_ids(group, f"groups[{i}]")
-        if rows.ndim != 1:
-            raise ValueError(f"groups[{i}] must be a flat set of points, not shape {rows.shape}")
-        if len(rows) == nodes.n:
-            warn_if_suspicious("group of n entries", argument=f"groups[{i}]", ids=rows)
+        rows = nodes.subset(group, f"groups[{i}]")
         stars.append(np.column_stack([rows[:1].repeat(len(rows)), rows]))
     return np.concatenate(stars)
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.distances import refuse_similarities
+from sublinear._data.guesses.switch import refuse_if_guessing
 from sublinear._data.items.precomputed import check_non_negative
 from sublinear._data.items.sparse import canonical_csr, checked_csr, stores_padding_zeros
 from sublinear._support.arrays import frozen
@@ -44,13 +45,19 @@ def sparse_distances(X: Any) -> SparseDistances:
     if X.ndim != 2 or X.shape[0] != X.shape[1]:
         raise ValueError(f"X must be a square matrix of distances, not of shape {X.shape}")
     csr = distance_csr(X, "X")
-    warn_if_suspicious("distances", diagonal=csr[:_DIAGONAL_SAMPLE].diagonal(), values=csr.data)
+    refuse_similarities(csr[:_DIAGONAL_SAMPLE].diagonal(), csr.data)
     return SparseDistances(as_network(csr))
 
 
 def distance_csr(matrix: Any, name: str) -> Any:
     """Validate sparse distances of any shape, as a canonical CSR array with its stored zeros."""
     csr = canonical_csr(checked_csr(matrix, name), keep_zeros=not stores_padding_zeros(matrix))
+    may_repeat = matrix.format in ("coo", "csr", "csc")
+    if may_repeat and np.count_nonzero(matrix.data[: matrix.nnz]) > np.count_nonzero(csr.data):
+        refuse_if_guessing(
+            f"{name} stores a pair more than once, and its distances would add up: list each pair "
+            "once, or at most once in each direction"
+        )
     check_non_negative(csr, name)
     if csr.data.min(initial=0) < 0:  # negative only by rounding
         csr = type(csr)((np.maximum(csr.data, 0), csr.indices, csr.indptr), csr.shape)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.libraries import is_instance
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.switch import guess
 from sublinear._data.items.sparse import canonical_csr, checked_csr, stores_padding_zeros
 from sublinear._support.arrays import frozen
 
@@ -36,7 +36,7 @@ def neighbour_lists(matrix: Any) -> AdjacencyLists:
         matrix = type(matrix)((matrix.data.astype(np.int64), matrix.coords), matrix.shape)
     csr = checked_csr(matrix, "graph")
     if not (csr.data.min(initial=1) > 0):  # an entry is zero, or repeated entries might cancel
-        _warn_if_stored_zeros(matrix)
+        _refuse_stored_distances(matrix)
         csr = canonical_csr(csr)
     return AdjacencyLists(frozen(csr.indptr), frozen(csr.indices))
 
@@ -55,10 +55,16 @@ def object_lists(graph: Any, nodes: Nodes) -> AdjacencyLists:
     return AdjacencyLists(frozen(indptr, np.int64), frozen(indices, np.int64))
 
 
-def _warn_if_stored_zeros(matrix: Any) -> None:
-    """Warn of explicit zeros off the diagonal, which suggest a matrix of distances."""
-    if stores_padding_zeros(matrix) or (matrix.format in ("csr", "coo") and matrix.data.all()):
-        return
+@guess
+def _refuse_stored_distances(matrix: Any) -> str | None:
+    """Whether zeros are stored off the diagonal, and not as the edges removed from 0 and 1."""
+    if stores_padding_zeros(matrix):
+        return None
     entries = matrix.tocoo(copy=False)
-    if n_zeros := np.count_nonzero((entries.data == 0) & (entries.row != entries.col)):
-        warn_if_suspicious("stored zeros", n_zeros=n_zeros)
+    values = entries.data[entries.row != entries.col]
+    if values.all() or (values.max() == 1 and np.isin(values, (0, 1)).all()):
+        return None
+    return (
+        "graph stores zeros off its diagonal, which would be no edges: if it holds distances, use "
+        "radius_graph(graph, radius, 'precomputed'), and if not, call graph.eliminate_zeros()"
+    )

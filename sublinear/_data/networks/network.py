@@ -13,6 +13,7 @@ from sublinear._data.containers.labelled import align_by_label
 from sublinear._data.containers.libraries import is_graph, is_sparse
 from sublinear._data.items.sparse import stores_padding_zeros
 from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.formatting import shown
 from sublinear_kernels.structures import adjacency
 from sublinear_kernels.structures.adjacency import Adjacency, Edges
 
@@ -52,7 +53,7 @@ def read_edges(X: Any, weight: Weight) -> tuple[Nodes, Edges]:
     """The nodes of such a graph, and its edges as stored, parallel ones and self-loops too."""
     if not (weight is None or isinstance(weight, str) or callable(weight)):
         raise TypeError(
-            f"weight must be an attribute's name, a function or None, not {weight!r:.80}"
+            f"weight must be an attribute's name, a function or None, not {shown(weight)}"
         )
     if is_graph(X):
         nodes = nodes_of(X)

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from sublinear._data.containers.arrays import as_list
 from sublinear._data.containers.frames import Frame, unwrap
 from sublinear._data.containers.indices import MaskError, as_indices
-from sublinear._data.containers.labelled import may_be_labels
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.containers.labelled import refuse_labels_as_row_numbers
+from sublinear._data.guesses.switch import refuse_if_guessing
 from sublinear._support.arrays import Indices
+from sublinear._support.checks import check_nesting
+from sublinear._support.formatting import shown
 
 
 class Nodes:
@@ -37,7 +39,6 @@ class Nodes:
         self.index = index
         self.aliases = aliases if any(isinstance(alias, str) for alias in aliases or ()) else None
         self.labels = None if labels is None else list(labels)
-        self._has_warned = False  # so that many groups give one warning
 
     def __contains__(self, label: Any) -> bool:
         try:
@@ -53,9 +54,7 @@ class Nodes:
         """
         if self.labels is None and (self.aliases is None or isinstance(values, Number)):
             ids = as_indices(values, name, self.n)
-            if not self._has_warned and may_be_labels(values, ids, self.index):
-                self._has_warned = True
-                warn_if_suspicious("index labels", argument=name)
+            refuse_labels_as_row_numbers(values, ids, self.index, name)
             return ids
         if self.labels is None and isinstance(values, str):
             return np.array(self._look_up(values, name, row=0))
@@ -66,6 +65,18 @@ class Nodes:
             ]
             return np.array(ends, np.int64).reshape(-1, 2)
         return np.array([self._look_up(label, name, row) for row, label in rows], np.int64)
+
+    def subset(self, values: Any, name: str) -> Indices:
+        """`to_ids`, for a flat set of nodes."""
+        ids = self.to_ids(values, name)
+        if ids.ndim != 1:
+            raise ValueError(f"{name} must be a flat list of nodes, not of shape {ids.shape}")
+        if len(ids) == self.n > 2 and len(set(ids[:64])) <= 2 and len(np.unique(ids)) <= 2:
+            refuse_if_guessing(
+                f"{name} looks like a mask of 0 and 1, but would be read as a list of nodes: give "
+                "numpy.flatnonzero(mask), or the labels that it selects"
+            )
+        return ids
 
     def to_labels(self, ids: Any) -> NDArray[Any]:
         """Convert node numbers to labels, in an array of the same shape."""
@@ -98,11 +109,13 @@ class Nodes:
     def _look_up(self, label: Any, name: str, row: int) -> int:
         if isinstance(label, bool | np.bool_) and not self._has_boolean_labels:  # True equals 1
             raise MaskError.of(name)
+        if isinstance(label, list | tuple):
+            check_nesting(label, name)
         try:
             return self.numbers[_hashable(label)]
         except (KeyError, TypeError):
             raise ValueError(
-                f"{name} has {label!r} in row {row}, which is not a node of the graph"
+                f"{name} has {shown(label)} in row {row}, which is not a node of the graph"
             ) from None
 
 
@@ -116,7 +129,7 @@ def _hashable(label: Any) -> Any:
 def _listed(values: Any, name: str) -> list[Any]:
     values = unwrap(values, name)
     if isinstance(values, str | bytes) or not (isinstance(values, Frame) or np.iterable(values)):
-        raise TypeError(f"{name} must be a collection of nodes, not {values!r}")
+        raise TypeError(f"{name} must be a collection of nodes, not {shown(values)}")
     return as_list(values, name)
 
 
@@ -124,5 +137,5 @@ def _ends(pair: Any, name: str, row: int) -> list[Any]:
     """The two labels of a pair. A string of two characters is not a pair."""
     ends = [] if isinstance(pair, str | bytes) or not np.iterable(pair) else list(pair)
     if len(ends) != 2:
-        raise ValueError(f"{name} must have shape (k, 2), but row {row} is {pair!r}")
+        raise ValueError(f"{name} must have shape (k, 2), but row {row} is {shown(pair)}")
     return ends

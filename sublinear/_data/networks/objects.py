@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.libraries import is_graph, is_instance
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.switch import refuse_if_guessing
 from sublinear._support.arrays import Indices
+from sublinear._support.formatting import shown
 from sublinear_kernels.structures.adjacency import Edges
 
 from .nodes import Nodes
@@ -70,6 +71,20 @@ def edges_of(graph: Any, nodes: Nodes, weight: Weight) -> Edges:
     return edges
 
 
+def edge_ends(graph: Any, nodes: Nodes) -> list[tuple[Any, Any]]:
+    """The ends of each edge of the graph `existing`, by the labels that `nodes` has for them."""
+    own = nodes_of(graph)
+    ends = [(tail, head) for tail, head, _ in _edges_with_data(graph)]
+    if own.aliases:
+        return [(own.aliases[tail], own.aliases[head]) for tail, head in ends]
+    if own.n != nodes.n and not is_instance(graph, "networkx", "Graph"):
+        raise ValueError(
+            f"existing has {own.n:,} nodes, and X has {nodes.n:,}, so they may be numbered "
+            "differently: give the links as pairs of the nodes of X"
+        )
+    return ends
+
+
 def edge_keys(graph: Any, positions: Indices) -> NDArray[Any] | None:
     """What tells these of the `edges_of` a graph from parallel ones: keys, or edge indices."""
     if is_instance(graph, "networkx", "MultiGraph"):
@@ -93,7 +108,7 @@ def bad_weight(tail: Any, head: Any, weight: Any) -> ValueError:
     """The error for a weight that is not a finite, non-negative number."""
     fix = ": convert it, or pass a function as weight=" if isinstance(weight, str) else ""
     return ValueError(
-        f"the edge ({tail!r}, {head!r}) has weight {weight!r}, "
+        f"the edge ({tail!r}, {head!r}) has weight {shown(weight)}, "
         f"but a weight must be a finite real number that is not negative{fix}"
     )
 
@@ -162,15 +177,22 @@ def _scalar(value: Any) -> Any:
 
 
 def _report_missing_weights(graph: Any, name: Weight, n_missing: int, n_edges: int) -> None:
-    """Warn or raise about edges that lack the attribute `name`, unless the graph is unweighted."""
+    """Refuse edges that lack the attribute `name`, unless the graph is unweighted."""
     candidates = ", ".join(map(repr, _numeric_attributes(graph)))
     if n_missing == n_edges and name != "weight":
         raise ValueError(
             f"no edge has the attribute {name!r}; the numeric ones are: {candidates or 'none'}"
         )
-    warn_if_suspicious(
-        "missing weights", weight=name, n_missing=n_missing, n_edges=n_edges, candidates=candidates
-    )
+    if n_missing < n_edges:
+        refuse_if_guessing(
+            f"{n_missing:,} of the graph's {n_edges:,} edges have no {name!r}, and would count as "
+            "1: give each edge one, or pass a function as weight="
+        )
+    elif candidates:
+        refuse_if_guessing(
+            f"the graph's edges have no 'weight', so each would count as 1, but they have "
+            f"{candidates}: name the length with weight=, or pass weight=None to count edges"
+        )
 
 
 def _numeric_attributes(graph: Any) -> list[Any]:

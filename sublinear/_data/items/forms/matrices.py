@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from sublinear._data.diagnostics.sampling import sample_rows
-from sublinear._data.diagnostics.table import warn_if_suspicious
+import numpy as np
+
+from sublinear._data.guesses.distances import refuse_neighbour_graph
 from sublinear._data.items.metrics import Metric
-from sublinear._data.items.rows import SET_SAMPLE_SIZE, check_shape, negative_count_error
+from sublinear._data.items.rows import check_shape, guess_rows, negative_count_error
 from sublinear._data.items.sparse import canonical_csr, checked_csr, row_of
 
 from .kinds import Sparse
@@ -17,7 +18,8 @@ def sparse_rows(X: Any, metric: Metric, name: str) -> Sparse:
     csr = canonical_csr(checked_csr(X, name))
     if metric.row_kind == "counts" and csr.data.min(initial=0) < 0:
         raise negative_count_error(name, row_of(csr, (csr.data < 0).argmax()))
-    sample = sample_rows(csr.data, SET_SAMPLE_SIZE)
-    warn_if_suspicious("set members", metric.name, name=name, values=sample)
-    warn_if_suspicious("sparse rows", metric.name, name=name, csr=csr)
+    if metric.is_default:
+        refuse_neighbour_graph(csr, name)
+    elif csr.shape[1] == 1:
+        guess_rows(lambda: (np.arange(1), csr[:1].toarray()), csr.shape, csr.dtype, metric, name)
     return Sparse(csr)

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.containers.arrays import as_array
-from sublinear._data.containers.geometry import is_geometry, lat_lon_degrees, xy_coordinates
+from sublinear._data.containers.geometry import is_geometry, lat_lon_degrees, planar_coordinates
 from sublinear._data.containers.libraries import is_fingerprint, is_sparse
-from sublinear._data.diagnostics.sampling import sample_rows
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.switch import refuse_if_guessing
 from sublinear._data.items.metrics import Metric
-from sublinear._data.items.rows import SET_SAMPLE_SIZE, check_rows
+from sublinear._data.items.rows import check_rows
+from sublinear._support.checks import overflows_float
+from sublinear._support.formatting import shown
 from sublinear_kernels.distance.metrics import BIT_HAMMING, GREAT_CIRCLE, HAMMING
 
 from .kinds import Bags, Columns, Form, Packed, Sparse
@@ -58,15 +59,23 @@ def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
 def point_rows(geometries: Any, metric: Metric, name: str) -> Columns:
     """The coordinates of point geometries, in the order and the unit that the metric takes."""
     if metric.row_kind != "sphere":
-        points = xy_coordinates(geometries, name)
-        if getattr(getattr(geometries, "crs", None), "is_geographic", False):
-            warn_if_suspicious("geographic coordinates", metric.name, name=name)
+        points = planar_coordinates(geometries, name)
+        if metric.is_default and getattr(getattr(geometries, "crs", None), "is_geographic", False):
+            refuse_places(name)
     elif metric.formula == GREAT_CIRCLE:
         points = lat_lon_degrees(geometries, name)
     else:
         points = np.radians(lat_lon_degrees(geometries, name))
     check_rows(points, metric, name)
     return Columns([points])
+
+
+def refuse_places(name: str) -> None:
+    """Refuse an input whose labels say that it holds places, when no metric is named."""
+    refuse_if_guessing(
+        f"{name} holds latitudes and longitudes, which would be read as points in a plane: name "
+        "the metric, 'great_circle' for kilometres or 'euclidean' for degrees as lengths"
+    )
 
 
 def _common_length(vectors: Any, length_of: Callable[[Any], int], name: str) -> int:
@@ -159,26 +168,26 @@ def _bag_rows(rows: Any, metric: Metric, name: str) -> Bags:
         return Bags(bags, np.broadcast_to(1.0, sum(map(len, bags))))
     row_values = (bag.values() if isinstance(bag, Mapping) else repeat(1, len(bag)) for bag in bags)
     values = list(chain.from_iterable(row_values))
-    counts = np.array(
-        [value if isinstance(value, numbers.Real) else np.nan for value in values], float
-    )
+    counts = np.array([value if _is_real(value) else np.nan for value in values], float)
     valid = np.isfinite(counts)
     if metric.row_kind == "counts":
         valid &= counts >= 0
     if not valid.all():
         pos = valid.argmin()
         row = np.searchsorted(np.cumsum(list(map(len, bags))), pos, "right")
-        raise ValueError(f"{name} has {values[pos]!r:.60} in row {row}, which is no count")
-    sample = sample_rows(counts, SET_SAMPLE_SIZE)
-    warn_if_suspicious("set members", metric.name, name=name, values=sample)
+        raise ValueError(f"{name} has {shown(values[pos])} in row {row}, which is no count")
     return Bags(bags, counts)
+
+
+def _is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not overflows_float(value)
 
 
 def _as_bag(row: Any, i: int, metric: Metric, name: str) -> Collection[Any]:
     if isinstance(row, Set | Mapping):
         return row
     if not isinstance(row, list | tuple | np.ndarray):
-        raise TypeError(f"{name} has {row!r:.60} in row {i}, among sets")
+        raise TypeError(f"{name} has {shown(row)} in row {i}, among sets")
     return Counter(row) if metric.row_kind == "counts" else set(row)
 
 

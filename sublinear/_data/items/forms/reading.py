@@ -2,26 +2,30 @@
 
 from collections import deque
 from collections.abc import ValuesView
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import RaggedError, as_array, column_arrays
 from sublinear._data.containers.frames import Frame, unwrap, unwrap_single_column
 from sublinear._data.containers.geometry import are_lat_lon, geometry_of, select_lat_lon
 from sublinear._data.containers.labelled import align_series
 from sublinear._data.containers.libraries import is_sparse
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.columns import refuse_edge_list, refuse_misread_columns
+from sublinear._data.guesses.sampling import sample_step
 from sublinear._data.items.metrics import Metric
-from sublinear._data.items.rows import check_rows, check_shape, warn_if_rows_are_suspicious
+from sublinear._data.items.rows import check_rows, check_shape, guess_rows
+from sublinear._support.arrays import Indices
 
 from .kinds import Columns, Form
 from .matrices import sparse_rows
-from .objects import object_rows, point_rows
+from .objects import object_rows, point_rows, refuse_places
 
 
 def read_rows(X: Any, metric: Metric, name: str) -> Form:
-    """Validate `X` for a named metric and return its rows. Errors and warnings call it `name`."""
+    """Validate `X` for a named metric and return its rows. Errors call it `name`."""
     if is_sparse(X) and metric.row_kind not in ("packed", "sphere"):
         return sparse_rows(X, metric, name)
     if (geometries := geometry_of(X)) is not None:
@@ -31,7 +35,7 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
         X = list(X)
     X = align_series(X)
     if metric.row_kind == "sphere":
-        X = select_lat_lon(X, metric.name, name)
+        X = select_lat_lon(X, name)
     if (form := object_rows(X, metric, name)) is not None:
         return form
     try:
@@ -45,11 +49,32 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
         form = Columns([np.column_stack(form.parts)])
     for part in form.parts:
         check_rows(part, metric, name)
-    if form.names is None or len(form.names) == form.shape[1]:  # no column holds vectors
-        if form.names and are_lat_lon(form.names):
-            warn_if_suspicious("geographic coordinates", metric.name, name=name)
-        warn_if_rows_are_suspicious(form.parts, metric, name, form.names or ())
+    _guess_columns(form, X, metric, name)
+    dtype = np.result_type(*{part.dtype for part in form.parts})
+    guess_rows(partial(_sample, form), form.shape, dtype, metric, name)
     return form
+
+
+def _guess_columns(form: Columns, X: Any, metric: Metric, name: str) -> None:
+    """Refuse columns whose names, in a frame or in named tuples, contradict the reading."""
+    parts = form.parts
+    names = form.names or []
+    if isinstance(X, list | tuple) and len(X) and len(getattr(X[0], "_fields", ())) > 1:
+        names = list(X[0]._fields)
+        parts = np.hsplit(parts[0], parts[0].shape[1])
+    if len(names) < 2:
+        return
+    if metric.is_default:
+        refuse_edge_list(parts, names, name)
+    refuse_misread_columns(parts, names, metric.name, name)
+    if metric.is_default and are_lat_lon(names):
+        refuse_places(name)
+
+
+def _sample(form: Columns) -> tuple[Indices, NDArray[Any]]:
+    """The numbers of some evenly spaced rows, and those rows."""
+    ids = np.arange(0, form.shape[0], sample_step(*form.shape))
+    return ids, np.column_stack([part[ids] for part in form.parts])
 
 
 def numeric_rows(X: Any, name: str) -> Columns:
@@ -64,11 +89,4 @@ def numeric_rows(X: Any, name: str) -> Columns:
     arrays = [array[:, 0] if array.ndim == 3 and array.shape[1] == 1 else array for array in arrays]
     for array in arrays:
         check_shape(array.shape, name)
-    ndims = [array.ndim for array in arrays]
-    if names and len(set(ndims)) > 1:  # such as a column of ids beside a column of embeddings
-        scalars = [repr(column) for column, ndim in zip(names, ndims, strict=True) if ndim == 1]
-        vectors = repr(names[ndims.index(2)])
-        warn_if_suspicious(
-            "scalars beside vectors", name=name, scalars=", ".join(scalars[:8]), vectors=vectors
-        )
     return Columns([array[:, None] if array.ndim == 1 else array for array in arrays], names)

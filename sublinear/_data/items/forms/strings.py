@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.diagnostics.table import warn_if_suspicious
+from sublinear._data.guesses.rows import refuse_misread_strings
 from sublinear._data.items.metrics import Metric
+from sublinear._support.formatting import shown
 
 from .kinds import Columns, Packed
 
@@ -33,7 +34,7 @@ def string_rows(rows: Any, metric: Metric, name: str) -> Columns | Packed:
         return Packed(np.packbits(bits, axis=1), bits.shape[1])
     form = _hex_rows(rows, name) if metric.row_kind == "packed" else _letter_rows(rows, name)
     sample = list(rows[:: max(1, len(rows) // _N_SAMPLED)])
-    warn_if_suspicious("text", metric.name, name=name, strings=sample)
+    refuse_misread_strings(sample, metric.row_kind == "packed", name)
     return form
 
 
@@ -49,7 +50,7 @@ def _are_bit_strings(rows: Any) -> bool:
 def _check_types(rows: Any, expected: type, name: str) -> None:
     for i, row in enumerate(rows):
         if not isinstance(row, expected):
-            raise ValueError(f"{name} has {row!r:.80} in row {i}, among {expected.__name__} rows")
+            raise ValueError(f"{name} has {shown(row)} in row {i}, among {expected.__name__} rows")
 
 
 def _as_bytes(rows: Any, name: str) -> list[bytes]:
@@ -91,7 +92,7 @@ def _hex_rows(strings: Any, name: str) -> Packed:
         match = _HEX.fullmatch(string) if isinstance(string, str) else None
         if match is None:
             raise ValueError(
-                f"{name} has {string!r:.80} in row {i}, which is no hex string: convert decimal "
+                f"{name} has {shown(string)} in row {i}, which is no hex string: convert decimal "
                 "text with int, and base64 with base64.b64decode; 'hamming' compares letters"
             )
         digits.append(match[1])

@@ -1,1 +1,0 @@
-"""Warns of input that is valid, but looks like a mistake. `table.py` lists every check."""
