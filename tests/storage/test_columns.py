@@ -5,8 +5,10 @@ import itertools
 import pickle
 from decimal import Decimal
 
+import geopandas
 import numpy as np
 import pyarrow as pa
+import pyarrow.dataset
 import pyarrow.parquet as pq
 import pytest
 
@@ -170,3 +172,107 @@ def test_strings_are_not_compared_with_stored_numbers(tmp_path):
     np.save(tmp_path / "a.npy", np.full((2, 4), ord("A")))
     with pytest.raises(TypeError, match="against holds strings, so X must hold them too"):
         sl.deduplicate(sl.open_rows(tmp_path / "a.npy"), 0.1, "hamming", against=["AAAA", "ACGT"])
+
+
+@pytest.fixture(scope="module")
+def partitioned(tmp_path_factory):
+    """A folder below one that only looks like a partition, and the table that pyarrow reads."""
+    folder = tmp_path_factory.mktemp("nested") / "run=1/data"
+    texts = ["the ferry leaves at nine"] * 3 + ["snow on the high passes"]
+    meta = [
+        {"site": site, "size": size, "body": {"text": text, "v": [size // 5, 0.5]}, "a.b": size}
+        for site, size, text in zip("nsnn", [1, 2, 3, 9], texts, strict=True)
+    ]
+    columns = {
+        "meta": meta,
+        "meta.size": [4, 3, 2, 1],
+        "maybe": [{"x": 1}, None, {"x": None}, {"x": 1}],
+        "lang": ["d/é =", "d/é =", "en", "en"],
+        "year": [9, 10, 10, -1],
+        "rare": [None, 1, 1, 1],
+    }
+    pq.write_to_dataset(pa.table(columns), folder, partition_cols=["lang", "year", "rare"])
+    files = list(map(str, sl.open_rows(folder, column="meta").paths))
+    options = {"partitioning": "hive", "partition_base_dir": str(folder)}
+    return folder, pyarrow.dataset.dataset(files, **options).to_table()
+
+
+@pytest.mark.parametrize("column", ["lang", "year", "meta.site", "meta.size", "meta.body.text"])
+def test_partitions_and_fields_have_the_values_that_pyarrow_reads(column, partitioned, tmp_path):
+    folder, table = partitioned
+    expected = table[column] if column in table.column_names else table.flatten().flatten()[column]
+    rows = pickle.loads(pickle.dumps(sl.open_rows(folder, column=column)))
+    assert rows[:, 0].tolist() == expected.to_pylist()
+    assert rows[[3, 1], 0].tolist() == expected.take([3, 1]).to_pylist()
+    X = sl.open_rows(folder, column="meta.body.v")
+    if pa.types.is_string(expected.type):
+        assert (sl.shingles(rows, 1) != sl.shingles(expected, 1)).nnz == 0
+    else:
+        assert rows.dtype == expected.to_numpy().dtype
+        assert np.array_equal(pickle.loads(pickle.dumps(rows.to_dask())).compute(), rows)
+        assert np.array_equal(sl.deduplicate(rows, 1).kept, sl.deduplicate(expected, 1).kept)
+        kept = [sl.deduplicate(X, 0.1, keep=keep).kept.tolist() for keep in (rows, expected)]
+        assert kept[0] == kept[1]
+    kept = [sl.deduplicate(X, 0.1, by=by).kept.tolist() for by in (rows, expected)]
+    assert kept[0] == kept[1]
+    rows.write([1, 2], tmp_path / "out")
+    assert np.array_equal(sl.open_rows(tmp_path / "out", column=column), rows[1:3])
+
+
+def test_partitions_and_fields_mix_with_other_columns(partitioned):
+    folder, table = partitioned
+    rows = sl.open_rows(folder, column=["lang", "meta.a.b", "year", "meta", "maybe.x", "rare"])
+    assert rows[:].tolist() == [
+        [row["lang"], row["meta"]["a.b"], row["year"], row["meta"], x, row["rare"]]
+        for row in table.to_pylist()
+        for x in [row["maybe"] and row["maybe"]["x"]]
+    ]
+    keys = sl.open_rows(folder, column=["lang", "year"])
+    assert len(sl.deduplicate(np.zeros((4, 2)), 1, by=keys).kept) == 4
+
+
+def test_null_and_unknown_partitions_and_fields_are_refused(partitioned):
+    folder, _ = partitioned
+    for column in "rare", "maybe.x":
+        with pytest.raises(ValueError, match=f"a null in row 0 of column '{column}'"):
+            sl.deduplicate(np.zeros((4, 2)), 1, by=sl.open_rows(folder, column=column))
+    for column in "run", "meta.nothing", "meta.body.v.list", "lang.x":
+        with pytest.raises(ValueError, match=rf"no column '{column}'.*'year' \(int32\)"):
+            sl.open_rows(folder, column=column)
+
+
+def test_a_partition_has_one_type_and_may_lie_above_a_plain_folder(tmp_path):
+    for name, n_rows in [("k=1/x", 4), ("k=one/x", 0)]:
+        (tmp_path / name).mkdir(parents=True)
+        pq.write_table(TABLE.select(["lat"])[:n_rows], tmp_path / name / "0.parquet")
+    for paths, value in [(tmp_path, "1"), (tmp_path / "*1/x/*", 1)]:
+        rows = pickle.loads(pickle.dumps(sl.open_rows(paths, column="k")))
+        assert rows[:, 0].tolist() == [value] * 4
+
+
+def test_the_rows_of_npy_files_do_not_stand_in_for_a_partition(tmp_path):
+    shards(tmp_path / "k=1", np.ones(2))
+    with pytest.raises(TypeError, match="give the values of 'k' as an array"):
+        sl.open_rows(tmp_path, column="k")
+
+
+def test_int96_times_keep_their_nanoseconds_or_far_dates(tmp_path):
+    columns = {
+        "exact": pa.array([10**18, 10**18 + 1, 10**18], pa.timestamp("ns")),
+        "far": [dt.datetime(year, 1, 1) for year in (1, 9999, 1)],
+    }
+    pq.write_table(pa.table(columns), tmp_path / "a.parquet", flavor="spark", store_schema=False)
+    for column in columns:
+        times = sl.open_rows(tmp_path, column=column)
+        assert sl.deduplicate(np.zeros((3, 2)), 1, by=times).kept.tolist() == [0, 1]
+    assert times[:, 0].tolist() == columns["far"]
+
+
+def test_geometries_in_geoparquet_are_left_to_geopandas(tmp_path):
+    frame = geopandas.GeoDataFrame(geometry=geopandas.points_from_xy(LON, LAT), crs=4326)
+    for encoding in "WKB", "geoarrow":
+        frame.to_parquet(tmp_path / "a", geometry_encoding=encoding)
+        with pytest.raises(TypeError, match=r"geopandas\.read_parquet"):
+            sl.deduplicate(sl.open_rows(tmp_path), 1, "great_circle")
+    coordinates = sl.open_rows(tmp_path, column=["geometry.x", "geometry.y"])
+    assert np.array_equal(coordinates, np.column_stack([LON, LAT]))

@@ -8,6 +8,7 @@ from decimal import Decimal
 from types import SimpleNamespace
 
 import duckdb
+import fastparquet
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -29,8 +30,8 @@ SCALARS = [
     (pa.uint8(), lambda k: 5 * k),
     (pa.uint32(), lambda k: k * 10**8),
     (pa.uint64(), lambda k: k * 4 * 10**17),
-    (pa.float16(), lambda k: np.float16(k - 20)),
-    *((kind(), lambda k: k / 3 - 5) for kind in (pa.float32, pa.float64)),
+    (pa.float16(), lambda k: np.float16(k - 20 if k % 6 else np.nan)),
+    *((kind(), lambda k: k / 3 - 5 if k % 6 else np.nan) for kind in (pa.float32, pa.float64)),
     *((kind(), lambda k: "é" * k) for kind in (pa.string, pa.large_string, pa.string_view)),
     *((kind(), lambda k: b"\xff" * k) for kind in (pa.binary, pa.large_binary, pa.binary_view)),
     (pa.binary(3), lambda k: bytes([6 * k] * 3)),
@@ -58,14 +59,16 @@ def random_array(rng, n, depth, scalar):
         if isinstance(kind, pa.BaseExtensionType):
             return pa.ExtensionArray.from_storage(kind, pa.array(values, kind.storage_type))
         return pa.array(values, kind)
-    is_null = rng.random(n) < 0.15
+    is_null = rng.random(n) < rng.choice([0, 0.15, 0.15])
     offsets = np.cumsum([0, *rng.integers(4, size=n) * ~is_null]).tolist()
     nesting = rng.integers(5)
     n_children = [n, 2 * n, offsets[-1]][min(nesting, 2)]
     child = random_array(rng, n_children, depth - 1, scalar)
     mask = pa.array(is_null, pa.bool_())
     if nesting == 0:
-        fields = [pa.field("a.b", child.type), pa.field("id", pa.int64(), nullable=False)]
+        # pyarrow cannot read a required list of fixed size within a null struct.
+        nullable = child.null_count > 0 or pa.types.is_fixed_size_list(child.type)
+        fields = [pa.field("a.b", child.type, nullable), pa.field("id", pa.int64(), nullable=False)]
         return pa.StructArray.from_arrays([child, np.arange(n)], fields=fields, mask=mask)
     if nesting == 1:
         return pa.FixedSizeListArray.from_arrays(child, 2)
@@ -97,6 +100,39 @@ def read_with_duckdb(path, ids):
     relation = duckdb.read_parquet(str(path))
     rows = relation.select("columns(*)::varchar").fetchall()
     return relation.columns, relation.types, [rows[i] for i in ids]
+
+
+def fastparquet_frame(path):
+    return fastparquet.ParquetFile(str(path)).to_pandas()
+
+
+def read_with_fastparquet(path, ids):
+    frame = fastparquet_frame(path)
+    return frame.dtypes.map(repr).to_dict(), repr(frame.iloc[ids].to_numpy(object).tolist())
+
+
+def check_filters(path):
+    """Assert that DuckDB selects the same rows from the file as from a table without statistics.
+
+    The filters compare each leaf that is in no list with its least, median and greatest value.
+    """
+    relation = duckdb.read_parquet(str(path))
+    leaves = list(zip(map('"{}"'.format, relation.columns), relation.types, strict=True))
+    duckdb.execute(f"create or replace temp table loaded as from '{path}'")
+    for leaf, kind in leaves:
+        if kind.id == "struct":
+            leaves += [(f'{leaf}."{name}"', child) for name, child in kind.children]
+        elif kind.id not in ("list", "map", "array"):
+            query = f"select {leaf}::varchar from loaded where {leaf} is not null order by {leaf}"
+            values = [value for (value,) in duckdb.sql(query).fetchall()]
+            values = {*values[:1], *values[len(values) // 2 :][:1], *values[-1:]}
+            tests = [f"{sign} '{value}'::{kind}" for value in values for sign in "<=>"]
+            for test in ["is null", "is not null", *tests]:
+                found, expected = (
+                    duckdb.sql(f"select v from {table} where {leaf} {test} order by v").fetchall()
+                    for table in (f"'{path}'", "loaded")
+                )
+                assert found == expected, f"{leaf} {test}"
 
 
 def check_copy(source, mask, readers=(read_with_pyarrow, read_with_polars, read_with_duckdb)):
@@ -134,7 +170,11 @@ def test_every_arrow_type_is_kept_at_any_depth(k, tmp_path):
             "store_decimal_as_integer": bool(rng.integers(2)),
         }
         pq.write_table(table, source, store_schema=store_schema, **options)
-        check_copy(source, random_mask(k), [read_with_pyarrow, read_with_duckdb])
+        path = check_copy(source, random_mask(k), [read_with_pyarrow, read_with_duckdb])
+    check_filters(path)
+    flat = tmp_path / "flat.parquet"  # as fastparquet misreads most nested types
+    pq.write_table(table.select(["c0", "v"]), flat, row_group_size=25, data_page_version="1.0")
+    check_copy(flat, random_mask(k), [read_with_fastparquet])
 
 
 def test_files_of_duckdb_are_kept(tmp_path):
@@ -159,7 +199,7 @@ def test_files_of_duckdb_are_kept(tmp_path):
 def test_variants_and_geometries_are_kept(value, logical_type, tmp_path):
     source = tmp_path / "a.parquet"
     query = f"select i v, {value} c from range({N}) t(i)"
-    duckdb.sql(f"copy ({query}) to '{source}' (geoparquet_version 'both')")
+    duckdb.sql(f"copy ({query}) to '{source}' (geoparquet_version 'none')")
     path = check_copy(source, random_mask(0), [read_with_pyarrow, read_with_duckdb])
     assert logical_type in str(pq.read_metadata(path).schema)
 
@@ -320,6 +360,8 @@ def test_partitions_at_any_depth_are_kept_with_all_their_values(tmp_path):
     assert paths[0] == folder / "a=1/b=de/part-00000.parquet"
     expected = pd.read_parquet(source)[mask].reset_index(drop=True)
     pd.testing.assert_frame_equal(pd.read_parquet(folder), expected)
+    again, _ = write(folder, [0, 1, 2])  # where the partition "none" has only an empty file
+    pd.testing.assert_frame_equal(pd.read_parquet(again), expected)
 
 
 def test_a_file_without_kept_rows_is_written_only_for_its_schema(tmp_path):

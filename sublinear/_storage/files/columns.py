@@ -1,15 +1,45 @@
 """Loads Parquet columns that are no matrix of numbers, such as hashes, sets, times and places.
 
-They become Arrow data, which the calls read exactly as they read a table in memory.
+They become Arrow data, which the calls read exactly as they read a table in memory. Partition
+columns are parsed here too, from the names of folders.
 """
 
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .parquet import ParquetPart
 from .part import Part, import_pyarrow, is_list, storage_type
+from .paths import partition_path
+
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+def partition_values(paths: Sequence[Path], root_depth: int) -> list[dict[str, Any]]:
+    """For each file, the value of each partition column, as an Arrow scalar.
+
+    As in pyarrow, a column is int32 if all its values are such, and otherwise it is text. It is
+    null in a file that has no folder for it.
+    """
+    decode = partial(unquote, errors="backslashreplace")
+    texts = []
+    for path in paths:
+        pairs = (name.split("=", 1) for name in partition_path(path, root_depth).parts)
+        texts.append({decode(key): decode(value) for key, value in pairs})
+    arrays = {}
+    for key in dict.fromkeys(key for of_file in texts for key in of_file):
+        pa = import_pyarrow()
+        values = [of_file.get(key, _NULL_PARTITION) for of_file in texts]
+        arrays[key] = pa.array([None if v == _NULL_PARTITION else v for v in values], pa.string())
+        with suppress(pa.ArrowInvalid):
+            arrays[key] = arrays[key].cast(pa.int32())
+    return [{key: array[k] for key, array in arrays.items()} for k in range(len(paths))]
 
 
 def common_schema(parts: list[Part]) -> Any:
@@ -64,19 +94,33 @@ def _widest(arrow_type: Any) -> Any:
 
 
 def load_table(parts: list[Part], schema: Any) -> Any:
-    """The selected columns of all files, as one table of `common_schema`."""
+    """The selected columns of all files, as one table of `common_schema`.
+
+    INT96 times are in nanoseconds instead of microseconds, if they need those and fit in them.
+    """
     pa = import_pyarrow()
+    files = parquet_only(parts)
     tables = []
-    for part in parquet_only(parts):
+    for part in files:
         table = part.read_table()
         try:
-            tables.append(pa.table(table.columns, table.column_names).cast(schema))
+            tables.append(table.cast(schema))
         except pa.ArrowException as error:
             raise TypeError(
                 f"{part.path} has values that the other files' types cannot hold: {error}; "
                 "give each column one type in all files"
             ) from error
-    return pa.concat_tables(tables)
+    table = pa.concat_tables(tables)
+    if any(part.selected_schema("ns") != part.selected_schema() for part in files):
+        exact_tables = [part.read_table("ns") for part in files]
+        for k, field in enumerate(schema):
+            if pa.types.is_timestamp(field.type):
+                unit = pa.timestamp("ns", field.type.tz)
+                with suppress(pa.ArrowInvalid):  # a time is out of range
+                    chunks = [chunk for each in exact_tables for chunk in each[k].cast(unit).chunks]
+                    if (exact := pa.chunked_array(chunks, unit)) != table[k].cast(unit):
+                        table = table.set_column(k, field.name, exact)
+    return table
 
 
 def array_dtype(schema: Any) -> np.dtype[Any]:

@@ -3,6 +3,7 @@
 pyarrow encodes one leaf column at a time, from physical values (see `leaves.py`), into a temporary
 file. The column chunks are then put in order, under a footer with the source's schema and key-value
 metadata. So no type is lost that Arrow lacks, and memory does not grow with the number of columns.
+Each struct of the footer is built from the fields that are known to hold for the kept rows.
 """
 
 import os
@@ -19,7 +20,7 @@ from numpy.typing import NDArray
 from sublinear._support.run import Run
 
 from .leaves import Leaf, leaf_types, physical_metadata
-from .pandas_index import IndexColumn, KeptIndex
+from .metadata import IndexColumn, KeptIndex, forget_removed_rows, pandas_categoricals
 from .parquet import ParquetPart
 from .part import import_pyarrow
 from .thrift import (
@@ -28,7 +29,9 @@ from .thrift import (
     ColumnChunk,
     ColumnMetaData,
     FileMetaData,
+    KeyValue,
     RowGroup,
+    Statistics,
     Struct,
     decode,
     encode,
@@ -37,11 +40,18 @@ from .thrift import (
 )
 
 _COPY_BYTES = 2**18
+_INHERITED = (
+    FileMetaData.VERSION,
+    FileMetaData.SCHEMA,
+    FileMetaData.KEY_VALUE_METADATA,
+    FileMetaData.CREATED_BY,  # from which Hive, Impala and Spark infer the zone of INT96 times
+)
 
 
 class _Encoded(NamedTuple):
     """A Parquet file of one leaf column, somewhere within the temporary file."""
 
+    column: Leaf | IndexColumn
     start: int
     footer: Struct
 
@@ -70,9 +80,15 @@ class ParquetCopy:
         self._run = run
         with part.reading(), part.path.open("rb") as file:
             self._source = read_footer(file)
-        self._leaf_types = [leaf for field in part.schema() for leaf in leaf_types(field.type)]
+        schema = part.schema()
+        categoricals = pandas_categoricals(schema)
+        self._is_categorical = [  # for each leaf column
+            field.name in categoricals or import_pyarrow().types.is_dictionary(leaf_type)
+            for field in schema
+            for leaf_type in leaf_types(field.type)
+        ]
         self._row_groups: list[bytes] = []  # the footer's entries for those written so far
-        self._writer_fields: Struct = {}  # the fields of the footer that describe the encoder
+        self._column_orders: list[bytes] = []  # by which the encoder computed the statistics
 
     def write(self) -> None:
         """Write the whole file, unless the run is stopped."""
@@ -89,45 +105,59 @@ class ParquetCopy:
                     encoded = self._encode_all(self._columns(files, masks), masks, temp)
                     if self._run.stop[0]:
                         return
-                    self._append(encoded, min(masks), temp)
-        inherited = FileMetaData.VERSION, FileMetaData.SCHEMA, FileMetaData.KEY_VALUE_METADATA
-        footer = {field: self._source[field] for field in inherited if field in self._source}
+                    self._append(encoded, next(k for k in masks if masks[k].any()), temp)
+        self._out.write(footer_bytes(self._footer()))
+
+    def _footer(self) -> Struct:
+        footer = {field: self._source[field] for field in _INHERITED if field in self._source}
+        # fastparquet reads its own files by shortcuts that fail on the pages of other encoders.
+        if b"fastparquet" in footer.get(FileMetaData.CREATED_BY, b""):
+            version = import_pyarrow().cpp_version
+            footer[FileMetaData.CREATED_BY] = f"parquet-cpp-arrow version {version}".encode()
         footer[FileMetaData.NUM_ROWS] = int(np.count_nonzero(self._mask))
         footer[FileMetaData.ROW_GROUPS] = STRUCT, self._row_groups
+        if self._column_orders:
+            footer[FileMetaData.COLUMN_ORDERS] = STRUCT, self._column_orders
+        if not self._mask.all():
+            forget_removed_rows(footer)
         if self._index:
             self._index.describe_in(footer)
-        self._out.write(footer_bytes(footer | self._writer_fields))
+        return footer
 
     def _merged_row_groups(self) -> list[dict[int, NDArray[np.bool_]]]:
         """Divide the row groups into sequences that are copied together, each with a kept row.
 
-        Each maps its row groups to their masks. Small row groups are merged, unless each is
+        Each maps its row groups to their masks. Small row groups are merged, unless one of them is
         declared to be sorted.
         """
         sequences: list[dict[int, NDArray[np.bool_]]] = [{}]
         n_bytes = 0
-        has_kept = False
+        previous = None  # the last row group with a kept row
         for group, mask in enumerate(np.split(self._mask, self._part.edges[1:-1])):
             if not len(mask):
                 continue
             row_group = self._part.footer.row_group(group)
             n_bytes += row_group.total_byte_size
-            if has_kept and mask.any() and (n_bytes > self._max_bytes or row_group.sorting_columns):
-                sequences.append({})
-                n_bytes = row_group.total_byte_size
+            if mask.any():
+                if previous is not None and (
+                    n_bytes > self._max_bytes
+                    or previous.sorting_columns
+                    or row_group.sorting_columns
+                ):
+                    sequences.append({})
+                    n_bytes = row_group.total_byte_size
+                previous = row_group
             sequences[-1][group] = mask
-            has_kept |= bool(mask.any())
-        return sequences if has_kept else []
+        return [] if previous is None else sequences
 
     def _columns(
         self, files: tuple[Any, Any], masks: dict[int, NDArray[np.bool_]]
     ) -> list[Leaf | IndexColumn]:
         """The leaf columns to write for these row groups."""
         part = self._part
-        is_dictionary = import_pyarrow().types.is_dictionary
         columns: list[Leaf | IndexColumn] = [
-            Leaf(files, part.footer, k, masks, is_dictionary(leaf_type), self._max_bytes)
-            for k, leaf_type in enumerate(self._leaf_types)
+            Leaf(files, part, k, masks, is_categorical, self._max_bytes)
+            for k, is_categorical in enumerate(self._is_categorical)
         ]
         if self._index and self._index.field_name:
             rows = range(part.edges[min(masks)], part.edges[max(masks) + 1])
@@ -183,7 +213,7 @@ class ParquetCopy:
     def _append(self, encoded: list[_Encoded], source_group: int, temp: Any) -> None:
         """Move the column chunks to the output, row group by row group.
 
-        `source_group` is one of the row groups that they come from.
+        `source_group` is the first row group that their rows come from.
         """
         source = decode(self._source[FileMetaData.ROW_GROUPS][1][source_group])
         source_columns = _column_metadata(source)
@@ -196,10 +226,11 @@ class ParquetCopy:
             chunks = []
             for k, entry in enumerate(entries):
                 (metadata,) = _column_metadata(decode(entry))
-                self._move_pages(metadata, encoded[k].start, temp)
+                self._move_pages(metadata, encoded[k], temp)
+                if not encoded[k].column.has_bounds:
+                    _drop_bounds(metadata)
                 if k < len(source_columns):  # and so not the column for a pandas index
-                    for field in ColumnMetaData.TYPE, ColumnMetaData.PATH_IN_SCHEMA:
-                        metadata[field] = source_columns[k][field]
+                    metadata |= _type_fields(source_columns[k])
                 chunks.append({ColumnChunk.FILE_OFFSET: 0, ColumnChunk.META_DATA: encode(metadata)})
                 n_bytes = metadata[ColumnMetaData.TOTAL_UNCOMPRESSED_SIZE]
                 row_group[RowGroup.TOTAL_BYTE_SIZE] += n_bytes
@@ -209,21 +240,24 @@ class ParquetCopy:
             if RowGroup.SORTING_COLUMNS in source:
                 row_group[RowGroup.SORTING_COLUMNS] = source[RowGroup.SORTING_COLUMNS]
             self._row_groups.append(encode(row_group))
-        orders = [column.footer[FileMetaData.COLUMN_ORDERS][1][0] for column in encoded]
-        self._writer_fields = {
-            FileMetaData.CREATED_BY: encoded[0].footer[FileMetaData.CREATED_BY],
-            FileMetaData.COLUMN_ORDERS: (STRUCT, orders),
-        }
+        self._column_orders = [each.footer[FileMetaData.COLUMN_ORDERS][1][0] for each in encoded]
 
-    def _move_pages(self, metadata: Struct, start: int, temp: Any) -> None:
-        """Copy a column chunk of the file at `start` in `temp`, and update its offsets."""
+    def _move_pages(self, metadata: Struct, encoded: _Encoded, temp: Any) -> None:
+        """Copy a column chunk of a file in `temp`, and update its offsets and sizes."""
         page_offsets = {ColumnMetaData.DICTIONARY_PAGE_OFFSET, ColumnMetaData.DATA_PAGE_OFFSET}
         page_offsets &= metadata.keys()
         first_page = min(metadata[field] for field in page_offsets)
         for field in page_offsets:
             metadata[field] += self._out.tell() - first_page
-        temp.seek(start + first_page)
-        n_bytes = metadata[ColumnMetaData.TOTAL_COMPRESSED_SIZE]
+        end = temp.seek(encoded.start + first_page) + metadata[ColumnMetaData.TOTAL_COMPRESSED_SIZE]
+        if isinstance(encoded.column, Leaf) and encoded.column.category_bytes:
+            page, n_saved = encoded.column.without_lengths(temp)
+            self._out.write(page)
+            metadata[ColumnMetaData.DATA_PAGE_OFFSET] = self._out.tell()
+            metadata[ColumnMetaData.TOTAL_COMPRESSED_SIZE] = len(page) + end - temp.tell()
+            metadata[ColumnMetaData.TOTAL_UNCOMPRESSED_SIZE] -= n_saved
+            metadata.pop(ColumnMetaData.SIZE_STATISTICS, None)
+        n_bytes = end - temp.tell()
         for n_copied in range(0, n_bytes, _COPY_BYTES):
             self._out.write(temp.read(min(_COPY_BYTES, n_bytes - n_copied)))
 
@@ -231,6 +265,22 @@ class ParquetCopy:
 def _column_metadata(row_group: Struct) -> list[Struct]:
     chunks = map(decode, row_group[RowGroup.COLUMNS][1])
     return [decode(chunk[ColumnChunk.META_DATA]) for chunk in chunks]
+
+
+def _type_fields(metadata: Struct) -> Struct:
+    """The fields of a column chunk that describe its type, and not its rows."""
+    fields = {key: metadata[key] for key in (ColumnMetaData.TYPE, ColumnMetaData.PATH_IN_SCHEMA)}
+    for entry in metadata.get(ColumnMetaData.KEY_VALUE_METADATA, (STRUCT, []))[1]:
+        if decode(entry)[KeyValue.KEY] == b"label_dtype":  # of fastparquet's categories
+            fields[ColumnMetaData.KEY_VALUE_METADATA] = STRUCT, [entry]
+    return fields
+
+
+def _drop_bounds(metadata: Struct) -> None:
+    """Leave only the number of nulls in the statistics of a column chunk."""
+    statistics = decode(metadata.pop(ColumnMetaData.STATISTICS, encode({})))
+    if (n_nulls := statistics.get(Statistics.NULL_COUNT)) is not None:
+        metadata[ColumnMetaData.STATISTICS] = encode({Statistics.NULL_COUNT: n_nulls})
 
 
 def _encode(tables: Iterator[Any], column: Leaf | IndexColumn, temp: Any) -> _Encoded:
@@ -243,6 +293,7 @@ def _encode(tables: Iterator[Any], column: Leaf | IndexColumn, temp: Any) -> _En
         data_page_version="1.0",  # which every reader supports
         store_schema=False,
         write_page_checksum=True,
+        write_page_index=True,  # which is not copied, but keeps statistics out of the page headers
         metadata_collector=footers,
         **column.writer_options(),
     ) as writer:
@@ -255,4 +306,4 @@ def _encode(tables: Iterator[Any], column: Leaf | IndexColumn, temp: Any) -> _En
             f"column {column.name!r} is nested in a way that pyarrow does not write; filter these "
             "files with the library that wrote them"
         )
-    return _Encoded(start, read_footer(temp))
+    return _Encoded(column, start, read_footer(temp))

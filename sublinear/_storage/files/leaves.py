@@ -3,16 +3,34 @@
 pyarrow is given a footer without logical types, so it converts no value: a date stays an integer,
 and a UUID stays 16 bytes. Writing such an array encodes the same values, with the same repetition
 and definition levels, and so the source's schema describes the copy too.
+
+fastparquet takes a dictionary page as the categories of a column, but pyarrow preserves only the
+dictionaries of byte arrays. So categories of any other type, such as integers, are encoded as byte
+arrays, and their lengths are then taken out of the dictionary page.
 """
 
+import zlib
 from collections.abc import Iterator
-from typing import Any
+from itertools import chain
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .parquet import ParquetPart
 from .part import LEVEL_BYTES, import_pyarrow, is_list, storage_type
-from .thrift import MAGIC, STRUCT, FileMetaData, SchemaElement, Struct, decode, encode, footer_bytes
+from .thrift import (
+    MAGIC,
+    STRUCT,
+    FileMetaData,
+    PageHeader,
+    SchemaElement,
+    Struct,
+    decode,
+    encode,
+    footer_bytes,
+    read_dictionary_page,
+)
 
 _INT96 = 3  # in Parquet's enum of physical types, as is the next
 _FIXED_LEN_BYTE_ARRAY = 7
@@ -67,13 +85,13 @@ class Leaf:
     """One leaf column of some row groups, which is held about `max_bytes` at a time.
 
     `files` are the open file with `physical_metadata`, and the same with byte arrays read as
-    dictionaries. `footer` is the true metadata.
+    dictionaries. `part` is that file with its true metadata.
     """
 
     def __init__(
         self,
         files: tuple[Any, Any],
-        footer: Any,
+        part: ParquetPart,
         index: int,
         masks: dict[int, NDArray[np.bool_]],
         is_categorical: bool,
@@ -82,9 +100,10 @@ class Leaf:
         self._index = index
         self._masks = masks  # the kept rows of each row group
         self._max_bytes = max_bytes
-        self._column = footer.schema.column(index)
+        self._part = part
+        self._column = part.footer.schema.column(index)
         self.name: str = self._column.path
-        chunks = [footer.row_group(group).column(index) for group in masks]
+        chunks = [part.footer.row_group(group).column(index) for group in masks]
         self._codec = max(chunks, key=lambda chunk: chunk.total_compressed_size).compression
         self._encodings = {encoding for chunk in chunks for encoding in chunk.encodings}
         self._has_dictionary = bool(self._encodings & _DICTIONARY_ENCODINGS)
@@ -93,11 +112,17 @@ class Leaf:
         self.levels = self._column.max_repetition_level, self._column.max_definition_level
         self._is_repeated = self._column.max_repetition_level > 0
         self._is_byte_array = self._column.physical_type == "BYTE_ARRAY"
-        self._is_categorical = is_categorical and self._is_byte_array
         self._value_bytes = _VALUE_BYTES.get(
             self._column.physical_type,
             _OFFSET_BYTES if self._is_byte_array else self._column.length,
         )
+        is_flat = not self._is_repeated and self._column.path == self._column.name
+        self.category_bytes = 0  # of each category, if they are only encoded as byte arrays
+        if is_categorical and is_flat and self._has_dictionary and not self._is_byte_array:
+            self.category_bytes = self._value_bytes
+        self._is_categorical = is_categorical and (self._is_byte_array or self.category_bytes > 0)
+        # Whether readers can rely on the minimum and maximum of the rows that were read so far.
+        self.has_bounds = self._sorts_as_physical_type() and not self.category_bytes
         # How many times its size an array takes in the writer, where each value also has levels.
         # That matters only for Booleans, which take one bit each.
         self._expansion = 8 * LEVEL_BYTES if self._column.physical_type == "BOOLEAN" else 1
@@ -106,15 +131,17 @@ class Leaf:
         has_small_dictionary = (
             self._is_byte_array
             and self._has_dictionary
-            and not self._is_repeated
-            and self._column.path == self._column.name  # and so not within a struct
+            and is_flat
             and not self._encodings & _COMPACT_ENCODINGS
             and self._encoded_bytes + max_distinct * _HASH_ENTRY_BYTES <= 2 * max_bytes
         )
         self._as_dictionary = self._is_categorical or has_small_dictionary
         self._reader = files[self._as_dictionary].reader
         (field,) = self._reader.read_row_groups([], [index], use_threads=False).schema
-        self.schema = import_pyarrow().schema([_with_required_items(field)])
+        pa = import_pyarrow()
+        if self.category_bytes:
+            field = field.with_type(pa.dictionary(pa.int32(), pa.binary()))
+        self.schema = pa.schema([_with_required_items(field)])
         self._categories: list[Any] = []  # at most one array, of no rows but with all categories
 
     @property
@@ -136,7 +163,6 @@ class Leaf:
             "column_encoding": None if use_dictionary else compact_encoding,
             "dictionary_pagesize_limit": 2**31 - 1 if self._as_dictionary else page_bytes,
             "data_page_size": page_bytes,
-            "write_statistics": self._sorts_as_physical_type(),
         }
 
     def _sorts_as_physical_type(self) -> bool:
@@ -151,15 +177,56 @@ class Leaf:
         """Yield the kept rows, in order."""
         if self._is_categorical:  # the categories of removed rows count too
             for group in self._masks:
-                for array in self._read(group):
+                for array in chain(self._stored_categories(group), self._read(group)):
                     self._categories = [_concatenate([*self._categories, array[:0]])]
         for group, mask in self._masks.items():
             row = 0
             for array in self._read(group) if mask.any() else ():
-                yield array.filter(mask[row : row + len(array)])
+                kept = array.filter(mask[row : row + len(array)])
+                # pyarrow leaves NaN out of the bounds, but DuckDB takes it as the greatest number.
+                if self.has_bounds and self._column.physical_type in ("FLOAT", "DOUBLE"):
+                    self.has_bounds = not _leaf_values(kept).is_nan().true_count
+                yield kept
                 row += len(array)
             if row not in (0, len(mask)):
                 raise ValueError("the row group is not as long as the footer says")
+
+    def _stored_categories(self, group: int) -> Iterator[Any]:
+        """Yield the values of a row group's dictionary page, if `_read` would not preserve it."""
+        chunk = self._part.footer.row_group(group).column(self._index)
+        if self.category_bytes and chunk.dictionary_page_offset:
+            with self._part.path.open("rb") as file:
+                file.seek(chunk.dictionary_page_offset)
+                values = _decompressed(*read_dictionary_page(file), chunk.compression)
+            pa = import_pyarrow()
+            n_values = len(values) // self.category_bytes
+            buffers = [None, pa.py_buffer(values)]
+            array = pa.Array.from_buffers(pa.binary(self.category_bytes), n_values, buffers)
+            yield self._as_written(array)
+
+    def _as_written(self, array: Any) -> Any:
+        """Rows that were read, as a dictionary of byte arrays if `category_bytes` says so."""
+        if not self.category_bytes:
+            return array
+        pa = import_pyarrow()
+        return array.view(pa.binary(self.category_bytes)).cast(pa.binary()).dictionary_encode()
+
+    def without_lengths(self, file: BinaryIO) -> tuple[bytes, int]:
+        """The dictionary page that is next in `file`, with `category_bytes` for each value.
+
+        Also returns by how much its uncompressed size has shrunk.
+        """
+        header, data = read_dictionary_page(file)
+        old_size = len(encode(header)) + header[PageHeader.UNCOMPRESSED_PAGE_SIZE]
+        octets = np.frombuffer(_decompressed(header, data, self._codec), np.uint8)
+        values = octets.reshape(-1, _OFFSET_BYTES + self.category_bytes)[:, _OFFSET_BYTES:]
+        data = values.tobytes()
+        if self._codec != "UNCOMPRESSED":
+            data = import_pyarrow().compress(data, _CODECS.get(self._codec, "lz4_raw"), True)
+        header[PageHeader.UNCOMPRESSED_PAGE_SIZE] = values.size
+        header[PageHeader.COMPRESSED_PAGE_SIZE] = len(data)
+        header[PageHeader.CRC] = int(np.uint32(zlib.crc32(data)).view(np.int32))
+        return encode(header) + data, old_size - len(encode(header)) - values.size
 
     def _read(self, group: int) -> Iterator[Any]:
         """Yield all rows of a row group, about a quarter of `max_bytes` at a time."""
@@ -175,7 +242,7 @@ class Leaf:
         pending = []
         pending_bytes = 0
         for batch in batches:
-            pending.append(batch.column(0))
+            pending.append(self._as_written(batch.column(0)))
             batch_bytes = batch.get_total_buffer_size() * self._expansion + _BATCH_OVERHEAD_BYTES
             pending_bytes += batch_bytes
             if not is_bounded:  # the next rows may be far longer than these
@@ -193,20 +260,17 @@ class Leaf:
         """The bytes that it takes to write an array, without those of a dictionary."""
         if not self._as_dictionary:
             return array.nbytes * self._expansion
-        n_rows = len(array)
-        while array.type.num_fields:
-            array = array.flatten() if is_list(array.type) else array.field(0)
-        return (n_rows + len(array)) * _OFFSET_BYTES
+        return (len(array) + len(_leaf_values(array))) * _OFFSET_BYTES
 
     def chunk(self, arrays: list[Any]) -> Any:
         """Consecutive `kept_arrays` as the values of one column chunk."""
         pa = import_pyarrow()
         arrow_type = self.schema.field(0).type
         if not self._as_dictionary:
-            return pa.chunked_array([array.view(arrow_type) for array in arrays])
+            return pa.chunked_array([_view(array, arrow_type) for array in arrays])
         array = _concatenate([*self._categories, *arrays])
         if self._is_categorical:
-            return array.view(arrow_type)
+            return _view(array, arrow_type)
         # The writer stores a dictionary whole, so drop the values of removed rows.
         used = array.indices.unique().drop_null()
         indices = pa.compute.index_in(array.indices, used)
@@ -226,6 +290,38 @@ def _with_required_items(field: Any) -> Any:
     return field.with_type(
         pa.struct([child]) if is_struct else pa.list_(child.with_nullable(False))
     )
+
+
+def _view(array: Any, arrow_type: Any) -> Any:
+    """Like `Array.view`, which refuses the nulls that a required list has within a null struct."""
+    pa = import_pyarrow()
+    if not arrow_type.num_fields:
+        return array
+    field = arrow_type.field(0)
+    if pa.types.is_struct(arrow_type):
+        child = _view(array.field(0), field.type)
+        mask = array.is_null() if array.null_count else None
+        return pa.StructArray.from_arrays([child], fields=[field], mask=mask)
+    children = [_view(array.values, field.type)]
+    buffers = array.buffers()[:2]  # of validity and offsets
+    return pa.Array.from_buffers(arrow_type, len(array), buffers, -1, array.offset, children)
+
+
+def _leaf_values(array: Any) -> Any:
+    """The values within all the lists and structs of one leaf column."""
+    while array.type.num_fields:
+        array = array.flatten() if is_list(array.type) else array.field(0)
+    return array
+
+
+def _decompressed(header: Struct, data: bytes, codec: str) -> bytes:
+    """The contents of a page."""
+    if codec == "UNCOMPRESSED":
+        return data
+    size = header[PageHeader.UNCOMPRESSED_PAGE_SIZE]
+    if codec not in _CODECS:  # Hadoop's form of LZ4 starts with both sizes
+        data = data.removeprefix(size.to_bytes(4) + abs(len(data) - 8).to_bytes(4))
+    return import_pyarrow().decompress(data, size, _CODECS.get(codec, "lz4_raw"), asbytes=True)
 
 
 def _concatenate(arrays: list[Any]) -> Any:

@@ -1,6 +1,6 @@
 """Reads the selected columns of one Parquet file, and streams vectors a batch at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,15 +18,28 @@ _N_INSPECTED_ROWS = 256  # of a column of integer lists, to tell vectors from se
 
 
 class ParquetPart(Part):
-    """A column of vectors or of plain numbers. Any other columns are left to `read_table`."""
+    """A column of vectors or of plain numbers. Any other columns are left to `read_table`.
 
-    def __init__(self, path: Path, checksum_bytes: int, column: str | list[str] | None) -> None:
+    A column may also be a field of a struct, named as in "a.b", or a key of `partitions`, which
+    holds an Arrow scalar for each partition column of the data set.
+    """
+
+    _partitions: Mapping[str, Any] = {}  # which older pickles lack
+
+    def __init__(
+        self,
+        path: Path,
+        checksum_bytes: int,
+        column: str | list[str] | None,
+        partitions: Mapping[str, Any],
+    ) -> None:
         super().__init__(path, checksum_bytes)
         # Do not rename any attribute, even `_footer`: they are in users' pickles.
         self._footer: Any = None  # the file's metadata, which `open` then need not parse again
         with self.open() as file:
             self._footer = file.metadata
             schema = file.schema_arrow
+        self._partitions = {key: partitions[key] for key in partitions if key not in schema.names}
         row_groups = map(self._footer.row_group, range(self._footer.num_row_groups))
         self.edges = np.cumsum([0, *(group.num_rows for group in row_groups)])
         self.n = int(self.edges[-1])
@@ -38,8 +51,9 @@ class ParquetPart(Part):
             if self.n:
                 raise
             return  # an empty file may have any schema, since its writer had to guess the types
-        if isinstance(self.column, str) and _numeric_type(schema.field(self.column).type):
-            self._inspect_numbers(storage_type(schema.field(self.column).type))
+        column_type = self._field(schema, _as_names(self.column)[0]).type
+        if isinstance(self.column, str) and _numeric_type(column_type):
+            self._inspect_numbers(storage_type(column_type))
         else:
             self.is_matrix = False
 
@@ -54,7 +68,6 @@ class ParquetPart(Part):
 
     def _choose_column(self, schema: Any, column: str | list[str] | None) -> str | list[str]:
         """Validate `column`. It defaults to the only column of vectors, or to the only column."""
-        listing = ", ".join(f"{field.name!r} ({field.type})" for field in schema)
         if column is None:
             vector_columns = [
                 field.name
@@ -64,14 +77,39 @@ class ParquetPart(Part):
             if len(vector_columns) != 1 and len(schema) != 1:
                 raise ValueError(
                     f"{self.path} has {len(vector_columns)} columns of vectors, so name one or "
-                    f"several columns with column=; its columns are {listing}"
+                    f"several columns with column=; its columns are {self._listing(schema)}"
                 )
             column = (vector_columns or schema.names)[0]
         for name in _as_names(column):
-            if (count := schema.names.count(name)) != 1:
-                what = f"{count} columns" if count else "no column"
-                raise ValueError(f"{self.path} has {what} {name!r}; its columns are {listing}")
+            self._field(schema, name)
         return column
+
+    def _field(self, schema: Any, name: str) -> Any:
+        """The Arrow field of a column. Raises unless exactly one has that name."""
+        if name in self._partitions:
+            return import_pyarrow().field(name, self._partitions[name].type)
+        paths = _paths_to(name, schema)
+        if len(paths) != 1:
+            what = f"{len(paths)} columns" if paths else "no column"
+            raise ValueError(
+                f"{self.path} has {what} {name!r}; its columns are {self._listing(schema)}"
+            )
+        return paths[0][-1].with_name(name)
+
+    def _listing(self, schema: Any) -> str:
+        fields = [*schema, *(self._field(schema, key) for key in self._partitions)]
+        return ", ".join(f"{field.name!r} ({field.type})" for field in fields)
+
+    def _values(self, table: Any, name: str) -> Any:
+        """A column of a table or batch that was read. The fields of a null struct are null."""
+        pa = import_pyarrow()
+        if name in self._partitions:
+            return pa.repeat(self._partitions[name], table.num_rows)
+        ((outermost, *inner),) = _paths_to(name, table.schema)
+        values = table[outermost.name]
+        for field in inner:
+            values = pa.compute.struct_field(values, [field.name])
+        return values
 
     def _inspect_numbers(self, column_type: Any) -> None:
         """Set the dtype and the width, for a column of numbers or of lists of numbers."""
@@ -105,7 +143,9 @@ class ParquetPart(Part):
             raise
         except (import_pyarrow().ArrowException, OSError, ValueError) as error:
             self.check_unchanged()
-            if isinstance(error, NotImplementedError):
+            if isinstance(error, OSError) and "decrypt" in str(error):
+                raise self.encrypted_error() from error
+            if isinstance(error, NotImplementedError) or "Not yet implemented" in str(error):
                 raise TypeError(
                     f"pyarrow cannot read {self.path}: {error}; write it with types that Arrow has"
                 ) from error
@@ -113,7 +153,18 @@ class ParquetPart(Part):
             raise ValueError(f"{self.path} {problem} damaged: {error}") from error
         self.check_unchanged()
 
-    def open(self, metadata: Any = None, read_dictionary: Iterable[int] | None = None) -> Any:
+    def encrypted_error(self) -> ValueError:
+        """The error for a file with an encrypted footer or column."""
+        return ValueError(
+            f"{self.path} is encrypted; read it with pyarrow and its keys, and filter that table"
+        )
+
+    def open(
+        self,
+        metadata: Any = None,
+        read_dictionary: Iterable[int] | None = None,
+        int96_unit: str = "us",  # nanoseconds overflow before 1677 and after 2262
+    ) -> Any:
         """The `pyarrow.parquet.ParquetFile`. `metadata` stands in for the file's own footer."""
         pa = import_pyarrow()
         with self.reading():
@@ -123,7 +174,7 @@ class ParquetPart(Part):
                 read_dictionary=read_dictionary,
                 buffer_size=_BUFFER_BYTES,
                 pre_buffer=False,
-                coerce_int96_timestamp_unit="us",  # nanoseconds overflow before 1677 and after 2262
+                coerce_int96_timestamp_unit=int96_unit,
                 page_checksum_verification=True,
             )
 
@@ -142,7 +193,7 @@ class ParquetPart(Part):
                         batch = next(batches, None)
                         if batch is None or row + len(batch) > end:
                             raise ValueError("the row group is not as long as the footer says")
-                    yield row, batch[self.column]
+                    yield row, self._values(batch, str(self.column))
                     row += len(batch)
 
     def _check_no_nulls(self, array: Any, start: int, entries_per_row: int = 1) -> None:
@@ -202,19 +253,42 @@ class ParquetPart(Part):
         with self.open() as file:
             return file.schema_arrow
 
-    def selected_schema(self) -> Any:
+    def selected_schema(self, int96_unit: str = "us") -> Any:
         """The Arrow schema of `read_table`."""
-        return import_pyarrow().schema(map(self.schema().field, _as_names(self.column)))
+        with self.open(int96_unit=int96_unit) as file:
+            schema = file.schema_arrow
+        return import_pyarrow().schema(self._field(schema, name) for name in _as_names(self.column))
 
-    def read_table(self) -> Any:
+    def read_table(self, int96_unit: str = "us") -> Any:
         """All rows of the selected columns, as an Arrow table."""
         names = _as_names(self.column)
-        with self.open() as file, self.reading(f"in column {self.column!r}"):
-            return file.read(names).select(names)
+        with self.open(int96_unit=int96_unit) as file, self.reading(f"in column {self.column!r}"):
+            table = file.read(names)
+        for field in table.schema:
+            is_point = (field.metadata or {}).get(b"ARROW:extension:name") == b"geoarrow.point"
+            if is_point and field.name in names:
+                raise TypeError(
+                    f"column {field.name!r} of {self.path} holds points with a CRS; read it with "
+                    f"geopandas.read_parquet, or name '{field.name}.x' and '{field.name}.y'"
+                )
+        return import_pyarrow().table({name: self._values(table, name) for name in names})
 
 
 def _as_names(column: Any) -> list[str]:
     return [column] if isinstance(column, str) else column
+
+
+def _paths_to(name: str, fields: Any) -> list[list[Any]]:
+    """For each field with this dotted name, the structs that hold it and then the field itself.
+
+    If a field's own name has dots, it hides any field within a struct.
+    """
+    return [[field] for field in fields if field.name == name] or [
+        [field, *path]
+        for field in fields
+        if name.startswith(f"{field.name}.") and import_pyarrow().types.is_struct(field.type)
+        for path in _paths_to(name.removeprefix(f"{field.name}."), field.type)
+    ]
 
 
 def _storage(array: Any) -> Any:

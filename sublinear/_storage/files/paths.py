@@ -13,7 +13,7 @@ StrPath = str | os.PathLike[str]
 
 _FORMAT_BY_SUFFIX = {".parquet": "parquet", ".parq": "parquet", ".pq": "parquet", ".npy": "npy"}
 _NPY_MAGIC = b"\x93NUMPY"
-_PARQUET_MAGIC = b"PAR1"
+_PARQUET_MAGIC = b"PAR1", b"PARE"  # the latter if the footer is encrypted
 _WILDCARD = re.compile(r"[*?[]")
 # The end of a name that says it is data, as in `a.parquet`, `a.parquet.gzip` or Hive's `000000_0`.
 _DATA_NAME = re.compile(

@@ -39,7 +39,7 @@ def open_rows(
 ) -> "FileRows":
     """Open Parquet or .npy files as one array of rows, which need not fit in memory.
 
-    The result can be passed as `X`, `against` or `keep`. Rows are read only when they are needed.
+    The result can be passed as `X`, `against`, `keep` or `by`. Rows are read only when needed.
 
     Parameters
     ----------
@@ -52,7 +52,8 @@ def open_rows(
         The Parquet column to read, or several, such as ``["lat", "lon"]``. It may be left out if
         there is only one column of vectors. One column of vectors, tensors or plain numbers is
         read in chunks. Anything else, such as hashes in hex or lists of words, is loaded whole and
-        read like a table in memory. A .npy file has no named columns, and is read as it is.
+        read like a table in memory. A field of a struct is named as in ``"metadata.site"``, and a
+        partition column by its key. A .npy file has no named columns.
 
     Returns
     -------
@@ -81,9 +82,7 @@ def open_rows(
     FileRows(2 × 2 float64, in column 'embedding' of 1 file)
     """
     files, root_depth = find_files(paths)
-    rows = FileRows(files, column)
-    rows._root_depth = root_depth
-    return rows
+    return FileRows(files, column, root_depth)
 
 
 @public
@@ -125,18 +124,27 @@ class FileRows:
 
     ndim = 2
 
-    def __init__(self, paths: Iterable[StrPath], column: str | Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        paths: Iterable[StrPath],
+        column: str | Sequence[str] | None = None,
+        _root_depth: int | None = None,  # of the folder that was opened
+    ) -> None:
         self.paths = tuple(map(Path, paths))
         self.column = _as_column(column)
-        self._root_depth = common_depth(self.paths)  # of the folder that was opened
+        self._root_depth = common_depth(self.paths) if _root_depth is None else _root_depth
         checksum_bytes = max(_CHECKSUM_BYTES // max(len(self.paths), 1), _MIN_CHECKSUM_BYTES)
+        partitions: list[dict[str, Any]] = [{}] * len(self.paths)
+        if self.column:
+            partitions = columns.partition_values(self.paths, self._root_depth)
         parts = []
-        for path in self.paths:
-            part = _open_part(path, checksum_bytes, self.column)
+        for path, values in zip(self.paths, partitions, strict=True):
+            part = _open_part(path, checksum_bytes, self.column, values)
             parts.append(part)
             # The first Parquet file with rows chooses the column for all later files.
             self.column = self.column or (part.column if part.n else None)
         self._signatures = np.array([part.signature() for part in parts], "<u4")
+        self._all_parts = parts
         # Drop the empty files. If all are empty, the first supplies the width and the dtype.
         self._parts = [part for part in parts if part.n] or parts[:1]
         self._offsets = np.cumsum([0, *(part.n for part in self._parts)])  # first rows, and n
@@ -155,8 +163,8 @@ class FileRows:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Do not change these arguments of `__init__` or these keys: users' pickles hold them.
-        state = {"shape": self.shape, "crc": self._signatures.tobytes(), "depth": self._root_depth}
-        return FileRows, (list(map(str, self.paths)), self.column), state
+        state = {"shape": self.shape, "crc": self._signatures.tobytes()}
+        return FileRows, (list(map(str, self.paths)), self.column, self._root_depth), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Compare the files' contents, so that a copy will do, and times only in the same inode."""
@@ -165,7 +173,7 @@ class FileRows:
                 f"the files from {self.paths[0]} on had shape {state['shape']} when they were "
                 f"pickled, and now have {self.shape}; call open_rows again"
             )
-        # Older pickles have only the shape.
+        # Older pickles have the depth here, and the oldest have only the shape.
         self._root_depth = state.get("depth", self._root_depth)
         pickled = np.frombuffer(state.get("crc", self._signatures), "<u4").reshape(-1, 3)
         same_checksum, same_inode, same_time = (pickled == self._signatures).T
@@ -341,7 +349,7 @@ class FileRows:
         a selected row becomes one `part-N.parquet`, under the same `key=value` partition folders,
         with the same schema, metadata and compression. A pandas `RangeIndex` becomes a column if
         the selected labels are no range. The rows of .npy files become a column named `embedding`.
-        Either all the files appear in `folder`, or none does. This needs pyarrow.
+        Either all the files appear in `folder`, or none does. This needs pyarrow 20 or later.
 
         Parameters
         ----------
@@ -375,8 +383,8 @@ class FileRows:
                [5., 5.]])
         """
         return write_folder(
-            parts=self._parts,
-            masks=np.split(as_mask(kept, len(self)), self._offsets[1:-1]),
+            parts=self._all_parts,
+            mask=as_mask(kept, len(self)),
             root_depth=self._root_depth,
             folder=Path(folder).expanduser().resolve(),
             memory=memory_size(memory) or DEFAULT_MEMORY,
@@ -470,14 +478,21 @@ def _as_column(column: Any) -> str | list[str] | None:
     return list(map(str, names)) if len(names) > 1 else str(names[0])
 
 
-def _open_part(path: Path, checksum_bytes: int, column: str | list[str] | None) -> Part:
+def _open_part(
+    path: Path, checksum_bytes: int, column: str | list[str] | None, partitions: dict[str, Any]
+) -> Part:
     file_format = format_of(path)
     if file_format is None:
         raise ValueError(f"{path} is neither a Parquet nor a .npy file, or it is damaged")
     if file_format == "parquet":
-        return ParquetPart(path, checksum_bytes, column)
+        return ParquetPart(path, checksum_bytes, column, partitions)
     if isinstance(column, list):
         raise TypeError(f"{path} has no named columns, so leave out column={column!r}")
+    if column in partitions:
+        raise TypeError(
+            f"partition columns are read only for Parquet files, and {path} is none; give the "
+            f"values of {column!r} as an array"
+        )
     return NpyPart(path, checksum_bytes)
 
 

@@ -8,6 +8,7 @@ import os
 from typing import Any, BinaryIO
 
 MAGIC = b"PAR1"  # at both ends of a Parquet file
+_MAX_HEADER_BYTES = 256  # of a dictionary page, whose header holds only a few numbers
 
 # Thrift's type codes. A Boolean field has no value: its code is _TRUE or _FALSE.
 _TRUE, _FALSE, _BYTE, _I16, I32, I64, _DOUBLE, BINARY, LIST, _SET, _MAP, STRUCT = range(1, 13)
@@ -28,6 +29,7 @@ class FileMetaData:
     KEY_VALUE_METADATA = 5, LIST
     CREATED_BY = 6, BINARY
     COLUMN_ORDERS = 7, LIST
+    ENCRYPTION_ALGORITHM = 8, STRUCT
 
 
 class SchemaElement:
@@ -64,8 +66,21 @@ class ColumnMetaData:
     PATH_IN_SCHEMA = 3, LIST
     TOTAL_UNCOMPRESSED_SIZE = 6, I64
     TOTAL_COMPRESSED_SIZE = 7, I64
+    KEY_VALUE_METADATA = 8, LIST
     DATA_PAGE_OFFSET = 9, I64
     DICTIONARY_PAGE_OFFSET = 11, I64
+    STATISTICS = 12, STRUCT
+    SIZE_STATISTICS = 16, STRUCT
+
+
+class Statistics:
+    NULL_COUNT = 3, I64
+
+
+class PageHeader:
+    UNCOMPRESSED_PAGE_SIZE = 2, I32
+    COMPRESSED_PAGE_SIZE = 3, I32
+    CRC = 4, I32
 
 
 def read_footer(file: BinaryIO) -> Struct:
@@ -74,6 +89,14 @@ def read_footer(file: BinaryIO) -> Struct:
     length = int.from_bytes(file.read(4), "little")
     file.seek(-8 - length, os.SEEK_END)
     return decode(file.read(length))
+
+
+def read_dictionary_page(file: BinaryIO) -> tuple[Struct, bytes]:
+    """The `PageHeader` and the compressed values of the dictionary page that is next in a file."""
+    start = file.tell()
+    header, length = _read_struct(file.read(_MAX_HEADER_BYTES), 0)
+    file.seek(start + length)
+    return header, file.read(header[PageHeader.COMPRESSED_PAGE_SIZE])
 
 
 def footer_bytes(metadata: Struct) -> bytes:

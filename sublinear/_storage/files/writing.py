@@ -15,12 +15,14 @@ from sublinear._support.run import Run
 from sublinear._support.scratch import DISK_FULL_ERRNOS
 
 from .copying import ParquetCopy
+from .metadata import kept_indexes
 from .npy import NpyPart
-from .pandas_index import kept_indexes
 from .parquet import ParquetPart
 from .part import Part, import_pyarrow
 from .paths import partition_path
+from .thrift import FileMetaData, read_footer
 
+_MIN_PYARROW = 20
 _TEMP_SUFFIX = ".partial"
 _MIN_CHUNK_BYTES = 2**18  # the range of a column chunk's decoded size
 _MAX_CHUNK_BYTES = 2**25
@@ -55,17 +57,22 @@ def as_mask(kept: Any, n_rows: int) -> NDArray[np.bool_]:
 
 def write_folder(
     parts: list[Part],
-    masks: list[NDArray[np.bool_]],
+    mask: NDArray[np.bool_],
     root_depth: int,
     folder: Path,
     memory: int,
     workers: int | None,
 ) -> list[Path]:
-    """Write the rows of each part that are in its mask, and return the new files' paths.
+    """Write the rows of all parts that are in `mask`, and return the new files' paths.
 
     The files get hidden names in a hidden staging folder. They are renamed once all are on disk,
     and then so is the folder. For `root_depth`, see `partition_path`.
     """
+    # An empty file may have any schema, so it counts only as the last trace of its partition.
+    with_rows = {partition_path(part.path, root_depth) for part in parts if part.n}
+    parts = [p for p in parts if p.n or partition_path(p.path, root_depth) not in with_rows]
+    masks = np.split(mask, np.cumsum([part.n for part in parts[:-1]], dtype=int))
+    _check_copyable(parts)
     _check_available(folder)
     schemas = [part.schema() for part in parts]
     partitions = [partition_path(part.path, root_depth) for part in parts]
@@ -110,6 +117,21 @@ def write_folder(
     return [folder / name for name in names]
 
 
+def _check_copyable(parts: list[Part]) -> None:
+    """Raise if pyarrow is too old, or if a file is encrypted, on which pyarrow would abort."""
+    version = import_pyarrow().__version__
+    if int(version.partition(".")[0]) < _MIN_PYARROW:
+        raise ImportError(
+            f"write needs pyarrow {_MIN_PYARROW} or later, not {version}: pip install -U pyarrow"
+        )
+    for part in parts:
+        if isinstance(part, ParquetPart):
+            with part.reading(), part.path.open("rb") as file:
+                footer = read_footer(file)
+            if FileMetaData.ENCRYPTION_ALGORITHM in footer:
+                raise part.encrypted_error()
+
+
 def _check_available(folder: Path) -> None:
     """Raise unless `folder` is new, or is an empty folder that a rename can replace."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
@@ -149,6 +171,7 @@ def _write_array(
         file,
         part.schema(),
         use_dictionary=part.dtype.itemsize == 1,  # Parquet's smallest integer has four bytes
+        write_statistics=part.dtype.kind != "f",  # whose bounds would hide a NaN from DuckDB
         write_page_checksum=True,
     ) as writer:
         pending = []  # the batches of the next row group

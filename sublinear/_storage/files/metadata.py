@@ -1,12 +1,12 @@
-"""Keeps the labels of a pandas `RangeIndex`, which a Parquet file holds only as metadata.
+"""Keeps the key-value metadata of a Parquet file true of the rows that are kept.
 
-If the kept labels are still a range, the metadata says so. Otherwise they become a last column,
-as when pandas itself writes a filtered frame.
+A pandas `RangeIndex` exists only as metadata. If the kept labels are still a range, the metadata
+says so. Otherwise they become a last column, as when pandas itself writes a filtered frame.
 """
 
 import base64
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -21,6 +21,60 @@ _OPTIONAL = 1  # in its enum of repetition types
 _BATCH_SIZE = 2**13
 
 
+def forget_removed_rows(footer: Struct) -> None:
+    """Delete what GeoParquet and Hugging Face say of all rows, from the footer of only some."""
+
+    def edit_geo(geo: Any) -> None:
+        for column in geo["columns"].values():
+            column.pop("bbox", None)
+            if len(column.get("geometry_types", ())) > 1 or not footer[FileMetaData.NUM_ROWS]:
+                column["geometry_types"] = []  # which means unknown
+
+    _edit_json(footer, b"geo", edit_geo)
+    # The fingerprint names the cached results of a dataset's transforms.
+    _edit_json(footer, b"huggingface", lambda dataset: dataset.pop("fingerprint", None))
+
+
+def _edit_json(footer: Struct, key: bytes, edit: Callable[[Any], None]) -> None:
+    """Let `edit` modify the JSON under a key, unless it is absent or has another structure."""
+    _, entries = footer.get(FileMetaData.KEY_VALUE_METADATA, (STRUCT, []))
+    values = {entry[KeyValue.KEY]: entry.get(KeyValue.VALUE, b"") for entry in map(decode, entries)}
+    try:
+        value = json.loads(values[key])
+        edit(value)
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return
+    if value != json.loads(values[key]):
+        _set_json(footer, key, value)
+
+
+def _set_json(footer: Struct, key: bytes, value: Any, new_column: str | None = None) -> None:
+    """Replace the value of a key, also in the Arrow schema, which gains any `new_column`."""
+    pa = import_pyarrow()
+    text = json.dumps(value).encode()
+    entries = list(map(decode, footer[FileMetaData.KEY_VALUE_METADATA][1]))
+    for entry in entries:
+        if entry[KeyValue.KEY] == key:
+            entry[KeyValue.VALUE] = text
+        elif entry[KeyValue.KEY] == b"ARROW:schema":  # which repeats the fields and metadata
+            schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(entry[KeyValue.VALUE])))
+            schema = schema.with_metadata((schema.metadata or {}) | {key: text})
+            if new_column:
+                schema = schema.append(pa.field(new_column, pa.int64()))
+            entry[KeyValue.VALUE] = base64.b64encode(schema.serialize())
+    footer[FileMetaData.KEY_VALUE_METADATA] = STRUCT, list(map(encode, entries))
+
+
+def pandas_categoricals(schema: Any) -> set[str]:
+    """The names of the columns that pandas' metadata calls categorical."""
+    try:
+        columns = schema.pandas_metadata["columns"]
+        categoricals = [column for column in columns if column["pandas_type"] == "categorical"]
+        return {column.get("field_name") or column["name"] for column in categoricals}
+    except (KeyError, TypeError, ValueError):
+        return set()
+
+
 class KeptIndex(NamedTuple):
     """The index of one output file."""
 
@@ -30,19 +84,7 @@ class KeptIndex(NamedTuple):
 
     def describe_in(self, footer: Struct) -> None:
         """Update a footer that has the source's schema and key-value metadata."""
-        pa = import_pyarrow()
-        pandas = json.dumps(self._metadata()).encode()
-        entries = list(map(decode, footer[FileMetaData.KEY_VALUE_METADATA][1]))
-        for entry in entries:
-            if entry[KeyValue.KEY] == b"pandas":
-                entry[KeyValue.VALUE] = pandas
-            elif entry[KeyValue.KEY] == b"ARROW:schema":  # which repeats the fields and metadata
-                schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(entry[KeyValue.VALUE])))
-                schema = schema.with_metadata((schema.metadata or {}) | {b"pandas": pandas})
-                if self.field_name:
-                    schema = schema.append(pa.field(self.field_name, pa.int64()))
-                entry[KeyValue.VALUE] = base64.b64encode(schema.serialize())
-        footer[FileMetaData.KEY_VALUE_METADATA] = STRUCT, list(map(encode, entries))
+        _set_json(footer, b"pandas", self._metadata(), self.field_name)
         if self.field_name:
             encoded_root, *elements = footer[FileMetaData.SCHEMA][1]
             root = decode(encoded_root)
@@ -73,6 +115,8 @@ class KeptIndex(NamedTuple):
 class IndexColumn:
     """The kept labels among some rows, with the members of `Leaf` that are needed to write them."""
 
+    has_bounds = True
+
     def __init__(self, index: KeptIndex, mask: NDArray[np.bool_], rows: range) -> None:
         pa = import_pyarrow()
         self._labels = index.labels[rows.start : rows.stop]
@@ -84,7 +128,7 @@ class IndexColumn:
         self.chunk = pa.chunked_array
 
     def writer_options(self) -> dict[str, Any]:
-        return {"use_dictionary": False, "column_encoding": "DELTA_BINARY_PACKED"}
+        return {"use_dictionary": False}  # and no deltas, which fastparquet misreads if large
 
     def kept_arrays(self) -> Iterator[Any]:
         for start in range(0, len(self._mask), _BATCH_SIZE):
@@ -101,30 +145,36 @@ def kept_indexes(
     """The index of each file's copy, or None where the source's metadata is right as it is."""
     if all(mask.all() for mask in masks):
         return [None] * len(parts)
-    indexes = [_range_index(schema, part.n) for part, schema in zip(parts, schemas, strict=True)]
+    n_rows = sum(part.n for part in parts)
+    indexes = [
+        _range_index(schema, part.n, n_rows) for part, schema in zip(parts, schemas, strict=True)
+    ]
     if len(parts) == 1 and indexes[0] and (rows := _as_slice(masks[0])):
         return [indexes[0]._replace(labels=indexes[0].labels[rows])]
-    # If each file is numbered from 0, then pandas numbers the rows of the whole data set.
-    is_default = all(index.labels == range(len(index.labels)) for index in indexes if index)
+    all_labels = None
+    if indexes[0] and len(indexes[0].labels) == n_rows:  # as when a frame is written in partitions
+        all_labels = indexes[0].labels
+    elif all(index.labels == range(len(index.labels)) for index in indexes if index):
+        all_labels = range(n_rows)  # pandas numbers the rows of the whole data set
     taken = {name for k, index in enumerate(indexes) if index for name in schemas[k].names}
     offset = 0
     for k, index in enumerate(indexes):
         if index:
-            labels = range(offset, offset + parts[k].n) if is_default else index.labels
+            labels = all_labels[offset : offset + parts[k].n] if all_labels else index.labels
             indexes[k] = KeptIndex(index.pandas, labels, _field_name(index.pandas, taken))
         offset += parts[k].n
     return indexes
 
 
-def _range_index(schema: Any, n_rows: int) -> KeptIndex | None:
-    """The index of a file as pandas reads it, if the metadata describes it as a range."""
+def _range_index(schema: Any, n_rows: int, n_all_rows: int) -> KeptIndex | None:
+    """The index of a file or of all files as pandas reads it, if the metadata gives a range."""
     try:
         pandas = schema.pandas_metadata
         (index,) = pandas["index_columns"]
         labels = range(index["start"], index["stop"], index["step"])
     except (KeyError, TypeError, ValueError):
         return None
-    if len(labels) == n_rows:
+    if len(labels) in (n_rows, n_all_rows):
         return KeptIndex(pandas, labels)
     # pandas ignores a range of another length, such as one that outlived a filter in Arrow.
     return KeptIndex(pandas | {"index_columns": [index | {"name": None}]}, range(n_rows))
