@@ -14,6 +14,7 @@ import dask
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.containers.arrays import as_builtin_dtype
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import in_range
@@ -37,7 +38,7 @@ class DaskReader(ChunkedReader):
         self._spans = list(pairwise(np.cumsum([0, *array.chunks[0]]).tolist()))  # of the chunks
 
     def _decoded_dtype(self) -> np.dtype[Any]:
-        return self._array.dtype
+        return as_builtin_dtype(np.empty(0, self._array.dtype)).dtype
 
     @property
     def remote(self) -> bool:

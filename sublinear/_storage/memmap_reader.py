@@ -10,6 +10,7 @@ import numpy as np
 from numpy.lib.array_utils import byte_bounds
 from numpy.typing import NDArray
 
+from sublinear._data.containers.arrays import as_builtin_dtype
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 
@@ -33,9 +34,11 @@ class MemmapReader(ChunkedReader):
         array = self._array
         is_copy_on_write = array.mode == "c"
         if array.nbytes > _MAX_PICKLED_BYTES and array.filename and not is_copy_on_write:
+            # The string of an added dtype, such as bfloat16, says only how large it is.
+            dtype = array.dtype.str if array.dtype == self.dtype else array.dtype
             reference = {
                 MEMMAP_KEY: os.fspath(array.filename),
-                "layout": (array.shape, array.dtype.str, self._file_offset(array.ctypes.data)),
+                "layout": (array.shape, dtype, self._file_offset(array.ctypes.data)),
                 "strides": array.strides,
                 "digest": _digest(array),
             }
@@ -44,16 +47,16 @@ class MemmapReader(ChunkedReader):
                 return reference
         return np.asarray(array)
 
-    def _mapped(self) -> NDArray[Any]:
-        return self.read(0, self.n)
+    def _mapped(self) -> NDArray[Any] | None:
+        return self.read(0, self.n) if self._array.dtype == self.dtype else None
 
     def read(self, start: int, end: int) -> NDArray[Any]:
         self._check_length()
-        return np.asarray(self._array[start:end])
+        return as_builtin_dtype(np.asarray(self._array[start:end]))
 
     def rows(self, ids: Indices) -> NDArray[Any]:
         self._check_length()
-        return np.asarray(self._array)[ids]
+        return as_builtin_dtype(np.asarray(self._array)[ids])
 
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
         if check or not len(ids):
