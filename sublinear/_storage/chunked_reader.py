@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.containers.arrays import as_builtin_dtype, is_real_dtype
 from sublinear._data.items.rows import check_shape, guess_rows
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Indices, Rows
@@ -65,7 +66,7 @@ class ChunkedReader:
             )
         shape = tuple(map(int, array.shape))
         check_shape(shape, self.name)
-        if array.dtype.kind not in "biuf":
+        if not is_real_dtype(array.dtype):
             raise TypeError(f"{self.name} must hold real numbers, not {array.dtype}")
         self._array = array
         self.n = shape[0]
@@ -110,7 +111,7 @@ class ChunkedReader:
 
     def _decoded_dtype(self) -> np.dtype[Any]:
         """The declared dtype, unless slices come in another, as for packed netCDF variables."""
-        declared = self._array.dtype
+        declared = as_builtin_dtype(np.empty(0, self._array.dtype)).dtype
         try:
             empty = np.asarray(self._slice(slice(0, 0)))
         except Exception:  # not every store takes an empty slice
@@ -366,7 +367,7 @@ def as_declared(
         raise ValueError(f"{where} has shape {rows.shape}, but {name} declares {shape} for it")
     if rows.dtype == dtype:
         return rows
-    if rows.dtype.kind not in "biuf":
+    if not is_real_dtype(rows.dtype):
         raise TypeError(f"{where} must hold real numbers, not {rows.dtype}")
     with np.errstate(all="ignore"):
         cast = rows.astype(dtype)

@@ -1,7 +1,5 @@
 """Every form of input gives the same answer as a clean array, and bad input a clear error."""
 
-from contextlib import nullcontext
-
 import numba
 import numpy as np
 import pandas as pd
@@ -55,8 +53,7 @@ FORMS = {
 def test_every_form_gives_the_same_answer(form):
     X = FORMS[form](CLEAN)
     for metric, radius in [("euclidean", 1.5), ("jaccard", 0.2)]:
-        with pytest.warns(sl.InputWarning) if metric == "jaccard" else nullcontext():
-            graph = sl.radius_graph(X, radius, metric)
+        graph = sl.radius_graph(X, radius, metric, check=metric != "jaccard")
         clean = sl.radius_graph(CLEAN != 0 if metric == "jaccard" else CLEAN, radius, metric)
         assert np.array_equal(sl.greedy_mis(graph, rng=0), sl.greedy_mis(clean, rng=0))
         expected = sl.estimate_mis(clean, eps=0.6, rng=0)
@@ -88,7 +85,6 @@ def test_a_list_of_64_bit_hashes():
     assert sl.greedy_mis(graph, order=range(4)).tolist() == [0, 1, 3]
 
 
-@pytest.mark.filterwarnings("ignore:X has values from")
 def test_sparse_rows_stay_sparse_and_unchanged():
     data = np.array([1.0, 2, 0, 3, 3])
     indices = np.array([10**11, 10**11, 5, 10**11, 7])
@@ -168,7 +164,7 @@ BAD_POINTS = [
     ([DataStructs.ExplicitBitVect(8), None], "tanimoto", "None in row 1"),
     ([DataStructs.ExplicitBitVect(k) for k in (8, 9)], "tanimoto", "ragged: row 1"),
     (CLEAN, "euclid", "metric 'euclid' is unknown.*chebyshev.*tanimoto"),
-    (CLEAN, None, "metric None is unknown"),
+    (CLEAN, 2, "metric 2 is unknown"),
     (CLEAN, "precomputed", "square or condensed"),
     ([1.0, 2.0], "precomputed", "square or condensed"),
     ([[0, 1], [-1, 0]], "precomputed", "negative distance -1 in row 1"),

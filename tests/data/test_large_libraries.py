@@ -36,5 +36,5 @@ def test_hugging_face_datasets():
     transformed = data.with_transform(lambda batch: {"v": np.ones_like(batch["v"])})
     assert members(transformed["v"], 0.1, "cosine") == [0]
     assert members(data["text"], 0, lambda a, b: a != b) == [0, 2]
-    with pytest.warns(sl.InputWarning, match="'id' beside"):
+    with pytest.raises(ValueError, match=r"\['id'\] beside"):
         sl.radius_graph(data.select_columns(["id", "v"]), 0.1, "cosine")

@@ -253,8 +253,9 @@ def test_edge_weights_of_graph_objects(graph_class):
     assert cost(graph, weight=lambda data: 2 * data["length"]) == 600
     assert cost(graph, weight=without_middle_edge) == 5000
     assert cost(graph, weight=None) == 1
-    with pytest.warns(sl.InputWarning, match="'length'.*weight="):
-        assert cost(graph) == 1
+    assert cost(graph, check=False) == 1
+    with pytest.raises(ValueError, match=r"'length'.*weight="):
+        cost(graph)
     with pytest.raises(ValueError, match=r"'metres'.*'length'"):
         cost(graph, weight="metres")
     with pytest.raises(TypeError, match="X is a graph"):
@@ -273,11 +274,11 @@ def test_edge_weights_of_graph_objects(graph_class):
         ({"km": "5.5", "id": "7"}, "have 'km':"),
     ],
 )
-def test_the_warning_names_the_lengths_inside_a_payload(payload, name):
+def test_the_error_names_the_lengths_inside_a_payload(payload, name):
     graph = rx.PyGraph()
     graph.extend_from_weighted_edge_list([(0, 1, payload), (1, 2, payload)])
-    with pytest.warns(sl.InputWarning, match=name):
-        assert sl.steiner_forest(graph, [(0, 2)]).cost == 2
+    with pytest.raises(ValueError, match=name):
+        sl.steiner_forest(graph, [(0, 2)])
 
 
 def test_a_weight_may_be_a_zero_dimensional_array():

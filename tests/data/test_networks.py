@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 import naive_forest as naive
-from sublinear import InputWarning
+from sublinear import radius_graph
 from sublinear._data.networks.network import as_network, network_of
 from sublinear._data.networks.nodes import Nodes
 
@@ -71,8 +71,9 @@ def test_networkx_graphs_keep_their_labels(graph_class):
     graph.add_weighted_edges_from([("a", "a", None), (7, "a", Decimal("0.5"))])
     graph.add_edge(7, (0, 1))
     graph.add_node("alone")
-    with pytest.warns(InputWarning, match="1 of the graph's 4 edges"):
-        network = as_network(graph)
+    with pytest.raises(ValueError, match="1 of the graph's 4 edges"):
+        radius_graph(graph, 1)
+    network = as_network(graph)
     assert edges_of(network) == {(0, 1): 2.5, (0, 2): 0.5, (1, 2): 1}
     assert network.nodes.to_labels(range(network.n)).tolist() == ["a", (0, 1), 7, "alone"]
 

@@ -38,7 +38,7 @@ def test_64_bit_integers_are_compared_exactly(metric):
             X += 126  # so that clusters straddle a value where rounding changes direction
         distances = naive.exact_distances(X, metric)
         for radius in (0, radius_for(distances, 0.01)):
-            check_graph(sl.radius_graph(X, radius, metric), distances <= radius)
+            check_graph(sl.radius_graph(X, radius, metric, check=False), distances <= radius)
     assert members(Slices(X), radius, metric) == members(X, radius, metric)
 
 
@@ -56,13 +56,13 @@ def test_64_bit_integers_in_every_form(metric):
         assert np.array_equal(all_distances(as_source(frame, metric)), expected)
 
 
-def test_integers_that_must_be_rounded_give_a_warning():
+def test_integers_that_must_be_rounded_are_refused():
     for X in (
         pd.DataFrame({"a": [0, 2**60 + 1], "b": 0.5}),
         [2**70 + 1, 2**70],
         [[2**60 + 1, 0.5]],
     ):
-        with pytest.warns(sl.InputWarning, match="rounded to float64"):
+        with pytest.raises(ValueError, match="rounded to float64"):
             sl.radius_graph(X, 0)
 
 

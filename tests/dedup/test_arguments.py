@@ -32,19 +32,17 @@ def test_a_graph_object_needs_no_metric():
     assert result.match.tolist() == [0, 0, -1, -1, -1, -1]
 
 
-def test_a_radius_that_joins_every_pair_gives_a_warning():
-    with pytest.warns(sl.InputWarning, match="joins every pair"):
-        sl.deduplicate(np.eye(3), 90, "cosine")
-    with pytest.warns(sl.InputWarning, match="joins every pair"):
-        sl.mis_curve(np.eye(8), [2, 6], metric="hamming")
-
-
 def test_sparse_distances_to_reference_rows_sum_repeats_and_ignore_padding():
     no_edges = sparse.csr_array((3, 3))
     repeated = sparse.coo_array(([0.6, 0.6, 0.6], ([0, 0, 1], [0, 0, 0])), (3, 1))
     padded = sparse.dia_array(np.array([[2, 0], [0.5, 0], [0, 0]]))
     for against in repeated, padded:
-        assert sl.deduplicate(no_edges, 1, "precomputed", against=against).kept.tolist() == [0, 2]
+        result = sl.deduplicate(
+            no_edges, 1, "precomputed", against=against, check=against is padded
+        )
+        assert result.kept.tolist() == [0, 2]
+    with pytest.raises(ValueError, match="against stores a pair more than once"):
+        sl.deduplicate(no_edges, 1, "precomputed", against=repeated)
 
 
 DAYS = [date(2020, 1, day) for day in (2, 9, 5)]

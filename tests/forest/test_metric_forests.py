@@ -76,12 +76,12 @@ def test_one_group_is_a_minimum_spanning_tree(metric):
     X = rows_for(metric, 400, 24, np.random.default_rng(0))
     # SciPy reads 0 as no edge, so each edge is made longer by 1.
     tree_cost = minimum_spanning_tree(naive.distances(X, metric) + 1).sum() - 399
-    forest = sl.steiner_forest(X, groups=[range(400)], metric=metric)
+    forest = sl.steiner_forest(X, groups=[range(400)], metric=metric, check=False)
     assert forest.cost == pytest.approx(tree_cost)
     assert len(forest.edges) == 399
     assert forest.terminal_lower == forest.cost
     result = sl.estimate_steiner_forest(
-        X, groups=[set(range(400))], metric=metric, build=False, rng=0
+        X, groups=[set(range(400))], metric=metric, build=False, rng=0, check=False
     )
     assert bounds_hold(result, tree_cost)
     assert result.estimate == pytest.approx(tree_cost, rel=0.2)
@@ -266,15 +266,15 @@ def squared(a, b):
 
 
 @pytest.mark.slow
-def test_distances_that_are_no_metric_are_reported():
+def test_distances_that_are_no_metric_are_refused():
     X = np.arange(100.0)[:, None]
     pairs = np.arange(100).reshape(-1, 2)
     for data, metric in [(X, squared), (X, squared.py_func), ((X - X.T) ** 2, "precomputed")]:
-        with pytest.warns(UserWarning, match=r"triple \(\d+, \d+, \d+\).*lower bound may not hold"):
+        with pytest.raises(ValueError, match=r"triple \(\d+, \d+, \d+\).*no lower bound"):
             sl.estimate_steiner_forest(data, pairs, metric=metric)
-    with pytest.warns(UserWarning, match="not symmetric"):
+    with pytest.raises(ValueError, match="not symmetric"):
         sl.steiner_forest(X, pairs, metric=lambda a, b: abs(a - b)[0] + (a > b)[0])
-    with pytest.warns(UserWarning, match=r"triple \((0, 1, 2|2, 1, 0)\)"):
+    with pytest.raises(ValueError, match=r"triple \((0, 1, 2|2, 1, 0)\)"):
         sl.steiner_forest([[0, 1, 9], [1, 0, 1], [9, 1, 0]], [(0, 2)], metric="precomputed")
 
 

@@ -217,35 +217,17 @@ def test_a_flat_list_of_terminals_is_refused_with_the_fix(X, terminals, argument
         sl.steiner_forest(X, **{argument: terminals})
 
 
-RNG = np.random.default_rng(0)
-CITIES = [(48.86, 2.35), (51.51, -0.13), (52.52, 13.40)]
+def test_a_square_sparse_matrix_needs_a_metric():
+    X = sparse.csr_array(np.triu(np.ones((4, 4))))
+    with pytest.raises(ValueError, match="'shortest_path' for a graph"):
+        sl.steiner_forest(X, [(0, 3)])
+    assert sl.steiner_forest(X, [(0, 3)], metric="euclidean").cost == np.sqrt(3)
+    assert sl.steiner_forest(X, [(0, 3)], check=False).cost == np.sqrt(3)
 
 
-@pytest.mark.parametrize(
-    ("X", "words"),
-    [
-        (sparse.csr_array(np.triu(np.ones((4, 4)), 1)), "metric='shortest_path'"),
-        (CITIES, "great_circle"),
-        (np.fliplr(CITIES), "great_circle"),
-        (RNG.uniform([25, -125], [49, -67], (300, 2)), "great_circle"),
-        (RNG.uniform([-60, -180], [70, 180], (300, 2)), "great_circle"),
-    ],
-)
-def test_a_missing_metric_warns_and_a_named_one_does_not(X, words):
-    with pytest.warns(sl.InputWarning, match=words):
-        guessed = sl.steiner_forest(X, [(0, 1)])
-    assert sl.steiner_forest(X, [(0, 1)], metric="euclidean").cost == guessed.cost
-
-
-@pytest.mark.parametrize("scale", [1, 10, 80, 150, 1000])
-def test_made_up_points_in_a_plane_do_not_warn(scale):
-    for X in RNG.random((300, 2)), RNG.normal(size=(300, 2)) / 4, 1 + RNG.random((300, 2)):
-        assert sl.steiner_forest(scale * X, [(0, 1)]).cost > 0
-
-
-def test_a_directed_graph_and_a_mask_of_integers_warn():
+def test_a_directed_graph_warns_and_a_mask_of_integers_is_refused():
     for graph in nx.DiGraph([(0, 1)]), igraph.Graph([(0, 1)], directed=True):
         with pytest.warns(sl.InputWarning, match="the graph is directed"):
             sl.estimate_steiner_forest(graph, [(1, 0)])
-    with pytest.warns(sl.InputWarning, match="mask of 0 and 1"):
+    with pytest.raises(ValueError, match="mask of 0 and 1"):
         sl.steiner_forest(np.arange(5.0), groups=[MASK.astype(int)])

@@ -172,6 +172,6 @@ def test_errors_name_their_side(against, X, metric, message):
         as_source(X, metric, against=against)
 
 
-def test_warnings_name_their_side():
-    with pytest.warns(sl.InputWarning, match="against has values from"):
-        as_source(COUNTS > 0, "jaccard", against=COUNTS)
+def test_guesses_name_their_side():
+    with pytest.raises(ValueError, match="against does not look like sets"):
+        sl.deduplicate(COUNTS > 0, 0.1, "jaccard", against=COUNTS + 1)

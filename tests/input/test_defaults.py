@@ -61,7 +61,7 @@ def test_ordered_categories_of_polars_and_parquet(tmp_path):
     enum = pl.Series(list(SOURCES), dtype=pl.Enum(SOURCES.categories.tolist()))
     for keep in enum, enum.to_frame(), sl.open_rows(tmp_path, column="source"):
         assert sl.deduplicate(NEAR, 0.5, keep=keep).kept.tolist() == [1]
-    with pytest.raises(ValueError, match="keep has a missing value .* in row 0"):
+    with pytest.raises(ValueError, match=r"keep has a missing value .* in row 0"):
         sl.deduplicate(NEAR, 0.5, keep=SOURCES.remove_categories("forum"))
     with pytest.raises(TypeError, match="keep must hold real numbers"):
         sl.deduplicate(NEAR, 0.5, keep=SOURCES.as_unordered())

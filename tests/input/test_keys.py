@@ -23,8 +23,6 @@ X = np.zeros((5, 2))  # all rows are duplicates, so each key keeps its first row
 CODES = [0, 1, 0, 2, 1]
 REPRESENTATIVES = [0, 1, 0, 3, 1]
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*every pair", "ignore:.*rows are the same")
-
 
 def spread(*values):
     return [values[code] for code in CODES]

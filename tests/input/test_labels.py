@@ -25,12 +25,19 @@ def test_scores_go_by_position_if_the_rows_have_no_labels():
 
 @pytest.mark.parametrize(
     ("labels", "score_labels"),
-    [([0, 1, 2], [1, 0, 2]), ([1, 0, 2], [0, 1, 2]), ("pqr", "qps"), ("ppr", "rpp")],
+    [([0, 1, 2], [1, 0, 2]), ([1, 0, 2], [0, 1, 2]), ("ppr", "rpp")],
 )
-def test_labels_that_cannot_be_trusted_warn(labels, score_labels):
+def test_labels_that_cannot_be_trusted_are_refused(labels, score_labels):
     keep = SCORES.set_axis(list(score_labels))
-    with pytest.warns(sl.InputWarning, match="keep and X are matched by position"):
-        assert sl.deduplicate(FRAME.set_axis(list(labels)), 0.1, keep=keep).kept.tolist() == [1, 2]
+    X = FRAME.set_axis(list(labels))
+    for name in "keep", "by":
+        with pytest.raises(ValueError, match=f"{name} has the index labels .* in another order"):
+            sl.deduplicate(X, 0.1, **{name: keep})
+    assert sl.deduplicate(X, 0.1, keep=keep, check=False).kept.tolist() == [1, 2]
+
+
+def test_scores_with_other_labels_go_by_position():
+    assert sl.deduplicate(FRAME, 0.1, keep=SCORES.set_axis(list("qps"))).kept.tolist() == [1, 2]
 
 
 def test_distances_to_reference_rows_are_aligned_by_label():
@@ -45,16 +52,16 @@ def test_rows_that_are_series_are_aligned_by_label():
     assert sl.deduplicate(FRAME, 0, against=rows[1:2]).match.tolist() == [-1, 0, -1]
 
 
-def test_index_labels_in_place_of_row_numbers_warn():
+def test_index_labels_in_place_of_row_numbers_are_refused():
     frame = FRAME.set_axis([2, 0, 1])
     groups = list(frame.groupby([0, 0, 1]).groups.values())
     for call in (
         lambda: sl.steiner_forest(frame, groups=groups),
         lambda: sl.steiner_forest(frame, pd.DataFrame([[0, 1]])),
         lambda: sl.greedy_mis(sl.radius_graph(frame, 0.1), order=frame.sort_values("a").index),
+        lambda: sl.MISOracle(sl.radius_graph(frame, 0.1)).contains(frame.index[:1]),
     ):
-        with pytest.warns(sl.InputWarning, match="read as row numbers") as caught:
+        with pytest.raises(ValueError, match="read as row numbers"):
             call()
-        assert len(caught) == 1
     assert sl.steiner_forest(frame, np.array([[0, 1]])).cost == 0.01
     assert sl.steiner_forest(frame.reset_index(drop=True), pd.DataFrame([[0, 1]])).cost == 0.01

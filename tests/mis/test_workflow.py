@@ -101,7 +101,7 @@ def test_a_curve_counts_what_deduplication_keeps():
     n_kept = [len(sl.deduplicate(X, radius).kept) for radius in curve.radii]
     assert (curve.lower <= n_kept).all()
     assert (n_kept <= curve.upper).all()
-    assert (sl.mis_curve(X, curve.radii, rng=0).upper < n_kept).all()  # a random order keeps fewer
+    assert (sl.mis_curve(X, curve.radii, keep="random", rng=0).upper < n_kept).all()
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import tracemalloc
 
 import dask
 import dask.array as da
+import h5py
 import numpy as np
 import pytest
 import zarr
@@ -68,7 +69,6 @@ def test_a_chunk_of_another_shape_is_an_error(bad_chunk):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:radius .* looks like a similarity")
 def test_tall_chunks_stay_within_the_memory_budget(tmp_path):
     rows = np.random.default_rng(0).normal(size=(50_000, 192)).astype("f4")
     array = zarr.create_array(tmp_path, data=rows, chunks=(16_000, 12))
@@ -86,7 +86,7 @@ def test_tall_chunks_stay_within_the_memory_budget(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{"zarr_format": 2}, {}, {"shards": (600, 6)}])
-def test_unwritten_zarr_chunks_give_a_warning(options, tmp_path):
+def test_unwritten_zarr_rows_are_refused(options, tmp_path):
     array = zarr.create_array(
         tmp_path, name="a/b", shape=X.shape, dtype="f4", chunks=(300, 6), **options
     )
@@ -94,11 +94,26 @@ def test_unwritten_zarr_chunks_give_a_warning(options, tmp_path):
     array[1200:1800] = X[1200:1800]
     array[1800:, :6] = X[1800:, :6]
     for stored in (array, da.from_zarr(array)):
-        with pytest.warns(sl.InputWarning, match="rows 600 to 1199, 1800 to 1999") as caught:
+        with pytest.raises(ValueError, match="rows 600 to 1199, which read as 0"):
             sl.radius_graph(stored, 0.1)
-        assert caught[0].filename == __file__
+    graph = sl.radius_graph(array, 0.1, check=False)
+    assert pickle.loads(pickle.dumps(graph)).n == len(X)
     array[:] = X
     assert greedy_members(array) == greedy_members(X)
+
+
+@pytest.mark.parametrize(
+    ("chunks", "n_written", "rows"),
+    [((300, 6), 600, "600 to 1999"), (None, 0, "0 to 1999"), (None, 600, "up to 1999")],
+)
+def test_unwritten_hdf5_rows_are_refused(chunks, n_written, rows, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        dataset = file.create_dataset("X", X.shape, "f4", chunks=chunks, fillvalue=-1)
+        dataset[:n_written] = X[:n_written]
+        with pytest.raises(ValueError, match=f"against seems to lack the rows {rows}, .* as -1"):
+            sl.deduplicate(X, 0.1, against=dataset)
+        dataset[:] = X
+        assert greedy_members(dataset) == greedy_members(X)
 
 
 def test_a_small_memory_map_pickles_with_its_rows(tmp_path):

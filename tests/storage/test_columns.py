@@ -149,23 +149,23 @@ def test_unsigned_shards_of_different_widths_keep_their_bits(tmp_path):
     assert sl.deduplicate(rows, 1, "bit_hamming").distance.tolist() == [0, 1]
 
 
-@pytest.mark.filterwarnings("ignore::sublinear.InputWarning")
 def test_stored_bits_of_two_types_have_the_distances_in_memory(tmp_path):
     pools = {"i1": [-1, 127], "u1": [255, 1], ">i2": [-2, 3], "i4": [-1, 2**20], "u8": [127, 5]}
     arrays = [np.array([pool, pool[::-1]], dtype) for dtype, pool in pools.items()]
     stored = [shards(tmp_path / str(k), array) for k, array in enumerate(arrays)]
     for i, j in itertools.permutations(range(len(arrays)), 2):
-        options = {"radius": 200, "metric": "bit_hamming"}
+        options = {"radius": 200, "metric": "bit_hamming", "check": False}
         expected = sl.deduplicate(arrays[i], against=arrays[j], **options).distance
         for X, against in [(stored[i], arrays[j]), (arrays[i], stored[j]), (stored[i], stored[j])]:
             assert np.array_equal(sl.deduplicate(X, against=against, **options).distance, expected)
 
 
-@pytest.mark.filterwarnings("ignore:X looks like int8 values")
 def test_a_frame_of_integers_keeps_its_bits_against_stored_rows(tmp_path):
     X = pa.table({"a": np.array([-1], "i1"), "b": np.array([3], "u1")})
     against = shards(tmp_path, np.array([[255, 1]], "u1"))
-    assert sl.deduplicate(X, 8, "bit_hamming", against=against).distance.tolist() == [1]
+    assert sl.deduplicate(X, 8, "bit_hamming", against=against, check=False).distance.tolist() == [
+        1
+    ]
 
 
 def test_strings_are_not_compared_with_stored_numbers(tmp_path):

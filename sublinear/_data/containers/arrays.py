@@ -25,7 +25,10 @@ _HINTS: dict[type, str] = {
         "; hex strings need 'bit_hamming' or 'bit_jaccard', barcodes 'hamming', printed vectors "
         "json.loads, and other text sublinear.shingles and 'jaccard', or a function"
     ),
-    bytes: "; hashes need 'bit_hamming' or 'bit_jaccard', and vectors numpy.frombuffer",
+    bytes: (
+        "; hashes need 'bit_hamming' or 'bit_jaccard', vectors numpy.frombuffer, and the "
+        "geometries of GeoParquet geopandas.read_parquet"
+    ),
     set: "; sets need 'jaccard'",
     frozenset: "; sets need 'jaccard'",
     dict: "; counts by key need 'weighted_jaccard'",

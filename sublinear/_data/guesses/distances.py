@@ -170,9 +170,7 @@ def refuse_non_metric(distances: Floats, rows: Indices) -> str | None:
     """The worst asymmetry among these rows, or else the worst broken triangle, beyond rounding."""
     if not distances.size:
         return None
-    tolerance = (
-        2e-3 * distances + 1e-3 * (distances / distances.size).sum() + _last_digit(distances)
-    )
+    tolerance = 2e-3 * distances + 1e-3 * (distances / distances.size).sum()
     fix = "so no lower bound would hold: give a metric, such as the lengths of shortest paths"
     asymmetry = distances - distances.T - tolerance
     if asymmetry.max() > 0:
@@ -182,6 +180,7 @@ def refuse_non_metric(distances: Floats, rows: Indices) -> str | None:
             f"the distances are not symmetric, as d({a}, {b}) = {distances[i, j]:g} but "
             f"d({b}, {a}) = {distances[j, i]:g}, {fix}"
         )
+    tolerance += _last_digit(distances)
     # excess[i, j, k] = d(i, k) - d(i, j) - d(j, k), less the tolerance.
     excess = (distances - tolerance)[:, None, :] - distances[:, :, None] - distances[None, :, :]
     if excess.max() <= 0:

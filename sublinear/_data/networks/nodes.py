@@ -70,7 +70,7 @@ class Nodes:
         """`to_ids`, for a flat set of nodes."""
         ids = self.to_ids(values, name)
         if ids.ndim != 1:
-            raise ValueError(f"{name} must be a flat list of nodes, not of shape {ids.shape}")
+            raise ValueError(f"{name} must be a flat set of points or nodes, not shape {ids.shape}")
         if len(ids) == self.n > 2 and len(set(ids[:64])) <= 2 and len(np.unique(ids)) <= 2:
             refuse_if_guessing(
                 f"{name} looks like a mask of 0 and 1, but would be read as a list of nodes: give "
