@@ -226,6 +226,11 @@ def order_or_keep(
     return order_for(graph, order, rng)
 
 
+def is_random(keep: Keep | None) -> bool:
+    """Whether `order_or_keep` draws a random order."""
+    return isinstance(keep, str) and keep == "random"
+
+
 def order_for(graph: Graph, order: Vertices | None, rng: np.random.Generator) -> Indices:
     """The order in vertex numbers: the caller's, or else a random one."""
     if order is None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from sublinear._data.guesses.switch import guessing
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
 from sublinear._input.data import implied_metric
-from sublinear._input.graphs import graph_for_radii, order_or_keep
+from sublinear._input.graphs import graph_for_radii, is_random, order_or_keep
 from sublinear._input.radius import undo_rounding
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
@@ -186,7 +187,8 @@ def mis_curve(
         graph = graph_for_radii(X, distinct.max(initial=0), metric, batched=batched, weight=weight)
         ids = order_or_keep(graph, order, keep, rng)
         engines = EngineFactory(graph, ids, memory)
-        sizes = _estimate_sizes(engines, distinct, eps=eps, delta=delta, rng=rng, run=run)
+        estimate = partial(_estimate_sizes, engines, distinct, eps, rng=rng, run=run)
+        sizes = engines.estimate(estimate, delta, is_random(keep), run)
     sizes = [sizes[k] for k in inverse]
     return MISCurve(
         radii=radii,

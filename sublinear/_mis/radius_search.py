@@ -10,7 +10,7 @@ import numpy as np
 from sublinear._data.guesses.switch import guessing
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
-from sublinear._input.graphs import graph_for_radii, order_or_keep
+from sublinear._input.graphs import graph_for_radii, is_random, order_or_keep
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import MAX_RADII
 from sublinear._scan.tuning import choose_quantizer
@@ -171,8 +171,11 @@ def radius_for_size(
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
         ids = order_or_keep(graph, order, keep, rng)
         engines = EngineFactory(graph, ids, memory)
-        search = _Search(engines, target=size, eps=eps, delta=delta, rng=rng, run=run)
-        best, reason = search.result()
+
+        def search(delta: float) -> tuple[_Trial, str]:
+            return _Search(engines, target=size, eps=eps, delta=delta, rng=rng, run=run).result()
+
+        best, reason = engines.estimate(search, delta, is_random(keep), run)
     if reason:
         warnings.warn(f"no radius was found that leaves {size:,} items: {reason}", stacklevel=2)
     estimate = result_of(best.size, run.queries, graph._nodes.to_labels(ids), engines.passes)

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import sublinear as sl
+from samples import Slices
 
 SOURCES = pd.Categorical(["forum", "journal", "wiki"], ["forum", "wiki", "journal"], ordered=True)
 GRADES = pd.Categorical([3, 1, 2], [3, 2, 1], ordered=True)  # the best is 1
@@ -91,3 +92,13 @@ def test_existing_links_may_be_a_graph_or_its_edges():
     assert sl.steiner_forest([0, 1, 5], [(0, 2)], existing=nx.Graph([(1, 2)])).cost == 1
     with pytest.raises(ValueError, match="may be numbered differently"):
         sl.steiner_forest([0, 1, 5], [(0, 2)], existing=igraph.Graph([(0, 1)]))
+
+
+@pytest.mark.slow
+def test_sorted_stored_rows_do_not_take_a_pass_for_each_row():
+    times = np.sort(np.random.default_rng(0).random(20_000))
+    found = sl.radius_for_size(Slices(times), 2_000, rng=0, memory="200 kB")
+    curve = sl.mis_curve(Slices(times), [found.radius, 1e-4], rng=0, memory="100 kB")
+    n_kept = len(sl.deduplicate(times, found.radius).kept)
+    assert found.lower <= n_kept <= found.upper and curve.lower[0] <= n_kept <= curve.upper[0]
+    assert found.found and 32 < found.passes < 200 and curve.passes == 34

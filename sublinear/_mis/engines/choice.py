@@ -1,8 +1,10 @@
 """Chooses the engine for a graph. The engines themselves never see a `Graph`."""
 
 import copy
-from collections.abc import Iterator
-from typing import Self
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -14,21 +16,28 @@ from sublinear._input.graphs import Graph
 from sublinear._scan.hashing.planning import may_hash
 from sublinear._scan.hashing.scanner import HashingOptions, LSHScanner
 from sublinear._scan.layouts import Layout
-from sublinear._scan.protocols import MAX_RADII
+from sublinear._scan.protocols import MAX_RADII, TooManyMembers
 from sublinear._scan.streaming.in_memory import scanner_for
-from sublinear._scan.streaming.reader import StreamingReader
+from sublinear._scan.streaming.reader import StreamingReader, TooManyPasses
 from sublinear._scan.streaming.scanner import StreamingScanner
 from sublinear._scan.tuning import choose_layout
+from sublinear._storage.chunked_reader import ChunkedReader
+from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
-from sublinear._support.run import Run
+from sublinear._support.run import UNLIMITED, Run
+from sublinear._support.scratch import Scratch
 
 from .engine import PLAIN, DedupOptions, Engine
 from .joins import JoinEngine
 from .lists import ListEngine
 from .paths import PathEngine
 from .scans import ScanEngine
+
+T = TypeVar("T")
+
+_MAX_PASSES = 32  # of one engine; on a random order it seldom takes half as many
 
 _InMemory = Source | Network | AdjacencyLists | SparseDistances
 
@@ -98,6 +107,29 @@ class EngineFactory:
         self.source = data if isinstance(data, Source) else None  # if any pair can be evaluated
         self.streamed = not isinstance(data, _InMemory)
         self._reader: StreamingReader | None = None  # all engines share it and its cached rows
+        self._max_passes = math.inf
+
+    def estimate(self, call: Callable[[float], T], delta: float, is_random: bool, run: Run) -> T:
+        """`call(delta)`, which makes engines here, with a bound on its passes over stored rows.
+
+        On sorted rows, the recursion may be as deep as the order is long, with a pass for each
+        step. The call then starts again, on the rows as `deduplicate` holds them. Each of the two
+        attempts gets half of `delta`.
+        """
+        stored = self._data
+        if is_random or run.limit != UNLIMITED or not isinstance(stored, ChunkedReader):
+            return call(delta)
+        self._max_passes = _MAX_PASSES
+        with suppress(TooManyMembers, TooManyPasses):
+            return call(delta / 2)
+        assert self._reader
+        self._reader.passes += 1
+        with Scratch(self._memory, None) as scratch:
+            run.zeros = scratch.zeros
+            self.source = ConcatenatedRows(None, stored).materialise(scratch, run)
+            self._data = self.source
+            self.streamed = False
+            return call(delta / 2)
 
     @property
     def passes(self) -> int:
@@ -124,8 +156,11 @@ class EngineFactory:
 
     def for_radii(self, radii: Floats, run: Run) -> Iterator[Engine]:
         """`make_engines` for this graph and order."""
-        data = self._data if isinstance(self._data, _InMemory) else self._reader_of(self._data, run)
-        return make_engines(data, self.order, radii, run)
+        if isinstance(self._data, _InMemory):
+            return make_engines(self._data, self.order, radii, run)
+        reader = self._reader_of(self._data, run)
+        reader.max_passes = reader.passes + self._max_passes * (1 + len(radii) // MAX_RADII)
+        return make_engines(reader, self.order, radii, run)
 
 
 def engine_for(graph: Graph, order: Indices, run: Run, memory: int | str | None = None) -> Engine:
