@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sublinear._data.containers.labelled import index_of
 from sublinear._data.containers.libraries import is_instance, is_sparse
-from sublinear._data.guesses.switch import refuse_if_guessing
+from sublinear._data.guesses.switch import is_guessing, refuse_if_guessing
 from sublinear._data.items.metrics import METRICS, is_precomputed
 from sublinear._data.items.rows import array_space, guess_rows
 from sublinear._data.items.source import Source
@@ -111,7 +111,7 @@ def as_problem(
             "X is a square sparse matrix, but each row would be read as a point: name the metric, "
             "'shortest_path' for a graph or 'euclidean' for points"
         )
-    data = as_data(X, metric, batched, weight, symmetric=False)
+    data = as_data(X, metric, batched, weight, symmetric=is_guessing())
     assert not isinstance(data, Network)
     if isinstance(data, SparseDistances):
         network = data.network

@@ -209,6 +209,11 @@ BAD_CALLS = [
     (lambda: sl.estimate_mis(CLEAN), "graph must be a square.*radius_graph"),
     (lambda: sl.estimate_mis([[0, 1], [0, 0]]), "graph must be symmetric"),
     (lambda: sl.estimate_mis(np.tri(5000, dtype=bool)), "graph must be symmetric"),
+    (lambda: sl.estimate_mis(np.diag([False, True, False], 4997)), "row 1, column 4998 is 1"),
+    (
+        lambda: sl.steiner_forest(np.eye(600, k=599), [], metric="precomputed"),
+        "X must be symmetric",
+    ),
     (lambda: sl.estimate_mis([[0, 0.5], [0.5, 0]]), "graph must hold 0 or 1"),
     (lambda: sl.estimate_mis([[0, 1], [np.nan, 0]]), "graph has NaN in row 1"),
     (lambda: sl.estimate_mis(DAMAGED), "graph is a damaged sparse matrix"),

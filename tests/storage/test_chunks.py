@@ -85,7 +85,16 @@ def test_tall_chunks_stay_within_the_memory_budget(tmp_path):
         sl.estimate_mis(graph, memory="4 MB")
 
 
-@pytest.mark.parametrize("options", [{"zarr_format": 2}, {}, {"shards": (600, 6)}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"zarr_format": 2},
+        {},
+        {"shards": (600, 6)},
+        {"shards": (1500, 12)},
+        {"shards": {"shape": (900, 6), "index_location": "start"}},
+    ],
+)
 def test_unwritten_zarr_rows_are_refused(options, tmp_path):
     array = zarr.create_array(
         tmp_path, name="a/b", shape=X.shape, dtype="f4", chunks=(300, 6), **options
@@ -93,9 +102,10 @@ def test_unwritten_zarr_rows_are_refused(options, tmp_path):
     array[:600] = X[:600]
     array[1200:1800] = X[1200:1800]
     array[1800:, :6] = X[1800:, :6]
-    for stored in (array, da.from_zarr(array)):
+    for stored in (array, da.from_zarr(array), 2 * da.from_zarr(array)[:, :3]):
         with pytest.raises(ValueError, match="rows 600 to 1199, which read as 0"):
             sl.radius_graph(stored, 0.1)
+    assert sl.radius_graph(da.from_zarr(array)[:600], 0.1).n == 600
     graph = sl.radius_graph(array, 0.1, check=False)
     assert pickle.loads(pickle.dumps(graph)).n == len(X)
     array[:] = X

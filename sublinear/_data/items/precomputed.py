@@ -1,6 +1,7 @@
 """Validates dense inputs with an entry for every pair: adjacency and distance matrices."""
 
 import math
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,9 @@ from sublinear_kernels.distance.spaces import Precomputed
 from .rows import as_kernel_array, kernel_dtype
 from .sparse import row_of
 
-_MAX_ROWS_FULL_CHECK = 4096  # a larger matrix is checked for symmetry on a sample of rows
-_SYMMETRY_SAMPLE_ROWS = 256
-_SYMMETRY_BATCH_ROWS = 64
+_TILE_SIZE = 512  # a square of this size and its mirror image stay in the CPU's cache
 _SYMMETRY_RTOL = 1e-5  # relative to the larger of two mirrored entries
-_SYMMETRY_ATOL = 1e-7  # relative to the mean entry
+_SYMMETRY_ATOL = 1e-7  # relative to the mean entry nearby
 _MAX_NEGATIVE_TOLERANCE = 0.5  # so that -1, which often marks a missing distance, is refused
 _BFLOAT16_TOLERANCE = 2.0**-6  # twice the machine epsilon of bfloat16
 
@@ -160,15 +159,9 @@ def _validate_distances(X: Any, *, symmetric: bool) -> tuple[NDArray[Any], int]:
 
 def _check_symmetry(matrix: NDArray[Any], name: str) -> None:
     """Refuse a matrix that differs from its transpose by more than rounding errors."""
-    n = len(matrix)
-    if n <= _MAX_ROWS_FULL_CHECK:
-        row_ids = np.arange(n)
-    else:
-        row_ids = np.linspace(0, n - 1, _SYMMETRY_SAMPLE_ROWS).astype(np.int64)
-    for start in range(0, len(row_ids), _SYMMETRY_BATCH_ROWS):
-        batch = row_ids[start : start + _SYMMETRY_BATCH_ROWS]
-        rows = matrix[batch]
-        columns = matrix[:, batch].T
+    for top, left in combinations_with_replacement(range(0, len(matrix), _TILE_SIZE), 2):
+        rows = matrix[top : top + _TILE_SIZE, left : left + _TILE_SIZE]
+        columns = matrix[left : left + _TILE_SIZE, top : top + _TILE_SIZE].copy().T
         if np.array_equal(rows, columns):
             continue
         rows = rows.astype(np.float64)
@@ -181,8 +174,8 @@ def _check_symmetry(matrix: NDArray[Any], name: str) -> None:
             # Accept two entries near zero if one of them was rounded to below zero.
             differs &= (np.minimum(rows, columns) >= 0) | (larger > _negative_tolerance(matrix))
         if differs.any():
-            k, j = np.argwhere(differs)[0]
+            i, j = np.argwhere(differs)[0] + (top, left)
             raise ValueError(
-                f"{name} must be symmetric, but row {batch[k]}, column {j} is {rows[k, j]:g} "
-                f"and row {j}, column {batch[k]} is {columns[k, j]:g}"
+                f"{name} must be symmetric, but row {i}, column {j} is {matrix[i, j]:g} and row "
+                f"{j}, column {i} is {matrix[j, i]:g}: take its maximum or mean with its transpose"
             )
