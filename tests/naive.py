@@ -19,7 +19,7 @@ def distances(X, metric):
         sets = (X != 0).astype(np.float64)
         common = sets @ sets.T
         union = sets.sum(axis=1)[:, None] + sets.sum(axis=1) - common
-        return (union - common) / np.maximum(union, 1)
+        return np.where(union > 0, (union - common) / np.maximum(union, 1), 1 - np.eye(len(X)))
     if metric in ("cosine", "angular"):
         dots = sum(np.outer(column, column) for column in X.T)
         norms = np.sqrt(np.outer(np.diag(dots), np.diag(dots)))
@@ -33,7 +33,8 @@ def distances(X, metric):
         return dist
     if metric == "weighted_jaccard":
         union = sum(np.maximum.outer(column, column) for column in X.T)
-        return cdist(X, X, "cityblock") / np.where(union > 0, union, 1)
+        dist = cdist(X, X, "cityblock") / np.where(union > 0, union, 1)
+        return np.where(union > 0, dist, 1 - np.eye(len(X)))
     if metric in ("haversine", "great_circle"):
         lat, lon = (np.radians(X) if metric == "great_circle" else X).T
         of_lat, of_lon = (np.sin((angle[:, None] - angle) / 2) ** 2 for angle in (lat, lon))

@@ -11,15 +11,17 @@ from sublinear._input.duplicates import Corpus
 from sublinear._mis.estimator import Estimator, SizeEstimate
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
-from sublinear._scan.protocols import NO_WITNESSES, Witnesses
 from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_cells
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.distance.spaces import SparseRows
+from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 from .engines import Subset, Task, fill_in_distances, record_witnesses, removal_goal
+from .matches import allow, match_crowded
 
 _BATCH_ITEMS = 8192  # of the small keys that one thread takes at once
+_SMALL_KEY_ALLOWANCE = 256  # so that a key with crowded rows is large enough to repay a call
 
 
 def _max_small_key(data: Source | Network, radius: float) -> int:
@@ -41,13 +43,14 @@ class KeyPartition:
     it has no row of `X`, or only one item.
     """
 
-    def __init__(self, corpus: Corpus, task: Task) -> None:
+    def __init__(self, corpus: Corpus, task: Task, run: Run) -> None:
         assert corpus.keys and isinstance(corpus.data, Source | Network)
         self.data = corpus.data
         self._n_reference = corpus.n_reference
-        ids, ends = corpus.keys.sort(task.order_with_reference(corpus.n_reference))
+        ids, ends = corpus.keys.sort(Subset.whole(corpus, task, run).ids)
         sizes = np.diff(ends, prepend=0)
-        is_needed = (sizes > 1) & (ids[ends - 1] >= corpus.n_reference)
+        is_needed = sizes > 1
+        is_needed[is_needed] = ids[ends[is_needed] - 1] >= corpus.n_reference
         is_small = is_needed & (sizes <= _max_small_key(self.data, task.radius))
         self.small_ids = ids[is_small.repeat(sizes)]
         self.small_starts = np.append(0, sizes[is_small].cumsum())
@@ -56,8 +59,7 @@ class KeyPartition:
         large = large[np.argsort(sizes[large], kind="stable")]
         self.large_ids = [ids[ends[key] - sizes[key] : ends[key]] for key in large]
         self.n_large_items = int(sizes[large].sum())
-        reference_codes = corpus.keys.codes[: corpus.n_reference]
-        self.n_large_rows = self.n_large_items - int(is_large[reference_codes].sum())
+        self.n_large_rows = sum(int((ids >= corpus.n_reference).sum()) for ids in self.large_ids)
 
     def large_keys(self, run: Run) -> Iterator[tuple[Indices, Subset]]:
         """Each large key's items and the subset to search, which may be a copy."""
@@ -78,9 +80,10 @@ class KeyPartition:
 
 def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     """Every item's witness of the same key, and whether all are guaranteed to be the greedy's."""
-    partition = KeyPartition(corpus, task)
-    witnesses = Witnesses.empty(corpus.n_reference + corpus.rows.n)
+    partition = KeyPartition(corpus, task, run)
+    witnesses = task.witnesses(corpus.n_reference + corpus.rows.n, corpus.n_reference)
     _decide_small_keys(partition, corpus, task, witnesses, run)
+    _match_crowded_in_small_keys(partition, task.radius, witnesses, run)
     certain = True
     for ids, subset in partition.large_keys(run):
         is_copy = subset.data is not corpus.data
@@ -88,7 +91,9 @@ def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witness
             certain &= record_witnesses(subset, task, witnesses, run)
             continue
         # A copy has its own item numbers, and a search of a graph also reaches other keys' nodes.
-        own = Witnesses.empty(len(ids) if is_copy else len(witnesses.items))
+        own = task.witnesses(
+            len(ids) if is_copy else len(witnesses.items), is_copy * subset.n_reference
+        )
         certain &= record_witnesses(subset, task, own, run)
         removed = np.flatnonzero(own.items[subset.ids] >= 0)
         items = own.items[subset.ids[removed]]
@@ -105,6 +110,7 @@ def _decide_small_keys(
     if not len(partition.small_ids):
         return 0
     scanner = partition.small_key_scanner(task.radius, witnesses, run)
+    allow(scanner.source, witnesses, partition.small_ids, _SMALL_KEY_ALLOWANCE)
     starts = partition.small_starts
     capacity = int(np.diff(starts).max())
     cuts = starts[np.flatnonzero(np.diff(starts[:-1] // _BATCH_ITEMS, prepend=-1))]
@@ -131,13 +137,25 @@ def _decide_small_keys(
     return sum(run.map(decide_in_turn, tasks, long=long))
 
 
+def _match_crowded_in_small_keys(
+    partition: KeyPartition, radius: float, witnesses: Witnesses, run: Run
+) -> None:
+    if witnesses.n_reference and isinstance(partition.data, Source):
+        starts = partition.small_starts
+        crowded = np.flatnonzero(witnesses.allowance[partition.small_ids] < 0)
+        for key in np.unique(starts.searchsorted(crowded, "right") - 1):
+            ids = partition.small_ids[starts[key] : starts[key + 1]]
+            reference = ids[ids < witnesses.n_reference]
+            match_crowded(partition.data, reference, ids, radius, witnesses, run)
+
+
 def estimate_by_key(corpus: Corpus, task: Task, eps: float, delta: float, run: Run) -> SizeEstimate:
     """Estimate the rows that stay: exactly in small keys, and from a sample in each large key.
 
     Each large key gets a share of `delta` and of the query budget, in proportion to its size. Its
     goal is that the sum over the keys so far meets the whole call's, which an exact count ensures.
     """
-    partition = KeyPartition(corpus, task)
+    partition = KeyPartition(corpus, task, run)
     total, n_rows = _count_small_keys(partition, corpus, task, eps, run)
     lower = total.lower if total.exact else 0  # these three sum the keys that met their goals
     upper = lower

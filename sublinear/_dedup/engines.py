@@ -1,6 +1,7 @@
 """Builds the engine that deduplicates a corpus on one machine, and collects its witnesses.
 
-The *witness* of a removed row is the earliest reference row or kept row within the radius.
+The *witness* of a removed row is its nearest reference row within the radius, or else the earliest
+kept row there.
 """
 
 from typing import NamedTuple
@@ -14,15 +15,25 @@ from sublinear._input.duplicates import Corpus
 from sublinear._mis.engines.choice import make_engine
 from sublinear._mis.engines.engine import DedupOptions, Engine
 from sublinear._mis.engines.joins import JoinEngine
+from sublinear._mis.engines.scans import ScanEngine
 from sublinear._mis.sequential import Goal
 from sublinear._scan.hashing.scanner import HashingOptions
 from sublinear._scan.layouts import Layout
-from sublinear._scan.protocols import Witnesses
 from sublinear._scan.streaming.reader import StreamingReader
 from sublinear._scan.streaming.reference import REFERENCE_ID
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
+from sublinear_kernels.structures.witnesses import Witnesses
+
+from .copies import without_frequent_copies
+from .matches import allow, match_crowded, match_edges, without_isolated
+
+_MIN_PAIRS_TO_DROP_COPIES = 4096
+# A row's search gives up once its offers have cost about as much as `match_crowded` would.
+_ALLOWANCE = 32
+_PAIRS_PER_OFFER = 4096  # of a flat index
+_OFFERS_PER_SETUP = 4  # for each reference row: the cost of indexing it anew
 
 
 class Task(NamedTuple):
@@ -39,11 +50,16 @@ class Task(NamedTuple):
     rng: np.random.Generator
     force_hashing: bool | None  # see `planning.FORCE_HASHING`
     per_pair: bool = False
+    nearest: bool = True  # if not, the earliest reference row within the radius is the witness
 
     @property
     def alpha(self) -> float:
         """The probability with which a given pair may be missed. Each row has only one witness."""
         return self.delta if self.per_pair else self.delta / max(len(self.order), 1)
+
+    def witnesses(self, n_items: int, n_reference: int) -> Witnesses:
+        """Empty witnesses for so many items, which start with `n_reference` reference rows."""
+        return Witnesses.empty(n_items, n_reference if self.nearest else 0)
 
     def order_with_reference(self, n_reference: int) -> Indices:
         """The corpus's items in the order of the greedy: those of `against`, then those of `X`."""
@@ -60,10 +76,18 @@ class Subset(NamedTuple):
     n_reference: int
 
     @classmethod
-    def whole(cls, corpus: Corpus, task: Task) -> "Subset":
-        """All the items of a corpus."""
-        assert not isinstance(corpus.data, ConcatenatedRows)
-        return cls(corpus.data, task.order_with_reference(corpus.n_reference), corpus.n_reference)
+    def whole(cls, corpus: Corpus, task: Task, run: Run) -> "Subset":
+        """A corpus's items, less empty rows without neighbours, and copies within `against`."""
+        data = corpus.data
+        assert not isinstance(data, ConcatenatedRows)
+        reference = np.arange(corpus.n_reference)
+        order = task.order + corpus.n_reference if corpus.n_reference else task.order
+        if isinstance(data, Source):
+            reference, order = without_isolated(data, task.radius, reference, order)
+            if task.nearest and len(reference) * len(order) >= _MIN_PAIRS_TO_DROP_COPIES:
+                reference = without_frequent_copies(data, reference, corpus.keys, run)
+        ids = np.concatenate([reference, order]) if len(reference) else order
+        return cls(data, ids, len(reference))
 
     def engine(
         self, task: Task, witnesses: Witnesses, run: Run, layout: Layout | None = None
@@ -82,17 +106,32 @@ class Subset(NamedTuple):
 
 def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     """Every item's witness, and whether the result is guaranteed to be the sequential greedy's."""
-    witnesses = Witnesses.empty(corpus.n_reference + corpus.rows.n)
-    certain = record_witnesses(Subset.whole(corpus, task), task, witnesses, run)
+    witnesses = task.witnesses(corpus.n_reference + corpus.rows.n, corpus.n_reference)
+    certain = record_witnesses(Subset.whole(corpus, task, run), task, witnesses, run)
     fill_in_distances(corpus, witnesses, run)
     return witnesses, certain
 
 
 def record_witnesses(subset: Subset, task: Task, witnesses: Witnesses, run: Run) -> bool:
     """Run the greedy on a subset. Returns whether the result is guaranteed."""
+    data = subset.data
+    reference, rows = np.split(subset.ids, [subset.n_reference])
+    if not len(rows):
+        return True
+    if isinstance(data, Source):
+        allow(data, witnesses, rows, _ALLOWANCE + len(reference) // _PAIRS_PER_OFFER)
     engine = subset.engine(task, witnesses, run)
     engine.grow(engine.n, run)
     hashed = isinstance(engine, JoinEngine) and engine.scanner.joiner is not None
+    if isinstance(data, Source) and witnesses.n_reference:
+        assert isinstance(engine, ScanEngine)
+        crowded = rows[witnesses.allowance[rows] < 0]
+        allowance = _OFFERS_PER_SETUP * len(reference) // max(len(crowded), 1)
+        if len(crowded) and allowance > 2 * _ALLOWANCE and not hashed:
+            allow(data, witnesses, crowded, allowance)
+            engine.search_again(crowded, run)
+        del engine  # frees its index
+        match_crowded(data, reference, crowded, task.radius, witnesses, run)
     return task.delta == 0 or not hashed
 
 
@@ -103,6 +142,7 @@ def fill_in_distances(corpus: Corpus, witnesses: Witnesses, run: Run) -> None:
         for rows, neighbours in (network.tails, network.heads), (network.heads, network.tails):
             edges = np.flatnonzero(witnesses.items[rows] == neighbours)
             witnesses.distances[rows[edges]] = network.weights[edges]
+        match_edges(network, witnesses)
     elif isinstance(corpus.data, Source):
         rows = np.flatnonzero(np.isnan(witnesses.distances))
         if len(rows):

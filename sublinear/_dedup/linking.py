@@ -20,26 +20,25 @@ from sublinear._scan.hashing.cost_model import Work
 from sublinear._scan.hashing.planning import may_hash
 from sublinear._scan.hashing.scanner import HashingOptions, LSHScanner
 from sublinear._scan.index import InMemoryScanner
-from sublinear._scan.kd_tree import POINTS_PER_THREAD, kd_tree_of
+from sublinear._scan.kd_tree import POINTS_PER_THREAD, kd_tree_of, rounding_error_of
 from sublinear._scan.layouts import Layout
-from sublinear._scan.protocols import Witnesses
 from sublinear._scan.tuning import choose_layout, has_cells
 from sublinear._support.arrays import Indices, frozen
 from sublinear._support.run import Run
-from sublinear_kernels.distance.spaces import RowSpace, SparseRows
-from sublinear_kernels.hashing.equality import hash_rows
+from sublinear_kernels.distance.spaces import RowSpace
 from sublinear_kernels.scan.cells import make_grid
 from sublinear_kernels.scan.kd_join import join_subtrees
 from sublinear_kernels.structures import union_find
 from sublinear_kernels.structures.kd_tree import STACK_SIZE
+from sublinear_kernels.structures.witnesses import Witnesses
 
+from .copies import first_copies
 from .engines import Subset, Task
 
 _MAX_UNSAMPLED = 256  # among so few items, step 3 is cheap by itself
 _SAMPLE_RATIO = 32  # of the items to the sample
 _MIN_DENSE = 3  # items of the sample, in a component that counts as dense
 _STEP_2_MISSES = 0.05  # the probability with which LSH may miss a pair in step 2
-_ROWS_PER_THREAD = 8192  # that are worth hashing on it
 _MAX_KD_TASKS = 16
 
 
@@ -63,7 +62,10 @@ def link(source: Source, ids: Indices, parents: Indices, task: Task, run: Run) -
         _link_in_kd_tree(source, ids, parents, task.radius, run)
         return True
     if isinstance(source.space, RowSpace):
-        ids = _merge_copies(source, ids, parents, run)
+        originals = ids[first_copies(source, ids, run)]
+        is_copy = originals != ids
+        merge(parents, ids[is_copy], originals[is_copy])
+        ids = ids[~is_copy]
     if not source.is_worth_taking(len(ids)):
         return _Linker(source, ids, parents, task, run).link(ids)
     own = np.arange(len(ids))
@@ -109,8 +111,8 @@ def _link_in_kd_tree(
     source: Source, ids: Indices, parents: Indices, radius: float, run: Run
 ) -> None:
     n = len(ids)
-    tree = kd_tree_of(source, ids, run)
-    grid = make_grid(source.metric.formula, np.array([radius]), source.rounding_error)
+    tree = kd_tree_of(source, ids, run, radius)
+    grid = make_grid(source.metric.formula, np.array([radius]), rounding_error_of(tree, source))
     by_position = np.arange(n)
     states = np.zeros(len(tree.nodes), np.uint8)
 
@@ -137,33 +139,6 @@ def _link_in_kd_tree(
     run.map(join, [(0, n)], long=n_tasks > 1)
     items = ids[tree.items]
     merge(parents, items, items[by_position])
-
-
-def _merge_copies(source: Source, ids: Indices, parents: Indices, run: Run) -> Indices:
-    """Merge each row with the first of the same hash, if at distance 0. Returns the other rows."""
-    space = source.rows
-    if isinstance(space, SparseRows):
-        arrays = [space.indices, space.data]
-        starts = space.indptr[ids].astype(np.int64)
-        ends = space.indptr[ids + 1].astype(np.int64)
-    else:
-        arrays = [space.query_rows.ravel()]
-        starts = ids * space.query_rows.shape[1]
-        ends = starts + space.query_rows.shape[1]
-    hashes = np.zeros(len(ids), np.uint64)
-
-    def hash_slice(part: slice) -> None:
-        for array in arrays:
-            words = frozen(array.view(f"u{array.itemsize}"))
-            hash_rows(words, starts[part], ends[part], hashes[part])
-
-    run.split_kernel(hash_slice, len(ids), _ROWS_PER_THREAD)
-    codes, firsts = factorize(hashes)
-    originals = ids[firsts[codes]]
-    copies = np.flatnonzero(originals != ids)
-    copies = copies[source.measure((ids[copies], originals[copies]), run) == 0]
-    merge(parents, ids[copies], originals[copies])
-    return np.delete(ids, copies)
 
 
 class _Linker:

@@ -4,12 +4,13 @@ import numpy as np
 
 from sublinear._input.duplicates import Corpus
 from sublinear._mis.estimator import Estimator, SizeEstimate
-from sublinear._scan.protocols import NO_WITNESSES, TooManyMembers, Witnesses
+from sublinear._scan.protocols import TooManyMembers
 from sublinear._scan.streaming.reader import StreamingReader, TooManyPasses
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.scratch import Scratch
+from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 from .by_key import estimate_by_key, find_witnesses_by_key
 from .clusters import find_clusters
@@ -78,15 +79,14 @@ class Route:
         `delta` is the error probability of sampling. The task's own `delta` is that of hashing.
         """
         stored = self._stored
-        task = self._task
+        task = self._task = self._task._replace(nearest=False)
         run = self._run
         if self._corpus.keys:
             return estimate_by_key(self._materialise(), task, eps, delta, run)
         goal = removal_goal(eps, self._corpus.rows.n)
         estimator = Estimator(delta, task.rng, run)
         if not (stored and self._should_stream(stored)):
-            engine = Subset.whole(self._materialise(), task).engine(task, NO_WITNESSES, run)
-            return estimator.sizes(engine, [goal])[0]
+            return self._estimate_in_memory(estimator, eps)
         reader = StreamingReader(stored.X, task.order, self._scratch.memory, run)
         if run.limit == UNLIMITED:
             reader.max_passes = _MAX_PASSES
@@ -101,6 +101,18 @@ class Route:
         witnesses, _ = self.find_witnesses()
         n_kept = int(np.count_nonzero(witnesses.items[stored.n_reference :] < 0))
         return SizeEstimate(bit=1, goal=goal, lower=n_kept, upper=n_kept, alpha=0.0, exact=True)
+
+    def _estimate_in_memory(self, estimator: Estimator, eps: float) -> SizeEstimate:
+        subset = Subset.whole(self._materialise(), self._task, self._run)
+        engine = subset.engine(self._task, NO_WITNESSES, self._run)
+        n_rows = self._corpus.rows.n
+        n_isolated = n_rows - engine.n  # these all stay
+        (size,) = estimator.sizes(engine, [removal_goal(eps, n_rows, n_isolated, n_isolated)])
+        size.goal = removal_goal(eps, n_rows)
+        size.lower += n_isolated
+        size.upper += n_isolated
+        size.guess += n_isolated
+        return size
 
     def _should_stream(self, stored: ConcatenatedRows) -> bool:
         """Stream rows that are on a cluster, or whose copy would fill over half the free disk."""

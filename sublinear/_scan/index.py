@@ -17,22 +17,14 @@ from sublinear_kernels.mis.greedy import greedy_by_key, greedy_prefix
 from sublinear_kernels.scan import interface
 from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 from sublinear_kernels.scan.requests import ANY, FIRST, NEAREST, UNION, Requests
+from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 from .layouts import KernelIndex, Layout
-from .protocols import (
-    NO_PARENTS,
-    NO_WITNESSES,
-    Members,
-    Neighbours,
-    RankIndex,
-    Recursion,
-    Scanner,
-    Witnesses,
-)
+from .protocols import NO_PARENTS, Members, Neighbours, RankIndex, Recursion, Scanner
 
 _MIN_THREAD_NS = 250_000  # shorter work is not worth handing to the thread pool
 _PAIRS_PER_REQUEST = 256  # a request's fixed cost, in pairs
-_N_BATCH_FIELDS: Final = 6  # of `Requests`; the later fields have an entry for each request
+_N_BATCH_FIELDS: Final = 5  # of `Requests`; the later fields have an entry for each request
 
 
 class InMemoryScanner(Scanner["InMemoryIndex"]):
@@ -256,7 +248,7 @@ class InMemoryIndex:
         if not self.layout.fill_order:  # positions are independent, so threads can store them too
             run.map(lambda batch: interface.store_all(index, *encode(batch)), batches, long=long)
             return
-        at_once = 2 * run.workers  # only a few, to bound the memory for codes
+        at_once = 2 * run.workers if long else 1  # only a few, to bound the memory for codes
         for k in range(0, len(batches), at_once):
             for positions, codes in run.map(encode, batches[k : k + at_once], long=long):
                 interface.store_all(index, positions, codes)
@@ -301,13 +293,11 @@ class InMemoryIndex:
         count: int = 0,
     ) -> Requests:
         n = len(ids)
-        witnesses = self.scanner.witnesses if mode == ANY else NO_WITNESSES
         return Requests(
             mode=mode,
             radii=self.scanner.radii,
             db_offset=np.empty(0),
-            witness_ids=witnesses.items,
-            witness_distances=witnesses.distances,
+            witnesses=self.scanner.witnesses if mode == ANY else NO_WITNESSES,
             parents=NO_PARENTS,
             ids=frozen(ids),
             start=np.full(n, start, np.int64),

@@ -79,6 +79,8 @@ class FlatLayout(Layout):
         codes = np.zeros((len(ids), self.width), np.uint32)
         code_bytes = codes.view(np.uint8)
         vector = np.empty_like(quantizer.centre)
+        if isinstance(space, Dense) and len(quantizer.origin):
+            space = space._replace(origin=quantizer.origin)
         if isinstance(space, Dense) and len(quantizer.axes):
             n_rows = ROWS * max(2, 1024 // len(vector))
             rows = aligned((n_rows, len(vector)), np.float32)
@@ -149,7 +151,7 @@ class CellLayout(Layout):
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
         codes = np.zeros((len(ids), cells.FIRST_KEY + 2**self.dims))
         embedding.embed_all(space, ids, self.dims, codes)
-        cells.fill_keys(self.grid, codes)
+        cells.fill_keys(self.grid, cells.cell_coordinates(space, ids, codes), codes)
         return codes
 
     def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:

@@ -21,19 +21,6 @@ class TooManyMembers(ValueError):
     """The members of the prefix would exceed the memory budget."""
 
 
-class Witnesses(NamedTuple):
-    """For each item, the earliest member that removed it, or -1, and the distance between them."""
-
-    items: Indices
-    distances: Floats
-
-    @classmethod
-    def empty(cls, n: int) -> "Witnesses":
-        """Arrays for `n` items, with no witness yet. If `n` is 0, searches record none."""
-        return cls(np.full(n, -1), np.zeros(n))
-
-
-NO_WITNESSES = Witnesses.empty(0)
 NO_PARENTS = np.empty(0, np.int64)  # in place of a union-find structure, for a search without one
 
 

@@ -11,6 +11,11 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
+from sublinear._data.containers.integers import (
+    MAX_EXACT_INTEGER,
+    has_large_integers,
+    is_64_bit_integer,
+)
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, Rows, aligned
 from sublinear_kernels.compiler.products import AXES_PER_MATRIX
@@ -47,7 +52,7 @@ def candidate_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
         lengths = list(dict.fromkeys(min(dims, source.n_columns) for dims in _COUNT_DIMS))
         return [_count_quantizer(source, sample, dims) for dims in lengths]
 
-    points, centre = _embed_sample(source, sample)
+    points, centre, origin = _embed_sample(source, sample)
     dims = len(centre)
     half_deviations = points[:64] / 2 - centre / 2
     magnitudes = np.abs(half_deviations[half_deviations != 0])
@@ -62,6 +67,7 @@ def candidate_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
             centre=centre[:n_dims].copy(),
             gain=max(gain, MIN_GAIN),
             columns=source.n_columns,
+            origin=origin,
         )
 
     if dims <= 6:
@@ -117,17 +123,35 @@ def _count_quantizer(source: Source, sample: Indices, dims: int) -> Quantizer:
     )
 
 
-def _embed_sample(source: Source, sample: Indices) -> tuple[Floats, Floats]:
-    """The sample's embeddings, and the coordinate-wise median of up to 64 of them."""
-    sparse = isinstance(source.rows, spaces.SparseRows)
+def with_origin(space: spaces.RowSpace, sample: Indices) -> spaces.RowSpace:
+    """The space with the sample's median as its `origin`, if rounding could hide their spread.
+
+    That is so for large integers, unless the embedding would clip many different values.
+    """
+    if not (isinstance(space, spaces.Dense) and is_64_bit_integer(space.query_rows.dtype)):
+        return space
+    columns = np.sort(space.query_rows[sample[:: len(sample) // 64 + 1]], axis=0)
+    median = columns[len(columns) // 2]
+    is_clipped = np.abs(columns - median.astype(float)) > MAX_EXACT_INTEGER
+    is_clipped[1:] &= columns[1:] != columns[:-1]
+    if not has_large_integers(median) or is_clipped.sum(axis=0).max() > 1 + len(columns) / 16:
+        return space
+    return space._replace(origin=median.view(np.uint64))
+
+
+def _embed_sample(source: Source, sample: Indices) -> tuple[Floats, Floats, Rows]:
+    """The sample's embeddings, the coordinate-wise median of up to 64 of them, and their origin."""
+    space = with_origin(source.rows, sample)
+    sparse = isinstance(space, spaces.SparseRows)
     dims = min(source.dims, _MAX_SPARSE_DIMS if sparse else _MAX_DIMS)
     points = np.empty((len(sample), dims))
-    embed_all(source.rows, sample, dims, points)
+    embed_all(space, sample, dims, points)
     if sparse:
         np.nan_to_num(points, copy=False)  # the norm of a group of columns may overflow
     stride = -(-len(points) // 64)
     sorted_columns = np.sort(points[::stride], axis=0)
-    return points, sorted_columns[len(sorted_columns) // 2]
+    origin = getattr(space, "origin", np.empty(0, np.uint64))
+    return points, sorted_columns[len(sorted_columns) // 2], origin
 
 
 def _dot7_gain(half_deviations: Floats) -> float:
@@ -185,7 +209,7 @@ def pca_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
     Inaccurate axes only let more pairs pass. To lose no neighbour, the projection must not lengthen
     any vector, so its matrix is divided by an upper bound on its spectral norm.
     """
-    points, centre = _embed_sample(source, sample)
+    points, centre, origin = _embed_sample(source, sample)
     counts = axis_counts(source)
     half_deviations = points / 2 - centre / 2
     magnitudes = np.abs(half_deviations).max(axis=1, keepdims=True)
@@ -210,6 +234,7 @@ def pca_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
             gain=min(max(_dot7_gain(projected[:, :count]) / unit, MIN_GAIN), 1e300),
             columns=source.n_columns,
             axes=matrices[: -(-count // AXES_PER_MATRIX)],
+            origin=origin,
         )
         for count in counts
     ]

@@ -59,7 +59,7 @@ def _sparse_layout(source: Source, ids: Indices, radius: float, run: Run) -> Lay
         return None
     n_pairs = len(ids) * (source.n - len(ids) / 2)
     # Keys are made for all items, which a search among a small part of them would not repay.
-    is_large = 2 * len(ids) > source.n - source.n_reference
+    is_large = 2 * len(ids) > np.count_nonzero(np.diff(source.space.indptr[source.n_reference :]))
     is_large &= n_pairs * _distance_ns(source) > _MIN_NS_TO_INVERT
     is_large &= source.n_columns >= _MIN_COLUMNS_TO_INVERT
     may_invert = is_large if FORCE_INVERTED is None else FORCE_INVERTED
@@ -150,7 +150,7 @@ def _run_trials(
         for batch in np.split(query_ids, [16]):  # 16 query points can show that it is hopeless
             index.uncovered(batch, masks[: len(batch)], start=0, run=trial)
             n_measured = sum(int(each.scratch[N_MEASURED]) for each in index.kernel_indexes)
-            refine_ns = n_measured / trial.queries * _distance_ns(source)
+            refine_ns = n_measured / max(trial.queries, 1) * _distance_ns(source)
             if n_measured > 64 and refine_ns > 8 * _pair_ns(layout):
                 break
         run.count(trial.queries)

@@ -6,10 +6,11 @@ A query is one evaluated pair, as in the paper.
 import inspect
 import os
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 import numba
@@ -24,18 +25,12 @@ UNLIMITED = 2**62  # the query limit of a run that has none; it leaves headroom 
 
 _POLL_SECONDS = 0.1  # the longest that the calling thread waits before it can see Ctrl-C
 _MAX_GRAINS_PER_SLICE = 64
+_MAX_WORKERS_PER_CORE = 4  # more would only cut the work into smaller tasks
 _TASKS_AHEAD = 2  # for each worker
 
 
 class BudgetExhausted(Exception):
     """The next step would take the run past its query limit."""
-
-
-def _available_cores() -> int:
-    """The number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Run:
@@ -49,7 +44,9 @@ class Run:
         self, workers: int | None = None, progress: Any = False, max_queries: int | None = None
     ) -> None:
         all_cores = workers is None or (isinstance(workers, int) and workers == -1)
-        self.workers = _available_cores() if all_cores else integer(workers, "workers", minimum=1)
+        if not all_cores:
+            max_workers = _MAX_WORKERS_PER_CORE * (os.cpu_count() or 1)
+            self.workers = min(integer(workers, "workers", minimum=1), max_workers)
         limit = UNLIMITED if max_queries is None else integer(max_queries, "max_queries", minimum=0)
         self.limit = min(limit, UNLIMITED)
         if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
@@ -63,6 +60,14 @@ class Run:
         self._counting = True
         self._bar: Any = None
         self._pool: ThreadPoolExecutor | None = None
+        self._thread_prefix = f"sublinear-{id(self):x}-"
+
+    @cached_property
+    def workers(self) -> int:
+        """By default, the cores within the CPU quota. Small calls never ask, and save the time."""
+        from joblib import cpu_count
+
+        return int(cpu_count())
 
     @classmethod
     def nested(cls, stop: Any, limit: float) -> Self:
@@ -90,6 +95,7 @@ class Run:
         self.stop[0] = 1
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
+            _join_threads(self._thread_prefix)
         if self._bar is not None:
             self._bar.close()
         self._pool = None
@@ -153,7 +159,7 @@ class Run:
 
     def _submit(self, task: Callable[[Any], T], item: Any) -> Future[T]:
         if self._pool is None:
-            self._pool = ThreadPoolExecutor(self.workers, thread_name_prefix="sublinear")
+            self._pool = ThreadPoolExecutor(self.workers, self._thread_prefix)
         return self._pool.submit(task, item)
 
     def call(self, kernel: Any, *args: Any, long: bool, **kwargs: Any) -> Any:
@@ -180,6 +186,16 @@ class Run:
         """`split`, after an empty slice that compiles on this thread, which Ctrl-C can reach."""
         task(slice(0, 0))
         self.split(task, count, grain)
+
+
+def _join_threads(prefix: str) -> None:
+    """Wait for a pool's threads. It does not know one whose start Ctrl-C has interrupted."""
+    for thread in threading.enumerate():
+        if thread.name.startswith(prefix):
+            if not thread.is_alive():  # it is still starting
+                time.sleep(_POLL_SECONDS)
+            if thread.is_alive():
+                thread.join()
 
 
 def _results(futures: list[Future[T]]) -> list[T]:

@@ -26,7 +26,7 @@ def deduplicate(distances, radius, order, to_reference=None, within=True):
         matches = [] if to_reference is None else np.flatnonzero(to_reference[row] <= radius)
         near_kept = np.flatnonzero(distances[row, kept] <= radius) if within else []
         if len(matches):
-            match[row] = matches[0]
+            match[row] = matches[to_reference[row, matches].argmin()]
             distance[row] = to_reference[row, match[row]]
         elif len(near_kept):
             representative[row] = kept[near_kept[0]]

@@ -251,7 +251,7 @@ def test_a_python_function_is_called_a_few_times_for_each_copy():
 
 
 def test_rows_with_equal_hashes_are_still_measured(monkeypatch):
-    monkeypatch.setattr(linking, "hash_rows", lambda *arguments: None)
+    monkeypatch.setattr("sublinear._dedup.copies.hash_rows", lambda *arguments: None)
     check_chain("five dimensions", 500)
 
 

@@ -76,7 +76,7 @@ def test_probing_marks_exactly_the_rows_and_query_points_of_close_pairs(kind):
     assert is_pair.sum() > 20
 
     query_space = RowForm(source.rows, source.metric).space(source.rows.query_rows[query_ids])
-    tables = QueryTables(keys_for(source, radius, is_sample=False), query_space)
+    tables = QueryTables(keys_for(source, radius), query_space)
     run = Run(1)
     rows, query_points = tables.near(source.rows, ranks, start, end, run)
     assert np.array_equal(rows, np.flatnonzero(is_pair.any(axis=0)))
@@ -104,9 +104,9 @@ def test_rows_that_share_their_keys_get_none():
     rng = np.random.default_rng(0)
     sparse_bits = np.packbits(rng.random((2000, 64)) < 0.03, axis=1)
     hashes = rng.integers(2**64, size=2000, dtype=np.uint64)
-    assert keys_for(as_source(hashes, "bit_hamming"), 3, is_sample=False)
-    assert not keys_for(as_source(hashes, "bit_hamming"), 20, is_sample=False)
-    assert not keys_for(as_source(sparse_bits, "bit_hamming"), 3, is_sample=False)
+    assert keys_for(as_source(hashes, "bit_hamming"), 3)
+    assert not keys_for(as_source(hashes, "bit_hamming"), 20)
+    assert not keys_for(as_source(sparse_bits, "bit_hamming"), 3)
 
 
 @pytest.mark.filterwarnings("ignore::sublinear.InputWarning")

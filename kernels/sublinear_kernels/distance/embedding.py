@@ -5,6 +5,7 @@ sphere. Other dense rows keep their coordinates. Two items within `radius` of ea
 embeddings within `embedded_radius`, in the metric's own norm (Euclidean for angles and spheres).
 The same holds for any leading part of the vectors. Converting 64-bit integers to float64, and
 combining the columns of sparse rows, may each move an embedding, by up to `rounding_error` in all.
+If the space has an `origin`, integers are not rounded, but shifted and clipped.
 
 Under `weighted_jaccard`, columns are added up in groups. That keeps each row's total, and never
 increases the Manhattan distance between two rows.
@@ -31,7 +32,7 @@ from .metrics import (
     radians,
     scaling_factor,
 )
-from .spaces import Bits, Dense, RowSpace, SparseRows, as_float64, conversion_error
+from .spaces import Bits, Dense, RowSpace, SparseRows, as_float64, conversion_error, offset_from
 
 FIBONACCI_MULTIPLIER = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio, for hashing integers
 
@@ -139,6 +140,10 @@ def embed(space: Dense, i: int, out: Array) -> None:
             for k in range(len(part)):
                 out[k] += as_float64(part[k])
         return
+    if len(space.origin):
+        for k in range(len(out)):
+            out[k] = offset_from(row[k], space.origin[k])
+        return
     scale, inverse_norm = unit_scales(row) if metric == COSINE or metric == ANGULAR else (1.0, 1.0)
     for k in range(len(out)):
         out[k] = as_float64(row[k]) * scale * inverse_norm
@@ -176,12 +181,17 @@ def _embed_bits(space: Bits, i: int, out: Array) -> None:
 
 
 @generic
-def rounding_error(space: Dense | Bits, i: int, dims: int) -> float:
+def rounding_error(space: Bits, i: int, dims: int) -> float:
     """A bound, in any norm, on how far rounding moves item `i`'s embedding in `dims` coordinates.
 
     Unit vectors are off by so little that `embedded_radius` covers it.
     """
-    return conversion_error(space.query_rows[i])
+    return 0.0
+
+
+@rounding_error.of(Dense)
+def _rounding_error_dense(space: Dense, i: int, dims: int) -> float:
+    return 0.0 if len(space.origin) else conversion_error(space.query_rows[i])
 
 
 @rounding_error.of(SparseRows)

@@ -97,10 +97,21 @@ def finish(metric: int, sums: Sums, width: int, scales: tuple[float, float]) -> 
     if metric == ANGULAR:
         return math.acos(_cosine(sums))
     if metric == JACCARD or metric == WEIGHTED_JACCARD:
-        return x / y if y > 0 else 0.0
+        return x / y if y > 0 else 1.0
     if metric == HAMMING:
         return x / width
     return x
+
+
+@inline
+def empty_distance(metric: int) -> float:
+    """The distance from a row of zeros to every other row, or 0 if it depends on that row.
+
+    Such a row is *empty*: it has no direction, or no member, and so resembles nothing.
+    """
+    if metric == ANGULAR:
+        return math.pi / 2
+    return 1.0 if metric == COSINE or metric == JACCARD or metric == WEIGHTED_JACCARD else 0.0
 
 
 @inline

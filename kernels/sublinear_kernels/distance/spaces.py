@@ -24,6 +24,7 @@ from sublinear_kernels.compiler.jit import (
     by_type,
     generic,
     helper,
+    inline,
     lean_kernel,
     vectorised,
 )
@@ -37,6 +38,7 @@ from .metrics import (
     NEGATIVE_TOLERANCE,
     SINE,
     Sums,
+    empty_distance,
     finish,
     finish_sine,
     nearly_parallel,
@@ -53,6 +55,7 @@ class Dense(NamedTuple):
     metric: int
     query_rows: Array
     db_rows: Array
+    origin: Array = np.empty(0, np.uint64)  # if not empty, the bits of a row that `embed` subtracts
 
 
 class Bits(NamedTuple):
@@ -160,6 +163,22 @@ def _operands(a, b):  # type: ignore[no-untyped-def]
     return lambda a, b: (as_float64(a), as_float64(b))
 
 
+def offset_from(stored: Any, origin: np.uint64) -> float:
+    """A 64-bit integer less the one with the bits `origin`, clipped to where float64 is exact."""
+    raise NotImplementedError
+
+
+@by_type(offset_from)
+def _offset_from(stored, origin):  # type: ignore[no-untyped-def]
+    own_type = np.int64 if stored == types.int64 else np.uint64
+
+    def of_integers(stored, origin):  # type: ignore[no-untyped-def]
+        magnitude = min(operands(stored, own_type(origin))[0], 2.0**53)
+        return magnitude if stored > own_type(origin) else -magnitude
+
+    return of_integers if stored in (types.int64, types.uint64) else lambda stored, origin: np.nan
+
+
 def conversion_error(row: Array) -> float:
     """A bound on the total error of `as_float64` over a row. Only 64-bit integers have any."""
     raise NotImplementedError
@@ -240,7 +259,7 @@ def distance(space: Dense, i: int, j: int) -> float:
         differ = False
         for k in range(len(a)):
             differ |= a[k] != b[k]
-        if not differ and as_float64(a[0]) != 0:  # two rows of zeros have a cosine distance of 1
+        if not differ and as_float64(a[0]) != 0:  # two empty rows are not at distance 0
             return 0.0
     return _row_distance(space, i, j, space.query_rows.shape[1])
 
@@ -383,6 +402,38 @@ def _distance_adjacency(space: JittedAdjacency, i: int, j: int) -> float:
 @distance.of(Callback)
 def _distance_callback(space: Callback, i: int, j: int) -> float:
     return space.distances[i]
+
+
+@inline
+def _all_zero(values: Array) -> bool:
+    k = 0
+    while k < len(values) and as_float64(values[k]) == 0:
+        k += 1
+    return k == len(values)
+
+
+@generic
+def is_isolated(space: Space, i: int, radius: float) -> bool:
+    """Whether the query point `i` is an empty row, and `radius` too small to give it neighbours."""
+    return False
+
+
+@is_isolated.of(Dense, Bits)
+def _is_isolated_dense(space: Dense | Bits, i: int, radius: float) -> bool:
+    return radius < empty_distance(space.metric) and _all_zero(space.query_rows[i])
+
+
+@is_isolated.of(SparseRows)
+def _is_isolated_sparse(space: SparseRows, i: int, radius: float) -> bool:
+    values = space.data[space.indptr[i] : space.indptr[i + 1]]
+    return radius < empty_distance(space.metric) and _all_zero(values)
+
+
+@lean_kernel
+def mark_isolated(space: RowSpace, radius: float, out: Array) -> None:
+    """`out[i] = is_isolated(space, i, radius)`."""
+    for i in range(len(out)):
+        out[i] = is_isolated(space, i, radius)
 
 
 @generic

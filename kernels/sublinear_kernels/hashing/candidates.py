@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import popcount
 from sublinear_kernels.compiler.jit import Array, inline
 from sublinear_kernels.distance.spaces import Space, distance, distance_bounds
 from sublinear_kernels.structures.union_find import connected, union
+from sublinear_kernels.structures.witnesses import Witnesses, match_distance, offer_witness
 
 from .tiles import SEGMENT_WORDS
 
@@ -28,6 +30,9 @@ class Join(NamedTuple):
     # By item. If not empty, neighbours are merged in this union-find structure instead of listed.
     # A list then has one element, the position before which neighbours are wanted.
     parents: Array
+    # Their reference rows are offered as matches instead of listed. The list of a query point with
+    # a match then only says before which position a better one may lie.
+    witnesses: Witnesses
 
 
 @inline
@@ -76,7 +81,14 @@ def insert_if_neighbour(space: Space, join: Join, v: int, u: int) -> None:
     if len(join.parents) and connected(join.parents, query_id, db_id):
         return
     lower, upper = distance_bounds(space, query_id, db_id)
-    if upper <= join.radius or (
+    if db_id < join.witnesses.n_reference:
+        best = match_distance(join.witnesses, query_id)
+        dist = lower if lower > min(best, join.radius) else distance(space, query_id, db_id)
+        if dist <= join.radius:
+            end = offer_witness(join.witnesses, query_id, db_id, u, dist)
+            for k in range(join.n_neighbours):
+                neighbours[k] = min(neighbours[k], end)
+    elif upper <= join.radius or (
         not lower > join.radius and distance(space, query_id, db_id) <= join.radius
     ):
         if len(join.parents):

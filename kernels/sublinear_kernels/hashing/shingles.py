@@ -11,13 +11,14 @@ shingle is the top 63 bits of the `fold` of its words or code points, and at mos
 import numpy as np
 
 from sublinear_kernels.compiler.extrema import max, min
-from sublinear_kernels.compiler.intrinsics import highest_bit
+from sublinear_kernels.compiler.intrinsics import highest_bit, stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
 from .sketches import mix
 
 N_COLUMNS = 2**63 - 1  # the widest matrix that SciPy allows
 MAX_UNSORTED = 2048  # `sort_rows` needs longer rows to be sorted already
+MAX_SIZE = 2**16  # of a shingle in a longer text, each of whose units is hashed that many times
 END_OF_TEXT = 0xFF  # a byte that UTF-8 never has
 PADDING = 8  # bytes after the last text
 
@@ -85,11 +86,13 @@ def _hash_word(utf8: Array, pos: np.uint64, end: np.uint64) -> np.uint64:
 
 
 @inline
-def _hash_windows(units: Array, size: int, scratch: Array) -> int:
+def _hash_windows(units: Array, size: int, scratch: Array, stop: Array) -> int:
     """Replace the leading units with the hashes of the shingles. Returns how many there are."""
     size = min(size, len(units))
     n_shingles = len(units) - max(size - 1, 0)
     for start in range(0, n_shingles, MAX_UNSORTED):
+        if stopped(stop):
+            return 0
         states = scratch[: min(MAX_UNSORTED, n_shingles - start)]
         for k in range(len(states)):
             states[k] = _SEED
@@ -112,12 +115,13 @@ def hash_shingles(
     scratch: Array,
     hashes: Array,
     counts: Array,
+    stop: Array,
 ) -> int:
     """Write the hashes of each text's shingles in turn, and their `counts`. Returns the largest.
 
     Each text is followed by `END_OF_TEXT`. `lowercase` changes the ASCII letters of `utf8`.
     `classes` has the class of each code point, or is empty if the units are code points. `hashes`
-    needs an entry for each byte of `utf8`.
+    needs an entry for each byte of `utf8`. It returns -1 at a text for which `size` is too large.
     """
     for k in range(len(utf8) if lowercase else 0):
         utf8[k] |= np.uint8(32 if np.uint8(utf8[k] - 65) < 26 else 0)
@@ -130,7 +134,9 @@ def hash_shingles(
             n_units, end = _words(utf8, pos, classes, units)
         else:
             n_units, end = _code_points(utf8, pos, units)
-        counts[row] = _hash_windows(units[:n_units], size, scratch)
+        if MAX_SIZE < size < n_units:
+            return -1
+        counts[row] = _hash_windows(units[:n_units], size, scratch, stop)
         n_hashes += counts[row]
         max_count = max(max_count, counts[row])
         pos = end + np.uint64(1)

@@ -30,8 +30,8 @@ def greedy_on_paths(
 
     `member_dist` holds each node's distance to the nearest member, or infinity if that exceeds the
     radius. A search is pruned wherever an earlier member is at least as near. Unless the two
-    arrays of `witnesses` are empty, they get each node's first member within the radius, and the
-    distance to that member.
+    arrays of `witnesses` are empty, they get each node's witness and the distance to it: the first
+    of its nearest REFERENCE vertices, or else its first member within the radius.
     """
     indptr, neighbours, lengths = graph
     heap_keys = np.empty(len(neighbours) + 1)
@@ -49,7 +49,7 @@ def greedy_on_paths(
             dist, u, heap_size = pop(heap_keys, heap_nodes, heap_size)
             if dist > member_dist[u]:  # a stale entry: u has since been reached by a shorter path
                 continue
-            if len(witness_ids) and witness_ids[u] < 0 and u != v:
+            if len(witness_ids) and (role == REFERENCE or witness_ids[u] < 0) and u != v:
                 witness_ids[u] = v
                 witness_dist[u] = dist
             degree = indptr[u + 1] - indptr[u]

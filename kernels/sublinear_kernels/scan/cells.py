@@ -8,23 +8,24 @@ A search stops following a list once the list has left the request's range of po
 an index that answers ANY must be filled in ascending order of position, and one that answers FIRST
 in descending order. FIRST finds only one neighbour here, and there are no other modes.
 
-A witness is recorded with a distance of NaN. The greedy runs on one thread, so it is faster for the
-caller to measure all those distances afterwards, on all threads.
+A witness that is no match is recorded with a distance of NaN. The greedy runs on one thread, so it
+is faster for the caller to measure all those distances afterwards, on all threads.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import double_bits, prefetch, stopped
-from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
+from sublinear_kernels.compiler.jit import Array, by_type, inline, lean_kernel
 from sublinear_kernels.distance.embedding import difference_norm, embedded_radius
-from sublinear_kernels.distance.spaces import Space, distance
+from sublinear_kernels.distance.spaces import Dense, Space, as_float64, distance
 
 from .interface import Outcome, search, store
-from .requests import ANY, Requests, radii_covering, record_neighbour, record_witness
+from .requests import ANY, Requests, has_witness, radii_covering, record_neighbour, record_witness
 
 # A point's code is a row of float64: three coordinates, and from this column on the keys of the
 # cells that its ball overlaps, its own cell first. A key is the sum of one term for each axis.
@@ -32,6 +33,7 @@ FIRST_KEY = 3
 _UNUSED = -(2**45)  # a term with these bits set makes the whole key negative
 _REQUESTS_AHEAD = 8  # buckets are prefetched this many requests before they are needed
 _LINK_MASK = 2**32 - 1
+_MAX_REACH = 2**62  # from here on, all integers are in one cell
 
 
 class Grid(NamedTuple):
@@ -43,6 +45,7 @@ class Grid(NamedTuple):
 
     cells_per_unit: float
     max_radius: float  # the largest radius, embedded
+    reach: int  # the most by which integer coordinates of neighbours differ, up to `_MAX_REACH`
     inner: Array
     outer: Array
 
@@ -70,27 +73,59 @@ def make_grid(metric: int, radii: Array, rounding_error: float) -> Grid:
         # Where squares or margins could underflow, leave the decision to the exact distance.
         inner[k] = difference_norm(metric, inside, 0.0, 0.0) if inside > 1e-100 else -1.0
         outer[k] = difference_norm(metric, max(outside, 1e-100), 0.0, 0.0)
-    return Grid(cells_per_unit, max_radius, inner, outer)
+    reach = min(math.floor(float(radii[-1]) * (1 + 1e-11)), _MAX_REACH)
+    return Grid(cells_per_unit, max_radius, reach, inner, outer)
+
+
+def cell_coordinates(space: Space, ids: Array, embedded: Array) -> Array:
+    """The coordinates that decide the cells of `ids`: 64-bit integers, or else the `embedded`."""
+    if isinstance(space, Dense) and space.query_rows.dtype in (np.int64, np.uint64):
+        return space.query_rows.take(ids, axis=0)
+    return embedded
 
 
 @inline
-def cell_of(x: float, cells_per_unit: float) -> int:
+def _cell_of(x: float, cells_per_unit: float) -> int:
     """The number of the cell that holds a coordinate.
 
-    Far from the origin, a cell is 2**15 consecutive floats instead. Such cells widen with the
-    spacing of float64, so that rounding never makes a ball overlap three of them.
+    Far from the origin, a cell is twice as wide, and at least 16 consecutive floats. So rounding
+    never makes a ball overlap three cells.
     """
     scaled = x * cells_per_unit + 0.5
-    return math.floor(scaled) if abs(scaled) < 2.0**38 else double_bits(scaled) >> 15
+    if abs(scaled) < 2.0**38:
+        return math.floor(scaled)
+    bits = double_bits(scaled)
+    exponent = (bits >> 52 & 0x7FF) - 1023
+    return bits >> max(53 - exponent, 4)
 
 
-@inline
-def two_cells(grid: Grid, x: float) -> tuple[int, int]:
-    """Along one axis, a point's cell and the other one that its ball overlaps, or else the same."""
-    home = cell_of(x, grid.cells_per_unit)
-    below = cell_of(x - grid.max_radius, grid.cells_per_unit)
-    above = cell_of(x + grid.max_radius, grid.cells_per_unit)
-    return home, below if below != home else above
+def two_cells(grid: Grid, x: Any) -> tuple[int, int]:
+    """Along one axis, a point's cell and the other one that its ball overlaps, or else the same.
+
+    64-bit integers have cells of their own, which are exact however large they are.
+    """
+    raise NotImplementedError
+
+
+@by_type(two_cells)
+def _two_cells(grid, x):  # type: ignore[no-untyped-def]
+    shift = np.uint64(2**63 if x == types.int64 else 0)  # makes signed integers non-negative
+
+    def of_integer(grid, x):  # type: ignore[no-untyped-def]
+        if grid.reach == _MAX_REACH:
+            return 0, 0
+        width = np.uint64(max(2 * grid.reach, 1))
+        home = np.int64((np.uint64(x) + shift) // width)
+        offset = np.int64((np.uint64(x) + shift) % width)
+        return home, home + (grid.reach > 0) * (1 if offset >= grid.reach else -1)
+
+    def of_float(grid, x):  # type: ignore[no-untyped-def]
+        home = _cell_of(as_float64(x), grid.cells_per_unit)
+        below = _cell_of(as_float64(x) - grid.max_radius, grid.cells_per_unit)
+        above = _cell_of(as_float64(x) + grid.max_radius, grid.cells_per_unit)
+        return home, below if below != home else above
+
+    return of_integer if x in (types.int64, types.uint64) else of_float
 
 
 @inline
@@ -131,18 +166,18 @@ def _cell_bit(key: int) -> int:
 
 
 @lean_kernel
-def fill_keys(grid: Grid, codes: Array) -> None:
-    """Compute the 2, 4 or 8 keys of each code from its coordinates. Unneeded keys are negative."""
+def fill_keys(grid: Grid, coordinates: Array, codes: Array) -> None:
+    """Compute the 2, 4 or 8 keys of each code from `cell_coordinates`. Unneeded keys are < 0."""
     for row in range(len(codes)):
         code = codes[row]
-        x, x_adjacent = _first_axis_key_terms(grid, code[0])
+        x, x_adjacent = _first_axis_key_terms(grid, coordinates[row, 0])
         y = 0.0
         y_adjacent = 0.0
         z = 0.0
         if len(code) > FIRST_KEY + 2:
-            y, y_adjacent = _key_terms(grid, code[1], 0x1E3779B97F4A7C15)
+            y, y_adjacent = _key_terms(grid, coordinates[row, 1], 0x1E3779B97F4A7C15)
         if len(code) > FIRST_KEY + 4:
-            z, z_adjacent = _key_terms(grid, code[2], 0x3C6EF372FE94F82B)
+            z, z_adjacent = _key_terms(grid, coordinates[row, 2], 0x3C6EF372FE94F82B)
             code[7] = x + y + z_adjacent
             code[8] = x_adjacent + y + z_adjacent
             code[9] = x + y_adjacent + z_adjacent
@@ -177,10 +212,14 @@ def _search_list(
     q: int,
     link: int,
     evals_left: int,
-) -> int:
-    """Follow one list for request `q`. Returns the new `evals_left`, or -1 if they ran out."""
+    max_norm: float,
+) -> tuple[int, float]:
+    """Follow one list for request `q`. Returns the new `evals_left`, or -1, and `max_norm`.
+
+    Beyond that `difference_norm`, a point is certainly farther than the match so far.
+    """
     grid = index.grid
-    while link and requests.pending[q]:
+    while link and requests.pending[q] and requests.end[q]:
         pos = link - 1
         before_start = pos < requests.start[q]
         after_end = pos >= requests.end[q]
@@ -191,7 +230,7 @@ def _search_list(
         if before_start or after_end:
             continue
         if evals_left <= 0:
-            return -1
+            return -1, max_norm
         evals_left -= 1
         dx = entry[1] - point[0]
         dy = entry[2] - point[1] if len(entry) > 2 else 0.0
@@ -203,11 +242,17 @@ def _search_list(
         mask = index.radius_masks[pos] & requests.pending[q] & radii_covering(grid.outer, dist)
         if mask & ~radii_covering(grid.inner, dist):  # too close to a radius to tell
             mask &= radii_covering(requests.radii, distance(space, requests.ids[q], index.ids[pos]))
-        if mask and len(requests.witness_ids):  # the witness is the earliest, so keep looking
-            requests.end[q] = pos
+        if mask and len(requests.witnesses.items):  # a better witness may follow
+            exact = np.nan
+            if index.ids[pos] < requests.witnesses.n_reference:
+                is_farther = dist > max_norm
+                exact = np.inf if is_farther else distance(space, requests.ids[q], index.ids[pos])
+                # The errors of two norms within the radius add up to less than this margin.
+                max_norm = min(max_norm, dist + 3 * (grid.outer[0] - grid.inner[0]))
+            record_witness(requests, q, pos, index.ids[pos], exact)
         elif mask:
             record_neighbour(requests, q, pos, mask)
-    return evals_left
+    return evals_left, max_norm
 
 
 @search.of(CellIndex)
@@ -244,12 +289,13 @@ def _search(
                 needed = may_hold_cell & may_be_in_range
                 prefetch(index.entries, index.entries.shape[1] * (link - 1) * needed)
                 n_lists += needed
-        original_end = requests.end[q]
+        max_norm = np.inf
         for k in range(n_lists):
-            evals_left = _search_list(index, space, requests, code, q, links[k], evals_left)
+            evals_left, max_norm = _search_list(
+                index, space, requests, code, q, links[k], evals_left, max_norm
+            )
         if evals_left < 0:
             return max_evals, False
-        if len(requests.witness_ids) and requests.end[q] < original_end:
+        if has_witness(requests, q):
             requests.pending[q] = 0
-            record_witness(requests, q, index.ids[requests.end[q]], np.nan)
     return max_evals - evals_left, True

@@ -11,6 +11,9 @@ false negatives. For the Euclidean, Manhattan and Chebyshev norms, a code is mad
 By the triangle inequality, the codes of two neighbours are within `R + query ERROR + database
 ERROR`. That is the test, with an intercept of `R + query ERROR` and a slope of 1.
 
+An empty row is coded as a point far from all others. At a radius that gives it neighbours, every
+pair passes.
+
 For the Hamming and Jaccard metrics, the code distance (DIFFER8, XOR or COUNT8) is a lower bound on
 the count by which the two rows differ. `set_threshold` turns the radius into a limit on that count.
 """
@@ -39,8 +42,14 @@ from sublinear_kernels.distance.embedding import (
     prefetch_row,
     rounding_error,
 )
-from sublinear_kernels.distance.metrics import BIT_HAMMING, HAMMING, JACCARD, WEIGHTED_JACCARD
-from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
+from sublinear_kernels.distance.metrics import (
+    BIT_HAMMING,
+    HAMMING,
+    JACCARD,
+    WEIGHTED_JACCARD,
+    empty_distance,
+)
+from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows, is_isolated
 
 from .prefilter import (
     BIAS,
@@ -67,6 +76,7 @@ from .prefilter import (
 _MAX_FLOAT = 1e15  # floats are clipped to this, so that their sum of squares fits in a float32
 # From this gain on, a coordinate is clipped long before its difference from the centre overflows.
 MIN_GAIN = 1e-290
+_FAR = 2.0  # in each coordinate, this is at least 1 from any unit vector
 _EPS32 = 2e-7  # over three times the relative error of a float32 operation
 
 DOT7_LIMIT = 63.0  # the largest magnitude of a coordinate
@@ -87,6 +97,7 @@ class Quantizer(NamedTuple):
     columns: int  # of the input
     # For DOT7 on principal axes: the matrices for `project`, each with some of the axes.
     axes: Array = np.empty((0, 0, AXES_PER_MATRIX), np.float32)
+    origin: Array = np.empty(0, np.uint64)  # the `Dense.origin` of the embedding
 
 
 @helper
@@ -311,6 +322,15 @@ def _fold_sparse_columns(space: SparseRows, i: int, code: Array, words: int) -> 
     return space.indptr[i + 1] - space.indptr[i]
 
 
+@helper
+def _embed_for_code(space: RowSpace, i: int, vector: Array) -> None:
+    """As `embed`, but a zero vector would be nearer to a unit vector than most others are."""
+    embed(space, i, vector)
+    if space.metric != WEIGHTED_JACCARD and is_isolated(space, i, 0.0):
+        for k in range(len(vector)):
+            vector[k] = _FAR
+
+
 Encoder = Callable[[Any, Quantizer, Array, Array, Array, Array], None]
 
 
@@ -327,7 +347,7 @@ def _encoder(write: Callable[[Array, Quantizer, float, Array, Array], None]) -> 
     ) -> None:
         for k in range(len(ids)):
             prefetch_row(space, ids, k)
-            embed(space, ids[k], vector)
+            _embed_for_code(space, ids[k], vector)
             input_error = rounding_error(space, ids[k], len(vector)) * quantizer.gain
             write(vector, quantizer, input_error, codes[k], code_bytes[k])
 
@@ -402,7 +422,7 @@ def encode_on_axes(
         n_rows = min(len(rows), len(ids) - start)
         for row in range(n_rows):
             prefetch_row(space, ids, start + row)
-            embed(space, ids[start + row], vector)
+            _embed_for_code(space, ids[start + row], vector)
             norm = _normalise_to_float32(vector, quantizer, rows[row])
             input_error = rounding_error(space, ids[start + row], len(vector)) * quantizer.gain
             errors[row] = relative_error * norm + input_error
@@ -442,6 +462,9 @@ def set_threshold(
     elif metric == HAMMING or metric == BIT_HAMMING:
         intercept = radius * (quantizer.columns if metric == HAMMING else 1)
         slope = 0.0
+    elif 0 < empty_distance(metric) <= radius:
+        intercept = np.inf
+        slope = 1.0
     else:
         scaled_radius = embedded_radius(metric, radius, 1.0) * quantizer.gain
         intercept = scaled_radius + error_or_size + 1 / _MAX_FLOAT  # its square cannot underflow

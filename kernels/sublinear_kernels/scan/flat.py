@@ -23,6 +23,7 @@ from sublinear_kernels.distance.spaces import (
     enqueue_pair,
     evaluate_pairs,
     is_callback,
+    is_isolated,
 )
 from sublinear_kernels.structures.union_find import connected, union
 
@@ -33,6 +34,7 @@ from .requests import (
     NEAREST,
     UNION,
     Requests,
+    has_witness,
     push_nearest,
     radii_covering,
     record_neighbour,
@@ -108,14 +110,16 @@ def _refine(
     """Measure the pairs of one request and one block that passed the prefilter, in order.
 
     `passed` is `q << BLOCK_SIZE | lanes`, with a bit in `lanes` for each such database point.
-    Returns the number of pairs measured, and whether the request is answered.
+    Returns the number of pairs measured, and whether the request's range may have shrunk.
     """
     q = passed >> BLOCK_SIZE
     quantizer = index.quantizer
     radii = requests.radii
     nearest = requests.mode == NEAREST
     merges = requests.mode == UNION
-    need_exact = nearest or len(requests.witness_ids) > 0
+    witnessed = len(requests.witnesses.items) > 0
+    need_exact = nearest or witnessed
+    original_end = requests.end[q]
     # Keep the lanes within the request's range. The second mask also clears the bits of `q`.
     lanes = passed & (-1 << max(requests.start[q] - block_start, 0))
     lanes &= ~(-1 << min(requests.end[q] - block_start, BLOCK_SIZE))
@@ -136,7 +140,7 @@ def _refine(
                 space, requests.ids[q], index.ids[pos], radii, radius, need_exact
             )
             n_measured += 1
-        if dist > radius:
+        if dist > radius and not has_witness(requests, q):  # else it uses up some allowance
             continue
         mask &= radii_covering(radii, dist)
         if nearest:
@@ -144,8 +148,11 @@ def _refine(
                 return n_measured, True
         elif merges:
             union(requests.parents, requests.ids[q], index.ids[pos])
+        elif witnessed:
+            record_witness(requests, q, pos, index.ids[pos], dist)
+            if requests.end[q] <= pos:
+                return n_measured, True
         elif mask and record_neighbour(requests, q, pos, mask):
-            record_witness(requests, q, index.ids[pos], dist)
             return n_measured, True
         previous_radius = radius
         radius = search_radius(radii, requests.pending[q], requests.radius[q])
@@ -158,7 +165,16 @@ def _refine(
                     index.prefilter_address, quantizer, block_start, 1, arrays
                 )
                 lanes &= n_passed * index.scratch[_RETEST]  # no lane remains if `n_passed` is 0
-    return n_measured, False
+    return n_measured, requests.end[q] < original_end
+
+
+@inline
+def _needs_search(space: Space, requests: Requests, q: int) -> bool:
+    """An empty row has no neighbour at most radii, but under NEAREST it may find itself."""
+    if not requests.pending[q] or requests.start[q] >= requests.end[q]:
+        return False
+    radius = search_radius(requests.radii, requests.pending[q], requests.radius[q])
+    return requests.mode == NEAREST or not is_isolated(space, requests.ids[q], radius)
 
 
 @search.of(FlatIndex)
@@ -179,13 +195,14 @@ def _search(
     n_active = 0
     n_evals = 0
     pos = 0
+    batch = range(first, last)
     earliest_end = _NO_END  # no active request ends before this position
     while n_active or first < last:
         # Activate the requests that start in this block. `first` is the next one in line.
         if n_active == 0:
             pos = requests.start[first] // stride * stride
         while first < last and requests.start[first] < pos + stride:
-            if requests.pending[first] and requests.start[first] < requests.end[first]:
+            if _needs_search(space, requests, first):
                 if kind != NONE:
                     radius = search_radius(
                         requests.radii, requests.pending[first], requests.radius[first]
@@ -225,10 +242,10 @@ def _search(
                 passed = index.passed[k]
             else:  # all lanes pass
                 passed = active[k] << BLOCK_SIZE | ~(-1 << stride)
-            n_measured, answered = _refine(index, space, requests, query_codes, pos, passed, stop)
+            n_measured, shrunk = _refine(index, space, requests, query_codes, pos, passed, stop)
             n_evals += n_measured if kind == NONE else 0
             index.scratch[N_MEASURED] += n_measured
-            earliest_end = 0 if answered else earliest_end
+            earliest_end = 0 if shrunk else earliest_end
         if stopped(stop):
             return n_evals, False
 
@@ -243,4 +260,7 @@ def _search(
                 n_kept += end > pos  # branch-free
                 earliest_end = min(earliest_end, end if end > pos else _NO_END)
             n_active = n_kept
+    for q in batch:
+        if has_witness(requests, q):
+            requests.pending[q] = 0
     return n_evals, True

@@ -23,7 +23,7 @@ from sublinear_kernels.structures.union_find import connected, union
 
 from .interface import Outcome, search, store
 from .prefix_filter import LIST, MAX_SIZE, SIZE
-from .requests import UNION, Requests, radii_covering, record_neighbour, record_witness
+from .requests import UNION, Requests, has_witness, radii_covering, record_neighbour, record_witness
 
 POSITION = LIST  # a posting is a key with a position in place of its list
 BLOCK_BITS = 5  # a node of the tree has 2**BLOCK_BITS postings or children
@@ -191,9 +191,8 @@ def _verify(index: InvertedIndex, space: Space, requests: Requests, q: int, coun
         index.counters[N_MEASURED] += 1
         dist = distance(space, query_id, db_id)
         mask &= radii_covering(requests.radii, dist)
-        if mask and len(requests.witness_ids):  # another list may hold an earlier witness
-            requests.end[q] = pos
-            record_witness(requests, q, db_id, dist)
+        if mask and len(requests.witnesses.items):  # another list may hold a better witness
+            record_witness(requests, q, pos, db_id, dist)
         elif mask and requests.mode == UNION:
             union(requests.parents, query_id, db_id)
         elif mask:
@@ -218,7 +217,6 @@ def _search(
     for q in range(first, last):
         _prefetch_requests(index, requests, q)
         item = requests.ids[q]
-        original_end = requests.end[q]
         n_queued = 0
         for k in range(index.rows.indptr[item], index.rows.indptr[item + 1]):
             if not requests.pending[q]:
@@ -248,6 +246,6 @@ def _search(
                     n_queued = 0
         if n_queued:
             _verify(index, space, requests, q, n_queued)
-        if len(requests.witness_ids) and requests.end[q] < original_end:
+        if has_witness(requests, q):
             requests.pending[q] = 0
     return n_evals, True

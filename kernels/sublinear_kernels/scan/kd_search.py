@@ -21,6 +21,8 @@ from sublinear_kernels.distance.metrics import (
     MANHATTAN,
     on_sphere,
 )
+from sublinear_kernels.distance.spaces import Space, distance
+from sublinear_kernels.structures.witnesses import Witnesses, keep_better
 
 Point = tuple[float, float, float]
 Box = tuple[Point, Point]  # the lowest corner and the highest
@@ -125,6 +127,25 @@ def tighten_caps(tree: KDTree, start: int, end: int, caps: Array) -> None:
                 caps[item] = min(caps[item], dist)
 
 
+@inline
+def _max_rdist(metric: int, radius: float) -> float:
+    """A reduced distance above that of any pair within `radius`, even if that is 0."""
+    return difference_norm(metric, embedded_radius(metric, radius, 1.0), 0.0, 0.0) + 1e-300
+
+
+@inline
+def _push_children(tree: KDTree, box: Box, left: int, stack: tuple[Array, Array], size: int) -> int:
+    """Push the child that is farther from `box`, and then the nearer. Returns the stack's size."""
+    stack_nodes, stack_bounds = stack
+    left_bound = box_rdist(tree.metric, box, node_box(tree, left))
+    right_bound = box_rdist(tree.metric, box, node_box(tree, left + 1))
+    stack_nodes[size] = left + (left_bound < right_bound)  # adding a Boolean avoids a branch
+    stack_bounds[size] = max(left_bound, right_bound)
+    stack_nodes[size + 1] = left + (left_bound >= right_bound)
+    stack_bounds[size + 1] = min(left_bound, right_bound)
+    return size + 2
+
+
 @lean_kernel
 def find_nearest(
     tree: KDTree,
@@ -143,16 +164,13 @@ def find_nearest(
     """
     stack_nodes, stack_bounds = stack
     nodes = tree.nodes
-    metric = tree.metric
     last = len(rdists) - 1
     n_evals = 0
     for q in range(len(query_items)):
         if stopped(stop):
             break
         query_box = point_box(tree, tree.positions[query_items[q]])
-        radius = embedded_radius(metric, radii[q], 1.0)
-        # The tiny term lets a radius of 0 find copies.
-        max_rdist = difference_norm(metric, radius, 0.0, 0.0) + 1e-300
+        max_rdist = _max_rdist(tree.metric, radii[q])
         for k in range(len(rdists)):
             rdists[k] = max_rdist
         stack_nodes[0] = 0
@@ -164,15 +182,7 @@ def find_nearest(
             if stack_bounds[stack_size] >= rdists[last] or node.first >= ends[q]:
                 continue
             if node.child >= 0:
-                # Push the farther child and then the nearer. Adding a Boolean avoids a branch.
-                left_bound = box_rdist(metric, query_box, node_box(tree, node.child))
-                right_bound = box_rdist(metric, query_box, node_box(tree, node.child + 1))
-                stack_nodes[stack_size] = node.child + (left_bound < right_bound)
-                stack_bounds[stack_size] = max(left_bound, right_bound)
-                stack_size += 1
-                stack_nodes[stack_size] = node.child + (left_bound >= right_bound)
-                stack_bounds[stack_size] = min(left_bound, right_bound)
-                stack_size += 1
+                stack_size = _push_children(tree, query_box, node.child, stack, stack_size)
                 continue
             n_evals += node.end - node.start
             for pos in range(node.start, node.end):
@@ -185,4 +195,48 @@ def find_nearest(
                         k -= 1
                     rdists[k] = rdist
                     neighbours[q, k] = tree.items[pos]
+    return n_evals
+
+
+@lean_kernel
+def find_matches(
+    space: Space,
+    ids: Array,
+    tree: KDTree,
+    rounding_error: float,
+    query_items: Array,
+    witnesses: Witnesses,
+    stack: tuple[Array, Array],
+    stop: Array,
+) -> int:
+    """Replace each query point's match by the nearest. Returns the pairs evaluated.
+
+    Item `k` of the tree is `ids[k]`, and reference rows come first. Unlike in `find_nearest`,
+    exact distances decide, and the tree's may be off by `rounding_error`.
+    """
+    stack_nodes, stack_bounds = stack
+    n_evals = 0
+    for query_item in query_items:
+        query_id = ids[query_item]
+        query_box = point_box(tree, tree.positions[query_item])
+        max_rdist = _max_rdist(tree.metric, witnesses.distances[query_id] + rounding_error)
+        stack_nodes[0] = 0
+        stack_bounds[0] = 0.0
+        stack_size = 1
+        while stack_size and not stopped(stop):
+            stack_size -= 1
+            node = tree.nodes[stack_nodes[stack_size]]
+            if stack_bounds[stack_size] > max_rdist or ids[node.first] >= witnesses.n_reference:
+                continue
+            if node.child >= 0:
+                stack_size = _push_children(tree, query_box, node.child, stack, stack_size)
+                continue
+            n_evals += node.end - node.start
+            for pos in range(node.start, node.end):
+                if point_rdist(tree, query_box[0], pos) <= max_rdist:
+                    db_id = ids[tree.items[pos]]
+                    if db_id < witnesses.n_reference:
+                        keep_better(witnesses, query_id, db_id, distance(space, query_id, db_id))
+                        radius = witnesses.distances[query_id] + rounding_error
+                        max_rdist = _max_rdist(tree.metric, radius)
     return n_evals

@@ -113,12 +113,6 @@ def select_keys(
         columns = space.indices[start : space.indptr[i + 1]]
         values = space.data[start : space.indptr[i + 1]]
         first_key = n_written
-        if is_jaccard and not len(columns):  # empty sets are neighbours, so they get a common key
-            keys[n_written, LIST] = 0
-            keys[n_written, SIZE] = 0
-            keys[n_written, MAX_SIZE] = 0
-            n_written += 1
-
         total = 0.0
         shared = 0.0  # the weight of the columns that another row may have
         for k in range(len(columns)):

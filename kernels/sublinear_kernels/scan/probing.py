@@ -21,9 +21,9 @@ from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, stopped
 from sublinear_kernels.compiler.jit import Array, generic, inline, lean_kernel
 from sublinear_kernels.distance.embedding import FIBONACCI_MULTIPLIER, embed
 from sublinear_kernels.distance.metrics import on_sphere
-from sublinear_kernels.distance.spaces import Bits, Dense, as_float64, distance
+from sublinear_kernels.distance.spaces import Bits, Dense, distance
 
-from .cells import Grid, cell_of, two_cells
+from .cells import Grid, two_cells
 from .interface import Outcome
 
 BLOCK_ROWS = 1024  # that probe one table after another
@@ -70,7 +70,7 @@ def _append_cell(word: np.uint64, cell: int) -> np.uint64:
 
 @lean_kernel
 def overlapped_cells(grid: Grid, points: Array, out: Array) -> None:
-    """For each embedded point, name the `2**dims` cells that its ball overlaps. Some may repeat."""
+    """From `cell_coordinates`, name the `2**dims` cells that each ball overlaps. Some repeat."""
     for i in range(len(points)):
         for corner in range(out.shape[1]):
             word = np.uint64(0)
@@ -95,18 +95,19 @@ def _load_cells(
     space: Dense, tables: Tables, table: int, start: int, point: Array, out: Array
 ) -> None:
     rows = space.query_rows[start:]
-    scale = tables.grid.cells_per_unit
+    grid = tables.grid
     if on_sphere(space.metric):
         for k in range(len(out)):
             embed(space, start + k, point)
-            out[k] = _append_cell(np.uint64(cell_of(point[0], scale)), cell_of(point[1], scale))
-            out[k] = _append_cell(out[k], cell_of(point[2], scale))
+            out[k] = 0
+            for axis in range(3):
+                out[k] = _append_cell(out[k], two_cells(grid, point[axis])[0])
         return
     for k in range(len(out)):  # other rows are their own embeddings
-        out[k] = cell_of(as_float64(rows[k, 0]), scale)
+        out[k] = two_cells(grid, rows[k, 0])[0]
     for axis in range(1, len(point)):
         for k in range(len(out)):
-            out[k] = _append_cell(out[k], cell_of(as_float64(rows[k, np.uint64(axis)]), scale))
+            out[k] = _append_cell(out[k], two_cells(grid, rows[k, np.uint64(axis)])[0])
 
 
 @inline

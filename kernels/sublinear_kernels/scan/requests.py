@@ -7,9 +7,12 @@ a database point's mask holds those at which it counts as one.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import highest_bit
 from sublinear_kernels.compiler.jit import Array, inline
+from sublinear_kernels.structures.witnesses import Witnesses, match_distance, offer_witness
 
 # The modes of search.
 FIRST = 0  # list the earliest neighbours in `positions`, and the radius mask of each in `hits`
@@ -29,15 +32,14 @@ class Requests(NamedTuple):
     mode: int
     radii: Array
     db_offset: Array  # by position; if not empty, NEAREST adds `query_offset - db_offset`
-    witness_ids: Array  # by item; if not empty, ANY stores each item's earliest neighbour here
-    witness_distances: Array  # by item: the distance to that neighbour
+    witnesses: Witnesses  # if not empty, ANY records them
     parents: Array  # by item; for UNION, a union-find structure
 
     # These have an entry for each request.
     ids: Array
     start: Array  # ascending
     end: Array
-    radius: Array  # no neighbour is farther; NEAREST shrinks it once the heap is full
+    radius: Array  # no neighbour is farther; NEAREST and witnesses shrink it
     query_offset: Array
     pending: Array
 
@@ -125,8 +127,16 @@ def push_nearest(requests: Requests, q: int, pos: int, dist: float) -> bool:
 
 
 @inline
-def record_witness(requests: Requests, q: int, witness: int, dist: float) -> None:
-    """Store the neighbour that answered a request, if the caller wants witnesses."""
-    if len(requests.witness_ids):
-        requests.witness_ids[requests.ids[q]] = witness
-        requests.witness_distances[requests.ids[q]] = dist
+def record_witness(requests: Requests, q: int, pos: int, candidate: int, dist: float) -> None:
+    """For ANY, offer the item at `pos` as a witness, and narrow the request to better ones."""
+    item = requests.ids[q]
+    end = offer_witness(requests.witnesses, item, candidate, pos, dist)
+    requests.end[q] = min(requests.end[q], end)
+    is_reference = candidate < requests.witnesses.n_reference
+    requests.radius[q] = match_distance(requests.witnesses, item) if is_reference else 0.0
+
+
+@inline
+def has_witness(requests: Requests, q: int) -> bool:
+    """Whether `record_witness` was called. At its end, a search then clears `pending`."""
+    return len(requests.witnesses.items) > 0 and requests.radius[q] < np.inf

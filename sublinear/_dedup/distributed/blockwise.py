@@ -35,6 +35,7 @@ class _Options(NamedTuple):
 
     form: RowForm
     radius: float
+    n_matchable: int
     within: bool
     delta: float
     per_pair: bool
@@ -52,6 +53,7 @@ class BlockJoin(NamedTuple):
     submitter: TaskSubmitter
     form: RowForm
     task: Task
+    n_matchable: int  # the positions below this are rows of `against`, whose nearest is wanted
 
     def _submit(self, *inputs: Future, n_joins: int, within: bool, priority: int = 0) -> Future:
         """Submit `_join_blocks` on the `inputs`, as one of `n_joins` that divide `delta`."""
@@ -59,6 +61,7 @@ class BlockJoin(NamedTuple):
         options = _Options(
             form=self.form,
             radius=self.task.radius,
+            n_matchable=self.n_matchable,
             within=within,
             delta=delta if self.task.per_pair else delta / n_joins,
             per_pair=self.task.per_pair,
@@ -75,7 +78,9 @@ class BlockJoin(NamedTuple):
             for block, earlier in product(blocks, reference)
         ]
         return [
-            self.submitter.submit(_combine_after, block, *results[n_each * j : n_each * (j + 1)])
+            self.submitter.submit(
+                _combine_after, block, self.n_matchable, *results[n_each * j : n_each * (j + 1)]
+            )
             for j, block in enumerate(blocks)
         ]
 
@@ -127,6 +132,7 @@ def _join_blocks(
         rng=np.random.default_rng(options.seed),
         force_hashing=options.force_hashing,
         per_pair=options.per_pair,
+        nearest=bool(n_reference and block.positions[n_reference - 1] < options.n_matchable),
     )
     run = Run.nested(None, UNLIMITED)
     witnesses, certain = find_witnesses(corpus, task, run)
@@ -138,7 +144,7 @@ def _join_blocks(
         queries=run.queries,
         certain=certain,
     )
-    return _combine(removed, newly_removed)
+    return combine(options.n_matchable, removed, newly_removed)
 
 
 def _without(block: Block, removed: Removed) -> Block:
@@ -149,19 +155,21 @@ def _without(block: Block, removed: Removed) -> Block:
     return block.subset(kept)
 
 
-def _combine_after(block: Block, *results: Removed) -> Removed:
-    """`_combine`, as a task that depends on the block, so that even unjoined rows are validated."""
-    return _combine(*results)
+def _combine_after(block: Block, n_matchable: int, *results: Removed) -> Removed:
+    """`combine`, as a task that depends on the block, so that even unjoined rows are validated."""
+    return combine(n_matchable, *results)
 
 
-def _combine(*results: Removed) -> Removed:
-    """The union of any number of results. A row gets its witness from the first that has it."""
-    positions, witnesses, distances, queries, certain = zip(Removed(), *results, strict=True)
-    distinct_positions, first = np.unique(np.concatenate(positions), return_index=True)
+def combine(n_matchable: int, *results: Removed) -> Removed:
+    """The union of any number of results. A row gets its nearest match, or its earliest witness."""
+    *arrays, queries, certain = zip(Removed(), *results, strict=True)
+    positions, witnesses, distances = map(np.concatenate, arrays)
+    best_first = np.lexsort((witnesses, np.where(witnesses < n_matchable, distances, np.inf)))
+    distinct_positions, first = np.unique(positions[best_first], return_index=True)
     return Removed(
         positions=distinct_positions,
-        witnesses=np.concatenate(witnesses)[first],
-        distances=np.concatenate(distances)[first],
+        witnesses=witnesses[best_first[first]],
+        distances=distances[best_first[first]],
         queries=sum(queries),
         certain=all(certain),
     )

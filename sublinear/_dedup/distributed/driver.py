@@ -10,17 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._dedup.engines import Task
-from sublinear._scan.protocols import Witnesses
 from sublinear._scan.streaming.passes import index_in_list
 from sublinear._scan.tuning import has_cells
 from sublinear._storage.concatenated import ConcatenatedRows
+from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.truncated_lists import greedy_on_truncated_lists
+from sublinear_kernels.structures.witnesses import Witnesses
 
 from .blocks import Future, Span, TaskSubmitter
-from .blockwise import BlockJoin
-from .lsh_join import MAX_CANDIDATES, plan_join, submit_join
+from .blockwise import BlockJoin, Removed, combine
+from .lsh_join import MAX_CANDIDATES, NearPairs, plan_join, submit_join
 
 _JOIN_FRACTION = 0.9  # of delta
 
@@ -58,7 +59,7 @@ class _Driver:
         self._stored = stored
         self._run = run
         self._task = task
-        self.witnesses = Witnesses.empty(stored.n_reference + stored.X.n)
+        self.witnesses = task.witnesses(stored.n_reference + stored.X.n, stored.n_reference)
         self.certain = True
 
     def find_witnesses(self) -> None:
@@ -112,7 +113,7 @@ class _Driver:
             undecided = self._greedy_on_near_pairs(blocks, near_pairs)
             self._decide_rest(reference + blocks, undecided)
             return
-        block_join = BlockJoin(submitter, form, task)
+        block_join = BlockJoin(submitter, form, task, self.witnesses.n_reference)
         futures = [block.future for block in blocks]
         removed = block_join.against([block.future for block in reference], futures)
         if task.within:
@@ -123,15 +124,34 @@ class _Driver:
     def _collect(self, futures: list[Future]) -> None:
         """Wait for the results of block joins, and record their witnesses."""
         for future in futures:
-            removed = future.result()
-            self.witnesses.items[removed.positions] = removed.witnesses
-            self.witnesses.distances[removed.positions] = removed.distances
-            self.certain &= removed.certain
-            self._run.count(removed.queries)
+            self._record(future.result())
+
+    def _record(self, removed: Removed) -> None:
+        """Record witnesses, except where the row has a better match."""
+        witnesses, distances, n_matchable, _ = self.witnesses
+        matched = removed.positions[self.witnesses.are_matched(removed.positions)]
+        if len(matched):
+            known = Removed(matched, witnesses[matched], distances[matched])
+            removed = combine(n_matchable, known, removed)
+        witnesses[removed.positions] = removed.witnesses
+        distances[removed.positions] = removed.distances
+        self.certain &= removed.certain
+        self._run.count(removed.queries)
+
+    def _record_matches(self, pairs: NearPairs) -> Indices:
+        """Record the nearest listed matches. Returns the rows that may have a nearer one."""
+        n_matchable = self.witnesses.n_reference
+        is_match = pairs.neighbours < n_matchable
+        matches = Removed(
+            pairs.rows[is_match], pairs.neighbours[is_match], pairs.distances[is_match]
+        )
+        self._record(combine(n_matchable, matches))
+        cut_short = pairs.truncated[pairs.last_candidates < n_matchable]
+        return cut_short[self.witnesses.distances[cut_short] > 0]
 
     def _greedy_on_near_pairs(self, blocks: list[Span], futures: list[Future]) -> NDArray[np.bool_]:
         """Run the greedy on each block's `NearPairs`. Returns a mask of the undecided positions."""
-        witnesses, distances = self.witnesses
+        witnesses, distances, *_ = self.witnesses
         n_reference = self._stored.n_reference
         n_total = len(witnesses)
         # A truncated list is padded with an extra position that is never decided. A row that finds
@@ -141,6 +161,7 @@ class _Driver:
         memo = Memo(maybe=np.ones(n_ranks, np.uint32), sure=np.zeros(n_ranks, np.uint32))
         lists = np.empty((n_total, MAX_CANDIDATES), np.int32)
         cursors = np.empty(n_total, np.int32)  # a removed row's cursor ends at its witness
+        crowded = np.zeros(n_total, bool)
         for (start, end, _), future in zip(blocks, futures, strict=True):
             pairs = future.result()
             self._run.count(pairs.queries)
@@ -160,21 +181,24 @@ class _Driver:
             is_witness = is_removed & (cursors[pairs.rows] == pairs.neighbours)
             witnesses[pairs.rows[is_witness]] = pairs.neighbours[is_witness]
             distances[pairs.rows[is_witness]] = pairs.distances[is_witness]
-        return np.concatenate([np.zeros(n_reference, bool), (memo.maybe != memo.sure)[:-1]])
+            crowded[self._record_matches(pairs)] = True
+        return crowded | np.concatenate(
+            [np.zeros(n_reference, bool), (memo.maybe != memo.sure)[:-1]]
+        )
 
     def _decide_rest(self, blocks: list[Span], undecided: NDArray[np.bool_]) -> None:
         """Decide by block joins the rows that the distributed join left undecided.
 
         The witness of such a row is its first neighbour among the known members, or else another
         undecided row. So it is enough to find those first neighbours, and then to run the greedy on
-        them and the undecided rows.
+        them and the undecided rows. A row whose match may not be the nearest counts as undecided.
         """
         if not undecided.any():
             return
         submitter = self._submitter
         task = self._task._replace(delta=(1 - _JOIN_FRACTION) * self._task.delta)
-        block_join = BlockJoin(submitter, self._stored.X.form, task)
-        witnesses, distances = self.witnesses
+        block_join = BlockJoin(submitter, self._stored.X.form, task, self.witnesses.n_reference)
+        witnesses, distances, *_ = self.witnesses
         members = (witnesses < 0) & ~undecided
         members_end = np.flatnonzero(undecided)[-1] if task.within else self._stored.n_reference
         members[members_end:] = False

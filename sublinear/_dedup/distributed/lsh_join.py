@@ -33,7 +33,7 @@ from sublinear._support.arrays import Floats, Indices, Rows, frozen
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.sorted_sets import distinct
 from sublinear_kernels.distance.metrics import BIT_HAMMING, EUCLIDEAN
-from sublinear_kernels.distance.spaces import Bits
+from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .blocks import Block, Future, Span, TaskSubmitter
 
@@ -65,6 +65,7 @@ class NearPairs(NamedTuple):
     neighbours: Indices
     distances: Floats
     truncated: Indices  # the rows that may have more than `MAX_CANDIDATES` candidates
+    last_candidates: Indices  # of those rows
     queries: int
 
 
@@ -199,6 +200,8 @@ def _with_space(family: Any, space: Any) -> Family:
     """The same family, for other rows of the same type and width."""
     if isinstance(family, IdentitySketch):
         return replace(family, space=space)
+    if isinstance(space, Dense):
+        space = space._replace(origin=family.rows.space.origin)
     return replace(family, rows=replace(family.rows, space=space))
 
 
@@ -375,10 +378,12 @@ def _verify(wrapped_options: Opaque, candidates: Candidates, *blocks: Block) -> 
             db_rows.take(db_ids[batch], axis=0, out=buffer[batch_size:][:count], mode="clip")
             distances[in_block[batch]] = source.measure(buffer_pairs[:, :count], run)
     near = distances <= options.radius
+    is_last = index_in_list(rows) == MAX_CANDIDATES - 1
     return NearPairs(
         rows=rows[near],
         neighbours=neighbours[near],
         distances=distances[near],
-        truncated=rows[index_in_list(rows) == MAX_CANDIDATES - 1],
+        truncated=rows[is_last],
+        last_candidates=neighbours[is_last],
         queries=candidates.queries + run.queries,
     )

@@ -13,10 +13,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sublinear._scan.protocols import NO_WITNESSES, Witnesses
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo
+from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 
 class Costs(NamedTuple):

@@ -185,7 +185,8 @@ class JoinEngine(ScanEngine[LSHIndex]):
             if join_ns > budget_ns:
                 return
             budget_ns = join_ns / 2 if budget_ns == math.inf else budget_ns - join_ns
-            joiner.join(entries, db_end=len(roles), n_neighbours=LIST_SIZE, work=work, run=run)
+            witnesses = self.scanner.exact.witnesses
+            joiner.join(entries, len(roles), LIST_SIZE, work, run, witnesses=witnesses)
 
             status = np.empty(len(undecided), np.uint8)
             greedy_on_truncated_lists(

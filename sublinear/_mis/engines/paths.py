@@ -68,7 +68,7 @@ class PathEngine(Engine):
             role=role,
             member_dist=member_dist,
             joined=joined,
-            witnesses=tuple(self.witnesses),
+            witnesses=(self.witnesses.items, self.witnesses.distances),
             max_evals=run.queries_left,
             long=len(network.neighbours) > _LONG_RUNNING_SIZE,
         )

@@ -163,6 +163,10 @@ class ScanEngine(Engine, Generic[Members]):
             self.memo.maybe[ranks] &= uncovered | ~unknown
         return np.flatnonzero(self.memo.maybe[ranks] & np.uint32(self.radius_mask) != 0)
 
+    def search_again(self, ids: Indices, run: Run) -> None:
+        """Search the members once more for the witnesses of some removed items."""
+        self._member_index(run).uncovered(ids, np.ones(len(ids), np.uint32), start=0, run=run)
+
     def remainder(self, member_ranks: Indices, run: Run) -> "ScanEngine[Members]":
         """Lines 16 and 17 of Algorithm 4: an engine on the later vertices that stay uncovered."""
         index = self.scanner.empty_index()

@@ -1,11 +1,12 @@
 """The LSH families that suit each metric. `docs/guarantees.md` proves each `CollisionBound`."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from sublinear._data.items.source import Source
+from sublinear._scan.quantizers import with_origin
 from sublinear._scan.rates import rates
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
@@ -161,7 +162,9 @@ def families_for(
     formula = source.metric.formula
     if formula in (metrics.EUCLIDEAN, metrics.COSINE, metrics.ANGULAR):
         rows = SourceRows.of(source, sample, renumber=True)
-        radius += max(unseen_rounding_error or 0.0, source.rounding_error)
+        if (shifted := with_origin(rows.space, sample)) is rows.space:
+            radius += max(unseen_rounding_error or 0.0, source.rounding_error)
+        rows = replace(rows, space=shifted)
         return projection_families(rows, radius, sample, run, unseen_rounding_error is None)
     if formula in (metrics.JACCARD, metrics.WEIGHTED_JACCARD) and radius < 1:
         weighted = formula == metrics.WEIGHTED_JACCARD and not isinstance(source.rows, Bits)

@@ -22,6 +22,7 @@ from sublinear_kernels.distance.spaces import RowSpace
 from sublinear_kernels.hashing import buckets, sorting
 from sublinear_kernels.hashing.candidates import Join
 from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
+from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 from .bitmaps import BitmapSearch
 from .cost_model import BitmapPlan, LSHPlan, TablePlan, Work, bucket_bits
@@ -77,19 +78,23 @@ class Joiner:
         work: Work,
         run: Run,
         table_fraction: float = 1.0,
+        witnesses: Witnesses = NO_WITNESSES,
     ) -> None:
         """List `n_neighbours` for each query point among the ascending `entries`.
 
         Only entries at positions below `db_end` can be neighbours. With a `table_fraction` below 1,
-        a join through hash tables is partial, and has no guarantee of recall.
+        a join through hash tables is partial, and has no guarantee of recall. Matches are recorded
+        in `witnesses`, and position 0 stands for them in the lists.
         """
         for start in range(0, len(entries), _BATCH_ENTRIES):
             batch = entries[start : start + _BATCH_ENTRIES]
             query_positions = batch[batch & 1 != 0] >> 1
             self.lists[query_positions] = query_positions[:, None]
-        self._join(
-            self._state(db_end, n_neighbours, NO_PARENTS), entries, work, table_fraction, run
-        )
+        state = self._state(db_end, n_neighbours, NO_PARENTS)._replace(witnesses=witnesses)
+        self._join(state, entries, work, table_fraction, run)
+        if witnesses.n_reference:
+            query_positions = entries[entries & 1 != 0] >> 1
+            self.lists[query_positions[witnesses.are_matched(self.ids[query_positions])]] = 0
 
     def union(self, ends: Indices, parents: Indices, work: Work, run: Run) -> None:
         """Merge each position `v` with its neighbours before `ends[v]`, which is at most `v`.
@@ -111,6 +116,7 @@ class Joiner:
             lists=self.lists,
             n_neighbours=n_neighbours,
             parents=parents,
+            witnesses=NO_WITNESSES,
         )
 
     def _join(

@@ -10,6 +10,7 @@ from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.protocols import Neighbours, RankIndex, Recursion, Scanner
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
+from sublinear_kernels.structures.witnesses import NO_WITNESSES
 
 from .cost_model import LSHPlan, TablePlan, Work
 from .joins import LIST_SIZE, Joiner
@@ -34,8 +35,8 @@ class HashingOptions(NamedTuple):
 class LSHScanner(Scanner["LSHIndex"]):
     """Searches among `ids`: the reference items, and then the order. Joins use positions in `ids`.
 
-    If no join ever misses the pair of an item and its witness, which is the earliest member within
-    the radius, then the greedy and the oracle give the same answers as with exact search.
+    If no join ever misses the pair of an item and its witness, then the greedy and the oracle give
+    the same answers as with exact search.
     """
 
     def __init__(
@@ -124,10 +125,16 @@ class LSHScanner(Scanner["LSHIndex"]):
         return self._positions[ids].view(np.uint32)
 
     def record_witnesses(self, removed: Indices, witnesses: Indices, run: Run) -> None:
-        """Store the witnesses of removed items, if the call wants them. Both are positions."""
-        items, distances = self.exact.witnesses
+        """Store the witnesses of removed items, if the call wants them. Both are positions.
+
+        A join has stored the matches already.
+        """
+        items, distances, *_ = self.exact.witnesses
         if not len(items):
             return
+        is_new = items[self.ids[removed]] < 0
+        removed = removed[is_new]
+        witnesses = witnesses[is_new]
         for start in range(0, len(removed), _WITNESS_BATCH):
             removed_ids = self.ids[removed[start : start + _WITNESS_BATCH]]
             witness_ids = self.ids[witnesses[start : start + _WITNESS_BATCH]]
@@ -220,6 +227,7 @@ class LSHIndex:
             work=Work(entries=len(entries), query_points=len(ids), pairs=n_pairs),
             run=run,
             table_fraction=table_fraction,
+            witnesses=self.scanner.exact.witnesses if table_fraction == 1 else NO_WITNESSES,
         )
         return positions, joiner.lists[positions, 0]
 

@@ -11,12 +11,13 @@ import numpy as np
 from sublinear._data.items.source import Source
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
-from sublinear._scan.protocols import Neighbours, Recursion, Witnesses
+from sublinear._scan.protocols import Neighbours, Recursion
 from sublinear._storage.conversion import RowForm
 from sublinear._storage.protocol import ChunkTask, Job, PartialResult
 from sublinear._support.arrays import Floats, Indices, Masks, Rows
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
+from sublinear_kernels.structures.witnesses import Witnesses
 
 from .passes import IndexFactory
 from .query_tables import COLLISION_COST, Keys, keys_for
@@ -37,7 +38,7 @@ def scanner_for(
     """The scanner for an order of `n_ranks` of the source's items."""
     is_large = n_ranks >= max(MIN_ROWS_FOR_PASSES, source.n // 4)
     if is_large and isinstance(source.space, Dense | Bits):
-        if keys := keys_for(source, float(radii[-1]), is_sample=False):
+        if keys := keys_for(source, float(radii[-1])):
             return _PassScanner(source, layout, radii, witnesses, keys)
     return InMemoryScanner(source, layout, radii, witnesses)
 

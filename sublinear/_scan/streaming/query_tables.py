@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.integers import is_64_bit_integer
 from sublinear._data.items.source import Source
 from sublinear._scan.tuning import has_cells
 from sublinear._support.arrays import Indices, Rows, frozen
@@ -18,7 +17,7 @@ from sublinear_kernels.distance import metrics
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.spaces import Bits, Dense
 from sublinear_kernels.scan import probing
-from sublinear_kernels.scan.cells import Grid, make_grid
+from sublinear_kernels.scan.cells import Grid, cell_coordinates, make_grid
 
 Words = NDArray[np.uint64]
 
@@ -39,17 +38,14 @@ class Keys(NamedTuple):
     collision_rate: float = 0.0  # the estimated fraction of unrelated pairs that share a key
 
 
-def keys_for(source: Source, radius: float, *, is_sample: bool) -> Keys | None:
+def keys_for(source: Source, radius: float) -> Keys | None:
     """The keys of an input, or None if it has none that tell most rows apart.
 
     The source may hold only a sample of the rows.
     """
     formula = source.metric.formula
     if has_cells(source, radius):
-        dtype = source.rows.query_rows.dtype  # type: ignore[union-attr]
-        if is_sample and is_64_bit_integer(dtype):  # the other rows may be rounded
-            return None
-        grid = make_grid(formula, np.array([radius]), source.rounding_error)
+        grid = make_grid(formula, np.array([radius]), rounding_error=0.0)  # only its cells are used
         return Keys(radius, np.zeros(1, np.int64), ~np.zeros(1, np.uint64), 0, grid, source.dims)
     if isinstance(source.space, Bits) and formula in (metrics.BIT_HAMMING, metrics.HAMMING):
         n_bits = radius if formula == metrics.BIT_HAMMING else radius * source.n_columns + 1e-6
@@ -102,7 +98,9 @@ class QueryTables:
             points = np.empty((len(words), keys.dims))
             embed_all(space, frozen(query_points), keys.dims, points)
             cells = np.empty((len(points), 2**keys.dims), np.uint64)
-            probing.overlapped_cells(keys.grid, points, cells)
+            probing.overlapped_cells(
+                keys.grid, cell_coordinates(space, query_points, points), cells
+            )
             cells.sort(axis=1)
             is_new = np.diff(cells, prepend=cells[:, :1] - np.uint64(1)) != 0
             query_points, _ = np.nonzero(is_new)

@@ -24,7 +24,7 @@ class StreamingScanner(Scanner[StreamingIndex]):
         self._reference = StoredReference(reference, reader) if reference else None
         self.reader = reader
         self.factory = reader.index_factory(radii, run)
-        self._keys = keys_for(reader.sample(), float(radii[-1]), is_sample=True)
+        self._keys = keys_for(reader.sample(), float(radii[-1]))
         self.radii = radii
         self.search_batch = reader.search_batch
         self.max_members = reader.max_rows

@@ -1,0 +1,147 @@
+"""Finds the nearest reference rows where the search that removed a row has not.
+
+Every index and join offers a row's neighbours to `offer_witness`, which keeps the nearest. They are
+tuned for the radius, and would be slow on a *crowded* row, which has very many neighbours among the
+reference rows. They give those up, and an exact nearest-neighbour search finishes them here.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from sublinear._data.items.source import Source
+from sublinear._data.networks.network import Network
+from sublinear._mis.engines.choice import make_engine
+from sublinear._mis.engines.engine import DedupOptions
+from sublinear._scan.index import InMemoryIndex, InMemoryScanner
+from sublinear._scan.kd_tree import empty_stack, kd_tree_of, rounding_error_of
+from sublinear._scan.layouts import FlatLayout
+from sublinear._scan.tuning import choose_quantizer, has_cells
+from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.run import Run
+from sublinear_kernels.distance.metrics import COSINE, empty_distance
+from sublinear_kernels.distance.spaces import mark_isolated
+from sublinear_kernels.scan.kd_search import find_matches
+from sublinear_kernels.structures.witnesses import Witnesses
+
+_MIN_GROUP = 128  # crowded rows that are worth an index of their own
+_SAMPLE_SIZE = 32  # reference rows, which show whether a group's ball holds most of them
+_SEARCHES_PER_THREAD = 1024  # in a k-d tree
+
+
+def without_isolated(source: Source, radius: float, *parts: Indices) -> tuple[Indices, ...]:
+    """Each list of items, less the empty rows if those have no neighbour within `radius`."""
+    if radius >= empty_distance(source.metric.formula):
+        return parts
+    isolated = np.empty(source.n, bool)
+    mark_isolated(source.rows, radius, isolated)
+    return tuple(ids[~isolated[ids]] for ids in parts) if isolated.any() else parts
+
+
+def allow(source: Source, witnesses: Witnesses, rows: Indices, allowance: int) -> None:
+    """Set the allowance of some rows. Without a prefilter, no other search would be faster."""
+    if witnesses.n_reference:
+        most = np.iinfo(witnesses.allowance.dtype).max
+        witnesses.allowance[rows] = min(allowance, most) if source.metric.prefilters else most
+
+
+def match_edges(network: Network, witnesses: Witnesses) -> None:
+    """Replace each match by the nearest, if the edges of a network are the distances."""
+    edges = np.flatnonzero(network.tails < witnesses.n_reference)
+    edges = edges[witnesses.are_matched(network.heads[edges])]
+    rows = network.heads[edges]
+    np.minimum.at(witnesses.distances, rows, network.weights[edges])
+    is_nearest = network.weights[edges] == witnesses.distances[rows]
+    witnesses.items[rows] = witnesses.n_reference
+    np.minimum.at(witnesses.items, rows[is_nearest], network.tails[edges[is_nearest]])
+
+
+def match_crowded(
+    source: Source, reference: Indices, rows: Indices, radius: float, witnesses: Witnesses, run: Run
+) -> None:
+    """Replace the match of each crowded one of `rows` by the nearest of ascending `reference`."""
+    rows = rows[witnesses.allowance[rows] < 0]
+    if len(rows) and 0 < empty_distance(source.metric.formula) <= radius:
+        (rows,) = without_isolated(source, 0.0, rows)  # the first match of an empty row is nearest
+    if not len(rows):
+        return
+    if has_cells(source, radius):
+        return _match_in_kd_tree(source, reference, rows, radius, witnesses, run)
+    index = _flat_index(source, reference, witnesses.distances[rows], run)
+    is_left = np.ones(len(rows), bool)
+    for group, ball in _groups(index, rows, radius, witnesses.distances[rows], run):
+        local_index = _flat_index(source, ball, witnesses.distances[rows[group]], run)
+        _match_in_index(local_index, rows[group], witnesses, run)
+        is_left[group] = False
+    _match_in_index(index, rows[is_left], witnesses, run)
+
+
+def _flat_index(source: Source, ids: Indices, radii: Floats, run: Run) -> InMemoryIndex:
+    """An index whose quantizer is trained on `ids`, for searches within about these radii."""
+    quantizer = choose_quantizer(source, ids, float(np.median(radii)), run, n=len(ids))
+    scanner = InMemoryScanner(source, FlatLayout(quantizer), np.array([np.inf]))
+    return scanner.fixed_index(ids, np.ones(len(ids), np.uint32), run)
+
+
+def _match_in_index(index: InMemoryIndex, rows: Indices, witnesses: Witnesses, run: Run) -> None:
+    positions, distances = index.nearest(rows, 0, index.size, run, radius=witnesses.distances[rows])
+    witnesses.items[rows] = index.ids[positions[:, 0]]
+    witnesses.distances[rows] = distances[:, 0]
+
+
+def _groups(
+    index: InMemoryIndex, rows: Indices, radius: float, bounds: Floats, run: Run
+) -> Iterator[tuple[Indices, Indices]]:
+    """Large groups of `rows`, as offsets, each with a ball of the index that holds its matches.
+
+    Each row has a reference row within its bound. In a dense cluster, codes that are trained on the
+    ball tell its rows apart, which those of the whole index do not.
+    """
+    if len(rows) < _MIN_GROUP:
+        return
+    source = index.scanner.source
+    leaders = Witnesses.empty(source.n)
+    leaders.items[rows] = rows
+    options = DedupOptions(witnesses=leaders)
+    make_engine(source, rows, np.array([radius]), run, layout=index.layout, dedup=options).grow(
+        len(rows), run
+    )
+    by_leader = np.argsort(leaders.items[rows], kind="stable")
+    ids, starts, sizes = np.unique(
+        leaders.items[rows[by_leader]], return_index=True, return_counts=True
+    )
+    sample = index.ids[:: index.size // _SAMPLE_SIZE + 1]
+    power = 2 if source.metric.formula == COSINE else 1  # its root obeys the triangle inequality
+    for k in np.flatnonzero(sizes >= _MIN_GROUP):
+        group = by_leader[starts[k] : starts[k] + sizes[k]]
+        sides = leaders.distances[rows[group]] ** (1 / power) + bounds[group] ** (1 / power)
+        reach = 1.001 * math.pow(sides.max(), power) + 1e-12  # with a margin for rounding
+        if np.median(source.measure((ids[k].repeat(len(sample)), sample), run)) > reach:
+            positions, _ = index.nearest(ids[[k]], 0, index.size, run, index.size, reach)
+            yield group, index.ids[np.sort(positions[positions >= 0])]
+
+
+def _match_in_kd_tree(
+    source: Source, reference: Indices, rows: Indices, radius: float, witnesses: Witnesses, run: Run
+) -> None:
+    ids = frozen(np.concatenate([reference, rows]))
+    tree = kd_tree_of(source, ids, run, radius)
+    query_items = tree.items[tree.items >= len(reference)]  # near points follow each other
+    error = rounding_error_of(tree, source)
+
+    def search(batch: slice) -> None:
+        run.count(
+            find_matches(
+                source.rows,
+                ids,
+                tree,
+                error,
+                query_items[batch],
+                witnesses,
+                empty_stack(),
+                run.stop,
+            )
+        )
+
+    run.split_kernel(search, len(rows), _SEARCHES_PER_THREAD)
