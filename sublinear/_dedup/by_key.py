@@ -142,7 +142,7 @@ def _match_crowded_in_small_keys(
 ) -> None:
     if witnesses.n_reference and isinstance(partition.data, Source):
         starts = partition.small_starts
-        crowded = np.flatnonzero(witnesses.allowance[partition.small_ids] < 0)
+        crowded = np.flatnonzero(witnesses.are_crowded(partition.small_ids))
         for key in np.unique(starts.searchsorted(crowded, "right") - 1):
             ids = partition.small_ids[starts[key] : starts[key + 1]]
             reference = ids[ids < witnesses.n_reference]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sublinear._data.containers.keys import factorize, factorize_objects
 from sublinear._data.items.functions import PythonFunction
@@ -10,7 +11,7 @@ from sublinear._data.items.source import Source
 from sublinear._input.keys import Keys
 from sublinear._support.arrays import Indices, frozen
 from sublinear._support.run import Run
-from sublinear_kernels.distance.spaces import JittedMetric, Precomputed, SparseRows
+from sublinear_kernels.distance.spaces import JittedMetric, Precomputed, RowSpace, SparseRows
 from sublinear_kernels.hashing.equality import hash_rows
 
 _ROWS_PER_THREAD = 8192  # that are worth hashing on it
@@ -21,15 +22,26 @@ _PLAIN_TYPES = {str, bytes, int, float}
 
 
 def without_frequent_copies(source: Source, ids: Indices, keys: Keys | None, run: Run) -> Indices:
-    """Ascending `ids` without later copies of the same key, unless no item has many."""
+    """Ascending `ids` without the later copies, of the same key, of the items that have many."""
     if isinstance(source.space, Precomputed):  # whose input is as large as any search
         return ids
     # The seed is fixed, so that the count of queries is repeatable. No guarantee rests on it.
     size = min(max(len(ids) // _SAMPLE_RATIO, _MIN_SAMPLE), len(ids))
     sample = ids[np.random.default_rng(0).choice(len(ids), size, replace=False, shuffle=False)]
-    if np.bincount(first_copies(source, sample, run, keys)).max() < _FREQUENT:
+    counts = np.bincount(first_copies(source, sample, run, keys))
+    if counts.max() < _FREQUENT:
         return ids
-    return ids[ids[first_copies(source, ids, run, keys)] == ids]
+    offsets = np.arange(len(ids))
+    if isinstance(source.space, RowSpace):  # a Bloom filter spares most rows the hash table
+        slot_mask = np.uint64(2 ** len(sample).bit_length() - 1)
+        is_repeated = np.zeros(slot_mask + 1, bool)
+        is_repeated[_hashes(source, sample[np.flatnonzero(counts > 1)], run) & slot_mask] = True
+        offsets = np.flatnonzero(
+            is_repeated[(_hashes(source, ids, run) & slot_mask).view(np.int64)]
+        )
+    return np.delete(
+        ids, offsets[offsets[first_copies(source, ids[offsets], run, keys)] != offsets]
+    )
 
 
 def first_copies(source: Source, ids: Indices, run: Run, keys: Keys | None = None) -> Indices:
@@ -44,12 +56,11 @@ def first_copies(source: Source, ids: Indices, run: Run, keys: Keys | None = Non
         values = [_contents(items[i]) or i for i in ids.tolist()]
         codes, firsts = factorize(key_codes * len(ids) + factorize_objects(values).codes)
         return firsts[codes]
-    codes, firsts = factorize(_hashes(source, ids, key_codes.view(np.uint64), run))
+    codes, firsts = factorize(_hashes(source, ids, run) + key_codes.view(np.uint64))
     firsts = firsts[codes]
     copies = np.flatnonzero(firsts != np.arange(len(ids)))
     differ = source.measure((ids[copies], ids[firsts[copies]]), run) != 0
-    if keys:
-        differ |= keys.codes[ids[copies]] != keys.codes[ids[firsts[copies]]]
+    differ |= key_codes[copies] != key_codes[firsts[copies]]
     firsts[copies[differ]] = copies[differ]
     return firsts
 
@@ -65,8 +76,7 @@ def _contents(item: Any) -> tuple[Any, ...] | None:
     return None
 
 
-def _hashes(source: Source, ids: Indices, hashes: Any, run: Run) -> Any:
-    """Mix each row into its entry of `hashes`, and return those."""
+def _hashes(source: Source, ids: Indices, run: Run) -> NDArray[np.uint64]:
     space = source.rows
     if isinstance(space, SparseRows):
         arrays = [space.indices, space.data]
@@ -76,6 +86,7 @@ def _hashes(source: Source, ids: Indices, hashes: Any, run: Run) -> Any:
         arrays = [space.query_rows.ravel()]
         starts = ids * space.query_rows.shape[1]
         ends = starts + space.query_rows.shape[1]
+    hashes = np.zeros(len(ids), np.uint64)
 
     def hash_slice(part: slice) -> None:
         for array in arrays:

@@ -24,15 +24,16 @@ from sublinear._scan.streaming.reference import REFERENCE_ID
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
+from sublinear_kernels.distance.spaces import Precomputed
 from sublinear_kernels.structures.witnesses import Witnesses
 
 from .copies import without_frequent_copies
-from .matches import allow, match_crowded, match_edges, without_isolated
+from .matches import allow, match_crowded, match_edges, match_matrix, without_isolated
 
 _MIN_PAIRS_TO_DROP_COPIES = 4096
 # A row's search gives up once its offers have cost about as much as `match_crowded` would.
 _ALLOWANCE = 32
-_PAIRS_PER_OFFER = 4096  # of a flat index
+_REFERENCE_ROWS_PER_OFFER = 8192
 _OFFERS_PER_SETUP = 4  # for each reference row: the cost of indexing it anew
 
 
@@ -107,7 +108,12 @@ class Subset(NamedTuple):
 def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     """Every item's witness, and whether the result is guaranteed to be the sequential greedy's."""
     witnesses = task.witnesses(corpus.n_reference + corpus.rows.n, corpus.n_reference)
-    certain = record_witnesses(Subset.whole(corpus, task, run), task, witnesses, run)
+    subset = Subset.whole(corpus, task, run)
+    if isinstance(corpus.data, Source) and isinstance(corpus.data.space, Precomputed):
+        certain = record_witnesses(subset, task, witnesses._replace(n_reference=0), run)
+        match_matrix(corpus.data.space, witnesses, run)
+    else:
+        certain = record_witnesses(subset, task, witnesses, run)
     fill_in_distances(corpus, witnesses, run)
     return witnesses, certain
 
@@ -119,13 +125,13 @@ def record_witnesses(subset: Subset, task: Task, witnesses: Witnesses, run: Run)
     if not len(rows):
         return True
     if isinstance(data, Source):
-        allow(data, witnesses, rows, _ALLOWANCE + len(reference) // _PAIRS_PER_OFFER)
+        allow(data, witnesses, rows, _ALLOWANCE + len(reference) // _REFERENCE_ROWS_PER_OFFER)
     engine = subset.engine(task, witnesses, run)
     engine.grow(engine.n, run)
     hashed = isinstance(engine, JoinEngine) and engine.scanner.joiner is not None
     if isinstance(data, Source) and witnesses.n_reference:
         assert isinstance(engine, ScanEngine)
-        crowded = rows[witnesses.allowance[rows] < 0]
+        crowded = rows[witnesses.are_crowded(rows)]
         allowance = _OFFERS_PER_SETUP * len(reference) // max(len(crowded), 1)
         if len(crowded) and allowance > 2 * _ALLOWANCE and not hashed:
             allow(data, witnesses, crowded, allowance)

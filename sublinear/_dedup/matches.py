@@ -5,7 +5,6 @@ tuned for the radius, and would be slow on a *crowded* row, which has very many 
 reference rows. They give those up, and an exact nearest-neighbour search finishes them here.
 """
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,13 +20,15 @@ from sublinear._scan.tuning import choose_quantizer, has_cells
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance.metrics import COSINE, empty_distance
-from sublinear_kernels.distance.spaces import mark_isolated
+from sublinear_kernels.distance.spaces import Precomputed, mark_isolated
 from sublinear_kernels.scan.kd_search import find_matches
 from sublinear_kernels.structures.witnesses import Witnesses
 
 _MIN_GROUP = 128  # crowded rows that are worth an index of their own
+_LARGE_GROUP = 4096  # even if that holds most reference rows
 _SAMPLE_SIZE = 32  # reference rows, which show whether a group's ball holds most of them
 _SEARCHES_PER_THREAD = 1024  # in a k-d tree
+_BATCH_ENTRIES = 2**16  # of a matrix, which fit in the cache
 
 
 def without_isolated(source: Source, radius: float, *parts: Indices) -> tuple[Indices, ...]:
@@ -57,29 +58,48 @@ def match_edges(network: Network, witnesses: Witnesses) -> None:
     np.minimum.at(witnesses.items, rows[is_nearest], network.tails[edges[is_nearest]])
 
 
+def match_matrix(space: Precomputed, witnesses: Witnesses, run: Run) -> None:
+    """Replace each match by the nearest, if a dense matrix holds the distances."""
+    n_reference = witnesses.n_reference
+    rows = np.flatnonzero(witnesses.are_matched(np.arange(space.n)))
+    values = space.values.view(np.float16) if space.values.dtype == np.uint16 else space.values
+    for batch in np.array_split(rows, len(rows) * n_reference // _BATCH_ENTRIES + 1):
+        if len(batch):
+            distances = np.maximum(
+                values.reshape(-1, space.n)[batch - n_reference, :n_reference], 0
+            )
+            witnesses.items[batch] = distances.argmin(axis=1)
+            witnesses.distances[batch] = distances.min(axis=1)
+            run.count(distances.size)
+
+
 def match_crowded(
     source: Source, reference: Indices, rows: Indices, radius: float, witnesses: Witnesses, run: Run
 ) -> None:
     """Replace the match of each crowded one of `rows` by the nearest of ascending `reference`."""
-    rows = rows[witnesses.allowance[rows] < 0]
+    rows = rows[witnesses.are_crowded(rows)]
     if len(rows) and 0 < empty_distance(source.metric.formula) <= radius:
         (rows,) = without_isolated(source, 0.0, rows)  # the first match of an empty row is nearest
     if not len(rows):
         return
     if has_cells(source, radius):
         return _match_in_kd_tree(source, reference, rows, radius, witnesses, run)
-    index = _flat_index(source, reference, witnesses.distances[rows], run)
+    index = _flat_index(source, reference, rows, witnesses, run)
     is_left = np.ones(len(rows), bool)
     for group, ball in _groups(index, rows, radius, witnesses.distances[rows], run):
-        local_index = _flat_index(source, ball, witnesses.distances[rows[group]], run)
+        local_index = _flat_index(source, ball, rows[group], witnesses, run)
         _match_in_index(local_index, rows[group], witnesses, run)
         is_left[group] = False
     _match_in_index(index, rows[is_left], witnesses, run)
 
 
-def _flat_index(source: Source, ids: Indices, radii: Floats, run: Run) -> InMemoryIndex:
-    """An index whose quantizer is trained on `ids`, for searches within about these radii."""
-    quantizer = choose_quantizer(source, ids, float(np.median(radii)), run, n=len(ids))
+def _flat_index(
+    source: Source, ids: Indices, rows: Indices, witnesses: Witnesses, run: Run
+) -> InMemoryIndex:
+    """An index of `ids`, whose codes are trained on some rows and on their matches so far."""
+    sample = np.union1d(rows, witnesses.items[rows])
+    radius = float(np.median(witnesses.distances[rows]))
+    quantizer = choose_quantizer(source, sample, radius, run, n=len(ids))
     scanner = InMemoryScanner(source, FlatLayout(quantizer), np.array([np.inf]))
     return scanner.fixed_index(ids, np.ones(len(ids), np.uint32), run)
 
@@ -96,7 +116,7 @@ def _groups(
     """Large groups of `rows`, as offsets, each with a ball of the index that holds its matches.
 
     Each row has a reference row within its bound. In a dense cluster, codes that are trained on the
-    ball tell its rows apart, which those of the whole index do not.
+    group tell its rows apart, which those of the whole index do not.
     """
     if len(rows) < _MIN_GROUP:
         return
@@ -104,9 +124,8 @@ def _groups(
     leaders = Witnesses.empty(source.n)
     leaders.items[rows] = rows
     options = DedupOptions(witnesses=leaders)
-    make_engine(source, rows, np.array([radius]), run, layout=index.layout, dedup=options).grow(
-        len(rows), run
-    )
+    engine = make_engine(source, rows, np.array([radius]), run, layout=index.layout, dedup=options)
+    engine.grow(len(rows), run)
     by_leader = np.argsort(leaders.items[rows], kind="stable")
     ids, starts, sizes = np.unique(
         leaders.items[rows[by_leader]], return_index=True, return_counts=True
@@ -116,8 +135,9 @@ def _groups(
     for k in np.flatnonzero(sizes >= _MIN_GROUP):
         group = by_leader[starts[k] : starts[k] + sizes[k]]
         sides = leaders.distances[rows[group]] ** (1 / power) + bounds[group] ** (1 / power)
-        reach = 1.001 * math.pow(sides.max(), power) + 1e-12  # with a margin for rounding
-        if np.median(source.measure((ids[k].repeat(len(sample)), sample), run)) > reach:
+        reach = 1.001 * sides.max() ** power + 1e-12  # with a margin for rounding
+        typical = np.median(source.measure((ids[k].repeat(len(sample)), sample), run))
+        if typical > reach or _LARGE_GROUP <= sizes[k] < len(rows):
             positions, _ = index.nearest(ids[[k]], 0, index.size, run, index.size, reach)
             yield group, index.ids[np.sort(positions[positions >= 0])]
 

@@ -10,6 +10,9 @@ import numpy as np
 
 from sublinear_kernels.compiler.jit import Array, inline
 
+CROWDED = -(2**30)  # the allowance of an item whose search has given up
+_PAIRS_PER_OFFER = 512  # of a flat index, which cost about as much
+
 
 class Witnesses(NamedTuple):
     """For each item, its witness so far or -1, and the distance between them."""
@@ -18,8 +21,8 @@ class Witnesses(NamedTuple):
     distances: Array
     # The items below this are reference rows. With 0, they count as members, and the first will do.
     n_reference: int
-    # By item: how many more reference rows a search may offer it. Below 0 the item is *crowded*:
-    # the search has given up, and the match may not be the nearest.
+    # By item: how many more reference rows a search may offer it, beyond one for each
+    # `_PAIRS_PER_OFFER` positions. If it is `CROWDED`, the match may not be the nearest.
     allowance: Array
 
     @classmethod
@@ -32,6 +35,10 @@ class Witnesses(NamedTuple):
         """Which of these items have a match."""
         items = self.items[ids]
         return np.asarray((items >= 0) & (items < self.n_reference))
+
+    def are_crowded(self, ids: Array) -> Array:
+        """Which of these items' searches have given up."""
+        return np.asarray(self.allowance[ids] == CROWDED)
 
 
 NO_WITNESSES = Witnesses.empty(0)
@@ -65,6 +72,7 @@ def offer_witness(witnesses: Witnesses, item: int, candidate: int, pos: int, dis
     if candidate >= witnesses.n_reference:
         return pos
     witnesses.allowance[item] -= 1
-    if witnesses.allowance[item] < 0:
+    if witnesses.allowance[item] + pos // _PAIRS_PER_OFFER < 0:
+        witnesses.allowance[item] = CROWDED
         return 0
     return pos if dist == 0 else witnesses.n_reference
