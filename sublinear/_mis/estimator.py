@@ -25,6 +25,7 @@ _ALWAYS_EXACT = 1024  # vertices
 _MIN_ALPHA_FRACTION = 1e-6  # of delta; with less alpha left, no more samples are drawn
 _MAX_BAND_RATIO = 12.0  # the largest ratio of two sizes whose radii use the same prefix and samples
 _PREFIX_BUDGET_FRACTION = 0.3  # of a query budget, for a prefix that cannot reach the end
+_MAX_DRAWS_PER_RANK = 2  # a larger sample would cost more than asking about each rank once
 _MAX_UNDECIDED_RATIO = 0.04  # see `_nearly_decided`
 
 
@@ -200,6 +201,9 @@ class Estimator:
         sample = np.empty(0, np.int64)
         while plans:
             n_new = max(plan.n_draws for plan in plans.values()) - len(sample)
+            if len(sample) + n_new > _MAX_DRAWS_PER_RANK * (engine.n - engine.prefix):
+                self._decide_all(engine, list(plans))
+                break
             sample = np.append(sample, self.rng.integers(engine.prefix, engine.n, max(n_new, 0)))
             with self.run.capped(max_queries - (self.run.queries - queries_before)):
                 self._resolve(engine, sample, plans)
@@ -211,6 +215,15 @@ class Estimator:
             plans = {size: plan for size, plan in plans.items() if plan.n_draws}
         for size in draws_before:
             size.may_sample &= self._has_alpha_left(size)
+
+    def _decide_all(self, engine: Engine, sizes: list[SizeEstimate]) -> None:
+        """Ask the oracle about all later ranks, as a tiny eps needs if the prefix cannot grow."""
+        ranks = np.arange(engine.prefix, engine.n)
+        asked = np.full(len(ranks), sum(size.bit for size in sizes), np.uint32)
+        engine.resolve(ranks, asked, self.run)
+        for size in sizes:
+            _narrow_by_memo(engine, size)
+            size.may_sample = False
 
     def _after_batch(self, engine: Engine, size: SizeEstimate, plan: Plan) -> Plan:
         """Narrow `size` by the sample so far. Returns a plan with more draws, or none to stop."""

@@ -270,6 +270,21 @@ def test_graphs(seed):
     assert result.to_frame("pandas")["node"].tolist() == list(graph)
 
 
+@pytest.mark.parametrize("seed", range(30))
+def test_a_path_is_added_up_from_either_end(seed):
+    """Rounding decides these paths, as with 0.1 + 0.2 + 0.2 + 0.1 <= 0.6 < 0.1 + 0.2 + 0.3."""
+    rng = np.random.default_rng(seed)
+    graph = nx.to_scipy_sparse_array(nx.gnm_random_graph(150, 170, seed), dtype=float)
+    graph = sparse.triu(graph, format="csr")
+    graph.data = rng.integers(4, size=graph.nnz) / 10
+    distances = dijkstra(graph, directed=False)
+    keys = rng.integers(8, size=150)
+    for radius in 0.3, 0.6, 0.7:
+        result = sl.cluster_duplicates(graph, radius, "shortest_path", by=keys)
+        adjacent = (distances <= radius) & (keys[:, None] == keys)
+        assert np.array_equal(result.cluster, naive_dedup.clusters(adjacent))
+
+
 def test_a_split_by_cluster_has_no_leaks_and_one_by_representative_does():
     X = np.random.default_rng(0).random((3000, 2))
 

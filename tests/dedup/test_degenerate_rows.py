@@ -108,7 +108,9 @@ def test_points_far_from_the_origin(dims, side, offset):
     assert result.queries < 3 * expected.queries
 
 
-@pytest.mark.parametrize("offset", [FAR_OFFSETS[0], pytest.param(FAR_OFFSETS[2], marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "offset", [FAR_OFFSETS[0], pytest.param(FAR_OFFSETS[2], marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "hamming"])
 def test_many_columns_far_from_the_origin(metric, offset):
     X = moved(np.random.default_rng(0).integers(40, size=(999, 8)), offset)

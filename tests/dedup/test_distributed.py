@@ -15,6 +15,7 @@ import sublinear as sl
 from dedup.naive_dedup import assert_equal
 from dedup.planted import planted
 from dedup.route_checks import counting_calls, deduplicate_exactly
+from dedup.test_matches import clustered
 from dedup.test_recall import assert_is_valid
 from samples import radius_for, rows_for
 from storage.test_files import write_dataset
@@ -124,9 +125,9 @@ def test_an_estimate_on_a_long_chain_becomes_the_exact_count(client):
 
 @pytest.mark.parametrize("metric", ["cosine", "euclidean", "jaccard", "bit_hamming"])
 def test_a_join_of_clustered_rows_and_copies(metric, client):
-    clustered = rows_for(metric, 9000, 96, np.random.default_rng(0))
+    in_clusters = rows_for(metric, 9000, 96, np.random.default_rng(0))
     copies = rows_for(metric, 100, 96, np.random.default_rng(1)).repeat(15, axis=0)
-    rows = np.vstack([clustered, copies])
+    rows = np.vstack([in_clusters, copies])
     radius = radius_for(naive.distances(rows[:1500], metric), 0.0002 + 1 / 1500)
     scores = np.random.default_rng(2).integers(50, size=len(rows))
     reference = rows[::5][::-1] * 1
@@ -138,6 +139,17 @@ def test_a_join_of_clustered_rows_and_copies(metric, client):
         with expect_distributed_joins(1, force=True):
             result = sl.deduplicate(lazy(rows), radius, metric, rng=0, **options)
         assert_equal(result, deduplicate_exactly(rows, radius, metric, **options))
+
+
+@pytest.mark.parametrize("n_joins", [0, 1])
+def test_the_nearest_match_among_more_than_a_list_holds(n_joins, client):
+    rows = clustered("euclidean", 32, [500] + [8] * 400 + [1] * 6000, np.random.default_rng(0))
+    reference, rows = np.split(rows, [5000])
+    for within in False, True:
+        options = {"against": reference, "within": within}
+        with expect_distributed_joins(n_joins, force=bool(n_joins)):
+            result = sl.deduplicate(lazy(rows), 12, rng=0, memory="2 MB", **options)
+        assert_equal(result, deduplicate_exactly(rows, 12, **options))
 
 
 @pytest.mark.parametrize("step", [0.9, 0.15, 0.02])

@@ -224,3 +224,12 @@ def test_results_pickle_and_have_a_short_repr():
         assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
         assert "\n" not in repr(result)
         assert len(repr(result)) < 110
+
+
+def test_a_tiny_eps_draws_no_more_than_there_are_vertices():
+    """The budget seems too small for the greedy, and a vertex that is drawn again costs none."""
+    n = 20_000
+    graph = sparse.random_array((n, n), density=5 / n, rng=np.random.default_rng(0), format="csr")
+    result = sl.estimate_mis(graph, eps=1e-9, max_queries=2 * n, rng=0)
+    assert result.lower == result.upper == len(sl.greedy_mis(graph, order=result.order))
+    assert 0 < result.samples < 4 * n

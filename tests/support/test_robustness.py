@@ -2,6 +2,7 @@
 
 import multiprocessing
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numba
@@ -12,6 +13,7 @@ import samples
 import sublinear as sl
 from samples import Interrupter, python
 from sublinear._support.permutations import permutation
+from sublinear._support.run import Run
 
 X = np.random.default_rng(0).random((30_000, 8))
 
@@ -134,3 +136,25 @@ except RuntimeError as error:
     print(error)
 """
     assert "NUMBA_DISABLE_JIT" in python(code, NUMBA_DISABLE_JIT="1")
+
+
+@pytest.mark.parametrize("has_started", [True, False])
+def test_ctrl_c_at_the_start_of_a_thread_leaves_none(has_started, monkeypatch):
+    def interrupt(thread, start=threading.Thread.start):
+        if has_started:
+            start(thread)
+        raise KeyboardInterrupt
+
+    n_threads = threading.active_count()
+    monkeypatch.setattr(threading.Thread, "start", interrupt)
+    with pytest.raises(KeyboardInterrupt), Run(2) as run:
+        run.map(time.sleep, [0.2], long=True)
+    assert threading.active_count() == n_threads
+
+
+def test_the_number_of_workers(monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 3)
+    monkeypatch.setattr("os.cpu_count", lambda: 16)
+    assert [Run(workers).workers for workers in (None, -1, 5, 10**30)] == [3, 3, 5, 64]
+    monkeypatch.delattr("joblib.cpu_count")  # a small call does not ask
+    assert sl.deduplicate([0, 1, 5], 2).kept.tolist() == [0, 2]

@@ -16,6 +16,7 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import lowest_bit, popcount, stopped
 from sublinear_kernels.compiler.jit import Array, inline
+from sublinear_kernels.distance.metrics import empty_distance
 from sublinear_kernels.distance.spaces import (
     Space,
     distance,
@@ -120,6 +121,7 @@ def _refine(
     witnessed = len(requests.witnesses.items) > 0
     need_exact = nearest or witnessed
     original_end = requests.end[q]
+    is_empty = nearest and is_isolated(space, requests.ids[q], 0.0)
     # Keep the lanes within the request's range. The second mask also clears the bits of `q`.
     lanes = passed & (-1 << max(requests.start[q] - block_start, 0))
     lanes &= ~(-1 << min(requests.end[q] - block_start, BLOCK_SIZE))
@@ -136,9 +138,11 @@ def _refine(
             n_measured += 1  # or the count would depend on the timing of other threads
             continue
         if not (nearest and requests.ids[q] == index.ids[pos]):
-            dist = _distance_or_bound(
-                space, requests.ids[q], index.ids[pos], radii, radius, need_exact
-            )
+            dist = empty_distance(space.metric)
+            if not is_empty:
+                dist = _distance_or_bound(
+                    space, requests.ids[q], index.ids[pos], radii, radius, need_exact
+                )
             n_measured += 1
         if dist > radius and not has_witness(requests, q):  # else it uses up some allowance
             continue
