@@ -182,6 +182,44 @@ def test_awkward_input(table, sized, name):
     )
 
 
+def half_in_a_cluster(n, spread):
+    """Rows of which every other one lies within about `spread` of one point."""
+    X = gaussian(n)
+    X[::2] = X[0] + spread * X[::2]
+    return X
+
+
+# For each input: a function that makes its rows, and the radius under the cosine distance.
+LEAKS = {
+    "sentences": (lambda n: real_data.sentences()[:n], 0.1),
+    "sentences at a wide radius": (lambda n: real_data.sentences()[:n], 0.35),
+    "copies of one row": (lambda n: half_in_a_cluster(n, 0), 0.05),
+    "near copies of one row": (lambda n: half_in_a_cluster(n, 0.02), 0.05),
+}
+
+
+@pytest.mark.parametrize("name", LEAKS)
+def test_the_nearest_match(table, sized, name):
+    """The peer is an exact count of the leaks, which stops at each row's first match."""
+    make, radius = LEAKS[name]
+    rows = np.random.default_rng(0).permutation(make(sized(60_000, 300_000)))
+    X, reference = np.split(rows, [len(rows) // 5])
+    X = X + 1e-3 * X.std() * gaussian(*X.shape)  # an exact copy would end its search early
+    options = {"against": reference, "within": False, "delta": 1e-6, "rng": 0}
+    (result, seconds), (count, count_seconds) = table.time_interleaved(
+        partial(sl.deduplicate, X, radius, "cosine", **options),
+        partial(sl.estimate_duplicates, X, radius, "cosine", eps=1e-9, **options),
+        rounds=3,
+    )
+    assert count.lower == len(result.removed) == count.upper
+    leaks = result.removed[:200]
+    cosines = peers.normalised(X[leaks]) @ peers.normalised(reference).T
+    assert np.allclose(result.distance[leaks], 1 - cosines.max(axis=1), atol=1e-5)
+    work = f"{len(X):,} rows against {len(reference):,}, {name}: {len(result.removed):,} leaks"
+    goal = None if name.startswith("near") else 1 / 1.5
+    table.row(work, seconds, peer="any match", peer_seconds=count_seconds, goal=goal)
+
+
 @pytest.mark.parametrize("name", ["sentences", "hashes", "molecules"])
 def test_memory(table, sized, name):
     X, radius, metric = {

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial import KDTree
 
 import naive
 import sublinear as sl
@@ -139,9 +140,13 @@ def test_adding_a_batch_equals_one_call_on_all_rows(dims):
     new = sl.deduplicate(X[20_000:], radius, against=X[old.kept])
     assert np.array_equal(whole.mask, np.append(old.mask, new.mask))
     assert not new.mask.all()
-    representative = np.where(new.match >= 0, old.kept[new.match], 20_000 + new.representative)
-    assert np.array_equal(whole.representative[20_000:], representative)
-    assert np.array_equal(whole.distance[20_000:], new.distance)
+    matched = new.match >= 0
+    assert np.array_equal(matched, whole.representative[20_000:] < 20_000)
+    representative = 20_000 + new.representative[~matched]
+    assert np.array_equal(whole.representative[20_000:][~matched], representative)
+    assert np.array_equal(whole.distance[20_000:][~matched], new.distance[~matched])
+    _, nearest = KDTree(X[old.kept]).query(X[20_000:][matched])
+    assert np.array_equal(new.match[matched], nearest)
 
 
 def test_keep_random_uses_the_order_of_greedy_mis():
