@@ -98,7 +98,7 @@ def _flat_index(
 ) -> InMemoryIndex:
     """An index of `ids`, whose codes are trained on some rows and on their matches so far."""
     sample = np.union1d(rows, witnesses.items[rows])
-    radius = float(np.median(witnesses.distances[rows]))
+    radius = float(np.quantile(witnesses.distances[rows], 0.5, method="lower"))
     quantizer = choose_quantizer(source, sample, radius, run, n=len(ids))
     scanner = InMemoryScanner(source, FlatLayout(quantizer), np.array([np.inf]))
     return scanner.fixed_index(ids, np.ones(len(ids), np.uint32), run)
@@ -134,10 +134,11 @@ def _groups(
     power = 2 if source.metric.formula == COSINE else 1  # its root obeys the triangle inequality
     for k in np.flatnonzero(sizes >= _MIN_GROUP):
         group = by_leader[starts[k] : starts[k] + sizes[k]]
-        sides = leaders.distances[rows[group]] ** (1 / power) + bounds[group] ** (1 / power)
-        reach = 1.001 * sides.max() ** power + 1e-12  # with a margin for rounding
-        typical = np.median(source.measure((ids[k].repeat(len(sample)), sample), run))
-        if typical > reach or _LARGE_GROUP <= sizes[k] < len(rows):
+        with np.errstate(over="ignore"):
+            sides = leaders.distances[rows[group]] ** (1 / power) + bounds[group] ** (1 / power)
+            reach = 1.001 * sides.max() ** power + 1e-12  # with a margin for rounding
+        is_outside = source.measure((ids[k].repeat(len(sample)), sample), run) > reach
+        if is_outside.mean() > 0.5 or _LARGE_GROUP <= sizes[k] < len(rows):
             positions, _ = index.nearest(ids[[k]], 0, index.size, run, index.size, reach)
             yield group, index.ids[np.sort(positions[positions >= 0])]
 
