@@ -91,9 +91,8 @@ def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witness
             certain &= record_witnesses(subset, task, witnesses, run)
             continue
         # A copy has its own item numbers, and a search of a graph also reaches other keys' nodes.
-        own = task.witnesses(
-            len(ids) if is_copy else len(witnesses.items), is_copy * subset.n_reference
-        )
+        n_items = len(ids) if is_copy else len(witnesses.items)
+        own = task.witnesses(n_items, subset.n_reference if is_copy else 0)
         certain &= record_witnesses(subset, task, own, run)
         removed = np.flatnonzero(own.items[subset.ids] >= 0)
         items = own.items[subset.ids[removed]]

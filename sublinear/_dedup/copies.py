@@ -36,12 +36,9 @@ def without_frequent_copies(source: Source, ids: Indices, keys: Keys | None, run
         slot_mask = np.uint64(2 ** len(sample).bit_length() - 1)
         is_repeated = np.zeros(slot_mask + 1, bool)
         is_repeated[_hashes(source, sample[np.flatnonzero(counts > 1)], run) & slot_mask] = True
-        offsets = np.flatnonzero(
-            is_repeated[(_hashes(source, ids, run) & slot_mask).view(np.int64)]
-        )
-    return np.delete(
-        ids, offsets[offsets[first_copies(source, ids[offsets], run, keys)] != offsets]
-    )
+        offsets = offsets[is_repeated[_hashes(source, ids, run) & slot_mask]]
+    firsts = offsets[first_copies(source, ids[offsets], run, keys)]
+    return np.delete(ids, offsets[firsts != offsets])
 
 
 def first_copies(source: Source, ids: Indices, run: Run, keys: Keys | None = None) -> Indices:

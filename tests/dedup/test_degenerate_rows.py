@@ -7,7 +7,7 @@ from scipy import sparse
 import naive
 import sublinear as sl
 from dedup import naive_dedup
-from dedup.route_checks import expect_joins
+from dedup.route_checks import expect_inverted, expect_joins
 from samples import members
 from sublinear._data.items.source import as_source
 from sublinear._scan.index import InMemoryScanner
@@ -50,6 +50,18 @@ def test_empty_rows_have_no_neighbours_and_cost_no_search(metric, form):
     size = sl.estimate_mis(sl.radius_graph(X, 0.2, metric), eps=1e-9, rng=0)
     assert size.lower == n - 1
     assert all(result.queries < 5 * n for result in [*results, clusters, *counts, size])
+
+
+def test_the_inverted_index_serves_rows_of_which_most_are_empty():
+    sets = sparse.random_array((5000, 10**6), density=2e-5, rng=np.random.default_rng(0))
+    X = sparse.vstack([sparse.csr_array((20_000, 10**6)), sets, sets], format="csr")
+    with expect_inverted(force=None):
+        assert sl.deduplicate(X, 0.2, "jaccard").removed.tolist() == list(range(25_000, 30_000))
+
+
+def test_a_forest_links_empty_sets_at_a_cost():
+    sets = np.zeros((200, 40), bool)
+    assert sl.steiner_forest(sets, np.arange(200).reshape(-1, 2), metric="jaccard").cost == 100
 
 
 @pytest.mark.parametrize(("metric", "radius"), [("cosine", 1.0), ("angular", np.pi / 2)])

@@ -124,7 +124,7 @@ def test_a_jaccard_distance_of_three_tenths_is_within_radius_0_3(copies):
 @pytest.mark.filterwarnings("ignore:radius .* looks like a similarity")
 def test_rows_of_zeros():
     zeros = np.zeros((100, 16), np.uint8)
-    assert len(sl.greedy_mis(sl.radius_graph(zeros, 0, "bit_jaccard"))) == 1
+    assert len(sl.greedy_mis(sl.radius_graph(zeros, 0.999, "bit_jaccard"))) == 100
     assert len(sl.greedy_mis(sl.radius_graph(zeros, 0.999, "cosine"))) == 100
     assert len(sl.greedy_mis(sl.radius_graph(zeros, 1, "cosine"))) == 1
 

@@ -218,8 +218,7 @@ def test_estimates_and_the_oracle_on_text(sets):
 @pytest.mark.filterwarnings("ignore:texts has no word")
 def test_no_rows_one_row_and_only_empty_rows(sets, metric, force, monkeypatch):
     monkeypatch.setattr(tuning, "FORCE_INVERTED", force)
-    n_empty_kept = 1 if metric == "jaccard" else 500
-    for texts, n_kept in ([], 0), (["a b"], 1), ([""] * 500, n_empty_kept):
+    for texts, n_kept in ([], 0), (["a b"], 1), ([""] * 500, 500):
         X = sl.shingles(texts)
         for against in None, sets[:0], sets[:3000]:
             assert len(sl.deduplicate(X, 0.3, metric, against=against).kept) == n_kept

@@ -161,7 +161,7 @@ class _Driver:
         memo = Memo(maybe=np.ones(n_ranks, np.uint32), sure=np.zeros(n_ranks, np.uint32))
         lists = np.empty((n_total, MAX_CANDIDATES), np.int32)
         cursors = np.empty(n_total, np.int32)  # a removed row's cursor ends at its witness
-        crowded = np.zeros(n_total, bool)
+        undecided = np.zeros(n_total, bool)
         for (start, end, _), future in zip(blocks, futures, strict=True):
             pairs = future.result()
             self._run.count(pairs.queries)
@@ -181,10 +181,9 @@ class _Driver:
             is_witness = is_removed & (cursors[pairs.rows] == pairs.neighbours)
             witnesses[pairs.rows[is_witness]] = pairs.neighbours[is_witness]
             distances[pairs.rows[is_witness]] = pairs.distances[is_witness]
-            crowded[self._record_matches(pairs)] = True
-        return crowded | np.concatenate(
-            [np.zeros(n_reference, bool), (memo.maybe != memo.sure)[:-1]]
-        )
+            undecided[self._record_matches(pairs)] = True
+        undecided[n_reference:] |= (memo.maybe != memo.sure)[:-1]
+        return undecided
 
     def _decide_rest(self, blocks: list[Span], undecided: NDArray[np.bool_]) -> None:
         """Decide by block joins the rows that the distributed join left undecided.
