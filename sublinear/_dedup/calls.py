@@ -86,11 +86,11 @@ def deduplicate(
         Accept some missed duplicates for speed, in place of `delta`. Any given pair within the
         radius is found with at least this probability, so both its rows stay with probability at
         most ``1 - recall``. Closer pairs are missed far more rarely. Every removed row still has a
-        kept row or a reference row within the radius, though not always the same one.
+        kept row or a reference row within the radius, though not always the earliest or nearest.
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     memory : int or str, default="256 MiB"
         The working memory for stored rows, in bytes or as text such as "2 GB". On a Dask cluster,
         that of one task.
@@ -246,7 +246,7 @@ def estimate_duplicates(
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     memory : int or str, default="256 MiB"
         The working memory for stored rows, in bytes or as text such as "2 GB".
     temp_dir : path, optional
@@ -366,7 +366,7 @@ def cluster_duplicates(
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     memory : int or str, default="256 MiB"
         The working memory for stored rows, in bytes or as text such as "2 GB".
     temp_dir : path, optional

@@ -79,7 +79,8 @@ class Route:
         `delta` is the error probability of sampling. The task's own `delta` is that of hashing.
         """
         stored = self._stored
-        task = self._task = self._task._replace(nearest=False)
+        self._task = self._task._replace(nearest=False)
+        task = self._task
         run = self._run
         if self._corpus.keys:
             return estimate_by_key(self._materialise(), task, eps, delta, run)

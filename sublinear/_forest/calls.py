@@ -66,7 +66,7 @@ def steiner_forest(
         inequality, so "cosine" is refused in favour of "angular". By default, "shortest_path" for
         a graph object, and otherwise "euclidean".
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     batched : bool, default=False
         Whether a callable `metric` takes two batches of items, and returns a distance for each
         position.
@@ -172,7 +172,7 @@ def estimate_steiner_forest(
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     build : bool, optional
         Whether to build a forest. By default, one is built where that is cheaper.
     max_queries : int, optional

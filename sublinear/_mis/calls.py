@@ -126,7 +126,7 @@ def estimate_mis(
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     max_queries : int, optional
         Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
         result is then marked as not converged.
@@ -198,7 +198,7 @@ def greedy_mis(
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     memory : int or str, optional
         The working memory for stored rows, in bytes or as text such as "2 GB". By default, that of
         the graph.
@@ -249,7 +249,7 @@ class MISOracle:
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     memory : int or str, optional
         The working memory for stored rows, in bytes or as text such as "2 GB". By default, that of
         the graph.

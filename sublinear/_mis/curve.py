@@ -148,7 +148,7 @@ def mis_curve(
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     max_queries : int, optional
         Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
         result is then marked as not converged.

@@ -15,6 +15,7 @@ from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear._support.warning import warn
 from sublinear_kernels.hashing.shingles import (
+    MAX_SIZE,
     MAX_UNSORTED,
     N_COLUMNS,
     hash_shingles,
@@ -53,8 +54,8 @@ def shingles(
         or a text column from `open_rows`. It is read in batches. Composed and decomposed accents
         count as the same. A missing text is an error.
     size : int, default=3
-        The number of units in a shingle. A text with fewer units is one shingle, and a text with
-        none gives an empty row, with a warning.
+        The number of units in a shingle, at most 65,536 unless no text is longer. A text with
+        fewer units is one shingle, and a text with none gives an empty row, with a warning.
     unit : {"word", "char"}, default="word"
         A word is a run of letters, digits and underscores, as ``re.findall(r"\w+", text)`` finds
         them, with any combining marks. A character is any code point, white space included. Use
@@ -62,7 +63,7 @@ def shingles(
     lowercase : bool, default=True
         Whether to ignore letter case, as `str.casefold` does.
     workers : int, optional
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
 
     Returns
     -------
@@ -102,7 +103,7 @@ def shingles(
         return utf8, len(batch)
 
     def shingle(encoded: tuple[bytearray, int]) -> tuple[Indices, Indices]:
-        return _shingle_batch(*encoded, size=size, by_word=unit == "word", lowercase=lowercase)
+        return _shingle_batch(*encoded, size, by_word=unit == "word", lowercase=lowercase, run=run)
 
     with Run(workers) as run:
         shingle(encode([]))  # compiles the kernels on this thread, which Ctrl-C can reach
@@ -124,7 +125,7 @@ def shingles(
 
 
 def _shingle_batch(
-    utf8: bytearray, n_texts: int, size: int, by_word: bool, lowercase: bool
+    utf8: bytearray, n_texts: int, size: int, by_word: bool, lowercase: bool, run: Run
 ) -> tuple[Indices, Indices]:
     """How many different shingles each text has, and their ascending hashes."""
     counts = np.empty(n_texts, np.int64)
@@ -139,7 +140,10 @@ def _shingle_batch(
         scratch=scratch,
         hashes=hashes,
         counts=counts,
+        stop=run.stop,
     )
+    if max_count < 0:
+        raise ValueError(f"size must be at most {MAX_SIZE:,} if any text is longer, not {size:,}")
     if max_count > MAX_UNSORTED:
         is_long = counts > MAX_UNSORTED
         for end, count in zip(counts.cumsum()[is_long], counts[is_long], strict=True):

@@ -178,7 +178,7 @@ def level_sum(
     rng : int, Generator or None, default=None
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
     check : bool, default=True
@@ -248,7 +248,7 @@ def build_forest(
     rng : int, Generator or None, default=None
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
     check : bool, default=True

@@ -29,7 +29,7 @@ from sublinear._support.public import public
 from sublinear._support.run import Run
 
 _BATCH = 4096  # oracle calls that advance together
-_MAX_SAMPLES = 1e15
+_MAX_SAMPLES = 10**8  # of one run
 
 Steps = Generator[None, None, float]  # a run that yields after each batch, and returns its estimate
 
@@ -138,7 +138,10 @@ class Runner:
             return float(n)
         unrounded = 27 * s / eps / eps * math.log(n * n_runs)  # line 1
         if unrounded > _MAX_SAMPLES:
-            raise ValueError(f"eps={eps} would take {unrounded:.1g} samples")
+            raise ValueError(
+                f"eps={eps} would take {unrounded:.2g} samples, and the limit is "
+                f"{_MAX_SAMPLES:,}: raise eps, or use estimate_mis"
+            )
         r = math.ceil(unrounded)
         n_hits = 0  # the sum of the X_i
         for start in range(0, r, _BATCH):  # line 2
@@ -224,7 +227,7 @@ def oracle(
     rng : int, Generator or None, default=None
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     check : bool, default=True
         Whether to refuse input that looks like a mistake. With False, it is read literally.
 
@@ -266,8 +269,9 @@ def alg_add_mul(
 ) -> PaperEstimate:
     """Estimate the size of the greedy MIS by sampling alone: Algorithm 3, AlgAddMul.
 
-    It takes ``27 * s * log(n) / eps**2`` samples. With high probability, the estimate is at least
-    the size, and at most ``(1 + eps) * size + eps * n / s`` (Lemma 3.14).
+    It takes ``27 * s * log(n) / eps**2`` samples, and refuses more than 10**8. With high
+    probability, the estimate is at least the size, and at most ``(1 + eps) * size + eps * n / s``
+    (Lemma 3.14).
 
     Parameters
     ----------
@@ -282,7 +286,7 @@ def alg_add_mul(
     rng : int, Generator or None, default=None
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
     check : bool, default=True
@@ -348,7 +352,7 @@ def alg_mul(
     rng : int, Generator or None, default=None
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
     check : bool, default=True
@@ -411,7 +415,7 @@ def race(
     rng : int, Generator or None, default=None
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
-        The number of threads. By default, one for each core.
+        The number of threads. By default, one for each core within the CPU quota.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar, or the class to show it with.
     check : bool, default=True

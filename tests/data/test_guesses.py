@@ -216,6 +216,7 @@ MEANT = [
     (pd.DataFrame(EUROPE, columns=["y", "x"]), 5, "great_circle"),
     (pl.DataFrame(EUROPE), 5, "great_circle"),
     (np.radians(EUROPE) % (2 * np.pi), 0.05, "haversine"),
+    (np.c_[0 * ROWS, np.linspace(0, 6.4, N)], 0.05, "haversine"),
     (RNG.uniform(-0.2, 0.2, (N, 2)), 2, "great_circle"),
     (RNG.random((N, 2)), 2, "great_circle"),
     ([[1.2, 2.5], [1.201, 2.5]], 1, "great_circle"),

@@ -22,8 +22,6 @@ from sublinear._scan.hashing.cost_model import LSHCostModel
 from sublinear._scan.index import InMemoryIndex
 from sublinear._scan.streaming import in_memory
 
-pytestmark = pytest.mark.filterwarnings("ignore:within=False removes no row")
-
 
 def mixed_keys(n, rng, n_small=20):
     """Key 0 has most rows, key 1 a sixth of them, and the others a few each."""

@@ -152,7 +152,6 @@ def test_ties_in_distances(n, dims, radius, is_sparse):
 
 @needs_long_doubles
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::sublinear.InputWarning")
 @pytest.mark.parametrize("name", EXTREMES)
 def test_extreme_values(name):
     for dims in 2, 12:
@@ -224,7 +223,6 @@ def copies(kind, n):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::sublinear.InputWarning")
 @pytest.mark.parametrize("kind", ["places", "sets", "hashes", "vectors", "near copies"])
 def test_a_million_copies_take_linear_queries_and_memory(kind):
     sl.cluster_duplicates(*copies(kind, 50_000))  # compiles

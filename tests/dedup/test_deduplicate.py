@@ -22,7 +22,6 @@ from samples import METRIC_NAMES, Interrupter, radius_for, rows_for
 
 matplotlib.use("agg")
 
-pytestmark = pytest.mark.filterwarnings("ignore:within=False removes no row")
 
 MODES = [(0, True), (90, True), (90, False), (0, False)]  # (n_reference, within)
 
@@ -51,7 +50,7 @@ def test_every_metric(metric, dims):
             rows[n_reference:],
             radius_for(distances, edge_density),
             metric,
-            against=rows[:n_reference] if n_reference else None,
+            against=rows[:n_reference] if n_reference or not within else None,
             within=within,
             distances=distances[n_reference:, n_reference:],
             to_reference=distances[n_reference:, :n_reference] if n_reference else None,
@@ -86,7 +85,7 @@ def test_shortest_paths(n_reference, within):
         matrix,
         5,
         "shortest_path",
-        against=reference_nodes if n_reference else None,
+        against=reference_nodes if n_reference or not within else None,
         within=within,
         distances=distances,
         to_reference=distances[:, reference_nodes],
@@ -102,7 +101,7 @@ def test_precomputed_distances(n_reference, within, form):
         form(among),
         0.05,
         "precomputed",
-        against=form(to_reference) if n_reference else None,
+        against=form(to_reference) if n_reference or not within else None,
         within=within,
         distances=among,
         to_reference=to_reference,

@@ -17,8 +17,6 @@ from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.scan.flat import N_MEASURED
 
-pytestmark = pytest.mark.filterwarnings("ignore::sublinear.InputWarning")
-
 WITH_EMPTY_ROWS = [
     ("jaccard", sparse.csr_array),
     ("jaccard", np.asarray),

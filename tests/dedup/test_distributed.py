@@ -72,13 +72,13 @@ def test_block_joins_in_every_order_with_and_without_reference_rows(keep, client
         assert not result.temp_bytes
 
 
-@pytest.mark.filterwarnings("ignore:within=False removes no row")
 def test_files_and_small_inputs(client, tmp_path):
     files = sl.open_rows(write_dataset(tmp_path, X[:3000]), column="v")
     assert_equal(sl.deduplicate(files.to_dask(), 0.1), sl.deduplicate(X[:3000], 0.1))
     for within in True, False:
-        result = sl.deduplicate(lazy(X[:9]), 0.5, within=within)
-        assert_equal(result, sl.deduplicate(X[:9], 0.5, within=within))
+        options = {"within": within, "against": None if within else X[:0]}
+        result = sl.deduplicate(lazy(X[:9]), 0.5, **options)
+        assert_equal(result, sl.deduplicate(X[:9], 0.5, **options))
     beyond_memory = sl.deduplicate(files, 0.1, against=lazy(X[3000:4000]), memory=2**16)
     assert_equal(beyond_memory, sl.deduplicate(X[:3000], 0.1, against=X[3000:4000]))
 

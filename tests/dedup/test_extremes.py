@@ -9,8 +9,6 @@ from dedup import naive_dedup
 from dedup.extremes import EXTREMES, MAX
 from dedup.route_checks import deduplicate_exactly, expect_joins
 
-pytestmark = pytest.mark.filterwarnings("ignore::sublinear.InputWarning")
-
 needs_long_doubles = pytest.mark.skipif(
     np.finfo(np.longdouble).nmant < 63, reason="the reference needs a type wider than float64"
 )

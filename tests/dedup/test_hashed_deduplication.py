@@ -133,7 +133,7 @@ def test_a_chain_and_zero_rows_in_a_self_join_of_several_steps():
     X[43_000:46_000] = np.cos(angles) * X[0] + np.sin(angles) * X[1]
     X[::40] = 0
     with expect_joins_by("bitmaps"):
-        result = sl.deduplicate(X, 0.01, "cosine", rng=0)
+        result = sl.deduplicate(X, 0.01, "cosine", delta=0.001, rng=0)
     assert_equal(result, deduplicate_exactly(X, 0.01, "cosine"))
     assert result.queries < len(X) ** 2 / 16
 

@@ -76,12 +76,12 @@ def test_one_group_is_a_minimum_spanning_tree(metric):
     X = rows_for(metric, 400, 24, np.random.default_rng(0))
     # SciPy reads 0 as no edge, so each edge is made longer by 1.
     tree_cost = minimum_spanning_tree(naive.distances(X, metric) + 1).sum() - 399
-    forest = sl.steiner_forest(X, groups=[range(400)], metric=metric, check=False)
+    forest = sl.steiner_forest(X, groups=[range(400)], metric=metric)
     assert forest.cost == pytest.approx(tree_cost)
     assert len(forest.edges) == 399
     assert forest.terminal_lower == forest.cost
     result = sl.estimate_steiner_forest(
-        X, groups=[set(range(400))], metric=metric, build=False, rng=0, check=False
+        X, groups=[set(range(400))], metric=metric, build=False, rng=0
     )
     assert bounds_hold(result, tree_cost)
     assert result.estimate == pytest.approx(tree_cost, rel=0.2)

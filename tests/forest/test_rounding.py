@@ -63,7 +63,6 @@ def test_the_optimum_of_five_nodes_with_a_heavy_bridge():
     assert lower == lengths.sum() == 1e13 + 13
 
 
-@pytest.mark.filterwarnings("ignore::sublinear.InputWarning")
 @pytest.mark.parametrize("metric", ["manhattan", "precomputed"])
 @pytest.mark.parametrize("far", [1e10, 1e13, 1e15])
 def test_a_far_terminal_hides_no_gap_on_points(far, metric):

@@ -18,8 +18,6 @@ from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.tuning import choose_layout
 from sublinear._support.run import BudgetExhausted, Run
 
-pytestmark = pytest.mark.filterwarnings("ignore:radius .* joins every pair")
-
 
 def check_rows(X, radius, metric="euclidean"):
     check_graph(sl.radius_graph(X, radius, metric), naive.distances(X, metric) <= radius)
@@ -92,7 +90,6 @@ def test_sparse_rows(metric, dims):
     check_graph(sl.radius_graph(sparse.csr_array(X), radius, metric), dist <= radius)
 
 
-@pytest.mark.filterwarnings("ignore:radius .* looks like a similarity")
 @settings(max_examples=150, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(ON_COORDINATES), st.integers(1, 200), st.integers(1, 20), st.integers(0, 99))
 def test_a_radius_that_is_one_of_the_distances(metric, n, dims, seed):
@@ -102,7 +99,7 @@ def test_a_radius_that_is_one_of_the_distances(metric, n, dims, seed):
     radius = np.sort(dist[0])[min(3, n - 1)]
     if metric == "angular":  # the two implementations of acos round differently
         radius *= 1 + 1e-12
-    check_graph(sl.radius_graph(X, radius, metric), dist <= radius, seed)
+    check_graph(sl.radius_graph(X, radius, metric, check=False), dist <= radius, seed)
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "chebyshev"])
@@ -121,7 +118,6 @@ def test_a_jaccard_distance_of_three_tenths_is_within_radius_0_3(copies):
         assert len(sl.greedy_mis(sl.radius_graph(X, np.nextafter(0.3, 0), metric))) == 2 * copies
 
 
-@pytest.mark.filterwarnings("ignore:radius .* looks like a similarity")
 def test_rows_of_zeros():
     zeros = np.zeros((100, 16), np.uint8)
     assert len(sl.greedy_mis(sl.radius_graph(zeros, 0.999, "bit_jaccard"))) == 100
@@ -137,7 +133,6 @@ def test_float32_far_from_the_origin(dims):
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.float16])
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:X looks like hashes")
 def test_narrow_types(dtype):
     X = np.clip(rows_for("euclidean", 600, 49, np.random.default_rng(0)) * 80, -128, 127)
     X = (X + 128 if dtype == np.uint8 else X).astype(dtype)
@@ -220,8 +215,7 @@ def test_every_kind_of_graph():
 
 def test_stored_zeros_are_no_edges():
     matrix = sparse.csr_array(([0.0, 1.0], ([0, 1], [1, 2])), (3, 3))
-    with pytest.warns(sl.InputWarning, match="precomputed"):
-        assert sl.greedy_mis(matrix, order=[0, 1, 2]).tolist() == [0, 1]
+    assert sl.greedy_mis(matrix, order=[0, 1, 2]).tolist() == [0, 1]
     assert matrix.nnz == 2
 
 

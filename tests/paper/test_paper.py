@@ -121,3 +121,11 @@ def test_one_pair_is_kept():
     result = paper.level_sum([0, 5], [(0, 1)])
     assert 0 < result.lower <= 5 <= result.upper
     assert paper.level_sum([0, 5], []).upper == sl.paper.build_forest([0, 5], []).cost == 0
+
+
+@pytest.mark.parametrize("eps", [1e-3, 1e-300])
+def test_a_tiny_eps_is_refused(eps):
+    graph = sl.radius_graph(np.arange(1000), 1)
+    for call in paper.alg_mul, paper.race, lambda graph, eps: paper.alg_add_mul(graph, 1, eps=eps):
+        with pytest.raises(ValueError, match="the limit is 100,000,000"):
+            call(graph, eps=eps)

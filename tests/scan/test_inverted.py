@@ -116,7 +116,6 @@ def test_first_and_uncovered_match_the_distance_matrix(metric, n_slots):
 
 @pytest.mark.parametrize("radius", [0, 0.1, 0.25, 1 / 3, 0.5, 0.7, 0.95])
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.filterwarnings("ignore:radius .* looks like a similarity")
 def test_every_call_equals_the_naive_greedy(metric, radius):
     """Small sets have many pairs exactly at these radii."""
     rng = np.random.default_rng(1)
@@ -208,7 +207,7 @@ def test_estimates_and_the_oracle_on_text(sets):
         assert size.lower <= len(members) <= size.upper
         assert size.queries <= (max_queries if max_queries is not None else 20 * 30_000)
     with expect_inverted(force=None):
-        curve = sl.mis_curve(sets, [0.1, 0.3, 0.5], metric="jaccard", rng=0)
+        curve = sl.mis_curve(sets, [0.1, 0.3, 0.5], metric="jaccard", keep="random", rng=0)
     assert curve.lower[1] <= len(members) <= curve.upper[1]
     assert sl.radius_for_size(sets, 25_000, metric="jaccard", rng=0).found
 

@@ -109,7 +109,6 @@ def test_rows_that_share_their_keys_get_none():
     assert not keys_for(as_source(sparse_bits, "bit_hamming"), 3)
 
 
-@pytest.mark.filterwarnings("ignore::sublinear.InputWarning")
 def test_large_integers_keep_their_neighbours(probes):
     X = 2**62 + np.random.default_rng(0).integers(300_000, size=2000)
     check_graph(sl.radius_graph(X, 100), np.abs(X[:, None] - X) <= 100)

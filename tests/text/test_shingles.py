@@ -17,6 +17,9 @@ from scipy import sparse
 
 import sublinear as sl
 from sublinear._input import texts as reading
+from sublinear._support.run import Run
+from sublinear._text.shingles import _shingle_batch
+from sublinear._text.unicode import as_utf8
 
 TEXTS = [f"Text number {k} has wörds, and {'more ' * (k % 7)}of them" for k in range(50)]
 
@@ -280,3 +283,16 @@ def test_bad_options_are_named(options):
 def test_raw_text_under_jaccard_points_to_shingles():
     with pytest.raises(TypeError, match="shingles"):
         sl.deduplicate(TEXTS, 0.2, "jaccard")
+
+
+def test_a_huge_size_needs_shorter_texts():
+    assert sl.shingles(["ab" * 50_000], 10**30, unit="char").nnz == 1
+    with pytest.raises(ValueError, match="size must be at most 65,536"):
+        sl.shingles(["ab" * 50_000], 70_000, unit="char")
+
+
+def test_the_kernel_stops_when_asked():
+    run = Run()
+    run.stop[0] = 1
+    counts, _ = _shingle_batch(as_utf8(["abc"], False), 1, 2, False, False, run)
+    assert counts.tolist() == [0]

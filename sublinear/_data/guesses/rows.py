@@ -34,7 +34,7 @@ def refuse_misread_rows(
             f"{name} looks like a matrix of distances, similarities or edges, but each row would "
             "be read as a point: name the metric, which for distances is 'precomputed'"
         )
-    if metric == "haversine" and (np.abs(sample()[1][:, 1]) > np.float32(2 * math.pi)).any():
+    if metric == "haversine" and _are_degrees(sample()[1]):
         return (
             f"{name} looks like degrees, but 'haversine' takes radians: use 'great_circle', with "
             "a radius in kilometres"
@@ -67,6 +67,12 @@ def _are_pairwise(ids: NDArray[np.int64], rows: NDArray[Any]) -> bool:
         return bool(is_symmetric or (is_full and len(square) > 3))
     has_unit_diagonal = np.abs(square.diagonal() - 1).max() < min(tolerance, 1e-3)
     return bool(is_symmetric and has_unit_diagonal and 2 * np.count_nonzero(square) > square.size)
+
+
+def _are_degrees(places: NDArray[Any]) -> bool:
+    """Whether longitudes lie beyond 2 pi, by more than a few that have wrapped around would."""
+    turns = np.abs(places[:, 1].astype(np.float64)) / np.float32(2 * math.pi)
+    return bool(np.count_nonzero(turns > 1) > len(turns) / 10 or turns.max(initial=0) > 4)
 
 
 def _are_radians(places: NDArray[Any]) -> bool:

@@ -4,14 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.items.source import Source
-from sublinear._scan.kd_tree import NODES_PER_THREAD, kd_tree_of
+from sublinear._scan.kd_tree import NODES_PER_THREAD, empty_stack, kd_tree_of
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Dense, Space
 from sublinear_kernels.forest import overlaps
 from sublinear_kernels.scan import kd_search
 from sublinear_kernels.scan.kd_search import KDTree
-from sublinear_kernels.structures import kd_tree
 
 from .protocol import Dendrogram
 
@@ -30,11 +29,6 @@ def kd_tree_search(source: Source, ids: Indices, run: Run) -> "KDTreeSearch | No
         return None
     kd_search.set_radii(tree)
     return KDTreeSearch(source, ids, tree, run)
-
-
-def _empty_stack() -> tuple[Indices, Floats]:
-    """The stack of a depth-first search: nodes, and a bound for each."""
-    return np.empty(kd_tree.STACK_SIZE, np.int64), np.empty(kd_tree.STACK_SIZE)
 
 
 class KDTreeSearch:
@@ -82,7 +76,7 @@ class KDTreeSearch:
                 radii=radii[batch],
                 neighbours=neighbours[batch],
                 rdists=np.empty(count),
-                stack=_empty_stack(),
+                stack=empty_stack(),
                 stop=self.run.stop,
             )
             self.run.count(n_evals)
@@ -133,7 +127,7 @@ class KDTreeSearch:
                 moats=depths,
                 query_positions=query_pos[batch],
                 found=found_pos[batch],
-                stack=_empty_stack(),
+                stack=empty_stack(),
                 stop=self.run.stop,
             )
             self.run.count(n_evals)
