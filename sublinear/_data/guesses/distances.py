@@ -132,7 +132,7 @@ def refuse_connectivity(values: NDArray[Any], radius: float, name: str) -> str |
     Making such a matrix symmetric leaves halves or twos.
     """
     sample = sample_rows(values)
-    if not 0 < radius < sample.min(initial=np.inf) < np.inf:
+    if not (len(sample) and 0 < radius < sample.min()):
         return None
     if (sample == 1).all() or (len(sample) >= 8 and np.isin(sample, (0.5, 1, 2)).all()):
         return (
