@@ -113,9 +113,9 @@ def refuse_lower_triangle(values: NDArray[Any], n: int) -> str | None:
         i = np.searchsorted(starts, closest, "right") - 1
         j = closest - starts[i] + (0 if lower else i + 1)
         gaps = _entries(values, n, i, thirds, lower) - _entries(values, n, j, thirds, lower)
-        return float(np.maximum(np.abs(gaps) / n - values[closest] / n, 0).mean())
+        return float(np.maximum(np.abs(gaps) - values[closest], 0).mean())
 
-    typical = float(np.median(sample_rows(values))) / n
+    typical = float(np.median(sample_rows(values)))
     if excess(lower=False) > 8 * excess(lower=True) + 1e-5 * typical:
         return (
             "X looks like the lower triangle of a matrix, as RDKit lists it, but would be read as "
@@ -170,7 +170,7 @@ def refuse_non_metric(distances: Floats, rows: Indices) -> str | None:
     """The worst asymmetry among these rows, or else the worst broken triangle, beyond rounding."""
     if not distances.size:
         return None
-    tolerance = 2e-3 * distances + 1e-3 * (distances / distances.size).sum()
+    tolerance = 2e-3 * distances + 1e-3 * distances.mean()
     fix = "so no lower bound would hold: give a metric, such as the lengths of shortest paths"
     asymmetry = distances - distances.T - tolerance
     if asymmetry.max() > 0:

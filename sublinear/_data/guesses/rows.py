@@ -58,7 +58,7 @@ def refuse_misread_rows(
 def _are_pairwise(ids: NDArray[np.int64], rows: NDArray[Any]) -> bool:
     """Whether the rows are from a matrix with a diagonal of 0, or a full one with 1."""
     square = rows[:, ids].astype(np.float64)
-    if len(ids) < 3 or np.abs(square).max() > 1e150:
+    if len(ids) < 3:
         return False
     tolerance = 1e-3 * np.abs(square).max()
     is_symmetric = np.allclose(square, square.T, rtol=1e-4, atol=1e-2 * tolerance)

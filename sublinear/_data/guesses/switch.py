@@ -6,6 +6,8 @@ from functools import wraps
 from numbers import Real
 from typing import Any, ParamSpec
 
+import numpy as np
+
 from sublinear._support.checks import boolean
 
 P = ParamSpec("P")
@@ -56,7 +58,11 @@ def guess(test: Callable[P, str | None]) -> Callable[P, None]:
 
     @wraps(test)
     def refuse(*args: P.args, **kwargs: P.kwargs) -> None:
-        if is_guessing() and (message := test(*args, **kwargs)):
+        if not is_guessing():
+            return
+        with np.errstate(all="ignore"):  # values at the limits of their dtype are no mistake
+            message = test(*args, **kwargs)
+        if message:
             raise suspicion(message)
 
     return refuse
