@@ -20,7 +20,8 @@ from sublinear._support.run import BudgetExhausted, Run
 
 
 def check_rows(X, radius, metric="euclidean"):
-    check_graph(sl.radius_graph(X, radius, metric), naive.distances(X, metric) <= radius)
+    graph = sl.radius_graph(X, radius, metric, check=False)
+    check_graph(graph, naive.distances(X, metric) <= radius)
 
 
 def naive_greedy_prefix(dist, radii, order, pending, known):
@@ -77,7 +78,7 @@ def test_every_metric(metric, dims):
     X = rows_for(metric, 1300, dims, np.random.default_rng(dims))
     dist = naive.distances(X, metric)
     for radius in (0.0, radius_for(dist, 0.003), radius_for(dist, 0.1)):
-        check_graph(sl.radius_graph(X, radius, metric), dist <= radius)
+        check_graph(sl.radius_graph(X, radius, metric, check=False), dist <= radius)
 
 
 @pytest.mark.parametrize("dims", [2, 40, 700])

@@ -126,7 +126,7 @@ def test_every_call_equals_the_naive_greedy(metric, radius):
     for within in True, False:
         with expect_inverted(force=True):
             result = sl.deduplicate(
-                X[:400], radius, metric, keep=scores, against=X[400:], within=within
+                X[:400], radius, metric, keep=scores, against=X[400:], within=within, check=False
             )
         expected = naive_dedup.deduplicate(
             distances[:400, :400], radius, order, distances[:400, 400:], within
