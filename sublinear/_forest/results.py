@@ -52,6 +52,8 @@ class SteinerForest(_Bounded):
         The pairs of items that were evaluated.
     segments : ndarray of shape (e, 2, 2) or None
         The x and y of each edge's ends, if the points have two coordinates.
+    terminals : ndarray of shape (t,) or None
+        The nodes in `pairs` or `groups`, even those that need no edge. None in older pickles.
 
     Examples
     --------
@@ -72,6 +74,7 @@ class SteinerForest(_Bounded):
     segments: Floats | None = None
     terminal_lower: float = 0.0
     keys: NDArray[Any] | None = None
+    terminals: NDArray[Any] | None = None
 
     @property
     def optimal(self) -> bool:
@@ -122,6 +125,7 @@ class SteinerForest(_Bounded):
         forest : networkx.Graph
             A copy of the forest's part of `graph`: of the same class, with the same attributes,
             directions and keys. Without `graph`, a plain graph whose "weight" is each length.
+            Every terminal is a node, even if the forest has no edge at it.
 
         Examples
         --------
@@ -137,8 +141,10 @@ class SteinerForest(_Bounded):
         import networkx
 
         columns = self.edges.T.tolist()
+        terminals = [] if self.terminals is None else self.terminals.tolist()
         if graph is None:
             forest = networkx.Graph()
+            forest.add_nodes_from(terminals)
             forest.add_weighted_edges_from(zip(*columns, self.lengths.tolist(), strict=True))
             return forest
         if not isinstance(graph, networkx.Graph):
@@ -154,7 +160,14 @@ class SteinerForest(_Bounded):
                 raise ValueError(
                     f"graph has no edge {edge!r}: give the graph that the forest was built on"
                 )
-        return graph.edge_subgraph(edges).copy()
+        for node in terminals:
+            if node not in graph:
+                raise ValueError(
+                    f"graph has no node {node!r}: give the graph that the forest was built on"
+                )
+        forest = graph.edge_subgraph(edges).copy()
+        forest.add_nodes_from((node, graph.nodes[node]) for node in terminals)
+        return forest
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a forest of points with two coordinates.
