@@ -1,6 +1,6 @@
 """Measures the forest estimate on each family of points: its error, intervals and queries.
 
-    python benchmarks/forest_families.py [accuracy | pairs | queries]
+    python benchmarks/forest_families.py [accuracy | mixtures | pairs | queries]
 
 Prints Markdown tables. The exit status is 1 if a family misses one of the goals checked below.
 """
@@ -14,7 +14,7 @@ import numpy as np
 
 import real_data
 import sublinear as sl
-from demands import real_demands
+from demands import mixed_demands, random_mixture, real_demands
 from families import forest_families, hard_forests, random_pairs, road_graph
 
 SEEDS = range(10)
@@ -45,6 +45,34 @@ def accuracy(m=20_000):
         yield not any(result.built for result in results) and terminal_lower.max() <= forest.cost
         yield abs(ratios - 1).max() <= 0.1 and abs(ratios.mean() - 1) <= 0.05
         yield max(upper / lower) <= 3.2
+
+
+def _ratios_to_cost(X, pairs, seeds):
+    """The estimate and the upper bound for each seed, as multiples of a built forest's cost."""
+    cost = sl.steiner_forest(X, pairs, metric="euclidean").cost
+    results = [sl.estimate_steiner_forest(X, pairs, metric="euclidean", rng=s) for s in seeds]
+    return np.array([(result.estimate, result.upper) for result in results]) / cost
+
+
+def mixtures(m=10_000, n_random=200):
+    """Print the errors on mixed demands, and yield whether each goal is met."""
+    print("| Mixture | Estimate / cost | Median | Upper / cost | Median |")
+    print("|---|--:|--:|--:|--:|")
+    rows = {
+        name: _ratios_to_cost(X, pairs, SEEDS)
+        for name, X, pairs, _ in mixed_demands(m, np.random.default_rng(0))
+    }
+    rows[f"{n_random} random mixtures"] = np.vstack(
+        [
+            _ratios_to_cost(*random_mixture(m, np.random.default_rng(s)), [s])
+            for s in range(n_random)
+        ]
+    )
+    for name, ratios in rows.items():
+        cells = [f"{x.min():.2f} to {x.max():.2f} | {np.median(x):.3f}" for x in ratios.T]
+        print(f"| {name} | {' | '.join(cells)} |")
+        estimates, uppers = ratios.T
+        yield abs(estimates - 1).max() <= 0.06 and uppers.max() <= 1.2
 
 
 def random_demands(m=10_000, n_nodes=8000):
@@ -103,6 +131,11 @@ def queries():
 
 
 if __name__ == "__main__":
-    tables = {"accuracy": accuracy, "pairs": random_demands, "queries": queries}
+    tables = {
+        "accuracy": accuracy,
+        "mixtures": mixtures,
+        "pairs": random_demands,
+        "queries": queries,
+    }
     goals_met = [met for name in sys.argv[1:] or tables for met in tables[name]()]
     sys.exit(0 if all(goals_met) else 1)

@@ -75,6 +75,11 @@ def pruned(network: Network, groups: Indices, edges: Indices) -> Indices:
     return _prune(network, groups, edges)[0]
 
 
+def parent_edges(network: Network, groups: Indices) -> Indices:
+    """In a network that is a forest, each node's edge to its parent, or -1 for a root."""
+    return _prune(network, groups, np.arange(len(network.weights)))[1]["edge"]
+
+
 def improve(
     network: Network, groups: Indices, edges: Indices, run: Run, dual: DualSolution | None = None
 ) -> Indices:

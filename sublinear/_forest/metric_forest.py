@@ -11,18 +11,19 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.networks.network import Network, network_of
+from sublinear._data.networks.network import Network, component_labels, network_of
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained, pair_keys
 from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE
 
-from .local_search import components, improve, pruned
+from .local_search import components, improve, parent_edges, pruned
 from .neighbours.kd_tree import KDTreeSearch
 from .neighbours.protocol import Dendrogram, dendrogram_of
 from .neighbours.spanning_tree import (
     Edges,
     concatenate,
+    group_trees,
     knn_edges,
     kruskal,
     overlap_edges,
@@ -34,6 +35,9 @@ from .rounding import clamp_to_cost, has_same_lengths, reaches_cost
 from .terminals import Terminals
 
 _TIE_BREAK = 1e-12  # edges within a group are shortened by this fraction, to win ties as on a grid
+_MAX_SEPARATE_SIZE = 32  # terminals; a larger group is not tried with a tree of its own
+_MAX_SEPARATE_DEGREE = 16  # a terminal with more edges is a junction, which other groups need
+_MIN_SEPARATE_GAIN = 0.02  # of the cost; any less is not worth building the other groups anew
 
 # Terminals; from here on, these constants skip steps that rarely gain anything.
 _MANY_TERMINALS = 50_000
@@ -53,7 +57,7 @@ def pruned_edges(groups: Indices, edges: Edges) -> Edges:
     return _edges_of(network).take(pruned(network, groups, np.arange(len(network.weights))))
 
 
-def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
+def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) -> BuiltForest:
     """Build a forest whose edges join terminals. Its `ends` are the caller's row numbers."""
     if len(terminals.ids) == 0:
         return EMPTY_FOREST
@@ -91,6 +95,9 @@ def build_metric_forest(terminals: Terminals, run: Run) -> BuiltForest:
         pruned_tree = pruned_edges(builder.groups, tree)
         if pruned_tree.lengths.sum() < forest.lengths.sum():
             forest = pruned_tree
+        if may_split and not (is_optimal or len(builder.existing.lengths)):
+            with run.capped(run.queries_left):
+                forest = builder.with_separate_groups(forest, pruned_tree, tree)
     has_only_links = has_same_lengths(forest.lengths, link_lengths)
     is_optimal |= (
         (np.count_nonzero(forest.lengths) <= 1 and float(forest.lengths.sum()) <= longest_path)
@@ -124,6 +131,7 @@ class _Builder:
         positions = np.empty(self.n, np.int64)
         positions[order] = np.arange(self.n)
         demands = terminals.demands
+        self.positions = positions
         self.rows = demands.terminals[order]
         self.groups = demands.groups[order]
         tails, heads = demands.pairs.T
@@ -241,6 +249,45 @@ class _Builder:
             _, strict_moats = self._moats_without_overlaps(network, strict=True)
             is_optimal = reaches_cost(strict_moats.dual, lengths)
         return _edges_of(network).take(forest), moats.dual, is_optimal
+
+    def with_separate_groups(self, forest: Edges, pruned_tree: Edges, tree: Edges) -> Edges:
+        """Give each small group its own tree if it pays more than that, and build the rest anew.
+
+        A terminal pays for the edge to its parent, in `forest` or in `pruned_tree`, whichever
+        promises the lower cost. Groups with terminals at the same point, as the spanning `tree`
+        shows them, count as one. Returns `forest` if that is still cheaper.
+        """
+        terminals = self.terminals
+        tails, heads, _ = tree.take(tree.lengths == 0)
+        n_groups = len(terminals.max_pair_distances)
+        groups = component_labels(n_groups, self.groups[tails], self.groups[heads])[self.groups]
+        is_small = np.bincount(groups) <= _MAX_SEPARATE_SIZE
+        small_groups = np.where(is_small[groups], groups, -1)
+        trees = group_trees(terminals.source, self.neighbours.ids, small_groups, self.run)
+        own = np.where(
+            is_small, np.bincount(groups[trees.tails], trees.lengths, len(is_small)), np.inf
+        )
+        choices = []
+        for edges in forest, pruned_tree:
+            network = network_of(self.n, *edges)
+            weights = np.append(network.weights, 0)  # a root has the edge -1
+            paid = np.bincount(groups, weights[parent_edges(network, self.groups)])
+            is_separate = own <= paid
+            degrees = np.bincount(np.append(edges.tails, edges.heads), minlength=self.n)
+            is_separate[groups[degrees > _MAX_SEPARATE_DEGREE]] = False
+            choices.append((np.where(is_separate, own, paid).sum(), is_separate))
+        promised_cost, is_separate = min(choices, key=lambda choice: choice[0])
+        if promised_cost >= (1 - _MIN_SEPARATE_GAIN) * forest.lengths.sum():
+            return forest
+        kept = ~is_separate[groups[self.pairs.tails]]
+        rest = terminals.with_pairs(terminals.demands.pairs[kept], terminals.lengths[kept])
+        built = build_metric_forest(rest, self.run, may_split=False)
+        tails, heads = self.positions[built.ends].T
+        own_trees = trees.take(is_separate[groups[trees.tails]])
+        split = pruned_edges(
+            self.groups, concatenate(own_trees, Edges(tails, heads, built.lengths))
+        )
+        return split if split.lengths.sum() < forest.lengths.sum() else forest
 
     def _moats_without_overlaps(self, network: Network, strict: bool) -> tuple[Network, Moats]:
         """Add the overlaps to the graph until its moats have none. `strict` breaks no ties."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.items.source import Source
 from sublinear._forest.local_search import INTERRUPTIBLE_SIZE
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
@@ -51,6 +52,36 @@ def kruskal(n: int, tails: Indices, heads: Indices, run: Run) -> tuple[Indices, 
         long=len(tails) >= INTERRUPTIBLE_SIZE,
     )
     return bought[:n_merges], children[:n_merges]
+
+
+def group_trees(source: Source, ids: Indices, groups: Indices, run: Run) -> Edges:
+    """A minimum spanning tree of each group, by Prim's algorithm on all the groups in step.
+
+    Terminal `i` is item `ids[i]`, and is left out if `groups[i]` is -1. Each pair within a group is
+    evaluated once.
+    """
+    outside = np.flatnonzero(groups >= 0)
+    outside = outside[np.argsort(groups[outside], kind="stable")]
+    # For each terminal outside its group's tree, the shortest edge to that tree.
+    links = Edges(outside, outside, np.full(len(outside), np.inf))
+    bought = [links.take(outside[:0])]
+    newest = np.empty(len(groups), np.int64)  # by group, the terminal that joined its tree last
+    joining = np.diff(groups[outside], prepend=-1) != 0
+    while not joining.all():
+        newest[groups[links.tails[joining]]] = links.tails[joining]
+        links = links.take(~joining)
+        link_groups = groups[links.tails]
+        heads = newest[link_groups]
+        lengths = source.measure((ids[links.tails], ids[heads]), run)
+        np.copyto(links.heads, heads, where=lengths <= links.lengths)
+        np.minimum(links.lengths, lengths, out=links.lengths)
+        starts = np.flatnonzero(np.diff(link_groups, prepend=-1))
+        least = np.minimum.reduceat(links.lengths, starts)
+        ties = np.flatnonzero(links.lengths == least.repeat(np.diff(starts, append=len(heads))))
+        joining = np.zeros(len(heads), bool)
+        joining[ties[np.searchsorted(ties, starts)]] = True
+        bought.append(links.take(joining))
+    return concatenate(*bought)
 
 
 def knn_edges(search: NeighbourSearch, radius: float, run: Run) -> tuple[list[Edges], list[Edges]]:
