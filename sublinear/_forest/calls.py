@@ -13,20 +13,23 @@ from sublinear._input.problems import NetworkProblem, as_problem
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.engines.engine import Engine
 from sublinear._mis.engines.unindexed import UnindexedEngine
+from sublinear._scan.tuning import has_cells
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
 from sublinear._support.public import public
 from sublinear._support.run import Run
+from sublinear._support.sorted_sets import distinct
 
 from .graph_forest import build_graph_forest
 from .levels import Engines, Level, Levels, group_diameter_bounds
 from .metric_forest import build_metric_forest
 from .primal_dual import EMPTY_FOREST, BuiltForest
 from .results import ForestEstimate, SteinerForest
-from .sampling.area import AreaEstimate, ClusterSampler, hits_needed
+from .sampling.area import AreaEstimate, ClusterSampler, check_precision, hits_needed
 from .terminals import Terminals, terminals_of
 
 _MAX_TERMINALS_TO_BUILD = 2048  # up to here, building takes no more queries than sampling
+_MAX_TERMINALS_FLAT = 2**15  # beyond, exact levels are worth compiling an index of cells for
 _MAX_TERMINALS_UNINDEXED = 2**17  # up to here, a first prefix takes milliseconds without an index
 
 
@@ -102,7 +105,9 @@ def steiner_forest(
         problem = as_problem(
             X, pairs, groups, metric, existing, batched=batched, memory=memory, weight=weight
         )
+        given = distinct(problem.demands.given)
         if isinstance(problem, NetworkProblem):
+            given = problem.nodes.to_labels(given)
             forest = build_graph_forest(problem.network, problem.demands, run)
             run.count(len(problem.network.weights))
             edges, keys = problem.stored_edges(forest.ends, forest.lengths)
@@ -122,6 +127,7 @@ def steiner_forest(
         segments=segments,
         terminal_lower=forest.terminal_lower,
         keys=keys,
+        terminals=given,
     )
 
 
@@ -166,9 +172,10 @@ def estimate_steiner_forest(
         inequality, so "cosine" is refused in favour of "angular". By default, "shortest_path" for
         a graph object, and otherwise "euclidean".
     eps : float, default=0.1
-        The relative precision of the sampled terms. The intervals are wider than that.
+        The relative precision of the sampled terms. The intervals are wider than that. Sampling
+        refuses less than 0.0064 at the default `delta`, unless there are very many terminals.
     delta : float, default=0.01
-        The probability that any of the bounds may fail.
+        The probability that any of the bounds may fail. Sampling refuses less than 1e-100.
     rng : int or numpy.random.Generator, optional
         Whatever `numpy.random.default_rng` takes. A seed fixes the result for any `workers`.
     workers : int, optional
@@ -234,7 +241,9 @@ def estimate_steiner_forest(
             build = _is_cheaper_to_build(terminals, eps, delta, run)
 
         def from_forest(forest: BuiltForest) -> ForestEstimate:
-            engines = partial(_flat_engines, terminals, run)
+            is_large = len(terminals.ids) > _MAX_TERMINALS_FLAT
+            use_cells = is_large and has_cells(terminals.source, terminals.longest_pair)
+            engines = partial(_cell_engines if use_cells else _flat_engines, terminals, run)
             distances = terminals.max_pair_distances[terminals.demands.groups]
             return _estimate_from_forest(forest, engines, terminals.ids, distances, rng, run)
 
@@ -251,6 +260,12 @@ def estimate_steiner_forest(
 
 def _flat_engines(terminals: Terminals, run: Run, ids: Indices, radii: Floats) -> Iterator[Engine]:
     return make_engines(terminals.source, ids, radii, run, layout=terminals.layout(run))
+
+
+def _cell_engines(terminals: Terminals, run: Run, ids: Indices, radii: Floats) -> Iterator[Engine]:
+    """An engine for each radius, since cells that fit a wide radius are slow at a narrow one."""
+    for radius in radii:
+        yield from make_engines(terminals.source, ids, np.array([radius]), run)
 
 
 def _unindexed_engines(terminals: Terminals, ids: Indices, radii: Floats) -> Iterator[Engine]:
@@ -348,6 +363,7 @@ def _estimate_by_sampling(
     Each of the two gets half of `delta`. The longest pair is a lower bound too, and the cost of
     joining each pair directly is an upper bound.
     """
+    check_precision(eps, delta, len(terminals.ids), run)
     shuffled = terminals.shuffled(rng)
     # This stands if the budget runs out during sampling.
     area = AreaEstimate(

@@ -14,7 +14,7 @@ from sublinear._data.guesses.distances import refuse_non_metric
 from sublinear._data.guesses.switch import is_guessing
 from sublinear._data.items.metrics import USER_METRIC
 from sublinear._data.items.source import Source
-from sublinear._data.networks.demands import Demands
+from sublinear._data.networks.demands import Demands, demands_of
 from sublinear._input.problems import PointProblem
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_cells
@@ -85,6 +85,11 @@ class Terminals:
         tails, heads = pairs[distinct].T.astype(np.int32)
         graph = coo_array((self.lengths[distinct], (tails, heads)), shape=(m, m))
         return float(minimum_spanning_tree(graph).sum())
+
+    def with_pairs(self, pairs: Indices, lengths: Floats) -> "Terminals":
+        """The problem of other pairs of these terminals, whose numbers here become its rows."""
+        demands = demands_of(pairs)
+        return replace(self, demands=demands, ids=self.ids[demands.terminals], lengths=lengths)
 
     def shuffled(self, rng: np.random.Generator) -> Shuffled:
         """Draw a random order. Indexing by it is slow, so that is skipped where it is a no-op."""

@@ -1,5 +1,6 @@
 """Input validation for the forest calls: a graph or points, and the demands to connect."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -141,7 +142,8 @@ def _network_problem(
     component_of = component_labels(network.n, network.tails, network.heads)
     check_connected(demands, component_of[node_of], nodes)
     if len(links):
-        demands = demands_of(node_of[demands.terminals[demands.pairs]])
+        contracted_pairs = node_of[demands.terminals[demands.pairs]]
+        demands = replace(demands_of(contracted_pairs), given=demands.given)
     if is_directed(X):
         warn(
             "the graph is directed, but a forest may use each edge both ways, at the least weight "

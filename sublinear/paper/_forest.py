@@ -31,6 +31,8 @@ from sublinear._support.run import Run
 
 from ._mis import Runner, first_to_finish
 
+_MIN_SAMPLED_EPS = 0.1
+
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,7 +176,8 @@ def level_sum(
     metric : str or callable, optional
         The name of a metric, or a function of two items. By default, "euclidean".
     eps : float or None, default=0.5
-        The relative error of AlgMul, which estimates each M_i. With None, each M_i is exact.
+        The relative error of AlgMul, which estimates each M_i. With None, each M_i is exact, and so
+        it is below 0.1, where sampling would take longer than that.
     rng : int, Generator or None, default=None
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
@@ -199,6 +202,8 @@ def level_sum(
     16.0
     """
     eps = None if eps is None else fraction(eps, "eps")
+    if eps and eps < _MIN_SAMPLED_EPS:
+        eps = None
     rng = generator(rng)
     summaries = []
     terms = []

@@ -32,13 +32,15 @@ class Demands:
     groups: Indices  # each terminal's connected component under the pairs, numbered from 0
     # Those of the pairs that are linked already, at no cost.
     existing: Indices = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    # The caller's pairs of rows, with those that join a terminal to itself.
+    given: Indices = field(default_factory=lambda: np.empty((0, 2), np.int64))
 
     def with_links(self, links: Indices) -> "Demands":
         """Add pairs of rows that are linked already, which every solution therefore connects."""
         if not len(links) or not len(self.pairs):
             return self
         demands = demands_of(np.concatenate([links, self.terminals[self.pairs]]))
-        return replace(demands, existing=demands.pairs[: len(links)])
+        return replace(demands, existing=demands.pairs[: len(links)], given=self.given)
 
 
 def as_demands(pairs: Any, groups: Any, nodes: Nodes) -> Demands:
@@ -52,7 +54,7 @@ def as_demands(pairs: Any, groups: Any, nodes: Nodes) -> Demands:
             raise
         fix = "to connect a flat list of terminals, give groups=[terminals]"
         raise type(error)(f"{error}: {fix}") from None
-    return demands_of(row_pairs)
+    return replace(demands_of(row_pairs), given=row_pairs)
 
 
 def as_links(existing: Any, nodes: Nodes, has_keys: bool = False) -> Indices:
