@@ -62,15 +62,20 @@ def match_matrix(space: Precomputed, witnesses: Witnesses, run: Run) -> None:
     """Replace each match by the nearest, if a dense matrix holds the distances."""
     n_reference = witnesses.n_reference
     rows = np.flatnonzero(witnesses.are_matched(np.arange(space.n)))
+    if not len(rows):
+        return
     values = space.values.view(np.float16) if space.values.dtype == np.uint16 else space.values
-    for batch in np.array_split(rows, len(rows) * n_reference // _BATCH_ENTRIES + 1):
-        if len(batch):
-            distances = np.maximum(
-                values.reshape(-1, space.n)[batch - n_reference, :n_reference], 0
-            )
-            witnesses.items[batch] = distances.argmin(axis=1)
-            witnesses.distances[batch] = distances.min(axis=1)
-            run.count(distances.size)
+    to_reference = values.reshape(-1, space.n)[:, :n_reference]
+    n_batches = min(len(rows) * n_reference // _BATCH_ENTRIES + 1, len(rows))
+    for batch in np.array_split(rows, n_batches):
+        distances = to_reference[batch - n_reference]
+        nearest = distances.argmin(axis=1)
+        least = distances[np.arange(len(batch)), nearest]
+        # A distance that was rounded to below 0 counts as 0, and an earlier one may equal that.
+        nearest[least < 0] = (distances[least < 0] <= 0).argmax(axis=1)
+        witnesses.items[batch] = nearest
+        witnesses.distances[batch] = np.maximum(least, 0)
+        run.count(distances.size)
 
 
 def match_crowded(

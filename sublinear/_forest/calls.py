@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from sublinear._data.containers.labelled import library_of
 from sublinear._data.guesses.switch import guessing
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
@@ -128,6 +129,7 @@ def steiner_forest(
         terminal_lower=forest.terminal_lower,
         keys=keys,
         terminals=given,
+        library=library_of(X),
     )
 
 

@@ -54,6 +54,8 @@ class SteinerForest(_Bounded):
         The x and y of each edge's ends, if the points have two coordinates.
     terminals : ndarray of shape (t,) or None
         The nodes in `pairs` or `groups`, even those that need no edge. None in older pickles.
+    library : str or None
+        That of `X`, if it is "pandas", "polars" or "pyarrow".
 
     Examples
     --------
@@ -75,6 +77,7 @@ class SteinerForest(_Bounded):
     terminal_lower: float = 0.0
     keys: NDArray[Any] | None = None
     terminals: NDArray[Any] | None = None
+    library: str | None = None
 
     @property
     def optimal(self) -> bool:
@@ -94,7 +97,7 @@ class SteinerForest(_Bounded):
         Parameters
         ----------
         library : {"pandas", "polars", "pyarrow"}, optional
-            By default, the first of these that is installed.
+            By default that of `X`, or else the first of these that is installed.
 
         Returns
         -------
@@ -110,7 +113,7 @@ class SteinerForest(_Bounded):
         """
         source, target = self.edges.T
         columns = {"source": source, "target": target, "key": self.keys, "length": self.lengths}
-        return data_frame(columns, library)
+        return data_frame(columns, library or self.library)
 
     def to_networkx(self, graph: Any = None) -> Any:
         """The forest as a networkx graph.

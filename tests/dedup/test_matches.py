@@ -123,6 +123,22 @@ def test_equal_precomputed_distances(form):
     assert_equal(result, naive_dedup.deduplicate(among, 3, range(50), to_reference))
 
 
+def test_a_distance_that_was_rounded_to_below_zero_equals_zero():
+    result = sl.deduplicate([[0.0]], 1, "precomputed", against=[[0.5, 0.0, -1e-7]])
+    assert (result.match[0], result.distance[0]) == (1, 0)
+
+
+@pytest.mark.parametrize("metric", ["jaccard", "weighted_jaccard"])
+def test_signatures_rule_out_only_rows_beyond_the_match(metric):
+    rng = np.random.default_rng(0)
+    rows = (rng.random((20, 600)) < 0.07)[rng.integers(20, size=600)]
+    rows = (rows ^ (rng.random(rows.shape) < 0.005)) * rng.choice([1, 1, 1, 1, 1, 1.5], rows.shape)
+    sets = sparse.csr_array(rows)
+    with expect_inverted(force=True):
+        result = sl.deduplicate(sets[400:], 0.3, metric, against=sets[:400])
+    assert_equal(result, expected_of(rows, 400, 0.3, metric))
+
+
 @pytest.mark.parametrize("n_keys", [1, 10])
 @pytest.mark.parametrize("dims", [2, 40])
 def test_copies_of_a_reference_row_are_not_searched(dims, n_keys):

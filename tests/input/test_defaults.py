@@ -80,6 +80,10 @@ def test_a_result_as_a_frame_has_the_index_and_the_library_of_x(call):
     assert call(NEAR, 0.5).to_frame().index.tolist() == [0, 1, 2]
 
 
+def test_a_forest_as_a_frame_is_in_the_library_of_x():
+    assert isinstance(sl.steiner_forest(pl.Series(NEAR), [(0, 1)]).to_frame(), pl.DataFrame)
+
+
 def test_existing_links_may_be_a_graph_or_its_edges():
     streets = nx.MultiGraph(
         [(a, b, {"weight": 5.0}) for a, b in zip("abcde", "bcdef", strict=True)]

@@ -20,6 +20,7 @@ from sublinear_kernels.compiler.intrinsics import bits_float, popcount, prefetch
 from sublinear_kernels.compiler.jit import Array, helper, inline
 from sublinear_kernels.distance.spaces import Space, distance
 from sublinear_kernels.structures.union_find import connected, union
+from sublinear_kernels.structures.witnesses import match_distance
 
 from .interface import Outcome, search, store
 from .prefix_filter import LIST, MAX_SIZE, SIZE
@@ -151,7 +152,7 @@ def _first_offset_from(postings: Array, low: int, high: int, pos: int) -> int:
 
 
 @inline
-def _signatures_are_close(rows: RowKeys, i: int, j: int, total_size: float) -> bool:
+def _differing_bits(rows: RowKeys, i: int, j: int) -> int:
     """Each bit in which two signatures differ stands for a column that only one row has."""
     a = rows.signatures[np.uint64(i)]
     b = rows.signatures[np.uint64(j)]
@@ -160,7 +161,16 @@ def _signatures_are_close(rows: RowKeys, i: int, j: int, total_size: float) -> b
         for k in range(4):
             word = np.uint64(4 * group + k)
             n_differing += popcount(a[word] ^ b[word])
-    return n_differing <= rows.max_difference * total_size
+    return n_differing
+
+
+@inline
+def _is_beyond_match(requests: Requests, item: int, n_differing: int, total_size: float) -> bool:
+    """Sets within a Jaccard distance `r` differ in at most `r / (2 - r)` of their total size."""
+    if not requests.witnesses.n_reference:
+        return False
+    r = match_distance(requests.witnesses, item)
+    return r < 1 and n_differing * (2 - r) > 1.001 * r * total_size  # with a margin for rounding
 
 
 @helper
@@ -180,13 +190,18 @@ def _verify(index: InvertedIndex, space: Space, requests: Requests, q: int, coun
         posting = index.postings[u64(index.candidates[k])]
         pos = np.int64(posting[POSITION])
         db_id = index.ids[u64(pos)]
-        if not _signatures_are_close(rows, query_id, db_id, query_size + bits_float(posting[SIZE])):
+        total_size = query_size + bits_float(posting[SIZE])
+        n_differing = _differing_bits(rows, query_id, db_id)
+        if not n_differing <= rows.max_difference * total_size:
             continue
         mask = index.radius_masks[pos] & requests.pending[q]
         if not mask or pos >= requests.end[q] or index.measured_for[pos] == q + 1:
             continue
         index.measured_for[pos] = q + 1
         if requests.mode == UNION and connected(requests.parents, query_id, db_id):
+            continue
+        if _is_beyond_match(requests, query_id, n_differing, total_size):
+            record_witness(requests, q, pos, db_id, np.inf)  # which uses up some allowance
             continue
         index.counters[N_MEASURED] += 1
         dist = distance(space, query_id, db_id)
