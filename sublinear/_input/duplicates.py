@@ -149,7 +149,7 @@ def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator) -> Indices:
         if keep == "random":
             return permutation(n, rng)
         return np.arange(n) if keep == "first" else np.arange(n - 1, -1, -1)
-    scores = _scores(align_rows(keep, rows.labels or rows.index, "keep"))
+    scores = _scores(align_rows(keep, rows.names, "keep"))
     if scores.shape != (n,):
         raise ValueError(
             f"keep must have one score for each of {n:,} rows, not shape {scores.shape}"

@@ -31,6 +31,8 @@ from .data import Data, as_data, implied_metric
 from .duplicates import order_to_keep
 from .radius import as_radius, guess_data_at
 
+_MAX_VERTICES = 2**48
+
 
 @public
 class Graph:
@@ -197,6 +199,8 @@ def implicit_graph(
     array([0, 2, 4])
     """
     n = integer(n, "n", minimum=0)
+    if n > _MAX_VERTICES:
+        raise ValueError(f"n must be at most 2**48, as its order is held in memory, not {n:.3g}")
     source = Source(n, ADJACENCY, adjacency_function(adjacent, args, batched))
     return Graph(source, 0.0, Nodes(n))
 

@@ -65,7 +65,7 @@ def as_keys(by: Any, rows: Nodes, against_by: Any, reference: Nodes) -> Keys | N
 
 
 def _columns_of(keys: Any, name: str, rows: Nodes, rows_name: str) -> list[KeyColumn]:
-    columns = key_columns(keys, name, rows.n, rows.labels or rows.index)
+    columns = key_columns(keys, name, rows.n, rows.names)
     if not columns:
         raise ValueError(f"{name} has no columns: give at least one, or None")
     for column in columns:

@@ -1,6 +1,7 @@
 """Input validation for the radius: its unit, its rounding, and whether it suits the data."""
 
 import math
+from datetime import timedelta
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -77,6 +78,8 @@ def _is_empty(values: Any) -> bool:
 
 def _seconds(radius: Duration) -> Any:
     """A duration in seconds, as an exact fraction."""
+    if type(radius) is timedelta and radius.days >= 0:  # which NumPy may be too narrow for
+        return Fraction(radius // timedelta(microseconds=1), 10**6)
     duration = numpy_time(radius)
     unit, multiple = np.datetime_data(duration.dtype)
     if unit in ("generic", "Y", "M") or not duration >= np.timedelta64(0):

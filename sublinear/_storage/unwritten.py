@@ -80,9 +80,8 @@ def _stored_in_shard(array: Any, key: str) -> Any:
     is_first = codec.to_dict()["configuration"]["index_location"] == "start"
     request = RangeByteRequest(0, n_bytes) if is_first else SuffixByteRequest(n_bytes)
     index = sync(array.store.get(key, default_buffer_prototype(), request)).to_bytes()
-    return (np.frombuffer(index, np.uint64, n_words).reshape(counts[0], -1) != _NO_CHUNK).any(
-        axis=1
-    )
+    words = np.frombuffer(index, np.uint64, n_words).reshape(counts[0], -1)
+    return (words != _NO_CHUNK).any(axis=1)
 
 
 def _stored_in_hdf5(dataset: Any) -> tuple[int, list[bool]]:

@@ -79,6 +79,7 @@ MISREAD = {
     "holds latitudes and longitudes": [
         (LON_LAT, 50),
         (PLACES.assign(height=ROWS), 50),
+        (FRAME.join(PLACES), 50),
         (pl.DataFrame({"INTPTLON": EUROPE[:, 1], "INTPTLAT": EUROPE[:, 0]}), 50),
         (list(map(namedtuple("Place", "lat lng")._make, EUROPE)), 50),
     ],
@@ -117,12 +118,16 @@ MISREAD = {
     "not look like sets": [
         (TOKENS, 0.2, "jaccard"),
         (Slices(TOKENS), 0.2, "jaccard"),
+        (sparse.csr_array(TOKENS), 0.2, "jaccard"),
         (TOKENS * (np.arange(16) <= ROWS[:, None] % 6), 0.2, "jaccard"),
         (np.packbits(RNG.random((N, 512)) < 0.02, axis=1), 0.2, "tanimoto"),
         (pd.DataFrame(np.where(BITS, 1, -1)), 0.2, "jaccard"),
         (EMBEDDINGS, 0.2, "jaccard"),
     ],
-    "only -1 and 1": [(np.where(BITS, 1, -1).astype(np.int8), 3, "bit_hamming")],
+    "only -1 and 1": [
+        (np.where(BITS, 1, -1).astype(np.int8), 3, "bit_hamming"),
+        (np.where(BITS, 1, -1).tolist(), 3, "bit_hamming"),
+    ],
     "convert it to int8": [(RNG.integers(-128, 128, (N, 8)), 3, "bit_hamming")],
     "convert it to int32": [(HASHES.view(np.int32).tolist(), 3, "bit_hamming")],
     "like decimal": [([str(h) for h in HASHES], 3, "bit_hamming")],
@@ -210,7 +215,7 @@ MEANT = [
     (EDGES, 0, "euclidean"),
     (PLACES, 0.1, "euclidean"),
     (LON_LAT, 0.1, "euclidean"),
-    (FRAME.assign(lat=EUROPE[:, 0], lon=EUROPE[:, 1]), 0.1),
+    (FRAME.assign(lat_ms=EUROPE[:, 0], long_term=EUROPE[:, 1]), 0.1),
     (LON_LAT.force_3d(ROWS), 50, "great_circle"),
     (LON_LAT.to_crs(3035).force_3d(12), 50_000),
     (pd.DataFrame(EUROPE, columns=["y", "x"]), 5, "great_circle"),
@@ -426,6 +431,13 @@ def test_a_forest_allows_for_rounded_distances(decimals):
     assert (rounded[:, None] > rounded[:, :, None] + rounded + 1e-9).any()
     for distances in rounded, DISTANCES.astype(np.float16):
         assert sl.steiner_forest(distances, [(0, 1)], metric="precomputed").cost == distances[0, 1]
+
+
+def test_heights_are_compared_across_both_inputs():
+    low, high = shapely.points([[[0, 0, 0]], [[0, 0, 30]]])
+    with pytest.raises(ValueError, match=f"different heights.*{HINT}"):
+        sl.deduplicate(low, 1, against=high)
+    assert sl.deduplicate(high, 1, against=shapely.force_2d(low)).match == [0]
 
 
 def test_a_mask_is_refused_as_the_reference_nodes():

@@ -108,9 +108,11 @@ def moved(rows, offset):
 @pytest.mark.parametrize(("dims", "side"), [(1, 100_000), (2, 700)])
 def test_points_far_from_the_origin(dims, side, offset):
     rows = np.random.default_rng(0).integers(side, size=(20_000, dims))
-    near, far = np.vstack([rows, -99 * np.ones_like(rows[:1])]), moved(rows, offset)
+    near = np.vstack([rows, -99 * np.ones_like(rows[:1])])
+    far = moved(rows, offset)
     for call, field in (sl.deduplicate, "kept"), (sl.cluster_duplicates, "cluster"):
-        expected, result = call(near, 2), call(far, 2)
+        expected = call(near, 2)
+        result = call(far, 2)
         assert np.array_equal(getattr(result, field), getattr(expected, field))
         assert result.queries < 30 * expected.queries
     expected, result = (sl.deduplicate(X[:5000], 99, against=X[5000:-1]) for X in (near, far))

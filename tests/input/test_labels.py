@@ -1,5 +1,8 @@
 """pandas objects that go with the rows of `X` are matched by label, or give a warning."""
 
+from itertools import permutations
+
+import igraph
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -36,8 +39,21 @@ def test_labels_that_cannot_be_trusted_are_refused(labels, score_labels):
     assert sl.deduplicate(X, 0.1, keep=keep, check=False).kept.tolist() == [1, 2]
 
 
+def test_scores_and_keys_are_matched_with_the_names_in_igraph():
+    graph = igraph.Graph.TupleList([("p", "q"), ("q", "r")])
+    scores = pd.Series({"q": 9, "r": 1, "p": 1})
+    assert sl.deduplicate(graph, 1, keep=scores).kept.tolist() == [1]
+    assert sl.deduplicate(graph, 1, by=scores).kept.tolist() == [0, 1, 2]
+
+
 def test_scores_with_other_labels_go_by_position():
-    assert sl.deduplicate(FRAME, 0.1, keep=SCORES.set_axis(list("qps"))).kept.tolist() == [1, 2]
+    two_levels = pd.MultiIndex.from_product([[0], range(3)])
+    three_levels = pd.MultiIndex.from_product([[0], [0], range(3)])
+    for labels, other in permutations(
+        [list("pqr"), list("qps"), range(3), two_levels, three_levels], 2
+    ):
+        result = sl.deduplicate(FRAME.set_axis(labels), 0.1, keep=SCORES.set_axis(other))
+        assert result.kept.tolist() == [1, 2]
 
 
 def test_distances_to_reference_rows_are_aligned_by_label():

@@ -2,6 +2,7 @@
 
 import itertools
 import tracemalloc
+from datetime import date, timedelta
 
 import networkx as nx
 import pandas as pd
@@ -43,6 +44,12 @@ def test_deep_nesting_and_huge_numbers(name):
             with pytest.raises((TypeError, ValueError), match=rf"\b{name}\b") as caught:
                 CALLS[name](value)
             assert len(str(caught.value)) < 500
+
+
+def test_the_longest_duration_and_too_many_vertices():
+    assert sl.deduplicate([date.min, date.max], timedelta.max).kept.tolist() == [0]
+    with pytest.raises(ValueError, match=r"n must be at most 2\*\*48"):
+        sl.implicit_graph(10**30, max)
 
 
 @pytest.mark.parametrize("option", ["by", "rng"])

@@ -53,19 +53,13 @@ def xy_coordinates(geometries: Any, name: str) -> Floats:
     return points
 
 
-def planar_coordinates(geometries: Any, name: str) -> Floats:
-    """`xy_coordinates`, for a metric under which heights would count if they were read."""
+def height_range(geometries: Any) -> tuple[float, ...]:
+    """The least and the greatest z of the points that have one, or nothing if none has."""
     import shapely
 
-    points = xy_coordinates(geometries, name)
-    heights = np.nan_to_num(shapely.get_z(np.asarray(geometries, object)))
-    if (heights != heights[:1]).any():
-        refuse_if_guessing(
-            f"{name} has points at different heights, but z would be ignored: for 3-D distances "
-            f"give shapely.get_coordinates({name}, include_z=True), and else "
-            f"shapely.force_2d({name})"
-        )
-    return points
+    heights = shapely.get_z(np.asarray(geometries, object))
+    heights = heights[~np.isnan(heights)]
+    return (heights.min(), heights.max()) if len(heights) else ()
 
 
 def lat_lon_degrees(geometries: Any, name: str) -> Floats:
@@ -121,8 +115,11 @@ def select_lat_lon(X: Any, name: str) -> Any:
 
 
 def are_lat_lon(names: list[Any]) -> bool:
-    """Whether these name a latitude, a longitude, and at most two more, such as a height."""
-    lat_columns, lon_columns = _lat_lon_columns(names) if len(names) <= 4 else ([], [])
+    """Whether these name a latitude and a longitude. Among many, no part of a name will do."""
+    if len(names) > 4:
+        texts = (str(name).strip().lower() for name in names)
+        names = [text for text in texts if _LATITUDE.fullmatch(text) or _LONGITUDE.fullmatch(text)]
+    lat_columns, lon_columns = _lat_lon_columns(names)
     return len(lat_columns) == len(lon_columns) == 1 and lat_columns != lon_columns
 
 

@@ -73,7 +73,11 @@ def align_rows(values: Any, labels: Any, name: str) -> Any:
     import pandas as pd
 
     wanted = labels if isinstance(labels, pd.Index) else pd.Index(labels, tupleize_cols=False)
-    if index.equals(wanted) or not (index.isin(wanted).all() and wanted.isin(index).all()):
+    if index.equals(wanted):
+        return values
+    index = index.to_flat_index()
+    wanted = wanted.to_flat_index()
+    if not (index.isin(wanted).all() and wanted.isin(index).all()):
         return values
     default = pd.RangeIndex(len(index))
     has_default = index.equals(default) or wanted.equals(default)

@@ -64,8 +64,11 @@ def refuse_similarity(radius: float, n_rows: int, measure: Callable[[], Floats])
     `measure` gives the distances of all pairs in a sample. Those of unrelated rows are taken to be
     normal, so the nearest of `n` is about `sqrt(2 ln n)` standard deviations below their median.
     """
-    is_typed = round(radius, 4) == round(radius, 7)  # those of `radius_for_size` have many digits
-    if not (_MIN_SIMILARITY <= radius <= 1 and is_typed) or len(distances := measure()) < 3:
+    if not _MIN_SIMILARITY <= radius <= 1:
+        return None
+    typed = round(radius, 4)  # the radii of `radius_for_size` have many digits
+    is_typed = math.isclose(radius, typed, rel_tol=1e-12) or radius == float(np.float32(typed))
+    if not is_typed or len(distances := measure()) < 3:
         return None
     low, median = np.quantile(distances, [0.16, 0.5])
     nearest_unrelated = median - math.sqrt(2 * math.log(n_rows)) * (median - low)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.integers import has_large_integers
-from sublinear._data.guesses.switch import refuse_rounded_integers
+from sublinear._data.guesses.switch import refuse_if_guessing, refuse_rounded_integers
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
@@ -58,6 +58,11 @@ def concatenate_dense(forms: dict[str, Columns], metric: Metric | None = None) -
 
     With a `metric`, the dtype is one that kernels read.
     """
+    if len({height for form in forms.values() for height in form.heights}) > 1:
+        refuse_if_guessing(
+            "the points are at different heights, but z would be ignored: for 3-D distances give "
+            "shapely.get_coordinates(X, include_z=True), and else shapely.force_2d(X)"
+        )
     forms = _align_columns(forms)
     check_widths({name: form.shape[1] for name, form in forms.items()})
     parts = [part for form in forms.values() for part in form.parts]

@@ -40,6 +40,11 @@ class Nodes:
         self.aliases = aliases if any(isinstance(alias, str) for alias in aliases or ()) else None
         self.labels = None if labels is None else list(labels)
 
+    @property
+    def names(self) -> Any:
+        """What the index of a pandas object is matched with: labels, aliases, an index, or None."""
+        return self.labels or self.aliases or self.index
+
     def __contains__(self, label: Any) -> bool:
         try:
             return label in self.numbers

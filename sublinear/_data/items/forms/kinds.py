@@ -13,6 +13,7 @@ class Columns(NamedTuple):
     parts: list[NDArray[Any]]
     names: list[Any] | None = None  # the column name of each part, if the input was a frame
     is_text: bool = False  # whether the values are the code points of strings
+    heights: tuple[float, ...] = ()  # the range of the z that was left out of points
 
     @property
     def shape(self) -> tuple[int, int]:

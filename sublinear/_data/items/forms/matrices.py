@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.guesses.distances import refuse_neighbour_graph
+from sublinear._data.guesses.sampling import sample_step
 from sublinear._data.items.metrics import Metric
 from sublinear._data.items.rows import check_shape, guess_rows, negative_count_error
 from sublinear._data.items.sparse import canonical_csr, checked_csr, row_of
@@ -20,6 +21,7 @@ def sparse_rows(X: Any, metric: Metric, name: str) -> Sparse:
         raise negative_count_error(name, row_of(csr, (csr.data < 0).argmax()))
     if metric.is_default:
         refuse_neighbour_graph(csr, name)
-    elif csr.shape[1] == 1:
-        guess_rows(lambda: (np.arange(1), csr[:1].toarray()), csr.shape, csr.dtype, metric, name)
+    elif csr.shape[1] == 1 or csr.nnz > 0.9 * csr.shape[0] * csr.shape[1]:  # dense in all but name
+        ids = np.arange(0, csr.shape[0], sample_step(*csr.shape))
+        guess_rows(lambda: (ids, csr[ids].toarray()), csr.shape, csr.dtype, metric, name)
     return Sparse(csr)

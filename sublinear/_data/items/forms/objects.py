@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.containers.arrays import as_array
-from sublinear._data.containers.geometry import is_geometry, lat_lon_degrees, planar_coordinates
+from sublinear._data.containers.geometry import (
+    height_range,
+    is_geometry,
+    lat_lon_degrees,
+    xy_coordinates,
+)
 from sublinear._data.containers.libraries import is_fingerprint, is_sparse
 from sublinear._data.guesses.switch import refuse_if_guessing
 from sublinear._data.items.metrics import Metric
@@ -59,7 +64,7 @@ def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
 def point_rows(geometries: Any, metric: Metric, name: str) -> Columns:
     """The coordinates of point geometries, in the order and the unit that the metric takes."""
     if metric.row_kind != "sphere":
-        points = planar_coordinates(geometries, name)
+        points = xy_coordinates(geometries, name)
         if metric.is_default and getattr(getattr(geometries, "crs", None), "is_geographic", False):
             refuse_places(name)
     elif metric.formula == GREAT_CIRCLE:
@@ -67,7 +72,9 @@ def point_rows(geometries: Any, metric: Metric, name: str) -> Columns:
     else:
         points = np.radians(lat_lon_degrees(geometries, name))
     check_rows(points, metric, name)
-    return Columns([points])
+    return Columns(
+        [points], heights=() if metric.row_kind == "sphere" else height_range(geometries)
+    )
 
 
 def refuse_places(name: str) -> None:

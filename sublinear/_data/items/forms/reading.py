@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import ValuesView
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +36,8 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
     if metric.row_kind == "sphere":
         X = select_lat_lon(X, name)
     if (form := object_rows(X, metric, name)) is not None:
+        if isinstance(form, Columns) and metric.row_kind == "packed":  # lists of integers
+            _guess_values(form, metric, name)
         return form
     try:
         form = numeric_rows(X, name)
@@ -50,8 +51,7 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
     for part in form.parts:
         check_rows(part, metric, name)
     _guess_columns(form, X, metric, name)
-    dtype = np.result_type(*{part.dtype for part in form.parts})
-    guess_rows(partial(_sample, form), form.shape, dtype, metric, name)
+    _guess_values(form, metric, name)
     return form
 
 
@@ -71,10 +71,13 @@ def _guess_columns(form: Columns, X: Any, metric: Metric, name: str) -> None:
         refuse_places(name)
 
 
-def _sample(form: Columns) -> tuple[Indices, NDArray[Any]]:
-    """The numbers of some evenly spaced rows, and those rows."""
-    ids = np.arange(0, form.shape[0], sample_step(*form.shape))
-    return ids, np.column_stack([part[ids] for part in form.parts])
+def _guess_values(form: Columns, metric: Metric, name: str) -> None:
+    def sample() -> tuple[Indices, NDArray[Any]]:
+        ids = np.arange(0, form.shape[0], sample_step(*form.shape))
+        return ids, np.column_stack([part[ids] for part in form.parts])
+
+    dtype = np.result_type(*{part.dtype for part in form.parts})
+    guess_rows(sample, form.shape, dtype, metric, name)
 
 
 def numeric_rows(X: Any, name: str) -> Columns:
