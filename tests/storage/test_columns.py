@@ -72,8 +72,9 @@ def test_a_column_works_as_in_memory(column, radius, metric, folder):
     assert result.kept.tolist() == expected.kept.tolist() == [0, 2]
     assert np.array_equal(result.distance, expected.distance)
     assert sl.greedy_mis(sl.radius_graph(rows, radius, metric), order=range(4)).tolist() == [0, 2]
+    nearest = [0, 0, 2, 0] if column == ["count", "lat"] else [0, 1, 2, 0]  # the first of copies
     for X, against in [(rows, in_memory), (in_memory, rows), (rows, rows)]:
-        assert sl.deduplicate(X, radius, metric, against=against).match.tolist() == [0, 1, 2, 0]
+        assert sl.deduplicate(X, radius, metric, against=against).match.tolist() == nearest
 
 
 @pytest.mark.parametrize("column", ["time", "price", "count"])
