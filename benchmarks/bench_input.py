@@ -1,14 +1,11 @@
-"""Times input validation: its warning checks against a whole call, and converting a large graph."""
+"""Times input validation: what its checks add to a whole call, and converting a large graph."""
 
 import numpy as np
 import pytest
 from scipy import sparse
 
 import sublinear as sl
-from sublinear._data.items.rows import warn_if_rows_are_suspicious
-from sublinear._data.items.source import as_source, warn_if_sets_are_empty
 from sublinear._data.networks.network import as_network
-from sublinear._input.radius import warn_if_radius_is_suspicious
 
 N = 10**6
 
@@ -19,22 +16,12 @@ def bits():
 
 
 @pytest.mark.benchmark(group="sets")
-def test_whole_call(benchmark, bits):
-    result = benchmark(lambda: sl.estimate_mis(sl.radius_graph(bits, 0.5, "jaccard"), rng=0))
-    assert result.converged
+@pytest.mark.parametrize("check", [True, False])
+def test_whole_call(benchmark, bits, check):
+    def estimate():
+        return sl.estimate_mis(sl.radius_graph(bits, 0.5, "jaccard", check=check), rng=0)
 
-
-@pytest.mark.benchmark(group="sets")
-def test_its_warnings(benchmark, bits, recwarn):
-    source = as_source(bits, "jaccard")
-
-    def check():
-        warn_if_rows_are_suspicious([bits], source.metric, name="X")
-        warn_if_sets_are_empty(source.rows, source.metric)
-        warn_if_radius_is_suspicious(source, np.array([0.5]))
-
-    benchmark(check)
-    assert not recwarn
+    assert benchmark(estimate).converged
 
 
 def test_converting_a_graph(benchmark):
