@@ -98,6 +98,15 @@ def test_existing_links_may_be_a_graph_or_its_edges():
         sl.steiner_forest([0, 1, 5], [(0, 2)], existing=igraph.Graph([(0, 1)]))
 
 
+@pytest.mark.parametrize("kind", [nx.Graph, nx.MultiGraph])
+def test_views_of_nodes_and_degrees_are_not_existing_links(kind):
+    path = nx.path_graph(6, kind)
+    for view in path.degree, path.nodes, path.nodes(data="parent", default=0):
+        with pytest.raises(TypeError, match="holds no links"):
+            sl.steiner_forest(path, [(0, 5)], existing=view)
+    assert sl.steiner_forest(path, [(0, 5)], existing=path.edges([0])).cost == 4
+
+
 @pytest.mark.slow
 def test_sorted_stored_rows_do_not_take_a_pass_for_each_row():
     times = np.sort(np.random.default_rng(0).random(20_000))

@@ -62,6 +62,10 @@ def as_links(existing: Any, nodes: Nodes, has_keys: bool = False) -> Indices:
 
     A link may be an edge `(u, v, key)` if the graph `has_keys`. A networkx view may add data too.
     """
+    if is_networkx_view(existing) and "Edge" not in type(existing).__name__:
+        raise TypeError(
+            f"existing is a {type(existing).__name__}, which holds no links. Pass graph.edges."
+        )
     if is_graph(existing):
         existing = edge_ends(existing, nodes)
     elif is_networkx_view(existing) or (has_keys and isinstance(existing, list | set | tuple)):
