@@ -5,7 +5,7 @@ import numpy as np
 from sublinear._input.duplicates import Corpus
 from sublinear._mis.estimator import Estimator, SizeEstimate
 from sublinear._scan.protocols import TooManyMembers
-from sublinear._scan.streaming.reader import StreamingReader, TooManyPasses
+from sublinear._scan.streaming.reader import MAX_PASSES, StreamingReader, TooManyPasses
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
@@ -15,8 +15,6 @@ from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 from .by_key import estimate_by_key, find_witnesses_by_key
 from .clusters import find_clusters
 from .engines import Subset, Task, find_witnesses, removal_goal, streamed_engine
-
-_MAX_PASSES = 32  # a streamed estimate that needs more is replaced by a full deduplication
 
 
 class Route:
@@ -90,7 +88,7 @@ class Route:
             return self._estimate_in_memory(estimator, eps)
         reader = StreamingReader(stored.X, task.order, self._scratch.memory, run)
         if run.limit == UNLIMITED:
-            reader.max_passes = _MAX_PASSES
+            reader.max_passes = MAX_PASSES
         # Streaming may give up, as on sorted rows with long chains. All rows are then deduplicated.
         try:
             return estimator.sizes(streamed_engine(stored, task, reader, run), [goal])[0]

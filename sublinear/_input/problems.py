@@ -29,6 +29,7 @@ from sublinear._data.networks.network import (
 )
 from sublinear._data.networks.nodes import Nodes
 from sublinear._data.networks.objects import edge_keys, is_directed
+from sublinear._storage.chunked_reader import N_GUESSED_ROWS
 from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
@@ -37,8 +38,6 @@ from sublinear._support.warning import warn
 from sublinear_kernels.structures.adjacency import Edges
 
 from .data import as_data, implied_metric, uses_shortest_paths
-
-_N_GUESSED_ROWS = 64  # of the terminals of stored rows
 
 
 class NetworkProblem(NamedTuple):
@@ -175,6 +174,6 @@ def _read_terminals(stored: StoredRows, rows: Indices, memory: int) -> Source:
         return Source.of_rows(stored.template, stored.metric)
     values = stored.rows(rows).reshape(len(rows), -1)
     space = array_space(values, stored.metric, rows)
-    sample = rows[:_N_GUESSED_ROWS], values[:_N_GUESSED_ROWS]
+    sample = rows[:N_GUESSED_ROWS], values[:N_GUESSED_ROWS]
     guess_rows(lambda: sample, (stored.n, values.shape[1]), values.dtype, stored.metric, "X")
     return Source.of_rows(space, stored.metric)

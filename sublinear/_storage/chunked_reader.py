@@ -35,7 +35,7 @@ T = TypeVar("T")
 _MAX_BATCH_BYTES = 2**24
 _ROW_OVERHEAD_BYTES = 40  # set aside in a batch for a job's own arrays, such as ids and ranks
 _SMALL_CHUNK_BYTES = 2**19  # a stored chunk up to this size is accepted under any budget
-_N_FIRST_ROWS = 64  # from which mistakes in the input are guessed
+N_GUESSED_ROWS = 64  # from which mistakes in the input are guessed
 _NOT_THREAD_SAFE = "netCDF4", "tables"  # libraries that crash if two threads read at once
 _READ_LOCK = threading.RLock()
 
@@ -91,7 +91,7 @@ class ChunkedReader:
     def _first_rows(self) -> NDArray[Any]:
         """The first rows as they are stored, or none if they are invalid, which a pass reports."""
         with contextlib.suppress(TypeError, ValueError):
-            rows = self.rows(np.arange(min(self.n, _N_FIRST_ROWS))).reshape(-1, self.n_columns)
+            rows = self.rows(np.arange(min(self.n, N_GUESSED_ROWS))).reshape(-1, self.n_columns)
             self.converter.space(rows)
             return rows
         return np.empty((0, self.n_columns), self.dtype)

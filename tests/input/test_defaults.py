@@ -14,6 +14,7 @@ import pytest
 
 import sublinear as sl
 from samples import Slices
+from sublinear._storage.concatenated import ConcatenatedRows
 
 SOURCES = pd.Categorical(["forum", "journal", "wiki"], ["forum", "wiki", "journal"], ordered=True)
 GRADES = pd.Categorical([3, 1, 2], [3, 2, 1], ordered=True)  # the best is 1
@@ -115,3 +116,23 @@ def test_sorted_stored_rows_do_not_take_a_pass_for_each_row():
     n_kept = len(sl.deduplicate(times, found.radius).kept)
     assert found.lower <= n_kept <= found.upper and curve.lower[0] <= n_kept <= curve.upper[0]
     assert found.found and 32 < found.passes < 200 and curve.passes == 34
+
+
+def test_a_file_that_changes_after_sorted_rows_were_mapped_is_noticed(tmp_path, monkeypatch):
+    times = np.sort(np.random.default_rng(0).random((20_000, 1)), axis=0)
+    np.save(tmp_path / "times.npy", times)
+
+    def materialise_and_change(*arguments, materialise=ConcatenatedRows.materialise):
+        source = materialise(*arguments)
+        np.load(tmp_path / "times.npy", mmap_mode="r+")[:] = times[::-1]
+        return source
+
+    monkeypatch.setattr(ConcatenatedRows, "materialise", materialise_and_change)
+    with pytest.raises(ValueError, match="has been changed"):
+        sl.mis_curve(sl.open_rows(tmp_path), [5e-4], rng=0, memory="100 kB")
+
+
+def test_rounding_among_many_near_copies_is_no_asymmetry():
+    sites = np.arange(1200) // 600
+    matrix = np.abs(sites[:, None] - sites) + 1e-8 * np.random.default_rng(0).random((1200, 1200))
+    assert sl.deduplicate(matrix, 0.1, "precomputed").kept.tolist() == [0, 600]

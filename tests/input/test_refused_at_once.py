@@ -73,7 +73,15 @@ def test_an_endless_iterator_is_not_read_to_its_end(call):
     assert next(counter) < 100
 
 
-@pytest.mark.parametrize("form", [list, pd.Series, lambda texts: [[text, "b"] for text in texts]])
+@pytest.mark.parametrize(
+    "form",
+    [
+        list,
+        pd.Series,
+        lambda texts: [[text, "b"] for text in texts],
+        lambda texts: [[1, 2], [3, texts[-1]], *[[4, 5]] * 500],
+    ],
+)
 def test_raw_text_is_refused_without_padding_it(form):
     texts = form([f"short text {k}" for k in range(500)] + ["word " * 20_000])
     tracemalloc.start()

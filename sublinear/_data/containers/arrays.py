@@ -6,6 +6,7 @@ Here and throughout input validation, `name` is what errors call the input.
 import numbers
 from datetime import date, timedelta
 from decimal import Decimal
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -99,9 +100,8 @@ def as_builtin_dtype(array: NDArray[Any]) -> NDArray[Any]:
 def _convert_rows(rows: Any, name: str) -> NDArray[Any]:
     """Convert a list of rows: in one call of NumPy if possible, and otherwise row by row."""
     check_nesting(rows, name)
-    row_of_each_type = dict(zip(map(type, rows), rows, strict=True)).values()
     try:
-        if not any(map(_needs_own_conversion, row_of_each_type)):
+        if not _needs_own_conversion(rows):
             array = np.asarray(rows)
             if is_real_dtype(array.dtype):
                 return _restore_large_integers(as_builtin_dtype(array), rows, name)
@@ -115,11 +115,14 @@ def _convert_rows(rows: Any, name: str) -> NDArray[Any]:
     return _restore_large_integers(np.array(converted), rows, name)
 
 
-def _needs_own_conversion(row: Any) -> bool:
+def _needs_own_conversion(rows: Any) -> bool:
     """NumPy would drop a mask, and pad every string to the length of the longest."""
-    values = row if isinstance(row, list | tuple) else [row]
-    has_text = any(isinstance(value, str | bytes) for value in values)
-    return has_text or isinstance(row, np.ma.MaskedArray) or is_fingerprint(row)
+    row_of_each_type = dict(zip(map(type, rows), rows, strict=True))
+    values = chain.from_iterable(row for row in rows if isinstance(row, list | tuple))
+    types = row_of_each_type.keys() | map(type, values)
+    if any(issubclass(each, str | bytes | np.ma.MaskedArray) for each in types):
+        return True
+    return any(map(is_fingerprint, row_of_each_type.values()))
 
 
 def _restore_large_integers(array: NDArray[Any], rows: Any, name: str) -> NDArray[Any]:

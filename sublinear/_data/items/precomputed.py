@@ -24,7 +24,7 @@ from .sparse import row_of
 
 _TILE_SIZE = 512  # a square of this size and its mirror image stay in the CPU's cache
 _SYMMETRY_RTOL = 1e-5  # relative to the larger of two mirrored entries
-_SYMMETRY_ATOL = 1e-7  # relative to the mean entry nearby
+_SYMMETRY_ATOL = 1e-7  # relative to the mean entry of a row nearby
 _MAX_NEGATIVE_TOLERANCE = 0.5  # so that -1, which often marks a missing distance, is refused
 _BFLOAT16_TOLERANCE = 2.0**-6  # twice the machine epsilon of bfloat16
 
@@ -167,7 +167,8 @@ def _check_symmetry(matrix: NDArray[Any], name: str) -> None:
         rows = rows.astype(np.float64)
         columns = columns.astype(np.float64)
         larger = np.maximum(rows, columns)
-        tolerance = _SYMMETRY_RTOL * larger + _SYMMETRY_ATOL * np.abs(rows).mean()
+        scale = np.abs(matrix[top], dtype=np.float64).mean()  # a tile may hold only near copies
+        tolerance = _SYMMETRY_RTOL * larger + _SYMMETRY_ATOL * scale
         differs = np.abs(rows - columns) > tolerance
         differs &= rows != columns  # negative entries can make the tolerance negative
         if differs.any() and matrix.dtype.kind == "f":

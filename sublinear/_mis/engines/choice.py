@@ -18,7 +18,7 @@ from sublinear._scan.hashing.scanner import HashingOptions, LSHScanner
 from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import MAX_RADII, TooManyMembers
 from sublinear._scan.streaming.in_memory import scanner_for
-from sublinear._scan.streaming.reader import StreamingReader, TooManyPasses
+from sublinear._scan.streaming.reader import MAX_PASSES, StreamingReader, TooManyPasses
 from sublinear._scan.streaming.scanner import StreamingScanner
 from sublinear._scan.tuning import choose_layout
 from sublinear._storage.chunked_reader import ChunkedReader
@@ -36,8 +36,6 @@ from .paths import PathEngine
 from .scans import ScanEngine
 
 T = TypeVar("T")
-
-_MAX_PASSES = 32  # of one engine; on a random order it seldom takes half as many
 
 _InMemory = Source | Network | AdjacencyLists | SparseDistances
 
@@ -119,17 +117,20 @@ class EngineFactory:
         stored = self._data
         if is_random or run.limit != UNLIMITED or not isinstance(stored, ChunkedReader):
             return call(delta)
-        self._max_passes = _MAX_PASSES
+        self._max_passes = MAX_PASSES
         with suppress(TooManyMembers, TooManyPasses):
             return call(delta / 2)
         assert self._reader
         self._reader.passes += 1
+        rows = ConcatenatedRows(None, stored)
         with Scratch(self._memory, None) as scratch:
             run.zeros = scratch.zeros
-            self.source = ConcatenatedRows(None, stored).materialise(scratch, run)
+            self.source = rows.materialise(scratch, run)
             self._data = self.source
             self.streamed = False
-            return call(delta / 2)
+            result = call(delta / 2)
+        rows.check_unchanged()
+        return result
 
     @property
     def passes(self) -> int:

@@ -21,6 +21,8 @@ from sublinear._support.sorted_sets import contained, distinct, without
 
 from .passes import IndexFactory
 
+MAX_PASSES = 32  # before an estimate stops streaming; a random order seldom takes half as many
+
 
 class TooManyPasses(Exception):
     """The next pass would be one more than the reader's `max_passes`."""
