@@ -174,6 +174,9 @@ def mixed_demands(m, rng):
         "a backbone and hubs, a row for each end, 2-D": _joined(
             [backbone(2), hubs(cloud(0.8, 2), 8, row_for_each_end=True)], 50
         ),
+        "groups of 20 among short pairs, 2-D": _joined(
+            [compact_groups(cloud(0.5, 2), 20, rng), short_pairs(cloud(0.5, 2), 0.8, rng)]
+        ),
     }
     for name, (X, pairs) in mixtures.items():
         yield name, X, pairs, "euclidean"

@@ -95,9 +95,7 @@ class Splitter:
         # Groups that nearly touch form a *bundle*, which from here on counts as one group.
         bundles = np.arange(len(self.shares))
         spacings = caps
-        # A k-d tree's caps are distances to neighbours already, and show if terminals coincide.
-        caps_suffice = self.search.spatial and np.mean(caps == 0) < 0.01
-        if not caps_suffice and self._n_misjudged() > _MIN_MISJUDGED * n_hits:
+        if self._n_misjudged() > _MIN_MISJUDGED * n_hits:
             bundles, spacings = self._measure_neighbours()
         by_rank = bundles[self.ranked.groups]
         sizes = np.bincount(by_rank)
