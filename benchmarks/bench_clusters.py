@@ -10,9 +10,6 @@ import peers
 import real_data
 import sublinear as sl
 
-# A few paragraphs are rules or drawings, without a word.
-pytestmark = pytest.mark.filterwarnings("ignore:texts has no word")
-
 cluster_duplicates = partial(sl.cluster_duplicates, rng=0, workers=2)
 deduplicate = partial(sl.deduplicate, rng=0, workers=2)
 

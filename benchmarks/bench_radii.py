@@ -10,9 +10,6 @@ import real_data
 import sublinear as sl
 from conftest import timed
 
-# The widest radii look like similarities, and a few paragraphs have no word.
-pytestmark = pytest.mark.filterwarnings("ignore:texts has no word")
-
 
 def unit_sentences(n):
     return peers.normalised(real_data.sentences()[:n])

@@ -1,5 +1,7 @@
 """Times the deduplication of raw text, from the strings to the kept rows, against rensa."""
 
+import re
+import string
 import tracemalloc
 from functools import partial
 
@@ -11,9 +13,6 @@ import real_data
 import sublinear as sl
 from conftest import timed
 
-# A few paragraphs are rules or drawings, without a word.
-pytestmark = pytest.mark.filterwarnings("ignore:texts has no word")
-
 BANDS = 8, 16, 32
 
 
@@ -22,9 +21,9 @@ def texts(sized):
     return real_data.paragraphs()[:: sized(4, 1)]
 
 
-def deduplicate(texts, size, unit, radius, **options):
+def deduplicate(texts, size, unit, radius, metric="jaccard", **options):
     sets = sl.shingles(texts, size, unit=unit, workers=2)
-    return sl.deduplicate(sets, radius, "jaccard", rng=0, workers=2, **options)
+    return sl.deduplicate(sets, radius, metric, rng=0, workers=2, **options)
 
 
 def has_a_duplicate(result):
@@ -101,6 +100,74 @@ def test_estimates(table, texts, size, unit):
     row(f"{work}: estimate_mis", mis_seconds)
 
 
+def quotations(texts, n=5000, n_words=20):
+    """Runs of words from random texts, and the row of each one's text."""
+    rng = np.random.default_rng(0)
+    rows = rng.choice([k for k, text in enumerate(texts) if text.count(" ") >= n_words], n)
+    words = [texts[row].split() for row in rows]
+    starts = rng.integers([len(each) - n_words + 1 for each in words])
+    return [" ".join(each[k : k + n_words]) for each, k in zip(words, starts, strict=True)], rows
+
+
+def test_containment(table, texts):
+    sets = sl.shingles(texts)
+    quoted, rows = quotations(texts)
+    questions = sl.shingles(quoted)
+    (_, peer_seconds), *timings = table.time_interleaved(
+        partial(sl.deduplicate, sets, 0.2, "jaccard"),
+        partial(sl.deduplicate, questions, 0.2, "contained_in", against=sets, within=False),
+        partial(sl.deduplicate, sets, 0.2, "contains", against=questions, within=False),
+        partial(sl.deduplicate, sets, 0.2, "contained_in"),
+        partial(sl.deduplicate, sets, 0.2, "contains"),
+        rounds=5,
+    )
+    (leaks, pages, contained, containing), seconds = zip(*timings, strict=True)
+    found = np.mean(~leaks.mask), np.mean(~pages.mask[rows])
+    assert min(found) >= 0.99
+    works = {
+        f"{len(quoted):,} quotations contained_in the paragraphs, {found[0]:.2%} found": 1 / 2,
+        f"the paragraphs that contain them, {found[1]:.2%} found": 1 / 2,
+        f"contained_in within {len(texts):,} paragraphs, {len(contained.removed):,} removed": 1 / 5,
+        f"contains within them, {len(containing.removed):,} removed": None,
+    }
+    for (work, goal), each in zip(works.items(), seconds, strict=True):
+        table.row(work, each, peer="jaccard within", peer_seconds=peer_seconds, goal=goal)
+
+
+def in_letters(first, punctuation):
+    """A function that writes texts in the 26 letters from code point `first` on, of both cases."""
+    letters = "".join(map(chr, range(first, first + 26)))
+    table = str.maketrans(string.ascii_letters, letters + letters.upper())
+    table |= str.maketrans(punctuation)
+    return lambda texts: [text.translate(table) for text in texts]
+
+
+def chinese(texts):
+    """The paragraphs that are mostly Chinese, which Linux's translations have, many times over."""
+    han = [text for text in texts if 2 * len(re.findall("[\u4e00-\u9fff]", text)) > len(text)]
+    return han * (len(texts) // len(han))
+
+
+SCRIPTS = {
+    "Chinese": (chinese, 1 / 5),
+    "Cyrillic": (in_letters(0x430, {'"': "«", "#": "№", ";": "…"}), 1 / 5),
+    "Thai, with marks": (in_letters(0xE22, {}), None),
+}
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_other_scripts(table, texts, name):
+    make, goal = SCRIPTS[name]
+    inputs = make(texts), [text for text in texts if text.isascii()]
+    (_, seconds), (_, ascii_seconds) = table.time_interleaved(
+        *(partial(sl.shingles, each, workers=2) for each in inputs), rounds=5
+    )
+    n_bytes, n_ascii_bytes = (len("".join(each).encode()) for each in inputs)
+    peer_seconds = ascii_seconds * n_bytes / n_ascii_bytes
+    work = f"shingles of {n_bytes / 1e6:.0f} MB of {name}"
+    table.row(work, seconds, peer="as many bytes of ASCII", peer_seconds=peer_seconds, goal=goal)
+
+
 FOOTER = (
     "This page is part of a larger collection, and may be copied and shared under the terms that "
     "are given in its licence. It comes without any warranty. If you find a mistake, or would like "
@@ -130,13 +197,22 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize(("size", "unit"), [(3, "word"), (5, "char")])
+@pytest.mark.parametrize(
+    ("size", "unit", "metric"),
+    [
+        (3, "word", "jaccard"),
+        (5, "char", "jaccard"),
+        (3, "word", "contained_in"),
+        (3, "word", "contains"),
+    ],
+)
 @pytest.mark.parametrize("name", AWKWARD)
-def test_awkward_input(table, texts, name, size, unit):
+def test_awkward_input(table, texts, name, size, unit, metric):
     """Four times the input should take about four times as long, and not sixteen."""
     whole, quarter = (
-        partial(deduplicate, AWKWARD[name](texts[::step]), size, unit, 0.3) for step in (1, 4)
+        partial(deduplicate, AWKWARD[name](texts[::step]), size, unit, 0.3, metric)
+        for step in (1, 4)
     )
     (_, seconds), (_, quarter_seconds) = table.time_interleaved(whole, quarter, rounds=2)
-    work = f"{len(texts):,} paragraphs and {name}, {unit} {size}-grams"
+    work = f"{len(texts):,} paragraphs and {name}, {unit} {size}-grams, {metric}"
     table.row(work, seconds, peer="4 × a quarter of it", peer_seconds=4 * quarter_seconds)

@@ -8,15 +8,17 @@ folder.
 
 import sys
 import tempfile
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 import sublinear as sl
 
-RADIUS = 0.3  # a Jaccard similarity of at least 0.7
+RADIUS = 0.3  # a similarity of at least 0.7
 
 
 def main(train_folder, test_folder, output_folder):
@@ -24,18 +26,28 @@ def main(train_folder, test_folder, output_folder):
     files = sl.open_rows(train_folder, column="text")
     train = sl.shingles(files)
 
-    # 2. Of similar texts, keep the one with the most shingles, and write it with all its columns.
-    result = sl.deduplicate(train, RADIUS, "jaccard", keep=train.sum(axis=1))
+    # 2. Of similar texts, keep the longest, and write it with all its columns.
+    result = sl.deduplicate(train, RADIUS, "jaccard", keep=text_lengths(files))
     print(result)
+    for removal in result.doubtful(1):
+        removed, kept = files[[removal.row, removal.representative], 0]
+        print(f"the most doubtful removal is {removed!r:.70}, for {kept!r:.70}")
     print(f"wrote {len(files.write(result, output_folder))} files")
 
     # 3. Hashes from two calls can be compared, so the test set is shingled on its own.
     test = sl.shingles(sl.open_rows(test_folder, column="text"))
-    leaks = sl.deduplicate(test, RADIUS, "jaccard", against=train, within=False)
-    print(f"{len(leaks.removed):,} of {test.shape[0]:,} test texts are also in the training set")
+    leaks = sl.deduplicate(test, RADIUS, "contained_in", against=train, within=False)
+    print(f"{len(leaks.removed):,} of {test.shape[0]:,} test texts are quoted in the training set")
     for row in leaks.removed[:3]:
         path, row_in_file = files.locate(leaks.match[row])
         print(f"test row {row} is {leaks.distance[row]:.2f} from row {row_in_file} of {path.name}")
+
+
+def text_lengths(files):
+    """The characters in each text. Only one batch of the texts is in memory at a time."""
+    parts = (pq.ParquetFile(path).iter_batches(columns=["text"]) for path in files.paths)
+    batches = chain.from_iterable(parts)
+    return pa.chunked_array(pc.utf8_length(batch["text"]).fill_null(0) for batch in batches)
 
 
 def make_up_texts(folder):

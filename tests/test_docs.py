@@ -64,7 +64,7 @@ def test_the_docs_name_all_that_is_public():
         ("embeddings", "keeping"),
         ("molecules", "stands for"),
         ("network_cost", "built"),
-        ("texts", "also in the training set"),
+        ("texts", "quoted in the training set"),
     ],
 )
 def test_examples(name, words, capsys, monkeypatch):

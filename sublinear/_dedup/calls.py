@@ -7,6 +7,7 @@ import numpy as np
 
 from sublinear._data.containers.labelled import index_of, library_of
 from sublinear._data.guesses.switch import guessing
+from sublinear._data.items.metrics import refuse_containment
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import By, Items, Keep, MetricLike, Progress, RadiusLike, Seed
 from sublinear._input.duplicates import as_corpus, order_to_keep
@@ -65,6 +66,8 @@ def deduplicate(
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
         "haversine", "great_circle", "precomputed" or "shortest_path". By default, "euclidean" for
         coordinates, "jaccard" for `shingles`, and "shortest_path" for a graph object.
+        On sets, "contained_in" is the fraction of a row that an earlier row or a reference row
+        lacks, and "contains" is the fraction of that other row that the row lacks.
     keep : {"first", "last", "random"} or array-like of shape (n,), default="first"
         The order in which rows are taken. An array has a score or a time for each row: the highest
         goes first, and ties go by row number.
@@ -226,6 +229,8 @@ def estimate_duplicates(
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
         "haversine", "great_circle", "precomputed" or "shortest_path". By default, "euclidean" for
         coordinates, "jaccard" for `shingles`, and "shortest_path" for a graph object.
+        On sets, "contained_in" is the fraction of a row that an earlier row or a reference row
+        lacks, and "contains" is the fraction of that other row that the row lacks.
     keep : {"first", "last", "random"} or array-like of shape (n,), default="first"
         The order in which rows are taken. An array has a score or a time for each row: the highest
         goes first, and ties go by row number.
@@ -402,6 +407,7 @@ def cluster_duplicates(
     """
     rng = generator(rng)
     delta = _miss_probability(delta, recall)
+    refuse_containment(metric)
     with (
         Scratch(memory, temp_dir) as scratch,
         Run(workers, progress) as run,

@@ -14,6 +14,7 @@ from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 from .by_key import estimate_by_key, find_witnesses_by_key
 from .clusters import find_clusters
+from .containment import count_by_containment, find_witnesses_by_containment
 from .engines import Subset, Task, find_witnesses, removal_goal, streamed_engine
 
 
@@ -51,6 +52,9 @@ class Route:
 
     def find_witnesses(self) -> tuple[Witnesses, bool]:
         """Every item's witness, and whether the result is guaranteed to be the greedy's."""
+        if self._corpus.is_containment:
+            witnesses, _ = find_witnesses_by_containment(self._materialise(), self._task, self._run)
+            return witnesses, True
         if self._corpus.keys:
             return find_witnesses_by_key(self._materialise(), self._task, self._run)
         if self._stored and self._stored.on_cluster(self._scratch.memory):
@@ -77,9 +81,11 @@ class Route:
         `delta` is the error probability of sampling. The task's own `delta` is that of hashing.
         """
         stored = self._stored
+        run = self._run
+        if self._corpus.is_containment:
+            return count_by_containment(self._materialise(), self._task, eps, run)
         self._task = self._task._replace(nearest=False)
         task = self._task
-        run = self._run
         if self._corpus.keys:
             return estimate_by_key(self._materialise(), task, eps, delta, run)
         goal = removal_goal(eps, self._corpus.rows.n)

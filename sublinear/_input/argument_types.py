@@ -31,7 +31,7 @@ Items: TypeAlias = ArrayLike | Iterable[Any] | SupportsShape | SupportsNodeIndic
 """`X` or `against`: rows, a sequence of objects, a distance matrix, or a weighted graph."""
 
 Texts: TypeAlias = Iterable[Any] | SupportsShape
-"""`texts`: strings in a list or any other iterable, or a column of them."""
+"""`texts`: strings or bytes in a list or any other iterable, or a column of them."""
 
 MetricLike: TypeAlias = str | Callable[..., Any]
 """`metric`: a name, or a function of two items."""

@@ -7,7 +7,8 @@ and sparse distances.
 from typing import Any
 
 from sublinear._data.containers.libraries import is_graph, is_sparse
-from sublinear._data.items.metrics import is_precomputed
+from sublinear._data.items.metrics import is_precomputed, refuse_containment
+from sublinear._data.items.shingle_options import shingle_arguments
 from sublinear._data.items.source import Source, as_source, refuse_batched
 from sublinear._data.networks.distances import SparseDistances, sparse_distances
 from sublinear._data.networks.lists import AdjacencyLists
@@ -15,14 +16,16 @@ from sublinear._data.networks.network import Network, Weight, as_network
 from sublinear._storage.detect import as_stored, is_stored
 from sublinear._storage.protocol import StoredRows
 from sublinear._support.formatting import shown
-from sublinear_kernels.hashing.shingles import N_COLUMNS
 
 Data = Source | StoredRows | Network | AdjacencyLists | SparseDistances
 
 
-def implied_metric(X: Any, metric: Any) -> Any:
-    """The metric, or "jaccard" if none is named and `X` has the width of `shingles`."""
-    return "jaccard" if metric is None and is_sparse(X) and X.shape[-1] == N_COLUMNS else metric
+def implied_metric(X: Any, metric: Any, *, allow_containment: bool = False) -> Any:
+    """The metric, or "jaccard" if none is named and `X` has a width that `shingles` gives."""
+    if not allow_containment:
+        refuse_containment(metric)
+    are_shingles = metric is None and is_sparse(X) and shingle_arguments(X.shape[-1])
+    return "jaccard" if are_shingles else metric
 
 
 def uses_shortest_paths(X: Any, metric: Any) -> bool:

@@ -10,7 +10,7 @@ from sublinear._data.containers.labelled import align_rows, index_of
 from sublinear._data.containers.libraries import is_sparse
 from sublinear._data.containers.times import holds_times, unwrap_times
 from sublinear._data.guesses.distances import refuse_connectivity
-from sublinear._data.items.metrics import is_precomputed
+from sublinear._data.items.metrics import is_containment, is_precomputed
 from sublinear._data.items.source import Source, as_source, refuse_batched
 from sublinear._data.networks.distances import SparseDistances, distance_csr
 from sublinear._data.networks.network import Network, Weight, network_of
@@ -31,6 +31,7 @@ class Corpus(NamedTuple):
     n_reference: int
     rows: Nodes  # the count and labels of the rows of X
     keys: Keys | None = None  # items with different keys are never neighbours
+    is_containment: bool = False  # whether the metric is not symmetric
 
 
 def as_corpus(
@@ -46,7 +47,7 @@ def as_corpus(
 ) -> tuple[Corpus, Radius]:
     """Check the data, radius and keys of a call. Stored rows are checked when they are read."""
     check_key_arguments(by, against, against_by)
-    metric = implied_metric(X, metric)
+    metric = implied_metric(X, metric, allow_containment=True)
     corpus, checked = _corpus_without_keys(X, against, radius, metric, batched, weight)
     # For "precomputed", the reference rows are the columns of `against`.
     index = None if is_precomputed(metric) else index_of(against)
@@ -55,7 +56,7 @@ def as_corpus(
         network = corpus.data.network
         same_key = keys.codes[network.tails] == keys.codes[network.heads]
         return corpus._replace(data=corpus.data.subset(same_key)), checked
-    return corpus._replace(keys=keys), checked
+    return corpus._replace(keys=keys, is_containment=is_containment(metric)), checked
 
 
 def _corpus_without_keys(

@@ -1,9 +1,9 @@
 """Input validation for `shingles`: reads a column of texts from any container, in batches."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from collections.abc import Iterable, Iterator, Mapping, Set
 from itertools import islice
 from os import PathLike
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,28 +11,51 @@ from sublinear._data.containers.frames import column_batches
 from sublinear._storage.files.rows import FileRows
 from sublinear._support.formatting import shown
 
-T = TypeVar("T")
-
 _READ_ROWS = 2048
 _BATCH_CHARACTERS = 2**19  # longer reads are split, on average to at most this
 _N_MEASURED = 32  # texts of each read, whose lengths stand for all
 
 
-def encoded_batches(texts: Any, encode: Callable[[list[str]], T]) -> Iterator[T]:
-    """Apply `encode` to consecutive lists of the texts.
+class TextBatch(NamedTuple):
+    """Consecutive rows: the texts, and for each missing one, the number of texts before it."""
 
-    It must raise `TypeError` for a value that is no string, which saves a pass to check them.
-    """
+    texts: list[str]
+    missing: tuple[int, ...] = ()
+
+
+def text_batches(texts: Any) -> Iterator[TextBatch]:
+    """Read all the rows, as batches of similar total length."""
     n_read = 0
     for values in _value_batches(texts):
-        try:
-            measured = values[:: len(values) // _N_MEASURED + 1]
-            step = _BATCH_CHARACTERS * len(measured) // (sum(map(len, measured)) + 1) + 1
-            yield from (encode(values[k : k + step]) for k in range(0, len(values), step))
-        except TypeError:
-            row = next(k for k, value in enumerate(values) if not isinstance(value, str))
-            raise _not_text_error(texts, values[row], n_read + row) from None
+        measured = values[:: len(values) // _N_MEASURED + 1]
+        length = sum(len(value) for value in measured if isinstance(value, str | bytes))
+        step = _BATCH_CHARACTERS * len(measured) // (length + 1) + 1
+        for start in range(0, len(values), step):
+            yield _as_batch(values[start : start + step], texts, n_read + start)
         n_read += len(values)
+
+
+def _as_batch(values: list[Any], texts: Any, first_row: int) -> TextBatch:
+    if set(map(type, values)) == {str}:
+        return TextBatch(values)
+    present: list[str] = []
+    missing = []
+    for row, value in enumerate(values, first_row):
+        if isinstance(value, str):
+            present.append(value)
+        elif isinstance(value, bytes):
+            try:
+                present.append(value.decode())
+            except UnicodeDecodeError as error:
+                raise ValueError(
+                    f"texts has bytes in {_place(texts, row)} that are not UTF-8, at byte "
+                    f"{error.start}: decode them with their own encoding"
+                ) from None
+        elif _is_missing(value):
+            missing.append(len(present))
+        else:
+            raise _not_text_error(value, _place(texts, row))
+    return TextBatch(present, tuple(missing))
 
 
 def _value_batches(texts: Any) -> Iterator[list[Any]]:
@@ -56,18 +79,21 @@ def _value_batches(texts: Any) -> Iterator[list[Any]]:
     return iter(lambda: list(islice(remaining, _READ_ROWS)), [])
 
 
-def _not_text_error(texts: Any, value: Any, row: int) -> Exception:
-    where = f"row {row}"
+def _is_missing(value: Any) -> bool:
+    is_nan = isinstance(value, float | np.floating) and np.isnan(value)
+    return value is None or is_nan or type(value).__name__ in ("NAType", "MaskedConstant")
+
+
+def _place(texts: Any, row: int) -> str:
     if isinstance(texts, FileRows):
         path, row_in_file = texts.locate(row)
-        where += f", which is row {row_in_file} of {path}"
-    is_nan = isinstance(value, float | np.floating) and np.isnan(value)
-    if value is None or is_nan or type(value).__name__ in ("NAType", "MaskedConstant"):
-        return ValueError(f"texts has a missing value in {where}: drop that row, or fill it in")
+        return f"row {row} (row {row_in_file} of {path})"
+    return f"row {row}"
+
+
+def _not_text_error(value: Any, where: str) -> TypeError:
     hint = ""
-    if isinstance(value, bytes):
-        hint = ": decode it first"
-    elif isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, list | tuple | np.ndarray):
         hint = ": join each row's words with spaces"
     elif isinstance(value, Mapping):
         hint = ": select the field that holds the text"

@@ -61,11 +61,7 @@ class PrefixFilter:
         self.space = space
         self.similarity = similarity
         self.unit = unit
-        self.counts = np.zeros(_n_counts(space), np.uint16)
-        n_threads = min(run.workers, _MAX_COUNTING_THREADS, len(space.data) // _BATCH_ENTRIES + 1)
-        edges = [len(self.counts) * k // n_threads for k in range(n_threads + 1)]
-        count = partial(_count, space, len(self.counts), self.counts)
-        self.n_shared_columns = sum(run.map(count, pairwise(edges), long=n_threads > 1))
+        self.counts, self.n_shared_columns = column_counts(space.indices, space.width, run)
 
     @classmethod
     def of(cls, source: Source, radius: float, run: Run) -> "PrefixFilter | None":
@@ -114,9 +110,9 @@ class PrefixFilter:
             rests = np.empty(N_LEVELS)
             return keys[: select(ids=frozen(batch), levels=levels, rests=rests, keys=keys)].copy()
 
-        cuts = np.flatnonzero(np.diff(sizes[ids].cumsum() // _BATCH_ENTRIES)) + 1
+        batches = row_batches(ids, sizes)
         keys_of(ids[:0])  # compiles the kernel on this thread, which Ctrl-C can reach
-        keys = np.concatenate(run.map(keys_of, np.split(ids, cuts), long=len(cuts) > 0))
+        keys = np.concatenate(run.map(keys_of, batches, long=len(batches) > 1))
         max_difference = (1 - self.similarity) / (1 + self.similarity) * (1 + _MARGIN)
         return inverted.RowKeys(indptr.cumsum(), keys, signatures, max_difference)
 
@@ -129,18 +125,32 @@ class PrefixFilter:
         return min(4 * math.ceil((4 * n_differing + 1) / 256), _MAX_SIGNATURE_WORDS)
 
 
-def _count(space: SparseRows, n_slots: int, counts: NDArray[Any], slots: tuple[int, int]) -> int:
-    return count_columns(space.indices, n_slots, *slots, counts, np.empty(4096, np.uint32))
+def row_batches(ids: Indices, sizes: Indices) -> list[Indices]:
+    """Split `ids` into batches for one thread each. Row `i` has `sizes[i]` entries."""
+    return np.split(ids, np.flatnonzero(np.diff(sizes[ids].cumsum() // _BATCH_ENTRIES)) + 1)
 
 
-def _n_counts(space: SparseRows) -> int:
+def column_counts(columns: Indices, width: int, run: Run) -> tuple[NDArray[np.uint16], int]:
+    """A hash table of how often each column occurs, and how many of its counts exceed 1."""
+    counts = np.zeros(_n_counts(columns, width), np.uint16)
+    n_threads = min(run.workers, _MAX_COUNTING_THREADS, len(columns) // _BATCH_ENTRIES + 1)
+    edges = [len(counts) * k // n_threads for k in range(n_threads + 1)]
+    count = partial(_count, columns, len(counts), counts)
+    return counts, sum(run.map(count, pairwise(edges), long=n_threads > 1))
+
+
+def _count(columns: Indices, n_slots: int, counts: NDArray[Any], slots: tuple[int, int]) -> int:
+    return count_columns(columns, n_slots, *slots, counts, np.empty(4096, np.uint32))
+
+
+def _n_counts(columns: Indices, width: int) -> int:
     """The size of the hash table of counts. A collision only makes a column look commoner."""
-    n_slots = min(3 * len(space.indices) // 2, 4 * space.width, 2**31) + 1
+    n_slots = min(3 * len(columns) // 2, 4 * width, 2**31) + 1
     if n_slots <= _MANY_COUNTS:
         return n_slots
     # A 64th of the slots shows how many different columns there are.
     counts = np.zeros(n_slots // 64, np.uint16)
-    _count(space, n_slots, counts, (0, len(counts)))
+    _count(columns, n_slots, counts, (0, len(counts)))
     return min(n_slots, 3 * 64 * int(np.count_nonzero(counts)) + 2**20)
 
 

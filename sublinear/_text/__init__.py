@@ -1,1 +1,1 @@
-"""Turns raw text into sets: `shingles.py` is the public call, and `unicode.py` defines words."""
+"""Turns raw text into sets: `shingles.py` is the public call, and the others define its units."""

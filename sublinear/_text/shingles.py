@@ -2,34 +2,33 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from functools import partial
 from operator import length_hint
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from sublinear._data.items.shingle_options import ShingleOptions
 from sublinear._input.argument_types import Texts
-from sublinear._input.texts import encoded_batches
+from sublinear._input.texts import TextBatch, text_batches
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import boolean, integer
 from sublinear._support.public import public
 from sublinear._support.run import Run
-from sublinear._support.warning import warn
 from sublinear_kernels.hashing.shingles import (
+    MAX_BYTES,
     MAX_SIZE,
     MAX_UNSORTED,
-    N_COLUMNS,
+    Rules,
     hash_shingles,
     sort_rows,
 )
 
-from .unicode import as_utf8, unspaced_fraction, word_classes
+from .unicode import as_utf8
+from .words import character_classes, transitions
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-_SAMPLED_TEXTS = 32  # of each batch, whose script is checked
-_SAMPLED_CHARACTERS = 200  # of each of those
-_MAX_UNSPACED_FRACTION = 0.05
 
 
 @public
@@ -39,36 +38,47 @@ def shingles(
     *,
     unit: Literal["word", "char"] = "word",
     lowercase: bool = True,
+    version: Literal[1, 2] = 2,
     workers: int | None = None,
 ) -> "csr_array":
-    r"""Turn each text into the set of its shingles: its runs of `size` words or characters.
+    """Turn each text into the set of its shingles: its runs of `size` words or characters.
 
-    Pass the result to any call with ``metric="jaccard"``. A shingle's column is a hash that never
-    changes, so rows from different calls, machines and releases can be compared, if they were made
-    with the same options. Two different shingles have the same column with probability 2**-63.
+    Any call compares the rows by "jaccard". `deduplicate` and `estimate_duplicates` also take
+    "contained_in" and "contains", which find quotations.
+
+    A shingle's column is a 63-bit hash that never changes, so rows from different calls, machines
+    and releases can be compared. Only a character that is new in one Python's version of Unicode
+    may give other shingles there than in an older Python. The matrix's width records the options,
+    and rows of different options are refused.
 
     Parameters
     ----------
-    texts : iterable of str, column or FileRows
+    texts : iterable of str or bytes, column or FileRows
         A list or any other iterable, a column of pandas, polars, Arrow or a Hugging Face dataset,
-        or a text column from `open_rows`. It is read in batches. Composed and decomposed accents
-        count as the same. A missing text is an error.
+        or a column from `open_rows`. It is read in batches, and bytes are read as UTF-8. Texts are
+        normalised to NFKC, without invisible characters. A missing text gives an empty row, which
+        duplicates nothing.
     size : int, default=3
         The number of units in a shingle, at most 65,536 unless no text is longer. A text with
-        fewer units is one shingle, and a text with none gives an empty row, with a warning.
+        fewer units, or with none, is one shingle.
     unit : {"word", "char"}, default="word"
-        A word is a run of letters, digits and underscores, as ``re.findall(r"\w+", text)`` finds
-        them, with any combining marks. A character is any code point, white space included. Use
-        "char" for short texts, and for scripts without spaces, such as Chinese or Thai.
+        A word is a run of letters, digits and underscores; or one character of a script without
+        spaces, such as Chinese; or one symbol, such as an operator, a bracket or an emoji. Sentence
+        punctuation and quotation marks are ignored. With "char", each code point is a unit, and a
+        run of white space is one space.
     lowercase : bool, default=True
         Whether to ignore letter case, as `str.casefold` does.
+    version : {1, 2}, default=2
+        Version 1 gives rows that match those stored by sublinear 0.1. It ignores all symbols, and
+        its width does not record the options.
     workers : int, optional
         The number of threads. By default, one for each core within the CPU quota.
 
     Returns
     -------
-    sets : scipy.sparse.csr_array of shape (n, 2**63 - 1)
-        A Boolean row for each text. Select rows as usual, but do not transpose it or make it dense.
+    sets : scipy.sparse.csr_array
+        A Boolean row for each text, of nearly 2**63 columns. Select and stack rows as usual, but do
+        not transpose it or make it dense.
 
     See Also
     --------
@@ -92,63 +102,60 @@ def shingles(
 
     if not isinstance(unit, str) or unit not in ("word", "char"):
         raise ValueError(f"unit must be 'word' or 'char', not {unit!r}")
-    size = min(integer(size, "size", minimum=1), 2**62)
-    lowercase = boolean(lowercase, "lowercase")
-    sample: list[str] = []
-
-    def encode(batch: list[str]) -> tuple[bytearray, int]:
-        utf8 = as_utf8(batch, lowercase)
-        step = len(batch) // _SAMPLED_TEXTS + 1
-        sample.extend(text[:_SAMPLED_CHARACTERS] for text in batch[::step])
-        return utf8, len(batch)
-
-    def shingle(encoded: tuple[bytearray, int]) -> tuple[Indices, Indices]:
-        return _shingle_batch(*encoded, size, by_word=unit == "word", lowercase=lowercase, run=run)
-
+    if integer(version, "version", minimum=1) > 2:
+        raise ValueError(f"version must be 1 or 2, not {version}")
+    options = ShingleOptions(
+        version=int(version),
+        size=min(integer(size, "size", minimum=1), 2**62),
+        by_word=unit == "word",
+        lowercase=boolean(lowercase, "lowercase"),
+    )
     with Run(workers) as run:
-        shingle(encode([]))  # compiles the kernels on this thread, which Ctrl-C can reach
-        batches = run.imap(shingle, encoded_batches(texts, encode))
+        shingle = partial(_shingle_batch, options=options, run=run)
+        shingle(TextBatch([]))  # compiles the kernels on this thread, which Ctrl-C can reach
+        batches = run.imap(shingle, text_batches(texts))
         indptr, hashes = _stack(batches, n_expected=length_hint(texts), run=run)
-    if len(empty_rows := np.flatnonzero(np.diff(indptr) == 0)):
-        warn(
-            f"texts has no {unit} in {len(empty_rows):,} of its rows, first in row "
-            f"{empty_rows[0]}. They give empty sets, which duplicate nothing, not even each other"
-        )
-    if unit == "word" and (unspaced := unspaced_fraction(sample)) > _MAX_UNSPACED_FRACTION:
-        warn(
-            f"about {unspaced:.0%} of the texts are in a script without spaces, such as Chinese or "
-            "Thai, where a whole phrase counts as one word: use unit='char'"
-        )
-    sets = csr_array((np.ones(len(hashes), bool), hashes, indptr), (len(indptr) - 1, N_COLUMNS))
+    sets = csr_array((np.ones(len(hashes), bool), hashes, indptr), (len(indptr) - 1, options.width))
     sets.has_canonical_format = True
     return sets
 
 
-def _shingle_batch(
-    utf8: bytearray, n_texts: int, size: int, by_word: bool, lowercase: bool, run: Run
-) -> tuple[Indices, Indices]:
-    """How many different shingles each text has, and their ascending hashes."""
-    counts = np.empty(n_texts, np.int64)
+def _shingle_batch(batch: TextBatch, options: ShingleOptions, run: Run) -> tuple[Indices, Indices]:
+    """How many different shingles each row has, and their ascending hashes."""
+    utf8, is_ascii = as_utf8(batch.texts, options.version, options.lowercase)
+    if len(utf8) > MAX_BYTES:
+        raise ValueError("texts has over 4 GiB in one row, or in a few: split the longest texts")
+    rules = Rules(
+        size=options.size,
+        by_word=options.by_word,
+        lowercase=options.lowercase,
+        never_empty=options.version > 1,
+        width=options.width,
+        classes=character_classes(options.version, is_ascii),
+        transitions=transitions(),
+    )
+    counts = np.empty(len(batch.texts), np.int64)
     hashes = np.empty(len(utf8), np.uint64)
     scratch = np.empty(5 * MAX_UNSORTED, np.uint64)
-    classes = word_classes(only_ascii=not by_word or utf8.isascii())
     max_count = hash_shingles(
         utf8=np.frombuffer(utf8, np.uint8),
-        size=size,
-        lowercase=lowercase,
-        classes=classes if by_word else classes[:0],
+        rules=rules,
         scratch=scratch,
         hashes=hashes,
+        edges=hashes.view(np.uint32),
         counts=counts,
         stop=run.stop,
     )
     if max_count < 0:
-        raise ValueError(f"size must be at most {MAX_SIZE:,} if any text is longer, not {size:,}")
+        raise ValueError(
+            f"size must be at most {MAX_SIZE:,} if any text is longer, not {options.size:,}"
+        )
     if max_count > MAX_UNSORTED:
         is_long = counts > MAX_UNSORTED
         for end, count in zip(counts.cumsum()[is_long], counts[is_long], strict=True):
             hashes[end - count : end].sort()
-    return counts, hashes[: sort_rows(hashes, counts, scratch)].view(np.int64)
+    n_hashes = sort_rows(hashes, counts, scratch)
+    return np.insert(counts, batch.missing, 0), hashes[:n_hashes].view(np.int64)
 
 
 def _stack(

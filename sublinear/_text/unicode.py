@@ -1,4 +1,8 @@
-"""Which texts count as equal, and which code points make up words."""
+"""Which texts count as equal: the normal form of each version of the shingles.
+
+`normalised` defines it, and is slow. Most characters have a normal form that does not depend on
+their neighbours, so a kernel replaces those from a table, and leaves only some texts to Python.
+"""
 
 import functools
 import re
@@ -8,58 +12,89 @@ import unicodedata
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._support.arrays import frozen
-from sublinear_kernels.hashing.shingles import END_OF_TEXT, LETTER, MARK, PADDING, SEPARATOR
+from sublinear._support.arrays import Indices, frozen
+from sublinear_kernels.hashing.shingles import PADDING
+from sublinear_kernels.hashing.utf8 import BY_CALLER, END_OF_TEXT, UNCHANGED, replace_characters
 
-_JOINERS = [0x200C, 0x200D]  # of zero width; Persian and Indic scripts have them within words
-# Folding turns the Greek iota subscript into a letter, so accents must first be put before it.
-_IOTA_SUBSCRIPT = re.compile("[\u0345\u1f80-\u1ffc]")
-# The letters of Thai, Lao, Tibetan, Myanmar, Khmer, Japanese and Chinese.
-_UNSPACED_RUN = re.compile(
-    "[\u0e00-\u0eff\u0f40-\u0fbc\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff\uff66-\uff9f]+"
+_END = bytes([END_OF_TEXT])
+
+_TAGS = "\U000e0020-\U000e007f"  # invisible, except that they name the region of a flag
+_STRAY_TAGS = re.compile(f"[{_TAGS}](?<![\N{WAVING BLACK FLAG}{_TAGS}].)[{_TAGS}]*")
+# Unicode's other default ignorable code points, and its other invisible format characters.
+_INVISIBLE = re.compile(
+    "[\xad\u034f\u061c\u115f\u1160\u17b4\u17b5\u180b-\u180f\u200b-\u200f\u202a-\u202e\u2060-\u206f"
+    "\u3164\ufe00-\ufe0f\ufeff\uffa0\ufff0-\ufffb\U00013430-\U0001343f\U0001bca0-\U0001bca3"
+    "\U0001d173-\U0001d17a\U000e0000-\U000e001f\U000e0080-\U000e0fff]"
 )
+# NFKC alone would turn 2³ into 23, and 1½ into 11/2.
+_EXPONENTS = "\xb2\xb3\xb9\u2070\u2074-\u207b"
+_SMALL_NUMBERS = "\xbc-\xbe\u2080-\u2089\u2150-\u215f"  # subscripts and fractions
+_AFTER_DIGIT = re.compile(rf"([{_EXPONENTS}])(?<=\d.)|[{_SMALL_NUMBERS}](?<=\d.)")
+_DEPENDS_ON_PREVIOUS = re.compile(f"[{_TAGS}{_EXPONENTS}{_SMALL_NUMBERS}]")
+_HYPHEN = re.compile("[\u058a\u05be\u2010-\u2013\u2212]")  # with the en dash and the minus sign
 
 
-def unspaced_fraction(texts: list[str]) -> float:
-    """The fraction of the texts that are mostly long runs of a script without spaces."""
-
-    def is_unspaced(text: str) -> bool:
-        runs = _UNSPACED_RUN.findall(text)
-        n_letters = sum(map(len, runs))
-        return 2 * n_letters > len(text) and n_letters >= 4 * len(runs)
-
-    return sum(is_unspaced(text) for text in texts if not text.isascii()) / max(len(texts), 1)
-
-
-def as_utf8(texts: list[str], lowercase: bool) -> bytearray:
-    """The normalised texts as the kernel reads them. It folds the case of ASCII texts itself."""
-    # Joining strings of one byte a character is faster than encoding each.
-    is_ascii = str.isascii
-    parts = [text if is_ascii(text) else _normalised(text, lowercase) for text in texts]
-    return bytearray(chr(END_OF_TEXT).join([*parts, "\0" * PADDING]), "latin-1")
+def normalised(text: str, version: int, lowercase: bool) -> str:
+    """The text in NFC for version 1, and for version 2 in NFKC without what is invisible."""
+    if version > 1:
+        text = _STRAY_TAGS.sub("", _INVISIBLE.sub("", text)).replace("\N{ACUTE ACCENT}", "'")
+        text = _AFTER_DIGIT.sub(lambda match: ("^" if match[1] else " ") + match[0], text)
+    # Folding turns the Greek iota subscript into a letter, so accents must first be put before it.
+    text = unicodedata.normalize("NFKD" if version > 1 else "NFD", text)
+    text = unicodedata.normalize("NFC", text.casefold() if lowercase else text)
+    return _HYPHEN.sub("-", text).replace("\N{FRACTION SLASH}", "/") if version > 1 else text
 
 
-def _normalised(text: str, lowercase: bool) -> str:
-    """The text in NFC, after canonical case folding if asked, with a character for each byte."""
-    if lowercase:
-        text = unicodedata.normalize("NFD", text) if _IOTA_SUBSCRIPT.search(text) else text
-        text = text.casefold()
-    return unicodedata.normalize("NFC", text).encode(errors="surrogatepass").decode("latin-1")
+def as_utf8(texts: list[str], version: int, lowercase: bool) -> tuple[bytearray, bool]:
+    """The normalised texts as the kernels read them, and whether all were ASCII.
+
+    ASCII letters may keep their case, which `hash_shingles` folds.
+    """
+    if all(map(str.isascii, texts)):  # joining is then faster than encoding each
+        return bytearray(chr(END_OF_TEXT).join([*texts, "\0" * PADDING]), "latin-1"), True
+    utf8 = bytearray(_END).join([*map(_encoded, texts), bytes(PADDING)])
+    by_caller = np.zeros(len(texts), bool)
+    replace_characters(np.frombuffer(utf8, np.uint8), *_replacements(version, lowercase), by_caller)
+    if by_caller.any():
+        parts = utf8.split(_END, len(texts))
+        for row in np.flatnonzero(by_caller).tolist():
+            parts[row] = bytearray(_encoded(normalised(texts[row], version, lowercase)))
+        utf8 = bytearray(_END).join(parts)
+    return utf8, False
+
+
+def _encoded(text: str) -> bytes:
+    return text.encode("utf-8", "surrogatepass")
+
+
+def code_points_in_use() -> Indices:
+    """All but the unassigned planes, private use there, and the Han characters without variants."""
+    return np.r_[:0x20000, 0x2F800:0x2FA20, 0xE0000:0xE1000]
 
 
 @functools.cache
-def word_classes(only_ascii: bool) -> NDArray[np.uint8]:
-    r"""The class of each code point.
+def _replacements(version: int, lowercase: bool) -> tuple[NDArray[np.uint8], NDArray[np.int8]]:
+    """The tables of `replace_characters`.
 
-    Letters are what `\w` matches. It does not match combining marks, and so would cut a word of
-    Hindi, or of Arabic with vowels, into pieces.
+    It leaves to the caller each character that gets longer, or that may combine with the one before
+    it or move before that one. Before any other, a text may be cut and normalised in pieces.
     """
-    characters = np.arange(128 if only_ascii else sys.maxunicode + 1, dtype=np.uint32).view("U1")
-    classes = np.where(np.strings.isalnum(characters), LETTER, SEPARATOR).astype(np.uint8)
-    classes[ord("_")] = LETTER
-    if not only_ascii:
-        # Marks are in the first two planes, but for the variation selectors.
-        candidates = [*range(0x20000), *range(0xE0100, 0xE01F0)]
-        classes[[k for k in candidates if unicodedata.category(chr(k))[0] == "M"]] = MARK
-        classes[_JOINERS] = MARK
-    return frozen(classes)
+    characters = list(map(chr, code_points_in_use()[128:].tolist()))
+    joined = "\0".join(characters)
+    combining = {*filter(unicodedata.combining, characters)}
+    for parts in unicodedata.normalize("NFD", joined).split("\0"):
+        combining.update(parts[1:])
+    replacements = np.zeros((sys.maxunicode + 1, 4), np.uint8)
+    lengths = np.full(len(replacements), UNCHANGED, np.int8)
+    decomposed = unicodedata.normalize("NFKD", joined).split("\0")
+    normal_forms = normalised(joined, version, lowercase).split("\0")
+    for character, parts, normal in zip(characters, decomposed, normal_forms, strict=True):
+        if parts[0] in combining or character in combining:
+            lengths[ord(character)] = BY_CALLER
+        elif normal != character:
+            octets = _encoded(normal)
+            fits = len(octets) <= len(_encoded(character))
+            lengths[ord(character)] = len(octets) if fits else BY_CALLER
+            replacements[ord(character), : len(octets)] = list(octets[:4])
+    lengths[list(map(ord, _DEPENDS_ON_PREVIOUS.findall(joined)))] = BY_CALLER
+    return frozen(replacements), frozen(lengths)

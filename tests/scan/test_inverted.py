@@ -214,10 +214,9 @@ def test_estimates_and_the_oracle_on_text(sets):
 
 @pytest.mark.parametrize("force", [None, True])
 @pytest.mark.parametrize("metric", ["jaccard", "cosine"])
-@pytest.mark.filterwarnings("ignore:texts has no word")
 def test_no_rows_one_row_and_only_empty_rows(sets, metric, force, monkeypatch):
     monkeypatch.setattr(tuning, "FORCE_INVERTED", force)
-    for texts, n_kept in ([], 0), (["a b"], 1), ([""] * 500, 500):
+    for texts, n_kept in ([], 0), (["a b"], 1), ([None] * 500, 500):
         X = sl.shingles(texts)
         for against in None, sets[:0], sets[:3000]:
             assert len(sl.deduplicate(X, 0.3, metric, against=against).kept) == n_kept

@@ -5,8 +5,10 @@ Users store these hashes, so no constant and no step may change. With the finali
     fold(xs) = mix(... mix(mix(SEED ^ xs[0]) ^ xs[1]) ... ^ xs[-1])
 
 A word is the `fold` of its bytes, read as little-endian 64-bit numbers and padded with zeros. A
-shingle is the top 63 bits of the `fold` of its words or code points, and at most `N_COLUMNS - 1`.
+shingle is the top 63 bits of the `fold` of its words or code points, and at most `width - 1`.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,60 +17,26 @@ from sublinear_kernels.compiler.intrinsics import highest_bit, stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 
 from .sketches import mix
+from .utf8 import list_code_points, list_words
 
-N_COLUMNS = 2**63 - 1  # the widest matrix that SciPy allows
 MAX_UNSORTED = 2048  # `sort_rows` needs longer rows to be sorted already
 MAX_SIZE = 2**16  # of a shingle in a longer text, each of whose units is hashed that many times
-END_OF_TEXT = 0xFF  # a byte that UTF-8 never has
+MAX_BYTES = 2**32 - 1  # of a batch, whose words are listed by 32-bit offsets
 PADDING = 8  # bytes after the last text
-
-# What a code point is to a word: no part of it, only a later part of it, or any part.
-SEPARATOR, MARK, LETTER = range(3)
 
 _SEED = 0x243F6A8885A308D3  # the first fractional digits of pi
 
 
-@inline
-def _decode(utf8: Array, pos: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """The code point that starts at a byte of valid UTF-8, and where the next one starts."""
-    u64 = np.uint64
-    lead = utf8[pos]
-    if lead < 0x80:
-        return u64(lead), pos + u64(1)
-    length = 2 + (lead >= 0xE0) + (lead >= 0xF0)
-    code_point = lead & (0x7F >> length)
-    for k in range(1, length):
-        code_point = code_point << 6 | utf8[pos + u64(k)] & 0x3F
-    return u64(code_point), pos + u64(length)
+class Rules(NamedTuple):
+    """How a text becomes shingles. `utf8.py` defines the two tables."""
 
-
-@inline
-def _code_points(utf8: Array, pos: np.uint64, out: Array) -> tuple[int, np.uint64]:
-    """List the code points of the text at `pos`. Returns how many, and where the text ends."""
-    count = 0
-    while utf8[pos] != END_OF_TEXT:
-        out[np.uint64(count)], pos = _decode(utf8, pos)
-        count += 1
-    return count, pos
-
-
-@inline
-def _words(utf8: Array, pos: np.uint64, classes: Array, out: Array) -> tuple[int, np.uint64]:
-    """The same for the hashes of its words. It first lists where each word starts and ends."""
-    u64 = np.uint64
-    n_edges = u64(0)
-    in_word = u64(0)
-    while utf8[pos] != END_OF_TEXT:
-        out[n_edges] = pos
-        code_point, pos = _decode(utf8, pos)
-        was_in_word = in_word
-        in_word = (classes[code_point] + was_in_word) >> u64(1)
-        n_edges += in_word ^ was_in_word  # branch-free
-    out[n_edges] = pos
-    n_words = (np.int64(n_edges) + 1) // 2
-    for k in range(n_words):
-        out[k] = _hash_word(utf8, out[u64(2 * k)], out[u64(2 * k + 1)])
-    return n_words, pos  # type: ignore[return-value]
+    size: int
+    by_word: bool
+    lowercase: bool
+    never_empty: bool  # whether all the code points of a text without a unit are one shingle
+    width: int
+    classes: Array
+    transitions: Array
 
 
 @inline
@@ -86,10 +54,10 @@ def _hash_word(utf8: Array, pos: np.uint64, end: np.uint64) -> np.uint64:
 
 
 @inline
-def _hash_windows(units: Array, size: int, scratch: Array, stop: Array) -> int:
-    """Replace the leading units with the hashes of the shingles. Returns how many there are."""
-    size = min(size, len(units))
-    n_shingles = len(units) - max(size - 1, 0)
+def _hash_windows(
+    units: Array, n_shingles: int, size: int, width: int, scratch: Array, stop: Array
+) -> int:
+    """Replace the leading units with the hashes of the shingles. Returns how many it has done."""
     for start in range(0, n_shingles, MAX_UNSORTED):
         if stopped(stop):
             return 0
@@ -102,44 +70,53 @@ def _hash_windows(units: Array, size: int, scratch: Array, stop: Array) -> int:
                 states[k] = mix(states[k] ^ shifted[k])
         hashes = units[start:]
         for k in range(len(states)):
-            hashes[k] = min(states[k] >> np.uint64(1), np.uint64(N_COLUMNS - 1))
+            hashes[k] = min(states[k] >> np.uint64(1), np.uint64(width - 1))
     return n_shingles
 
 
 @lean_kernel
 def hash_shingles(
     utf8: Array,
-    size: int,
-    lowercase: bool,
-    classes: Array,
+    rules: Rules,
     scratch: Array,
     hashes: Array,
+    edges: Array,
     counts: Array,
     stop: Array,
 ) -> int:
     """Write the hashes of each text's shingles in turn, and their `counts`. Returns the largest.
 
-    Each text is followed by `END_OF_TEXT`. `lowercase` changes the ASCII letters of `utf8`.
-    `classes` has the class of each code point, or is empty if the units are code points. `hashes`
-    needs an entry for each byte of `utf8`. It returns -1 at a text for which `size` is too large.
+    `lowercase` changes the ASCII letters of `utf8`. `hashes` needs an entry for each of its bytes,
+    and `edges` is a view of `hashes` as uint32. It returns -1 at a text for which `size` is too
+    large.
     """
-    for k in range(len(utf8) if lowercase else 0):
+    u64 = np.uint64
+    for k in range(len(utf8) if rules.lowercase else 0):
         utf8[k] |= np.uint8(32 if np.uint8(utf8[k] - 65) < 26 else 0)
-    pos = np.uint64(0)
+    pos = u64(0)
     n_hashes = 0
     max_count = 0
     for row in range(len(counts)):
         units = hashes[n_hashes:]
-        if len(classes):
-            n_units, end = _words(utf8, pos, classes, units)
-        else:
-            n_units, end = _code_points(utf8, pos, units)
+        size = rules.size
+        n_units = 0
+        end = pos
+        if rules.by_word:
+            words = edges[2 * n_hashes :]
+            n_units, end = list_words(utf8, pos, rules.classes, rules.transitions, words)
+            for k in range(n_units):
+                units[k] = _hash_word(utf8, u64(words[u64(2 * k)]), u64(words[u64(2 * k + 1)]))
+        if not rules.by_word or (n_units == 0 and rules.never_empty):
+            n_units, end = list_code_points(utf8, pos, rules.classes, units)
+            size = n_units if rules.by_word else size
         if MAX_SIZE < size < n_units:
             return -1
-        counts[row] = _hash_windows(units[:n_units], size, scratch, stop)
+        size = min(size, n_units)
+        n_shingles = n_units - size + (n_units > 0 or rules.never_empty)
+        counts[row] = _hash_windows(units, n_shingles, size, rules.width, scratch, stop)
         n_hashes += counts[row]
         max_count = max(max_count, counts[row])
-        pos = end + np.uint64(1)
+        pos = end + u64(1)
     return max_count
 
 
@@ -187,7 +164,7 @@ def sort_rows(hashes: Array, counts: Array, scratch: Array) -> int:
         if 1 < len(values) <= MAX_UNSORTED:
             _sort_uniform(values, scratch)
         first = n_kept
-        previous = np.uint64(N_COLUMNS)
+        previous = np.uint64(2**63)  # which is no hash
         for k in range(len(values)):
             value = values[k]
             hashes[np.uint64(n_kept)] = value

@@ -62,7 +62,7 @@ def count_columns(
 
 
 @inline
-def _level(count: int) -> int:
+def rarity_level(count: int) -> int:
     """0 for a column that only one row has, and otherwise about `2 * log2(count)`."""
     return highest_bit(count * count)
 
@@ -118,7 +118,8 @@ def select_keys(
         for k in range(len(columns)):
             upcoming = space.indices[np.uint64(min(start + k + _AHEAD, len(space.indices) - 1))]
             prefetch(counts, hash_to_range(upcoming, len(counts)))
-            level = _level(np.int64(counts[np.uint64(hash_to_range(columns[k], len(counts)))]))
+            count = counts[np.uint64(hash_to_range(columns[k], len(counts)))]
+            level = rarity_level(np.int64(count))
             weight = _weight(metric, unit * as_float64(values[k]))
             levels[k] = level
             total += weight

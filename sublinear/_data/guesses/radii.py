@@ -11,7 +11,15 @@ from sublinear._support.arrays import Floats
 
 from .switch import guess
 
-SIMILARITY_METRICS = ("cosine", "hamming", "jaccard", "weighted_jaccard", "bit_jaccard")
+SIMILARITY_METRICS = (
+    "cosine",
+    "hamming",
+    "jaccard",
+    "weighted_jaccard",
+    "bit_jaccard",
+    "contained_in",
+    "contains",
+)
 
 _MIN_SIMILARITY = 0.75  # a lower threshold is as likely to be meant as a distance
 _EARTH_RADII_IN_METRES = (6_371_000, 6_371_008.8, 6_378_000, 6_378_137)  # those in common use

@@ -44,9 +44,13 @@ def refuse_misread_rows(
             f"{name} looks like radians, but 'great_circle' takes degrees: give "
             f"numpy.degrees({name}), or use 'haversine'"
         )
-    if metric == "jaccard" and dtype.kind != "b" and _are_no_sets(sample()[1]):
+    if (
+        metric in ("jaccard", "contained_in", "contains")
+        and dtype.kind != "b"
+        and _are_no_sets(sample()[1])
+    ):
         return (
-            f"{name} does not look like sets, but 'jaccard' and 'tanimoto' only ask which columns "
+            f"{name} does not look like sets, but this metric only asks which columns "
             "are not zero: give token ids as a set for each row, or use 'hamming' for MinHash "
             "signatures, 'bit_jaccard' for packed bytes, or 'weighted_jaccard' for counts"
         )

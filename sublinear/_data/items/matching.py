@@ -13,6 +13,7 @@ from sublinear._data.containers.integers import has_large_integers, integer_dtyp
 from sublinear._data.guesses.switch import refuse_if_guessing
 
 from .metrics import Metric
+from .shingle_options import shingle_arguments
 
 T = TypeVar("T")
 
@@ -28,6 +29,13 @@ def check_widths(widths: dict[str, int], unit: str = "columns") -> None:
     """Refuse inputs of different widths. `widths` maps the name of each input to its width."""
     if len(set(widths.values())) > 1:
         (first, first_width), (second, second_width) = widths.items()
+        made_by = [shingle_arguments(width) for width in widths.values()]
+        if all(made_by):
+            raise ValueError(
+                f"{first} has shingles of {made_by[0]}, but {second} of {made_by[1]}: give both "
+                "calls of shingles the same options"
+                + (", and version=1 to match older rows" if "version=1" in made_by else "")
+            )
         raise ValueError(f"{first} has {first_width} {unit}, but {second} has {second_width}")
 
 

@@ -138,6 +138,13 @@ _NAMED = [
 METRICS = {metric.name: metric for metric in _NAMED}
 METRICS |= {"cityblock": METRICS["manhattan"], "tanimoto": METRICS["jaccard"]}
 
+# These are not symmetric, and have a search of their own. They read rows as "jaccard" does, and its
+# formula finds their copies and their empty rows.
+CONTAINMENT = {
+    name: replace(METRICS["jaccard"], name=name, unit_hint="it is the fraction that may be missing")
+    for name in ("contained_in", "contains")
+}
+
 USER_METRIC = Metric("given", formula.USER_METRIC)
 ADJACENCY = Metric("adjacency", formula.ADJACENCY)
 
@@ -146,9 +153,9 @@ def metric_named(name: object) -> Metric:
     """Look up a metric on rows. Callers handle "precomputed" and "shortest_path" beforehand."""
     if name is None:
         return replace(METRICS["euclidean"], is_default=True)
-    if isinstance(name, str) and name in METRICS:
-        return METRICS[name]
-    known = ", ".join(sorted([*METRICS, "precomputed", "shortest_path"]))
+    if isinstance(name, str) and (metric := METRICS.get(name) or CONTAINMENT.get(name)):
+        return metric
+    known = ", ".join(sorted([*METRICS, *CONTAINMENT, "precomputed", "shortest_path"]))
     error_type = ValueError if isinstance(name, str) else TypeError
     raise error_type(f"metric {shown(name)} is unknown: give a function, or one of {known}")
 
@@ -156,3 +163,17 @@ def metric_named(name: object) -> Metric:
 def is_precomputed(metric: object) -> bool:
     """Whether the input holds the distances themselves."""
     return isinstance(metric, str) and metric == "precomputed"
+
+
+def is_containment(metric: object) -> bool:
+    """Whether the metric is one of the two that are not symmetric."""
+    return isinstance(metric, str) and metric in CONTAINMENT
+
+
+def refuse_containment(metric: object) -> None:
+    """Raise in a call that needs a symmetric metric."""
+    if is_containment(metric):
+        raise ValueError(
+            f"metric {metric!r} is not symmetric, so only deduplicate and estimate_duplicates take "
+            "it: use 'jaccard' here"
+        )

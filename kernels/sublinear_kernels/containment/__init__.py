@@ -1,0 +1,1 @@
+"""The metrics that are not symmetric: `keys.py` indexes them, and `greedy.py` decides."""

@@ -1,0 +1,145 @@
+"""The greedy under containment, on the inverted index of `keys.py`.
+
+A row's witness is the neighbour with the least *score*, and of those the first. The score is the
+distance for a reference row, and `MEMBER_SCORE` for a kept row. Each list is sorted by a lower
+bound on that, so a search leaves it at the first posting that cannot beat the best so far. That is
+why many neighbours, as boilerplate gives, cost no more than one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sublinear_kernels.compiler.extrema import min
+from sublinear_kernels.compiler.intrinsics import prefetch, stopped
+from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
+from sublinear_kernels.distance.spaces import SparseRows
+from sublinear_kernels.structures.witnesses import Witnesses
+
+from .keys import Keys, containment_distance
+
+MEMBER_SCORE = 2.0  # above any distance
+
+_AHEAD = 16  # keys between two steps of the prefetching
+
+
+class Order(NamedTuple):
+    """The items by position: `n_reference` reference rows, and then the rows to decide."""
+
+    ids: Array
+    n_reference: int
+    within: bool  # whether kept rows remove later ones
+    group_starts: Array  # by position, the first position whose item may be compared with it
+
+
+class Postings(NamedTuple):
+    """List `k` is `ranges[k, 0] : ranges[k, 1]` of the two arrays, and has room to grow."""
+
+    ranges: Array
+    positions: Array
+    scores: Array  # lower bounds
+
+
+class Best(NamedTuple):
+    """The best witness so far."""
+
+    score: float
+    position: int
+    distance: float
+
+
+@inline
+def _append(postings: Postings, keys: Keys, k: int, score: float) -> None:
+    offset = postings.ranges[keys.lists[k], 1]
+    postings.ranges[keys.lists[k], 1] = offset + 1
+    postings.positions[offset] = keys.positions[k]
+    postings.scores[offset] = score
+
+
+@lean_kernel
+def store_reference_keys(postings: Postings, keys: Keys, by_bound: Array) -> None:
+    """Append the keys `by_bound`, which are those of the reference rows."""
+    for k in by_bound:
+        _append(postings, keys, k, keys.bounds[k])
+
+
+@inline
+def _beats(score: float, position: int, best: Best) -> bool:
+    return score < best.score or (score == best.score and position < best.position)
+
+
+@inline
+def _better_of(
+    best: Best,
+    other: int,
+    pos: int,
+    space: SparseRows,
+    order: Order,
+    is_subset: bool,
+    radius: float,
+) -> Best:
+    """Measure the items at two positions, and return `other` as the best if it is."""
+    subset = order.ids[pos if is_subset else other]
+    superset = order.ids[other if is_subset else pos]
+    dist = containment_distance(space, subset, superset, min(radius, best.score))
+    score = dist if other < order.n_reference else MEMBER_SCORE
+    return Best(score, other, dist) if dist <= radius and _beats(score, other, best) else best
+
+
+@lean_kernel
+def greedy_by_containment(
+    space: SparseRows,
+    order: Order,
+    is_subset: bool,
+    radius: float,
+    query_keys: Keys,
+    member_keys: Keys,
+    postings: Postings,
+    measured_for: Array,
+    witnesses: Witnesses,
+    max_evals: int,
+    stop: Array,
+) -> tuple[int, int]:
+    """Record each row's witness, or else append its `member_keys` to the lists.
+
+    `is_subset` says which side a query point is. `measured_for` is by position, and starts as -1.
+    Returns the position that it has reached, and the number of postings that it has read.
+    """
+    ranges = postings.ranges
+    last_key = len(query_keys.lists) - 1
+    query_key = 0
+    member_key = 0
+    n_evals = 0
+    for pos in range(order.n_reference, len(order.ids)):
+        best = Best(np.inf, -1, np.inf)
+        first = order.group_starts[pos]
+        if radius >= 1 and first < (pos if order.within else order.n_reference):
+            best = _better_of(best, first, pos, space, order, is_subset, radius)  # with no key
+        while query_key <= last_key and query_keys.positions[query_key] == pos:
+            prefetch(ranges, 2 * query_keys.lists[min(query_key + 2 * _AHEAD, last_key)])
+            upcoming = ranges[query_keys.lists[min(query_key + _AHEAD, last_key)], 0]
+            prefetch(postings.positions, upcoming)
+            prefetch(postings.scores, upcoming)
+            list_range = ranges[query_keys.lists[query_key]]
+            for offset in range(list_range[0], list_range[1]):
+                other = np.int64(postings.positions[offset])
+                bound = min(query_keys.bounds[query_key] + postings.scores[offset], MEMBER_SCORE)
+                if not _beats(bound, other, best):
+                    break
+                if n_evals == max_evals or stopped(stop):
+                    return pos, n_evals
+                n_evals += 1
+                if measured_for[other] != pos and order.group_starts[other] == first:
+                    measured_for[other] = pos
+                    best = _better_of(best, other, pos, space, order, is_subset, radius)
+            query_key += 1
+        if best.position >= 0:
+            witnesses.items[order.ids[pos]] = order.ids[best.position]
+            witnesses.distances[order.ids[pos]] = best.distance
+        while member_key < len(member_keys.lists) and member_keys.positions[member_key] == pos:
+            upcoming = member_keys.lists[min(member_key + _AHEAD, len(member_keys.lists) - 1)]
+            prefetch(ranges, 2 * upcoming)
+            if best.position < 0:
+                _append(postings, member_keys, member_key, MEMBER_SCORE)
+            member_key += 1
+    return len(order.ids), n_evals

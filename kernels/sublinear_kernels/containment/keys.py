@@ -1,0 +1,179 @@
+"""The keys of the inverted index for containment, and the distance that it searches by.
+
+The distance from a *subset* x to a *superset* y is the fraction of x that y lacks. Order the
+members of x, rarest first. If y lacks the first j of them, its distance is at least j / |x|, the
+*bound* of member j. So x has a *key* only for each member whose bound is within the radius: its
+prefix. A superset has a key, of bound 0, for each member that is in any prefix. The keys of one
+member form a list. Either side may be the query points, and the other is then stored in the lists.
+
+A *token* is a column, mixed with whatever else two neighbours must have in common.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sublinear_kernels.compiler.extrema import min
+from sublinear_kernels.compiler.intrinsics import prefetch
+from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
+from sublinear_kernels.distance.embedding import hash_to_range
+from sublinear_kernels.distance.spaces import SparseRows
+from sublinear_kernels.scan.prefix_filter import N_LEVELS, rarity_level
+
+NO_TOKEN = -1  # in an empty slot of the table of lists
+
+_AHEAD = 64  # a slot of a table is prefetched this many tokens before it is needed
+
+
+class Keys(NamedTuple):
+    """The keys of some items, by ascending position in the greedy order."""
+
+    positions: Array
+    lists: Array  # at first the tokens
+    bounds: Array
+
+
+@inline
+def max_lacking(size: int, radius: float) -> int:
+    """The most members that a set which is not empty may lack, as `lacking / size` rounds."""
+    n_lacking = np.int64(min(radius, 1.0) * size) + 1
+    while n_lacking / size > radius:
+        n_lacking -= 1
+    return n_lacking  # type: ignore[return-value]
+
+
+@helper
+def containment_distance(space: SparseRows, subset: int, superset: int, radius: float) -> float:
+    """The distance if it is within `radius`, or else infinity. Its time follows the smaller set."""
+    u64 = np.uint64
+    members = space.indices[space.indptr[subset] : space.indptr[subset + 1]]
+    others = space.indices[space.indptr[superset] : space.indptr[superset + 1]]
+    if not len(members):
+        return 1.0 if radius >= 1 else np.inf
+    allowed = max_lacking(len(members), radius)
+    if len(members) - len(others) > allowed:
+        return np.inf
+    n_lacking = 0
+    low = 0  # all others before this are below the next member
+    for member in members:
+        step = 1
+        while low + step <= len(others) and others[u64(low + step - 1)] < member:  # galloping
+            low += step
+            step *= 2
+        while step > 1:
+            step //= 2
+            if low + step <= len(others) and others[u64(low + step - 1)] < member:
+                low += step
+        is_common = low < len(others) and others[u64(low)] == member
+        low += is_common
+        n_lacking += not is_common
+        if n_lacking > allowed:
+            return np.inf
+    return n_lacking / len(members)
+
+
+@lean_kernel
+def select_prefixes(
+    indptr: Array,
+    tokens: Array,
+    ids: Array,
+    positions: Array,
+    counts: Array,
+    first_counted: int,
+    radius: float,
+    levels: Array,
+    next_ranks: Array,
+    keys: Keys,
+) -> int:
+    """Write the prefixes of the items at `positions`, less the tokens that no superset has.
+
+    `counts` is a hash table of how many supersets have each token. The items from `first_counted`
+    on are among those. `levels` is scratch space for one row, and `next_ranks` has `N_LEVELS`
+    entries. Returns the number of keys.
+    """
+    u64 = np.uint64
+    n_keys = 0
+    for pos in positions:
+        start = indptr[ids[pos]]
+        size = indptr[ids[pos] + 1] - start
+        not_counted = ids[pos] < first_counted
+        n_absent = 0
+        for k in range(size):
+            upcoming = tokens[u64(min(start + k + _AHEAD, len(tokens) - 1))]
+            prefetch(counts, hash_to_range(upcoming, len(counts)))
+            count = counts[u64(hash_to_range(tokens[u64(start + k)], len(counts)))]
+            levels[k] = min(rarity_level(np.int64(count) + not_counted), N_LEVELS - 1)
+            n_absent += levels[k] == 0
+        if n_absent == size or n_absent > max_lacking(size, radius):
+            continue
+        prefix_size = min(max_lacking(size, radius) + 1, size)
+        # A counting sort by level, of which only the start is written.
+        for level in range(N_LEVELS):
+            next_ranks[level] = 0
+        for k in range(size):
+            next_ranks[levels[k]] += 1
+        total = 0
+        for level in range(N_LEVELS):
+            total += next_ranks[level]
+            next_ranks[level] = total - next_ranks[level]
+        for k in range(size):
+            rank = next_ranks[levels[k]]
+            next_ranks[levels[k]] += 1
+            if n_absent <= rank < prefix_size:
+                key = u64(n_keys + rank - n_absent)
+                keys.positions[key] = pos
+                keys.lists[key] = tokens[u64(start + k)]
+                keys.bounds[key] = rank / size
+        n_keys += prefix_size - n_absent
+    return n_keys
+
+
+@inline
+def _find_slot(table: Array, token: int) -> np.uint64:
+    """The slot that has the token, or else the empty one where it belongs, by linear probing."""
+    slot = np.uint64(hash_to_range(token, len(table)))
+    while (table[slot] != token) & (table[slot] != NO_TOKEN):
+        slot = slot + np.uint64(1) if slot + np.uint64(1) < len(table) else np.uint64(0)
+    return slot
+
+
+@lean_kernel
+def assign_slots(lists: Array, table: Array, is_listed: Array) -> None:
+    """Enter the tokens in `table` and in the bitmap `is_listed`, and replace each by its slot."""
+    for k in range(len(lists)):
+        prefetch(table, hash_to_range(lists[min(k + _AHEAD, len(lists) - 1)], len(table)))
+        bit = hash_to_range(lists[k], 8 * len(is_listed))
+        is_listed[bit >> 3] |= 1 << (bit & 7)
+        slot = _find_slot(table, lists[k])
+        table[slot] = lists[k]
+        lists[k] = slot
+
+
+@lean_kernel
+def select_listed(
+    indptr: Array,
+    tokens: Array,
+    ids: Array,
+    positions: Array,
+    table: Array,
+    is_listed: Array,
+    keys: Keys,
+) -> int:
+    """Write a key for each token in `table` that an item at `positions` has. Returns how many."""
+    u64 = np.uint64
+    n_passed = 0
+    for pos in positions:
+        for token in tokens[indptr[ids[pos]] : indptr[ids[pos] + 1]]:
+            bit = u64(hash_to_range(token, 8 * len(is_listed)))
+            keys.positions[u64(n_passed)] = pos
+            keys.lists[u64(n_passed)] = token
+            n_passed += is_listed[bit >> u64(3)] >> np.uint8(bit & u64(7)) & 1 != 0  # branch-free
+    n_keys = 0
+    for k in range(n_passed):
+        prefetch(table, hash_to_range(keys.lists[min(k + _AHEAD, n_passed - 1)], len(table)))
+        slot = _find_slot(table, keys.lists[k])
+        keys.positions[u64(n_keys)] = keys.positions[k]
+        keys.lists[u64(n_keys)] = slot
+        keys.bounds[u64(n_keys)] = 0
+        n_keys += table[slot] != NO_TOKEN
+    return n_keys

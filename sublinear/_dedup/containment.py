@@ -1,0 +1,179 @@
+"""Deduplicates under "contained_in" and "contains", which need a search of their own.
+
+They are not symmetric, so no other index serves them. Under "contained_in", a row is the *subset*,
+and the reference rows and kept rows are the *supersets*. Under "contains" it is the reverse.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from sublinear._data.containers.arrays import row_slices
+from sublinear._data.items.source import Source
+from sublinear._input.duplicates import Corpus
+from sublinear._mis.estimator import SizeEstimate
+from sublinear._scan.inverted import column_counts, row_batches
+from sublinear._support.arrays import Indices, frozen
+from sublinear._support.run import Run
+from sublinear_kernels.containment import greedy
+from sublinear_kernels.containment.keys import (
+    NO_TOKEN,
+    Keys,
+    assign_slots,
+    select_listed,
+    select_prefixes,
+)
+from sublinear_kernels.distance.spaces import Bits, SparseRows
+from sublinear_kernels.scan.prefix_filter import N_LEVELS
+from sublinear_kernels.structures.witnesses import Witnesses
+
+from .engines import Subset, Task, removal_goal
+
+_LONG_RUNNING_SIZE = 2**14  # keys, above which the greedy must be open to Ctrl-C
+
+
+def find_witnesses_by_containment(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, int]:
+    """Every item's witness, and how many rows the query budget has left undecided."""
+    assert isinstance(corpus.data, Source)
+    witnesses = Witnesses.empty(corpus.data.n)
+    _, ids, n_reference = Subset.whole(corpus, task, run)
+    if len(ids) == n_reference:
+        return witnesses, 0
+    space = _as_sparse(corpus.data)
+    order = greedy.Order(frozen(ids), n_reference, task.within, _group_starts(corpus, ids))
+    is_subset = corpus.data.metric.name == "contained_in"
+    subset_keys, superset_keys, n_lists = _keys(corpus, space, order, is_subset, task.radius, run)
+    query_keys = subset_keys if is_subset else superset_keys
+    stored_keys = superset_keys if is_subset else subset_keys
+    n_reference_keys = int(stored_keys.positions.searchsorted(n_reference))
+    reached, n_evals = run.call(
+        greedy.greedy_by_containment,
+        space=space,
+        order=order,
+        is_subset=is_subset,
+        radius=task.radius,
+        query_keys=query_keys,
+        member_keys=Keys._make(field[n_reference_keys:] for field in stored_keys),
+        postings=_postings(stored_keys, n_reference_keys, n_lists),
+        measured_for=np.full(len(ids), -1),
+        witnesses=witnesses,
+        max_evals=run.queries_left,
+        long=len(query_keys.lists) + len(stored_keys.lists) > _LONG_RUNNING_SIZE,
+    )
+    run.count(n_evals)
+    return witnesses, len(ids) - reached
+
+
+def count_by_containment(corpus: Corpus, task: Task, eps: float, run: Run) -> SizeEstimate:
+    """Count the rows that stay. Making the keys is most of the work, and a sample saves little."""
+    witnesses, n_undecided = find_witnesses_by_containment(corpus, task, run)
+    n_rows = corpus.rows.n
+    n_removed = int(np.count_nonzero(witnesses.items >= 0))
+    return SizeEstimate(
+        bit=1,
+        goal=removal_goal(eps, n_rows),
+        lower=n_rows - n_removed - n_undecided,
+        upper=n_rows - n_removed,
+        alpha=0.0,
+        guess=n_rows * (1 - n_removed / max(n_rows - n_undecided, 1)),
+        exact=not n_undecided,
+    )
+
+
+def _as_sparse(source: Source) -> SparseRows:
+    """The sets as sparse rows with 64-bit columns, which is the one form that the kernels take."""
+    space = source.rows
+    if isinstance(space, SparseRows):
+        return space._replace(indices=frozen(space.indices, np.int64))
+    assert isinstance(space, Bits)
+    octets = space.query_rows.view(np.uint8)
+    indptr = np.append(0, np.bitwise_count(space.query_rows).sum(axis=1, dtype=np.int64).cumsum())
+    parts = (np.unpackbits(octets[rows], axis=1).nonzero()[1] for rows in row_slices(octets))
+    indices = np.concatenate(list(parts))
+    members = np.ones(len(indices), np.uint8)
+    return SparseRows(space.metric, frozen(indptr), frozen(indices), frozen(members), space.width)
+
+
+def _group_starts(corpus: Corpus, ids: Indices) -> Indices:
+    """For each position, the first one with the same key of `by`."""
+    if not corpus.keys:
+        return np.zeros(len(ids), np.int64)
+    codes = corpus.keys.codes[ids]
+    starts = np.full(corpus.keys.n_keys, len(ids))
+    np.minimum.at(starts, codes, np.arange(len(ids)))
+    return starts[codes]
+
+
+def _keys(
+    corpus: Corpus, space: SparseRows, order: greedy.Order, is_subset: bool, radius: float, run: Run
+) -> tuple[Keys, Keys, int]:
+    """The keys of the subsets, those of the supersets, and the number of lists."""
+    sizes = np.diff(space.indptr)
+    tokens = space.indices
+    n_tokens = space.width
+    if corpus.keys:  # each key of `by` gets lists of its own
+        salts = np.random.default_rng(0).integers(2**63, size=corpus.keys.n_keys)
+        tokens = frozen(tokens ^ salts[corpus.keys.codes].repeat(sizes))
+        n_tokens *= corpus.keys.n_keys
+    rows = np.arange(order.n_reference, len(order.ids))
+    stored = np.arange(len(order.ids) if order.within else order.n_reference)
+    # The supersets are the items from `first` to `last`.
+    first = 0 if is_subset else corpus.n_reference
+    last = corpus.n_reference if is_subset and not order.within else len(sizes)
+    counts, _ = column_counts(tokens[space.indptr[first] : space.indptr[last]], n_tokens, run)
+
+    def prefixes(positions: Indices, keys: Keys) -> int:
+        return select_prefixes(
+            indptr=space.indptr,
+            tokens=tokens,
+            ids=order.ids,
+            positions=positions,
+            counts=counts,
+            first_counted=first if last == len(sizes) else len(sizes),
+            radius=radius,
+            levels=np.empty(len(keys.lists), np.uint8),
+            next_ranks=np.empty(N_LEVELS, np.int64),
+            keys=keys,
+        )
+
+    sizes_by_position = sizes[order.ids]
+    subset_keys = _in_batches(prefixes, rows if is_subset else stored, sizes_by_position, run)
+    n_slots = 2 * min(len(subset_keys.lists), n_tokens) + 1
+    table = np.full(n_slots, NO_TOKEN)
+    is_listed = np.zeros(min(n_slots, 2**29), np.uint8)
+    assign_slots(subset_keys.lists, table, is_listed)
+    select = partial(
+        select_listed, space.indptr, tokens, order.ids, table=table, is_listed=is_listed
+    )
+    superset_keys = _in_batches(select, stored if is_subset else rows, sizes_by_position, run)
+    return subset_keys, superset_keys, n_slots
+
+
+def _in_batches(select: Callable[..., int], positions: Indices, sizes: Indices, run: Run) -> Keys:
+    """All the keys that `select(positions, keys=...)` writes, of which a member has at most one."""
+
+    def keys_of(batch: Indices) -> Keys:
+        capacity = sizes[batch].sum() + 1
+        keys = Keys(np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity))
+        n_keys = select(batch, keys=keys)
+        return Keys._make(field[:n_keys].copy() for field in keys)
+
+    keys_of(positions[:0])  # compiles the kernel on this thread, which Ctrl-C can reach
+    batches = row_batches(positions, sizes)
+    parts = run.map(keys_of, batches, long=len(batches) > 1)
+    return Keys._make(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _postings(keys: Keys, n_reference_keys: int, n_lists: int) -> greedy.Postings:
+    """Lists with room for all the keys, which hold those of the reference rows."""
+    lengths = np.bincount(keys.lists, minlength=n_lists)
+    starts = lengths.cumsum() - lengths
+    postings = greedy.Postings(
+        ranges=starts.repeat(2).reshape(-1, 2),
+        positions=np.empty_like(keys.positions),
+        scores=np.empty_like(keys.bounds),
+    )
+    by_bound = np.argsort(keys.bounds[:n_reference_keys], kind="stable")
+    greedy.store_reference_keys(postings, keys, by_bound)
+    return postings
