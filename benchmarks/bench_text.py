@@ -38,8 +38,11 @@ def has_a_duplicate(result):
     [(3, "word", 0.2, 10), (3, "word", 0.3, 10), (3, "word", 0.5, 10), (5, "char", 0.3, 2)],
 )
 def test_against_rensa(table, texts, size, unit, radius, goal):
-    """The peer gets the fewest bands with at most a quarter more differing rows than any has."""
-    exact = deduplicate(texts, size, unit, radius, delta=0)
+    """The peer gets the fewest bands with at most a quarter more differing rows than any has.
+
+    It splits words as version 1 does, which is less work, so its rows are compared with those.
+    """
+    exact = sl.deduplicate(sl.shingles(texts, size, unit=unit, version=1), radius, delta=0)
     peer = partial(peers.rensa_mask, texts, size, unit, radius)
     masks, seconds_by_bands = zip(*(timed(partial(peer, bands)) for bands in BANDS), strict=True)
     n_differing = [np.count_nonzero(mask != exact.mask) for mask in masks]
@@ -48,12 +51,12 @@ def test_against_rensa(table, texts, size, unit, radius, goal):
     (result, seconds), (_, peer_seconds) = table.time_interleaved(
         ours, partial(peer, n_bands), rounds=3
     )
-    assert np.array_equal(result.mask, exact.mask)
+    assert np.array_equal(result.mask, ours(delta=0).mask)
     work = f"{len(texts):,} paragraphs, {unit} {size}-grams at {radius}"
     table.row(work, seconds, peer=f"rensa, {n_bands} bands", peer_seconds=peer_seconds, goal=goal)
     tried = zip(BANDS, seconds_by_bands, n_differing, strict=True)
     table.note(
-        f"{work}: {len(exact.removed):,} removed, certain: {result.certain}, "
+        f"{work}: {len(result.removed):,} removed, certain: {result.certain}, "
         f"{timed(ours)[1]:.2f} s in a row of calls; rensa with "
         + ", ".join(f"{bands} bands {time:.2f} s and {n:,} differing" for bands, time, n in tried)
     )

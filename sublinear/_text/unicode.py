@@ -16,8 +16,6 @@ from sublinear._support.arrays import Indices, frozen
 from sublinear_kernels.hashing.shingles import PADDING
 from sublinear_kernels.hashing.utf8 import BY_CALLER, END_OF_TEXT, UNCHANGED, replace_characters
 
-_END = bytes([END_OF_TEXT])
-
 _TAGS = "\U000e0020-\U000e007f"  # invisible, except that they name the region of a flag
 _STRAY_TAGS = re.compile(f"[{_TAGS}](?<![\N{WAVING BLACK FLAG}{_TAGS}].)[{_TAGS}]*")
 # Unicode's other default ignorable code points, and its other invisible format characters.
@@ -50,17 +48,25 @@ def as_utf8(texts: list[str], version: int, lowercase: bool) -> tuple[bytearray,
 
     ASCII letters may keep their case, which `hash_shingles` folds.
     """
-    if all(map(str.isascii, texts)):  # joining is then faster than encoding each
-        return bytearray(chr(END_OF_TEXT).join([*texts, "\0" * PADDING]), "latin-1"), True
-    utf8 = bytearray(_END).join([*map(_encoded, texts), bytes(PADDING)])
+    # Joining strings of one byte a character is faster than encoding each.
+    rows = np.flatnonzero(~np.frombuffer(bytes(map(str.isascii, texts)), bool)).tolist()
+    parts = [*texts, "\0" * PADDING]
+    if rows:
+        replaced = _normal_forms([texts[row] for row in rows], version, lowercase)
+        for row, part in zip(rows, replaced, strict=True):
+            parts[row] = part
+    return bytearray(chr(END_OF_TEXT).join(parts), "latin-1"), not rows
+
+
+def _normal_forms(texts: list[str], version: int, lowercase: bool) -> list[str]:
+    """The normalised texts, with a character for each byte of their UTF-8."""
+    utf8 = bytearray([END_OF_TEXT]).join([*map(_encoded, texts), b""])
     by_caller = np.zeros(len(texts), bool)
     replace_characters(np.frombuffer(utf8, np.uint8), *_replacements(version, lowercase), by_caller)
-    if by_caller.any():
-        parts = utf8.split(_END, len(texts))
-        for row in np.flatnonzero(by_caller).tolist():
-            parts[row] = bytearray(_encoded(normalised(texts[row], version, lowercase)))
-        utf8 = bytearray(_END).join(parts)
-    return utf8, False
+    parts = utf8.decode("latin-1").split(chr(END_OF_TEXT))[: len(texts)]
+    for row in np.flatnonzero(by_caller).tolist():
+        parts[row] = _encoded(normalised(texts[row], version, lowercase)).decode("latin-1")
+    return parts
 
 
 def _encoded(text: str) -> bytes:

@@ -7,13 +7,12 @@ import functools
 import re
 import sys
 import unicodedata
-from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._support.arrays import frozen
-from sublinear_kernels.hashing.utf8 import CLASS_BITS, SPACE
+from sublinear_kernels.hashing.utf8 import MAX_CLASSES, MAX_STATES, SPACE
 
 from .unicode import code_points_in_use
 
@@ -23,10 +22,10 @@ from .unicode import code_points_in_use
     DIGIT,
     UNSPACED_LETTER,  # a word of its own
     SYMBOL,  # a word of its own
+    POINT,  # a symbol within a number, and otherwise ignored
     MARK,  # continues a word, and is otherwise a symbol
     DEPENDENT_MARK,  # continues a word, and is otherwise ignored
-    HYPHEN,  # this and the next three are symbols or are ignored, by their neighbours
-    POINT,
+    HYPHEN,  # this and the next two are symbols or punctuation, by their neighbours
     EXCLAMATION_MARK,
     APOSTROPHE,
     AFTER_OPERATOR,  # a symbol that shows the last two to be operators
@@ -100,7 +99,7 @@ def character_classes(version: int, only_ascii: bool) -> NDArray[np.uint8]:
 
 
 def _class_in_context(previous: int, current: int, following: int) -> int:
-    """What a character counts as. `previous` is what the one before it has counted as."""
+    """What a character counts as, which is a class up to `POINT`. So is `previous`."""
     if current in (MARK, DEPENDENT_MARK):
         return SYMBOL if current == MARK and previous not in _IN_A_WORD else previous
     is_symbol = {
@@ -110,17 +109,19 @@ def _class_in_context(previous: int, current: int, following: int) -> int:
         APOSTROPHE: previous == LETTER and following == AFTER_OPERATOR,  # f'(x) and y'=
         AFTER_OPERATOR: True,
     }
-    return SYMBOL if is_symbol.get(current) else current
+    if is_symbol.get(current):
+        return SYMBOL
+    return current if current <= POINT else PUNCTUATION
 
 
 @functools.cache
-def transitions() -> NDArray[np.uint8]:
+def transitions() -> NDArray[np.uint64]:
     """The automaton of `list_words`. Its state is the class that a character has counted as."""
-    table = np.zeros((2**CLASS_BITS,) * 3, np.uint8)
-    for current, following, previous in product(range(AFTER_OPERATOR + 1), repeat=3):
+    table = np.zeros((MAX_CLASSES, MAX_CLASSES, MAX_STATES), np.uint8)
+    for current, following, previous in np.ndindex(table.shape):
         state = _class_in_context(previous, current, following)
         joins = (MARK, DEPENDENT_MARK, *((LETTER, DIGIT) if previous in (LETTER, DIGIT) else ()))
         continues = previous in _IN_A_WORD and current in joins
         n_edges = 0 if continues else (previous in _IN_A_WORD) + (state in _IN_A_WORD)
-        table[current, following, previous] = n_edges << CLASS_BITS | state
-    return frozen(table)
+        table[current, following, previous] = n_edges << 6 | 8 * state
+    return frozen(table.ravel().view("<u8"))

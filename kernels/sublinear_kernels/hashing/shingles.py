@@ -22,7 +22,7 @@ from .utf8 import list_code_points, list_words
 MAX_UNSORTED = 2048  # `sort_rows` needs longer rows to be sorted already
 MAX_SIZE = 2**16  # of a shingle in a longer text, each of whose units is hashed that many times
 MAX_BYTES = 2**32 - 1  # of a batch, whose words are listed by 32-bit offsets
-PADDING = 8  # bytes after the last text
+PADDING = 32  # bytes after the last text; loops of this fixed length need no scalar remainder
 
 _SEED = 0x243F6A8885A308D3  # the first fractional digits of pi
 
@@ -58,19 +58,17 @@ def _hash_windows(
     units: Array, n_shingles: int, size: int, width: int, scratch: Array, stop: Array
 ) -> int:
     """Replace the leading units with the hashes of the shingles. Returns how many it has done."""
-    for start in range(0, n_shingles, MAX_UNSORTED):
+    u64 = np.uint64
+    for start in range(0, n_shingles, PADDING):
         if stopped(stop):
             return 0
-        states = scratch[: min(MAX_UNSORTED, n_shingles - start)]
-        for k in range(len(states)):
-            states[k] = _SEED
+        for k in range(PADDING):
+            scratch[k] = _SEED
         for offset in range(start, start + size):
-            shifted = units[offset:]
-            for k in range(len(states)):
-                states[k] = mix(states[k] ^ shifted[k])
-        hashes = units[start:]
-        for k in range(len(states)):
-            hashes[k] = min(states[k] >> np.uint64(1), np.uint64(width - 1))
+            for k in range(PADDING):
+                scratch[k] = mix(scratch[k] ^ units[u64(offset + k)])
+        for k in range(PADDING):
+            units[u64(start + k)] = min(scratch[k] >> u64(1), u64(width - 1))
     return n_shingles
 
 
@@ -142,6 +140,12 @@ def _sort_uniform(hashes: Array, table: Array) -> None:
         bucket = copy[k] >> shift
         hashes[offsets[bucket]] = copy[k]
         offsets[bucket] += u64(1)
+    largest = hashes[0]
+    for k in range(1, len(hashes)):  # without a branch, this sorts the buckets of two
+        value = hashes[u64(k)]
+        hashes[u64(k - 1)] = min(largest, value)
+        largest = max(largest, value)
+    hashes[-1] = largest
     for k in range(1, len(hashes)):
         value = hashes[u64(k)]
         while k and hashes[u64(k - 1)] > value:

@@ -15,7 +15,8 @@ UNCHANGED = -1
 BY_CALLER = -2  # the caller must replace the whole text
 
 SPACE = 0  # the class of white space, and the state in which a text starts
-CLASS_BITS = 4
+MAX_CLASSES = 16
+MAX_STATES = 8  # so that their transitions fit in 64 bits
 
 
 @inline
@@ -38,11 +39,11 @@ def _decode(utf8: Array, pos: np.uint64) -> tuple[np.uint64, np.uint64]:
 
 
 @lean_kernel
-def replace_characters(utf8: Array, replacements: Array, lengths: Array, by_caller: Array) -> int:
+def replace_characters(utf8: Array, replacements: Array, lengths: Array, by_caller: Array) -> None:
     """Replace each character `c` by `replacements[c, :lengths[c]]`, which must be no longer.
 
-    It works in place, and returns the new length. ASCII is never replaced. `by_caller` has an entry
-    for each text, which is set if the text has a character whose length is `BY_CALLER`.
+    It works in place, and never replaces ASCII. `by_caller` has an entry for each text, which is
+    set if the text has a character whose length is `BY_CALLER`.
     """
     u64 = np.uint64
     pos = u64(0)
@@ -69,7 +70,6 @@ def replace_characters(utf8: Array, replacements: Array, lengths: Array, by_call
         utf8[n_written] = END_OF_TEXT
         n_written += u64(1)
         pos += u64(1)
-    return np.int64(n_written)  # type: ignore[return-value]
 
 
 @inline
@@ -97,13 +97,14 @@ def list_words(
 ) -> tuple[int, np.uint64]:
     """The same for words, each of which has two `edges`: where it starts, and where it ends.
 
-    This is a finite automaton. `transitions[current, following, state]` has, for the classes of a
-    character and of the next, the new state in its low `CLASS_BITS`. The other bits count the edges
-    before the character: 2 if one word ends there and another starts.
+    This is a finite automaton. For the classes of a character and of the next, `transitions` has
+    a byte for each state, as one number, so that no load waits for the state. The byte's low 6 bits
+    are 8 times the new state. The others count the edges before the character, which are 2 if one
+    word ends there and another starts.
     """
     u64 = np.uint64
     n_edges = u64(0)
-    state = u64(SPACE)
+    transition = u64(8 * SPACE)
     code_point, next_pos = _decode(utf8, pos)
     current = classes[code_point]
     while utf8[pos] != END_OF_TEXT:
@@ -112,9 +113,8 @@ def list_words(
         pos = next_pos
         code_point, next_pos = _decode(utf8, pos)
         following = classes[code_point]
-        transition = u64(transitions[current, following, state])
-        n_edges += transition >> u64(CLASS_BITS)
-        state = transition & u64(2**CLASS_BITS - 1)
+        transition = transitions[u64(MAX_CLASSES * current + following)] >> (transition & u64(63))
+        n_edges += transition >> u64(6) & u64(3)
         current = following
     edges[n_edges] = pos
     return (np.int64(n_edges) + 1) // 2, pos  # type: ignore[return-value]

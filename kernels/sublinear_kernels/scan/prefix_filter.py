@@ -32,6 +32,7 @@ LIST, SIZE, MAX_SIZE = range(3)
 
 N_LEVELS = 32  # of rarity: two for each doubling of a column's count
 _MAX_COUNT = 2**16 - 1
+_MAY_BE_SMALLER = 2**30  # a flag on the count of a list's keys
 _AHEAD = 128  # a count is prefetched this many entries before it is needed
 
 
@@ -132,7 +133,8 @@ def select_keys(
                 size = total if is_jaccard else total / rest
                 max_size = rest * (1 + inverse) - total if is_jaccard else inverse / size
                 key = keys[np.uint64(n_written)]
-                key[LIST] = hash_to_range(columns[k], 2**32)
+                # Hashed again, so that columns which share a count seldom share a list.
+                key[LIST] = hash_to_range(hash_to_range(columns[k], 2**32), 2**32)
                 key[SIZE] = float_bits(size)
                 key[MAX_SIZE] = float_bits(max_size)
                 n_written += (levels[k] > 0) & (rest >= similarity * total)  # branch-free
@@ -160,7 +162,8 @@ def assign_lists(indptr: Array, keys: Array, table: Array, list_starts: Array) -
     """
     for k in range(len(keys)):
         prefetch(table, _slot(keys, k + _AHEAD, table))
-        table[_slot(keys, k, table)] += 1
+        slot = _slot(keys, k, table)
+        table[slot] = table[slot] + 1 | _MAY_BE_SMALLER * (keys[k, SIZE] <= keys[k, MAX_SIZE])
     n_lists = 0
     n_kept = 0
     start = 0
@@ -168,8 +171,8 @@ def assign_lists(indptr: Array, keys: Array, table: Array, list_starts: Array) -
         for k in range(start, indptr[item + 1]):
             prefetch(table, _slot(keys, k + _AHEAD, table))
             slot = _slot(keys, k, table)
-            if table[slot] > 1:  # from now on, the slot holds minus the number of its list
-                list_starts[n_lists + 1] = list_starts[n_lists] + table[slot]
+            if table[slot] > _MAY_BE_SMALLER + 1:  # from now on, the slot holds minus the number of its list
+                list_starts[n_lists + 1] = list_starts[n_lists] + table[slot] - _MAY_BE_SMALLER
                 table[slot] = -n_lists
                 n_lists += 1
             keys[n_kept, LIST] = -table[slot]
