@@ -75,6 +75,8 @@ def _value_batches(texts: Any) -> Iterator[list[Any]]:
         raise TypeError(
             f"texts must be a list or a column of strings, not {type(texts).__name__}{hint}"
         )
+    if isinstance(texts, list):  # slices are far faster than iterating
+        return (texts[k : k + _READ_ROWS] for k in range(0, len(texts), _READ_ROWS))
     remaining = iter(texts)
     return iter(lambda: list(islice(remaining, _READ_ROWS)), [])
 

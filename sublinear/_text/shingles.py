@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
 from operator import length_hint
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
@@ -110,21 +110,39 @@ def shingles(
         by_word=unit == "word",
         lowercase=boolean(lowercase, "lowercase"),
     )
+    # The strings stay with this thread, since counting their references on two cores is slow.
+    encode = partial(_encode, options=options)
     with Run(workers) as run:
         shingle = partial(_shingle_batch, options=options, run=run)
-        shingle(TextBatch([]))  # compiles the kernels on this thread, which Ctrl-C can reach
-        batches = run.imap(shingle, text_batches(texts))
+        shingle(encode(TextBatch([])))  # compiles on this thread, which Ctrl-C can reach
+        batches = run.imap(shingle, map(encode, text_batches(texts)))
         indptr, hashes = _stack(batches, n_expected=length_hint(texts), run=run)
     sets = csr_array((np.ones(len(hashes), bool), hashes, indptr), (len(indptr) - 1, options.width))
     sets.has_canonical_format = True
     return sets
 
 
-def _shingle_batch(batch: TextBatch, options: ShingleOptions, run: Run) -> tuple[Indices, Indices]:
-    """How many different shingles each row has, and their ascending hashes."""
+class _EncodedBatch(NamedTuple):
+    """A `TextBatch` as the kernels read it."""
+
+    utf8: bytearray
+    is_ascii: bool
+    n_texts: int
+    missing: tuple[int, ...]
+
+
+def _encode(batch: TextBatch, options: ShingleOptions) -> _EncodedBatch:
     utf8, is_ascii = as_utf8(batch.texts, options.version, options.lowercase)
     if len(utf8) > MAX_BYTES:
         raise ValueError("texts has over 4 GiB in one row, or in a few: split the longest texts")
+    return _EncodedBatch(utf8, is_ascii, len(batch.texts), batch.missing)
+
+
+def _shingle_batch(
+    batch: _EncodedBatch, options: ShingleOptions, run: Run
+) -> tuple[Indices, Indices]:
+    """How many different shingles each row has, and their ascending hashes."""
+    utf8, is_ascii, n_texts, missing = batch
     rules = Rules(
         size=options.size,
         by_word=options.by_word,
@@ -134,7 +152,7 @@ def _shingle_batch(batch: TextBatch, options: ShingleOptions, run: Run) -> tuple
         classes=character_classes(options.version, is_ascii),
         transitions=transitions(),
     )
-    counts = np.empty(len(batch.texts), np.int64)
+    counts = np.empty(n_texts, np.int64)
     hashes = np.empty(len(utf8), np.uint64)
     scratch = np.empty(5 * MAX_UNSORTED, np.uint64)
     max_count = hash_shingles(
@@ -155,7 +173,7 @@ def _shingle_batch(batch: TextBatch, options: ShingleOptions, run: Run) -> tuple
         for end, count in zip(counts.cumsum()[is_long], counts[is_long], strict=True):
             hashes[end - count : end].sort()
     n_hashes = sort_rows(hashes, counts, scratch)
-    return np.insert(counts, batch.missing, 0), hashes[:n_hashes].view(np.int64)
+    return np.insert(counts, missing, 0) if missing else counts, hashes[:n_hashes].view(np.int64)
 
 
 def _stack(
@@ -183,7 +201,7 @@ def _stack(
                 outgrown.append((indices, start))
                 expected = 1.25 * end * max(n_expected / n_rows, 1) if n_expected else 2 * end
                 # The texts so far may be far longer than the others.
-                indices = np.empty(int(min(expected, 32 * end, 2 * end + 2**26)), np.int64)
+                indices = np.empty(int(min(expected, 256 * end, 2 * end + 2**26)), np.int64)
             yield indices[start:end], hashes
 
     deque(run.imap(lambda pair: np.copyto(*pair), copies()), maxlen=0)

@@ -17,7 +17,7 @@ import sublinear as sl
 from sublinear._data.items.shingle_options import ShingleOptions
 from sublinear._input import texts as reading
 from sublinear._support.run import Run
-from sublinear._text.shingles import _shingle_batch
+from sublinear._text.shingles import _encode, _shingle_batch
 
 TEXTS = [f"Text number {k} has wörds, and {'more ' * (k % 7)}of them" for k in range(50)]
 
@@ -194,7 +194,8 @@ def test_a_huge_size_needs_shorter_texts():
 def test_the_kernel_stops_when_asked():
     run = Run()
     run.stop[0] = 1
-    counts, _ = _shingle_batch(reading.TextBatch(["abc"]), ShingleOptions(2, 2, False, False), run)
+    options = ShingleOptions(version=2, size=2, by_word=False, lowercase=False)
+    counts, _ = _shingle_batch(_encode(reading.TextBatch(["abc"]), options), options, run)
     assert counts.tolist() == [0]
 
 

@@ -20,7 +20,7 @@ numbers are stored as the bits of a float32, since neither step changes which is
 
 import numpy as np
 
-from sublinear_kernels.compiler.extrema import min
+from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import float_bits, highest_bit, prefetch
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.distance.embedding import hash_to_range
@@ -32,7 +32,6 @@ LIST, SIZE, MAX_SIZE = range(3)
 
 N_LEVELS = 32  # of rarity: two for each doubling of a column's count
 _MAX_COUNT = 2**16 - 1
-_MAY_BE_SMALLER = 2**30  # a flag on the count of a list's keys
 _AHEAD = 128  # a count is prefetched this many entries before it is needed
 
 
@@ -133,8 +132,7 @@ def select_keys(
                 size = total if is_jaccard else total / rest
                 max_size = rest * (1 + inverse) - total if is_jaccard else inverse / size
                 key = keys[np.uint64(n_written)]
-                # Hashed again, so that columns which share a count seldom share a list.
-                key[LIST] = hash_to_range(hash_to_range(columns[k], 2**32), 2**32)
+                key[LIST] = hash_to_range(columns[k], 2**32)
                 key[SIZE] = float_bits(size)
                 key[MAX_SIZE] = float_bits(max_size)
                 n_written += (levels[k] > 0) & (rest >= similarity * total)  # branch-free
@@ -154,6 +152,35 @@ def _slot(keys: Array, k: int, table: Array) -> np.uint64:
 
 
 @lean_kernel
+def drop_incompatible(indptr: Array, keys: Array, extremes: Array) -> None:
+    """Drop the keys that are compatible with none of their column, as most late keys of a row are.
+
+    `extremes` is a hash table of pairs of uint16, which start as zeros. It gets the top bits of the
+    largest MAX_SIZE of each column, and of the complement of its least SIZE.
+    """
+    for k in range(len(keys)):
+        prefetch(extremes, np.uint64(2) * _slot(keys, k + _AHEAD, extremes))
+        pair = extremes[_slot(keys, k, extremes)]
+        pair[0] = max(pair[0], np.uint16(keys[k, MAX_SIZE] >> 16))
+        pair[1] = max(pair[1], np.uint16(~keys[k, SIZE] >> 16))
+    n_kept = 0
+    start = 0
+    for item in range(len(indptr) - 1):
+        for k in range(start, indptr[item + 1]):
+            prefetch(extremes, np.uint64(2) * _slot(keys, k + _AHEAD, extremes))
+            pair = extremes[_slot(keys, k, extremes)]
+            size = keys[k, SIZE]
+            max_size = keys[k, MAX_SIZE]
+            # Hashed again, so that columns which have shared a slot seldom share a list.
+            keys[n_kept, LIST] = hash_to_range(keys[k, LIST], 2**32)
+            keys[n_kept, SIZE] = size
+            keys[n_kept, MAX_SIZE] = max_size
+            n_kept += (size >> 16 <= pair[0]) & (np.uint16(~pair[1]) <= max_size >> 16)
+        start = indptr[item + 1]
+        indptr[item + 1] = n_kept
+
+
+@lean_kernel
 def assign_lists(indptr: Array, keys: Array, table: Array, list_starts: Array) -> int:
     """Turn each key's hash into the number of a list, and drop the keys that are alone in theirs.
 
@@ -162,8 +189,7 @@ def assign_lists(indptr: Array, keys: Array, table: Array, list_starts: Array) -
     """
     for k in range(len(keys)):
         prefetch(table, _slot(keys, k + _AHEAD, table))
-        slot = _slot(keys, k, table)
-        table[slot] = table[slot] + 1 | _MAY_BE_SMALLER * (keys[k, SIZE] <= keys[k, MAX_SIZE])
+        table[_slot(keys, k, table)] += 1
     n_lists = 0
     n_kept = 0
     start = 0
@@ -171,8 +197,8 @@ def assign_lists(indptr: Array, keys: Array, table: Array, list_starts: Array) -
         for k in range(start, indptr[item + 1]):
             prefetch(table, _slot(keys, k + _AHEAD, table))
             slot = _slot(keys, k, table)
-            if table[slot] > _MAY_BE_SMALLER + 1:  # from now on, the slot holds minus the number of its list
-                list_starts[n_lists + 1] = list_starts[n_lists] + table[slot] - _MAY_BE_SMALLER
+            if table[slot] > 1:  # from now on, the slot holds minus the number of its list
+                list_starts[n_lists + 1] = list_starts[n_lists] + table[slot]
                 table[slot] = -n_lists
                 n_lists += 1
             keys[n_kept, LIST] = -table[slot]
