@@ -20,11 +20,12 @@ from sublinear_kernels.containment import greedy
 from sublinear_kernels.containment.keys import (
     NO_TOKEN,
     Keys,
+    RankedSets,
     assign_slots,
     select_listed,
     select_prefixes,
 )
-from sublinear_kernels.distance.spaces import Bits, SparseRows
+from sublinear_kernels.distance.spaces import SparseRows
 from sublinear_kernels.scan.prefix_filter import N_LEVELS
 from sublinear_kernels.structures.witnesses import Witnesses
 
@@ -40,16 +41,16 @@ def find_witnesses_by_containment(corpus: Corpus, task: Task, run: Run) -> tuple
     _, ids, n_reference = Subset.whole(corpus, task, run)
     if len(ids) == n_reference:
         return witnesses, 0
-    space = _as_sparse(corpus.data)
+    sets = _as_sparse(corpus.data)
     order = greedy.Order(frozen(ids), n_reference, task.within, _group_starts(corpus, ids))
     is_subset = corpus.data.metric.name == "contained_in"
-    subset_keys, superset_keys, n_lists = _keys(corpus, space, order, is_subset, task.radius, run)
+    subset_keys, superset_keys, n_lists = _keys(corpus, sets, order, is_subset, task.radius, run)
     query_keys = subset_keys if is_subset else superset_keys
     stored_keys = superset_keys if is_subset else subset_keys
     n_reference_keys = int(stored_keys.positions.searchsorted(n_reference))
     reached, n_evals = run.call(
         greedy.greedy_by_containment,
-        space=space,
+        sets=sets,
         order=order,
         is_subset=is_subset,
         radius=task.radius,
@@ -57,6 +58,7 @@ def find_witnesses_by_containment(corpus: Corpus, task: Task, run: Run) -> tuple
         member_keys=Keys._make(field[n_reference_keys:] for field in stored_keys),
         postings=_postings(stored_keys, n_reference_keys, n_lists),
         measured_for=np.full(len(ids), -1),
+        measured_from=np.empty(len(ids)),
         witnesses=witnesses,
         max_evals=run.queries_left,
         long=len(query_keys.lists) + len(stored_keys.lists) > _LONG_RUNNING_SIZE,
@@ -81,18 +83,22 @@ def count_by_containment(corpus: Corpus, task: Task, eps: float, run: Run) -> Si
     )
 
 
-def _as_sparse(source: Source) -> SparseRows:
+def _as_sparse(source: Source) -> RankedSets:
     """The sets as sparse rows with 64-bit columns, which is the one form that the kernels take."""
     space = source.rows
     if isinstance(space, SparseRows):
-        return space._replace(indices=frozen(space.indices, np.int64))
-    assert isinstance(space, Bits)
-    octets = space.query_rows.view(np.uint8)
-    indptr = np.append(0, np.bitwise_count(space.query_rows).sum(axis=1, dtype=np.int64).cumsum())
-    parts = (np.unpackbits(octets[rows], axis=1).nonzero()[1] for rows in row_slices(octets))
-    indices = np.concatenate(list(parts))
-    members = np.ones(len(indices), np.uint8)
-    return SparseRows(space.metric, frozen(indptr), frozen(indices), frozen(members), space.width)
+        indptr = space.indptr
+        indices = space.indices
+    else:
+        octets = space.query_rows.view(np.uint8)
+        indptr = np.append(0, np.bitwise_count(space.query_rows).sum(1, np.int64).cumsum())
+        parts = [np.unpackbits(octets[rows], axis=1).nonzero()[1] for rows in row_slices(octets)]
+        indices = np.concatenate(parts)
+    return RankedSets(
+        indptr=frozen(indptr),
+        indices=frozen(indices, np.int64),
+        by_rarity=np.empty(len(indices), np.uint32),
+    )
 
 
 def _group_starts(corpus: Corpus, ids: Indices) -> Indices:
@@ -106,12 +112,13 @@ def _group_starts(corpus: Corpus, ids: Indices) -> Indices:
 
 
 def _keys(
-    corpus: Corpus, space: SparseRows, order: greedy.Order, is_subset: bool, radius: float, run: Run
+    corpus: Corpus, sets: RankedSets, order: greedy.Order, is_subset: bool, radius: float, run: Run
 ) -> tuple[Keys, Keys, int]:
     """The keys of the subsets, those of the supersets, and the number of lists."""
-    sizes = np.diff(space.indptr)
-    tokens = space.indices
-    n_tokens = space.width
+    assert isinstance(corpus.data, Source)
+    sizes = np.diff(sets.indptr)
+    tokens = sets.indices
+    n_tokens = corpus.data.n_columns
     if corpus.keys:  # each key of `by` gets lists of its own
         salts = np.random.default_rng(0).integers(2**63, size=corpus.keys.n_keys)
         tokens = frozen(tokens ^ salts[corpus.keys.codes].repeat(sizes))
@@ -121,11 +128,11 @@ def _keys(
     # The supersets are the items from `first` to `last`.
     first = 0 if is_subset else corpus.n_reference
     last = corpus.n_reference if is_subset and not order.within else len(sizes)
-    counts, _ = column_counts(tokens[space.indptr[first] : space.indptr[last]], n_tokens, run)
+    counts, _ = column_counts(tokens[sets.indptr[first] : sets.indptr[last]], n_tokens, run)
 
     def prefixes(positions: Indices, keys: Keys) -> int:
         return select_prefixes(
-            indptr=space.indptr,
+            sets=sets,
             tokens=tokens,
             ids=order.ids,
             positions=positions,
@@ -144,7 +151,7 @@ def _keys(
     is_listed = np.zeros(min(n_slots, 2**29), np.uint8)
     assign_slots(subset_keys.lists, table, is_listed)
     select = partial(
-        select_listed, space.indptr, tokens, order.ids, table=table, is_listed=is_listed
+        select_listed, sets.indptr, tokens, order.ids, table=table, is_listed=is_listed
     )
     superset_keys = _in_batches(select, stored if is_subset else rows, sizes_by_position, run)
     return subset_keys, superset_keys, n_slots
@@ -172,7 +179,7 @@ def _postings(keys: Keys, n_reference_keys: int, n_lists: int) -> greedy.Posting
     postings = greedy.Postings(
         ranges=starts.repeat(2).reshape(-1, 2),
         positions=np.empty_like(keys.positions),
-        scores=np.empty_like(keys.bounds),
+        bounds=np.empty_like(keys.bounds),
     )
     by_bound = np.argsort(keys.bounds[:n_reference_keys], kind="stable")
     greedy.store_reference_keys(postings, keys, by_bound)

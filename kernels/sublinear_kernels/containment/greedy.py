@@ -13,10 +13,9 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
-from sublinear_kernels.distance.spaces import SparseRows
 from sublinear_kernels.structures.witnesses import Witnesses
 
-from .keys import Keys, containment_distance
+from .keys import Keys, RankedSets, distance_from
 
 MEMBER_SCORE = 2.0  # above any distance
 
@@ -37,11 +36,11 @@ class Postings(NamedTuple):
 
     ranges: Array
     positions: Array
-    scores: Array  # lower bounds
+    bounds: Array
 
 
-class Best(NamedTuple):
-    """The best witness so far."""
+class Candidate(NamedTuple):
+    """A possible witness."""
 
     score: float
     position: int
@@ -49,46 +48,33 @@ class Best(NamedTuple):
 
 
 @inline
-def _append(postings: Postings, keys: Keys, k: int, score: float) -> None:
+def _append(postings: Postings, keys: Keys, k: int) -> None:
     offset = postings.ranges[keys.lists[k], 1]
     postings.ranges[keys.lists[k], 1] = offset + 1
     postings.positions[offset] = keys.positions[k]
-    postings.scores[offset] = score
+    postings.bounds[offset] = keys.bounds[k]
 
 
 @lean_kernel
 def store_reference_keys(postings: Postings, keys: Keys, by_bound: Array) -> None:
     """Append the keys `by_bound`, which are those of the reference rows."""
     for k in by_bound:
-        _append(postings, keys, k, keys.bounds[k])
+        _append(postings, keys, k)
 
 
 @inline
-def _beats(score: float, position: int, best: Best) -> bool:
-    return score < best.score or (score == best.score and position < best.position)
+def _candidate(order: Order, position: int, distance: float) -> Candidate:
+    return Candidate(distance if position < order.n_reference else MEMBER_SCORE, position, distance)
 
 
 @inline
-def _better_of(
-    best: Best,
-    other: int,
-    pos: int,
-    space: SparseRows,
-    order: Order,
-    is_subset: bool,
-    radius: float,
-) -> Best:
-    """Measure the items at two positions, and return `other` as the best if it is."""
-    subset = order.ids[pos if is_subset else other]
-    superset = order.ids[other if is_subset else pos]
-    dist = containment_distance(space, subset, superset, min(radius, best.score))
-    score = dist if other < order.n_reference else MEMBER_SCORE
-    return Best(score, other, dist) if dist <= radius and _beats(score, other, best) else best
+def _is_worse(a: Candidate, b: Candidate) -> bool:
+    return a.score > b.score or (a.score == b.score and a.position > b.position)
 
 
 @lean_kernel
 def greedy_by_containment(
-    space: SparseRows,
+    sets: RankedSets,
     order: Order,
     is_subset: bool,
     radius: float,
@@ -96,14 +82,16 @@ def greedy_by_containment(
     member_keys: Keys,
     postings: Postings,
     measured_for: Array,
+    measured_from: Array,
     witnesses: Witnesses,
     max_evals: int,
     stop: Array,
 ) -> tuple[int, int]:
     """Record each row's witness, or else append its `member_keys` to the lists.
 
-    `is_subset` says which side a query point is. `measured_for` is by position, and starts as -1.
-    Returns the position that it has reached, and the number of postings that it has read.
+    `is_subset` says which side a query point is. By position, `measured_for` has the latest query
+    point, or -1, and `measured_from` the least bound from which the two have been measured.
+    Returns the position that it has reached, and the number of postings read, less the best's.
     """
     ranges = postings.ranges
     last_key = len(query_keys.lists) - 1
@@ -111,27 +99,34 @@ def greedy_by_containment(
     member_key = 0
     n_evals = 0
     for pos in range(order.n_reference, len(order.ids)):
-        best = Best(np.inf, -1, np.inf)
+        best = Candidate(np.inf, -1, np.inf)
         first = order.group_starts[pos]
         if radius >= 1 and first < (pos if order.within else order.n_reference):
-            best = _better_of(best, first, pos, space, order, is_subset, radius)  # with no key
+            best = _candidate(order, first, 1.0)  # which needs no common member
         while query_key <= last_key and query_keys.positions[query_key] == pos:
             prefetch(ranges, 2 * query_keys.lists[min(query_key + 2 * _AHEAD, last_key)])
             upcoming = ranges[query_keys.lists[min(query_key + _AHEAD, last_key)], 0]
             prefetch(postings.positions, upcoming)
-            prefetch(postings.scores, upcoming)
+            prefetch(postings.bounds, upcoming)
             list_range = ranges[query_keys.lists[query_key]]
             for offset in range(list_range[0], list_range[1]):
                 other = np.int64(postings.positions[offset])
-                bound = min(query_keys.bounds[query_key] + postings.scores[offset], MEMBER_SCORE)
-                if not _beats(bound, other, best):
+                bound = query_keys.bounds[query_key] + postings.bounds[offset]  # one of them is 0
+                if _is_worse(_candidate(order, other, bound), best):
                     break
-                if n_evals == max_evals or stopped(stop):
-                    return pos, n_evals
-                n_evals += 1
-                if measured_for[other] != pos and order.group_starts[other] == first:
-                    measured_for[other] = pos
-                    best = _better_of(best, other, pos, space, order, is_subset, radius)
+                n_evals += other != best.position
+                if n_evals > max_evals or stopped(stop):
+                    return pos, min(n_evals, max_evals)
+                is_new = measured_for[other] != pos or bound < measured_from[other]
+                if not is_new or order.group_starts[other] != first:
+                    continue
+                measured_for[other] = pos
+                measured_from[other] = bound
+                subset = order.ids[pos if is_subset else other]
+                superset = order.ids[other if is_subset else pos]
+                dist = distance_from(sets, subset, superset, bound, min(radius, best.score))
+                if dist <= radius and not _is_worse(_candidate(order, other, dist), best):
+                    best = _candidate(order, other, dist)
             query_key += 1
         if best.position >= 0:
             witnesses.items[order.ids[pos]] = order.ids[best.position]
@@ -140,6 +135,6 @@ def greedy_by_containment(
             upcoming = member_keys.lists[min(member_key + _AHEAD, len(member_keys.lists) - 1)]
             prefetch(ranges, 2 * upcoming)
             if best.position < 0:
-                _append(postings, member_keys, member_key, MEMBER_SCORE)
+                _append(postings, member_keys, member_key)
             member_key += 1
     return len(order.ids), n_evals

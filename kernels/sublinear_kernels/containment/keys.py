@@ -17,12 +17,19 @@ from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import prefetch
 from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
 from sublinear_kernels.distance.embedding import hash_to_range
-from sublinear_kernels.distance.spaces import SparseRows
 from sublinear_kernels.scan.prefix_filter import N_LEVELS, rarity_level
 
 NO_TOKEN = -1  # in an empty slot of the table of lists
 
 _AHEAD = 64  # a slot of a table is prefetched this many tokens before it is needed
+
+
+class RankedSets(NamedTuple):
+    """Sets in CSR form. `select_prefixes` fills in the last array."""
+
+    indptr: Array
+    indices: Array
+    by_rarity: Array  # for each subset with a key, the offsets of its members, rarest first
 
 
 class Keys(NamedTuple):
@@ -42,39 +49,43 @@ def max_lacking(size: int, radius: float) -> int:
     return n_lacking  # type: ignore[return-value]
 
 
+@inline
+def _has(members: Array, member: int) -> bool:
+    """Binary search without a branch, so that the cache misses of several searches overlap."""
+    low = np.uint64(0)
+    count = np.uint64(len(members))
+    while count > 1:
+        half = count >> np.uint64(1)
+        low += half & np.uint64(-np.int64(members[low + half] <= member))
+        count -= half
+    return members[low] == member
+
+
 @helper
-def containment_distance(space: SparseRows, subset: int, superset: int, radius: float) -> float:
-    """The distance if it is within `radius`, or else infinity. Its time follows the smaller set."""
-    u64 = np.uint64
-    members = space.indices[space.indptr[subset] : space.indptr[subset + 1]]
-    others = space.indices[space.indptr[superset] : space.indptr[superset + 1]]
-    if not len(members):
-        return 1.0 if radius >= 1 else np.inf
-    allowed = max_lacking(len(members), radius)
-    if len(members) - len(others) > allowed:
+def distance_from(
+    sets: RankedSets, subset: int, superset: int, bound: float, radius: float
+) -> float:
+    """The distance, if the first common member has this `bound`, and otherwise a larger number.
+
+    It is infinity beyond `radius`. A large superset costs only the logarithm of its size.
+    """
+    start = sets.indptr[subset]
+    size = sets.indptr[subset + 1] - start
+    others = sets.indices[sets.indptr[superset] : sets.indptr[superset + 1]]
+    allowed = max_lacking(size, radius)
+    if size - len(others) > allowed:
         return np.inf
-    n_lacking = 0
-    low = 0  # all others before this are below the next member
-    for member in members:
-        step = 1
-        while low + step <= len(others) and others[u64(low + step - 1)] < member:  # galloping
-            low += step
-            step *= 2
-        while step > 1:
-            step //= 2
-            if low + step <= len(others) and others[u64(low + step - 1)] < member:
-                low += step
-        is_common = low < len(others) and others[u64(low)] == member
-        low += is_common
-        n_lacking += not is_common
+    n_lacking = np.int64(bound * size + 0.5)
+    for offset in sets.by_rarity[start + n_lacking + 1 : start + size]:
         if n_lacking > allowed:
             return np.inf
-    return n_lacking / len(members)
+        n_lacking += not _has(others, sets.indices[np.uint64(start + offset)])
+    return n_lacking / size if n_lacking <= allowed else np.inf
 
 
 @lean_kernel
 def select_prefixes(
-    indptr: Array,
+    sets: RankedSets,
     tokens: Array,
     ids: Array,
     positions: Array,
@@ -94,8 +105,8 @@ def select_prefixes(
     u64 = np.uint64
     n_keys = 0
     for pos in positions:
-        start = indptr[ids[pos]]
-        size = indptr[ids[pos] + 1] - start
+        start = sets.indptr[ids[pos]]
+        size = sets.indptr[ids[pos] + 1] - start
         not_counted = ids[pos] < first_counted
         n_absent = 0
         for k in range(size):
@@ -107,7 +118,7 @@ def select_prefixes(
         if n_absent == size or n_absent > max_lacking(size, radius):
             continue
         prefix_size = min(max_lacking(size, radius) + 1, size)
-        # A counting sort by level, of which only the start is written.
+        # A counting sort by level.
         for level in range(N_LEVELS):
             next_ranks[level] = 0
         for k in range(size):
@@ -119,6 +130,7 @@ def select_prefixes(
         for k in range(size):
             rank = next_ranks[levels[k]]
             next_ranks[levels[k]] += 1
+            sets.by_rarity[u64(start + rank)] = k
             if n_absent <= rank < prefix_size:
                 key = u64(n_keys + rank - n_absent)
                 keys.positions[key] = pos
