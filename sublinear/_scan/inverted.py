@@ -20,7 +20,6 @@ from sublinear_kernels.scan.prefix_filter import (
     SIZE,
     assign_lists,
     count_columns,
-    drop_incompatible,
     select_keys,
 )
 
@@ -86,9 +85,6 @@ class PrefixFilter:
         """The layout for all the rows. It frees the counts, so no more keys can be made."""
         rows = self.row_keys(np.arange(len(self.space.indptr) - 1), run)
         del self.counts
-        extremes = np.zeros((min(len(rows.keys) + 1, 2**31), 2), np.uint16)
-        drop_incompatible(rows.indptr, rows.keys, extremes)
-        rows = rows._replace(keys=rows.keys[: rows.indptr[-1]])
         n_slots = 3 * min(len(rows.keys), self.n_shared_columns)
         return InvertedLayout(rows, n_slots, pair_ns, spatial)
 

@@ -20,7 +20,7 @@ numbers are stored as the bits of a float32, since neither step changes which is
 
 import numpy as np
 
-from sublinear_kernels.compiler.extrema import max, min
+from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import float_bits, highest_bit, prefetch
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.distance.embedding import hash_to_range
@@ -149,35 +149,6 @@ def _slot(keys: Array, k: int, table: Array) -> np.uint64:
     """The slot of key `k` in a table of at most 2**32, or that of the last key."""
     hash_value = np.uint64(keys[np.uint64(min(k, len(keys) - 1)), LIST])
     return hash_value * np.uint64(len(table)) >> np.uint64(32)
-
-
-@lean_kernel
-def drop_incompatible(indptr: Array, keys: Array, extremes: Array) -> None:
-    """Drop the keys that are compatible with none of their column, as most late keys of a row are.
-
-    `extremes` is a hash table of pairs of uint16, which start as zeros. It gets the top bits of the
-    largest MAX_SIZE of each column, and of the complement of its least SIZE.
-    """
-    for k in range(len(keys)):
-        prefetch(extremes, np.uint64(2) * _slot(keys, k + _AHEAD, extremes))
-        pair = extremes[_slot(keys, k, extremes)]
-        pair[0] = max(pair[0], np.uint16(keys[k, MAX_SIZE] >> 16))
-        pair[1] = max(pair[1], np.uint16(~keys[k, SIZE] >> 16))
-    n_kept = 0
-    start = 0
-    for item in range(len(indptr) - 1):
-        for k in range(start, indptr[item + 1]):
-            prefetch(extremes, np.uint64(2) * _slot(keys, k + _AHEAD, extremes))
-            pair = extremes[_slot(keys, k, extremes)]
-            size = keys[k, SIZE]
-            max_size = keys[k, MAX_SIZE]
-            # Hashed again, so that columns which have shared a slot seldom share a list.
-            keys[n_kept, LIST] = hash_to_range(keys[k, LIST], 2**32)
-            keys[n_kept, SIZE] = size
-            keys[n_kept, MAX_SIZE] = max_size
-            n_kept += (size >> 16 <= pair[0]) & (np.uint16(~pair[1]) <= max_size >> 16)
-        start = indptr[item + 1]
-        indptr[item + 1] = n_kept
 
 
 @lean_kernel
