@@ -73,13 +73,13 @@ def self_join_ns(source, radius, plan):
     """Nanoseconds for each pair in a self-join."""
     n = source.n
     run = Run.nested(stop=None, limit=UNLIMITED)
-    joiner = joins.Joiner(source.rows, float(radius), frozen(np.arange(n)), plan, RNG, run)
+    joiner = joins.Joiner.of_items(source.rows, float(radius), frozen(np.arange(n)), plan, RNG, run)
     # An entry is a position, and a bit that marks a query point.
     entries = 2 * np.arange(n, dtype=np.uint32) + 1
     n_pairs = n * n / 2
     work = cost_model.Work(n, n, n_pairs)
     n_neighbours = 1
-    return best_ns(lambda: joiner.join(entries, n, n_neighbours, work, run)) / n_pairs
+    return best_ns(lambda: joiner.join(entries, 0, n, n_neighbours, work, run)) / n_pairs
 
 
 def sketch_prefix_ns():

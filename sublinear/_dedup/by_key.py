@@ -8,6 +8,7 @@ import numpy as np
 from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Network
 from sublinear._input.duplicates import Corpus
+from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.estimator import Estimator, SizeEstimate
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
@@ -15,7 +16,7 @@ from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_ce
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.distance.spaces import SparseRows
-from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
+from sublinear_kernels.structures.witnesses import Witnesses
 
 from .engines import Subset, Task, fill_in_distances, record_witnesses, removal_goal
 from .matches import allow, match_crowded
@@ -66,9 +67,15 @@ class KeyPartition:
         for ids in self.large_ids:
             n_reference = int(np.count_nonzero(ids < self._n_reference))
             if isinstance(self.data, Source) and self.data.is_worth_taking(len(ids)):
-                yield ids, Subset(self.data.take(ids, run.zeros), np.arange(len(ids)), n_reference)
+                yield (
+                    ids,
+                    Subset(
+                        self.data.take(ids, run.zeros),
+                        *np.split(np.arange(len(ids)), [n_reference]),
+                    ),
+                )
             else:
-                yield ids, Subset(self.data, ids, n_reference)
+                yield ids, Subset(self.data, ids[:n_reference], ids[n_reference:])
 
     def small_key_scanner(self, radius: float, witnesses: Witnesses, run: Run) -> InMemoryScanner:
         """A scanner of flat indexes for the small keys, of which there must be some."""
@@ -81,7 +88,7 @@ class KeyPartition:
 def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     """Every item's witness of the same key, and whether all are guaranteed to be the greedy's."""
     partition = KeyPartition(corpus, task, run)
-    witnesses = task.witnesses(corpus.n_reference + corpus.rows.n, corpus.n_reference)
+    witnesses = task.witnesses(corpus.n_reference + corpus.n_rows, corpus.n_reference)
     _decide_small_keys(partition, corpus, task, witnesses, run)
     _match_crowded_in_small_keys(partition, task.radius, witnesses, run)
     certain = True
@@ -92,12 +99,13 @@ def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witness
             continue
         # A copy has its own item numbers, and a search of a graph also reaches other keys' nodes.
         n_items = len(ids) if is_copy else len(witnesses.items)
-        own = task.witnesses(n_items, subset.n_reference if is_copy else 0)
+        own = task.witnesses(n_items, len(subset.reference) if is_copy else 0)
         certain &= record_witnesses(subset, task, own, run)
-        removed = np.flatnonzero(own.items[subset.ids] >= 0)
-        items = own.items[subset.ids[removed]]
+        own_ids = subset.ids
+        removed = np.flatnonzero(own.items[own_ids] >= 0)
+        items = own.items[own_ids[removed]]
         witnesses.items[ids[removed]] = ids[items] if is_copy else items
-        witnesses.distances[ids[removed]] = own.distances[subset.ids[removed]]
+        witnesses.distances[ids[removed]] = own.distances[own_ids[removed]]
     fill_in_distances(corpus, witnesses, run)
     return witnesses, certain
 
@@ -129,11 +137,10 @@ def _decide_small_keys(
                 break
         return n_decided
 
-    decide(batches[0][:0])  # compiles the kernel on this thread, which Ctrl-C can reach
     # If threads ran out of a common budget, the result would depend on their timing.
     tasks = [[ids] for ids in batches] if run.limit == UNLIMITED else [batches]
-    long = not scanner.interpreted and (len(batches) > 1 or scanner.source.user_compiled)
-    return sum(run.map(decide_in_turn, tasks, long=long))
+    long = not scanner.traits.interpreted and (len(batches) > 1 or scanner.source.user_compiled)
+    return sum(run.map(decide_in_turn, tasks, long=long, empty=[batches[0][:0]]))
 
 
 def _match_crowded_in_small_keys(
@@ -148,7 +155,7 @@ def _match_crowded_in_small_keys(
             match_crowded(partition.data, reference, ids, radius, witnesses, run)
 
 
-def estimate_by_key(corpus: Corpus, task: Task, eps: float, delta: float, run: Run) -> SizeEstimate:
+def estimate_by_key(corpus: Corpus, task: Task, run: Run, eps: float, delta: float) -> SizeEstimate:
     """Estimate the rows that stay: exactly in small keys, and from a sample in each large key.
 
     Each large key gets a share of `delta` and of the query budget, in proportion to its size. Its
@@ -161,11 +168,13 @@ def estimate_by_key(corpus: Corpus, task: Task, eps: float, delta: float, run: R
     n_rows = n_rows if total.exact else 0
     n_items_left = partition.n_large_items
     for ids, subset in partition.large_keys(run):
-        n_key_rows = len(ids) - subset.n_reference
+        n_key_rows = len(subset.order)
         goal = removal_goal(eps, n_rows + n_key_rows, lower_before=lower, upper_before=upper)
         with run.capped(_share(run, len(ids) / n_items_left)):
             estimator = Estimator(delta * len(ids) / partition.n_large_items, task.rng, run)
-            (size,) = estimator.sizes(subset.engine(task, NO_WITNESSES, run), [goal])
+            options = task.options(subset.reference)
+            (engine,) = make_engines(subset.data, subset.order, [task.radius], run, options)
+            (size,) = estimator.sizes(engine, [goal])
         n_items_left -= len(ids)
         if size.done:
             lower += size.lower
@@ -184,7 +193,7 @@ def _count_small_keys(
 ) -> tuple[SizeEstimate, int]:
     """Bounds on the rows that stay outside the large keys, and the number of rows there."""
     ids = partition.small_ids
-    witnesses = Witnesses.empty(corpus.n_reference + corpus.rows.n)
+    witnesses = Witnesses.empty(corpus.n_reference + corpus.n_rows)
     n_decided = 0
     with run.capped(_share(run, len(ids) / max(len(ids) + partition.n_large_items, 1))):
         n_decided = _decide_small_keys(partition, corpus, task, witnesses, run)
@@ -192,10 +201,10 @@ def _count_small_keys(
     n_undecided = int(np.count_nonzero(is_row[n_decided:]))
     n_removed = int(np.count_nonzero(witnesses.items[ids] >= 0))
     removed_fraction = n_removed / max(int(np.count_nonzero(is_row[:n_decided])), 1)
-    n_rows = corpus.rows.n - partition.n_large_rows
+    n_rows = corpus.n_rows - partition.n_large_rows
     size = SizeEstimate(
         bit=1,
-        goal=removal_goal(eps, corpus.rows.n),
+        goal=removal_goal(eps, corpus.n_rows),
         lower=n_rows - n_removed - n_undecided,
         upper=n_rows - n_removed,
         alpha=0.0,

@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.containers.labelled import index_of, library_of
 from sublinear._data.guesses.switch import guessing
-from sublinear._data.items.metrics import refuse_containment
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import By, Items, Keep, MetricLike, Progress, RadiusLike, Seed
+from sublinear._input.data import as_input
 from sublinear._input.duplicates import as_corpus, order_to_keep
-from sublinear._scan.hashing import planning
 from sublinear._support.checks import boolean, fraction, generator, real
 from sublinear._support.public import public
 from sublinear._support.run import Run
@@ -19,7 +17,7 @@ from sublinear._support.scratch import Scratch
 
 from .engines import Task
 from .results import Deduplication, DuplicateClusters, DuplicateEstimate
-from .routes import Route
+from .routes import estimate_kept, find_clusters, find_witnesses
 
 _DEFAULT_DELTA = 1e-6
 _HASHING_FRACTION = 0.02  # of an estimate's delta; the rest goes to sampling
@@ -136,27 +134,26 @@ def deduplicate(
     """
     rng = generator(rng)
     delta = _miss_probability(delta, recall)
-    _check_within(within, against)
+    _check_arguments(within, against, by, against_by)
     with (
         Scratch(memory, temp_dir) as scratch,
         Run(workers, progress) as run,
         guessing(check, radius),
     ):
-        corpus, checked = as_corpus(
-            X, against, radius, metric, batched=batched, weight=weight, by=by, against_by=against_by
+        given = as_input(
+            X, metric, "duplicates", radius=radius, against=against, batched=batched, weight=weight
         )
-        n = corpus.rows.n
+        corpus = as_corpus(given, by, against_by)
+        n = corpus.n_rows
         task = Task(
-            radius=checked.value,
-            order=order_to_keep(keep, corpus.rows, rng),
+            radius=given.radius.value,
+            order=order_to_keep(keep, given.rows, rng),
             within=within,
             delta=delta,
             rng=rng,
-            force_hashing=planning.FORCE_HASHING,
             per_pair=recall is not None,
         )
-        with Route(corpus, task, scratch, run) as route:
-            witnesses, certain = route.find_witnesses()
+        witnesses, certain = find_witnesses(corpus, task, scratch, run)
 
     # A witness is an item of the corpus, whose first `n_reference` are the rows of `against`.
     n_reference = corpus.n_reference
@@ -171,23 +168,23 @@ def deduplicate(
         representative = witness
     representative[kept] = kept
     distance = witnesses.distances[n_reference:]
-    if checked.ticks_per_second != 1:
-        distance = distance / checked.ticks_per_second
+    if given.radius.ticks_per_second != 1:
+        distance = distance / given.radius.ticks_per_second
     return Deduplication(
         kept=kept,
         mask=mask,
         match=match,
         representative=representative,
         distance=distance,
-        radius=checked.value / checked.ticks_per_second,
+        radius=given.radius.value / given.radius.ticks_per_second,
         certain=certain,
         queries=run.queries,
-        labels=None if corpus.rows.labels is None else corpus.rows.to_labels(np.arange(n)),
-        passes=route.passes,
+        labels=None if given.rows.labels is None else given.rows.to_labels(np.arange(n)),
+        passes=run.passes,
         temp_bytes=scratch.peak_file_bytes,
         recall=None if recall is None else float(recall),
-        index=index_of(X),
-        library=library_of(X),
+        index=given.index,
+        library=given.library,
     )
 
 
@@ -288,26 +285,25 @@ def estimate_duplicates(
     rng = generator(rng)
     eps = fraction(eps, "eps")
     delta = fraction(delta, "delta")
-    _check_within(within, against)
+    _check_arguments(within, against, by, against_by)
     with (
         Scratch(memory, temp_dir) as scratch,
         Run(workers, progress, max_queries) as run,
         guessing(check, radius),
     ):
-        corpus, checked = as_corpus(
-            X, against, radius, metric, batched=batched, weight=weight, by=by, against_by=against_by
+        given = as_input(
+            X, metric, "duplicates", radius=radius, against=against, batched=batched, weight=weight
         )
-        n = corpus.rows.n
+        corpus = as_corpus(given, by, against_by)
+        n = corpus.n_rows
         task = Task(
-            radius=checked.value,
-            order=order_to_keep(keep, corpus.rows, rng),
+            radius=given.radius.value,
+            order=order_to_keep(keep, given.rows, rng),
             within=within,
             delta=_HASHING_FRACTION * delta,
             rng=rng,
-            force_hashing=planning.FORCE_HASHING,
         )
-        with Route(corpus, task, scratch, run) as route:
-            kept = route.estimate(eps, (1 - _HASHING_FRACTION) * delta)
+        kept = estimate_kept(corpus, task, eps, (1 - _HASHING_FRACTION) * delta, scratch, run)
     return DuplicateEstimate(
         estimate=n - kept.estimate,
         lower=n - kept.upper,
@@ -317,7 +313,7 @@ def estimate_duplicates(
         converged=kept.done,
         queries=run.queries,
         samples=kept.samples,
-        passes=route.passes,
+        passes=run.passes,
         temp_bytes=scratch.peak_file_bytes,
     )
 
@@ -407,38 +403,34 @@ def cluster_duplicates(
     """
     rng = generator(rng)
     delta = _miss_probability(delta, recall)
-    refuse_containment(metric)
     with (
         Scratch(memory, temp_dir) as scratch,
         Run(workers, progress) as run,
         guessing(check, radius),
     ):
-        corpus, checked = as_corpus(
-            X, None, radius, metric, batched=batched, weight=weight, by=by, against_by=None
-        )
-        rows = np.arange(corpus.rows.n)
+        given = as_input(X, metric, "clusters", radius=radius, batched=batched, weight=weight)
+        corpus = as_corpus(given, by, against_by=None)
+        rows = np.arange(corpus.n_rows)
         task = Task(
-            radius=checked.value,
+            radius=given.radius.value,
             order=rows,
             within=True,
             delta=delta,
             rng=rng,
-            force_hashing=planning.FORCE_HASHING,
             per_pair=recall is not None,
         )
-        with Route(corpus, task, scratch, run) as route:
-            cluster, certain = route.find_clusters()
+        cluster, certain = find_clusters(corpus, task, scratch, run)
     return DuplicateClusters(
         cluster=cluster,
-        radius=checked.value / checked.ticks_per_second,
+        radius=given.radius.value / given.radius.ticks_per_second,
         certain=certain,
         queries=run.queries,
         recall=None if recall is None else float(recall),
-        labels=None if corpus.rows.labels is None else corpus.rows.to_labels(rows),
-        passes=route.passes,
+        labels=None if given.rows.labels is None else given.rows.to_labels(rows),
+        passes=run.passes,
         temp_bytes=scratch.peak_file_bytes,
-        index=index_of(X),
-        library=library_of(X),
+        index=given.index,
+        library=given.library,
     )
 
 
@@ -455,8 +447,15 @@ def _miss_probability(delta: Any, recall: Any) -> float:
     return 1 - float(recall)
 
 
-def _check_within(within: Any, against: Any) -> None:
+def _check_arguments(within: Any, against: Any, by: Any, against_by: Any) -> None:
+    """Refuse options that lack their input, and keys for only one of two inputs."""
     if not boolean(within, "within") and against is None:
         raise ValueError(
             "within=False leaves nothing to compare the rows with: give reference rows as against="
         )
+    if against_by is not None and (by is None or against is None):
+        raise ValueError(
+            "against_by holds the keys of against, so give it only with both by and against"
+        )
+    if against_by is None and by is not None and against is not None:
+        raise ValueError("with by and against, give the keys of the rows of against as against_by")

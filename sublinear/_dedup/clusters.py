@@ -17,10 +17,10 @@ from .engines import Subset, Task
 from .linking import link, link_ranges, merge, roots
 
 
-def find_clusters(corpus: Corpus, task: Task, run: Run) -> tuple[Indices, bool]:
+def find_components(corpus: Corpus, task: Task, run: Run) -> tuple[Indices, bool]:
     """The smallest row in each row's component, and whether that is guaranteed."""
     data = corpus.data
-    parents = np.arange(corpus.rows.n)
+    parents = np.arange(corpus.n_rows)
     certain = True
     if corpus.keys:
         certain = _link_by_key(KeyPartition(corpus, task, run), parents, task, run)

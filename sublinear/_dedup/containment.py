@@ -38,7 +38,9 @@ def find_witnesses_by_containment(corpus: Corpus, task: Task, run: Run) -> tuple
     """Every item's witness, and how many rows the query budget has left undecided."""
     assert isinstance(corpus.data, Source)
     witnesses = Witnesses.empty(corpus.data.n)
-    _, ids, n_reference = Subset.whole(corpus, task, run)
+    subset = Subset.whole(corpus, task, run)
+    ids = subset.ids
+    n_reference = len(subset.reference)
     if len(ids) == n_reference:
         return witnesses, 0
     sets = _as_sparse(corpus.data)
@@ -67,10 +69,10 @@ def find_witnesses_by_containment(corpus: Corpus, task: Task, run: Run) -> tuple
     return witnesses, len(ids) - reached
 
 
-def count_by_containment(corpus: Corpus, task: Task, eps: float, run: Run) -> SizeEstimate:
+def count_by_containment(corpus: Corpus, task: Task, run: Run, eps: float) -> SizeEstimate:
     """Count the rows that stay. Making the keys is most of the work, and a sample saves little."""
     witnesses, n_undecided = find_witnesses_by_containment(corpus, task, run)
-    n_rows = corpus.rows.n
+    n_rows = corpus.n_rows
     n_removed = int(np.count_nonzero(witnesses.items >= 0))
     return SizeEstimate(
         bit=1,
@@ -166,9 +168,8 @@ def _in_batches(select: Callable[..., int], positions: Indices, sizes: Indices, 
         n_keys = select(batch, keys=keys)
         return Keys._make(field[:n_keys].copy() for field in keys)
 
-    keys_of(positions[:0])  # compiles the kernel on this thread, which Ctrl-C can reach
     batches = row_batches(positions, sizes)
-    parts = run.map(keys_of, batches, long=len(batches) > 1)
+    parts = run.map(keys_of, batches, long=len(batches) > 1, empty=positions[:0])
     return Keys._make(map(np.concatenate, zip(*parts, strict=True)))
 
 

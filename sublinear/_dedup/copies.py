@@ -90,5 +90,5 @@ def _hashes(source: Source, ids: Indices, run: Run) -> NDArray[np.uint64]:
             words = frozen(array.view(f"u{array.itemsize}"))
             hash_rows(words, starts[part], ends[part], hashes[part])
 
-    run.split_kernel(hash_slice, len(ids), _ROWS_PER_THREAD)
+    run.split(hash_slice, len(ids), _ROWS_PER_THREAD)
     return hashes

@@ -1,4 +1,4 @@
-"""Builds the engine that deduplicates a corpus on one machine, and collects its witnesses.
+"""Runs the engine that deduplicates a corpus on one machine, and collects its witnesses.
 
 The *witness* of a removed row is its nearest reference row within the radius, or else the earliest
 kept row there.
@@ -12,20 +12,16 @@ from sublinear._data.items.source import Source
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.network import Network
 from sublinear._input.duplicates import Corpus
-from sublinear._mis.engines.choice import make_engine
-from sublinear._mis.engines.engine import DedupOptions, Engine
+from sublinear._mis.engines.choice import make_engines
+from sublinear._mis.engines.engine import EngineOptions
 from sublinear._mis.engines.joins import JoinEngine
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._mis.sequential import Goal
-from sublinear._scan.hashing.scanner import HashingOptions
-from sublinear._scan.layouts import Layout
-from sublinear._scan.streaming.reader import StreamingReader
-from sublinear._scan.streaming.reference import REFERENCE_ID
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Precomputed
-from sublinear_kernels.structures.witnesses import Witnesses
+from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 from .copies import without_frequent_copies
 from .matches import allow, match_crowded, match_edges, match_matrix, without_isolated
@@ -49,7 +45,6 @@ class Task(NamedTuple):
     within: bool  # whether kept rows of `X` remove later ones
     delta: float
     rng: np.random.Generator
-    force_hashing: bool | None  # see `planning.FORCE_HASHING`
     per_pair: bool = False
     nearest: bool = True  # if not, the earliest reference row within the radius is the witness
 
@@ -62,19 +57,22 @@ class Task(NamedTuple):
         """Empty witnesses for so many items, which start with `n_reference` reference rows."""
         return Witnesses.empty(n_items, n_reference if self.nearest else 0)
 
-    def order_with_reference(self, n_reference: int) -> Indices:
-        """The corpus's items in the order of the greedy: those of `against`, then those of `X`."""
-        if not n_reference:
-            return self.order
-        return np.concatenate([np.arange(n_reference), n_reference + self.order])
+    def options(self, reference_ids: Indices, witnesses: Witnesses = NO_WITNESSES) -> EngineOptions:
+        """The options of an engine that may hash."""
+        return EngineOptions(reference_ids, self.within, witnesses, rng=self.rng, alpha=self.alpha)
 
 
 class Subset(NamedTuple):
-    """Some items of data with random access: `n_reference` reference rows, and then an order."""
+    """Some items of data with random access: reference rows, and an order of rows to decide."""
 
     data: Source | Network | SparseDistances
-    ids: Indices
-    n_reference: int
+    reference: Indices
+    order: Indices
+
+    @property
+    def ids(self) -> Indices:
+        """The reference rows, and then the order."""
+        return np.concatenate([self.reference, self.order]) if len(self.reference) else self.order
 
     @classmethod
     def whole(cls, corpus: Corpus, task: Task, run: Run) -> "Subset":
@@ -87,27 +85,12 @@ class Subset(NamedTuple):
             reference, order = without_isolated(data, task.radius, reference, order)
             if task.nearest and len(reference) * len(order) >= _MIN_PAIRS_TO_DROP_COPIES:
                 reference = without_frequent_copies(data, reference, corpus.keys, run)
-        ids = np.concatenate([reference, order]) if len(reference) else order
-        return cls(data, ids, len(reference))
-
-    def engine(
-        self, task: Task, witnesses: Witnesses, run: Run, layout: Layout | None = None
-    ) -> Engine:
-        """An engine on the order, in which the reference rows are members from the start."""
-        return make_engine(
-            self.data,
-            self.ids[self.n_reference :],
-            np.array([task.radius]),
-            run,
-            layout=layout,
-            dedup=DedupOptions(self.ids[: self.n_reference], task.within, witnesses),
-            hashing=HashingOptions(self.ids, task.alpha, task.rng, force=task.force_hashing),
-        )
+        return cls(data, reference, order)
 
 
-def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
+def find_witnesses_in_memory(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     """Every item's witness, and whether the result is guaranteed to be the sequential greedy's."""
-    witnesses = task.witnesses(corpus.n_reference + corpus.rows.n, corpus.n_reference)
+    witnesses = task.witnesses(corpus.n_reference + corpus.n_rows, corpus.n_reference)
     subset = Subset.whole(corpus, task, run)
     if isinstance(corpus.data, Source) and isinstance(corpus.data.space, Precomputed):
         certain = record_witnesses(subset, task, witnesses._replace(n_reference=0), run)
@@ -120,13 +103,12 @@ def find_witnesses(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, boo
 
 def record_witnesses(subset: Subset, task: Task, witnesses: Witnesses, run: Run) -> bool:
     """Run the greedy on a subset. Returns whether the result is guaranteed."""
-    data = subset.data
-    reference, rows = np.split(subset.ids, [subset.n_reference])
+    data, reference, rows = subset
     if not len(rows):
         return True
     if isinstance(data, Source):
         allow(data, witnesses, rows, _ALLOWANCE + len(reference) // _REFERENCE_ROWS_PER_OFFER)
-    engine = subset.engine(task, witnesses, run)
+    (engine,) = make_engines(data, rows, [task.radius], run, task.options(reference, witnesses))
     engine.grow(engine.n, run)
     hashed = isinstance(engine, JoinEngine) and engine.scanner.joiner is not None
     if isinstance(data, Source) and witnesses.n_reference:
@@ -167,12 +149,3 @@ def removal_goal(eps: float, n: int, lower_before: int = 0, upper_before: int = 
         return upper - lower <= eps * max(n - upper, n / 100)
 
     return goal
-
-
-def streamed_engine(
-    stored: ConcatenatedRows, task: Task, reader: StreamingReader, run: Run
-) -> Engine:
-    """An engine that copies no rows, and makes a pass for each round of scans."""
-    options = DedupOptions(np.broadcast_to(REFERENCE_ID, stored.n_reference), task.within)
-    radii = np.array([task.radius])
-    return make_engine(reader, task.order, radii, run, dedup=options, reference=stored.against)

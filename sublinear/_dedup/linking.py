@@ -16,9 +16,10 @@ import numpy as np
 
 from sublinear._data.containers.keys import factorize
 from sublinear._data.items.source import Source
+from sublinear._mis.engines.choice import make_engines
 from sublinear._scan.hashing.cost_model import Work
 from sublinear._scan.hashing.planning import may_hash
-from sublinear._scan.hashing.scanner import HashingOptions, LSHScanner
+from sublinear._scan.hashing.scanner import LSHScanner
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.kd_tree import POINTS_PER_THREAD, kd_tree_of, rounding_error_of
 from sublinear._scan.layouts import Layout
@@ -33,7 +34,7 @@ from sublinear_kernels.structures.kd_tree import STACK_SIZE
 from sublinear_kernels.structures.witnesses import Witnesses
 
 from .copies import first_copies
-from .engines import Subset, Task
+from .engines import Task
 
 _MAX_UNSAMPLED = 256  # among so few items, step 3 is cheap by itself
 _SAMPLE_RATIO = 32  # of the items to the sample
@@ -134,8 +135,8 @@ def _link_in_kd_tree(
     # The ranges do not depend on the number of threads, so neither does the count of queries.
     n_tasks = min(4 * n // POINTS_PER_THREAD, _MAX_KD_TASKS)
     if n_tasks > 1:
-        join((0, 0))  # compiles the kernel on this thread, which Ctrl-C can reach
-        run.map(join, pairwise(n * k // n_tasks for k in range(n_tasks + 1)), long=True)
+        ranges = pairwise(n * k // n_tasks for k in range(n_tasks + 1))
+        run.map(join, ranges, long=True, empty=(0, 0))
     run.map(join, [(0, n)], long=n_tasks > 1)
     items = ids[tree.items]
     merge(parents, items, items[by_position])
@@ -171,8 +172,9 @@ class _Linker:
         others = np.delete(ids, dense)
         task = self._task._replace(within=False, delta=_STEP_2_MISSES, per_pair=True)
         witnesses = Witnesses.empty(self._source.n)
-        subset = Subset(self._source, np.concatenate([ids[dense], others]), len(dense))
-        subset.engine(task, witnesses, self._run, self._layout).grow(len(others), self._run)
+        options = task.options(ids[dense], witnesses)._replace(layout=self._layout)
+        (engine,) = make_engines(self._source, others, self._radii, self._run, options)
+        engine.grow(len(others), self._run)
         found = others[witnesses.items[others] >= 0]
         merge(self._parents, found, witnesses.items[found])
 
@@ -191,9 +193,8 @@ class _Linker:
         ends = (sizes.cumsum() - sizes).repeat(sizes)
 
         scanner = InMemoryScanner(self._source, self._layout, self._radii)
-        if may_hash(self._source.metric, len(ids), task.force_hashing) and not scanner.spatial:
-            options = HashingOptions(ids, task.alpha, task.rng, task.force_hashing)
-            hashing = LSHScanner(scanner, n_reference=0, options=options, run=run)
+        if may_hash(self._source.metric, len(ids), run) and not self._layout.constant_time:
+            hashing = LSHScanner(scanner, ids, 0, task.alpha, task.rng, run)
             n_searching = len(ids) - int(sizes[0])
             work = Work(entries=len(ids), query_points=n_searching, pairs=float(ends.sum()))
             hashing.prepare(work, hashing.exact_ns(work), run)

@@ -11,8 +11,8 @@ import numpy as np
 
 from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Network
-from sublinear._mis.engines.choice import make_engine
-from sublinear._mis.engines.engine import DedupOptions
+from sublinear._mis.engines.choice import make_engines
+from sublinear._mis.engines.engine import EngineOptions
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.kd_tree import empty_stack, kd_tree_of, rounding_error_of
 from sublinear._scan.layouts import FlatLayout
@@ -128,8 +128,8 @@ def _groups(
     source = index.scanner.source
     leaders = Witnesses.empty(source.n)
     leaders.items[rows] = rows
-    options = DedupOptions(witnesses=leaders)
-    engine = make_engine(source, rows, np.array([radius]), run, layout=index.layout, dedup=options)
+    options = EngineOptions(witnesses=leaders, layout=index.layout)
+    (engine,) = make_engines(source, rows, [radius], run, options)
     engine.grow(len(rows), run)
     by_leader = np.argsort(leaders.items[rows], kind="stable")
     ids, starts, sizes = np.unique(
@@ -170,4 +170,4 @@ def _match_in_kd_tree(
             )
         )
 
-    run.split_kernel(search, len(rows), _SEARCHES_PER_THREAD)
+    run.split(search, len(rows), _SEARCHES_PER_THREAD)

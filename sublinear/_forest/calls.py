@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from sublinear._data.containers.labelled import library_of
 from sublinear._data.guesses.switch import guessing
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
+from sublinear._input.data import as_input
 from sublinear._input.problems import NetworkProblem, as_problem
 from sublinear._mis.engines.choice import make_engines
-from sublinear._mis.engines.engine import Engine
+from sublinear._mis.engines.engine import Engine, EngineOptions
 from sublinear._mis.engines.unindexed import UnindexedEngine
 from sublinear._scan.tuning import has_cells
 from sublinear._support.arrays import Floats, Indices
@@ -103,12 +103,11 @@ def steiner_forest(
     (6.0, 2)
     """
     with Run(workers, progress) as run, guessing(check):
-        problem = as_problem(
-            X, pairs, groups, metric, existing, batched=batched, memory=memory, weight=weight
-        )
-        given = distinct(problem.demands.given)
+        given = as_input(X, metric, "forest", batched=batched, weight=weight)
+        problem = as_problem(given, pairs, groups, existing, memory)
+        demanded = distinct(problem.demands.given)
         if isinstance(problem, NetworkProblem):
-            given = problem.nodes.to_labels(given)
+            demanded = problem.nodes.to_labels(demanded)
             forest = build_graph_forest(problem.network, problem.demands, run)
             run.count(len(problem.network.weights))
             edges, keys = problem.stored_edges(forest.ends, forest.lengths)
@@ -128,8 +127,8 @@ def steiner_forest(
         segments=segments,
         terminal_lower=forest.terminal_lower,
         keys=keys,
-        terminals=given,
-        library=library_of(X),
+        terminals=demanded,
+        library=given.library,
     )
 
 
@@ -228,9 +227,8 @@ def estimate_steiner_forest(
     if not (build is None or isinstance(build, bool | np.bool_)):
         raise TypeError(f"build must be True, False or None, not {build!r}")
     with Run(workers, progress, max_queries) as run, guessing(check):
-        problem = as_problem(
-            X, pairs, groups, metric, existing, batched=batched, memory=memory, weight=weight
-        )
+        given = as_input(X, metric, "forest", batched=batched, weight=weight)
+        problem = as_problem(given, pairs, groups, existing, memory)
         if isinstance(problem, NetworkProblem):
             if build is not None and not build:
                 raise ValueError("build=False cannot be had with 'shortest_path', which builds")
@@ -261,7 +259,9 @@ def estimate_steiner_forest(
 
 
 def _flat_engines(terminals: Terminals, run: Run, ids: Indices, radii: Floats) -> Iterator[Engine]:
-    return make_engines(terminals.source, ids, radii, run, layout=terminals.layout(run))
+    return make_engines(
+        terminals.source, ids, radii, run, EngineOptions(layout=terminals.layout(run))
+    )
 
 
 def _cell_engines(terminals: Terminals, run: Run, ids: Indices, radii: Floats) -> Iterator[Engine]:

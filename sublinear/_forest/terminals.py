@@ -218,7 +218,7 @@ def _spot_check(source: Source, precomputed: Source | None, demands: Demands, ru
     n_random = m if m <= _SPOT_CHECK_SIZE else _SPOT_CHECK_SIZE // 2
     sample = np.union1d(pair_ends, rng.permutation(m)[:n_random])
     rows = demands.terminals[sample]
-    uncounted = Run.nested(run.stop, np.inf)
+    uncounted = Run.nested(run.stop)
     if isinstance(source.space, Precomputed) and m:
         rows = np.union1d(rows, rng.permutation(source.n)[: 3 * _SPOT_CHECK_SIZE])
         run = uncounted  # reading the matrix here is input validation, and counts as no query

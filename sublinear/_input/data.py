@@ -1,80 +1,191 @@
-"""The five forms that validation gives to `X`. No code after it sees any other.
+"""`as_input`, through which every call reads `X`. No code after it sees `X` itself."""
 
-They are in-memory items (`Source`), stored rows, a weighted graph (`Network`), adjacency lists,
-and sparse distances.
-"""
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
-from typing import Any
+import numpy as np
+from numpy.typing import NDArray
 
-from sublinear._data.containers.libraries import is_graph, is_sparse
-from sublinear._data.items.metrics import is_precomputed, refuse_containment
+from sublinear._data.containers.labelled import align_rows, index_of, library_of
+from sublinear._data.containers.libraries import is_graph, is_instance, is_sparse
+from sublinear._data.guesses.distances import refuse_connectivity
+from sublinear._data.guesses.switch import is_guessing, refuse_if_guessing
+from sublinear._data.items.metrics import CONTAINMENT
 from sublinear._data.items.shingle_options import shingle_arguments
-from sublinear._data.items.source import Source, as_source, refuse_batched
-from sublinear._data.networks.distances import SparseDistances, sparse_distances
-from sublinear._data.networks.lists import AdjacencyLists
-from sublinear._data.networks.network import Network, Weight, as_network
-from sublinear._storage.detect import as_stored, is_stored
-from sublinear._storage.protocol import StoredRows
+from sublinear._data.items.source import Source, as_source
+from sublinear._data.networks.distances import SparseDistances, distance_csr, sparse_distances
+from sublinear._data.networks.network import (
+    Network,
+    Weight,
+    checked_network,
+    network_of,
+    read_edges,
+)
+from sublinear._data.networks.nodes import Nodes
+from sublinear._data.networks.objects import edge_keys, is_directed
+from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
+from sublinear._support.arrays import Indices
 from sublinear._support.formatting import shown
+from sublinear_kernels.structures.adjacency import Edges
 
-Data = Source | StoredRows | Network | AdjacencyLists | SparseDistances
+from .radius import Radius, as_radius, guess_data_at, guess_radius
 
-
-def implied_metric(X: Any, metric: Any, *, allow_containment: bool = False) -> Any:
-    """The metric, or "jaccard" if none is named and `X` has a width that `shingles` gives."""
-    if not allow_containment:
-        refuse_containment(metric)
-    are_shingles = metric is None and is_sparse(X) and shingle_arguments(X.shape[-1])
-    return "jaccard" if are_shingles else metric
+Purpose = Literal["duplicates", "clusters", "mis", "forest"]
 
 
-def uses_shortest_paths(X: Any, metric: Any) -> bool:
-    """Whether the distance is that of shortest paths, as it is by default in a graph object."""
-    if callable(metric) and _is_sequence(X):
-        return False
-    name = metric if isinstance(metric, str) else None
-    if is_graph(X) and metric is not None and name != "shortest_path":
-        raise TypeError(
-            f"X is a graph, whose metric is 'shortest_path' and not {metric!r}; "
-            "to measure its nodes in another way, give an array or a list of them"
-        )
-    return name == "shortest_path" or is_graph(X)
+class StoredEdges(NamedTuple):
+    """The edges of a graph as the caller has them, with the parallel ones and the self-loops."""
+
+    entries: Edges
+    keys_at: Callable[[Indices], NDArray[Any] | None] = lambda entries: None
+    is_directed: bool = False
+    is_multigraph: bool = False
 
 
-def _is_sequence(X: Any) -> bool:
-    """Whether `X` is a graph whose `X[0]` to `X[n - 1]` can be passed to a metric function.
+class Input(NamedTuple):
+    """Checked data, whose items are the `reference` rows of `against` and then the `rows` of `X`.
 
-    They are neighbourhoods in networkx, and node payloads in rustworkx.
+    The values of stored rows are checked later, as they are read.
     """
-    return is_graph(X) and hasattr(X, "has_node") and all(map(X.has_node, range(len(X))))
+
+    data: Source | ConcatenatedRows | Network | SparseDistances
+    rows: Nodes
+    reference: Nodes
+    metric: Any  # as the caller gave it, or as the data imply it
+    radius: Radius
+    index: Any  # of a pandas `X`; this and the next are for the results' `to_frame`
+    library: str | None
+    edges: StoredEdges | None  # for a forest on a graph
 
 
-def as_data(
-    X: Any, metric: Any, batched: bool = False, weight: Weight = "weight", *, symmetric: bool = True
-) -> Source | StoredRows | Network | SparseDistances:
-    """Validate any `X` that has a metric. `symmetric=False` lets a matrix be asymmetric."""
-    if uses_shortest_paths(X, metric):
-        return as_network(X, weight)
-    refuse_weight(weight, X)
-    if is_precomputed(metric) and is_sparse(X):
-        refuse_batched(metric, batched)
-        return sparse_distances(X)
-    return as_items(X, metric, batched, symmetric=symmetric)
+def as_input(
+    X: Any,
+    metric: Any,
+    purpose: Purpose,
+    *,
+    radius: Any = 0.0,
+    against: Any = None,
+    batched: bool = False,
+    weight: Weight = "weight",
+) -> Input:
+    """Recognise and check `X`, for the largest `radius` that the call knows it will use."""
+    index = index_of(X)
+    library = library_of(X)
+    metric = _implied_metric(X, metric, purpose)
+    name = metric if isinstance(metric, str) else None
+    radius, X, against = as_radius(radius, metric, X, against)
+    if name != "shortest_path":
+        _refuse_unused_arguments(X, metric, batched, weight)
+    data: Source | ConcatenatedRows | Network | SparseDistances
+    edges = None
+    if name == "shortest_path":
+        rows, entries = read_edges(X, weight)
+        data, reference = _with_reference_nodes(checked_network(rows, entries), against)
+        if purpose == "forest":
+            is_multigraph = is_instance(X, "networkx", "MultiGraph")
+            edges = StoredEdges(entries, partial(edge_keys, X), is_directed(X), is_multigraph)
+    elif name == "precomputed" and is_sparse(X):
+        network = sparse_distances(X).network
+        refuse_connectivity(network.weights, radius.value, "X")
+        rows = network.nodes
+        data, reference = _with_reference_distances(network, against, radius.value)
+        if purpose == "forest":  # which cannot use a pair that is missing
+            edges = StoredEdges(Edges(network.tails, network.heads, network.weights))
+    else:
+        if name == "precomputed":  # the reference rows are then the columns of `against`
+            against = align_rows(against, index, "against")
+        data = _items(X, against, metric, purpose, batched, radius.value)
+        rows = Nodes(data.n - data.n_reference, index=index)
+        reference_index = None if name == "precomputed" else index_of(against)
+        reference = Nodes(data.n_reference, index=reference_index)
+    return Input(data, rows, reference, metric, radius, index, library, edges)
 
 
-def refuse_weight(weight: Weight, X: Any) -> None:
-    """Refuse a weight's name or function. Callers have found that `X` is no graph."""
+def _implied_metric(X: Any, metric: Any, purpose: Purpose) -> Any:
+    """The metric, or the one that a graph object or the width of `shingles` stands for."""
+    name = metric if isinstance(metric, str) else None
+    if name in CONTAINMENT and purpose != "duplicates":
+        raise ValueError(
+            f"metric {name!r} is not symmetric, so only deduplicate and estimate_duplicates take "
+            "it: use 'jaccard' here"
+        )
+    if name == "cosine" and purpose == "forest":
+        raise ValueError("metric 'cosine' breaks the triangle inequality; use 'angular'")
+    if is_graph(X):
+        if metric is not None and name != "shortest_path":
+            raise TypeError(
+                f"X is a graph, whose metric is 'shortest_path' and not {metric!r}; "
+                "to measure its nodes in another way, give an array or a list of them"
+            )
+        return "shortest_path"
+    if metric is None and is_sparse(X):
+        if shingle_arguments(X.shape[-1]):
+            return "jaccard"
+        if purpose == "forest" and X.ndim == 2 and X.shape[0] == X.shape[1]:
+            refuse_if_guessing(
+                "X is a square sparse matrix, but each row would be read as a point: name the "
+                "metric, 'shortest_path' for a graph or 'euclidean' for points"
+            )
+    return metric
+
+
+def _refuse_unused_arguments(X: Any, metric: Any, batched: bool, weight: Weight) -> None:
     if not (weight is None or (isinstance(weight, str) and weight == "weight")):
         raise TypeError(
             f"weight={shown(weight)} applies to a graph, not to {type(X).__name__}: leave it out, "
             "and give any scores of the rows as keep="
         )
+    if batched and not callable(metric):
+        raise TypeError(f"batched applies to a metric that is a function, not to {metric!r}")
 
 
-def as_items(
-    X: Any, metric: Any, batched: bool = False, *, symmetric: bool = True
-) -> Source | StoredRows:
-    """Validate items in memory now. Stored rows are validated later, as they are read."""
-    if is_stored(X, metric):
-        return as_stored(X, metric)
-    return as_source(X, metric, batched, symmetric=symmetric)
+def _items(
+    X: Any, against: Any, metric: Any, purpose: Purpose, batched: bool, radius: float
+) -> Source | ConcatenatedRows:
+    """The items of `against` and `X`, which are no graph."""
+    is_forest = purpose == "forest"  # which reads no stored rows but its terminals
+    data = concatenated_rows(X, against, metric, guess=not is_forest)
+    if data is None:
+        symmetric = is_guessing() or not is_forest
+        data = as_source(X, metric, batched, against=against, symmetric=symmetric)
+    rows = data if isinstance(data, Source) else data.X
+    guess_data_at(rows, radius)
+    if purpose in ("duplicates", "clusters"):
+        guess_radius(rows, radius)
+    return data
+
+
+def _with_reference_nodes(network: Network, against: Any) -> tuple[Network, Nodes]:
+    """Give each node of `against` a copy, at distance 0 from it."""
+    if against is None:
+        return network, Nodes(0)
+    nodes = network.nodes.subset(against, "against")
+    n = len(nodes)
+    reference = Nodes(n, index=index_of(against))
+    return _prepend_nodes(network, n, np.arange(n), nodes, np.zeros(n)), reference
+
+
+def _with_reference_distances(
+    network: Network, against: Any, radius: float
+) -> tuple[SparseDistances, Nodes]:
+    """Add a node for each column of `against`."""
+    if against is None:
+        return SparseDistances(network), Nodes(0)
+    if not is_sparse(against) or against.ndim != 2 or against.shape[0] != network.n:
+        raise ValueError(
+            f"against must be a sparse matrix of shape ({network.n}, m), with the distances from "
+            "each row of X to the other rows"
+        )
+    cross = distance_csr(against, "against").tocoo()
+    refuse_connectivity(cross.data, radius, "against")
+    n = against.shape[1]
+    return SparseDistances(_prepend_nodes(network, n, cross.col, cross.row, cross.data)), Nodes(n)
+
+
+def _prepend_nodes(network: Network, n_new: int, tails: Any, heads: Any, weights: Any) -> Network:
+    """Number `n_new` nodes before the network's, with edges from new `tails` to old `heads`."""
+    tails = np.concatenate([tails, network.tails + n_new])
+    heads = np.concatenate([heads, network.heads]) + n_new
+    weights = np.concatenate([weights, network.weights])
+    return network_of(n_new + network.n, tails, heads, weights)

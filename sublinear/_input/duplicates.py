@@ -1,4 +1,4 @@
-"""Input validation for deduplication: `X` and `against` as one input, and the order of `keep`."""
+"""Input validation for deduplication: the corpus with its keys, and the order of `keep`."""
 
 from typing import Any, NamedTuple
 
@@ -6,131 +6,40 @@ import numpy as np
 
 from sublinear._data.containers.arrays import as_array
 from sublinear._data.containers.frames import category_ranks
-from sublinear._data.containers.labelled import align_rows, index_of
-from sublinear._data.containers.libraries import is_sparse
+from sublinear._data.containers.labelled import align_rows
 from sublinear._data.containers.times import holds_times, unwrap_times
-from sublinear._data.guesses.distances import refuse_connectivity
-from sublinear._data.items.metrics import is_containment, is_precomputed
-from sublinear._data.items.source import Source, as_source, refuse_batched
-from sublinear._data.networks.distances import SparseDistances, distance_csr
-from sublinear._data.networks.network import Network, Weight, network_of
+from sublinear._data.items.metrics import CONTAINMENT
+from sublinear._data.items.source import Source
+from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.network import Network
 from sublinear._data.networks.nodes import Nodes
-from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
+from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
 from sublinear._support.permutations import permutation
 
-from .data import Data, as_data, implied_metric, refuse_weight, uses_shortest_paths
-from .keys import Keys, as_keys, check_key_arguments
-from .radius import Radius, as_radius, guess_data_at, guess_radius
+from .data import Input
+from .keys import Keys, as_keys
 
 
 class Corpus(NamedTuple):
-    """The first `n_reference` items of `data` are the rows of `against`; those of `X` follow."""
+    """The first `n_reference` items of `data` are the rows of `against`, and `n_rows` follow."""
 
     data: Source | ConcatenatedRows | Network | SparseDistances
     n_reference: int
-    rows: Nodes  # the count and labels of the rows of X
+    n_rows: int
     keys: Keys | None = None  # items with different keys are never neighbours
     is_containment: bool = False  # whether the metric is not symmetric
 
 
-def as_corpus(
-    X: Any,
-    against: Any,
-    radius: Any,
-    metric: Any,
-    *,
-    batched: bool,
-    weight: Weight,
-    by: Any,
-    against_by: Any,
-) -> tuple[Corpus, Radius]:
-    """Check the data, radius and keys of a call. Stored rows are checked when they are read."""
-    check_key_arguments(by, against, against_by)
-    metric = implied_metric(X, metric, allow_containment=True)
-    corpus, checked = _corpus_without_keys(X, against, radius, metric, batched, weight)
-    # For "precomputed", the reference rows are the columns of `against`.
-    index = None if is_precomputed(metric) else index_of(against)
-    keys = as_keys(by, corpus.rows, against_by, Nodes(corpus.n_reference, index=index))
-    if keys and isinstance(corpus.data, SparseDistances):  # drop the pairs across keys
-        network = corpus.data.network
-        same_key = keys.codes[network.tails] == keys.codes[network.heads]
-        return corpus._replace(data=corpus.data.subset(same_key)), checked
-    return corpus._replace(keys=keys, is_containment=is_containment(metric)), checked
-
-
-def _corpus_without_keys(
-    X: Any, against: Any, radius: Any, metric: Any, batched: bool, weight: Weight
-) -> tuple[Corpus, Radius]:
-    index = index_of(X)
-    radius, X, against = as_radius(radius, metric, X, against)
-    if uses_shortest_paths(X, metric) or (is_precomputed(metric) and is_sparse(X)):
-        graph = as_data(X, metric, batched, weight)
-        guess_data_at(graph, radius.value)
-        return _graph_corpus(graph, against, radius.value), radius
-    if is_precomputed(metric):  # `against` then has a row for each row of `X`
-        against = align_rows(against, index, "against")
-    data = _concatenated(X, against, metric, batched, weight)
-    rows = data.X if isinstance(data, ConcatenatedRows) else data
-    guess_data_at(rows, radius.value)
-    guess_radius(rows, radius.value)
-    n_rows = rows.n - (data.n_reference if rows is data else 0)
-    return Corpus(data, data.n_reference, Nodes(n_rows, index=index)), radius
-
-
-def _concatenated(
-    X: Any, against: Any, metric: Any, batched: bool, weight: Weight
-) -> Source | ConcatenatedRows:
-    """The items of `against` and `X`, which are no graph."""
-    stored = concatenated_rows(X, against, metric)
-    if stored is None and against is None:
-        source = as_data(X, metric, batched, weight)
-        assert isinstance(source, Source)
-        return source
-    refuse_weight(weight, X)
-    if stored is None:
-        return as_source(X, metric, batched, against=against)
-    refuse_batched(metric, batched)
-    return stored
-
-
-def _graph_corpus(data: Data, against: Any, radius: float) -> Corpus:
-    """The corpus of a weighted graph or of sparse distances."""
-    assert isinstance(data, Network | SparseDistances)
-    rows = (data if isinstance(data, Network) else data.network).nodes
-    if against is None:
-        return Corpus(data, 0, rows)
-    if isinstance(data, Network):  # each node of `against` gets a copy, at distance 0 from it
-        nodes = rows.subset(against, "against")
-        n_reference = len(nodes)
-        network = _prepend_nodes(
-            data,
-            n_reference,
-            tails=np.arange(n_reference),
-            heads=nodes,
-            weights=np.zeros(n_reference),
-        )
-        return Corpus(network, n_reference, rows)
-    if not is_sparse(against) or against.ndim != 2 or against.shape[0] != rows.n:
-        raise ValueError(
-            f"against must be a sparse matrix of shape ({rows.n}, m), with the distances from "
-            "each row of X to the other rows"
-        )
-    cross = distance_csr(against, "against").tocoo()
-    refuse_connectivity(cross.data, radius, "against")
-    n_reference = against.shape[1]
-    network = _prepend_nodes(
-        data.network, n_reference, tails=cross.col, heads=cross.row, weights=cross.data
-    )
-    return Corpus(SparseDistances(network), n_reference, rows)
-
-
-def _prepend_nodes(network: Network, n_new: int, tails: Any, heads: Any, weights: Any) -> Network:
-    """Number `n_new` nodes before the network's, with edges from new `tails` to old `heads`."""
-    tails = np.concatenate([tails, network.tails + n_new])
-    heads = np.concatenate([heads, network.heads]) + n_new
-    weights = np.concatenate([weights, network.weights])
-    return network_of(n_new + network.n, tails, heads, weights)
+def as_corpus(given: Input, by: Any, against_by: Any) -> Corpus:
+    """Check the keys of a call, and add them to its data."""
+    data = given.data
+    keys = as_keys(by, given.rows, against_by, given.reference)
+    if keys and isinstance(data, SparseDistances):  # drop the pairs across keys
+        data = data.subset(keys.codes[data.network.tails] == keys.codes[data.network.heads])
+        keys = None
+    is_containment = isinstance(given.metric, str) and given.metric in CONTAINMENT
+    return Corpus(data, given.reference.n, given.rows.n, keys, is_containment)
 
 
 def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator) -> Indices:

@@ -7,19 +7,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sublinear._data.containers.indices import as_permutation
-from sublinear._data.containers.labelled import align_by_label, index_of
+from sublinear._data.containers.labelled import align_by_label
 from sublinear._data.containers.libraries import is_graph, is_sparse
 from sublinear._data.guesses.switch import guessing
 from sublinear._data.items.functions import adjacency_function
 from sublinear._data.items.metrics import ADJACENCY
 from sublinear._data.items.precomputed import adjacency_matrix
 from sublinear._data.items.source import Source
-from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.lists import neighbour_lists, object_lists
-from sublinear._data.networks.network import Network, Weight
+from sublinear._data.networks.network import Weight
 from sublinear._data.networks.nodes import Nodes
 from sublinear._data.networks.objects import nodes_of
-from sublinear._storage.protocol import StoredRows
+from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import integer, memory_size
 from sublinear._support.permutations import permutation
@@ -27,9 +26,8 @@ from sublinear._support.public import public
 
 from . import state
 from .argument_types import Items, Keep, MetricLike, RadiusLike, Vertices
-from .data import Data, as_data, implied_metric
+from .data import Input, as_input
 from .duplicates import order_to_keep
-from .radius import as_radius, guess_data_at
 
 _MAX_VERTICES = 2**48
 
@@ -53,7 +51,9 @@ class Graph:
     Graph(n=3, radius=0.5)
     """
 
-    def __init__(self, data: Data, radius: float, nodes: Nodes, memory: Any = None) -> None:
+    def __init__(
+        self, data: state.GraphData, radius: float, nodes: Nodes, memory: Any = None
+    ) -> None:
         self._data = data
         self._radius = radius
         self._nodes = nodes
@@ -141,30 +141,15 @@ def radius_graph(
     >>> sl.greedy_mis(graph, order=[0, 1, 2])
     array([0, 2])
     """
-    index = index_of(X)
-    metric = implied_metric(X, metric)
     with guessing(check, radius):
-        checked, X, _ = as_radius(radius, metric, X)
-        data = as_data(X, metric, batched, weight)
-        graph = Graph(data, checked.value, _nodes_of_data(data, index), memory)
-        guess_data_at(data, checked.value)
-    return graph
+        given = as_input(X, metric, "mis", radius=radius, batched=batched, weight=weight)
+    return graph_of(given, memory)
 
 
-def graph_for_radii(X: Any, largest: float, metric: Any, batched: bool, weight: Weight) -> Graph:
-    """The graph of radius 0, for calls that try several radii. `largest` is 0 if not known."""
-    data = as_data(X, implied_metric(X, metric), batched, weight)
-    graph = Graph(data, 0.0, _nodes_of_data(data, index_of(X)))
-    guess_data_at(data, largest)
-    return graph
-
-
-def _nodes_of_data(data: Source | StoredRows | Network | SparseDistances, index: Any) -> Nodes:
-    if isinstance(data, Network | SparseDistances):
-        return (data if isinstance(data, Network) else data.network).nodes
-    if not isinstance(data, Source):
-        data.guess_from_first_rows()
-    return Nodes(data.n, index=index)
+def graph_of(given: Input, memory: Any) -> Graph:
+    """The radius graph of checked data."""
+    data = given.data.X if isinstance(given.data, ConcatenatedRows) else given.data
+    return Graph(data, given.radius.value, given.rows, memory)
 
 
 @public
@@ -228,11 +213,6 @@ def order_or_keep(
     if keep is not None:
         raise ValueError("order and keep both set the order of the rows; give only one")
     return order_for(graph, order, rng)
-
-
-def is_random(keep: Keep | None) -> bool:
-    """Whether `order_or_keep` draws a random order."""
-    return isinstance(keep, str) and keep == "random"
 
 
 def order_for(graph: Graph, order: Vertices | None, rng: np.random.Generator) -> Indices:

@@ -36,16 +36,6 @@ class Keys(NamedTuple):
         return by_key, ends
 
 
-def check_key_arguments(by: Any, against: Any, against_by: Any) -> None:
-    """Refuse keys for only one of two inputs, and keys for no input."""
-    if against_by is not None and (by is None or against is None):
-        raise ValueError(
-            "against_by holds the keys of against, so give it only with both by and against"
-        )
-    if against_by is None and by is not None and against is not None:
-        raise ValueError("with by and against, give the keys of the rows of against as against_by")
-
-
 def as_keys(by: Any, rows: Nodes, against_by: Any, reference: Nodes) -> Keys | None:
     """The keys of the `reference` rows and then of the `rows`. None if they tell no rows apart."""
     if by is None:

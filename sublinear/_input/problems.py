@@ -6,10 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.labelled import index_of
-from sublinear._data.containers.libraries import is_instance, is_sparse
-from sublinear._data.guesses.switch import is_guessing, refuse_if_guessing
-from sublinear._data.items.metrics import METRICS, is_precomputed
 from sublinear._data.items.rows import array_space, guess_rows
 from sublinear._data.items.source import Source
 from sublinear._data.networks.demands import (
@@ -19,25 +15,21 @@ from sublinear._data.networks.demands import (
     check_connected,
     demands_of,
 )
-from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.network import (
     Network,
-    Weight,
     checked_network,
     component_labels,
-    read_edges,
 )
 from sublinear._data.networks.nodes import Nodes
-from sublinear._data.networks.objects import edge_keys, is_directed
-from sublinear._storage.chunked_reader import N_GUESSED_ROWS
-from sublinear._storage.protocol import StoredRows
+from sublinear._storage.chunked_reader import N_GUESSED_ROWS, StoredRows
+from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 from sublinear._support.sorted_sets import pair_keys
 from sublinear._support.warning import warn
 from sublinear_kernels.structures.adjacency import Edges
 
-from .data import as_data, implied_metric, uses_shortest_paths
+from .data import Input, StoredEdges, as_input
 
 
 class NetworkProblem(NamedTuple):
@@ -45,9 +37,8 @@ class NetworkProblem(NamedTuple):
 
     network: Network
     demands: Demands
-    graph: Any  # the caller's `X`
-    nodes: Nodes  # of that graph
-    entries: Edges  # its edges as they are stored
+    nodes: Nodes  # of the caller's graph
+    edges: StoredEdges
     node_of: Indices  # for each of its nodes, the node of `network`
 
     def stored_edges(self, ends: Indices, lengths: Floats) -> tuple[Any, NDArray[Any] | None]:
@@ -56,7 +47,7 @@ class NetworkProblem(NamedTuple):
         Of several that are equally light, the first counts, with those from a lower node first.
         """
         n = self.network.n
-        tails, heads, weights = self.entries
+        tails, heads, weights = self.edges.entries
         is_used = np.zeros(n, bool)
         is_used[ends] = True
         is_used = is_used[self.node_of]
@@ -71,7 +62,7 @@ class NetworkProblem(NamedTuple):
         np.minimum.at(best, edges[matches], preference[matches])
         best %= max(len(tails), 1)
         stored_ends = np.column_stack([tails[best], heads[best]])
-        return self.nodes.to_labels(stored_ends), edge_keys(self.graph, best)
+        return self.nodes.to_labels(stored_ends), self.edges.keys_at(best)
 
 
 class PointProblem(NamedTuple):
@@ -87,78 +78,54 @@ class PointProblem(NamedTuple):
 
 
 def as_problem(
-    X: Any,
-    pairs: Any,
-    groups: Any,
-    metric: Any,
-    existing: Any = None,
-    batched: bool = False,
-    memory: Any = None,
-    weight: Weight = "weight",
+    given: Input, pairs: Any, groups: Any, existing: Any = None, memory: Any = None
 ) -> NetworkProblem | PointProblem:
-    """Check the arguments of a forest call. Of stored rows, only the terminals are read.
-
-    Sparse distances are the edges of a network, since no forest can use a pair that is missing.
-    """
+    """Check the demands of a forest call. Of stored rows, only the terminals are read."""
     budget = memory_size(memory) or DEFAULT_MEMORY
-    metric = implied_metric(X, metric)
-    if isinstance(metric, str) and METRICS.get(metric) is METRICS["cosine"]:
-        raise ValueError("metric 'cosine' breaks the triangle inequality; use 'angular'")
-    if uses_shortest_paths(X, metric):
-        return _network_problem(X, *read_edges(X, weight), pairs, groups, existing)
-    if metric is None and is_sparse(X) and X.ndim == 2 and X.shape[0] == X.shape[1]:
-        refuse_if_guessing(
-            "X is a square sparse matrix, but each row would be read as a point: name the metric, "
-            "'shortest_path' for a graph or 'euclidean' for points"
-        )
-    data = as_data(X, metric, batched, weight, symmetric=is_guessing())
-    assert not isinstance(data, Network)
-    if isinstance(data, SparseDistances):
-        network = data.network
-        entries = Edges(network.tails, network.heads, network.weights)
-        return _network_problem(X, network.nodes, entries, pairs, groups, existing)
-    nodes = Nodes(data.n, index=index_of(X))
-    demands = as_demands(pairs, groups, nodes).with_links(as_links(existing, nodes))
+    demands = as_demands(pairs, groups, given.rows)
+    links = as_links(existing, given.rows, has_keys=bool(given.edges and given.edges.is_multigraph))
+    if given.edges:
+        return _network_problem(given, given.edges, demands, links)
+    demands = demands.with_links(links)
     ids = demands.terminals
-    if not isinstance(data, Source):
-        data = _read_terminals(data, ids, budget)
-        ids = np.arange(len(ids))
-    return PointProblem(data, ids, demands)
+    if isinstance(given.data, Source):
+        return PointProblem(given.data, ids, demands)
+    assert isinstance(given.data, ConcatenatedRows)
+    return PointProblem(_read_terminals(given.data.X, ids, budget), np.arange(len(ids)), demands)
 
 
 def _network_problem(
-    X: Any, nodes: Nodes, entries: Edges, pairs: Any, groups: Any, existing: Any
+    given: Input, edges: StoredEdges, demands: Demands, links: Indices
 ) -> NetworkProblem:
-    demands = as_demands(pairs, groups, nodes)
-    links = as_links(existing, nodes, has_keys=is_instance(X, "networkx", "MultiGraph"))
-    node_of = np.arange(nodes.n)
-    if len(links):
-        node_of = component_labels(nodes.n, *links.T)
-        contracted = Edges(node_of[entries.tails], node_of[entries.heads], entries.weights)
-        network = checked_network(Nodes(int(node_of.max()) + 1), contracted)
-    else:
-        network = checked_network(nodes, entries)
+    nodes = given.rows
+    network = given.data
+    node_of = component_labels(nodes.n, *links.T) if len(links) else np.arange(nodes.n)
+    if len(links) or not isinstance(network, Network):
+        tails, heads, weights = edges.entries
+        contracted = Edges(node_of[tails], node_of[heads], weights)
+        network = checked_network(Nodes(int(node_of.max(initial=-1)) + 1), contracted)
     component_of = component_labels(network.n, network.tails, network.heads)
     check_connected(demands, component_of[node_of], nodes)
     if len(links):
         contracted_pairs = node_of[demands.terminals[demands.pairs]]
         demands = replace(demands_of(contracted_pairs), given=demands.given)
-    if is_directed(X):
+    if edges.is_directed:
         warn(
             "the graph is directed, but a forest may use each edge both ways, at the least weight "
             "between its ends: if that is right, give an undirected copy or ignore this warning"
         )
-    return NetworkProblem(network, demands, X, nodes, entries, node_of)
+    return NetworkProblem(network, demands, nodes, edges, node_of)
 
 
 def as_point_problem(X: Any, pairs: Any, groups: Any, metric: Any) -> PointProblem:
-    """`as_problem`, for the calls that take no graph."""
-    if uses_shortest_paths(X, metric) or (is_precomputed(metric) and is_sparse(X)):
+    """The whole validation of a call that takes no graph."""
+    given = as_input(X, metric, "forest")
+    if given.edges:
         raise ValueError(
             "graphs ('shortest_path') and sparse distances are not available in sublinear.paper: "
             "give all distances, with metric='precomputed'"
         )
-    problem = as_problem(X, pairs, groups, metric)
+    problem = as_problem(given, pairs, groups)
     assert isinstance(problem, PointProblem)
     return problem
 
@@ -171,7 +138,7 @@ def _read_terminals(stored: StoredRows, rows: Indices, memory: int) -> Source:
             f"which exceeds memory={memory:,}"
         )
     if not len(rows):
-        return Source.of_rows(stored.template, stored.metric)
+        return Source.of_rows(stored.template.zero_row, stored.metric)
     values = stored.rows(rows).reshape(len(rows), -1)
     space = array_space(values, stored.metric, rows)
     sample = rows[:N_GUESSED_ROWS], values[:N_GUESSED_ROWS]

@@ -16,7 +16,6 @@ from sublinear._data.containers.times import (
     refuse_mixed_zones,
     unwrap_times,
 )
-from sublinear._data.guesses.distances import refuse_connectivity
 from sublinear._data.guesses.radii import (
     SIMILARITY_METRICS,
     refuse_hashes,
@@ -26,9 +25,7 @@ from sublinear._data.guesses.radii import (
 from sublinear._data.guesses.sampling import sample_rows
 from sublinear._data.items.metrics import METRICS
 from sublinear._data.items.source import Source
-from sublinear._data.networks.distances import SparseDistances
-from sublinear._data.networks.network import Network
-from sublinear._storage.protocol import StoredRows
+from sublinear._storage.chunked_reader import StoredRows
 from sublinear._support.arrays import Floats, Rows
 from sublinear._support.checks import non_negative
 from sublinear._support.run import Run
@@ -110,13 +107,9 @@ def undo_rounding(radius: Any, metric: Any) -> float:
     return max(value, exact) if is_complement else value
 
 
-def guess_data_at(data: Source | StoredRows | Network | SparseDistances, radius: float) -> None:
-    """Refuse what this radius shows to be misread: marks as distances, or hashes as numbers."""
-    if isinstance(data, SparseDistances):
-        refuse_connectivity(data.network.weights, radius, "X")
-    if isinstance(data, SparseDistances | Network):
-        return
-    space = data.space if isinstance(data, Source) else data.template
+def guess_data_at(data: Source | StoredRows, radius: float) -> None:
+    """Refuse hashes that would be read as numbers, which only the radius shows."""
+    space = data.space if isinstance(data, Source) else data.template.zero_row
     if not isinstance(space, Dense):
         return
     rows = space.query_rows
@@ -128,7 +121,7 @@ def guess_data_at(data: Source | StoredRows | Network | SparseDistances, radius:
 def guess_radius(data: Source | StoredRows, radius: float) -> None:
     """Refuse a radius that looks like a similarity, or as if it had another unit."""
     metric = data.metric
-    n_bits = getattr(data.space if isinstance(data, Source) else data.template, "width", 0)
+    n_bits = getattr(data.space if isinstance(data, Source) else data.template.zero_row, "width", 0)
     max_distance = n_bits if metric.name == "bit_hamming" and n_bits else metric.max_distance
     refuse_wrong_unit(radius, metric.name, max_distance, metric.unit_hint)
     if metric.name in SIMILARITY_METRICS:
@@ -147,4 +140,4 @@ def _in_memory(data: Source | StoredRows) -> Source:
 def _sampled_distances(source: Source) -> Floats:
     ids = np.linspace(0, source.n - 1, min(source.n, _N_MEASURED_ROWS)).astype(np.int64)
     first, second = np.triu_indices(len(ids), 1)
-    return source.measure((ids[first], ids[second]), Run.nested(None, np.inf))
+    return source.measure((ids[first], ids[second]), Run.nested())

@@ -9,17 +9,19 @@ import numpy as np
 
 from sublinear._data.items.functions import PythonFunction
 from sublinear._data.items.metrics import ADJACENCY, METRICS, USER_METRIC
-from sublinear._data.items.source import Source
+from sublinear._data.items.source import Source, as_source
 from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.lists import AdjacencyLists
 from sublinear._data.networks.network import Network, network_of
 from sublinear._data.networks.nodes import Nodes
+from sublinear._storage.chunked_reader import StoredRows
+from sublinear._storage.detect import as_stored, is_stored
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance import spaces
 
-from .data import Data, as_items
-
 VERSION = 2
+
+GraphData = Source | StoredRows | Network | AdjacencyLists | SparseDistances
 
 _METRICS = METRICS | {"given": USER_METRIC, "adjacency": ADJACENCY}
 
@@ -63,7 +65,7 @@ def check_version(saved: dict[str, Any]) -> None:
         )
 
 
-def pack(data: Data) -> dict[str, Any]:
+def pack(data: GraphData) -> dict[str, Any]:
     """A graph's data as a dictionary, whose "kind" says what the other entries are."""
     if isinstance(data, AdjacencyLists):
         return {"kind": "lists", "indptr": data.indptr, "indices": data.indices}
@@ -79,7 +81,7 @@ def pack(data: Data) -> dict[str, Any]:
     return {"kind": kind, "metric": data.metric.name, "fields": fields}
 
 
-def unpack(packed: dict[str, Any], nodes: Nodes) -> Data:
+def unpack(packed: dict[str, Any], nodes: Nodes) -> GraphData:
     """The inverse of `pack`."""
     kind = packed["kind"]
     if kind == "lists":
@@ -89,7 +91,8 @@ def unpack(packed: dict[str, Any], nodes: Nodes) -> Data:
         network = network_of(nodes.n, tails, heads, weights, nodes)
         return network if kind == "network" else SparseDistances(network)
     if kind == "stored":
-        return as_items(packed["array"], packed["metric"])
+        read: Any = as_stored if is_stored(packed["array"], packed["metric"]) else as_source
+        return read(packed["array"], packed["metric"])
     metric = _METRICS[packed["metric"]]
     space_class, attributes = _SPACES[kind]
     fields = {attributes[key]: value for key, value in packed["fields"].items()}

@@ -19,7 +19,7 @@ from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
 
-from .engines.choice import EngineFactory, engine_for
+from .engines.choice import make_engines, open_graph
 from .estimator import Estimator, SizeEstimate, within
 
 
@@ -166,10 +166,9 @@ def estimate_mis(
     with Run(workers, progress, max_queries) as run, guessing(check):
         graph = as_graph(graph)
         ids = order_for(graph, order, rng)
-        engines = EngineFactory(graph, ids, memory)
-        (engine,) = engines.for_radii(np.array([graph._radius]), run)
+        (engine,) = make_engines(open_graph(graph, ids, memory, run), ids, [graph._radius], run)
         (size,) = Estimator(delta, rng, run).sizes(engine, [within(eps)])
-    return result_of(size, run.queries, graph._nodes.to_labels(ids), engines.passes)
+    return result_of(size, run.queries, graph._nodes.to_labels(ids), run.passes)
 
 
 @public
@@ -225,7 +224,7 @@ def greedy_mis(
     with Run(workers, progress) as run, guessing(check):
         graph = as_graph(graph)
         ids = order_for(graph, order, rng)
-        engine = engine_for(graph, ids, run, memory)
+        (engine,) = make_engines(open_graph(graph, ids, memory, run), ids, [graph._radius], run)
         engine.grow(graph.n, run)
     is_member = engine.memo.sure != 0
     del engine  # frees its index before the result is allocated
@@ -291,7 +290,8 @@ class MISOracle:
 
     def _start(self) -> None:
         with Run(self._workers) as run:
-            self._engine = engine_for(self._graph, self._order, run, self._memory)
+            data = open_graph(self._graph, self._order, self._memory, run)
+            (self._engine,) = make_engines(data, self._order, [self._graph._radius], run)
         self._ranks = np.empty_like(self._order)
         self._ranks[self._order] = np.arange(self._graph.n)
         self._queries = run.queries
@@ -359,7 +359,7 @@ class MISOracle:
         engine = self._engine
         n_resolved = self._n_resolved + int(np.count_nonzero(engine.unknown(ranks)))
         prefix = engine.prefix_for(n_resolved)
-        may_give_up = not (engine.expensive_metric or engine.streamed)
+        may_give_up = not (engine.traits.interpreted or engine.traits.streamed)
         enough = (lambda: False) if may_give_up else None  # without one, it never gives up
         while len(ranks := ranks[engine.unknown(ranks) != 0]):
             if prefix > 1.5 * engine.prefix:

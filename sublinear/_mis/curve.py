@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from sublinear._data.containers.arrays import as_array, check_finite
 from sublinear._data.guesses.switch import guessing
+from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
-from sublinear._input.data import implied_metric
-from sublinear._input.graphs import graph_for_radii, is_random, order_or_keep
+from sublinear._input.data import as_input
+from sublinear._input.graphs import graph_of, order_or_keep
 from sublinear._input.radius import undo_rounding
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
@@ -23,7 +24,7 @@ from sublinear._support.checks import fraction, generator
 from sublinear._support.public import public
 from sublinear._support.run import UNLIMITED, Run
 
-from .engines.choice import EngineFactory
+from .engines.choice import EngineData, make_engines, open_graph, within_few_passes
 from .estimator import Estimator, SizeEstimate, within
 from .planning import bands, guessed_fractions
 
@@ -180,15 +181,16 @@ def mis_curve(
     delta = fraction(delta, "delta")
     rng = generator(rng)
     radii = _checked_radii(radii)
-    metric = implied_metric(X, metric)
-    widened = [undo_rounding(radius, metric) for radius in radii]
-    distinct, inverse = np.unique(widened, return_inverse=True)
-    with Run(workers, progress, max_queries) as run, guessing(check, distinct.min(initial=np.inf)):
-        graph = graph_for_radii(X, distinct.max(initial=0), metric, batched=batched, weight=weight)
+    with Run(workers, progress, max_queries) as run, guessing(check, radii.min(initial=np.inf)):
+        largest = radii.max(initial=0)
+        given = as_input(X, metric, "mis", radius=largest, batched=batched, weight=weight)
+        graph = graph_of(given, memory)
+        widened = [undo_rounding(radius, given.metric) for radius in radii]
+        distinct, inverse = np.unique(widened, return_inverse=True)
         ids = order_or_keep(graph, order, keep, rng)
-        engines = EngineFactory(graph, ids, memory)
-        estimate = partial(_estimate_sizes, engines, distinct, eps, rng=rng, run=run)
-        sizes = engines.estimate(estimate, delta, is_random(keep), run)
+        data = open_graph(graph, ids, memory, run)
+        estimate = partial(_estimate_sizes, order=ids, radii=distinct, eps=eps, rng=rng, run=run)
+        sizes = within_few_passes(estimate, data, keep, delta, run)
     sizes = [sizes[k] for k in inverse]
     return MISCurve(
         radii=radii,
@@ -199,29 +201,29 @@ def mis_curve(
         converged=np.array([size.done for size in sizes], bool),
         queries=run.queries,
         order=graph._nodes.to_labels(ids),
-        passes=engines.passes,
+        passes=run.passes,
     )
 
 
 def _estimate_sizes(
-    engines: EngineFactory,
+    data: EngineData,
+    delta: float,
+    order: Indices,
     radii: Floats,
     eps: float,
-    delta: float,
     rng: np.random.Generator,
     run: Run,
 ) -> list[SizeEstimate]:
     """The sizes at ascending radii. Each radius gets an equal part of the remaining budget."""
-    source = engines.source
-    spatial = len(radii) > 0 and source is not None and has_cells(source, radii[0])
-    radius_bands = CellLayout.bands(radii) if spatial else _density_bands(engines, radii, run)
+    use_cells = len(radii) > 0 and isinstance(data, Source) and has_cells(data, radii[0])
+    radius_bands = CellLayout.bands(radii) if use_cells else _density_bands(data, order, radii, run)
     seeds = rng.integers(2**63, size=len(radius_bands))
 
     def estimate_band(k: int, run: Run) -> list[SizeEstimate]:
         sizes: list[SizeEstimate] = []
         n_remaining = sum(map(len, radius_bands[k:]))
         band_rng = np.random.default_rng(seeds[k])
-        for engine in engines.for_radii(radius_bands[k], run):
+        for engine in make_engines(data, order, radius_bands[k], run):
             n_radii = engine.radius_mask.bit_length()
             budget = run.queries_left * n_radii // (n_remaining - len(sizes))
             with run.capped(budget):
@@ -229,34 +231,33 @@ def _estimate_sizes(
         return sizes
 
     def estimate_band_on_one_thread(k: int) -> list[SizeEstimate]:
-        inner_run = Run.nested(run.stop, np.inf)
+        inner_run = Run.nested(run.stop)
         sizes = estimate_band(k, inner_run)
         run.count(inner_run.queries)
         return sizes
 
     # One thread fills a grid, so it is faster to give each band a thread.
-    if spatial and len(radius_bands) > 2 and run.limit == UNLIMITED:
+    if use_cells and len(radius_bands) > 2 and run.limit == UNLIMITED:
         by_band = run.map(estimate_band_on_one_thread, range(len(radius_bands)), long=True)
     else:
         by_band = [estimate_band(k, run) for k in range(len(radius_bands))]
     return [size for sizes in by_band for size in sizes]
 
 
-def _density_bands(engines: EngineFactory, radii: Floats, run: Run) -> list[Floats]:
+def _density_bands(data: EngineData, order: Indices, radii: Floats, run: Run) -> list[Floats]:
     """Split the radii into bands of like MIS size, so that each can have its own prefilter.
 
     The sizes are guessed from a greedy pilot on the first `4 sqrt(n)` items.
     """
-    source = engines.source
-    pilot = engines.for_prefix(4 * math.isqrt(engines.n))
-    uses_prefilter = source is not None and not source.interpreted and engines.n >= 4096
-    affordable = run.queries_left >= len(radii) * pilot.n**2
+    pilot = order[: 4 * math.isqrt(len(order))]
+    uses_prefilter = isinstance(data, Source) and not data.interpreted and len(order) >= 4096
+    affordable = run.queries_left >= len(radii) * len(pilot) ** 2
     if not (uses_prefilter and affordable) or len(radii) < 3:
         return [radii]
     fractions = []
-    for engine in pilot.for_radii(radii, run):
+    for engine in make_engines(data, pilot, radii, run):
         engine.grow(engine.n, run)
-        fractions += guessed_fractions(engine, engines.n)
+        fractions += guessed_fractions(engine, len(order))
     return [radii[band] for band in bands(fractions, _MAX_BAND_RATIO)]
 
 

@@ -248,9 +248,11 @@ class Estimator:
             return plan._replace(n_draws=n_draws + int(n_affordable)) if size.may_sample else Plan()
         if n_needed > plan.max_draws:
             return Plan()
-        if n_needed > 4 * n_draws and not engine.in_passes:  # so long a forecast is unreliable
+        if (
+            n_needed > 4 * n_draws and not engine.traits.in_passes
+        ):  # so long a forecast is unreliable
             n_needed = n_needed * 2 // 3
-        margin = 1.15 if engine.in_passes else 1.015  # a further batch costs further passes
+        margin = 1.15 if engine.traits.in_passes else 1.015  # a further batch costs further passes
         return plan._replace(n_draws=math.ceil(n_needed * margin))
 
     def _resolve(self, engine: Engine, sample: Indices, plans: dict[SizeEstimate, Plan]) -> None:
@@ -281,7 +283,7 @@ class Estimator:
         def enough() -> bool:
             return all(enough_for(size, plan) for size, plan in plans.items())
 
-        must_decide_all = engine.expensive_metric or engine.max_members == 0
+        must_decide_all = engine.traits.interpreted or engine.max_members == 0
         engine.resolve(ranks, asked[first_draws], self.run, None if must_decide_all else enough)
 
 

@@ -9,21 +9,40 @@ a small sample that only improves the guess at the fraction of members, and give
 
 import math
 from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from sublinear._mis.engines.engine import Costs, Engine
+from sublinear._mis.engines.engine import Engine
 from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
 
 from .sequential import MAIN_TEST_WEIGHT, Goal, SequentialBounds
 
 _MIN_HITS_WITHOUT_PRIOR = 8
 _ALPHA_FRACTION = 0.95  # the part of the remaining alpha that each sample takes
-_MAX_DRAWS_WITHOUT_PILOT = 400  # a sample this small is its own pilot
-_MAX_FIRST_PILOT = 1024  # draws; the prefix alone may suggest far too large a sample
-_STABLE_DRAWS = 256  # see `_min_draws`
-_GROWTH = 1.5  # of the prefix, when it grows in order to make sampling cheaper
 _SPARSE = 0.4  # a fraction of uncovered vertices, or of members, above which a graph is sparse
+_MARGIN = 1.3  # by which the budget must exceed a forecast of queries or of draws
+
+# Finishing exactly.
+_MIN_SAVING = 0.3  # of the cost of finishing; sampling that would save less is not tried
+_AMPLE_QUERIES = 1e4  # for each later vertex; with such a budget, one step may reach the end
+_LARGE_GROWTH = 4.0  # of the prefix, where steps are costly or a budget must be watched
+_GROWTH = 1.5  # of the prefix, when it grows in order to make sampling cheaper
+
+# Pilots.
+_MAX_DRAWS_WITHOUT_PILOT = 400  # a sample this small is its own pilot
+_PILOT_RATIO = 28  # of a sample to its pilot
+_MIN_PILOT = 8  # draws
+_MAX_FIRST_PILOT = 1024  # draws; the prefix alone may suggest far too large a sample
+_MIN_CHECKING_PILOT = 128  # draws, of a pilot that checks the choice to finish
+_ENOUGH_RARE_DRAWS = 30  # of the rarer kind, member or removed, in such a pilot
+_MAX_CHECKING_COST = 0.05  # of that pilot, as a fraction of the cost of finishing
+
+# Samples.
+_STABLE_DRAWS = 256  # see `_min_draws`
+_MIN_DRAWS_TO_MEASURE = 32  # with fewer, the modelled queries of a draw count too
+_FIRST_BATCH = 0.65  # of the expected draws
+_FIRST_BATCH_IN_PASSES = 1.1  # since a further batch costs further passes
 
 
 class Plan(NamedTuple):
@@ -151,122 +170,180 @@ def _draws_needed(evidence: Evidence, fraction: float, goal: Goal) -> int:
     return math.ceil(high)
 
 
-def _min_draws(evidence: Evidence, goal: Goal, costs: Costs, max_factor: int) -> int:
-    """The size before which no sample stops, so that the point estimate is not biased.
-
-    A sample that could stop as soon as it has seen few removed vertices would undercount them. By
-    this size it has either seen many, or would stop regardless. Where draws are cheap beside the
-    oracle's setup, as with a spatial index, up to `max_factor` times as many are taken.
-    """
-    n_stable = min(_STABLE_DRAWS, 4.5 * _draws_needed(evidence, 1.0, goal))
-    n_cheap = 0.25 * costs.setup / costs.sample
-    return math.ceil(max(n_stable, min(n_cheap, max_factor * n_stable)))
-
-
 def next_plan(engine: Engine, evidence: Evidence, goal: Goal, budget: Budget) -> Plan:
     """The next step: finish exactly, grow the prefix, draw a pilot, or draw a sample."""
-    n_rest = evidence.n_rest
-    fraction = evidence.member_fraction
-    n_later_members = fraction * n_rest
-    costs = engine.costs(evidence.n_members, evidence.uncovered_fraction, n_later_members)
-    exact_cost = costs.vertex * n_rest
-    exact_queries = exact_cost if engine.costs_in_queries else budget.queries_per_vertex * n_rest
-    can_finish = 1.3 * exact_queries <= budget.queries_left or costs.sample == math.inf
-    can_finish &= n_later_members < budget.members_left
-    finish = Plan(growth=engine.growth_factor, finishing=True)
+    options = _Options(engine, evidence, goal, budget)
+    return (
+        options.finish_if_cheap()
+        or options.grow_if_it_pays()
+        or options.finish_if_no_draw_is_affordable()
+        or options.pilot_if_needed()
+        or options.sample()
+    )
 
-    # Finish if that costs less than the oracle's setup alone: in one step, if the budget is ample.
-    if can_finish and costs.setup >= exact_cost:
-        return finish._replace(growth=math.inf if budget.queries_left > 1e4 * n_rest else 4.0)
 
-    if engine.streamed and evidence.n_draws == 0 and evidence.uncovered_fraction > _SPARSE:
-        # Each sample costs several passes, so the first should suffice. Plan for few members: by
-        # Turán's bound of 1 / (1 + mean degree), with a margin.
-        fraction = max(0.95 / (1 + 1.3 * evidence.edge_density * n_rest), 0.44)
-    n_needed = _draws_needed(evidence, fraction, goal)
-    sampling_cost = 1.1 * n_needed * costs.sample + costs.setup
+class _Options:
+    """The forecasts for one plan. Each public method gives a plan if its case applies."""
 
-    # Finish if sampling would save little. The guessed fraction may be far off, so first check it
-    # by a pilot, if that is cheap. A pilot needs to see no more than 30 draws of the rarer kind.
-    if can_finish and sampling_cost > 0.7 * exact_cost:
-        rarer_fraction = max(min(fraction, 1 - fraction), 1e-9)
-        n_pilot = max(128, min(n_needed // 16, 30 / rarer_fraction))
-        pilot_is_costly = n_pilot * costs.sample + costs.setup > 0.05 * exact_cost
-        if pilot_is_costly or engine.streamed or 2 * evidence.n_draws > n_pilot:
-            return finish
-        return Plan(n_draws=int(n_pilot), max_queries=0.1 * exact_cost)
+    def __init__(self, engine: Engine, evidence: Evidence, goal: Goal, budget: Budget) -> None:
+        self._engine = engine
+        self._traits = engine.traits
+        self._evidence = evidence
+        self._goal = goal
+        self._budget = budget
+        n_later_members = evidence.member_fraction * evidence.n_rest
+        self._costs = engine.costs(evidence.n_members, evidence.uncovered_fraction, n_later_members)
+        self._exact_cost = self._costs.vertex * evidence.n_rest
+        exact_queries = self._exact_cost
+        if self._traits.constant_time:  # whose costs are not in queries
+            exact_queries = budget.queries_per_vertex * evidence.n_rest
+        has_no_oracle = self._costs.sample == math.inf
+        self._can_finish = _MARGIN * exact_queries <= budget.queries_left or has_no_oracle
+        self._can_finish &= n_later_members < budget.members_left
+        self._finish = Plan(growth=self._costs.growth, finishing=True)
 
-    # Grow the prefix if that makes sampling cheaper, and the queries and the memory allow it.
-    growth_queries = (_GROWTH - 1) * evidence.prefix * max(budget.queries_per_vertex, 1.0)
-    may_grow = can_finish or 2 * growth_queries < budget.prefix_queries_left
-    max_growth = 1 + 0.9 * budget.members_left / (evidence.uncovered_fraction * evidence.prefix + 1)
-    if may_grow and max_growth >= _GROWTH and _growth_pays(engine, evidence, goal, n_needed):
-        return Plan(growth=min(4.0 if engine.streamed else _GROWTH, max_growth))
+    @cached_property
+    def _fraction(self) -> float:
+        """The fraction of members to size a sample for.
 
-    # Sample. If the exact answer is there to fall back on, limit the queries that sampling takes.
-    # If it is not, limit the draws to what the budget can pay for.
-    if can_finish:
-        n_affordable = math.inf
-        if engine.costs_in_queries:
-            max_queries = max(4 * sampling_cost, 0.5 * exact_cost)
-        else:
-            max_queries = 50.0 * (n_rest + n_needed)
-    else:
-        max_queries = math.inf
-        modelled = costs.sample if engine.costs_in_queries else budget.queries_per_vertex * 8
-        queries_per_draw = max(budget.queries_per_draw, modelled if evidence.n_draws < 32 else 0.0)
-        n_affordable = budget.queries_left / max(queries_per_draw, 1.0)
-    if n_affordable < 2:
-        return finish  # the last queries may still add a member
+        On streamed rows, the first sample should suffice. In a sparse graph it therefore allows for
+        few members: by Turán's bound of 1 / (1 + mean degree), with a margin.
+        """
+        evidence = self._evidence
+        if self._traits.streamed and not evidence.n_draws and evidence.uncovered_fraction > _SPARSE:
+            mean_degree = evidence.edge_density * evidence.n_rest
+            return max(0.95 / (1 + _MARGIN * mean_degree), 1.1 * _SPARSE)
+        return evidence.member_fraction
 
-    # A large sample is sized by a pilot first, unless a single sample is to save passes.
-    single_sample = engine.streamed and fraction > _SPARSE
-    too_few_draws_so_far = 64 * evidence.n_draws < min(n_needed, n_affordable)
-    min_draws = _min_draws(evidence, goal, costs, max_factor=16 if engine.in_passes else 4)
-    is_large = n_needed > max(_MAX_DRAWS_WITHOUT_PILOT, min_draws)
-    if is_large and too_few_draws_so_far and not single_sample:
-        n_pilot = n_needed / 28
-        if engine.in_passes:
-            n_pilot = max(n_pilot, min_draws)
-        elif not evidence.n_draws:
+    @cached_property
+    def _n_needed(self) -> int:
+        return _draws_needed(self._evidence, self._fraction, self._goal)
+
+    @cached_property
+    def _sampling_cost(self) -> float:
+        return 1.1 * self._n_needed * self._costs.sample + self._costs.setup
+
+    @cached_property
+    def _min_draws(self) -> int:
+        """The size before which no sample stops, so that the point estimate is not biased.
+
+        A sample that could stop as soon as it has seen few removed vertices would undercount them.
+        By this size it has either seen many, or would stop regardless. Where draws are cheap beside
+        the oracle's setup, a few times as many are taken.
+        """
+        n_stable = min(_STABLE_DRAWS, 4.5 * _draws_needed(self._evidence, 1.0, self._goal))
+        n_cheap = 0.25 * self._costs.setup / self._costs.sample
+        max_factor = 16 if self._traits.in_passes else 4
+        return math.ceil(max(n_stable, min(n_cheap, max_factor * n_stable)))
+
+    @cached_property
+    def _n_affordable(self) -> float:
+        """The draws that the budget pays for. They are not limited if finishing is possible."""
+        if self._can_finish:
+            return math.inf
+        budget = self._budget
+        queries_per_draw = max(budget.queries_per_draw, 1.0)
+        if self._evidence.n_draws < _MIN_DRAWS_TO_MEASURE:
+            is_in_queries = not self._traits.constant_time
+            modelled = self._costs.sample if is_in_queries else 8 * budget.queries_per_vertex
+            queries_per_draw = max(queries_per_draw, modelled)
+        return budget.queries_left / queries_per_draw
+
+    @property
+    def _max_queries(self) -> float:
+        """The queries after which a sample is given up, if finishing is possible."""
+        if not self._can_finish:
+            return math.inf
+        if self._traits.constant_time:
+            return 50.0 * (self._evidence.n_rest + self._n_needed)
+        return max(4 * self._sampling_cost, 0.5 * self._exact_cost)
+
+    def finish_if_cheap(self) -> Plan | None:
+        """Finish if sampling would save little. A cheap pilot first checks the guessed fraction."""
+        costs = self._costs
+        if not self._can_finish:
+            return None
+        if costs.setup >= self._exact_cost:
+            is_ample = self._budget.queries_left > _AMPLE_QUERIES * self._evidence.n_rest
+            return self._finish._replace(growth=math.inf if is_ample else _LARGE_GROWTH)
+        if self._sampling_cost <= (1 - _MIN_SAVING) * self._exact_cost:
+            return None
+        rarer_fraction = max(min(self._fraction, 1 - self._fraction), 1e-9)
+        n_pilot = min(self._n_needed // 16, _ENOUGH_RARE_DRAWS / rarer_fraction)
+        n_pilot = max(_MIN_CHECKING_PILOT, n_pilot)
+        max_cost = _MAX_CHECKING_COST * self._exact_cost
+        is_costly = self._traits.streamed or n_pilot * costs.sample + costs.setup > max_cost
+        if is_costly or 2 * self._evidence.n_draws > n_pilot:
+            return self._finish
+        return Plan(n_draws=int(n_pilot), max_queries=2 * max_cost)
+
+    def grow_if_it_pays(self) -> Plan | None:
+        """Grow the prefix if that makes sampling cheaper, and the queries and memory allow it."""
+        evidence = self._evidence
+        budget = self._budget
+        n_queries = (_GROWTH - 1) * evidence.prefix * max(budget.queries_per_vertex, 1.0)
+        has_queries = self._can_finish or 2 * n_queries < budget.prefix_queries_left
+        members_per_doubling = evidence.uncovered_fraction * evidence.prefix + 1
+        max_growth = 1 + 0.9 * budget.members_left / members_per_doubling
+        if not (has_queries and max_growth >= _GROWTH and self._growth_pays()):
+            return None
+        return Plan(growth=min(_LARGE_GROWTH if self._traits.streamed else _GROWTH, max_growth))
+
+    def _growth_pays(self) -> bool:
+        """Whether growing the prefix by `_GROWTH` saves more in sampling than it costs."""
+        evidence = self._evidence
+        if not 2 <= evidence.prefix <= evidence.n_rest:
+            return False
+        if self._traits.streamed and evidence.uncovered_fraction > _SPARSE:
+            return False
+        grown, fraction = evidence.after_growth(_GROWTH)
+        costs_after = partial(self._engine.costs, grown.n_members, grown.uncovered_fraction)
+        draw_cost = costs_after(fraction * grown.n_rest).sample
+        growth_cost = (grown.prefix - evidence.prefix) * costs_after(0).vertex
+        sampling_cost = _draws_needed(grown, fraction, self._goal) * draw_cost
+        return growth_cost + sampling_cost < 0.97 * self._n_needed * self._costs.sample
+
+    def finish_if_no_draw_is_affordable(self) -> Plan | None:
+        """The last queries may still add a member."""
+        return self._finish if self._n_affordable < 2 else None
+
+    def pilot_if_needed(self) -> Plan | None:
+        """Size a large sample by a pilot, unless a single sample is to save passes."""
+        n_drawn = self._evidence.n_draws
+        is_large = self._n_needed > max(_MAX_DRAWS_WITHOUT_PILOT, self._min_draws)
+        has_had_pilot = 64 * n_drawn >= min(self._n_needed, self._n_affordable)
+        if not is_large or has_had_pilot or (self._traits.streamed and self._fraction > _SPARSE):
+            return None
+        n_pilot = self._n_needed / _PILOT_RATIO
+        if self._traits.in_passes:
+            n_pilot = max(n_pilot, self._min_draws)
+        elif not n_drawn:
             n_pilot = min(n_pilot, _MAX_FIRST_PILOT)
-        n_pilot = min(n_pilot, n_affordable / 8)
-        if n_pilot >= max(8, 2 * evidence.n_draws):
-            return Plan(n_draws=int(n_pilot), max_queries=max_queries, n_expected=n_needed)
+        n_pilot = min(n_pilot, self._n_affordable / 8)
+        if n_pilot < max(_MIN_PILOT, 2 * n_drawn):
+            return None
+        return Plan(n_draws=int(n_pilot), max_queries=self._max_queries, n_expected=self._n_needed)
 
-    n_expected = math.ceil(min(1.15 * n_needed, 0.7 * n_affordable))
-    bounds = SequentialBounds(
-        n_members=evidence.n_members,
-        n_rest=n_rest,
-        goal=goal,
-        alpha=_ALPHA_FRACTION * evidence.alpha,
-        expected_draws=n_expected,
-        looks_only=1.3 * n_needed > n_affordable,
-    )
-    first_batch = n_expected * (1.1 if engine.in_passes else 0.65)
-    first_batch = max(first_batch, min_draws)
-    break_even_draws = exact_cost / costs.sample if can_finish else math.inf
-    max_draws = min(max(16 * n_expected, 4096), break_even_draws)
-    return Plan(
-        n_draws=math.ceil(min(first_batch, 0.4 * n_affordable)),
-        bounds=bounds,
-        max_draws=max(max_draws, 2 * first_batch),
-        max_queries=max_queries,
-        n_expected=n_expected,
-    )
-
-
-def _growth_pays(engine: Engine, evidence: Evidence, goal: Goal, n_needed: int) -> bool:
-    """Whether growing the prefix by `_GROWTH` saves more in sampling than it costs."""
-    if not 2 <= evidence.prefix <= evidence.n_rest:
-        return False
-    if engine.streamed and evidence.uncovered_fraction > _SPARSE:
-        return False
-    grown, fraction = evidence.after_growth(_GROWTH)
-    n_later_members = evidence.member_fraction * evidence.n_rest
-    costs_before = engine.costs(evidence.n_members, evidence.uncovered_fraction, n_later_members)
-    costs_after = engine.costs(grown.n_members, grown.uncovered_fraction, fraction * grown.n_rest)
-    cost_per_vertex = engine.costs(grown.n_members, grown.uncovered_fraction, 0).vertex
-    growth_cost = (grown.prefix - evidence.prefix) * cost_per_vertex
-    sampling_cost_after = _draws_needed(grown, fraction, goal) * costs_after.sample
-    return growth_cost + sampling_cost_after < 0.97 * n_needed * costs_before.sample
+    def sample(self) -> Plan:
+        """Fix the bounds of a sample, and the size of its first batch."""
+        evidence = self._evidence
+        n_expected = math.ceil(min(1.15 * self._n_needed, 0.7 * self._n_affordable))
+        bounds = SequentialBounds(
+            n_members=evidence.n_members,
+            n_rest=evidence.n_rest,
+            goal=self._goal,
+            alpha=_ALPHA_FRACTION * evidence.alpha,
+            expected_draws=n_expected,
+            looks_only=_MARGIN * self._n_needed > self._n_affordable,
+        )
+        first_fraction = _FIRST_BATCH_IN_PASSES if self._traits.in_passes else _FIRST_BATCH
+        first_batch = max(n_expected * first_fraction, self._min_draws)
+        break_even_draws = self._exact_cost / self._costs.sample if self._can_finish else math.inf
+        max_draws = min(max(16 * n_expected, 4096), break_even_draws)
+        return Plan(
+            n_draws=math.ceil(min(first_batch, 0.4 * self._n_affordable)),
+            bounds=bounds,
+            max_draws=max(max_draws, 2 * first_batch),
+            max_queries=self._max_queries,
+            n_expected=n_expected,
+        )

@@ -8,19 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from sublinear._data.guesses.switch import guessing
+from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Weight
 from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
-from sublinear._input.graphs import graph_for_radii, is_random, order_or_keep
+from sublinear._input.data import as_input
+from sublinear._input.graphs import graph_of, order_or_keep
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import MAX_RADII
+from sublinear._scan.streaming.reader import StreamingReader
 from sublinear._scan.tuning import choose_quantizer
-from sublinear._support.arrays import Floats
+from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator, integer
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .calls import MISEstimate, describe, result_of
-from .engines.choice import EngineFactory, make_engine
+from .engines.choice import EngineData, make_engines, open_graph, within_few_passes
+from .engines.engine import EngineOptions
 from .estimator import Estimator, SizeEstimate, within
 from .planning import guessed_fractions
 from .sequential import Goal
@@ -166,19 +170,19 @@ def radius_for_size(
     rng = generator(rng)
     size = integer(size, "size", minimum=1)
     with Run(workers, progress, max_queries) as run, guessing(check):
-        graph = graph_for_radii(X, 0.0, metric, batched=batched, weight=weight)
+        graph = graph_of(as_input(X, metric, "mis", batched=batched, weight=weight), memory)
         if size > graph.n:
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
         ids = order_or_keep(graph, order, keep, rng)
-        engines = EngineFactory(graph, ids, memory)
+        data = open_graph(graph, ids, memory, run)
 
-        def search(delta: float) -> tuple[_Trial, str]:
-            return _Search(engines, target=size, eps=eps, delta=delta, rng=rng, run=run).result()
+        def search(data: EngineData, delta: float) -> tuple[_Trial, str]:
+            return _Search(data, ids, size, eps=eps, delta=delta, rng=rng, run=run).result()
 
-        best, reason = engines.estimate(search, delta, is_random(keep), run)
+        best, reason = within_few_passes(search, data, keep, delta, run)
     if reason:
         warnings.warn(f"no radius was found that leaves {size:,} items: {reason}", stacklevel=2)
-    estimate = result_of(best.size, run.queries, graph._nodes.to_labels(ids), engines.passes)
+    estimate = result_of(best.size, run.queries, graph._nodes.to_labels(ids), run.passes)
     estimate = replace(estimate, converged=within(eps)(estimate.lower, estimate.upper))
     return RadiusEstimate(**vars(estimate), radius=best.radius, found=not reason, reason=reason)
 
@@ -191,14 +195,16 @@ class _Search:
 
     def __init__(
         self,
-        engines: EngineFactory,
+        data: EngineData,
+        order: Indices,
         target: int,
         eps: float,
         delta: float,
         rng: np.random.Generator,
         run: Run,
     ) -> None:
-        self.engines = engines
+        self.data = data
+        self.order = order
         self.target = target
         self.eps = eps
         self.delta = delta
@@ -253,7 +259,7 @@ class _Search:
         """Estimate the sizes at ascending radii. The rounds' error probabilities sum to delta."""
         self.n_rounds += 1
         alpha = self.delta * 8 / ((self.n_rounds + 7) * (self.n_rounds + 8))
-        (engine,) = self.engines.for_radii(radii, self.run)
+        (engine,) = make_engines(self.data, self.order, radii, self.run)
         sizes = Estimator(alpha / len(radii), self.rng, self.run).sizes(engine, [goal] * len(radii))
         return [_Trial(float(radius), size) for radius, size in zip(radii, sizes, strict=True)]
 
@@ -270,11 +276,11 @@ class _Search:
 
     def _first_radius(self) -> float:
         """The `1 / target` quantile of the distances of a few random pairs."""
-        source = self.engines.sample(self.run)
-        n_pairs = min(self.engines.n, 1024, self.run.queries_left // 100)
-        if self.target == self.engines.n:
+        source = self.data.sample() if isinstance(self.data, StreamingReader) else self.data
+        n_pairs = min(len(self.order), 1024, self.run.queries_left // 100)
+        if self.target == len(self.order):
             return 0.0
-        if source is None:
+        if not isinstance(source, Source):
             return 1.0
         pairs = self.rng.integers(source.n, size=(2, n_pairs))
         distances = np.sort(source.measure(pairs, self.run))
@@ -303,7 +309,7 @@ class _Search:
         self, radius: float, too_many: _Trial | None, too_few: _Trial | None
     ) -> Floats:
         """The radii of one round. Only stored rows, where a pass costs most, get more than one."""
-        if not self.engines.streamed or radius == 0:
+        if not isinstance(self.data, StreamingReader) or radius == 0:
             return np.array([radius])
         below = max(too_many.radius if too_many else 0.0, radius / 4) / radius
         above = min(too_few.radius if too_few else _MAX_RADIUS, radius * 4) / radius
@@ -312,10 +318,10 @@ class _Search:
 
     def _first_radius_grid(self, radius: float) -> Floats:
         """The first round's radii. On stored rows, a greedy on the rows in memory guesses them."""
-        sample = self.engines.sample(self.run) if self.engines.streamed else None
+        sample = self.data.sample() if isinstance(self.data, StreamingReader) else None
         if sample is None or radius == 0 or self.run.queries_left < 16 * sample.n**2:
             return self._radius_grid(radius, too_many=None, too_few=None)
-        n = self.engines.n
+        n = len(self.order)
         order = self.rng.permutation(sample.n)
         layout = FlatLayout(choose_quantizer(sample, order, radius, self.run, sample.n))
         wanted_sizes = self.target * _FIRST_GRID_SIZES
@@ -323,7 +329,7 @@ class _Search:
         for _ in range(2):  # the second sweep refines the range that the first has found
             low, high = radii[[0, -1]].clip(_MIN_RADIUS, _MAX_RADIUS)
             radii = np.geomspace(low, high, MAX_RADII)
-            engine = make_engine(sample, order, radii, self.run, layout=layout)
+            (engine,) = make_engines(sample, order, radii, self.run, EngineOptions(layout=layout))
             engine.grow(sample.n, self.run)
             n_members = [np.count_nonzero(engine.memo.sure >> k & 1) for k in range(MAX_RADII)]
             sizes = n_members + np.array(guessed_fractions(engine, n)) * (n - sample.n)

@@ -19,6 +19,7 @@ from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 from sublinear_kernels.scan.requests import ANY, FIRST, NEAREST, UNION, Requests
 from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
+from .costs import Costs, Outlook, Traits, constant_time_costs, flat_costs
 from .layouts import KernelIndex, Layout
 from .protocols import NO_PARENTS, Members, Neighbours, RankIndex, Recursion, Scanner
 
@@ -41,8 +42,7 @@ class InMemoryScanner(Scanner["InMemoryIndex"]):
         self.source = source
         self.layout = layout
         self.radii = radii
-        self.spatial = layout.spatial
-        self.interpreted = source.interpreted
+        self.traits = Traits(constant_time=layout.constant_time, interpreted=source.interpreted)
         if isinstance(source.space, PythonFunction):
             # The space holds only the adapter's address, so this reference keeps it alive.
             self._callback_adapter = CallbackAdapter(source.space, source.n, layout.batch)
@@ -53,7 +53,10 @@ class InMemoryScanner(Scanner["InMemoryIndex"]):
     @property
     def greedy_batch(self) -> int:
         # The greedy kernel would call a Python function on one pair at a time.
-        return 1 if self.interpreted else self.layout.greedy_batch
+        return 1 if self.traits.interpreted else self.layout.greedy_batch
+
+    def costs(self, outlook: Outlook) -> Costs:
+        return constant_time_costs(outlook) if self.traits.constant_time else flat_costs(outlook)
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex[Any]:
         return self.fixed_index(order, maybe, run)
@@ -322,7 +325,7 @@ class InMemoryIndex:
 
     def _expected_ns(self, n_requests: int, n_pairs: float) -> float:
         """The time by which to decide whether some work goes to the thread pool."""
-        if self.scanner.interpreted:
+        if self.scanner.traits.interpreted:
             return 0.0  # Python code runs on the caller's thread, where it sees Ctrl-C
         if self.scanner.source.user_compiled:
             return np.inf  # a user's function may take any time
@@ -364,7 +367,7 @@ class InMemoryIndex:
                 search_slice(part)
 
         workers = run.workers if parallel else 1
-        weights = range_lengths if parallel and not self.layout.spatial else None
+        weights = range_lengths if parallel and not self.layout.constant_time else None
         parts = _slices(n_requests, self.layout.batch, workers, n_pairs=weights)
         if long and not self.scanner.kernels_compiled:
             search_slice(slice(0, 0))  # compiles them on this thread, where Ctrl-C works

@@ -81,12 +81,12 @@ class PrefixFilter:
             return None
         return cls(space, similarity, 1 / smallest, run)
 
-    def layout(self, pair_ns: float, spatial: bool, run: Run) -> "InvertedLayout":
+    def layout(self, pair_ns: float, constant_time: bool, run: Run) -> "InvertedLayout":
         """The layout for all the rows. It frees the counts, so no more keys can be made."""
         rows = self.row_keys(np.arange(len(self.space.indptr) - 1), run)
         del self.counts
         n_slots = 3 * min(len(rows.keys), self.n_shared_columns)
-        return InvertedLayout(rows, n_slots, pair_ns, spatial)
+        return InvertedLayout(rows, n_slots, pair_ns, constant_time)
 
     def row_keys(self, ids: Indices, run: Run) -> inverted.RowKeys:
         """The keys of the ascending items `ids`. The other items get none."""
@@ -111,8 +111,7 @@ class PrefixFilter:
             return keys[: select(ids=frozen(batch), levels=levels, rests=rests, keys=keys)].copy()
 
         batches = row_batches(ids, sizes)
-        keys_of(ids[:0])  # compiles the kernel on this thread, which Ctrl-C can reach
-        keys = np.concatenate(run.map(keys_of, batches, long=len(batches) > 1))
+        keys = np.concatenate(run.map(keys_of, batches, long=len(batches) > 1, empty=ids[:0]))
         max_difference = (1 - self.similarity) / (1 + self.similarity) * (1 + _MARGIN)
         return inverted.RowKeys(indptr.cumsum(), keys, signatures, max_difference)
 
@@ -169,13 +168,13 @@ class InvertedLayout(Layout):
     fill_order = 1
 
     def __init__(
-        self, rows: inverted.RowKeys, n_slots: int, pair_ns: float = 0.0, spatial: bool = True
+        self, rows: inverted.RowKeys, n_slots: int, pair_ns: float = 0.0, constant_time: bool = True
     ) -> None:
         self.pair_ns = pair_ns
-        self.spatial = spatial
+        self.constant_time = constant_time
         # Smaller batches give the threads more to do, but each list is then looked up more often.
-        self.greedy_batch = 2**17 if spatial else 2**14
-        self.batch = 8192 if spatial else 2048
+        self.greedy_batch = 2**17 if constant_time else 2**14
+        self.batch = 8192 if constant_time else 2048
         table = np.zeros(min(max(n_slots, 1), 2**31), np.int32)
         list_starts = np.zeros(min(len(rows.keys) // 2, len(table)) + 1, np.int64)
         n_lists = assign_lists(rows.indptr, rows.keys, table, list_starts)

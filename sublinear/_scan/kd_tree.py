@@ -50,7 +50,7 @@ def kd_tree_of(source: Source, ids: Indices, run: Run, radius: float = math.inf)
         embed_all(source.rows, frozen(ids[batch]), source.dims, points[batch])
         points[batch, 3] = np.arange(batch.start, batch.stop)
 
-    run.split_kernel(embed, m, POINTS_PER_THREAD)
+    run.split(embed, m, POINTS_PER_THREAD)
     if isinstance(source.space, Dense) and source.rounding_error:
         for axis, column in enumerate(source.space.query_rows.T):
             points[:, axis] = _near_origin(column[ids], radius)
@@ -76,6 +76,6 @@ def kd_tree_of(source: Source, ids: Indices, run: Run, radius: float = math.inf)
             positions=tree.positions,
         )
 
-    run.split_kernel(bound_leaves, n_nodes, NODES_PER_THREAD)
+    run.split(bound_leaves, n_nodes, NODES_PER_THREAD)
     kd_tree.bound_inner_nodes(nodes, tree.boxes)
     return tree

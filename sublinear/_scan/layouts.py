@@ -29,7 +29,7 @@ _MAX_RADIUS_RATIO = 1.7  # between radii that use the same grid
 class Layout(Protocol):
     """The Python side of one kind of kernel index: its encoder, its arrays and its cost model."""
 
-    spatial: bool  # whether a request costs about the same however large the index is
+    constant_time: bool  # whether a request costs about the same however large the index is
     greedy_batch: int  # the most vertices for one call of the greedy kernel, which has one thread
     batch: int  # the most requests that one thread takes at once
     fill_order: int = 0  # of the positions of a fixed index: 1 ascending, -1 descending, 0 any
@@ -57,7 +57,7 @@ class Layout(Protocol):
 class FlatLayout(Layout):
     """Exhaustive search, for any input. With `NO_PREFILTER`, every pair is measured exactly."""
 
-    spatial = False
+    constant_time = False
 
     def __init__(self, quantizer: Quantizer, refine_ns: float = 0.0) -> None:
         """`refine_ns` is the time spent on exact distances, averaged over all pairs."""
@@ -127,7 +127,7 @@ class FlatLayout(Layout):
 class CellLayout(Layout):
     """A hashed grid, for embeddings of up to three dimensions and radii that differ little."""
 
-    spatial = True
+    constant_time = True
     greedy_batch = 2**16
     batch = 8192
     fill_order = -1

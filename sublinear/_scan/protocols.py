@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
 
+from .costs import Costs, Outlook, Traits
+
 MAX_RADII = 32  # the bits of a radius mask
 
 
@@ -79,20 +81,19 @@ class RankIndex(Protocol[Members]):
 
 
 class Scanner(Protocol[Members]):
-    """Makes the indexes of one input at some ascending radii, and describes their costs."""
+    """Makes the indexes of one input at some ascending radii."""
 
     radii: Floats
-    streamed: bool = False  # whether the rows are stored, and only some are in memory at a time
-    in_passes: bool = False  # whether the rank index answers each batch by a pass over all rows
-    recursion_fraction: float = 1.0  # the cost of searching the rank index, relative to a flat one
-    spatial: bool = False  # whether a request costs about the same however large the index is
-    interpreted: bool = False  # whether evaluating a pair calls Python code
+    traits: Traits
     max_members: float = math.inf  # the most members that fit in the memory budget
     search_batch: int  # the most vertices to search for at once
 
     @property
     def greedy_batch(self) -> int:
         """The most vertices to pass to `add_greedy` at once."""
+
+    def costs(self, outlook: Outlook) -> Costs:
+        """The modelled costs of the prefix and of the oracle."""
 
     def prefix_for(self, n_calls: int) -> int:
         """The length of prefix that is worth building before this many calls of the oracle."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, frozen
-from sublinear._support.run import UNLIMITED, Run
+from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
 from sublinear_kernels.distance.metrics import JACCARD
 from sublinear_kernels.scan.codes import Quantizer
@@ -21,10 +21,6 @@ from . import quantizers
 from .index import InMemoryScanner
 from .inverted import Costs, PrefixFilter, estimate_costs
 from .layouts import NO_PREFILTER, CellLayout, FlatLayout, Layout
-
-# For tests and benchmarks: True takes the inverted index wherever it can serve, False never takes
-# it, and None follows the cost model.
-FORCE_INVERTED: bool | None = None
 
 _MIN_ITEMS_TO_PREFILTER = 64  # with fewer, most vector lanes would be idle
 MIN_ITEMS_FOR_TRIAL = 8192  # with fewer items, a trial would cost more than a poor quantizer does
@@ -62,14 +58,14 @@ def _sparse_layout(source: Source, ids: Indices, radius: float, run: Run) -> Lay
     is_large = 2 * len(ids) > np.count_nonzero(np.diff(source.space.indptr[source.n_reference :]))
     is_large &= n_pairs * _distance_ns(source) > _MIN_NS_TO_INVERT
     is_large &= source.n_columns >= _MIN_COLUMNS_TO_INVERT
-    may_invert = is_large if FORCE_INVERTED is None else FORCE_INVERTED
+    may_invert = is_large if run.route.inverted is None else run.route.inverted
     if not (may_invert and (prefix_filter := PrefixFilter.of(source, radius, run))):
         return None
     costs = estimate_costs(prefix_filter, source, radius, _distance_ns(source), run)
     is_linear = costs.pair_ns * n_pairs <= _LINEAR_SEARCH_NS * len(source.space.data)
     is_linear &= len(ids) >= min(_FEW_QUERY_POINTS, source.n_reference)
-    if is_linear or FORCE_INVERTED:
-        return prefix_filter.layout(costs.pair_ns, spatial=is_linear, run=run)
+    if is_linear or run.route.inverted:
+        return prefix_filter.layout(costs.pair_ns, constant_time=is_linear, run=run)
     n_items = max(source.n, MIN_ITEMS_FOR_TRIAL)  # long rows need a trial, however few they are
     flat = _initial_layout(source, np.arange(source.n), radius, run, n_items)
     may_win = costs.nanoseconds(n_pairs) < flat.nanoseconds(len(ids), n_pairs)
@@ -94,7 +90,9 @@ class _FlatUntilInverted(FlatLayout):
         n_pairs = max(self._n_pairs, _EXPECTED_SEARCHES * n_pairs)
         flat_ns = super().nanoseconds(n_requests=0, n_pairs=n_pairs)
         if not self._inverted and self._costs.nanoseconds(n_pairs) < flat_ns:
-            self._inverted = self._prefix_filter.layout(self._costs.pair_ns, spatial=False, run=run)
+            self._inverted = self._prefix_filter.layout(
+                self._costs.pair_ns, constant_time=False, run=run
+            )
         return self._inverted or self
 
 
@@ -142,7 +140,7 @@ def _run_trials(
     for layout in sorted(map(FlatLayout, options), key=_pair_ns):
         if tried and _pair_ns(layout) >= min(map(_pair_ns, tried)):
             break  # its prefilter alone is slower than the best so far, as are the later ones
-        trial = Run.nested(None, UNLIMITED)
+        trial = Run.nested()
         masks = np.ones(len(query_ids), np.uint32)
         scanner = InMemoryScanner(source, layout, np.array([radius], float))
         index = scanner.fixed_index(db_ids, masks, trial)

@@ -4,13 +4,12 @@ A pass divides the rows in three ways. A *stored chunk* is the unit that the arr
 as a whole. A *span* is a range of whole stored chunks that one thread reads. A *batch* is the part
 of a span that a job works on at once; it is what `Job` calls a chunk.
 
-The readers of memory maps, files and Dask arrays are subclasses of `ChunkedReader`.
+The readers of memory maps, files and Dask arrays are subclasses of `StoredRows`.
 """
 
 import contextlib
 import math
 import threading
-from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -27,7 +26,7 @@ from sublinear._support.run import Run
 from sublinear._support.sorted_sets import in_range
 from sublinear_kernels.distance.spaces import Bits, Dense
 
-from .conversion import RowConverter, RowForm
+from .conversion import RowConverter, RowTemplate
 from .protocol import ChunkTask, ForChunk, Job, PartialResult
 
 T = TypeVar("T")
@@ -48,13 +47,10 @@ class PassPlan(NamedTuple):
     max_concurrent: int  # the number of spans that can be read at once within the budget
 
 
-class ChunkedReader:
-    """`StoredRows` for an array that has `shape` and `dtype`, and can be sliced by rows.
+class StoredRows:
+    """`n` rows under a metric, in an array that has `shape` and `dtype` and can be sliced."""
 
-    The methods that are not documented here are documented in `StoredRows`.
-    """
-
-    random_access = False
+    random_access = False  # whether single rows can be read cheaply, without a pass
 
     def __init__(self, array: Any, converter: RowConverter) -> None:
         self.converter = converter
@@ -71,6 +67,7 @@ class ChunkedReader:
         self._array = array
         self.n = shape[0]
         self.n_columns = math.prod(shape[1:])
+        self.shape = self.n, self.n_columns
         self._row_shape = shape[1:]
         self.dtype = self._decoded_dtype()
         # Zarr and HDF5 give the shape of a stored chunk. In other arrays, each row counts as one.
@@ -83,9 +80,8 @@ class ChunkedReader:
         """From now on, cast each batch to `dtype` before converting it. None means no cast."""
         self.converter = self.converter._replace(dtype=dtype)
         zero_row = np.zeros((1, self.n_columns), self.dtype)
-        self.template = self.converter.space(zero_row)
-        self.form = RowForm(self.template, self.metric)
-        self.row_bytes = max(zero_row.nbytes, self.template.query_rows.nbytes)
+        self.template = RowTemplate(self.converter.space(zero_row), self.metric)
+        self.row_bytes = max(zero_row.nbytes, self.template.row_bytes)  # as stored, or as converted
 
     @cached_property
     def _first_rows(self) -> NDArray[Any]:
@@ -97,16 +93,20 @@ class ChunkedReader:
         return np.empty((0, self.n_columns), self.dtype)
 
     def first_rows(self) -> Source:
+        """A few rows for the guesses about a radius, or none if those rows are invalid."""
         return Source.of_rows(self.converter.space(self._first_rows, check=False), self.metric)
 
     def guess_from_first_rows(self) -> None:
+        """Refuse the input if its first rows look as if they were meant for another metric."""
+
         def sample() -> tuple[Indices, NDArray[Any]]:
             return np.arange(len(self._first_rows)), self._first_rows
 
-        guess_rows(sample, (self.n, self.n_columns), self.dtype, self.metric, self.name)
+        guess_rows(sample, self.shape, self.dtype, self.metric, self.name)
 
     @property
     def array(self) -> Any:
+        """The object to pickle, from which `as_stored` rebuilds this reader in any process."""
         return self._array
 
     def _decoded_dtype(self) -> np.dtype[Any]:
@@ -128,11 +128,12 @@ class ChunkedReader:
         return 3 * self.n * self.row_bytes <= memory
 
     def load(self) -> Source:
+        """Read and validate all the rows."""
         space = self.converter.space(self.read(0, self.n), self._row_labels(range(self.n)))
         return Source.of_rows(space, self.metric)
 
     def in_place(self) -> Rows | None:
-        """All the rows, not validated, if they are memory-mapped and in kernel form already."""
+        """All the rows, not validated, if they are memory-mapped and need no conversion."""
         mapped = self._mapped()
         if mapped is None or not mapped.flags.c_contiguous:
             return None
@@ -146,7 +147,7 @@ class ChunkedReader:
         return None
 
     def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
-        """Validate all rows, and write them in kernel form to `out`, from row `offset` on.
+        """Validate all rows, and write them, converted, to `out`, from row `offset` on.
 
         If `out` is None, the rows are only validated.
         """
@@ -164,16 +165,15 @@ class ChunkedReader:
         return False
 
     def delayed_rows(self, run: Run) -> list[tuple[int, int, Any]]:
-        """The validated rows in kernel form, as `(start, end, delayed chunk)` for Dask."""
+        """The validated and converted rows, as `(start, end, delayed chunk)` for Dask."""
         from .dask_client import delayed_chunks
 
-        rows = self.form.empty(self.n)
+        rows = self.template.empty(self.n)
         self.copy_to(rows, offset=0, memory=DEFAULT_MEMORY, run=run)
         return delayed_chunks(rows)
 
-    def naming_unreadable_chunks(self) -> contextlib.AbstractContextManager[None]:
-        """A context for computing `delayed_rows`, in which a failure names the unreadable chunk."""
-        return contextlib.nullcontext()
+    def check_unchanged(self) -> None:
+        """Raise if a file of `open_rows` has changed since it was opened."""
 
     def read(self, start: int, end: int) -> NDArray[Any]:
         """The rows from `start` up to `end`, as they are stored."""
@@ -189,12 +189,10 @@ class ChunkedReader:
         try:
             rows = self._slice(key)
         except Exception as error:
-            raise unreadable_error(self.name, *self._first_unreadable(start, end), error) from error
-        if start < end and not len(rows):
-            # The array is truncated, perhaps well before `start`. Find its first missing row.
-            start = bisect_left(
-                range(start), True, key=lambda i: not len(self._slice(slice(i, i + 1)))
-            )
+            raise ValueError(
+                f"{self.name} cannot be read from row {start} to row {end - 1}, so it may be "
+                f"truncated or damaged: {type(error).__name__}: {error}"
+            ) from error
         return as_declared(
             rows, name=self.name, start=start, shape=(end - start, *row_shape), dtype=self.dtype
         )
@@ -229,25 +227,16 @@ class ChunkedReader:
         read = self._read_by_columns if chunk_height > max_rows else self.read
         return np.concatenate([read(group[0], group[-1] + 1)[group - group[0]] for group in groups])
 
-    def _first_unreadable(self, start: int, end: int) -> tuple[int, int]:
-        """Narrow a range of rows that failed to load to its first bad stored chunk, if possible."""
-        chunk_height = self._chunk_shape[0]
-        if chunk_height <= 1:
-            return start, end
-        for chunk_start in range(start - start % chunk_height, end, chunk_height):
-            chunk_end = min(chunk_start + chunk_height, self.n)
-            try:
-                self._slice(slice(chunk_start, chunk_end))
-            except Exception:
-                return chunk_start, chunk_end
-        return start, end
-
     def _batch_size(self, memory: int) -> int:
         """The number of rows in a batch, which takes at most a 24th of the budget."""
         batch_bytes = min(memory // 24, _MAX_BATCH_BYTES)
         return max(1, batch_bytes // (self.row_bytes + _ROW_OVERHEAD_BYTES))
 
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
+        """Run a job on the chunks in storage order, and return its merged result.
+
+        With `check`, every row is read and validated, even in chunks that the job skips.
+        """
         task = ChunkTask.of(job, self.converter, check=check, n_rows=self.n, run=run)
         result = self._map_reduce(task, job.for_chunk, memory, run)
         run.charge(result.queries, result.finished)
@@ -319,6 +308,7 @@ class ChunkedReader:
         return result
 
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
+        """The converted rows of ascending `ids`. With `check`, all `n` rows are validated."""
         job = Job(
             work=_take_rows,
             merge=list.__add__,
@@ -326,7 +316,7 @@ class ChunkedReader:
             for_chunk=lambda start, end: in_range(ids, start, end),
         )
         parts = self.run_pass(job, check, memory, run)
-        return np.concatenate(parts) if parts else self.template.query_rows[:0]
+        return np.concatenate(parts) if parts else self.template.empty(0)
 
 
 def _max_read_bytes(memory: int) -> int:
@@ -377,14 +367,6 @@ def as_declared(
             f"declare the right dtype, as with {name}.astype('{rows.dtype.name}')"
         )
     return cast
-
-
-def unreadable_error(name: str, start: int, end: int, cause: Exception) -> ValueError:
-    """The error for a range of rows that failed to load."""
-    return ValueError(
-        f"{name} cannot be read from row {start} to row {end - 1}, so it may be truncated or "
-        f"damaged: {type(cause).__name__}: {cause}"
-    )
 
 
 def _write_rows(space: Dense | Bits, start: int, run: Run, offset: int, out: Any) -> None:

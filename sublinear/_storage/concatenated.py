@@ -9,23 +9,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.items.concatenation import concatenate_dense
+from sublinear._data.items.concatenation import as_packed, concatenate_dense
 from sublinear._data.items.forms.kinds import Bags, Columns, Form, Packed, Sparse
 from sublinear._data.items.forms.reading import read_rows
 from sublinear._data.items.matching import (
     can_hold,
     check_both_text,
     check_widths,
+    common_bit_dtype,
     common_dtype,
     sets_mismatch_error,
 )
-from sublinear._data.items.metrics import Metric, metric_named
+from sublinear._data.items.metrics import metric_named
 from sublinear._data.items.source import Source
 from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
 
-from .chunked_reader import ChunkedReader
+from .chunked_reader import StoredRows
 from .conversion import RowConverter
 from .detect import as_stored, is_stored
 from .protocol import Job
@@ -33,13 +34,13 @@ from .protocol import Job
 
 @dataclass(frozen=True)
 class ConcatenatedRows:
-    """The rows of `against`, then those of `X`. Neither is empty, and their kernel forms match."""
+    """The rows of `against`, then those of `X`. Neither is empty, and both convert alike."""
 
-    against: ChunkedReader | None
-    X: ChunkedReader
+    against: StoredRows | None
+    X: StoredRows
 
     @property
-    def readers(self) -> list[ChunkedReader]:
+    def readers(self) -> list[StoredRows]:
         """The readers in order: that of `against`, if there is one, and that of `X`."""
         return [self.against, self.X] if self.against else [self.X]
 
@@ -49,9 +50,14 @@ class ConcatenatedRows:
         return self.against.n if self.against else 0
 
     @property
+    def n(self) -> int:
+        """The number of all rows."""
+        return self.n_reference + self.X.n
+
+    @property
     def nbytes(self) -> int:
-        """The size of all rows in kernel form."""
-        return (self.n_reference + self.X.n) * self.X.template.query_rows.nbytes
+        """The size of all rows, once converted."""
+        return self.n * self.X.template.row_bytes
 
     def on_cluster(self, memory: int) -> bool:
         """Whether an input is on a Dask cluster, and any other is small enough to be sent there."""
@@ -65,14 +71,23 @@ class ConcatenatedRows:
         """
         return 4 * self.nbytes > memory and (bool(self.against) or self.X.in_place() is None)
 
+    def must_stream(self, scratch: Scratch) -> bool:
+        """Whether an input is on a cluster, or a copy would fill over half the free disk."""
+        if any(reader.remote for reader in self.readers):
+            return True
+        return self.needs_file(scratch.memory) and 2 * self.nbytes > scratch.free_bytes
+
     def materialise(self, scratch: Scratch, run: Run) -> Source:
         """Validate all rows in one pass, and return them as one array with random access.
 
         That array is the input's own memory map, a copy on the heap, or a mapped temporary file.
+        From now on, the run's codes and sketches count towards the same memory budget.
         """
+        run.passes += 1
+        run.zeros = scratch.zeros
         memory = scratch.memory
-        zero_row = self.X.template.query_rows
-        shape = self.n_reference + self.X.n, zero_row.shape[1]
+        zero_row = self.X.template.zero_row.query_rows
+        shape = self.n, zero_row.shape[1]
         rows = None if self.against else self.X.in_place()
         if rows is not None:
             self.X.copy_to(None, offset=0, memory=memory, run=run)  # only validates
@@ -84,13 +99,12 @@ class ConcatenatedRows:
                 self._copy_to(file, memory, run)
                 file.expect_scattered_reads()
             rows = file.array
-        return replace(self.X.form.source(rows), n_reference=self.n_reference)
+        return replace(self.X.template.source(rows), n_reference=self.n_reference)
 
     def check_unchanged(self) -> None:
         """Raise if a file of `open_rows` has changed. Call it last: rows may be used in place."""
         for reader in self.readers:
-            if hasattr(reader, "check_unchanged"):
-                reader.check_unchanged()
+            reader.check_unchanged()
 
     def _copy_to(self, out: Any, memory: int, run: Run) -> None:
         if self.against:
@@ -98,7 +112,9 @@ class ConcatenatedRows:
         self.X.copy_to(out, offset=self.n_reference, memory=memory, run=run)
 
 
-def concatenated_rows(X: Any, against: Any, metric: Any) -> ConcatenatedRows | Source | None:
+def concatenated_rows(
+    X: Any, against: Any, metric: Any, *, guess: bool
+) -> ConcatenatedRows | Source | None:
     """Open both inputs. Returns None if neither is stored, and an empty source if `X` is empty."""
     inputs = {"X": X} if against is None else {"against": against, "X": X}
     readers = {
@@ -108,56 +124,43 @@ def concatenated_rows(X: Any, against: Any, metric: Any) -> ConcatenatedRows | S
     }
     if not readers:
         return None
-    for reader in readers.values():
+    for reader in readers.values() if guess else ():
         reader.guess_from_first_rows()
     stored = next(iter(readers.values()))
     metric = metric_named(metric)
     for name in inputs.keys() - readers.keys():  # the input that is in memory, if any
         form = read_rows(inputs[name], metric, name)
         if form.shape[0]:
-            readers[name] = ChunkedReader(_as_array(form, name, stored), RowConverter(metric, name))
+            readers[name] = StoredRows(_as_array(form, name, stored), RowConverter(metric, name))
     # Drop empty inputs, and put `against` first.
     readers = {name: readers[name] for name in inputs if name in readers and readers[name].n}
     if "X" not in readers:
-        return stored.form.source(stored.template.query_rows[:0])
+        return stored.template.source(stored.template.empty(0))
     if len(readers) == 2:
-        _match_forms(list(readers.values()), metric)
+        _convert_alike(*readers.values())
     return ConcatenatedRows(readers.get("against"), readers["X"])
 
 
-def _match_forms(readers: list[ChunkedReader], metric: Metric) -> None:
-    """Make two readers convert to the same kernel form, or raise if their widths differ."""
-    first, second = readers
-    is_packed = metric.row_kind == "packed"
-    if not is_packed:
+def _convert_alike(against: StoredRows, X: StoredRows) -> None:
+    """Apply the rules of `matching.py` to two readers, so that distances are as in memory."""
+    readers = against, X
+    if X.metric.row_kind != "packed":
         check_widths({reader.name: reader.n_columns for reader in readers})
-    if first.dtype != second.dtype and metric.row_kind != "sets":
-        # Packed bits that are divided into columns differently keep their types. They are read as
-        # big-endian, so that both give the same string of bits.
-        same_columns = first.n_columns == second.n_columns
-        has_booleans = np.bool_ in (first.dtype, second.dtype)
-        keep_dtypes = is_packed and (has_booleans or not same_columns)
-        common = None if keep_dtypes else _common_dtype(readers, metric)
+        if against.dtype != X.dtype and X.metric.row_kind != "sets":
+            dtype = common_dtype(readers, X.metric, by_value=False)
+            against.read_as(dtype)
+            X.read_as(dtype)
+        return
+    if against.dtype != X.dtype:
+        # The values matter only if the narrower dtype has a sign, and they take an extra read.
+        is_signed = min(readers, key=lambda reader: reader.dtype.itemsize).dtype.kind == "i"
+        dtype = common_bit_dtype(against, X, values=map(_extremes, readers) if is_signed else None)
         for reader in readers:
-            dtype = reader.dtype if common is None else common
-            reader.read_as(dtype.newbyteorder(">") if is_packed else dtype)
-    if is_packed:
-        check_widths({reader.name: _n_bits(reader) for reader in readers}, "bits")
+            reader.read_as((reader.dtype if dtype is None else dtype).newbyteorder(">"))
+    check_widths({reader.name: _n_bits(reader) for reader in readers}, "bits")
 
 
-def _common_dtype(readers: list[ChunkedReader], metric: Metric) -> np.dtype[Any] | None:
-    """The dtype in which to compare two inputs, so that distances are the same as in memory.
-
-    For packed bits, widening a negative integer adds copies of its sign bit. There the values
-    decide, which takes an extra read.
-    """
-    narrow, wide = sorted((reader.dtype for reader in readers), key=lambda dtype: dtype.itemsize)
-    if metric.row_kind == "packed" and narrow.kind == "i" and narrow.itemsize < wide.itemsize:
-        return common_dtype(list(map(_extremes, readers)), metric)
-    return common_dtype(readers, metric, by_value=False)
-
-
-def _extremes(reader: ChunkedReader) -> NDArray[Any]:
+def _extremes(reader: StoredRows) -> NDArray[Any]:
     """An array that has the dtype of the rows, and their least and greatest values."""
     layout = reader.dtype, reader.n_columns
     job = Job(_chunk_extremes, merge=list.__add__, shared=layout, for_chunk=lambda start, end: 0)
@@ -172,12 +175,12 @@ def _chunk_extremes(space: Any, start: int, run: Run, layout: Any, argument: int
     return [values.min(), values.max()]
 
 
-def _n_bits(reader: ChunkedReader) -> int:
-    """The width of a row in bits, or 0 if the kernel form is not packed bits."""
-    return getattr(reader.template, "width", 0)
+def _n_bits(reader: StoredRows) -> int:
+    """The width of a row in bits, or 0 if it is not converted to packed bits."""
+    return getattr(reader.template.zero_row, "width", 0)
 
 
-def _as_array(form: Form, name: str, stored: ChunkedReader) -> Any:
+def _as_array(form: Form, name: str, stored: StoredRows) -> Any:
     """Rows in memory as an array, in the dtype of the `stored` input if that changes no value."""
     if isinstance(form, Bags):
         raise sets_mismatch_error(name, stored.name)
@@ -187,11 +190,7 @@ def _as_array(form: Form, name: str, stored: ChunkedReader) -> Any:
     if stored.metric.row_kind == "packed":  # where a cast to another dtype changes the bits
         if len(form.parts) == 1:
             return form.parts[0]
-        if all(part.dtype == bool for part in form.parts):
-            return np.column_stack(form.parts)
-        big_endian = [part.astype(part.dtype.newbyteorder(">"), "C") for part in form.parts]
-        octets = np.column_stack([part.view(np.uint8) for part in big_endian])
-        return _DenseView(Packed(octets, 8 * octets.shape[1]), _n_bits(stored))
+        return _DenseView(as_packed(form, stored.metric, big_endian=True), _n_bits(stored))
     array = concatenate_dense({name: form})
     same_columns = array.shape[1] == stored.n_columns
     has_booleans = np.bool_ in (array.dtype, stored.dtype)

@@ -1,4 +1,4 @@
-"""Converts chunks of stored numbers to kernel form: the type and layout that the kernels read.
+"""Converts chunks of stored numbers to the type and layout that the kernels read.
 
 Both classes are small named tuples, so that they can be sent to Dask workers.
 """
@@ -16,23 +16,28 @@ from sublinear._support.arrays import Rows, frozen
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 
-class RowForm(NamedTuple):
-    """Describes the kernel form of an input, without holding its rows."""
+class RowTemplate(NamedTuple):
+    """The type and layout in which the kernels read an input. It holds none of the rows."""
 
-    template: Dense | Bits  # a space of the right type, with one row of zeros
+    zero_row: Dense | Bits  # a space of the right type, with one row of zeros
     metric: Metric
 
     def space(self, rows: Rows, row_labels: Any = None, check: bool = False) -> Dense | Bits:
-        """Like `RowConverter.space`, for valid rows that are already in this form."""
-        return self.template._replace(query_rows=frozen(rows), db_rows=frozen(rows))
+        """Like `RowConverter.space`, for valid rows that are converted already."""
+        return self.zero_row._replace(query_rows=frozen(rows), db_rows=frozen(rows))
 
     def empty(self, n_rows: int) -> Rows:
-        """An uninitialised array for rows in this form."""
-        zero_row = self.template.query_rows
-        return np.empty((n_rows, zero_row.shape[1]), zero_row.dtype)
+        """An uninitialised array for converted rows."""
+        row = self.zero_row.query_rows
+        return np.empty((n_rows, row.shape[1]), row.dtype)
+
+    @property
+    def row_bytes(self) -> int:
+        """The size of one row."""
+        return int(self.zero_row.query_rows.nbytes)
 
     def source(self, rows: Rows) -> Source:
-        """Wrap rows that are already in this form as a `Source`."""
+        """Wrap converted rows as a `Source`."""
         return Source.of_rows(self.space(rows), self.metric)
 
 
@@ -40,7 +45,7 @@ class RowConverter(NamedTuple):
     """Validates and converts chunks.
 
     The conversion depends on a chunk's dtype and never on its values, so all chunks of an input
-    come out in the same form.
+    come out alike.
     """
 
     metric: Metric
@@ -48,7 +53,7 @@ class RowConverter(NamedTuple):
     dtype: np.dtype[Any] | None = None  # cast to this first, so that `X` and `against` match
 
     def space(self, rows: NDArray[Any], row_labels: Any = None, check: bool = True) -> Dense | Bits:
-        """The rows in kernel form. Errors name rows by `row_labels`, or else by position."""
+        """The converted rows. Errors name rows by `row_labels`, or else by position."""
         rows = rows[:, None] if rows.ndim == 1 else rows
         if check:
             check_rows(rows, self.metric, self.name, row_labels)

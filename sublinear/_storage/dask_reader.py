@@ -4,7 +4,6 @@ Here a *block* is one cell of Dask's chunk grid, and a *chunk* is a range of who
 blocks that lie side by side.
 """
 
-import contextlib
 import re
 from collections.abc import Callable, Iterator
 from itertools import pairwise
@@ -19,7 +18,7 @@ from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import in_range
 
-from .chunked_reader import ChunkedReader, as_declared, unreadable_error
+from .chunked_reader import StoredRows, as_declared
 from .conversion import RowConverter, check_same_bits
 from .dask_client import Opaque, current_client, to_delayed
 from .protocol import ChunkTask, ForChunk, PartialResult
@@ -28,7 +27,7 @@ _FAN_IN = 8  # the results that one task of the reduction combines
 _FILES_NAME = re.compile(r"open-rows-([\w+]+)-\w+")  # of `FileRows.to_dask()`, with the dtypes
 
 
-class DaskReader(ChunkedReader):
+class DaskReader(StoredRows):
     """Runs each job where Dask computes the chunks, so that only its results reach the client."""
 
     def __init__(self, array: Any, converter: RowConverter) -> None:
@@ -75,14 +74,11 @@ class DaskReader(ChunkedReader):
             for start, end, rows in self._chunks(lambda start, end: True)
         ]
 
-    def _block_grid(self) -> Any:
-        """The delayed blocks, as a two-dimensional array with one row for each chunk."""
-        return self._array.to_delayed().reshape(len(self._spans), -1)
-
     def _chunks(self, is_wanted: Callable[[int, int], bool]) -> Iterator[tuple[int, int, Any]]:
         """Yield `(start, end, delayed rows)` for each wanted chunk that has rows."""
         row_shapes = [(width,) for width in self._array.chunks[1]] if self._row_shape else [()]
-        for blocks, (start, end) in zip(self._block_grid(), self._spans, strict=True):
+        grid = self._array.to_delayed().reshape(len(self._spans), -1)
+        for blocks, (start, end) in zip(grid, self._spans, strict=True):
             if start < end and is_wanted(start, end):
                 block_shapes = [(end - start, *row_shape) for row_shape in row_shapes]
                 declared = Opaque((self.name, start, block_shapes, self.dtype))
@@ -116,47 +112,11 @@ class DaskReader(ChunkedReader):
         return self._compute(results[0]).value if results else task.combine()
 
     def _compute(self, delayed: Any) -> Any:
-        with self.naming_unreadable_chunks():
-            return delayed.compute()
-
-    @contextlib.contextmanager
-    def naming_unreadable_chunks(self) -> Iterator[None]:
         try:
-            yield
-        except Warning:  # one that a filter has made an error, and that says nothing of the data
+            return delayed.compute()
+        except Exception as error:
+            error.add_note(f"This happened while Dask computed the chunks of {self.name}.")
             raise
-        except Exception:
-            self._raise_if_unreadable()
-            raise
-
-    def _raise_if_unreadable(self) -> None:
-        """Bisect for the first chunk that fails to load, as Dask does not say which one failed."""
-        if _load_error([()]):  # even a trivial task fails, so the scheduler is at fault
-            return
-        grid = self._block_grid()
-        cause = _load_error(grid.ravel())
-        low = 0
-        high = len(grid)
-        while cause and high - low > 1:
-            middle = (low + high) // 2
-            if error := _load_error(grid[low:middle].ravel()):
-                high = middle
-                cause = error
-            else:
-                low = middle
-        if cause:
-            raise unreadable_error(self.name, *self._spans[low], cause) from cause
-
-
-def _load_error(blocks: Any) -> Exception | None:
-    """The error that computing these blocks raises, if any. Only their lengths are fetched."""
-    try:
-        dask.compute(*map(dask.delayed(len), blocks))
-    except Warning:
-        return None
-    except Exception as error:
-        return error
-    return None
 
 
 def _assemble(declared: Opaque, *blocks: Any) -> NDArray[Any]:

@@ -9,7 +9,7 @@ from sublinear._data.containers.frames import is_column
 from sublinear._data.containers.libraries import is_instance, is_sparse
 from sublinear._data.items.metrics import metric_named
 
-from .chunked_reader import ChunkedReader
+from .chunked_reader import StoredRows
 from .conversion import RowConverter
 from .memmap_reader import MEMMAP_KEY, MemmapReader, reopen_memmap
 from .unwritten import refuse_unwritten_rows
@@ -31,7 +31,7 @@ def is_stored(X: Any, metric: Any) -> bool:
     )
 
 
-def as_stored(X: Any, metric: Any, name: str = "X") -> ChunkedReader:
+def as_stored(X: Any, metric: Any, name: str = "X") -> StoredRows:
     """The reader for `X`. The shape and dtype are validated now, and the values when read."""
     X = reopen_memmap(X) if isinstance(X, dict) else X
     converter = RowConverter(metric_named(metric), name)
@@ -47,4 +47,4 @@ def as_stored(X: Any, metric: Any, name: str = "X") -> ChunkedReader:
         return DaskReader(X, converter)
     if isinstance(X, np.memmap):
         return MemmapReader(X, converter)
-    return ChunkedReader(X, converter)
+    return StoredRows(X, converter)

@@ -11,7 +11,7 @@ from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import in_range
 
-from .chunked_reader import ChunkedReader, PassPlan, map_in_rounds
+from .chunked_reader import PassPlan, StoredRows, map_in_rounds
 from .conversion import RowConverter, check_same_bits
 from .files.npy import NpyPart
 from .files.part import LEVEL_BYTES, import_pyarrow, next_rows
@@ -20,7 +20,7 @@ from .files.rows import FileRows
 _PAGE_BYTES = 2**22  # set aside for the pages that a Parquet reader holds beside its batch
 
 
-class FileReader(ChunkedReader):
+class FileReader(StoredRows):
     """Each thread streams its own row groups, one batch at a time."""
 
     def __init__(self, files: FileRows, converter: RowConverter) -> None:
@@ -31,7 +31,6 @@ class FileReader(ChunkedReader):
         self.random_access = all(part.random_access for part in files._parts)
 
     def check_unchanged(self) -> None:
-        """Raise if a file has changed since it was opened."""
         self._files._check_unchanged(always_checksum=True)
 
     def _row_labels(self, ids: Sequence[int] | Indices) -> Any:
@@ -78,7 +77,7 @@ class FileReader(ChunkedReader):
         if check:
             return super().take(ids, check, memory, run)
         plan = self._plan(memory)
-        out = self.form.empty(len(ids))
+        out = self.template.empty(len(ids))
 
         def fetch(span_ids: Indices) -> None:
             rows = self._files._take(span_ids, plan.batch_size)

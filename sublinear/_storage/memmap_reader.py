@@ -14,7 +14,7 @@ from sublinear._data.containers.arrays import as_builtin_dtype
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 
-from .chunked_reader import ChunkedReader
+from .chunked_reader import StoredRows
 
 # A reference to a mapped file is a dict, which holds the path under this key. Such dicts are in
 # users' pickles, so none of their keys or values may change.
@@ -22,7 +22,7 @@ MEMMAP_KEY = "memory map"
 _MAX_PICKLED_BYTES = 2**24  # a map up to this size is pickled with its rows
 
 
-class MemmapReader(ChunkedReader):
+class MemmapReader(StoredRows):
     """Checks the file's length before each read, since reading past its end kills the process."""
 
     random_access = True

@@ -1,18 +1,14 @@
-"""The interface of stored rows, and the map-reduce over their chunks that makes up one pass."""
+"""The map-reduce over the chunks of stored rows that makes up one pass."""
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from sublinear._data.items.metrics import Metric
-from sublinear._data.items.source import Source
-from sublinear._support.arrays import Indices, Rows
 from sublinear._support.run import BudgetExhausted, Run
-from sublinear_kernels.distance.spaces import Bits, Dense
 
-from .conversion import RowConverter, RowForm
+from .conversion import RowConverter, RowTemplate
 
 # Gives the argument for the chunk of rows from `start` up to `end`, or None to skip that chunk.
 ForChunk = Callable[[int, int], Any]
@@ -29,49 +25,6 @@ class Job(NamedTuple):
     for_chunk: ForChunk
 
 
-class StoredRows(Protocol):
-    """`n` rows under a metric, which need not fit in memory.
-
-    Rows are in *kernel form* once they have been converted to the type and layout that the
-    distance kernels read.
-    """
-
-    n: int
-    metric: Metric
-    template: Dense | Bits  # a space with one row of zeros, which shows the kernel form
-    form: RowForm
-    row_bytes: int  # of one row, as stored or in kernel form, whichever is larger
-    random_access: bool  # whether single rows can be read cheaply, without a pass
-
-    @property
-    def array(self) -> Any:
-        """The object to pickle, from which `as_stored` rebuilds this reader in any process."""
-
-    def first_rows(self) -> Source:
-        """A few rows for the guesses about a radius, or none if those rows are invalid."""
-
-    def guess_from_first_rows(self) -> None:
-        """Refuse the input if its first rows look as if they were meant for another metric."""
-
-    def fits(self, memory: int) -> bool:
-        """Whether the rows should be loaded whole, given a budget of `memory` bytes."""
-
-    def load(self) -> Source:
-        """Read and validate all the rows."""
-
-    def rows(self, ids: Indices) -> NDArray[Any]:
-        """The rows of ascending `ids`, as they are stored. The caller validates them."""
-
-    def take(self, ids: Indices, check: bool, memory: int, run: Run) -> Rows:
-        """The rows of ascending `ids` in kernel form. With `check`, all `n` rows are validated."""
-
-    def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
-        """Run a job on the chunks in storage order, and return its merged result.
-
-        With `check`, every row is read and validated, even in chunks that the job skips.
-        """
-
-
 class PartialResult(NamedTuple):
     """The result of a job on some of the chunks."""
 
@@ -86,13 +39,13 @@ class ChunkTask(NamedTuple):
     work: Callable[..., Any]
     merge: Callable[[Any, Any], Any]
     shared: Any
-    converter: RowConverter | RowForm
+    converter: RowConverter | RowTemplate
     check: bool
     queries_per_row: float  # each chunk gets a part of the query budget, in proportion to its rows
 
     @classmethod
     def of(
-        cls, job: Job, converter: RowConverter | RowForm, *, check: bool, n_rows: int, run: Run
+        cls, job: Job, converter: RowConverter | RowTemplate, *, check: bool, n_rows: int, run: Run
     ) -> "ChunkTask":
         """The task for one pass over `n_rows` rows, which may use all the run's queries."""
         return cls(job.work, job.merge, job.shared, converter, check, run.queries_left / n_rows)

@@ -3,7 +3,6 @@
 Such rows read as the fill value, so they would be removed as duplicates of each other.
 """
 
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,16 +14,14 @@ from sublinear._data.items.metrics import Metric
 _MAX_RANGES_SHOWN = 5
 _MIN_ROW_BYTES = 32  # shorter rows may well hold only the fill value
 _MAX_READ_BYTES = 2**26
-_NO_CHUNK = 2**64 - 1  # in the index of a shard
 
 
 @guess
 def refuse_unwritten_rows(X: Any, metric: Metric, name: str) -> str | None:
     """Inspect `X` if it is such an array, or a Dask array of as many rows that is made from one."""
     if is_instance(X, "dask.array", "Array"):
-        layers = X.dask.layers  # those named "original-..." hold the arrays that Dask wraps
-        originals = [layers[key] for key in layers if str(key).startswith("original-")]
-        for source in (source for layer in originals for source in layer.values()):
+        leaves = (layer for layer in X.dask.layers.values() if len(layer) == 1)
+        for source in (source for layer in leaves for source in layer.values()):
             if getattr(source, "shape", ())[:1] == X.shape[:1]:
                 refuse_unwritten_rows(source, metric, name)
     is_zarr = is_instance(X, "zarr", "Array") and getattr(X.store, "supports_listing", False)
@@ -51,37 +48,23 @@ def refuse_unwritten_rows(X: Any, metric: Metric, name: str) -> str | None:
 
 
 def _stored_in_zarr(array: Any) -> tuple[int, list[bool]]:
-    """The rows of a chunk, and for each range of so many, whether the store has a chunk of it."""
-    from zarr.core.sync import collect_aiterator
+    """The rows of a chunk, and for each range of so many, whether any of it was written.
 
-    prefix = f"{array.path}/" if array.path else ""
-    stored_keys = set(collect_aiterator(array.store.list_prefix(prefix)))
-    key_shape = array.shards or array.chunks  # a sharded array has one key for each shard
-    grid = [range(-(-size // step)) for size, step in zip(array.shape, key_shape, strict=True)]
+    Zarr only counts its chunks. If some lack, the rows show which. It counts a shard as full, so
+    there a sample is read in any case.
+    """
     step = array.chunks[0]
-    is_stored = np.zeros((len(grid[0]), key_shape[0] // step), bool)
-    for coords in product(*grid):
-        key = prefix + array.metadata.encode_chunk_key(coords)
-        if key in stored_keys and not is_stored[coords[0]].all():
-            is_stored[coords[0]] |= _stored_in_shard(array, key) if array.shards else True
-    return step, is_stored.ravel()[: -(-array.shape[0] // step)].tolist()
-
-
-def _stored_in_shard(array: Any, key: str) -> Any:
-    """The same for one shard, whose index has an offset and a size for each of its chunks."""
-    from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-    from zarr.core.buffer import default_buffer_prototype
-    from zarr.core.sync import sync
-
-    (codec,) = array.metadata.codecs
-    counts = np.array(array.shards) // array.chunks
-    n_words = 2 * int(counts.prod())
-    n_bytes = 8 * n_words + 4 * (len(codec.index_codecs) - 1)  # with its checksum
-    is_first = codec.to_dict()["configuration"]["index_location"] == "start"
-    request = RangeByteRequest(0, n_bytes) if is_first else SuffixByteRequest(n_bytes)
-    index = sync(array.store.get(key, default_buffer_prototype(), request)).to_bytes()
-    words = np.frombuffer(index, np.uint64, n_words).reshape(counts[0], -1)
-    return (words != _NO_CHUNK).any(axis=1)
+    starts = range(0, array.shape[0], step)
+    is_stored = [True] * len(starts)
+    stride = 1
+    if array.nchunks_initialized >= array.nchunks:
+        if not array.shards:
+            return step, is_stored
+        stride += array.nbytes // _MAX_READ_BYTES
+    for k in range(len(starts) - 1, -1, -stride):
+        parts = slice(starts[k], starts[k] + 1), slice(starts[k], starts[k] + step)
+        is_stored[k] = any((array[rows] != array.fill_value).any() for rows in parts)
+    return step, is_stored
 
 
 def _stored_in_hdf5(dataset: Any) -> tuple[int, list[bool]]:

@@ -1,4 +1,4 @@
-"""The resources of one public call: its threads, its query count and budget, and its progress bar.
+"""The resources of one public call: its threads, its counts and budget, and its progress bar.
 
 A query is one evaluated pair, as in the paper.
 """
@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from functools import cached_property, partial
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numba
 import numpy as np
@@ -33,6 +33,19 @@ class BudgetExhausted(Exception):
     """The next step would take the run past its query limit."""
 
 
+class Route(NamedTuple):
+    """Lets a test overrule the cost model. True takes a search wherever it can serve, False never.
+
+    Even so, a short order is not hashed.
+    """
+
+    hashing: bool | None = None
+    inverted: bool | None = None
+
+
+BY_COST = Route()
+
+
 class Run:
     """A context manager that holds the resources of one call.
 
@@ -41,7 +54,12 @@ class Run:
     """
 
     def __init__(
-        self, workers: int | None = None, progress: Any = False, max_queries: int | None = None
+        self,
+        workers: int | None = None,
+        progress: Any = False,
+        max_queries: int | None = None,
+        *,
+        route: Route = BY_COST,
     ) -> None:
         all_cores = workers is None or (isinstance(workers, int) and workers == -1)
         if not all_cores:
@@ -51,7 +69,9 @@ class Run:
         self.limit = min(limit, UNLIMITED)
         if not (progress is None or isinstance(progress, bool | np.bool_) or callable(progress)):
             raise TypeError(f"progress must be True, False or a tqdm class, not {progress!r}")
+        self.route = route
         self.queries = 0
+        self.passes = 0  # over stored rows
         self.stop = np.zeros(1, np.uint8)  # kernels poll it, and return early once it is set
         self.zeros: Zeros = aligned  # allocates working arrays that grow with the rows' width
         self._progress = progress
@@ -70,12 +90,12 @@ class Run:
         return int(cpu_count())
 
     @classmethod
-    def nested(cls, stop: Any, limit: float) -> Self:
+    def nested(cls, stop: Any = None, limit: float = UNLIMITED, route: Route = BY_COST) -> Self:
         """A run for use inside a task of another run. It starts no thread.
 
         It counts its own queries, up to `limit`. `stop` is the outer run's stop flag, or None.
         """
-        run = cls(workers=1, progress=False, max_queries=int(min(limit, UNLIMITED)))
+        run = cls(workers=1, progress=False, max_queries=int(min(limit, UNLIMITED)), route=route)
         if stop is not None:
             run.stop = stop
         run._use_threads = False
@@ -138,14 +158,19 @@ class Run:
         """
         return _QueryCap(self, min(self.limit, self.queries + int(min(queries, UNLIMITED))))
 
-    def map(self, task: Callable[[Any], T], items: Iterable[Any], *, long: bool) -> list[T]:
+    def map(
+        self, task: Callable[[Any], T], items: Iterable[Any], *, long: bool, empty: Any = None
+    ) -> list[T]:
         """Apply `task` to each item: in the pool if the work is `long`, else on this thread.
 
         Long work goes to the pool even with one worker. The calling thread then only waits, so it
-        can receive Ctrl-C, and leaving the run then sets `stop`, which ends the kernels.
+        can receive Ctrl-C, and leaving the run then sets `stop`, which ends the kernels. Nothing
+        would end the compiler, so this thread first takes the `empty` item, which has no work.
         """
         if not (long and self._use_threads):
             return [task(item) for item in items]
+        if empty is not None:
+            task(empty)
         return _results([self._submit(task, item) for item in items])
 
     def imap(self, task: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
@@ -180,12 +205,7 @@ class Run:
         per_worker = -(-count // self.workers)  # rounded up
         step = min(per_worker, _MAX_GRAINS_PER_SLICE * grain)
         parts = [slice(start, min(start + step, count)) for start in range(0, count, step)]
-        return self.map(task, parts, long=True)
-
-    def split_kernel(self, task: Callable[[slice], None], count: int, grain: int) -> None:
-        """`split`, after an empty slice that compiles on this thread, which Ctrl-C can reach."""
-        task(slice(0, 0))
-        self.split(task, count, grain)
+        return self.map(task, parts, long=True, empty=slice(0, 0))
 
 
 def _join_threads(prefix: str) -> None:

@@ -21,7 +21,8 @@ from sublinear._forest.neighbours.spanning_tree import Edges
 from sublinear._forest.terminals import Terminals, terminals_of
 from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
 from sublinear._input.problems import as_point_problem
-from sublinear._mis.engines.choice import make_engine
+from sublinear._mis.engines.choice import make_engines
+from sublinear._mis.engines.engine import EngineOptions
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
@@ -131,7 +132,8 @@ class _Levels:
         active = self.rng.permutation(self.active_terminals(tau))
         radii = np.nextafter([2 * tau], 0)  # an engine's radius is inclusive, and 2 tau is not
         ids = self.terminals.ids[active]
-        engine = make_engine(self.terminals.source, ids, radii, self.run, layout=self.layout)
+        options = EngineOptions(layout=self.layout)
+        (engine,) = make_engines(self.terminals.source, ids, radii, self.run, options)
         assert isinstance(engine, ScanEngine)
         return active, engine
 

@@ -19,7 +19,7 @@ from sublinear._data.networks.distances import SparseDistances
 from sublinear._data.networks.lists import AdjacencyLists
 from sublinear._input.argument_types import Progress, Seed, Vertices
 from sublinear._input.graphs import Graph, GraphLike, as_graph, order_for
-from sublinear._mis.engines.choice import engine_for
+from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.engines.lists import ListEngine
 from sublinear._mis.engines.scans import ScanEngine, Stacks
 from sublinear._support.arrays import Indices
@@ -196,7 +196,7 @@ def first_to_finish(runs: dict[Runner, Steps]) -> tuple[Runner, float]:
 def _runner(graph: Graph, order: Vertices | None, rng: np.random.Generator, run: Run) -> Runner:
     if not isinstance(graph._data, Source | AdjacencyLists | SparseDistances):
         raise TypeError("graph must be in memory, and not use 'shortest_path', for sublinear.paper")
-    engine = engine_for(graph, order_for(graph, order, rng), run)
+    (engine,) = make_engines(graph._data, order_for(graph, order, rng), [graph._radius], run)
     assert isinstance(engine, ScanEngine | ListEngine)
     return Runner(engine, run)
 

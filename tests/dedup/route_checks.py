@@ -1,21 +1,26 @@
 """Forces or forbids LSH within a block, and asserts which route ran."""
 
 import contextlib
+from functools import partialmethod
 from unittest.mock import Mock
 
 import pytest
 
 import sublinear as sl
-from sublinear._scan import tuning
-from sublinear._scan.hashing import planning
 from sublinear._scan.hashing.cost_model import BitmapPlan, LSHCostModel, TablePlan
 from sublinear._scan.hashing.joins import Joiner
 from sublinear._scan.inverted import PrefixFilter
+from sublinear._support.run import Route, Run
+
+
+def take_route(patch, **route):
+    """Pass the private option `route` to the `Run` of every call."""
+    patch.setattr(Run, "__init__", partialmethod(Run.__init__, route=Route(**route)))
 
 
 @contextlib.contextmanager
 def counting_calls(owner, name, *, force):
-    """Set `FORCE_HASHING`, and yield a list that grows with each call of `owner.name`.
+    """Force or forbid LSH, and yield a list that grows with each call of `owner.name`.
 
     It forbids the inverted index, which would leave LSH nothing to do on most sparse rows.
     """
@@ -27,8 +32,7 @@ def counting_calls(owner, name, *, force):
         return function(*args, **options)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(planning, "FORCE_HASHING", force)
-        patch.setattr(tuning, "FORCE_INVERTED", False)
+        take_route(patch, hashing=force, inverted=False)
         patch.setattr(owner, name, counted)
         yield calls
 
@@ -67,7 +71,7 @@ def expect_no_joins(*, force):
 
 @contextlib.contextmanager
 def expect_inverted(*, force):
-    """Set `FORCE_INVERTED`, and assert that the block searches an inverted index of all rows."""
+    """Assert that the block searches an inverted index of all rows."""
     searched = []
     make_layout = PrefixFilter.layout
 
@@ -78,7 +82,7 @@ def expect_inverted(*, force):
         return made
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tuning, "FORCE_INVERTED", force)
+        take_route(patch, inverted=force)
         patch.setattr(PrefixFilter, "layout", layout)
         yield
     n_requests = [call.args[-1] for method in searched for call in method.call_args_list]

@@ -47,7 +47,7 @@ def persisted(rows):
 
 @contextlib.contextmanager
 def expect_distributed_joins(n_joins, *, force):
-    """Set `FORCE_HASHING`, and assert that the block runs this many distributed LSH joins."""
+    """Force or forbid LSH, and assert that the block runs this many distributed LSH joins."""
     with counting_calls(driver, "submit_join", force=force) as joins:
         yield
     assert len(joins) == n_joins

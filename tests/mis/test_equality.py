@@ -39,8 +39,8 @@ def naive_greedy_prefix(dist, radii, order, pending, known):
 
 
 @pytest.mark.parametrize("max_queries", [None, 300])
-@pytest.mark.parametrize(("dims", "spatial"), [(2, True), (37, False)])
-def test_the_greedy_prefix_kernel_equals_a_naive_loop(dims, spatial, max_queries):
+@pytest.mark.parametrize(("dims", "has_cells"), [(2, True), (37, False)])
+def test_the_greedy_prefix_kernel_equals_a_naive_loop(dims, has_cells, max_queries):
     n = 600
     rng = np.random.default_rng(dims)
     X = rows_for("euclidean", n, dims, rng)
@@ -55,7 +55,7 @@ def test_the_greedy_prefix_kernel_equals_a_naive_loop(dims, spatial, max_queries
     source = as_source(X, "euclidean")
     with Run() as run:
         scanner = InMemoryScanner(source, choose_layout(source, order, radii, run), radii)
-    assert scanner.spatial == spatial
+    assert scanner.traits.constant_time == has_cells
     index = scanner.empty_index()
     member_ranks = np.flatnonzero(expected | known)
     with Run(max_queries=max_queries) as run:

@@ -26,7 +26,7 @@ from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.hashing import sketches
 from sublinear_kernels.mis.oracle import Memo
-from sublinear_kernels.mis.truncated_lists import DECIDED, STUCK, greedy_on_truncated_lists
+from sublinear_kernels.mis.truncated_lists import MEMBER, STUCK, WAITING, greedy_on_truncated_lists
 
 NO_LIMIT = 999  # more bits than the sketches that it is used on have
 
@@ -176,10 +176,10 @@ def self_join(
     entries = 2 * np.arange(n, dtype=np.uint32) + is_query
     with Run() as run:
         rng = np.random.default_rng(seed)
-        joiner = Joiner(source.rows, radius, ids=frozen(np.arange(n)), plan=plan, rng=rng, run=run)
-        joiner.start[:] = start
+        joiner = Joiner.of_items(source.rows, radius, frozen(np.arange(n)), plan, rng, run)
         work = Work(entries=n, query_points=n, pairs=0)
-        joiner.join(entries, db_end=db_end, n_neighbours=n_neighbours, work=work, run=run)
+        start = np.broadcast_to(start, n)[entries[entries & 1 != 0] >> 1]
+        joiner.join(entries, start, db_end=db_end, n_neighbours=n_neighbours, work=work, run=run)
     return joiner.lists
 
 
@@ -293,15 +293,19 @@ def test_the_greedy_on_truncated_lists_equals_the_plain_greedy():
     lists = np.empty((n, 2), np.int32)
     memo = Memo(maybe=np.ones(n, np.uint32), sure=np.zeros(n, np.uint32))
     start = np.zeros(n, np.int32)
+    found = np.empty(n, np.int32)
     undecided = np.arange(n, dtype=np.uint32)
     stuck = undecided
     while len(undecided):
         for v in stuck:
             neighbours = start[v] + np.flatnonzero(adjacent[v, start[v] :])
             lists[v] = [*neighbours, v, v][:2]
-        status = np.empty(len(undecided), np.uint8)
-        greedy_on_truncated_lists(undecided, 0, lists, start, memo, status)
-        stuck = undecided[status == STUCK]
-        undecided = undecided[status != DECIDED]
+        outcomes = np.empty(len(undecided), np.int32)
+        greedy_on_truncated_lists(undecided, 0, lists, memo, outcomes)
+        found[undecided] = outcomes
+        stuck = undecided[outcomes == STUCK]
+        start[stuck] = lists[stuck, -1] + 1
+        undecided = undecided[(outcomes == STUCK) | (outcomes == WAITING)]
     assert np.array_equal(np.flatnonzero(memo.sure), members)
-    assert start.tolist() == [next((u for u in members if adjacent[v, u]), v) for v in range(n)]
+    witnesses = [next((u for u in members if adjacent[v, u]), MEMBER) for v in range(n)]
+    assert found.tolist() == witnesses

@@ -10,7 +10,7 @@ import naive
 import sublinear as sl
 from dedup import naive_dedup
 from dedup.planted import planted
-from dedup.route_checks import deduplicate_exactly, expect_inverted, expect_joins
+from dedup.route_checks import deduplicate_exactly, expect_inverted, expect_joins, take_route
 from samples import all_distances, check_graph, radius_for
 from sublinear._data.items.source import as_source
 from sublinear._scan import inverted, layouts, rates, tuning
@@ -215,7 +215,7 @@ def test_estimates_and_the_oracle_on_text(sets):
 @pytest.mark.parametrize("force", [None, True])
 @pytest.mark.parametrize("metric", ["jaccard", "cosine"])
 def test_no_rows_one_row_and_only_empty_rows(sets, metric, force, monkeypatch):
-    monkeypatch.setattr(tuning, "FORCE_INVERTED", force)
+    take_route(monkeypatch, inverted=force)
     for texts, n_kept in ([], 0), (["a b"], 1), ([None] * 500, 500):
         X = sl.shingles(texts)
         for against in None, sets[:0], sets[:3000]:

@@ -13,8 +13,8 @@ from sublinear._data.items.source import as_source
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.streaming import in_memory
 from sublinear._scan.streaming.query_tables import QueryTables, keys_for
-from sublinear._storage.chunked_reader import ChunkedReader
-from sublinear._storage.conversion import RowForm
+from sublinear._storage.chunked_reader import StoredRows
+from sublinear._storage.conversion import RowTemplate
 from sublinear._support.run import BudgetExhausted, Run
 
 
@@ -75,7 +75,7 @@ def test_probing_marks_exactly_the_rows_and_query_points_of_close_pairs(kind):
     is_pair &= (start[:, None] <= ranks) & (ranks < end[:, None])
     assert is_pair.sum() > 20
 
-    query_space = RowForm(source.rows, source.metric).space(source.rows.query_rows[query_ids])
+    query_space = RowTemplate(source.rows, source.metric).space(source.rows.query_rows[query_ids])
     tables = QueryTables(keys_for(source, radius), query_space)
     run = Run(1)
     rows, query_points = tables.near(source.rows, ranks, start, end, run)
@@ -95,7 +95,7 @@ def test_the_oracle_in_passes_is_the_naive_greedy(kind, probes, monkeypatch):
     check_graph(sl.radius_graph(X, radius, metric), adjacent)
     assert probes
     probes.clear()
-    monkeypatch.setattr(ChunkedReader, "fits", lambda self, memory: False)
+    monkeypatch.setattr(StoredRows, "fits", lambda self, memory: False)
     check_graph(sl.radius_graph(Slices(X), radius, metric), adjacent)
     assert probes
 

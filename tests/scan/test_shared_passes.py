@@ -5,7 +5,7 @@ import pytest
 
 import sublinear as sl
 from samples import Slices
-from sublinear._mis.engines.choice import EngineFactory
+from sublinear._mis.engines.choice import make_engines, open_graph
 from sublinear._support.run import Run
 
 
@@ -23,9 +23,9 @@ def test_engines_that_share_a_memo_agree_with_the_greedy(seed):
     radii = radius * np.sort(rng.uniform(0.5, 5, 6))
     order = rng.permutation(4000)
     with Run() as run:
-        engines = EngineFactory(sl.radius_graph(Slices(X), 0), order, memory=700_000)
-        (engine,) = engines.for_radii(radii, run)
-        assert engine.streamed
+        data = open_graph(sl.radius_graph(Slices(X), 0), order, 700_000, run)
+        (engine,) = make_engines(data, order, radii, run)
+        assert engine.traits.streamed
         for radius_mask in (0b111000, 0b011111, 0b100101):
             narrowed = engine.narrow(radius_mask)
             ranks = np.sort(rng.choice(4000, 300, replace=False))

@@ -122,6 +122,12 @@ class Callback(NamedTuple):
     distances: Array
 
 
+class Unmeasured(NamedTuple):
+    """Stands for rows that are elsewhere. Every pair is within any radius, until it is measured."""
+
+    metric: int
+
+
 RowSpace = Dense | Bits | SparseRows
 Space = RowSpace | Precomputed | JittedMetric | JittedAdjacency | Callback
 
@@ -402,6 +408,11 @@ def _distance_adjacency(space: JittedAdjacency, i: int, j: int) -> float:
 @distance.of(Callback)
 def _distance_callback(space: Callback, i: int, j: int) -> float:
     return space.distances[i]
+
+
+@distance.of(Unmeasured)
+def _distance_unmeasured(space: Unmeasured, i: int, j: int) -> float:
+    return 0.0
 
 
 @inline

@@ -22,6 +22,7 @@ from .matching import (
     check_both_text,
     check_widths,
     column_order,
+    common_bit_dtype,
     common_dtype,
     non_empty,
     sets_mismatch_error,
@@ -133,8 +134,8 @@ def _concatenate_bits(forms: dict[str, Any], metric: Metric) -> Bits:
     """Pack each input into bits, and concatenate them. Rows of no fixed width are right-aligned."""
     two_inputs = len(forms) > 1
     if metric.row_kind == "packed" and two_inputs:
-        forms = _unify_integer_dtypes(forms, metric)
-    packed = {name: _as_packed(form, metric, big_endian=two_inputs) for name, form in forms.items()}
+        forms = _unify_integer_dtypes(forms)
+    packed = {name: as_packed(form, metric, big_endian=two_inputs) for name, form in forms.items()}
     widths = {name: form.shape[1] for name, form in packed.items()}
     width = max(widths.values())
     if not two_inputs:
@@ -152,21 +153,19 @@ def _concatenate_bits(forms: dict[str, Any], metric: Metric) -> Bits:
     return bit_space(out, width, metric)
 
 
-def _unify_integer_dtypes(forms: dict[str, Any], metric: Metric) -> dict[str, Any]:
+def _unify_integer_dtypes(forms: dict[str, Any]) -> dict[str, Any]:
     """Convert two arrays of packed integers to one size, if they have equally many columns."""
     if not all(isinstance(form, Columns) and len(form.parts) == 1 for form in forms.values()):
         return forms
     against, X = (form.parts[0] for form in forms.values())
-    is_lined_up = against.itemsize == X.itemsize  # whatever their signs
-    if is_lined_up or against.shape[1] != X.shape[1] or np.bool_ in (against.dtype, X.dtype):
+    if (dtype := common_bit_dtype(against, X, values=(against, X))) is None:
         return forms
-    dtype = common_dtype([against, X], metric)
     return {
         name: Columns([form.parts[0].astype(dtype, copy=False)]) for name, form in forms.items()
     }
 
 
-def _as_packed(form: Columns | Packed, metric: Metric, big_endian: bool) -> Packed:
+def as_packed(form: Columns | Packed, metric: Metric, big_endian: bool) -> Packed:
     """Convert one input to packed bits.
 
     `big_endian` puts the most significant byte of each integer first, so that the bits line up

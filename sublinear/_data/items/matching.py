@@ -3,7 +3,7 @@
 They apply alike to rows in memory, to stored rows and to the items of a user's function.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -87,12 +87,6 @@ def common_dtype(
     all their chunks must convert alike. Each chunk is then checked as it is read.
     """
     dtypes = [array.dtype for array in inputs]
-    if metric is not None and metric.row_kind == "packed":
-        # Prefer the narrowest dtype: widening a negative integer would add copies of its sign bit.
-        narrowest = min(dtypes, key=lambda dtype: dtype.itemsize)
-        if by_value and all(can_hold(narrowest, array) for array in inputs):
-            return narrowest
-        return max(dtypes, key=lambda dtype: dtype.itemsize)
     promoted = np.result_type(*set(dtypes))
     needs_exact_integers = metric is None or metric.uses_differences
     if promoted.kind != "f" or not needs_exact_integers:
@@ -100,6 +94,22 @@ def common_dtype(
     if not by_value:  # NumPy promotes uint64 and a signed integer to float64
         return promoted if any(dtype.kind == "f" for dtype in dtypes) else np.dtype(np.uint64)
     return _common_integer_dtype(inputs) if any(map(has_large_integers, inputs)) else promoted
+
+
+def common_bit_dtype(
+    first: Any, second: Any, values: Iterable[NDArray[Any]] | None
+) -> np.dtype[Any] | None:
+    """The dtype for two arrays of packed integers, or None if each keeps its own.
+
+    Either way both are then read as big-endian, so that their bits line up. Widening a negative
+    integer would add copies of its sign bit, so the narrower dtype is taken if it holds `values`.
+    """
+    narrow, wide = sorted((first.dtype, second.dtype), key=lambda dtype: dtype.itemsize)
+    has_booleans = np.bool_ in (narrow, wide)
+    if narrow.itemsize == wide.itemsize or has_booleans or first.shape[1] != second.shape[1]:
+        return None
+    fits = values is not None and all(can_hold(narrow, array) for array in values)
+    return narrow if fits else wide
 
 
 def _common_integer_dtype(arrays: Sequence[NDArray[Any]]) -> np.dtype[Any] | None:

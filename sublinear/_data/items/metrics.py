@@ -163,17 +163,3 @@ def metric_named(name: object) -> Metric:
 def is_precomputed(metric: object) -> bool:
     """Whether the input holds the distances themselves."""
     return isinstance(metric, str) and metric == "precomputed"
-
-
-def is_containment(metric: object) -> bool:
-    """Whether the metric is one of the two that are not symmetric."""
-    return isinstance(metric, str) and metric in CONTAINMENT
-
-
-def refuse_containment(metric: object) -> None:
-    """Raise in a call that needs a symmetric metric."""
-    if is_containment(metric):
-        raise ValueError(
-            f"metric {metric!r} is not symmetric, so only deduplicate and estimate_duplicates take "
-            "it: use 'jaccard' here"
-        )

@@ -172,7 +172,6 @@ def as_source(
     if callable(metric):
         function, sizes = metric_function(inputs, metric, batched)
         return Source(sum(sizes), USER_METRIC, function, n_reference=function.n_reference)
-    refuse_batched(metric, batched)
     if is_precomputed(metric):
         matrix = distance_matrix(X, against, symmetric=symmetric or against is not None)
         return Source(matrix.n, USER_METRIC, matrix, n_reference=matrix.n_reference)
@@ -201,9 +200,3 @@ def _check_comparable(inputs: dict[str, Any], metric: Any) -> None:
         against_crs, x_crs = (getattr(geometry_of(rows), "crs", None) for rows in inputs.values())
         if against_crs and x_crs and against_crs != x_crs:
             raise ValueError("against has another CRS than X: give against.to_crs(X.crs)")
-
-
-def refuse_batched(metric: Any, batched: bool) -> None:
-    """Refuse `batched=True`. Callers have already found that `metric` is not a function."""
-    if batched:
-        raise TypeError(f"batched applies to a metric that is a function, not to {metric!r}")

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._storage.chunked_reader import ChunkedReader
+from sublinear._dedup.engines import Task
+from sublinear._storage.chunked_reader import StoredRows
+from sublinear._storage.conversion import RowTemplate
 from sublinear._storage.dask_client import Opaque, current_client, to_delayed
 from sublinear._support.arrays import Indices, Rows
 from sublinear._support.permutations import ranks_by_item
-from sublinear._support.run import Run
+from sublinear._support.run import Route, Run
 
 Future = Any
 
@@ -43,6 +45,20 @@ class Span(NamedTuple):
     start: int
     end: int
     future: Future
+
+
+class TaskOptions(NamedTuple):
+    """What a worker needs to plan or run a deduplication, besides the rows."""
+
+    template: RowTemplate
+    task: Task  # with a generator of its own, and no order
+    route: Route
+
+    @classmethod
+    def send(cls, template: RowTemplate, task: Task, run: Run) -> Opaque:
+        """The argument for one task."""
+        rng = np.random.default_rng(task.rng.integers(2**63))
+        return Opaque(cls(template, task._replace(order=task.order[:0].copy(), rng=rng), run.route))
 
 
 class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
@@ -88,7 +104,7 @@ class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
         n_blocks = max(-(-n_rows // self._max_rows), min(n_blocks, n_rows // _MIN_BLOCK_ROWS))
         return [n_rows * k // max(n_blocks, 1) for k in range(n_blocks + 1)]
 
-    def read_chunks(self, reader: ChunkedReader, run: Run) -> list[Span]:
+    def read_chunks(self, reader: StoredRows, run: Run) -> list[Span]:
         """Read and validate an input's chunks on the workers."""
         starts, ends, lazy = zip(*reader.delayed_rows(run), strict=True)
         return list(map(Span, starts, ends, self._compute(lazy)))

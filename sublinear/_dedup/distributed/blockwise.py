@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._data.networks.nodes import Nodes
-from sublinear._dedup.engines import Task, find_witnesses
+from sublinear._dedup.engines import Task, find_witnesses_in_memory
 from sublinear._input.duplicates import Corpus
-from sublinear._storage.conversion import RowForm
+from sublinear._storage.conversion import RowTemplate
 from sublinear._storage.dask_client import Opaque
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.run import UNLIMITED, Run
+from sublinear._support.run import Run
 
-from .blocks import Block, Future, TaskSubmitter
+from .blocks import Block, Future, TaskOptions, TaskSubmitter
 
 
 class Removed(NamedTuple):
@@ -30,19 +29,6 @@ class Removed(NamedTuple):
     certain: bool = True  # whether they are right with probability 1
 
 
-class _Options(NamedTuple):
-    """What a worker needs for one block join, besides the rows."""
-
-    form: RowForm
-    radius: float
-    n_matchable: int
-    within: bool
-    delta: float
-    per_pair: bool
-    seed: int
-    force_hashing: bool | None
-
-
 class BlockJoin(NamedTuple):
     """Submits block joins. `against` and `within` return a future `Removed` for each block.
 
@@ -51,24 +37,20 @@ class BlockJoin(NamedTuple):
     """
 
     submitter: TaskSubmitter
-    form: RowForm
+    template: RowTemplate
     task: Task
     n_matchable: int  # the positions below this are rows of `against`, whose nearest is wanted
+    run: Run
 
     def _submit(self, *inputs: Future, n_joins: int, within: bool, priority: int = 0) -> Future:
         """Submit `_join_blocks` on the `inputs`, as one of `n_joins` that divide `delta`."""
-        delta = self.task.delta / 2
-        options = _Options(
-            form=self.form,
-            radius=self.task.radius,
-            n_matchable=self.n_matchable,
-            within=within,
-            delta=delta if self.task.per_pair else delta / n_joins,
-            per_pair=self.task.per_pair,
-            seed=int(self.task.rng.integers(2**63)),
-            force_hashing=self.task.force_hashing,
+        delta = self.task.delta / 2 / (1 if self.task.per_pair else n_joins)
+        options = TaskOptions.send(
+            self.template, self.task._replace(within=within, delta=delta), self.run
         )
-        return self.submitter.submit(_join_blocks, Opaque(options), *inputs, priority=priority)
+        return self.submitter.submit(
+            _join_blocks, options, self.n_matchable, *inputs, priority=priority
+        )
 
     def against(self, reference: list[Future], blocks: list[Future]) -> list[Future]:
         """Remove the rows with a neighbour in the `reference` blocks, whose own rows all stay."""
@@ -108,34 +90,30 @@ class BlockJoin(NamedTuple):
 
 
 def _join_blocks(
-    wrapped_options: Opaque, earlier: Block | None, block: Block, removed: Removed | None = None
+    options: Opaque,
+    n_matchable: int,
+    earlier: Block | None,
+    block: Block,
+    removed: Removed | None = None,
 ) -> Removed:
     """Deduplicate a block's rows that are not yet `removed`. Returns all its removed rows."""
-    options: _Options = wrapped_options.value
+    template, task, route = options.value
     removed = removed or Removed()
     block = _without(block, removed)
     n_rows = len(block.rows)
     n_reference = len(earlier.rows) if earlier else 0
-    if not n_rows or not (n_reference or options.within):
+    if not n_rows or not (n_reference or task.within):
         return removed
     if earlier:
         block = Block(
             np.concatenate([earlier.positions, block.positions]),
             np.concatenate([earlier.rows, block.rows]),
         )
-    corpus = Corpus(options.form.source(block.rows), n_reference, Nodes(n_rows))
-    task = Task(
-        radius=options.radius,
-        order=np.arange(n_rows),
-        within=options.within,
-        delta=options.delta,
-        rng=np.random.default_rng(options.seed),
-        force_hashing=options.force_hashing,
-        per_pair=options.per_pair,
-        nearest=bool(n_reference and block.positions[n_reference - 1] < options.n_matchable),
-    )
-    run = Run.nested(None, UNLIMITED)
-    witnesses, certain = find_witnesses(corpus, task, run)
+    corpus = Corpus(template.source(block.rows), n_reference, n_rows)
+    nearest = bool(n_reference and block.positions[n_reference - 1] < n_matchable)
+    task = task._replace(order=np.arange(n_rows), nearest=nearest)
+    run = Run.nested(route=route)
+    witnesses, certain = find_witnesses_in_memory(corpus, task, run)
     rows = np.flatnonzero(witnesses.items >= 0)
     newly_removed = Removed(
         positions=block.positions[rows],
@@ -144,7 +122,7 @@ def _join_blocks(
         queries=run.queries,
         certain=certain,
     )
-    return combine(options.n_matchable, removed, newly_removed)
+    return combine(n_matchable, removed, newly_removed)
 
 
 def _without(block: Block, removed: Removed) -> Block:

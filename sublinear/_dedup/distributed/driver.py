@@ -4,8 +4,6 @@ If LSH pays, one distributed join decides nearly all rows, and block joins decid
 Otherwise block joins decide all rows.
 """
 
-import contextlib
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -29,16 +27,13 @@ _JOIN_FRACTION = 0.9  # of delta
 def find_witnesses_on_dask(
     stored: ConcatenatedRows, task: Task, memory: int | None, run: Run
 ) -> tuple[Witnesses, bool]:
-    """As `engines.find_witnesses`. `memory` is the budget of one Dask task."""
-    with contextlib.ExitStack() as context:
-        for reader in stored.readers:
-            context.enter_context(reader.naming_unreadable_chunks())
-        submitter = context.enter_context(
-            TaskSubmitter(stored.X.template.query_rows.nbytes, memory)
-        )
+    """As `find_witnesses_in_memory`. `memory` is the budget of one Dask task."""
+    with TaskSubmitter(stored.X.template.row_bytes, memory) as submitter:
         driver = _Driver(submitter, stored, task, run)
         driver.find_witnesses()
-    ids = task.order_with_reference(stored.n_reference)  # by position
+    ids = np.concatenate(
+        [np.arange(stored.n_reference), stored.n_reference + task.order]
+    )  # by position
     removed = np.flatnonzero(driver.witnesses.items >= 0)
     witnesses = Witnesses.empty(len(ids))
     witnesses.items[ids[removed]] = ids[driver.witnesses.items[removed]]
@@ -66,9 +61,9 @@ class _Driver:
         submitter = self._submitter
         task = self._task
         n_reference = self._stored.n_reference
-        form = self._stored.X.form
+        template = self._stored.X.template
         chunks = [submitter.read_chunks(reader, self._run) for reader in self._stored.readers]
-        if has_cells(form.source(form.template.query_rows), task.radius):
+        if has_cells(template.source(template.zero_row.query_rows), task.radius):
             plan = None
             n_blocks = 1  # a cell index takes about linear time, so more blocks only add joins
         else:
@@ -76,7 +71,7 @@ class _Driver:
                 submitter,
                 chunks=[chunk for input_chunks in chunks for chunk in input_chunks],
                 n_reference=n_reference,
-                form=form,
+                template=template,
                 task=task._replace(delta=_JOIN_FRACTION * task.delta),
                 run=self._run,
             )
@@ -105,7 +100,7 @@ class _Driver:
                 submitter,
                 blocks=reference + blocks,
                 n_reference=n_reference,
-                form=form,
+                template=template,
                 plan=plan,
                 task=task,
             )
@@ -113,7 +108,7 @@ class _Driver:
             undecided = self._greedy_on_near_pairs(blocks, near_pairs)
             self._decide_rest(reference + blocks, undecided)
             return
-        block_join = BlockJoin(submitter, form, task, self.witnesses.n_reference)
+        block_join = BlockJoin(submitter, template, task, self.witnesses.n_reference, self._run)
         futures = [block.future for block in blocks]
         removed = block_join.against([block.future for block in reference], futures)
         if task.within:
@@ -160,7 +155,6 @@ class _Driver:
         n_ranks = n_total - n_reference + 1
         memo = Memo(maybe=np.ones(n_ranks, np.uint32), sure=np.zeros(n_ranks, np.uint32))
         lists = np.empty((n_total, MAX_CANDIDATES), np.int32)
-        cursors = np.empty(n_total, np.int32)  # a removed row's cursor ends at its witness
         undecided = np.zeros(n_total, bool)
         for (start, end, _), future in zip(blocks, futures, strict=True):
             pairs = future.result()
@@ -169,16 +163,9 @@ class _Driver:
             lists[start:end] = positions[:, None]
             lists[pairs.truncated] = sentinel
             lists[pairs.rows, index_in_list(pairs.rows)] = pairs.neighbours
-            greedy_on_truncated_lists(
-                positions=positions,
-                n_reference=n_reference,
-                lists=lists,
-                start=cursors,
-                memo=memo,
-                status=np.empty(len(positions), np.uint8),
-            )
-            is_removed = memo.maybe[pairs.rows - n_reference] == 0
-            is_witness = is_removed & (cursors[pairs.rows] == pairs.neighbours)
+            outcomes = np.empty(len(positions), np.int32)
+            greedy_on_truncated_lists(positions, n_reference, lists, memo, outcomes)
+            is_witness = outcomes[pairs.rows - start] == pairs.neighbours
             witnesses[pairs.rows[is_witness]] = pairs.neighbours[is_witness]
             distances[pairs.rows[is_witness]] = pairs.distances[is_witness]
             undecided[self._record_matches(pairs)] = True
@@ -196,7 +183,9 @@ class _Driver:
             return
         submitter = self._submitter
         task = self._task._replace(delta=(1 - _JOIN_FRACTION) * self._task.delta)
-        block_join = BlockJoin(submitter, self._stored.X.form, task, self.witnesses.n_reference)
+        block_join = BlockJoin(
+            submitter, self._stored.X.template, task, self.witnesses.n_reference, self._run
+        )
         witnesses, distances, *_ = self.witnesses
         members = (witnesses < 0) & ~undecided
         members_end = np.flatnonzero(undecided)[-1] if task.within else self._stored.n_reference

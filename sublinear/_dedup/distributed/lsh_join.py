@@ -9,7 +9,7 @@ So the workers together do about the work of one machine. If the sketches do not
 memory, step 2 runs on *tiles*, each of which pairs two ranges of positions.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -20,22 +20,21 @@ from sublinear._dedup.engines import Task
 from sublinear._scan.hashing.cost_model import TablePlan, Work
 from sublinear._scan.hashing.families import IdentitySketch
 from sublinear._scan.hashing.joins import Joiner
-from sublinear._scan.hashing.parameters import CollisionBound, Round, TableParams
 from sublinear._scan.hashing.planning import LSHPlanner, draw_sample, may_hash
 from sublinear._scan.hashing.sketching import Family, Sketches, sketches_shape
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.streaming.passes import index_in_list
 from sublinear._scan.tuning import choose_quantizer
-from sublinear._storage.conversion import RowForm
+from sublinear._storage.conversion import RowTemplate
 from sublinear._storage.dask_client import Opaque
 from sublinear._support.arrays import Floats, Indices, Rows, frozen
-from sublinear._support.run import UNLIMITED, Run
+from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
-from sublinear_kernels.distance.metrics import BIT_HAMMING, EUCLIDEAN
-from sublinear_kernels.distance.spaces import Bits, Dense
+from sublinear_kernels.distance.metrics import EUCLIDEAN
+from sublinear_kernels.distance.spaces import Dense, Unmeasured
 
-from .blocks import Block, Future, Span, TaskSubmitter
+from .blocks import Block, Future, Span, TaskOptions, TaskSubmitter
 
 MAX_CANDIDATES = 16  # for each row
 
@@ -44,11 +43,6 @@ _ROW_BYTES = 450  # that a join task holds for each row
 _BATCH_BYTES = 2**19  # of rows to measure at once, so that they stay in the cache
 _POSITION_BITS = 31
 _POSITION_MASK = 2**_POSITION_BITS - 1
-
-# Join tasks have no rows. They map every item to this single one, so that all distances are 0 and
-# every candidate is accepted.
-_ZERO_ROW = frozen(np.zeros((1, 1), np.uint64))
-_ZERO_SPACE = Bits(BIT_HAMMING, _ZERO_ROW, _ZERO_ROW, width=64)
 
 
 class Candidates(NamedTuple):
@@ -69,24 +63,10 @@ class NearPairs(NamedTuple):
     queries: int
 
 
-class _PlanOptions(NamedTuple):
-    """What a worker needs to plan the join, besides a sample of the rows."""
-
-    form: RowForm
-    radius: float
-    n_rows: int  # of `X`
-    n_reference: int
-    within: bool
-    alpha: float  # the probability with which a given pair may be missed
-    tile_fraction: float  # of all rows, the part whose sketches fit in one task
-    forced: bool
-    seed: int
-
-
 class _JoinOptions(NamedTuple):
     """What all tasks of the join have in common. One seed gives them the same hash functions."""
 
-    form: RowForm
+    template: RowTemplate
     radius: float
     plan: TablePlan
     seed: int
@@ -104,7 +84,7 @@ def plan_join(
     submitter: TaskSubmitter,
     chunks: list[Span],
     n_reference: int,
-    form: RowForm,
+    template: RowTemplate,
     task: Task,
     run: Run,
 ) -> TablePlan | None:
@@ -115,7 +95,7 @@ def plan_join(
     """
     n_rows = len(task.order)
     n_total = n_reference + n_rows
-    if not (may_hash(form.metric, n_total, task.force_hashing) and (n_reference or task.within)):
+    if not (may_hash(template.metric, n_total, run) and (n_reference or task.within)):
         return None
     sample_ids = np.sort(draw_sample(n_total, task.rng))
     sample_parts = []
@@ -126,21 +106,18 @@ def plan_join(
             ids = Opaque(sample_ids[low:high] - offset)
             sample_parts.append(submitter.submit(_take, chunk, ids))
         offset += end - start
-    options = _PlanOptions(
-        form=form,
-        radius=task.radius,
-        n_rows=n_rows,
-        n_reference=n_reference,
-        within=task.within,
-        alpha=task.alpha,
-        tile_fraction=min(1, submitter.memory / _ROW_BYTES / n_total),
-        forced=bool(task.force_hashing),
-        seed=int(task.rng.integers(2**63)),
-    )
+    options = TaskOptions.send(template, task._replace(delta=task.alpha, per_pair=True), run)
+    tile_fraction = min(1, submitter.memory / _ROW_BYTES / n_total)
     errors = []  # the sample may lack the integers that a projection would round
-    if form.metric.formula == EUCLIDEAN and is_64_bit_integer(form.template.query_rows.dtype):
-        errors = [submitter.submit(_rounding_error, Opaque(form), span.future) for span in chunks]
-    plan, queries = submitter.submit(_plan, Opaque(options), errors, *sample_parts).result()
+    if template.metric.formula == EUCLIDEAN and is_64_bit_integer(
+        template.zero_row.query_rows.dtype
+    ):
+        errors = [
+            submitter.submit(_rounding_error, Opaque(template), span.future) for span in chunks
+        ]
+    plan, queries = submitter.submit(
+        _plan, options, n_rows, n_reference, tile_fraction, errors, *sample_parts
+    ).result()
     run.count(queries)
     return plan
 
@@ -149,51 +126,56 @@ def _take(rows: Rows, ids: Opaque) -> Rows:
     return rows[ids.value]
 
 
-def _rounding_error(wrapped_form: Opaque, rows: Rows) -> float:
-    form: RowForm = wrapped_form.value
-    return form.source(rows).rounding_error
+def _rounding_error(wrapped_template: Opaque, rows: Rows) -> float:
+    template: RowTemplate = wrapped_template.value
+    return template.source(rows).rounding_error
 
 
 def _plan(
-    wrapped_options: Opaque, rounding_errors: list[float], *sample_parts: Rows
+    options: Opaque,
+    n_rows: int,
+    n_reference: int,
+    tile_fraction: float,
+    rounding_errors: list[float],
+    *sample_parts: Rows,
 ) -> tuple[TablePlan | None, int]:
-    """The best plan, if any, and the pairs evaluated to choose it."""
-    options: _PlanOptions = wrapped_options.value
-    rng = np.random.default_rng(options.seed)
-    run = Run.nested(None, UNLIMITED)
-    n_rows = options.n_rows
-    n_total = options.n_reference + n_rows
-    sample = options.form.source(rng.permutation(np.concatenate(sample_parts)))
+    """The best plan, if any, and the pairs evaluated to choose it.
+
+    The sketches of a `tile_fraction` of all rows fit in one task.
+    """
+    template, task, route = options.value
+    run = Run.nested(route=route)
+    n_total = n_reference + n_rows
+    sample = template.source(task.rng.permutation(np.concatenate(sample_parts)))
     ids = np.arange(sample.n)
-    layout = FlatLayout(choose_quantizer(sample, ids, options.radius, run, n_total))
+    layout = FlatLayout(choose_quantizer(sample, ids, task.radius, run, n_total))
     planner = LSHPlanner(
-        exact=InMemoryScanner(sample, layout, np.array([options.radius])),
+        exact=InMemoryScanner(sample, layout, np.array([task.radius])),
         sample_ids=ids,
         n_rows=n_total,
-        rng=rng,
+        rng=task.rng,
         run=run,
         min_ns=_MIN_SCAN_NS,
         distributed=True,
-        forced=options.forced,
         rounding_error=max(rounding_errors, default=0.0),
     )
     # Exact search skips removed rows, but the join does not. The last quarter of the sample's
     # greedy shows the fraction of rows that stay.
     kept_fraction = float(planner.independent[-sample.n // 4 :].mean())
-    n_within = n_rows if options.within else 0
-    exact_pairs = n_rows * (options.n_reference * kept_fraction + n_within * kept_fraction**2 / 2)
-    work_fraction = options.tile_fraction**2
+    n_within = n_rows if task.within else 0
+    exact_pairs = n_rows * (n_reference * kept_fraction + n_within * kept_fraction**2 / 2)
+    work_fraction = tile_fraction**2
     work = Work(
-        entries=int(options.tile_fraction * n_total),
-        query_points=int(options.tile_fraction * n_rows),
-        pairs=work_fraction * n_rows * (options.n_reference + n_within / 2),
+        entries=int(tile_fraction * n_total),
+        query_points=int(tile_fraction * n_rows),
+        pairs=work_fraction * n_rows * (n_reference + n_within / 2),
     )
     exact_ns = layout.nanoseconds(n_rows, exact_pairs)
-    _, plan = planner.choose(work, options.alpha, exact_ns=exact_ns, work_fraction=work_fraction)
+    _, plan = planner.choose(work, task.alpha, exact_ns=exact_ns, work_fraction=work_fraction)
     if not isinstance(plan, TablePlan):
         return None, run.queries
     # Drop the sample's rows, which every task would otherwise carry.
-    return replace(plan, family=_with_space(plan.family, options.form.template)), run.queries
+    return replace(plan, family=_with_space(plan.family, template.zero_row)), run.queries
 
 
 def _with_space(family: Any, space: Any) -> Family:
@@ -209,12 +191,12 @@ def submit_join(
     submitter: TaskSubmitter,
     blocks: list[Span],
     n_reference: int,
-    form: RowForm,
+    template: RowTemplate,
     plan: TablePlan,
     task: Task,
 ) -> list[Future]:
     """Submit all tasks of the join. Returns the future `NearPairs` of each block of `X`."""
-    options = Opaque(_JoinOptions(form, task.radius, plan, seed=int(task.rng.integers(2**63))))
+    options = Opaque(_JoinOptions(template, task.radius, plan, seed=int(task.rng.integers(2**63))))
     sketches = {start: submitter.submit(_sketch, options, block) for start, _, block in blocks}
     db_end = blocks[-1].end if task.within else n_reference
     tiles = [
@@ -268,32 +250,11 @@ def _groups(blocks: list[Span], memory: int) -> list[list[Span]]:
 def _sketch(wrapped_options: Opaque, block: Block) -> Sketches:
     options: _JoinOptions = wrapped_options.value
     n_rows = len(block.rows)
-    family = _with_space(options.plan.family, options.form.source(block.rows).rows)
+    family = _with_space(options.plan.family, options.template.source(block.rows).rows)
     sketches = np.zeros(sketches_shape(options.plan.words, n_rows), np.uint64)
     rng = np.random.default_rng(options.seed)
-    family.sketch(np.arange(n_rows), sketches, rng, Run.nested(None, UNLIMITED))
+    family.sketch(np.arange(n_rows), sketches, rng, Run.nested())
     return sketches
-
-
-@dataclass(frozen=True)
-class _PrecomputedSketches:
-    """Stands in for a `Family`, to hand a `Joiner` the sketches that other tasks have made."""
-
-    by_block: tuple[Sketches, ...]
-    bound: CollisionBound
-    inner = None
-
-    def sketch(self, ids: Indices, out: Sketches, rng: np.random.Generator, run: Run) -> None:
-        np.concatenate(self.by_block, axis=1, out=out)
-
-
-class _TableShard(TableParams):
-    """A setting of the tables, of whose rounds only the `selected` ones are built."""
-
-    selected: slice
-
-    def draw_rounds(self, words: int, value_bits: int, seed: int) -> list[Round]:
-        return super().draw_rounds(words, value_bits, seed)[self.selected]
 
 
 def _join(
@@ -304,29 +265,25 @@ def _join(
     tile: _Tile = wrapped_tile.value
     positions = np.concatenate([np.arange(start, end) for start, end in tile.ranges])
     n_rows = len(positions)
-    run = Run.nested(None, UNLIMITED)
+    run = Run.nested()
 
-    params = _TableShard(*options.plan.feasible.table_params[0])
-    first_round = params.rounds * shard // n_shards
-    params.selected = slice(first_round, params.rounds * (shard + 1) // n_shards)
-    family: Any = _PrecomputedSketches(sketches, options.plan.family.bound)
-    feasible = options.plan.feasible._replace(table_params=(params,))
     joiner = Joiner(
-        space=_ZERO_SPACE,
-        radius=0.0,
-        ids=frozen(np.zeros(n_rows, np.int64)),
-        plan=replace(options.plan, family=family, feasible=feasible),
+        space=Unmeasured(options.template.metric.formula),
+        radius=options.radius,
+        ids=frozen(positions),
+        plan=options.plan,
+        sketches=np.concatenate(sketches, axis=1),
         rng=np.random.default_rng([options.seed, 1]),
-        run=run,
+        list_size=MAX_CANDIDATES,
+        shard=(shard, n_shards),
     )
-    joiner.lists = np.empty((n_rows, MAX_CANDIDATES), np.int32)
 
     # The joiner numbers the tile's rows from 0. An entry is twice that, plus 1 for a query point.
     query_start, db_end = np.searchsorted(positions, [tile.query_start, tile.db_end]).tolist()
     entries = 2 * np.arange(n_rows, dtype=np.uint32)
     entries[query_start:] += 1
     work = Work(entries=n_rows, query_points=n_rows - query_start, pairs=0.0)
-    joiner.join(entries, db_end=db_end, n_neighbours=MAX_CANDIDATES, work=work, run=run)
+    joiner.join(entries, start=0, db_end=db_end, n_neighbours=MAX_CANDIDATES, work=work, run=run)
     lists = joiner.lists[query_start:]
     rows, slots = np.nonzero(lists != np.arange(query_start, n_rows)[:, None])
     pairs = (positions[query_start + rows] << _POSITION_BITS) | positions[lists[rows, slots]]
@@ -356,7 +313,7 @@ def _verify(wrapped_options: Opaque, candidates: Candidates, *blocks: Block) -> 
     """Measure the candidate pairs. `blocks` hold all their rows, the query points in the last."""
     options: _JoinOptions = wrapped_options.value
     query_block = blocks[-1]
-    run = Run.nested(None, UNLIMITED)
+    run = Run.nested()
     rows = candidates.pairs >> _POSITION_BITS
     neighbours = candidates.pairs & _POSITION_MASK
     distances = np.empty(len(rows))
@@ -364,7 +321,7 @@ def _verify(wrapped_options: Opaque, candidates: Candidates, *blocks: Block) -> 
     # Each batch is copied to a buffer: query points to its first half, database points to its last.
     batch_size = _BATCH_BYTES // query_block.rows[0].nbytes + 1
     buffer = np.empty((2 * batch_size, query_block.rows.shape[1]), query_block.rows.dtype)
-    source = options.form.source(buffer)
+    source = options.template.source(buffer)
     buffer_pairs = np.arange(2 * batch_size).reshape(2, -1)
     for positions, db_rows in (block for block in blocks if len(block.rows)):
         in_block = np.flatnonzero((positions[0] <= neighbours) & (neighbours <= positions[-1]))

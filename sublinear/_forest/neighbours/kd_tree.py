@@ -87,7 +87,7 @@ class KDTreeSearch:
             uncounted = Run.nested(self.run.stop, np.inf)
             distances[batch][found] = self.source.measure((query_ids, neighbour_ids), uncounted)
 
-        self.run.split_kernel(search, n, _SEARCHES_PER_THREAD)
+        self.run.split(search, n, _SEARCHES_PER_THREAD)
         return neighbours, distances
 
     def has_earlier(self, terminals: Indices, radii: Floats) -> NDArray[np.bool_]:
@@ -98,7 +98,7 @@ class KDTreeSearch:
         def tighten(batch: slice) -> None:
             kd_search.tighten_caps(self.tree, batch.start, batch.stop, caps)
 
-        self.run.split_kernel(tighten, len(self.tree.nodes), NODES_PER_THREAD)
+        self.run.split(tighten, len(self.tree.nodes), NODES_PER_THREAD)
         self.run.count(len(caps))
 
     def overlaps(
@@ -132,7 +132,7 @@ class KDTreeSearch:
             )
             self.run.count(n_evals)
 
-        self.run.split_kernel(search, len(query_pos), _SEARCHES_PER_THREAD)
+        self.run.split(search, len(query_pos), _SEARCHES_PER_THREAD)
         found = found_pos >= 0
         self._overlapping = query_pos[found]
         return tree.items[self._overlapping], tree.items[found_pos[found]]

@@ -35,6 +35,11 @@ _LINK_NEIGHBOURS = 4  # that each round of it tries
 _MAX_UNDECIDED_FRACTION = 0.08  # any more, and it is worth building a ball tree
 
 
+def _where(flags: Flags, *, has: int = 0, lacks: int = 0) -> NDArray[np.bool_]:
+    """Which samples have all the flags in `has`, and none of those in `lacks`."""
+    return flags & (has | lacks) == has
+
+
 class SampleClassifier:
     """Flags samples, given as ranks and widths that are sorted by rank and then by width."""
 
@@ -89,18 +94,18 @@ class SampleClassifier:
             )
             run.count(n_evals)
 
-        def classify_within_budget(_: None) -> None:
-            for i in range(n):
+        def classify_within_budget(batch: slice) -> None:
+            classify(slice(0, 0))  # so that the empty batch compiles the kernel
+            for i in range(n)[batch]:
                 run.check_budget(self._max_prim_evals)
                 classify(slice(i, i + 1))
 
         with translate_kernel_errors():
-            classify(slice(0, 0))  # compiles on this thread, which Ctrl-C can reach
             if n * self._max_prim_evals <= run.queries_left:
                 batches = [slice(i, i + _SAMPLES_PER_TASK) for i in range(0, n, _SAMPLES_PER_TASK)]
-                run.map(classify, batches, long=self._threaded)
+                run.map(classify, batches, long=self._threaded, empty=slice(0, 0))
             else:
-                run.map(classify_within_budget, [None], long=self._threaded)
+                run.map(classify_within_budget, [slice(n)], long=self._threaded, empty=slice(0, 0))
         return flags
 
     def refine(self, ranks: Indices, widths: Floats, caps: Floats, flags: Flags) -> None:
@@ -109,32 +114,45 @@ class SampleClassifier:
         if not self.search.spatial:
             with run.capped(run.queries_left / 2):
                 self._find_links(ranks, widths, flags)
-            n_not_joined = np.count_nonzero(flags & JOINED == 0)
-            n_undecided = np.count_nonzero(flags & (JOINED | MOAT) == 0)
+            n_not_joined = np.count_nonzero(_where(flags, lacks=JOINED))
+            n_undecided = np.count_nonzero(_where(flags, lacks=JOINED | MOAT))
             if n_undecided <= _MAX_UNDECIDED_FRACTION * n_not_joined:
                 return
         with run.capped(run.queries_left):
-            undecided = flags & (JOINED | LINKED) == 0
+            undecided = _where(flags, lacks=JOINED | LINKED)
             distinct_ranks, rows = np.unique(ranks[undecided], return_inverse=True)
             neighbours, _ = self.search.nearest(distinct_ranks, ends=distinct_ranks, count=1)
             nearest_earlier = np.zeros(len(ranks), np.int64)
             nearest_earlier[undecided] = neighbours[rows, 0]
             samples = expand.Samples(ranks, widths, caps[ranks], nearest_earlier)
+            self._prove_forest_edges(samples, undecided, flags)
+            self._prove_moats_and_links(samples, flags)
+            self._drop_edges_of_reused_paths(samples, flags)
 
-            # The neighbourhood's BUYS_EDGE stands unless it was UNKNOWN, or is now disproved.
-            expanded = self._expand(expand.FOREST_MODE, samples, undecided, flags)
-            buys_edge = np.where(flags & UNKNOWN, expanded, flags) & BUYS_EDGE
-            buys_edge[expanded & (JOINED | ROOT) != 0] = 0
-            flags[:] = (expanded & ~BUYS_EDGE) | buys_edge
+    def _prove_forest_edges(
+        self, samples: expand.Samples, undecided: NDArray[np.bool_], flags: Flags
+    ) -> None:
+        """Set JOINED or ROOT, either of which shows that F has no edge for the sample.
 
-            maybe_moat = flags & (JOINED | MOAT | LINKED) == 0
-            flags[:] = self._expand(expand.MOAT_MODE, samples, maybe_moat, flags)
-            maybe_link = flags & (JOINED | MOAT | LINKED) == MOAT
-            flags[:] = self._expand(expand.LINK_MODE, samples, maybe_link, flags)
+        The nearest terminals guess better whether it BUYS_EDGE, unless they left that UNKNOWN.
+        """
+        expanded = self._expand(expand.FOREST_MODE, samples, undecided, flags)
+        guesses = np.where(_where(flags, has=UNKNOWN), expanded, flags)
+        buys_edge = _where(guesses, has=BUYS_EDGE) & _where(expanded, lacks=JOINED | ROOT)
+        flags[:] = np.where(buys_edge, expanded | BUYS_EDGE, expanded & ~BUYS_EDGE)
 
-            maybe_reuses = flags & (BUYS_EDGE | MOAT) == BUYS_EDGE
-            expanded = self._expand(expand.REUSE_MODE, samples, maybe_reuses, flags)
-            flags[expanded & REUSES_PATH != 0] &= ~BUYS_EDGE
+    def _prove_moats_and_links(self, samples: expand.Samples, flags: Flags) -> None:
+        """Set MOAT, and on the moats LINKED. Only these raise the lower bounds."""
+        may_be_moat = _where(flags, lacks=JOINED | MOAT | LINKED)
+        flags[:] = self._expand(expand.MOAT_MODE, samples, may_be_moat, flags)
+        may_be_linked = _where(flags, has=MOAT, lacks=JOINED | LINKED)
+        flags[:] = self._expand(expand.LINK_MODE, samples, may_be_linked, flags)
+
+    def _drop_edges_of_reused_paths(self, samples: expand.Samples, flags: Flags) -> None:
+        """Clear BUYS_EDGE where shorter pairs have bought a path. A moat must buy its own."""
+        may_reuse = _where(flags, has=BUYS_EDGE, lacks=MOAT)
+        expanded = self._expand(expand.REUSE_MODE, samples, may_reuse, flags)
+        flags[_where(expanded, has=REUSES_PATH)] &= ~BUYS_EDGE
 
     def _find_links(self, ranks: Indices, widths: Floats, flags: Flags) -> None:
         """Prove moats LINKED by a short breadth-first search, which needs no tree.
@@ -144,7 +162,7 @@ class SampleClassifier:
         """
         ranked = self.ranked
         m = len(ranked.ids)
-        owners = np.flatnonzero(flags & (MOAT | LINKED) == MOAT)
+        owners = np.flatnonzero(_where(flags, has=MOAT, lacks=LINKED))
         frontier = ranks[owners]
         visited = owners * m + ranked.groups[frontier]  # a key for each sample and group
         for _ in range(_LINK_ROUNDS):
@@ -160,7 +178,7 @@ class SampleClassifier:
 
             # Go on from one terminal of each new group, for the samples that are not yet LINKED.
             keys, kept = np.unique(owners * m + groups, return_index=True)
-            kept = kept[~np.isin(keys, visited) & (flags[owners[kept]] & LINKED == 0)]
+            kept = kept[~np.isin(keys, visited) & _where(flags[owners[kept]], lacks=LINKED)]
             owners = owners[kept]
             frontier = frontier[kept]
             visited = np.append(visited, keys)
@@ -197,6 +215,5 @@ class SampleClassifier:
             worker_of = np.unique(samples.ranks[indices], return_inverse=True)[1] % run.workers
             batches = [indices[worker_of == worker] for worker in range(worker_of.max() + 1)]
             with translate_kernel_errors():
-                expand_batch(indices[:0])  # compiles on this thread, which Ctrl-C can reach
-                run.map(expand_batch, batches, long=self._threaded)
+                run.map(expand_batch, batches, long=self._threaded, empty=indices[:0])
         return flags

@@ -13,29 +13,26 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from sublinear._scan.costs import Costs, Traits
+from sublinear._scan.layouts import Layout
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 
-class Costs(NamedTuple):
-    """Modelled costs, all in one unit. They guide the planner, and no guarantee depends on them."""
-
-    vertex: float  # of extending the prefix by one vertex, on average over the remaining vertices
-    sample: float  # of asking the oracle about one vertex
-    setup: float  # the fixed cost of using the oracle at all
-
-
-class DedupOptions(NamedTuple):
-    """What deduplication adds to the plain greedy MIS."""
+class EngineOptions(NamedTuple):
+    """What deduplication adds to the plain greedy MIS, and how items in memory are searched."""
 
     reference_ids: Indices = np.empty(0, np.int64)  # not in the order, and always members
     within: bool = True  # whether members of the order also remove their neighbours
     witnesses: Witnesses = NO_WITNESSES
+    layout: Layout | None = None  # by default, it is tuned on a sample
+    rng: np.random.Generator | None = None  # if given, LSH may draw its hash functions from it
+    alpha: float = 0.0  # the probability with which LSH may miss a given pair
 
 
-PLAIN = DedupOptions()
+PLAIN = EngineOptions()
 
 
 class Engine(ABC):
@@ -44,16 +41,14 @@ class Engine(ABC):
     The memo holds only final answers, so any call may be interrupted and the engine used again.
     """
 
-    streamed = False  # whether the rows are stored, so that even the prefix costs passes
-    in_passes = False  # whether each round of the oracle's scans is a pass over all rows
+    traits = Traits(constant_time=True)
     max_members = math.inf  # the most members of the prefix that fit in memory
-    growth_factor = 2.0  # of the prefix between two plans, on the way to an exact answer
-    expensive_metric = False  # whether pairs cost so much that none should be evaluated twice
-    costs_in_queries = True  # whether the unit of `costs` is one evaluated pair
     expected_draws = 0  # a hint from the estimator: how many ranks it may ask `resolve` about
 
-    def __init__(self, order: Indices, n_radii: int = 1, options: DedupOptions = PLAIN) -> None:
-        self.reference_ids, self.within, self.witnesses = options
+    def __init__(self, order: Indices, n_radii: int = 1, options: EngineOptions = PLAIN) -> None:
+        self.reference_ids = options.reference_ids
+        self.within = options.within
+        self.witnesses = options.witnesses
         self.order = order
         self.n = len(order)
         self.radius_mask = (1 << n_radii) - 1  # the radii that this engine works on
@@ -115,8 +110,4 @@ class Engine(ABC):
 
     @abstractmethod
     def costs(self, n_members: int, uncovered_fraction: float, n_later_members: float) -> Costs:
-        """The modelled costs at one radius.
-
-        The prefix has `n_members` members, `uncovered_fraction` of the later vertices have no
-        neighbour among them, and `n_later_members` members are expected beyond the prefix.
-        """
+        """The modelled costs at one radius. `Outlook` describes the arguments."""

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.networks.lists import AdjacencyLists
+from sublinear._scan.costs import Costs
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.mis import lists
 
-from .engine import PLAIN, Costs, DedupOptions, Engine
+from .engine import PLAIN, Engine, EngineOptions
 
 _LONG_RUNNING_SIZE = 2**21  # entries and vertices, above which kernels must be open to Ctrl-C
 
@@ -22,10 +23,8 @@ class ListEngine(Engine):
     oracle. The estimator therefore samples only when a query budget forces it to.
     """
 
-    costs_in_queries = False
-
     def __init__(
-        self, graph: AdjacencyLists, order: Indices, options: DedupOptions = PLAIN
+        self, graph: AdjacencyLists, order: Indices, options: EngineOptions = PLAIN
     ) -> None:
         super().__init__(order, options=options)
         self.graph = graph.indptr, graph.indices

@@ -3,11 +3,12 @@
 import numpy as np
 
 from sublinear._data.networks.network import Network
+from sublinear._scan.costs import Costs
 from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
 from sublinear_kernels.mis.paths import GREEDY, PASSIVE, REFERENCE, greedy_on_paths
 
-from .engine import PLAIN, Costs, DedupOptions, Engine
+from .engine import PLAIN, Engine, EngineOptions
 
 _LONG_RUNNING_SIZE = 2**16  # list entries, above which the kernel must be open to Ctrl-C
 
@@ -19,10 +20,8 @@ class PathEngine(Engine):
     `resolve` extends the prefix instead.
     """
 
-    costs_in_queries = False
-
     def __init__(
-        self, network: Network, radius: float, order: Indices, options: DedupOptions = PLAIN
+        self, network: Network, radius: float, order: Indices, options: EngineOptions = PLAIN
     ) -> None:
         super().__init__(order, options=options)
         self._network = network

@@ -12,36 +12,31 @@ from typing import Generic, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._scan.costs import Costs, Outlook
 from sublinear._scan.protocols import Members, RankIndex, Recursion, Scanner
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import distinct
 from sublinear_kernels.mis.oracle import FIRST_FREE, N_CALLS, N_USED, NEW_FRAME, Frames, advance
 
-from .engine import PLAIN, Costs, DedupOptions, Engine
+from .engine import PLAIN, Engine, EngineOptions
 
 _FIRST_BLOCK = 8192  # vertices; in memory, a block is at most this much longer than the prefix
 _MAX_ROUNDS = 500  # of scans, if the oracle may give up; a random order takes some tens
 _DEEP_STACK = 32  # frames; in a random order, stacks seldom have half as many
 _MAX_LOOKAHEAD = 64  # neighbours that one scan finds for a vertex
-_PASS_PAIRS_PER_ROW = 100.0  # the cost of all the passes of an estimate, if they probe hash tables
-_PAIRS_PER_NEIGHBOUR = 2**14  # the cost of then searching the rows that the tables select
 
 
 class ScanEngine(Engine, Generic[Members]):
     """An engine on any scanner: in memory or streamed."""
 
     def __init__(
-        self, scanner: Scanner[Members], order: Indices, options: DedupOptions = PLAIN
+        self, scanner: Scanner[Members], order: Indices, options: EngineOptions = PLAIN
     ) -> None:
         super().__init__(order, len(scanner.radii), options)
         self.scanner = scanner
-        self.streamed = scanner.streamed
-        self.in_passes = scanner.in_passes
-        self.expensive_metric = scanner.interpreted
+        self.traits = scanner.traits
         self.max_members = scanner.max_members
-        self.growth_factor = 16.0 if self.streamed else 2.0
-        self.costs_in_queries = not scanner.spatial
         self._members: Members | None = None  # see `_member_index`
         # Made on first use. It is in a list so that the copies from `narrow` share it.
         self._rank_index: list[RankIndex[Members]] = []
@@ -53,40 +48,20 @@ class ScanEngine(Engine, Generic[Members]):
         return narrowed
 
     def costs(self, n_members: int, uncovered_fraction: float, n_later_members: float) -> Costs:
-        """The unit is one evaluated pair, or with a spatial index, one vertex of the prefix.
+        return self.scanner.costs(self._outlook(n_members, uncovered_fraction, n_later_members))
 
-        An uncovered vertex is compared with all members, and a covered one only up to its first
-        neighbour. The coefficients are heuristic.
-        """
-        n_rest = self.n - self.prefix
-        n_reference = len(self.reference_ids)
-        if not self.within:  # there is no recursion, only a search of the reference rows
-            n_pairs = 16 + n_reference * (0.5 + uncovered_fraction / 2)
-            search = 1.0 if self.scanner.spatial else n_pairs
-            return Costs(vertex=search, sample=1.5 * search, setup=0.0)
-        if self.scanner.spatial:
-            # Each vertex of a member's cluster takes a round of scans, and a walk over the others.
-            cluster_size = n_rest / (n_members + n_later_members + 1)
-            indexing = 0.0 if self._rank_index else 0.25 * self.n
-            return Costs(
-                vertex=1.0,
-                sample=1 + uncovered_fraction * (20 + cluster_size**2),
-                setup=indexing + 3000 * (10 + cluster_size),
-            )
-        against_prefix = 16 + (n_members + n_reference) * (0.35 + 0.65 * uncovered_fraction)
-        fraction_searched = 0.35 + 0.15 * uncovered_fraction**4
-        against_later_members = fraction_searched * uncovered_fraction * n_later_members
-        n_searched: float = n_rest
-        setup = 0.0
-        if self.scanner.recursion_fraction < 1:  # passes probe hash tables of the query points
-            n_colliding = n_rest * self.scanner.recursion_fraction
-            degree = max(1 / uncovered_fraction - 1, 0) * self.n / max(self.prefix, 1)
-            n_searched = min(n_colliding + _PAIRS_PER_NEIGHBOUR * degree, n_rest)
-            setup = _PASS_PAIRS_PER_ROW * self.n
-        return Costs(
-            vertex=against_prefix + against_later_members,
-            sample=against_prefix + 0.55 * uncovered_fraction * n_searched,
-            setup=setup,
+    def _outlook(
+        self, n_members: int, uncovered_fraction: float, n_later_members: float
+    ) -> Outlook:
+        return Outlook(
+            n=self.n,
+            prefix=self.prefix,
+            n_reference=len(self.reference_ids),
+            within=self.within,
+            is_indexed=bool(self._rank_index),
+            n_members=n_members,
+            uncovered_fraction=uncovered_fraction,
+            n_later_members=n_later_members,
         )
 
     def prefix_for(self, n_calls: int) -> int:
@@ -114,7 +89,7 @@ class ScanEngine(Engine, Generic[Members]):
         self._members = None  # after an interruption, it would hold members beyond the prefix
         while self.prefix < end:
             block_size = self.scanner.search_batch
-            if self.within and not self.streamed:
+            if self.within and not self.traits.streamed:
                 block_size = min(block_size, self.prefix + _FIRST_BLOCK)
             block = slice(self.prefix, min(end, self.prefix + block_size))
             uncovered = block.start + self._drop_covered(members, block, start=0, run=run)
@@ -134,7 +109,9 @@ class ScanEngine(Engine, Generic[Members]):
             return
         members.prefetch(self.order[ranks], run)
         is_large = len(ranks) > self.scanner.greedy_batch
-        if is_large and not (self.streamed or self.unknown(ranks).any()):  # all are in the memo
+        if is_large and not (
+            self.traits.streamed or self.unknown(ranks).any()
+        ):  # all are in the memo
             members.add(self.order[ranks], sure[ranks] & np.uint32(self.radius_mask), run)
         elif is_large:
             first_half = ranks[: len(ranks) // 2]
@@ -230,9 +207,9 @@ class ScanEngine(Engine, Generic[Members]):
         """Whether the prefix covers far fewer of the sampled ranks than of its own last vertices.
 
         Such an order is far from random, and the oracle would be slow. This is only checked with
-        a spatial index, where the exact answer is cheap.
+        `constant_time`, where the exact answer is cheap.
         """
-        if not (self.scanner.spatial and self.within):
+        if not (self.traits.constant_time and self.within):
             return False
         n_expected = len(uncovered) * (1 - self.uncovered_fraction(self.radius_mask))
         n_covered = int(np.count_nonzero(uncovered == 0))
@@ -271,7 +248,7 @@ class ScanEngine(Engine, Generic[Members]):
 
     def _lookahead(self) -> int:
         """How many neighbours to find in one scan, so that two of them are seldom uncovered."""
-        if self.expensive_metric or self.scanner.spatial or self.prefix < 64:
+        if self.traits.interpreted or self.traits.constant_time or self.prefix < 64:
             return 1
         largest_radius_bit = 1 << (self.radius_mask.bit_length() - 1)
         n_neighbours = 0.5 / self.uncovered_fraction(largest_radius_bit)

@@ -3,15 +3,18 @@
 import numpy as np
 
 from sublinear._data.items.source import Source
+from sublinear._scan.costs import Costs, Traits
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.mis.greedy import greedy_without_index
 
-from .engine import Costs, Engine
+from .engine import Engine
 
 
 class UnindexedEngine(Engine):
     """Measures each vertex against the members. It has no oracle, and keeps to no query limit."""
+
+    traits = Traits()
 
     def __init__(self, source: Source, order: Indices, radii: Floats) -> None:
         self._space = source.rows

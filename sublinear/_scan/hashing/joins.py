@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ from sublinear._scan.protocols import NO_PARENTS
 from sublinear._support.arrays import Indices
 from sublinear._support.run import Run
 from sublinear_kernels.distance.embedding import FIBONACCI_MULTIPLIER
-from sublinear_kernels.distance.spaces import RowSpace
+from sublinear_kernels.distance.spaces import RowSpace, Unmeasured
 from sublinear_kernels.hashing import buckets, sorting
 from sublinear_kernels.hashing.candidates import Join
 from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
@@ -27,7 +27,7 @@ from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 from .bitmaps import BitmapSearch
 from .cost_model import BitmapPlan, LSHPlan, TablePlan, Work, bucket_bits
 from .parameters import Round
-from .sketching import Entries, sketches_shape
+from .sketching import Entries, Sketches, sketches_shape
 
 LIST_SIZE = 8  # the most neighbours that a join finds for a query point
 
@@ -46,33 +46,59 @@ class Joiner:
     """Holds the sketches of the items `ids`, and names the items by their positions in `ids`.
 
     After a join, row `v` of `lists` has the earliest neighbours of query point `v` among the
-    positions from `start[v]` up to `v`. A row with too few neighbours is padded with `v`.
+    positions from its `start` up to `v`. A row with too few neighbours is padded with `v`.
+
+    On a cluster, each joiner builds only one `shard` of the tables: `(number, n_shards)`.
     """
+
+    _bitmaps: BitmapSearch  # for a `BitmapPlan`
 
     def __init__(
         self,
+        space: RowSpace | Unmeasured,
+        radius: float,
+        ids: Indices,
+        plan: LSHPlan,
+        sketches: Sketches,
+        rng: np.random.Generator,
+        list_size: int = LIST_SIZE,
+        shard: tuple[int, int] = (0, 1),
+    ) -> None:
+        self.space = space
+        self.radius = radius
+        self.ids = ids
+        self.plan = plan
+        self.sketches = sketches
+        self.lists = np.empty((len(ids), list_size), np.int32)
+        self._shard = shard
+        self._seed = int(
+            rng.integers(2**63)
+        )  # fixes the bucket keys of every setting of the tables
+        self._start = np.zeros(len(ids), np.int32)
+
+    @classmethod
+    def of_items(
+        cls,
         space: RowSpace,
         radius: float,
         ids: Indices,
         plan: LSHPlan,
         rng: np.random.Generator,
         run: Run,
-    ) -> None:
-        self.space = space
-        self.radius = radius
-        self.ids = ids
-        self.plan = plan
+    ) -> Self:
+        """Sketch the items, with newly drawn hash functions."""
+        same_draws = copy.deepcopy(rng)
+        sketches = run.zeros(sketches_shape(plan.words, len(ids)), np.uint64)
+        plan.family.sketch(ids, sketches, rng, run)
+        joiner = cls(space, radius, ids, plan, sketches, rng)
         if isinstance(plan, BitmapPlan):
-            self._bitmaps = BitmapSearch(plan.family, plan.words, copy.deepcopy(rng))
-        self.sketches = run.zeros(sketches_shape(plan.words, len(ids)), np.uint64)
-        plan.family.sketch(ids, self.sketches, rng, run)
-        self._seed = int(rng.integers(2**63))  # fixes the keys of every setting of the tables
-        self.start = np.zeros(len(ids), np.int32)
-        self.lists = np.empty((len(ids), LIST_SIZE), np.int32)
+            joiner._bitmaps = BitmapSearch(plan.family, plan.words, same_draws)
+        return joiner
 
     def join(
         self,
         entries: Entries,
+        start: NDArray[np.integer] | int,
         db_end: int,
         n_neighbours: int,
         work: Work,
@@ -82,18 +108,18 @@ class Joiner:
     ) -> None:
         """List `n_neighbours` for each query point among the ascending `entries`.
 
-        Only entries at positions below `db_end` can be neighbours. With a `table_fraction` below 1,
-        a join through hash tables is partial, and has no guarantee of recall. Matches are recorded
-        in `witnesses`, and position 0 stands for them in the lists.
+        Its neighbours lie from its `start` up to `db_end`. With a `table_fraction` below 1, a join
+        through hash tables is partial, and has no guarantee of recall. Matches are recorded in
+        `witnesses`, and position 0 stands for them in the lists.
         """
-        for start in range(0, len(entries), _BATCH_ENTRIES):
-            batch = entries[start : start + _BATCH_ENTRIES]
-            query_positions = batch[batch & 1 != 0] >> 1
-            self.lists[query_positions] = query_positions[:, None]
+        query_positions = entries[entries & 1 != 0] >> 1
+        self._start[query_positions] = start
+        for first in range(0, len(query_positions), _BATCH_ENTRIES):
+            batch = query_positions[first : first + _BATCH_ENTRIES]
+            self.lists[batch] = batch[:, None]
         state = self._state(db_end, n_neighbours, NO_PARENTS)._replace(witnesses=witnesses)
         self._join(state, entries, work, table_fraction, run)
         if witnesses.n_reference:
-            query_positions = entries[entries & 1 != 0] >> 1
             self.lists[query_positions[witnesses.are_matched(self.ids[query_positions])]] = 0
 
     def union(self, ends: Indices, parents: Indices, work: Work, run: Run) -> None:
@@ -112,7 +138,7 @@ class Joiner:
             radius=self.radius,
             sketch_limit=0,  # each search sets its own
             db_end=db_end,
-            start=self.start,
+            start=self._start,
             lists=self.lists,
             n_neighbours=n_neighbours,
             parents=parents,
@@ -134,6 +160,7 @@ class Joiner:
 
     def _search_bitmaps(self, plan: BitmapPlan, join: Join, entries: Entries, run: Run) -> None:
         """Add to the lists the neighbours that pass the filter for each query point."""
+        assert not isinstance(self.space, Unmeasured)
         positions = (entries[entries & 1 != 0] >> 1).astype(np.int64)
         groups = [positions]
         if plan.family.inner:
@@ -156,6 +183,8 @@ class Joiner:
         join_ns, params = plan.best_for(work)
         value_bits = plan.family.bound.value_bits
         rounds = params.draw_rounds(plan.words, value_bits, self._seed) if params.key_bits else []
+        shard, n_shards = self._shard
+        rounds = rounds[len(rounds) * shard // n_shards : len(rounds) * (shard + 1) // n_shards]
         join = join._replace(sketch_limit=plan.feasible.sketch_limit)
         common = buckets.Tables(plan.feasible.prefix_limit, *self._key_masks(rounds))
         # Both the number of tasks and their size grow with the work in a table.
@@ -244,10 +273,9 @@ class Joiner:
             )
             run.count(n_evals)
 
-        if number == 0:
-            search((0, 0))  # compiles the kernel on this thread, which Ctrl-C can reach
         edges = [len(table.entries) * k // n_tasks for k in range(n_tasks + 1)]
-        run.map(search, reversed(list(pairwise(edges))), long=n_tasks > 1)
+        ranges = reversed(list(pairwise(edges)))
+        run.map(search, ranges, long=n_tasks > 1, empty=None if number else (0, 0))
 
 
 def _bit_masks(bit_numbers: Indices) -> NDArray[np.uint64]:

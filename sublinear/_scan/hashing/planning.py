@@ -14,21 +14,16 @@ from sublinear._support.run import Run
 
 from .cost_model import LSHCostModel, LSHPlan, TablePlan, Work
 
-# For tests and benchmarks: True hashes wherever `may_hash` allows and the metric has a sketch,
-# False never hashes, and None follows the cost model. A call reads it once, and hands it to its
-# Dask tasks as an argument. It overrides only the cost model: `JoinEngine.grow` still searches a
-# short order exactly.
-FORCE_HASHING: bool | None = None
-
 _MIN_ROWS = 8192
 _MAX_ROWS = 2**30  # a join packs a position and a flag into 31 bits
 _SAMPLE_SIZE = 768
 _MARGIN = 1.4  # the factor by which a plan must look faster
 
 
-def may_hash(metric: Metric, n_rows: int, force: bool | None) -> bool:
+def may_hash(metric: Metric, n_rows: int, run: Run) -> bool:
     """Whether hashing is worth planning for this many rows."""
-    return force is not False and bool(metric.prefilters) and _MIN_ROWS < n_rows < _MAX_ROWS
+    is_allowed = run.route.hashing is not False
+    return is_allowed and bool(metric.prefilters) and _MIN_ROWS < n_rows < _MAX_ROWS
 
 
 def draw_sample(n_rows: int, rng: np.random.Generator) -> Indices:
@@ -51,7 +46,6 @@ class LSHPlanner:
     min_ns: float
     row_overhead_ns: float = 0.0  # of hashing, outside the sketches and joins
     distributed: bool = False  # whether the tables are divided among several workers
-    forced: bool = False
     rounding_error: float = 0.0  # of all the rows, if `exact` holds only the sample
     _plans: dict[float, list[LSHPlan]] = field(default_factory=dict)  # by alpha
 
@@ -104,7 +98,7 @@ class LSHPlanner:
             return self.n_rows * row_ns + plan.nanoseconds(work) / work_fraction
 
         fallback_ns = min(exact_ns, current_ns)
-        ns_to_beat = current_ns if self.forced else fallback_ns
+        ns_to_beat = current_ns if self.run.route.hashing else fallback_ns
         if ns_to_beat >= self.min_ns:
             best = min(self._feasible_plans(alpha), key=nanoseconds, default=None)
             if best and nanoseconds(best) < ns_to_beat / _MARGIN:

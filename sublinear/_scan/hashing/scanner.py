@@ -1,11 +1,11 @@
 """A `Scanner` that answers each batch by an LSH join or by exact search, whichever looks faster."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._scan.costs import Costs, Outlook
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.protocols import Neighbours, RankIndex, Recursion, Scanner
 from sublinear._support.arrays import Indices, Masks, frozen
@@ -15,44 +15,45 @@ from sublinear_kernels.structures.witnesses import NO_WITNESSES
 from .cost_model import LSHPlan, TablePlan, Work
 from .joins import LIST_SIZE, Joiner
 from .planning import LSHPlanner, draw_sample
+from .sketching import Entries
 
 _MIN_SCAN_NS = 4e8  # a shorter exact search is not worth planning for
 _ROW_OVERHEAD_NS = 200.0
 _SKETCH_FRACTION = 0.9  # each set of sketches takes this much of the miss probability that is left
 _PARTIAL_JOIN_FRACTION = 0.06  # of the tables
+MOSTLY_KEPT = 0.5  # above this uncovered fraction, one self-join replaces recursive halving
+_HALVING_COST = 3  # of all the joins of recursive halving, in self-joins
+_SETUP_NS = 5  # for each position, to build the entries of a self-join
 _WITNESS_BATCH = 2**18  # pairs that are measured at once
-
-
-class HashingOptions(NamedTuple):
-    """Lets a deduplication hash, and miss any given pair with probability at most `alpha`."""
-
-    ids: Indices  # the reference items, and then the order
-    alpha: float
-    rng: np.random.Generator
-    force: bool | None  # see `planning.FORCE_HASHING`
 
 
 class LSHScanner(Scanner["LSHIndex"]):
     """Searches among `ids`: the reference items, and then the order. Joins use positions in `ids`.
 
     If no join ever misses the pair of an item and its witness, then the greedy and the oracle give
-    the same answers as with exact search.
+    the same answers as with exact search. A given pair is missed with probability at most `alpha`.
     """
 
     def __init__(
-        self, exact: InMemoryScanner, n_reference: int, options: HashingOptions, run: Run
+        self,
+        exact: InMemoryScanner,
+        ids: Indices,
+        n_reference: int,
+        alpha: float,
+        rng: np.random.Generator,
+        run: Run,
     ) -> None:
         self.exact = exact
-        self.ids = frozen(options.ids)
+        self.ids = frozen(ids)
         self.n_reference = n_reference
         self.radii = exact.radii
-        self.in_passes = exact.in_passes
-        self.recursion_fraction = exact.recursion_fraction
+        self.traits = exact.traits
+        self._is_forced = bool(run.route.hashing)
         self.search_batch = exact.search_batch
         self.joiner: Joiner | None = None
         n_rows = len(self.ids)
-        self._rng = np.random.default_rng(options.rng.integers(2**63))
-        self._alpha = _SKETCH_FRACTION * options.alpha  # for the next set of sketches
+        self._rng = np.random.default_rng(rng.integers(2**63))
+        self._alpha = _SKETCH_FRACTION * alpha  # for the next set of sketches
         self._planner = LSHPlanner(
             exact=exact,
             sample_ids=self.ids[draw_sample(n_rows, self._rng)],
@@ -61,7 +62,6 @@ class LSHScanner(Scanner["LSHIndex"]):
             run=run,
             min_ns=_MIN_SCAN_NS,
             row_overhead_ns=_ROW_OVERHEAD_NS,
-            forced=bool(options.force),
         )
         self._positions = np.empty(0, np.int32)  # by item; filled on first use
 
@@ -73,9 +73,77 @@ class LSHScanner(Scanner["LSHIndex"]):
         return LSHIndex(self)
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex["LSHIndex"]:
-        if self.in_passes:  # which is faster than any join
+        if self.traits.in_passes:  # which is faster than any join
             return self.exact.rank_index(order, maybe, run)
         return LSHRankIndex(self, maybe)
+
+    def costs(self, outlook: Outlook) -> Costs:
+        """The costs of exact search, corrected for how LSH favours finishing over sampling.
+
+        The cost of a sample stays in pairs evaluated. That of a vertex is divided by the speed-up
+        of finishing the greedy, and multiplied by the speed-up of sampling.
+        """
+        costs = self.exact.costs(outlook)
+        if not outlook.n_later_members:
+            return costs
+        n_rest = outlook.n - outlook.prefix
+        finishing = _growth_work(outlook, costs.vertex)
+        finishing_time = self._relative_time(finishing, exact_pairs=costs.vertex * n_rest)
+        n_samples = n_rest // 32 + 1
+        sampling = Work(len(self.ids), query_points=n_samples, pairs=n_samples * costs.sample)
+        sampling_time = 1.0
+        if self.n_reference or not self.traits.in_passes:
+            sampling_time = self._relative_time(sampling, exact_pairs=sampling.pairs)
+        return costs._replace(
+            vertex=costs.vertex * finishing_time / sampling_time,
+            growth=math.inf if finishing_time < 1 else costs.growth,
+        )
+
+    def _relative_time(self, work: Work, exact_pairs: float) -> float:
+        """The time of the best plan, divided by that of exact search."""
+        exact_ns = self.exact_ns(work._replace(pairs=exact_pairs))
+        best_ns, _ = self.best_plan(work, exact_ns)
+        return best_ns / max(exact_ns, 1)
+
+    def prepare_growth(self, outlook: Outlook, pairs_per_vertex: float, run: Run) -> bool:
+        """Sketch the items if that pays for a prefix of `outlook.n`. Returns whether joins do.
+
+        Exact search took `pairs_per_vertex` to test a later vertex against the members so far.
+        """
+        n_new = outlook.n - outlook.prefix
+        uncovered = outlook.uncovered_fraction
+        n_indexed = outlook.n_reference + outlook.n_members
+        work = _growth_work(outlook, max(pairs_per_vertex, n_indexed * uncovered))
+        exact_pairs = n_new * (pairs_per_vertex + uncovered * outlook.n_later_members / 2)
+        exact_ns = self.exact_ns(Work(entries=n_new, query_points=n_new, pairs=exact_pairs))
+        self.prepare(work, exact_ns, run)
+        return self.prefers_join(work, exact_ns)
+
+    def self_join(
+        self, positions: Entries, start: NDArray[np.int32], maybe: Masks, budget_ns: float, run: Run
+    ) -> float:
+        """List the earliest neighbours of ascending `positions` from their `start` on.
+
+        Only vertices that `maybe` members are listed. Returns the modelled time, and does nothing
+        if that exceeds the budget.
+        """
+        assert self.joiner
+        is_entry = np.ones(int(positions[-1]) + 1, bool)
+        is_entry[self.n_reference :] = maybe[: len(is_entry) - self.n_reference]
+        is_entry[: start.min()] = False
+        is_query_point = np.zeros_like(is_entry)
+        is_query_point[positions] = True
+        entries = np.flatnonzero(is_entry | is_query_point).astype(np.uint32)
+        entries = 2 * entries + is_query_point[entries]
+        n_pairs = float(positions.sum(dtype=np.int64) - start.sum(dtype=np.int64))
+        work = Work(len(entries), len(positions), pairs=n_pairs * len(entries) / len(is_entry))
+        join_ns = self.join_ns(work) + _SETUP_NS * len(is_entry)
+        if join_ns <= budget_ns:
+            witnesses = self.exact.witnesses
+            self.joiner.join(
+                entries, start, len(is_entry), LIST_SIZE, work, run, witnesses=witnesses
+            )
+        return join_ns
 
     def allow_misses(self, alpha: float) -> None:
         """Let later sketches miss a given pair with this further probability."""
@@ -91,7 +159,7 @@ class LSHScanner(Scanner["LSHIndex"]):
 
     def prefers_join(self, work: Work, exact_ns: float) -> bool:
         """Whether to join on the current sketches, if exact search would take `exact_ns`."""
-        return bool(self.joiner) and (self._planner.forced or self.join_ns(work) <= exact_ns)
+        return bool(self.joiner) and (self._is_forced or self.join_ns(work) <= exact_ns)
 
     def best_plan(self, work: Work, exact_ns: float) -> tuple[float, LSHPlan | None]:
         """The least time for some work, and the plan that achieves it if it needs new sketches."""
@@ -107,7 +175,7 @@ class LSHScanner(Scanner["LSHIndex"]):
         if plan:
             self.joiner = None  # frees the old sketches first
             self._alpha *= 1 - _SKETCH_FRACTION
-            self.joiner = Joiner(
+            self.joiner = Joiner.of_items(
                 space=self.exact.source.rows,
                 radius=float(self.radii[0]),
                 ids=self.ids,
@@ -124,7 +192,7 @@ class LSHScanner(Scanner["LSHIndex"]):
             self._positions[self.ids] = np.arange(len(self.ids), dtype=np.int32)
         return self._positions[ids].view(np.uint32)
 
-    def record_witnesses(self, removed: Indices, witnesses: Indices, run: Run) -> None:
+    def record_witnesses(self, removed: Entries, witnesses: NDArray[np.int32], run: Run) -> None:
         """Store the witnesses of removed items, if the call wants them. Both are positions.
 
         A join has stored the matches already.
@@ -140,6 +208,21 @@ class LSHScanner(Scanner["LSHIndex"]):
             witness_ids = self.ids[witnesses[start : start + _WITNESS_BATCH]]
             distances[removed_ids] = self.exact.source.measure((removed_ids, witness_ids), run)
             items[removed_ids] = witness_ids
+
+
+def _growth_work(outlook: Outlook, pairs_per_vertex: float) -> Work:
+    """About the work of the joins that extend the prefix to rank `outlook.n`.
+
+    `pairs_per_vertex` counts the pairs of a new vertex with the members so far.
+    """
+    n_new = outlook.n - outlook.prefix
+    n_earlier = outlook.n_reference
+    n_joins = 1
+    if outlook.within:
+        n_earlier += outlook.prefix
+        pairs_per_vertex += outlook.uncovered_fraction**2 * n_new / 2
+        n_joins = 1 if outlook.uncovered_fraction > MOSTLY_KEPT else _HALVING_COST
+    return Work(n_joins * (n_earlier + n_new), n_joins * n_new, pairs=n_new * pairs_per_vertex)
 
 
 class LSHIndex:
@@ -219,9 +302,9 @@ class LSHIndex:
         positions = self.scanner.positions(ids)
         entries = np.concatenate([2 * db_positions, 2 * np.sort(positions) + 1])
         n_pairs = float(len(db_positions)) * len(ids)
-        joiner.start[positions] = 0
         joiner.join(
             entries,
+            start=0,
             db_end=int(db_positions.max(initial=0)) + 1,
             n_neighbours=1,
             work=Work(entries=len(entries), query_points=len(ids), pairs=n_pairs),
@@ -301,10 +384,10 @@ class LSHRankIndex:
         first = int(start.min())
         entries = 2 * np.arange(n_reference + first, n_reference + ranks.max() + 1, dtype=np.uint32)
         entries[ranks - first] += 1
-        joiner.start[n_reference + ranks] = n_reference + start
         n_pairs = float((ranks - start).sum())
         work = Work(entries=len(entries), query_points=len(ranks), pairs=n_pairs)
-        joiner.join(entries, db_end=len(joiner.ids), n_neighbours=LIST_SIZE, work=work, run=run)
+        ascending_start = n_reference + start[np.argsort(ranks)]
+        joiner.join(entries, ascending_start, len(joiner.ids), LIST_SIZE, work, run)
         self._cache_rows[ranks] = len(self._cache) + np.arange(len(ranks))
         new_rows = np.column_stack([start, joiner.lists[n_reference + ranks] - n_reference])
         self._cache = np.concatenate([self._cache, new_rows])

@@ -153,8 +153,7 @@ def sketch_in_batches(
         sketch_batch(batch_ids, batch_out)
         out[:, positions] = batch_out
 
-    task(len(ids))  # an empty batch compiles the kernel on this thread, which Ctrl-C can reach
-    run.map(task, range(0, len(ids), BATCH_ROWS), long=len(ids) > BATCH_ROWS)
+    run.map(task, range(0, len(ids), BATCH_ROWS), long=len(ids) > BATCH_ROWS, empty=len(ids))
 
 
 def sketches_shape(words: int, n_items: int) -> tuple[int, int, int]:

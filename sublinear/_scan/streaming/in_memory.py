@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.items.source import Source
+from sublinear._scan.costs import Costs, Outlook, constant_time_costs, flat_costs
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import Neighbours, Recursion
-from sublinear._storage.conversion import RowForm
+from sublinear._storage.conversion import RowTemplate
 from sublinear._storage.protocol import ChunkTask, Job, PartialResult
 from sublinear._support.arrays import Floats, Indices, Masks, Rows
 from sublinear._support.run import Run
@@ -46,14 +47,17 @@ def scanner_for(
 class _PassScanner(InMemoryScanner):
     """An `InMemoryScanner` whose `rank_index` makes passes."""
 
-    in_passes = True
-
     def __init__(
         self, source: Source, layout: Layout, radii: Floats, witnesses: Witnesses, keys: Keys
     ) -> None:
         super().__init__(source, layout, radii, witnesses)
         self.keys = keys
-        self.recursion_fraction = keys.collision_rate * COLLISION_COST
+        self.traits = self.traits._replace(in_passes=True)
+
+    def costs(self, outlook: Outlook) -> Costs:
+        if self.traits.constant_time:
+            return constant_time_costs(outlook)
+        return flat_costs(outlook, self.keys.collision_rate * COLLISION_COST)
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "_PassesThenIndex":
         return _PassesThenIndex(self, order, maybe)
@@ -66,7 +70,7 @@ class _PassesThenIndex:
         self._scanner = scanner
         self._maybe = maybe
         self._reader = _InMemoryReader(scanner.source, order)
-        factory = IndexFactory(self._reader.form, scanner.layout, scanner.radii)
+        factory = IndexFactory(self._reader.template, scanner.layout, scanner.radii)
         self._lists = StreamingRankIndex(self._reader, factory, scanner.keys, maybe)
         self._index: InMemoryIndex | None = None
 
@@ -87,7 +91,7 @@ class _PassesThenIndex:
         n_removed = state.prefix - np.count_nonzero(state.sure[: state.prefix])
         degree = 2 * n * n_removed / max(state.prefix, 1) ** 2
         index_is_due = self._index is not None or self._reader.passes >= _MAX_PASSES
-        if self._scanner.spatial:
+        if self._scanner.traits.constant_time:
             # A pass that runs out of queries yields nothing, and a cell index needs very few.
             return bool(index_is_due or degree > _MAX_SPATIAL_DEGREE or run.queries_left < n // 16)
         selects_many_rows = 32 * n_requests * degree > n
@@ -95,7 +99,7 @@ class _PassesThenIndex:
 
 
 class _InMemoryReader(PassReader):
-    """A `PassReader` of rows that are in kernel form already, and so need no cache."""
+    """A `PassReader` of rows that are converted already, and so need no cache."""
 
     random_access = True
     max_rows = 2**18
@@ -104,7 +108,7 @@ class _InMemoryReader(PassReader):
     def __init__(self, source: Source, order: Indices) -> None:
         assert isinstance(source.space, Dense | Bits)
         super().__init__(order, len(source.space.query_rows))
-        self.form = RowForm(source.space, source.metric)
+        self.template = RowTemplate(source.space, source.metric)
         self.passes = 0
         self._rows = source.space.query_rows
 
@@ -117,7 +121,7 @@ class _InMemoryReader(PassReader):
     def run_pass(self, job: Job, run: Run) -> Any:
         self.passes += 1
         n = len(self._rows)
-        task = ChunkTask.of(job, self.form, check=False, n_rows=n, run=run)
+        task = ChunkTask.of(job, self.template, check=False, n_rows=n, run=run)
         # The chunks do not depend on the number of threads, so neither does the count of queries.
         step = min(-(-n // 4), _MAX_CHUNK_ROWS)
 

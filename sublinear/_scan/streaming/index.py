@@ -18,7 +18,7 @@ class StreamingIndex:
     def __init__(self, reader: StreamingReader, factory: IndexFactory) -> None:
         self.reader = reader
         self.factory = factory
-        self._rows = reader.stored.form.empty(min(reader.max_rows, reader.stored.n))
+        self._rows = reader.stored.template.empty(min(reader.max_rows, reader.stored.n))
         self._index = factory.scanner(self._rows).empty_index()
         self._clear_cache()
 

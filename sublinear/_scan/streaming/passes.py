@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
-from sublinear._storage.conversion import RowForm
+from sublinear._storage.conversion import RowTemplate
 from sublinear._support.arrays import Floats, Indices, Masks, Rows
 from sublinear._support.run import Run
 from sublinear._support.sorted_sets import contained, distinct
@@ -24,13 +24,13 @@ LIST_LENGTH = 8  # the most neighbours that one pass finds for a query point
 class IndexFactory(NamedTuple):
     """Makes in-memory indexes of rows that have been read from storage."""
 
-    form: RowForm
+    template: RowTemplate
     layout: Layout
     radii: Floats
 
     def scanner(self, rows: Rows) -> InMemoryScanner:
         """A scanner whose items are these rows."""
-        return InMemoryScanner(self.form.source(rows), self.layout, self.radii)
+        return InMemoryScanner(self.template.source(rows), self.layout, self.radii)
 
     def index_of(self, rows: Rows, radius_masks: Masks, run: Run) -> InMemoryIndex:
         """An index of all these rows, for `uncovered_rows`."""
@@ -125,7 +125,7 @@ def neighbours_in_chunk(
             end=end[searching],
             pending=request.pending[searching],
             run=run,
-            count=1 if index.layout.spatial else LIST_LENGTH,
+            count=1 if index.layout.constant_time else LIST_LENGTH,
         )
         # Drop the neighbours that a member covers, from these lists and from later searches.
         found = distinct(positions[hits != 0])

@@ -148,7 +148,7 @@ class StreamingRankIndex:
         request = NeighbourRequest(
             factory=self.factory,
             rows=rows,
-            tables=QueryTables(self.keys, self.factory.form.space(rows)) if self.keys else None,
+            tables=QueryTables(self.keys, self.factory.template.space(rows)) if self.keys else None,
             start=start,
             ranks=ranks,
             pending=pending,

@@ -13,7 +13,8 @@ import numpy as np
 from sublinear._data.items.source import Source
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.tuning import choose_quantizer
-from sublinear._storage.protocol import ForChunk, Job, StoredRows
+from sublinear._storage.chunked_reader import StoredRows
+from sublinear._storage.protocol import ForChunk, Job
 from sublinear._support.arrays import Floats, Indices, Rows
 from sublinear._support.permutations import ranks_by_item
 from sublinear._support.run import Run
@@ -21,11 +22,11 @@ from sublinear._support.sorted_sets import contained, distinct, without
 
 from .passes import IndexFactory
 
-MAX_PASSES = 32  # before an estimate stops streaming; a random order seldom takes half as many
+MAX_PASSES = 31  # after the first, before an estimate gives up; a random order seldom takes half
 
 
 class TooManyPasses(Exception):
-    """The next pass would be one more than the reader's `max_passes`."""
+    """The reader has no `passes_left`."""
 
 
 class PassReader(ABC):
@@ -65,9 +66,17 @@ class StreamingReader(PassReader):
     Making it takes one pass, which validates every row and caches the rows of the first prefix.
     """
 
-    def __init__(self, stored: StoredRows, order: Indices, memory: int, run: Run) -> None:
+    def __init__(
+        self,
+        stored: StoredRows,
+        order: Indices,
+        memory: int,
+        run: Run,
+        reference: StoredRows | None = None,
+    ) -> None:
         super().__init__(order, stored.n)
         self.stored = stored
+        self.reference = reference  # the rows of `against`
         self.memory = memory
         self.random_access = stored.random_access
         self.max_rows = memory // (8 * stored.row_bytes)  # in the cache, and among the members
@@ -77,36 +86,38 @@ class StreamingReader(PassReader):
             )
         self.search_batch = max(memory // 64, self.max_rows)  # vertices, without their rows
         self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.max_rows // 2, stored.n)
-        self.passes = 1
-        self.max_passes = math.inf
+        self.passes_per_scanner = math.inf  # a caller may lower it to `MAX_PASSES`
+        self.passes_left = math.inf
+        run.passes += 1
         self._cached_ids = np.sort(order[: self.first_prefix])
         self._cached_rows = stored.take(self._cached_ids, check=True, memory=memory, run=run)
 
     def sample(self) -> Source:
         """The rows that are in the cache."""
-        return self.stored.form.source(self._cached_rows)
+        return self.stored.template.source(self._cached_rows)
 
     def index_factory(self, radii: Floats, run: Run) -> IndexFactory:
         """A factory of indexes for these radii, with a prefilter that is tuned on the cache."""
         sample = self.sample()
         quantizer = choose_quantizer(sample, np.arange(sample.n), radii[-1], run, n=self.stored.n)
-        return IndexFactory(self.stored.form, FlatLayout(quantizer), radii)
+        return IndexFactory(self.stored.template, FlatLayout(quantizer), radii)
 
-    def count_pass(self) -> None:
+    def count_pass(self, run: Run) -> None:
         """Count a pass that is about to be made, or raise `TooManyPasses`."""
-        if self.passes >= self.max_passes:
+        if self.passes_left < 1:
             raise TooManyPasses
-        self.passes += 1
+        self.passes_left -= 1
+        run.passes += 1
 
     def run_pass(self, job: Job, run: Run) -> Any:
-        self.count_pass()
+        self.count_pass(run)
         return self.stored.run_pass(job, check=False, memory=self.memory, run=run)
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
         missing = without(ids, self._cached_ids)
         if len(missing):
             if not self.random_access:
-                self.count_pass()
+                self.count_pass(run)
             rows = self.stored.take(missing, check=False, memory=self.memory, run=run)
             self.cache_rows(missing, rows, needed=ids)
         return self._cached_rows, np.searchsorted(self._cached_ids, ids)

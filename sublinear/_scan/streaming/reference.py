@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from sublinear._storage.protocol import Job, StoredRows
+from sublinear._storage.chunked_reader import StoredRows
+from sublinear._storage.protocol import Job
 from sublinear._support.arrays import Indices, Masks, Rows
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
@@ -39,7 +40,7 @@ class StoredReference:
                 shared=(factory, rows[positions]),
                 for_chunk=lambda chunk_start, chunk_end: True,  # no chunk is skipped
             )
-            reader.count_pass()
+            reader.count_pass(run)
             self._known_uncovered[batch] = self.stored.run_pass(
                 job, check=not self._validated, memory=reader.memory, run=run
             )

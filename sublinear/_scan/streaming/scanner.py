@@ -1,7 +1,7 @@
 """The `Scanner` of stored rows, on which `ScanEngine` runs as it does in memory."""
 
+from sublinear._scan.costs import Costs, Outlook, Traits, flat_costs
 from sublinear._scan.protocols import Scanner
-from sublinear._storage.protocol import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
 
@@ -15,13 +15,11 @@ from .reference import IndexWithReference, StoredReference
 class StreamingScanner(Scanner[StreamingIndex]):
     """Makes the streaming indexes of one input. Each pass serves all of its radii."""
 
-    streamed = True
-    in_passes = True
+    traits = Traits(streamed=True, in_passes=True)
 
-    def __init__(
-        self, reader: StreamingReader, radii: Floats, run: Run, reference: StoredRows | None = None
-    ) -> None:
-        self._reference = StoredReference(reference, reader) if reference else None
+    def __init__(self, reader: StreamingReader, radii: Floats, run: Run) -> None:
+        self._reference = StoredReference(reader.reference, reader) if reader.reference else None
+        reader.passes_left = reader.passes_per_scanner
         self.reader = reader
         self.factory = reader.index_factory(radii, run)
         self._keys = keys_for(reader.sample(), float(radii[-1]))
@@ -32,6 +30,9 @@ class StreamingScanner(Scanner[StreamingIndex]):
     @property
     def greedy_batch(self) -> int:
         return min(256, self.reader.max_rows)
+
+    def costs(self, outlook: Outlook) -> Costs:
+        return flat_costs(outlook)._replace(growth=16.0)  # each step takes passes
 
     def prefix_for(self, n_calls: int) -> int:
         return self.reader.first_prefix
