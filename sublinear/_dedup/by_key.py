@@ -36,7 +36,7 @@ def _max_small_key(data: Source | Network, radius: float) -> int:
     return 2048 if isinstance(data.space, SparseRows) else MIN_ITEMS_FOR_TRIAL
 
 
-class KeyPartition:
+class ItemsByKey:
     """The items of a corpus by key. Within each key they are in the order of the greedy.
 
     `small_ids` has the items of all small keys, and `small_starts` the offset there of each key and
@@ -87,12 +87,12 @@ class KeyPartition:
 
 def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     """Every item's witness of the same key, and whether all are guaranteed to be the greedy's."""
-    partition = KeyPartition(corpus, task, run)
+    by_key = ItemsByKey(corpus, task, run)
     witnesses = task.witnesses(corpus.n_reference + corpus.n_rows, corpus.n_reference)
-    _decide_small_keys(partition, corpus, task, witnesses, run)
-    _match_crowded_in_small_keys(partition, task.radius, witnesses, run)
+    _decide_small_keys(by_key, corpus, task, witnesses, run)
+    _match_crowded_in_small_keys(by_key, task.radius, witnesses, run)
     certain = True
-    for ids, subset in partition.large_keys(run):
+    for ids, subset in by_key.large_keys(run):
         is_copy = subset.data is not corpus.data
         if isinstance(subset.data, Source) and not is_copy:
             certain &= record_witnesses(subset, task, witnesses, run)
@@ -111,17 +111,17 @@ def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witness
 
 
 def _decide_small_keys(
-    partition: KeyPartition, corpus: Corpus, task: Task, witnesses: Witnesses, run: Run
+    by_key: ItemsByKey, corpus: Corpus, task: Task, witnesses: Witnesses, run: Run
 ) -> int:
     """Record their witnesses. Returns how many of `small_ids` the query budget let it decide."""
-    if not len(partition.small_ids):
+    if not len(by_key.small_ids):
         return 0
-    scanner = partition.small_key_scanner(task.radius, witnesses, run)
-    allow(scanner.source, witnesses, partition.small_ids, _SMALL_KEY_ALLOWANCE)
-    starts = partition.small_starts
+    scanner = by_key.small_key_scanner(task.radius, witnesses, run)
+    allow(scanner.source, witnesses, by_key.small_ids, _SMALL_KEY_ALLOWANCE)
+    starts = by_key.small_starts
     capacity = int(np.diff(starts).max())
     cuts = starts[np.flatnonzero(np.diff(starts[:-1] // _BATCH_ITEMS, prepend=-1))]
-    batches = [partition.small_ids[start:end] for start, end in pairwise([*cuts, starts[-1]])]
+    batches = [by_key.small_ids[start:end] for start, end in pairwise([*cuts, starts[-1]])]
 
     def decide(ids: Indices) -> int:
         assert corpus.keys
@@ -144,15 +144,15 @@ def _decide_small_keys(
 
 
 def _match_crowded_in_small_keys(
-    partition: KeyPartition, radius: float, witnesses: Witnesses, run: Run
+    by_key: ItemsByKey, radius: float, witnesses: Witnesses, run: Run
 ) -> None:
-    if witnesses.n_reference and isinstance(partition.data, Source):
-        starts = partition.small_starts
-        crowded = np.flatnonzero(witnesses.are_crowded(partition.small_ids))
+    if witnesses.n_reference and isinstance(by_key.data, Source):
+        starts = by_key.small_starts
+        crowded = np.flatnonzero(witnesses.are_crowded(by_key.small_ids))
         for key in np.unique(starts.searchsorted(crowded, "right") - 1):
-            ids = partition.small_ids[starts[key] : starts[key + 1]]
+            ids = by_key.small_ids[starts[key] : starts[key + 1]]
             reference = ids[ids < witnesses.n_reference]
-            match_crowded(partition.data, reference, ids, radius, witnesses, run)
+            match_crowded(by_key.data, reference, ids, radius, witnesses, run)
 
 
 def estimate_by_key(corpus: Corpus, task: Task, run: Run, eps: float, delta: float) -> SizeEstimate:
@@ -161,17 +161,17 @@ def estimate_by_key(corpus: Corpus, task: Task, run: Run, eps: float, delta: flo
     Each large key gets a share of `delta` and of the query budget, in proportion to its size. Its
     goal is that the sum over the keys so far meets the whole call's, which an exact count ensures.
     """
-    partition = KeyPartition(corpus, task, run)
-    total, n_rows = _count_small_keys(partition, corpus, task, eps, run)
+    by_key = ItemsByKey(corpus, task, run)
+    total, n_rows = _count_small_keys(by_key, corpus, task, eps, run)
     lower = total.lower if total.exact else 0  # these three sum the keys that met their goals
     upper = lower
     n_rows = n_rows if total.exact else 0
-    n_items_left = partition.n_large_items
-    for ids, subset in partition.large_keys(run):
+    n_items_left = by_key.n_large_items
+    for ids, subset in by_key.large_keys(run):
         n_key_rows = len(subset.order)
         goal = removal_goal(eps, n_rows + n_key_rows, lower_before=lower, upper_before=upper)
         with run.capped(_share(run, len(ids) / n_items_left)):
-            estimator = Estimator(delta * len(ids) / partition.n_large_items, task.rng, run)
+            estimator = Estimator(delta * len(ids) / by_key.n_large_items, task.rng, run)
             options = task.options(subset.reference)
             (engine,) = make_engines(subset.data, subset.order, [task.radius], run, options)
             (size,) = estimator.sizes(engine, [goal])
@@ -189,19 +189,19 @@ def estimate_by_key(corpus: Corpus, task: Task, run: Run, eps: float, delta: flo
 
 
 def _count_small_keys(
-    partition: KeyPartition, corpus: Corpus, task: Task, eps: float, run: Run
+    by_key: ItemsByKey, corpus: Corpus, task: Task, eps: float, run: Run
 ) -> tuple[SizeEstimate, int]:
     """Bounds on the rows that stay outside the large keys, and the number of rows there."""
-    ids = partition.small_ids
+    ids = by_key.small_ids
     witnesses = Witnesses.empty(corpus.n_reference + corpus.n_rows)
     n_decided = 0
-    with run.capped(_share(run, len(ids) / max(len(ids) + partition.n_large_items, 1))):
-        n_decided = _decide_small_keys(partition, corpus, task, witnesses, run)
+    with run.capped(_share(run, len(ids) / max(len(ids) + by_key.n_large_items, 1))):
+        n_decided = _decide_small_keys(by_key, corpus, task, witnesses, run)
     is_row = ids >= corpus.n_reference
     n_undecided = int(np.count_nonzero(is_row[n_decided:]))
     n_removed = int(np.count_nonzero(witnesses.items[ids] >= 0))
     removed_fraction = n_removed / max(int(np.count_nonzero(is_row[:n_decided])), 1)
-    n_rows = corpus.n_rows - partition.n_large_rows
+    n_rows = corpus.n_rows - by_key.n_large_rows
     size = SizeEstimate(
         bit=1,
         goal=removal_goal(eps, corpus.n_rows),

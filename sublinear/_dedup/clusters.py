@@ -12,7 +12,7 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.structures.witnesses import NO_WITNESSES
 
-from .by_key import KeyPartition
+from .by_key import ItemsByKey
 from .engines import Subset, Task
 from .linking import link, link_ranges, merge, roots
 
@@ -23,7 +23,7 @@ def find_components(corpus: Corpus, task: Task, run: Run) -> tuple[Indices, bool
     parents = np.arange(corpus.n_rows)
     certain = True
     if corpus.keys:
-        certain = _link_by_key(KeyPartition(corpus, task, run), parents, task, run)
+        certain = _link_by_key(ItemsByKey(corpus, task, run), parents, task, run)
     elif isinstance(data, Source):
         certain = link(data, Subset.whole(corpus, task, run).ids, parents, task, run)
     else:  # a path within the radius has only edges within the radius
@@ -35,16 +35,16 @@ def find_components(corpus: Corpus, task: Task, run: Run) -> tuple[Indices, bool
     return roots(parents, task.order), certain
 
 
-def _link_by_key(partition: KeyPartition, parents: Indices, task: Task, run: Run) -> bool:
-    if len(partition.small_ids):
-        scanner = partition.small_key_scanner(task.radius, NO_WITNESSES, run)
-        link_ranges(scanner, partition.small_ids, partition.small_starts, parents, run)
+def _link_by_key(by_key: ItemsByKey, parents: Indices, task: Task, run: Run) -> bool:
+    if len(by_key.small_ids):
+        scanner = by_key.small_key_scanner(task.radius, NO_WITNESSES, run)
+        link_ranges(scanner, by_key.small_ids, by_key.small_starts, parents, run)
     certain = True
-    for ids in partition.large_ids:
-        if isinstance(partition.data, Network):
-            _link_nodes(partition.data, ids, task.radius, parents, run)
+    for ids in by_key.large_ids:
+        if isinstance(by_key.data, Network):
+            _link_nodes(by_key.data, ids, task.radius, parents, run)
         else:
-            certain &= link(partition.data, ids, parents, task, run)
+            certain &= link(by_key.data, ids, parents, task, run)
     return certain
 
 

@@ -17,10 +17,10 @@ from sublinear._scan.inverted import column_counts, row_batches
 from sublinear._support.arrays import Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.containment import greedy
-from sublinear_kernels.containment.keys import (
-    NO_TOKEN,
-    Keys,
+from sublinear_kernels.containment.tokens import (
+    NO_COLUMN,
     RankedSets,
+    Tokens,
     assign_slots,
     select_listed,
     select_prefixes,
@@ -31,7 +31,7 @@ from sublinear_kernels.structures.witnesses import Witnesses
 
 from .engines import Subset, Task, removal_goal
 
-_LONG_RUNNING_SIZE = 2**14  # keys, above which the greedy must be open to Ctrl-C
+_LONG_RUNNING_SIZE = 2**14  # tokens, above which the greedy must be open to Ctrl-C
 
 
 def find_witnesses_by_containment(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, int]:
@@ -46,31 +46,33 @@ def find_witnesses_by_containment(corpus: Corpus, task: Task, run: Run) -> tuple
     sets = _as_sparse(corpus.data)
     order = greedy.Order(frozen(ids), n_reference, task.within, _group_starts(corpus, ids))
     is_subset = corpus.data.metric.name == "contained_in"
-    subset_keys, superset_keys, n_lists = _keys(corpus, sets, order, is_subset, task.radius, run)
-    query_keys = subset_keys if is_subset else superset_keys
-    stored_keys = superset_keys if is_subset else subset_keys
-    n_reference_keys = int(stored_keys.positions.searchsorted(n_reference))
+    subset_tokens, superset_tokens, n_lists = _tokens(
+        corpus, sets, order, is_subset, task.radius, run
+    )
+    query_tokens = subset_tokens if is_subset else superset_tokens
+    stored_tokens = superset_tokens if is_subset else subset_tokens
+    n_reference_tokens = int(stored_tokens.positions.searchsorted(n_reference))
     reached, n_evals = run.call(
         greedy.greedy_by_containment,
         sets=sets,
         order=order,
         is_subset=is_subset,
         radius=task.radius,
-        query_keys=query_keys,
-        member_keys=Keys._make(field[n_reference_keys:] for field in stored_keys),
-        postings=_postings(stored_keys, n_reference_keys, n_lists),
+        query_tokens=query_tokens,
+        member_tokens=Tokens._make(field[n_reference_tokens:] for field in stored_tokens),
+        postings=_postings(stored_tokens, n_reference_tokens, n_lists),
         measured_for=np.full(len(ids), -1),
         measured_from=np.empty(len(ids)),
         witnesses=witnesses,
         max_evals=run.queries_left,
-        long=len(query_keys.lists) + len(stored_keys.lists) > _LONG_RUNNING_SIZE,
+        long=len(query_tokens.lists) + len(stored_tokens.lists) > _LONG_RUNNING_SIZE,
     )
     run.count(n_evals)
     return witnesses, len(ids) - reached
 
 
 def count_by_containment(corpus: Corpus, task: Task, run: Run, eps: float) -> SizeEstimate:
-    """Count the rows that stay. Making the keys is most of the work, and a sample saves little."""
+    """Count the rows that stay. Making the tokens is most of the work, so no sample is drawn."""
     witnesses, n_undecided = find_witnesses_by_containment(corpus, task, run)
     n_rows = corpus.n_rows
     n_removed = int(np.count_nonzero(witnesses.items >= 0))
@@ -113,75 +115,77 @@ def _group_starts(corpus: Corpus, ids: Indices) -> Indices:
     return starts[codes]
 
 
-def _keys(
+def _tokens(
     corpus: Corpus, sets: RankedSets, order: greedy.Order, is_subset: bool, radius: float, run: Run
-) -> tuple[Keys, Keys, int]:
-    """The keys of the subsets, those of the supersets, and the number of lists."""
+) -> tuple[Tokens, Tokens, int]:
+    """The tokens of the subsets, those of the supersets, and the number of lists."""
     assert isinstance(corpus.data, Source)
     sizes = np.diff(sets.indptr)
-    tokens = sets.indices
-    n_tokens = corpus.data.n_columns
+    columns = sets.indices
+    n_columns = corpus.data.n_columns
     if corpus.keys:  # each key of `by` gets lists of its own
         salts = np.random.default_rng(0).integers(2**63, size=corpus.keys.n_keys)
-        tokens = frozen(tokens ^ salts[corpus.keys.codes].repeat(sizes))
-        n_tokens *= corpus.keys.n_keys
+        columns = frozen(columns ^ salts[corpus.keys.codes].repeat(sizes))
+        n_columns *= corpus.keys.n_keys
     rows = np.arange(order.n_reference, len(order.ids))
     stored = np.arange(len(order.ids) if order.within else order.n_reference)
     # The supersets are the items from `first` to `last`.
     first = 0 if is_subset else corpus.n_reference
     last = corpus.n_reference if is_subset and not order.within else len(sizes)
-    counts, _ = column_counts(tokens[sets.indptr[first] : sets.indptr[last]], n_tokens, run)
+    counts, _ = column_counts(columns[sets.indptr[first] : sets.indptr[last]], n_columns, run)
 
-    def prefixes(positions: Indices, keys: Keys) -> int:
+    def prefixes(positions: Indices, tokens: Tokens) -> int:
         return select_prefixes(
             sets=sets,
-            tokens=tokens,
+            columns=columns,
             ids=order.ids,
             positions=positions,
             counts=counts,
             first_counted=first if last == len(sizes) else len(sizes),
             radius=radius,
-            levels=np.empty(len(keys.lists), np.uint8),
+            levels=np.empty(len(tokens.lists), np.uint8),
             next_ranks=np.empty(N_LEVELS, np.int64),
-            keys=keys,
+            tokens=tokens,
         )
 
     sizes_by_position = sizes[order.ids]
-    subset_keys = _in_batches(prefixes, rows if is_subset else stored, sizes_by_position, run)
-    n_slots = 2 * min(len(subset_keys.lists), n_tokens) + 1
-    table = np.full(n_slots, NO_TOKEN)
+    subset_tokens = _in_batches(prefixes, rows if is_subset else stored, sizes_by_position, run)
+    n_slots = 2 * min(len(subset_tokens.lists), n_columns) + 1
+    table = np.full(n_slots, NO_COLUMN)
     is_listed = np.zeros(min(n_slots, 2**29), np.uint8)
-    assign_slots(subset_keys.lists, table, is_listed)
+    assign_slots(subset_tokens.lists, table, is_listed)
     select = partial(
-        select_listed, sets.indptr, tokens, order.ids, table=table, is_listed=is_listed
+        select_listed, sets.indptr, columns, order.ids, table=table, is_listed=is_listed
     )
-    superset_keys = _in_batches(select, stored if is_subset else rows, sizes_by_position, run)
-    return subset_keys, superset_keys, n_slots
+    superset_tokens = _in_batches(select, stored if is_subset else rows, sizes_by_position, run)
+    return subset_tokens, superset_tokens, n_slots
 
 
-def _in_batches(select: Callable[..., int], positions: Indices, sizes: Indices, run: Run) -> Keys:
-    """All the keys that `select(positions, keys=...)` writes, of which a member has at most one."""
+def _in_batches(select: Callable[..., int], positions: Indices, sizes: Indices, run: Run) -> Tokens:
+    """All that `select(positions, tokens=...)` writes. A member has at most one token."""
 
-    def keys_of(batch: Indices) -> Keys:
+    def tokens_of(batch: Indices) -> Tokens:
         capacity = sizes[batch].sum() + 1
-        keys = Keys(np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity))
-        n_keys = select(batch, keys=keys)
-        return Keys._make(field[:n_keys].copy() for field in keys)
+        tokens = Tokens(
+            np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity)
+        )
+        n_tokens = select(batch, tokens=tokens)
+        return Tokens._make(field[:n_tokens].copy() for field in tokens)
 
     batches = row_batches(positions, sizes)
-    parts = run.map(keys_of, batches, long=len(batches) > 1, empty=positions[:0])
-    return Keys._make(map(np.concatenate, zip(*parts, strict=True)))
+    parts = run.map(tokens_of, batches, long=len(batches) > 1, empty=positions[:0])
+    return Tokens._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _postings(keys: Keys, n_reference_keys: int, n_lists: int) -> greedy.Postings:
-    """Lists with room for all the keys, which hold those of the reference rows."""
-    lengths = np.bincount(keys.lists, minlength=n_lists)
+def _postings(tokens: Tokens, n_reference_tokens: int, n_lists: int) -> greedy.Postings:
+    """Lists with room for all the tokens, which hold those of the reference rows."""
+    lengths = np.bincount(tokens.lists, minlength=n_lists)
     starts = lengths.cumsum() - lengths
     postings = greedy.Postings(
         ranges=starts.repeat(2).reshape(-1, 2),
-        positions=np.empty_like(keys.positions),
-        bounds=np.empty_like(keys.bounds),
+        positions=np.empty_like(tokens.positions),
+        bounds=np.empty_like(tokens.bounds),
     )
-    by_bound = np.argsort(keys.bounds[:n_reference_keys], kind="stable")
-    greedy.store_reference_keys(postings, keys, by_bound)
+    by_bound = np.argsort(tokens.bounds[:n_reference_tokens], kind="stable")
+    greedy.store_reference_tokens(postings, tokens, by_bound)
     return postings

@@ -146,7 +146,7 @@ class _LocalSearch:
         )
         self.work = self.forest.counters["work"]  # a view of one number, which kernels add to
         heap_capacity = 3 * n_edges + 2 * n
-        self.scratch = local_search.Scratch(
+        self.scratch = local_search.ExchangeBuffers(
             heap_distances=np.empty(heap_capacity),
             heap_nodes=np.empty(heap_capacity, np.int64),
             piece_roots=np.empty(n, np.int64),

@@ -21,7 +21,7 @@ from .local_search import components, improve, parent_edges, pruned
 from .neighbours.kd_tree import KDTreeSearch
 from .neighbours.protocol import Dendrogram, dendrogram_of
 from .neighbours.spanning_tree import (
-    Edges,
+    TerminalPairs,
     concatenate,
     group_trees,
     knn_edges,
@@ -47,11 +47,11 @@ _MAX_TREE_TO_DUAL = 2.002  # a spanning tree within 0.1% of twice its moats repl
 _HUGE_TREE = 1000  # terminals; trees of this average size get no local search
 
 
-def _edges_of(network: Network) -> Edges:
-    return Edges(network.tails, network.heads, network.weights)
+def _edges_of(network: Network) -> TerminalPairs:
+    return TerminalPairs(network.tails, network.heads, network.weights)
 
 
-def pruned_edges(groups: Indices, edges: Edges) -> Edges:
+def pruned_edges(groups: Indices, edges: TerminalPairs) -> TerminalPairs:
     """A forest among `edges` that connects each group, and needs every one of its edges."""
     network = network_of(len(groups), *edges)
     return _edges_of(network).take(pruned(network, groups, np.arange(len(network.weights))))
@@ -135,11 +135,11 @@ class _Builder:
         self.rows = demands.terminals[order]
         self.groups = demands.groups[order]
         tails, heads = demands.pairs.T
-        self.pairs = Edges(positions[tails], positions[heads], terminals.lengths)
+        self.pairs = TerminalPairs(positions[tails], positions[heads], terminals.lengths)
         tails, heads = demands.existing.T
-        self.existing = Edges(positions[tails], positions[heads], np.zeros(len(tails)))
+        self.existing = TerminalPairs(positions[tails], positions[heads], np.zeros(len(tails)))
 
-    def near_local_groups(self, edges: Edges) -> Edges:
+    def near_local_groups(self, edges: TerminalPairs) -> TerminalPairs:
         """Among many terminals in a k-d tree, keep only the edges near local groups.
 
         Only there are components likely to become inactive early. Elsewhere they merge along the
@@ -165,7 +165,7 @@ class _Builder:
         depth_error = self.n * DEPTH_TOLERANCE * self.terminals.longest_pair
         return min(bound * (1 - 2 * TOLERANCE), bound - 2 * depth_error)
 
-    def link_lengths(self, tree: Edges) -> Floats:
+    def link_lengths(self, tree: TerminalPairs) -> Floats:
         """The lengths of the edges that the spanning forest loses if each group is contracted.
 
         Their sum is a lower bound on any forest whose edges join terminals.
@@ -175,7 +175,7 @@ class _Builder:
         )
         return np.delete(tree.lengths, still_needed)
 
-    def leaders(self, tree: Edges, moats: Dendrogram) -> tuple[Floats, Floats]:
+    def leaders(self, tree: TerminalPairs, moats: Dendrogram) -> tuple[Floats, Floats]:
         """For each terminal, the width at which it stops leading a cluster, and its pair distance.
 
         A cluster's leader is the terminal with the greatest max pair distance. The width is capped
@@ -187,7 +187,7 @@ class _Builder:
         widths = np.append(tree.lengths, np.full(self.n - len(tree.lengths), longest))
         return widths, np.append(np.minimum(left, right), longest)
 
-    def without_existing(self, forest: Edges) -> Edges:
+    def without_existing(self, forest: TerminalPairs) -> TerminalPairs:
         """The edges that a forest adds to the existing links."""
         n_existing = len(self.existing.lengths)
         if not n_existing:
@@ -197,8 +197,8 @@ class _Builder:
         return edges.take(bought[bought >= n_existing])
 
     def pruned_spanning_forest(
-        self, tree: Edges, moats: Dendrogram, widths: Floats, lower: float
-    ) -> tuple[Edges, float] | None:
+        self, tree: TerminalPairs, moats: Dendrogram, widths: Floats, lower: float
+    ) -> tuple[TerminalPairs, float] | None:
         """A shortcut for many terminals: the pruned spanning forest and a dual bound, or None.
 
         If nearly all of Kruskal's clusters are active, moat growing would only repeat Kruskal's
@@ -229,7 +229,7 @@ class _Builder:
         ends = starts + moats.sizes[:n_clusters]
         return prefix_sums[starts] != prefix_sums[ends]
 
-    def primal_dual_forest(self, edges: Edges) -> tuple[Edges, float, bool]:
+    def primal_dual_forest(self, edges: TerminalPairs) -> tuple[TerminalPairs, float, bool]:
         """Grow moats, starting on these edges, and improve their forest.
 
         Returns the forest, the sum of the moats, and whether they prove it optimal. A few huge
@@ -250,7 +250,9 @@ class _Builder:
             is_optimal = reaches_cost(strict_moats.dual, lengths)
         return _edges_of(network).take(forest), moats.dual, is_optimal
 
-    def with_separate_groups(self, forest: Edges, pruned_tree: Edges, tree: Edges) -> Edges:
+    def with_separate_groups(
+        self, forest: TerminalPairs, pruned_tree: TerminalPairs, tree: TerminalPairs
+    ) -> TerminalPairs:
         """Give each small group its own tree if it pays more than that, and build the rest anew.
 
         A terminal pays for the edge to its parent, in `forest` or in `pruned_tree`, whichever
@@ -285,7 +287,7 @@ class _Builder:
         tails, heads = self.positions[built.ends].T
         own_trees = trees.take(is_separate[groups[trees.tails]])
         split = pruned_edges(
-            self.groups, concatenate(own_trees, Edges(tails, heads, built.lengths))
+            self.groups, concatenate(own_trees, TerminalPairs(tails, heads, built.lengths))
         )
         return split if split.lengths.sum() < forest.lengths.sum() else forest
 

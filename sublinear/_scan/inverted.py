@@ -20,7 +20,7 @@ from sublinear_kernels.scan.prefix_filter import (
     SIZE,
     assign_lists,
     count_columns,
-    select_keys,
+    select_tokens,
 )
 
 from .index import InMemoryScanner
@@ -28,7 +28,7 @@ from .layouts import Layout, Storage
 
 # The least similarity is lowered by this much, which covers all rounding in sums of 10**9 weights.
 _MARGIN = 1e-6
-_MIN_SIMILARITY = 1e-3  # below this, nearly every column would be a key
+_MIN_SIMILARITY = 1e-3  # below this, nearly every column would be a token
 _MAX_VALUE_RATIO = 1e100  # of the largest value to the smallest; sums of squares then stay finite
 _BATCH_ENTRIES = 2**18  # of the rows that one thread takes at once
 _MANY_COUNTS = 2**25  # a table this large is worth a pass to shrink it
@@ -37,17 +37,17 @@ _MAX_SIGNATURE_WORDS = 2**10
 
 # Times on one core, fitted to whole calls on text. The work on a single thread counts twice.
 _ENTRY_NS = 15.0  # to rank one entry of a row
-_KEY_NS = 300.0  # for one key in a whole greedy, which stores it and looks it up a few times
+_TOKEN_NS = 300.0  # for one token in a whole greedy, which stores it and looks it up a few times
 _POSTING_NS = 15.0  # to read and test one
 
 _MAX_TRIAL_ROWS = 2048
 _MAX_TRIAL_POSTINGS = 2**17
 
 
-class Costs(NamedTuple):
+class InvertedTimes(NamedTuple):
     """The modelled times of a greedy MIS of all rows, on one core."""
 
-    linear_ns: float  # to choose, store and look up all the keys
+    linear_ns: float  # to choose, store and look up all the tokens
     pair_ns: float  # for each pair of a vertex and an earlier member, on average
 
     def nanoseconds(self, n_pairs: float) -> float:
@@ -55,7 +55,7 @@ class Costs(NamedTuple):
 
 
 class PrefixFilter:
-    """Counts the columns of all of a source's rows. Any of those rows can then be given keys."""
+    """Counts the columns of all of a source's rows. Any of those rows can then be given tokens."""
 
     def __init__(self, space: SparseRows, similarity: float, unit: float, run: Run) -> None:
         self.space = space
@@ -82,38 +82,40 @@ class PrefixFilter:
         return cls(space, similarity, 1 / smallest, run)
 
     def layout(self, pair_ns: float, constant_time: bool, run: Run) -> "InvertedLayout":
-        """The layout for all the rows. It frees the counts, so no more keys can be made."""
-        rows = self.row_keys(np.arange(len(self.space.indptr) - 1), run)
+        """The layout for all the rows. It frees the counts, so no more tokens can be made."""
+        rows = self.row_tokens(np.arange(len(self.space.indptr) - 1), run)
         del self.counts
-        n_slots = 3 * min(len(rows.keys), self.n_shared_columns)
+        n_slots = 3 * min(len(rows.tokens), self.n_shared_columns)
         return InvertedLayout(rows, n_slots, pair_ns, constant_time)
 
-    def row_keys(self, ids: Indices, run: Run) -> inverted.RowKeys:
-        """The keys of the ascending items `ids`. The other items get none."""
+    def row_tokens(self, ids: Indices, run: Run) -> inverted.RowTokens:
+        """The tokens of the ascending items `ids`. The other items get none."""
         n_items = len(self.space.indptr) - 1
         sizes = np.diff(self.space.indptr)
         indptr = np.zeros(n_items + 1, np.int64)
         signatures = aligned((n_items, self._signature_words(sizes)), np.uint64)
         select = partial(
-            select_keys,
+            select_tokens,
             space=self.space,
             counts=self.counts,
             similarity=self.similarity,
             unit=self.unit,
-            n_keys=indptr[1:],
+            n_tokens=indptr[1:],
             signatures=signatures,
         )
 
-        def keys_of(batch: Indices) -> NDArray[np.uint32]:
-            keys = np.empty((sizes[batch].sum() + len(batch) + 1, 3), np.uint32)
-            levels = np.empty(len(keys), np.uint8)
+        def tokens_of(batch: Indices) -> NDArray[np.uint32]:
+            tokens = np.empty((sizes[batch].sum() + len(batch) + 1, 3), np.uint32)
+            levels = np.empty(len(tokens), np.uint8)
             rests = np.empty(N_LEVELS)
-            return keys[: select(ids=frozen(batch), levels=levels, rests=rests, keys=keys)].copy()
+            return tokens[
+                : select(ids=frozen(batch), levels=levels, rests=rests, tokens=tokens)
+            ].copy()
 
         batches = row_batches(ids, sizes)
-        keys = np.concatenate(run.map(keys_of, batches, long=len(batches) > 1, empty=ids[:0]))
+        tokens = np.concatenate(run.map(tokens_of, batches, long=len(batches) > 1, empty=ids[:0]))
         max_difference = (1 - self.similarity) / (1 + self.similarity) * (1 + _MARGIN)
-        return inverted.RowKeys(indptr.cumsum(), keys, signatures, max_difference)
+        return inverted.RowTokens(indptr.cumsum(), tokens, signatures, max_difference)
 
     def _signature_words(self, sizes: Indices) -> int:
         """Enough for nine rows in ten to tell neighbours from unrelated rows of the same size."""
@@ -163,12 +165,16 @@ def _least_similarity(formula: int, radius: float) -> float:
 
 
 class InvertedLayout(Layout):
-    """Posting lists with room for all the `rows`, whose keys this hashes into `n_slots`."""
+    """Posting lists with room for all the `rows`, whose tokens this hashes into `n_slots`."""
 
     fill_order = 1
 
     def __init__(
-        self, rows: inverted.RowKeys, n_slots: int, pair_ns: float = 0.0, constant_time: bool = True
+        self,
+        rows: inverted.RowTokens,
+        n_slots: int,
+        pair_ns: float = 0.0,
+        constant_time: bool = True,
     ) -> None:
         self.pair_ns = pair_ns
         self.constant_time = constant_time
@@ -176,14 +182,14 @@ class InvertedLayout(Layout):
         self.greedy_batch = 2**17 if constant_time else 2**14
         self.batch = 8192 if constant_time else 2048
         table = np.zeros(min(max(n_slots, 1), 2**31), np.int32)
-        list_starts = np.zeros(min(len(rows.keys) // 2, len(table)) + 1, np.int64)
-        n_lists = assign_lists(rows.indptr, rows.keys, table, list_starts)
-        n_keys = int(rows.indptr[-1])
-        self.rows = rows._replace(keys=rows.keys[:n_keys])
+        list_starts = np.zeros(min(len(rows.tokens) // 2, len(table)) + 1, np.int64)
+        n_lists = assign_lists(rows.indptr, rows.tokens, table, list_starts)
+        n_tokens = int(rows.indptr[-1])
+        self.rows = rows._replace(tokens=rows.tokens[:n_tokens])
         self.max_visits = int(np.diff(rows.indptr).max()) ** 2
         self._list_starts = list_starts[: n_lists + 1]
-        shifts = range(inverted.BLOCK_BITS, n_keys.bit_length(), inverted.BLOCK_BITS)
-        self._tree_levels = np.cumsum([0, *((n_keys >> shift) + 1 for shift in shifts)])
+        shifts = range(inverted.BLOCK_BITS, n_tokens.bit_length(), inverted.BLOCK_BITS)
+        self._tree_levels = np.cumsum([0, *((n_tokens >> shift) + 1 for shift in shifts)])
 
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
         return np.empty((len(ids), 0), np.uint32)
@@ -192,7 +198,7 @@ class InvertedLayout(Layout):
         ranges = np.column_stack([self._list_starts, self._list_starts])
         tree = np.zeros((self._tree_levels[-1], 3), np.uint32)
         tree[:, SIZE] = 2**32 - 1
-        return ranges, np.empty_like(self.rows.keys), tree
+        return ranges, np.empty_like(self.rows.tokens), tree
 
     def kernel_index(
         self, ids: Indices, radius_masks: Masks, storage: Storage, n_requests: int
@@ -212,25 +218,25 @@ class InvertedLayout(Layout):
         )
 
     def nanoseconds(self, n_requests: int, n_pairs: float) -> float:
-        keys_per_row = len(self.rows.keys) / len(self.rows.signatures)
-        return (20 + _KEY_NS / 3 * keys_per_row) * n_requests + self.pair_ns * n_pairs
+        tokens_per_row = len(self.rows.tokens) / len(self.rows.signatures)
+        return (20 + _TOKEN_NS / 3 * tokens_per_row) * n_requests + self.pair_ns * n_pairs
 
 
 def estimate_costs(
     prefix_filter: PrefixFilter, source: Source, radius: float, distance_ns: float, run: Run
-) -> Costs:
+) -> InvertedTimes:
     """The times of an inverted index of all rows, from the greedy MIS of a sample.
 
     The trial ends early once it has read many postings, or used 1% of the remaining budget.
     """
     n_sampled = min(max(source.n // 8, 64), source.n, _MAX_TRIAL_ROWS)
     sample = np.random.default_rng(0).choice(source.n, n_sampled, replace=False)
-    rows = prefix_filter.row_keys(np.sort(sample), run)
-    n_keys = len(rows.keys) * source.n / n_sampled
+    rows = prefix_filter.row_tokens(np.sort(sample), run)
+    n_tokens = len(rows.tokens) * source.n / n_sampled
     # Give each hash a slot of its own, since collisions would not grow with the number of pairs.
-    hashes, slots = np.unique(rows.keys[:, LIST], return_inverse=True)
+    hashes, slots = np.unique(rows.tokens[:, LIST], return_inverse=True)
     n_slots = 1 << len(hashes).bit_length()
-    rows.keys[:, LIST] = slots * (2**32 // n_slots)
+    rows.tokens[:, LIST] = slots * (2**32 // n_slots)
     scanner = InMemoryScanner(source, InvertedLayout(rows, n_slots), np.array([radius]))
     index = scanner.empty_index()
     trial = Run.nested(run.stop, run.queries_left // 100)
@@ -252,4 +258,4 @@ def estimate_costs(
         n_read = min(trial.queries - queries_before, n_compatible << inverted.BLOCK_BITS)
         pair_ns = (_POSTING_NS * n_read + distance_ns * n_measured) / (len(members) ** 2 / 2)
     run.count(trial.queries)
-    return Costs(_ENTRY_NS * len(prefix_filter.space.data) + _KEY_NS * n_keys, pair_ns)
+    return InvertedTimes(_ENTRY_NS * len(prefix_filter.space.data) + _TOKEN_NS * n_tokens, pair_ns)

@@ -19,7 +19,7 @@ from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 
 from . import quantizers
 from .index import InMemoryScanner
-from .inverted import Costs, PrefixFilter, estimate_costs
+from .inverted import InvertedTimes, PrefixFilter, estimate_costs
 from .layouts import NO_PREFILTER, CellLayout, FlatLayout, Layout
 
 _MIN_ITEMS_TO_PREFILTER = 64  # with fewer, most vector lanes would be idle
@@ -27,7 +27,7 @@ MIN_ITEMS_FOR_TRIAL = 8192  # with fewer items, a trial would cost more than a p
 _MIN_COLUMNS_TO_INVERT = 64  # of fewer, none is rare enough
 _MIN_NS_TO_INVERT = 2e7  # if measuring all pairs takes less, the flat index will do
 _LINEAR_SEARCH_NS = 30.0  # for each entry of the rows; sketching it would take about as long
-_FEW_QUERY_POINTS = 1024  # a flat index searches reference rows for so many before keys are made
+_FEW_QUERY_POINTS = 1024  # a flat index searches reference rows for so many before tokens are made
 _EXPECTED_SEARCHES = 4  # a large search is assumed to be one of about this many
 _ENCODINGS_PER_QUERY_POINT = 3  # how often a query point is assumed to be encoded
 
@@ -54,7 +54,7 @@ def _sparse_layout(source: Source, ids: Indices, radius: float, run: Run) -> Lay
     if not (isinstance(source.space, spaces.SparseRows) and len(ids)):
         return None
     n_pairs = len(ids) * (source.n - len(ids) / 2)
-    # Keys are made for all items, which a search among a small part of them would not repay.
+    # Tokens are made for all items, which a search among a small part of them would not repay.
     is_large = 2 * len(ids) > np.count_nonzero(np.diff(source.space.indptr[source.n_reference :]))
     is_large &= n_pairs * _distance_ns(source) > _MIN_NS_TO_INVERT
     is_large &= source.n_columns >= _MIN_COLUMNS_TO_INVERT
@@ -73,9 +73,9 @@ def _sparse_layout(source: Source, ids: Indices, radius: float, run: Run) -> Lay
 
 
 class _FlatUntilInverted(FlatLayout):
-    """Switches to the inverted index once the searches are long enough to pay for the keys."""
+    """Switches to the inverted index once the searches are long enough to pay for the tokens."""
 
-    def __init__(self, flat: FlatLayout, prefix_filter: PrefixFilter, costs: Costs) -> None:
+    def __init__(self, flat: FlatLayout, prefix_filter: PrefixFilter, costs: InvertedTimes) -> None:
         super().__init__(flat.quantizer, flat.refine_ns)
         self._prefix_filter = prefix_filter
         self._costs = costs

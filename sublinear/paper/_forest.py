@@ -17,7 +17,7 @@ from sublinear._data.guesses.switch import guessing
 from sublinear._forest.levels import Level
 from sublinear._forest.metric_forest import pruned_edges
 from sublinear._forest.neighbours.brute_force import index_of
-from sublinear._forest.neighbours.spanning_tree import Edges
+from sublinear._forest.neighbours.spanning_tree import TerminalPairs
 from sublinear._forest.terminals import Terminals, terminals_of
 from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
 from sublinear._input.problems import as_point_problem
@@ -298,7 +298,7 @@ def build_forest(
             centres_below = centres
         ends = np.concatenate(edges).T
         lengths = terminals.source.measure(terminals.ids[ends], run)
-    forest = pruned_edges(demands.groups, Edges(ends[0], ends[1], lengths))
+    forest = pruned_edges(demands.groups, TerminalPairs(ends[0], ends[1], lengths))
     return PaperForest(
         edges=demands.terminals[np.column_stack([forest.tails, forest.heads])],
         cost=float(forest.lengths.sum()),

@@ -45,14 +45,14 @@ def hashed(columns, size):
 
 
 @pytest.mark.parametrize("metric", ["jaccard", "weighted_jaccard", "cosine"])
-def test_counts_keys_and_signatures_match_a_plain_loop(metric, monkeypatch):
+def test_counts_tokens_and_signatures_match_a_plain_loop(metric, monkeypatch):
     monkeypatch.setattr(inverted, "_BATCH_ENTRIES", 500)
     space = as_source(
         sparse.csr_array(word_counts(200, metric, np.random.default_rng(0))), metric
     ).rows
     with Run(3) as run:
         prefix_filter = PrefixFilter(space, similarity=0.601, unit=1.0, run=run)
-        rows = prefix_filter.row_keys(np.arange(200), run)
+        rows = prefix_filter.row_tokens(np.arange(200), run)
     slots = hashed(space.indices, len(prefix_filter.counts)).astype(int)
     counts = np.bincount(slots, minlength=len(prefix_filter.counts))
     assert np.array_equal(prefix_filter.counts, counts)
@@ -64,14 +64,16 @@ def test_counts_keys_and_signatures_match_a_plain_loop(metric, monkeypatch):
         ranks = np.argsort(np.argsort(levels, kind="stable"))
         total = weights.sum()
         rests = (ranks >= ranks[:, None]) @ weights
-        is_key = (levels > 0) & (rests >= 0.601 * total)
+        is_token = (levels > 0) & (rests >= 0.601 * total)
         sizes = np.full(len(rests), total), rests * 1.601 / 0.601 - total
         if metric == "cosine":
             sizes = total / rests, rests / total / 0.601
-        keys = rows.keys[rows.indptr[i] : rows.indptr[i + 1]]
-        assert np.array_equal(keys[:, LIST], hashed(space.indices[entries], 2**32)[is_key])
-        assert np.allclose(keys.view(np.float32)[:, [SIZE, MAX_SIZE]], np.transpose(sizes)[is_key])
-        if len(keys) and metric != "cosine":
+        tokens = rows.tokens[rows.indptr[i] : rows.indptr[i + 1]]
+        assert np.array_equal(tokens[:, LIST], hashed(space.indices[entries], 2**32)[is_token])
+        assert np.allclose(
+            tokens.view(np.float32)[:, [SIZE, MAX_SIZE]], np.transpose(sizes)[is_token]
+        )
+        if len(tokens) and metric != "cosine":
             bits = np.unpackbits(rows.signatures[i].view(np.uint8), bitorder="little")
             folded = hashed(space.indices[entries], len(bits)).astype(int)
             assert np.array_equal(bits, np.bincount(folded, minlength=len(bits)) % 2)
@@ -100,7 +102,7 @@ def test_first_and_uncovered_match_the_distance_matrix(metric, n_slots):
     pending = rng.integers(8, size=200, dtype=np.uint32)
     start, end = np.sort(rng.integers(701, size=(2, 200)), axis=0)
     with Run() as run:
-        rows = PrefixFilter.of(source, radii[-1], run).row_keys(np.arange(900), run)
+        rows = PrefixFilter.of(source, radii[-1], run).row_tokens(np.arange(900), run)
         scanner = InMemoryScanner(source, inverted.InvertedLayout(rows, n_slots), radii)
         index = scanner.fixed_index(db_ids, radius_masks, run)
         positions, hits = index.first(query_ids, start, end, pending, run, count=3)
@@ -254,7 +256,7 @@ def boilerplate(n, n_common=60, own=(8, 40)):
 
 @pytest.mark.parametrize("keep", ["first", "longest"])
 def test_boilerplate_is_not_quadratic(keep):
-    """Each text has about ten keys that all the others have too."""
+    """Each text has about ten tokens that all the others have too."""
     sets = sl.shingles(boilerplate(50_000))
     scores = sets.sum(axis=1) if keep == "longest" else keep
     with expect_inverted(force=None):

@@ -1,1 +1,1 @@
-"""The metrics that are not symmetric: `keys.py` indexes them, and `greedy.py` decides."""
+"""The metrics that are not symmetric: `tokens.py` indexes them, and `greedy.py` decides."""

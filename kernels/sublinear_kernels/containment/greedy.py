@@ -1,4 +1,4 @@
-"""The greedy under containment, on the inverted index of `keys.py`.
+"""The greedy under containment, on the inverted index of `tokens.py`.
 
 A row's witness is the neighbour with the least *score*, and of those the first. The score is the
 distance for a reference row, and `MEMBER_SCORE` for a kept row. Each list is sorted by a lower
@@ -15,11 +15,11 @@ from sublinear_kernels.compiler.intrinsics import prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.structures.witnesses import Witnesses
 
-from .keys import Keys, RankedSets, distance_from
+from .tokens import RankedSets, Tokens, distance_from
 
 MEMBER_SCORE = 2.0  # above any distance
 
-_AHEAD = 16  # keys between two steps of the prefetching
+_AHEAD = 16  # tokens between two steps of the prefetching
 
 
 class Order(NamedTuple):
@@ -48,18 +48,18 @@ class Candidate(NamedTuple):
 
 
 @inline
-def _append(postings: Postings, keys: Keys, k: int) -> None:
-    offset = postings.ranges[keys.lists[k], 1]
-    postings.ranges[keys.lists[k], 1] = offset + 1
-    postings.positions[offset] = keys.positions[k]
-    postings.bounds[offset] = keys.bounds[k]
+def _append(postings: Postings, tokens: Tokens, k: int) -> None:
+    offset = postings.ranges[tokens.lists[k], 1]
+    postings.ranges[tokens.lists[k], 1] = offset + 1
+    postings.positions[offset] = tokens.positions[k]
+    postings.bounds[offset] = tokens.bounds[k]
 
 
 @lean_kernel
-def store_reference_keys(postings: Postings, keys: Keys, by_bound: Array) -> None:
-    """Append the keys `by_bound`, which are those of the reference rows."""
+def store_reference_tokens(postings: Postings, tokens: Tokens, by_bound: Array) -> None:
+    """Append the tokens `by_bound`, which are those of the reference rows."""
     for k in by_bound:
-        _append(postings, keys, k)
+        _append(postings, tokens, k)
 
 
 @inline
@@ -78,8 +78,8 @@ def greedy_by_containment(
     order: Order,
     is_subset: bool,
     radius: float,
-    query_keys: Keys,
-    member_keys: Keys,
+    query_tokens: Tokens,
+    member_tokens: Tokens,
     postings: Postings,
     measured_for: Array,
     measured_from: Array,
@@ -87,31 +87,33 @@ def greedy_by_containment(
     max_evals: int,
     stop: Array,
 ) -> tuple[int, int]:
-    """Record each row's witness, or else append its `member_keys` to the lists.
+    """Record each row's witness, or else append its `member_tokens` to the lists.
 
     `is_subset` says which side a query point is. By position, `measured_for` has the latest query
     point, or -1, and `measured_from` the least bound from which the two have been measured.
     Returns the position that it has reached, and the number of postings read, less the best's.
     """
     ranges = postings.ranges
-    last_key = len(query_keys.lists) - 1
-    query_key = 0
-    member_key = 0
+    last_token = len(query_tokens.lists) - 1
+    query_token = 0
+    member_token = 0
     n_evals = 0
     for pos in range(order.n_reference, len(order.ids)):
         best = Candidate(np.inf, -1, np.inf)
         first = order.group_starts[pos]
         if radius >= 1 and first < (pos if order.within else order.n_reference):
             best = _candidate(order, first, 1.0)  # which needs no common member
-        while query_key <= last_key and query_keys.positions[query_key] == pos:
-            prefetch(ranges, 2 * query_keys.lists[min(query_key + 2 * _AHEAD, last_key)])
-            upcoming = ranges[query_keys.lists[min(query_key + _AHEAD, last_key)], 0]
+        while query_token <= last_token and query_tokens.positions[query_token] == pos:
+            prefetch(ranges, 2 * query_tokens.lists[min(query_token + 2 * _AHEAD, last_token)])
+            upcoming = ranges[query_tokens.lists[min(query_token + _AHEAD, last_token)], 0]
             prefetch(postings.positions, upcoming)
             prefetch(postings.bounds, upcoming)
-            list_range = ranges[query_keys.lists[query_key]]
+            list_range = ranges[query_tokens.lists[query_token]]
             for offset in range(list_range[0], list_range[1]):
                 other = np.int64(postings.positions[offset])
-                bound = query_keys.bounds[query_key] + postings.bounds[offset]  # one of them is 0
+                bound = (
+                    query_tokens.bounds[query_token] + postings.bounds[offset]
+                )  # one of them is 0
                 if _is_worse(_candidate(order, other, bound), best):
                     break
                 n_evals += other != best.position
@@ -127,14 +129,16 @@ def greedy_by_containment(
                 dist = distance_from(sets, subset, superset, bound, min(radius, best.score))
                 if dist <= radius and not _is_worse(_candidate(order, other, dist), best):
                     best = _candidate(order, other, dist)
-            query_key += 1
+            query_token += 1
         if best.position >= 0:
             witnesses.items[order.ids[pos]] = order.ids[best.position]
             witnesses.distances[order.ids[pos]] = best.distance
-        while member_key < len(member_keys.lists) and member_keys.positions[member_key] == pos:
-            upcoming = member_keys.lists[min(member_key + _AHEAD, len(member_keys.lists) - 1)]
+        while (
+            member_token < len(member_tokens.lists) and member_tokens.positions[member_token] == pos
+        ):
+            upcoming = member_tokens.lists[min(member_token + _AHEAD, len(member_tokens.lists) - 1)]
             prefetch(ranges, 2 * upcoming)
             if best.position < 0:
-                _append(postings, member_keys, member_key)
-            member_key += 1
+                _append(postings, member_tokens, member_token)
+            member_token += 1
     return len(order.ids), n_evals

@@ -33,7 +33,7 @@ ELIMINATE = 2
 Limits = tuple[int, Array]  # the budget of work, and the stop flag
 
 
-class Scratch(NamedTuple):
+class ExchangeBuffers(NamedTuple):
     """Working memory for reconnecting the pieces into which a move splits a tree."""
 
     heap_distances: Array  # with `heap_nodes`, Dijkstra's heap: at least one entry for each arc
@@ -56,7 +56,7 @@ def load_forest(forest: Forest, groups: Array, dfs_nodes: Array) -> None:
 
 @lean_kernel
 def try_moves(
-    graph: Adjacency, forest: Forest, scratch: Scratch, move: int, budget: int, stop: Array
+    graph: Adjacency, forest: Forest, scratch: ExchangeBuffers, move: int, budget: int, stop: Array
 ) -> float:
     """Try one kind of move at each node, until the work reaches `budget`. Returns the gain."""
     total_gain = 0.0
@@ -160,7 +160,12 @@ def _swap_in_edge(forest: Forest, u: int, v: int, edge: int) -> None:
 
 @inline
 def _replace_key_paths(
-    graph: Adjacency, forest: Forest, scratch: Scratch, node: int, eliminate: bool, limits: Limits
+    graph: Adjacency,
+    forest: Forest,
+    scratch: ExchangeBuffers,
+    node: int,
+    eliminate: bool,
+    limits: Limits,
 ) -> bool:
     """Remove key paths at a key node, and reconnect the pieces by shortest paths.
 
@@ -199,7 +204,7 @@ def _replace_key_paths(
 def _reconnect(
     graph: Adjacency,
     forest: Forest,
-    scratch: Scratch,
+    scratch: ExchangeBuffers,
     piece_root: int,
     main_node: int,
     limits: Limits,
@@ -231,7 +236,12 @@ def _reconnect(
 
 @inline
 def _nearest_outside(
-    graph: Adjacency, forest: Forest, scratch: Scratch, start: int, piece_root: int, main_node: int
+    graph: Adjacency,
+    forest: Forest,
+    scratch: ExchangeBuffers,
+    start: int,
+    piece_root: int,
+    main_node: int,
 ) -> tuple[int, bool]:
     """Dijkstra's algorithm from a piece's nodes around `start`, up to the move's gain so far.
 

@@ -25,7 +25,7 @@ BLOCK_ROWS = 64 * BITMAP_WORDS
 _MAX_MATCHES = 32  # that one call of `match_bitmaps` lists
 
 
-class Scratch(NamedTuple):
+class BitmapBuffers(NamedTuple):
     """One thread's scratch space."""
 
     bitmaps: Array  # of a block; the last of its 65 rows has the two constant bitmaps
@@ -33,12 +33,12 @@ class Scratch(NamedTuple):
     candidates: Array
 
 
-def blank_scratch(words: int, zeros: Callable[..., Array]) -> Scratch:
+def blank_scratch(words: int, zeros: Callable[..., Array]) -> BitmapBuffers:
     """Allocate the scratch space for sketches of this many words. `zeros` should align it."""
     bitmaps = zeros((65, words * BITMAP_WORDS), np.uint64)
     bitmaps[-1, :BITMAP_WORDS] = 2**64 - 1
     candidates = zeros((_MAX_MATCHES, BITMAP_WORDS), np.int64)
-    return Scratch(bitmaps, np.empty(_MAX_MATCHES, np.int64), candidates)
+    return BitmapBuffers(bitmaps, np.empty(_MAX_MATCHES, np.int64), candidates)
 
 
 def constant_offsets(words: int) -> Array:
@@ -80,7 +80,7 @@ def _transpose(sketches: Array, block: Array, bitmaps: Array) -> None:
 
 @helper
 def _verify(
-    space: Space, join: Join, positions: Array, block: Array, scratch: Scratch, n_matches: int
+    space: Space, join: Join, positions: Array, block: Array, scratch: BitmapBuffers, n_matches: int
 ) -> int:
     """Insert the neighbours among the candidates of some matches. Returns the pairs tested."""
     u64 = np.uint64
@@ -114,7 +114,7 @@ def search_bitmaps(
     selected: Array,
     limit: int,
     entries: Array,
-    scratch: Scratch,
+    scratch: BitmapBuffers,
     stop: Array,
 ) -> int:
     """Update the lists of the query points at the ascending `positions`, from all the `entries`.

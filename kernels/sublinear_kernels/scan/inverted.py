@@ -1,12 +1,13 @@
-"""The inverted index: exact search among sparse rows, which reads only rows with a common key.
+"""The inverted index: exact search among sparse rows, which reads only rows with a common token.
 
-`prefix_filter.py` defines the keys. Each list has a *posting* for each database point with a key
-in it. Columns are hashed to lists, so two may have the same one. A posting passes three tests of
-rising cost: its key is compatible with the query point's, their signatures differ little, and the
-exact distance is within the radius.
+`prefix_filter.py` defines the tokens. Each list has a *posting* for each database point with a
+token in it. Columns are hashed to lists, so two may have the same one. A posting passes three tests
+of rising cost: its token is compatible with the query point's, their signatures differ little, and
+the exact distance is within the radius.
 
-Boilerplate makes lists as long as the index, in which hardly any key is compatible. So a tree over
-the postings has each block's least SIZE and largest MAX_SIZE, and a search skips whole subtrees.
+Boilerplate makes lists as long as the index, in which hardly any token is compatible. So a tree
+over the postings has each block's least SIZE and largest MAX_SIZE, and a search skips whole
+subtrees.
 
 The index must be filled in ascending order of position. NEAREST is not supported.
 """
@@ -26,7 +27,7 @@ from .interface import Outcome, search, store
 from .prefix_filter import LIST, MAX_SIZE, SIZE
 from .requests import UNION, Requests, has_witness, radii_covering, record_neighbour, record_witness
 
-POSITION = LIST  # a posting is a key with a position in place of its list
+POSITION = LIST  # a posting is a token with a position in place of its list
 BLOCK_BITS = 5  # a node of the tree has 2**BLOCK_BITS postings or children
 
 # The entries of `InvertedIndex.counters`.
@@ -35,24 +36,24 @@ N_COMPATIBLE, N_MEASURED = range(2)
 _VERIFY_BATCH = 128  # compatible postings that are queued, so that their prefetches overlap
 MAX_CANDIDATES = _VERIFY_BATCH + 2**BLOCK_BITS
 _REQUESTS_AHEAD = 4  # between two steps of the prefetching for a search
-_KEYS_AHEAD = 16  # the same for storing
+_TOKENS_AHEAD = 16  # the same for storing
 
 
-class RowKeys(NamedTuple):
+class RowTokens(NamedTuple):
     """What the index needs of every item."""
 
     indptr: Array
-    keys: Array  # (n_keys, 3), in uint32
+    tokens: Array  # (n_tokens, 3), in uint32
     signatures: Array  # (n_items, words), where `words` is a multiple of 4, and 0 for angles
     max_difference: float  # of the signatures of neighbours, in bits for each unit of their SIZEs
 
 
 class InvertedIndex(NamedTuple):
-    """Database points, listed under their keys. The last three arrays belong to one thread."""
+    """Database points, listed under their tokens. The last three arrays belong to one thread."""
 
     ids: Array
     radius_masks: Array
-    rows: RowKeys
+    rows: RowTokens
     ranges: Array  # (n_lists + 1, 2): where each list starts in `postings`, and ends so far
     postings: Array
     tree: Array  # (n_nodes, 3): only SIZE and MAX_SIZE are used
@@ -63,34 +64,36 @@ class InvertedIndex(NamedTuple):
 
 
 @inline
-def _is_long(index: InvertedIndex, key: Array) -> bool:
-    """Whether a key's list can fill a block. Only such lists are entered in the tree."""
-    return index.ranges[key[LIST] + np.uint64(1), 0] - index.ranges[key[LIST], 0] >= 2**BLOCK_BITS
+def _is_long(index: InvertedIndex, token: Array) -> bool:
+    """Whether a token's list can fill a block. Only such lists are entered in the tree."""
+    return (
+        index.ranges[token[LIST] + np.uint64(1), 0] - index.ranges[token[LIST], 0] >= 2**BLOCK_BITS
+    )
 
 
 @store.of(InvertedIndex)
 def _store(index: InvertedIndex, pos: int, code: Array) -> None:
-    """Append the point to the lists of its keys. Its code is empty."""
-    keys = index.rows.keys
+    """Append the point to the lists of its tokens. Its code is empty."""
+    tokens = index.rows.tokens
     item = index.ids[pos]
     for k in range(index.rows.indptr[item], index.rows.indptr[item + 1]):
-        prefetch(index.ranges, 2 * keys[min(k + 2 * _KEYS_AHEAD, len(keys) - 1), LIST])
-        upcoming = index.ranges[keys[min(k + _KEYS_AHEAD, len(keys) - 1), LIST], 1]
+        prefetch(index.ranges, 2 * tokens[min(k + 2 * _TOKENS_AHEAD, len(tokens) - 1), LIST])
+        upcoming = index.ranges[tokens[min(k + _TOKENS_AHEAD, len(tokens) - 1), LIST], 1]
         prefetch(index.postings, 3 * upcoming)
         prefetch(index.tree, 3 * (upcoming >> BLOCK_BITS))
-        key = keys[k]
-        offset = np.uint64(index.ranges[key[LIST], 1])
-        index.ranges[key[LIST], 1] += 1
+        token = tokens[k]
+        offset = np.uint64(index.ranges[token[LIST], 1])
+        index.ranges[token[LIST], 1] += 1
         index.postings[offset, POSITION] = pos
-        index.postings[offset, SIZE] = key[SIZE]
-        index.postings[offset, MAX_SIZE] = key[MAX_SIZE]
-        for level in range(len(index.tree_levels) if _is_long(index, key) else 0):
+        index.postings[offset, SIZE] = token[SIZE]
+        index.postings[offset, MAX_SIZE] = token[MAX_SIZE]
+        for level in range(len(index.tree_levels) if _is_long(index, token) else 0):
             offset >>= np.uint64(BLOCK_BITS)
             node = index.tree[np.uint64(index.tree_levels[level]) + offset]
-            if node[SIZE] <= key[SIZE] and key[MAX_SIZE] <= node[MAX_SIZE]:
+            if node[SIZE] <= token[SIZE] and token[MAX_SIZE] <= node[MAX_SIZE]:
                 break
-            node[SIZE] = min(node[SIZE], key[SIZE])
-            node[MAX_SIZE] = max(node[MAX_SIZE], key[MAX_SIZE])
+            node[SIZE] = min(node[SIZE], token[SIZE])
+            node[MAX_SIZE] = max(node[MAX_SIZE], token[MAX_SIZE])
 
 
 @inline
@@ -106,32 +109,32 @@ def _prefetch_requests(index: InvertedIndex, requests: Requests, q: int) -> None
     rows = index.rows
     last = len(requests.ids) - 1
     prefetch(rows.indptr, requests.ids[min(q + 4 * _REQUESTS_AHEAD, last)])
-    prefetch(rows.keys, 3 * rows.indptr[requests.ids[min(q + 3 * _REQUESTS_AHEAD, last)]])
+    prefetch(rows.tokens, 3 * rows.indptr[requests.ids[min(q + 3 * _REQUESTS_AHEAD, last)]])
     item = requests.ids[min(q + 2 * _REQUESTS_AHEAD, last)]
     for k in range(rows.indptr[item], rows.indptr[item + 1]):
-        prefetch(index.ranges, 2 * rows.keys[np.uint64(k), LIST])
+        prefetch(index.ranges, 2 * rows.tokens[np.uint64(k), LIST])
     item = requests.ids[min(q + _REQUESTS_AHEAD, last)]
     prefetch(rows.signatures, item * rows.signatures.shape[1])
     for k in range(rows.indptr[item], rows.indptr[item + 1]):
-        list_range = index.ranges[rows.keys[np.uint64(k), LIST]]
+        list_range = index.ranges[rows.tokens[np.uint64(k), LIST]]
         count = min(list_range[1] - list_range[0], 2**BLOCK_BITS)
         offset = list_range[1] - count if requests.start[q] else list_range[0]
         _prefetch_postings(index, offset, count)
 
 
 @inline
-def _compatible(key: Array, other: Array) -> bool:
-    return (key[SIZE] <= other[MAX_SIZE]) & (other[SIZE] <= key[MAX_SIZE])
+def _compatible(token: Array, other: Array) -> bool:
+    return (token[SIZE] <= other[MAX_SIZE]) & (other[SIZE] <= token[MAX_SIZE])
 
 
 @inline
-def _skip_incompatible(index: InvertedIndex, key: Array, offset: int) -> int:
-    """The end of the largest subtree around `offset` with no compatible key, or else `offset`."""
+def _skip_incompatible(index: InvertedIndex, token: Array, offset: int) -> int:
+    """The end of the largest subtree around `offset` with no compatible token, or else `offset`."""
     end = offset
     shift = 0
     for first_node in index.tree_levels:
         shift += BLOCK_BITS
-        if _compatible(key, index.tree[first_node + (offset >> shift)]):
+        if _compatible(token, index.tree[first_node + (offset >> shift)]):
             break
         end = ((offset >> shift) + 1) << shift
     return end
@@ -152,7 +155,7 @@ def _first_offset_from(postings: Array, low: int, high: int, pos: int) -> int:
 
 
 @inline
-def _differing_bits(rows: RowKeys, i: int, j: int) -> int:
+def _differing_bits(rows: RowTokens, i: int, j: int) -> int:
     """Each bit in which two signatures differ stands for a column that only one row has."""
     a = rows.signatures[np.uint64(i)]
     b = rows.signatures[np.uint64(j)]
@@ -185,7 +188,7 @@ def _verify(index: InvertedIndex, space: Space, requests: Requests, q: int, coun
         prefetch(rows.signatures, db_id * words)
         prefetch(rows.signatures, db_id * words + words - 1)
     query_id = requests.ids[q]
-    query_size = np.float64(bits_float(rows.keys[rows.indptr[query_id], SIZE]))
+    query_size = np.float64(bits_float(rows.tokens[rows.indptr[query_id], SIZE]))
     for k in range(count):
         posting = index.postings[u64(index.candidates[k])]
         pos = np.int64(posting[POSITION])
@@ -236,13 +239,15 @@ def _search(
         for k in range(index.rows.indptr[item], index.rows.indptr[item + 1]):
             if not requests.pending[q]:
                 break
-            key = index.rows.keys[u64(k)]
-            offset = index.ranges[key[LIST], 0]
-            list_end = index.ranges[key[LIST], 1]
+            token = index.rows.tokens[u64(k)]
+            offset = index.ranges[token[LIST], 0]
+            list_end = index.ranges[token[LIST], 1]
             if requests.start[q]:
                 offset = _first_offset_from(postings, offset, list_end, requests.start[q])
             while offset < list_end and postings[u64(offset), POSITION] < requests.end[q]:
-                skipped = _skip_incompatible(index, key, offset) if _is_long(index, key) else offset
+                skipped = (
+                    _skip_incompatible(index, token, offset) if _is_long(index, token) else offset
+                )
                 if skipped > offset:
                     offset = skipped
                     continue
@@ -254,7 +259,7 @@ def _search(
                     _prefetch_postings(index, block_end, min(list_end - block_end, 3 << BLOCK_BITS))
                 for candidate in range(offset, block_end):
                     index.candidates[u64(n_queued)] = candidate
-                    n_queued += _compatible(key, postings[u64(candidate)])  # branch-free
+                    n_queued += _compatible(token, postings[u64(candidate)])  # branch-free
                 offset = block_end
                 if n_queued >= _VERIFY_BATCH:
                     _verify(index, space, requests, q, n_queued)

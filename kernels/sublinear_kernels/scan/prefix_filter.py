@@ -1,13 +1,13 @@
-"""Chooses the keys under which an inverted index lists each sparse row, by prefix filtering.
+"""Chooses the tokens under which an inverted index lists each sparse row, by prefix filtering.
 
 Order all columns, rarest first. A row's *rest* at a column is its weight from that column on. The
 overlap of two rows lies in their rests at their first common column, so for neighbours both rests
-are large there. A row's *keys* are the columns at which its rest is large enough, without those
+are large there. A row's *tokens* are the columns at which its rest is large enough, without those
 that no other row has. This is AllPairs (Bayardo, Ma and Srikant), with the positional filter of
 PPJoin (Xiao, Wang, Lin and Yu). `docs/guarantees.md` has the proof.
 
-That filter has one form for all metrics. Each key has a SIZE and a MAX_SIZE, and two keys of one
-column are *compatible* if the SIZE of each is at most the MAX_SIZE of the other:
+That filter has one form for all metrics. Each token has a SIZE and a MAX_SIZE, and two tokens of
+one column are *compatible* if the SIZE of each is at most the MAX_SIZE of the other:
 
     metric             weight of a value x   SIZE            MAX_SIZE
     JACCARD            1                     total           rest * (1 + s) / s - total
@@ -27,7 +27,7 @@ from sublinear_kernels.distance.embedding import hash_to_range
 from sublinear_kernels.distance.metrics import JACCARD, WEIGHTED_JACCARD
 from sublinear_kernels.distance.spaces import SparseRows, as_float64
 
-# The fields of a key. LIST starts as a 32-bit hash of the column.
+# The fields of a token. LIST starts as a 32-bit hash of the column.
 LIST, SIZE, MAX_SIZE = range(3)
 
 N_LEVELS = 32  # of rarity: two for each doubling of a column's count
@@ -86,7 +86,7 @@ def _rests_by_level(metric: int, values: Array, unit: float, levels: Array, rest
 
 
 @lean_kernel
-def select_keys(
+def select_tokens(
     space: SparseRows,
     ids: Array,
     counts: Array,
@@ -94,14 +94,14 @@ def select_keys(
     unit: float,
     levels: Array,
     rests: Array,
-    keys: Array,
-    n_keys: Array,
+    tokens: Array,
+    n_tokens: Array,
     signatures: Array,
 ) -> int:
-    """Write the keys of the items `ids` to `keys`, and return how many there are.
+    """Write the tokens of the items `ids` to `tokens`, and return how many there are.
 
     Columns are ordered by the level of their count, and then by number. Values are multiplied by
-    `unit`. `n_keys` and `signatures` are by item, and start as zeros. A signature has a row's
+    `unit`. `n_tokens` and `signatures` are by item, and start as zeros. A signature has a row's
     columns folded by XOR. `levels` is scratch space for one row, and `rests` has `N_LEVELS` floats.
     """
     metric = space.metric
@@ -112,7 +112,7 @@ def select_keys(
         start = space.indptr[i]
         columns = space.indices[start : space.indptr[i + 1]]
         values = space.data[start : space.indptr[i + 1]]
-        first_key = n_written
+        first_token = n_written
         total = 0.0
         shared = 0.0  # the weight of the columns that another row may have
         for k in range(len(columns)):
@@ -131,50 +131,50 @@ def select_keys(
                 rests[levels[k]] = rest - _weight(metric, unit * as_float64(values[k]))
                 size = total if is_jaccard else total / rest
                 max_size = rest * (1 + inverse) - total if is_jaccard else inverse / size
-                key = keys[np.uint64(n_written)]
-                key[LIST] = hash_to_range(columns[k], 2**32)
-                key[SIZE] = float_bits(size)
-                key[MAX_SIZE] = float_bits(max_size)
+                token = tokens[np.uint64(n_written)]
+                token[LIST] = hash_to_range(columns[k], 2**32)
+                token[SIZE] = float_bits(size)
+                token[MAX_SIZE] = float_bits(max_size)
                 n_written += (levels[k] > 0) & (rest >= similarity * total)  # branch-free
             signature = signatures[i]
             for k in range(len(columns) if len(signature) else 0):
                 bit = np.uint64(hash_to_range(columns[k], 64 * len(signature)))
                 signature[bit >> np.uint64(6)] ^= np.uint64(1) << (bit & np.uint64(63))
-        n_keys[i] = n_written - first_key
+        n_tokens[i] = n_written - first_token
     return n_written
 
 
 @inline
-def _slot(keys: Array, k: int, table: Array) -> np.uint64:
-    """The slot of key `k` in a table of at most 2**32, or that of the last key."""
-    hash_value = np.uint64(keys[np.uint64(min(k, len(keys) - 1)), LIST])
+def _slot(tokens: Array, k: int, table: Array) -> np.uint64:
+    """The slot of token `k` in a table of at most 2**32, or that of the last token."""
+    hash_value = np.uint64(tokens[np.uint64(min(k, len(tokens) - 1)), LIST])
     return hash_value * np.uint64(len(table)) >> np.uint64(32)
 
 
 @lean_kernel
-def assign_lists(indptr: Array, keys: Array, table: Array, list_starts: Array) -> int:
-    """Turn each key's hash into the number of a list, and drop the keys that are alone in theirs.
+def assign_lists(indptr: Array, tokens: Array, table: Array, list_starts: Array) -> int:
+    """Turn each token's hash into the number of a list, and drop those that are alone in theirs.
 
-    The keys in one slot of `table` form a list. It and `list_starts` start as zeros. Returns the
-    number of lists, which are ordered by their first keys, so that nearby rows use nearby ones.
+    The tokens in one slot of `table` form a list. It and `list_starts` start as zeros. Returns the
+    number of lists, which are ordered by their first tokens, so that nearby rows use nearby ones.
     """
-    for k in range(len(keys)):
-        prefetch(table, _slot(keys, k + _AHEAD, table))
-        table[_slot(keys, k, table)] += 1
+    for k in range(len(tokens)):
+        prefetch(table, _slot(tokens, k + _AHEAD, table))
+        table[_slot(tokens, k, table)] += 1
     n_lists = 0
     n_kept = 0
     start = 0
     for item in range(len(indptr) - 1):
         for k in range(start, indptr[item + 1]):
-            prefetch(table, _slot(keys, k + _AHEAD, table))
-            slot = _slot(keys, k, table)
+            prefetch(table, _slot(tokens, k + _AHEAD, table))
+            slot = _slot(tokens, k, table)
             if table[slot] > 1:  # from now on, the slot holds minus the number of its list
                 list_starts[n_lists + 1] = list_starts[n_lists] + table[slot]
                 table[slot] = -n_lists
                 n_lists += 1
-            keys[n_kept, LIST] = -table[slot]
-            keys[n_kept, SIZE] = keys[k, SIZE]
-            keys[n_kept, MAX_SIZE] = keys[k, MAX_SIZE]
+            tokens[n_kept, LIST] = -table[slot]
+            tokens[n_kept, SIZE] = tokens[k, SIZE]
+            tokens[n_kept, MAX_SIZE] = tokens[k, MAX_SIZE]
             n_kept += table[slot] <= 0
         start = indptr[item + 1]
         indptr[item + 1] = n_kept

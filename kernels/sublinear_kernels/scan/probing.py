@@ -1,7 +1,7 @@
 """Streams rows past hash tables of a few query points, and marks the pairs within a radius.
 
-Each row has some 64-bit words, and a table's *key* is a set of bits in one of them. A row and its
-neighbour agree on the key of at least one table:
+Each row has some 64-bit words, and a table's *bucket key* is a set of bits in one of them. A row
+and its neighbour agree on the key of at least one table:
 
 - For packed bits, the words are the row itself. With more disjoint keys than differing bits, one
   key has none of them.
@@ -27,11 +27,11 @@ from .cells import Grid, two_cells
 from .interface import Outcome
 
 BLOCK_ROWS = 1024  # that probe one table after another
-FILTER_BITS = 4  # a bucket has 2**FILTER_BITS bits in `Tables.occupied`
+FILTER_BITS = 4  # a bucket has 2**FILTER_BITS bits in `ProbeTables.occupied`
 _AXIS_MULTIPLIER = 0x2545F4914F6CDD1D
 
 
-class Tables(NamedTuple):
+class ProbeTables(NamedTuple):
     """Hash tables of query points. The arrays of two dimensions have a row for each table.
 
     A key's hash has `64 - shift` bits, and its bucket is `hash >> FILTER_BITS`.
@@ -82,7 +82,7 @@ def overlapped_cells(grid: Grid, points: Array, out: Array) -> None:
 
 @generic
 def _load_words(
-    space: Bits, tables: Tables, table: int, start: int, point: Array, out: Array
+    space: Bits, tables: ProbeTables, table: int, start: int, point: Array, out: Array
 ) -> None:
     """For each row from `start` on, get the word that holds a table's key."""
     rows = space.query_rows[start:]
@@ -92,7 +92,7 @@ def _load_words(
 
 @_load_words.of(Dense)
 def _load_cells(
-    space: Dense, tables: Tables, table: int, start: int, point: Array, out: Array
+    space: Dense, tables: ProbeTables, table: int, start: int, point: Array, out: Array
 ) -> None:
     rows = space.query_rows[start:]
     grid = tables.grid
@@ -111,13 +111,13 @@ def _load_cells(
 
 
 @inline
-def _hash(tables: Tables, word: np.uint64, mask: np.uint64) -> np.uint64:
+def _hash(tables: ProbeTables, word: np.uint64, mask: np.uint64) -> np.uint64:
     key = (word & mask) >> np.uint64(lowest_bit(np.int64(mask)) & 63)
     return key * np.uint64(FIBONACCI_MULTIPLIER) >> np.uint64(tables.shift)
 
 
 @lean_kernel
-def hash_entries(tables: Tables, out: Array) -> None:
+def hash_entries(tables: ProbeTables, out: Array) -> None:
     """Compute the hash of each of `tables.words`."""
     for table in range(len(out)):
         for entry in range(out.shape[1]):
@@ -134,7 +134,7 @@ def _mark_if_near(space: Dense | Bits, probe: Probe, row: int, q: int) -> None:
 
 
 @inline
-def _find_buckets(tables: Tables, table: int, words: Array, hits: Array) -> int:
+def _find_buckets(tables: ProbeTables, table: int, words: Array, hits: Array) -> int:
     """List the words whose hash is in a table, each with its bucket. Returns how many there are."""
     u64 = np.uint64
     mask = tables.key_masks[table]
@@ -161,7 +161,12 @@ def _find_buckets(tables: Tables, table: int, words: Array, hits: Array) -> int:
 
 @inline
 def _meet_next_entries(
-    space: Dense | Bits, tables: Tables, table: int, probe: Probe, block_start: int, n_hits: int
+    space: Dense | Bits,
+    tables: ProbeTables,
+    table: int,
+    probe: Probe,
+    block_start: int,
+    n_hits: int,
 ) -> tuple[int, int]:
     """Compare each hit with the next entry of its bucket.
 
@@ -196,7 +201,7 @@ def _meet_next_entries(
 
 @lean_kernel
 def mark_neighbours(
-    space: Dense | Bits, tables: Tables, probe: Probe, max_evals: int, stop: Array
+    space: Dense | Bits, tables: ProbeTables, probe: Probe, max_evals: int, stop: Array
 ) -> Outcome:
     """Fill in `query_is_near` and `row_is_near`. Each pair that shares a key is a query."""
     rows = space.query_rows

@@ -1,7 +1,7 @@
-"""Deduplicates blocks by *block joins*, as in a block nested-loop join.
+"""Deduplicates partitions by *partition joins*, as in a block nested-loop join.
 
-A block join is one task that deduplicates a block against earlier rows with the engine in memory.
-It chooses between exact search and LSH by itself, and has its own seed.
+A partition join is one task that deduplicates a partition against earlier rows with the engine in
+memory. It chooses between exact search and LSH by itself, and has its own seed.
 """
 
 from itertools import product
@@ -16,11 +16,11 @@ from sublinear._storage.dask_client import Opaque
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 
-from .blocks import Block, Future, TaskOptions, TaskSubmitter
+from .partitions import Future, Partition, TaskOptions, TaskSubmitter
 
 
 class Removed(NamedTuple):
-    """The removed rows of a block and their witnesses, both as positions."""
+    """The removed rows of a partition and their witnesses, both as positions."""
 
     positions: Indices = np.empty(0, np.int64)
     witnesses: Indices = np.empty(0, np.int64)
@@ -29,8 +29,8 @@ class Removed(NamedTuple):
     certain: bool = True  # whether they are right with probability 1
 
 
-class BlockJoin(NamedTuple):
-    """Submits block joins. `against` and `within` return a future `Removed` for each block.
+class PartitionJoin(NamedTuple):
+    """Submits partition joins. `against` and `within` return a future `Removed` for each partition.
 
     Each of the two is called at most once, and gets half of the task's `delta`. Its joins divide
     that half. Under a recall they need not, since each pair is compared in only one of them.
@@ -43,81 +43,86 @@ class BlockJoin(NamedTuple):
     run: Run
 
     def _submit(self, *inputs: Future, n_joins: int, within: bool, priority: int = 0) -> Future:
-        """Submit `_join_blocks` on the `inputs`, as one of `n_joins` that divide `delta`."""
+        """Submit `_join_partitions` on the `inputs`, as one of `n_joins` that divide `delta`."""
         delta = self.task.delta / 2 / (1 if self.task.per_pair else n_joins)
         options = TaskOptions.send(
             self.template, self.task._replace(within=within, delta=delta), self.run
         )
         return self.submitter.submit(
-            _join_blocks, options, self.n_matchable, *inputs, priority=priority
+            _join_partitions, options, self.n_matchable, *inputs, priority=priority
         )
 
-    def against(self, reference: list[Future], blocks: list[Future]) -> list[Future]:
-        """Remove the rows with a neighbour in the `reference` blocks, whose own rows all stay."""
+    def against(self, reference: list[Future], partitions: list[Future]) -> list[Future]:
+        """Remove the rows with a neighbour in the `reference` partitions, whose rows all stay."""
         n_each = len(reference)
         results = [
-            self._submit(earlier, block, n_joins=n_each * len(blocks), within=False)
-            for block, earlier in product(blocks, reference)
+            self._submit(earlier, partition, n_joins=n_each * len(partitions), within=False)
+            for partition, earlier in product(partitions, reference)
         ]
         return [
             self.submitter.submit(
-                _combine_after, block, self.n_matchable, *results[n_each * j : n_each * (j + 1)]
+                _combine_after, partition, self.n_matchable, *results[n_each * j : n_each * (j + 1)]
             )
-            for j, block in enumerate(blocks)
+            for j, partition in enumerate(partitions)
         ]
 
-    def within(self, blocks: list[Future], removed: list[Future]) -> list[Future]:
+    def within(self, partitions: list[Future], removed: list[Future]) -> list[Future]:
         """Run the greedy on the rows that are not yet `removed`, as a wavefront.
 
-        Each block is joined with the kept rows of each earlier block in turn. The last of these
-        joins also deduplicates the block within itself. Earlier blocks have priority.
+        Each partition is joined with the kept rows of each earlier partition in turn. The last of
+        these joins also deduplicates the partition within itself. Earlier partitions have priority.
         """
-        n_joins = len(blocks) ** 2 // 2 + 1  # an upper bound
+        n_joins = len(partitions) ** 2 // 2 + 1  # an upper bound
         removed = list(removed)
-        kept = None  # the kept rows of block `i - 1`
-        for i, block in enumerate(blocks):
+        kept = None  # the kept rows of partition `i - 1`
+        for i, partition in enumerate(partitions):
             removed[i] = self._submit(
-                kept, block, removed[i], n_joins=n_joins, within=True, priority=-2 * i
+                kept, partition, removed[i], n_joins=n_joins, within=True, priority=-2 * i
             )
-            later_blocks = range(i + 1, len(blocks)) if i else ()
-            for j in later_blocks:
+            later_partitions = range(i + 1, len(partitions)) if i else ()
+            for j in later_partitions:
                 removed[j] = self._submit(
-                    kept, blocks[j], removed[j], n_joins=n_joins, within=False, priority=-2 * i - 1
+                    kept,
+                    partitions[j],
+                    removed[j],
+                    n_joins=n_joins,
+                    within=False,
+                    priority=-2 * i - 1,
                 )
-            if i + 1 < len(blocks):
-                kept = self.submitter.submit(_without, block, removed[i])
+            if i + 1 < len(partitions):
+                kept = self.submitter.submit(_without, partition, removed[i])
         return removed
 
 
-def _join_blocks(
+def _join_partitions(
     options: Opaque,
     n_matchable: int,
-    earlier: Block | None,
-    block: Block,
+    earlier: Partition | None,
+    partition: Partition,
     removed: Removed | None = None,
 ) -> Removed:
-    """Deduplicate a block's rows that are not yet `removed`. Returns all its removed rows."""
+    """Deduplicate a partition's rows that are not yet `removed`. Returns all its removed rows."""
     template, task, route = options.value
     removed = removed or Removed()
-    block = _without(block, removed)
-    n_rows = len(block.rows)
+    partition = _without(partition, removed)
+    n_rows = len(partition.rows)
     n_reference = len(earlier.rows) if earlier else 0
     if not n_rows or not (n_reference or task.within):
         return removed
     if earlier:
-        block = Block(
-            np.concatenate([earlier.positions, block.positions]),
-            np.concatenate([earlier.rows, block.rows]),
+        partition = Partition(
+            np.concatenate([earlier.positions, partition.positions]),
+            np.concatenate([earlier.rows, partition.rows]),
         )
-    corpus = Corpus(template.source(block.rows), n_reference, n_rows)
-    nearest = bool(n_reference and block.positions[n_reference - 1] < n_matchable)
+    corpus = Corpus(template.source(partition.rows), n_reference, n_rows)
+    nearest = bool(n_reference and partition.positions[n_reference - 1] < n_matchable)
     task = task._replace(order=np.arange(n_rows), nearest=nearest)
     run = Run.nested(route=route)
     witnesses, certain = find_witnesses_in_memory(corpus, task, run)
     rows = np.flatnonzero(witnesses.items >= 0)
     newly_removed = Removed(
-        positions=block.positions[rows],
-        witnesses=block.positions[witnesses.items[rows]],
+        positions=partition.positions[rows],
+        witnesses=partition.positions[witnesses.items[rows]],
         distances=witnesses.distances[rows],
         queries=run.queries,
         certain=certain,
@@ -125,16 +130,16 @@ def _join_blocks(
     return combine(n_matchable, removed, newly_removed)
 
 
-def _without(block: Block, removed: Removed) -> Block:
+def _without(partition: Partition, removed: Removed) -> Partition:
     if not len(removed.positions):
-        return block
-    kept = np.ones(len(block.rows), bool)
-    kept[np.searchsorted(block.positions, removed.positions)] = False
-    return block.subset(kept)
+        return partition
+    kept = np.ones(len(partition.rows), bool)
+    kept[np.searchsorted(partition.positions, removed.positions)] = False
+    return partition.subset(kept)
 
 
-def _combine_after(block: Block, n_matchable: int, *results: Removed) -> Removed:
-    """`combine`, as a task that depends on the block, so that even unjoined rows are validated."""
+def _combine_after(partition: Partition, n_matchable: int, *results: Removed) -> Removed:
+    """`combine`, as a task that needs the partition, so that even unjoined rows are validated."""
     return combine(n_matchable, *results)
 
 

@@ -1,7 +1,7 @@
 """The client's side of deduplication on Dask.
 
-If LSH pays, one distributed join decides nearly all rows, and block joins decide the rest.
-Otherwise block joins decide all rows.
+If LSH pays, one distributed join decides nearly all rows, and partition joins decide the rest.
+Otherwise partition joins decide all rows.
 """
 
 import numpy as np
@@ -17,9 +17,9 @@ from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.truncated_lists import greedy_on_truncated_lists
 from sublinear_kernels.structures.witnesses import Witnesses
 
-from .blocks import Future, Span, TaskSubmitter
-from .blockwise import BlockJoin, Removed, combine
+from .blockwise import PartitionJoin, Removed, combine
 from .lsh_join import MAX_CANDIDATES, NearPairs, plan_join, submit_join
+from .partitions import Future, Span, TaskSubmitter
 
 _JOIN_FRACTION = 0.9  # of delta
 
@@ -44,7 +44,7 @@ def find_witnesses_on_dask(
 class _Driver:
     """Submits the joins, and collects the `witnesses`, in which all rows are named by position.
 
-    A distributed join, if there is one, gets most of `delta`. The block joins get the rest.
+    A distributed join, if there is one, gets most of `delta`. The partition joins get the rest.
     """
 
     def __init__(
@@ -65,7 +65,9 @@ class _Driver:
         chunks = [submitter.read_chunks(reader, self._run) for reader in self._stored.readers]
         if has_cells(template.source(template.zero_row.query_rows), task.radius):
             plan = None
-            n_blocks = 1  # a cell index takes about linear time, so more blocks only add joins
+            n_partitions = (
+                1  # a cell index takes about linear time, so more partitions only add joins
+            )
         else:
             plan = plan_join(
                 submitter,
@@ -75,22 +77,22 @@ class _Driver:
                 task=task._replace(delta=_JOIN_FRACTION * task.delta),
                 run=self._run,
             )
-            n_blocks = 2 * submitter.n_threads + (0 if plan else 2)
+            n_partitions = 2 * submitter.n_threads + (0 if plan else 2)
 
         order = task.order if (task.order[:-1] > task.order[1:]).any() else None
-        blocks = None
+        partitions = None
         if plan and order is None:
-            blocks = submitter.chunks_as_blocks(chunks[-1], first_pos=n_reference)
-        blocks = blocks or submitter.shuffle_into_blocks(
-            chunks[-1], order, first_pos=n_reference, n_blocks=n_blocks, run=self._run
+            partitions = submitter.chunks_as_partitions(chunks[-1], first_pos=n_reference)
+        partitions = partitions or submitter.shuffle_into_partitions(
+            chunks[-1], order, first_pos=n_reference, n_partitions=n_partitions, run=self._run
         )
         reference = []
         if n_reference:
-            reference = submitter.shuffle_into_blocks(
+            reference = submitter.shuffle_into_partitions(
                 chunks[0],
                 order=None,
                 first_pos=0,
-                n_blocks=-(-n_blocks // len(blocks)),
+                n_partitions=-(-n_partitions // len(partitions)),
                 run=self._run,
             )
         del chunks  # so that the workers may drop them
@@ -98,26 +100,28 @@ class _Driver:
         if plan:
             near_pairs = submit_join(
                 submitter,
-                blocks=reference + blocks,
+                partitions=reference + partitions,
                 n_reference=n_reference,
                 template=template,
                 plan=plan,
                 task=task,
             )
             self.certain = task.delta == 0
-            undecided = self._greedy_on_near_pairs(blocks, near_pairs)
-            self._decide_rest(reference + blocks, undecided)
+            undecided = self._greedy_on_near_pairs(partitions, near_pairs)
+            self._decide_rest(reference + partitions, undecided)
             return
-        block_join = BlockJoin(submitter, template, task, self.witnesses.n_reference, self._run)
-        futures = [block.future for block in blocks]
-        removed = block_join.against([block.future for block in reference], futures)
+        partition_join = PartitionJoin(
+            submitter, template, task, self.witnesses.n_reference, self._run
+        )
+        futures = [partition.future for partition in partitions]
+        removed = partition_join.against([partition.future for partition in reference], futures)
         if task.within:
-            removed = block_join.within(futures, removed)
-        del blocks, reference, futures
+            removed = partition_join.within(futures, removed)
+        del partitions, reference, futures
         self._collect(removed)
 
     def _collect(self, futures: list[Future]) -> None:
-        """Wait for the results of block joins, and record their witnesses."""
+        """Wait for the results of partition joins, and record their witnesses."""
         for future in futures:
             self._record(future.result())
 
@@ -144,8 +148,10 @@ class _Driver:
         cut_short = pairs.truncated[pairs.last_candidates < n_matchable]
         return cut_short[self.witnesses.distances[cut_short] > 0]
 
-    def _greedy_on_near_pairs(self, blocks: list[Span], futures: list[Future]) -> NDArray[np.bool_]:
-        """Run the greedy on each block's `NearPairs`. Returns a mask of the undecided positions."""
+    def _greedy_on_near_pairs(
+        self, partitions: list[Span], futures: list[Future]
+    ) -> NDArray[np.bool_]:
+        """Run the greedy on each partition's `NearPairs`. Returns which positions are undecided."""
         witnesses, distances, *_ = self.witnesses
         n_reference = self._stored.n_reference
         n_total = len(witnesses)
@@ -156,7 +162,7 @@ class _Driver:
         memo = Memo(maybe=np.ones(n_ranks, np.uint32), sure=np.zeros(n_ranks, np.uint32))
         lists = np.empty((n_total, MAX_CANDIDATES), np.int32)
         undecided = np.zeros(n_total, bool)
-        for (start, end, _), future in zip(blocks, futures, strict=True):
+        for (start, end, _), future in zip(partitions, futures, strict=True):
             pairs = future.result()
             self._run.count(pairs.queries)
             positions = np.arange(start, end, dtype=np.uint32)
@@ -172,8 +178,8 @@ class _Driver:
         undecided[n_reference:] |= (memo.maybe != memo.sure)[:-1]
         return undecided
 
-    def _decide_rest(self, blocks: list[Span], undecided: NDArray[np.bool_]) -> None:
-        """Decide by block joins the rows that the distributed join left undecided.
+    def _decide_rest(self, partitions: list[Span], undecided: NDArray[np.bool_]) -> None:
+        """Decide by partition joins the rows that the distributed join left undecided.
 
         The witness of such a row is its first neighbour among the known members, or else another
         undecided row. So it is enough to find those first neighbours, and then to run the greedy on
@@ -183,15 +189,15 @@ class _Driver:
             return
         submitter = self._submitter
         task = self._task._replace(delta=(1 - _JOIN_FRACTION) * self._task.delta)
-        block_join = BlockJoin(
+        partition_join = PartitionJoin(
             submitter, self._stored.X.template, task, self.witnesses.n_reference, self._run
         )
         witnesses, distances, *_ = self.witnesses
         members = (witnesses < 0) & ~undecided
         members_end = np.flatnonzero(undecided)[-1] if task.within else self._stored.n_reference
         members[members_end:] = False
-        removed = block_join.against(
-            submitter.select(blocks, members), submitter.select_and_merge(blocks, undecided)
+        removed = partition_join.against(
+            submitter.select(partitions, members), submitter.select_and_merge(partitions, undecided)
         )
         self._collect(removed)
         # A witness among the reference rows is final, since those rows come first. Under a recall,
@@ -203,8 +209,8 @@ class _Driver:
             undecided[first_neighbours] = True
             witnesses[undecided] = -1
             distances[undecided] = 0
-            rest = submitter.select_and_merge(blocks, undecided)
-            self._collect(block_join.within(rest, removed=[None] * len(rest)))
+            rest = submitter.select_and_merge(partitions, undecided)
+            self._collect(partition_join.within(rest, removed=[None] * len(rest)))
             # Other rows rely on the known members, so these stay even if the join missed a pair.
             witnesses[members] = -1
             distances[members] = 0

@@ -1,9 +1,9 @@
 """One LSH self-join of all rows, whose hash tables are divided among the workers.
 
-1. Each block is sketched.
+1. Each partition is sketched.
 2. Each join task builds some of the tables from the sketches alone, and lists each row's earliest
    *candidates*: the earlier rows that collide with it and pass the sketch filters.
-3. For each block, the lists are merged, and only the listed rows are fetched and measured.
+3. For each partition, the lists are merged, and only the listed rows are fetched and measured.
 
 So the workers together do about the work of one machine. If the sketches do not fit in one task's
 memory, step 2 runs on *tiles*, each of which pairs two ranges of positions.
@@ -34,7 +34,7 @@ from sublinear._support.sorted_sets import distinct
 from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Unmeasured
 
-from .blocks import Block, Future, Span, TaskOptions, TaskSubmitter
+from .partitions import Future, Partition, Span, TaskOptions, TaskSubmitter
 
 MAX_CANDIDATES = 16  # for each row
 
@@ -75,7 +75,7 @@ class _JoinOptions(NamedTuple):
 class _Tile(NamedTuple):
     """The positions of one join task."""
 
-    ranges: list[tuple[int, int]]  # the start and the end of each of its blocks
+    ranges: list[tuple[int, int]]  # the start and the end of each of its partitions
     query_start: int  # query points lie from this position on
     db_end: int  # database points lie before this position
 
@@ -189,29 +189,33 @@ def _with_space(family: Any, space: Any) -> Family:
 
 def submit_join(
     submitter: TaskSubmitter,
-    blocks: list[Span],
+    partitions: list[Span],
     n_reference: int,
     template: RowTemplate,
     plan: TablePlan,
     task: Task,
 ) -> list[Future]:
-    """Submit all tasks of the join. Returns the future `NearPairs` of each block of `X`."""
+    """Submit all tasks of the join. Returns the future `NearPairs` of each partition of `X`."""
     options = Opaque(_JoinOptions(template, task.radius, plan, seed=int(task.rng.integers(2**63))))
-    sketches = {start: submitter.submit(_sketch, options, block) for start, _, block in blocks}
-    db_end = blocks[-1].end if task.within else n_reference
+    sketches = {
+        start: submitter.submit(_sketch, options, partition) for start, _, partition in partitions
+    }
+    db_end = partitions[-1].end if task.within else n_reference
     tiles = [
         _Tile(
             ranges=[span[:2] for span in (earlier if earlier is later else earlier + later)],
             query_start=max(later[0].start, n_reference),
             db_end=min(earlier[-1].end, db_end),
         )
-        for earlier, later in combinations_with_replacement(_groups(blocks, submitter.memory), 2)
+        for earlier, later in combinations_with_replacement(
+            _groups(partitions, submitter.memory), 2
+        )
         if earlier[0].start < db_end and later[-1].end > n_reference
     ]
     # The rounds of each tile are divided into shards, so that every thread has a task.
     n_shards = min(-(-submitter.n_threads // len(tiles)), plan.feasible.table_params[0].rounds)
-    candidates: dict[int, list[Future]] = {  # by the start of a block of `X`
-        span.start: [] for span in blocks if span.start >= n_reference
+    candidates: dict[int, list[Future]] = {  # by the start of a partition of `X`
+        span.start: [] for span in partitions if span.start >= n_reference
     }
     for tile in tiles:
         tile_sketches = [sketches[start] for start, _ in tile.ranges]
@@ -221,36 +225,38 @@ def submit_join(
             for start, end in tile.ranges:
                 if start >= tile.query_start:
                     candidates[start].append(
-                        submitter.submit(_of_block, joined, start, end, tile_end)
+                        submitter.submit(_of_partition, joined, start, end, tile_end)
                     )
     near_pairs = []
-    for start, end, block in blocks[-len(candidates) :]:
+    for start, end, partition in partitions[-len(candidates) :]:
         earliest = submitter.submit(_earliest, *candidates[start])
-        db_blocks = [span.future for span in blocks if span.start < min(start, db_end)]
-        fetched = [submitter.submit(_fetch, db_block, earliest) for db_block in db_blocks]
+        db_partitions = [span.future for span in partitions if span.start < min(start, db_end)]
+        fetched = [
+            submitter.submit(_fetch, db_partition, earliest) for db_partition in db_partitions
+        ]
         near_pairs.append(
-            submitter.submit(_verify, options, earliest, *fetched, block, priority=end)
+            submitter.submit(_verify, options, earliest, *fetched, partition, priority=end)
         )
     return near_pairs
 
 
-def _groups(blocks: list[Span], memory: int) -> list[list[Span]]:
-    """Group consecutive blocks, so that a join task on any two groups fits in memory."""
+def _groups(partitions: list[Span], memory: int) -> list[list[Span]]:
+    """Group consecutive partitions, so that a join task on any two groups fits in memory."""
     max_rows = memory // _ROW_BYTES
-    if blocks[-1].end > max_rows:
+    if partitions[-1].end > max_rows:
         max_rows //= 2
-    groups = [blocks[:1]]
-    for span in blocks[1:]:
+    groups = [partitions[:1]]
+    for span in partitions[1:]:
         if span.end - groups[-1][0].start > max_rows:
             groups.append([])
         groups[-1].append(span)
     return groups
 
 
-def _sketch(wrapped_options: Opaque, block: Block) -> Sketches:
+def _sketch(wrapped_options: Opaque, partition: Partition) -> Sketches:
     options: _JoinOptions = wrapped_options.value
-    n_rows = len(block.rows)
-    family = _with_space(options.plan.family, options.template.source(block.rows).rows)
+    n_rows = len(partition.rows)
+    family = _with_space(options.plan.family, options.template.source(partition.rows).rows)
     sketches = np.zeros(sketches_shape(options.plan.words, n_rows), np.uint64)
     rng = np.random.default_rng(options.seed)
     family.sketch(np.arange(n_rows), sketches, rng, Run.nested())
@@ -290,8 +296,8 @@ def _join(
     return Candidates(pairs, run.queries)
 
 
-def _of_block(candidates: Candidates, start: int, end: int, tile_end: int) -> Candidates:
-    """The candidates of one block's rows. The tile's last block carries the count of queries."""
+def _of_partition(candidates: Candidates, start: int, end: int, tile_end: int) -> Candidates:
+    """The candidates of one partition's rows. The tile's last carries the count of queries."""
     low, high = np.searchsorted(candidates.pairs, [start << _POSITION_BITS, end << _POSITION_BITS])
     return Candidates(candidates.pairs[low:high], candidates.queries if end == tile_end else 0)
 
@@ -303,37 +309,37 @@ def _earliest(*parts: Candidates) -> Candidates:
     return Candidates(pairs[slots < MAX_CANDIDATES], sum(part.queries for part in parts))
 
 
-def _fetch(block: Block, candidates: Candidates) -> Block:
-    """The rows of a block that are candidates of some row."""
-    offsets = (candidates.pairs & _POSITION_MASK) - block.positions[0]
-    return block.subset(distinct(offsets[(offsets >= 0) & (offsets < len(block.rows))]))
+def _fetch(partition: Partition, candidates: Candidates) -> Partition:
+    """The rows of a partition that are candidates of some row."""
+    offsets = (candidates.pairs & _POSITION_MASK) - partition.positions[0]
+    return partition.subset(distinct(offsets[(offsets >= 0) & (offsets < len(partition.rows))]))
 
 
-def _verify(wrapped_options: Opaque, candidates: Candidates, *blocks: Block) -> NearPairs:
-    """Measure the candidate pairs. `blocks` hold all their rows, the query points in the last."""
+def _verify(wrapped_options: Opaque, candidates: Candidates, *partitions: Partition) -> NearPairs:
+    """Measure the candidate pairs. `partitions` hold their rows, the query points in the last."""
     options: _JoinOptions = wrapped_options.value
-    query_block = blocks[-1]
+    query_partition = partitions[-1]
     run = Run.nested()
     rows = candidates.pairs >> _POSITION_BITS
     neighbours = candidates.pairs & _POSITION_MASK
     distances = np.empty(len(rows))
 
     # Each batch is copied to a buffer: query points to its first half, database points to its last.
-    batch_size = _BATCH_BYTES // query_block.rows[0].nbytes + 1
-    buffer = np.empty((2 * batch_size, query_block.rows.shape[1]), query_block.rows.dtype)
+    batch_size = _BATCH_BYTES // query_partition.rows[0].nbytes + 1
+    buffer = np.empty((2 * batch_size, query_partition.rows.shape[1]), query_partition.rows.dtype)
     source = options.template.source(buffer)
     buffer_pairs = np.arange(2 * batch_size).reshape(2, -1)
-    for positions, db_rows in (block for block in blocks if len(block.rows)):
-        in_block = np.flatnonzero((positions[0] <= neighbours) & (neighbours <= positions[-1]))
-        query_ids = rows[in_block] - query_block.positions[0]
-        db_ids = np.searchsorted(positions, neighbours[in_block])
-        for start in range(0, len(in_block), batch_size):
+    for positions, db_rows in (partition for partition in partitions if len(partition.rows)):
+        in_partition = np.flatnonzero((positions[0] <= neighbours) & (neighbours <= positions[-1]))
+        query_ids = rows[in_partition] - query_partition.positions[0]
+        db_ids = np.searchsorted(positions, neighbours[in_partition])
+        for start in range(0, len(in_partition), batch_size):
             batch = slice(start, start + batch_size)
-            count = min(batch_size, len(in_block) - start)
+            count = min(batch_size, len(in_partition) - start)
             # With its default mode, `take` would copy through a temporary array.
-            query_block.rows.take(query_ids[batch], axis=0, out=buffer[:count], mode="clip")
+            query_partition.rows.take(query_ids[batch], axis=0, out=buffer[:count], mode="clip")
             db_rows.take(db_ids[batch], axis=0, out=buffer[batch_size:][:count], mode="clip")
-            distances[in_block[batch]] = source.measure(buffer_pairs[:, :count], run)
+            distances[in_partition[batch]] = source.measure(buffer_pairs[:, :count], run)
     near = distances <= options.radius
     is_last = index_in_list(rows) == MAX_CANDIDATES - 1
     return NearPairs(

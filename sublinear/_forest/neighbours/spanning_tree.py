@@ -22,20 +22,20 @@ _N_NEIGHBOURS = 8  # the sparse graph starts with edges to this many nearest of 
 _RANGE_SIZE = 2**13  # terminals, whose edges to their nearest neighbours fit in the cache
 
 
-class Edges(NamedTuple):
+class TerminalPairs(NamedTuple):
     """Pairs of terminals, and their distances."""
 
     tails: Indices
     heads: Indices
     lengths: Floats
 
-    def take(self, selection: Indices | NDArray[np.bool_]) -> "Edges":
+    def take(self, selection: Indices | NDArray[np.bool_]) -> "TerminalPairs":
         """The edges that an index array or a mask selects."""
-        return Edges(self.tails[selection], self.heads[selection], self.lengths[selection])
+        return TerminalPairs(self.tails[selection], self.heads[selection], self.lengths[selection])
 
 
-def concatenate(*edge_lists: Edges) -> Edges:
-    return Edges(*map(np.concatenate, zip(*edge_lists, strict=True)))
+def concatenate(*edge_lists: TerminalPairs) -> TerminalPairs:
+    return TerminalPairs(*map(np.concatenate, zip(*edge_lists, strict=True)))
 
 
 def kruskal(n: int, tails: Indices, heads: Indices, run: Run) -> tuple[Indices, Indices]:
@@ -54,7 +54,7 @@ def kruskal(n: int, tails: Indices, heads: Indices, run: Run) -> tuple[Indices, 
     return bought[:n_merges], children[:n_merges]
 
 
-def group_trees(source: Source, ids: Indices, groups: Indices, run: Run) -> Edges:
+def group_trees(source: Source, ids: Indices, groups: Indices, run: Run) -> TerminalPairs:
     """A minimum spanning tree of each group, by Prim's algorithm on all the groups in step.
 
     Terminal `i` is item `ids[i]`, and is left out if `groups[i]` is -1. Each pair within a group is
@@ -63,7 +63,7 @@ def group_trees(source: Source, ids: Indices, groups: Indices, run: Run) -> Edge
     outside = np.flatnonzero(groups >= 0)
     outside = outside[np.argsort(groups[outside], kind="stable")]
     # For each terminal outside its group's tree, the shortest edge to that tree.
-    links = Edges(outside, outside, np.full(len(outside), np.inf))
+    links = TerminalPairs(outside, outside, np.full(len(outside), np.inf))
     bought = [links.take(outside[:0])]
     newest = np.empty(len(groups), np.int64)  # by group, the terminal that joined its tree last
     joining = np.diff(groups[outside], prepend=-1) != 0
@@ -84,7 +84,9 @@ def group_trees(source: Source, ids: Indices, groups: Indices, run: Run) -> Edge
     return concatenate(*bought)
 
 
-def knn_edges(search: NeighbourSearch, radius: float, run: Run) -> tuple[list[Edges], list[Edges]]:
+def knn_edges(
+    search: NeighbourSearch, radius: float, run: Run
+) -> tuple[list[TerminalPairs], list[TerminalPairs]]:
     """The edges to each terminal's nearest neighbours, up to a length of `radius`.
 
     They come in parts, by ranges of terminals. The second list has those of each part that a
@@ -95,7 +97,7 @@ def knn_edges(search: NeighbourSearch, radius: float, run: Run) -> tuple[list[Ed
     all_heads, all_distances = search.nearest(np.arange(n), n, k, radius)
     kth_distances = reduce(np.maximum, all_distances.T)  # faster than `max` along short rows
 
-    def part_from(start: int) -> tuple[Edges, Edges]:
+    def part_from(start: int) -> tuple[TerminalPairs, TerminalPairs]:
         heads = all_heads[start : start + _RANGE_SIZE]
         distances = all_distances[start : start + _RANGE_SIZE]
         tails = start + np.arange(len(heads))[:, None]
@@ -103,7 +105,7 @@ def knn_edges(search: NeighbourSearch, radius: float, run: Run) -> tuple[list[Ed
         head_may_lack = distances >= kth_distances[heads]
         keep = (heads > tails) | ((heads < tails) & head_may_lack)
         kept = np.flatnonzero(keep & (distances <= radius))
-        edges = Edges(start + kept // k, heads.take(kept), distances.take(kept))
+        edges = TerminalPairs(start + kept // k, heads.take(kept), distances.take(kept))
         is_needed = (edges.heads < start) | (edges.heads >= start + _RANGE_SIZE)
         inner = np.flatnonzero(~is_needed)
         inner = inner[np.argsort(edges.lengths[inner])]
@@ -118,16 +120,16 @@ def knn_edges(search: NeighbourSearch, radius: float, run: Run) -> tuple[list[Ed
 
 def overlap_edges(
     search: NeighbourSearch, run: Run, moats: Dendrogram, shrunk: bool = False, strict: bool = False
-) -> Edges:
+) -> TerminalPairs:
     """The pairs of `NeighbourSearch.overlaps`, with their distances."""
     tails, heads = search.overlaps(moats, shrunk, strict)
     lengths = search.source.measure((search.ids[tails], search.ids[heads]), run)
-    return Edges(tails, heads, lengths)
+    return TerminalPairs(tails, heads, lengths)
 
 
 def spanning_forest(
-    search: NeighbourSearch, edges: Edges, longest: float, run: Run
-) -> tuple[Edges, Dendrogram, Floats]:
+    search: NeighbourSearch, edges: TerminalPairs, longest: float, run: Run
+) -> tuple[TerminalPairs, Dendrogram, Floats]:
     """The edges of a minimum spanning tree that are no longer than `longest`, ascending.
 
     `edges` are the first candidates. Also returns the dendrogram and the widths of Kruskal's

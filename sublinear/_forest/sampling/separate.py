@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from sublinear._data.networks.network import component_labels
 from sublinear._forest.neighbours.protocol import NeighbourSearch
-from sublinear._forest.neighbours.spanning_tree import Edges, group_trees
+from sublinear._forest.neighbours.spanning_tree import TerminalPairs, group_trees
 from sublinear._forest.terminals import Terminals
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
@@ -123,7 +123,7 @@ class Splitter:
         rest = self._rest(~is_separate[bundles], junctions)
         return Split(own_cost, rest, rest_cost / (rest_cost + own_cost or 1))
 
-    def _rest(self, is_kept: NDArray[np.bool_], junctions: Edges) -> Terminals:
+    def _rest(self, is_kept: NDArray[np.bool_], junctions: TerminalPairs) -> Terminals:
         """The problem of the kept groups, in which the edges to junctions are pairs too."""
         terminals = self.terminals
         kept = is_kept[self.pair_groups]
@@ -190,7 +190,7 @@ class Splitter:
         direct_costs = np.bincount(bundles, self.direct_costs)
         return np.where(gets_tree, np.minimum(tree_costs, direct_costs), direct_costs)
 
-    def _junctions(self) -> tuple[Edges, float]:
+    def _junctions(self) -> tuple[TerminalPairs, float]:
         """Edges to terminals that many hits are close to, but may not join by an allowed edge.
 
         In high dimensions, a terminal in the middle of a large group is the nearest neighbour of
@@ -200,12 +200,12 @@ class Splitter:
         ids = self.ranked.ids
         candidates = np.flatnonzero(hits.flags & MOAT == 0)
         if len(candidates) <= _MIN_GAIN * len(hits.ranks):
-            return Edges(candidates[:0], candidates[:0], np.empty(0)), 0.0
+            return TerminalPairs(candidates[:0], candidates[:0], np.empty(0)), 0.0
         drawn = candidates[:: math.ceil(len(candidates) / _MAX_JUNCTIONS)]
         ranks = hits.ranks[drawn]
         neighbours, distances = self.search.nearest(ranks, ends=len(ids), count=2)
         others = np.arange(len(ranks)), distances.argmax(axis=1)  # each finds itself too
-        edges = Edges(ranks, neighbours[others], distances[others])
+        edges = TerminalPairs(ranks, neighbours[others], distances[others])
         edges = edges.take(edges.lengths > self.ranked.class_limits[edges.heads])
         # A junction counts only for the terminals that did not propose it.
         i, j = np.nonzero(ranks[:, None] != edges.tails)

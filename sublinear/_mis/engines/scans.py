@@ -21,7 +21,7 @@ from sublinear_kernels.mis.oracle import FIRST_FREE, N_CALLS, N_USED, NEW_FRAME,
 
 from .engine import PLAIN, Engine, EngineOptions
 
-_FIRST_BLOCK = 8192  # vertices; in memory, a block is at most this much longer than the prefix
+_FIRST_BATCH = 8192  # vertices; in memory, a batch is at most this much longer than the prefix
 _MAX_ROUNDS = 500  # of scans, if the oracle may give up; a random order takes some tens
 _DEEP_STACK = 32  # frames; in a random order, stacks seldom have half as many
 _MAX_LOOKAHEAD = 64  # neighbours that one scan finds for a vertex
@@ -88,16 +88,16 @@ class ScanEngine(Engine, Generic[Members]):
         members = self._member_index(run)
         self._members = None  # after an interruption, it would hold members beyond the prefix
         while self.prefix < end:
-            block_size = self.scanner.search_batch
+            batch_size = self.scanner.search_batch
             if self.within and not self.traits.streamed:
-                block_size = min(block_size, self.prefix + _FIRST_BLOCK)
-            block = slice(self.prefix, min(end, self.prefix + block_size))
-            uncovered = block.start + self._drop_covered(members, block, start=0, run=run)
-            self._greedy_block(members, uncovered, run)
-            self.prefix = block.stop
+                batch_size = min(batch_size, self.prefix + _FIRST_BATCH)
+            batch = slice(self.prefix, min(end, self.prefix + batch_size))
+            uncovered = batch.start + self._drop_covered(members, batch, start=0, run=run)
+            self._greedy_batch(members, uncovered, run)
+            self.prefix = batch.stop
         self._members = members
 
-    def _greedy_block(self, members: Members, ranks: Indices, run: Run) -> None:
+    def _greedy_batch(self, members: Members, ranks: Indices, run: Run) -> None:
         """Run the greedy MIS on the next `ranks`, which were tested against all members so far.
 
         It decides the first half, drops what the new members cover of the second, and decides the
@@ -117,9 +117,9 @@ class ScanEngine(Engine, Generic[Members]):
             first_half = ranks[: len(ranks) // 2]
             second_half = ranks[len(ranks) // 2 :]
             n_old_members = members.size
-            self._greedy_block(members, first_half, run)
+            self._greedy_batch(members, first_half, run)
             uncovered = second_half[self._drop_covered(members, second_half, n_old_members, run)]
-            self._greedy_block(members, uncovered, run)
+            self._greedy_batch(members, uncovered, run)
         elif len(ranks):
             unknown = self.unknown(ranks)
             known = sure[ranks] & np.uint32(self.radius_mask)
@@ -156,9 +156,9 @@ class ScanEngine(Engine, Generic[Members]):
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
     ) -> None:
         for start in range(0, len(ranks), self.scanner.search_batch):
-            block = slice(start, start + self.scanner.search_batch)
-            unknown = self.unknown(ranks[block]) & asked[block]
-            stacks = Stacks(roots=ranks[block][unknown != 0], asked=unknown[unknown != 0])
+            batch = slice(start, start + self.scanner.search_batch)
+            unknown = self.unknown(ranks[batch]) & asked[batch]
+            stacks = Stacks(roots=ranks[batch][unknown != 0], asked=unknown[unknown != 0])
             if not self.run_stacks(stacks, run, memoise=True, enough=enough):
                 return
 

@@ -21,7 +21,7 @@ from sublinear_kernels.distance.spaces import Bits, Dense
 from sublinear_kernels.structures.witnesses import Witnesses
 
 from .passes import IndexFactory
-from .query_tables import COLLISION_COST, Keys, keys_for
+from .query_tables import COLLISION_COST, BucketKeys, keys_for
 from .rank_index import StreamingRankIndex
 from .reader import PassReader
 
@@ -48,7 +48,7 @@ class _PassScanner(InMemoryScanner):
     """An `InMemoryScanner` whose `rank_index` makes passes."""
 
     def __init__(
-        self, source: Source, layout: Layout, radii: Floats, witnesses: Witnesses, keys: Keys
+        self, source: Source, layout: Layout, radii: Floats, witnesses: Witnesses, keys: BucketKeys
     ) -> None:
         super().__init__(source, layout, radii, witnesses)
         self.keys = keys

@@ -26,8 +26,8 @@ _MAX_TABLES = 32
 _SAMPLE_SIZE = 512
 
 
-class Keys(NamedTuple):
-    """The keys of one input at one radius. The fields are those of `probing.Tables`."""
+class BucketKeys(NamedTuple):
+    """The keys of one input at one radius. The fields are those of `probing.ProbeTables`."""
 
     radius: float
     key_words: Indices
@@ -38,7 +38,7 @@ class Keys(NamedTuple):
     collision_rate: float = 0.0  # the estimated fraction of unrelated pairs that share a key
 
 
-def keys_for(source: Source, radius: float) -> Keys | None:
+def keys_for(source: Source, radius: float) -> BucketKeys | None:
     """The keys of an input, or None if it has none that tell most rows apart.
 
     The source may hold only a sample of the rows.
@@ -46,14 +46,16 @@ def keys_for(source: Source, radius: float) -> Keys | None:
     formula = source.metric.formula
     if has_cells(source, radius):
         grid = make_grid(formula, np.array([radius]), rounding_error=0.0)  # only its cells are used
-        return Keys(radius, np.zeros(1, np.int64), ~np.zeros(1, np.uint64), 0, grid, source.dims)
+        return BucketKeys(
+            radius, np.zeros(1, np.int64), ~np.zeros(1, np.uint64), 0, grid, source.dims
+        )
     if isinstance(source.space, Bits) and formula in (metrics.BIT_HAMMING, metrics.HAMMING):
         n_bits = radius if formula == metrics.BIT_HAMMING else radius * source.n_columns + 1e-6
         return _bit_keys(source.space, radius, n_bits) if n_bits < _MAX_TABLES else None
     return None
 
 
-def _bit_keys(space: Bits, radius: float, n_bits: float) -> Keys | None:
+def _bit_keys(space: Bits, radius: float, n_bits: float) -> BucketKeys | None:
     """Deal the bits of a row to `floor(n_bits) + 1` keys, so that each key lies in one word."""
     n_tables = math.floor(n_bits) + 1
     rows = space.query_rows
@@ -80,13 +82,13 @@ def _bit_keys(space: Bits, radius: float, n_bits: float) -> Keys | None:
     rate = (n_collisions + 1) / len(sample) ** 2
     if rate * COLLISION_COST >= 1:
         return None
-    return Keys(radius, key_words, key_masks, n_tables - 1, collision_rate=rate)
+    return BucketKeys(radius, key_words, key_masks, n_tables - 1, collision_rate=rate)
 
 
 class QueryTables:
     """The tables of the query points `space.query_rows`."""
 
-    def __init__(self, keys: Keys, space: Dense | Bits) -> None:
+    def __init__(self, keys: BucketKeys, space: Dense | Bits) -> None:
         # `near` measures each pair with its sides swapped, which may round differently. The margin
         # covers that, and is harmless because the rows that pass are measured again.
         self._radius = keys.radius * (1 + 1e-9)
@@ -138,12 +140,12 @@ class QueryTables:
         return np.flatnonzero(probe.row_is_near), np.flatnonzero(probe.query_is_near)
 
 
-def _tables(keys: Keys, words: Rows, query_points: Indices) -> probing.Tables:
+def _tables(keys: BucketKeys, words: Rows, query_points: Indices) -> probing.ProbeTables:
     """Enter each of the `query_points` in each table, under its row of `words`."""
     bucket_bits = max(len(query_points).bit_length() + 1, 12)
     hash_bits = bucket_bits + probing.FILTER_BITS
     shape = len(keys.key_words), len(query_points)
-    tables = probing.Tables(
+    tables = probing.ProbeTables(
         grid=keys.grid,
         key_words=keys.key_words,
         key_masks=keys.key_masks,

@@ -20,7 +20,7 @@ from .passes import (
     merge_lists,
     neighbours_in_chunk,
 )
-from .query_tables import Keys, QueryTables
+from .query_tables import BucketKeys, QueryTables
 from .reader import PassReader
 
 _DENSE = 0.7  # a prefix with a smaller fraction of members covers many of the later vertices
@@ -34,7 +34,7 @@ class StreamingRankIndex:
     """
 
     def __init__(
-        self, reader: PassReader, factory: IndexFactory, keys: Keys | None, maybe: Masks
+        self, reader: PassReader, factory: IndexFactory, keys: BucketKeys | None, maybe: Masks
     ) -> None:
         self.reader = reader
         self.factory = factory

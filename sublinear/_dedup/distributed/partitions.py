@@ -1,6 +1,7 @@
 """Submits tasks, and arranges the rows on the workers.
 
-A *chunk* is a range of rows as the input stores them. A *block* holds rows by ascending position.
+A *chunk* is a range of rows as the input stores them. A *partition* holds rows by ascending
+position.
 """
 
 import weakref
@@ -22,25 +23,25 @@ from sublinear._support.run import Route, Run
 
 Future = Any
 
-_MIN_BLOCK_ROWS = 2**10
-_MAX_BLOCK_ROWS = 2**24
+_MIN_PARTITION_ROWS = 2**10
+_MAX_PARTITION_ROWS = 2**24
 _CHUNKS_PER_GRAPH = 512
 _DEFAULT_THREAD_MEMORY = 2**32  # bytes, for workers that have no limit
 
 
-class Block(NamedTuple):
+class Partition(NamedTuple):
     """Rows, by ascending position."""
 
     positions: Indices
     rows: Rows
 
-    def subset(self, selection: Any) -> "Block":
+    def subset(self, selection: Any) -> "Partition":
         """The rows that a mask or ascending indices select."""
-        return Block(self.positions[selection], self.rows[selection])
+        return Partition(self.positions[selection], self.rows[selection])
 
 
 class Span(NamedTuple):
-    """The future of a chunk or a block, with the range of rows or positions that it holds."""
+    """The future of a chunk or a partition, with the range of rows or positions that it holds."""
 
     start: int
     end: int
@@ -77,9 +78,9 @@ class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
         ]
         self.n_threads = max(sum(worker["nthreads"] for worker in workers), 1)
         self.memory = memory or min(thread_memories, default=_DEFAULT_THREAD_MEMORY) // 2
-        # A block join holds two blocks, a copy of both, and their codes.
+        # A partition join holds two partitions, a copy of both, and their codes.
         max_rows = self.memory // (6 * (row_bytes + 100))
-        self._max_rows = min(max(max_rows, _MIN_BLOCK_ROWS), _MAX_BLOCK_ROWS)
+        self._max_rows = min(max(max_rows, _MIN_PARTITION_ROWS), _MAX_PARTITION_ROWS)
 
     def __exit__(self, *error: object) -> None:
         """Release the futures, since a traceback would keep them, and their tasks, alive."""
@@ -99,43 +100,45 @@ class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
         self._futures.update(futures)
         return futures
 
-    def _block_edges(self, n_rows: int, n_blocks: int) -> list[int]:
-        """The edges of `n_blocks` equal blocks: fewer if they are tiny, more if memory demands."""
-        n_blocks = max(-(-n_rows // self._max_rows), min(n_blocks, n_rows // _MIN_BLOCK_ROWS))
-        return [n_rows * k // max(n_blocks, 1) for k in range(n_blocks + 1)]
+    def _partition_edges(self, n_rows: int, n_partitions: int) -> list[int]:
+        """The edges of so many equal partitions: fewer if they are tiny, more if memory demands."""
+        n_partitions = max(
+            -(-n_rows // self._max_rows), min(n_partitions, n_rows // _MIN_PARTITION_ROWS)
+        )
+        return [n_rows * k // max(n_partitions, 1) for k in range(n_partitions + 1)]
 
     def read_chunks(self, reader: StoredRows, run: Run) -> list[Span]:
         """Read and validate an input's chunks on the workers."""
         starts, ends, lazy = zip(*reader.delayed_rows(run), strict=True)
         return list(map(Span, starts, ends, self._compute(lazy)))
 
-    def shuffle_into_blocks(
-        self, chunks: list[Span], order: Indices | None, first_pos: int, n_blocks: int, run: Run
+    def shuffle_into_partitions(
+        self, chunks: list[Span], order: Indices | None, first_pos: int, n_partitions: int, run: Run
     ) -> list[Span]:
-        """Rearrange chunks into blocks of an order, whose positions begin at `first_pos`.
+        """Rearrange chunks into partitions of an order, whose positions begin at `first_pos`.
 
         An `order` of None is the order in which the rows are stored.
         """
         n_rows = chunks[-1].end
-        edges = self._block_edges(n_rows, n_blocks)
+        edges = self._partition_edges(n_rows, n_partitions)
         sent_ranks: Any = [Opaque(chunk.start) for chunk in chunks]
         if order is not None:
             rank_of = ranks_by_item(order, n_rows, run)
             sent_ranks = self._compute(to_delayed([rank_of[start:end] for start, end, _ in chunks]))
-        pieces: list[list[Future]] = [[] for _ in pairwise(edges)]  # by block
+        pieces: list[list[Future]] = [[] for _ in pairwise(edges)]  # by partition
         for (start, end, chunk), chunk_ranks in zip(chunks, sent_ranks, strict=True):
             ranks = np.arange(start, end) if order is None else rank_of[start:end]
-            rows_per_block = np.bincount(np.searchsorted(edges, ranks, "right") - 1)
-            for j in np.flatnonzero(rows_per_block):
+            rows_per_partition = np.bincount(np.searchsorted(edges, ranks, "right") - 1)
+            for j in np.flatnonzero(rows_per_partition):
                 piece = self.submit(_piece, chunk, chunk_ranks, edges[j], edges[j + 1], first_pos)
                 pieces[j].append(piece)
         return [
-            Span(first_pos + start, first_pos + end, self.submit(_merge, *block_pieces))
-            for (start, end), block_pieces in zip(pairwise(edges), pieces, strict=True)
+            Span(first_pos + start, first_pos + end, self.submit(_merge, *partition_pieces))
+            for (start, end), partition_pieces in zip(pairwise(edges), pieces, strict=True)
         ]
 
-    def chunks_as_blocks(self, chunks: list[Span], first_pos: int) -> list[Span] | None:
-        """Make each chunk a block, so that no row moves; None if they are too large or too many."""
+    def chunks_as_partitions(self, chunks: list[Span], first_pos: int) -> list[Span] | None:
+        """Make each chunk a partition, so that no row moves. None if too large or too many."""
         largest = max(end - start for start, end, _ in chunks)
         balanced = self.n_threads * largest <= chunks[-1].end  # so all threads can be kept busy
         if not (balanced and largest <= self._max_rows and len(chunks) <= 16 * self.n_threads):
@@ -150,30 +153,30 @@ class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
         ]
 
     def select(
-        self, blocks: list[Span], mask: NDArray[np.bool_], first_pos: int = 0
+        self, partitions: list[Span], mask: NDArray[np.bool_], first_pos: int = 0
     ) -> list[Future]:
-        """The selected rows of each block that has any. `mask[0]` stands for `first_pos`."""
+        """The selected rows of each partition that has any. `mask[0]` stands for `first_pos`."""
         selected = []
-        for start, end, block in blocks:
-            block_mask = mask[max(start - first_pos, 0) : max(end - first_pos, 0)]
-            if block_mask.any():
+        for start, end, partition in partitions:
+            partition_mask = mask[max(start - first_pos, 0) : max(end - first_pos, 0)]
+            if partition_mask.any():
                 n_skipped = max(first_pos - start, 0)
-                packed_mask = Opaque(np.packbits(block_mask))
-                selected.append(self.submit(_select, block, n_skipped, packed_mask))
+                packed_mask = Opaque(np.packbits(partition_mask))
+                selected.append(self.submit(_select, partition, n_skipped, packed_mask))
         return selected
 
-    def select_and_merge(self, blocks: list[Span], mask: NDArray[np.bool_]) -> list[Future]:
-        """The rows at the positions in `mask`, in as few blocks as memory allows."""
+    def select_and_merge(self, partitions: list[Span], mask: NDArray[np.bool_]) -> list[Future]:
+        """The rows at the positions in `mask`, in as few partitions as memory allows."""
         positions = np.flatnonzero(mask)
-        edges = self._block_edges(len(positions), n_blocks=1)
+        edges = self._partition_edges(len(positions), n_partitions=1)
         ranges = [positions[[start, end - 1]].tolist() for start, end in pairwise(edges)]
         return [
-            self.submit(_merge, *self.select(blocks, mask[first : last + 1], first))
+            self.submit(_merge, *self.select(partitions, mask[first : last + 1], first))
             for first, last in ranges
         ]
 
 
-def _piece(chunk: Rows, ranks: Opaque, start: int, end: int, first_pos: int) -> Block:
+def _piece(chunk: Rows, ranks: Opaque, start: int, end: int, first_pos: int) -> Partition:
     """The rows of a chunk whose ranks are from `start` up to `end`, not yet sorted by position.
 
     `ranks` holds the rank of each row, or only that of the first row if they are consecutive.
@@ -183,22 +186,22 @@ def _piece(chunk: Rows, ranks: Opaque, start: int, end: int, first_pos: int) -> 
         start = max(start, first_rank)
         end = min(end, first_rank + len(chunk))
         rows = chunk[start - first_rank : end - first_rank]
-        return Block(first_pos + np.arange(start, end), rows)
+        return Partition(first_pos + np.arange(start, end), rows)
     in_range = (start <= ranks.value) & (ranks.value < end)
-    return Block(first_pos + ranks.value[in_range].astype(np.int64), chunk[in_range])
+    return Partition(first_pos + ranks.value[in_range].astype(np.int64), chunk[in_range])
 
 
-def _select(block: Block, n_skipped: int, packed_mask: Opaque) -> Block:
-    """The rows in a mask that starts after the block's first `n_skipped` rows."""
-    return block.subset(n_skipped + np.flatnonzero(np.unpackbits(packed_mask.value)))
+def _select(partition: Partition, n_skipped: int, packed_mask: Opaque) -> Partition:
+    """The rows in a mask that starts after the partition's first `n_skipped` rows."""
+    return partition.subset(n_skipped + np.flatnonzero(np.unpackbits(packed_mask.value)))
 
 
-def _merge(*pieces: Block) -> Block:
-    """One block of the rows of all pieces, sorted by position."""
+def _merge(*pieces: Partition) -> Partition:
+    """One partition of the rows of all pieces, sorted by position."""
     if len(pieces) == 1 and (np.diff(pieces[0].positions) > 0).all():
         return pieces[0]
     positions = np.sort(np.concatenate([piece.positions for piece in pieces]), kind="stable")
     rows = np.empty((len(positions), pieces[0].rows.shape[1]), pieces[0].rows.dtype)
     for piece in pieces:
         rows[np.searchsorted(positions, piece.positions)] = piece.rows
-    return Block(positions, rows)
+    return Partition(positions, rows)

@@ -1,12 +1,12 @@
-"""The keys of the inverted index for containment, and the distance that it searches by.
+"""The tokens of the inverted index for containment, and the distance that it searches by.
 
 The distance from a *subset* x to a *superset* y is the fraction of x that y lacks. Order the
 members of x, rarest first. If y lacks the first j of them, its distance is at least j / |x|, the
-*bound* of member j. So x has a *key* only for each member whose bound is within the radius: its
-prefix. A superset has a key, of bound 0, for each member that is in any prefix. The keys of one
+*bound* of member j. So x has a *token* only for each member whose bound is within the radius: its
+prefix. A superset has a token, of bound 0, for each member that is in any prefix. The tokens of one
 member form a list. Either side may be the query points, and the other is then stored in the lists.
 
-A *token* is a column, mixed with whatever else two neighbours must have in common.
+`columns` are the members, each mixed with whatever else two neighbours must have in common.
 """
 
 from typing import NamedTuple
@@ -19,9 +19,9 @@ from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
 from sublinear_kernels.distance.embedding import hash_to_range
 from sublinear_kernels.scan.prefix_filter import N_LEVELS, rarity_level
 
-NO_TOKEN = -1  # in an empty slot of the table of lists
+NO_COLUMN = -1  # in an empty slot of the table of lists
 
-_AHEAD = 64  # a slot of a table is prefetched this many tokens before it is needed
+_AHEAD = 64  # a slot of a table is prefetched this many columns before it is needed
 
 
 class RankedSets(NamedTuple):
@@ -29,14 +29,14 @@ class RankedSets(NamedTuple):
 
     indptr: Array
     indices: Array
-    by_rarity: Array  # for each subset with a key, the offsets of its members, rarest first
+    by_rarity: Array  # for each subset with a token, the offsets of its members, rarest first
 
 
-class Keys(NamedTuple):
-    """The keys of some items, by ascending position in the greedy order."""
+class Tokens(NamedTuple):
+    """The tokens of some items, by ascending position in the greedy order."""
 
     positions: Array
-    lists: Array  # at first the tokens
+    lists: Array  # at first the columns
     bounds: Array
 
 
@@ -86,7 +86,7 @@ def distance_from(
 @lean_kernel
 def select_prefixes(
     sets: RankedSets,
-    tokens: Array,
+    columns: Array,
     ids: Array,
     positions: Array,
     counts: Array,
@@ -94,25 +94,25 @@ def select_prefixes(
     radius: float,
     levels: Array,
     next_ranks: Array,
-    keys: Keys,
+    tokens: Tokens,
 ) -> int:
-    """Write the prefixes of the items at `positions`, less the tokens that no superset has.
+    """Write the prefixes of the items at `positions`, less the columns that no superset has.
 
-    `counts` is a hash table of how many supersets have each token. The items from `first_counted`
+    `counts` is a hash table of how many supersets have each column. The items from `first_counted`
     on are among those. `levels` is scratch space for one row, and `next_ranks` has `N_LEVELS`
-    entries. Returns the number of keys.
+    entries. Returns the number of tokens.
     """
     u64 = np.uint64
-    n_keys = 0
+    n_tokens = 0
     for pos in positions:
         start = sets.indptr[ids[pos]]
         size = sets.indptr[ids[pos] + 1] - start
         not_counted = ids[pos] < first_counted
         n_absent = 0
         for k in range(size):
-            upcoming = tokens[u64(min(start + k + _AHEAD, len(tokens) - 1))]
+            upcoming = columns[u64(min(start + k + _AHEAD, len(columns) - 1))]
             prefetch(counts, hash_to_range(upcoming, len(counts)))
-            count = counts[u64(hash_to_range(tokens[u64(start + k)], len(counts)))]
+            count = counts[u64(hash_to_range(columns[u64(start + k)], len(counts)))]
             levels[k] = min(rarity_level(np.int64(count) + not_counted), N_LEVELS - 1)
             n_absent += levels[k] == 0
         if n_absent == size or n_absent > max_lacking(size, radius):
@@ -132,26 +132,26 @@ def select_prefixes(
             next_ranks[levels[k]] += 1
             sets.by_rarity[u64(start + rank)] = k
             if n_absent <= rank < prefix_size:
-                key = u64(n_keys + rank - n_absent)
-                keys.positions[key] = pos
-                keys.lists[key] = tokens[u64(start + k)]
-                keys.bounds[key] = rank / size
-        n_keys += prefix_size - n_absent
-    return n_keys
+                token = u64(n_tokens + rank - n_absent)
+                tokens.positions[token] = pos
+                tokens.lists[token] = columns[u64(start + k)]
+                tokens.bounds[token] = rank / size
+        n_tokens += prefix_size - n_absent
+    return n_tokens
 
 
 @inline
-def _find_slot(table: Array, token: int) -> np.uint64:
-    """The slot that has the token, or else the empty one where it belongs, by linear probing."""
-    slot = np.uint64(hash_to_range(token, len(table)))
-    while (table[slot] != token) & (table[slot] != NO_TOKEN):
+def _find_slot(table: Array, column: int) -> np.uint64:
+    """The slot that has the column, or else the empty one where it belongs, by linear probing."""
+    slot = np.uint64(hash_to_range(column, len(table)))
+    while (table[slot] != column) & (table[slot] != NO_COLUMN):
         slot = slot + np.uint64(1) if slot + np.uint64(1) < len(table) else np.uint64(0)
     return slot
 
 
 @lean_kernel
 def assign_slots(lists: Array, table: Array, is_listed: Array) -> None:
-    """Enter the tokens in `table` and in the bitmap `is_listed`, and replace each by its slot."""
+    """Enter the columns in `table` and in the bitmap `is_listed`, and replace each by its slot."""
     for k in range(len(lists)):
         prefetch(table, hash_to_range(lists[min(k + _AHEAD, len(lists) - 1)], len(table)))
         bit = hash_to_range(lists[k], 8 * len(is_listed))
@@ -164,28 +164,28 @@ def assign_slots(lists: Array, table: Array, is_listed: Array) -> None:
 @lean_kernel
 def select_listed(
     indptr: Array,
-    tokens: Array,
+    columns: Array,
     ids: Array,
     positions: Array,
     table: Array,
     is_listed: Array,
-    keys: Keys,
+    tokens: Tokens,
 ) -> int:
-    """Write a key for each token in `table` that an item at `positions` has. Returns how many."""
+    """Write a token for each column in `table` of the items at `positions`. Returns how many."""
     u64 = np.uint64
     n_passed = 0
     for pos in positions:
-        for token in tokens[indptr[ids[pos]] : indptr[ids[pos] + 1]]:
-            bit = u64(hash_to_range(token, 8 * len(is_listed)))
-            keys.positions[u64(n_passed)] = pos
-            keys.lists[u64(n_passed)] = token
+        for column in columns[indptr[ids[pos]] : indptr[ids[pos] + 1]]:
+            bit = u64(hash_to_range(column, 8 * len(is_listed)))
+            tokens.positions[u64(n_passed)] = pos
+            tokens.lists[u64(n_passed)] = column
             n_passed += is_listed[bit >> u64(3)] >> np.uint8(bit & u64(7)) & 1 != 0  # branch-free
-    n_keys = 0
+    n_tokens = 0
     for k in range(n_passed):
-        prefetch(table, hash_to_range(keys.lists[min(k + _AHEAD, n_passed - 1)], len(table)))
-        slot = _find_slot(table, keys.lists[k])
-        keys.positions[u64(n_keys)] = keys.positions[k]
-        keys.lists[u64(n_keys)] = slot
-        keys.bounds[u64(n_keys)] = 0
-        n_keys += table[slot] != NO_TOKEN
-    return n_keys
+        prefetch(table, hash_to_range(tokens.lists[min(k + _AHEAD, n_passed - 1)], len(table)))
+        slot = _find_slot(table, tokens.lists[k])
+        tokens.positions[u64(n_tokens)] = tokens.positions[k]
+        tokens.lists[u64(n_tokens)] = slot
+        tokens.bounds[u64(n_tokens)] = 0
+        n_tokens += table[slot] != NO_COLUMN
+    return n_tokens
