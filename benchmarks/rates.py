@@ -1,4 +1,4 @@
-"""Times the inner loops on one core, for the cost tables in `sublinear/_scan/rates.py`.
+"""Times the inner loops on one core, for the cost tables in `sublinear/_scan/layouts.py`.
 
 `python benchmarks/cpus.py avx2 python benchmarks/rates.py` measures an older kind of CPU.
 """
@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from sublinear._data.items.source import as_source
-from sublinear._scan.hashing import bitmaps, cost_model, families, joins, parameters
+from sublinear._scan.hashing import bitmaps, families, joins, parameters, planning
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.quantizers import candidate_quantizers
@@ -77,7 +77,7 @@ def self_join_ns(source, radius, plan):
     # An entry is a position, and a bit that marks a query point.
     entries = 2 * np.arange(n, dtype=np.uint32) + 1
     n_pairs = n * n / 2
-    work = cost_model.Work(n, n, n_pairs)
+    work = planning.Work(n, n, n_pairs)
     n_neighbours = 1
     return best_ns(lambda: joiner.join(entries, 0, n, n_neighbours, work, run)) / n_pairs
 
@@ -90,7 +90,7 @@ def sketch_prefix_ns():
     family = families.IdentitySketch(source.rows, radius)
     one_bucket = parameters.TableParams(key_bits=0, rounds=1)
     params = parameters.FeasibleParams(radius, radius, (one_bucket,))
-    plan = cost_model.TablePlan(family, n_words, params, np.ones(1), np.zeros(1))
+    plan = planning.TablePlan(family, n_words, params, np.ones(1), np.zeros(1))
     return self_join_ns(source, radius, plan)
 
 
@@ -101,7 +101,7 @@ def bitmap_ns():
     times = []
     for n_selected in 32, 64:
         tests = bitmaps.BitmapFilter(n_selected, 0, 1.0, bitmaps.flip_probabilities(0.1, family), 0)
-        times.append(self_join_ns(source, 0.01, cost_model.BitmapPlan(family, 4, (tests,), 0.0)))
+        times.append(self_join_ns(source, 0.01, planning.BitmapPlan(family, 4, (tests,), 0.0)))
     return (times[1] - times[0]) / 32
 
 

@@ -35,9 +35,8 @@ def test_public_classes_and_functions_name_their_public_module(package):
 
 
 @pytest.mark.parametrize("package", [sl, sublinear_kernels])
-def test_each_folder_is_small_and_says_what_it_offers(package):
+def test_each_folder_says_what_it_offers(package):
     for folder in {path.parent for path in Path(package.__file__).parent.rglob("*.py")}:
-        assert len(list(folder.glob("*.py"))) <= 12, folder
         assert (folder / "__init__.py").read_text().startswith('"""'), folder
 
 

@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.guesses.switch import guessing
+from sublinear._data.guessing import guessing
 from sublinear._data.networks.network import Weight
-from sublinear._input.argument_types import By, Items, Keep, MetricLike, Progress, RadiusLike, Seed
-from sublinear._input.data import as_input
+from sublinear._input.data import By, Items, Keep, MetricLike, Progress, RadiusLike, Seed, as_input
 from sublinear._input.duplicates import as_corpus, order_to_keep
 from sublinear._support.checks import boolean, fraction, generator, real
 from sublinear._support.public import public

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sublinear._data.items.source import Source
-from sublinear._data.networks.distances import SparseDistances
+from sublinear._data.networks.lists import SparseDistances
 from sublinear._data.networks.network import Network
 from sublinear._input.duplicates import Corpus
 from sublinear._mis.engines.choice import make_engines
@@ -23,8 +23,14 @@ from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Precomputed
 from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
-from .copies import without_frequent_copies
-from .matches import allow, match_crowded, match_edges, match_matrix, without_isolated
+from .matches import (
+    allow,
+    match_crowded,
+    match_edges,
+    match_matrix,
+    without_frequent_copies,
+    without_isolated,
+)
 
 _MIN_PAIRS_TO_DROP_COPIES = 4096
 # A row's search gives up once its offers have cost about as much as `match_crowded` would.

@@ -1,4 +1,4 @@
-"""Finds the nearest reference rows where the search that removed a row has not.
+"""Finds the nearest reference rows, where exact copies or many neighbours would slow the search.
 
 Every index and join offers a row's neighbours to `offer_witness`, which keeps the nearest. They are
 tuned for the radius, and would be slow on a *crowded* row, which has very many neighbours among the
@@ -6,11 +6,16 @@ reference rows. They give those up, and an exact nearest-neighbour search finish
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from sublinear._data.containers.keys import factorize, factorize_objects
+from sublinear._data.items.functions import PythonFunction
 from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Network
+from sublinear._input.duplicates import Keys
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.engines.engine import EngineOptions
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
@@ -20,7 +25,14 @@ from sublinear._scan.tuning import choose_quantizer, has_cells
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance.metrics import COSINE, empty_distance
-from sublinear_kernels.distance.spaces import Precomputed, mark_isolated
+from sublinear_kernels.distance.spaces import (
+    JittedMetric,
+    Precomputed,
+    RowSpace,
+    SparseRows,
+    mark_isolated,
+)
+from sublinear_kernels.hashing.equality import hash_rows
 from sublinear_kernels.scan.kd_search import find_matches
 from sublinear_kernels.structures.witnesses import Witnesses
 
@@ -29,6 +41,12 @@ _LARGE_GROUP = 4096  # even if that holds most reference rows
 _SAMPLE_SIZE = 32  # reference rows, which show whether a group's ball holds most of them
 _SEARCHES_PER_THREAD = 1024  # in a k-d tree
 _BATCH_ENTRIES = 2**16  # of a matrix, which fit in the cache
+
+_ROWS_PER_THREAD = 8192  # that are worth hashing on it
+_SAMPLE_RATIO = 16  # of the items to the sample that shows whether any has many copies
+_MIN_SAMPLE = 512
+_FREQUENT = 3  # copies in that sample
+_PLAIN_TYPES = {str, bytes, int, float}
 
 
 def without_isolated(source: Source, radius: float, *parts: Indices) -> tuple[Indices, ...]:
@@ -171,3 +189,76 @@ def _match_in_kd_tree(
         )
 
     run.split(search, len(rows), _SEARCHES_PER_THREAD)
+
+
+def without_frequent_copies(source: Source, ids: Indices, keys: Keys | None, run: Run) -> Indices:
+    """Ascending `ids` without the later copies, of the same key, of the items that have many."""
+    if isinstance(source.space, Precomputed):  # whose input is as large as any search
+        return ids
+    # The seed is fixed, so that the count of queries is repeatable. No guarantee rests on it.
+    size = min(max(len(ids) // _SAMPLE_RATIO, _MIN_SAMPLE), len(ids))
+    sample = ids[np.random.default_rng(0).choice(len(ids), size, replace=False, shuffle=False)]
+    counts = np.bincount(first_copies(source, sample, run, keys))
+    if counts.max() < _FREQUENT:
+        return ids
+    offsets = np.arange(len(ids))
+    if isinstance(source.space, RowSpace):  # a Bloom filter spares most rows the hash table
+        slot_mask = np.uint64(2 ** len(sample).bit_length() - 1)
+        is_repeated = np.zeros(slot_mask + 1, bool)
+        is_repeated[_hashes(source, sample[np.flatnonzero(counts > 1)], run) & slot_mask] = True
+        offsets = offsets[is_repeated[_hashes(source, ids, run) & slot_mask]]
+    firsts = offsets[first_copies(source, ids[offsets], run, keys)]
+    return np.delete(ids, offsets[firsts != offsets])
+
+
+def first_copies(source: Source, ids: Indices, run: Run, keys: Keys | None = None) -> Indices:
+    """For each item, the offset in `ids` of its first copy with the same key, which may be itself.
+
+    Under a named metric, a copy has the same hash and is at distance 0.
+    """
+    space = source.space
+    key_codes = keys.codes[ids] if keys else np.zeros(len(ids), np.int64)
+    if isinstance(space, PythonFunction | JittedMetric):
+        items = space.items if isinstance(space, PythonFunction) else space.rows
+        values = [_contents(items[i]) or i for i in ids.tolist()]
+        codes, firsts = factorize(key_codes * len(ids) + factorize_objects(values).codes)
+        return firsts[codes]
+    codes, firsts = factorize(_hashes(source, ids, run) + key_codes.view(np.uint64))
+    firsts = firsts[codes]
+    copies = np.flatnonzero(firsts != np.arange(len(ids)))
+    differ = source.measure((ids[copies], ids[firsts[copies]]), run) != 0
+    differ |= key_codes[copies] != key_codes[firsts[copies]]
+    firsts[copies[differ]] = copies[differ]
+    return firsts
+
+
+def _contents(item: Any) -> tuple[Any, ...] | None:
+    """All that a function can see of a plain value, an array or a flat collection; else None."""
+    if isinstance(item, np.ndarray | np.generic) and not item.dtype.hasobject:
+        return item.dtype, item.shape, item.tobytes()
+    if type(item) in _PLAIN_TYPES:
+        return type(item), item
+    if type(item) in (tuple, list, set, frozenset) and _PLAIN_TYPES.issuperset(map(type, item)):
+        return type(item), *item
+    return None
+
+
+def _hashes(source: Source, ids: Indices, run: Run) -> NDArray[np.uint64]:
+    space = source.rows
+    if isinstance(space, SparseRows):
+        arrays = [space.indices, space.data]
+        starts = space.indptr[ids].astype(np.int64)
+        ends = space.indptr[ids + 1].astype(np.int64)
+    else:
+        arrays = [space.query_rows.ravel()]
+        starts = ids * space.query_rows.shape[1]
+        ends = starts + space.query_rows.shape[1]
+    hashes = np.zeros(len(ids), np.uint64)
+
+    def hash_slice(part: slice) -> None:
+        for array in arrays:
+            words = frozen(array.view(f"u{array.itemsize}"))
+            hash_rows(words, starts[part], ends[part], hashes[part])
+
+    run.split(hash_slice, len(ids), _ROWS_PER_THREAD)
+    return hashes

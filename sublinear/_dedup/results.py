@@ -8,8 +8,7 @@ from numpy.typing import NDArray
 
 from sublinear._support import plots
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.checks import integer
-from sublinear._support.formatting import data_frame, interval
+from sublinear._support.checks import data_frame, integer, interval
 from sublinear._support.public import public
 
 

@@ -12,8 +12,8 @@ from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.estimator import Estimator, SizeEstimate
 from sublinear._mis.sequential import Goal
 from sublinear._scan.protocols import TooManyMembers
-from sublinear._scan.streaming.reader import MAX_PASSES, StreamingReader, TooManyPasses
-from sublinear._scan.streaming.reference import REFERENCE_ID
+from sublinear._scan.streaming.passes import MAX_PASSES, StreamingReader, TooManyPasses
+from sublinear._scan.streaming.scanner import REFERENCE_ID
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run

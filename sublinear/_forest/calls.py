@@ -6,27 +6,25 @@ from functools import partial
 
 import numpy as np
 
-from sublinear._data.guesses.switch import guessing
+from sublinear._data.guessing import guessing
 from sublinear._data.networks.network import Weight
-from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
-from sublinear._input.data import as_input
+from sublinear._input.data import Items, MetricLike, Progress, Seed, Vertices, as_input
 from sublinear._input.problems import NetworkProblem, as_problem
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.engines.engine import Engine, EngineOptions
 from sublinear._mis.engines.unindexed import UnindexedEngine
 from sublinear._scan.tuning import has_cells
-from sublinear._support.arrays import Floats, Indices
+from sublinear._support.arrays import Floats, Indices, distinct
 from sublinear._support.checks import fraction, generator
 from sublinear._support.public import public
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import distinct
 
+from .area import AreaEstimate, ClusterSampler, check_precision, hits_needed
 from .graph_forest import build_graph_forest
 from .levels import Engines, Level, Levels, group_diameter_bounds
 from .metric_forest import build_metric_forest
 from .primal_dual import EMPTY_FOREST, BuiltForest
 from .results import ForestEstimate, SteinerForest
-from .sampling.area import AreaEstimate, ClusterSampler, check_precision, hits_needed
 from .terminals import Terminals, terminals_of
 
 _MAX_TERMINALS_TO_BUILD = 2048  # up to here, building takes no more queries than sampling

@@ -1,7 +1,13 @@
-"""A Steiner forest of a graph's own edges, within twice the optimum.
+"""A Steiner forest of a graph's own edges, with a lower bound by Wong's dual ascent.
 
-The Goemans-Williamson primal-dual algorithm (moat growing) gives a forest and a lower bound. Wong's
-dual ascent gives a second lower bound, and its reduced costs guide a local search on the forest.
+Moat growing gives a forest and a lower bound. Dual ascent gives a second lower bound, with work
+that is linear in the edges, and its reduced costs guide a local search on the forest.
+
+Dual ascent is made for one tree, and extends to forests as follows. Give each group a root, and put
+the roots in order. Direct each tree of the optimum away from its earliest root. An arc of the
+optimum then enters every set of nodes that holds a terminal, but neither that terminal's root nor
+an earlier one. Only such sets get a dual variable, unless the roots have prices. Then each tree
+also pays for an arc into its root, and every set that holds a terminal gets one.
 """
 
 import numpy as np
@@ -10,14 +16,235 @@ from sublinear._data.networks.demands import Demands
 from sublinear._data.networks.network import Network
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
+from sublinear_kernels.forest import ascent
 
-from .dual_ascent import MAX_GROUPS_TO_PARTITION, DualAscent
+from .bounds import MAX_TOLERANCE, clamp_to_cost, common_unit, reaches_cost, round_up, sum_error
 from .levels import DISTANCE_ERROR, group_diameter_bounds
-from .local_search import cheapest, components, cost_of, forest_from_dual, improve, pruned
-from .primal_dual import EMPTY_FOREST, BuiltForest, Disconnected, reweighted
+from .primal_dual import (
+    EMPTY_FOREST,
+    INTERRUPTIBLE_SIZE,
+    SMALL_GRAPH_NODES,
+    BuiltForest,
+    Disconnected,
+    DualSolution,
+    Moats,
+    cheapest,
+    components,
+    cost_of,
+    forest_from_dual,
+    grow_moats,
+    improve,
+    pruned,
+    reweighted,
+)
+
+MAX_GROUPS_TO_PARTITION = 7  # up to this many, every subset of the groups gets an ascent
+
+# Work is counted in arcs read.
+WORK_PER_EDGE = 50
+SMALL_GRAPH_WORK = 3_000_000  # added to the budget of a small graph
+PARTITION_WORK = 30_000_000  # for all subsets of the groups together
+ASCENT_OVERHEAD = 100_000  # the cost of the Python code around one ascent
+
+# A larger factor makes a terminal's turns in the kernel longer and fewer.
+SMALL_GRAPH_GROWTH_FACTOR = 1.25
+LARGE_GRAPH_GROWTH_FACTOR = 4.0
 
 _GOOD_ENOUGH_RATIO = 1.05  # of cost to bound; a tree this good on a large graph needs no moats
 _SCALE_UP = 2.0**128  # makes the smallest subnormal weight large enough to be halved many times
+
+
+class DualAscent:
+    """Repeated ascents from random roots, within one budget.
+
+    `bound` is the best so far as it was computed, and `proved` the best less its rounding error.
+    """
+
+    def __init__(self, network: Network, groups: Indices, run: Run) -> None:
+        self.network = network
+        self.groups = groups
+        self.run = run
+        self.is_small = network.n <= SMALL_GRAPH_NODES
+        self.budget = WORK_PER_EDGE * len(network.weights)
+        if self.is_small:
+            self.budget += SMALL_GRAPH_WORK
+        self._initial_budget = self.budget
+        self.bound = 0.0
+        self.proved = 0.0
+        self._unit = common_unit(network.weights)  # the optimum is a multiple of it too
+        self._max_turns = 0  # of any one ascent
+        self.n_attempts = 0
+        self.rng = np.random.default_rng(0)
+
+    def attempt(self) -> DualSolution:
+        """Ascend once from new roots. Returns the ascent's reduced costs, and the best bound.
+
+        The ascent raises no set around a root. With several groups, every other attempt therefore
+        starts with a moat around each root but the first, and every attempt ends with moat growing
+        on the reduced costs. Together these dual variables stay feasible, so their sums add.
+        """
+        network = self.network
+        terminals = self.rng.permutation(np.flatnonzero(self.groups >= 0))
+        ranks = self._ranks(terminals)
+        roots = terminals[ranks == np.arange(len(terminals))]
+        root_moats = 0.0
+        unit = self._unit
+        if len(roots) > 1 and self.n_attempts % 2 == 0:
+            network, root_moats = _subtract_root_moats(network, self.groups, roots[1:])
+            unit /= 2
+        arc_costs, dual, work = self._ascend(network, terminals, ranks, self.budget)
+        self.budget -= ASCENT_OVERHEAD + work
+        reduced_costs = network.weights.copy()  # by edge: the smaller of its two arcs'
+        np.minimum.at(reduced_costs, network.edge_of, arc_costs)
+        if len(roots) > 1:
+            moats = grow_moats(reweighted(network, reduced_costs), self.groups, self.run)
+            dual += moats.dual
+            unit = _unit_of_moats(moats, unit)
+        self._record(root_moats + dual, unit)
+        self.n_attempts += 1
+        gap = min(self.bound - self.proved, MAX_TOLERANCE * self.bound)
+        return DualSolution(reduced_costs, self.bound + gap)
+
+    def attempt_with_prices(self, distances: Floats, factor: float) -> None:
+        """Ascend once, on a budget of its own, with a price on each root.
+
+        `distances` has for each group a cost that any tree which connects it must reach. The roots
+        are ranked by descending distance, and a root's price is `factor` times its distance.
+        """
+        terminals = self.rng.permutation(np.flatnonzero(self.groups >= 0))
+        terminals = terminals[np.argsort(-distances[self.groups[terminals]], kind="stable")]
+        prices = factor * distances[self.groups[terminals]]
+        _, dual, _ = self._ascend(
+            self.network, terminals, self._ranks(terminals), self._initial_budget, prices
+        )
+        self._record(dual / (1 + factor), unit=0.0)
+
+    def _ranks(self, terminals: Indices) -> Indices:
+        """For each of these terminals, the position of its root: the first of its group."""
+        root_position = np.full(self.network.n, len(terminals))  # by group
+        np.minimum.at(root_position, self.groups[terminals], np.arange(len(terminals)))
+        return root_position[self.groups[terminals]]
+
+    def moat_forest(self) -> Indices:
+        """The forest of moat growing alone, whose dual is a bound too."""
+        moats = grow_moats(self.network, self.groups, self.run)
+        self._record(moats.dual, _unit_of_moats(moats, self._unit))
+        return moats.edges
+
+    def _record(self, bound: float, unit: float) -> None:
+        """Take a bound that was computed on multiples of `unit`.
+
+        Each turn of an ascent rounds the bound and the reduced costs. Each node may add an error
+        in a path, in a nest of moats, or in a sum of moats.
+        """
+        n_steps = 2 * self._max_turns + 2 * self.network.n + 8
+        self.bound = max(self.bound, bound)
+        self.proved = max(self.proved, bound - sum_error(bound, n_steps, unit))
+
+    def lower_bound(self, weights: Floats) -> float:
+        """The bound to report beside a forest of these weights. It is their sum if optimal."""
+        if reaches_cost(self.bound, weights, max_gap=self.bound - self.proved):
+            return float(weights.sum())
+        return clamp_to_cost(round_up(self.proved, self._unit), weights)
+
+    def proves_optimal(self, weights: Floats) -> bool:
+        """Whether no forest is cheaper than one of these weights."""
+        return bool(self.lower_bound(weights) == weights.sum())
+
+    def raise_bound_towards(self, weights: Floats) -> None:
+        """On a small graph, try again until a forest is proved optimal or the budget is spent."""
+        while self.is_small and self.budget > 0 and not self.proves_optimal(weights):
+            self.attempt()
+
+    def best_partition(self) -> Indices:
+        """Bound every partition of the groups into trees, by dynamic programming over subsets.
+
+        The optimum forms one of these partitions, so the least of their bounds holds for it.
+        Returns coarser groups, one for each tree of the partition with that least bound.
+        """
+        n_groups = int(self.groups.max()) + 1
+        group_bits = np.where(self.groups >= 0, 1 << np.maximum(self.groups, 0), 0)
+
+        # These lists are indexed by a subset of the groups, as a bit mask.
+        n_subsets = 1 << n_groups
+        tree_bounds = [0.0] * n_subsets  # on one tree that connects the whole subset
+        forest_bounds = [0.0] * n_subsets  # the least sum of tree bounds over its partitions
+        first_trees = [0] * n_subsets  # one part of the partition that has that sum
+        for subset in range(1, n_subsets):
+            terminals = self.rng.permutation(np.flatnonzero(group_bits & subset))
+            ranks = np.zeros(len(terminals), np.int64)  # all share one root
+            _, dual, _ = self._ascend(self.network, terminals, ranks, PARTITION_WORK // n_subsets)
+            # A tree costs at least as much as a tree on fewer groups.
+            smaller_bounds = (tree_bounds[subset & ~(1 << group)] for group in range(n_groups))
+            tree_bounds[subset] = max(dual, *smaller_bounds)
+            trees = (tree for tree in range(1, subset + 1) if tree & subset == tree)
+            forest_bounds[subset], first_trees[subset] = min(
+                (tree_bounds[tree] + forest_bounds[subset ^ tree], tree) for tree in trees
+            )
+        self._record(forest_bounds[-1], self._unit)
+
+        merged_groups = self.groups.copy()
+        remaining = n_subsets - 1
+        while remaining:
+            in_tree = (group_bits & first_trees[remaining]) != 0
+            merged_groups[in_tree] = self.groups[in_tree].min()
+            remaining ^= first_trees[remaining]
+        return merged_groups
+
+    def _ascend(
+        self,
+        network: Network,
+        terminals: Indices,
+        ranks: Indices,
+        budget: int,
+        prices: Floats | float = 0.0,
+    ) -> tuple[Floats, float, int]:
+        """One ascent. `ranks[i]` is the position in `terminals` of the root of `terminals[i]`.
+
+        Returns each arc's reduced cost, the sum of the dual variables, and the work done.
+        """
+        growth_factor = SMALL_GRAPH_GROWTH_FACTOR if self.is_small else LARGE_GRAPH_GROWTH_FACTOR
+        state = ascent.initial_state(network.lengths, network.n, growth_factor)
+        is_root = ranks == np.arange(len(ranks))
+        state.nodes["group_rank"][terminals] = ranks
+        state.nodes["root_rank"][terminals[is_root]] = ranks[is_root]
+        state.prices[terminals] = prices
+        self.run.call(
+            ascent.ascend,
+            network.adjacency,
+            state,
+            terminals[~is_root | (prices > 0)],
+            budget,
+            long=len(network.weights) >= INTERRUPTIBLE_SIZE,
+        )
+        self._max_turns = max(self._max_turns, int(state.scalars["turn"][0]))
+        return state.reduced_costs, float(state.scalars["bound"][0]), int(state.scalars["work"][0])
+
+
+def _unit_of_moats(moats: Moats, weight_unit: float) -> float:
+    """The `unit` for the `sum_error` of moats that grew on multiples of `weight_unit`.
+
+    An event is late by fewer than 8 roundings. If those add up to less than the common unit of the
+    weights and the widths, then the moats that an edge crosses cannot exceed its weight at all.
+    """
+    return min(weight_unit, common_unit(moats.widths)) / 8
+
+
+def _subtract_root_moats(
+    network: Network, groups: Indices, roots: Indices
+) -> tuple[Network, float]:
+    """Put a moat around each root alone. Returns the graph of reduced costs, and the moats' sum.
+
+    A moat is as wide as the root's edges allow, but takes at most half of an edge to a terminal.
+    """
+    max_widths = np.full(network.n, np.inf)
+    for ends, other_ends in (network.tails, network.heads), (network.heads, network.tails):
+        divisors = np.where(groups[other_ends] >= 0, 2, 1)
+        np.minimum.at(max_widths, ends, network.weights / divisors)
+    widths = np.zeros(network.n)
+    widths[roots] = max_widths[roots]
+    reduced_costs = network.weights - widths[network.tails] - widths[network.heads]
+    return reweighted(network, np.maximum(reduced_costs, 0)), float(widths.sum())
 
 
 def build_graph_forest(network: Network, demands: Demands, run: Run) -> BuiltForest:

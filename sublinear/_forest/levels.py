@@ -15,8 +15,8 @@ import numpy as np
 
 from sublinear._data.networks.demands import Demands
 from sublinear._data.networks.network import Network
+from sublinear._mis.engines.edges import PathEngine
 from sublinear._mis.engines.engine import Engine
-from sublinear._mis.engines.paths import PathEngine
 from sublinear._mis.estimator import Estimator, SizeEstimate, within
 from sublinear._mis.sequential import Goal
 from sublinear._scan.protocols import MAX_RADII
@@ -24,7 +24,7 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
-from .rounding import EPS
+from .bounds import EPS
 
 DISTANCE_ERROR = 1e-9  # relative; covers a distance that is a sum of up to a million terms
 _COARSE_EPS = 2.0  # the precision of a level that cannot raise the lower bound

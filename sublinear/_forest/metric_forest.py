@@ -12,15 +12,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.networks.network import Network, component_labels, network_of
-from sublinear._support.arrays import Floats, Indices
+from sublinear._support.arrays import Floats, Indices, contained, pair_keys
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import contained, pair_keys
 from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE
 
-from .local_search import components, improve, parent_edges, pruned
-from .neighbours.kd_tree import KDTreeSearch
-from .neighbours.protocol import Dendrogram, dendrogram_of
-from .neighbours.spanning_tree import (
+from .bounds import ON_TERMINALS, clamp_to_cost, has_same_lengths, reaches_cost, steiner_ratio
+from .neighbours import Dendrogram, KDTreeSearch, dendrogram_of
+from .primal_dual import (
+    EMPTY_FOREST,
+    BuiltForest,
+    Moats,
+    components,
+    grow_moats,
+    improve,
+    parent_edges,
+    pruned,
+    reweighted,
+)
+from .spanning_tree import (
     TerminalPairs,
     concatenate,
     group_trees,
@@ -29,9 +38,6 @@ from .neighbours.spanning_tree import (
     overlap_edges,
     spanning_forest,
 )
-from .primal_dual import EMPTY_FOREST, BuiltForest, Moats, grow_moats, reweighted
-from .ratios import ON_TERMINALS, steiner_ratio
-from .rounding import clamp_to_cost, has_same_lengths, reaches_cost
 from .terminals import Terminals
 
 _TIE_BREAK = 1e-12  # edges within a group are shortened by this fraction, to win ties as on a grid

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from sublinear._support import plots
 from sublinear._support.arrays import Floats
-from sublinear._support.formatting import data_frame, format_cost
+from sublinear._support.checks import data_frame, format_cost
 from sublinear._support.public import public
 
 from .levels import Level

@@ -10,24 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._data.guesses.distances import refuse_non_metric
-from sublinear._data.guesses.switch import is_guessing
+from sublinear._data.guessing import is_guessing
 from sublinear._data.items.metrics import USER_METRIC
 from sublinear._data.items.source import Source
+from sublinear._data.mistakes import refuse_non_metric
 from sublinear._data.networks.demands import Demands, demands_of
 from sublinear._input.problems import PointProblem
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_cells
-from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.arrays import Floats, Indices, contained, frozen, pair_keys
 from sublinear._support.run import UNLIMITED, Run
-from sublinear._support.sorted_sets import contained, pair_keys
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Precomputed
 
-from .neighbours.brute_force import BruteForceSearch
-from .neighbours.kd_tree import kd_tree_search
-from .neighbours.protocol import NeighbourSearch
+from .neighbours import BruteForceSearch, NeighbourSearch, kd_tree_search
 
 # Up to this many terminals, calling a Python metric once for each pair is cheaper than sampling.
 _MAX_TO_PRECOMPUTE = 8192

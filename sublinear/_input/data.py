@@ -1,37 +1,98 @@
-"""`as_input`, through which every call reads `X`. No code after it sees `X` itself."""
+"""The types of the calls' arguments, and `as_input`. No code after that sees `X` itself.
 
-from collections.abc import Callable
+`docs/input.md` lists all that it accepts.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from datetime import timedelta
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from sublinear._data.containers.frames import is_graph, is_instance, is_sparse
 from sublinear._data.containers.labelled import align_rows, index_of, library_of
-from sublinear._data.containers.libraries import is_graph, is_instance, is_sparse
-from sublinear._data.guesses.distances import refuse_connectivity
-from sublinear._data.guesses.switch import is_guessing, refuse_if_guessing
-from sublinear._data.items.metrics import CONTAINMENT
-from sublinear._data.items.shingle_options import shingle_arguments
+from sublinear._data.guessing import is_guessing, refuse_if_guessing
+from sublinear._data.items.metrics import CONTAINMENT, shingle_arguments
 from sublinear._data.items.source import Source, as_source
-from sublinear._data.networks.distances import SparseDistances, distance_csr, sparse_distances
+from sublinear._data.mistakes import refuse_connectivity
+from sublinear._data.networks.lists import SparseDistances, distance_csr, sparse_distances
 from sublinear._data.networks.network import (
     Network,
     Weight,
     checked_network,
+    edge_keys,
+    is_directed,
     network_of,
     read_edges,
 )
 from sublinear._data.networks.nodes import Nodes
-from sublinear._data.networks.objects import edge_keys, is_directed
 from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
 from sublinear._support.arrays import Indices
-from sublinear._support.formatting import shown
+from sublinear._support.checks import shown
 from sublinear_kernels.structures.adjacency import Edges
 
 from .radius import Radius, as_radius, guess_data_at, guess_radius
 
 Purpose = Literal["duplicates", "clusters", "mis", "forest"]
+
+
+class SupportsShape(Protocol):
+    """A sparse matrix, a data frame, or an array that is read in chunks (Dask, Zarr, HDF5)."""
+
+    @property
+    def shape(self) -> Any: ...
+
+
+class SupportsNodeIndices(Protocol):
+    """A rustworkx graph."""
+
+    def node_indices(self) -> Any: ...
+
+
+class SupportsVcount(Protocol):
+    """An igraph graph."""
+
+    def vcount(self) -> Any: ...
+
+
+Items: TypeAlias = ArrayLike | Iterable[Any] | SupportsShape | SupportsNodeIndices | SupportsVcount
+"""`X` or `against`: rows, a sequence of objects, a distance matrix, or a weighted graph."""
+
+Texts: TypeAlias = Iterable[Any] | SupportsShape
+"""`texts`: strings or bytes in a list or any other iterable, or a column of them."""
+
+MetricLike: TypeAlias = str | Callable[..., Any]
+"""`metric`: a name, or a function of two items."""
+
+RadiusLike: TypeAlias = float | timedelta | np.timedelta64
+"""`radius`: a distance, which between times is a duration."""
+
+Keep: TypeAlias = Literal["first", "last", "random"] | ArrayLike | Iterable[Any]
+"""`keep`: a rule, or one score for each row. Scores are numbers or times; the highest is first."""
+
+By: TypeAlias = ArrayLike | Iterable[Any] | SupportsShape
+"""`by` or `against_by`: a key for each row, in one column or several."""
+
+Vertices: TypeAlias = ArrayLike | Iterable[Any]
+"""`order`, `pairs` or `groups`: row numbers, or node labels if `X` is a graph that has them."""
+
+Seed: TypeAlias = (
+    int
+    | np.integer[Any]
+    | Sequence[int]
+    | NDArray[np.integer[Any]]
+    | np.random.SeedSequence
+    | np.random.BitGenerator
+    | np.random.Generator
+    | np.random.RandomState
+    | None
+)
+"""`rng`: whatever `numpy.random.default_rng` takes."""
+
+Progress: TypeAlias = bool | Callable[..., Any]
+"""`progress`: whether to show a progress bar, or a tqdm class to show it with."""
 
 
 class StoredEdges(NamedTuple):

@@ -1,4 +1,8 @@
-"""Input validation for the MIS calls: every kind of graph that they take, and its order."""
+"""Input validation for the MIS calls: their graphs, what pickles of those hold, and their orders.
+
+A pickle holds plain values under a version, and no private class. A change to those values takes a
+new version, and a step that brings the older ones up to it.
+"""
 
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -6,30 +10,121 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from sublinear._data.containers.indices import as_permutation
+from sublinear._data.containers.frames import is_graph, is_sparse
 from sublinear._data.containers.labelled import align_by_label
-from sublinear._data.containers.libraries import is_graph, is_sparse
-from sublinear._data.guesses.switch import guessing
-from sublinear._data.items.functions import adjacency_function
-from sublinear._data.items.metrics import ADJACENCY
+from sublinear._data.guessing import guessing
+from sublinear._data.items.functions import PythonFunction, adjacency_function
+from sublinear._data.items.metrics import ADJACENCY, METRICS, USER_METRIC
 from sublinear._data.items.precomputed import adjacency_matrix
-from sublinear._data.items.source import Source
-from sublinear._data.networks.lists import neighbour_lists, object_lists
-from sublinear._data.networks.network import Weight
-from sublinear._data.networks.nodes import Nodes
-from sublinear._data.networks.objects import nodes_of
+from sublinear._data.items.source import Source, as_source
+from sublinear._data.networks.lists import (
+    AdjacencyLists,
+    SparseDistances,
+    neighbour_lists,
+    object_lists,
+)
+from sublinear._data.networks.network import Network, Weight, network_of, nodes_of
+from sublinear._data.networks.nodes import Nodes, as_permutation
 from sublinear._storage.concatenated import ConcatenatedRows
-from sublinear._support.arrays import Indices
+from sublinear._storage.detect import as_stored, is_stored
+from sublinear._storage.stored import StoredRows
+from sublinear._support.arrays import Indices, frozen
 from sublinear._support.checks import integer, memory_size
 from sublinear._support.permutations import permutation
 from sublinear._support.public import public
+from sublinear_kernels.distance import spaces
 
-from . import state
-from .argument_types import Items, Keep, MetricLike, RadiusLike, Vertices
-from .data import Input, as_input
+from .data import Input, Items, Keep, MetricLike, RadiusLike, Vertices, as_input
 from .duplicates import order_to_keep
 
+VERSION = 2
+
+GraphData = Source | StoredRows | Network | AdjacencyLists | SparseDistances
+
+_METRICS = METRICS | {"given": USER_METRIC, "adjacency": ADJACENCY}
+
+# For each kind of space: its class, and the attribute that each stored key holds.
+_SPACES: dict[str, tuple[Any, dict[str, str]]] = {
+    "dense": (spaces.Dense, {"left": "query_rows"}),
+    "bits": (spaces.Bits, {"left": "query_rows", "width": "width"}),
+    "sparse": (
+        spaces.SparseRows,
+        {"indptr": "indptr", "indices": "indices", "data": "data", "width": "width"},
+    ),
+    "table": (
+        spaces.Precomputed,
+        {"values": "values", "n": "n", "condensed": "condensed", "against": "n_reference"},
+    ),
+    "compiled metric": (
+        spaces.JittedMetric,
+        {"function": "function", "rows": "rows", "against": "n_reference"},
+    ),
+    "compiled adjacency": (spaces.JittedAdjacency, {"function": "function", "args": "args"}),
+    "function": (
+        PythonFunction,
+        {
+            "function": "function",
+            "items": "items",
+            "args": "args",
+            "batched": "batched",
+            "against": "n_reference",
+            "doubted": "similarity_checked",
+        },
+    ),
+}
+
 _MAX_VERTICES = 2**48
+
+
+def check_version(saved: dict[str, Any]) -> None:
+    """Refuse what a later release wrote."""
+    if saved.get("version", 1) > VERSION:
+        raise ValueError(
+            f"this pickle has version {saved['version']}, and this release reads up to {VERSION}: "
+            "upgrade sublinear-graph"
+        )
+
+
+def _pack(data: GraphData) -> dict[str, Any]:
+    """A graph's data as a dictionary, whose "kind" says what the other entries are."""
+    if isinstance(data, AdjacencyLists):
+        return {"kind": "lists", "indptr": data.indptr, "indices": data.indices}
+    if isinstance(data, Network):
+        return {"kind": "network", "edges": (data.tails, data.heads, data.weights)}
+    if isinstance(data, SparseDistances):
+        return _pack(data.network) | {"kind": "distances"}
+    if not isinstance(data, Source):
+        return {"kind": "stored", "metric": data.metric.name, "array": data.array}
+    kind = next(name for name, (known, _) in _SPACES.items() if type(data.space) is known)
+    _, attributes = _SPACES[kind]
+    fields = {key: getattr(data.space, attribute) for key, attribute in attributes.items()}
+    return {"kind": kind, "metric": data.metric.name, "fields": fields}
+
+
+def _unpack(packed: dict[str, Any], nodes: Nodes) -> GraphData:
+    """The inverse of `_pack`."""
+    kind = packed["kind"]
+    if kind == "lists":
+        return AdjacencyLists(frozen(packed["indptr"]), frozen(packed["indices"]))
+    if kind in ("network", "distances"):
+        tails, heads, weights = packed["edges"]
+        network = network_of(nodes.n, tails, heads, weights, nodes)
+        return network if kind == "network" else SparseDistances(network)
+    if kind == "stored":
+        read: Any = as_stored if is_stored(packed["array"], packed["metric"]) else as_source
+        return read(packed["array"], packed["metric"])
+    metric = _METRICS[packed["metric"]]
+    space_class, attributes = _SPACES[kind]
+    fields = {attributes[key]: value for key, value in packed["fields"].items()}
+    for name, value in fields.items():
+        # A user's compiled function may have a signature that takes only writable arrays.
+        if isinstance(value, np.ndarray) and kind != "compiled metric":
+            fields[name] = frozen(value)
+    if "query_rows" in fields:
+        fields["db_rows"] = fields["query_rows"]
+    if kind != "function":
+        fields["metric"] = metric.formula
+    return Source(nodes.n, metric, space_class(**fields))
 
 
 @public
@@ -51,9 +146,7 @@ class Graph:
     Graph(n=3, radius=0.5)
     """
 
-    def __init__(
-        self, data: state.GraphData, radius: float, nodes: Nodes, memory: Any = None
-    ) -> None:
+    def __init__(self, data: GraphData, radius: float, nodes: Nodes, memory: Any = None) -> None:
         self._data = data
         self._radius = radius
         self._nodes = nodes
@@ -66,8 +159,8 @@ class Graph:
 
     def __getstate__(self) -> dict[str, Any]:
         return {
-            "version": state.VERSION,
-            "data": state.pack(self._data),
+            "version": VERSION,
+            "data": _pack(self._data),
             "radius": self._radius,
             "n": self.n,
             "labels": self._nodes.labels,
@@ -76,9 +169,9 @@ class Graph:
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        state.check_version(saved)
+        check_version(saved)
         self._nodes = Nodes(saved["n"], saved["labels"], saved.get("aliases"))
-        self._data = state.unpack(saved["data"], self._nodes)
+        self._data = _unpack(saved["data"], self._nodes)
         self._radius = saved["radius"]
         self._memory = saved["memory"]
 

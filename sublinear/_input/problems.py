@@ -21,12 +21,11 @@ from sublinear._data.networks.network import (
     component_labels,
 )
 from sublinear._data.networks.nodes import Nodes
-from sublinear._storage.chunked_reader import N_GUESSED_ROWS, StoredRows
 from sublinear._storage.concatenated import ConcatenatedRows
-from sublinear._support.arrays import Floats, Indices
+from sublinear._storage.stored import N_GUESSED_ROWS, StoredRows
+from sublinear._support.arrays import Floats, Indices, pair_keys
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
-from sublinear._support.sorted_sets import pair_keys
-from sublinear._support.warning import warn
+from sublinear._support.public import warn
 from sublinear_kernels.structures.adjacency import Edges
 
 from .data import Input, StoredEdges, as_input

@@ -9,7 +9,7 @@ import numpy as np
 
 from sublinear._data.containers.frames import column_batches
 from sublinear._storage.files.rows import FileRows
-from sublinear._support.formatting import shown
+from sublinear._support.checks import shown
 
 _READ_ROWS = 2048
 _BATCH_CHARACTERS = 2**19  # longer reads are split, on average to at most this

@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.guesses.switch import guessing
-from sublinear._input import state
-from sublinear._input.argument_types import Progress, Seed, Vertices
-from sublinear._input.graphs import GraphLike, as_graph, order_for
-from sublinear._support.arrays import Indices
-from sublinear._support.checks import fraction, generator
-from sublinear._support.formatting import interval
+from sublinear._data.guessing import guessing
+from sublinear._input.data import Progress, Seed, Vertices
+from sublinear._input.graphs import VERSION, GraphLike, as_graph, check_version, order_for
+from sublinear._support.arrays import Indices, distinct
+from sublinear._support.checks import fraction, generator, interval
 from sublinear._support.public import public
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import distinct
 
 from .engines.choice import make_engines, open_graph
 from .estimator import Estimator, SizeEstimate, within
@@ -371,7 +368,7 @@ class MISOracle:
     def __getstate__(self) -> dict[str, Any]:
         """A copy keeps the graph and the order, and starts with an empty memo."""
         return {
-            "version": state.VERSION,
+            "version": VERSION,
             "_graph": self._graph,
             "_order": self._order,
             "_memory": self._memory,
@@ -379,7 +376,7 @@ class MISOracle:
         }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
-        state.check_version(saved)
+        check_version(saved)
         self._graph = saved["_graph"]
         self._order = saved["_order"]
         self._memory = saved["_memory"]

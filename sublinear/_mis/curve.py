@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sublinear._data.containers.arrays import as_array, check_finite
-from sublinear._data.guesses.switch import guessing
+from sublinear._data.guessing import guessing
 from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Weight
-from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
-from sublinear._input.data import as_input
+from sublinear._input.data import Items, Keep, MetricLike, Progress, Seed, Vertices, as_input
 from sublinear._input.graphs import graph_of, order_or_keep
 from sublinear._input.radius import undo_rounding
 from sublinear._scan.layouts import CellLayout

@@ -13,11 +13,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sublinear._mis.engines.engine import Engine
 from sublinear._scan.protocols import TooManyMembers
 from sublinear._support.arrays import Indices
 from sublinear._support.run import UNLIMITED, Run
 
+from .engines.engine import Engine
 from .planning import Budget, Evidence, Plan, bands, guessed_fractions, next_plan
 from .sequential import Goal, HitCounter
 

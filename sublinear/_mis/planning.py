@@ -13,10 +13,14 @@ from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from sublinear._mis.engines.engine import Engine
-from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
-
-from .sequential import MAIN_TEST_WEIGHT, Goal, SequentialBounds
+from .engines.engine import Engine
+from .sequential import (
+    MAIN_TEST_WEIGHT,
+    Goal,
+    SequentialBounds,
+    lower_confidence_bound,
+    upper_confidence_bound,
+)
 
 _MIN_HITS_WITHOUT_PRIOR = 8
 _ALPHA_FRACTION = 0.95  # the part of the remaining alpha that each sample takes

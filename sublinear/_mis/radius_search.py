@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sublinear._data.guesses.switch import guessing
+from sublinear._data.guessing import guessing
 from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Weight
-from sublinear._input.argument_types import Items, Keep, MetricLike, Progress, Seed, Vertices
-from sublinear._input.data import as_input
+from sublinear._input.data import Items, Keep, MetricLike, Progress, Seed, Vertices, as_input
 from sublinear._input.graphs import graph_of, order_or_keep
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import MAX_RADII
-from sublinear._scan.streaming.reader import StreamingReader
+from sublinear._scan.streaming.passes import StreamingReader
 from sublinear._scan.tuning import choose_quantizer
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator, integer

@@ -16,8 +16,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import NormalDist
-
-from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
+from typing import Any
 
 Goal = Callable[[int, int], bool]  # whether a lower and an upper bound are tight enough
 HitCounter = Callable[[int], float]  # maps k to the number of hits among the first k draws
@@ -154,3 +153,23 @@ class SequentialBounds:
             sample_size = max(sample_size, 0.6 * self.expected_draws)
             self._main_test_sizes[cell, direction] = math.ceil(sample_size)
         return self._main_test_sizes[cell, direction]
+
+
+def lower_confidence_bound(hits: Any, draws: float, alpha: float) -> float:
+    """A bound that lies above the true proportion with probability at most `alpha`.
+
+    It is the exact one of Clopper and Pearson. For an extremely small `alpha` SciPy returns NaN,
+    which fails every comparison, and the bound is then the trivial one.
+    """
+    from scipy.special import betaincinv
+
+    bound = float(betaincinv(hits, draws - hits + 1, alpha)) if hits > 0 else 0.0
+    return bound if bound >= 0 else 0.0
+
+
+def upper_confidence_bound(hits: Any, draws: float, alpha: float) -> float:
+    """A bound that lies below the true proportion with probability at most `alpha`."""
+    from scipy.special import betainccinv
+
+    bound = float(betainccinv(hits + 1, draws - hits, alpha)) if hits < draws else 1.0
+    return bound if bound <= 1 else 1.0

@@ -19,13 +19,26 @@ from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 from sublinear_kernels.scan.requests import ANY, FIRST, NEAREST, UNION, Requests
 from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
-from .costs import Costs, Outlook, Traits, constant_time_costs, flat_costs
 from .layouts import KernelIndex, Layout
-from .protocols import NO_PARENTS, Members, Neighbours, RankIndex, Recursion, Scanner
+from .protocols import (
+    NO_PARENTS,
+    Costs,
+    Members,
+    Neighbours,
+    Outlook,
+    RankIndex,
+    Recursion,
+    Scanner,
+    Traits,
+    constant_time_costs,
+    flat_costs,
+)
 
 _MIN_THREAD_NS = 250_000  # shorter work is not worth handing to the thread pool
 _PAIRS_PER_REQUEST = 256  # a request's fixed cost, in pairs
 _N_BATCH_FIELDS: Final = 5  # of `Requests`; the later fields have an entry for each request
+
+_PILOT_SIZE = 32  # query points
 
 
 class InMemoryScanner(Scanner["InMemoryIndex"]):
@@ -405,3 +418,37 @@ def _slices(n: int, batch: int, workers: int, n_pairs: Indices | None) -> list[s
     if n_pairs is not None:
         parts.sort(key=lambda part: n_pairs[part].sum(), reverse=True)
     return parts
+
+
+def nearest_of_many(
+    index: InMemoryIndex,
+    ids: Indices,
+    end: Indices | int,
+    run: Run,
+    count: int,
+    radius: Floats | float = np.inf,
+) -> tuple[Indices, Floats]:
+    """Like `index.nearest` from position 0, but faster if the index has a prefilter.
+
+    A search that starts with a wide radius measures many pairs exactly before its radius shrinks.
+    So all query points start with a radius that suffices for 90% of a pilot sample, and only those
+    that find fewer than `count` neighbours search again with their full radius.
+    """
+    ends = np.broadcast_to(end, len(ids))
+    radii = np.broadcast_to(radius, len(ids))
+
+    def search(which: Indices | slice, limits: Floats) -> tuple[Indices, Floats]:
+        return index.nearest(
+            ids[which], start=0, end=ends[which], run=run, count=count, radius=limits[which]
+        )
+
+    if len(ids) < 8 * _PILOT_SIZE or not index.scanner.source.metric.prefilters:
+        return search(slice(None), radii)
+    _, pilot_distances = search(slice(None, None, len(ids) // _PILOT_SIZE), radii)
+    kth_distances = np.sort(pilot_distances.max(axis=1))
+    likely_radius = 1.1 * float(kth_distances[int(0.9 * len(kth_distances))])
+    positions, distances = search(slice(None), np.minimum(radii, likely_radius))
+    too_few = distances[:, 0] == np.inf  # the top of the heap is the farthest
+    retry = np.flatnonzero(too_few & (radii > likely_radius))
+    positions[retry], distances[retry] = search(retry, radii)
+    return positions, distances

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from sublinear._data.containers.integers import MAX_EXACT_INTEGER
+from sublinear._data.containers.arrays import MAX_EXACT_INTEGER
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, Rows, frozen
 from sublinear._support.run import Run

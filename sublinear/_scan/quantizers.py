@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
-from sublinear._data.containers.integers import (
+from sublinear._data.containers.arrays import (
     MAX_EXACT_INTEGER,
     has_large_integers,
     is_64_bit_integer,

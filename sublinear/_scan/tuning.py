@@ -1,7 +1,7 @@
 """Chooses the layout and quantizer that search an input fastest. The choice changes no answer.
 
 Shorter codes are faster to compare, but let more pairs through to be measured exactly. A trial on a
-sample counts those pairs, and `rates.py` turns the counts into times, so nothing is timed.
+sample counts those pairs, and the CPU's `rates` turn the counts into times, so nothing is timed.
 """
 
 import math

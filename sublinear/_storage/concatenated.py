@@ -9,27 +9,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.items.concatenation import as_packed, concatenate_dense
-from sublinear._data.items.forms.kinds import Bags, Columns, Form, Packed, Sparse
-from sublinear._data.items.forms.reading import read_rows
-from sublinear._data.items.matching import (
+from sublinear._data.items.concatenation import (
+    as_packed,
     can_hold,
     check_both_text,
     check_widths,
     common_bit_dtype,
     common_dtype,
+    concatenate_dense,
     sets_mismatch_error,
 )
 from sublinear._data.items.metrics import metric_named
+from sublinear._data.items.reading import read_rows
+from sublinear._data.items.rows import Bags, Columns, Form, Packed, Sparse
 from sublinear._data.items.source import Source
 from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
 
-from .chunked_reader import StoredRows
-from .conversion import RowConverter
+from .chunks import Job, RowConverter
 from .detect import as_stored, is_stored
-from .protocol import Job
+from .stored import StoredRows
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ def concatenated_rows(
 
 
 def _convert_alike(against: StoredRows, X: StoredRows) -> None:
-    """Apply the rules of `matching.py` to two readers, so that distances are as in memory."""
+    """Apply the rules of `concatenation.py` to two readers, so that distances are as in memory."""
     readers = against, X
     if X.metric.row_kind != "packed":
         check_widths({reader.name: reader.n_columns for reader in readers})

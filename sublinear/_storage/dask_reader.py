@@ -4,27 +4,96 @@ Here a *block* is one cell of Dask's chunk grid, and a *chunk* is a range of who
 blocks that lie side by side.
 """
 
+import pickle
 import re
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any
 
+import cloudpickle
 import dask
 import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_builtin_dtype
-from sublinear._support.arrays import Indices
+from sublinear._data.containers.frames import is_instance
+from sublinear._support.arrays import Indices, in_range
+from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import in_range
 
-from .chunked_reader import StoredRows, as_declared
-from .conversion import RowConverter, check_same_bits
-from .dask_client import Opaque, current_client, to_delayed
-from .protocol import ChunkTask, ForChunk, PartialResult
+from .chunks import ChunkTask, ForChunk, PartialResult, RowConverter, check_same_bits
+from .stored import StoredRows, as_declared
+
+_GRAPH_BYTES = 2**21  # of data in one task graph, well below the 10 MB at which Dask warns
+_CHUNK_BYTES = 2**24  # of the chunks into which rows in memory are divided
 
 _FAN_IN = 8  # the results that one task of the reduction combines
 _FILES_NAME = re.compile(r"open-rows-([\w+]+)-\w+")  # of `FileRows.to_dask()`, with the dtypes
+
+
+class Opaque:
+    """Wraps a task's argument, so that Dask neither searches it for keys nor hashes it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def current_client() -> Any:
+    """The `distributed.Client` that is Dask's current scheduler, or None."""
+    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    return client if is_instance(client, "distributed", "Client") else None
+
+
+def to_delayed(values: list[Any]) -> list[Any]:
+    """Turn each value into a delayed `Opaque`.
+
+    On a cluster, the values are pickled and cut into pieces, and those are persisted a few at a
+    time, so that no task graph is large. The pieces are tasks and not scattered data, because Dask
+    can recompute a task if its worker dies. The results are tied to the current client, so callers
+    do not keep them from one pass to the next.
+    """
+    if current_client() is None:
+        return [dask.delayed(_identity)(Opaque(value)) for value in values]
+    pieces: list[Any] = []
+    pending = []  # the pieces that are not persisted yet
+    pending_bytes = 0
+    offsets = [0]  # value i has the pieces from `offsets[i]` up to `offsets[i + 1]`
+    for pickled in map(cloudpickle.dumps, values):
+        for start in range(0, len(pickled), _GRAPH_BYTES):
+            piece = pickled[start : start + _GRAPH_BYTES]
+            pending.append(dask.delayed(_identity)(Opaque(piece)))
+            pending_bytes += len(piece)
+            if pending_bytes >= _GRAPH_BYTES:
+                pieces += dask.persist(*pending)
+                pending = []
+                pending_bytes = 0
+        offsets.append(len(pieces) + len(pending))
+    pieces += pending
+    return [dask.delayed(_unpickle)(*pieces[start:end]) for start, end in pairwise(offsets)]
+
+
+def delayed_rows(stored: StoredRows, run: Run) -> list[tuple[int, int, Any]]:
+    """The validated and converted rows of any reader, as `(start, end, delayed chunk)`."""
+    if isinstance(stored, DaskReader):
+        converter = Opaque(stored.converter)
+        return [
+            (start, end, dask.delayed(_convert)(converter, rows, start))
+            for start, end, rows in stored.chunks(lambda start, end: True)
+        ]
+    rows = stored.template.empty(stored.n)
+    stored.copy_to(rows, offset=0, memory=DEFAULT_MEMORY, run=run)
+    chunk_height = max(1, _CHUNK_BYTES // rows[0].nbytes)
+    spans = list(pairwise([*range(0, len(rows), chunk_height), len(rows)]))
+    chunks = to_delayed([rows[start:end] for start, end in spans])
+    return [(start, end, chunk.value) for (start, end), chunk in zip(spans, chunks, strict=True)]
+
+
+def _identity(value: Opaque) -> Opaque:
+    return value
+
+
+def _unpickle(*pieces: Opaque) -> Opaque:
+    return Opaque(pickle.loads(b"".join(piece.value for piece in pieces)))
 
 
 class DaskReader(StoredRows):
@@ -58,23 +127,16 @@ class DaskReader(StoredRows):
 
     def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
         """Workers cannot write to `out`, so fetch the chunks, a quarter of `memory` at a time."""
-        chunks = self.delayed_rows(run)
+        chunks = delayed_rows(self, run)
         max_chunk_bytes = max(self._array.chunks[0]) * self.row_bytes
         round_size = max(1, memory // (4 * max_chunk_bytes))
         for first in range(0, len(chunks), round_size):
-            starts, ends, delayed_rows = zip(*chunks[first : first + round_size], strict=True)
-            computed = self._compute(dask.delayed(list(delayed_rows)))
+            starts, ends, lazy = zip(*chunks[first : first + round_size], strict=True)
+            computed = self._compute(dask.delayed(list(lazy)))
             for start, end in zip(starts, ends, strict=True):
                 out[offset + start : offset + end] = computed.pop(0)  # frees each once it is copied
 
-    def delayed_rows(self, run: Run) -> list[tuple[int, int, Any]]:
-        converter = Opaque(self.converter)
-        return [
-            (start, end, dask.delayed(_convert)(converter, rows, start))
-            for start, end, rows in self._chunks(lambda start, end: True)
-        ]
-
-    def _chunks(self, is_wanted: Callable[[int, int], bool]) -> Iterator[tuple[int, int, Any]]:
+    def chunks(self, is_wanted: Callable[[int, int], bool]) -> Iterator[tuple[int, int, Any]]:
         """Yield `(start, end, delayed rows)` for each wanted chunk that has rows."""
         row_shapes = [(width,) for width in self._array.chunks[1]] if self._row_shape else [()]
         grid = self._array.to_delayed().reshape(len(self._spans), -1)
@@ -90,7 +152,7 @@ class DaskReader(StoredRows):
             (start, end): for_chunk(start, end) for start, end in self._spans if start < end
         }
         chunks = list(
-            self._chunks(lambda start, end: all_chunks or arguments[start, end] is not None)
+            self.chunks(lambda start, end: all_chunks or arguments[start, end] is not None)
         )
         delayed_arguments = to_delayed([arguments[start, end] for start, end, _ in chunks])
         return [

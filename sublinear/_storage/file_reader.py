@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._support.arrays import Indices
+from sublinear._support.arrays import Indices, in_range
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import in_range
 
-from .chunked_reader import PassPlan, StoredRows, map_in_rounds
-from .conversion import RowConverter, check_same_bits
+from .chunks import RowConverter, check_same_bits
 from .files.npy import NpyPart
 from .files.part import LEVEL_BYTES, import_pyarrow, next_rows
 from .files.rows import FileRows
+from .stored import PassPlan, StoredRows, map_in_rounds
 
 _PAGE_BYTES = 2**22  # set aside for the pages that a Parquet reader holds beside its batch
 

@@ -1,4 +1,7 @@
-"""Type aliases for the arrays that pass between layers, and helpers that prepare them for Numba."""
+"""The types of the arrays that pass between layers, their layout for Numba, and sorted sets.
+
+NumPy's own set routines hash, which is far slower.
+"""
 
 import math
 from collections.abc import Callable
@@ -33,3 +36,34 @@ def aligned(shape: tuple[int, ...], dtype: type[np.generic]) -> NDArray[Any]:
     buffer = np.zeros(n_bytes + _CACHE_LINE, np.uint8)
     offset = -buffer.ctypes.data % _CACHE_LINE
     return buffer[offset : offset + n_bytes].view(dtype).reshape(shape)
+
+
+def distinct(*arrays: Any) -> Indices:
+    """The distinct values of all these arrays, ascending."""
+    values = np.sort(np.concatenate(arrays, axis=None))
+    differs_from_previous = values[1:] != values[:-1]
+    return np.concatenate([values[:1], values[1:][differs_from_previous]])
+
+
+def contained(values: Indices, ascending: Indices) -> NDArray[np.bool_]:
+    """Whether each value occurs in the sorted array `ascending`, like `np.isin`."""
+    if not len(ascending):
+        return np.zeros(len(values), bool)
+    return ascending.take(np.searchsorted(ascending, values), mode="clip") == values
+
+
+def without(values: Indices, ascending: Indices) -> Indices:
+    """The distinct values that are not in the sorted array `ascending`, like `np.setdiff1d`."""
+    return distinct(values[~contained(values, ascending)])
+
+
+def in_range(ids: Indices, start: int, end: int) -> Indices | None:
+    """The part of the sorted array `ids` that lies in `range(start, end)`, or None if empty."""
+    part = ids[np.searchsorted(ids, start) : np.searchsorted(ids, end)]
+    return part if len(part) else None
+
+
+def pair_keys(pairs: Indices, n: int) -> Indices:
+    """A number for each row of two values below `n`, whichever of them comes first."""
+    first, second = pairs.T
+    return np.asarray(np.minimum(first, second) * n + np.maximum(first, second))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .formatting import format_cost
+from .checks import format_cost
 
 _LOG_SCALE_RATIO = 20  # an axis is logarithmic if its values span more than this factor
 _MANY_EDGES = 2000  # a forest with more edges is drawn with thinner lines

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from sublinear._data.items.shingle_options import ShingleOptions
-from sublinear._input.argument_types import Texts
+from sublinear._data.items.metrics import ShingleOptions
+from sublinear._input.data import Texts
 from sublinear._input.texts import TextBatch, text_batches
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import boolean, integer
@@ -24,8 +24,7 @@ from sublinear_kernels.hashing.shingles import (
     sort_rows,
 )
 
-from .unicode import as_utf8
-from .words import character_classes, transitions
+from .unicode import as_utf8, character_classes, transitions
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

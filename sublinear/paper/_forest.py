@@ -13,20 +13,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sublinear._data.guesses.switch import guessing
+from sublinear._data.guessing import guessing
 from sublinear._forest.levels import Level
 from sublinear._forest.metric_forest import pruned_edges
-from sublinear._forest.neighbours.brute_force import index_of
-from sublinear._forest.neighbours.spanning_tree import TerminalPairs
+from sublinear._forest.neighbours import index_of
+from sublinear._forest.spanning_tree import TerminalPairs
 from sublinear._forest.terminals import Terminals, terminals_of
-from sublinear._input.argument_types import Items, MetricLike, Progress, Seed, Vertices
+from sublinear._input.data import Items, MetricLike, Progress, Seed, Vertices
 from sublinear._input.problems import as_point_problem
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.engines.engine import EngineOptions
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.checks import fraction, generator
-from sublinear._support.formatting import format_cost
+from sublinear._support.checks import format_cost, fraction, generator
 from sublinear._support.public import public
 from sublinear._support.run import Run
 

@@ -13,18 +13,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.guesses.switch import guessing
+from sublinear._data.guessing import guessing
 from sublinear._data.items.source import Source
-from sublinear._data.networks.distances import SparseDistances
-from sublinear._data.networks.lists import AdjacencyLists
-from sublinear._input.argument_types import Progress, Seed, Vertices
+from sublinear._data.networks.lists import AdjacencyLists, SparseDistances
+from sublinear._input.data import Progress, Seed, Vertices
 from sublinear._input.graphs import Graph, GraphLike, as_graph, order_for
 from sublinear._mis.engines.choice import make_engines
-from sublinear._mis.engines.lists import ListEngine
+from sublinear._mis.engines.edges import ListEngine
 from sublinear._mis.engines.scans import ScanEngine, Stacks
 from sublinear._support.arrays import Indices
-from sublinear._support.checks import fraction, generator, integer, real
-from sublinear._support.formatting import format_cost
+from sublinear._support.checks import format_cost, fraction, generator, integer, real
 from sublinear._support.public import public
 from sublinear._support.run import Run
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 import sublinear as sl
-from sublinear._data.containers.hugging_face import dataset_values
+from sublinear._data.containers.frames import dataset_values
 
 TEXTS = ["first line\nsecond line", "other text", "first line second line"]
 VECTORS = [[0.0, 1.0], [5.0, 5.0], [0.0, 1.1]]

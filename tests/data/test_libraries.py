@@ -285,17 +285,17 @@ def test_a_weight_may_be_a_zero_dimensional_array():
     assert sl.steiner_forest(nx.Graph([(0, 1, {"weight": np.array(2.5)})]), [(0, 1)]).cost == 2.5
 
 
-def test_a_metric_on_a_graph_receives_neighbours_or_payloads():
+def test_a_function_measures_a_list_of_neighbours_or_payloads_and_no_graph():
     def set_difference(a, b):
         return len(set(a) ^ set(b))
 
     words = rx.PyGraph()
     words.add_nodes_from(["ab", "c", "ba"])
-    assert (
-        members(nx.star_graph(3), 0, set_difference) == members(words, 0, set_difference) == [0, 1]
-    )
-    with pytest.raises(TypeError, match="X is a graph"):
-        sl.radius_graph(nx.path_graph("abc"), 0, set_difference)
+    star = nx.star_graph(3)
+    for graph, items in (star, [star[node] for node in star]), (words, words.nodes()):
+        assert members(items, 0, set_difference) == [0, 1]
+        with pytest.raises(TypeError, match=r"X is a graph.*give an array or a list"):
+            sl.radius_graph(graph, 0, set_difference)
 
 
 def test_nodes_are_identified_by_index_or_igraph_name():

@@ -158,7 +158,7 @@ def test_compressed_files_are_read_unless_damaged_or_too_large(module, tmp_path,
     path.write_bytes(two_streams[:-9])
     with pytest.raises(ValueError, match="truncated or damaged"):
         read_stp(path)
-    monkeypatch.setattr("sublinear._data.networks.compression.MAX_DECOMPRESSED_BYTES", 2**20)
+    monkeypatch.setattr("sublinear._data.networks.stp.MAX_DECOMPRESSED_BYTES", 2**20)
     path.write_bytes(module.compress(bytes(2**22))[:-9])  # the damage is never reached
     with pytest.raises(ValueError, match="more than the limit of 1 MiB"):
         read_stp(path)

@@ -7,8 +7,8 @@ from unittest.mock import Mock
 import pytest
 
 import sublinear as sl
-from sublinear._scan.hashing.cost_model import BitmapPlan, LSHCostModel, TablePlan
 from sublinear._scan.hashing.joins import Joiner
+from sublinear._scan.hashing.planning import BitmapPlan, LSHCostModel, TablePlan
 from sublinear._scan.inverted import PrefixFilter
 from sublinear._support.run import Route, Run
 

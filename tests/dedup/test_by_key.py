@@ -18,7 +18,7 @@ from dedup.planted import planted
 from dedup.route_checks import counting_calls, expect_inverted, expect_joins, expect_no_joins
 from samples import METRIC_NAMES, Interrupter, Slices, radius_for, rows_for
 from sublinear._dedup import by_key
-from sublinear._scan.hashing.cost_model import LSHCostModel
+from sublinear._scan.hashing.planning import LSHCostModel
 from sublinear._scan.index import InMemoryIndex
 from sublinear._scan.streaming import in_memory
 

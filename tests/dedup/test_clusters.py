@@ -33,7 +33,7 @@ from dedup.route_checks import (
 )
 from dedup.test_extremes import needs_long_doubles, radius_among_copies, wide_distances
 from samples import METRIC_NAMES, Interrupter, Slices, radius_for, rows_for
-from sublinear._dedup import linking
+from sublinear._dedup import clusters
 from sublinear._scan.index import InMemoryIndex
 from sublinear_kernels.hashing.equality import hash_rows
 
@@ -55,7 +55,7 @@ def check_chain(name, n, **options):
 @pytest.mark.parametrize("n", [3000, 30_000])
 @pytest.mark.parametrize("name", ["line", "plane", "space", "equator"])
 def test_chains_in_a_kd_tree(name, n):
-    with counting_calls(linking, "join_subtrees", force=None) as joins:
+    with counting_calls(clusters, "join_subtrees", force=None) as joins:
         result = check_chain(name, n)
     assert (len(joins) > 1) == (n == 30_000) and joins
     assert result.certain and result.queries < 40 * n
@@ -249,7 +249,7 @@ def test_a_python_function_is_called_a_few_times_for_each_copy():
 
 
 def test_rows_with_equal_hashes_are_still_measured(monkeypatch):
-    monkeypatch.setattr("sublinear._dedup.copies.hash_rows", lambda *arguments: None)
+    monkeypatch.setattr("sublinear._dedup.matches.hash_rows", lambda *arguments: None)
     check_chain("five dimensions", 500)
 
 
@@ -346,9 +346,11 @@ def test_threads_share_a_union_find_structure(n_pairs):
     pairs = np.random.default_rng(0).integers(n, size=(2, n_pairs))
     parents = np.arange(n)
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda part: linking.merge(parents, *part), np.array_split(pairs, 4, axis=1)))
+        list(
+            pool.map(lambda part: clusters.merge(parents, *part), np.array_split(pairs, 4, axis=1))
+        )
     expected = naive_dedup.clusters(sparse.coo_array((np.ones(n_pairs), pairs), (n, n)))
-    assert np.array_equal(linking.roots(parents, np.arange(n)), expected)
+    assert np.array_equal(clusters.roots(parents, np.arange(n)), expected)
 
 
 def test_rows_have_equal_hashes_only_if_they_are_equal():

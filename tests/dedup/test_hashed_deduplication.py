@@ -15,9 +15,9 @@ from dedup.planted import FAMILIES, planted, unit_pairs
 from dedup.route_checks import deduplicate_exactly, expect_joins, expect_joins_by, expect_no_joins
 from samples import radius_for, rows_for
 from sublinear._data.items.source import as_source
-from sublinear._scan.hashing import cost_model
-from sublinear._scan.hashing.cost_model import LSHCostModel
+from sublinear._scan.hashing import planning
 from sublinear._scan.hashing.families import families_for
+from sublinear._scan.hashing.planning import LSHCostModel
 from sublinear._scan.hashing.scanner import LSHScanner
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
@@ -82,7 +82,7 @@ def test_rows_with_a_common_direction_are_hashed_about_their_centre(search, monk
     rows[::30] *= 0.5
     X = 5 + np.vstack([rows - 0.15 * normals, rows + 0.15 * normals])
     monkeypatch.setattr(
-        cost_model,
+        planning,
         "families_for",
         lambda *args: [family for family in families_for(*args) if family.inner],
     )

@@ -12,7 +12,7 @@ from dedup.planted import FAMILIES, planted
 from dedup.route_checks import deduplicate_exactly, expect_joins, expect_joins_by
 from samples import radius_for, rows_for
 from sublinear._data.items.source import as_source
-from sublinear._scan.hashing import cost_model, parameters
+from sublinear._scan.hashing import parameters, planning
 from sublinear._support.run import Run
 
 N_PAIRS = 8192  # so that all partners, and none of their rows, lie beyond the exact first step
@@ -64,8 +64,8 @@ def test_the_check_of_the_recall_fails_with_too_few_tables_and_too_strict_filter
 @pytest.mark.parametrize("name", ["cosine", "angular", "common direction"])
 def test_bitmaps_keep_the_recall_unless_their_filters_are_too_strict(name, monkeypatch):
     assert 0.95 <= share_found(name, "bitmaps", 0.95, n_seeds=2) < 1
-    limit = cost_model.filter_limit
-    monkeypatch.setattr(cost_model, "filter_limit", lambda *args: int(0.7 * limit(*args)))
+    limit = planning.filter_limit
+    monkeypatch.setattr(planning, "filter_limit", lambda *args: int(0.7 * limit(*args)))
     assert share_found(name, "bitmaps", 0.95, n_seeds=2) < 0.95
 
 

@@ -15,8 +15,7 @@ import sublinear as sl
 from samples import METRIC_NAMES, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._data.networks.network import network_of
-from sublinear._forest import metric_forest
-from sublinear._forest.neighbours import spanning_tree
+from sublinear._forest import metric_forest, spanning_tree
 from sublinear._forest.primal_dual import grow_moats
 from sublinear._mis.engines.unindexed import UnindexedEngine
 from sublinear._support.run import Run

@@ -11,9 +11,9 @@ import naive
 import sublinear as sl
 from naive_forest import connects, is_acyclic
 from sublinear._data.items.source import as_source
-from sublinear._forest.neighbours.spanning_tree import group_trees
-from sublinear._forest.sampling import area
-from sublinear._forest.sampling.separate import Splitter
+from sublinear._forest import area
+from sublinear._forest.separate import Splitter
+from sublinear._forest.spanning_tree import group_trees
 from sublinear._support.run import Run
 
 MIXTURES = list(demands.mixed_demands(4000, np.random.default_rng(0)))

@@ -6,10 +6,7 @@ import pytest
 import families
 import naive
 import naive_forest
-from sublinear._forest.neighbours.ball_tree import ball_tree_of
-from sublinear._forest.neighbours.brute_force import BruteForceSearch
-from sublinear._forest.neighbours.kd_tree import KDTreeSearch
-from sublinear._forest.neighbours.protocol import dendrogram_of
+from sublinear._forest.neighbours import BruteForceSearch, KDTreeSearch, ball_tree_of, dendrogram_of
 from sublinear._forest.terminals import terminals_of
 from sublinear._input.problems import as_point_problem
 from sublinear._support.run import Run

@@ -10,7 +10,7 @@ import naive
 import naive_forest
 import sublinear as sl
 from forest.test_primal_dual import WEIGHTS, instance, pairs_of, weight_matrix
-from sublinear._forest.dual_ascent import DualAscent
+from sublinear._forest.graph_forest import DualAscent
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent
 

@@ -12,11 +12,9 @@ import naive_forest as naive
 import sublinear as sl
 from sublinear._data.networks.demands import as_demands
 from sublinear._data.networks.network import as_network, network_of
-from sublinear._forest import dual_ascent, graph_forest, local_search
-from sublinear._forest.dual_ascent import DualAscent
-from sublinear._forest.graph_forest import build_graph_forest
-from sublinear._forest.local_search import improve, pruned
-from sublinear._forest.primal_dual import grow_moats
+from sublinear._forest import graph_forest, primal_dual
+from sublinear._forest.graph_forest import DualAscent, build_graph_forest
+from sublinear._forest.primal_dual import grow_moats, improve, pruned
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent, moats
 from sublinear_kernels.structures import heap, pairing_heap
@@ -171,17 +169,17 @@ def test_pruning_matches_trying_each_edge():
     for seed in range(60):
         network, groups = instance(seed)
         all_edges = np.arange(len(network.weights))
-        spanning = pruned(network, local_search.compact_groups(groups * 0), all_edges)
+        spanning = pruned(network, primal_dual.compact_groups(groups * 0), all_edges)
         assert len(spanning) == network.n - 1
-        kept = pruned(network, local_search.compact_groups(groups), spanning)
+        kept = pruned(network, primal_dual.compact_groups(groups), spanning)
         assert set(triples(network, kept)) == set(naive.prune(groups, triples(network, spanning)))
 
 
 def test_shortest_path_heuristic_matches_the_naive_one(run):
     for seed in range(60):
         network, groups = instance(seed, n_groups=1)
-        groups = local_search.compact_groups(groups)
-        searcher = local_search._LocalSearch(network, groups, run)
+        groups = primal_dual.compact_groups(groups)
+        searcher = primal_dual._LocalSearch(network, groups, run)
         start = searcher._heuristic_forest(groups, network.weights.copy())
         terminals = np.flatnonzero(groups == 0).tolist()
         costs = [
@@ -191,12 +189,12 @@ def test_shortest_path_heuristic_matches_the_naive_one(run):
 
 
 def test_descent_leaves_no_key_path_to_exchange(run, monkeypatch):
-    monkeypatch.setattr(local_search, "N_SOURCES", 24)
+    monkeypatch.setattr(primal_dual, "N_SOURCES", 24)
     for seed in range(60):
         network, groups = instance(seed, max_terminals=8, n_groups=1)
-        groups = local_search.compact_groups(groups)
+        groups = primal_dual.compact_groups(groups)
         start = pruned(network, groups, np.arange(len(network.weights)))
-        edges = local_search._LocalSearch(network, groups, run)._descend(start)
+        edges = primal_dual._LocalSearch(network, groups, run)._descend(start)
         assert naive.best_exchange(weight_matrix(network), groups, triples(network, edges)) < 1e-9
 
 
@@ -204,18 +202,18 @@ def test_descent_leaves_no_key_path_to_exchange(run, monkeypatch):
 def test_moves_keep_the_forest_feasible_and_never_raise_the_cost(kind, run):
     for seed in range(40):
         network, groups = instance(seed, kind, max_nodes=30, max_terminals=16)
-        groups = local_search.compact_groups(groups)
+        groups = primal_dual.compact_groups(groups)
         moat_forest = grow_moats(network, groups, run).edges
         for start in (moat_forest, pruned(network, groups, np.arange(len(network.weights)))):
-            edges = local_search._LocalSearch(network, groups, run)._descend(start)
+            edges = primal_dual._LocalSearch(network, groups, run)._descend(start)
             assert cost(network, edges) <= cost(network, start) * (1 + 1e-14)
             assert_minimal_forest(network, groups, edges)
 
 
 @pytest.mark.parametrize("budget", [0, 3_000, 8_000, 12_000, 150_000])
 def test_any_budget_gives_a_forest(budget, run, monkeypatch):
-    monkeypatch.setattr(local_search, "WORK_PER_GROUP", budget)
-    monkeypatch.setattr(local_search, "MAX_BUDGETED_GROUPS", 1)
+    monkeypatch.setattr(primal_dual, "WORK_PER_GROUP", budget)
+    monkeypatch.setattr(primal_dual, "MAX_BUDGETED_GROUPS", 1)
     for seed in range(20):
         network, groups = instance(seed, "ties", max_nodes=60)
         start = grow_moats(network, groups, run).edges
@@ -260,7 +258,7 @@ def test_result_does_not_depend_on_workers_or_threads(monkeypatch):
     network, groups = instance(3, "ties", max_nodes=400, max_terminals=100)
     results = []
     for workers, interruptible_size in [(1, 10**9), (3, 0)]:
-        monkeypatch.setattr(local_search, "INTERRUPTIBLE_SIZE", interruptible_size)
+        monkeypatch.setattr(primal_dual, "INTERRUPTIBLE_SIZE", interruptible_size)
         with Run(workers) as run:
             results.append(improve(network, groups, grow_moats(network, groups, run).edges, run))
     assert np.array_equal(*results)
@@ -341,12 +339,12 @@ def test_the_ascent_keeps_to_its_budget(run):
     groups = np.where(np.random.default_rng(0).random(network.n) < 0.02, 0, -1)
     dual = DualAscent(network, groups, run)
     bounds = []
-    assert dual.budget == dual_ascent.WORK_PER_EDGE * len(network.weights)
+    assert dual.budget == graph_forest.WORK_PER_EDGE * len(network.weights)
     for budget in 2000, 20_000:
         dual.budget = budget
         dual.attempt()
         bounds.append(dual.bound)
-        assert dual.budget + dual_ascent.ASCENT_OVERHEAD >= -6 * len(network.weights)
+        assert dual.budget + graph_forest.ASCENT_OVERHEAD >= -6 * len(network.weights)
     assert 0 < bounds[0] < bounds[1]
 
 
@@ -371,9 +369,9 @@ def test_most_small_forests_are_proved_optimal(n_groups):
 def test_trees_on_large_graphs_are_within_twice_the_bound(kind, monkeypatch):
     large_graph_route = Mock(wraps=graph_forest._tree_on_large_graph)
     monkeypatch.setattr(graph_forest, "_tree_on_large_graph", large_graph_route)
-    monkeypatch.setattr(dual_ascent, "SMALL_GRAPH_NODES", 0)
+    monkeypatch.setattr(graph_forest, "SMALL_GRAPH_NODES", 0)
     for seed in range(30):
-        monkeypatch.setattr(dual_ascent, "WORK_PER_EDGE", 50 * (seed % 2))
+        monkeypatch.setattr(graph_forest, "WORK_PER_EDGE", 50 * (seed % 2))
         network, groups = instance(seed, kind, max_nodes=14, max_terminals=6, n_groups=1)
         forest = solve(network, pairs_of(groups))
         optimum = naive.optimum(weight_matrix(network), pairs_of(groups))

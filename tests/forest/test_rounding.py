@@ -10,7 +10,7 @@ import naive_forest as naive
 import sublinear as sl
 from forest.test_primal_dual import instance, pairs_of, solve, weight_matrix
 from sublinear._data.networks.network import network_of
-from sublinear._forest.rounding import common_unit, reaches_cost, round_up, sum_error
+from sublinear._forest.bounds import common_unit, reaches_cost, round_up, sum_error
 
 
 def test_the_common_unit_is_the_largest_power_of_two_that_divides_all():

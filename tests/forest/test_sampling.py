@@ -10,8 +10,8 @@ import families
 import naive
 import sublinear as sl
 from naive_forest import reached
-from sublinear._forest.sampling import classify
-from sublinear._forest.sampling.area import ClusterSampler
+from sublinear._forest import classify
+from sublinear._forest.area import ClusterSampler
 from sublinear._forest.terminals import terminals_of
 from sublinear._input.problems import as_point_problem
 from sublinear._support.run import Run

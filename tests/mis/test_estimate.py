@@ -13,7 +13,7 @@ import naive
 import samples
 import sublinear as sl
 from samples import family_graph, flat_cube
-from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
+from sublinear._mis.sequential import lower_confidence_bound, upper_confidence_bound
 
 
 class CountingBar:

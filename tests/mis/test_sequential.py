@@ -7,8 +7,11 @@ import naive
 import sublinear as sl
 from samples import flat_cube
 from sublinear._mis.estimator import within
-from sublinear._mis.sequential import SequentialBounds
-from sublinear._support.binomial import lower_confidence_bound, upper_confidence_bound
+from sublinear._mis.sequential import (
+    SequentialBounds,
+    lower_confidence_bound,
+    upper_confidence_bound,
+)
 
 N_REST = 10**6
 

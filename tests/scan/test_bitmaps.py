@@ -7,7 +7,7 @@ from dedup.planted import planted, unit_pairs
 from scan.test_hashing import NO_LIMIT, families, self_join, sketch_bits
 from sublinear._data.items.source import as_source
 from sublinear._scan.hashing.bitmaps import BitmapFilter, BitmapSearch, flip_probabilities
-from sublinear._scan.hashing.cost_model import BitmapPlan
+from sublinear._scan.hashing.planning import BitmapPlan
 from sublinear_kernels.hashing.sketches import LEVEL_WIDTH, MAX_LEVEL
 
 

@@ -10,8 +10,7 @@ from scipy.stats import binom
 import naive
 from dedup.planted import FAMILIES, planted
 from sublinear._data.items.source import as_source
-from sublinear._scan.hashing.cost_model import TablePlan, Work
-from sublinear._scan.hashing.families import families_for
+from sublinear._scan.hashing.families import families_for, sketches_shape
 from sublinear._scan.hashing.joins import LIST_SIZE, Joiner
 from sublinear._scan.hashing.parameters import (
     CollisionBound,
@@ -21,7 +20,7 @@ from sublinear._scan.hashing.parameters import (
     filter_limit,
     miss_probability,
 )
-from sublinear._scan.hashing.sketching import sketches_shape
+from sublinear._scan.hashing.planning import TablePlan, Work
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.hashing import sketches

@@ -13,7 +13,7 @@ from dedup.planted import planted
 from dedup.route_checks import deduplicate_exactly, expect_inverted, expect_joins, take_route
 from samples import all_distances, check_graph, radius_for
 from sublinear._data.items.source import as_source
-from sublinear._scan import inverted, layouts, rates, tuning
+from sublinear._scan import inverted, layouts, tuning
 from sublinear._scan.hashing.joins import Joiner
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.inverted import PrefixFilter
@@ -331,8 +331,8 @@ def test_a_flat_index_becomes_inverted_once_that_pays(sets, monkeypatch):
     expected = sl.deduplicate(sets, 0.4, "jaccard")
     monkeypatch.setattr(tuning, "_LINEAR_SEARCH_NS", -1.0)
     # When it pays depends on the processor, so the planner gets the rates of one with AVX-512.
-    monkeypatch.setattr(rates, "host_features", lambda: ["+avx512bw", "+avx512vpopcntdq"])
-    monkeypatch.setattr(layouts, "rates", rates.rates.__wrapped__)
+    monkeypatch.setattr(layouts, "host_features", lambda: ["+avx512bw", "+avx512vpopcntdq"])
+    monkeypatch.setattr(layouts, "rates", layouts.rates.__wrapped__)
     with expect_inverted(force=None):
         result = sl.deduplicate(sets, 0.4, "jaccard", delta=0)
     assert 8192**2 / 4 < result.queries < 30_000**2 / 4

@@ -13,8 +13,8 @@ from sublinear._data.items.source import as_source
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.streaming import in_memory
 from sublinear._scan.streaming.query_tables import QueryTables, keys_for
-from sublinear._storage.chunked_reader import StoredRows
-from sublinear._storage.conversion import RowTemplate
+from sublinear._storage.chunks import RowTemplate
+from sublinear._storage.stored import StoredRows
 from sublinear._support.run import BudgetExhausted, Run
 
 

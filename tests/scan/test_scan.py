@@ -11,9 +11,8 @@ from samples import METRIC_NAMES, radius_for, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._scan import tuning
-from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.index import InMemoryScanner, nearest_of_many
 from sublinear._scan.layouts import NO_PREFILTER, FlatLayout
-from sublinear._scan.nearest import nearest_of_many
 from sublinear._scan.quantizers import axis_counts, candidate_quantizers, pca_quantizers
 from sublinear._support.arrays import frozen
 from sublinear._support.run import Run

@@ -5,7 +5,7 @@ import unicodedata
 
 import numpy as np
 
-from sublinear._text import words
+from sublinear._text import unicode
 from sublinear._text.unicode import normalised
 
 
@@ -36,12 +36,12 @@ def words_of_version_1(text):
 
 def kind_of(character):
     """It takes the scripts without spaces, and the sentence punctuation, from the table."""
-    listed = words.character_classes(2, False)[ord(character)]
+    listed = unicode.character_classes(2, False)[ord(character)]
     if character.isdecimal():
         return "digit"
     if re.match(r"\w", character):
-        return "unspaced" if listed == words.UNSPACED_LETTER else "letter"
-    if character.isspace() or listed == words.PUNCTUATION:
+        return "unspaced" if listed == unicode.UNSPACED_LETTER else "letter"
+    if character.isspace() or listed == unicode.PUNCTUATION:
         return "ignored"
     return "point" if character in ".,:—" else "symbol"
 

@@ -14,7 +14,7 @@ from naive_text import rows_of
 from scipy import sparse
 
 import sublinear as sl
-from sublinear._data.items.shingle_options import ShingleOptions
+from sublinear._data.items.metrics import ShingleOptions
 from sublinear._input import texts as reading
 from sublinear._support.run import Run
 from sublinear._text.shingles import _encode, _shingle_batch

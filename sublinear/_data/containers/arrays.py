@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.guesses.switch import refuse_rounded_integers
-from sublinear._support.checks import check_nesting, overflows_float
-from sublinear._support.formatting import shown
+from sublinear._data.guessing import refuse_rounded_integers
+from sublinear._support.checks import check_nesting, overflows_float, shown
 
-from .frames import Frame, unwrap
-from .integers import MAX_EXACT_INTEGER, integer_dtype_for
-from .libraries import is_fingerprint
+from .frames import Frame, is_fingerprint, unwrap
+
+MAX_EXACT_INTEGER = 2**53  # float64 holds every integer up to this magnitude
 
 # Appended to the error for a row that is not numeric, by the type of that row.
 _HINTS: dict[type, str] = {
@@ -41,6 +40,29 @@ _TIMES_HINT = (
 _USER_DEFINED = 2  # `dtype.isbuiltin` of a dtype that another library adds, such as bfloat16
 _VALUES_PER_SLICE = 2**18
 _FLOAT16_INFINITY = 0x7C00  # as bits; without the sign bit, every finite float16 is below this
+
+
+def is_64_bit_integer(dtype: np.dtype[Any]) -> bool:
+    """Whether `dtype` is int64 or uint64, in either byte order."""
+    return dtype.kind in "iu" and dtype.itemsize == 8
+
+
+def has_large_integers(array: NDArray[Any]) -> bool:
+    """Whether `array` has an integer dtype, and a value so large that float64 may round it."""
+    if not is_64_bit_integer(array.dtype):
+        return False
+    return (
+        int(array.max(initial=0)) > MAX_EXACT_INTEGER
+        or int(array.min(initial=0)) < -MAX_EXACT_INTEGER
+    )
+
+
+def integer_dtype_for(low: float, high: float) -> np.dtype[Any] | None:
+    """The first of int64 and uint64 whose range includes `low` and `high`, or None."""
+    for dtype in (np.int64, np.uint64):
+        if np.iinfo(dtype).min <= low and high <= np.iinfo(dtype).max:
+            return np.dtype(dtype)
+    return None
 
 
 class RaggedError(ValueError):

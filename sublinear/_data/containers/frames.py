@@ -1,19 +1,53 @@
-"""Unwraps other libraries' tables, columns and tensors, by way of Narwhals, Arrow and DLPack."""
+"""Recognises other libraries' objects, and unwraps their tables, columns and tensors.
+
+It imports no library that the caller has not. It reads by way of Narwhals, Arrow and DLPack.
+"""
 
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
+from operator import getitem
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .arrow import arrow_column, arrow_fields, arrow_values, is_arrow, is_loaded_whole
-from .hugging_face import dataset_values
-from .libraries import is_instance
-
 # DLPack's device types that the CPU can read: CPU, CUDA host, ROCm host and CUDA managed memory.
 _HOST_DEVICES = (1, 3, 11, 13)
+
+
+def is_instance(value: Any, module: str, name: str) -> bool:
+    """`isinstance(value, module.name)`. If the module was never imported, this is False."""
+    cls = getattr(sys.modules.get(module), name, None)
+    return cls is not None and isinstance(value, cls)
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether this is a scipy.sparse matrix or array."""
+    return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
+
+
+def is_fingerprint(item: Any) -> bool:
+    """Whether this is an RDKit bit vector."""
+    names = ("ExplicitBitVect", "SparseBitVect")
+    return any(is_instance(item, "rdkit.DataStructs", name) for name in names)
+
+
+def is_networkx_view(value: Any) -> bool:
+    """Whether this is a view of a networkx graph's nodes, edges or degrees."""
+    return type(value).__module__ == "networkx.classes.reportviews"
+
+
+def is_graph(value: Any) -> bool:
+    """Whether this is a graph of networkx, rustworkx or igraph."""
+    classes = (
+        ("networkx", "Graph"),
+        ("igraph", "Graph"),
+        ("rustworkx", "PyGraph"),
+        ("rustworkx", "PyDiGraph"),
+    )
+    return any(is_instance(value, module, name) for module, name in classes)
 
 
 @dataclass(frozen=True)
@@ -213,3 +247,117 @@ def _refuse_missing(is_missing: Any, name: str) -> None:
     is_missing = np.asarray(is_missing)
     if is_missing.any():
         raise ValueError(f"{name} has a missing value (NaN or null) in row {is_missing.argmax()}")
+
+
+def is_loaded_whole(X: Any) -> bool:
+    """Whether `X` is a `FileRows` whose columns are to be loaded, and then read as Arrow data."""
+    return hasattr(type(X), "_load_arrow") and X._load_arrow is not None
+
+
+def is_arrow(X: Any) -> bool:
+    """Whether `X` should be read as an Arrow stream or array.
+
+    N-dimensional arrays are excluded, since their stream may have another shape: that of xarray
+    is a table with one row for each value.
+    """
+    if hasattr(type(X), "ndim") and hasattr(type(X), "__array__"):
+        return is_loaded_whole(X)
+    return hasattr(type(X), "__arrow_c_stream__") or hasattr(type(X), "__arrow_c_array__")
+
+
+def arrow_column(X: Any, name: str) -> Any:
+    """`X` as a `pyarrow.ChunkedArray`, with an extension or dictionary type decoded.
+
+    A table becomes one column of structs.
+    """
+    try:
+        import pyarrow as pa
+    except ImportError:
+        raise TypeError(f"{name} is Arrow data: install pyarrow to have it read") from None
+    X = X._load_arrow() if is_loaded_whole(X) else X
+    column = pa.chunked_array(X if hasattr(X, "__arrow_c_stream__") else [pa.array(X)])
+    if isinstance(column.type, pa.BaseExtensionType):
+        chunks = [chunk.storage for chunk in column.chunks]
+        return pa.chunked_array(chunks, column.type.storage_type)
+    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+
+
+def arrow_fields(column: Any) -> tuple[list[str], list[Any]] | None:
+    """The names and the columns of the fields of a struct column, or None for any other type."""
+    import pyarrow as pa
+
+    if not pa.types.is_struct(column.type):
+        return None
+    return [field.name for field in column.type], column.flatten()
+
+
+def arrow_values(column: Any) -> NDArray[Any]:
+    """The column as an array. Numeric lists of equal length become rows, with NaN for a null."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    inner = getattr(column.type, "value_type", pa.null())  # the type of a list's elements
+    if pa.types.is_floating(inner) or pa.types.is_integer(inner) or pa.types.is_boolean(inner):
+        shortest, longest = pc.min_max(pc.list_value_length(column)).as_py().values()
+        if shortest == longest:
+            return pc.list_flatten(column).to_numpy().reshape(len(column), longest or 0)
+    return column.to_numpy()
+
+
+def dataset_values(X: Any) -> Any:
+    """The values of a dataset or column, as Arrow data where possible.
+
+    If the dataset has a custom transform, or the column is nested inside a list or is encoded as
+    JSON, the library itself must produce the values.
+    """
+    dataset = X
+    path: list[str] = []  # the names that lead to a nested column, as in `dataset["a"]["b"]`
+    while is_instance(dataset, "datasets", "Column"):
+        path.insert(0, dataset.column_name)
+        dataset = dataset.source
+    if not is_instance(dataset, "datasets", "Dataset") or dataset.format["type"] == "custom":
+        return X[:]
+    table = _arrow_table(dataset, path[:1] or dataset.format["columns"])
+    for name in path[:-1]:
+        if not hasattr(table[name].type, "fields"):  # not a struct
+            return X[:]
+        table = type(table).from_struct_array(table[name])
+    if path:
+        column = table[path[-1]]
+        return _decoded(dataset, path) if _holds_json(column.type) else column
+    encoded = [field.name for field in table.schema if _holds_json(field.type)]
+    if not encoded:
+        return table
+    import pandas as pd  # which `datasets` requires
+
+    frame = table.to_pandas(types_mapper=pd.ArrowDtype)
+    return frame.assign(**{name: pd.Series(_decoded(dataset, [name])) for name in encoded})
+
+
+def _holds_json(arrow_type: Any) -> bool:
+    return "extension<arrow.json>" in str(arrow_type)  # at any depth
+
+
+def _decoded(dataset: Any, path: list[str]) -> list[Any]:
+    """The Python values of a column, whatever the dataset's format."""
+    return reduce(getitem, path, dataset.with_format(None))[:]
+
+
+def _arrow_table(dataset: Any, names: list[str]) -> Any:
+    """The named columns as an Arrow table.
+
+    A shuffled or filtered dataset keeps a list of row indices, and the library would fetch those
+    rows one by one. A `take` from each chunk is faster, and one from all would copy them all first.
+    """
+    if (row_indices := getattr(dataset, "_indices", None)) is not None:
+        table = dataset.data.table.select(names)
+        batches = table.to_batches()
+        rows, inverse = np.unique(row_indices.column(0).to_numpy(), return_inverse=True)
+        starts = np.cumsum([0, *map(len, batches)])
+        rows_by_batch = np.split(rows.astype(np.int64), np.searchsorted(rows, starts[1:]))
+        try:
+            taken = [batch.take(rows_by_batch[k] - starts[k]) for k, batch in enumerate(batches)]
+            return table.from_batches(taken, table.schema).take(inverse)
+        except ValueError:  # too many values for the offsets of one Arrow array
+            pass
+    return dataset.with_format("arrow", names)[:]

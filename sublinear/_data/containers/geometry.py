@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.guesses.switch import refuse_if_guessing
+from sublinear._data.guessing import refuse_if_guessing
 from sublinear._support.arrays import Floats
-from sublinear._support.formatting import shown
+from sublinear._support.checks import shown
 
-from .frames import Frame, unwrap_single_column
-from .libraries import is_instance
+from .frames import Frame, is_instance, unwrap_single_column
 
 _LATITUDE = re.compile(r"lat(?:itud(?:es?|ine)?|s|dd|deg)?")
 _LONGITUDE = re.compile(r"(?:lng|long?)(?:itud(?:es?|ine)?|s|dd|deg)?")

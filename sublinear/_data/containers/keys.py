@@ -9,13 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices, frozen
-from sublinear._support.checks import check_nesting
-from sublinear._support.formatting import shown
+from sublinear._support.checks import check_nesting, shown
 from sublinear_kernels.hashing.equality import hash_rows, number_values
 
-from .frames import Frame, factorize_strings, unwrap
+from .frames import Frame, factorize_strings, is_instance, is_networkx_view, is_sparse, unwrap
 from .labelled import align_rows
-from .libraries import is_instance, is_networkx_view, is_sparse
 
 _FEW_VALUES = 2**14  # the hash table for so many distinct values stays in the cache
 _MAX_COLUMNS = 64  # in a list of columns, unless there are more rows

@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.guesses.switch import guess, refuse_if_guessing
+from sublinear._data.guessing import guess, refuse_if_guessing
 from sublinear._support.arrays import Indices
-from sublinear._support.formatting import FRAME_LIBRARIES
+from sublinear._support.checks import FRAME_LIBRARIES
 
-from .frames import Frame, unwrap
-from .libraries import is_instance
+from .frames import Frame, is_instance, unwrap
 
 
 def align_by_label(X: Any, name: str) -> tuple[Any, list[Any] | None]:

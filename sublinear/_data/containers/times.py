@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.guesses.switch import guess, refuse_if_guessing
-from sublinear._support.formatting import shown
+from sublinear._data.guessing import guess, refuse_if_guessing
+from sublinear._support.checks import shown
 
 from .frames import mark_zone, unwrap_single_column
 

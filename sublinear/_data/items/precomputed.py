@@ -8,19 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_array, check_finite, row_slices
+from sublinear._data.containers.frames import is_sparse
 from sublinear._data.containers.labelled import align_by_label
-from sublinear._data.containers.libraries import is_sparse
-from sublinear._data.guesses.distances import (
+from sublinear._data.mistakes import (
     refuse_lower_triangle,
     refuse_similarities,
     refuse_zeros_for_far_pairs,
+    sample_rows,
 )
-from sublinear._data.guesses.sampling import sample_rows
 from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import Precomputed
 
-from .rows import as_kernel_array, kernel_dtype
-from .sparse import row_of
+from .rows import as_kernel_array, kernel_dtype, row_of
 
 _TILE_SIZE = 512  # a square of this size and its mirror image stay in the CPU's cache
 _SYMMETRY_RTOL = 1e-5  # relative to the larger of two mirrored entries

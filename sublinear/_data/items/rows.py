@@ -1,18 +1,80 @@
-"""Validates dense rows for a metric, and converts them to the dtype and layout kernels read."""
+"""The four forms of rows, the checks of their values, and the layouts that kernels read."""
 
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.arrays import as_builtin_dtype, check_finite, row_slices
-from sublinear._data.containers.integers import is_64_bit_integer
-from sublinear._data.guesses.rows import Sample, refuse_misread_rows
+from sublinear._data.containers.arrays import (
+    as_builtin_dtype,
+    check_finite,
+    is_64_bit_integer,
+    row_slices,
+)
+from sublinear._data.mistakes import (
+    Sample,
+    refuse_misread_rows,
+    refuse_neighbour_graph,
+    sample_step,
+)
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance.metrics import GREAT_CIRCLE
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .metrics import Metric
+
+
+class Columns(NamedTuple):
+    """Dense rows, as two-dimensional arrays side by side. Each part keeps its own dtype."""
+
+    parts: list[NDArray[Any]]
+    names: list[Any] | None = None  # the column name of each part, if the input was a frame
+    is_text: bool = False  # whether the values are the code points of strings
+    heights: tuple[float, ...] = ()  # the range of the z that was left out of points
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.parts[0]), sum(part.shape[1] for part in self.parts)
+
+
+class Packed(NamedTuple):
+    """Rows of `width` bits, packed into bytes with the most significant bit first.
+
+    `width` is None for rows that were given as numbers of no fixed size, such as Python integers.
+    Those may be padded with leading zeros to match another input.
+    """
+
+    octets: NDArray[np.uint8]
+    width: int | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.octets), self.width or 8 * self.octets.shape[1]
+
+
+class Sparse(NamedTuple):
+    """A canonical CSR array without stored zeros."""
+
+    csr: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.csr.shape[0], int(self.csr.shape[1])
+
+
+class Bags(NamedTuple):
+    """Sets or multisets, as in a bag of words. Keys get their columns once all inputs are read."""
+
+    keys: list[Collection[Any]]  # the keys of each row
+    counts: NDArray[Any]  # one for each key of each row, flattened in the same order
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.keys), 0
+
+
+Form = Columns | Packed | Sparse | Bags
 
 
 def check_shape(shape: tuple[int, ...], name: str = "X") -> None:
@@ -152,3 +214,62 @@ def _check_lat_lon(array: NDArray[Any], metric: Metric, name: str, row_ids: Any)
             raise ValueError(
                 f"{name} has {coordinate} {column[i]} in row {row}, which is beyond {limit_text}"
             )
+
+
+def checked_csr(matrix: Any, name: str) -> Any:
+    """Convert to a CSR array of finite values, which may share memory with `matrix`.
+
+    The index arrays are checked as well, because kernels check no bounds.
+    """
+    from scipy.sparse import csr_array
+
+    if matrix.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {matrix.dtype}")
+    if matrix.format in ("csr", "csc"):
+        indptr = matrix.indptr
+        indices = matrix.indices
+        index_limit = matrix.shape[-1 if matrix.format == "csr" else 0]
+        if (np.diff(indptr) < 0).any() or indptr[0] != 0 or indptr[-1] > len(indices):
+            raise ValueError(f"{name} is a damaged sparse matrix: indptr is out of order")
+        # Viewed as unsigned, a negative index is huge, so one pass checks both bounds.
+        if len(indices) and indices.view(f"u{indices.itemsize}").max() >= index_limit:
+            raise ValueError(f"{name} is a damaged sparse matrix: an index is out of range")
+    csr = csr_array(matrix.reshape(-1, 1) if matrix.ndim == 1 else matrix)
+    if csr.dtype.kind == "f" and not np.isfinite(csr.data).all():
+        row = row_of(csr, np.isfinite(csr.data).argmin())
+        raise ValueError(f"{name} has NaN or infinity in row {row}")
+    return csr
+
+
+def canonical_csr(csr: Any, *, keep_zeros: bool = False) -> Any:
+    """Sum duplicate entries, and drop stored zeros unless `keep_zeros`. `csr` is unchanged."""
+    if not (csr.has_canonical_format and (keep_zeros or csr.data.all())):
+        csr = csr.copy()
+        csr.sum_duplicates()
+        if not keep_zeros:
+            csr.eliminate_zeros()
+    return csr
+
+
+def stores_padding_zeros(matrix: Any) -> bool:
+    """Whether the format stores zeros as padding, so that a stored zero means nothing."""
+    return bool(matrix.format == "dia" or (matrix.format == "bsr" and matrix.blocksize != (1, 1)))
+
+
+def row_of(csr: Any, entry: Any) -> int:
+    """The row that holds `csr.data[entry]`."""
+    return int(np.searchsorted(csr.indptr, entry, "right")) - 1
+
+
+def sparse_rows(X: Any, metric: Metric, name: str) -> Sparse:
+    """Validate a scipy.sparse matrix, and convert it to canonical CSR form."""
+    check_shape(X.shape, name)
+    csr = canonical_csr(checked_csr(X, name))
+    if metric.row_kind == "counts" and csr.data.min(initial=0) < 0:
+        raise negative_count_error(name, row_of(csr, (csr.data < 0).argmax()))
+    if metric.is_default:
+        refuse_neighbour_graph(csr, name)
+    elif csr.shape[1] == 1 or csr.nnz > 0.9 * csr.shape[0] * csr.shape[1]:  # dense in all but name
+        ids = np.arange(0, csr.shape[0], sample_step(*csr.shape))
+        guess_rows(lambda: (ids, csr[ids].toarray()), csr.shape, csr.dtype, metric, name)
+    return Sparse(csr)

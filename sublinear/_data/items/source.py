@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.containers.arrays import has_large_integers
+from sublinear._data.containers.frames import is_graph, is_sparse
 from sublinear._data.containers.geometry import geometry_of
-from sublinear._data.containers.integers import has_large_integers
-from sublinear._data.containers.libraries import is_graph, is_sparse
 from sublinear._support.arrays import Floats, Indices, Zeros, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
 from sublinear_kernels.distance.metrics import JACCARD
 
 from .concatenation import row_space
-from .forms.reading import read_rows
 from .functions import PythonFunction, metric_function, translate_kernel_errors
 from .metrics import USER_METRIC, Metric, is_precomputed, metric_named
 from .precomputed import distance_matrix
+from .reading import read_rows
 
 _PYTHON_BATCH_SIZE = 4096  # pairs that `measure` passes to a `PythonFunction` at once
 # A thread is worth this much work, where a pair costs its number of coordinates plus an overhead.

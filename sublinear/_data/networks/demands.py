@@ -6,15 +6,11 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.containers.arrays import as_list
-from sublinear._data.containers.arrow import is_arrow
-from sublinear._data.containers.frames import is_column
-from sublinear._data.containers.indices import MaskError
-from sublinear._data.containers.libraries import is_graph, is_networkx_view
+from sublinear._data.containers.frames import is_arrow, is_column, is_graph, is_networkx_view
 from sublinear._support.arrays import Indices
 
-from .network import component_labels
-from .nodes import Nodes
-from .objects import edge_ends
+from .network import component_labels, edge_ends
+from .nodes import MaskError, Nodes
 
 _MAX_TABLE_RATIO = 8  # `_compact` sorts if a lookup table would be this much longer than its input
 _MAX_LISTED = 4  # components in an error message, and terminals in each

@@ -1,27 +1,43 @@
-"""Validates a weighted graph, and converts it to a `Network`: an edge list with CSR adjacency.
+"""Reads a weighted graph, from a matrix or from networkx, rustworkx or igraph, as a `Network`.
 
 Long loops over the edges run in batches, so that Python can handle Ctrl-C between them.
 """
 
+import contextlib
+import decimal
+import inspect
+import math
+import numbers
+import re
+from array import array
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_array
+from sublinear._data.containers.frames import is_graph, is_instance, is_sparse
 from sublinear._data.containers.labelled import align_by_label
-from sublinear._data.containers.libraries import is_graph, is_sparse
-from sublinear._data.items.sparse import stores_padding_zeros
+from sublinear._data.guessing import refuse_if_guessing
+from sublinear._data.items.rows import stores_padding_zeros
 from sublinear._support.arrays import Floats, Indices, frozen
-from sublinear._support.formatting import shown
+from sublinear._support.checks import shown
 from sublinear_kernels.structures import adjacency
 from sublinear_kernels.structures.adjacency import Adjacency, Edges
 
 from .nodes import Nodes
-from .objects import Weight as Weight
-from .objects import bad_weight, edges_of, nodes_of
 
 _BATCH_SIZE = 2**19  # entries to process between two checks for Ctrl-C
+
+Weight = str | Callable[..., Any] | None
+
+_MISSING = object()  # the weight of an edge that lacks the attribute
+_LEFT_OUT = object()  # the weight of an edge for which a function returns None
+_NUMBERS = int | numbers.Real | decimal.Decimal | np.bool_
+_ATTRIBUTE_SAMPLE = 1000  # edges that are searched for attributes to suggest in a message
 
 
 @dataclass(frozen=True, eq=False)
@@ -200,3 +216,201 @@ def _frame_entries(X: Any) -> tuple[Nodes, Edges]:
     matrix = as_array(frame, "X")
     tails, heads = np.nonzero(matrix)
     return Nodes(len(labels), labels), Edges(tails, heads, matrix[tails, heads].astype(np.float64))
+
+
+def nodes_of(graph: Any) -> Nodes:
+    """The nodes, under the library's own labels. igraph's vertex names become aliases."""
+    if is_instance(graph, "networkx", "Graph"):
+        return Nodes(len(graph), graph)
+    if is_instance(graph, "igraph", "Graph"):
+        named = "name" in graph.vs.attributes()
+        return Nodes(graph.vcount(), aliases=graph.vs["name"] if named else None)
+    labels = list(graph.node_indices())  # in rustworkx, removed nodes leave unused indices
+    has_unused_indices = labels and labels[-1] >= len(labels)
+    return Nodes(len(labels), labels if has_unused_indices else None)
+
+
+def edges_of(graph: Any, nodes: Nodes, weight: Weight) -> Edges:
+    """The edges between node numbers, in the library's order. A missing weight counts as 1.
+
+    An edge that a function leaves out becomes a self-loop, and self-loops have weight 0.
+    """
+    number_of = range(nodes.n) if nodes.labels is None else nodes.numbers
+    tails = array("q")
+    heads = array("q")
+    weights = array("d")
+    n_missing = 0
+    for tail, head, value in _weighted_edges(graph, weight):
+        tail_id = number_of[tail]
+        head_id = number_of[head]
+        if tail_id == head_id or value is _LEFT_OUT:
+            head_id = tail_id
+            value = 0.0
+        elif value is _MISSING:
+            value = 1.0
+            n_missing += 1
+        tails.append(tail_id)
+        heads.append(head_id)
+        is_valid_float = type(value) is float and 0 <= value < math.inf  # the fast path
+        weights.append(value if is_valid_float else _checked_weight(tail, head, value))
+    edges = Edges(np.asarray(tails), np.asarray(heads), np.asarray(weights))
+    if n_missing:
+        _report_missing_weights(graph, weight, n_missing, int((edges.tails != edges.heads).sum()))
+    return edges
+
+
+def edge_ends(graph: Any, nodes: Nodes) -> list[tuple[Any, Any]]:
+    """The ends of each edge of the graph `existing`, by the labels that `nodes` has for them."""
+    own = nodes_of(graph)
+    ends = [(tail, head) for tail, head, _ in _edges_with_data(graph)]
+    if own.aliases:
+        return [(own.aliases[tail], own.aliases[head]) for tail, head in ends]
+    if own.n != nodes.n and not is_instance(graph, "networkx", "Graph"):
+        raise ValueError(
+            f"existing has {own.n:,} nodes, and X has {nodes.n:,}, so they may be numbered "
+            "differently: give the links as pairs of the nodes of X"
+        )
+    return ends
+
+
+def edge_keys(graph: Any, positions: Indices) -> NDArray[Any] | None:
+    """What tells these of the `edges_of` a graph from parallel ones: keys, or edge indices."""
+    if is_instance(graph, "networkx", "MultiGraph"):
+        keys = [key for _, _, key in graph.edges(keys=True)]
+        return Nodes(len(keys), keys).to_labels(positions)  # integers if all are, as for labels
+    if is_instance(graph, "networkx", "Graph") or not is_graph(graph):
+        return None
+    if is_instance(graph, "igraph", "Graph"):
+        return positions
+    return np.array(graph.edge_indices(), np.int64)[positions]
+
+
+def is_directed(graph: Any) -> bool:
+    """Whether this is a graph object whose edges have a direction."""
+    if is_instance(graph, "networkx", "Graph") or is_instance(graph, "igraph", "Graph"):
+        return bool(graph.is_directed())
+    return is_instance(graph, "rustworkx", "PyDiGraph")
+
+
+def bad_weight(tail: Any, head: Any, weight: Any) -> ValueError:
+    """The error for a weight that is not a finite, non-negative number."""
+    fix = ": convert it, or pass a function as weight=" if isinstance(weight, str) else ""
+    return ValueError(
+        f"the edge ({tail!r}, {head!r}) has weight {shown(weight)}, "
+        f"but a weight must be a finite real number that is not negative{fix}"
+    )
+
+
+def _edges_with_data(graph: Any) -> Iterable[tuple[Any, Any, Any]]:
+    """Each edge as `(tail, head, data)`, with its attributes or its rustworkx payload."""
+    if is_instance(graph, "networkx", "Graph"):
+        return iter(graph.edges(data=True))
+    if is_instance(graph, "igraph", "Graph"):
+        return ((*edge.tuple, edge.attributes()) for edge in graph.es)
+    return graph.weighted_edge_list()
+
+
+def _weighted_edges(graph: Any, weight: Weight) -> Iterable[tuple[Any, Any, Any]]:
+    """Each edge as `(tail, head, weight)`. The weight is not yet checked, and may be `_MISSING`."""
+    if callable(weight):
+        return _weighted_by_function(graph, weight)
+    if is_instance(graph, "igraph", "Graph"):
+        values = graph.es[weight] if weight in graph.es.attributes() else repeat(None)
+        default = 1.0 if weight is None else _MISSING
+        edges = zip(graph.get_edgelist(), values, strict=False)
+        return ((tail, head, default if value is None else value) for (tail, head), value in edges)
+    if weight is None:
+        return ((tail, head, 1.0) for tail, head, _ in _edges_with_data(graph))
+    if is_instance(graph, "networkx", "Graph"):
+        return graph.edges(data=weight, default=_MISSING)
+    return (
+        (tail, head, _payload_weight(data, weight)) for tail, head, data in _edges_with_data(graph)
+    )
+
+
+def _payload_weight(data: Any, name: str) -> Any:
+    """The key or attribute `name` of a rustworkx payload. A bare number counts as its "weight"."""
+    if isinstance(data, float | _NUMBERS) or getattr(data, "shape", None) == ():
+        return data if name == "weight" else _MISSING
+    return data.get(name, _MISSING) if isinstance(data, Mapping) else getattr(data, name, _MISSING)
+
+
+def _weighted_by_function(graph: Any, weight: Callable[..., Any]) -> Iterator[tuple[Any, Any, Any]]:
+    """Each edge with the weight that a function returns for it.
+
+    The function takes either `(u, v, data)`, as in networkx, or only `data`, as in rustworkx.
+    """
+    try:
+        inspect.signature(weight).bind(None)
+        takes_ends = False
+    except (TypeError, ValueError) as error:  # ValueError: a builtin without a signature
+        takes_ends = isinstance(error, TypeError)
+    for tail, head, data in _edges_with_data(graph):
+        value = weight(tail, head, data) if takes_ends else weight(data)
+        yield tail, head, _LEFT_OUT if value is None else value
+
+
+def _checked_weight(tail: Any, head: Any, weight: Any) -> float:
+    weight = _scalar(weight)
+    if isinstance(weight, _NUMBERS):
+        with contextlib.suppress(OverflowError, ValueError):
+            if 0 <= float(weight) < math.inf:
+                return float(weight)
+    raise bad_weight(tail, head, weight)
+
+
+def _scalar(value: Any) -> Any:
+    """The number in a zero-dimensional array or tensor. Anything else is returned unchanged."""
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def _report_missing_weights(graph: Any, name: Weight, n_missing: int, n_edges: int) -> None:
+    """Refuse edges that lack the attribute `name`, unless the graph is unweighted."""
+    candidates = ", ".join(map(repr, _numeric_attributes(graph)))
+    if n_missing == n_edges and name != "weight":
+        raise ValueError(
+            f"no edge has the attribute {name!r}; the numeric ones are: {candidates or 'none'}"
+        )
+    if n_missing < n_edges:
+        refuse_if_guessing(
+            f"{n_missing:,} of the graph's {n_edges:,} edges have no {name!r}, and would count as "
+            "1: give each edge one, or pass a function as weight="
+        )
+    elif candidates:
+        refuse_if_guessing(
+            f"the graph's edges have no 'weight', so each would count as 1, but they have "
+            f"{candidates}: name the length with weight=, or pass weight=None to count edges"
+        )
+
+
+def _numeric_attributes(graph: Any) -> list[Any]:
+    """The names of the edge attributes that could be weights, in order of first appearance."""
+    if is_instance(graph, "igraph", "Graph") and not graph.es.attributes():
+        return []
+    records = filter(None, (_attributes(data) for _, _, data in _edges_with_data(graph)))
+    names = {
+        name: None
+        for record in islice(records, _ATTRIBUTE_SAMPLE)
+        for name, value in record.items()
+        if _is_numeric(value)
+    }
+    return list(names)
+
+
+def _attributes(data: Any) -> Mapping[Any, Any]:
+    """An edge's data by name. The items of a plain tuple or list are named by their positions."""
+    if isinstance(data, Mapping):
+        return data
+    if names := getattr(data, "_fields", None) or getattr(data, "__slots__", None):
+        return {name: getattr(data, name, None) for name in names}
+    if isinstance(data, tuple | list):
+        return {f"data[{i}]": value for i, value in enumerate(data)}
+    return getattr(data, "__dict__", {})
+
+
+def _is_numeric(value: Any) -> bool:
+    """Whether this is a number, or text such as "12.5", as lengths read from GraphML often are."""
+    value = _scalar(value)
+    if isinstance(value, str):
+        return bool(re.fullmatch(r"\d+\.\d+", value))
+    return isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)

@@ -17,9 +17,8 @@ from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.truncated_lists import greedy_on_truncated_lists
 from sublinear_kernels.structures.witnesses import Witnesses
 
-from .blockwise import PartitionJoin, Removed, combine
 from .lsh_join import MAX_CANDIDATES, NearPairs, plan_join, submit_join
-from .partitions import Future, Span, TaskSubmitter
+from .partitions import Future, PartitionJoin, Removed, Span, TaskSubmitter, combine
 
 _JOIN_FRACTION = 0.9  # of delta
 

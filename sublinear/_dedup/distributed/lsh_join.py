@@ -15,22 +15,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sublinear._data.containers.integers import is_64_bit_integer
+from sublinear._data.containers.arrays import is_64_bit_integer
 from sublinear._dedup.engines import Task
-from sublinear._scan.hashing.cost_model import TablePlan, Work
-from sublinear._scan.hashing.families import IdentitySketch
+from sublinear._scan.hashing.families import Family, IdentitySketch, Sketches, sketches_shape
 from sublinear._scan.hashing.joins import Joiner
-from sublinear._scan.hashing.planning import LSHPlanner, draw_sample, may_hash
-from sublinear._scan.hashing.sketching import Family, Sketches, sketches_shape
+from sublinear._scan.hashing.planning import LSHPlanner, TablePlan, Work, draw_sample, may_hash
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.streaming.passes import index_in_list
 from sublinear._scan.tuning import choose_quantizer
-from sublinear._storage.conversion import RowTemplate
-from sublinear._storage.dask_client import Opaque
-from sublinear._support.arrays import Floats, Indices, Rows, frozen
+from sublinear._storage.chunks import RowTemplate
+from sublinear._storage.dask_reader import Opaque
+from sublinear._support.arrays import Floats, Indices, Rows, distinct, frozen
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import distinct
 from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Unmeasured
 

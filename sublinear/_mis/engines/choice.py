@@ -7,28 +7,26 @@ from typing import TypeVar
 import numpy as np
 
 from sublinear._data.items.source import Source
-from sublinear._data.networks.distances import SparseDistances
-from sublinear._data.networks.lists import AdjacencyLists
+from sublinear._data.networks.lists import AdjacencyLists, SparseDistances
 from sublinear._data.networks.network import Network
 from sublinear._input.graphs import Graph
 from sublinear._scan.hashing.planning import may_hash
 from sublinear._scan.hashing.scanner import LSHScanner
 from sublinear._scan.protocols import MAX_RADII, TooManyMembers
 from sublinear._scan.streaming.in_memory import scanner_for
-from sublinear._scan.streaming.reader import MAX_PASSES, StreamingReader, TooManyPasses
+from sublinear._scan.streaming.passes import MAX_PASSES, StreamingReader, TooManyPasses
 from sublinear._scan.streaming.scanner import StreamingScanner
 from sublinear._scan.tuning import choose_layout
-from sublinear._storage.chunked_reader import StoredRows
 from sublinear._storage.concatenated import ConcatenatedRows
+from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.scratch import Scratch
 
+from .edges import ListEngine, PathEngine
 from .engine import PLAIN, Engine, EngineOptions
 from .joins import JoinEngine
-from .lists import ListEngine
-from .paths import PathEngine
 from .scans import ScanEngine
 
 T = TypeVar("T")

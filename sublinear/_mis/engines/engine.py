@@ -13,8 +13,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sublinear._scan.costs import Costs, Traits
 from sublinear._scan.layouts import Layout
+from sublinear._scan.protocols import Costs, Traits
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sublinear._scan.hashing.cost_model import TablePlan, Work
 from sublinear._scan.hashing.joins import Joiner
+from sublinear._scan.hashing.planning import TablePlan, Work
 from sublinear._scan.hashing.scanner import MOSTLY_KEPT, LSHIndex, LSHScanner
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run

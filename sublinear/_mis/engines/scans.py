@@ -12,11 +12,9 @@ from typing import Generic, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._scan.costs import Costs, Outlook
-from sublinear._scan.protocols import Members, RankIndex, Recursion, Scanner
-from sublinear._support.arrays import Indices, Masks
+from sublinear._scan.protocols import Costs, Members, Outlook, RankIndex, Recursion, Scanner
+from sublinear._support.arrays import Indices, Masks, distinct
 from sublinear._support.run import Run
-from sublinear._support.sorted_sets import distinct
 from sublinear_kernels.mis.oracle import FIRST_FREE, N_CALLS, N_USED, NEW_FRAME, Frames, advance
 
 from .engine import PLAIN, Engine, EngineOptions

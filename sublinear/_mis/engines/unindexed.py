@@ -3,7 +3,7 @@
 import numpy as np
 
 from sublinear._data.items.source import Source
-from sublinear._scan.costs import Costs, Traits
+from sublinear._scan.protocols import Costs, Traits
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.mis.greedy import greedy_without_index

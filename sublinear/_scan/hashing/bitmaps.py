@@ -21,8 +21,7 @@ from sublinear_kernels.hashing import bitmaps, sketches
 from sublinear_kernels.hashing.candidates import Join
 from sublinear_kernels.hashing.sketches import LEVEL_WIDTH, MAX_LEVEL
 
-from .projections import RandomProjection
-from .sketching import Entries
+from .families import Entries, RandomProjection
 
 TASK_QUERY_POINTS = 4096  # the most that share one transposition of the sketches
 

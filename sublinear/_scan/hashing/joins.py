@@ -25,9 +25,9 @@ from sublinear_kernels.hashing.tiles import SEGMENT_WORDS
 from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 from .bitmaps import BitmapSearch
-from .cost_model import BitmapPlan, LSHPlan, TablePlan, Work, bucket_bits
+from .families import Entries, Sketches, sketches_shape
 from .parameters import Round
-from .sketching import Entries, Sketches, sketches_shape
+from .planning import BitmapPlan, LSHPlan, TablePlan, Work, bucket_bits
 
 LIST_SIZE = 8  # the most neighbours that a join finds for a query point
 

@@ -1,23 +1,329 @@
-"""Chooses between exact search and LSH, in memory and on Dask. No guarantee rests on the choice."""
+"""Chooses between exact search and LSH, by times that a sample predicts for each way to join.
+
+No guarantee rests on the estimates, since every plan that they compare meets the recall target.
+"""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.items.metrics import Metric
+from sublinear._data.items.source import Source
 from sublinear._scan.index import InMemoryScanner
-from sublinear._support.arrays import Indices, frozen
+from sublinear._scan.layouts import rates
+from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
+from sublinear_kernels.distance.spaces import SparseRows
+from sublinear_kernels.hashing.sketches import LEVEL_WIDTH, MAX_LEVEL, count_differences
+from sublinear_kernels.hashing.tiles import MAX_LIMIT, SEGMENT_WORDS
 
-from .cost_model import LSHCostModel, LSHPlan, TablePlan, Work
+from .bitmaps import TASK_QUERY_POINTS, BitmapFilter, flip_probabilities
+from .families import Family, RandomProjection, families_for, sketch_sample, sketches_shape
+from .parameters import CollisionBound, FeasibleParams, TableParams, feasible_params, filter_limit
+
+# Of the 200 bytes a row that a call may hold, the part for the sketch. If the input is read in
+# place, the sketch may also use the memory that a working copy of the row would have taken.
+_SKETCH_BYTES = 64
+_MAX_SAMPLE_WORDS = 12  # in the sketches of the sample
+_N_IGNORED_PAIRS = 6  # the closest of the sample, which would sway the choice by chance
+
+# Times on one core, for each table.
+_TABLE_NS = 60_000.0  # the fixed cost
+_SORT_NS = 5.0  # to sort an entry; twice this beyond `_LARGE_SORT` entries
+_GATHER_NS = 10.0  # to fetch an entry's sketch prefix
+_QUERY_POINT_NS = 10.0  # to load a query point into a tile
+_CANDIDATE_NS = 70.0  # to follow up a pair that passes the filter on sketch prefixes
+_LARGE_SORT = 2**21
+
+# The same for bitmaps.
+_TRANSPOSE_NS = 1.5  # for each word of an entry's sketch
+_SELECT_NS = 130.0  # for each word of a query point's sketch, to select its bits once projected
+_BITMAP_CANDIDATE_NS = 15.0  # to compare the whole sketches of a candidate pair
+_LOOK_UP_BITS = 12  # the fixed time of a look-up in a block is that of so many selected bits
+
+_MAX_BITMAP_WORDS = 8  # with a longer sketch, a block's bitmaps would not fit in the L1 cache
+_N_SELECTED = range(16, 73, 8)  # the bits that a query point may select
+_BITMAP_FRACTION = 0.85  # of the probability of a miss; the filter on whole sketches has the rest
 
 _MIN_ROWS = 8192
 _MAX_ROWS = 2**30  # a join packs a position and a flag into 31 bits
 _SAMPLE_SIZE = 768
 _MARGIN = 1.4  # the factor by which a plan must look faster
+
+
+class Work(NamedTuple):
+    """The size of a join, in counts."""
+
+    entries: int  # query points and database points together
+    query_points: int
+    pairs: float  # that a search without hash tables would evaluate
+
+    def among(self, fraction: float) -> "Work":
+        """The work among a random fraction of the entries."""
+        return Work(
+            entries=math.ceil(fraction * self.entries),
+            query_points=math.ceil(fraction * self.query_points),
+            pairs=fraction**2 * self.pairs,
+        )
+
+
+def bucket_bits(params: TableParams, n_entries: int) -> int:
+    """The bits of a bucket's number. Longer keys are hashed, since tiny buckets save no time."""
+    return min(params.key_bits, max(n_entries.bit_length() - 2, 1))
+
+
+@dataclass(frozen=True)
+class TablePlan:
+    """A family and a sketch size, with the costs of each feasible setting of the tables."""
+
+    family: Family
+    words: int
+    feasible: FeasibleParams
+    # Both arrays have an element for each of `feasible.table_params`.
+    collision_rates: Floats  # the fraction of pairs that agree on the key of one table
+    verify_ns: Floats  # the mean time a pair takes after the filter on prefixes, over all tables
+    inner: "TablePlan | None" = None  # for a second join, among the family's inner rows
+
+    def nanoseconds(self, work: Work) -> float:
+        """The least time for a join, with that of the inner rows."""
+        join_ns, _ = self.best_for(work)
+        if self.inner and self.family.inner:
+            join_ns += self.inner.nanoseconds(work.among(self.family.inner.fraction))
+        return join_ns
+
+    def best_for(self, work: Work) -> tuple[float, TableParams]:
+        """The least time for this plan's own tables, and the setting that achieves it."""
+        compare_ns = rates().sketch_prefix * (1 if self.words > 1 else 0.3)
+        sort_ns = 2 * _SORT_NS if work.entries > _LARGE_SORT else _SORT_NS
+        times = []
+        for k, params in enumerate(self.feasible.table_params):
+            entry_ns = sort_ns + _GATHER_NS if params.key_bits else _GATHER_NS
+            # Different keys may be hashed to one bucket.
+            false_collision_rate = 0.5 ** bucket_bits(params, work.entries) - 0.5**params.key_bits
+            table_ns = _TABLE_NS + entry_ns * work.entries + _QUERY_POINT_NS * work.query_points
+            table_ns += (self.collision_rates[k] + false_collision_rate) * compare_ns * work.pairs
+            join_ns = params.n_tables * table_ns + self.verify_ns[k] * work.pairs
+            times.append((float(join_ns), params))
+        return min(times)
+
+    def with_fixed_tables(self) -> list["TablePlan"]:
+        """One plan for each setting of the tables, except the one that has a single bucket."""
+        return [
+            replace(
+                self,
+                feasible=self.feasible._replace(table_params=(params,)),
+                collision_rates=self.collision_rates[k : k + 1],
+                verify_ns=self.verify_ns[k : k + 1],
+            )
+            for k, params in enumerate(self.feasible.table_params)
+            if params.key_bits
+        ]
+
+
+@dataclass(frozen=True)
+class BitmapPlan:
+    """A SimHash family and a sketch size, with the filters for a search through bitmaps."""
+
+    family: RandomProjection
+    words: int
+    filters: tuple[BitmapFilter, ...]  # for most query points, and for the family's inner rows
+    pair_ns: float  # the mean time of a pair, with the tests of the candidates
+
+    def nanoseconds(self, work: Work) -> float:
+        """The time for a join."""
+        n_transpositions = 1 + work.query_points / TASK_QUERY_POINTS / 2
+        transpose_ns = _TRANSPOSE_NS * self.words * work.entries * n_transpositions
+        select_ns = self.family.nanoseconds(self.words) + _SELECT_NS * self.words
+        return _TABLE_NS + transpose_ns + select_ns * work.query_points + self.pair_ns * work.pairs
+
+
+LSHPlan = TablePlan | BitmapPlan
+
+
+class _Histogram(NamedTuple):
+    """In how many values the sketches of the sample differ."""
+
+    n_values: int  # in a sketch
+    value_bits: int
+    distances: Indices
+    weights: Floats  # the fraction of the pairs at each distance
+
+    def pass_probability(self, n_bits: int, limit: int) -> Floats:
+        """By distance, the normal approximation to `n_bits` of the bits differing in <= `limit`."""
+        from scipy.special import ndtr
+
+        n_compared = n_bits / self.value_bits
+        p = self.distances / self.n_values
+        n_differing = n_compared * p
+        variance = n_differing * (1 - p) * max(1 - n_compared / self.n_values, 0)
+        bits = np.bitwise_count(np.arange(1, 2**self.value_bits))  # in which two values may differ
+        variance = variance * bits.mean() ** 2 + n_differing * bits.var() + 0.1
+        return np.asarray(ndtr((limit + 0.5 - n_differing * bits.mean()) / np.sqrt(variance)))
+
+
+class LSHCostModel:
+    """Tries each family that suits a source on a `sample` of items that are not neighbours."""
+
+    def __init__(
+        self,
+        source: Source,
+        radius: float,
+        sample: Indices,
+        rng: np.random.Generator,
+        run: Run,
+        unseen_rounding_error: float | None = None,
+    ) -> None:
+        space = source.rows
+        if isinstance(space, SparseRows):
+            row_bytes = (space.data.nbytes + space.indices.nbytes) / source.n
+            self._distance_ns = 150 + row_bytes
+        else:
+            row_bytes = space.query_rows[0].nbytes
+            self._distance_ns = 120 + 0.2 * row_bytes
+        self._max_sketch_bytes = _SKETCH_BYTES + (0 if source.copied else row_bytes)
+        self._histograms: list[tuple[Family, _Histogram]] = []
+        for family in families_for(source, radius, sample, run, unseen_rounding_error):
+            words = min(family.sizes[-1], _MAX_SAMPLE_WORDS)
+            sketches = np.empty(sketches_shape(words, len(sample)), np.uint64)
+            sketch_sample(family, sample, sketches, rng, run)
+            counts = np.zeros(64 * words + 1, np.int64)
+            value_bits = family.bound.value_bits
+            count_differences(sketches, value_bits, counts)
+            run.count(counts.sum())
+            n_ignored = min(_N_IGNORED_PAIRS, counts.sum() // 2)
+            counts = np.diff(np.maximum(counts.cumsum() - n_ignored, 0), prepend=0)
+            distances = np.flatnonzero(counts)
+            weights = counts[distances] / max(counts.sum(), 1)
+            histogram = _Histogram(64 * words // value_bits, value_bits, distances, weights)
+            self._histograms.append((family, histogram))
+
+    def plans(self, alpha: float) -> list[LSHPlan]:
+        """All plans that fit in memory, and miss a given pair with probability at most `alpha`.
+
+        That holds only if all joins use the same setting of the tables.
+        """
+        plans: list[LSHPlan] = []
+        for family, histogram in self._histograms:
+            if not (alpha > 0 or family.bound.probability is None):
+                continue
+            sizes = [words for words in family.sizes if 8 * words <= self._max_sketch_bytes]
+            plans += [self._with_inner(family, words, alpha, histogram) for words in sizes]
+            if isinstance(family, RandomProjection) and family.is_dense_simhash:
+                sizes = [words for words in sizes if words <= _MAX_BITMAP_WORDS]
+                plans += [self._bitmap_plan(family, words, alpha, histogram) for words in sizes]
+        return plans
+
+    def for_any_joins(self, plan: TablePlan, alpha: float, work: Work) -> TablePlan:
+        """One of the `plans`, with more tables in the settings that are not the best for `work`.
+
+        Each join may then choose its own setting.
+        """
+        family = plan.family
+        histogram = next(counts for each, counts in self._histograms if each is family)
+        inner_key_bits = None
+        if plan.inner and family.inner:
+            inner_key_bits = plan.inner.best_for(work.among(family.inner.fraction))[1].key_bits
+        key_bits = plan.best_for(work)[1].key_bits, inner_key_bits
+        return self._with_inner(family, plan.words, alpha, histogram, key_bits)
+
+    def _with_inner(
+        self,
+        family: Family,
+        words: int,
+        alpha: float,
+        histogram: _Histogram,
+        key_bits: tuple[int | None, int | None] = (None, None),
+    ) -> TablePlan:
+        """Each pair relies on only one of the two joins, so both get the whole of `alpha`."""
+        feasible = feasible_params(words, family.bound, alpha, key_bits[0])
+        plan = self._table_plan(family, words, feasible, histogram)
+        if not family.inner:
+            return plan
+        feasible = feasible_params(words, family.inner.bound, alpha, key_bits[1])
+        return replace(plan, inner=self._table_plan(family, words, feasible, histogram))
+
+    def _table_plan(
+        self, family: Family, words: int, feasible: FeasibleParams, histogram: _Histogram
+    ) -> TablePlan:
+        n_values, value_bits, distances, weights = histogram
+
+        def pass_probability(n_bits: int, limit: int) -> Floats:
+            if family.bound.probability is None:
+                return np.where(distances <= limit, 1.0, 0.0)
+            return histogram.pass_probability(n_bits, limit)
+
+        passes_prefix = pass_probability(64 * SEGMENT_WORDS, feasible.prefix_limit)
+        passes_sketch = pass_probability(64 * words, feasible.sketch_limit)
+        collision_rates, verify_ns = np.empty((2, len(feasible.table_params)))
+        for k, params in enumerate(feasible.table_params):
+            # A pair collides if the key, drawn without replacement, has only values that agree.
+            n_drawn = np.arange(params.key_bits // value_bits)
+            n_agreeing = np.maximum(n_values - distances[:, None] - n_drawn, 0)
+            collides = np.prod(n_agreeing / (n_values - n_drawn), axis=1)
+            n_collisions = params.n_tables * collides
+            candidate_ns = n_collisions * passes_prefix * _CANDIDATE_NS
+            distance_ns = np.minimum(n_collisions, 1) * passes_sketch * self._distance_ns
+            collision_rates[k] = weights @ collides
+            verify_ns[k] = weights @ (candidate_ns + distance_ns)
+        return TablePlan(
+            family=family,
+            words=words,
+            feasible=feasible,
+            collision_rates=collision_rates,
+            verify_ns=verify_ns,
+        )
+
+    def _bitmap_plan(
+        self, family: RandomProjection, words: int, alpha: float, histogram: _Histogram
+    ) -> BitmapPlan:
+        """Each query point uses only one of the filters, so both get the whole of `alpha`."""
+        pair_ns, tests = self._bitmap_filter(family, words, family.bound, alpha, histogram)
+        if not family.inner:
+            return BitmapPlan(family, words, (tests,), pair_ns)
+        _, fraction, bound = family.inner
+        inner_ns, inner_tests = self._bitmap_filter(family, words, bound, alpha, histogram)
+        pair_ns += fraction * (inner_ns - pair_ns)
+        return BitmapPlan(family, words, (tests, inner_tests), pair_ns)
+
+    def _bitmap_filter(
+        self,
+        family: RandomProjection,
+        words: int,
+        bound: CollisionBound,
+        alpha: float,
+        histogram: _Histogram,
+    ) -> tuple[float, BitmapFilter]:
+        """The least time of a pair, for a typical query point, and the filter that achieves it."""
+        from scipy.special import bdtr, ndtr, ndtri
+
+        assert bound.probability is not None
+        flips = flip_probabilities(math.pi * bound.probability, family)
+        sketch_limit = filter_limit(64 * words, bound, (1 - _BITMAP_FRACTION) * alpha)
+        passes_sketch = histogram.pass_probability(64 * words, sketch_limit)
+        candidate_ns = _BITMAP_CANDIDATE_NS + passes_sketch * self._distance_ns
+        # The sizes of the largest projections, a little below their expected values.
+        largest = -ndtri((np.arange(_N_SELECTED[-1]) + 0.5) / (2 * 0.95 * 64 * words))
+        levels = MAX_LEVEL + np.minimum(largest // LEVEL_WIDTH, MAX_LEVEL - 1).astype(int)
+        angles = math.pi * np.clip(histogram.distances / histogram.n_values, 1e-3, 0.999)
+        agrees = ndtr(largest[:, None] / np.tan(angles))
+        options = []
+        for n_selected in _N_SELECTED:
+            for limit in range(MAX_LIMIT + 1):  # the least that lets it use all those bits
+                tests = BitmapFilter(
+                    n_selected, limit, _BITMAP_FRACTION * alpha, flips, sketch_limit
+                )
+                n_usable = int(tests.usable(levels[:n_selected]).sum())
+                if n_usable == n_selected:
+                    break
+            pair_differs = 1 - agrees[:n_selected].mean(axis=0) ** 2
+            is_candidate = bdtr(min(limit, n_usable // 2), n_usable // 2, pair_differs)
+            verify_ns = histogram.weights @ (is_candidate * candidate_ns)
+            options.append((rates().bitmap * (n_selected + _LOOK_UP_BITS) + verify_ns, tests))
+        return min(options, key=lambda option: option[0])
 
 
 def may_hash(metric: Metric, n_rows: int, run: Run) -> bool:

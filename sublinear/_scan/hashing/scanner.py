@@ -5,17 +5,15 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._scan.costs import Costs, Outlook
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
-from sublinear._scan.protocols import Neighbours, RankIndex, Recursion, Scanner
+from sublinear._scan.protocols import Costs, Neighbours, Outlook, RankIndex, Recursion, Scanner
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.structures.witnesses import NO_WITNESSES
 
-from .cost_model import LSHPlan, TablePlan, Work
+from .families import Entries
 from .joins import LIST_SIZE, Joiner
-from .planning import LSHPlanner, draw_sample
-from .sketching import Entries
+from .planning import LSHPlan, LSHPlanner, TablePlan, Work, draw_sample
 
 _MIN_SCAN_NS = 4e8  # a shorter exact search is not worth planning for
 _ROW_OVERHEAD_NS = 200.0

@@ -9,21 +9,25 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.items.source import Source
-from sublinear._scan.costs import Costs, Outlook, constant_time_costs, flat_costs
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
-from sublinear._scan.protocols import Neighbours, Recursion
-from sublinear._storage.conversion import RowTemplate
-from sublinear._storage.protocol import ChunkTask, Job, PartialResult
+from sublinear._scan.protocols import (
+    Costs,
+    Neighbours,
+    Outlook,
+    Recursion,
+    constant_time_costs,
+    flat_costs,
+)
+from sublinear._storage.chunks import ChunkTask, Job, PartialResult, RowTemplate
 from sublinear._support.arrays import Floats, Indices, Masks, Rows
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 from sublinear_kernels.structures.witnesses import Witnesses
 
-from .passes import IndexFactory
+from .passes import IndexFactory, PassReader
 from .query_tables import COLLISION_COST, BucketKeys, keys_for
-from .rank_index import StreamingRankIndex
-from .reader import PassReader
+from .scanner import StreamingRankIndex
 
 MIN_ROWS_FOR_PASSES = 2**21  # with fewer, an index of all rows is about as cheap
 
@@ -40,11 +44,11 @@ def scanner_for(
     is_large = n_ranks >= max(MIN_ROWS_FOR_PASSES, source.n // 4)
     if is_large and isinstance(source.space, Dense | Bits):
         if keys := keys_for(source, float(radii[-1])):
-            return _PassScanner(source, layout, radii, witnesses, keys)
+            return PassScanner(source, layout, radii, witnesses, keys)
     return InMemoryScanner(source, layout, radii, witnesses)
 
 
-class _PassScanner(InMemoryScanner):
+class PassScanner(InMemoryScanner):
     """An `InMemoryScanner` whose `rank_index` makes passes."""
 
     def __init__(
@@ -66,7 +70,7 @@ class _PassScanner(InMemoryScanner):
 class _PassesThenIndex:
     """A `RankIndex` that makes passes, until those have cost as much as indexing all the rows."""
 
-    def __init__(self, scanner: _PassScanner, order: Indices, maybe: Masks) -> None:
+    def __init__(self, scanner: PassScanner, order: Indices, maybe: Masks) -> None:
         self._scanner = scanner
         self._maybe = maybe
         self._reader = _InMemoryReader(scanner.source, order)

@@ -1,15 +1,380 @@
-"""The `Scanner` of stored rows, on which `ScanEngine` runs as it does in memory."""
+"""The `Scanner` of stored rows, with its indexes. `ScanEngine` runs on it as it does in memory."""
 
-from sublinear._scan.costs import Costs, Outlook, Traits, flat_costs
-from sublinear._scan.protocols import Scanner
-from sublinear._support.arrays import Floats, Indices, Masks
+from typing import Any
+
+import numpy as np
+
+from sublinear._scan.protocols import (
+    Costs,
+    Neighbours,
+    Outlook,
+    Recursion,
+    Scanner,
+    TooManyMembers,
+    Traits,
+    flat_costs,
+)
+from sublinear._storage.chunks import Job
+from sublinear._storage.stored import StoredRows
+from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
 from sublinear._support.run import Run
+from sublinear_kernels.distance.spaces import Bits, Dense
 
-from .index import StreamingIndex
-from .query_tables import keys_for
-from .rank_index import StreamingRankIndex
-from .reader import StreamingReader
-from .reference import IndexWithReference, StoredReference
+from .passes import (
+    LIST_LENGTH,
+    IndexFactory,
+    NeighbourLists,
+    NeighbourRequest,
+    PassReader,
+    StreamingReader,
+    index_in_list,
+    merge_lists,
+    neighbours_in_chunk,
+    uncovered_in_chunk,
+    uncovered_rows,
+)
+from .query_tables import BucketKeys, QueryTables, keys_for
+
+REFERENCE_ID = -1  # an engine's placeholder for each stored reference row
+
+_DENSE = 0.7  # a prefix with a smaller fraction of members covers many of the later vertices
+
+
+class StreamingIndex:
+    """An `Index` that keeps its members' rows in memory, and reads query rows from storage."""
+
+    def __init__(self, reader: StreamingReader, factory: IndexFactory) -> None:
+        self.reader = reader
+        self.factory = factory
+        self._rows = reader.stored.template.empty(min(reader.max_rows, reader.stored.n))
+        self._index = factory.scanner(self._rows).empty_index()
+        self._clear_cache()
+
+    def _clear_cache(self) -> None:
+        # Ascending items, and for each the radii at which it is known to have no neighbour here.
+        # This saves reading their rows again, and is valid until the next member is added.
+        self._uncovered_ids = np.empty(0, np.int64)
+        self._uncovered_masks = np.empty(0, np.uint32)
+
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return self.n_in_memory
+
+    @property
+    def n_in_memory(self) -> int:
+        """The number of members whose rows are in memory: all but stored reference rows."""
+        return self._index.size
+
+    def contents(self, start: int, end: int) -> tuple[Rows, Masks]:
+        """The rows and the radius masks of a range of the members in memory."""
+        return self._rows[start:end], self._index.radius_masks[start:end]
+
+    def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
+        start = self.n_in_memory
+        end = start + len(ids)
+        if end > len(self._rows):
+            raise TooManyMembers(
+                f"memory of {self.reader.memory} bytes cannot hold the more than {start} members "
+                "that this call must keep; raise memory"
+            )
+        rows, positions = self.reader.fetch(ids, run)
+        self._rows[start:end] = rows[positions]
+        self._clear_cache()
+        self._index.add(np.arange(start, end), radius_masks, run)
+
+    def add_greedy(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
+        rows, positions = self.reader.fetch(ids, run)
+        index = self.factory.scanner(rows[positions]).empty_index()
+        joined = index.add_greedy(np.arange(len(ids)), pending, known, run)
+        radius_masks = joined | known
+        self.add(ids[radius_masks != 0], radius_masks[radius_masks != 0], run)
+        return joined
+
+    def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
+        """If the query rows fit in memory, fetch them. Otherwise take the members on a pass."""
+        uncovered = np.zeros_like(pending)
+        is_cached = contained(ids, self._uncovered_ids)
+        cache_positions = np.searchsorted(self._uncovered_ids, ids[is_cached])
+        uncovered[is_cached] = self._uncovered_masks[cache_positions]
+
+        to_search = np.flatnonzero(pending & ~uncovered)
+        needs_pass = len(to_search) > self.reader.max_rows
+        if needs_pass:
+            to_search = to_search[np.argsort(ids[to_search])]
+        query_ids = ids[to_search]
+        asked = (pending & ~uncovered)[to_search]
+        if needs_pass:
+            answers = self._uncovered_by_pass(query_ids, asked, start, run)
+        else:
+            rows, positions = self.reader.fetch(query_ids, run)
+            answers = uncovered_rows(self._index, rows, positions, asked, start=start, run=run)
+        uncovered[to_search] |= answers
+
+        if start == 0 and len(self._uncovered_ids) < self.reader.search_batch:
+            new = to_search[answers != 0]
+            # The new entries come first, so that they replace older ones of the same items.
+            self._uncovered_ids, first = np.unique(
+                np.append(ids[new], self._uncovered_ids), return_index=True
+            )
+            self._uncovered_masks = np.append(uncovered[new], self._uncovered_masks)[first]
+        return pending & uncovered
+
+    def _uncovered_by_pass(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
+        """`uncovered` for ascending `ids`, in one pass that skips the chunks without any."""
+
+        def for_chunk(chunk_start: int, chunk_end: int) -> tuple[Indices, Masks] | None:
+            low, high = np.searchsorted(ids, [chunk_start, chunk_end])
+            return (ids[low:high], pending[low:high]) if low < high else None
+
+        member_rows, radius_masks = self.contents(start, self.n_in_memory)
+        job = Job(
+            work=uncovered_in_chunk,
+            merge=list.__add__,
+            shared=(self.factory, member_rows, radius_masks),
+            for_chunk=for_chunk,
+        )
+        return np.concatenate(self.reader.run_pass(job, run))
+
+    def prefetch(self, ids: Indices, run: Run) -> None:
+        """Fetch in one read the rows of items that are about to be searched in small batches."""
+        if len(ids) <= self.reader.max_rows:
+            self.reader.fetch(ids, run)
+
+
+class StoredReference:
+    """Searches the reference rows at one radius, by a pass for each batch of query rows.
+
+    The reference rows are never held in memory. The first pass also validates them.
+    """
+
+    def __init__(self, stored: StoredRows, reader: StreamingReader) -> None:
+        self.stored = stored
+        self._reader = reader
+        self._known_uncovered = np.zeros(reader.stored.n, bool)
+        self._validated = False
+
+    def uncovered(self, ids: Indices, pending: Masks, factory: IndexFactory, run: Run) -> Masks:
+        """`pending`, with 0 for the items that have a neighbour among the reference rows."""
+        reader = self._reader
+        query_ids = ids[(pending != 0) & ~self._known_uncovered[ids]]
+        for start in range(0, len(query_ids), reader.max_rows):
+            batch = query_ids[start : start + reader.max_rows]
+            rows, positions = reader.fetch(batch, run)
+            job = Job(
+                work=_no_neighbour_in_chunk,
+                merge=np.bitwise_and,
+                shared=(factory, rows[positions]),
+                for_chunk=lambda chunk_start, chunk_end: True,  # no chunk is skipped
+            )
+            reader.count_pass(run)
+            self._known_uncovered[batch] = self.stored.run_pass(
+                job, check=not self._validated, memory=reader.memory, run=run
+            )
+            self._validated = True
+        return np.where(self._known_uncovered[ids], pending, np.uint32(0))
+
+
+class IndexWithReference(StreamingIndex):
+    """An index whose first positions are the stored reference rows. The prefix's members follow."""
+
+    def __init__(
+        self, reference: StoredReference, reader: StreamingReader, factory: IndexFactory
+    ) -> None:
+        super().__init__(reader, factory)
+        self._reference = reference
+
+    @property
+    def size(self) -> int:
+        return self._reference.stored.n + self.n_in_memory
+
+    def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
+        super().add(ids[ids != REFERENCE_ID], radius_masks[ids != REFERENCE_ID], run)
+
+    def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
+        """`start` is 0 or lies beyond the reference rows: they are searched whole or not at all."""
+        start_in_memory = max(start - self._reference.stored.n, 0)
+        if start_in_memory < self.n_in_memory:
+            pending = super().uncovered(ids, pending, start_in_memory, run)
+        return pending if start else self._reference.uncovered(ids, pending, self.factory, run)
+
+
+def _no_neighbour_in_chunk(
+    space: Dense | Bits, chunk_start: int, run: Run, shared: tuple[IndexFactory, Rows], _: bool
+) -> Masks:
+    """1 for each query row that has no neighbour in this chunk of reference rows, and else 0."""
+    factory, query_rows = shared
+    chunk_rows = space.query_rows
+    index = factory.index_of(chunk_rows, np.ones(len(chunk_rows), np.uint32), run)
+    pending = np.ones(len(query_rows), np.uint32)
+    return uncovered_rows(index, query_rows, np.arange(len(query_rows)), pending, run=run)
+
+
+class StreamingRankIndex:
+    """A `RankIndex` that indexes no rows. It makes a pass only when its lists advance no request.
+
+    That pass also makes lists for the vertices that the waiting stacks may call later. So the
+    number of passes follows the depth of the recursion, and not the number of its steps.
+    """
+
+    def __init__(
+        self, reader: PassReader, factory: IndexFactory, keys: BucketKeys | None, maybe: Masks
+    ) -> None:
+        self.reader = reader
+        self.factory = factory
+        self.keys = keys
+        self.maybe = maybe
+        self._clear_lists()
+
+    def _clear_lists(self) -> None:
+        # Slot k is for the vertex `ranks[k]`, and `ranks` ascends. `lists[k]` holds that vertex's
+        # neighbours from rank `start[k]` up to `end[k]` that may be members at the radii in
+        # `asked[k]`, and `hits[k]` the radii at which each is adjacent. Unused entries are -1, with
+        # no hits. The last slot is a sentinel, so that a binary search always finds a slot.
+        self.ranks = np.array([len(self.maybe)])
+        self.asked = np.zeros(1, np.uint32)
+        self.start = np.zeros(1, np.int64)
+        self.end = np.zeros(1, np.int64)
+        self.lists = np.full((1, LIST_LENGTH), -1)
+        self.hits = np.zeros((1, LIST_LENGTH), np.uint32)
+
+    def next_neighbours(
+        self,
+        ranks: Indices,
+        start: Indices,
+        pending: Masks,
+        state: Recursion[Any],
+        run: Run,
+    ) -> Neighbours:
+        cursor, hits = self._look_up(ranks, start, pending)
+        if not hits.any() and (cursor == start).all():
+            radius_mask = np.bitwise_or.reduce(pending)
+            upcoming = self._upcoming(ranks, np.flatnonzero(state.busy), state.sure, radius_mask)
+            self._fill_lists(
+                wanted=np.concatenate([ranks, upcoming]),
+                start=np.concatenate([start, np.full(len(upcoming), state.prefix)]),
+                pending=np.concatenate([pending, self.maybe[upcoming] & radius_mask]),
+                state=state,
+                run=run,
+            )
+            cursor, hits = self._look_up(ranks, start, pending)
+        return Neighbours(ranks=cursor[:, None], hits=hits[:, None], reached=cursor)
+
+    def _look_up(self, ranks: Indices, start: Indices, pending: Masks) -> tuple[Indices, Masks]:
+        """Each rank's next listed neighbour from `start` on, and the radii at which it is adjacent.
+
+        Without such a neighbour, they are the rank up to which none can exist, and no radii.
+        """
+        slots = np.searchsorted(self.ranks, ranks)
+        has_list = (self.ranks[slots] == ranks) & (self.start[slots] <= start)
+        has_list &= (pending & ~self.asked[slots]) == 0
+        lists = self.lists[slots]
+        hits = self.hits[slots] & self.maybe[lists] & pending[:, None]
+        hits[~has_list[:, None] | (lists < start[:, None])] = 0
+        first = np.arange(len(slots)), (hits != 0).argmax(axis=1)
+        reached = np.where(has_list, np.maximum(self.end[slots], start), start)
+        return np.where(hits[first] != 0, lists[first], reached), hits[first]
+
+    def _upcoming(
+        self, waiting: Indices, on_stacks: Indices, sure: Masks, radius_mask: np.uint32
+    ) -> Indices:
+        """The undecided ranks, other than `waiting`, that the stacks may call and that lack a list.
+
+        This is a breadth-first search through the lists. It does not go on from a vertex at the
+        radii where a listed neighbour surely is a member, since the vertex is removed there.
+        """
+        seen = on_stacks
+        frontier = on_stacks
+        while len(frontier):
+            slots = np.searchsorted(self.ranks, frontier)
+            slots = slots[self.ranks[slots] == frontier]
+            lists = self.lists[slots]
+            hits = self.hits[slots] & radius_mask
+            removed = np.bitwise_or.reduce(hits & sure[lists], axis=1, keepdims=True)
+            may_be_called = (hits & ~removed & self.maybe[lists]) != 0
+            frontier = without(lists[may_be_called], seen)
+            seen = distinct(seen, frontier)
+        undecided = seen[(self.maybe[seen] & ~sure[seen] & radius_mask) != 0]
+        slots = np.searchsorted(self.ranks, undecided)
+        lacks_list = self.ranks[slots] != undecided
+        lacks_radii = (self.maybe[undecided] & radius_mask & ~self.asked[slots]) != 0
+        return without(undecided[lacks_list | lacks_radii], np.sort(waiting))
+
+    def _fill_lists(
+        self,
+        wanted: Indices,
+        start: Indices,
+        pending: Masks,
+        state: Recursion[Any],
+        run: Run,
+    ) -> None:
+        """List, in a pass, the neighbours of as many `wanted` ranks as the row cache can hold."""
+        reader = self.reader
+        members = state.members
+        max_rows = reader.max_rows
+        if len(self.ranks) > reader.search_batch:
+            self._clear_lists()
+        ranks = wanted[:max_rows]
+        start = start[:max_rows]
+        pending = pending[:max_rows]
+        rows, positions = reader.fetch(reader.order[ranks], run)
+        rows = rows[positions]
+
+        # In a dense graph, vertices that the prefix covers would fill the lists. On stored rows,
+        # the members then go along on the pass, so that those vertices are dropped in each chunk.
+        radius_mask = np.bitwise_or.reduce(pending)
+        largest_radius_bit = np.uint32(1 << (int(radius_mask).bit_length() - 1))
+        n_members = np.count_nonzero(state.sure[: state.prefix] & largest_radius_bit)
+        member_rows = rows[:0]
+        member_masks = pending[:0]
+        if isinstance(members, StreamingIndex) and n_members < _DENSE * state.prefix:
+            member_rows, member_masks = members.contents(0, members.n_in_memory)
+        request = NeighbourRequest(
+            factory=self.factory,
+            rows=rows,
+            tables=QueryTables(self.keys, self.factory.template.space(rows)) if self.keys else None,
+            start=start,
+            ranks=ranks,
+            pending=pending,
+            member_rows=member_rows,
+            member_masks=member_masks,
+            max_fetched=0 if reader.random_access else max_rows,  # saves a pass to fetch them
+        )
+        job = Job(neighbours_in_chunk, merge_lists, request, for_chunk=reader.ranks_of_chunk(run))
+        found = reader.run_pass(job, run)
+        postponed_ids = reader.order[wanted[max_rows:]]
+        reader.cache_rows(
+            reader.order[found.fetched_ranks],
+            found.fetched_rows,
+            needed=postponed_ids[: max_rows - len(found.fetched_rows)],
+        )
+        self._store_lists(ranks, start, pending, found)
+
+        # Test the neighbours against the prefix's members now, while their rows are in the cache.
+        neighbours = distinct(found.ranks)
+        for offset in range(0, len(neighbours), max_rows):
+            batch = neighbours[offset : offset + max_rows]
+            asked = self.maybe[batch] & radius_mask
+            uncovered = members.uncovered(reader.order[batch], asked, start=0, run=run)
+            self.maybe[batch] &= uncovered | ~radius_mask
+
+    def _store_lists(
+        self, ranks: Indices, start: Indices, asked: Masks, found: NeighbourLists
+    ) -> None:
+        """Add the lists from one pass. They replace any older lists of the same ranks."""
+        lists = np.full((len(ranks), LIST_LENGTH), -1)
+        hits = np.zeros((len(ranks), LIST_LENGTH), np.uint32)
+        columns = index_in_list(found.query_points)
+        lists[found.query_points, columns] = found.ranks
+        hits[found.query_points, columns] = found.hits
+        is_full = lists[:, -1] >= 0
+        end = np.where(is_full, lists[:, -1] + 1, ranks)
+        self.ranks, first = np.unique(np.concatenate([ranks, self.ranks]), return_index=True)
+        self.asked = np.concatenate([asked, self.asked])[first]
+        self.start = np.concatenate([start, self.start])[first]
+        self.end = np.concatenate([end, self.end])[first]
+        self.lists = np.concatenate([lists, self.lists])[first]
+        self.hits = np.concatenate([hits, self.hits])[first]
 
 
 class StreamingScanner(Scanner[StreamingIndex]):

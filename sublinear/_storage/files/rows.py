@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from sublinear._data.containers.arrays import check_finite
-from sublinear._data.containers.integers import has_large_integers
+from sublinear._data.containers.arrays import check_finite, has_large_integers
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 from sublinear._support.public import public
 
-from . import columns
+from . import parquet
 from .npy import NpyPart
 from .parquet import ParquetPart
 from .part import Part, next_rows
@@ -136,7 +135,7 @@ class FileRows:
         checksum_bytes = max(_CHECKSUM_BYTES // max(len(self.paths), 1), _MIN_CHECKSUM_BYTES)
         partitions: list[dict[str, Any]] = [{}] * len(self.paths)
         if self.column:
-            partitions = columns.partition_values(self.paths, self._root_depth)
+            partitions = parquet.partition_values(self.paths, self._root_depth)
         parts = []
         for path, values in zip(self.paths, partitions, strict=True):
             part = _open_part(path, checksum_bytes, self.column, values)
@@ -154,9 +153,9 @@ class FileRows:
             width = _common_width(self._parts)
             self.dtype = np.result_type(*{part.dtype for part in self._parts})
         else:
-            self._schema = columns.common_schema(self._parts)
+            self._schema = parquet.common_schema(self._parts)
             width = len(self._schema)
-            self.dtype = columns.array_dtype(self._schema)
+            self.dtype = parquet.array_dtype(self._schema)
         self.shape = int(self._offsets[-1]), width
         self._row_bytes = max(self.shape[1], 1) * self.dtype.itemsize
         self._batch_size = max(1, _BATCH_BYTES // self._row_bytes)
@@ -186,18 +185,18 @@ class FileRows:
 
     @property
     def _load_arrow(self) -> Any:
-        """For `arrow.py`: a function that loads the columns, or None if they are read in chunks."""
+        """For `frames.py`: a function that loads the columns, or None if read in chunks."""
         return None if self._schema is None else self._arrow_data
 
     def _arrow_data(self) -> Any:
-        table = columns.load_table(self._parts, self._schema)
+        table = parquet.load_table(self._parts, self._schema)
         return table.column(0) if isinstance(self.column, str) else table
 
     def _value_batches(self, batch_size: int) -> Iterator[list[Any]]:
         """Yield the Python values of one Parquet column, without loading it whole."""
         if len(self) and not (self._schema and isinstance(self.column, str)):
             raise TypeError(f"{self} is not one column of text: name that in open_rows(column=)")
-        for part in columns.parquet_only([part for part in self._parts if part.n]):
+        for part in parquet.parquet_only([part for part in self._parts if part.n]):
             yield from part.value_batches(batch_size)
         self._check_unchanged(always_checksum=True)
 
@@ -255,7 +254,7 @@ class FileRows:
         """A cache for small data sets, since a user's metric reads single rows over and over."""
         if self._schema is None:
             return self[:]
-        return columns.as_array(columns.load_table(self._parts, self._schema))
+        return parquet.as_array(parquet.load_table(self._parts, self._schema))
 
     def _check_unchanged(self, *, always_checksum: bool = False) -> None:
         for part in self._parts:

@@ -10,12 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.frames import unwrap_single_column
-from sublinear._data.containers.indices import as_indices
+from sublinear._data.networks.nodes import as_indices
 from sublinear._support.run import Run
 from sublinear._support.scratch import DISK_FULL_ERRNOS
 
-from .copying import ParquetCopy
-from .metadata import kept_indexes
+from .copying import ParquetCopy, kept_indexes
 from .npy import NpyPart
 from .parquet import ParquetPart
 from .part import Part, import_pyarrow

@@ -1,1 +1,0 @@
-"""Refuses input that can be read literally, but looks like a mistake. `check=False` skips these."""

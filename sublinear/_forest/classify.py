@@ -1,0 +1,220 @@
+"""Finds the flags of samples `(v, w)`, which the kernel `forest/clusters.py` defines.
+
+Each sample is first classified among the terminals nearest to `v`. Where that does not decide it,
+its cluster is expanded through a tree of all the terminals. A search that runs out of budget
+leaves proved flags unset, which widens the bounds but keeps them valid.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear._data.items.functions import translate_kernel_errors
+from sublinear._support.arrays import Floats, Indices
+from sublinear._support.run import Run
+from sublinear_kernels.forest import clusters, expand
+from sublinear_kernels.forest.clusters import (
+    BUYS_EDGE,
+    JOINED,
+    LINKED,
+    MOAT,
+    REUSES_PATH,
+    ROOT,
+    UNKNOWN,
+    RankedTerminals,
+)
+
+from .neighbours import NeighbourSearch
+
+Flags = NDArray[np.int64]
+
+_BATCH = 2**13  # samples whose nearest terminals are found together
+_SAMPLES_PER_TASK = 256
+_LINK_ROUNDS = 3  # of the search for links by brute force
+_LINK_NEIGHBOURS = 4  # that each round of it tries
+_MAX_UNDECIDED_FRACTION = 0.08  # any more, and it is worth building a ball tree
+
+
+def _where(flags: Flags, *, has: int = 0, lacks: int = 0) -> NDArray[np.bool_]:
+    """Which samples have all the flags in `has`, and none of those in `lacks`."""
+    return flags & (has | lacks) == has
+
+
+class SampleClassifier:
+    """Flags samples, given as ranks and widths that are sorted by rank and then by width."""
+
+    def __init__(self, search: NeighbourSearch, ranked: RankedTerminals, run: Run) -> None:
+        self.search = search
+        self.ranked = ranked
+        self.run = run
+        self.finished = True  # False once the budget has left a sample unclassified
+        self._threaded = not search.source.interpreted  # a Python metric stays on this thread
+        self._n_neighbours = 32 if search.spatial else 64
+        self._max_prim_evals = (self._n_neighbours + 1) ** 2  # for one sample
+        self._work_per_sample = 8000 + 32 * math.isqrt(len(ranked.ids))  # of an expansion
+
+    def classify_nearby(self, ranks: Indices, widths: Floats) -> Flags:
+        """The flags that each terminal's nearest neighbours show.
+
+        Samples beyond the budget get no proved flag, and are guessed to buy an edge.
+        """
+        flags = np.full(len(ranks), UNKNOWN | BUYS_EDGE)
+        max_evals_per_sample = len(self.ranked.ids) + self._max_prim_evals
+        start = 0
+        with self.run.capped(self.run.queries_left):
+            while start < len(ranks):
+                n_affordable = max(self.run.queries_left // max_evals_per_sample, 1)
+                batch = slice(start, start + min(n_affordable, _BATCH))
+                flags[batch] = self._classify_batch(ranks[batch], widths[batch])
+                start = batch.stop
+        self.finished &= start >= len(ranks)
+        return flags
+
+    def _classify_batch(self, ranks: Indices, widths: Floats) -> Flags:
+        run = self.run
+        n = len(ranks)
+        distinct_ranks, knn_rows = np.unique(ranks, return_inverse=True)
+        knn_ranks, knn_distances = self.search.nearest(
+            distinct_ranks, ends=len(self.search.ids), count=self._n_neighbours
+        )
+        flags = np.zeros(n, np.int64)
+
+        def classify(batch: slice) -> None:
+            n_evals = clusters.classify_samples(
+                space=self.search.space,
+                ranked=self.ranked,
+                ranks=ranks[batch],
+                widths=widths[batch],
+                knn_rows=knn_rows[batch],
+                knn_ranks=knn_ranks,
+                knn_distances=knn_distances,
+                nearby=clusters.empty_neighbourhood(self._n_neighbours),
+                flags=flags[batch],
+                stop=run.stop,
+            )
+            run.count(n_evals)
+
+        def classify_within_budget(batch: slice) -> None:
+            classify(slice(0, 0))  # so that the empty batch compiles the kernel
+            for i in range(n)[batch]:
+                run.check_budget(self._max_prim_evals)
+                classify(slice(i, i + 1))
+
+        with translate_kernel_errors():
+            if n * self._max_prim_evals <= run.queries_left:
+                batches = [slice(i, i + _SAMPLES_PER_TASK) for i in range(0, n, _SAMPLES_PER_TASK)]
+                run.map(classify, batches, long=self._threaded, empty=slice(0, 0))
+            else:
+                run.map(classify_within_budget, [slice(n)], long=self._threaded, empty=slice(0, 0))
+        return flags
+
+    def refine(self, ranks: Indices, widths: Floats, caps: Floats, flags: Flags) -> None:
+        """Update `flags` by expanding clusters, as far as the budget goes. `caps` are by rank."""
+        run = self.run
+        if not self.search.spatial:
+            with run.capped(run.queries_left / 2):
+                self._find_links(ranks, widths, flags)
+            n_not_joined = np.count_nonzero(_where(flags, lacks=JOINED))
+            n_undecided = np.count_nonzero(_where(flags, lacks=JOINED | MOAT))
+            if n_undecided <= _MAX_UNDECIDED_FRACTION * n_not_joined:
+                return
+        with run.capped(run.queries_left):
+            undecided = _where(flags, lacks=JOINED | LINKED)
+            distinct_ranks, rows = np.unique(ranks[undecided], return_inverse=True)
+            neighbours, _ = self.search.nearest(distinct_ranks, ends=distinct_ranks, count=1)
+            nearest_earlier = np.zeros(len(ranks), np.int64)
+            nearest_earlier[undecided] = neighbours[rows, 0]
+            samples = expand.Samples(ranks, widths, caps[ranks], nearest_earlier)
+            self._prove_forest_edges(samples, undecided, flags)
+            self._prove_moats_and_links(samples, flags)
+            self._drop_edges_of_reused_paths(samples, flags)
+
+    def _prove_forest_edges(
+        self, samples: expand.Samples, undecided: NDArray[np.bool_], flags: Flags
+    ) -> None:
+        """Set JOINED or ROOT, either of which shows that F has no edge for the sample.
+
+        The nearest terminals guess better whether it BUYS_EDGE, unless they left that UNKNOWN.
+        """
+        expanded = self._expand(expand.FOREST_MODE, samples, undecided, flags)
+        guesses = np.where(_where(flags, has=UNKNOWN), expanded, flags)
+        buys_edge = _where(guesses, has=BUYS_EDGE) & _where(expanded, lacks=JOINED | ROOT)
+        flags[:] = np.where(buys_edge, expanded | BUYS_EDGE, expanded & ~BUYS_EDGE)
+
+    def _prove_moats_and_links(self, samples: expand.Samples, flags: Flags) -> None:
+        """Set MOAT, and on the moats LINKED. Only these raise the lower bounds."""
+        may_be_moat = _where(flags, lacks=JOINED | MOAT | LINKED)
+        flags[:] = self._expand(expand.MOAT_MODE, samples, may_be_moat, flags)
+        may_be_linked = _where(flags, has=MOAT, lacks=JOINED | LINKED)
+        flags[:] = self._expand(expand.LINK_MODE, samples, may_be_linked, flags)
+
+    def _drop_edges_of_reused_paths(self, samples: expand.Samples, flags: Flags) -> None:
+        """Clear BUYS_EDGE where shorter pairs have bought a path. A moat must buy its own."""
+        may_reuse = _where(flags, has=BUYS_EDGE, lacks=MOAT)
+        expanded = self._expand(expand.REUSE_MODE, samples, may_reuse, flags)
+        flags[_where(expanded, has=REUSES_PATH)] &= ~BUYS_EDGE
+
+    def _find_links(self, ranks: Indices, widths: Floats, flags: Flags) -> None:
+        """Prove moats LINKED by a short breadth-first search, which needs no tree.
+
+        Each round moves to the next member of a group, and from there to its nearest terminals
+        within the width. Entry `i` of the frontier is terminal `frontier[i]` of sample `owners[i]`.
+        """
+        ranked = self.ranked
+        m = len(ranked.ids)
+        owners = np.flatnonzero(_where(flags, has=MOAT, lacks=LINKED))
+        frontier = ranks[owners]
+        visited = owners * m + ranked.groups[frontier]  # a key for each sample and group
+        for _ in range(_LINK_ROUNDS):
+            frontier = clusters.next_members(ranked, frontier)
+            neighbours, distances = self.search.nearest(
+                frontier, ends=m, count=_LINK_NEIGHBOURS + 1, radius=widths[owners]
+            )
+            rows, columns = np.nonzero(distances <= widths[owners, None])
+            owners = owners[rows]
+            frontier = neighbours[rows, columns]
+            groups = ranked.groups[frontier]
+            flags[owners[ranked.first_in_group[groups] < ranks[owners]]] |= LINKED
+
+            # Go on from one terminal of each new group, for the samples that are not yet LINKED.
+            keys, kept = np.unique(owners * m + groups, return_index=True)
+            kept = kept[~np.isin(keys, visited) & _where(flags[owners[kept]], lacks=LINKED)]
+            owners = owners[kept]
+            frontier = frontier[kept]
+            visited = np.append(visited, keys)
+            if not 0 < len(owners) <= len(ranks):
+                break
+
+    def _expand(
+        self, mode: int, samples: expand.Samples, selected: NDArray[np.bool_], flags: Flags
+    ) -> Flags:
+        """A copy of `flags`, updated by expanding the selected samples in one mode."""
+        run = self.run
+        tree = self.search.tree
+        indices = np.flatnonzero(selected)
+        work_per_sample = min(self._work_per_sample, run.queries_left // (2 * len(indices) + 1))
+        flags = flags.copy()
+
+        def expand_batch(batch: Indices) -> None:
+            batch_flags = flags[batch]
+            n_evals = expand.expand_clusters(
+                tree=tree,
+                space=self.search.space,
+                ranked=self.ranked,
+                state=expand.empty_state(tree, self.ranked, mode),
+                samples=expand.Samples(*(array[batch] for array in samples)),
+                work_per_sample=work_per_sample,
+                flags=batch_flags,
+                stop=run.stop,
+            )
+            run.count(n_evals)
+            flags[batch] = batch_flags
+
+        if len(indices) and work_per_sample > 1:
+            # All the samples of a terminal go to one worker, so `workers` changes no result.
+            worker_of = np.unique(samples.ranks[indices], return_inverse=True)[1] % run.workers
+            batches = [indices[worker_of == worker] for worker in range(worker_of.max() + 1)]
+            with translate_kernel_errors():
+                run.map(expand_batch, batches, long=self._threaded, empty=indices[:0])
+        return flags

@@ -1,0 +1,165 @@
+"""The minimum spanning tree of the terminals, in linear memory.
+
+Kruskal's algorithm runs on the edges to nearest neighbours. A search then looks for overlaps: pairs
+that are shorter than the tree allows. They become edges too, until there is none.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sublinear._data.items.source import Source
+from sublinear._support.arrays import Floats, Indices
+from sublinear._support.run import Run
+from sublinear_kernels.forest import dendrogram
+
+from .neighbours import Dendrogram, NeighbourSearch, dendrogram_of
+from .primal_dual import INTERRUPTIBLE_SIZE
+
+_N_NEIGHBOURS = 8  # the sparse graph starts with edges to this many nearest of each terminal
+_RANGE_SIZE = 2**13  # terminals, whose edges to their nearest neighbours fit in the cache
+
+
+class TerminalPairs(NamedTuple):
+    """Pairs of terminals, and their distances."""
+
+    tails: Indices
+    heads: Indices
+    lengths: Floats
+
+    def take(self, selection: Indices | NDArray[np.bool_]) -> "TerminalPairs":
+        """The edges that an index array or a mask selects."""
+        return TerminalPairs(self.tails[selection], self.heads[selection], self.lengths[selection])
+
+
+def concatenate(*edge_lists: TerminalPairs) -> TerminalPairs:
+    return TerminalPairs(*map(np.concatenate, zip(*edge_lists, strict=True)))
+
+
+def kruskal(n: int, tails: Indices, heads: Indices, run: Run) -> tuple[Indices, Indices]:
+    """The edges that close no cycle with those before them, and the clusters that they join."""
+    children = np.empty((n, 2), np.int64)
+    bought = np.empty(n, np.int64)
+    n_merges = run.call(
+        dendrogram.kruskal,
+        tails=tails,
+        heads=heads,
+        parents=np.arange(2 * n),
+        children=children,
+        bought=bought,
+        long=len(tails) >= INTERRUPTIBLE_SIZE,
+    )
+    return bought[:n_merges], children[:n_merges]
+
+
+def group_trees(source: Source, ids: Indices, groups: Indices, run: Run) -> TerminalPairs:
+    """A minimum spanning tree of each group, by Prim's algorithm on all the groups in step.
+
+    Terminal `i` is item `ids[i]`, and is left out if `groups[i]` is -1. Each pair within a group is
+    evaluated once.
+    """
+    outside = np.flatnonzero(groups >= 0)
+    outside = outside[np.argsort(groups[outside], kind="stable")]
+    # For each terminal outside its group's tree, the shortest edge to that tree.
+    links = TerminalPairs(outside, outside, np.full(len(outside), np.inf))
+    bought = [links.take(outside[:0])]
+    newest = np.empty(len(groups), np.int64)  # by group, the terminal that joined its tree last
+    joining = np.diff(groups[outside], prepend=-1) != 0
+    while not joining.all():
+        newest[groups[links.tails[joining]]] = links.tails[joining]
+        links = links.take(~joining)
+        link_groups = groups[links.tails]
+        heads = newest[link_groups]
+        lengths = source.measure((ids[links.tails], ids[heads]), run)
+        np.copyto(links.heads, heads, where=lengths <= links.lengths)
+        np.minimum(links.lengths, lengths, out=links.lengths)
+        starts = np.flatnonzero(np.diff(link_groups, prepend=-1))
+        least = np.minimum.reduceat(links.lengths, starts)
+        ties = np.flatnonzero(links.lengths == least.repeat(np.diff(starts, append=len(heads))))
+        joining = np.zeros(len(heads), bool)
+        joining[ties[np.searchsorted(ties, starts)]] = True
+        bought.append(links.take(joining))
+    return concatenate(*bought)
+
+
+def knn_edges(
+    search: NeighbourSearch, radius: float, run: Run
+) -> tuple[list[TerminalPairs], list[TerminalPairs]]:
+    """The edges to each terminal's nearest neighbours, up to a length of `radius`.
+
+    They come in parts, by ranges of terminals. The second list has those of each part that a
+    minimum spanning tree may need: it lacks the longest edge of each cycle within the range.
+    """
+    n = len(search.ids)
+    k = _N_NEIGHBOURS + 1  # a terminal finds itself too
+    all_heads, all_distances = search.nearest(np.arange(n), n, k, radius)
+    kth_distances = reduce(np.maximum, all_distances.T)  # faster than `max` along short rows
+
+    def part_from(start: int) -> tuple[TerminalPairs, TerminalPairs]:
+        heads = all_heads[start : start + _RANGE_SIZE]
+        distances = all_distances[start : start + _RANGE_SIZE]
+        tails = start + np.arange(len(heads))[:, None]
+        # Take an edge from its lower end, and from its higher only if the lower may lack it.
+        head_may_lack = distances >= kth_distances[heads]
+        keep = (heads > tails) | ((heads < tails) & head_may_lack)
+        kept = np.flatnonzero(keep & (distances <= radius))
+        edges = TerminalPairs(start + kept // k, heads.take(kept), distances.take(kept))
+        is_needed = (edges.heads < start) | (edges.heads >= start + _RANGE_SIZE)
+        inner = np.flatnonzero(~is_needed)
+        inner = inner[np.argsort(edges.lengths[inner])]
+        ends = edges.tails[inner] - start, edges.heads[inner] - start
+        is_needed[inner[kruskal(len(heads), *ends, Run.nested(run.stop, 0))[0]]] = True
+        return edges, edges.take(is_needed)
+
+    parts = [part_from(0)]  # compiles on this thread, which Ctrl-C can reach
+    parts += run.map(part_from, range(_RANGE_SIZE, n, _RANGE_SIZE), long=True)
+    return [edges for edges, _ in parts], [needed for _, needed in parts]
+
+
+def overlap_edges(
+    search: NeighbourSearch, run: Run, moats: Dendrogram, shrunk: bool = False, strict: bool = False
+) -> TerminalPairs:
+    """The pairs of `NeighbourSearch.overlaps`, with their distances."""
+    tails, heads = search.overlaps(moats, shrunk, strict)
+    lengths = search.source.measure((search.ids[tails], search.ids[heads]), run)
+    return TerminalPairs(tails, heads, lengths)
+
+
+def spanning_forest(
+    search: NeighbourSearch, edges: TerminalPairs, longest: float, run: Run
+) -> tuple[TerminalPairs, Dendrogram, Floats]:
+    """The edges of a minimum spanning tree that are no longer than `longest`, ascending.
+
+    `edges` are the first candidates. Also returns the dendrogram and the widths of Kruskal's
+    moats, which are those of moat growing if every cluster is always active.
+    """
+    n = len(search.ids)
+    previous_lengths = np.empty(0)
+    while True:
+        edges = edges.take(np.argsort(edges.lengths))
+        bought, children = kruskal(n, edges.tails, edges.heads, run)
+        tree = edges.take(bought[edges.lengths[bought] <= longest])
+        children = children[: len(tree.lengths)]
+        # A cluster lasts from the edge length that creates it to the one that merges it.
+        created = np.append(np.zeros(n), tree.lengths)
+        is_connected = len(children) == n - 1
+        merged = np.full(len(created), created[-1] if is_connected else longest)
+        merged[children] = tree.lengths[:, None]
+        widths = (merged - created) / 2
+        moats = dendrogram_of(children, widths)
+        if np.array_equal(tree.lengths, previous_lengths):
+            return tree, moats, widths
+        # All terminals are equally deep. With their depth as the origin, the moats between two
+        # of them add up to exactly the length of an edge, however much longer other edges are.
+        depths = np.full(len(moats.depths), -longest / 2)
+        depths[: len(created)] = -created / 2
+        exact_moats = moats._replace(depths=depths)
+        overlaps = overlap_edges(
+            search, run, exact_moats, shrunk=len(previous_lengths) > 0, strict=True
+        )
+        if not len(overlaps.lengths):
+            return tree, moats, widths
+        edges = concatenate(tree, overlaps)
+        previous_lengths = tree.lengths
