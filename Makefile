@@ -24,6 +24,7 @@ test-bounds: $(VENV)/with-test
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/python .ci/style.py
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 

@@ -16,6 +16,17 @@ from sublinear._data.items.metrics import METRICS
 from sublinear._support.run import Run
 
 METRIC_NAMES = sorted(METRICS)
+# One for each kind of row and of index. `mis/test_equality.py` tries all the names.
+TYPICAL_METRICS = [
+    "euclidean",
+    "manhattan",
+    "cosine",
+    "hamming",
+    "jaccard",
+    "weighted_jaccard",
+    "bit_hamming",
+    "great_circle",
+]
 ON_COORDINATES = ["euclidean", "manhattan", "chebyshev", "cosine", "angular", "hamming"]
 
 

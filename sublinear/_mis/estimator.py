@@ -140,8 +140,6 @@ class Estimator:
             return [(engine, finishing), (engine, sampling)]
         if growths := [plan.growth for plan in plans.values() if not plan.n_draws]:
             end = math.ceil(min(engine.n, engine.prefix * min(growths) + 1))
-            if end == engine.n and len(sizes) == 1:  # no sample will need the rest of delta
-                sizes[0].alpha = engine.take_error_probability(sizes[0].alpha)
             self._grow(engine, sizes, end)
         else:
             pilots = {size: plan for size, plan in plans.items() if plan.bounds is None}

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from itertools import pairwise
 from typing import Any, Final
 
 import numpy as np
@@ -35,7 +34,6 @@ from .protocols import (
 )
 
 _MIN_THREAD_NS = 250_000  # shorter work is not worth handing to the thread pool
-_PAIRS_PER_REQUEST = 256  # a request's fixed cost, in pairs
 _N_BATCH_FIELDS: Final = 5  # of `Requests`; the later fields have an entry for each request
 
 _PILOT_SIZE = 32  # query points
@@ -348,8 +346,7 @@ class InMemoryIndex:
         """Answer, in place, requests that are sorted by `start`."""
         n_requests = len(requests.ids)
         space = self.space
-        range_lengths = np.maximum(requests.end - requests.start, 0)
-        n_pairs = float(range_lengths.sum())
+        n_pairs = float(np.maximum(requests.end - requests.start, 0).sum())
         layout = self.layout.best_for(n_requests, n_pairs, self.size, run)
         if layout is not self.layout or not self._storage_complete:
             self._rebuild(layout, run)
@@ -379,9 +376,7 @@ class InMemoryIndex:
             for part in parts:
                 search_slice(part)
 
-        workers = run.workers if parallel else 1
-        weights = range_lengths if parallel and not self.layout.constant_time else None
-        parts = _slices(n_requests, self.layout.batch, workers, n_pairs=weights)
+        parts = _slices(n_requests, self.layout.batch, run.workers if parallel else 1)
         if long and not self.scanner.kernels_compiled:
             search_slice(slice(0, 0))  # compiles them on this thread, where Ctrl-C works
             self.scanner.kernels_compiled = True
@@ -398,26 +393,10 @@ def _select(requests: Requests, which: Indices | slice) -> Requests:
     return Requests(*requests[:_N_BATCH_FIELDS], frozen(ids), *arrays)
 
 
-def _slices(n: int, batch: int, workers: int, n_pairs: Indices | None) -> list[slice]:
-    """Cut `n` requests into slices of at most `batch`, so that the workers get equal work.
-
-    Given each request's `n_pairs`, work is counted in pairs, and the heaviest slice comes first.
-    The oracle's requests differ so much in length that this saves a tenth of an estimate's time.
-    """
-    cuts = [n * k // workers for k in range(workers + 1)]
-    if n_pairs is not None and n > workers:
-        cumulative = np.cumsum(n_pairs + _PAIRS_PER_REQUEST)
-        quotas = np.arange(1, workers) * cumulative[-1] / workers
-        cuts[1:-1] = (cumulative.searchsorted(quotas) + 1).tolist()
-    parts = []
-    for start, end in pairwise(cuts):
-        if start < end:
-            n_slices = math.ceil((end - start) / batch)
-            step = math.ceil((end - start) / n_slices)
-            parts += [slice(first, min(first + step, end)) for first in range(start, end, step)]
-    if n_pairs is not None:
-        parts.sort(key=lambda part: n_pairs[part].sum(), reverse=True)
-    return parts
+def _slices(n: int, batch: int, workers: int) -> list[slice]:
+    """Cut `n` requests into equal slices of at most `batch`, as many for each worker."""
+    n_slices = min(workers * math.ceil(n / (workers * batch)), n)
+    return [slice(n * k // n_slices, n * (k + 1) // n_slices) for k in range(n_slices)]
 
 
 def nearest_of_many(

@@ -16,7 +16,7 @@ from dedup.chains import chain
 from dedup.naive_dedup import assert_equal, order_of
 from dedup.planted import planted
 from dedup.route_checks import counting_calls, expect_inverted, expect_joins, expect_no_joins
-from samples import METRIC_NAMES, Interrupter, Slices, radius_for, rows_for
+from samples import TYPICAL_METRICS, Interrupter, Slices, radius_for, rows_for
 from sublinear._dedup import by_key
 from sublinear._scan.hashing.planning import LSHCostModel
 from sublinear._scan.index import InMemoryIndex
@@ -66,8 +66,8 @@ def check(X, against, radius, metric, distances, keys, tolerance=0.0, **options)
 
 
 @pytest.mark.parametrize("dims", [2, 40])
-@pytest.mark.parametrize("metric", METRIC_NAMES)
-def test_every_metric(metric, dims, low_limit):
+@pytest.mark.parametrize("metric", TYPICAL_METRICS)
+def test_each_kind_of_metric(metric, dims, low_limit):
     rng = np.random.default_rng(dims)
     rows = rows_for(metric, 700, dims, rng)
     distances = naive.distances(rows, metric)

@@ -32,7 +32,7 @@ from dedup.route_checks import (
     expect_no_joins,
 )
 from dedup.test_extremes import needs_long_doubles, radius_among_copies, wide_distances
-from samples import METRIC_NAMES, Interrupter, Slices, radius_for, rows_for
+from samples import TYPICAL_METRICS, Interrupter, Slices, radius_for, rows_for
 from sublinear._dedup import clusters
 from sublinear._scan.index import InMemoryIndex
 from sublinear_kernels.hashing.equality import hash_rows
@@ -133,8 +133,8 @@ def test_chains_in_files(name, tmp_path):
 
 
 @pytest.mark.parametrize("dims", [2, 40])
-@pytest.mark.parametrize("metric", METRIC_NAMES)
-def test_every_metric(metric, dims):
+@pytest.mark.parametrize("metric", TYPICAL_METRICS)
+def test_each_kind_of_metric(metric, dims):
     X = rows_for(metric, 1200, dims, np.random.default_rng(dims))
     distances = naive.distances(X, metric)
     for edge_density in 0.001, 0.004, 0.05:

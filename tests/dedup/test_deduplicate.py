@@ -18,7 +18,7 @@ import naive
 import sublinear as sl
 from dedup import naive_dedup
 from dedup.naive_dedup import assert_equal, order_of
-from samples import METRIC_NAMES, Interrupter, radius_for, rows_for
+from samples import TYPICAL_METRICS, Interrupter, radius_for, rows_for
 
 matplotlib.use("agg")
 
@@ -41,8 +41,8 @@ def check(X, radius, metric, *, against, within, distances, to_reference, tolera
 
 
 @pytest.mark.parametrize("dims", [2, 40])
-@pytest.mark.parametrize("metric", METRIC_NAMES)
-def test_every_metric(metric, dims):
+@pytest.mark.parametrize("metric", TYPICAL_METRICS)
+def test_each_kind_of_metric(metric, dims):
     rows = rows_for(metric, 1200, dims, np.random.default_rng(dims))
     distances = naive.distances(rows, metric)
     for (n_reference, within), edge_density in zip(MODES, (0.05, 0.004, 0.02, 0.02), strict=True):

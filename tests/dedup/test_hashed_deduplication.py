@@ -94,7 +94,7 @@ def test_rows_with_a_common_direction_are_hashed_about_their_centre(search, monk
 
 
 @pytest.mark.slow
-def test_an_estimate_that_finishes_gives_hashing_the_rest_of_its_delta(monkeypatch):
+def test_hashing_keeps_to_its_part_of_an_estimates_delta(monkeypatch):
     X, radius, metric = planted("cosine", n_inside=1000, n_outside=120_000)
     alphas = []  # of each set of sketches that is drawn
     prepare = LSHScanner.prepare
@@ -110,7 +110,7 @@ def test_an_estimate_that_finishes_gives_hashing_the_rest_of_its_delta(monkeypat
     with expect_joins(force=None):
         count = sl.estimate_duplicates(X, radius, metric, eps=0.001, delta=0.01, rng=0)
     assert (count.exact, count.estimate) == (True, 1000)
-    assert 0.005 < len(X) * sum(alphas) <= 0.01
+    assert 0.01 < len(X) * sum(alphas) / 0.01 <= 0.02
 
 
 @pytest.mark.parametrize("step", [0.9, 0.2, 0.02])

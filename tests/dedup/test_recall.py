@@ -56,7 +56,7 @@ def test_pairs_at_the_radius_are_found_as_often_as_promised(name, recall):
 @pytest.mark.slow
 def test_the_check_of_the_recall_fails_with_too_few_tables_and_too_strict_filters(monkeypatch):
     monkeypatch.setattr(parameters, "_FILTER_FRACTION", 2.0)
-    monkeypatch.setattr(parameters, "_PLANNED_KEY_FRACTION", 4.0)
+    monkeypatch.setattr(parameters, "_TABLES_FRACTION", 4.0)
     assert share_found("cosine", "tables", 0.95, n_seeds=3) < 0.95
 
 

@@ -22,7 +22,7 @@ from dedup import naive_dedup
 from dedup.naive_dedup import assert_equal
 from dedup.planted import planted
 from dedup.route_checks import expect_joins
-from samples import METRIC_NAMES, Interrupter, Slices, radius_for, rows_for
+from samples import TYPICAL_METRICS, Interrupter, Slices, radius_for, rows_for
 from storage.test_files import write_dataset
 from storage.test_stored import STORES, as_memmap, embedded_cube
 
@@ -77,8 +77,8 @@ def test_every_store_as_rows_and_as_reference_rows(kind, memory, tmp_path):
         assert count.passes == 1
 
 
-@pytest.mark.parametrize("metric", METRIC_NAMES)
-def test_every_metric(metric):
+@pytest.mark.parametrize("metric", TYPICAL_METRICS)
+def test_each_kind_of_metric(metric):
     rows = rows_for(metric, 900, 40, np.random.default_rng(0))
     radius = radius_for(naive.distances(rows, metric), 0.004)
     expected = sl.deduplicate(rows[200:], radius, metric, against=rows[:200])

@@ -13,7 +13,7 @@ from scipy.spatial.distance import squareform
 
 import naive
 import sublinear as sl
-from samples import METRIC_NAMES, all_distances, rows_for
+from samples import TYPICAL_METRICS, all_distances, rows_for
 from sublinear._data.items.source import as_source
 
 RNG = np.random.default_rng(0)
@@ -28,8 +28,8 @@ def check(against, X, metric, expected, m=5, batched=False):
     assert np.allclose(all_distances(source), expected * off_diagonal, rtol=1e-12, atol=0)
 
 
-@pytest.mark.parametrize("metric", METRIC_NAMES)
-def test_every_metric_and_empty_sides(metric):
+@pytest.mark.parametrize("metric", TYPICAL_METRICS)
+def test_each_kind_of_metric_and_empty_sides(metric):
     X = rows_for(metric, 12, 9, np.random.default_rng(1))
     distances = naive.distances(X, metric)
     for m in (0, 5, 12):

@@ -276,12 +276,11 @@ def test_the_worst_split_of_the_differing_bits_between_two_words_is_found():
 
 
 @pytest.mark.parametrize("alpha", [0.1, 1e-12])
-@pytest.mark.parametrize("planned_key_bits", [0, 6, 12])
-def test_filters_and_tables_together_stay_within_alpha(alpha, planned_key_bits):
+def test_filters_and_tables_together_stay_within_alpha(alpha):
     bound = CollisionBound(probability=0.1)
-    prefix_limit, sketch_limit, table_params = feasible_params(8, bound, alpha, planned_key_bits)
+    prefix_limit, sketch_limit, table_params = feasible_params(8, bound, alpha)
     filters_miss = binom.sf(prefix_limit, 256, 0.1) + binom.sf(sketch_limit, 512, 0.1)
-    tables_miss = sum(miss_probability(params, 8, bound) for params in table_params)
+    tables_miss = max(miss_probability(params, 8, bound) for params in table_params)
     assert alpha / 20 < filters_miss + tables_miss <= alpha
 
 

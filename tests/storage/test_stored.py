@@ -12,7 +12,7 @@ import zarr
 
 import naive
 import sublinear as sl
-from samples import METRIC_NAMES, Slices, check_graph, radius_for, rows_for
+from samples import TYPICAL_METRICS, Slices, check_graph, radius_for, rows_for
 
 
 def as_memmap(X, folder):
@@ -64,8 +64,8 @@ def test_answers_equal_those_in_memory(store, tmp_path):
     assert sl.estimate_mis(sl.radius_graph(stored, 0.3, memory="1 MiB")).passes > 0
 
 
-@pytest.mark.parametrize("metric", METRIC_NAMES)
-def test_every_metric_works_on_chunks(metric):
+@pytest.mark.parametrize("metric", TYPICAL_METRICS)
+def test_each_kind_of_metric_works_on_chunks(metric):
     X = rows_for(metric, 600, 40, np.random.default_rng(0))
     distances = naive.distances(X, metric)
     radius = radius_for(distances, 0.01)

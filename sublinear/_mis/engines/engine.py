@@ -82,10 +82,6 @@ class Engine(ABC):
         """The length of prefix that is worth building before so many calls of the oracle."""
         return 0
 
-    def take_error_probability(self, alpha: float) -> float:
-        """Offer the engine a further probability of error, to be faster. Returns what it leaves."""
-        return alpha
-
     def _append_to_prefix(self, joined: Masks) -> None:
         """Record the radii at which each of the next ranks joined. At all others it is removed."""
         for masks in self.memo:

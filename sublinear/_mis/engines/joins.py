@@ -35,10 +35,6 @@ class JoinEngine(ScanEngine[LSHIndex]):
     def __init__(self, scanner: LSHScanner, options: EngineOptions) -> None:
         super().__init__(scanner, scanner.ids[scanner.n_reference :], options)
 
-    def take_error_probability(self, alpha: float) -> float:
-        self.scanner.allow_misses(alpha / self.n)
-        return 0.0
-
     def grow(self, end: int, run: Run) -> None:
         while self.prefix < end:
             step_end = min(end, 2 * self.prefix + _FIRST_STEP)

@@ -1,4 +1,4 @@
-"""An engine with no index, for a short prefix: it takes a fraction of the time to compile."""
+"""An engine with no index, for a short prefix: a first estimate compiles 1.5 times as fast."""
 
 import numpy as np
 

@@ -1,7 +1,7 @@
 """Sizes the hash tables and sketch filters of LSH, from the exact probability of missing a pair.
 
 A sketch consists of *values*, which are single bits except in MinHash. A *round* permutes the
-values of one word of the sketch, and cuts them into as many keys as fit. Each key makes a hash
+values of one word of the sketch, and cuts them into as many *bucket keys* as fit. Each makes a hash
 table. Rounds take the words in turn, until the probability of a miss is small enough.
 `docs/guarantees.md` derives the formulas.
 """
@@ -22,8 +22,7 @@ _MAX_TABLES = 1000
 
 # The parts of the probability with which a pair may be missed. They add up to under 1.
 _FILTER_FRACTION = 0.1  # for each of the two filters
-_PLANNED_KEY_FRACTION = 0.69  # for the key length that is expected to be fastest
-_OTHER_KEY_FRACTION = 0.01  # for each other length in `KEY_BITS`
+_TABLES_FRACTION = 0.79
 
 
 class CollisionBound(NamedTuple):
@@ -154,22 +153,16 @@ def _fewest_rounds(key_bits: int, words: int, bound: CollisionBound, alpha: floa
     return bisect.bisect_left(range(most), True, lo=1, key=suffice) if suffice(most) else None
 
 
-def feasible_params(
-    words: int, bound: CollisionBound, alpha: float, planned_key_bits: int | None
-) -> FeasibleParams:
+def feasible_params(words: int, bound: CollisionBound, alpha: float) -> FeasibleParams:
     """The parameters with which a given pair of neighbours is missed with probability <= `alpha`.
 
-    By the union bound, each join may choose any of the key lengths. With `planned_key_bits` None,
-    each length is sized as if it were the planned one, so all joins must choose the same.
+    All joins must take the same setting of the tables, or else the first, which misses nothing.
     """
     table_params = [TableParams(key_bits=0, rounds=1)]
     for key_bits in KEY_BITS[bound.value_bits]:
-        is_planned = planned_key_bits in (None, key_bits)
-        alpha_per_length = alpha * (_PLANNED_KEY_FRACTION if is_planned else _OTHER_KEY_FRACTION)
-        if rounds := _fewest_rounds(key_bits, words, bound, alpha_per_length):
-            table_params.append(TableParams(key_bits, rounds))
-        elif planned_key_bits is None or key_bits > planned_key_bits:
+        if not (rounds := _fewest_rounds(key_bits, words, bound, _TABLES_FRACTION * alpha)):
             break
+        table_params.append(TableParams(key_bits, rounds))
     return FeasibleParams(
         prefix_limit=filter_limit(64 * SEGMENT_WORDS, bound, _FILTER_FRACTION * alpha),
         sketch_limit=filter_limit(64 * words, bound, _FILTER_FRACTION * alpha),

@@ -1,0 +1,181 @@
+"""Times each refinement of the search on the input that it is for, with it and without it.
+
+A refinement that gains under 1.3 times on every CPU should be deleted.
+"""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import peers
+import real_data
+import sublinear as sl
+from sublinear._dedup import engines, matches
+from sublinear._mis import curve, radius_search
+from sublinear._mis.engines.joins import JoinEngine
+from sublinear._mis.engines.scans import ScanEngine
+from sublinear._scan import quantizers, tuning
+from sublinear._scan.hashing import families
+from sublinear._scan.streaming import scanner
+from sublinear._support.run import Run
+
+deduplicate = partial(sl.deduplicate, rng=0)
+
+
+def estimate_mis(X, radius, metric=None, **options):
+    return sl.estimate_mis(sl.radius_graph(X, radius, metric), rng=0, **options)
+
+
+class Stored:
+    """Rows that can be read only in passes."""
+
+    def __init__(self, rows):
+        self.shape = rows.shape
+        self.dtype = rows.dtype
+        self._rows = rows
+
+    def __getitem__(self, key):
+        return self._rows[key]
+
+
+def stored_sentences(n, dims):
+    return Stored(real_data.sentences()[:n, :dims].copy())
+
+
+def near_the_centre(rng):
+    X = peers.normalised(rng.standard_normal((300_000, 128), np.float32))
+    X[::30] *= 0.45
+    return partial(deduplicate, X + 5, 0.25)
+
+
+def hashes_in_clusters(rng):
+    X = rng.integers(2**64, size=10**6, dtype=np.uint64)
+    copies = np.flatnonzero(rng.random(len(X)) < 0.4)
+    flips = np.uint64(1) << rng.integers(64, size=(2, len(copies)), dtype=np.uint64)
+    X[copies] = X[rng.integers(20, size=len(copies))] ^ (flips[0] | flips[1])
+    return partial(deduplicate, X, 4, "bit_hamming")
+
+
+def long_hashes(rng):
+    return partial(
+        deduplicate, rng.integers(256, size=(300_000, 64), dtype="u1"), 16, "bit_hamming"
+    )
+
+
+def low_rank(rng):
+    X = rng.normal(size=(60_000, 32)) @ rng.normal(size=(32, 384))
+    X += 0.3 * rng.normal(size=X.shape)
+    return partial(deduplicate, X.astype(np.float32), 0.3, "cosine", delta=0)
+
+
+def character_shingles(rng):
+    return partial(estimate_mis, sl.shingles(real_data.paragraphs()[::2], 5, unit="char"), 0.3)
+
+
+def chain(rng):
+    X = np.column_stack([0.6 * np.arange(10**6), 0.1 * rng.random(10**6)])
+    return partial(sl.estimate_duplicates, X, 1, rng=0)
+
+
+def wide_curve(rng):
+    radii = np.linspace(0.2, 0.8, 20)
+    return partial(sl.mis_curve, real_data.sentences()[:100_000], radii, metric="cosine", rng=0)
+
+
+def stored_search(rng):
+    options = {"metric": "cosine", "keep": "random", "rng": 0, "memory": "24 MB"}
+    return partial(sl.radius_for_size, stored_sentences(200_000, 64), 20_000, **options)
+
+
+def leaks_in_clusters(rng):
+    X = rng.normal(size=(30, 128))[rng.integers(30, size=90_000)]
+    X = (X + 0.02 * rng.normal(size=X.shape)).astype(np.float32)
+    return partial(deduplicate, X[:20_000], 0.05, "cosine", against=X[20_000:], within=False)
+
+
+def leaks_in_one_spot(rng):
+    X = rng.random((1_100_000, 2))
+    X[::3000] = 0.5 + 1e-4 * rng.normal(size=X[::3000].shape)
+    return partial(deduplicate, X[:100_000], 5e-4, against=X[100_000:], within=False)
+
+
+def inverted_at_once(flat, prefix_filter, times):
+    return prefix_filter.layout(times.pair_ns, constant_time=False, run=Run.nested())
+
+
+def without_cache(index, *args, uncovered=scanner.StreamingIndex.uncovered, **options):
+    index._clear_cache()
+    return uncovered(index, *args, **options)
+
+
+# For each refinement: what makes the call, and the replacement that turns the refinement off.
+REFINEMENTS = {
+    "inner rows": (near_the_centre, families, "_INNER_FRACTIONS", ()),
+    "the partial join": (hashes_in_clusters, JoinEngine, "_remove_covered", lambda *args: None),
+    "column sampling": (long_hashes, families, "_hamming_families", lambda *args: []),
+    "bitmaps": (
+        lambda rng: partial(
+            sl.estimate_duplicates, real_data.sentences()[:300_000], 0.1, "cosine", rng=0
+        ),
+        families.RandomProjection,
+        "is_dense_simhash",
+        False,
+    ),
+    "principal axes": (low_rank, quantizers, "axis_counts", lambda source: []),
+    "flat until inverted": (character_shingles, tuning, "_FlatUntilInverted", inverted_at_once),
+    "the test for sorted rows": (chain, ScanEngine, "_looks_sorted", lambda *args: False),
+    "several neighbours a scan": (
+        lambda rng: partial(estimate_mis, rng.random((10**6, 5)), 0.2),
+        ScanEngine,
+        "_lookahead",
+        lambda engine: 1,
+    ),
+    "bands of radii": (
+        wide_curve,
+        curve,
+        "_density_bands",
+        lambda data, order, radii, run: [radii],
+    ),
+    "the first grid of radii": (
+        stored_search,
+        radius_search._Search,
+        "_first_radius_grid",
+        lambda search, radius: search._radius_grid(radius, None, None),
+    ),
+    "members on a pass": (
+        lambda rng: partial(
+            estimate_mis, stored_sentences(200_000, 64), 0.5, "cosine", memory="24 MB"
+        ),
+        scanner,
+        "_DENSE",
+        0,
+    ),
+    "the cache of uncovered rows": (
+        lambda rng: partial(
+            estimate_mis, stored_sentences(100_000, 32), 0.35, "cosine", memory="2 MB"
+        ),
+        scanner.StreamingIndex,
+        "uncovered",
+        without_cache,
+    ),
+    "groups of crowded rows": (leaks_in_clusters, matches, "_MIN_GROUP", np.inf),
+    "searching again": (leaks_in_one_spot, engines, "_OFFERS_PER_SETUP", 0),
+}
+
+
+@pytest.mark.parametrize("name", REFINEMENTS)
+def test_refinement(request, name):
+    if request.config.getoption("size") != "full":
+        pytest.skip("they gain only at the full size")
+    table = request.getfixturevalue("table")
+    make, *replacement = REFINEMENTS[name]
+    call = make(np.random.default_rng(0))
+
+    def without():
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(*replacement)
+            return call()
+
+    (_, seconds), (_, seconds_without) = table.time_interleaved(call, without, rounds=1)
+    table.row(name, seconds, peer="without it", peer_seconds=seconds_without, goal=1.3)
