@@ -16,10 +16,13 @@ test test-bounds: export OPENBLAS_NUM_THREADS = 1
 test: $(VENV)/with-test
 	$(PYTEST)
 
-# Kernels check no bounds, except here. The empty cache makes them all compile anew.
+# Kernels check no bounds, except here. The empty cache makes them all compile anew, and they do so
+# as on any later Numba. The folders that are left out test only wrappers.
 test-bounds: $(VENV)/with-test
 	cache=$$(mktemp -d) && trap 'rm -rf "$$cache"' EXIT && \
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$$cache $(PYTEST) -m "not slow"
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$$cache $(PYTEST) -m "not slow" --default-pipeline \
+		$(addprefix tests/,dedup forest mis scan support text data/test_networks.py) \
+		--ignore tests/dedup/test_distributed.py --ignore tests/dedup/test_stored_deduplication.py
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check .

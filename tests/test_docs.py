@@ -1,4 +1,4 @@
-"""The code in the README, the docs and the examples runs."""
+"""The code in the README, the docs and the examples runs, and prints what they say."""
 
 import re
 import runpy
@@ -20,14 +20,35 @@ def code_in(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
+def assert_same_line(printed, shown):
+    """A line with "..." varies with the CPU. That matches any text, and numbers are approximate."""
+    if "..." not in shown:
+        assert printed == shown
+        return
+    number = r"(\d[\d,]*(?:\.\d+)?)"
+    parts = re.split(number, shown)
+    match = re.fullmatch(
+        number.join(re.escape(text).replace(r"\.\.\.", ".*") for text in parts[::2]), printed
+    )
+    assert match, printed
+    found, expected = (
+        [float(text.replace(",", "")) for text in each] for each in (match.groups(), parts[1::2])
+    )
+    assert found == pytest.approx(expected, rel=0.12)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if code_in(page)], ids=lambda p: p.name)
-def test_code_blocks(page, tmp_path, monkeypatch):
+def test_code_blocks(page, tmp_path, monkeypatch, capsys):
+    """A block of text straight after one of code is its output."""
     monkeypatch.chdir(tmp_path)
     names = {}
-    for block in code_in(page):
-        exec(block, names)
-    assert any(type(value).__module__.startswith("sublinear") for value in names.values())
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    for code, expected in re.findall(pattern, page.read_text(encoding="utf-8"), re.S | re.M):
+        exec(code, names)
+        printed = capsys.readouterr().out.splitlines()
+        for lines in zip(printed, expected.splitlines(), strict=True):
+            assert_same_line(*lines)
 
 
 @pytest.mark.slow

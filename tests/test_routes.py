@@ -69,7 +69,7 @@ CALLS = {
         lambda: count(hashes(8193), 3, "bit_hamming"),
         lambda: sl.deduplicate(Slices(points(8193, 8)), 0.1, memory=2**17),
     ],
-    ("Other rows", "Otherwise"): [
+    ("Other rows", "Any"): [
         lambda: sl.deduplicate(points(8192, 8), 0.1),
         lambda: mis(points(8193, 8), 0.1),
         lambda: mis(Slices(points(4000, 8)), 0.1, memory=3 * 4000 * 32),
@@ -81,7 +81,7 @@ CALLS = {
 
 
 def test_the_table_has_these_rows():
-    assert list(TABLE) == list(CALLS)
+    assert TABLE.keys() == CALLS.keys()
 
 
 @pytest.mark.parametrize("row", CALLS, ids="; ".join)

@@ -12,7 +12,6 @@ from sublinear._input.data import Items, MetricLike, Progress, Seed, Vertices, a
 from sublinear._input.problems import NetworkProblem, as_problem
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.engines.engine import Engine, EngineOptions
-from sublinear._mis.engines.unindexed import UnindexedEngine
 from sublinear._scan.tuning import has_cells
 from sublinear._support.arrays import Floats, Indices, distinct
 from sublinear._support.checks import fraction, generator
@@ -21,7 +20,7 @@ from sublinear._support.run import Run
 
 from .area import AreaEstimate, ClusterSampler, check_precision, hits_needed
 from .graph_forest import build_graph_forest
-from .levels import Engines, Level, Levels, group_diameter_bounds
+from .levels import Engines, Level, Levels, UnindexedEngine, group_diameter_bounds
 from .metric_forest import build_metric_forest
 from .primal_dual import EMPTY_FOREST, BuiltForest
 from .results import ForestEstimate, SteinerForest

@@ -136,8 +136,11 @@ def as_input(
     metric = _implied_metric(X, metric, purpose)
     name = metric if isinstance(metric, str) else None
     radius, X, against = as_radius(radius, metric, X, against)
-    if name != "shortest_path":
-        _refuse_unused_arguments(X, metric, batched, weight)
+    if name != "shortest_path" and not _is_default(weight):
+        raise TypeError(
+            f"weight={shown(weight)} applies to a graph, not to {type(X).__name__}: leave it out, "
+            "and give any scores of the rows as keep="
+        )
     data: Source | ConcatenatedRows | Network | SparseDistances
     edges = None
     if name == "shortest_path":
@@ -191,14 +194,8 @@ def _implied_metric(X: Any, metric: Any, purpose: Purpose) -> Any:
     return metric
 
 
-def _refuse_unused_arguments(X: Any, metric: Any, batched: bool, weight: Weight) -> None:
-    if not (weight is None or (isinstance(weight, str) and weight == "weight")):
-        raise TypeError(
-            f"weight={shown(weight)} applies to a graph, not to {type(X).__name__}: leave it out, "
-            "and give any scores of the rows as keep="
-        )
-    if batched and not callable(metric):
-        raise TypeError(f"batched applies to a metric that is a function, not to {metric!r}")
+def _is_default(weight: Weight) -> bool:
+    return weight is None or (isinstance(weight, str) and weight == "weight")
 
 
 def _items(
@@ -208,6 +205,8 @@ def _items(
     is_forest = purpose == "forest"  # which reads no stored rows but its terminals
     data = concatenated_rows(X, against, metric, guess=not is_forest)
     if data is None:
+        if batched and not callable(metric):
+            raise TypeError(f"batched applies to a metric that is a function, not to {metric!r}")
         symmetric = is_guessing() or not is_forest
         data = as_source(X, metric, batched, against=against, symmetric=symmetric)
     rows = data if isinstance(data, Source) else data.X

@@ -13,6 +13,7 @@ import mmap
 import os
 import threading
 import zlib
+from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -191,6 +192,11 @@ class StoredRows:
                 f"{self.name} cannot be read from row {start} to row {end - 1}, so it may be "
                 f"truncated or damaged: {type(error).__name__}: {error}"
             ) from error
+        if start < end and not len(rows):
+            # The array is truncated, perhaps well before `start`. Find its first missing row.
+            start = bisect_left(
+                range(start), True, key=lambda i: not len(self._slice(slice(i, i + 1)))
+            )
         return as_declared(
             rows, name=self.name, start=start, shape=(end - start, *row_shape), dtype=self.dtype
         )

@@ -47,9 +47,15 @@ HASHED_METRICS = [
 ]
 
 
-@pytest.mark.parametrize("edge_density", [0.0002, 0.002])
+# In the denser graphs, the engine halves the order. That differs only by the kind of join.
 @pytest.mark.parametrize(
-    ("metric", "search"), [*((each, "tables") for each in HASHED_METRICS), ("cosine", "bitmaps")]
+    ("metric", "search", "edge_density"),
+    [
+        *((metric, "tables", 0.0002) for metric in HASHED_METRICS),
+        ("cosine", "bitmaps", 0.0002),
+        *((metric, "tables", 0.002) for metric in ("cosine", "jaccard", "bit_hamming")),
+        ("cosine", "bitmaps", 0.002),
+    ],
 )
 def test_clustered_rows_with_and_without_reference_rows(metric, search, edge_density):
     clustered = rows_for(metric, 16_000, 128, np.random.default_rng(0))

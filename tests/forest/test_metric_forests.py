@@ -16,8 +16,8 @@ from samples import METRIC_NAMES, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._data.networks.network import network_of
 from sublinear._forest import metric_forest, spanning_tree
+from sublinear._forest.levels import UnindexedEngine
 from sublinear._forest.primal_dual import grow_moats
-from sublinear._mis.engines.unindexed import UnindexedEngine
 from sublinear._support.run import Run
 
 

@@ -19,7 +19,7 @@ def test_added_dtypes_are_read_as_float32(dtype, tmp_path, monkeypatch):
     for stored in mapped, da.from_array(X, chunks=700):
         assert np.array_equal(sl.deduplicate(stored, 0.3).kept, expected)
         assert not len(sl.deduplicate(stored, 0.3, against=X.astype(np.float64)).kept)
-    monkeypatch.setattr(stored, "_MAX_PICKLED_BYTES", 0)
+    monkeypatch.setattr("sublinear._storage.stored._MAX_PICKLED_BYTES", 0)
     pickled = pickle.dumps(sl.radius_graph(mapped, 0.3))
     assert len(pickled) < X.nbytes
     oracle = sl.MISOracle(pickle.loads(pickled), order=range(2000), memory=2**16)

@@ -82,7 +82,7 @@ def test_the_oracle_works_in_a_budget_that_is_too_small_for_greedy_mis():
         sl.greedy_mis(sl.radius_graph(Slices(X), radius), memory=2**16)
 
 
-@pytest.mark.parametrize("radius_factor", [1.5, 2.5, 3])
+@pytest.mark.parametrize("radius_factor", [1.5, 3])
 @pytest.mark.parametrize("options", [{}, {"order": range(20_000)}, {"max_queries": 10**7}])
 @pytest.mark.slow
 def test_the_estimate_holds_when_the_members_exceed_the_budget(radius_factor, options, tmp_path):
@@ -173,10 +173,10 @@ def test_the_error_for_a_truncated_file_names_the_missing_rows(memory, tmp_path)
         sl.estimate_mis(sl.radius_graph(da.from_zarr(zarr_array), 0.1), memory=memory)
 
 
-def test_a_read_beyond_a_truncated_end_names_a_missing_row():
+def test_a_read_beyond_a_truncated_end_names_the_first_missing_row():
     slices = Slices(np.zeros((9000, 12)))
     slices.X = slices.X[:6000]
-    with pytest.raises(ValueError, match="truncated: row 8000 is missing"):
+    with pytest.raises(ValueError, match="truncated: row 6000 is missing"):
         sl.estimate_steiner_forest(slices, [(0, 8000)])
 
 

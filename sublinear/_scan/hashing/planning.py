@@ -134,7 +134,7 @@ class TablePlan:
 
 @dataclass(frozen=True)
 class BitmapPlan:
-    """A SimHash family and a sketch size, with the filters for bitmaps. They gain up to 2.3 times."""
+    """A SimHash family and a sketch size, with the filters for bitmaps, which gain 2.3 times."""
 
     family: RandomProjection
     words: int

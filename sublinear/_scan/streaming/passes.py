@@ -28,7 +28,7 @@ from .query_tables import QueryTables
 
 LIST_LENGTH = 8  # the most neighbours that one pass finds for a query point
 
-MAX_PASSES = 31  # after the first, before an estimate gives up; a random order seldom takes half
+MAX_PASSES = 32  # of one scanner, before an estimate gives up; a random order seldom takes half
 
 
 class IndexFactory(NamedTuple):
