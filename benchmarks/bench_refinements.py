@@ -141,7 +141,7 @@ REFINEMENTS = {
         stored_search,
         radius_search._Search,
         "_first_radius_grid",
-        lambda search, radius: search._radius_grid(radius, None, None),
+        lambda search, radius: np.array([radius]),
     ),
     "members on a pass": (
         lambda rng: partial(

@@ -146,7 +146,7 @@ def road_graph(n, rng):
     from scipy.spatial import Delaunay
 
     X = rng.random((n, 2))
-    triangles = Delaunay(X).simplices
+    triangles = Delaunay(X).simplices.astype(np.int64)
     sides = np.column_stack([triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()])
     tails, heads = np.unique(np.sort(sides, axis=1), axis=0).T
     lengths = np.linalg.norm(X[tails] - X[heads], axis=1) * rng.uniform(1, 1.3, len(tails))

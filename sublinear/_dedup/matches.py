@@ -28,7 +28,6 @@ from sublinear_kernels.distance.metrics import COSINE, empty_distance
 from sublinear_kernels.distance.spaces import (
     JittedMetric,
     Precomputed,
-    RowSpace,
     SparseRows,
     mark_isolated,
 )
@@ -192,23 +191,18 @@ def _match_in_kd_tree(
 
 
 def without_frequent_copies(source: Source, ids: Indices, keys: Keys | None, run: Run) -> Indices:
-    """Ascending `ids` without the later copies, of the same key, of the items that have many."""
+    """Ascending `ids` without their later copies of the same key, if some item has many.
+
+    A sample shows that, which on distinct rows gains 1.7 times.
+    """
     if isinstance(source.space, Precomputed):  # whose input is as large as any search
         return ids
     # The seed is fixed, so that the count of queries is repeatable. No guarantee rests on it.
     size = min(max(len(ids) // _SAMPLE_RATIO, _MIN_SAMPLE), len(ids))
     sample = ids[np.random.default_rng(0).choice(len(ids), size, replace=False, shuffle=False)]
-    counts = np.bincount(first_copies(source, sample, run, keys))
-    if counts.max() < _FREQUENT:
+    if np.bincount(first_copies(source, sample, run, keys)).max() < _FREQUENT:
         return ids
-    offsets = np.arange(len(ids))
-    if isinstance(source.space, RowSpace):  # a Bloom filter spares most rows the hash table
-        slot_mask = np.uint64(2 ** len(sample).bit_length() - 1)
-        is_repeated = np.zeros(slot_mask + 1, bool)
-        is_repeated[_hashes(source, sample[np.flatnonzero(counts > 1)], run) & slot_mask] = True
-        offsets = offsets[is_repeated[_hashes(source, ids, run) & slot_mask]]
-    firsts = offsets[first_copies(source, ids[offsets], run, keys)]
-    return np.delete(ids, offsets[firsts != offsets])
+    return ids[first_copies(source, ids, run, keys) == np.arange(len(ids))]
 
 
 def first_copies(source: Source, ids: Indices, run: Run, keys: Keys | None = None) -> Indices:

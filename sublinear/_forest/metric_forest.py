@@ -47,7 +47,6 @@ _MIN_SEPARATE_GAIN = 0.02  # of the cost; any less is not worth building the oth
 
 # Terminals; from here on, these constants skip steps that rarely gain anything.
 _MANY_TERMINALS = 50_000
-_LOCAL_RATIO = 16  # a group is local if its longest pair is at most this many times a nearby edge
 _DIRECT_RATIO = 4  # the pairs' own edges are ignored if they cost this many times a forest
 _MAX_TREE_TO_DUAL = 2.002  # a spanning tree within 0.1% of twice its moats replaces moat growing
 _HUGE_TREE = 1000  # terminals; trees of this average size get no local search
@@ -68,11 +67,8 @@ def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) 
     if len(terminals.ids) == 0:
         return EMPTY_FOREST
     builder = _Builder(terminals, run)
-    short_edges, candidates = knn_edges(builder.neighbours, terminals.longest_pair, run)
-    tree, moats, widths = spanning_forest(
-        builder.neighbours, concatenate(*candidates, builder.pairs), terminals.longest_pair, run
-    )
-    del candidates
+    edges = concatenate(knn_edges(builder.neighbours, terminals.longest_pair), builder.pairs)
+    tree, moats, widths = spanning_forest(builder.neighbours, edges, terminals.longest_pair, run)
     link_lengths = builder.link_lengths(tree)
     ratio = steiner_ratio(terminals.source)
     lower = ratio.lower_bound(link_lengths)
@@ -95,9 +91,7 @@ def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) 
         forest, dual = shortcut
     else:
         del moats, widths  # frees their memory
-        forest, dual, is_optimal = builder.primal_dual_forest(
-            concatenate(builder.near_local_groups(concatenate(*short_edges)), builder.pairs, tree)
-        )
+        forest, dual, is_optimal = builder.primal_dual_forest(concatenate(edges, tree))
         pruned_tree = pruned_edges(builder.groups, tree)
         if pruned_tree.lengths.sum() < forest.lengths.sum():
             forest = pruned_tree
@@ -145,23 +139,6 @@ class _Builder:
         tails, heads = demands.existing.T
         self.existing = TerminalPairs(positions[tails], positions[heads], np.zeros(len(tails)))
 
-    def near_local_groups(self, edges: TerminalPairs) -> TerminalPairs:
-        """Among many terminals in a k-d tree, keep only the edges near local groups.
-
-        Only there are components likely to become inactive early. Elsewhere they merge along the
-        minimum spanning tree, and further edges would only take time.
-        """
-        if self.n < _MANY_TERMINALS or not self.neighbours.spatial:
-            return edges
-        tails, heads, lengths = edges
-        max_pair_distance = self.terminals.max_pair_distances[self.groups]
-        smaller_distance = np.minimum(max_pair_distance[tails], max_pair_distance[heads])
-        is_local = smaller_distance <= _LOCAL_RATIO * lengths
-        near_local = np.zeros(self.n, bool)
-        near_local[tails[is_local]] = True
-        near_local[heads[is_local]] = True
-        return edges.take(near_local[tails] | near_local[heads])
-
     def less_error(self, bound: float) -> float:
         """A bound, less twice the overlaps that the edges of a forest may have been allowed.
 
@@ -208,7 +185,7 @@ class _Builder:
         """A shortcut for many terminals: the pruned spanning forest and a dual bound, or None.
 
         If nearly all of Kruskal's clusters are active, moat growing would only repeat Kruskal's
-        algorithm. The bound is the sum of the moats of the active clusters.
+        algorithm, in 2.4 times the time. The bound is the sum of the active clusters' moats.
         """
         tree_cost = tree.lengths.sum()
         if self.n < _MANY_TERMINALS or _DIRECT_RATIO * tree_cost > self.terminals.direct_cost:

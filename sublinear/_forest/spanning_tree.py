@@ -19,7 +19,6 @@ from .neighbours import Dendrogram, NeighbourSearch, dendrogram_of
 from .primal_dual import INTERRUPTIBLE_SIZE
 
 _N_NEIGHBOURS = 8  # the sparse graph starts with edges to this many nearest of each terminal
-_RANGE_SIZE = 2**13  # terminals, whose edges to their nearest neighbours fit in the cache
 
 
 class TerminalPairs(NamedTuple):
@@ -84,38 +83,17 @@ def group_trees(source: Source, ids: Indices, groups: Indices, run: Run) -> Term
     return concatenate(*bought)
 
 
-def knn_edges(
-    search: NeighbourSearch, radius: float, run: Run
-) -> tuple[list[TerminalPairs], list[TerminalPairs]]:
-    """The edges to each terminal's nearest neighbours, up to a length of `radius`.
-
-    They come in parts, by ranges of terminals. The second list has those of each part that a
-    minimum spanning tree may need: it lacks the longest edge of each cycle within the range.
-    """
+def knn_edges(search: NeighbourSearch, radius: float) -> TerminalPairs:
+    """The edges to each terminal's nearest neighbours, up to a length of `radius`."""
     n = len(search.ids)
     k = _N_NEIGHBOURS + 1  # a terminal finds itself too
-    all_heads, all_distances = search.nearest(np.arange(n), n, k, radius)
-    kth_distances = reduce(np.maximum, all_distances.T)  # faster than `max` along short rows
-
-    def part_from(start: int) -> tuple[TerminalPairs, TerminalPairs]:
-        heads = all_heads[start : start + _RANGE_SIZE]
-        distances = all_distances[start : start + _RANGE_SIZE]
-        tails = start + np.arange(len(heads))[:, None]
-        # Take an edge from its lower end, and from its higher only if the lower may lack it.
-        head_may_lack = distances >= kth_distances[heads]
-        keep = (heads > tails) | ((heads < tails) & head_may_lack)
-        kept = np.flatnonzero(keep & (distances <= radius))
-        edges = TerminalPairs(start + kept // k, heads.take(kept), distances.take(kept))
-        is_needed = (edges.heads < start) | (edges.heads >= start + _RANGE_SIZE)
-        inner = np.flatnonzero(~is_needed)
-        inner = inner[np.argsort(edges.lengths[inner])]
-        ends = edges.tails[inner] - start, edges.heads[inner] - start
-        is_needed[inner[kruskal(len(heads), *ends, Run.nested(run.stop, 0))[0]]] = True
-        return edges, edges.take(is_needed)
-
-    parts = [part_from(0)]  # compiles on this thread, which Ctrl-C can reach
-    parts += run.map(part_from, range(_RANGE_SIZE, n, _RANGE_SIZE), long=True)
-    return [edges for edges, _ in parts], [needed for _, needed in parts]
+    heads, distances = search.nearest(np.arange(n), n, k, radius)
+    kth_distances = reduce(np.maximum, distances.T)  # faster than `max` along short rows
+    tails = np.arange(n)[:, None]
+    # Take an edge from its lower end, and from its higher only if the lower may lack it.
+    keep = (heads > tails) | ((heads < tails) & (distances >= kth_distances[heads]))
+    kept = np.flatnonzero(keep & (distances <= radius))
+    return TerminalPairs(kept // k, heads.take(kept), distances.take(kept))
 
 
 def overlap_edges(

@@ -1,5 +1,6 @@
 """Input validation for the forest calls: a graph or points, and the demands to connect."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._storage.stored import N_GUESSED_ROWS, StoredRows
 from sublinear._support.arrays import Floats, Indices, pair_keys
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
-from sublinear._support.public import warn
+from sublinear._support.public import InputWarning
 from sublinear_kernels.structures.adjacency import Edges
 
 from .data import Input, StoredEdges, as_input
@@ -109,9 +110,11 @@ def _network_problem(
         contracted_pairs = node_of[demands.terminals[demands.pairs]]
         demands = replace(demands_of(contracted_pairs), given=demands.given)
     if edges.is_directed:
-        warn(
+        warnings.warn(
             "the graph is directed, but a forest may use each edge both ways, at the least weight "
-            "between its ends: if that is right, give an undirected copy or ignore this warning"
+            "between its ends: if that is right, give an undirected copy or ignore this warning",
+            InputWarning,
+            stacklevel=4,  # the caller of the public function
         )
     return NetworkProblem(network, demands, nodes, edges, node_of)
 

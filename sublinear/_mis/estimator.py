@@ -75,8 +75,7 @@ def within(eps: float) -> Goal:
 class Estimator:
     """Estimates at all the radii of one engine.
 
-    Radii form groups that use one prefix and the same samples. A group splits when the exact
-    answer looks cheaper at some of its radii, and sampling at others.
+    The radii form bands of similar size, each of which uses one prefix and the same samples.
     """
 
     def __init__(self, delta: float, rng: np.random.Generator, run: Run) -> None:
@@ -105,9 +104,8 @@ class Estimator:
         with self.run.capped(math.inf):  # leaves the loop quietly when the budget runs out
             self._grow(engine, sizes, self._first_prefix(engine))
             fractions = guessed_fractions(engine, engine.n)
-            groups = [(engine, sizes[band]) for band in bands(fractions, _MAX_BAND_RATIO)]
-            while groups:
-                groups += self._step(*groups.pop())
+            for band in reversed(bands(fractions, _MAX_BAND_RATIO)):
+                self._reach_goals(engine, sizes[band])
         for size in sizes:
             if not size.done:
                 _narrow_by_memo(engine, size)
@@ -125,30 +123,21 @@ class Estimator:
         default = 4 * math.isqrt(n)
         return int(min(n, engine.prefix_for(default) or default, affordable))
 
-    def _step(
-        self, engine: Engine, sizes: list[SizeEstimate]
-    ) -> list[tuple[Engine, list[SizeEstimate]]]:
-        """Split a group of radii, grow its prefix, or sample. Returns the groups to go on with."""
-        sizes = [size for size in sizes if not size.done]
-        if not sizes or engine.prefix >= engine.n:
-            return []
-        engine = engine.narrow(sum(size.bit for size in sizes))
-        plans = {size: self._plan(engine, size) for size in sizes}
-        finishing = [size for size in sizes if plans[size].finishing]
-        if 0 < len(finishing) < len(sizes):
-            sampling = [size for size in sizes if size not in finishing]
-            return [(engine, finishing), (engine, sampling)]
-        if growths := [plan.growth for plan in plans.values() if not plan.n_draws]:
-            end = math.ceil(min(engine.n, engine.prefix * min(growths) + 1))
-            self._grow(engine, sizes, end)
-        else:
-            pilots = {size: plan for size, plan in plans.items() if plan.bounds is None}
-            self._sample(engine, pilots or plans)
-        return [(engine, sizes)]
+    def _reach_goals(self, engine: Engine, sizes: list[SizeEstimate]) -> None:
+        """Grow the prefix as long as any radius wants that, and otherwise sample."""
+        while (sizes := [size for size in sizes if not size.done]) and engine.prefix < engine.n:
+            engine = engine.narrow(sum(size.bit for size in sizes))
+            plans = {size: self._plan(engine, size) for size in sizes}
+            if growths := [plan.growth for plan in plans.values() if not plan.n_draws]:
+                end = math.ceil(min(engine.n, engine.prefix * min(growths) + 1))
+                self._grow(engine, sizes, end)
+            else:
+                pilots = {size: plan for size, plan in plans.items() if plan.bounds is None}
+                self._sample(engine, pilots or plans)
 
     def _plan(self, engine: Engine, size: SizeEstimate) -> Plan:
         if not size.may_sample:
-            return Plan(growth=4.0, finishing=True)
+            return Plan(growth=4.0)
         budget = Budget(
             members_left=engine.max_members - size.n_members,
             queries_left=self.run.queries_left,
@@ -246,10 +235,8 @@ class Estimator:
             return plan._replace(n_draws=n_draws + int(n_affordable)) if size.may_sample else Plan()
         if n_needed > plan.max_draws:
             return Plan()
-        if (
-            n_needed > 4 * n_draws and not engine.traits.in_passes
-        ):  # so long a forecast is unreliable
-            n_needed = n_needed * 2 // 3
+        if n_needed > 4 * n_draws and not engine.traits.in_passes:
+            n_needed = n_needed * 2 // 3  # so long a forecast is unreliable
         margin = 1.15 if engine.traits.in_passes else 1.015  # a further batch costs further passes
         return plan._replace(n_draws=math.ceil(n_needed * margin))
 

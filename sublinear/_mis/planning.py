@@ -38,9 +38,6 @@ _MAX_DRAWS_WITHOUT_PILOT = 400  # a sample this small is its own pilot
 _PILOT_RATIO = 28  # of a sample to its pilot
 _MIN_PILOT = 8  # draws
 _MAX_FIRST_PILOT = 1024  # draws; the prefix alone may suggest far too large a sample
-_MIN_CHECKING_PILOT = 128  # draws, of a pilot that checks the choice to finish
-_ENOUGH_RARE_DRAWS = 30  # of the rarer kind, member or removed, in such a pilot
-_MAX_CHECKING_COST = 0.05  # of that pilot, as a fraction of the cost of finishing
 
 # Samples.
 _STABLE_DRAWS = 256  # see `_min_draws`
@@ -55,7 +52,6 @@ class Plan(NamedTuple):
     n_draws: int = 0
     bounds: SequentialBounds | None = None  # a pilot has none
     growth: float = 1.0
-    finishing: bool = False  # whether the prefix is heading for the end, and the exact answer
     max_draws: float = math.inf  # if the sample would need more, it ends and a new plan is made
     max_queries: float = math.inf  # if the sample takes more, sampling has clearly gone wrong
     n_expected: int = 0  # the draws that the goal is expected to take, after a pilot too
@@ -204,14 +200,15 @@ class _Options:
         has_no_oracle = self._costs.sample == math.inf
         self._can_finish = _MARGIN * exact_queries <= budget.queries_left or has_no_oracle
         self._can_finish &= n_later_members < budget.members_left
-        self._finish = Plan(growth=self._costs.growth, finishing=True)
+        self._finish = Plan(growth=self._costs.growth)
 
     @cached_property
     def _fraction(self) -> float:
         """The fraction of members to size a sample for.
 
         On streamed rows, the first sample should suffice. In a sparse graph it therefore allows for
-        few members: by Turán's bound of 1 / (1 + mean degree), with a margin.
+        few members: by Turán's bound of 1 / (1 + mean degree), with a margin. That nearly halves
+        the passes.
         """
         evidence = self._evidence
         if self._traits.streamed and not evidence.n_draws and evidence.uncovered_fraction > _SPARSE:
@@ -263,23 +260,13 @@ class _Options:
         return max(4 * self._sampling_cost, 0.5 * self._exact_cost)
 
     def finish_if_cheap(self) -> Plan | None:
-        """Finish if sampling would save little. A cheap pilot first checks the guessed fraction."""
-        costs = self._costs
+        """Finish if sampling would save little."""
         if not self._can_finish:
             return None
-        if costs.setup >= self._exact_cost:
+        if self._costs.setup >= self._exact_cost:
             is_ample = self._budget.queries_left > _AMPLE_QUERIES * self._evidence.n_rest
-            return self._finish._replace(growth=math.inf if is_ample else _LARGE_GROWTH)
-        if self._sampling_cost <= (1 - _MIN_SAVING) * self._exact_cost:
-            return None
-        rarer_fraction = max(min(self._fraction, 1 - self._fraction), 1e-9)
-        n_pilot = min(self._n_needed // 16, _ENOUGH_RARE_DRAWS / rarer_fraction)
-        n_pilot = max(_MIN_CHECKING_PILOT, n_pilot)
-        max_cost = _MAX_CHECKING_COST * self._exact_cost
-        is_costly = self._traits.streamed or n_pilot * costs.sample + costs.setup > max_cost
-        if is_costly or 2 * self._evidence.n_draws > n_pilot:
-            return self._finish
-        return Plan(n_draws=int(n_pilot), max_queries=2 * max_cost)
+            return Plan(growth=math.inf if is_ample else _LARGE_GROWTH)
+        return self._finish if self._sampling_cost > (1 - _MIN_SAVING) * self._exact_cost else None
 
     def grow_if_it_pays(self) -> Plan | None:
         """Grow the prefix if that makes sampling cheaper, and the queries and memory allow it."""

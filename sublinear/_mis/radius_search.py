@@ -33,7 +33,6 @@ _MIN_RADIUS = 1e-300
 _MAX_RADIUS = 1e300
 _SAME_RADIUS = 1 + 1e-6  # a bracket whose ends have this ratio has closed on a jump in the size
 _FIRST_GRID_SIZES = np.array([2.0, 1.4, 1.15, 1.0, 0.87, 0.7, 0.5])  # times the target size
-_GRID_SIDE = 2  # on stored rows, the radii to either side of a trial that share its passes
 
 
 @public
@@ -238,7 +237,7 @@ class _Search:
                 if too_few.radius <= max(too_many.radius * _SAME_RADIUS, _MIN_RADIUS):
                     break
             radius = self._next_radius(too_many, too_few)
-            radii = self._radius_grid(radius, too_many, too_few)
+            radii = np.array([radius])
         bracket = [trial for trial in (too_many, too_few) if trial]
         return self._nearest(bracket, f"at radius {radius:.6g} the size jumps from {{}} to {{}}")
 
@@ -304,17 +303,6 @@ class _Search:
         weight = min(max(above / (above - below), 0.1), 0.9) if self.n_rounds % 3 else 0.5
         return too_many.radius ** (1 - weight) * too_few.radius**weight
 
-    def _radius_grid(
-        self, radius: float, too_many: _Trial | None, too_few: _Trial | None
-    ) -> Floats:
-        """The radii of one round. Only stored rows, where a pass costs most, get more than one."""
-        if not isinstance(self.data, StreamingReader) or radius == 0:
-            return np.array([radius])
-        below = max(too_many.radius if too_many else 0.0, radius / 4) / radius
-        above = min(too_few.radius if too_few else _MAX_RADIUS, radius * 4) / radius
-        exponents = 0.5 * 3.0 ** -np.arange(_GRID_SIDE)
-        return np.unique(radius * np.concatenate([below**exponents, [1.0], above**exponents]))
-
     def _first_radius_grid(self, radius: float) -> Floats:
         """The first round's radii. On stored rows, a greedy on the rows in memory guesses them.
 
@@ -322,7 +310,7 @@ class _Search:
         """
         sample = self.data.sample() if isinstance(self.data, StreamingReader) else None
         if sample is None or radius == 0 or self.run.queries_left < 16 * sample.n**2:
-            return self._radius_grid(radius, too_many=None, too_few=None)
+            return np.array([radius])
         n = len(self.order)
         order = self.rng.permutation(sample.n)
         layout = FlatLayout(choose_quantizer(sample, order, radius, self.run, sample.n))

@@ -22,6 +22,7 @@ from .layouts import KernelIndex, Layout
 from .protocols import (
     NO_PARENTS,
     Costs,
+    Index,
     Members,
     Neighbours,
     Outlook,
@@ -35,8 +36,6 @@ from .protocols import (
 
 _MIN_THREAD_NS = 250_000  # shorter work is not worth handing to the thread pool
 _N_BATCH_FIELDS: Final = 5  # of `Requests`; the later fields have an entry for each request
-
-_PILOT_SIZE = 32  # query points
 
 
 class InMemoryScanner(Scanner["InMemoryIndex"]):
@@ -82,7 +81,7 @@ class InMemoryScanner(Scanner["InMemoryIndex"]):
         return index
 
 
-class InMemoryIndex:
+class InMemoryIndex(Index):
     """The database points `ids[:size]`: an `Index` if it grows, and a `RankIndex` if fixed."""
 
     def __init__(
@@ -168,9 +167,6 @@ class InMemoryIndex:
         self._search(requests, run)
         return requests.pending
 
-    def prefetch(self, ids: Indices, run: Run) -> None:
-        """Does nothing, since the rows are in memory already."""
-
     def next_neighbours(
         self,
         ranks: Indices,
@@ -182,8 +178,7 @@ class InMemoryIndex:
         positions, hits = self.first(
             self.ids[ranks], start=start, end=ranks, pending=pending, run=run, count=state.lookahead
         )
-        list_is_full = hits[:, -1] != 0
-        return Neighbours(positions, hits, np.where(list_is_full, positions[:, -1] + 1, ranks))
+        return Neighbours.of_lists(positions, hits, ranks)
 
     def first(
         self,
@@ -397,37 +392,3 @@ def _slices(n: int, batch: int, workers: int) -> list[slice]:
     """Cut `n` requests into equal slices of at most `batch`, as many for each worker."""
     n_slices = min(workers * math.ceil(n / (workers * batch)), n)
     return [slice(n * k // n_slices, n * (k + 1) // n_slices) for k in range(n_slices)]
-
-
-def nearest_of_many(
-    index: InMemoryIndex,
-    ids: Indices,
-    end: Indices | int,
-    run: Run,
-    count: int,
-    radius: Floats | float = np.inf,
-) -> tuple[Indices, Floats]:
-    """Like `index.nearest` from position 0, but faster if the index has a prefilter.
-
-    A search that starts with a wide radius measures many pairs exactly before its radius shrinks.
-    So all query points start with a radius that suffices for 90% of a pilot sample, and only those
-    that find fewer than `count` neighbours search again with their full radius.
-    """
-    ends = np.broadcast_to(end, len(ids))
-    radii = np.broadcast_to(radius, len(ids))
-
-    def search(which: Indices | slice, limits: Floats) -> tuple[Indices, Floats]:
-        return index.nearest(
-            ids[which], start=0, end=ends[which], run=run, count=count, radius=limits[which]
-        )
-
-    if len(ids) < 8 * _PILOT_SIZE or not index.scanner.source.metric.prefilters:
-        return search(slice(None), radii)
-    _, pilot_distances = search(slice(None, None, len(ids) // _PILOT_SIZE), radii)
-    kth_distances = np.sort(pilot_distances.max(axis=1))
-    likely_radius = 1.1 * float(kth_distances[int(0.9 * len(kth_distances))])
-    positions, distances = search(slice(None), np.minimum(radii, likely_radius))
-    too_few = distances[:, 0] == np.inf  # the top of the heap is the farthest
-    retry = np.flatnonzero(too_few & (radii > likely_radius))
-    positions[retry], distances[retry] = search(retry, radii)
-    return positions, distances

@@ -31,7 +31,6 @@ _MARGIN = 1e-6
 _MIN_SIMILARITY = 1e-3  # below this, nearly every column would be a token
 _MAX_VALUE_RATIO = 1e100  # of the largest value to the smallest; sums of squares then stay finite
 _BATCH_ENTRIES = 2**18  # of the rows that one thread takes at once
-_MANY_COUNTS = 2**25  # a table this large is worth a pass to shrink it
 _MAX_COUNTING_THREADS = 4  # each of them hashes all the columns
 _MAX_SIGNATURE_WORDS = 2**10
 
@@ -133,26 +132,15 @@ def row_batches(ids: Indices, sizes: Indices) -> list[Indices]:
 
 def column_counts(columns: Indices, width: int, run: Run) -> tuple[NDArray[np.uint16], int]:
     """A hash table of how often each column occurs, and how many of its counts exceed 1."""
-    counts = np.zeros(_n_counts(columns, width), np.uint16)
+    # A collision only makes a column look commoner.
+    counts = np.zeros(min(3 * len(columns) // 2, 4 * width, 2**31) + 1, np.uint16)
     n_threads = min(run.workers, _MAX_COUNTING_THREADS, len(columns) // _BATCH_ENTRIES + 1)
     edges = [len(counts) * k // n_threads for k in range(n_threads + 1)]
-    count = partial(_count, columns, len(counts), counts)
+
+    def count(slots: tuple[int, int]) -> int:
+        return count_columns(columns, len(counts), *slots, counts, np.empty(4096, np.uint32))
+
     return counts, sum(run.map(count, pairwise(edges), long=n_threads > 1))
-
-
-def _count(columns: Indices, n_slots: int, counts: NDArray[Any], slots: tuple[int, int]) -> int:
-    return count_columns(columns, n_slots, *slots, counts, np.empty(4096, np.uint32))
-
-
-def _n_counts(columns: Indices, width: int) -> int:
-    """The size of the hash table of counts. A collision only makes a column look commoner."""
-    n_slots = min(3 * len(columns) // 2, 4 * width, 2**31) + 1
-    if n_slots <= _MANY_COUNTS:
-        return n_slots
-    # A 64th of the slots shows how many different columns there are.
-    counts = np.zeros(n_slots // 64, np.uint16)
-    _count(columns, n_slots, counts, (0, len(counts)))
-    return min(n_slots, 3 * 64 * int(np.count_nonzero(counts)) + 2**20)
 
 
 def _least_similarity(formula: int, radius: float) -> float:

@@ -102,9 +102,7 @@ NO_PARENTS = np.empty(0, np.int64)  # in place of a union-find structure, for a 
 class Index(Protocol):
     """A growing list of members. Each counts as a neighbour only at the radii in its mask."""
 
-    @property
-    def size(self) -> int:
-        """The number of members."""
+    size: int  # the number of members
 
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         """Append items, without searching for their neighbours."""
@@ -121,6 +119,7 @@ class Index(Protocol):
 
     def prefetch(self, ids: Indices, run: Run) -> None:
         """A hint that these items will soon be query points, in small batches."""
+        return
 
 
 Members = TypeVar("Members", bound=Index)
@@ -142,6 +141,20 @@ class Neighbours(NamedTuple):
     ranks: Indices
     hits: Masks  # the radii at which each is adjacent; 0 where there is none
     reached: Indices  # the rank at which its next search should start
+
+    @classmethod
+    def of_lists(cls, lists: Indices, hits: Masks, query_ranks: Indices) -> "Neighbours":
+        """A search that did not fill its list has reached the query point's own rank."""
+        return cls(lists, hits, np.where(hits[:, -1] != 0, lists[:, -1] + 1, query_ranks))
+
+    def advances(self, start: Indices) -> bool:
+        """Whether any of the searches from `start` has found a neighbour, or ruled out a rank."""
+        return bool(self.hits.any() or (self.reached != start).any())
+
+    def first(self) -> tuple[Indices, Masks]:
+        """Each first neighbour and its radii. Without one, the rank that was reached, and 0."""
+        first = np.arange(len(self.hits)), (self.hits != 0).argmax(axis=1)
+        return np.where(self.hits[first] != 0, self.ranks[first], self.reached), self.hits[first]
 
 
 class RankIndex(Protocol[Members]):

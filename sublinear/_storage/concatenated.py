@@ -25,7 +25,7 @@ from sublinear._data.items.rows import Bags, Columns, Form, Packed, Sparse
 from sublinear._data.items.source import Source
 from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
-from sublinear._support.scratch import Scratch
+from sublinear._support.scratch import Scratch, expect_scattered_reads
 
 from .chunks import Job, RowConverter
 from .detect import as_stored, is_stored
@@ -95,10 +95,9 @@ class ConcatenatedRows:
             rows = scratch.zeros(shape, zero_row.dtype)
             self._copy_to(rows, memory, run)
         else:
-            with scratch.on_disk(shape, zero_row.dtype) as file:
-                self._copy_to(file, memory, run)
-                file.expect_scattered_reads()
-            rows = file.array
+            rows = scratch.on_disk(shape, zero_row.dtype)
+            self._copy_to(rows, memory, run)
+            expect_scattered_reads(rows)
         return replace(self.X.template.source(rows), n_reference=self.n_reference)
 
     def check_unchanged(self) -> None:

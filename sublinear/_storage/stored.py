@@ -14,9 +14,10 @@ import os
 import threading
 import zlib
 from bisect import bisect_left
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
@@ -29,13 +30,23 @@ from sublinear._support.arrays import Indices, Rows, in_range
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
-from .chunks import ChunkTask, ForChunk, Job, PartialResult, RowConverter, RowTemplate
-
-T = TypeVar("T")
+from .chunks import (
+    ChunkTask,
+    ForChunk,
+    Job,
+    PartialResult,
+    RowConverter,
+    RowTemplate,
+    check_same_bits,
+)
+from .files.npy import NpyPart
+from .files.part import LEVEL_BYTES, import_pyarrow, next_rows
+from .files.rows import FileRows
 
 _MAX_BATCH_BYTES = 2**24
 _ROW_OVERHEAD_BYTES = 40  # set aside in a batch for a job's own arrays, such as ids and ranks
 _SMALL_CHUNK_BYTES = 2**19  # a stored chunk up to this size is accepted under any budget
+_PAGE_BYTES = 2**22  # set aside for the pages that a Parquet reader holds beside its batch
 N_GUESSED_ROWS = 64  # from which mistakes in the input are guessed
 _NOT_THREAD_SAFE = "netCDF4", "tables"  # libraries that crash if two threads read at once
 _READ_LOCK = threading.RLock()
@@ -306,13 +317,18 @@ class StoredRows:
                 span_result = task.combine(span_result, batch_result)
             return span_result
 
+        # A round has several spans for each thread, to balance their load, if the budget allows.
+        round_size = 4 * run.workers if run.workers <= max_concurrent else max_concurrent
         result = task.combine()
-        for span_results in map_in_rounds(process_span, spans, max_concurrent, run):
-            result = task.combine(result, *span_results)
+        for first in range(0, len(spans), round_size):
+            results = run.map(process_span, spans[first : first + round_size], long=True)
+            result = task.combine(result, *results)
         return result
 
     def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
         """The converted rows of ascending `ids`. With `check`, all `n` rows are validated."""
+        if self.random_access and len(ids) and not check:
+            return self.converter.space(self.rows(ids), check=False).query_rows
         job = Job(
             work=_take_rows,
             merge=list.__add__,
@@ -326,19 +342,6 @@ class StoredRows:
 def _max_read_bytes(memory: int) -> int:
     """The most to decode at once: a sixth of the budget, as a decoder holds it four times over."""
     return max(memory // 6, _SMALL_CHUNK_BYTES)
-
-
-def map_in_rounds(
-    function: Callable[[Any], T], items: Sequence[Any], max_concurrent: int, run: Run
-) -> Iterator[list[T]]:
-    """Map `function` over `items` on the run's threads, and yield the results round by round.
-
-    At most `max_concurrent` calls run at once. If the run has no more threads than that, a round
-    has several items for each thread, which balances their load.
-    """
-    round_size = 4 * run.workers if run.workers <= max_concurrent else max_concurrent
-    for start in range(0, len(items), round_size):
-        yield run.map(function, items[start : start + round_size], long=True)
 
 
 def as_declared(
@@ -421,11 +424,6 @@ class MemmapReader(StoredRows):
         self._check_length()
         return as_builtin_dtype(np.asarray(self._array)[ids])
 
-    def take(self, ids: Indices, check: bool, memory: int, run: Run) -> NDArray[Any]:
-        if check or not len(ids):
-            return super().take(ids, check, memory, run)
-        return self.converter.space(self.rows(ids), check=False).query_rows
-
     def _file_offset(self, address: int) -> int:
         """The offset in the file of the byte that is mapped at `address`."""
         array = self._array
@@ -473,3 +471,68 @@ def _digest(array: NDArray[Any]) -> int:
     """
     ids = np.linspace(0, len(array) - 1, 64).astype(int)
     return zlib.crc32(np.asarray(array)[ids].tobytes())
+
+
+class FileReader(StoredRows):
+    """Reads the `FileRows` of `open_rows`. Each thread streams its own row groups in batches."""
+
+    def __init__(self, files: FileRows, converter: RowConverter) -> None:
+        if converter.metric.row_kind == "packed":
+            check_same_bits(files._dtypes, converter.name)
+        super().__init__(files, converter)
+        self._files = files
+        self.random_access = all(part.random_access for part in files._parts)
+
+    def check_unchanged(self) -> None:
+        self._files._check_unchanged(always_checksum=True)
+
+    def _row_labels(self, ids: Sequence[int] | Indices) -> Any:
+        return _RowLabels(self._files, ids)
+
+    def _mapped(self) -> NDArray[Any] | None:
+        first, *others = self._files._parts
+        return first.mapped() if isinstance(first, NpyPart) and not others else None
+
+    def read(self, start: int, end: int) -> NDArray[Any]:
+        return self._files[start:end]
+
+    def rows(self, ids: Indices) -> NDArray[Any]:
+        rows = self._files._take(ids, self._files._batch_size)
+        # The caller validates the rows too, but its errors could not name the file.
+        self.converter.space(rows, self._row_labels(ids))
+        return rows
+
+    def _plan(self, memory: int) -> PassPlan:
+        """Allow as many threads as fit in three quarters of the budget, at four batches each."""
+        level_bytes = 0 if self.random_access else LEVEL_BYTES * self._files.shape[1]
+        decoded_row_bytes = self.row_bytes + level_bytes
+        batch_size = max(1, self._batch_size(memory) * self.row_bytes // decoded_row_bytes)
+        page_bytes = _PAGE_BYTES if level_bytes else 0
+        thread_bytes = 4 * batch_size * decoded_row_bytes + page_bytes
+        max_concurrent = max(1, 3 * memory // 4 // thread_bytes)
+        return PassPlan(self._files._spans(batch_size), batch_size, max_concurrent)
+
+    def _batches(
+        self, start: int, end: int, batch_size: int, memory: int
+    ) -> Iterator[NDArray[Any]]:
+        """The files' own batches also end with each row group, so short ones are joined."""
+        batches = self._files._batches(start, end, batch_size)
+        for batch_start in range(start, end, batch_size):
+            yield next_rows(batches, min(batch_size, end - batch_start), self.n_columns, self.dtype)
+
+    def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
+        super().copy_to(out, offset, memory, run)
+        if not self.random_access:  # Arrow's pool keeps freed buffers, which NumPy cannot reuse
+            import_pyarrow().default_memory_pool().release_unused()
+
+
+@dataclass
+class _RowLabels:
+    """Labels for error messages, made on demand: a row's number, its file and its number there."""
+
+    files: FileRows
+    ids: Sequence[int] | Indices
+
+    def __getitem__(self, pos: int) -> str:
+        path, row = self.files.locate(self.ids[pos])
+        return f"{self.ids[pos]} (row {row} of {path})"

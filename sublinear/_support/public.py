@@ -1,9 +1,6 @@
 """The decorator for public names, which pickles then use, and the package's one warning."""
 
-import sys
-import warnings
 from collections.abc import Callable
-from types import FrameType
 from typing import Any, TypeVar
 
 Exported = TypeVar("Exported", bound=Callable[..., Any])
@@ -34,13 +31,3 @@ class InputWarning(UserWarning):
     >>> caught[0].category is sl.InputWarning
     True
     """
-
-
-def warn(message: str) -> None:
-    """Issue an `InputWarning`, attributed to the innermost calling line outside this package."""
-    frame: FrameType | None = sys._getframe()
-    stacklevel = 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "sublinear":
-        frame = frame.f_back
-        stacklevel += 1
-    warnings.warn(message, InputWarning, stacklevel=stacklevel)

@@ -7,16 +7,13 @@ import mmap
 import os
 import shutil
 import tempfile
-import threading
 import weakref
-from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .arrays import aligned, frozen
+from .arrays import aligned
 from .checks import DEFAULT_MEMORY, memory_size
 
 DISK_FULL_ERRNOS = errno.ENOSPC, errno.EDQUOT, errno.EFBIG  # no space, a quota, a file size limit
@@ -72,15 +69,13 @@ class Scratch:
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         heap_bytes = sum(buffer.nbytes for buffer in self._on_heap.values())
         if n_bytes > _SMALL_ARRAY_BYTES and 4 * (heap_bytes + n_bytes) > 3 * self.memory:
-            with self.on_disk(shape, dtype) as file:
-                return file.array
+            return self.on_disk(shape, dtype)
         array = aligned(shape, np.dtype(dtype).type)
         self._on_heap[id(array.base)] = array.base
         return array
 
-    @contextlib.contextmanager
-    def on_disk(self, shape: tuple[int, ...], dtype: DTypeLike) -> Iterator["ArrayFile"]:
-        """A memory-mapped temporary file of zeros. Its `array` stays valid after the `with` block.
+    def on_disk(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+        """Zeros in a memory-mapped temporary file.
 
         The disk space is reserved first, since writing to a memory map on a full disk would kill
         the process.
@@ -92,9 +87,6 @@ class Scratch:
             with tempfile.TemporaryFile(prefix="sublinear-", dir=self.folder) as file:
                 _reserve(file, n_bytes)
                 mapping = mmap.mmap(file.fileno(), n_bytes)
-                self._maps.add(mapping)
-                self.peak_file_bytes = max(self.peak_file_bytes, sum(map(len, self._maps)))
-                yield ArrayFile(file, mapping, np.frombuffer(mapping, dtype).reshape(shape))
         except OSError as error:
             if error.errno not in DISK_FULL_ERRNOS:
                 raise
@@ -104,30 +96,15 @@ class Scratch:
                 f"file of {n_bytes:,} bytes ({error.strerror}); "
                 "free space, or name another temp_dir",
             ) from error
+        self._maps.add(mapping)
+        self.peak_file_bytes = max(self.peak_file_bytes, sum(map(len, self._maps)))
+        return np.ndarray(shape, dtype, mapping)
 
 
-@dataclass(eq=False)
-class ArrayFile:
-    """An open file and its memory map, `array`.
-
-    Assigning to a slice of rows writes to the file, which is faster than writing to the map.
-    """
-
-    _file: Any
-    _mapping: mmap.mmap
-    array: NDArray[Any]
-    _lock: threading.Lock = field(default_factory=threading.Lock)
-
-    def expect_scattered_reads(self) -> None:
-        """Turn off read-ahead, so that a row outside the page cache costs a page, not megabytes."""
-        with contextlib.suppress(AttributeError, OSError):
-            self._mapping.madvise(mmap.MADV_RANDOM)
-
-    def __setitem__(self, rows: slice, values: NDArray[Any]) -> None:
-        with self._lock:
-            self._file.seek(rows.start * self.array[0].nbytes)
-            self._file.write(frozen(values, self.array.dtype).data)
-            self._file.flush()
+def expect_scattered_reads(on_disk: Any) -> None:
+    """Turn off read-ahead, so that a row outside the page cache costs a page, not megabytes."""
+    with contextlib.suppress(AttributeError, OSError):
+        on_disk.base.madvise(mmap.MADV_RANDOM)
 
 
 def _reserve(file: Any, n_bytes: int) -> None:

@@ -370,16 +370,8 @@ def alg_mul(
     >>> 50 <= sl.paper.alg_mul(edges, eps=0.5, rng=0).estimate <= 1.5 * 50
     True
     """
-    with guessing(check):
-        return _race(
-            as_graph(graph),
-            eps=eps,
-            prefix_size=prefix_size,
-            n_runs=1,
-            order=order,
-            rng=rng,
-            run=Run(workers, progress),
-        )
+    with Run(workers, progress) as run, guessing(check):
+        return _race(as_graph(graph), [order], eps, prefix_size, generator(rng), run)
 
 
 @public
@@ -434,38 +426,22 @@ def race(
     >>> 50 <= sl.paper.race(edges, eps=0.5, runs=3, rng=0).estimate <= 1.5 * 50
     True
     """
-    with guessing(check):
+    with Run(workers, progress) as run, guessing(check):
         graph = as_graph(graph)
-    n_runs = max(graph.n.bit_length(), 1) if runs is None else integer(runs, "runs", minimum=1)
-    return _race(
-        graph,
-        eps=eps,
-        prefix_size=prefix_size,
-        n_runs=n_runs,
-        order=None,
-        rng=rng,
-        run=Run(workers, progress),
-    )
+        n_runs = max(graph.n.bit_length(), 1) if runs is None else integer(runs, "runs", minimum=1)
+        return _race(graph, [None] * n_runs, eps, prefix_size, generator(rng), run)
 
 
 def _race(
-    graph: Graph,
-    *,
-    eps: float,
-    prefix_size: int | None,
-    n_runs: int,
-    order: Vertices | None,
-    rng: Seed,
-    run: Run,
+    graph: Graph, orders: list[Any], eps: Any, prefix_size: Any, rng: np.random.Generator, run: Run
 ) -> PaperEstimate:
+    """AlgMul on each order at once. An order of None is drawn at random."""
     eps = fraction(eps, "eps")
-    rng = generator(rng)
     if prefix_size is not None:
         prefix_size = integer(prefix_size, "prefix_size", minimum=1)
-    with run:
-        runners = [_runner(graph, order, rng, run) for _ in range(n_runs)]
-        runs = {runner: runner.alg_mul(eps, prefix_size, rng, n_runs) for runner in runners}
-        winner, estimate = first_to_finish(runs)
+    runners = [_runner(graph, order, rng, run) for order in orders]
+    runs = {runner: runner.alg_mul(eps, prefix_size, rng, len(orders)) for runner in runners}
+    winner, estimate = first_to_finish(runs)
     winner.queries = sum(runner.queries for runner in runners)
     winner.samples = sum(runner.samples for runner in runners)
     return winner.result(estimate, graph)

@@ -15,7 +15,7 @@ import sublinear as sl
 from samples import METRIC_NAMES, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._data.networks.network import network_of
-from sublinear._forest import metric_forest, spanning_tree
+from sublinear._forest import metric_forest
 from sublinear._forest.levels import UnindexedEngine
 from sublinear._forest.primal_dual import grow_moats
 from sublinear._support.run import Run
@@ -447,8 +447,7 @@ def test_kruskals_moats_count_open_clusters_only(monkeypatch):
     assert naive.connects(forest.edges, pairs, 600)
 
 
-def test_the_spanning_tree_is_exact_across_ranges_of_terminals(monkeypatch):
-    monkeypatch.setattr(spanning_tree, "_RANGE_SIZE", 64)
+def test_the_spanning_tree_is_exact_among_ties():
     for dims in 2, 5:
         X = np.random.default_rng(0).integers(40, size=(700, dims))
         tree_cost = minimum_spanning_tree(naive.distances(X, "euclidean") + 1).sum() - 699

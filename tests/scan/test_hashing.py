@@ -25,7 +25,7 @@ from sublinear._support.arrays import frozen
 from sublinear._support.run import Run
 from sublinear_kernels.hashing import sketches
 from sublinear_kernels.mis.oracle import Memo
-from sublinear_kernels.mis.truncated_lists import MEMBER, STUCK, WAITING, greedy_on_truncated_lists
+from sublinear_kernels.mis.truncated_lists import MEMBER, UNDECIDED, greedy_on_truncated_lists
 
 NO_LIMIT = 999  # more bits than the sketches that it is used on have
 
@@ -290,20 +290,16 @@ def test_the_greedy_on_truncated_lists_equals_the_plain_greedy():
     members = naive.greedy(adjacent, range(n))
     lists = np.empty((n, 2), np.int32)
     memo = Memo(maybe=np.ones(n, np.uint32), sure=np.zeros(n, np.uint32))
-    start = np.zeros(n, np.int32)
     found = np.empty(n, np.int32)
     undecided = np.arange(n, dtype=np.uint32)
-    stuck = undecided
     while len(undecided):
-        for v in stuck:
-            neighbours = start[v] + np.flatnonzero(adjacent[v, start[v] :])
-            lists[v] = [*neighbours, v, v][:2]
+        for v in undecided:
+            lists[v] = [*np.flatnonzero(adjacent[v] & (memo.maybe != 0)), v, v][:2]
         outcomes = np.empty(len(undecided), np.int32)
         greedy_on_truncated_lists(undecided, 0, lists, memo, outcomes)
         found[undecided] = outcomes
-        stuck = undecided[outcomes == STUCK]
-        start[stuck] = lists[stuck, -1] + 1
-        undecided = undecided[(outcomes == STUCK) | (outcomes == WAITING)]
+        assert (outcomes == UNDECIDED).any() or len(undecided) < n
+        undecided = undecided[outcomes == UNDECIDED]
     assert np.array_equal(np.flatnonzero(memo.sure), members)
     witnesses = [next((u for u in members if adjacent[v, u]), MEMBER) for v in range(n)]
     assert found.tolist() == witnesses

@@ -79,15 +79,6 @@ def test_counts_tokens_and_signatures_match_a_plain_loop(metric, monkeypatch):
             assert np.array_equal(bits, np.bincount(folded, minlength=len(bits)) % 2)
 
 
-def test_a_large_table_of_counts_is_sized_by_the_columns_in_use(monkeypatch):
-    columns = np.random.default_rng(0).integers(2**62, size=40_000)
-    indices = np.tile(np.sort(columns), 50)
-    X = sparse.csr_array((np.ones(len(indices)), indices, 40_000 * np.arange(51)), (50, 2**62))
-    monkeypatch.setattr(inverted, "_MANY_COUNTS", 0)
-    counts = PrefixFilter.of(as_source(X, "jaccard"), 0.3, Run(1)).counts
-    assert len(counts) - 2**20 == pytest.approx(3 * 40_000, rel=0.2)
-
-
 @pytest.mark.parametrize("n_slots", [3, 10**5])
 @pytest.mark.parametrize("metric", METRICS)
 def test_first_and_uncovered_match_the_distance_matrix(metric, n_slots):

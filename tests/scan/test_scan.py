@@ -11,7 +11,7 @@ from samples import METRIC_NAMES, radius_for, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._scan import tuning
-from sublinear._scan.index import InMemoryScanner, nearest_of_many
+from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import NO_PREFILTER, FlatLayout
 from sublinear._scan.quantizers import axis_counts, candidate_quantizers, pca_quantizers
 from sublinear._support.arrays import frozen
@@ -72,7 +72,7 @@ def test_nearest_matches_the_distance_matrix(metric):
         scanner.radii = np.array([np.inf])
         with Run() as run:
             index = scanner.fixed_index(ids, np.ones(N, np.uint32), run)
-            positions, found = nearest_of_many(index, ids, end=N, run=run, count=5)
+            positions, found = index.nearest(ids, start=0, end=N, run=run, count=5)
             _, found_with_offsets = index.nearest(
                 ids[:99], start=99, end=N, run=run, offsets=(query_offset, db_offset)
             )

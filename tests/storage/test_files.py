@@ -17,7 +17,7 @@ import naive
 import sublinear as sl
 from samples import check_graph, python
 from sublinear._storage.detect import as_stored
-from sublinear._storage.file_reader import FileReader
+from sublinear._storage.stored import FileReader
 
 X = np.random.default_rng(0).normal(size=(1500, 12)).astype(np.float32)
 SPLITS = [1, 1, 400, 1100]  # five files: the first has one row, and the second is empty

@@ -4,9 +4,7 @@ from sublinear_kernels.compiler.jit import Array, lean_kernel
 
 from .oracle import Memo
 
-# The outcomes for a vertex that is not removed. It is WAITING if its next listed neighbour is
-# undecided, and STUCK if its list is full and holds no member, and it needs a longer one.
-MEMBER, WAITING, STUCK = range(-3, 0)
+MEMBER, UNDECIDED = -2, -1  # the outcomes for a vertex that is not removed
 
 
 @lean_kernel
@@ -18,10 +16,11 @@ def greedy_on_truncated_lists(
     Positions below `n_reference` are reference rows, which are always members. Any other position
     is a rank plus `n_reference`. `lists[v]` holds earlier neighbours of `v` in ascending order,
     and is padded with `v` itself. The outcome of a removed vertex is the position of its witness.
+    A vertex stays undecided if its next listed neighbour is, or if its full list holds no member.
     """
     for i in range(len(positions)):
         v = positions[i]
-        outcomes[i] = STUCK
+        outcomes[i] = UNDECIDED
         for k in range(lists.shape[1]):
             u = lists[v, k]
             if u == v:  # no earlier neighbour is a member
@@ -30,8 +29,6 @@ def greedy_on_truncated_lists(
             elif u < n_reference or memo.sure[u - n_reference]:
                 memo.maybe[v - n_reference] = 0
                 outcomes[i] = u
-            elif memo.maybe[u - n_reference]:
-                outcomes[i] = WAITING
-            else:
+            elif not memo.maybe[u - n_reference]:
                 continue
             break

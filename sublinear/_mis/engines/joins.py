@@ -1,6 +1,5 @@
 """The engine that deduplicates by LSH joins."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,16 +9,15 @@ from sublinear._scan.hashing.planning import TablePlan, Work
 from sublinear._scan.hashing.scanner import MOSTLY_KEPT, LSHIndex, LSHScanner
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
-from sublinear_kernels.mis.truncated_lists import STUCK, WAITING, greedy_on_truncated_lists
+from sublinear_kernels.mis.truncated_lists import greedy_on_truncated_lists
 
 from .engine import EngineOptions
 from .scans import ScanEngine
 
 _FIRST_STEP = 8192  # the prefix grows to twice its length plus this, until hashing takes over
 _PILOT_SIZE = 256  # later vertices that are searched to estimate the cost of the rest
+_PARTIAL_JOIN_FRACTION = 0.06  # of the tables; on hashes in large clusters, it gains 2.8 times
 _MIN_TO_HASH = 16 * _PILOT_SIZE  # `grow` plans joins only for more vertices than this
-_MIN_STEP = 2**15  # vertices in one step of a self-join through bitmaps
-_MAX_STEPS = 8
 
 
 class JoinEngine(ScanEngine[LSHIndex]):
@@ -70,54 +68,34 @@ class JoinEngine(ScanEngine[LSHIndex]):
         return True
 
     def _self_join(self, joiner: Joiner, members: LSHIndex, end: int, run: Run) -> None:
-        """Decide most vertices up to `end`, with as few removed rows in the joins as is cheap.
+        """List the earliest neighbours of the vertices up to `end`, and run the greedy on them.
 
-        Most close pairs lie in dense clusters that have a member already. With hash tables, a
-        partial join removes those first. Bitmaps need no building, so the join runs in steps.
+        That leaves a vertex undecided only if its list is full and holds no member, or if it waits
+        for such a vertex.
         """
-        n_steps = min((end - self.prefix) // _MIN_STEP + 1, _MAX_STEPS)
         if isinstance(joiner.plan, TablePlan):
             self._remove_covered(joiner, members, end, run)
-            n_steps = 1
         members.reset_exact_index(start=members.size)
-        for steps_left in range(n_steps, 0, -1):
-            step_end = self.prefix + (end - self.prefix) // steps_left
-            self._decide_by_self_join(joiner, step_end, run)
-            super().grow(step_end, run)
+        n_reference = len(self.reference_ids)
+        positions = np.flatnonzero(self.unknown(slice(0, end))).astype(np.uint32)
+        positions += np.uint32(n_reference)
+        if len(positions):
+            self.scanner.self_join(joiner, positions, self.memo.maybe, run)
+            outcomes = np.empty(len(positions), np.int32)
+            greedy_on_truncated_lists(positions, n_reference, joiner.lists, self.memo, outcomes)
+            self.scanner.record_witnesses(positions[outcomes >= 0], outcomes[outcomes >= 0], run)
 
     def _remove_covered(self, joiner: Joiner, members: LSHIndex, end: int, run: Run) -> None:
         """Remove the vertices that a partial join finds near a member.
 
-        The partial join only selects vertices: a full search finds their witnesses.
+        Most close pairs lie in dense clusters that have a member already, and would slow the
+        self-join. The partial join only selects vertices: a full search finds their witnesses.
         """
         new = slice(self.prefix, end)
         undecided = self.unknown(new) != 0
-        covered = members.partial_join(joiner, self.order[new][undecided].astype(np.int32), run)
+        ids = self.order[new][undecided].astype(np.int32)
+        covered = np.not_equal(*members.join(joiner, ids, 0, run, _PARTIAL_JOIN_FRACTION))
         self._drop_covered(members, self.prefix + np.flatnonzero(undecided)[covered], 0, run)
-
-    def _decide_by_self_join(self, joiner: Joiner, end: int, run: Run) -> None:
-        """List the earliest neighbours of the undecided vertices, and run the greedy on the lists.
-
-        A vertex is stuck if its list is full and holds no member. Stuck vertices are joined again
-        for their next neighbours, as long as those joins cost at most half as much as the first.
-        """
-        n_reference = len(self.reference_ids)
-        undecided = np.flatnonzero(self.unknown(slice(0, end))).astype(np.uint32)
-        undecided += np.uint32(n_reference)  # from ranks to positions
-        stuck = undecided
-        start = np.zeros(len(stuck), np.int32)
-        budget_ns = math.inf
-        while len(stuck):
-            join_ns = self.scanner.self_join(stuck, start, self.memo.maybe, budget_ns, run)
-            if join_ns > budget_ns:
-                return
-            budget_ns = join_ns / 2 if budget_ns == math.inf else budget_ns - join_ns
-            outcomes = np.empty(len(undecided), np.int32)
-            greedy_on_truncated_lists(undecided, n_reference, joiner.lists, self.memo, outcomes)
-            self.scanner.record_witnesses(undecided[outcomes >= 0], outcomes[outcomes >= 0], run)
-            stuck = undecided[outcomes == STUCK]
-            start = joiner.lists[stuck, -1] + 1
-            undecided = undecided[(outcomes == STUCK) | (outcomes == WAITING)]
 
     def resolve(
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None

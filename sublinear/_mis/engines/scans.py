@@ -107,9 +107,7 @@ class ScanEngine(Engine, Generic[Members]):
             return
         members.prefetch(self.order[ranks], run)
         is_large = len(ranks) > self.scanner.greedy_batch
-        if is_large and not (
-            self.traits.streamed or self.unknown(ranks).any()
-        ):  # all are in the memo
+        if is_large and not (self.traits.streamed or self.unknown(ranks).any()):  # all in the memo
             members.add(self.order[ranks], sure[ranks] & np.uint32(self.radius_mask), run)
         elif is_large:
             first_half = ranks[: len(ranks) // 2]
@@ -225,10 +223,7 @@ class ScanEngine(Engine, Generic[Members]):
         busy: NDArray[np.bool_],
         run: Run,
     ) -> tuple[Indices, Masks]:
-        """For each rank, its next neighbour from `start` on, and the radii at which it is adjacent.
-
-        Where no neighbour was found, these are the rank that the scan has reached, and no radii.
-        """
+        """The `Neighbours.first` of each rank from `start` on."""
         if not self._rank_index:
             self._rank_index.append(self.scanner.rank_index(self.order, self.memo.maybe, run))
         state = Recursion(
@@ -238,14 +233,12 @@ class ScanEngine(Engine, Generic[Members]):
             busy=busy,
             lookahead=self._lookahead(),
         )
-        neighbours, adjacent, reached = self._rank_index[0].next_neighbours(
-            ranks=ranks, start=start, pending=pending, state=state, run=run
-        )
+        found = self._rank_index[0].next_neighbours(ranks, start, pending, state, run)
+        neighbours, adjacent, _ = found
         if adjacent.shape[1] > 1:  # the prefix covers most neighbours, which then need no frame
             self._drop_covered(members, distinct(neighbours[adjacent != 0]), start=0, run=run)
             adjacent &= self.memo.maybe[neighbours]
-        first = np.arange(len(ranks)), (adjacent != 0).argmax(axis=1)
-        return np.where(adjacent[first] != 0, neighbours[first], reached), adjacent[first]
+        return found.first()
 
     def _lookahead(self) -> int:
         """How many neighbours to find in one scan, so that two of them are seldom uncovered.

@@ -6,7 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
-from sublinear._scan.protocols import Costs, Neighbours, Outlook, RankIndex, Recursion, Scanner
+from sublinear._scan.neighbour_cache import NeighbourCache
+from sublinear._scan.protocols import (
+    Costs,
+    Index,
+    Neighbours,
+    Outlook,
+    RankIndex,
+    Recursion,
+    Scanner,
+)
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.structures.witnesses import NO_WITNESSES
@@ -18,10 +27,8 @@ from .planning import LSHPlan, LSHPlanner, Work, draw_sample
 _MIN_SCAN_NS = 4e8  # a shorter exact search is not worth planning for
 _ROW_OVERHEAD_NS = 200.0
 _SKETCH_FRACTION = 0.9  # each set of sketches takes this much of the miss probability that is left
-_PARTIAL_JOIN_FRACTION = 0.06  # of the tables; on hashes in large clusters, it gains 2.8 times
 MOSTLY_KEPT = 0.5  # above this uncovered fraction, one self-join replaces recursive halving
 _HALVING_COST = 3  # of all the joins of recursive halving, in self-joins
-_SETUP_NS = 5  # for each position, to build the entries of a self-join
 _WITNESS_BATCH = 2**18  # pairs that are measured at once
 
 
@@ -117,31 +124,17 @@ class LSHScanner(Scanner["LSHIndex"]):
         self.prepare(work, exact_ns, run)
         return self.prefers_join(work, exact_ns)
 
-    def self_join(
-        self, positions: Entries, start: NDArray[np.int32], maybe: Masks, budget_ns: float, run: Run
-    ) -> float:
-        """List the earliest neighbours of ascending `positions` from their `start` on.
-
-        Only vertices that `maybe` members are listed. Returns the modelled time, and does nothing
-        if that exceeds the budget.
-        """
-        assert self.joiner
+    def self_join(self, joiner: Joiner, positions: Entries, maybe: Masks, run: Run) -> None:
+        """List the earliest neighbours of ascending `positions`, of those that `maybe` members."""
         is_entry = np.ones(int(positions[-1]) + 1, bool)
         is_entry[self.n_reference :] = maybe[: len(is_entry) - self.n_reference]
-        is_entry[: start.min()] = False
         is_query_point = np.zeros_like(is_entry)
         is_query_point[positions] = True
-        entries = np.flatnonzero(is_entry | is_query_point).astype(np.uint32)
+        entries = np.flatnonzero(is_entry).astype(np.uint32)
         entries = 2 * entries + is_query_point[entries]
-        n_pairs = float(positions.sum(dtype=np.int64) - start.sum(dtype=np.int64))
-        work = Work(len(entries), len(positions), pairs=n_pairs * len(entries) / len(is_entry))
-        join_ns = self.join_ns(work) + _SETUP_NS * len(is_entry)
-        if join_ns <= budget_ns:
-            witnesses = self.exact.witnesses
-            self.joiner.join(
-                entries, start, len(is_entry), LIST_SIZE, work, run, witnesses=witnesses
-            )
-        return join_ns
+        n_pairs = float(positions.sum(dtype=np.int64)) * len(entries) / len(is_entry)
+        work = Work(len(entries), len(positions), n_pairs)
+        joiner.join(entries, 0, len(is_entry), LIST_SIZE, work, run, witnesses=self.exact.witnesses)
 
     def exact_ns(self, work: Work) -> float:
         """The modelled time of exact search."""
@@ -217,7 +210,7 @@ def _growth_work(outlook: Outlook, pairs_per_vertex: float) -> Work:
     return Work(n_joins * (n_earlier + n_new), n_joins * n_new, pairs=n_new * pairs_per_vertex)
 
 
-class LSHIndex:
+class LSHIndex(Index):
     """An `Index` that lists its members' ids, and encodes them only when exact search needs it."""
 
     def __init__(self, scanner: LSHScanner) -> None:
@@ -240,9 +233,6 @@ class LSHIndex:
         self.add(ids[(joined | known) != 0], joined, run)
         return joined
 
-    def prefetch(self, ids: Indices, run: Run) -> None:
-        """Does nothing, since the rows are not streamed."""
-
     def uncovered(self, ids: Indices, pending: Masks, start: int, run: Run) -> Masks:
         scanner = self.scanner
         n_members = self.size - start
@@ -262,21 +252,14 @@ class LSHIndex:
             index = self._exact_index_from(start, run)
             return index.uncovered(ids, pending, start - self._exact_start, run)
         searched = np.flatnonzero(pending)
-        positions, neighbours = self._join(scanner.joiner, ids[searched], start, run)
+        positions, neighbours = self.join(scanner.joiner, ids[searched], start, run)
         covered = neighbours != positions
         scanner.record_witnesses(positions[covered], neighbours[covered], run)
         pending = pending.copy()
         pending[searched[covered]] = 0
         return pending
 
-    def partial_join(self, joiner: Joiner, ids: NDArray[np.integer], run: Run) -> NDArray[np.bool_]:
-        """Which items have a neighbour here, by a join on a few of the tables. It may miss some."""
-        positions, neighbours = self._join(
-            joiner, ids, start=0, run=run, table_fraction=_PARTIAL_JOIN_FRACTION
-        )
-        return np.asarray(neighbours != positions)
-
-    def _join(
+    def join(
         self,
         joiner: Joiner,
         ids: NDArray[np.integer],
@@ -287,6 +270,7 @@ class LSHIndex:
         """Join items with the members from `start` on, all of which precede them in the order.
 
         Returns each item's position, and that of its first neighbour, or its own if it has none.
+        A join on a `table_fraction` of the tables may miss some.
         """
         if not start:
             self.reset_exact_index(start=self.size)
@@ -337,38 +321,21 @@ class LSHRankIndex:
         self.scanner = scanner
         self.maybe = maybe
         self._exact_index: RankIndex[LSHIndex] | None = None
-        # A row of the cache has the rank at which a search started, and then the neighbours that it
-        # found. Row 0 stands for "not cached".
-        self._cache = np.zeros((1, 1 + LIST_SIZE), np.int64)
-        self._cache_rows = np.zeros(len(maybe), np.int32)  # by rank
+        self._cache = NeighbourCache(maybe, LIST_SIZE)
 
     def next_neighbours(
         self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[LSHIndex], run: Run
     ) -> Neighbours:
         scanner = self.scanner
         if scanner.joiner and state.lookahead < LIST_SIZE // 2:
-            answer = self._look_up(ranks, start)
-            if (answer.reached == start).all() and not answer.hits.any():
-                self._join(scanner.joiner, ranks, start, run)
-                answer = self._look_up(ranks, start)
-            return answer
+            if (answer := self._cache.look_up(ranks, start, pending)).advances(start):
+                return answer
+            self._join(scanner.joiner, ranks, start, run)
+            return self._cache.look_up(ranks, start, pending)
         if self._exact_index is None:
             order = scanner.ids[scanner.n_reference :].copy()
             self._exact_index = scanner.exact.rank_index(order, self.maybe, run)
         return self._exact_index.next_neighbours(ranks, start, pending, state, run)
-
-    def _look_up(self, ranks: Indices, start: Indices) -> Neighbours:
-        """Answer from the cache. A request without a usable list stays at its `start`."""
-        cached = self._cache[self._cache_rows[ranks]]
-        usable = (self._cache_rows[ranks] > 0) & (cached[:, 0] <= start)
-        lists = cached[:, 1:]
-        wanted = usable[:, None] & (start[:, None] <= lists) & (lists < ranks[:, None])
-        list_end = np.minimum(lists[:, -1] + 1, ranks)
-        return Neighbours(
-            ranks=np.where(wanted, lists, 0),
-            hits=np.where(wanted, self.maybe[lists], 0),
-            reached=np.where(usable, np.maximum(list_end, start), start),
-        )
 
     def _join(self, joiner: Joiner, ranks: Indices, start: Indices, run: Run) -> None:
         """Cache each rank's earliest neighbours from its `start` on."""
@@ -380,6 +347,6 @@ class LSHRankIndex:
         work = Work(entries=len(entries), query_points=len(ranks), pairs=n_pairs)
         ascending_start = n_reference + start[np.argsort(ranks)]
         joiner.join(entries, ascending_start, len(joiner.ids), LIST_SIZE, work, run)
-        self._cache_rows[ranks] = len(self._cache) + np.arange(len(ranks))
-        new_rows = np.column_stack([start, joiner.lists[n_reference + ranks] - n_reference])
-        self._cache = np.concatenate([self._cache, new_rows])
+        lists = joiner.lists[n_reference + ranks] - n_reference
+        hits = (lists < ranks[:, None]).astype(np.uint32)
+        self._cache.store(ranks, start, np.ones(len(ranks), np.uint32), lists, hits)

@@ -11,27 +11,18 @@ import numpy as np
 from sublinear._data.items.source import Source
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
-from sublinear._scan.protocols import (
-    Costs,
-    Neighbours,
-    Outlook,
-    Recursion,
-    constant_time_costs,
-    flat_costs,
-)
-from sublinear._storage.chunks import ChunkTask, Job, PartialResult, RowTemplate
-from sublinear._support.arrays import Floats, Indices, Masks, Rows
+from sublinear._scan.protocols import Costs, Neighbours, Outlook, Recursion, flat_costs
+from sublinear._support.arrays import Floats, Indices, Masks
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 from sublinear_kernels.structures.witnesses import Witnesses
 
-from .passes import IndexFactory, PassReader
+from .passes import IndexFactory, InMemoryReader
 from .query_tables import COLLISION_COST, BucketKeys, keys_for
 from .scanner import StreamingRankIndex
 
 MIN_ROWS_FOR_PASSES = 2**21  # with fewer, an index of all rows is about as cheap
 
-_MAX_CHUNK_ROWS = 2**22
 _MAX_PASSES = 16  # so many cost about as much as an index of all rows
 _MAX_SPATIAL_DEGREE = 4  # at a higher mean degree, the recursion takes too many passes
 _FEW_REQUESTS = 32  # a flat index answers fewer than this faster than a pass does
@@ -60,7 +51,7 @@ class PassScanner(InMemoryScanner):
 
     def costs(self, outlook: Outlook) -> Costs:
         if self.traits.constant_time:
-            return constant_time_costs(outlook)
+            return super().costs(outlook)
         return flat_costs(outlook, self.keys.collision_rate * COLLISION_COST)
 
     def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "_PassesThenIndex":
@@ -73,7 +64,7 @@ class _PassesThenIndex:
     def __init__(self, scanner: PassScanner, order: Indices, maybe: Masks) -> None:
         self._scanner = scanner
         self._maybe = maybe
-        self._reader = _InMemoryReader(scanner.source, order)
+        self._reader = InMemoryReader(scanner.source, order)
         factory = IndexFactory(self._reader.template, scanner.layout, scanner.radii)
         self._lists = StreamingRankIndex(self._reader, factory, scanner.keys, maybe)
         self._index: InMemoryIndex | None = None
@@ -100,39 +91,3 @@ class _PassesThenIndex:
             return bool(index_is_due or degree > _MAX_SPATIAL_DEGREE or run.queries_left < n // 16)
         selects_many_rows = 32 * n_requests * degree > n
         return bool(selects_many_rows or (index_is_due and n_requests < _FEW_REQUESTS))
-
-
-class _InMemoryReader(PassReader):
-    """A `PassReader` of rows that are converted already, and so need no cache."""
-
-    random_access = True
-    max_rows = 2**18
-    search_batch = 2**20
-
-    def __init__(self, source: Source, order: Indices) -> None:
-        assert isinstance(source.space, Dense | Bits)
-        super().__init__(order, len(source.space.query_rows))
-        self.template = RowTemplate(source.space, source.metric)
-        self.passes = 0
-        self._rows = source.space.query_rows
-
-    def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
-        return self._rows, ids
-
-    def cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
-        """Does nothing."""
-
-    def run_pass(self, job: Job, run: Run) -> Any:
-        self.passes += 1
-        n = len(self._rows)
-        task = ChunkTask.of(job, self.template, check=False, n_rows=n, run=run)
-        # The chunks do not depend on the number of threads, so neither does the count of queries.
-        step = min(-(-n // 4), _MAX_CHUNK_ROWS)
-
-        def search_chunk(start: int) -> PartialResult:
-            rows = self._rows[start : start + step]
-            return task.apply(rows, start, job.for_chunk(start, start + len(rows)), run.stop)
-
-        result = task.combine(*run.map(search_chunk, range(0, n, step), long=True))
-        run.charge(result.queries, result.finished)
-        return result.value

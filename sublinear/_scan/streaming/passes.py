@@ -1,4 +1,4 @@
-"""Passes over rows: what each does with a chunk, and the reader that counts them and caches rows.
+"""Passes over rows: what each does with a chunk, and the readers that make them.
 
 The functions named `*_in_chunk` are the `work` of a `Job`. They may run on another machine.
 
@@ -7,7 +7,6 @@ The rest is for their codes and temporary copies, and for the chunks that are be
 """
 
 import math
-from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,17 +16,16 @@ from sublinear._data.items.source import Source
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import FlatLayout, Layout
 from sublinear._scan.tuning import choose_quantizer
-from sublinear._storage.chunks import ForChunk, Job, RowTemplate
+from sublinear._storage.chunks import ChunkTask, Job, PartialResult, RowTemplate
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
-from sublinear._support.permutations import ranks_by_item
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .query_tables import QueryTables
 
 LIST_LENGTH = 8  # the most neighbours that one pass finds for a query point
-
+_MAX_CHUNK_ROWS = 2**22  # of rows in memory
 MAX_PASSES = 32  # of one scanner, before an estimate gives up; a random order seldom takes half
 
 
@@ -167,16 +165,8 @@ def neighbours_in_chunk(
 
 def merge_lists(first: NeighbourLists, second: NeighbourLists) -> NeighbourLists:
     """Each query point's first neighbours in the union of two parts of the data."""
-    return _trimmed(
-        NeighbourLists(
-            query_points=np.concatenate([first.query_points, second.query_points]),
-            ranks=np.concatenate([first.ranks, second.ranks]),
-            hits=np.concatenate([first.hits, second.hits]),
-            fetched_ranks=np.concatenate([first.fetched_ranks, second.fetched_ranks]),
-            fetched_rows=np.concatenate([first.fetched_rows, second.fetched_rows]),
-            max_fetched=first.max_fetched,
-        )
-    )
+    pairs: Any = zip(first[:-1], second[:-1], strict=True)
+    return _trimmed(NeighbourLists._make([*map(np.concatenate, pairs), first.max_fetched]))
 
 
 def index_in_list(list_ids: Indices) -> Indices:
@@ -204,39 +194,41 @@ class TooManyPasses(Exception):
     """The reader has no `passes_left`."""
 
 
-class PassReader(ABC):
-    """What `StreamingRankIndex` needs of the rows of one order, whether stored or in memory."""
+class InMemoryReader:
+    """Makes passes as `StreamingReader` does, over rows that are converted and need no cache."""
 
-    random_access: bool  # whether single rows can be read without a pass
-    max_rows: int  # the most query points of one pass
-    search_batch: int  # the most vertices to hold lists for
+    random_access = True
+    max_rows = 2**18  # the most query points of one pass
+    search_batch = 2**20  # the most vertices to hold lists for
 
-    def __init__(self, order: Indices, n_rows: int) -> None:
+    def __init__(self, source: Source, order: Indices) -> None:
+        assert isinstance(source.space, Dense | Bits)
         self.order = order
-        self._n_rows = n_rows  # the order may leave some out
-        self._ranks: Any = None
+        self.n_rows = source.n  # the order may leave some out
+        self.template = RowTemplate(source.space, source.metric)
+        self.passes = 0
+        self._rows = source.space.query_rows
 
-    def ranks_of_chunk(self, run: Run) -> ForChunk:
-        """The `for_chunk` of a `Job` that needs the rank of each row."""
-        if self._ranks is None:
-            self._ranks = ranks_by_item(self.order, self._n_rows, run)
-        return lambda start, end: self._ranks[start:end]
-
-    @abstractmethod
-    def run_pass(self, job: Job, run: Run) -> Any:
-        """Make one pass, and return the job's merged result."""
-
-    @abstractmethod
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
-        """Some rows that include those of up to `max_rows` items, and the items' positions."""
+        return self._rows, ids
 
-    @abstractmethod
-    def cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
-        """Keep rows for `fetch`. If there is no space, evict all older rows but the `needed`."""
+    def run_pass(self, job: Job, run: Run) -> Any:
+        self.passes += 1
+        task = ChunkTask.of(job, self.template, check=False, n_rows=self.n_rows, run=run)
+        # The chunks do not depend on the number of threads, so neither does the count of queries.
+        step = min(-(-self.n_rows // 4), _MAX_CHUNK_ROWS)
+
+        def search_chunk(start: int) -> PartialResult:
+            rows = self._rows[start : start + step]
+            return task.apply(rows, start, job.for_chunk(start, start + len(rows)), run.stop)
+
+        result = task.combine(*run.map(search_chunk, range(0, self.n_rows, step), long=True))
+        run.charge(result.queries, result.finished)
+        return result.value
 
 
-class StreamingReader(PassReader):
-    """The `PassReader` of stored rows, for engines at any radii.
+class StreamingReader:
+    """Makes and counts the passes over stored rows, and caches rows, for engines at any radii.
 
     Making it takes one pass, which validates every row and caches the rows of the first prefix.
     """
@@ -249,7 +241,8 @@ class StreamingReader(PassReader):
         run: Run,
         reference: StoredRows | None = None,
     ) -> None:
-        super().__init__(order, stored.n)
+        self.order = order
+        self.n_rows = stored.n
         self.stored = stored
         self.reference = reference  # the rows of `against`
         self.memory = memory
@@ -285,10 +278,12 @@ class StreamingReader(PassReader):
         run.passes += 1
 
     def run_pass(self, job: Job, run: Run) -> Any:
+        """Make one pass, and return the job's merged result."""
         self.count_pass(run)
         return self.stored.run_pass(job, check=False, memory=self.memory, run=run)
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
+        """Some rows that include those of up to `max_rows` items, and the items' positions."""
         missing = without(ids, self._cached_ids)
         if len(missing):
             if not self.random_access:
@@ -298,6 +293,7 @@ class StreamingReader(PassReader):
         return self._cached_rows, np.searchsorted(self._cached_ids, ids)
 
     def cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
+        """Keep rows for `fetch`. If there is no space, evict all older rows but the `needed`."""
         stays = ~contained(self._cached_ids, np.sort(ids))
         if np.count_nonzero(stays) + len(ids) > self.max_rows:
             stays &= contained(self._cached_ids, np.sort(needed))

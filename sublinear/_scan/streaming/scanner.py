@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from sublinear._scan.neighbour_cache import NeighbourCache
 from sublinear._scan.protocols import (
     Costs,
+    Index,
     Neighbours,
     Outlook,
     Recursion,
@@ -17,15 +19,15 @@ from sublinear._scan.protocols import (
 from sublinear._storage.chunks import Job
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
+from sublinear._support.permutations import ranks_by_item
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .passes import (
     LIST_LENGTH,
     IndexFactory,
-    NeighbourLists,
+    InMemoryReader,
     NeighbourRequest,
-    PassReader,
     StreamingReader,
     index_in_list,
     merge_lists,
@@ -40,7 +42,7 @@ REFERENCE_ID = -1  # an engine's placeholder for each stored reference row
 _DENSE = 0.7  # a prefix with a smaller fraction of members covers many of the later vertices
 
 
-class StreamingIndex:
+class StreamingIndex(Index):
     """An `Index` that keeps its members' rows in memory, and reads query rows from storage."""
 
     def __init__(self, reader: StreamingReader, factory: IndexFactory) -> None:
@@ -48,6 +50,7 @@ class StreamingIndex:
         self.factory = factory
         self._rows = reader.stored.template.empty(min(reader.max_rows, reader.stored.n))
         self._index = factory.scanner(self._rows).empty_index()
+        self.size = 0
         self._clear_cache()
 
     def _clear_cache(self) -> None:
@@ -55,11 +58,6 @@ class StreamingIndex:
         # It holds until the next member is added, and under a tight budget saves 3 passes in 4.
         self._uncovered_ids = np.empty(0, np.int64)
         self._uncovered_masks = np.empty(0, np.uint32)
-
-    @property
-    def size(self) -> int:
-        """The number of members."""
-        return self.n_in_memory
 
     @property
     def n_in_memory(self) -> int:
@@ -82,6 +80,7 @@ class StreamingIndex:
         self._rows[start:end] = rows[positions]
         self._clear_cache()
         self._index.add(np.arange(start, end), radius_masks, run)
+        self.size += len(ids)
 
     def add_greedy(self, ids: Indices, pending: Masks, known: Masks, run: Run) -> Masks:
         rows, positions = self.reader.fetch(ids, run)
@@ -183,10 +182,7 @@ class IndexWithReference(StreamingIndex):
     ) -> None:
         super().__init__(reader, factory)
         self._reference = reference
-
-    @property
-    def size(self) -> int:
-        return self._reference.stored.n + self.n_in_memory
+        self.size = reference.stored.n
 
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         super().add(ids[ids != REFERENCE_ID], radius_masks[ids != REFERENCE_ID], run)
@@ -218,36 +214,24 @@ class StreamingRankIndex:
     """
 
     def __init__(
-        self, reader: PassReader, factory: IndexFactory, keys: BucketKeys | None, maybe: Masks
+        self,
+        reader: StreamingReader | InMemoryReader,
+        factory: IndexFactory,
+        keys: BucketKeys | None,
+        maybe: Masks,
     ) -> None:
         self.reader = reader
         self.factory = factory
         self.keys = keys
         self.maybe = maybe
-        self._clear_lists()
-
-    def _clear_lists(self) -> None:
-        # Slot k is for the vertex `ranks[k]`, and `ranks` ascends. `lists[k]` holds that vertex's
-        # neighbours from rank `start[k]` up to `end[k]` that may be members at the radii in
-        # `asked[k]`, and `hits[k]` the radii at which each is adjacent. Unused entries are -1, with
-        # no hits. The last slot is a sentinel, so that a binary search always finds a slot.
-        self.ranks = np.array([len(self.maybe)])
-        self.asked = np.zeros(1, np.uint32)
-        self.start = np.zeros(1, np.int64)
-        self.end = np.zeros(1, np.int64)
-        self.lists = np.full((1, LIST_LENGTH), -1)
-        self.hits = np.zeros((1, LIST_LENGTH), np.uint32)
+        self._cache = NeighbourCache(maybe, LIST_LENGTH)
+        self._rank_of: Any = None  # by row; made for the first pass
 
     def next_neighbours(
-        self,
-        ranks: Indices,
-        start: Indices,
-        pending: Masks,
-        state: Recursion[Any],
-        run: Run,
+        self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
     ) -> Neighbours:
-        cursor, hits = self._look_up(ranks, start, pending)
-        if not hits.any() and (cursor == start).all():
+        """Gives only the first of each, since the engine would fetch the rows of any more."""
+        if not (answer := self._cache.look_up(ranks, start, pending)).advances(start):
             radius_mask = np.bitwise_or.reduce(pending)
             upcoming = self._upcoming(ranks, np.flatnonzero(state.busy), state.sure, radius_mask)
             self._fill_lists(
@@ -257,23 +241,9 @@ class StreamingRankIndex:
                 state=state,
                 run=run,
             )
-            cursor, hits = self._look_up(ranks, start, pending)
+            answer = self._cache.look_up(ranks, start, pending)
+        cursor, hits = answer.first()
         return Neighbours(ranks=cursor[:, None], hits=hits[:, None], reached=cursor)
-
-    def _look_up(self, ranks: Indices, start: Indices, pending: Masks) -> tuple[Indices, Masks]:
-        """Each rank's next listed neighbour from `start` on, and the radii at which it is adjacent.
-
-        Without such a neighbour, they are the rank up to which none can exist, and no radii.
-        """
-        slots = np.searchsorted(self.ranks, ranks)
-        has_list = (self.ranks[slots] == ranks) & (self.start[slots] <= start)
-        has_list &= (pending & ~self.asked[slots]) == 0
-        lists = self.lists[slots]
-        hits = self.hits[slots] & self.maybe[lists] & pending[:, None]
-        hits[~has_list[:, None] | (lists < start[:, None])] = 0
-        first = np.arange(len(slots)), (hits != 0).argmax(axis=1)
-        reached = np.where(has_list, np.maximum(self.end[slots], start), start)
-        return np.where(hits[first] != 0, lists[first], reached), hits[first]
 
     def _upcoming(
         self, waiting: Indices, on_stacks: Indices, sure: Masks, radius_mask: np.uint32
@@ -283,37 +253,35 @@ class StreamingRankIndex:
         This is a breadth-first search through the lists. It does not go on from a vertex at the
         radii where a listed neighbour surely is a member, since the vertex is removed there.
         """
+        cache = self._cache
         seen = on_stacks
         frontier = on_stacks
         while len(frontier):
-            slots = np.searchsorted(self.ranks, frontier)
-            slots = slots[self.ranks[slots] == frontier]
-            lists = self.lists[slots]
-            hits = self.hits[slots] & radius_mask
+            slots = np.searchsorted(cache.ranks, frontier)
+            slots = slots[cache.ranks[slots] == frontier]
+            lists = cache.lists[slots]
+            hits = cache.hits[slots] & radius_mask
             removed = np.bitwise_or.reduce(hits & sure[lists], axis=1, keepdims=True)
             may_be_called = (hits & ~removed & self.maybe[lists]) != 0
             frontier = without(lists[may_be_called], seen)
             seen = distinct(seen, frontier)
         undecided = seen[(self.maybe[seen] & ~sure[seen] & radius_mask) != 0]
-        slots = np.searchsorted(self.ranks, undecided)
-        lacks_list = self.ranks[slots] != undecided
-        lacks_radii = (self.maybe[undecided] & radius_mask & ~self.asked[slots]) != 0
+        slots = np.searchsorted(cache.ranks, undecided)
+        lacks_list = cache.ranks[slots] != undecided
+        lacks_radii = (self.maybe[undecided] & radius_mask & ~cache.asked[slots]) != 0
         return without(undecided[lacks_list | lacks_radii], np.sort(waiting))
 
     def _fill_lists(
-        self,
-        wanted: Indices,
-        start: Indices,
-        pending: Masks,
-        state: Recursion[Any],
-        run: Run,
+        self, wanted: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
     ) -> None:
         """List, in a pass, the neighbours of as many `wanted` ranks as the row cache can hold."""
         reader = self.reader
         members = state.members
         max_rows = reader.max_rows
-        if len(self.ranks) > reader.search_batch:
-            self._clear_lists()
+        if len(self._cache.ranks) > reader.search_batch:
+            self._cache = NeighbourCache(self.maybe, LIST_LENGTH)
+        if self._rank_of is None:
+            self._rank_of = ranks_by_item(reader.order, reader.n_rows, run)
         ranks = wanted[:max_rows]
         start = start[:max_rows]
         pending = pending[:max_rows]
@@ -340,15 +308,17 @@ class StreamingRankIndex:
             member_masks=member_masks,
             max_fetched=0 if reader.random_access else max_rows,  # saves a pass to fetch them
         )
-        job = Job(neighbours_in_chunk, merge_lists, request, for_chunk=reader.ranks_of_chunk(run))
+        job = Job(neighbours_in_chunk, merge_lists, request, lambda a, b: self._rank_of[a:b])
         found = reader.run_pass(job, run)
-        postponed_ids = reader.order[wanted[max_rows:]]
-        reader.cache_rows(
-            reader.order[found.fetched_ranks],
-            found.fetched_rows,
-            needed=postponed_ids[: max_rows - len(found.fetched_rows)],
-        )
-        self._store_lists(ranks, start, pending, found)
+        if isinstance(reader, StreamingReader):
+            postponed_ids = reader.order[wanted[max_rows:]][: max_rows - len(found.fetched_rows)]
+            reader.cache_rows(reader.order[found.fetched_ranks], found.fetched_rows, postponed_ids)
+        lists = np.zeros((len(ranks), LIST_LENGTH), np.int64)
+        hits = np.zeros(lists.shape, np.uint32)
+        entries = found.query_points, index_in_list(found.query_points)
+        lists[entries] = found.ranks
+        hits[entries] = found.hits
+        self._cache.store(ranks, start, pending, lists, hits)
 
         # Test the neighbours against the prefix's members now, while their rows are in the cache.
         neighbours = distinct(found.ranks)
@@ -357,24 +327,6 @@ class StreamingRankIndex:
             asked = self.maybe[batch] & radius_mask
             uncovered = members.uncovered(reader.order[batch], asked, start=0, run=run)
             self.maybe[batch] &= uncovered | ~radius_mask
-
-    def _store_lists(
-        self, ranks: Indices, start: Indices, asked: Masks, found: NeighbourLists
-    ) -> None:
-        """Add the lists from one pass. They replace any older lists of the same ranks."""
-        lists = np.full((len(ranks), LIST_LENGTH), -1)
-        hits = np.zeros((len(ranks), LIST_LENGTH), np.uint32)
-        columns = index_in_list(found.query_points)
-        lists[found.query_points, columns] = found.ranks
-        hits[found.query_points, columns] = found.hits
-        is_full = lists[:, -1] >= 0
-        end = np.where(is_full, lists[:, -1] + 1, ranks)
-        self.ranks, first = np.unique(np.concatenate([ranks, self.ranks]), return_index=True)
-        self.asked = np.concatenate([asked, self.asked])[first]
-        self.start = np.concatenate([start, self.start])[first]
-        self.end = np.concatenate([end, self.end])[first]
-        self.lists = np.concatenate([lists, self.lists])[first]
-        self.hits = np.concatenate([hits, self.hits])[first]
 
 
 class StreamingScanner(Scanner[StreamingIndex]):
