@@ -11,8 +11,11 @@ import pytest
 import peers
 import real_data
 import sublinear as sl
-from sublinear._dedup import engines, matches
+from families import one_group, paired_halves
+from sublinear._dedup import clusters, engines, matches
+from sublinear._forest import area, calls, metric_forest, neighbours, terminals
 from sublinear._mis import curve, radius_search
+from sublinear._mis.engines import scans
 from sublinear._mis.engines.joins import JoinEngine
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._scan import quantizers, tuning
@@ -21,6 +24,7 @@ from sublinear._scan.streaming import scanner
 from sublinear._support.run import Run
 
 deduplicate = partial(sl.deduplicate, rng=0)
+estimate_forest = partial(sl.estimate_steiner_forest, rng=0)
 
 
 def estimate_mis(X, radius, metric=None, **options):
@@ -100,6 +104,44 @@ def leaks_in_one_spot(rng):
     return partial(deduplicate, X[:100_000], 5e-4, against=X[100_000:], within=False)
 
 
+def forest(call, make_points, make_pairs, **options):
+    def make(rng):
+        X = make_points(rng)
+        return partial(call, X, make_pairs(len(X)), **options)
+
+    return make
+
+
+def plane(rng):
+    return rng.random((300_000, 2))
+
+
+def gaussian(rng):
+    return rng.normal(size=(50_000, 64))
+
+
+def tight_clusters(rng):
+    return rng.random((20, 6)).repeat(5000, axis=0) + 1e-5 * rng.normal(size=(100_000, 6))
+
+
+def in_random_pairs(m):
+    return np.random.default_rng(1).permutation(m).reshape(-1, 2)
+
+
+def dense_keys(rng):
+    X = rng.random((400_000, 8))
+    return partial(sl.cluster_duplicates, X, 10, by=np.arange(len(X)) % 100, check=False)
+
+
+def distinct_reference_rows(rng):
+    X = rng.random((2_100_000, 2))
+    return partial(deduplicate, X[:100_000], 1e-4, against=X[100_000:], within=False)
+
+
+def never_enough(stacks, tops, rounds_left, enough, should_stop=scans._should_stop):
+    return should_stop(stacks, tops, rounds_left, lambda: False)
+
+
 def inverted_at_once(flat, prefix_filter, times):
     return prefix_filter.layout(times.pair_ns, constant_time=False, run=Run.nested())
 
@@ -161,6 +203,46 @@ REFINEMENTS = {
     ),
     "groups of crowded rows": (leaks_in_clusters, matches, "_MIN_GROUP", np.inf),
     "searching again": (leaks_in_one_spot, engines, "_OFFERS_PER_SETUP", 0),
+    "the sample for copies": (distinct_reference_rows, matches, "_FREQUENT", 0),
+    "samples of small keys": (dense_keys, clusters, "_MAX_UNSAMPLED", 10**9),
+    "leaving the slowest stacks": (
+        lambda rng: partial(
+            estimate_mis, stored_sentences(200_000, 64), 0.3, "cosine", memory="24 MB"
+        ),
+        scans,
+        "_should_stop",
+        never_enough,
+    ),
+    "the pruned spanning forest": (
+        forest(sl.steiner_forest, plane, paired_halves),
+        metric_forest._Builder,
+        "pruned_spanning_forest",
+        lambda *args: None,
+    ),
+    "terminals in the tree's order": (
+        forest(sl.steiner_forest, plane, one_group),
+        neighbours.KDTreeSearch,
+        "renumber",
+        lambda search: np.arange(len(search.ids)),
+    ),
+    "levels in cells": (
+        forest(estimate_forest, plane, paired_halves, build=True),
+        calls,
+        "_MAX_TERMINALS_FLAT",
+        np.inf,
+    ),
+    "a layout for short distances": (
+        forest(estimate_forest, gaussian, paired_halves),
+        terminals,
+        "_MIN_QUERIES_TO_TUNE",
+        np.inf,
+    ),
+    "restarts of the pilot": (
+        forest(estimate_forest, tight_clusters, in_random_pairs),
+        area,
+        "_MAX_PILOT_RESTARTS",
+        0,
+    ),
 }
 
 

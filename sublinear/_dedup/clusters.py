@@ -162,7 +162,8 @@ def link_ranges(
 ) -> None:
     """Merge the neighbours within each of many short ranges of `ids`, all in one flat index.
 
-    The ranges lie between consecutive `offsets`. The first items of a range are its sample.
+    The ranges lie between consecutive `offsets`. The first items of a range are its sample, which
+    in dense ranges gains 5 times.
     """
     sizes = np.diff(offsets)
     starts = offsets[:-1].repeat(sizes)

@@ -118,7 +118,7 @@ def _estimate_in_passes(
     estimator = Estimator(delta, task.rng, run)
     reader = StreamingReader(stored.X, task.order, memory, run, reference=stored.against)
     if run.limit == UNLIMITED:
-        reader.passes_per_scanner = MAX_PASSES
+        reader.passes_per_scanner = MAX_PASSES - run.passes
     options = task.options(np.broadcast_to(REFERENCE_ID, stored.n_reference))
     (engine,) = make_engines(reader, task.order, [task.radius], run, options)
     (size,) = estimator.sizes(engine, [goal])

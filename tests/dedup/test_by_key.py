@@ -138,6 +138,7 @@ def loop_over_keys(X, radius, metric, keys):
         ("windows", lambda: expect_inverted(force=True)),
     ],
 )
+@pytest.mark.slow
 def test_large_keys_take_the_routes_of_whole_calls(name, route):
     X, radius, metric, _ = chain(name, 24_000)
     keys = mixed_keys(24_000, np.random.default_rng(0))

@@ -35,7 +35,9 @@ def random_sets(n, rng):
 
 
 @pytest.mark.parametrize("metric", METRICS)
-@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 30)) for seed in range(120)]
+)
 def test_random_sets(seed, metric, monkeypatch):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(inverted, "_BATCH_ENTRIES", rng.choice([50, 2**18]))

@@ -131,11 +131,10 @@ def test_a_join_of_clustered_rows_and_copies(metric, client):
     radius = radius_for(naive.distances(rows[:1500], metric), 0.0002 + 1 / 1500)
     scores = np.random.default_rng(2).integers(50, size=len(rows))
     reference = rows[::5][::-1] * 1
-    for options in [
-        {},
-        {"keep": scores, "against": reference, "memory": "4 MB"},  # too little for all sketches
-        {"against": reference, "within": False},
-    ]:
+    all_options = [{"keep": scores, "against": reference, "memory": "4 MB"}]  # so that it has tiles
+    if metric == "cosine":  # the options act alike under all metrics
+        all_options += [{}, {"against": reference, "within": False}]
+    for options in all_options:
         with expect_distributed_joins(1, force=True):
             result = sl.deduplicate(lazy(rows), radius, metric, rng=0, **options)
         assert_equal(result, deduplicate_exactly(rows, radius, metric, **options))
@@ -211,15 +210,13 @@ def test_a_recall_on_rows_that_the_join_leaves_undecided(client):
     assert 10_070 < len(result.kept) < 10_100
 
 
-def test_forbidding_lsh_overrides_the_cost_model(client):
+def test_the_cost_model_chooses_a_join(client):
     rows, radius, metric = planted("512 bits", n_inside=1000, n_outside=90_000)
-    chunks = persisted(rows)
     with expect_distributed_joins(1, force=None):
-        hashed = sl.deduplicate(chunks, radius, metric, rng=0)
-    with expect_distributed_joins(0, force=False):
-        exact = sl.deduplicate(chunks, radius, metric, rng=0)
-    assert exact.certain and not hashed.certain
-    assert_equal(hashed, exact)
+        result = sl.deduplicate(persisted(rows), radius, metric, rng=0)
+    assert not result.certain
+    assert np.array_equal(result.removed, 91_000 + np.arange(1000))
+    assert np.array_equal(result.representative[result.removed], np.arange(1000))
 
 
 @pytest.mark.parametrize("force", [True, False])

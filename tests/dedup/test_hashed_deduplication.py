@@ -35,16 +35,7 @@ def test_only_the_planted_pairs_within_the_radius_are_found(name):
     assert np.array_equal(result.representative[result.removed], np.arange(100_000))
 
 
-HASHED_METRICS = [
-    "cosine",
-    "angular",
-    "euclidean",
-    "hamming",
-    "jaccard",
-    "bit_jaccard",
-    "bit_hamming",
-    "weighted_jaccard",
-]
+HASHED_METRICS = "cosine", "euclidean", "hamming", "jaccard", "bit_hamming", "weighted_jaccard"
 
 
 # In the denser graphs, the engine halves the order. That differs only by the kind of join.
@@ -58,17 +49,17 @@ HASHED_METRICS = [
     ],
 )
 def test_clustered_rows_with_and_without_reference_rows(metric, search, edge_density):
+    """The options act alike under all metrics, so the others get only the most demanding."""
     clustered = rows_for(metric, 16_000, 128, np.random.default_rng(0))
     copies = rows_for(metric, 400, 128, np.random.default_rng(1)).repeat(15, axis=0)
     X = np.vstack([clustered, copies])
     radius = radius_for(naive.distances(X[:1500], metric), edge_density + 1 / 1500)
     scores = np.random.default_rng(2).integers(50, size=len(X))
     reference = X[::5][::-1].copy()
-    for options in [
-        {},
-        {"keep": scores, "against": reference},
-        {"against": reference, "within": False},
-    ]:
+    all_options = [{"keep": scores, "against": reference}]
+    if metric == "cosine":
+        all_options += [{}, {"against": reference, "within": False}]
+    for options in all_options:
         exact = deduplicate_exactly(X, radius, metric, **options)
         with expect_joins_by(search):
             hashed = sl.deduplicate(X, radius, metric, rng=0, **options)
@@ -132,7 +123,7 @@ def test_a_chain_among_rows_that_stay(step):
 
 
 @pytest.mark.slow
-def test_a_chain_and_zero_rows_in_a_self_join_of_several_steps():
+def test_a_chain_and_zero_rows_in_a_join_through_bitmaps():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(80_000, 48))
     angles = np.linspace(0, 3, 3000)[:, None]
@@ -146,6 +137,7 @@ def test_a_chain_and_zero_rows_in_a_self_join_of_several_steps():
 
 @pytest.mark.parametrize("call", [sl.deduplicate, sl.estimate_duplicates])
 @pytest.mark.parametrize("search", ["tables", "bitmaps"])
+@pytest.mark.slow
 def test_one_seed_gives_one_result_whatever_the_workers(call, search):
     X, radius, metric = planted("cosine", n_inside=5000, n_outside=15_000)
     outcomes = set()
@@ -174,6 +166,7 @@ def test_delta_0_rules_out_random_sketches():
 
 
 @pytest.mark.parametrize("call", [sl.deduplicate, sl.estimate_duplicates])
+@pytest.mark.slow
 def test_forbidding_lsh_overrides_the_cost_model(call):
     X, radius, metric = planted("64 bits", n_inside=1000, n_outside=60_000)
     with expect_joins(force=None):

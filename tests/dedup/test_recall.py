@@ -71,6 +71,7 @@ def test_bitmaps_keep_the_recall_unless_their_filters_are_too_strict(name, monke
 
 @pytest.mark.parametrize("edge_density", [0.0002, 0.003])
 @pytest.mark.parametrize("metric", ["cosine", "jaccard"])
+@pytest.mark.slow
 def test_removed_rows_have_a_witness_and_few_duplicates_stay(metric, edge_density, tmp_path):
     X = rows_for(metric, 20_000, 128, np.random.default_rng(0))
     radius = radius_for(naive.distances(X[:1500], metric), edge_density + 1 / 1500)

@@ -91,6 +91,7 @@ def chain_beside_short_groups(columns):
 
 
 @pytest.mark.parametrize("columns", [1, 4])
+@pytest.mark.slow
 def test_coverage_where_the_split_is_optimal(columns, splits):
     """The split's forest is the optimum, so only its confidence margin keeps `upper` above it."""
     X, groups, best = chain_beside_short_groups(columns)

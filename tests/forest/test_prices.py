@@ -27,10 +27,12 @@ def small_problem(seed):
     return distances, rng.integers(7, size=(rng.integers(2, 5), 2))
 
 
-@pytest.mark.parametrize("n_problems", [100, pytest.param(2500, marks=pytest.mark.slow)])
-def test_built_bounds_on_points_are_below_the_brute_force_optima(n_problems):
+@pytest.mark.parametrize(
+    "seeds", [range(100), pytest.param(range(100, 2500), marks=pytest.mark.slow)]
+)
+def test_built_bounds_on_points_are_below_the_brute_force_optima(seeds):
     n_priced = 0
-    for seed in range(n_problems):
+    for seed in seeds:
         distances, pairs = small_problem(seed)
         forest = sl.steiner_forest(distances, pairs, metric="precomputed")
         assert forest.lower <= naive_forest.optimum(distances, pairs)
@@ -38,7 +40,7 @@ def test_built_bounds_on_points_are_below_the_brute_force_optima(n_problems):
         priced = naive_forest.priced_bound(distances, pairs)
         assert forest.terminal_lower >= priced * (1 - 1e-9)
         n_priced += forest.terminal_lower == pytest.approx(priced) and priced > forest.lower
-    assert n_priced > n_problems / 100
+    assert n_priced > len(seeds) / 100
 
 
 @pytest.mark.parametrize("kind", WEIGHTS)

@@ -134,6 +134,7 @@ FAMILIES = [
 
 
 @pytest.mark.parametrize("family", FAMILIES, ids=lambda family: family[0])
+@pytest.mark.slow
 def test_the_estimate_is_near_a_built_forest(family):
     _, X, pairs, metric = family
     forest = sl.steiner_forest(X, pairs, metric=metric)

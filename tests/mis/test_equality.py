@@ -127,6 +127,7 @@ def test_rows_of_zeros():
 
 
 @pytest.mark.parametrize("dims", [2, 5, 20])
+@pytest.mark.slow
 def test_float32_far_from_the_origin(dims):
     metres = np.random.default_rng(0).uniform(0, 60 / dims, (800, dims))
     check_rows((4e6 + metres).astype(np.float32), {2: 1.0, 5: 3.0, 20: 3.5}[dims])

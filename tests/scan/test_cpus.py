@@ -52,11 +52,11 @@ def check_this_cpu():
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 processors")
 @pytest.mark.parametrize(
-    ("cpu", "required_feature"), [("avx512", "avx512bw"), ("avx2", "avx2"), ("plain", "sse2")]
+    ("cpu", "newer_feature"), [("avx512", "avx512vnni"), ("avx2", "avx512f"), ("plain", "avx2")]
 )
-def test_the_code_for_an_older_cpu_gives_the_same_answers(cpu, required_feature):
-    if not get_host_cpu_features()[required_feature]:
-        pytest.skip("this processor is older still")
+def test_the_code_for_an_older_cpu_gives_the_same_answers(cpu, newer_feature):
+    if not get_host_cpu_features()[newer_feature]:
+        pytest.skip("this processor is no newer, so the other tests cover all that it can run")
     env = cpus.environment(cpu) | {"PYTHONPATH": os.pathsep.join(sys.path)}
     assert subprocess.run([sys.executable, __file__], env=env).returncode == 0
 

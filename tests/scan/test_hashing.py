@@ -133,6 +133,7 @@ def test_the_histogram_of_differing_values(value_bits):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_bits_differ_as_often_as_is_proved(name):
     """The pairs are at the radius, so the bound is nearly reached, and values are independent."""
     X, radius, metric = planted(name, n_inside=2000, n_outside=0)

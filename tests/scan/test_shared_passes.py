@@ -39,6 +39,7 @@ def test_engines_that_share_a_memo_agree_with_the_greedy(seed):
         assert (is_member <= ((engine.memo.maybe >> k) & 1)).all()
 
 
+@pytest.mark.slow
 def test_a_curve_reads_fewer_rows_than_separate_estimates():
     X, radius = points(50_000)
     radii = radius * np.linspace(0.5, 2, 8)
