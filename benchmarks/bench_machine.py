@@ -109,8 +109,8 @@ def run_python(code, **env):
 
 FIRST_CALL = """
 import time, numpy as np, sublinear as sl
-X = np.random.default_rng(0).random((20_000, {dims})).astype("{dtype}")
-X[X < 0.5] = 0
+X = np.random.default_rng(0).random((20_000, {dims}))
+X = np.where(X < 0.5, 0, X).astype("{dtype}")
 start = time.perf_counter()
 result = sl.estimate_mis(sl.radius_graph(X, 0.002, "{metric}"), rng=0)
 print(time.perf_counter() - start, result.estimate)
@@ -119,7 +119,7 @@ print(time.perf_counter() - start, result.estimate)
 
 @pytest.mark.parametrize(
     ("metric", "dims", "dtype"),
-    [("cosine", 64, "f4"), ("great_circle", 2, "f8"), ("jaccard", 64, "f8")],
+    [("cosine", 64, "f4"), ("great_circle", 2, "f8"), ("jaccard", 64, "bool")],
 )
 def test_first_call(table, tmp_path, metric, dims, dtype):
     code = FIRST_CALL.format(metric=metric, dims=dims, dtype=dtype)

@@ -13,7 +13,6 @@ from sublinear._data.guessing import guess
 from sublinear._data.items.metrics import Metric, metric_named
 
 from .chunks import RowConverter
-from .files.rows import FileRows
 from .stored import MEMMAP_KEY, FileReader, MemmapReader, StoredRows, reopen_memmap
 
 _MAX_RANGES_SHOWN = 5
@@ -42,10 +41,11 @@ def as_stored(X: Any, metric: Any, name: str = "X") -> StoredRows:
     X = reopen_memmap(X) if isinstance(X, dict) else X
     converter = RowConverter(metric_named(metric), name)
     refuse_unwritten_rows(X, converter.metric, name)
-    if isinstance(X, FileRows):
+    # Classes are looked up by name, so that their modules are imported only if they are in use.
+    if is_instance(X, f"{__package__}.files.rows", "FileRows"):
         return FileReader(X, converter)
     if is_instance(X, "dask.array", "Array"):
-        from .dask_reader import DaskReader  # which imports Dask
+        from .dask_reader import DaskReader
 
         return DaskReader(X, converter)
     if isinstance(X, np.memmap):

@@ -17,7 +17,7 @@ from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
@@ -41,7 +41,9 @@ from .chunks import (
 )
 from .files.npy import NpyPart
 from .files.part import LEVEL_BYTES, import_pyarrow, next_rows
-from .files.rows import FileRows
+
+if TYPE_CHECKING:
+    from .files.rows import FileRows
 
 _MAX_BATCH_BYTES = 2**24
 _ROW_OVERHEAD_BYTES = 40  # set aside in a batch for a job's own arrays, such as ids and ranks
@@ -476,7 +478,7 @@ def _digest(array: NDArray[Any]) -> int:
 class FileReader(StoredRows):
     """Reads the `FileRows` of `open_rows`. Each thread streams its own row groups in batches."""
 
-    def __init__(self, files: FileRows, converter: RowConverter) -> None:
+    def __init__(self, files: "FileRows", converter: RowConverter) -> None:
         if converter.metric.row_kind == "packed":
             check_same_bits(files._dtypes, converter.name)
         super().__init__(files, converter)
@@ -530,7 +532,7 @@ class FileReader(StoredRows):
 class _RowLabels:
     """Labels for error messages, made on demand: a row's number, its file and its number there."""
 
-    files: FileRows
+    files: "FileRows"
     ids: Sequence[int] | Indices
 
     def __getitem__(self, pos: int) -> str:
