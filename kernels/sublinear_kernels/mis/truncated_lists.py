@@ -4,7 +4,9 @@ from sublinear_kernels.compiler.jit import Array, lean_kernel
 
 from .oracle import Memo
 
-MEMBER, UNDECIDED = -2, -1  # the outcomes for a vertex that is not removed
+# The outcomes for a vertex that is not removed
+MEMBER = -2
+UNDECIDED = -1
 
 
 @lean_kernel
