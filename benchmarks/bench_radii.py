@@ -26,6 +26,9 @@ def sentence_codes():
     return 2 * signs[:, ::2] + signs[:, 1::2]
 
 
+# A radius as wide as 0.9 joins unrelated rows, and is refused by default.
+deduplicate = partial(sl.deduplicate, rng=0, check=False)
+
 TENTHS = [0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]
 
 # For each sweep: the metric, a function that makes the rows, and the radii.
@@ -75,7 +78,7 @@ def test_sweep(table, sized, name):
 
     def sweep():
         # The first call may compile, so all but the longest are repeated.
-        calls = [partial(sl.deduplicate, X, radius, metric, rng=0) for radius in radii]
+        calls = [partial(deduplicate, X, radius, metric) for radius in radii]
         return [timed(call, max_seconds=20, max_calls=2) for call in calls]
 
     results, seconds = zip(*table.benchmark.pedantic(sweep, rounds=1), strict=True)

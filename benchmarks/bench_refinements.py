@@ -14,7 +14,7 @@ import sublinear as sl
 from families import one_group, paired_halves
 from sublinear._dedup import clusters, engines, matches
 from sublinear._forest import area, calls, metric_forest, neighbours, terminals
-from sublinear._mis import curve, radius_search
+from sublinear._mis import curve
 from sublinear._mis.engines import scans
 from sublinear._mis.engines.joins import JoinEngine
 from sublinear._mis.engines.scans import ScanEngine
@@ -85,11 +85,6 @@ def chain(rng):
 def wide_curve(rng):
     radii = np.linspace(0.2, 0.8, 20)
     return partial(sl.mis_curve, real_data.sentences()[:100_000], radii, metric="cosine", rng=0)
-
-
-def stored_search(rng):
-    options = {"metric": "cosine", "keep": "random", "rng": 0, "memory": "24 MB"}
-    return partial(sl.radius_for_size, stored_sentences(200_000, 64), 20_000, **options)
 
 
 def leaks_in_clusters(rng):
@@ -178,12 +173,6 @@ REFINEMENTS = {
         curve,
         "_density_bands",
         lambda data, order, radii, run: [radii],
-    ),
-    "the first grid of radii": (
-        stored_search,
-        radius_search._Search,
-        "_first_radius_grid",
-        lambda search, radius: np.array([radius]),
     ),
     "members on a pass": (
         lambda rng: partial(

@@ -12,27 +12,21 @@ from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Weight
 from sublinear._input.data import Items, Keep, MetricLike, Progress, Seed, Vertices, as_input
 from sublinear._input.graphs import graph_of, order_or_keep
-from sublinear._scan.layouts import FlatLayout
-from sublinear._scan.protocols import MAX_RADII
 from sublinear._scan.streaming.passes import StreamingReader
-from sublinear._scan.tuning import choose_quantizer
-from sublinear._support.arrays import Floats, Indices
+from sublinear._support.arrays import Indices
 from sublinear._support.checks import fraction, generator, integer
 from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .calls import MISEstimate, describe, result_of
 from .engines.choice import EngineData, make_engines, open_graph, within_few_passes
-from .engines.engine import EngineOptions
 from .estimator import Estimator, SizeEstimate, within
-from .planning import guessed_fractions
 from .sequential import Goal
 
 _MAX_ROUNDS = 80
 _MIN_RADIUS = 1e-300
 _MAX_RADIUS = 1e300
 _SAME_RADIUS = 1 + 1e-6  # a bracket whose ends have this ratio has closed on a jump in the size
-_FIRST_GRID_SIZES = np.array([2.0, 1.4, 1.15, 1.0, 0.87, 0.7, 0.5])  # times the target size
 
 
 @public
@@ -215,19 +209,16 @@ class _Search:
         too_many: _Trial | None = None
         too_few: _Trial | None = None
         radius = self._first_radius()
-        radii = self._first_radius_grid(radius)
         while self.n_rounds < _MAX_ROUNDS:
-            trials = self._estimate(radii, self._is_decided)
-            for trial in sorted(trials, key=self._error):
-                size = trial.size
-                if self._is_close(size) and within(self.eps)(size.lower, size.upper):
-                    return trial, ""
-            if not all(trial.size.done for trial in trials):
-                return min(trials, key=self._error), "max_queries ran out"
-            for trial in trials:
-                if trial.size.estimate <= self.target:
-                    too_few = trial
-                    break
+            trial = self._estimate(radius, self._is_decided)
+            size = trial.size
+            if self._is_close(size) and within(self.eps)(size.lower, size.upper):
+                return trial, ""
+            if not size.done:
+                return trial, "max_queries ran out"
+            if size.estimate <= self.target:
+                too_few = trial
+            else:
                 too_many = trial
             if too_few and too_few.radius == 0:
                 return self._nearest([too_few], "repeated points leave only {} even at radius 0")
@@ -237,7 +228,6 @@ class _Search:
                 if too_few.radius <= max(too_many.radius * _SAME_RADIUS, _MIN_RADIUS):
                     break
             radius = self._next_radius(too_many, too_few)
-            radii = np.array([radius])
         bracket = [trial for trial in (too_many, too_few) if trial]
         return self._nearest(bracket, f"at radius {radius:.6g} the size jumps from {{}} to {{}}")
 
@@ -253,20 +243,20 @@ class _Search:
         is_far = upper < self.target - margin or lower > self.target + margin
         return within(self.eps)(lower, upper) or (is_far and upper <= 3 * lower)
 
-    def _estimate(self, radii: Floats, goal: Goal) -> list[_Trial]:
-        """Estimate the sizes at ascending radii. The rounds' error probabilities sum to delta."""
+    def _estimate(self, radius: float, goal: Goal) -> _Trial:
+        """Estimate the size at a radius. The rounds' error probabilities sum to delta."""
         self.n_rounds += 1
         alpha = self.delta * 8 / ((self.n_rounds + 7) * (self.n_rounds + 8))
-        (engine,) = make_engines(self.data, self.order, radii, self.run)
-        sizes = Estimator(alpha / len(radii), self.rng, self.run).sizes(engine, [goal] * len(radii))
-        return [_Trial(float(radius), size) for radius, size in zip(radii, sizes, strict=True)]
+        (engine,) = make_engines(self.data, self.order, [radius], self.run)
+        (size,) = Estimator(alpha, self.rng, self.run).sizes(engine, [goal])
+        return _Trial(float(radius), size)
 
     def _nearest(self, trials: list[_Trial], reason: str) -> tuple[_Trial, str]:
         """Estimate these radii to full precision, and take the one nearest to the target.
 
         `reason` has up to two fields, which get the sizes.
         """
-        trials = [self._estimate(np.array([trial.radius]), within(self.eps))[0] for trial in trials]
+        trials = [self._estimate(trial.radius, within(self.eps)) for trial in trials]
         best = min(trials, key=self._error)
         if self._is_close(best.size) and best.size.done:
             return best, ""
@@ -302,27 +292,3 @@ class _Search:
         below = math.log(too_few.size.estimate / self.target)
         weight = min(max(above / (above - below), 0.1), 0.9) if self.n_rounds % 3 else 0.5
         return too_many.radius ** (1 - weight) * too_few.radius**weight
-
-    def _first_radius_grid(self, radius: float) -> Floats:
-        """The first round's radii. On stored rows, a greedy on the rows in memory guesses them.
-
-        That gains 1.5 times.
-        """
-        sample = self.data.sample() if isinstance(self.data, StreamingReader) else None
-        if sample is None or radius == 0 or self.run.queries_left < 16 * sample.n**2:
-            return np.array([radius])
-        n = len(self.order)
-        order = self.rng.permutation(sample.n)
-        layout = FlatLayout(choose_quantizer(sample, order, radius, self.run, sample.n))
-        wanted_sizes = self.target * _FIRST_GRID_SIZES
-        radii = radius * np.array([1 / 16, 4])
-        for _ in range(2):  # the second sweep refines the range that the first has found
-            low, high = radii[[0, -1]].clip(_MIN_RADIUS, _MAX_RADIUS)
-            radii = np.geomspace(low, high, MAX_RADII)
-            (engine,) = make_engines(sample, order, radii, self.run, EngineOptions(layout=layout))
-            engine.grow(sample.n, self.run)
-            n_members = [np.count_nonzero(engine.memo.sure >> k & 1) for k in range(MAX_RADII)]
-            sizes = n_members + np.array(guessed_fractions(engine, n)) * (n - sample.n)
-            ascending = np.maximum.accumulate(-np.log(sizes))  # as `np.interp` needs
-            radii = np.interp(-np.log(wanted_sizes), ascending, radii)
-        return np.unique(radii)
