@@ -111,9 +111,8 @@ def greedy_by_containment(
             list_range = ranges[query_tokens.lists[query_token]]
             for offset in range(list_range[0], list_range[1]):
                 other = np.int64(postings.positions[offset])
-                bound = (
-                    query_tokens.bounds[query_token] + postings.bounds[offset]
-                )  # one of them is 0
+                # One of the two is 0.
+                bound = query_tokens.bounds[query_token] + postings.bounds[offset]
                 if _is_worse(_candidate(order, other, bound), best):
                     break
                 n_evals += other != best.position

@@ -30,9 +30,8 @@ def find_witnesses_on_dask(
     with TaskSubmitter(stored.X.template.row_bytes, memory) as submitter:
         driver = _Driver(submitter, stored, task, run)
         driver.find_witnesses()
-    ids = np.concatenate(
-        [np.arange(stored.n_reference), stored.n_reference + task.order]
-    )  # by position
+    # The items by position
+    ids = np.concatenate([np.arange(stored.n_reference), stored.n_reference + task.order])
     removed = np.flatnonzero(driver.witnesses.items >= 0)
     witnesses = Witnesses.empty(len(ids))
     witnesses.items[ids[removed]] = ids[driver.witnesses.items[removed]]
@@ -64,9 +63,8 @@ class _Driver:
         chunks = [submitter.read_chunks(reader, self._run) for reader in self._stored.readers]
         if has_cells(template.source(template.zero_row.query_rows), task.radius):
             plan = None
-            n_partitions = (
-                1  # a cell index takes about linear time, so more partitions only add joins
-            )
+            # A cell index takes about linear time, so more partitions only add joins.
+            n_partitions = 1
         else:
             plan = plan_join(
                 submitter,

@@ -71,9 +71,7 @@ class Joiner:
         self.sketches = sketches
         self.lists = np.empty((len(ids), list_size), np.int32)
         self._shard = shard
-        self._seed = int(
-            rng.integers(2**63)
-        )  # fixes the bucket keys of every setting of the tables
+        self._seed = int(rng.integers(2**63))  # fixes the bucket keys of all tables
         self._start = np.zeros(len(ids), np.int32)
 
     @classmethod
