@@ -6,7 +6,7 @@ import time
 import numba
 import numpy as np
 from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist, pdist, squareform
 
@@ -30,6 +30,31 @@ def greedy_on_matrix(adjacent):
 def cdist_greedy(X, radius, order):
     """The greedy MIS from the full matrix of Euclidean distances."""
     return order[greedy_on_matrix(cdist(X[order], X[order]) <= radius)]
+
+
+def block_greedy(items, radius, distances, block=2048):
+    """The greedy MIS of a list, from a function that gives the matrix of two lists' distances."""
+    members = []
+    for start in range(0, len(items), block):
+        ids = np.arange(start, min(start + block, len(items)))
+        if members:
+            to_members = distances(items[start : start + block], [items[i] for i in members])
+            ids = ids[to_members.min(axis=1) > radius]
+        uncovered = [items[i] for i in ids]
+        members += ids[greedy_on_matrix(distances(uncovered, uncovered) <= radius)].tolist()
+    return members
+
+
+def dijkstra_greedy(graph, radius):
+    """The greedy MIS under shortest paths, with one bounded search from each member."""
+    graph = (graph + graph.T).tocsr()
+    removed = np.zeros(graph.shape[0], bool)
+    members = []
+    for v in range(len(removed)):
+        if not removed[v]:
+            members.append(v)
+            removed |= dijkstra(graph, indices=v, limit=radius) <= radius
+    return members
 
 
 def blas_greedy(X, radius, order, block=2048, tile=4096):

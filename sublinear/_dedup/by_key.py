@@ -10,7 +10,8 @@ from sublinear._data.networks.network import Network
 from sublinear._input.duplicates import Corpus
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.estimator import Estimator, SizeEstimate
-from sublinear._scan.index import InMemoryIndex, InMemoryScanner
+from sublinear._scan.batches import exact_scanner
+from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.tuning import MIN_ITEMS_FOR_TRIAL, choose_quantizer, has_cells
 from sublinear._support.arrays import Indices
@@ -29,6 +30,8 @@ def _max_small_key(data: Source | Network, radius: float) -> int:
     """The most items of a key for which a flat search is faster than a route of the key's own."""
     if isinstance(data, Network):
         return 0
+    if data.batched:
+        return 256
     if data.interpreted:  # the kernel for small keys calls Python on one pair at a time
         return 16
     if has_cells(data, radius):
@@ -82,7 +85,7 @@ class ItemsByKey:
         assert isinstance(self.data, Source)
         ids = self.small_ids
         quantizer = choose_quantizer(self.data, ids, radius, run, n=len(ids))
-        return InMemoryScanner(self.data, FlatLayout(quantizer), np.array([radius]), witnesses)
+        return exact_scanner(self.data, FlatLayout(quantizer), np.array([radius]), witnesses)
 
 
 def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
@@ -120,12 +123,14 @@ def _decide_small_keys(
     allow(scanner.source, witnesses, by_key.small_ids, _SMALL_KEY_ALLOWANCE)
     starts = by_key.small_starts
     capacity = int(np.diff(starts).max())
-    cuts = starts[np.flatnonzero(np.diff(starts[:-1] // _BATCH_ITEMS, prepend=-1))]
+    n_items = min(_BATCH_ITEMS, run.queries_left // (8 * capacity) + 1)  # a budget may void a batch
+    cuts = starts[np.flatnonzero(np.diff(starts[:-1] // n_items, prepend=-1))]
     batches = [by_key.small_ids[start:end] for start, end in pairwise([*cuts, starts[-1]])]
 
     def decide(ids: Indices) -> int:
         assert corpus.keys
-        index = InMemoryIndex(scanner, np.empty(capacity, np.int64), np.empty(capacity, np.uint32))
+        empty = np.empty(capacity, np.int64), np.empty(capacity, np.uint32)
+        index = scanner.index_class(scanner, *empty)
         return index.greedy_by_key(ids, corpus.keys.codes[ids], task.within, run)
 
     def decide_in_turn(batches: list[Indices]) -> int:
@@ -199,7 +204,7 @@ def _count_small_keys(
         n_decided = _decide_small_keys(by_key, corpus, task, witnesses, run)
     is_row = ids >= corpus.n_reference
     n_undecided = int(np.count_nonzero(is_row[n_decided:]))
-    n_removed = int(np.count_nonzero(witnesses.items[ids] >= 0))
+    n_removed = int(np.count_nonzero(witnesses.items[ids[:n_decided]] >= 0))
     removed_fraction = n_removed / max(int(np.count_nonzero(is_row[:n_decided])), 1)
     n_rows = corpus.n_rows - by_key.n_large_rows
     size = SizeEstimate(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.guessing import guessing
+from sublinear._data.items.functions import Batched
 from sublinear._data.networks.network import Weight
 from sublinear._input.data import By, Items, Keep, MetricLike, Progress, RadiusLike, Seed, as_input
 from sublinear._input.duplicates import as_corpus, order_to_keep
@@ -39,7 +40,7 @@ def deduplicate(
     workers: int | None = None,
     memory: int | str | None = None,
     temp_dir: str | PathLike[str] | None = None,
-    batched: bool = False,
+    batched: Batched = False,
     weight: Weight = "weight",
     progress: Progress = False,
     check: bool = True,
@@ -96,9 +97,9 @@ def deduplicate(
         that of one task.
     temp_dir : path, optional
         Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
-    batched : bool, default=False
-        Whether a callable `metric` takes two batches of items, and returns a distance for each
-        position.
+    batched : bool or "cdist", default=False
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
         count edges.
@@ -205,7 +206,7 @@ def estimate_duplicates(
     memory: int | str | None = None,
     temp_dir: str | PathLike[str] | None = None,
     max_queries: int | None = None,
-    batched: bool = False,
+    batched: Batched = False,
     weight: Weight = "weight",
     progress: Progress = False,
     check: bool = True,
@@ -255,9 +256,9 @@ def estimate_duplicates(
     max_queries : int, optional
         Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
         result is then marked as not converged.
-    batched : bool, default=False
-        Whether a callable `metric` takes two batches of items, and returns a distance for each
-        position.
+    batched : bool or "cdist", default=False
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
         count edges.
@@ -330,7 +331,7 @@ def cluster_duplicates(
     workers: int | None = None,
     memory: int | str | None = None,
     temp_dir: str | PathLike[str] | None = None,
-    batched: bool = False,
+    batched: Batched = False,
     weight: Weight = "weight",
     progress: Progress = False,
     check: bool = True,
@@ -371,9 +372,9 @@ def cluster_duplicates(
         The working memory for stored rows, in bytes or as text such as "2 GB".
     temp_dir : path, optional
         Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
-    batched : bool, default=False
-        Whether a callable `metric` takes two batches of items, and returns a distance for each
-        position.
+    batched : bool or "cdist", default=False
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
         count edges.

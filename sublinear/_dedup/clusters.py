@@ -21,6 +21,7 @@ from sublinear._data.networks.lists import SparseDistances
 from sublinear._data.networks.network import Network
 from sublinear._input.duplicates import Corpus
 from sublinear._mis.engines.choice import make_engines
+from sublinear._scan.batches import exact_scanner
 from sublinear._scan.hashing.planning import Work, may_hash
 from sublinear._scan.hashing.scanner import LSHScanner
 from sublinear._scan.index import InMemoryScanner
@@ -274,7 +275,7 @@ class _Linker:
         sizes = sizes[by_size]
         ends = (sizes.cumsum() - sizes).repeat(sizes)
 
-        scanner = InMemoryScanner(self._source, self._layout, self._radii)
+        scanner = exact_scanner(self._source, self._layout, self._radii)
         if may_hash(self._source.metric, len(ids), run) and not self._layout.constant_time:
             hashing = LSHScanner(scanner, ids, 0, task.alpha, task.rng, run)
             n_searching = len(ids) - int(sizes[0])

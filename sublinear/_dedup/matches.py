@@ -6,13 +6,12 @@ reference rows. They give those up, and an exact nearest-neighbour search finish
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.keys import factorize, factorize_objects
-from sublinear._data.items.functions import PythonFunction
+from sublinear._data.containers.keys import factorize
+from sublinear._data.items.functions import PythonFunction, copy_codes
 from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Network
 from sublinear._input.duplicates import Keys
@@ -45,7 +44,6 @@ _ROWS_PER_THREAD = 8192  # that are worth hashing on it
 _SAMPLE_RATIO = 16  # of the items to the sample that shows whether any has many copies
 _MIN_SAMPLE = 512
 _FREQUENT = 3  # copies in that sample
-_PLAIN_TYPES = {str, bytes, int, float}
 
 
 def without_isolated(source: Source, radius: float, *parts: Indices) -> tuple[Indices, ...]:
@@ -213,9 +211,7 @@ def first_copies(source: Source, ids: Indices, run: Run, keys: Keys | None = Non
     space = source.space
     key_codes = keys.codes[ids] if keys else np.zeros(len(ids), np.int64)
     if isinstance(space, PythonFunction | JittedMetric):
-        items = space.items if isinstance(space, PythonFunction) else space.rows
-        values = [_contents(items[i]) or i for i in ids.tolist()]
-        codes, firsts = factorize(key_codes * len(ids) + factorize_objects(values).codes)
+        codes, firsts = factorize(key_codes * len(ids) + copy_codes(space, ids))
         return firsts[codes]
     codes, firsts = factorize(_hashes(source, ids, run) + key_codes.view(np.uint64))
     firsts = firsts[codes]
@@ -224,17 +220,6 @@ def first_copies(source: Source, ids: Indices, run: Run, keys: Keys | None = Non
     differ |= key_codes[copies] != key_codes[firsts[copies]]
     firsts[copies[differ]] = copies[differ]
     return firsts
-
-
-def _contents(item: Any) -> tuple[Any, ...] | None:
-    """All that a function can see of a plain value, an array or a flat collection; else None."""
-    if isinstance(item, np.ndarray | np.generic) and not item.dtype.hasobject:
-        return item.dtype, item.shape, item.tobytes()
-    if type(item) in _PLAIN_TYPES:
-        return type(item), item
-    if type(item) in (tuple, list, set, frozenset) and _PLAIN_TYPES.issuperset(map(type, item)):
-        return type(item), *item
-    return None
 
 
 def _hashes(source: Source, ids: Indices, run: Run) -> NDArray[np.uint64]:

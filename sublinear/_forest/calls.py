@@ -7,6 +7,8 @@ from functools import partial
 import numpy as np
 
 from sublinear._data.guessing import guessing
+from sublinear._data.items.cached import CachedSource
+from sublinear._data.items.functions import Batched
 from sublinear._data.networks.network import Weight
 from sublinear._input.data import Items, MetricLike, Progress, Seed, Vertices, as_input
 from sublinear._input.problems import NetworkProblem, as_problem
@@ -27,6 +29,8 @@ from .results import ForestEstimate, SteinerForest
 from .terminals import Terminals, terminals_of
 
 _MAX_TERMINALS_TO_BUILD = 2048  # up to here, building takes no more queries than sampling
+_MAX_INTERPRETED_TO_BUILD = 8192  # terminals; up to here, sampling would spare a function little
+_SCANS_PER_HIT = 6  # of all terminals, which sampling stays below
 _MAX_TERMINALS_FLAT = 2**15  # beyond, exact levels are worth compiling an index of cells for
 _MAX_TERMINALS_UNINDEXED = 2**17  # up to here, a first prefix takes milliseconds without an index
 
@@ -40,7 +44,7 @@ def steiner_forest(
     existing: Vertices | None = None,
     metric: MetricLike | None = None,
     workers: int | None = None,
-    batched: bool = False,
+    batched: Batched = False,
     weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Progress = False,
@@ -68,9 +72,9 @@ def steiner_forest(
         a graph object, and otherwise "euclidean".
     workers : int, optional
         The number of threads. By default, one for each core within the CPU quota.
-    batched : bool, default=False
-        Whether a callable `metric` takes two batches of items, and returns a distance for each
-        position.
+    batched : bool or "cdist", default=False
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
         count edges.
@@ -110,7 +114,7 @@ def steiner_forest(
             edges, keys = problem.stored_edges(forest.ends, forest.lengths)
             segments = None
         else:
-            terminals = terminals_of(problem, run)
+            terminals = terminals_of(problem, run).for_searches(math.inf, run)
             forest = build_metric_forest(terminals, run)
             edges = forest.ends
             keys = None
@@ -143,7 +147,7 @@ def estimate_steiner_forest(
     workers: int | None = None,
     build: bool | None = None,
     max_queries: int | None = None,
-    batched: bool = False,
+    batched: Batched = False,
     weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Progress = False,
@@ -183,9 +187,9 @@ def estimate_steiner_forest(
     max_queries : int, optional
         Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
         result is then marked as not converged.
-    batched : bool, default=False
-        Whether a callable `metric` takes two batches of items, and returns a distance for each
-        position.
+    batched : bool or "cdist", default=False
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
         count edges.
@@ -232,10 +236,12 @@ def estimate_steiner_forest(
             return _estimate_on_network(problem, rng, run)
         terminals = terminals_of(problem, run)
         if len(problem.demands.existing):
-            return _estimate_with_existing(terminals, build, run)
+            return _estimate_with_existing(terminals.for_searches(math.inf, run), build, run)
         must_build = build
         if build is None:
             build = _is_cheaper_to_build(terminals, eps, delta, run)
+        n_scans = math.inf if build else _SCANS_PER_HIT * hits_needed(eps, delta / 2)
+        terminals = terminals.for_searches(n_scans, run)
 
         def from_forest(forest: BuiltForest) -> ForestEstimate:
             is_large = len(terminals.ids) > _MAX_TERMINALS_FLAT
@@ -275,7 +281,10 @@ def _is_cheaper_to_build(terminals: Terminals, eps: float, delta: float, run: Ru
     """Building takes a few scans for each terminal, and sampling a few for each of its hits."""
     m = len(terminals.ids)
     is_small = m <= max(_MAX_TERMINALS_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
-    return terminals.is_precomputed or (is_small and 8 * m * m <= run.queries_left)
+    if not isinstance(source := terminals.source, CachedSource):
+        return is_small and 8 * m * m <= run.queries_left
+    is_small |= source.function.interpreted and m <= _MAX_INTERPRETED_TO_BUILD
+    return is_small and source.n_pairs <= run.queries_left
 
 
 def _estimate_with_existing(terminals: Terminals, build: bool | None, run: Run) -> ForestEstimate:

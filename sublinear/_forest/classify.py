@@ -6,16 +6,22 @@ leaves proved flags unset, which widens the bounds but keeps them valid.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.items.cached import CachedSource
 from sublinear._data.items.functions import translate_kernel_errors
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
+from sublinear_kernels.distance.cached import Cached
+from sublinear_kernels.distance.spaces import Space
 from sublinear_kernels.forest import clusters, expand
 from sublinear_kernels.forest.clusters import (
     BUYS_EDGE,
+    GUESSED,
     JOINED,
     LINKED,
     MOAT,
@@ -24,13 +30,17 @@ from sublinear_kernels.forest.clusters import (
     UNKNOWN,
     RankedTerminals,
 )
+from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 
 from .neighbours import NeighbourSearch
 
 Flags = NDArray[np.int64]
+# Given a space and some samples, returns their flags and the pairs that it read.
+Kernel = Callable[[Space | Cached, Indices], tuple[Flags, int]]
 
 _BATCH = 2**13  # samples whose nearest terminals are found together
 _SAMPLES_PER_TASK = 256
+_MAX_GUESSING_ROUNDS = 256  # after these, a sample keeps the flags that it had
 _LINK_ROUNDS = 3  # of the search for links by brute force
 _LINK_NEIGHBOURS = 4  # that each round of it tries
 _MAX_UNDECIDED_FRACTION = 0.08  # any more, and it is worth building a ball tree
@@ -49,7 +59,6 @@ class SampleClassifier:
         self.ranked = ranked
         self.run = run
         self.finished = True  # False once the budget has left a sample unclassified
-        self._threaded = not search.source.interpreted  # a Python metric stays on this thread
         self._n_neighbours = 32 if search.spatial else 64
         self._max_prim_evals = (self._n_neighbours + 1) ** 2  # for one sample
         self._work_per_sample = 8000 + 32 * math.isqrt(len(ranked.ids))  # of an expansion
@@ -60,7 +69,7 @@ class SampleClassifier:
         Samples beyond the budget get no proved flag, and are guessed to buy an edge.
         """
         flags = np.full(len(ranks), UNKNOWN | BUYS_EDGE)
-        max_evals_per_sample = len(self.ranked.ids) + self._max_prim_evals
+        max_evals_per_sample = len(self.ranked.ids) + BLOCK_SIZE + self._max_prim_evals
         start = 0
         with self.run.capped(self.run.queries_left):
             while start < len(ranks):
@@ -80,9 +89,10 @@ class SampleClassifier:
         )
         flags = np.zeros(n, np.int64)
 
-        def classify(batch: slice) -> None:
-            n_evals = clusters.classify_samples(
-                space=self.search.space,
+        def classify(space: Space | Cached, batch: Indices) -> tuple[Flags, int]:
+            batch_flags = flags[batch]
+            return batch_flags, clusters.classify_samples(
+                space=space,
                 ranked=self.ranked,
                 ranks=ranks[batch],
                 widths=widths[batch],
@@ -90,24 +100,41 @@ class SampleClassifier:
                 knn_ranks=knn_ranks,
                 knn_distances=knn_distances,
                 nearby=clusters.empty_neighbourhood(self._n_neighbours),
-                flags=flags[batch],
+                flags=batch_flags,
                 stop=run.stop,
             )
-            run.count(n_evals)
 
-        def classify_within_budget(batch: slice) -> None:
-            classify(slice(0, 0))  # so that the empty batch compiles the kernel
-            for i in range(n)[batch]:
-                run.check_budget(self._max_prim_evals)
-                classify(slice(i, i + 1))
-
-        with translate_kernel_errors():
-            if n * self._max_prim_evals <= run.queries_left:
-                batches = [slice(i, i + _SAMPLES_PER_TASK) for i in range(0, n, _SAMPLES_PER_TASK)]
-                run.map(classify, batches, long=self._threaded, empty=slice(0, 0))
-            else:
-                run.map(classify_within_budget, [slice(n)], long=self._threaded, empty=slice(0, 0))
+        run.check_budget(n * self._max_prim_evals)
+        self._update(flags, classify, np.split(np.arange(n), range(0, n, _SAMPLES_PER_TASK)[1:]))
         return flags
+
+    def _update(self, flags: Flags, kernel: Kernel, batches: list[Indices]) -> None:
+        """Set the flags of some batches of samples to those that a kernel finds.
+
+        Under a user's function, the kernel guesses at the distances that are not cached. Those are
+        evaluated together, and the samples that met them run again.
+        """
+        run = self.run
+        source = self.search.source
+        empty = batches[0][:0]
+        if not isinstance(source, CachedSource):
+            task = partial(kernel, self.search.space)
+            with translate_kernel_errors():
+                results = run.map(task, batches, long=True, empty=empty)
+            for batch, (batch_flags, n_evals) in zip(batches, results, strict=True):
+                flags[batch] = batch_flags
+                run.count(n_evals)
+            return
+        batch = np.sort(np.concatenate(batches))
+        for number in range(_MAX_GUESSING_ROUNDS):
+            space = source.guessing_space(is_optimistic=number % 2 == 0)
+            ((found, _),) = run.map(partial(kernel, space), [batch], long=True, empty=empty)
+            is_void = _where(found, has=GUESSED)
+            flags[batch[~is_void]] = found[~is_void]
+            batch = batch[is_void]
+            if not len(batch):
+                break
+            source.measure_guessed(space, run)
 
     def refine(self, ranks: Indices, widths: Floats, caps: Floats, flags: Flags) -> None:
         """Update `flags` by expanding clusters, as far as the budget goes. `caps` are by rank."""
@@ -196,11 +223,11 @@ class SampleClassifier:
         work_per_sample = min(self._work_per_sample, run.queries_left // (2 * len(indices) + 1))
         flags = flags.copy()
 
-        def expand_batch(batch: Indices) -> None:
+        def expand_batch(space: Space | Cached, batch: Indices) -> tuple[Flags, int]:
             batch_flags = flags[batch]
-            n_evals = expand.expand_clusters(
+            return batch_flags, expand.expand_clusters(
                 tree=tree,
-                space=self.search.space,
+                space=space,
                 ranked=self.ranked,
                 state=expand.empty_state(tree, self.ranked, mode),
                 samples=expand.Samples(*(array[batch] for array in samples)),
@@ -208,13 +235,10 @@ class SampleClassifier:
                 flags=batch_flags,
                 stop=run.stop,
             )
-            run.count(n_evals)
-            flags[batch] = batch_flags
 
         if len(indices) and work_per_sample > 1:
             # All the samples of a terminal go to one worker, so `workers` changes no result.
             worker_of = np.unique(samples.ranks[indices], return_inverse=True)[1] % run.workers
             batches = [indices[worker_of == worker] for worker in range(worker_of.max() + 1)]
-            with translate_kernel_errors():
-                run.map(expand_batch, batches, long=self._threaded, empty=indices[:0])
+            self._update(flags, expand_batch, batches)
         return flags

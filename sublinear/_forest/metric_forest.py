@@ -4,6 +4,8 @@ This is constraint generation. Moats (dual variables) are grown on a sparse grap
 neighbour search then looks for overlaps: pairs of terminals that are closer than the total width of
 the moats between them. These pairs become edges and the moats are grown again, until there is no
 overlap. The dual solution is then feasible for the complete graph.
+
+A small problem has the complete graph from the start, and its cheapest forest is found exactly.
 """
 
 import math
@@ -15,9 +17,10 @@ from sublinear._data.networks.network import Network, component_labels, network_
 from sublinear._support.arrays import Floats, Indices, contained, pair_keys
 from sublinear._support.run import Run
 from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE
+from sublinear_kernels.forest.partitions import cheapest_forest
 
 from .bounds import ON_TERMINALS, clamp_to_cost, has_same_lengths, reaches_cost, steiner_ratio
-from .neighbours import Dendrogram, KDTreeSearch, dendrogram_of
+from .neighbours import Dendrogram, KDTreeSearch, NeighbourSearch, dendrogram_of
 from .primal_dual import (
     EMPTY_FOREST,
     BuiltForest,
@@ -40,6 +43,8 @@ from .spanning_tree import (
 )
 from .terminals import Terminals
 
+_MAX_SMALL_TERMINALS = 64
+_MAX_SMALL_STEPS = 2e6  # of `cheapest_forest`; so many take about as long as the local search
 _TIE_BREAK = 1e-12  # edges within a group are shortened by this fraction, to win ties as on a grid
 _MAX_SEPARATE_SIZE = 32  # terminals; a larger group is not tried with a tree of its own
 _MAX_SEPARATE_DEGREE = 16  # a terminal with more edges is a junction, which other groups need
@@ -56,6 +61,12 @@ def _edges_of(network: Network) -> TerminalPairs:
     return TerminalPairs(network.tails, network.heads, network.weights)
 
 
+def _is_small(m: int, n_groups: int) -> bool:
+    if m > _MAX_SMALL_TERMINALS:
+        return False
+    return bool(2**n_groups * m**2 / 8 + 3**n_groups / 2 <= _MAX_SMALL_STEPS)
+
+
 def pruned_edges(groups: Indices, edges: TerminalPairs) -> TerminalPairs:
     """A forest among `edges` that connects each group, and needs every one of its edges."""
     network = network_of(len(groups), *edges)
@@ -67,8 +78,10 @@ def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) 
     if len(terminals.ids) == 0:
         return EMPTY_FOREST
     builder = _Builder(terminals, run)
-    edges = concatenate(knn_edges(builder.neighbours, terminals.longest_pair), builder.pairs)
-    tree, moats, widths = spanning_forest(builder.neighbours, edges, terminals.longest_pair, run)
+    edges = concatenate(builder.first_edges(), builder.pairs)
+    tree, moats, widths = spanning_forest(
+        builder.n, edges, builder.neighbours, terminals.longest_pair, run
+    )
     link_lengths = builder.link_lengths(tree)
     ratio = steiner_ratio(terminals.source)
     lower = ratio.lower_bound(link_lengths)
@@ -87,6 +100,11 @@ def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) 
     if n_groups == 1:  # every component is active until the last merge, as in Kruskal's algorithm
         forest = tree
         dual = (tree.lengths.sum() + tree.lengths.max()) / 2
+    elif builder.neighbours is None:
+        forest, dual, is_optimal = builder.primal_dual_forest(edges)
+        links = float(forest.lengths.sum())
+        on_terminals = links
+        lower = max(lower, 0.0 if ratio.sphere_radius else ratio.ratio * links)
     elif (shortcut := builder.pruned_spanning_forest(tree, moats, widths, lower)) is not None:
         forest, dual = shortcut
     else:
@@ -124,10 +142,14 @@ class _Builder:
         self.terminals = terminals
         self.run = run
         self.n = len(terminals.ids)
-        order = np.random.default_rng(0).permutation(self.n)
-        self.neighbours = terminals.neighbour_search(terminals.ids[order], run)
+        order = np.arange(self.n)
+        self.neighbours: NeighbourSearch | None = None  # a small problem needs none
+        if not _is_small(self.n, n_groups=len(terminals.max_pair_distances)):
+            order = np.random.default_rng(0).permutation(self.n)
+            self.neighbours = terminals.neighbour_search(terminals.ids[order], run)
         if isinstance(self.neighbours, KDTreeSearch):
             order = order[self.neighbours.renumber()]
+        self.ids = terminals.ids[order]
         positions = np.empty(self.n, np.int64)
         positions[order] = np.arange(self.n)
         demands = terminals.demands
@@ -138,6 +160,14 @@ class _Builder:
         self.pairs = TerminalPairs(positions[tails], positions[heads], terminals.lengths)
         tails, heads = demands.existing.T
         self.existing = TerminalPairs(positions[tails], positions[heads], np.zeros(len(tails)))
+
+    def first_edges(self) -> TerminalPairs:
+        """The edges to nearest neighbours, or in a small problem all pairs."""
+        if self.neighbours:
+            return knn_edges(self.neighbours, self.terminals.longest_pair)
+        tails, heads = np.nonzero(self.positions[:, None] < self.positions)
+        lengths = self.terminals.source.measure((self.ids[tails], self.ids[heads]), self.run)
+        return TerminalPairs(tails, heads, lengths)
 
     def less_error(self, bound: float) -> float:
         """A bound, less twice the overlaps that the edges of a forest may have been allowed.
@@ -221,7 +251,9 @@ class _Builder:
         network, moats = self._moats_without_overlaps(network_of(self.n, *edges), strict=False)
         forest = moats.edges
         n_trees = self.n - len(forest)
-        if self.n < _MANY_TERMINALS or _HUGE_TREE * n_trees > self.n:
+        if self.neighbours is None:
+            forest = self._cheapest_forest(network)
+        elif self.n < _MANY_TERMINALS or _HUGE_TREE * n_trees > self.n:
             forest = self._use_direct_edges(network, forest)
             forest = improve(network, self.groups, forest, self.run)
         elif network.weights[forest].sum() > self.terminals.direct_cost / _DIRECT_RATIO:
@@ -232,6 +264,15 @@ class _Builder:
             _, strict_moats = self._moats_without_overlaps(network, strict=True)
             is_optimal = reaches_cost(strict_moats.dual, lengths)
         return _edges_of(network).take(forest), moats.dual, is_optimal
+
+    def _cheapest_forest(self, complete: Network) -> Indices:
+        distances = np.zeros((self.n, self.n))
+        distances[complete.tails, complete.heads] = complete.weights
+        n_groups = len(self.terminals.max_pair_distances)
+        parents = cheapest_forest(distances + distances.T, self.groups, n_groups)
+        is_used = parents[complete.tails] == complete.heads
+        is_used |= parents[complete.heads] == complete.tails
+        return pruned(complete, self.groups, np.flatnonzero(is_used))
 
     def with_separate_groups(
         self, forest: TerminalPairs, pruned_tree: TerminalPairs, tree: TerminalPairs
@@ -248,7 +289,7 @@ class _Builder:
         groups = component_labels(n_groups, self.groups[tails], self.groups[heads])[self.groups]
         is_small = np.bincount(groups) <= _MAX_SEPARATE_SIZE
         small_groups = np.where(is_small[groups], groups, -1)
-        trees = group_trees(terminals.source, self.neighbours.ids, small_groups, self.run)
+        trees = group_trees(terminals.source, self.ids, small_groups, self.run)
         own = np.where(
             is_small, np.bincount(groups[trees.tails], trees.lengths, len(is_small)), np.inf
         )
@@ -279,6 +320,8 @@ class _Builder:
         while True:
             weighted = network if strict else self._with_ties_broken(network)
             moats = grow_moats(weighted, self.groups, self.run)
+            if self.neighbours is None:
+                return network, moats
             nested = dendrogram_of(moats.children, moats.widths)
             overlaps = overlap_edges(self.neighbours, self.run, nested, strict=strict)
             if not len(overlaps.lengths):

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.items.source import Source
-from sublinear._scan.index import InMemoryIndex, InMemoryScanner
+from sublinear._scan.batches import exact_scanner
+from sublinear._scan.index import InMemoryIndex
 from sublinear._scan.kd_tree import NODES_PER_THREAD, empty_stack, kd_tree_of
 from sublinear._scan.layouts import FlatLayout
 from sublinear._support.arrays import Floats, Indices
@@ -231,7 +232,7 @@ class KDTreeSearch:
 
 def index_of(source: Source, ids: Indices, layout: FlatLayout, run: Run) -> InMemoryIndex:
     """A fixed index of `ids`, for searches at any radius."""
-    scanner = InMemoryScanner(source, layout, np.array([np.inf]))
+    scanner = exact_scanner(source, layout, np.array([np.inf]))
     return scanner.fixed_index(ids, np.ones(len(ids), np.uint32), run)
 
 

@@ -106,14 +106,14 @@ def overlap_edges(
 
 
 def spanning_forest(
-    search: NeighbourSearch, edges: TerminalPairs, longest: float, run: Run
+    n: int, edges: TerminalPairs, search: NeighbourSearch | None, longest: float, run: Run
 ) -> tuple[TerminalPairs, Dendrogram, Floats]:
     """The edges of a minimum spanning tree that are no longer than `longest`, ascending.
 
-    `edges` are the first candidates. Also returns the dendrogram and the widths of Kruskal's
-    moats, which are those of moat growing if every cluster is always active.
+    `edges` are the first candidates, and without a `search` the only ones. Also returns the
+    dendrogram and the widths of Kruskal's moats, which are those of moat growing if every cluster
+    is always active.
     """
-    n = len(search.ids)
     previous_lengths = np.empty(0)
     while True:
         edges = edges.take(np.argsort(edges.lengths))
@@ -127,7 +127,7 @@ def spanning_forest(
         merged[children] = tree.lengths[:, None]
         widths = (merged - created) / 2
         moats = dendrogram_of(children, widths)
-        if np.array_equal(tree.lengths, previous_lengths):
+        if search is None or np.array_equal(tree.lengths, previous_lengths):
             return tree, moats, widths
         # All terminals are equally deep. With their depth as the origin, the moats between two
         # of them add up to exactly the length of an edge, however much longer other edges are.

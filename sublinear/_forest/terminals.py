@@ -4,6 +4,7 @@ A *group* is a connected set of demands, and its *max pair distance* is the leng
 pair. Building and sampling both start from `Terminals`.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sublinear._data.guessing import is_guessing
+from sublinear._data.items.cached import CachedSource
 from sublinear._data.items.metrics import USER_METRIC
 from sublinear._data.items.source import Source
 from sublinear._data.mistakes import refuse_non_metric
@@ -22,12 +24,10 @@ from sublinear._support.arrays import Floats, Indices, contained, frozen, pair_k
 from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.distance.embedding import embed_all
 from sublinear_kernels.distance.metrics import EUCLIDEAN
-from sublinear_kernels.distance.spaces import Dense, Precomputed
+from sublinear_kernels.distance.spaces import Dense
 
 from .neighbours import BruteForceSearch, NeighbourSearch, kd_tree_search
 
-# Up to this many terminals, calling a Python metric once for each pair is cheaper than sampling.
-_MAX_TO_PRECOMPUTE = 8192
 _SPOT_CHECK_SIZE = 24  # terminals, all of whose triples are checked
 _RADIUS_SAMPLE_SIZE = 64  # terminals, whose distances show what a short distance is
 _MIN_QUERIES_TO_TUNE = 2**20
@@ -50,7 +50,6 @@ class Terminals:
     source: Source
     ids: Indices  # ascending
     lengths: Floats  # of `demands.pairs`; 0 for one that is linked already
-    is_precomputed: bool  # whether `source` holds the precomputed values of a Python metric
     _layout: list[FlatLayout] = field(default_factory=list)  # a cache of at most one entry
 
     @cached_property
@@ -118,17 +117,45 @@ class Terminals:
 
     def _choose_layout(self, run: Run) -> FlatLayout:
         m = len(self.ids)
+        source = self.source
+        if isinstance(source, CachedSource) and source.pivots:
+            source = source.pivots.source
+            run = run.uncounted()
         radius = 0.0
         if (
-            self.source.metric.prefilters
+            source.metric.prefilters
             and m >= MIN_ITEMS_FOR_TRIAL
             and run.queries_left > _MIN_QUERIES_TO_TUNE
         ):
             sample_ids = self.ids[:: m // _RADIUS_SAMPLE_SIZE][:_RADIUS_SAMPLE_SIZE]
             i, j = np.triu_indices(len(sample_ids), 1)
-            distances = self.source.measure((sample_ids[i], sample_ids[j]), run)
+            distances = source.measure((sample_ids[i], sample_ids[j]), run)
             radius = float(np.partition(distances, 2)[2])  # the third shortest
-        return FlatLayout(choose_quantizer(self.source, self.ids, radius, run, m))
+        return FlatLayout(choose_quantizer(source, self.ids, radius, run, m))
+
+    def for_searches(self, pairs_per_terminal: float, run: Run) -> "Terminals":
+        """Under a user's function, choose pivots, or else keep the call within all pairs.
+
+        Searches without pivots are expected to read `pairs_per_terminal`. If that is every pair,
+        they are evaluated now, and the rest of the call counts no further queries.
+        """
+        source = self.source
+        if not isinstance(source, CachedSource):
+            return self
+        source.choose_pivots(run)
+        if source.pivots:
+            return self
+        is_affordable = source.n_pairs <= run.queries_left
+        if pairs_per_terminal == math.inf and source.may_hold_all and is_affordable:
+            precomputed = source.complete(run)
+            run.stop_counting()
+            return replace(self, source=precomputed)
+        if pairs_per_terminal * source.n < source.n_pairs:  # a limit then needs no memory
+            run.limit = min(run.limit, source.n_pairs)
+            source.may_hold_all = False
+        if source.may_hold_all or source.function.interpreted:
+            return self
+        return replace(self, source=source.function, ids=source.function_ids)
 
     def neighbour_search(self, ids: Indices, run: Run) -> NeighbourSearch:
         """A neighbour search among `ids`: a k-d tree where one fits, and otherwise brute force.
@@ -147,29 +174,19 @@ class Terminals:
 
 
 def terminals_of(problem: PointProblem, run: Run) -> Terminals:
-    """Measure the pairs, and spot-check a user's metric.
-
-    If the terminals are few, a Python metric is evaluated here on all pairs of them, and the rest
-    of the call reads those values without counting further queries.
-    """
+    """Measure the pairs, and spot-check a user's metric. A function gets a cache."""
     source, ids, demands = problem
     m = len(demands.terminals)
-    if source.interpreted:
+    if source.interpreted or source.user_compiled:
         demands = replace(demands, pairs=demands.pairs[_distinct_pairs(demands.pairs, m)])
+        source = CachedSource(source, ids)
+        ids = np.arange(m)
     n_pairs = len(demands.pairs)
     if n_pairs > run.queries_left:
         raise ValueError(f"max_queries must cover the lengths of the {n_pairs:,} pairs")
-    is_precomputed = (
-        source.interpreted and m <= _MAX_TO_PRECOMPUTE and m * (m - 1) // 2 <= run.queries_left
-    )
-    precomputed = _precompute(source, demands.terminals, run) if is_precomputed else None
     if source.metric is USER_METRIC and is_guessing():
-        with run.capped(run.queries_left - (0 if is_precomputed else n_pairs)):
-            _spot_check(source, precomputed, demands, run)
-    if precomputed is not None:
-        source = precomputed
-        ids = np.arange(m)
-        run.stop_counting()
+        with run.capped(run.queries_left - n_pairs):
+            _spot_check(source, demands, run)
     lengths = source.measure(ids[demands.pairs].T, run)
     if len(demands.existing):
         existing_keys = np.sort(pair_keys(demands.existing, m))
@@ -179,9 +196,7 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
         raise ValueError("X has distances too large to add up in float64: scale it down")
     if 0 < longest < 1e-280:
         raise ValueError("X has distances too small to halve in float64: scale it up")
-    return Terminals(
-        demands=demands, source=source, ids=ids, lengths=lengths, is_precomputed=is_precomputed
-    )
+    return Terminals(demands=demands, source=source, ids=ids, lengths=lengths)
 
 
 def _distinct_pairs(pairs: Indices, m: int) -> Indices:
@@ -189,21 +204,7 @@ def _distinct_pairs(pairs: Indices, m: int) -> Indices:
     return np.unique(pair_keys(pairs, m), return_index=True)[1]
 
 
-def _precompute(source: Source, rows: Indices, run: Run) -> Source:
-    """Evaluate each pair of these rows once, into a condensed distance matrix."""
-    m = len(rows)
-    values = np.empty(m * (m - 1) // 2)
-    start = 0
-    for i in range(m - 1):
-        later_rows = rows[i + 1 :]
-        end = start + len(later_rows)
-        values[start:end] = source.measure((rows[i].repeat(len(later_rows)), later_rows), run)
-        start = end
-    space = Precomputed(USER_METRIC.formula, frozen(values), m, condensed=True)
-    return Source(m, USER_METRIC, space)
-
-
-def _spot_check(source: Source, precomputed: Source | None, demands: Demands, run: Run) -> None:
+def _spot_check(source: Source, demands: Demands, run: Run) -> None:
     """Refuse distances among a few points that break symmetry or the triangle inequality.
 
     A user's function is called on terminals only. A user's matrix is also checked on other rows.
@@ -215,15 +216,15 @@ def _spot_check(source: Source, precomputed: Source | None, demands: Demands, ru
     n_random = m if m <= _SPOT_CHECK_SIZE else _SPOT_CHECK_SIZE // 2
     sample = np.union1d(pair_ends, rng.permutation(m)[:n_random])
     rows = demands.terminals[sample]
-    uncounted = Run.nested(run.stop)
-    if isinstance(source.space, Precomputed) and m:
+    function = source
+    if isinstance(source, CachedSource):
+        function = source.function
+    elif m:
         rows = np.union1d(rows, rng.permutation(source.n)[: 3 * _SPOT_CHECK_SIZE])
-        run = uncounted  # reading the matrix here is input validation, and counts as no query
+        sample = rows
+        run = run.uncounted()  # reading the matrix here is input validation, and is no query
     i, j = np.triu_indices(len(rows), 1)
     distances = np.zeros((len(rows), len(rows)))
-    distances[j, i] = source.measure((rows[j], rows[i]), run)
-    if precomputed is None:
-        distances[i, j] = source.measure((rows[i], rows[j]), run)
-    else:
-        distances[i, j] = precomputed.measure((sample[i], sample[j]), uncounted)
+    distances[j, i] = function.measure((rows[j], rows[i]), run)
+    distances[i, j] = source.measure((sample[i], sample[j]), run)
     refuse_non_metric(distances, rows)

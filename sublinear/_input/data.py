@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from sublinear._data.containers.frames import is_graph, is_instance, is_sparse
 from sublinear._data.containers.labelled import align_rows, index_of, library_of
 from sublinear._data.guessing import is_guessing, refuse_if_guessing
+from sublinear._data.items.functions import Batched
 from sublinear._data.items.metrics import CONTAINMENT, shingle_arguments
 from sublinear._data.items.source import Source, as_source
 from sublinear._data.mistakes import refuse_connectivity
@@ -127,7 +128,7 @@ def as_input(
     *,
     radius: Any = 0.0,
     against: Any = None,
-    batched: bool = False,
+    batched: Batched = False,
     weight: Weight = "weight",
 ) -> Input:
     """Recognise and check `X`, for the largest `radius` that the call knows it will use."""
@@ -199,7 +200,7 @@ def _is_default(weight: Weight) -> bool:
 
 
 def _items(
-    X: Any, against: Any, metric: Any, purpose: Purpose, batched: bool, radius: float
+    X: Any, against: Any, metric: Any, purpose: Purpose, batched: Batched, radius: float
 ) -> Source | ConcatenatedRows:
     """The items of `against` and `X`, which are no graph."""
     is_forest = purpose == "forest"  # which reads no stored rows but its terminals

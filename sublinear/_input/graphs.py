@@ -13,7 +13,7 @@ import numpy as np
 from sublinear._data.containers.frames import is_graph, is_sparse
 from sublinear._data.containers.labelled import align_by_label
 from sublinear._data.guessing import guessing
-from sublinear._data.items.functions import PythonFunction, adjacency_function
+from sublinear._data.items.functions import Batched, PythonFunction, adjacency_function
 from sublinear._data.items.metrics import ADJACENCY, METRICS, USER_METRIC
 from sublinear._data.items.precomputed import adjacency_matrix
 from sublinear._data.items.source import Source, as_source
@@ -189,7 +189,7 @@ def radius_graph(
     radius: RadiusLike,
     metric: MetricLike | None = None,
     *,
-    batched: bool = False,
+    batched: Batched = False,
     weight: Weight = "weight",
     memory: int | str | None = None,
     check: bool = True,
@@ -211,9 +211,9 @@ def radius_graph(
         "angular", "hamming", "jaccard", "weighted_jaccard", "bit_hamming", "bit_jaccard",
         "haversine", "great_circle", "precomputed" or "shortest_path". By default, "euclidean" for
         coordinates, "jaccard" for `shingles`, and "shortest_path" for a graph object.
-    batched : bool, default=False
-        Whether a callable `metric` takes two batches of items, and returns a distance for each
-        position.
+    batched : bool or "cdist", default=False
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
         count edges.
@@ -247,7 +247,7 @@ def graph_of(given: Input, memory: Any) -> Graph:
 
 @public
 def implicit_graph(
-    n: int, adjacent: Callable[..., Any], args: tuple[Any, ...] = (), *, batched: bool = False
+    n: int, adjacent: Callable[..., Any], args: tuple[Any, ...] = (), *, batched: Batched = False
 ) -> Graph:
     """The graph on ``range(n)`` whose edges a function defines.
 
@@ -260,9 +260,9 @@ def implicit_graph(
         compiled it, it runs inside the kernels, on all threads.
     args : tuple, default=()
         Further arguments of `adjacent`.
-    batched : bool, default=False
-        Whether `adjacent` takes two arrays of vertices, and returns a truth value for each
-        position.
+    batched : bool or "cdist", default=False
+        Whether `adjacent` takes two arrays of vertices. With True it returns a truth value for each
+        position, and with "cdist" the matrix of all their pairs.
 
     Returns
     -------

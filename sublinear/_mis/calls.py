@@ -289,9 +289,9 @@ class MISOracle:
         with Run(self._workers) as run:
             data = open_graph(self._graph, self._order, self._memory, run)
             (self._engine,) = make_engines(data, self._order, [self._graph._radius], run)
-        self._ranks = np.empty_like(self._order)
-        self._ranks[self._order] = np.arange(self._graph.n)
+            self._ranks = self._engine.ranks(run)
         self._queries = run.queries
+        self._spare_pairs = 0.0
         self._n_resolved = 0  # vertices asked for, whose answers were not in the memo
         self._lock = threading.Lock()
 
@@ -329,14 +329,16 @@ class MISOracle:
         >>> oracle.contains([0, 2])
         array([False, False])
         """
-        ranks = self._ranks[self._vertex_numbers(vertices)]
+        ranks = self._ranks[self._vertex_numbers(vertices)].astype(np.int64)
         with self._lock:
             run = Run(self._workers, progress)
+            run.spare_pairs = self._spare_pairs
             try:
                 with run:
                     self._resolve(distinct(ranks), run)
             finally:
                 self._queries += run.queries
+                self._spare_pairs = run.spare_pairs
             is_member = self._engine.memo.sure[ranks] != 0
         return is_member if is_member.ndim else bool(is_member)
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sublinear._data.guessing import guessing
+from sublinear._data.items.functions import Batched
 from sublinear._data.items.source import Source
 from sublinear._data.networks.network import Weight
 from sublinear._input.data import Items, Keep, MetricLike, Progress, Seed, Vertices, as_input
@@ -85,7 +86,7 @@ def radius_for_size(
     rng: Seed = None,
     workers: int | None = None,
     max_queries: int | None = None,
-    batched: bool = False,
+    batched: Batched = False,
     weight: Weight = "weight",
     memory: int | str | None = None,
     progress: Progress = False,
@@ -129,9 +130,9 @@ def radius_for_size(
     max_queries : int, optional
         Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
         result is then marked as not converged.
-    batched : bool, default=False
-        Whether a callable `metric` takes two batches of items, and returns a distance for each
-        position.
+    batched : bool or "cdist", default=False
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
         count edges.

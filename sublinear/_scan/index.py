@@ -61,6 +61,11 @@ class InMemoryScanner(Scanner["InMemoryIndex"]):
             self.space = source.space
 
     @property
+    def index_class(self) -> type["InMemoryIndex"]:
+        """The class of its indexes."""
+        return InMemoryIndex
+
+    @property
     def greedy_batch(self) -> int:
         # The greedy kernel would call a Python function on one pair at a time.
         return 1 if self.traits.interpreted else self.layout.greedy_batch
@@ -72,11 +77,11 @@ class InMemoryScanner(Scanner["InMemoryIndex"]):
         return self.fixed_index(order, maybe, run)
 
     def empty_index(self) -> "InMemoryIndex":
-        return InMemoryIndex(self, np.empty(0, np.int64), np.empty(0, np.uint32))
+        return self.index_class(self, np.empty(0, np.int64), np.empty(0, np.uint32))
 
     def fixed_index(self, ids: Indices, radius_masks: Masks, run: Run) -> "InMemoryIndex":
         """An index of `ids` for `first` and `nearest`. It sees later changes to `radius_masks`."""
-        index = InMemoryIndex(self, ids, radius_masks, run.zeros)
+        index = self.index_class(self, ids, radius_masks, run.zeros)
         index.encode_and_store(0, len(ids), run, descending=self.layout.fill_order < 0)
         return index
 
@@ -164,8 +169,7 @@ class InMemoryIndex(Index):
         if start >= self.size:
             return pending
         requests = self._requests(ANY, ids, start=start, end=self.size, pending=pending)
-        self._search(requests, run)
-        return requests.pending
+        return self._search(requests, run).pending
 
     def next_neighbours(
         self,
@@ -198,7 +202,7 @@ class InMemoryIndex(Index):
         requests = self._requests(
             FIRST, ids, start=start, end=end, pending=pending, radius=radius, count=count
         )
-        requests = self._search_unsorted(requests, run)
+        requests = self._search(requests, run)
         return requests.positions, requests.hits
 
     def nearest(
@@ -224,7 +228,7 @@ class InMemoryIndex(Index):
         )
         if offsets is not None:
             requests = requests._replace(query_offset=offsets[0], db_offset=offsets[1])
-        requests = self._search_unsorted(requests, run)
+        requests = self._search(requests, run)
         return requests.positions, requests.distances
 
     def union(self, start: Indices, end: Indices, parents: Indices, run: Run) -> None:
@@ -319,25 +323,25 @@ class InMemoryIndex(Index):
             distances=np.full((n, count if mode == NEAREST else 0), np.inf),
         )
 
-    def _search_unsorted(self, requests: Requests, run: Run) -> Requests:
+    def _search(self, requests: Requests, run: Run) -> Requests:
         """Answer requests that may not be sorted by `start`. Returns them in their given order."""
         if (requests.start[:-1] <= requests.start[1:]).all():
-            self._search(requests, run)
+            self._search_sorted(requests, run)
             return requests
         by_start = np.argsort(requests.start, kind="stable")
-        requests = _select(requests, by_start)
-        self._search(requests, run)
-        return _select(requests, np.argsort(by_start))
+        requests = select(requests, by_start)
+        self._search_sorted(requests, run)
+        return select(requests, np.argsort(by_start))
 
     def _expected_ns(self, n_requests: int, n_pairs: float) -> float:
         """The time by which to decide whether some work goes to the thread pool."""
-        if self.scanner.traits.interpreted:
+        if self.scanner.source.interpreted:
             return 0.0  # Python code runs on the caller's thread, where it sees Ctrl-C
         if self.scanner.source.user_compiled:
             return np.inf  # a user's function may take any time
         return self.layout.nanoseconds(n_requests, n_pairs)
 
-    def _search(self, requests: Requests, run: Run) -> None:
+    def _search_sorted(self, requests: Requests, run: Run) -> None:
         """Answer, in place, requests that are sorted by `start`."""
         n_requests = len(requests.ids)
         space = self.space
@@ -354,7 +358,7 @@ class InMemoryIndex(Index):
         parallel = long and (run.limit == UNLIMITED or max_evals <= run.queries_left)
 
         def search_slice(part: slice) -> None:
-            batch = _select(requests, part)
+            batch = select(requests, part)
             index = self._kernel_index(len(batch.ids))
             query_codes = self.layout.encode(space, batch.ids)
             n_evals, finished = interface.scan(
@@ -382,7 +386,7 @@ class InMemoryIndex(Index):
                 run.map(search_in_turn, [parts], long=long)
 
 
-def _select(requests: Requests, which: Indices | slice) -> Requests:
+def select(requests: Requests, which: Indices | slice) -> Requests:
     """Some of the requests: views of their arrays for a slice, and copies for indices."""
     ids, *arrays = (array[which] for array in requests[_N_BATCH_FIELDS:])
     return Requests(*requests[:_N_BATCH_FIELDS], frozen(ids), *arrays)

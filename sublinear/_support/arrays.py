@@ -25,7 +25,8 @@ def frozen(array: Any, dtype: Any = None) -> NDArray[Any]:
     Numba compiles a kernel again for each layout and writability of its arguments. This gives all
     input the same ones, and protects the caller's data from writes.
     """
-    view = np.require(np.asarray(array), dtype, ["C", "A"]).view()
+    array = np.asarray(array, dtype, order="C")
+    view = array.view() if array.flags.aligned else array.copy()
     view.flags.writeable = False
     return view
 

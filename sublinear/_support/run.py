@@ -3,6 +3,7 @@
 A query is one evaluated pair, as in the paper.
 """
 
+import copy
 import inspect
 import os
 import threading
@@ -72,6 +73,7 @@ class Run:
         self.route = route
         self.queries = 0
         self.passes = 0  # over stored rows
+        self.spare_pairs = 0.0  # that a search in batches may still evaluate needlessly
         self.stop = np.zeros(1, np.uint8)  # kernels poll it, and return early once it is set
         self.zeros: Zeros = aligned  # allocates working arrays that grow with the rows' width
         self._progress = progress
@@ -140,6 +142,13 @@ class Run:
         self._counting = False
         self.limit = UNLIMITED
 
+    def uncounted(self) -> "Run":
+        """This run's threads, for work that evaluates no pair: it has no count and no limit."""
+        run = copy.copy(self)
+        run._submit = self._submit  # type: ignore[method-assign]
+        run.stop_counting()
+        return run
+
     def check_budget(self, queries: int) -> None:
         """Raise `BudgetExhausted` unless this many queries may still be made."""
         if queries > self.queries_left:
@@ -173,10 +182,15 @@ class Run:
             task(empty)
         return _results([self._submit(task, item) for item in items])
 
-    def imap(self, task: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-        """Like `map` in the pool, but lazy: it reads only a few items ahead of its results."""
+    def imap(
+        self, task: Callable[[Any], T], items: Iterable[Any], is_long: Callable[[Any], bool]
+    ) -> Iterator[T]:
+        """Like `map`, but lazy: it reads only a few items ahead. A long item starts the pool."""
         futures: deque[Future[T]] = deque()
         for item in items:
+            if self._pool is None and not is_long(item):
+                yield task(item)
+                continue
             futures.append(self._submit(task, item))
             if len(futures) > _TASKS_AHEAD * self.workers:
                 yield from _results([futures.popleft()])

@@ -29,6 +29,8 @@ from .unicode import as_utf8, character_classes, transitions
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_LONG_BYTES = 2**16  # of a batch of texts; less is not worth starting threads for
+
 
 @public
 def shingles(
@@ -114,7 +116,8 @@ def shingles(
     with Run(workers) as run:
         shingle = partial(_shingle_batch, options=options, run=run)
         shingle(encode(TextBatch([])))  # compiles on this thread, which Ctrl-C can reach
-        batches = run.imap(shingle, map(encode, text_batches(texts)))
+        encoded = map(encode, text_batches(texts))
+        batches = run.imap(shingle, encoded, is_long=lambda batch: len(batch.utf8) > _LONG_BYTES)
         indptr, hashes = _stack(batches, n_expected=length_hint(texts), run=run)
     sets = csr_array((np.ones(len(hashes), bool), hashes, indptr), (len(indptr) - 1, options.width))
     sets.has_canonical_format = True
@@ -203,7 +206,7 @@ def _stack(
                 indices = np.empty(int(min(expected, 256 * end, 2 * end + 2**26)), np.int64)
             yield indices[start:end], hashes
 
-    deque(run.imap(lambda pair: np.copyto(*pair), copies()), maxlen=0)
+    deque(run.imap(lambda pair: np.copyto(*pair), copies(), is_long=lambda _: False), maxlen=0)
     start = 0
     while outgrown:
         array, array_end = outgrown.pop(0)  # so that each is freed in turn

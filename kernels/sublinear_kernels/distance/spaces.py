@@ -123,13 +123,13 @@ class Callback(NamedTuple):
 
 
 class Unmeasured(NamedTuple):
-    """Stands for rows that are elsewhere. Every pair is within any radius, until it is measured."""
+    """Stands for items that are measured elsewhere. Until then, every pair is within any radius."""
 
     metric: int
 
 
 RowSpace = Dense | Bits | SparseRows
-Space = RowSpace | Precomputed | JittedMetric | JittedAdjacency | Callback
+Space = RowSpace | Precomputed | JittedMetric | JittedAdjacency | Callback | Unmeasured
 
 
 def as_float64(stored: Any) -> float:
@@ -363,13 +363,19 @@ def _distance_bits(space: Bits, i: int, j: int) -> float:
     return finish(space.metric, sums, space.width, (1.0, 1.0))
 
 
+@inline
+def condensed_offset(n: int, low: Any, high: Any) -> Any:
+    """The offset of a pair `low < high` in the upper triangle of an `n` by `n` matrix."""
+    return low * (2 * n - low - 3) // 2 + high - 1
+
+
 @distance.of(Precomputed)
 def _distance_precomputed(space: Precomputed, i: int, j: int) -> float:
     offset = i * space.n + j
     low = min(i, j)
     high = max(i, j)
     if space.condensed:
-        offset = low * (2 * space.n - low - 3) // 2 + high - 1
+        offset = condensed_offset(space.n, low, high)
     elif space.n_reference:
         if high < space.n_reference:
             return np.inf
@@ -481,21 +487,6 @@ def _evaluate_pairs(space: Callback, count: int, j: int) -> None:
     if count:
         space.db_id[0] = j
         call_python(space.address, count)
-
-
-@helper
-def distances_to(space: Space, ids: Array, wanted: Array, j: int, out: Array) -> int:
-    """Set `out[k]` to the distance from `ids[k]` to `j` where `wanted[k]`. Returns how many."""
-    count = 0
-    for k in range(len(ids)):
-        if wanted[k]:
-            enqueue_pair(space, count, ids[k])
-            count += 1
-    evaluate_pairs(space, count, j)
-    for k in range(len(ids)):
-        if wanted[k]:
-            out[k] = distance(space, ids[k], j)
-    return count
 
 
 @lean_kernel

@@ -16,7 +16,8 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, helper, inline, lean_kernel
-from sublinear_kernels.distance.spaces import Space, distances_to
+from sublinear_kernels.distance.cached import n_guesses, pivot_bound
+from sublinear_kernels.distance.spaces import Space, distance
 
 # Proved flags. A flag that is set is true; one that is not set says nothing.
 JOINED = 1  # allowed edges of at most w lead to an earlier terminal
@@ -28,6 +29,7 @@ HAS_EARLIER = 16  # the cluster holds an earlier terminal
 BUYS_EDGE = 32  # in a good forest, the cluster buys an edge longer than w
 UNKNOWN = 64  # the nearest terminals were too few to decide BUYS_EDGE
 REUSES_PATH = 128  # v reaches an earlier terminal along paths that shorter pairs have bought
+GUESSED = 256  # the other flags rest on a guessed distance, and are void; see `distance/cached.py`
 
 _JUST_BELOW_ONE = 1 - 1e-9  # keeps a strict comparison of distances safe from rounding
 
@@ -59,7 +61,6 @@ class Neighbourhood(NamedTuple):
     max_pair_distances: Array
     distances: Array  # a square matrix, with NaN for the pairs not yet evaluated
     keys: Array  # Prim's: the cheapest edge from the tree, or -1 for a terminal in the tree
-    wanted: Array  # which distances to evaluate next
     n_evals: Array  # one counter
 
 
@@ -147,19 +148,22 @@ def _prim(
         radius = max(radius, nearby.distances[0, current])
 
         # Relax its edges, and find the cheapest edge that leaves the tree.
-        for k in range(size):
-            nearby.wanted[k] = keys[k] >= 0 and np.isnan(nearby.distances[current, k])
-        ids = nearby.ids[:size]
         row = nearby.distances[current]
-        nearby.n_evals[0] += distances_to(space, ids, nearby.wanted, ids[current], row)
         closest = -1
         min_key = np.inf
         for k in range(size):
-            if keys[k] >= 0:
+            if keys[k] < 0:
+                continue
+            ends = nearby.ids[k], nearby.ids[current]
+            max_length = width if rule == _REUSED_PATHS else min(width, keys[k])
+            if np.isnan(row[k]) and not pivot_bound(space, *ends) > max_length:
+                row[k] = distance(space, *ends)
+                nearby.n_evals[0] += 1
+            if not np.isnan(row[k]):
                 keys[k] = min(keys[k], _edge_key(nearby, rule, current, k, new_length, width))
-                if keys[k] < min_key:
-                    closest = k
-                    min_key = keys[k]
+            if keys[k] < min_key:
+                closest = k
+                min_key = keys[k]
         max_key = longest_edge if rule == _USEFUL_EDGES and not n_missing else width
         if closest < 0 or min_key > max_key:
             return _PrimResult(
@@ -236,7 +240,6 @@ def empty_neighbourhood(n_neighbours: int) -> Neighbourhood:
         max_pair_distances=np.empty(size),
         distances=np.empty((size, size)),
         keys=np.empty(size),
-        wanted=np.empty(size, bool),
         n_evals=np.zeros(1, np.int64),
     )
 
@@ -261,11 +264,13 @@ def classify_samples(
     """
     size = np.int64(0)
     knn_radius = 0.0
+    n_guesses_before = 0
     for i in range(len(ranks)):
         if stopped(stop):
             break
         row = knn_rows[i]
         if i == 0 or row != knn_rows[i - 1]:
+            n_guesses_before = n_guesses(space)
             nearby.ranks[0] = ranks[i]
             nearby.distances[0, 0] = 0.0
             size = np.int64(1)
@@ -285,4 +290,5 @@ def classify_samples(
                 for j in range(size if k else 0):  # row 0 is known already
                     nearby.distances[k, j] = np.nan
         flags[i] = _classify(space, ranked, nearby, size, knn_radius, widths[i])
+        flags[i] |= GUESSED if n_guesses(space) > n_guesses_before else 0
     return nearby.n_evals[0]

@@ -16,7 +16,8 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import stopped
 from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_kernel
-from sublinear_kernels.distance.spaces import Space, distance, enqueue_pair, evaluate_pairs
+from sublinear_kernels.distance.cached import n_guesses, pivot_bound
+from sublinear_kernels.distance.spaces import Space, distance
 from sublinear_kernels.scan.kd_search import (
     Box,
     KDTree,
@@ -29,6 +30,7 @@ from sublinear_kernels.structures.heap import pop, push
 
 from .clusters import (
     BUYS_EDGE,
+    GUESSED,
     HAS_EARLIER,
     JOINED,
     LINKED,
@@ -48,6 +50,7 @@ _FLAG_IF_EARLIER = JOINED, REUSES_PATH, HAS_EARLIER, LINKED  # by mode
 _REUSE_FACTOR = 3.0  # the divisor in `REUSE_MODE`
 
 _COMPLETE, _FOUND_EARLIER, _GAVE_UP = range(3)  # how the growth at one width ends
+_RADIUS_MARGIN = 1 + 1e-9  # for rounding
 _CAPACITY = 2**17  # of the heap, the stack and the list of parts
 
 _SCALARS = np.dtype(
@@ -149,8 +152,6 @@ def _rank_distance(
     if rank_a == rank_b:
         return 0.0
     state.scalars[0].n_evals += 1
-    enqueue_pair(space, 0, ranked.ids[rank_a])
-    evaluate_pairs(space, 1, ranked.ids[rank_b])
     return distance(space, ranked.ids[rank_a], ranked.ids[rank_b])
 
 
@@ -170,8 +171,12 @@ def _lower_bound(
     """
     first_a, _, radius_a = _describe(tree, a)
     first_b, _, radius_b = _describe(tree, b)
+    radii = (radius_a + radius_b) * _RADIUS_MARGIN
+    bound = pivot_bound(space, ranked.ids[first_a], ranked.ids[first_b])
+    if not np.isnan(bound):
+        return bound - radii, np.nan
     dist = _rank_distance(space, ranked, state, first_a, first_b)
-    return dist - (radius_a + radius_b) * (1 + 1e-9), dist  # with a margin for rounding
+    return dist - radii, dist
 
 
 @_lower_bound.of(KDTree)
@@ -209,7 +214,9 @@ def _absorb(
     scalars.n_parts += 1
     scalars.work += 1
     # Any negative key is a lower bound. This one steers the growth towards `nearest_earlier`.
-    dist = _rank_distance(space, ranked, state, first, scalars.nearest_earlier)
+    dist = pivot_bound(space, ranked.ids[first], ranked.ids[scalars.nearest_earlier])
+    if np.isnan(dist):
+        dist = _rank_distance(space, ranked, state, first, scalars.nearest_earlier)
     key = -scalars.max_width / (scalars.max_width + dist)
     pair = part << 32 | len(tree.items)
     scalars.heap_size = push(state.heap_keys, state.heap_pairs, scalars.heap_size, key, pair)
@@ -265,11 +272,10 @@ def _visit_pair(
                 return True
             _absorb(tree, space, ranked, state, ancestor)
             return False
-        if inside_radius == outside_radius == 0:
-            lower_bound = dist
-        elif (
+        lower_bound = max(lower_bound, dist - (inside_radius + outside_radius) * _RADIUS_MARGIN)
+        if (
             scalars.mode == FOREST_MODE
-            and inside_radius + outside_radius <= 0.75 * width
+            and 0 < inside_radius + outside_radius <= 0.75 * width
             and 2 * scalars.work > scalars.max_work
         ):
             # Half the work is spent, so treat small parts as points. That may miss an edge.
@@ -452,6 +458,8 @@ def expand_clusters(
     for end in range(1, len(ranks) + 1):
         if end < len(ranks) and ranks[end] == ranks[start]:
             continue
+        first = start
+        n_guesses_before = n_guesses(space)
         v = ranks[start]
         scalars.v = v
         scalars.nearest_earlier = nearest_earlier[start]
@@ -475,5 +483,6 @@ def expand_clusters(
             while start < end and widths[start] <= 2 * scalars.width:
                 start += 1
             work_left -= scalars.work + 2
+        _set_flag(flags, first, end, GUESSED if n_guesses(space) > n_guesses_before else 0)
         start = end
     return scalars.n_evals

@@ -2,7 +2,7 @@
 
 | In the paper                   | Here                                                          |
 |--------------------------------|---------------------------------------------------------------|
-| Algorithm 1, the list oracle   | `lists.earlier_neighbours` (line 1), `lists.oracle_on_lists`  |
+| Algorithm 1, the list oracle   | `lists.oracle_on_lists`                                       |
 | Algorithm 2, the matrix oracle | `oracle.advance`                                              |
 | Algorithm 4, lines 6 to 12     | `greedy.greedy_prefix`; on lists, `lists.greedy_on_lists`     |
 

@@ -4,28 +4,34 @@ Algorithm 1 is the oracle of Nguyen and Onak. For a random order and a random ve
 most 1 + edges / vertices calls on average (Yoshida, Yamamoto and Ito; the paper's Theorem 3.7).
 
     A(v):
-    1   sort the neighbours of v by rank         <- `earlier_neighbours`, once for all v
-    2   for each neighbour u:                    <- `oracle_on_lists`, from here on
-    3       if u has a lower rank than v:        <- the sorted lists hold no others
+    1   sort the neighbours of v by rank         <- into a heap, when A(v) is called
+    2   for each neighbour u:
+    3       if u has a lower rank than v:        <- the heap holds no others
     4           if A(u):
     5               return false
     6   return true
 
-The input is in CSR form, and an entry in either direction is an edge. The greedy and the oracle
-count each list entry that they read as one evaluated pair.
+The input is in CSR form. For the greedy, an entry in either direction is an edge, and each entry
+that it reads counts as one evaluated pair. The oracle needs both directions, and counts each call
+in line 4.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import prefetch, stopped
-from sublinear_kernels.compiler.jit import Array, kernel, lean_kernel
+from sublinear_kernels.compiler.jit import Array, helper, lean_kernel
+from sublinear_kernels.hashing.sketches import mix
+from sublinear_kernels.structures.heap import pop, push
 
 from .oracle import Memo
 
 UNDECIDED, MEMBER, COVERED = range(3)  # only MEMBER has the low bit, so states can be ORed
 
 Lists = tuple[Array, Array]  # indptr and indices
+_UNSORTED = -1  # as the size of a call's heap, before line 1
 
 # The order is random, so each list is a cache miss unless it is prefetched. A list's offset is
 # prefetched earlier than the list, since the offset is needed to find the list.
@@ -83,107 +89,89 @@ def greedy_on_lists(
     return len(vertices), n_evals
 
 
-@kernel
-def earlier_neighbours(graph: Lists, ranks: Array, stop: Array) -> Lists:
-    """Line 1 of Algorithm 1: for each rank, the lower ranks of its neighbours, ascending.
+@lean_kernel
+def asymmetry(graph: Lists, start: int, end: int, key: np.uint64) -> np.uint64:
+    """Add a keyed hash of each entry of the rows `start:end`, negated below the diagonal.
 
-    This is two counting sorts of the edges, by their lower rank and then by their higher rank.
-    The size of bucket `b` is counted at `b + 2`. After the prefix sums, entry `b + 1` is then the
-    bucket's write position, and filling the bucket turns it into the start of bucket `b + 1`.
+    Over all rows, that sums to 0 if each entry has its mirror image. Otherwise it does so with a
+    probability of about 2**-64 for a random key.
     """
     indptr, indices = graph
-    n = len(ranks)
-    starts = np.zeros(n + 2, np.int64)
-    later_starts = np.zeros(n + 2, np.int64)
-    later = np.empty(len(indices), indices.dtype)
-    for filling in range(2):  # count the sizes for both sorts, and then do the first sort
-        for v in range(n):
-            if stopped(stop):
-                return starts, later
-            for k in range(indptr[v], indptr[v + 1]):
-                low = min(ranks[v], ranks[indices[k]])
-                high = max(ranks[v], ranks[indices[k]])
-                if low < high and filling:
-                    later[later_starts[low + 1]] = high
-                    later_starts[low + 1] += 1
-                elif low < high:
-                    later_starts[low + 2] += 1
-                    starts[high + 2] += 1
-        if not filling:
-            for v in range(n):
-                later_starts[v + 2] += later_starts[v + 1]
-                starts[v + 2] += starts[v + 1]
+    total = np.uint64(0)
+    for v in range(start, end):
+        for k in range(np.uint64(indptr[v]), np.uint64(indptr[v + 1])):
+            u = np.int64(indices[k])
+            hashed = mix(np.uint64((min(u, v) << 32) + max(u, v)) ^ key)
+            total += (hashed if u > v else np.uint64(0)) - (hashed if u < v else np.uint64(0))
+    return total
 
-    earlier = np.empty_like(later)
-    for low in range(n):
-        if stopped(stop):
-            return starts, earlier
-        for k in range(later_starts[low], later_starts[low + 1]):
-            earlier[starts[later[k] + 1]] = low
-            starts[later[k] + 1] += 1
 
-    # An edge that is stored in both directions is now listed twice in a row. Keep one copy.
-    n_kept = 0
-    begin = 0
-    for v in range(n):
-        end = starts[v + 1]
-        previous = -1
-        for k in range(begin, end):
-            if earlier[k] != previous:
-                previous = earlier[k]
-                earlier[n_kept] = previous
-                n_kept += 1
-        begin = end
-        starts[v + 1] = n_kept
-    return starts, earlier
+class Calls(NamedTuple):
+    """The stack of Algorithm 1. A call's heap holds the neighbours that line 2 has yet to take."""
+
+    frames: Array  # (n, 3): a call's vertex, and the offset and the size of its heap
+    heaps: Array  # one after another, with room for all the entries
+
+
+@helper
+def _sort_neighbours(graph: Lists, vertex: int, ranks: Array, heap: Array) -> int:
+    """Line 1: put the lower ranks among a vertex's neighbours in a heap. Returns its size."""
+    indptr, indices = graph
+    size = np.int64(0)
+    for k in range(indptr[vertex], indptr[vertex + 1]):
+        rank = ranks[indices[k]]
+        if rank < ranks[vertex]:
+            size = push(heap, heap, size, rank, rank)
+    return size  # type: ignore[return-value]
 
 
 @lean_kernel
 def oracle_on_lists(
-    earlier: Lists,
+    graph: Lists,
+    order: Array,
+    ranks: Array,
     roots: Array,
     memo: Memo,
     memoise: bool,
-    stack: Array,
+    calls: Calls,
     answers: Array,
     max_evals: int,
     stop: Array,
 ) -> tuple[int, bool, int]:
-    """Lines 2 to 6 of Algorithm 1, for each rank in `roots`. `earlier` is the result of line 1.
+    """Algorithm 1, for each rank in `roots`. `ranks` is the inverse of `order`.
 
-    Each row of `stack` is one call of A: its vertex, and the position of its next neighbour.
-    Returns the entries read, whether all roots were answered, and the number of calls.
+    Returns the pairs evaluated, whether all roots were answered, and the number of calls.
     """
-    starts, neighbours = earlier
+    frames = calls.frames
     n_evals = 0
-    n_calls = 0
     for i in range(len(roots)):
         depth = 0
         is_member = False  # what the latest call returned; False until one has returned
-        stack[0, 0] = roots[i]
-        stack[0, 1] = starts[roots[i]]
-        n_calls += 1
+        frames[0] = roots[i], 0, _UNSORTED
         while depth >= 0:
-            v = stack[depth, 0]
-            cursor = stack[depth, 1]
+            v, offset, size = frames[depth]
+            heap = calls.heaps[offset:]
             if is_member or not memo.maybe[v]:  # line 5, or the memo knows the answer
                 is_member = False
-            elif memo.sure[v] or cursor == starts[v + 1]:  # the memo knows the answer, or line 6
+            elif memo.sure[v] or size == 0:  # the memo knows the answer, or line 6
                 is_member = True
+            elif size == _UNSORTED:
+                frames[depth, 2] = _sort_neighbours(graph, order[v], ranks, heap)
+                continue
             elif n_evals >= max_evals or stopped(stop):
-                return n_evals, False, n_calls
+                return n_evals, False, i + 1 + n_evals
             else:  # line 4: call A(u)
-                u = neighbours[cursor]
-                stack[depth, 1] += 1
+                u = heap[0]
+                while size and heap[0] == u:  # an entry may be repeated
+                    _, _, size = pop(heap, heap, size)
+                frames[depth, 2] = size
                 depth += 1
-                stack[depth, 0] = u
-                stack[depth, 1] = starts[u]
+                frames[depth] = np.int64(u), offset + size, _UNSORTED
                 n_evals += 1
-                n_calls += 1
                 continue
             if memoise:
                 memo.maybe[v] = is_member
                 memo.sure[v] = is_member
             depth -= 1
         answers[i] = is_member
-    return n_evals, True, n_calls
+    return n_evals, True, len(roots) + n_evals

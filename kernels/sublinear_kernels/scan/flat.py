@@ -26,7 +26,7 @@ from sublinear_kernels.distance.spaces import (
     is_callback,
     is_isolated,
 )
-from sublinear_kernels.structures.union_find import connected, union
+from sublinear_kernels.structures.union_find import connected
 
 from .codes import Quantizer, set_threshold
 from .interface import Outcome, search, store
@@ -36,10 +36,8 @@ from .requests import (
     UNION,
     Requests,
     has_witness,
-    push_nearest,
     radii_covering,
-    record_neighbour,
-    record_witness,
+    record_pair,
     search_radius,
 )
 
@@ -146,17 +144,7 @@ def _refine(
             n_measured += 1
         if dist > radius and not has_witness(requests, q):  # else it uses up some allowance
             continue
-        mask &= radii_covering(radii, dist)
-        if nearest:
-            if push_nearest(requests, q, pos, dist):
-                return n_measured, True
-        elif merges:
-            union(requests.parents, requests.ids[q], index.ids[pos])
-        elif witnessed:
-            record_witness(requests, q, pos, index.ids[pos], dist)
-            if requests.end[q] <= pos:
-                return n_measured, True
-        elif mask and record_neighbour(requests, q, pos, mask):
+        if record_pair(requests, q, pos, index.ids[pos], mask, dist):
             return n_measured, True
         previous_radius = radius
         radius = search_radius(radii, requests.pending[q], requests.radius[q])

@@ -11,7 +11,8 @@ import numpy as np
 
 from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import highest_bit
-from sublinear_kernels.compiler.jit import Array, inline
+from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
+from sublinear_kernels.structures.union_find import union
 from sublinear_kernels.structures.witnesses import Witnesses, match_distance, offer_witness
 
 # The modes of search.
@@ -140,3 +141,45 @@ def record_witness(requests: Requests, q: int, pos: int, candidate: int, dist: f
 def has_witness(requests: Requests, q: int) -> bool:
     """Whether `record_witness` was called. At its end, a search then clears `pending`."""
     return len(requests.witnesses.items) > 0 and requests.radius[q] < np.inf
+
+
+@inline
+def record_pair(requests: Requests, q: int, pos: int, item: int, mask: int, dist: float) -> bool:
+    """Record the `item` at `pos` as the mode asks. Returns whether that answers the request.
+
+    `mask` has the pending radii at which the item counts as a neighbour.
+    """
+    if requests.mode == NEAREST:
+        return push_nearest(requests, q, pos, dist)
+    if requests.mode == UNION:
+        union(requests.parents, requests.ids[q], item)
+        return False
+    if len(requests.witnesses.items):
+        record_witness(requests, q, pos, item, dist)
+        return bool(requests.end[q] <= pos)
+    mask &= radii_covering(requests.radii, dist)
+    return mask != 0 and record_neighbour(requests, q, pos, mask)
+
+
+class MeasuredPairs(NamedTuple):
+    """Pairs of a request and a position, with their distances. Except for NEAREST, they ascend."""
+
+    requests: Array
+    positions: Array
+    distances: Array
+
+
+@lean_kernel
+def record_pairs(requests: Requests, ids: Array, radius_masks: Array, pairs: MeasuredPairs) -> None:
+    """Record each pair that a scan would have reached. `ids` and `radius_masks` are by position."""
+    for k in range(len(pairs.requests)):
+        q = pairs.requests[k]
+        pos = pairs.positions[k]
+        dist = pairs.distances[k]
+        mask = radius_masks[pos] & requests.pending[q]
+        if not (mask and requests.start[q] <= pos < requests.end[q]):
+            continue
+        if dist <= search_radius(requests.radii, requests.pending[q], requests.radius[q]):
+            is_answered = record_pair(requests, q, pos, ids[pos], mask, dist)
+            if is_answered and has_witness(requests, q):
+                requests.pending[q] = 0

@@ -7,7 +7,8 @@ import math
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, Literal, TypeAlias
 
 import numba
 import numpy as np
@@ -30,9 +31,10 @@ from sublinear._data.containers.frames import (
     is_sparse,
     unwrap,
 )
+from sublinear._data.containers.keys import factorize_objects
 from sublinear._data.guessing import is_guessing, refuse_rounded_integers, suspicion
 from sublinear._data.mistakes import similarity_message
-from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.arrays import Floats, Indices, distinct, frozen
 from sublinear._support.checks import shown
 from sublinear_kernels.compiler.internals import result_type, takes_any_types
 from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
@@ -40,6 +42,13 @@ from sublinear_kernels.distance.spaces import BadDistance, Callback, JittedAdjac
 
 from .concatenation import check_widths, column_order, common_dtype, concatenate_dense, non_empty
 from .reading import numeric_rows
+
+Batched: TypeAlias = bool | Literal["cdist"]
+"""`batched`: whether a function takes two batches, and returns a value for each pair of them."""
+
+_MAX_BATCH_ITEMS = 2**14  # on each side of one call
+_MAX_BATCH_BYTES = 2**25  # of the rows that are copied for one side
+_PLAIN_TYPES = {str, bytes, int, float}
 
 
 def _bad_distance_error(i: int, j: int, result: Any, n_reference: int) -> ValueError:
@@ -72,28 +81,71 @@ class PythonFunction:
     """A user's `function(a, b, *args)` that is called from Python and not inside a kernel.
 
     A metric is called on two of `items`. An `adjacent` function has `items=None`, and is called on
-    two vertex numbers. If `batched`, `a` and `b` are equally long batches of those.
+    two vertex numbers. If `batched` is True, `a` and `b` are equally long batches of those, and
+    their pairs are `a[k]`, `b[k]`. If it is "cdist", their pairs are all of `a[i]`, `b[j]`.
     """
 
     function: Callable[..., Any]
     items: Any
     args: tuple[Any, ...]
-    batched: bool
+    batched: Batched
     n_reference: int = 0  # errors call this many leading items the rows of `against`
     similarity_checked: bool = False  # whether that check has passed, or is not wanted
 
+    @cached_property
+    def max_items(self) -> int:
+        """The most items to pass on each side of one call."""
+        n_bytes = 0
+        if isinstance(self.items, np.ndarray):
+            n_bytes = self.items[:1].nbytes
+        elif is_sparse(self.items):
+            n_bytes = 16 * self.items.nnz // max(self.items.shape[0], 1)
+        return min(_MAX_BATCH_BYTES // (n_bytes + 1) + 1, _MAX_BATCH_ITEMS)
+
     def __call__(self, first: Indices, second: Indices) -> Floats:
         """The distance of each pair `first[k]`, `second[k]`. `adjacent` gives 0 if true, else 1."""
+        if self.batched != "cdist":
+            return self._distances(first, second).astype(np.float64)
+        # One call for each item of the side that has fewer, so that no other pair is evaluated.
+        by_first = len(distinct(first)) < len(distinct(second))
+        common = first if by_first else second
+        order = np.argsort(common, kind="stable")
+        distances = np.empty(len(first))
+        for pairs in np.split(order, np.flatnonzero(np.diff(common[order])) + 1):
+            sides = (pairs[:1], pairs) if by_first else (pairs, pairs[:1])
+            distances[pairs] = self.matrix(first[sides[0]], second[sides[1]]).ravel()
+        return distances
+
+    def matrix(self, first: Indices, second: Indices) -> NDArray[Any]:
+        """Under "cdist", the distances of all `first` to all `second`, in the function's dtype."""
+        return self._distances(first[:, None], second)
+
+    def _distances(self, first: Indices, second: Indices) -> NDArray[Any]:
+        """Evaluate and check the pairs that the two arrays broadcast to."""
         values = self._evaluate(first, second)
+        max_value = values.max() if values.dtype.kind == "f" else 0  # NaN if any is
+        if not (values.min() >= 0 and max_value < np.inf):
+            values = self._without_invalid(*np.broadcast_arrays(first, second), values)
         if self.items is None:
-            return (values == 0).astype(np.float64)
-        valid = (values >= -NEGATIVE_TOLERANCE) & (values < np.inf)
-        if not valid.all():
-            k = valid.argmin()
-            raise _bad_distance_error(first[k], second[k], values[k], self.n_reference)
+            return values == 0
         if not self.similarity_checked:
-            self._check_for_similarity(first, second, values)
-        return np.maximum(values, 0.0)
+            column = values.reshape(len(first), -1)[:, 0]
+            others = second if values.ndim == 1 else second[:1].repeat(len(first))
+            self._check_for_similarity(first.ravel(), others, column.astype(np.float64))
+        return values
+
+    def _without_invalid(self, first: Indices, second: Indices, values: NDArray[Any]) -> Floats:
+        """Refuse what is no distance or truth value. A matrix's value for `i`, `i` is ignored."""
+        values = np.where(first == second, 0.0, values)
+        is_valid = ~np.isnan(values)
+        if self.items is not None:
+            is_valid = (values >= -NEGATIVE_TOLERANCE) & (values < np.inf)
+        if is_valid.all():
+            return values if self.items is None else np.maximum(values, 0.0)
+        i, j, value = (array.flat[is_valid.argmin()] for array in (first, second, values))
+        if self.items is None:
+            raise ValueError(f"adjacent returned NaN for vertices {i} and {j}")
+        raise _bad_distance_error(i, j, value, self.n_reference)
 
     def _check_for_similarity(self, first: Indices, second: Indices, values: Floats) -> None:
         """Run the similarity check on the first pair whose value could be a similarity, if any.
@@ -102,17 +154,17 @@ class PythonFunction:
         plain numbers, whole values of 1 or more are therefore trusted to be distances.
         """
         items_are_numbers = isinstance(self.items[0], numbers.Number)
-        trusted = (values >= 1) & (values % 1 == 0) & items_are_numbers
+        trusted = (values >= 1) & (values % 1 == 0) & items_are_numbers | (first == second)
         if trusted.all():
             return
         k = trusted.argmin()
-        self_distances = (self._evaluate(end, end)[0] for end in (first[[k]], second[[k]]))
+        self_distances = (self._evaluate(end, end).item() for end in (first[[k]], second[[k]]))
         if message := similarity_message(self_distances, typical=lambda: values[k]):
             raise suspicion(message)
         self.similarity_checked = True
 
-    def _evaluate(self, first: Indices, second: Indices) -> Floats:
-        a = self._take(first)
+    def _evaluate(self, first: Indices, second: Indices) -> NDArray[Any]:
+        a = self._take(first.ravel())
         b = self._take(second)
         if self.batched:
             results = self.function(a, b, *self.args)
@@ -124,30 +176,32 @@ class PythonFunction:
         """The items `ids`, in the form in which the function receives them."""
         if self.items is None:
             return ids.copy() if self.batched else ids.tolist()
-        if isinstance(self.items, np.ndarray) or (self.batched and is_sparse(self.items)):
-            return self.items[ids]
+        if isinstance(self.items, np.ndarray):
+            return self.items.take(ids, axis=0)
         if is_sparse(self.items):
-            return [self.items[[i]] for i in ids]
+            return self.items[ids] if self.batched else [self.items[[i]] for i in ids]
         return [self.items[i] for i in ids.tolist()]
 
-    def _convert_results(self, results: Any, first: Indices, second: Indices) -> Floats:
-        """Check that the function returned one number for each pair, and convert to float64."""
-        name = "adjacent" if self.items is None else "metric"
+    def _convert_results(self, results: Any, first: Indices, second: Indices) -> NDArray[Any]:
+        """Check that the function returned one number for each pair."""
         try:
             values = np.asarray(results)
             if values.dtype == object and not any(value is None for value in values.flat):
                 values = values.astype(np.float64)
         except (TypeError, ValueError, OverflowError):
             values = np.asarray(None)  # of object dtype, which is refused below
-        if values.dtype.kind not in "biuf" or values.size != len(first):
+        shape = (len(first), len(second)) if self.batched == "cdist" else (len(first),)
+        is_misshapen = values.size != math.prod(shape) or values.ndim == 2 == len(shape)
+        if values.dtype.kind not in "biuf" or (is_misshapen and values.shape != shape):
+            name = "adjacent" if self.items is None else "metric"
+            expected = f"{shape[0]}" if len(shape) == 1 else f"a matrix of shape {shape}"
+            is_matrix = values.shape == (len(first), len(first)) and self.batched is True
             raise TypeError(
-                f"{name} must return one number or Boolean for each pair, but for {len(first)} "
-                f"from ({first[0]}, {second[0]}) on, it returned {shown(results)}"
+                f"{name} must return one number or Boolean for each pair, but for {expected} "
+                f"from ({first.flat[0]}, {second[0]}) on, it returned {shown(results)}"
+                + (". For a matrix of all pairs, pass batched='cdist'" if is_matrix else "")
             )
-        if self.items is None and np.isnan(values).any():
-            k = np.isnan(values).argmax()
-            raise ValueError(f"adjacent returned NaN for vertices {first[k]} and {second[k]}")
-        return values.astype(np.float64).ravel()
+        return values.reshape(shape)
 
 
 class CallbackAdapter:
@@ -173,20 +227,28 @@ class CallbackAdapter:
         self.space.distances[query_ids] = self._function(query_ids, self.space.db_id.repeat(count))
 
 
-def adjacency_function(adjacent: Any, args: Any, batched: bool) -> JittedAdjacency | PythonFunction:
+def _as_batched(batched: Any) -> Batched:
+    if isinstance(batched, str) and batched != "cdist":
+        raise ValueError(f"batched must be True, False or 'cdist', not {batched!r}")
+    return "cdist" if isinstance(batched, str) else bool(batched)
+
+
+def adjacency_function(
+    adjacent: Any, args: Any, batched: Batched
+) -> JittedAdjacency | PythonFunction:
     """Validate `adjacent(i, j, *args)`, and return the space that calls it."""
     if not callable(adjacent):
         raise TypeError(f"adjacent must be a function, not {adjacent!r}")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as (X,), not {type(args).__name__}")
     if batched or not numba.extending.is_jitted(adjacent):
-        return PythonFunction(adjacent, items=None, args=tuple(args), batched=batched)
+        return PythonFunction(adjacent, items=None, args=tuple(args), batched=_as_batched(batched))
     _check_compiles(adjacent, "adjacent", example_args=(0, 0, *args))
     return JittedAdjacency(ADJACENCY, adjacent, tuple(args))
 
 
 def metric_function(
-    inputs: dict[str, Any], metric: Any, batched: bool
+    inputs: dict[str, Any], metric: Any, batched: Batched
 ) -> tuple[JittedMetric | PythonFunction, list[int]]:
     """The space that calls `metric(a, b)` on the concatenated inputs, and the size of each."""
     if batched or not numba.extending.is_jitted(metric):
@@ -195,7 +257,7 @@ def metric_function(
             metric,
             items,
             args=(),
-            batched=batched,
+            batched=_as_batched(batched),
             n_reference=sum(sizes[:-1]),
             similarity_checked=not is_guessing(),
         )
@@ -231,6 +293,23 @@ def _check_compiles(function: Any, name: str, example_args: tuple[Any, ...]) -> 
         raise TypeError(f"{name} does not take arguments of the types {arg_types}")
     if not isinstance(return_type, numba.types.Number | numba.types.Boolean):
         raise TypeError(f"{name} must return a number or a Boolean, not {return_type}")
+
+
+def copy_codes(space: JittedMetric | PythonFunction, ids: Indices) -> Indices:
+    """A number for each item, which only items that the function cannot tell apart have alike."""
+    items = space.items if isinstance(space, PythonFunction) else space.rows
+    return factorize_objects([_contents(items[i]) or i for i in ids.tolist()]).codes
+
+
+def _contents(item: Any) -> tuple[Any, ...] | None:
+    """All that a function can see of a plain value, an array or a flat collection; else None."""
+    if isinstance(item, np.ndarray | np.generic) and not item.dtype.hasobject:
+        return item.dtype, item.shape, item.tobytes()
+    if type(item) in _PLAIN_TYPES:
+        return type(item), item
+    if type(item) in (tuple, list, set, frozenset) and _PLAIN_TYPES.issuperset(map(type, item)):
+        return type(item), *item
+    return None
 
 
 def function_items(inputs: dict[str, Any]) -> tuple[Any, list[int]]:

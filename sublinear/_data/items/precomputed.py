@@ -36,7 +36,8 @@ def adjacency_matrix(graph: Any) -> Precomputed:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
             f"graph must be a square adjacency matrix, not of shape {matrix.shape}; "
-            "for points, use radius_graph(X, radius), and for a list of edges networkx.Graph(edges)"
+            "for points, use radius_graph(X, radius), and for a list of edges among n vertices, "
+            "scipy.sparse.coo_array((np.ones(len(edges)), np.transpose(edges)), shape=(n, n))"
         )
     check_finite(matrix, "graph")
     if matrix.dtype != bool:

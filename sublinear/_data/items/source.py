@@ -16,12 +16,11 @@ from sublinear_kernels.distance import spaces
 from sublinear_kernels.distance.metrics import JACCARD
 
 from .concatenation import row_space
-from .functions import PythonFunction, metric_function, translate_kernel_errors
+from .functions import Batched, PythonFunction, metric_function, translate_kernel_errors
 from .metrics import USER_METRIC, Metric, is_precomputed, metric_named
 from .precomputed import distance_matrix
 from .reading import read_rows
 
-_PYTHON_BATCH_SIZE = 4096  # pairs that `measure` passes to a `PythonFunction` at once
 # A thread is worth this much work, where a pair costs its number of coordinates plus an overhead.
 _WORK_PER_THREAD = 2**18
 _PAIR_OVERHEAD = 8
@@ -57,6 +56,11 @@ class Source:
     def interpreted(self) -> bool:
         """Whether evaluating a pair calls Python code."""
         return isinstance(self.space, PythonFunction)
+
+    @property
+    def batched(self) -> Batched:
+        """Whether a search should ask for many pairs at once, and in which shape."""
+        return isinstance(self.space, PythonFunction) and self.space.batched
 
     @property
     def user_compiled(self) -> bool:
@@ -126,8 +130,8 @@ class Source:
 
         if isinstance(self.space, PythonFunction):
             positions = np.flatnonzero(distinct)
-            for start in range(0, n_evals, _PYTHON_BATCH_SIZE):
-                batch = positions[start : start + _PYTHON_BATCH_SIZE]
+            for start in range(0, n_evals, self.space.max_items):
+                batch = positions[start : start + self.space.max_items]
                 distances[batch] = self.space(first[batch], second[batch])
         else:
             work_per_pair = _PAIR_OVERHEAD + self.dims
@@ -159,7 +163,7 @@ def _is_copy(space: spaces.RowSpace, X: Any) -> bool:
 
 
 def as_source(
-    X: Any, metric: Any, batched: bool = False, *, against: Any = None, symmetric: bool = True
+    X: Any, metric: Any, batched: Batched = False, *, against: Any = None, symmetric: bool = True
 ) -> Source:
     """Validate `X` and `metric`. The items of `against`, if any, come before those of `X`.
 

@@ -12,6 +12,7 @@ import re
 from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, repeat
 from typing import Any
 
@@ -25,7 +26,7 @@ from sublinear._data.guessing import refuse_if_guessing
 from sublinear._data.items.rows import stores_padding_zeros
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.checks import shown
-from sublinear_kernels.structures import adjacency
+from sublinear_kernels.structures import adjacency, union_find
 from sublinear_kernels.structures.adjacency import Adjacency, Edges
 
 from .nodes import Nodes
@@ -54,7 +55,7 @@ class Network:
     edge_of: Indices  # each arc's edge
     nodes: Nodes
 
-    @property
+    @cached_property
     def adjacency(self) -> Adjacency:
         """The arrays, as kernels take them."""
         return Adjacency(*(getattr(self, name) for name in Adjacency._fields))
@@ -134,11 +135,11 @@ def network_of(n: int, tails: Any, heads: Any, weights: Any, nodes: Nodes | None
 
 def component_labels(n: int, tails: Indices, heads: Indices) -> Indices:
     """For each of `n` nodes, the number of its connected component under these edges."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    graph = coo_array((np.ones(len(tails), bool), (tails, heads)), (n, n))
-    return connected_components(graph, directed=False)[1].astype(np.int64)
+    parents = np.arange(n)
+    union_find.union_pairs(parents, frozen(tails, np.int64), frozen(heads, np.int64))
+    roots = np.empty(n, np.int64)
+    union_find.find_all(parents, frozen(np.arange(n)), roots)
+    return (np.cumsum(roots == np.arange(n)) - 1)[roots]
 
 
 def _batches(count: int) -> list[tuple[int, int]]:

@@ -1,6 +1,8 @@
 """The engines for graphs that list their edges. The oracle on lists is the paper's Algorithm 1."""
 
+import secrets
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,15 +18,15 @@ from sublinear_kernels.mis.paths import GREEDY, PASSIVE, REFERENCE, greedy_on_pa
 from .engine import PLAIN, Engine, EngineOptions
 
 _LONG_RUNNING_SIZE = 2**21  # entries and vertices, above which kernels must be open to Ctrl-C
-
+_ENTRIES_PER_THREAD = 2**19
 _LONG_RUNNING_ARCS = 2**16  # list entries, above which the kernel must be open to Ctrl-C
 
 
 class ListEngine(Engine):
     """An engine on adjacency lists, at one radius.
 
-    The greedy MIS reads each list at most once, which is cheaper than sorting the lists for the
-    oracle. The estimator therefore samples only when a query budget forces it to.
+    The greedy MIS reads each list at most once, and even the oracle has to check them all for
+    symmetry. The estimator therefore samples only when a query budget forces it to.
     """
 
     def __init__(
@@ -34,7 +36,7 @@ class ListEngine(Engine):
         self.graph = graph.indptr, graph.indices
         self._long_running = len(graph.indices) + self.n > _LONG_RUNNING_SIZE
         self._state = np.zeros(len(graph.indptr) - 1, np.uint8)
-        self._earlier: lists.Lists | None = None  # the oracle's sorted lists, made on first use
+        self._symmetric: lists.Lists | None = None  # the oracle's lists, found on first use
 
     def costs(self, n_members: int, uncovered_fraction: float, n_later_members: float) -> Costs:
         sample = np.inf if len(self.reference_ids) else 1.0  # the oracle ignores reference rows
@@ -61,11 +63,7 @@ class ListEngine(Engine):
 
     def remainder(self, member_ranks: Indices, run: Run) -> "ListEngine":
         """Lines 16 and 17 of Algorithm 4: an engine on the later vertices that stay uncovered."""
-        from scipy.sparse import csr_array
-
-        indptr, indices = self.graph
-        n_entries = indptr[-1]
-        matrix = csr_array((np.ones(n_entries), indices[:n_entries], indptr), (self.n, self.n))
+        matrix = self._matrix(float)
         is_member = np.zeros(self.n)
         is_member[self.order[member_ranks]] = 1
         n_adjacent_members = matrix @ is_member + matrix.T @ is_member
@@ -74,6 +72,28 @@ class ListEngine(Engine):
         subgraph = matrix[active][:, active]
         active_lists = AdjacencyLists(frozen(subgraph.indptr), frozen(subgraph.indices))
         return ListEngine(active_lists, order=np.arange(len(active)))
+
+    def _matrix(self, dtype: type) -> Any:
+        from scipy.sparse import csr_array
+
+        indptr, indices = self.graph
+        n_entries = indptr[-1]
+        return csr_array((np.ones(n_entries, dtype), indices[:n_entries], indptr), (self.n, self.n))
+
+    def _symmetric_lists(self, run: Run) -> lists.Lists:
+        """The lists as they are, if each edge is in both directions. That spares a transpose."""
+        key = np.uint64(secrets.randbits(64))
+        rows_per_thread = _ENTRIES_PER_THREAD * self.n // (len(self.graph[1]) + self.n) + 1
+        sums = run.split(
+            lambda rows: lists.asymmetry(self.graph, rows.start, rows.stop, key),
+            self.n,
+            rows_per_thread,
+        )
+        if sum(sums) % 2**64 == 0:
+            return self.graph
+        matrix = self._matrix(bool)
+        matrix = matrix + matrix.T
+        return frozen(matrix.indptr), frozen(matrix.indices)
 
     def resolve(
         self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
@@ -84,21 +104,19 @@ class ListEngine(Engine):
         self, ranks: Indices, run: Run, *, memoise: bool
     ) -> tuple[NDArray[np.bool_], int]:
         """Algorithm 1. Returns whether each rank is a member, and the number of calls."""
-        if self._earlier is None:
-            rank_of = np.empty(self.n, np.int64)
-            rank_of[self.order] = np.arange(self.n)
-            self._earlier = run.call(
-                lists.earlier_neighbours, self.graph, rank_of, long=self._long_running
-            )
-        stack = np.empty((self.n, 2), np.int64)
+        self._symmetric = self._symmetric or self._symmetric_lists(run)
+        rank_of = self.ranks(run)
+        heaps = np.empty(len(self._symmetric[1]) + 1, rank_of.dtype)
         answers = np.zeros(len(ranks), bool)
         n_evals, finished, n_calls = run.call(
             lists.oracle_on_lists,
-            earlier=self._earlier,
+            graph=self._symmetric,
+            order=frozen(self.order),
+            ranks=rank_of,
             roots=ranks,
             memo=self.memo,
             memoise=memoise,
-            stack=stack,
+            calls=lists.Calls(np.empty((self.n, 3), np.int64), heaps),
             answers=answers,
             max_evals=run.queries_left,
             long=self._long_running or not memoise,  # without a memo, the time can be exponential

@@ -9,13 +9,15 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import Costs, Traits
 from sublinear._support.arrays import Indices, Masks
+from sublinear._support.permutations import ranks_by_item
 from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
@@ -57,6 +59,13 @@ class Engine(ABC):
             sure=np.zeros(self.n, np.uint8 if n_radii == 1 else np.uint32),
         )
         self.prefix = 0  # the length of the prefix: all lower ranks are decided
+        self._ranks: NDArray[Any] | None = None
+
+    def ranks(self, run: Run) -> NDArray[Any]:
+        """The inverse of the order, which must hold all the items."""
+        if self._ranks is None:
+            self._ranks = ranks_by_item(self.order, self.n, run)
+        return self._ranks
 
     def narrow(self, radius_mask: int) -> Self:
         """An engine for the radii in `radius_mask`, with the same memo and its own prefix."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.items.source import Source
+from sublinear._scan.batches import exact_scanner
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import Costs, Neighbours, Outlook, Recursion, flat_costs
@@ -36,7 +37,7 @@ def scanner_for(
     if is_large and isinstance(source.space, Dense | Bits):
         if keys := keys_for(source, float(radii[-1])):
             return PassScanner(source, layout, radii, witnesses, keys)
-    return InMemoryScanner(source, layout, radii, witnesses)
+    return exact_scanner(source, layout, radii, witnesses)
 
 
 class PassScanner(InMemoryScanner):
