@@ -22,9 +22,10 @@ def random_graph(n, degree):
 def test_algorithm_1(table, sized, n, degree):
     n //= sized(10, 1)
     graph = random_graph(n, degree)
+    budget = graph.nnz // 200  # less than the greedy reads
     (is_member, oracle_seconds), (size, seconds), (members, exact_seconds) = table.time_interleaved(
         lambda: sl.MISOracle(graph, rng=0).contains(0),
-        lambda: sl.estimate_mis(graph, max_queries=n // 10, rng=0),
+        lambda: sl.estimate_mis(graph, max_queries=budget, rng=0),
         lambda: sl.greedy_mis(graph, rng=0),
         rounds=3,
     )
@@ -33,7 +34,7 @@ def test_algorithm_1(table, sized, n, degree):
     row = partial(table.row, peer="greedy_mis", peer_seconds=exact_seconds, goal=1 / 3)
     work = f"{n:,} vertices, {graph.nnz:.1g} entries"
     row(f"{work}: the oracle's first answer", oracle_seconds)
-    row(f"{work}: estimate_mis with max_queries=n/10", seconds)
+    row(f"{work}: estimate_mis with max_queries", seconds)
 
 
 def test_shortest_paths(table, sized):

@@ -23,14 +23,14 @@ from sublinear._support.run import Run
 from .area import AreaEstimate, ClusterSampler, check_precision, hits_needed
 from .graph_forest import build_graph_forest
 from .levels import Engines, Level, Levels, UnindexedEngine, group_diameter_bounds
-from .metric_forest import build_metric_forest
+from .metric_forest import MAX_SMALL_TERMINALS, build_metric_forest
 from .primal_dual import EMPTY_FOREST, BuiltForest
 from .results import ForestEstimate, SteinerForest
 from .terminals import Terminals, terminals_of
 
 _MAX_TERMINALS_TO_BUILD = 2048  # up to here, building takes no more queries than sampling
 _MAX_INTERPRETED_TO_BUILD = 8192  # terminals; up to here, sampling would spare a function little
-_SCANS_PER_HIT = 6  # of all terminals, which sampling stays below
+_SCANS_PER_HIT = 8  # of all terminals, which sampling seldom exceeds
 _MAX_TERMINALS_FLAT = 2**15  # beyond, exact levels are worth compiling an index of cells for
 _MAX_TERMINALS_UNINDEXED = 2**17  # up to here, a first prefix takes milliseconds without an index
 
@@ -244,9 +244,7 @@ def estimate_steiner_forest(
         terminals = terminals.for_searches(n_scans, run)
 
         def from_forest(forest: BuiltForest) -> ForestEstimate:
-            is_large = len(terminals.ids) > _MAX_TERMINALS_FLAT
-            use_cells = is_large and has_cells(terminals.source, terminals.longest_pair)
-            engines = partial(_cell_engines if use_cells else _flat_engines, terminals, run)
+            engines = _exact_engines(terminals, run)
             distances = terminals.max_pair_distances[terminals.demands.groups]
             return _estimate_from_forest(forest, engines, terminals.ids, distances, rng, run)
 
@@ -259,6 +257,16 @@ def estimate_steiner_forest(
         if must_build:
             raise ValueError(f"max_queries={max_queries:,} is too few for build=True")
         return _estimate_by_sampling(terminals, eps=eps, delta=delta, rng=rng, run=run)
+
+
+def _exact_engines(terminals: Terminals, run: Run) -> Engines:
+    """The engines for the exact levels of a built forest."""
+    m = len(terminals.ids)
+    if m > _MAX_TERMINALS_FLAT and has_cells(terminals.source, terminals.longest_pair):
+        return partial(_cell_engines, terminals, run)
+    if m <= MAX_SMALL_TERMINALS and terminals.source.n_columns and run.queries_left > 8 * m * m:
+        return partial(_unindexed_engines, terminals)
+    return partial(_flat_engines, terminals, run)
 
 
 def _flat_engines(terminals: Terminals, run: Run, ids: Indices, radii: Floats) -> Iterator[Engine]:

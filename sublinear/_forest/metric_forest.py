@@ -43,7 +43,7 @@ from .spanning_tree import (
 )
 from .terminals import Terminals
 
-_MAX_SMALL_TERMINALS = 64
+MAX_SMALL_TERMINALS = 64
 _MAX_SMALL_STEPS = 2e6  # of `cheapest_forest`; so many take about as long as the local search
 _TIE_BREAK = 1e-12  # edges within a group are shortened by this fraction, to win ties as on a grid
 _MAX_SEPARATE_SIZE = 32  # terminals; a larger group is not tried with a tree of its own
@@ -62,7 +62,7 @@ def _edges_of(network: Network) -> TerminalPairs:
 
 
 def _is_small(m: int, n_groups: int) -> bool:
-    if m > _MAX_SMALL_TERMINALS:
+    if m > MAX_SMALL_TERMINALS:
         return False
     return bool(2**n_groups * m**2 / 8 + 3**n_groups / 2 <= _MAX_SMALL_STEPS)
 

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sublinear._scan.protocols import TooManyMembers
-from sublinear._support.arrays import Indices
+from sublinear._support.arrays import Indices, distinct
 from sublinear._support.run import UNLIMITED, Run
 
 from .engines.engine import Engine
@@ -103,6 +103,8 @@ class Estimator:
         ]
         with self.run.capped(math.inf):  # leaves the loop quietly when the budget runs out
             self._grow(engine, sizes, self._first_prefix(engine))
+            if engine.prefix == engine.n:
+                return sizes
             fractions = guessed_fractions(engine, engine.n)
             for band in reversed(bands(fractions, _MAX_BAND_RATIO)):
                 self._reach_goals(engine, sizes[band])
@@ -242,11 +244,10 @@ class Estimator:
 
     def _resolve(self, engine: Engine, sample: Indices, plans: dict[SizeEstimate, Plan]) -> None:
         """Ask the oracle about the sample: at each radius, about as many draws as its plan has."""
-        asked = np.zeros(len(sample), np.uint32)
+        ranks = distinct(sample)
+        asked = np.zeros(len(ranks), np.uint32)
         for size, plan in plans.items():
-            asked[: plan.n_draws] |= size.bit
-        # If a rank was drawn twice, its first draw is asked at all the radii of its second.
-        ranks, first_draws = np.unique(sample, return_index=True)
+            asked[ranks.searchsorted(np.sort(sample[: plan.n_draws]))] |= size.bit
 
         def enough_for(size: SizeEstimate, plan: Plan) -> bool:
             """Whether this radius can do without the undecided draws, which are the slowest.
@@ -269,7 +270,7 @@ class Estimator:
             return all(enough_for(size, plan) for size, plan in plans.items())
 
         must_decide_all = engine.traits.interpreted or engine.max_members == 0
-        engine.resolve(ranks, asked[first_draws], self.run, None if must_decide_all else enough)
+        engine.resolve(ranks, asked, self.run, None if must_decide_all else enough)
 
 
 def _narrow_by_memo(engine: Engine, size: SizeEstimate) -> None:

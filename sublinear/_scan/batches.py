@@ -32,6 +32,7 @@ _SPARE_FRACTION = 0.35
 _MAX_REQUESTS = 4096  # that advance together
 _MAX_PAIRS = 2**14  # of one step
 _MAX_ENTRIES = 2**20  # of one matrix, or of the lists of candidates for the nearest
+_MIN_OVERLAP = 0.8  # of a matrix with the requests' ranges
 _GREEDY_BATCH = 512
 _SIDES: Final = "left", "right"
 
@@ -162,7 +163,7 @@ class MatrixIndex(BatchedIndex):
             run.count(matrix.size)
             radius = requests.radii[-1]
             near = np.flatnonzero(matrix.min(axis=1) <= radius)
-            i, j = np.nonzero(matrix[near] <= radius)
+            i, j = np.divmod(np.flatnonzero(matrix[near] <= radius), len(positions))
             pairs = MeasuredPairs(rows[near[i]], positions[j], matrix[near[i], j].astype(float))
             record_pairs(requests, self.ids, self.radius_masks, pairs)
         requests.start[rows] = high
@@ -175,15 +176,23 @@ class MatrixIndex(BatchedIndex):
 def _next_matrix(
     requests: Requests, active: Indices, n_extra: int, max_items: int
 ) -> tuple[Indices, int, int]:
-    """Some requests, and the range of positions that they scan next. It starts at the hindmost."""
+    """Some requests, and the range of positions that they scan next. It starts at the hindmost.
+
+    The range is halved until it is affordable, and lies mostly within the requests' own.
+    """
     start = requests.start[active]
+    end = requests.end[active]
     low = int(start.min())
-    n_rows = np.arange(1, len(active) + 1)
-    lengths = np.minimum(1 + n_extra // n_rows, _MAX_ENTRIES // n_rows).clip(max=max_items)
-    n_within = int(np.count_nonzero(np.sort(start) < low + lengths))
-    high = low + int(lengths[min(n_within, len(active) - 1)])
-    rows = active[start < high][:max_items]
-    return rows, low, min(high, int(requests.end[rows].max()))
+    n_hindmost = int(np.count_nonzero(start == low))
+    length = min(1 + min(n_extra, _MAX_ENTRIES) // n_hindmost, int(end.max()) - low, max_items)
+    while True:
+        overlaps = np.minimum(end, low + length) - start
+        rows = np.flatnonzero(overlaps > 0)[:max_items]
+        size = len(rows) * length
+        is_affordable = size <= len(rows) + min(n_extra, _MAX_ENTRIES)
+        if length == 1 or (is_affordable and overlaps[rows].sum() >= _MIN_OVERLAP * size):
+            return active[rows], low, low + length
+        length //= 2
 
 
 class PivotIndex(BatchedIndex):

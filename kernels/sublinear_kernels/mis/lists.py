@@ -114,14 +114,17 @@ class Calls(NamedTuple):
 
 
 @helper
-def _sort_neighbours(graph: Lists, vertex: int, ranks: Array, heap: Array) -> int:
+def _sort_neighbours(graph: Lists, vertex: int, ranks: Array, state: Array, heap: Array) -> int:
     """Line 1: put the lower ranks among a vertex's neighbours in a heap. Returns its size."""
     indptr, indices = graph
+    n_uncovered = 0
+    for u in indices[indptr[vertex] : indptr[vertex + 1]]:
+        heap[n_uncovered] = u
+        n_uncovered += state[u] != COVERED  # branch-free
     size = np.int64(0)
-    for k in range(indptr[vertex], indptr[vertex + 1]):
-        rank = ranks[indices[k]]
-        if rank < ranks[vertex]:
-            size = push(heap, heap, size, rank, rank)
+    for u in heap[:n_uncovered]:
+        if ranks[u] < ranks[vertex]:
+            size = push(heap, heap, size, ranks[u], ranks[u])
     return size  # type: ignore[return-value]
 
 
@@ -130,6 +133,7 @@ def oracle_on_lists(
     graph: Lists,
     order: Array,
     ranks: Array,
+    state: Array,
     roots: Array,
     memo: Memo,
     memoise: bool,
@@ -140,8 +144,11 @@ def oracle_on_lists(
 ) -> tuple[int, bool, int]:
     """Algorithm 1, for each rank in `roots`. `ranks` is the inverse of `order`.
 
+    The vertices that are covered in the `state` of `greedy_on_lists` are left out, as in
+    Algorithm 4. If it memoises, each member that it finds covers its neighbours there too.
     Returns the pairs evaluated, whether all roots were answered, and the number of calls.
     """
+    indptr, indices = graph
     frames = calls.frames
     n_evals = 0
     for i in range(len(roots)):
@@ -151,12 +158,12 @@ def oracle_on_lists(
         while depth >= 0:
             v, offset, size = frames[depth]
             heap = calls.heaps[offset:]
-            if is_member or not memo.maybe[v]:  # line 5, or the memo knows the answer
+            if is_member or not memo.maybe[v] or state[order[v]] == COVERED:  # line 5, or known
                 is_member = False
             elif memo.sure[v] or size == 0:  # the memo knows the answer, or line 6
                 is_member = True
             elif size == _UNSORTED:
-                frames[depth, 2] = _sort_neighbours(graph, order[v], ranks, heap)
+                frames[depth, 2] = _sort_neighbours(graph, order[v], ranks, state, heap)
                 continue
             elif n_evals >= max_evals or stopped(stop):
                 return n_evals, False, i + 1 + n_evals
@@ -170,6 +177,10 @@ def oracle_on_lists(
                 n_evals += 1
                 continue
             if memoise:
+                if is_member and not memo.sure[v]:
+                    for u in indices[indptr[order[v]] : indptr[order[v] + 1]]:
+                        state[u] = COVERED
+                    state[order[v]] = UNDECIDED  # in case of a self-loop
                 memo.maybe[v] = is_member
                 memo.sure[v] = is_member
             depth -= 1

@@ -180,7 +180,14 @@ class PythonFunction:
             return self.items.take(ids, axis=0)
         if is_sparse(self.items):
             return self.items[ids] if self.batched else [self.items[[i]] for i in ids]
+        if isinstance(self.items, list):
+            return self._objects.take(ids).tolist()
         return [self.items[i] for i in ids.tolist()]
+
+    @cached_property
+    def _objects(self) -> NDArray[np.object_]:
+        """A list as an array, from which a batch is gathered faster."""
+        return np.fromiter(self.items, object, len(self.items))
 
     def _convert_results(self, results: Any, first: Indices, second: Indices) -> NDArray[Any]:
         """Check that the function returned one number for each pair."""

@@ -137,7 +137,9 @@ class Source:
             work_per_pair = _PAIR_OVERHEAD + self.dims
             if isinstance(self.space, spaces.SparseRows):
                 work_per_pair = _PAIR_OVERHEAD + len(self.space.data) // max(self.n, 1)
-            pairs_per_thread = 1 if self.user_compiled else _WORK_PER_THREAD // work_per_pair + 1
+            pairs_per_thread = _WORK_PER_THREAD // work_per_pair + 1
+            if self.user_compiled:  # which may take any time, so even two pairs go to the pool
+                pairs_per_thread = len(distances) // 256 + 1
             with translate_kernel_errors():
                 run.split(measure_slice, len(distances), pairs_per_thread)
         run.count(n_evals)

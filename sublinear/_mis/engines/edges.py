@@ -113,6 +113,7 @@ class ListEngine(Engine):
             graph=self._symmetric,
             order=frozen(self.order),
             ranks=rank_of,
+            state=self._state,
             roots=ranks,
             memo=self.memo,
             memoise=memoise,
