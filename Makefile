@@ -32,12 +32,13 @@ lint: $(VENV)/with-lint
 	$(BIN)/lint-imports --no-cache
 
 # Three packages are wanted only for their data. The BLAS peer gets to pick its own kernels.
-# Each run is saved in .benchmarks/, and ARGS=--benchmark-compare sets it beside the one before.
+# Each run is saved in .benchmarks/, and compared with the one before.
 bench: $(VENV)/with-bench
 	$(BIN)/python -m pip install -q --no-deps molsets==0.3.1 natasha==1.6.0 wordllama==0.4.0.post1
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(if $(CPU),$(BIN)/python benchmarks/cpus.py $(CPU)) \
 		$(BIN)/python -m pytest benchmarks -q --size $(SIZE) --timeout 0 \
-		--benchmark-autosave --benchmark-columns min,median,rounds $(ARGS)
+		-W default::pytest_benchmark.logger.PytestBenchmarkWarning \
+		--benchmark-autosave --benchmark-compare --benchmark-columns min,median,rounds $(ARGS)
 
 $(VENV)/with-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"

@@ -70,7 +70,7 @@ def test_names_against_blocks(table, sized, workers):
 
 @pytest.mark.parametrize(("n", "radius"), [(10_000, 2), (50_000, 2), (200_000, 2), (50_000, 8)])
 def test_saving_in_queries(table, n, radius):
-    metric = edit_distances(process.cdist, radius)
+    metric = partial(edit_distances(process.cdist, radius), workers=2)
     graph = sl.radius_graph(real_data.names(n), radius, metric, batched="cdist")
     size, _ = table.time(lambda: sl.estimate_mis(graph, rng=0), rounds=1)
     counter = PairCounter()

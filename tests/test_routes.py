@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 import sublinear as sl
 from samples import Slices
@@ -50,7 +50,11 @@ CALLS = {
         lambda: sl.deduplicate(sparse.csr_array(np.diag([2.0, 3], 1)), 2, "precomputed"),
     ],
     ("A weighted graph", "Any"): [lambda: sl.deduplicate(nx.path_graph(9), 2)],
-    ("A function; a dense matrix", "Any"): [
+    ("A batched function", "Any"): [
+        lambda: sl.deduplicate(np.array([1, 5, 6]), 2, lambda a, b: abs(a - b), batched=True),
+        lambda: sl.deduplicate(points(9, 2), 0.2, cdist, batched="cdist"),
+    ],
+    ("Another function; a dense matrix", "Any"): [
         lambda: sl.deduplicate([1, 5, 6], 2, lambda a, b: abs(a - b)),
         lambda: sl.deduplicate(pdist(points(9, 2)), 0.2, "precomputed"),
     ],

@@ -398,11 +398,14 @@ def refuse_neighbour_graph(csr: Any, name: str) -> str | None:
 
 
 @guess
-def refuse_non_metric(distances: Floats, rows: Indices) -> str | None:
-    """The worst asymmetry among these rows, or else the worst broken triangle, beyond rounding."""
+def refuse_non_metric(distances: Floats, rows: Indices, typical: Floats) -> str | None:
+    """The worst asymmetry among these rows, or else the worst broken triangle, beyond rounding.
+
+    The `typical` distances of the input show how large that may be.
+    """
     if not distances.size:
         return None
-    tolerance = 2e-3 * distances + 1e-3 * distances.mean()
+    tolerance = 2e-3 * distances + 1e-3 * typical.mean()
     fix = "so no lower bound would hold: give a metric, such as the lengths of shortest paths"
     asymmetry = distances - distances.T - tolerance
     if asymmetry.max() > 0:
@@ -412,7 +415,7 @@ def refuse_non_metric(distances: Floats, rows: Indices) -> str | None:
             f"the distances are not symmetric, as d({a}, {b}) = {distances[i, j]:g} but "
             f"d({b}, {a}) = {distances[j, i]:g}, {fix}"
         )
-    tolerance += _last_digit(distances)
+    tolerance += _last_digit(typical)
     # excess[i, j, k] = d(i, k) - d(i, j) - d(j, k), less the tolerance.
     excess = (distances - tolerance)[:, None, :] - distances[:, :, None] - distances[None, :, :]
     if excess.max() <= 0:

@@ -29,7 +29,7 @@ from .results import ForestEstimate, SteinerForest
 from .terminals import Terminals, terminals_of
 
 _MAX_TERMINALS_TO_BUILD = 2048  # up to here, building takes no more queries than sampling
-_MAX_INTERPRETED_TO_BUILD = 8192  # terminals; up to here, sampling would spare a function little
+_MAX_FUNCTION_TO_BUILD = 8192  # terminals; up to here, sampling would spare a function little
 _SCANS_PER_HIT = 8  # of all terminals, which sampling seldom exceeds
 _MAX_TERMINALS_FLAT = 2**15  # beyond, exact levels are worth compiling an index of cells for
 _MAX_TERMINALS_UNINDEXED = 2**17  # up to here, a first prefix takes milliseconds without an index
@@ -241,7 +241,8 @@ def estimate_steiner_forest(
         if build is None:
             build = _is_cheaper_to_build(terminals, eps, delta, run)
         n_scans = math.inf if build else _SCANS_PER_HIT * hits_needed(eps, delta / 2)
-        terminals = terminals.for_searches(n_scans, run)
+        if terminals.longest_pair:
+            terminals = terminals.for_searches(n_scans, run)
 
         def from_forest(forest: BuiltForest) -> ForestEstimate:
             engines = _exact_engines(terminals, run)
@@ -291,8 +292,9 @@ def _is_cheaper_to_build(terminals: Terminals, eps: float, delta: float, run: Ru
     is_small = m <= max(_MAX_TERMINALS_TO_BUILD, 1.9 * hits_needed(eps, delta / 2))
     if not isinstance(source := terminals.source, CachedSource):
         return is_small and 8 * m * m <= run.queries_left
-    is_small |= source.function.interpreted and m <= _MAX_INTERPRETED_TO_BUILD
-    return is_small and source.n_pairs <= run.queries_left
+    is_small |= bool(source.pivots or source.function.interpreted) and m <= _MAX_FUNCTION_TO_BUILD
+    n_queries = 2 * m * source.pivots.n_candidates if source.pivots else source.n_pairs
+    return is_small and n_queries <= run.queries_left
 
 
 def _estimate_with_existing(terminals: Terminals, build: bool | None, run: Run) -> ForestEstimate:

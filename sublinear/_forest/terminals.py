@@ -134,16 +134,13 @@ class Terminals:
         return FlatLayout(choose_quantizer(source, self.ids, radius, run, m))
 
     def for_searches(self, pairs_per_terminal: float, run: Run) -> "Terminals":
-        """Under a user's function, choose pivots, or else keep the call within all pairs.
+        """Under a user's function without pivots, keep the rest of the call within all pairs.
 
-        Searches without pivots are expected to read `pairs_per_terminal`. If that is every pair,
-        they are evaluated now, and the rest of the call counts no further queries.
+        Its searches are expected to read up to `pairs_per_terminal`. If that is infinite, all pairs
+        are evaluated now, and no further queries are counted.
         """
         source = self.source
-        if not isinstance(source, CachedSource):
-            return self
-        source.choose_pivots(run)
-        if source.pivots:
+        if not isinstance(source, CachedSource) or source.pivots:
             return self
         is_affordable = source.n_pairs <= run.queries_left
         if pairs_per_terminal == math.inf and source.may_hold_all and is_affordable:
@@ -174,7 +171,7 @@ class Terminals:
 
 
 def terminals_of(problem: PointProblem, run: Run) -> Terminals:
-    """Measure the pairs, and spot-check a user's metric. A function gets a cache."""
+    """Measure the pairs, and spot-check a user's metric. A function gets a cache and pivots."""
     source, ids, demands = problem
     m = len(demands.terminals)
     if source.interpreted or source.user_compiled:
@@ -196,6 +193,8 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
         raise ValueError("X has distances too large to add up in float64: scale it down")
     if 0 < longest < 1e-280:
         raise ValueError("X has distances too small to halve in float64: scale it up")
+    if isinstance(source, CachedSource) and longest:
+        source.choose_pivots(run)
     return Terminals(demands=demands, source=source, ids=ids, lengths=lengths)
 
 
@@ -227,4 +226,4 @@ def _spot_check(source: Source, demands: Demands, run: Run) -> None:
     distances = np.zeros((len(rows), len(rows)))
     distances[j, i] = function.measure((rows[j], rows[i]), run)
     distances[i, j] = source.measure((sample[i], sample[j]), run)
-    refuse_non_metric(distances, rows)
+    refuse_non_metric(distances, rows, typical=distances)

@@ -31,6 +31,7 @@ def terminal_bounds_hold(result, best):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.usefixtures("either_builder")
 def test_bounds_enclose_the_brute_force_optimum(seed):
     rng = np.random.default_rng(seed)
     weights = rng.integers(1, 4, (11, 11)) ** rng.integers(1, 5)
@@ -186,6 +187,7 @@ def test_sampled_levels_are_near_their_exact_sizes(dims):
 
 
 @pytest.mark.parametrize("pairs", [[], np.empty((0, 2)), [(1, 1)], [(0, 2), (2, 0), (2, 2)]])
+@pytest.mark.usefixtures("either_builder")
 def test_empty_and_zero_length_demands_cost_nothing(pairs):
     for build in (None, False):
         result = sl.estimate_steiner_forest([3.0, 4.0, 3.0], pairs, build=build)
@@ -305,6 +307,7 @@ SPACES += [("manhattan", 2), ("manhattan", 3), ("chebyshev", 2), ("great_circle"
 
 
 @pytest.mark.parametrize(("metric", "dims"), SPACES)
+@pytest.mark.usefixtures("either_builder")
 def test_steiner_ratios_against_brute_force(metric, dims):
     for seed in range(12):
         rng = np.random.default_rng(seed)
@@ -352,7 +355,8 @@ def test_the_sphere_is_bounded_through_its_chords():
     assert forest.lower == pytest.approx(2 * np.sin(forest.lengths / 2).sum() / 3**0.5)
 
 
-def test_links_follow_their_definition():
+def test_links_follow_their_definition(monkeypatch):
+    monkeypatch.setattr(metric_forest, "MAX_SMALL_TERMINALS", 0)
     for seed in range(10):
         rng = np.random.default_rng(seed)
         X = rng.integers(30, size=(14, 2))
@@ -474,3 +478,25 @@ def test_a_tight_estimate_in_the_plane_builds_no_flat_index(monkeypatch):
     monkeypatch.setattr("sublinear._forest.calls.make_engines", None)
     X = np.random.default_rng(0).random((10_000, 2))
     assert sl.estimate_steiner_forest(X, families.paired_halves(10_000), rng=0).levels
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_small_forest_is_the_cheapest_on_its_terminals(seed, monkeypatch):
+    monkeypatch.setattr(metric_forest, "improve", None)
+    rng = np.random.default_rng(seed)
+    X = rng.integers(3 + seed, size=(10, rng.integers(1, 5)))
+    pairs = rng.permutation(np.arange(12) % 10)[: 2 * rng.integers(2, 7)].reshape(-1, 2)
+    forest = sl.steiner_forest(X, pairs)
+    best = naive_forest.terminal_optimum(naive.distances(X, "euclidean"), pairs)
+    assert naive.connects(forest.edges, pairs, 10)
+    assert forest.cost == pytest.approx(best, 1e-12)
+    assert forest.terminal_lower == pytest.approx(best, 1e-9)
+    for k in range(len(forest.edges)):
+        assert not naive.connects(np.delete(forest.edges, k, axis=0), pairs, 10)
+
+
+def test_small_calls_start_no_thread(monkeypatch):
+    monkeypatch.setattr(Run, "_submit", None)
+    X = np.random.default_rng(0).random((20, 2))
+    assert sl.estimate_steiner_forest(X, families.paired_halves(20)).built
+    assert sl.deduplicate(sl.shingles(["a b c", "a b c"]), 0.1).kept.tolist() == [0]

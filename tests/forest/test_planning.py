@@ -32,6 +32,7 @@ def assert_adds_to(forest, pairs, existing, n):
 
 
 @pytest.mark.parametrize("form", ["graph", "points", "precomputed", "function"])
+@pytest.mark.usefixtures("either_builder")
 def test_existing_links_against_brute_force(form):
     for seed in range(80):
         rng = np.random.default_rng(seed)

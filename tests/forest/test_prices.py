@@ -30,6 +30,7 @@ def small_problem(seed):
 @pytest.mark.parametrize(
     "seeds", [range(100), pytest.param(range(100, 2500), marks=pytest.mark.slow)]
 )
+@pytest.mark.usefixtures("either_builder")
 def test_built_bounds_on_points_are_below_the_brute_force_optima(seeds):
     n_priced = 0
     for seed in seeds:

@@ -65,6 +65,7 @@ def test_the_optimum_of_five_nodes_with_a_heavy_bridge():
 
 @pytest.mark.parametrize("metric", ["manhattan", "precomputed"])
 @pytest.mark.parametrize("far", [1e10, 1e13, 1e15])
+@pytest.mark.usefixtures("either_builder")
 def test_a_far_terminal_hides_no_gap_on_points(far, metric):
     """Manhattan distances between whole numbers are exact. The other points may be junctions."""
     for seed in range(20):

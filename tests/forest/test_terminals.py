@@ -18,6 +18,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("options", "nodes"), CASES)
+@pytest.mark.usefixtures("either_builder")
 def test_on_points(options, nodes):
     forest = sl.steiner_forest([0, 1, 4, 9, 11, 20], **options)
     assert set(forest.to_networkx()) == nodes

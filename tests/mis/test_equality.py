@@ -1,5 +1,7 @@
 """The greedy MIS and the oracle equal the naive float64 greedy, vertex for vertex."""
 
+from functools import partial
+
 import networkx as nx
 import numba
 import numpy as np
@@ -8,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
-from scipy.spatial.distance import squareform
+from scipy.spatial.distance import cdist, squareform
 
 import naive
 import sublinear as sl
@@ -206,6 +208,8 @@ def test_every_kind_of_graph():
         sl.implicit_graph(400, matrix_entry.py_func, (adjacent,), batched=True),
         adjacent,
         adjacent.astype(float).tolist(),
+        sl.radius_graph(X, 3, partial(cdist, metric="cityblock"), batched="cdist"),
+        sl.implicit_graph(400, lambda i, j: adjacent[i][:, j], batched="cdist"),
         sparse.csr_array(adjacent),
         sparse.triu(adjacent),
         sparse.csc_matrix(np.tril(adjacent) * -2.5),

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from sublinear._data.containers.keys import factorize
-from sublinear._data.mistakes import refuse_non_metric
+from sublinear._data.mistakes import refuse_non_metric, sample_rows
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance.cached import NO_KEY, Cached, Table, claim_slots
@@ -27,7 +27,7 @@ from .source import Source
 
 MAX_PAIRS = 2**28  # that the cache may hold all of, in 2 GiB
 _MIN_SLOTS = 2**16
-_MAX_SLOTS = 2**23  # of a hash table, which is emptied when it is full; they take 128 MiB
+_MAX_SLOTS = 2**24  # of a hash table that is emptied when it is full; they take 256 MiB
 _BATCH = 2**16  # pairs
 _MAX_GUESSES = 2**20  # that one run of a kernel lists
 
@@ -50,6 +50,7 @@ class Pivots:
         space = Dense(chebyshev.formula, self.distances, self.distances)
         self.source = Source.of_rows(space, chebyshev)
         self.rounding_error = _MIN_ROUNDING * float(distances.max())  # of the bound
+        self.n_candidates = 0.0  # that pass it in a search for an item's nearest neighbours
 
     def check(self, pairs: Indices, distances: Floats, rows: Indices, run: Run) -> None:
         """Allow for any breach of the bound by these distances, or refuse it if it is no rounding.
@@ -65,7 +66,8 @@ class Pivots:
         triangle = np.zeros((3, 3))
         triangle[0, 1] = distances[excess.argmax()]
         triangle[:2, 2] = self.distances[ends, pivot]
-        refuse_non_metric(triangle + triangle.T, rows[[*ends, self.ids[pivot]]])
+        triple = rows[[*ends, self.ids[pivot]]]
+        refuse_non_metric(triangle + triangle.T, triple, typical=sample_rows(self.distances))
 
 
 class CachedSource(Source):
@@ -128,7 +130,7 @@ class CachedSource(Source):
         if self.may_hold_all and 4 * n_slots >= self.n_pairs:
             self._table = Table(keys[:0], np.full(self.n_pairs, np.nan))
         else:
-            if n_slots > 2 * _MAX_SLOTS and not self.may_hold_all:
+            if n_slots > _MAX_SLOTS and not self.may_hold_all:
                 is_known[:] = False
                 n_slots = _MAX_SLOTS
             self._table = Table(np.full(n_slots, NO_KEY), np.full(n_slots, np.nan))
@@ -139,7 +141,7 @@ class CachedSource(Source):
         """Evaluate all the other pairs, into a condensed matrix. The cache must `may_hold_all`."""
         self._reserve(self.n_pairs)
         values = self._table.values
-        step = _BATCH // self.n + 1
+        step = _BATCH // max(self.n, 1) + 1
         for first in range(0, self.n - 1, step):
             tails, heads = np.triu_indices(min(step, self.n - first), first + 1, self.n)
             start = condensed_offset(self.n, first, first + 1)
@@ -187,17 +189,16 @@ class CachedSource(Source):
                 columns.append(self._distances_to(ids[-1], run))
                 nearest = np.minimum(nearest, columns[-1]) if len(ids) > 1 else columns[-1]
             pivots = Pivots(np.array(ids), np.column_stack(columns))
-            n_candidates = 0.0
             for probe, distances in zip(probes, to_probes, strict=True):
                 pairs = np.array([originals, np.full(len(originals), probe)])
                 pivots.check(pairs, distances[originals], self.function_ids, run)
                 radius = np.partition(distances[originals], _N_NEIGHBOURS)[_N_NEIGHBOURS]
                 bounds = pivots.source.measure(pairs, run.uncounted()) - pivots.rounding_error
-                n_candidates += np.count_nonzero(bounds <= radius) / _N_PROBES
-            is_hopeless = count > _PIVOT_COUNTS[0] and 2 * n_candidates > len(originals)
-            if is_hopeless or n_candidates - _N_NEIGHBOURS <= 2 * count:
+                pivots.n_candidates += np.count_nonzero(bounds <= radius) / _N_PROBES
+            is_hopeless = count > _PIVOT_COUNTS[0] and 2 * pivots.n_candidates > len(originals)
+            if is_hopeless or pivots.n_candidates - _N_NEIGHBOURS <= 2 * count:
                 break
-        if n_candidates <= _MAX_CANDIDATES * len(originals):
+        if pivots.n_candidates <= _MAX_CANDIDATES * len(originals):
             self.pivots = pivots
 
     def _distances_to(self, item: int, run: Run) -> Floats:

@@ -125,10 +125,11 @@ class PythonFunction:
         values = self._evaluate(first, second)
         max_value = values.max() if values.dtype.kind == "f" else 0  # NaN if any is
         if not (values.min() >= 0 and max_value < np.inf):
-            values = self._without_invalid(*np.broadcast_arrays(first, second), values)
+            values = self._without_invalid(first, second, values)
         if self.items is None:
             return values == 0
         if not self.similarity_checked:
+            values = values.copy()  # the function may use its array again
             column = values.reshape(len(first), -1)[:, 0]
             others = second if values.ndim == 1 else second[:1].repeat(len(first))
             self._check_for_similarity(first.ravel(), others, column.astype(np.float64))
@@ -142,7 +143,8 @@ class PythonFunction:
             is_valid = (values >= -NEGATIVE_TOLERANCE) & (values < np.inf)
         if is_valid.all():
             return values if self.items is None else np.maximum(values, 0.0)
-        i, j, value = (array.flat[is_valid.argmin()] for array in (first, second, values))
+        entries = np.broadcast_arrays(first, second, values)
+        i, j, value = (array.flat[is_valid.argmin()] for array in entries)
         if self.items is None:
             raise ValueError(f"adjacent returned NaN for vertices {i} and {j}")
         raise _bad_distance_error(i, j, value, self.n_reference)

@@ -83,7 +83,7 @@ class ListEngine(Engine):
     def _symmetric_lists(self, run: Run) -> lists.Lists:
         """The lists as they are, if each edge is in both directions. That spares a transpose."""
         key = np.uint64(secrets.randbits(64))
-        rows_per_thread = _ENTRIES_PER_THREAD * self.n // (len(self.graph[1]) + self.n) + 1
+        rows_per_thread = _ENTRIES_PER_THREAD * self.n // (len(self.graph[1]) + self.n + 1) + 1
         sums = run.split(
             lambda rows: lists.asymmetry(self.graph, rows.start, rows.stop, key),
             self.n,
