@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import _old_pickles
 from ._input.graphs import Graph, implicit_graph, radius_graph
-from ._support.public import InputWarning
+from ._support import InputWarning
 
 if TYPE_CHECKING:
     from . import paper

@@ -10,8 +10,8 @@ from sublinear._data.items.functions import Batched
 from sublinear._data.networks.network import Weight
 from sublinear._input.data import By, Items, Keep, MetricLike, Progress, RadiusLike, Seed, as_input
 from sublinear._input.duplicates import as_corpus, order_to_keep
+from sublinear._support import public
 from sublinear._support.checks import boolean, fraction, generator, real
-from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
 

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._support import plots
+from sublinear._support import plots, public
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import data_frame, integer, interval
-from sublinear._support.public import public
 
 
 @public

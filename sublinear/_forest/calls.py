@@ -15,9 +15,9 @@ from sublinear._input.problems import NetworkProblem, as_problem
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.engines.engine import Engine, EngineOptions
 from sublinear._scan.tuning import has_cells
+from sublinear._support import public
 from sublinear._support.arrays import Floats, Indices, distinct
 from sublinear._support.checks import fraction, generator
-from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .area import AreaEstimate, ClusterSampler, check_precision, hits_needed

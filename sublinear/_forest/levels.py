@@ -21,8 +21,8 @@ from sublinear._mis.engines.engine import Engine
 from sublinear._mis.estimator import Estimator, SizeEstimate, within
 from sublinear._mis.sequential import Goal
 from sublinear._scan.protocols import MAX_RADII, Costs, Traits
+from sublinear._support import public
 from sublinear._support.arrays import Floats, Indices, frozen
-from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear_kernels.mis.greedy import greedy_without_index
 

@@ -5,10 +5,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from sublinear._support import plots
+from sublinear._support import plots, public
 from sublinear._support.arrays import Floats
 from sublinear._support.checks import data_frame, format_cost
-from sublinear._support.public import public
 
 from .levels import Level
 
@@ -222,7 +221,7 @@ class ForestEstimate(_Bounded):
         For each level, the fraction of the estimate that is spent between its radius and the next.
         The first includes all below it.
     converged : bool
-        False if `max_queries` cut the work short.
+        False if `max_queries`, or the number of all pairs under a function, cut the work short.
     queries : int
         The pairs of items that were evaluated.
 

@@ -28,10 +28,10 @@ from sublinear._data.networks.nodes import Nodes, as_permutation
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._storage.detect import as_stored, is_stored
 from sublinear._storage.stored import StoredRows
+from sublinear._support import public
 from sublinear._support.arrays import Indices, frozen
 from sublinear._support.checks import integer, memory_size
 from sublinear._support.permutations import permutation
-from sublinear._support.public import public
 from sublinear_kernels.distance import spaces
 
 from .data import Input, Items, Keep, MetricLike, RadiusLike, Vertices, as_input

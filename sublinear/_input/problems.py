@@ -24,9 +24,9 @@ from sublinear._data.networks.network import (
 from sublinear._data.networks.nodes import Nodes
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._storage.stored import N_GUESSED_ROWS, StoredRows
+from sublinear._support import InputWarning
 from sublinear._support.arrays import Floats, Indices, pair_keys
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
-from sublinear._support.public import InputWarning
 from sublinear_kernels.structures.adjacency import Edges
 
 from .data import Input, StoredEdges, as_input

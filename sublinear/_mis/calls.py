@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from sublinear._data.guessing import guessing
 from sublinear._input.data import Progress, Seed, Vertices
 from sublinear._input.graphs import VERSION, GraphLike, as_graph, check_version, order_for
+from sublinear._support import public
 from sublinear._support.arrays import Indices, distinct
 from sublinear._support.checks import fraction, generator, interval
-from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .engines.choice import make_engines, open_graph

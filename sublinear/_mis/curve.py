@@ -18,10 +18,9 @@ from sublinear._input.graphs import graph_of, order_or_keep
 from sublinear._input.radius import undo_rounding
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
-from sublinear._support import plots
+from sublinear._support import plots, public
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
-from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .engines.choice import EngineData, make_engines, open_graph, within_few_passes

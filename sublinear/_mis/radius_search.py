@@ -14,9 +14,9 @@ from sublinear._data.networks.network import Weight
 from sublinear._input.data import Items, Keep, MetricLike, Progress, Seed, Vertices, as_input
 from sublinear._input.graphs import graph_of, order_or_keep
 from sublinear._scan.streaming.passes import StreamingReader
+from sublinear._support import public
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import fraction, generator, integer
-from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from .calls import MISEstimate, describe, result_of

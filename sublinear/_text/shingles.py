@@ -11,9 +11,9 @@ import numpy as np
 from sublinear._data.items.metrics import ShingleOptions
 from sublinear._input.data import Texts
 from sublinear._input.texts import TextBatch, text_batches
+from sublinear._support import public
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import boolean, integer
-from sublinear._support.public import public
 from sublinear._support.run import Run
 from sublinear_kernels.hashing.shingles import (
     MAX_BYTES,

@@ -24,9 +24,9 @@ from sublinear._input.problems import as_point_problem
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.engines.engine import EngineOptions
 from sublinear._mis.engines.scans import ScanEngine
+from sublinear._support import public
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import format_cost, fraction, generator
-from sublinear._support.public import public
 from sublinear._support.run import Run
 
 from ._mis import Runner, first_to_finish

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sublinear._support import public
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import integer
-from sublinear._support.public import public
 
 
 @public

@@ -21,9 +21,9 @@ from sublinear._input.graphs import Graph, GraphLike, as_graph, order_for
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.engines.edges import ListEngine
 from sublinear._mis.engines.scans import ScanEngine, Stacks
+from sublinear._support import public
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import format_cost, fraction, generator, integer, real
-from sublinear._support.public import public
 from sublinear._support.run import Run
 
 _BATCH = 4096  # oracle calls that advance together

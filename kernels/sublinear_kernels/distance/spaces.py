@@ -109,7 +109,7 @@ class JittedAdjacency(NamedTuple):
 
 
 class Callback(NamedTuple):
-    """A Python function, called on batches of pairs that have the same database point.
+    """A plain Python function, called on batches of pairs that have the same database point.
 
     The object at `address` is called with a count. For each `i` in `query_ids[:count]`, it puts the
     distance from `i` to `db_id[0]` in `distances[i]`.

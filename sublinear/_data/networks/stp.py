@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sublinear._support import public
 from sublinear._support.arrays import Indices
-from sublinear._support.public import public
 
 # A file may declare more nodes than this only if it has a byte for each, so that a tiny file cannot
 # cause a huge allocation.

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
-from sublinear._scan.neighbour_cache import NeighbourCache
 from sublinear._scan.protocols import (
     Costs,
     Index,
+    NeighbourCache,
     Neighbours,
     Outlook,
     RankIndex,

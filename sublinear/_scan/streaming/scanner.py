@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._scan.neighbour_cache import NeighbourCache
 from sublinear._scan.protocols import (
     Costs,
     Index,
+    NeighbourCache,
     Neighbours,
     Outlook,
     Recursion,

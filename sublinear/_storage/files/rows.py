@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from sublinear._data.containers.arrays import check_finite, has_large_integers
+from sublinear._support import public
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
-from sublinear._support.public import public
 
 from . import parquet
 from .npy import NpyPart
