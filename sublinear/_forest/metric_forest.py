@@ -5,7 +5,7 @@ neighbour search then looks for overlaps: pairs of terminals that are closer tha
 the moats between them. These pairs become edges and the moats are grown again, until there is no
 overlap. The dual solution is then feasible for the complete graph.
 
-A small problem has the complete graph from the start, and its cheapest forest is found exactly.
+A small problem has all its edges from the start, and its cheapest forest is found exactly.
 """
 
 import math
@@ -162,12 +162,16 @@ class _Builder:
         self.existing = TerminalPairs(positions[tails], positions[heads], np.zeros(len(tails)))
 
     def first_edges(self) -> TerminalPairs:
-        """The edges to nearest neighbours, or in a small problem all pairs."""
+        """The edges to nearest neighbours, or in a small problem all that a forest may need.
+
+        A longer edge than the longest pair is never needed: a pair across it would do for less.
+        """
+        longest = self.terminals.longest_pair
         if self.neighbours:
-            return knn_edges(self.neighbours, self.terminals.longest_pair)
+            return knn_edges(self.neighbours, longest)
         tails, heads = np.nonzero(self.positions[:, None] < self.positions)
         lengths = self.terminals.source.measure((self.ids[tails], self.ids[heads]), self.run)
-        return TerminalPairs(tails, heads, lengths)
+        return TerminalPairs(tails, heads, lengths).take(lengths <= longest)
 
     def less_error(self, bound: float) -> float:
         """A bound, less twice the overlaps that the edges of a forest may have been allowed.
@@ -265,14 +269,14 @@ class _Builder:
             is_optimal = reaches_cost(strict_moats.dual, lengths)
         return _edges_of(network).take(forest), moats.dual, is_optimal
 
-    def _cheapest_forest(self, complete: Network) -> Indices:
-        distances = np.zeros((self.n, self.n))
-        distances[complete.tails, complete.heads] = complete.weights
+    def _cheapest_forest(self, network: Network) -> Indices:
+        distances = np.full((self.n, self.n), np.inf)
+        distances[network.tails, network.heads] = network.weights
         n_groups = len(self.terminals.max_pair_distances)
-        parents = cheapest_forest(distances + distances.T, self.groups, n_groups)
-        is_used = parents[complete.tails] == complete.heads
-        is_used |= parents[complete.heads] == complete.tails
-        return pruned(complete, self.groups, np.flatnonzero(is_used))
+        parents = cheapest_forest(np.minimum(distances, distances.T), self.groups, n_groups)
+        is_used = parents[network.tails] == network.heads
+        is_used |= parents[network.heads] == network.tails
+        return pruned(network, self.groups, np.flatnonzero(is_used))
 
     def with_separate_groups(
         self, forest: TerminalPairs, pruned_tree: TerminalPairs, tree: TerminalPairs

@@ -495,6 +495,12 @@ def test_a_small_forest_is_the_cheapest_on_its_terminals(seed, monkeypatch):
         assert not naive.connects(np.delete(forest.edges, k, axis=0), pairs, 10)
 
 
+def test_a_small_forest_ignores_a_distance_that_overflows():
+    X = [[1e308, 0], [1e308, 1], [-1e308, 0], [-1e308, 2]]
+    forest = sl.steiner_forest(X, [(0, 1), (2, 3)])
+    assert (forest.cost, forest.optimal) == (3, True)
+
+
 def test_small_calls_start_no_thread(monkeypatch):
     monkeypatch.setattr(Run, "_submit", None)
     X = np.random.default_rng(0).random((20, 2))

@@ -1,7 +1,7 @@
 """A user's metric on some items: it evaluates each pair at most once, and bounds the others.
 
-The bounds come from *pivots*, as in LAESA (Micó, Oncina and Vidal, 1994). By the triangle
-inequality, two items are at least as far apart as their distances to any pivot differ.
+The bounds come from *pivots*, as in LAESA. By the triangle inequality, two items are at least as
+far apart as their distances to any pivot differ.
 """
 
 import math

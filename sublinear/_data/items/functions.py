@@ -44,7 +44,7 @@ from .concatenation import check_widths, column_order, common_dtype, concatenate
 from .reading import numeric_rows
 
 Batched: TypeAlias = bool | Literal["cdist"]
-"""`batched`: whether a function takes two batches, and returns a value for each pair of them."""
+"""`batched`: whether a function takes two batches, paired by position or as in `cdist`."""
 
 _MAX_BATCH_ITEMS = 2**14  # on each side of one call
 _MAX_BATCH_BYTES = 2**25  # of the rows that are copied for one side
@@ -156,7 +156,8 @@ class PythonFunction:
         plain numbers, whole values of 1 or more are therefore trusted to be distances.
         """
         items_are_numbers = isinstance(self.items[0], numbers.Number)
-        trusted = (values >= 1) & (values % 1 == 0) & items_are_numbers | (first == second)
+        trusted = (values >= 1) & (values % 1 == 0) & items_are_numbers
+        trusted |= first == second
         if trusted.all():
             return
         k = trusted.argmin()
@@ -200,8 +201,8 @@ class PythonFunction:
         except (TypeError, ValueError, OverflowError):
             values = np.asarray(None)  # of object dtype, which is refused below
         shape = (len(first), len(second)) if self.batched == "cdist" else (len(first),)
-        is_misshapen = values.size != math.prod(shape) or values.ndim == 2 == len(shape)
-        if values.dtype.kind not in "biuf" or (is_misshapen and values.shape != shape):
+        is_wrong_matrix = len(shape) == values.ndim == 2 and values.shape != shape
+        if values.dtype.kind not in "biuf" or values.size != math.prod(shape) or is_wrong_matrix:
             name = "adjacent" if self.items is None else "metric"
             expected = f"{shape[0]}" if len(shape) == 1 else f"a matrix of shape {shape}"
             is_matrix = values.shape == (len(first), len(first)) and self.batched is True

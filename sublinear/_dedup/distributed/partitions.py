@@ -87,7 +87,10 @@ class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
         self._max_rows = min(max(max_rows, _MIN_PARTITION_ROWS), _MAX_PARTITION_ROWS)
 
     def __exit__(self, *error: object) -> None:
-        """Release the futures, since a traceback would keep them, and their tasks, alive."""
+        """Release the futures, since a traceback would keep them, and their tasks, alive.
+
+        Cancelling futures that depend on each other would trip an assertion in Dask's scheduler.
+        """
         for future in list(self._futures):
             future.release()
 
