@@ -10,12 +10,12 @@ import sys
 
 import numpy as np
 import pytest
-from llvmlite.binding import get_host_cpu_features
+from llvmlite import binding
 from numba import njit
 
 import cpus
 from scan import test_bitmaps, test_hashing, test_scan
-from sublinear_kernels.compiler.internals import host_features
+from sublinear_kernels.compiler.internals import has_dot_products, host_features
 from sublinear_kernels.scan import prefilter
 
 
@@ -31,6 +31,22 @@ def test_the_tiles_use_the_best_instructions():
     assert ("vpopcntd" in assembly) == ("avx512vpopcntdq" in features)
     assert "vpmaddubsw" in assembly or "avx512vnni" in features or "avx2" not in features
     assert ("sdot" in assembly) == ("dotprod" in features)
+
+
+@pytest.mark.parametrize(
+    ("triple", "cpu", "expected"),
+    [
+        ("aarch64-unknown-linux-gnu", "neoverse-n1", True),
+        ("aarch64-unknown-linux-gnu", "neoverse-v2", True),
+        ("arm64-apple-darwin", "apple-m1", True),
+        ("aarch64-unknown-linux-gnu", "cortex-a72", False),
+        ("aarch64-unknown-linux-gnu", "generic", False),
+    ],
+)
+def test_dot_products_on_arm_follow_from_the_name_of_the_processor(triple, cpu, expected):
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    assert has_dot_products(triple, cpu, "+neon,+fp-armv8,+crc") == expected
 
 
 def check_this_cpu():
@@ -55,7 +71,7 @@ def check_this_cpu():
     ("cpu", "newer_feature"), [("avx512", "avx512vnni"), ("avx2", "avx512f"), ("plain", "avx2")]
 )
 def test_the_code_for_an_older_cpu_gives_the_same_answers(cpu, newer_feature):
-    if not get_host_cpu_features()[newer_feature]:
+    if not binding.get_host_cpu_features()[newer_feature]:
         pytest.skip("this processor is no newer, so the other tests cover all that it can run")
     env = cpus.environment(cpu) | {"PYTHONPATH": os.pathsep.join(sys.path)}
     assert subprocess.run([sys.executable, __file__], env=env).returncode == 0

@@ -14,6 +14,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numba
+from llvmlite import binding
 from numba import types
 
 from . import cache
@@ -21,6 +22,13 @@ from . import cache
 Function = Callable[..., Any]
 
 _TESTED_VERSION = "0.68."
+_COUNT_BITS = """
+declare <4 x i32> @llvm.ctpop.v4i32(<4 x i32>)
+define <4 x i32> @count_bits(<4 x i32> %words) {
+  %counts = call <4 x i32> @llvm.ctpop.v4i32(<4 x i32> %words)
+  ret <4 x i32> %counts
+}
+"""
 
 _warned = False
 
@@ -192,8 +200,23 @@ def c_function(function: Function, signature: Any) -> Any:
 def cpu_features(context: Any) -> list[str]:
     """The features of the CPU that Numba compiles for, such as "+avx2"."""
     with _optional():
-        return list(context.codegen().magic_tuple()[2].split(","))
+        triple, cpu, features = context.codegen().magic_tuple()
+        implied = ["+dotprod"] if has_dot_products(triple, cpu, features) else []
+        return [*features.split(","), *implied]
     return []
+
+
+@functools.cache
+def has_dot_products(triple: str, cpu: str, features: str) -> bool:
+    """Whether this is an ARM processor with dot products of bytes.
+
+    LLVM does not list that among the host's features, but infers it from the processor's name. It
+    then uses one to count the bits of a vector, unless it may use SVE. So the code for that tells.
+    """
+    if not triple.startswith(("aarch64", "arm64")):
+        return False
+    machine = binding.Target.from_triple(triple).create_target_machine(cpu, features + ",-sve")
+    return "udot" in machine.emit_assembly(binding.parse_assembly(_COUNT_BITS))
 
 
 def takes_any_types(function: Any) -> bool:
