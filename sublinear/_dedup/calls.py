@@ -147,7 +147,7 @@ def deduplicate(
         n = corpus.n_rows
         task = Task(
             radius=given.radius.value,
-            order=order_to_keep(keep, given.rows, rng),
+            order=order_to_keep(keep, given.rows, rng, run),
             within=within,
             delta=delta,
             rng=rng,
@@ -298,7 +298,7 @@ def estimate_duplicates(
         n = corpus.n_rows
         task = Task(
             radius=given.radius.value,
-            order=order_to_keep(keep, given.rows, rng),
+            order=order_to_keep(keep, given.rows, rng, run),
             within=within,
             delta=_HASHING_FRACTION * delta,
             rng=rng,

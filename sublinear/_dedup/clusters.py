@@ -63,7 +63,7 @@ def find_components(corpus: Corpus, task: Task, run: Run) -> tuple[Indices, bool
         near = network.weights <= task.radius
         merge(parents, network.tails[near], network.heads[near])
         run.count(len(near))
-    return roots(parents, task.order), certain
+    return roots(parents, task.order[:]), certain
 
 
 def _link_by_key(by_key: ItemsByKey, parents: Indices, task: Task, run: Run) -> bool:

@@ -19,6 +19,7 @@ from sublinear._mis.engines.scans import ScanEngine
 from sublinear._mis.sequential import Goal
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Precomputed
 from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
@@ -47,7 +48,7 @@ class Task(NamedTuple):
     """
 
     radius: float
-    order: Indices  # of the rows of `X`
+    order: OrderLike  # of the rows of `X`
     within: bool  # whether kept rows of `X` remove later ones
     delta: float
     rng: np.random.Generator
@@ -73,12 +74,12 @@ class Subset(NamedTuple):
 
     data: Source | Network | SparseDistances
     reference: Indices
-    order: Indices
+    order: OrderLike
 
     @property
     def ids(self) -> Indices:
         """The reference rows, and then the order."""
-        return np.concatenate([self.reference, self.order]) if len(self.reference) else self.order
+        return np.append(self.reference, self.order[:]) if len(self.reference) else self.order[:]
 
     @classmethod
     def whole(cls, corpus: Corpus, task: Task, run: Run) -> "Subset":
@@ -86,7 +87,7 @@ class Subset(NamedTuple):
         data = corpus.data
         assert not isinstance(data, ConcatenatedRows)
         reference = np.arange(corpus.n_reference)
-        order = task.order + corpus.n_reference if corpus.n_reference else task.order
+        order = task.order[:] + corpus.n_reference if corpus.n_reference else task.order
         if isinstance(data, Source):
             reference, order = without_isolated(data, task.radius, reference, order)
             if task.nearest and len(reference) * len(order) >= _MIN_PAIRS_TO_DROP_COPIES:
@@ -109,7 +110,8 @@ def find_witnesses_in_memory(corpus: Corpus, task: Task, run: Run) -> tuple[Witn
 
 def record_witnesses(subset: Subset, task: Task, witnesses: Witnesses, run: Run) -> bool:
     """Run the greedy on a subset. Returns whether the result is guaranteed."""
-    data, reference, rows = subset
+    data, reference, order = subset
+    rows = order[:]
     if not len(rows):
         return True
     if isinstance(data, Source):

@@ -6,6 +6,7 @@ reference rows. They give those up, and an exact nearest-neighbour search finish
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,13 +47,13 @@ _MIN_SAMPLE = 512
 _FREQUENT = 3  # copies in that sample
 
 
-def without_isolated(source: Source, radius: float, *parts: Indices) -> tuple[Indices, ...]:
-    """Each list of items, less the empty rows if those have no neighbour within `radius`."""
+def without_isolated(source: Source, radius: float, *parts: Any) -> tuple[Any, ...]:
+    """Each `OrderLike`, less the empty rows if those have no neighbour within `radius`."""
     if radius >= empty_distance(source.metric.formula):
         return parts
     isolated = np.empty(source.n, bool)
     mark_isolated(source.rows, radius, isolated)
-    return tuple(ids[~isolated[ids]] for ids in parts) if isolated.any() else parts
+    return tuple(ids[:][~isolated[ids[:]]] for ids in parts) if isolated.any() else parts
 
 
 def allow(source: Source, witnesses: Witnesses, rows: Indices, allowance: int) -> None:

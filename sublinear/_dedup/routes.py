@@ -116,11 +116,11 @@ def _estimate_in_passes(
     stored: ConcatenatedRows, task: Task, goal: Goal, delta: float, memory: int, run: Run
 ) -> SizeEstimate:
     estimator = Estimator(delta, task.rng, run)
-    reader = StreamingReader(stored.X, task.order, memory, run, reference=stored.against)
+    reader = StreamingReader(stored.X, task.order[:], memory, run, reference=stored.against)
     if run.limit == UNLIMITED:
         reader.passes_per_scanner = MAX_PASSES - run.passes
     options = task.options(np.broadcast_to(REFERENCE_ID, stored.n_reference))
-    (engine,) = make_engines(reader, task.order, [task.radius], run, options)
+    (engine,) = make_engines(reader, reader.order, [task.radius], run, options)
     (size,) = estimator.sizes(engine, [goal])
     stored.check_unchanged()
     return size

@@ -262,5 +262,6 @@ class UnindexedEngine(Engine):
 
     def grow(self, end: int, run: Run) -> None:
         joined = self.memo.maybe[:end].copy()
-        run.count(greedy_without_index(self._space, self._radii, self.order, self.prefix, joined))
+        order = self.order[:]
+        run.count(greedy_without_index(self._space, self._radii, order, self.prefix, joined))
         self._append_to_prefix(joined[self.prefix :])

@@ -19,7 +19,8 @@ from sublinear._data.networks.network import Network
 from sublinear._data.networks.nodes import Nodes
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices, frozen
-from sublinear._support.permutations import permutation
+from sublinear._support.permutations import Order, random_order
+from sublinear._support.run import Run
 from sublinear_kernels.hashing.sorting import sort_entries
 
 from .data import Input
@@ -143,7 +144,7 @@ def as_corpus(given: Input, by: Any, against_by: Any) -> Corpus:
     return Corpus(data, given.reference.n, given.rows.n, keys, is_containment)
 
 
-def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator) -> Indices:
+def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator, run: Run) -> Order:
     """The row numbers in the order in which the greedy takes them."""
     n = rows.n
     if isinstance(keep, str | bool | np.bool_ | None):
@@ -158,8 +159,8 @@ def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator) -> Indices:
                 + hint
             )
         if keep == "random":
-            return permutation(n, rng)
-        return np.arange(n) if keep == "first" else np.arange(n - 1, -1, -1)
+            return random_order(n, rng, run)
+        return Order(range(n) if keep == "first" else range(n - 1, -1, -1))
     scores = _scores(align_rows(keep, rows.names, "keep"))
     if scores.shape != (n,):
         raise ValueError(
@@ -169,7 +170,7 @@ def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator) -> Indices:
     if missing.any():
         raise ValueError(f"keep has NaN or no time in row {missing.argmax()}; fill in a low score")
     # Descending, with ties by row number. Times and unsigned scores cannot simply be negated.
-    return n - 1 - np.argsort(scores[::-1], kind="stable")[::-1]
+    return Order(n - 1 - np.argsort(scores[::-1], kind="stable")[::-1])
 
 
 def _scores(keep: Any) -> np.ndarray:

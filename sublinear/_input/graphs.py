@@ -31,7 +31,8 @@ from sublinear._storage.stored import StoredRows
 from sublinear._support import public
 from sublinear._support.arrays import Indices, frozen
 from sublinear._support.checks import integer, memory_size
-from sublinear._support.permutations import permutation
+from sublinear._support.permutations import Order, random_order
+from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
 
 from .data import Input, Items, Keep, MetricLike, RadiusLike, Vertices, as_input
@@ -298,20 +299,20 @@ def as_graph(graph: Any) -> Graph:
 
 
 def order_or_keep(
-    graph: Graph, order: Vertices | None, keep: Keep | None, rng: np.random.Generator
+    graph: Graph, order: Vertices | None, keep: Keep | None, rng: np.random.Generator, run: Run
 ) -> Indices:
     """The caller's order, or else the one that `deduplicate` takes for this `keep`, or for none."""
     if order is None:
-        return order_to_keep("first" if keep is None else keep, graph._nodes, rng)
+        return order_to_keep("first" if keep is None else keep, graph._nodes, rng, run)[:]
     if keep is not None:
         raise ValueError("order and keep both set the order of the rows; give only one")
-    return order_for(graph, order, rng)
+    return order_for(graph, order, rng, run)[:]
 
 
-def order_for(graph: Graph, order: Vertices | None, rng: np.random.Generator) -> Indices:
+def order_for(graph: Graph, order: Vertices | None, rng: np.random.Generator, run: Run) -> Order:
     """The order in vertex numbers: the caller's, or else a random one."""
     if order is None:
-        return permutation(graph.n, rng)
+        return random_order(graph.n, rng, run)
     if isinstance(order, set | frozenset):
         raise TypeError("order must be a sequence, but a set has no order")
     if isinstance(order, Iterator):  # which may be endless
@@ -319,4 +320,4 @@ def order_for(graph: Graph, order: Vertices | None, rng: np.random.Generator) ->
     nodes = graph._nodes
     if nodes.labels or nodes.aliases or nodes.index is not None:
         order = nodes.to_ids(order, "order")
-    return as_permutation(order, graph.n)
+    return Order(as_permutation(order, graph.n))

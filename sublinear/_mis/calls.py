@@ -40,7 +40,8 @@ class MISEstimate:
     samples : int
         The vertices that were sampled.
     order : ndarray of shape (n,)
-        The permutation. `greedy_mis` with this order gives the set itself.
+        The permutation. `greedy_mis` with this order gives the set itself. A long one that
+        was drawn has the dtype int32.
     passes : int
         The passes over stored rows; 0 for data in memory.
 
@@ -162,10 +163,12 @@ def estimate_mis(
     rng = generator(rng)
     with Run(workers, progress, max_queries) as run, guessing(check):
         graph = as_graph(graph)
-        ids = order_for(graph, order, rng)
+        ids = order_for(graph, order, rng, run)
         (engine,) = make_engines(open_graph(graph, ids, memory, run), ids, [graph._radius], run)
         (size,) = Estimator(delta, rng, run).sizes(engine, [within(eps)])
-    return result_of(size, run.queries, graph._nodes.to_labels(ids), run.passes)
+    is_labelled = graph._nodes.labels is not None
+    drawn = graph._nodes.to_labels(ids[:]) if is_labelled else np.asarray(ids.values)
+    return result_of(size, run.queries, drawn, run.passes)
 
 
 @public
@@ -220,10 +223,10 @@ def greedy_mis(
     rng = generator(rng)
     with Run(workers, progress) as run, guessing(check):
         graph = as_graph(graph)
-        ids = order_for(graph, order, rng)
+        ids = order_for(graph, order, rng, run)[:]
         (engine,) = make_engines(open_graph(graph, ids, memory, run), ids, [graph._radius], run)
         engine.grow(graph.n, run)
-    is_member = engine.memo.sure != 0
+    is_member = engine.memo.sure[:] != 0
     del engine  # frees its index before the result is allocated
     return graph._nodes.to_labels(ids[is_member])
 
@@ -277,9 +280,9 @@ class MISOracle:
         memory: int | str | None = None,
         check: bool = True,
     ) -> None:
-        with guessing(check):
+        with Run(workers) as run, guessing(check):
             self._graph = as_graph(graph)
-            self._order = order_for(self._graph, order, generator(rng))
+            self._order = order_for(self._graph, order, generator(rng), run)[:]
         self._memory = memory
         self._workers = workers
         self._check = check

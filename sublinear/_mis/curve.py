@@ -186,7 +186,7 @@ def mis_curve(
         graph = graph_of(given, memory)
         widened = [undo_rounding(radius, given.metric) for radius in radii]
         distinct, inverse = np.unique(widened, return_inverse=True)
-        ids = order_or_keep(graph, order, keep, rng)
+        ids = order_or_keep(graph, order, keep, rng, run)
         data = open_graph(graph, ids, memory, run)
         estimate = partial(_estimate_sizes, order=ids, radii=distinct, eps=eps, rng=rng, run=run)
         sizes = within_few_passes(estimate, data, keep, delta, run)

@@ -90,7 +90,7 @@ class Estimator:
         """A size for each radius, which reaches that radius's goal unless the budget ran out."""
         first_joins = 0  # the radii at which the first vertex is a member without any query
         if engine.n and not len(engine.reference_ids):
-            first_joins = int(engine.memo.maybe[0])
+            first_joins = int(engine.memo.maybe[:1][0])
         sizes = [
             SizeEstimate(
                 bit=1 << k,
@@ -275,7 +275,7 @@ class Estimator:
 
 def _narrow_by_memo(engine: Engine, size: SizeEstimate) -> None:
     """Bound the size by the vertices that surely are members, and by those that may be."""
-    n_maybe, n_sure = (int(np.count_nonzero(masks & size.bit)) for masks in engine.memo)
+    n_sure, n_maybe = engine.memo.counts(size.bit)
     size.narrow(n_sure, n_maybe)
     size.exact = n_sure == n_maybe
 
@@ -302,7 +302,8 @@ def _hit_counters(
     engine: Engine, size: SizeEstimate, ranks: Indices
 ) -> tuple[HitCounter, HitCounter]:
     """Two functions of k: how many of the first k `ranks` surely are members, and may be."""
-    maybe, sure = (np.flatnonzero(masks[ranks] & size.bit) for masks in engine.memo)
+    maybe = np.flatnonzero(engine.memo.maybe[ranks] & size.bit)
+    sure = np.flatnonzero(engine.memo.sure[ranks] & size.bit)
     return lambda k: int(sure.searchsorted(k)), lambda k: int(maybe.searchsorted(k))
 
 

@@ -166,7 +166,7 @@ def radius_for_size(
         graph = graph_of(as_input(X, metric, "mis", batched=batched, weight=weight), memory)
         if size > graph.n:
             raise ValueError(f"size is {size:,}, but X has only {graph.n:,} items")
-        ids = order_or_keep(graph, order, keep, rng)
+        ids = order_or_keep(graph, order, keep, rng, run)
         data = open_graph(graph, ids, memory, run)
 
         def search(data: EngineData, delta: float) -> tuple[_Trial, str]:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from sublinear._data.items.functions import CallbackAdapter, PythonFunction, translate_kernel_errors
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, Masks, Zeros, aligned, frozen
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import UNLIMITED, Run
 from sublinear_kernels.distance.spaces import Bits, Dense, Space
 from sublinear_kernels.mis.greedy import greedy_by_key, greedy_prefix
@@ -73,8 +74,9 @@ class InMemoryScanner(Scanner["InMemoryIndex"]):
     def costs(self, outlook: Outlook) -> Costs:
         return constant_time_costs(outlook) if self.traits.constant_time else flat_costs(outlook)
 
-    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex[Any]:
-        return self.fixed_index(order, maybe, run)
+    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex[Any]:
+        # Other indexes have writable ids, and read-only ones would compile the kernels again.
+        return self.fixed_index(np.require(order[:], requirements="W"), maybe[:], run)
 
     def empty_index(self) -> "InMemoryIndex":
         return self.index_class(self, np.empty(0, np.int64), np.empty(0, np.uint32))

@@ -6,12 +6,14 @@ and a radius mask has bit k set for `radii[k]`.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._support.arrays import Floats, Indices, Masks
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 
 _REQUEST_PAIRS = 16  # the fixed cost of a request to a flat index
@@ -131,7 +133,7 @@ class Recursion(NamedTuple, Generic[Members]):
     members: Members  # of the prefix
     prefix: int  # the length of the prefix
     sure: Masks  # the radii at which a vertex is known to be a member
-    busy: NDArray[np.bool_]  # whether a vertex is on one of the oracle's stacks
+    on_stacks: Callable[[], Indices]  # gives the ranks that are on one of the oracle's stacks
     lookahead: int  # how many neighbours of a vertex are worth finding in one search
 
 
@@ -227,7 +229,7 @@ class Scanner(Protocol[Members]):
     def empty_index(self) -> Members:
         """An index with no members yet."""
 
-    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex[Members]:
+    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex[Members]:
         """An index of the whole order.
 
         `maybe` has, by rank, the radii at which a vertex may still be a member. The index sees

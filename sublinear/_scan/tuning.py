@@ -10,6 +10,7 @@ import numpy as np
 
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Floats, Indices, frozen
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
 from sublinear_kernels.distance.metrics import JACCARD
@@ -37,7 +38,7 @@ def has_cells(source: Source, radius: float) -> bool:
     return source.metric.supports_cells and source.dims <= 3 and source.n < 2**31 and radius < 1e150
 
 
-def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layout:
+def choose_layout(source: Source, ids: OrderLike, radii: Floats, run: Run) -> Layout:
     """The layout for searches among `ids`, which may be in any order."""
     if has_cells(source, radii[-1]):
         return CellLayout(source.metric.formula, source.dims, radii, source.rounding_error)
@@ -49,7 +50,7 @@ def choose_layout(source: Source, ids: Indices, radii: Floats, run: Run) -> Layo
     return _AdaptiveLayout(initial, _CandidateLayouts(source, ids, radii[-1], initial.quantizer))
 
 
-def _sparse_layout(source: Source, ids: Indices, radius: float, run: Run) -> Layout | None:
+def _sparse_layout(source: Source, ids: OrderLike, radius: float, run: Run) -> Layout | None:
     """The faster of the inverted and the flat layout, or None if the first is no option."""
     if not (isinstance(source.space, spaces.SparseRows) and len(ids)):
         return None
@@ -105,7 +106,7 @@ def choose_quantizer(source: Source, ids: Indices, radius: float, run: Run, n: i
 
 
 def _initial_layout(
-    source: Source, ids: Indices, radius: float, run: Run, n_items: int
+    source: Source, ids: OrderLike, radius: float, run: Run, n_items: int
 ) -> FlatLayout:
     """A flat layout without principal axes: the winner of a trial, or else the default."""
     if not source.metric.prefilters or n_items < _MIN_ITEMS_TO_PREFILTER:
@@ -121,7 +122,7 @@ def _initial_layout(
     return min(_run_trials(source, options, sample, radius, run), key=_pair_ns)
 
 
-def _even_sample(ids: Indices, count: int, offset: int = 0) -> Indices:
+def _even_sample(ids: OrderLike, count: int, offset: int = 0) -> Indices:
     """Evenly spaced items, ordered so that each half of the sample spans all of `ids`."""
     sample = ids[offset :: len(ids) // count][:count]
     return frozen(np.concatenate([sample[::2], sample[1::2]]))
@@ -173,7 +174,7 @@ class _CandidateLayouts:
     `layouts` is empty until `build` is called, which is estimated to take `build_ns`.
     """
 
-    def __init__(self, source: Source, ids: Indices, radius: float, initial: Quantizer) -> None:
+    def __init__(self, source: Source, ids: OrderLike, radius: float, initial: Quantizer) -> None:
         self._source = source
         self._ids = ids
         self._radius = radius

@@ -139,7 +139,7 @@ class _Levels:
     def exact_mis(self, engine: ScanEngine) -> Indices:
         """The ranks of the greedy MIS of a ball graph: the paper's U_i."""
         engine.grow(engine.n, self.run)
-        return np.flatnonzero(engine.memo.sure)
+        return np.flatnonzero(engine.memo.sure[:])
 
     def upper_bound(self, total: float) -> float:
         """The bound of Lemma 2.2, plus the pairs that were left out, plus the edges F_0.

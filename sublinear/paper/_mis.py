@@ -106,7 +106,7 @@ class Runner:
 
     def __init__(self, engine: ScanEngine[Any] | ListEngine, run: Run) -> None:
         self.engine = engine
-        self.order = engine.order
+        self.order = engine.order[:]
         self.run = run
         self.calls = 0
         self.queries = 0
@@ -159,9 +159,9 @@ class Runner:
 
         # Lines 3 to 12 find the first s members. The engine grows its prefix in doubling steps, so
         # it may find more, and those are ignored.
-        while engine.prefix < n and np.count_nonzero(engine.memo.sure) < s:
+        while engine.prefix < n and np.count_nonzero(engine.memo.sure[:]) < s:
             engine.grow(min(n, 2 * engine.prefix + s), self.run)
-        member_ranks = np.flatnonzero(engine.memo.sure)[:s]
+        member_ranks = np.flatnonzero(engine.memo.sure[:])[:s]
         self.queries += len(member_ranks) * (n - 1)  # line 11, for each member and other vertex
 
         if len(member_ranks) < s or n == 0:  # line 13
@@ -194,7 +194,7 @@ def first_to_finish(runs: dict[Runner, Steps]) -> tuple[Runner, float]:
 def _runner(graph: Graph, order: Vertices | None, rng: np.random.Generator, run: Run) -> Runner:
     if not isinstance(graph._data, Source | AdjacencyLists | SparseDistances):
         raise TypeError("graph must be in memory, and not use 'shortest_path', for sublinear.paper")
-    (engine,) = make_engines(graph._data, order_for(graph, order, rng), [graph._radius], run)
+    (engine,) = make_engines(graph._data, order_for(graph, order, rng, run), [graph._radius], run)
     assert isinstance(engine, ScanEngine | ListEngine)
     return Runner(engine, run)
 

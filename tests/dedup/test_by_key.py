@@ -219,7 +219,7 @@ def test_passes_over_a_huge_key_skip_the_rows_of_others(n_reference, monkeypatch
     against, X = np.split(hashes, [n_reference])
     options = {"by": keys[n_reference:], "against": against, "against_by": keys[:n_reference]}
     n_removed = len(sl.deduplicate(X, 3, "bit_hamming", **options).removed)
-    with counting_calls(in_memory.InMemoryReader, "run_pass", force=False) as passes:
+    with counting_calls(in_memory.InMemoryReader, "find_neighbours", force=False) as passes:
         count = sl.estimate_duplicates(X, 3, "bit_hamming", rng=0, **options)
     assert passes and count.lower <= n_removed <= count.upper
 

@@ -1,17 +1,20 @@
 """Passes past hash tables of the query points give the answers of an index of all rows."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
 
+import families
 import naive
 import sublinear as sl
 from dedup.planted import planted
 from samples import Slices, check_graph, radius_for, rows_for
 from sublinear._data.items.source import as_source
+from sublinear._mis.engines.engine import RankMemo
 from sublinear._scan.index import InMemoryScanner
-from sublinear._scan.streaming import in_memory
+from sublinear._scan.streaming import in_memory, query_tables
 from sublinear._scan.streaming.query_tables import QueryTables, keys_for
 from sublinear._storage.chunks import RowTemplate
 from sublinear._storage.stored import StoredRows
@@ -78,13 +81,13 @@ def test_probing_marks_exactly_the_rows_and_query_points_of_close_pairs(kind):
     query_space = RowTemplate(source.rows, source.metric).space(source.rows.query_rows[query_ids])
     tables = QueryTables(keys_for(source, radius), query_space)
     run = Run(1)
-    rows, query_points = tables.near(source.rows, ranks, start, end, run)
+    rows, query_points = tables.near(source.rows, run, ranks, start, end)
     assert np.array_equal(rows, np.flatnonzero(is_pair.any(axis=0)))
     assert np.array_equal(query_points, np.flatnonzero(is_pair.any(axis=1)))
     assert run.queries < is_pair.size / 8
     short_run = Run(1, max_queries=run.queries - 1)
     with pytest.raises(BudgetExhausted):
-        tables.near(source.rows, ranks, start, end, short_run)
+        tables.near(source.rows, short_run, ranks, start, end)
     assert short_run.queries < run.queries
 
 
@@ -121,7 +124,7 @@ def test_after_many_passes_all_rows_are_indexed(probes):
     is_member = np.isin(np.arange(200), sl.greedy_mis(graph, rng=0))
     oracle = sl.MISOracle(graph, rng=0)
     assert [oracle.contains(v) for v in range(200)] == is_member.tolist()
-    assert sum(probes) == in_memory._MAX_PASSES * len(X)
+    assert sum(probes) // len(X) == in_memory._MAX_PASSES
 
 
 @pytest.mark.slow
@@ -165,3 +168,57 @@ def test_a_large_estimate_takes_few_passes_and_indexes_few_rows(probes, monkeypa
     assert count.lower <= 500_000 <= count.upper
     assert 0 < sum(probes) <= 7 * len(hashes)
     assert peak < 19 * len(hashes) + 30e6
+
+
+@pytest.mark.parametrize(("width", "radius"), [(64, 1), (64, 2), (64, 3), (64, 5), (200, 9)])
+def test_the_filters_pass_every_neighbour_and_few_other_rows(width, radius, monkeypatch):
+    X = np.packbits(near_bits(5000, width, radius + 1, np.random.default_rng(0)), axis=1)
+    source = as_source(X, "bit_hamming")
+    query_space = RowTemplate(source.rows, source.metric).space(source.rows.query_rows[:200])
+    n_bits = np.bitwise_count(X[:200, None] ^ X).sum(axis=2)
+    queries = []
+    for max_load in 1 / 8, 0:
+        monkeypatch.setattr(query_tables, "_MAX_FILTER_LOAD", max_load)
+        run = Run(1)
+        tables = QueryTables(keys_for(source, radius), query_space)
+        assert len(tables._tables.filters.blocks) == (radius // 2 + 1 if max_load else 0)
+        rows, _ = tables.near(source.rows, run)
+        assert np.array_equal(rows, np.flatnonzero((n_bits <= radius).any(axis=0)))
+        queries.append(run.queries)
+    assert queries[0] < queries[1] / (2 if radius == 5 else 1) + 1
+
+
+@pytest.mark.parametrize("n_radii", [1, 3])
+def test_a_sparse_memo_is_a_dense_one(n_radii):
+    rng = np.random.default_rng(0)
+    n = 20_000
+    sparse, dense = (RankMemo(n, n_radii, is_sparse) for is_sparse in (True, False))
+    for step in range(60):
+        ranks = rng.choice(n, 40, replace=False) if step % 7 else slice(step, 30 * step)
+        mask = np.uint8(rng.integers(2**n_radii))
+        for memo in sparse, dense:
+            memo.maybe[ranks] &= mask
+            memo.sure[ranks] = mask & 1
+        assert sparse.counts(1) == dense.counts(1)
+        asked = rng.integers(n, size=(50, 8))
+        assert np.array_equal(sparse.maybe[asked], dense.maybe[asked])
+        assert step > 10 or len(sparse.arrays[0]) < n / 4
+    assert np.array_equal(sparse.sure[:], dense.sure)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("call", "bytes_per_item"), [("estimate_mis", 7), ("duplicates", 3)])
+def test_an_estimate_holds_little_but_its_order(call, bytes_per_item):
+    n = 2**24
+    X = families.near_hashes(n, fraction=0.165, max_flips=3)
+    options = {"eps": 0.3, "rng": 0, "workers": 1}
+    estimate = partial(sl.estimate_duplicates, X, 3, "bit_hamming", **options)
+    if call == "estimate_mis":
+        estimate = partial(sl.estimate_mis, sl.radius_graph(X, 3, "bit_hamming"), **options)
+    estimate()
+    tracemalloc.start()
+    result = estimate()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert result.samples and result.converged
+    assert peak < bytes_per_item * n

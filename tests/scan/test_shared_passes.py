@@ -35,8 +35,8 @@ def test_engines_that_share_a_memo_agree_with_the_greedy(seed):
             assert not (narrowed.unknown(ranks) & asked).any()
     for k, r in enumerate(radii):
         is_member = np.isin(order, sl.greedy_mis(sl.radius_graph(X, r), order=order))
-        assert (((engine.memo.sure >> k) & 1) <= is_member).all()
-        assert (is_member <= ((engine.memo.maybe >> k) & 1)).all()
+        assert (((engine.memo.sure[:] >> k) & 1) <= is_member).all()
+        assert (is_member <= ((engine.memo.maybe[:] >> k) & 1)).all()
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import pytest
 import samples
 import sublinear as sl
 from samples import Interrupter, python
-from sublinear._support.permutations import permutation
+from sublinear._support.permutations import random_order
 from sublinear._support.run import Run
 
 X = np.random.default_rng(0).random((30_000, 8))
@@ -29,7 +29,7 @@ def test_ctrl_c_stops_the_kernels_and_leaves_no_thread(workers):
     expected = estimate_repr(0)
     n_threads = threading.active_count()
     points = np.random.default_rng(0).random((3_000_000, 8))
-    permutation(len(points), np.random.default_rng(0))  # compiles the shuffle of long orders
+    random_order(len(points), np.random.default_rng(0), Run.nested())  # compiles the shuffle
     for small, huge in [
         (samples.family_graph(2000, samples.EMPTY), samples.family_graph(10**7, samples.EMPTY)),
         (sl.radius_graph(X, 0), sl.radius_graph(points, 0)),

@@ -6,8 +6,7 @@ from sublinear_kernels.compiler.extrema import min
 from sublinear_kernels.compiler.intrinsics import prefetch
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
 from sublinear_kernels.distance.embedding import FIBONACCI_MULTIPLIER
-
-from .sketches import mix
+from sublinear_kernels.structures.permutation import mix
 
 _AHEAD = 32  # a slot is prefetched this many values before it is needed
 

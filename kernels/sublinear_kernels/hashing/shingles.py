@@ -15,8 +15,8 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import highest_bit, stopped
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
+from sublinear_kernels.structures.permutation import mix
 
-from .sketches import mix
 from .utf8 import list_code_points, list_words
 
 MAX_UNSORTED = 2048  # `sort_rows` needs longer rows to be sorted already

@@ -22,6 +22,7 @@ from sublinear_kernels.compiler.jit import Array, generic, helper, inline, lean_
 from sublinear_kernels.compiler.products import AXES_PER_MATRIX, ROWS, project
 from sublinear_kernels.distance.embedding import embed, prefetch_row, unit_scales
 from sublinear_kernels.distance.spaces import Bits, Dense, RowSpace, SparseRows, as_float64
+from sublinear_kernels.structures.permutation import mix
 
 from .tiles import SEGMENT_WORDS, bin_parities
 
@@ -225,14 +226,6 @@ def _stored_values(space: SparseRows, i: int, columns: Array, values: Array) -> 
         columns[k] = space.indices[start + k]
         values[k] = as_float64(space.data[start + k])
     return count
-
-
-@inline
-def mix(number: np.uint64) -> np.uint64:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood), with Stafford's constants."""
-    number = (number ^ (number >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    number = (number ^ (number >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return number ^ (number >> np.uint64(31))
 
 
 @inline

@@ -23,8 +23,8 @@ import numpy as np
 from sublinear_kernels.compiler.extrema import max, min
 from sublinear_kernels.compiler.intrinsics import prefetch, stopped
 from sublinear_kernels.compiler.jit import Array, helper, lean_kernel
-from sublinear_kernels.hashing.sketches import mix
 from sublinear_kernels.structures.heap import pop, push
+from sublinear_kernels.structures.permutation import mix
 
 from .oracle import Memo
 

@@ -20,8 +20,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sublinear_kernels.compiler.jit import Array, inline, lean_kernel
+from sublinear_kernels.distance.embedding import hash_to_range
 
 NEW_FRAME = -1  # as a cursor: the vertex is yet to be tested against the greedy prefix's members
+NO_RANK = -1  # in an empty slot
 
 # The entries of `Frames.counters`: the first free frame, the frames in use, and all calls so far.
 FIRST_FREE, N_USED, N_CALLS = range(3)
@@ -34,6 +36,14 @@ class Memo(NamedTuple):
     sure: Array
 
 
+class Slots(NamedTuple):
+    """Where each rank is in the memo. An estimate on very many ranks needs only a few of them."""
+
+    n_dense: int  # the ranks below this are their own slots
+    keys: Array  # a hash table of the other ranks in use, whose slots follow; a power of two
+    n_used: Array  # one counter of those
+
+
 class Frames(NamedTuple):
     """One pool of frames for all stacks. A frame is one call O(v)."""
 
@@ -44,6 +54,27 @@ class Frames(NamedTuple):
     adjacent: Array  # the radii at which u is adjacent to v; 0 unless line 4 is due
     caller: Array  # the frame below, or -1; for a free frame, the next free one
     counters: Array
+
+
+@inline
+def _slot(slots: Slots, rank: int, claim: bool) -> int:
+    """A rank's slot, by linear probing. A new rank finds an empty one, which it may `claim`."""
+    if rank < slots.n_dense:
+        return rank
+    k = hash_to_range(rank, len(slots.keys))
+    while slots.keys[k] != rank and slots.keys[k] != NO_RANK:
+        k = (k + 1) & (len(slots.keys) - 1)
+    if claim and slots.keys[k] == NO_RANK:
+        slots.keys[k] = rank
+        slots.n_used[0] += 1
+    return slots.n_dense + k
+
+
+@lean_kernel
+def find_slots(slots: Slots, ranks: Array, claim: bool, out: Array) -> None:
+    """The slot of each rank. The table must have room for those that `claim` one."""
+    for k in range(len(ranks)):
+        out[k] = _slot(slots, ranks[k], claim)
 
 
 @inline
@@ -71,22 +102,25 @@ def _apply_answer(frames: Frames, frame: int, answer: int) -> None:
 
 
 @inline
-def _run_stack(frames: Frames, frame: int, memo: Memo, busy: Array, memoise: bool) -> int:
+def _run_stack(
+    frames: Frames, frame: int, memo: Memo, slots: Slots, busy: Array, memoise: bool
+) -> int:
     """Run one stack until it needs a scan or must wait. Returns its top frame, or -1 if done."""
     while True:
         v = frames.vertex[frame]
         u = frames.cursor[frame]
         if frames.adjacent[frame]:  # line 4, first from the memo
-            frames.pending[frame] &= ~(frames.adjacent[frame] & memo.sure[u])
-            unknown = frames.adjacent[frame] & frames.pending[frame] & memo.maybe[u]
+            slot = _slot(slots, u, True)
+            frames.pending[frame] &= ~(frames.adjacent[frame] & memo.sure[slot])
+            unknown = frames.adjacent[frame] & frames.pending[frame] & memo.maybe[slot]
             if not unknown:
                 _apply_answer(frames, frame, np.uint32(0))
-            elif busy[u]:
+            elif busy[slot]:
                 # Wait for the stack that is computing O(u). Calls only go to lower ranks, so that
                 # stack cannot be waiting for this one.
                 return frame
             else:  # call O(u)
-                busy[u] = memoise
+                busy[slot] = memoise
                 frame = _push(frames, u, unknown, frame)
         elif frames.pending[frame] and u < v:  # lines 2 and 3 need a scan
             return frame
@@ -94,9 +128,10 @@ def _run_stack(frames: Frames, frame: int, memo: Memo, busy: Array, memoise: boo
             answer = frames.pending[frame]
             caller = frames.caller[frame]
             if memoise:
-                memo.maybe[v] &= answer | ~frames.asked[frame]
-                memo.sure[v] |= answer
-                busy[v] = False
+                slot = _slot(slots, v, True)
+                memo.maybe[slot] &= answer | ~frames.asked[frame]
+                memo.sure[slot] |= answer
+                busy[slot] = False
             if caller < 0:  # the answer stays in the root's frame, which is never freed
                 return -1
             frames.caller[frame] = frames.counters[FIRST_FREE]
@@ -108,11 +143,17 @@ def _run_stack(frames: Frames, frame: int, memo: Memo, busy: Array, memoise: boo
 
 @lean_kernel
 def advance(
-    frames: Frames, tops: Array, memo: Memo, busy: Array, memoise: bool, to_scan: Array
+    frames: Frames,
+    tops: Array,
+    memo: Memo,
+    slots: Slots,
+    busy: Array,
+    memoise: bool,
+    to_scan: Array,
 ) -> tuple[int, int, bool]:
-    """Advance each stack, given by its top frame. The pool must have a free frame for each.
+    """Advance each stack, given by its top frame. There must be a free frame and slot for each.
 
-    `busy` marks the ranks that are on some stack, if `memoise` is set. The unfinished stacks move
+    `busy` marks the slots that are on some stack, if `memoise` is set. The unfinished stacks move
     to the front of `tops`. `to_scan` gets the frames that need a scan: the new frames if there are
     any, and else the others. Returns the number of unfinished stacks, the number of frames to
     scan, and whether those frames are new.
@@ -121,7 +162,7 @@ def advance(
     n_to_scan = 0
     any_new = False
     for stack in range(len(tops)):
-        frame = _run_stack(frames, tops[stack], memo, busy, memoise)
+        frame = _run_stack(frames, tops[stack], memo, slots, busy, memoise)
         if frame < 0:
             continue
         tops[n_running] = frame

@@ -8,6 +8,9 @@ and its neighbour agree on the key of at least one table:
 - In up to three dimensions, the one word names the row's cell of a grid. A query point is entered
   under each cell that its ball overlaps.
 
+Packed bits may first pass *filters*. Those have half as many keys, one of which differs in at most
+one bit. Each is a blocked Bloom filter of the query points' keys and all those variants.
+
 The tables fit in the cache, and the rows are read in storage order. Here the space's `query_rows`
 are the streamed rows, and its `db_rows` are the query points.
 """
@@ -31,12 +34,22 @@ FILTER_BITS = 4  # a bucket has 2**FILTER_BITS bits in `ProbeTables.occupied`
 _AXIS_MULTIPLIER = 0x2545F4914F6CDD1D
 
 
+class Filters(NamedTuple):
+    """The arrays have an entry or a row for each filter. A key sets two bits of one block."""
+
+    key_words: Array
+    key_masks: Array
+    shift: int  # a block's number has `64 - shift` bits
+    blocks: Array  # of uint64
+
+
 class ProbeTables(NamedTuple):
     """Hash tables of query points. The arrays of two dimensions have a row for each table.
 
     A key's hash has `64 - shift` bits, and its bucket is `hash >> FILTER_BITS`.
     """
 
+    filters: Filters
     grid: Any  # a `Grid`, or None for packed bits
     key_words: Array  # for each table, the word that holds its key
     key_masks: Array  # and the key's bits in that word
@@ -54,12 +67,13 @@ class Probe(NamedTuple):
     radius: float
     start: Array  # by query point: the lowest rank of a neighbour that it wants
     end: Array  # by query point: the rank at which its neighbours end
-    ranks: Array  # by row
+    ranks: Array  # by row; if it is empty, all rows count
     query_is_near: Array  # by query point: whether it has such a neighbour among the rows
     row_is_near: Array  # by row: whether it is such a neighbour
     point: Array  # an embedded row
+    rows: Array  # (BLOCK_ROWS,): those that have passed the filters
     words: Array  # (BLOCK_ROWS,)
-    hits: Array  # (3, BLOCK_ROWS): rows of the block, and the range of entries that each must meet
+    hits: Array  # (3, BLOCK_ROWS): offsets in `rows`, and the range of entries that each must meet
 
 
 @inline
@@ -80,22 +94,74 @@ def overlapped_cells(grid: Grid, points: Array, out: Array) -> None:
             out[i, corner] = word
 
 
+@inline
+def _filter_bits(filters: Filters, word: np.uint64, mask: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """The block of a word's key, and its bits there."""
+    u64 = np.uint64
+    hashed = ((word & mask) >> u64(lowest_bit(np.int64(mask)) & 63)) * u64(FIBONACCI_MULTIPLIER)
+    bits = u64(1) << (hashed >> u64(26) & u64(63)) | u64(1) << (hashed >> u64(32) & u64(63))
+    return hashed >> u64(filters.shift), bits
+
+
+@lean_kernel
+def fill_filters(filters: Filters, query_rows: Array) -> None:
+    """Enter each query point's key in each filter, and each key that differs in one bit."""
+    for k, mask in enumerate(filters.key_masks):
+        for word in query_rows[:, filters.key_words[k]]:
+            for flip in range(65):
+                flipped = np.uint64(flip < 64) << np.uint64(flip & 63)
+                if flip == 64 or flipped & mask:
+                    block, bits = _filter_bits(filters, word ^ flipped, mask)
+                    filters.blocks[k, block] |= bits
+
+
 @generic
-def _load_words(
-    space: Bits, tables: ProbeTables, table: int, start: int, point: Array, out: Array
-) -> None:
-    """For each row from `start` on, get the word that holds a table's key."""
-    rows = space.query_rows[start:]
+def _select_rows(space: Dense, filters: Filters, start: int, out: Array) -> tuple[int, int]:
+    """List the rows from `start` on that pass the filters, until `out` is full or the rows end.
+
+    Returns how many it listed, and the next row. In few dimensions, all rows pass.
+    """
+    n_rows = min(len(out), len(space.query_rows) - start)
+    for k in range(n_rows):
+        out[k] = start + k
+    return n_rows, start + n_rows
+
+
+@_select_rows.of(Bits)
+def _filter_rows(space: Bits, filters: Filters, start: int, out: Array) -> tuple[int, int]:
+    u64 = np.uint64
+    n_rows = 0
+    while n_rows + 64 <= len(out) and start < len(space.query_rows):
+        group = space.query_rows[start : start + 64]
+        passed = u64(0) if len(filters.blocks) else ~u64(0) >> u64(64 - len(group))
+        for f in range(len(filters.blocks)):
+            blocks = filters.blocks[f]
+            mask = filters.key_masks[f]
+            column = u64(filters.key_words[f])
+            for k in range(len(group)):  # without a branch or a store, so that the loads overlap
+                block, bits = _filter_bits(filters, group[k, column], mask)
+                passed |= u64(blocks[block] & bits == bits) << u64(k)
+        while passed:
+            out[u64(n_rows)] = start + lowest_bit(np.int64(passed))
+            passed &= passed - u64(1)
+            n_rows += 1
+        start += len(group)
+    return n_rows, start
+
+
+@generic
+def _load_words(space: Bits, tables: ProbeTables, table: int, probe: Probe, out: Array) -> None:
+    """For each of the probe's `rows`, get the word that holds a table's key."""
     for k in range(len(out)):
-        out[k] = rows[k, np.uint64(tables.key_words[table])]
+        out[k] = space.query_rows[probe.rows[k], np.uint64(tables.key_words[table])]
 
 
 @_load_words.of(Dense)
-def _load_cells(
-    space: Dense, tables: ProbeTables, table: int, start: int, point: Array, out: Array
-) -> None:
+def _load_cells(space: Dense, tables: ProbeTables, table: int, probe: Probe, out: Array) -> None:
+    start = np.int64(probe.rows[0])  # they are consecutive
     rows = space.query_rows[start:]
     grid = tables.grid
+    point = probe.point
     if on_sphere(space.metric):
         for k in range(len(out)):
             embed(space, start + k, point)
@@ -126,7 +192,7 @@ def hash_entries(tables: ProbeTables, out: Array) -> None:
 
 @inline
 def _mark_if_near(space: Dense | Bits, probe: Probe, row: int, q: int) -> None:
-    if probe.start[q] <= probe.ranks[row] < probe.end[q]:
+    if not len(probe.ranks) or probe.start[q] <= probe.ranks[row] < probe.end[q]:
         are_marked = probe.query_is_near[q] and probe.row_is_near[row]
         if not are_marked and distance(space, row, q) <= probe.radius:
             probe.query_is_near[q] = True
@@ -161,12 +227,7 @@ def _find_buckets(tables: ProbeTables, table: int, words: Array, hits: Array) ->
 
 @inline
 def _meet_next_entries(
-    space: Dense | Bits,
-    tables: ProbeTables,
-    table: int,
-    probe: Probe,
-    block_start: int,
-    n_hits: int,
+    space: Dense | Bits, tables: ProbeTables, table: int, probe: Probe, n_hits: int
 ) -> tuple[int, int]:
     """Compare each hit with the next entry of its bucket.
 
@@ -187,7 +248,8 @@ def _meet_next_entries(
             difference = probe.words[row] ^ entry_words[entry]
             n_same_key += difference & mask == 0
             if popcount(difference) <= tables.max_differing:
-                _mark_if_near(space, probe, block_start + row, tables.query_points[table, entry])
+                q = tables.query_points[table, entry]
+                _mark_if_near(space, probe, np.int64(probe.rows[row]), q)
             has_more |= np.uint64(entry + 1 < hits[2, hit]) << np.uint64(k)
         while has_more:
             hit = np.uint64(start + lowest_bit(np.int64(has_more)))
@@ -204,16 +266,17 @@ def mark_neighbours(
     space: Dense | Bits, tables: ProbeTables, probe: Probe, max_evals: int, stop: Array
 ) -> Outcome:
     """Fill in `query_is_near` and `row_is_near`. Each pair that shares a key is a query."""
-    rows = space.query_rows
     n_evals = 0
-    for block_start in range(0, len(rows), BLOCK_ROWS):
-        words = probe.words[: min(BLOCK_ROWS, len(rows) - block_start)]
+    start = np.int64(0)
+    while start < len(space.query_rows):
+        n_rows, start = _select_rows(space, tables.filters, start, probe.rows)
+        words = probe.words[:n_rows]
         for table in range(len(tables.key_masks)):
-            _load_words(space, tables, table, block_start, probe.point, words)
+            _load_words(space, tables, table, probe, words)
             n_hits = _find_buckets(tables, table, words, probe.hits)
             while n_hits:
                 if n_evals + n_hits > max_evals or stopped(stop):
                     return n_evals, False
-                n_hits, n_new = _meet_next_entries(space, tables, table, probe, block_start, n_hits)
+                n_hits, n_new = _meet_next_entries(space, tables, table, probe, n_hits)
                 n_evals += n_new
     return n_evals, True

@@ -31,7 +31,7 @@ def find_witnesses_on_dask(
         driver = _Driver(submitter, stored, task, run)
         driver.find_witnesses()
     # The items by position
-    ids = np.concatenate([np.arange(stored.n_reference), stored.n_reference + task.order])
+    ids = np.concatenate([np.arange(stored.n_reference), stored.n_reference + task.order[:]])
     removed = np.flatnonzero(driver.witnesses.items >= 0)
     witnesses = Witnesses.empty(len(ids))
     witnesses.items[ids[removed]] = ids[driver.witnesses.items[removed]]
@@ -76,7 +76,8 @@ class _Driver:
             )
             n_partitions = 2 * submitter.n_threads + (0 if plan else 2)
 
-        order = task.order if (task.order[:-1] > task.order[1:]).any() else None
+        rows = task.order[:]
+        order = rows if (rows[:-1] > rows[1:]).any() else None
         partitions = None
         if plan and order is None:
             partitions = submitter.chunks_as_partitions(chunks[-1], first_pos=n_reference)

@@ -19,8 +19,9 @@ from sublinear._scan.streaming.scanner import StreamingScanner
 from sublinear._scan.tuning import choose_layout
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._storage.stored import StoredRows
-from sublinear._support.arrays import Floats, Indices
+from sublinear._support.arrays import Floats
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import UNLIMITED, Run
 from sublinear._support.scratch import Scratch
 
@@ -36,7 +37,7 @@ EngineData = Source | StreamingReader | Network | AdjacencyLists | SparseDistanc
 
 def make_engines(
     data: EngineData,
-    order: Indices,
+    order: OrderLike,
     radii: Sequence[float] | Floats,
     run: Run,
     options: EngineOptions = PLAIN,
@@ -60,7 +61,7 @@ def make_engines(
 
 
 def _engine_in_memory(
-    source: Source, order: Indices, radii: Floats, run: Run, options: EngineOptions
+    source: Source, order: OrderLike, radii: Floats, run: Run, options: EngineOptions
 ) -> Engine:
     layout = options.layout or choose_layout(source, order, radii, run)
     exact = scanner_for(source, layout, radii, options.witnesses, n_ranks=len(order))
@@ -69,18 +70,18 @@ def _engine_in_memory(
     is_hashable = may_hash(source.metric, len(reference) + len(order), run)
     if options.rng is None or not is_hashable or layout.constant_time or budget_may_run_out:
         return ScanEngine(exact, order, options)
-    ids = np.concatenate([reference, order]) if len(reference) else order
+    ids = np.concatenate([reference, order[:]]) if len(reference) else order
     scanner = LSHScanner(exact, ids, len(reference), options.alpha, options.rng, run)
     return JoinEngine(scanner, options)
 
 
-def open_graph(graph: Graph, order: Indices, memory: int | str | None, run: Run) -> EngineData:
+def open_graph(graph: Graph, order: OrderLike, memory: int | str | None, run: Run) -> EngineData:
     """The data of a graph. Stored rows are loaded if they fit in `memory`, and else streamed."""
     budget = memory_size(memory) or graph._memory or DEFAULT_MEMORY
     data = graph._data
     if not isinstance(data, StoredRows):
         return data
-    return data.load() if data.fits(budget) else StreamingReader(data, order, budget, run)
+    return data.load() if data.fits(budget) else StreamingReader(data, order[:], budget, run)
 
 
 def within_few_passes(

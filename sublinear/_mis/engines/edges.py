@@ -11,8 +11,10 @@ from sublinear._data.networks.lists import AdjacencyLists
 from sublinear._data.networks.network import Network
 from sublinear._scan.protocols import Costs
 from sublinear._support.arrays import Floats, Indices, Masks, frozen
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.mis import lists
+from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.paths import GREEDY, PASSIVE, REFERENCE, greedy_on_paths
 
 from .engine import PLAIN, Engine, EngineOptions
@@ -30,9 +32,9 @@ class ListEngine(Engine):
     """
 
     def __init__(
-        self, graph: AdjacencyLists, order: Indices, options: EngineOptions = PLAIN
+        self, graph: AdjacencyLists, order: OrderLike, options: EngineOptions = PLAIN
     ) -> None:
-        super().__init__(order, options=options)
+        super().__init__(order[:], options=options)
         self.graph = graph.indptr, graph.indices
         self._long_running = len(graph.indices) + self.n > _LONG_RUNNING_SIZE
         self._state = np.zeros(len(graph.indptr) - 1, np.uint8)
@@ -111,11 +113,11 @@ class ListEngine(Engine):
         n_evals, finished, n_calls = run.call(
             lists.oracle_on_lists,
             graph=self._symmetric,
-            order=frozen(self.order),
+            order=frozen(self.order[:]),
             ranks=rank_of,
             state=self._state,
             roots=ranks,
-            memo=self.memo,
+            memo=Memo(self.memo.maybe, self.memo.sure),
             memoise=memoise,
             calls=lists.Calls(np.empty((self.n, 3), np.int64), heaps),
             answers=answers,
@@ -134,7 +136,7 @@ class PathEngine(Engine):
     """
 
     def __init__(
-        self, network: Network, radius: float, order: Indices, options: EngineOptions = PLAIN
+        self, network: Network, radius: float, order: OrderLike, options: EngineOptions = PLAIN
     ) -> None:
         super().__init__(order, options=options)
         self._network = network

@@ -9,6 +9,7 @@ from sublinear._scan.hashing.planning import TablePlan, Work
 from sublinear._scan.hashing.scanner import MOSTLY_KEPT, LSHIndex, LSHScanner
 from sublinear._support.arrays import Indices, Masks
 from sublinear._support.run import Run
+from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.truncated_lists import greedy_on_truncated_lists
 
 from .engine import EngineOptions
@@ -31,7 +32,9 @@ class JoinEngine(ScanEngine[LSHIndex]):
     scanner: LSHScanner
 
     def __init__(self, scanner: LSHScanner, options: EngineOptions) -> None:
-        super().__init__(scanner, scanner.ids[scanner.n_reference :], options)
+        n_reference = scanner.n_reference
+        order = scanner.ids[n_reference:] if n_reference else scanner.order
+        super().__init__(scanner, order, options)
 
     def grow(self, end: int, run: Run) -> None:
         while self.prefix < end:
@@ -82,7 +85,8 @@ class JoinEngine(ScanEngine[LSHIndex]):
         if len(positions):
             self.scanner.self_join(joiner, positions, self.memo.maybe, run)
             outcomes = np.empty(len(positions), np.int32)
-            greedy_on_truncated_lists(positions, n_reference, joiner.lists, self.memo, outcomes)
+            memo = Memo(self.memo.maybe[:end], self.memo.sure[:end])
+            greedy_on_truncated_lists(positions, n_reference, joiner.lists, memo, outcomes)
             self.scanner.record_witnesses(positions[outcomes >= 0], outcomes[outcomes >= 0], run)
 
     def _remove_covered(self, joiner: Joiner, members: LSHIndex, end: int, run: Run) -> None:
@@ -108,7 +112,7 @@ class JoinEngine(ScanEngine[LSHIndex]):
         # More draws are likely to follow. A forecast from before a pilot may be far too high.
         n_batches = max(self.expected_draws / 4 / max(len(ranks), 1), 1.5)
         work = Work(
-            entries=len(self.scanner.ids), query_points=len(undecided), pairs=n_batches * n_pairs
+            entries=len(self.scanner.order), query_points=len(undecided), pairs=n_batches * n_pairs
         )
         self.scanner.prepare(work, self.scanner.exact_ns(work), run)
         super().resolve(ranks, asked, run, enough)

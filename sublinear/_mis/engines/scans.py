@@ -10,12 +10,20 @@ from collections.abc import Callable
 from typing import Generic, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from sublinear._scan.protocols import Costs, Members, Outlook, RankIndex, Recursion, Scanner
 from sublinear._support.arrays import Indices, Masks, distinct
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
-from sublinear_kernels.mis.oracle import FIRST_FREE, N_CALLS, N_USED, NEW_FRAME, Frames, advance
+from sublinear_kernels.mis.oracle import (
+    FIRST_FREE,
+    N_CALLS,
+    N_USED,
+    NEW_FRAME,
+    Frames,
+    Memo,
+    advance,
+)
 
 from .engine import PLAIN, Engine, EngineOptions
 
@@ -29,11 +37,11 @@ class ScanEngine(Engine, Generic[Members]):
     """An engine on any scanner: in memory or streamed."""
 
     def __init__(
-        self, scanner: Scanner[Members], order: Indices, options: EngineOptions = PLAIN
+        self, scanner: Scanner[Members], order: OrderLike, options: EngineOptions = PLAIN
     ) -> None:
+        self.traits = scanner.traits
         super().__init__(order, len(scanner.radii), options)
         self.scanner = scanner
-        self.traits = scanner.traits
         self.max_members = scanner.max_members
         self._members: Members | None = None  # see `_member_index`
         # Made on first use. It is in a list so that the copies from `narrow` share it.
@@ -83,6 +91,7 @@ class ScanEngine(Engine, Generic[Members]):
         return self._members
 
     def grow(self, end: int, run: Run) -> None:
+        self.memo.reserve(n_dense=end)
         members = self._member_index(run)
         self._members = None  # after an interruption, it would hold members beyond the prefix
         while self.prefix < end:
@@ -101,7 +110,7 @@ class ScanEngine(Engine, Generic[Members]):
         It decides the first half, drops what the new members cover of the second, and decides the
         second. That evaluates the same pairs as the sequential greedy, but mostly in large batches.
         """
-        maybe, sure = self.memo
+        maybe, sure, _ = self.memo.arrays  # in which these ranks are their own slots
         if not self.within:
             sure[ranks] = maybe[ranks]
             return
@@ -147,7 +156,7 @@ class ScanEngine(Engine, Generic[Members]):
         """Lines 16 and 17 of Algorithm 4: an engine on the later vertices that stay uncovered."""
         index = self.scanner.empty_index()
         index.add(self.order[member_ranks], np.ones(len(member_ranks), np.uint32), run)
-        later = self.order[member_ranks[-1] + 1 :]
+        later = self.order[int(member_ranks[-1]) + 1 :]
         is_active = index.uncovered(later, np.ones(len(later), np.uint32), start=0, run=run) != 0
         return ScanEngine(self.scanner, later[is_active])
 
@@ -174,11 +183,15 @@ class ScanEngine(Engine, Generic[Members]):
         members = self._member_index(run)
         tops = np.arange(stacks.n_stacks)
         to_scan = np.empty(stacks.n_stacks, np.int64)
-        busy = np.zeros(self.n, bool)
-        busy[stacks.frames.vertex[tops]] = memoise
+        memo = self.memo
+        memo.start_stacks(stacks.frames.vertex[tops] if memoise else tops[:0])
         while len(tops):
             frames = stacks.reserve_frames()
-            n_running, n_to_scan, are_new = advance(frames, tops, self.memo, busy, memoise, to_scan)
+            memo.reserve(n_new=len(tops))
+            maybe, sure, busy = memo.arrays
+            n_running, n_to_scan, are_new = advance(
+                frames, tops, Memo(maybe, sure), memo.slots, busy, memoise, to_scan
+            )
             tops = tops[:n_running]
             batch = to_scan[:n_to_scan]
             ranks = frames.vertex[batch]
@@ -195,7 +208,7 @@ class ScanEngine(Engine, Generic[Members]):
                     return False
                 start = frames.cursor[batch]
                 cursor, adjacent = self._next_neighbours(
-                    ranks=ranks, start=start, pending=pending, members=members, busy=busy, run=run
+                    ranks=ranks, start=start, pending=pending, members=members, run=run
                 )
                 frames.cursor[batch] = cursor
                 frames.adjacent[batch] = adjacent
@@ -220,7 +233,6 @@ class ScanEngine(Engine, Generic[Members]):
         start: Indices,
         pending: Masks,
         members: Members,
-        busy: NDArray[np.bool_],
         run: Run,
     ) -> tuple[Indices, Masks]:
         """The `Neighbours.first` of each rank from `start` on."""
@@ -230,7 +242,7 @@ class ScanEngine(Engine, Generic[Members]):
             members=members,
             prefix=self.prefix,
             sure=self.memo.sure,
-            busy=busy,
+            on_stacks=self.memo.busy_ranks,
             lookahead=self._lookahead(),
         )
         found = self._rank_index[0].next_neighbours(ranks, start, pending, state, run)

@@ -1,6 +1,7 @@
 """A `Scanner` that answers each batch by an LSH join or by exact search, whichever looks faster."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from sublinear._scan.protocols import (
     Scanner,
 )
 from sublinear._support.arrays import Indices, Masks, frozen
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.structures.witnesses import NO_WITNESSES
 
@@ -42,26 +44,26 @@ class LSHScanner(Scanner["LSHIndex"]):
     def __init__(
         self,
         exact: InMemoryScanner,
-        ids: Indices,
+        ids: OrderLike,
         n_reference: int,
         alpha: float,
         rng: np.random.Generator,
         run: Run,
     ) -> None:
         self.exact = exact
-        self.ids = frozen(ids)
+        self.order = ids
         self.n_reference = n_reference
         self.radii = exact.radii
         self.traits = exact.traits
         self._is_forced = bool(run.route.hashing)
         self.search_batch = exact.search_batch
         self.joiner: Joiner | None = None
-        n_rows = len(self.ids)
+        n_rows = len(self.order)
         self._rng = np.random.default_rng(rng.integers(2**63))
         self._alpha = _SKETCH_FRACTION * alpha  # for the next set of sketches
         self._planner = LSHPlanner(
             exact=exact,
-            sample_ids=self.ids[draw_sample(n_rows, self._rng)],
+            sample_ids=ids[draw_sample(n_rows, self._rng)],
             n_rows=n_rows,
             rng=self._rng,
             run=run,
@@ -70,6 +72,11 @@ class LSHScanner(Scanner["LSHIndex"]):
         )
         self._positions = np.empty(0, np.int32)  # by item; filled on first use
 
+    @cached_property
+    def ids(self) -> Indices:
+        """`order` as an array, which an estimate in passes never needs."""
+        return frozen(self.order[:])
+
     @property
     def greedy_batch(self) -> int:
         return self.exact.greedy_batch
@@ -77,7 +84,7 @@ class LSHScanner(Scanner["LSHIndex"]):
     def empty_index(self) -> "LSHIndex":
         return LSHIndex(self)
 
-    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> RankIndex["LSHIndex"]:
+    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex["LSHIndex"]:
         if self.traits.in_passes:  # which is faster than any join
             return self.exact.rank_index(order, maybe, run)
         return LSHRankIndex(self, maybe)
@@ -95,7 +102,7 @@ class LSHScanner(Scanner["LSHIndex"]):
         finishing = _growth_work(outlook, costs.vertex)
         finishing_time = self._relative_time(finishing, exact_pairs=costs.vertex * n_rest)
         n_samples = n_rest // 32 + 1
-        sampling = Work(len(self.ids), query_points=n_samples, pairs=n_samples * costs.sample)
+        sampling = Work(len(self.order), query_points=n_samples, pairs=n_samples * costs.sample)
         sampling_time = 1.0
         if self.n_reference or not self.traits.in_passes:
             sampling_time = self._relative_time(sampling, exact_pairs=sampling.pairs)
@@ -168,13 +175,13 @@ class LSHScanner(Scanner["LSHIndex"]):
                 rng=self._rng,
                 run=run,
             )
-            self.search_batch = len(self.ids)
+            self.search_batch = len(self.order)
 
     def positions(self, ids: NDArray[np.integer]) -> NDArray[np.uint32]:
         """The positions of these items in `self.ids`."""
         if not len(self._positions):
             self._positions = np.empty(self.exact.source.n, np.int32)
-            self._positions[self.ids] = np.arange(len(self.ids), dtype=np.int32)
+            self._positions[self.ids] = np.arange(len(self.order), dtype=np.int32)
         return self._positions[ids].view(np.uint32)
 
     def record_witnesses(self, removed: Entries, witnesses: NDArray[np.int32], run: Run) -> None:
@@ -222,7 +229,7 @@ class LSHIndex(Index):
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         end = self.size + len(ids)
         if end > len(self._ids):
-            larger = np.empty(min(4 * end, len(self.scanner.ids)), np.int32)
+            larger = np.empty(min(4 * end, len(self.scanner.order)), np.int32)
             larger[: self.size] = self._ids[: self.size]
             self._ids = larger
         self._ids[self.size : end] = ids
@@ -333,7 +340,7 @@ class LSHRankIndex:
             self._join(scanner.joiner, ranks, start, run)
             return self._cache.look_up(ranks, start, pending)
         if self._exact_index is None:
-            order = scanner.ids[scanner.n_reference :].copy()
+            order = scanner.ids[scanner.n_reference :]
             self._exact_index = scanner.exact.rank_index(order, self.maybe, run)
         return self._exact_index.next_neighbours(ranks, start, pending, state, run)
 

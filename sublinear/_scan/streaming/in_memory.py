@@ -10,10 +10,11 @@ import numpy as np
 
 from sublinear._data.items.source import Source
 from sublinear._scan.batches import exact_scanner
-from sublinear._scan.index import InMemoryIndex, InMemoryScanner
+from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.layouts import Layout
-from sublinear._scan.protocols import Costs, Neighbours, Outlook, Recursion, flat_costs
+from sublinear._scan.protocols import Costs, Neighbours, Outlook, RankIndex, Recursion, flat_costs
 from sublinear._support.arrays import Floats, Indices, Masks
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 from sublinear_kernels.structures.witnesses import Witnesses
@@ -55,20 +56,20 @@ class PassScanner(InMemoryScanner):
             return super().costs(outlook)
         return flat_costs(outlook, self.keys.collision_rate * COLLISION_COST)
 
-    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> "_PassesThenIndex":
+    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> "_PassesThenIndex":
         return _PassesThenIndex(self, order, maybe)
 
 
 class _PassesThenIndex:
     """A `RankIndex` that makes passes, until those have cost as much as indexing all the rows."""
 
-    def __init__(self, scanner: PassScanner, order: Indices, maybe: Masks) -> None:
+    def __init__(self, scanner: PassScanner, order: OrderLike, maybe: Masks) -> None:
         self._scanner = scanner
         self._maybe = maybe
         self._reader = InMemoryReader(scanner.source, order)
         factory = IndexFactory(self._reader.template, scanner.layout, scanner.radii)
         self._lists = StreamingRankIndex(self._reader, factory, scanner.keys, maybe)
-        self._index: InMemoryIndex | None = None
+        self._index: RankIndex[Any] | None = None
 
     def next_neighbours(
         self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
@@ -76,9 +77,8 @@ class _PassesThenIndex:
         if not self._index_is_faster(len(ranks), state, run):
             return self._lists.next_neighbours(ranks, start, pending, state, run)
         if self._index is None:
-            # Other indexes have writable ids, and read-only ones would compile the kernels again.
-            order = np.require(self._reader.order, requirements="W")
-            self._index = self._scanner.fixed_index(order, self._maybe, run)
+            order = self._reader.order
+            self._index = InMemoryScanner.rank_index(self._scanner, order, self._maybe, run)
         return self._index.next_neighbours(ranks, start, pending, state, run)
 
     def _index_is_faster(self, n_requests: int, state: Recursion[Any], run: Run) -> bool:

@@ -19,6 +19,7 @@ from sublinear._scan.tuning import choose_quantizer
 from sublinear._storage.chunks import ChunkTask, Job, PartialResult, RowTemplate
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
+from sublinear._support.permutations import Order, OrderLike, ranks_by_item
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
@@ -110,7 +111,7 @@ def neighbours_in_chunk(
     """
     chunk_rows = space.query_rows
     if request.tables:
-        ids, searching = request.tables.near(space, chunk_ranks, request.start, request.ranks, run)
+        ids, searching = request.tables.near(space, run, chunk_ranks, request.start, request.ranks)
     else:
         in_range = (chunk_ranks >= request.start.min()) & (chunk_ranks < request.ranks.max())
         ids = np.flatnonzero(in_range)
@@ -201,10 +202,9 @@ class InMemoryReader:
     max_rows = 2**18  # the most query points of one pass
     search_batch = 2**20  # the most vertices to hold lists for
 
-    def __init__(self, source: Source, order: Indices) -> None:
+    def __init__(self, source: Source, order: OrderLike) -> None:
         assert isinstance(source.space, Dense | Bits)
-        self.order = order
-        self.n_rows = source.n  # the order may leave some out
+        self.order = Order(order)  # which may leave some rows out
         self.template = RowTemplate(source.space, source.metric)
         self.passes = 0
         self._rows = source.space.query_rows
@@ -212,19 +212,29 @@ class InMemoryReader:
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
         return self._rows, ids
 
-    def run_pass(self, job: Job, run: Run) -> Any:
+    def find_neighbours(self, request: NeighbourRequest, run: Run) -> NeighbourLists:
+        """One pass selects the rows near any query point, and only those need their ranks."""
         self.passes += 1
-        task = ChunkTask.of(job, self.template, check=False, n_rows=self.n_rows, run=run)
+        n_rows = len(self._rows)
+        job = Job(_near_in_chunk, list.__add__, request.tables, lambda start, end: True)
+        task = ChunkTask.of(job, self.template, check=False, n_rows=n_rows, run=run)
         # The chunks do not depend on the number of threads, so neither does the count of queries.
-        step = min(-(-self.n_rows // 4), _MAX_CHUNK_ROWS)
+        step = min(-(-n_rows // 4), _MAX_CHUNK_ROWS)
 
         def search_chunk(start: int) -> PartialResult:
-            rows = self._rows[start : start + step]
-            return task.apply(rows, start, job.for_chunk(start, start + len(rows)), run.stop)
+            return task.apply(self._rows[start : start + step], start, True, run.stop)
 
-        result = task.combine(*run.map(search_chunk, range(0, self.n_rows, step), long=True))
+        result = task.combine(*run.map(search_chunk, range(0, n_rows, step), long=True))
         run.charge(result.queries, result.finished)
-        return result.value
+        ids = np.concatenate(result.value)
+        space = self.template.space(self._rows[ids])
+        return neighbours_in_chunk(space, 0, run, request, self.order.ranks_of(ids, run))
+
+
+def _near_in_chunk(
+    space: Dense | Bits, chunk_start: int, run: Run, tables: QueryTables, _: bool
+) -> list[Indices]:
+    return [chunk_start + tables.near(space, run)[0]]
 
 
 class StreamingReader:
@@ -242,7 +252,7 @@ class StreamingReader:
         reference: StoredRows | None = None,
     ) -> None:
         self.order = order
-        self.n_rows = stored.n
+        self._rank_of: Any = None  # by row; made for the first search of neighbours
         self.stored = stored
         self.reference = reference  # the rows of `against`
         self.memory = memory
@@ -281,6 +291,14 @@ class StreamingReader:
         """Make one pass, and return the job's merged result."""
         self.count_pass(run)
         return self.stored.run_pass(job, check=False, memory=self.memory, run=run)
+
+    def find_neighbours(self, request: NeighbourRequest, run: Run) -> NeighbourLists:
+        """Answer a request in one pass."""
+        if self._rank_of is None:
+            self._rank_of = ranks_by_item(self.order, self.stored.n, run)
+        job = Job(neighbours_in_chunk, merge_lists, request, lambda a, b: self._rank_of[a:b])
+        found: NeighbourLists = self.run_pass(job, run)
+        return found
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
         """Some rows that include those of up to `max_rows` items, and the items' positions."""

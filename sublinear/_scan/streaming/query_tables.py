@@ -24,6 +24,10 @@ Words = NDArray[np.uint64]
 COLLISION_COST = 50  # of a pair that shares a key, in pairs of a flat index
 _MAX_TABLES = 32
 _SAMPLE_SIZE = 512
+_NONE = np.empty(0, np.int64)
+_NO_RANKS = np.empty(0, np.int32)
+_FILTER_BITS_PER_ENTRY = 12  # at least
+_MAX_FILTER_LOAD = 1 / 8  # the most entries of all filters, as a fraction of one's possible keys
 
 
 class BucketKeys(NamedTuple):
@@ -36,6 +40,8 @@ class BucketKeys(NamedTuple):
     grid: Grid | None = None
     dims: int = 0  # of the grid
     collision_rate: float = 0.0  # the estimated fraction of unrelated pairs that share a key
+    filter_words: Indices = _NONE
+    filter_masks: Words = _NONE.view(np.uint64)
 
 
 def keys_for(source: Source, radius: float) -> BucketKeys | None:
@@ -56,25 +62,12 @@ def keys_for(source: Source, radius: float) -> BucketKeys | None:
 
 
 def _bit_keys(space: Bits, radius: float, n_bits: float) -> BucketKeys | None:
-    """Deal the bits of a row to `floor(n_bits) + 1` keys, so that each key lies in one word."""
+    """The keys of `floor(n_bits) + 1` tables, and of half as many filters."""
     n_tables = math.floor(n_bits) + 1
     rows = space.query_rows
     sample = np.unique(rows[:: max(len(rows) // _SAMPLE_SIZE, 1)], axis=0)
     varying = np.bitwise_or.reduce(sample ^ sample[:1], axis=0)  # leaves out the padding
-    n_varying = np.bitwise_count(varying)
-    n_keys = np.zeros(len(varying), np.int64)  # by word
-    for _ in range(n_tables):
-        n_keys[np.argmax(n_varying / (n_keys + 1))] += 1
-    all_bits = np.uint64(1) << np.arange(64, dtype=np.uint64)
-    key_masks = np.array(
-        [
-            bits.sum()
-            for word in np.flatnonzero(n_keys)
-            for bits in np.array_split(all_bits[varying[word] & all_bits != 0], n_keys[word])
-        ],
-        np.uint64,
-    )
-    key_words = np.repeat(np.arange(len(n_keys)), n_keys)
+    key_words, key_masks = _deal_bits(varying, n_tables)
     sizes = [
         np.unique(column, return_counts=True)[1] for column in (sample[:, key_words] & key_masks).T
     ]
@@ -82,7 +75,24 @@ def _bit_keys(space: Bits, radius: float, n_bits: float) -> BucketKeys | None:
     rate = (n_collisions + 1) / len(sample) ** 2
     if rate * COLLISION_COST >= 1:
         return None
-    return BucketKeys(radius, key_words, key_masks, n_tables - 1, collision_rate=rate)
+    keys = BucketKeys(radius, key_words, key_masks, n_tables - 1, collision_rate=rate)
+    filter_words, filter_masks = _deal_bits(varying, (n_tables + 1) // 2)
+    return keys._replace(filter_words=filter_words, filter_masks=filter_masks)
+
+
+def _deal_bits(varying: Words, n_keys: int) -> tuple[Indices, Words]:
+    """Deal these bits of a row to disjoint keys. Returns each key's word, and its bits there."""
+    n_varying = np.bitwise_count(varying)
+    n_in_word = np.zeros(len(varying), np.int64)
+    for _ in range(n_keys):
+        n_in_word[np.argmax(n_varying / (n_in_word + 1))] += 1
+    all_bits = np.uint64(1) << np.arange(64, dtype=np.uint64)
+    masks = [
+        bits.sum()
+        for word in np.flatnonzero(n_in_word)
+        for bits in np.array_split(all_bits[varying[word] & all_bits != 0], n_in_word[word])
+    ]
+    return np.repeat(np.arange(len(n_in_word)), n_in_word), np.array(masks, np.uint64)
 
 
 class QueryTables:
@@ -112,23 +122,24 @@ class QueryTables:
     def near(
         self,
         space: Dense | Bits,
-        ranks: NDArray[np.integer],
-        start: Indices,
-        end: Indices,
         run: Run,
+        ranks: NDArray[np.integer] = _NO_RANKS,
+        start: Indices = _NONE,
+        end: Indices = _NONE,
     ) -> tuple[Indices, Indices]:
         """The rows of `space` and the query points that are in a pair within the radius.
 
-        A pair counts only if the row's rank is from the query point's `start` up to its `end`.
+        With `ranks`, a row counts only if its own is in a query point's `range(start, end)`.
         """
         probe = probing.Probe(
             radius=self._radius,
             start=frozen(start),
             end=frozen(end),
             ranks=frozen(ranks),
-            query_is_near=np.zeros(len(start), bool),
-            row_is_near=np.zeros(len(ranks), bool),
+            query_is_near=np.zeros(len(self._rows), bool),
+            row_is_near=np.zeros(len(space.query_rows), bool),
             point=np.empty(self._dims),
+            rows=np.empty(probing.BLOCK_ROWS, np.uint64),
             words=np.empty(probing.BLOCK_ROWS, np.uint64),
             hits=np.empty((3, probing.BLOCK_ROWS), np.uint32),
         )
@@ -140,12 +151,31 @@ class QueryTables:
         return np.flatnonzero(probe.row_is_near), np.flatnonzero(probe.query_is_near)
 
 
+def _filters(keys: BucketKeys, words: Rows) -> probing.Filters:
+    """The filters of these query points, or none if they would pass many rows."""
+    key_bits = np.bitwise_count(keys.filter_masks).astype(int)
+    n_entries = len(words) * (1 + key_bits)
+    is_selective = (n_entries * 0.5**key_bits).sum() < _MAX_FILTER_LOAD
+    n_filters = len(key_bits) if is_selective and keys.max_differing else 0
+    index_bits = (int(n_entries.max(initial=1)) * _FILTER_BITS_PER_ENTRY // 64 + 1).bit_length()
+    filters = probing.Filters(
+        key_words=keys.filter_words[:n_filters],
+        key_masks=keys.filter_masks[:n_filters],
+        shift=64 - index_bits,
+        blocks=np.zeros((n_filters, 2**index_bits), np.uint64),
+    )
+    if n_filters:
+        probing.fill_filters(filters, frozen(words))
+    return filters
+
+
 def _tables(keys: BucketKeys, words: Rows, query_points: Indices) -> probing.ProbeTables:
     """Enter each of the `query_points` in each table, under its row of `words`."""
     bucket_bits = max(len(query_points).bit_length() + 1, 12)
     hash_bits = bucket_bits + probing.FILTER_BITS
     shape = len(keys.key_words), len(query_points)
     tables = probing.ProbeTables(
+        filters=_filters(keys, words),
         grid=keys.grid,
         key_words=keys.key_words,
         key_masks=keys.key_masks,

@@ -19,7 +19,7 @@ from sublinear._scan.protocols import (
 from sublinear._storage.chunks import Job
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
-from sublinear._support.permutations import ranks_by_item
+from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
@@ -30,8 +30,6 @@ from .passes import (
     NeighbourRequest,
     StreamingReader,
     index_in_list,
-    merge_lists,
-    neighbours_in_chunk,
     uncovered_in_chunk,
     uncovered_rows,
 )
@@ -225,7 +223,6 @@ class StreamingRankIndex:
         self.keys = keys
         self.maybe = maybe
         self._cache = NeighbourCache(maybe, LIST_LENGTH)
-        self._rank_of: Any = None  # by row; made for the first pass
 
     def next_neighbours(
         self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
@@ -233,7 +230,7 @@ class StreamingRankIndex:
         """Gives only the first of each, since the engine would fetch the rows of any more."""
         if not (answer := self._cache.look_up(ranks, start, pending)).advances(start):
             radius_mask = np.bitwise_or.reduce(pending)
-            upcoming = self._upcoming(ranks, np.flatnonzero(state.busy), state.sure, radius_mask)
+            upcoming = self._upcoming(ranks, state.on_stacks(), state.sure, radius_mask)
             self._fill_lists(
                 wanted=np.concatenate([ranks, upcoming]),
                 start=np.concatenate([start, np.full(len(upcoming), state.prefix)]),
@@ -280,8 +277,6 @@ class StreamingRankIndex:
         max_rows = reader.max_rows
         if len(self._cache.ranks) > reader.search_batch:
             self._cache = NeighbourCache(self.maybe, LIST_LENGTH)
-        if self._rank_of is None:
-            self._rank_of = ranks_by_item(reader.order, reader.n_rows, run)
         ranks = wanted[:max_rows]
         start = start[:max_rows]
         pending = pending[:max_rows]
@@ -308,8 +303,7 @@ class StreamingRankIndex:
             member_masks=member_masks,
             max_fetched=0 if reader.random_access else max_rows,  # saves a pass to fetch them
         )
-        job = Job(neighbours_in_chunk, merge_lists, request, lambda a, b: self._rank_of[a:b])
-        found = reader.run_pass(job, run)
+        found = reader.find_neighbours(request, run)
         if isinstance(reader, StreamingReader):
             postponed_ids = reader.order[wanted[max_rows:]][: max_rows - len(found.fetched_rows)]
             reader.cache_rows(reader.order[found.fetched_ranks], found.fetched_rows, postponed_ids)
@@ -359,5 +353,5 @@ class StreamingScanner(Scanner[StreamingIndex]):
             return IndexWithReference(self._reference, self.reader, self.factory)
         return StreamingIndex(self.reader, self.factory)
 
-    def rank_index(self, order: Indices, maybe: Masks, run: Run) -> StreamingRankIndex:
+    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> StreamingRankIndex:
         return StreamingRankIndex(self.reader, self.factory, self._keys, maybe)
