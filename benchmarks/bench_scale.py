@@ -1,8 +1,10 @@
-"""Times estimates on up to 10^8 items, against the least that NumPy takes to touch the input.
+"""Times estimates on up to 10^9 items, against the least that NumPy takes to touch the input.
 
-The quick sizes are a tenth of the full ones. The full ones need 8 GB of memory.
+The quick sizes are a tenth of the full ones. The full ones need 15 GB of memory.
 """
 
+import os
+import sys
 from functools import partial
 
 import numpy as np
@@ -49,7 +51,7 @@ def test_against_a_permutation(table, sized, name):
         calls=estimates(*families.LARGE[name](n)),
         peer_name="rng.permutation(n)",
         peer=lambda: np.random.default_rng(0).permutation(n).size,
-        max_ratios=(1, 1),
+        max_ratios=(0.3, 0.4),
         rounds=2,
     )
 
@@ -62,23 +64,34 @@ def test_embeddings_against_their_sum(table, sized):
         calls=estimates(X, 0.1, "cosine", delta=0.001),
         peer_name="X.sum()",
         peer=X.sum,
-        max_ratios=(10, 30),
+        max_ratios=(7, 30),
         rounds=2,
     )
 
 
-PEAK = """
-import families, sublinear as sl
-X, radius, metric = families.LARGE["hashes"]({n})
-sl.estimate_duplicates(X, radius, metric, rng=0)
-print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / X.nbytes)
+TENFOLD = """
+import timeit, bench_scale, families
+for n in {n} // 10, {n}:
+    calls = bench_scale.estimates(*families.LARGE["hashes"](n))
+    for call in calls.values():
+        print(min(timeit.repeat(call, number=1, repeat=2)))
+    del calls, call
+print(1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
 """
 
 
-def test_peak_memory_on_hashes(table, sized):
-    """The peak resident size of a new process, with the input, Python and Numba. Linux only."""
-    n = sized(10**7, 10**8)
-    run = partial(run_python, PYTHONPATH=str(families.FOLDER))
-    run(PEAK.format(n=3 * 10**6))  # compiles
-    (ratio,) = table.benchmark.pedantic(run, args=(PEAK.format(n=n),), rounds=1)
-    table.note(f"estimate_duplicates, {n:,} hashes: a peak of {float(ratio):.2f} times the input")
+def test_ten_times_the_hashes(table, sized):
+    """In a new process, whose peak resident size counts the input, Python and Numba. Linux only."""
+    n = sized(10**8, 10**9)
+    run = partial(run_python, PYTHONPATH=os.pathsep.join([str(families.FOLDER), *sys.path]))
+    output = table.benchmark.pedantic(run, args=(TENFOLD.format(n=n),), rounds=1)
+    *seconds, peak = map(float, output)
+    for k, name in enumerate(["estimate_mis", "estimate_duplicates"]):
+        table.row(
+            f"{n:,} hashes: {name}",
+            seconds[2 + k],
+            peer="a tenth of them",
+            peer_seconds=seconds[k],
+            goal=1 / 15,
+        )
+    table.note(f"{n:,} hashes: a peak of {peak / 1e9:.1f} GB, with {8 * n / 1e9:.1f} GB of input")

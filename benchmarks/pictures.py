@@ -17,7 +17,7 @@ from conftest import PairCounter, timed
 
 DOCS = Path(__file__).parent.parent / "docs"
 SIZES = np.array([10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6])
-LARGE_SIZES = 10 ** np.arange(4, 9)
+LARGE_SIZES = 10 ** np.arange(4, 10)
 RADII = np.array([0.003, 0.008, 0.011, 0.014, 0.02, 0.03, 0.05, 0.1])  # at 10^6 points
 
 
@@ -40,18 +40,20 @@ def worst_case(n):
 
 
 def seconds_on_large_input(ax):
-    """Plot the time of both estimators up to 10^8 items, and that of NumPy's permutation."""
+    """Plot the time of both estimators and of NumPy's permutation. 10^9 hashes need 15 GB."""
     seconds = {}
     for n in LARGE_SIZES.tolist():
         for name, make in families.LARGE.items():
-            for call_name, call in estimates(*make(n)).items():
-                seconds.setdefault(f"{call_name}, {name}", []).append(timed(call, 8)[1])
-        shuffle = partial(np.random.default_rng(0).permutation, n)
-        seconds.setdefault("rng.permutation(n)", []).append(timed(shuffle, 8)[1])
+            if n < 10**9 or name == "hashes":
+                for call_name, call in estimates(*make(n)).items():
+                    seconds.setdefault(f"{call_name}, {name}", []).append(timed(call, 8)[1])
+        if n < 10**9:
+            shuffle = partial(np.random.default_rng(0).permutation, n)
+            seconds.setdefault("rng.permutation(n)", []).append(timed(shuffle, 8)[1])
     for k, (name, times) in enumerate(seconds.items()):
         print(f"| {name} |", " | ".join(f"{time:.2g}" for time in times), "|")
         style = {"color": "grey", "linestyle": ":"} if k == 4 else {"color": f"C{3 + k}"}
-        ax.loglog(LARGE_SIZES, times, marker=".", label=name, **style)
+        ax.loglog(LARGE_SIZES[: len(times)], times, marker=".", label=name, **style)
     ax.set(xlabel="items", ylabel="seconds", title="Hashes and points in the plane")
 
 
