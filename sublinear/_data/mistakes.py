@@ -83,11 +83,14 @@ def refuse_misread_columns(
                 f"column {label!r} of {name} looks like an id or an index, but would count as a "
                 "coordinate: select the other columns"
             )
-    if metric in ("cosine", "angular") and (label := _dominant_scalar(samples, names)):
-        return (
-            f"column {label} of {name} stands beside the numbered columns of a vector, and would "
-            "decide every angle: select the numbered columns"
-        )
+    is_numbered = np.array([str(label)[-1:].isdigit() for label in names])
+    if metric in ("cosine", "angular") and _MIN_VECTOR_COLUMNS <= is_numbered.sum() < len(names):
+        sizes = np.array([np.abs(sample.astype(np.float64)).max() for sample in samples])
+        if (dominates := sizes / 10 > sizes[is_numbered].max()).any():
+            return (
+                f"column {names[dominates.argmax()]!r} of {name} stands beside the numbered "
+                "columns of a vector, and would decide every angle: select the numbered columns"
+            )
     return None
 
 
@@ -97,16 +100,6 @@ def _holds_ids(sample: NDArray[Any], metric: str) -> bool:
         return False
     are_codes = metric == "hamming" or sample.max() < _MAX_CODE
     return not are_codes or 2 * len(np.unique(sample)) > len(sample)
-
-
-def _dominant_scalar(samples: list[NDArray[Any]], names: list[Any]) -> str | None:
-    """A column without a number in its name, that is far longer than all those with one."""
-    is_numbered = np.array([str(label)[-1:].isdigit() for label in names])
-    if is_numbered.all() or np.count_nonzero(is_numbered) < _MIN_VECTOR_COLUMNS:
-        return None
-    sizes = np.array([np.abs(sample.astype(np.float64)).max() for sample in samples])
-    dominates = sizes / 10 > sizes[is_numbered].max()
-    return repr(names[dominates.argmax()]) if dominates.any() else None
 
 
 @guess
@@ -147,11 +140,8 @@ def refuse_misread_rows(
             f"{name} looks like radians, but 'great_circle' takes degrees: give "
             f"numpy.degrees({name}), or use 'haversine'"
         )
-    if (
-        metric in ("jaccard", "contained_in", "contains")
-        and dtype.kind != "b"
-        and _are_no_sets(sample()[1])
-    ):
+    takes_sets = metric in ("jaccard", "contained_in", "contains")
+    if takes_sets and dtype.kind != "b" and _are_no_sets(sample()[1]):
         return (
             f"{name} does not look like sets, but this metric only asks which columns "
             "are not zero: give token ids as a set for each row, or use 'hamming' for MinHash "

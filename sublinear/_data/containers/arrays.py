@@ -43,15 +43,12 @@ _FLOAT16_INFINITY = 0x7C00  # as bits; without the sign bit, every finite float1
 
 
 def is_64_bit_integer(dtype: np.dtype[Any]) -> bool:
-    """Whether `dtype` is int64 or uint64, in either byte order."""
     return dtype.kind in "iu" and dtype.itemsize == 8
 
 
 def has_large_integers(array: NDArray[Any]) -> bool:
     """Whether `array` has an integer dtype, and a value so large that float64 may round it."""
-    if not is_64_bit_integer(array.dtype):
-        return False
-    return (
+    return is_64_bit_integer(array.dtype) and (
         int(array.max(initial=0)) > MAX_EXACT_INTEGER
         or int(array.min(initial=0)) < -MAX_EXACT_INTEGER
     )
@@ -148,10 +145,7 @@ def _needs_own_conversion(rows: Any) -> bool:
 
 
 def _restore_large_integers(array: NDArray[Any], rows: Any, name: str) -> NDArray[Any]:
-    """Undo any rounding of integers that took place when `rows` was converted to `array`.
-
-    If no 64-bit integer dtype holds all the values, it stays rounded, if that is allowed.
-    """
+    """Undo any rounding of the integers of `rows` in `array`, if a 64-bit dtype holds them all."""
     if array.dtype != np.float64:
         return array
     magnitude = max(array.max(initial=0), -array.min(initial=0))
@@ -160,10 +154,9 @@ def _restore_large_integers(array: NDArray[Any], rows: Any, name: str) -> NDArra
     values = [_python_number(value) for value in np.array(rows, object).flat]
     if not any(isinstance(value, int) and value != float(value) for value in values):
         return array
-    if (array == np.rint(array)).all():
-        dtype = integer_dtype_for(min(values), max(values))
-        if dtype is not None:
-            return np.array(list(map(int, values)), dtype).reshape(array.shape)
+    is_whole = (array == np.rint(array)).all()
+    if is_whole and (dtype := integer_dtype_for(min(values), max(values))) is not None:
+        return np.array(list(map(int, values)), dtype).reshape(array.shape)
     refuse_rounded_integers(name, magnitude)
     return array
 
@@ -234,9 +227,7 @@ def check_finite(array: NDArray[Any], name: str, row_ids: Any = None) -> None:
                 continue
         if not np.isfinite(chunk).all():
             where = tuple(np.argwhere(~np.isfinite(chunk))[0])
-            row = rows.start + where[0]
+            row = rows.start + where[0] if row_ids is None else row_ids[rows.start + where[0]]
             problem = "NaN" if np.isnan(chunk[where]) else "infinity"
             column = f", column {where[1]}" if array.ndim > 1 else ""
-            raise ValueError(
-                f"{name} has {problem} in row {row if row_ids is None else row_ids[row]}{column}"
-            )
+            raise ValueError(f"{name} has {problem} in row {row}{column}")

@@ -17,21 +17,20 @@ from numpy.typing import NDArray
 _HOST_DEVICES = (1, 3, 11, 13)
 
 
-def is_instance(value: Any, module: str, name: str) -> bool:
-    """`isinstance(value, module.name)`. If the module was never imported, this is False."""
-    cls = getattr(sys.modules.get(module), name, None)
-    return cls is not None and isinstance(value, cls)
+def is_instance(value: Any, module: str, *names: str) -> bool:
+    """Whether `value` is of one of a module's named classes. False if that was never imported."""
+    for name in names:
+        if isinstance(value, getattr(sys.modules.get(module), name, ())):
+            return True
+    return False
 
 
 def is_sparse(value: Any) -> bool:
-    """Whether this is a scipy.sparse matrix or array."""
-    return any(is_instance(value, "scipy.sparse", name) for name in ("sparray", "spmatrix"))
+    return is_instance(value, "scipy.sparse", "sparray", "spmatrix")
 
 
-def is_fingerprint(item: Any) -> bool:
-    """Whether this is an RDKit bit vector."""
-    names = ("ExplicitBitVect", "SparseBitVect")
-    return any(is_instance(item, "rdkit.DataStructs", name) for name in names)
+def is_fingerprint(value: Any) -> bool:
+    return is_instance(value, "rdkit.DataStructs", "ExplicitBitVect", "SparseBitVect")
 
 
 def is_networkx_view(value: Any) -> bool:
@@ -40,14 +39,11 @@ def is_networkx_view(value: Any) -> bool:
 
 
 def is_graph(value: Any) -> bool:
-    """Whether this is a graph of networkx, rustworkx or igraph."""
-    classes = (
-        ("networkx", "Graph"),
-        ("igraph", "Graph"),
-        ("rustworkx", "PyGraph"),
-        ("rustworkx", "PyDiGraph"),
+    return (
+        is_instance(value, "networkx", "Graph")
+        or is_instance(value, "igraph", "Graph")
+        or is_instance(value, "rustworkx", "PyGraph", "PyDiGraph")
     )
-    return any(is_instance(value, module, name) for module, name in classes)
 
 
 @dataclass(frozen=True)
@@ -68,7 +64,6 @@ class Frame:
         return unwrap(self.columns[k], column_name), column_name
 
     def select(self, positions: list[int]) -> "Frame":
-        """A frame of the columns at these positions, in this order."""
         names = [self.names[k] for k in positions]
         columns = [self.columns[k] for k in positions]
         return Frame(names, columns, self.n_rows, self.index)
@@ -82,7 +77,7 @@ def unwrap(X: Any, name: str) -> Any:
     if isinstance(X, np.ndarray):
         fields = list(X.dtype.names or ()) if X.ndim == 1 else []
         return Frame(fields, [X[field] for field in fields], len(X)) if fields else X
-    if is_instance(X, "datasets", "Dataset") or is_instance(X, "datasets", "Column"):
+    if is_instance(X, "datasets", "Dataset", "Column"):
         X = dataset_values(X)
     if is_instance(X, "datasets.table", "Table"):
         X = X.table
@@ -122,10 +117,10 @@ def column_batches(X: Any, name: str, n_rows: int) -> Iterator[list[Any]] | None
     if hasattr(series := _as_narwhals(X), "to_list"):
         return (series[k : k + n_rows].to_list() for k in range(0, len(series), n_rows))
     if series is None and not is_instance(X, "pandas", "DataFrame") and is_arrow(X):
-        X = arrow_column(X, name)
-        if not (fields := arrow_fields(X)):
+        X = _arrow_column(X, name)
+        if (fields := _struct_fields(X)) is None:
             return (X[k : k + n_rows].to_pylist() for k in range(0, len(X), n_rows))
-        X = Frame(*fields, n_rows=len(X))
+        X = fields
     if isinstance(X, np.ndarray) and X.shape[1:] == (1,):
         return (X[k : k + n_rows, 0].tolist() for k in range(0, len(X), n_rows))
     if not isinstance(frame := unwrap(X, name), Frame):
@@ -133,9 +128,8 @@ def column_batches(X: Any, name: str, n_rows: int) -> Iterator[list[Any]] | None
     if len(frame.names) != 1:
         raise ValueError(f"{name} must be one column: select it from {frame.names!r:.200}")
     (column,) = frame.columns
-    return column_batches(
-        column[:, None] if isinstance(column, np.ndarray) else column, name, n_rows
-    )
+    column = column[:, None] if isinstance(column, np.ndarray) else column
+    return column_batches(column, name, n_rows)
 
 
 def is_column(X: Any) -> bool:
@@ -167,7 +161,7 @@ def category_ranks(X: Any, name: str) -> Any:
     import narwhals.stable.v2 as nw
 
     X = X._load_arrow() if is_loaded_whole(X) else X
-    if is_instance(X, "pandas", "Categorical") or is_instance(X, "pandas", "CategoricalIndex"):
+    if is_instance(X, "pandas", "Categorical", "CategoricalIndex"):
         X = sys.modules["pandas"].Series(X)
     if is_instance(X, "pyarrow", "DictionaryArray"):
         X = sys.modules["pyarrow"].chunked_array([X])
@@ -214,13 +208,21 @@ def _from_narwhals(X: Any, name: str) -> Frame | NDArray[Any]:
 
 
 def _from_arrow(X: Any, name: str) -> Frame | NDArray[Any]:
-    column = arrow_column(X, name)
+    """Numeric lists of equal length become rows, with NaN for a null within one."""
+    column = _arrow_column(X, name)  # first, since it reports a missing pyarrow
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
     if column.null_count:
         _refuse_missing(column.is_null(), name)
-    fields = arrow_fields(column)
-    if fields is not None:
-        return Frame(*fields, n_rows=len(column))
-    return mark_zone(arrow_values(column), getattr(column.type, "tz", None))
+    if (fields := _struct_fields(column)) is not None:
+        return fields
+    inner = getattr(column.type, "value_type", pa.null())  # the type of a list's elements
+    if pa.types.is_floating(inner) or pa.types.is_integer(inner) or pa.types.is_boolean(inner):
+        shortest, longest = pc.min_max(pc.list_value_length(column)).as_py().values()
+        if shortest == longest:
+            return pc.list_flatten(column).to_numpy().reshape(len(column), longest or 0)
+    return mark_zone(column.to_numpy(), getattr(column.type, "tz", None))
 
 
 def mark_zone(times: NDArray[Any], zone: Any) -> NDArray[Any]:
@@ -265,11 +267,8 @@ def is_arrow(X: Any) -> bool:
     return hasattr(type(X), "__arrow_c_stream__") or hasattr(type(X), "__arrow_c_array__")
 
 
-def arrow_column(X: Any, name: str) -> Any:
-    """`X` as a `pyarrow.ChunkedArray`, with an extension or dictionary type decoded.
-
-    A table becomes one column of structs.
-    """
+def _arrow_column(X: Any, name: str) -> Any:
+    """A `ChunkedArray`, with an extension or dictionary type decoded. A table gives structs."""
     try:
         import pyarrow as pa
     except ImportError:
@@ -282,26 +281,12 @@ def arrow_column(X: Any, name: str) -> Any:
     return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
 
 
-def arrow_fields(column: Any) -> tuple[list[str], list[Any]] | None:
-    """The names and the columns of the fields of a struct column, or None for any other type."""
+def _struct_fields(column: Any) -> Frame | None:
     import pyarrow as pa
 
     if not pa.types.is_struct(column.type):
         return None
-    return [field.name for field in column.type], column.flatten()
-
-
-def arrow_values(column: Any) -> NDArray[Any]:
-    """The column as an array. Numeric lists of equal length become rows, with NaN for a null."""
-    import pyarrow as pa
-    import pyarrow.compute as pc
-
-    inner = getattr(column.type, "value_type", pa.null())  # the type of a list's elements
-    if pa.types.is_floating(inner) or pa.types.is_integer(inner) or pa.types.is_boolean(inner):
-        shortest, longest = pc.min_max(pc.list_value_length(column)).as_py().values()
-        if shortest == longest:
-            return pc.list_flatten(column).to_numpy().reshape(len(column), longest or 0)
-    return column.to_numpy()
+    return Frame([field.name for field in column.type], column.flatten(), len(column))
 
 
 def dataset_values(X: Any) -> Any:

@@ -29,11 +29,6 @@ def geometry_of(X: Any) -> Any:
     return column if is_instance(column, "geopandas.array", "GeometryArray") else None
 
 
-def is_geometry(item: Any) -> bool:
-    """Whether this is a Shapely geometry."""
-    return is_instance(item, "shapely", "Geometry")
-
-
 def xy_coordinates(geometries: Any, name: str) -> Floats:
     """The x and y of each point. Any other kind of geometry is an error."""
     import shapely
@@ -48,8 +43,7 @@ def xy_coordinates(geometries: Any, name: str) -> Floats:
             f"{name} has {shown(items[valid.argmin()])} in row {valid.argmin()}, which is no "
             "point: drop missing geometries, and take the centroid of shapes"
         )
-    points: Floats = shapely.get_coordinates(items)
-    return points
+    return shapely.get_coordinates(items)
 
 
 def height_range(geometries: Any) -> tuple[float, ...]:
@@ -62,10 +56,7 @@ def height_range(geometries: Any) -> tuple[float, ...]:
 
 
 def lat_lon_degrees(geometries: Any, name: str) -> Floats:
-    """The latitude and longitude of each point, in degrees.
-
-    Without a coordinate reference system (CRS), y is taken as the latitude and x as the longitude.
-    """
+    """Without a coordinate reference system (CRS), y is the latitude and x the longitude."""
     crs = getattr(geometries, "crs", None)
     try:
         geometries = geometries if crs is None else geometries.to_crs(_WGS84)
@@ -75,22 +66,17 @@ def lat_lon_degrees(geometries: Any, name: str) -> Floats:
             "use 'euclidean', with a radius in the unit of the CRS"
         ) from error
     points = xy_coordinates(geometries, name)
-    if crs is None:
-        out_of_range = (np.abs(points) > (360, 90)).any(axis=1)
-        if out_of_range.any():
-            row = out_of_range.argmax()
-            raise ValueError(
-                f"{name} has no CRS, and the point {points[row].tolist()} in row "
-                f"{row} is no longitude and latitude: name its CRS with GeoSeries.set_crs"
-            )
+    if crs is None and (out_of_range := np.abs(points) > (360, 90)).any():
+        row = out_of_range.any(axis=1).argmax()
+        raise ValueError(
+            f"{name} has no CRS, and the point {points[row].tolist()} in row {row} is no longitude "
+            "and latitude: name its CRS with GeoSeries.set_crs"
+        )
     return points[:, ::-1]
 
 
 def select_lat_lon(X: Any, name: str) -> Any:
-    """Select the latitude and longitude columns by their names, in that order.
-
-    Input whose names do not identify them is only unwrapped, and is then read by position.
-    """
+    """Select the latitude and then the longitude by name. Other input is only unwrapped."""
     X, _ = unwrap_single_column(X, name)
     frame = _records_as_frame(X)
     if not isinstance(frame, Frame):
@@ -100,7 +86,8 @@ def select_lat_lon(X: Any, name: str) -> Any:
     if len(lat_columns) == len(lon_columns) == 1 and distinct:
         return frame.select(lat_columns + lon_columns)
     if len(frame.names) == 2:  # one recognised name is enough to order two columns
-        if not distinct and _may_be_in_either_order(frame.names):
+        is_numbered = all(_NUMBERED.fullmatch(str(label)) for label in frame.names)
+        if not (distinct or is_numbered or _columns_named(frame.names, _NORTHING) == [0]):
             refuse_if_guessing(
                 f"{name} has the columns {frame.names}, which do not say which is the latitude: "
                 "name them 'lat' and 'lon'"
@@ -128,13 +115,14 @@ def _lat_lon_columns(names: list[Any]) -> tuple[list[int], list[int]]:
     lon_columns = _columns_named(names, _LONGITUDE)
     if lat_columns or lon_columns:
         return lat_columns, lon_columns
-    return _columns_with_common_stem(names)
-
-
-def _may_be_in_either_order(names: list[Any]) -> bool:
-    """Whether two unrecognised columns were named by a person, and the first is not y or north."""
-    is_numbered = all(_NUMBERED.fullmatch(str(name)) for name in names)
-    return not is_numbered and _columns_named(names, _NORTHING) != [0]
+    # Names without word boundaries, such as `INTPTLAT` and `INTPTLON`, differ only in those words.
+    texts = [str(name).lower() for name in names]
+    lat_by_stem, lon_by_stem = (
+        {pattern.sub("\0", text): k for k, text in enumerate(texts) if pattern.search(text)}
+        for pattern in (_LATITUDE, _LONGITUDE)
+    )
+    stems = [stem for stem in lat_by_stem if stem in lon_by_stem]
+    return [lat_by_stem[stem] for stem in stems], [lon_by_stem[stem] for stem in stems]
 
 
 def _records_as_frame(rows: Any) -> Any:
@@ -150,10 +138,7 @@ def _records_as_frame(rows: Any) -> Any:
 
 
 def _columns_named(names: list[Any], pattern: re.Pattern[str]) -> list[int]:
-    """The positions of the names that match `pattern` as a whole.
-
-    If there are none, those of the names with a word that matches, such as `pickupLat`.
-    """
+    """The positions of the names that match as a whole, or else in a word, as `pickupLat` does."""
     texts = [str(name).strip() for name in names]
     if exact := [k for k, text in enumerate(texts) if pattern.fullmatch(text.lower())]:
         return exact
@@ -162,17 +147,3 @@ def _columns_named(names: list[Any], pattern: re.Pattern[str]) -> list[int]:
         for k, text in enumerate(texts)
         if any(pattern.fullmatch(word.lower()) for word in _WORD.findall(text))
     ]
-
-
-def _columns_with_common_stem(names: list[Any]) -> tuple[list[int], list[int]]:
-    """The positions of latitude and longitude names that differ only in those two words.
-
-    This finds names without word boundaries, such as `INTPTLAT` and `INTPTLON`.
-    """
-    texts = [str(name).lower() for name in names]
-    lat_by_stem, lon_by_stem = (
-        {pattern.sub("\0", text): k for k, text in enumerate(texts) if pattern.search(text)}
-        for pattern in (_LATITUDE, _LONGITUDE)
-    )
-    stems = [stem for stem in lat_by_stem if stem in lon_by_stem]
-    return [lat_by_stem[stem] for stem in stems], [lon_by_stem[stem] for stem in stems]

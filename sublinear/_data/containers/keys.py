@@ -17,7 +17,6 @@ from .labelled import align_rows
 
 _FEW_VALUES = 2**14  # the hash table for so many distinct values stays in the cache
 _MAX_COLUMNS = 64  # in a list of columns, unless there are more rows
-_PANDAS_COLUMNS = ("Series", "Index", "Categorical")
 
 
 class KeyColumn(NamedTuple):
@@ -37,7 +36,7 @@ def key_columns(keys: Any, name: str, n_rows: int, index: Any) -> list[KeyColumn
     keys = align_rows(keys, index, name)
     if is_instance(keys, "pandas", "MultiIndex"):
         keys = keys.to_frame(index=False, allow_duplicates=True)
-    if _is_pandas_column(keys):
+    if is_instance(keys, "pandas", "Series", "Index", "Categorical"):
         return [_pandas_column(keys, name)]
     if strings := factorize_strings(keys):
         return [KeyColumn(strings[0], np.array(strings[1], object))]
@@ -89,10 +88,6 @@ def _check_container(keys: Any, name: str) -> None:
         raise TypeError(
             f"{name} must be a list, an array, a column or a table, not {type(keys).__name__}"
         )
-
-
-def _is_pandas_column(keys: Any) -> bool:
-    return any(is_instance(keys, "pandas", kind) for kind in _PANDAS_COLUMNS)
 
 
 def _is_collection(value: Any) -> bool:

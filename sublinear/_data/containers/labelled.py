@@ -14,9 +14,8 @@ from .frames import Frame, is_instance, unwrap
 def align_by_label(X: Any, name: str) -> tuple[Any, list[Any] | None]:
     """Unwrap `X`, and put the columns of a square frame in the order of its rows.
 
-    The row labels are the frame's index, or an extra first or last column, which is then dropped.
-    Returns the data and those labels. If the column names do not match the labels, the columns
-    stay as they are and the labels are None.
+    Also returns the row labels: the index, or an extra first or last column, which is dropped. If
+    the column names do not match them, the columns stay as they are and the labels are None.
     """
     frame = unwrap(X, name)
     if not isinstance(frame, Frame):
@@ -28,9 +27,8 @@ def align_by_label(X: Any, name: str) -> tuple[Any, list[Any] | None]:
         for label_column in (0, n):
             labels, _ = frame.column(label_column, name)
             square = frame.select([k for k in range(n + 1) if k != label_column])
-            if isinstance(labels, np.ndarray):
-                if matched := _match_labels(square, labels.tolist()):
-                    return matched
+            if isinstance(labels, np.ndarray) and (found := _match_labels(square, labels.tolist())):
+                return found
     return frame, None
 
 
@@ -48,9 +46,7 @@ def _match_labels(frame: Frame, labels: list[Any]) -> tuple[Frame, list[Any]] | 
 
 
 def index_of(X: Any) -> Any:
-    """The index of a pandas Series or DataFrame, or else None."""
-    is_pandas = is_instance(X, "pandas", "Series") or is_instance(X, "pandas", "DataFrame")
-    return X.index if is_pandas else None
+    return X.index if is_instance(X, "pandas", "Series", "DataFrame") else None
 
 
 def library_of(X: Any) -> str | None:
@@ -104,7 +100,7 @@ def align_series(rows: Any) -> Any:
 @guess
 def refuse_labels_as_row_numbers(values: Any, ids: Indices, index: Any, name: str) -> str | None:
     """Whether the row numbers `ids` came as a pandas object, and are other rows in `index`."""
-    is_pandas = index_of(values) is not None or is_instance(values, "pandas", "Index")
+    is_pandas = is_instance(values, "pandas", "Series", "DataFrame", "Index")
     if index is None or not (is_pandas and index.dtype.kind in "iu" and ids.size):
         return None
     ids = ids.ravel()

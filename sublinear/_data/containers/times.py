@@ -15,10 +15,7 @@ Duration = timedelta | np.timedelta64  # pandas' `Timedelta` is a `timedelta`
 
 
 def unwrap_times(values: Any, name: str) -> Any:
-    """Unwrap a single column. If it holds times or durations, return them as an array.
-
-    Times that have a time zone are converted to UTC.
-    """
+    """Unwrap a single column. Times or durations become an array, in UTC if they have a zone."""
     dtype: Any = getattr(values, "dtype", None)
     if getattr(dtype, "tz", None) is not None:
         return mark_zone(np.asarray(values, f"datetime64[{dtype.unit}]"), dtype.tz)
@@ -56,7 +53,6 @@ def refuse_mixed_zones(times: dict[str, NDArray[Any]]) -> str | None:
 
 
 def holds_times(values: Any) -> bool:
-    """Whether this is an array of times or durations."""
     return isinstance(values, np.ndarray) and values.dtype.kind in "mM"
 
 

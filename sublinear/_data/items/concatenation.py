@@ -19,20 +19,9 @@ from sublinear._support.arrays import frozen
 from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 
+from . import rows
 from .metrics import Metric, shingle_arguments
-from .rows import (
-    Bags,
-    Columns,
-    Form,
-    Packed,
-    Sparse,
-    array_space,
-    bit_space,
-    canonical_csr,
-    kernel_dtype,
-    pack_bits,
-    uses_packed_bits,
-)
+from .rows import Bags, Columns, Form, Packed, Sparse
 
 T = TypeVar("T")
 
@@ -51,19 +40,16 @@ def row_space(forms: dict[str, Form], metric: Metric) -> RowSpace:
         check_widths({name: form.shape[1] for name, form in forms.items()})
         return _sparse_space([_as_csr(form, name, metric) for name, form in forms.items()], metric)
     parts = [part for form in forms.values() if isinstance(form, Columns) for part in form.parts]
-    if all(uses_packed_bits(metric, part.dtype) for part in parts):
+    if all(rows.uses_packed_bits(metric, part.dtype) for part in parts):
         return _concatenate_bits(_align_columns(forms), metric)
     array = concatenate_dense({name: _as_columns(form) for name, form in forms.items()}, metric)
     if metric.row_kind == "sphere" and not len(array):
         array = np.empty((0, 2))
-    return array_space(array, metric, check=False)
+    return rows.array_space(array, metric, check=False)
 
 
 def concatenate_dense(forms: dict[str, Columns], metric: Metric | None = None) -> NDArray[Any]:
-    """Concatenate dense inputs into one array, in a dtype that holds all their values.
-
-    With a `metric`, the dtype is one that kernels read.
-    """
+    """One array, in a dtype that holds all values. With a `metric`, kernels read that dtype."""
     if len({height for form in forms.values() for height in form.heights}) > 1:
         refuse_if_guessing(
             "the points are at different heights, but z would be ignored: for 3-D distances give "
@@ -74,22 +60,16 @@ def concatenate_dense(forms: dict[str, Columns], metric: Metric | None = None) -
     parts = [part for form in forms.values() for part in form.parts]
     exact_dtype = common_dtype(parts, metric)
     dtype = np.dtype(np.float64) if exact_dtype is None else exact_dtype
-    if metric is not None:
-        keep_integers = metric.uses_differences and any(map(has_large_integers, parts))
-        if not keep_integers:
-            dtype = kernel_dtype(dtype)
+    if metric and not (metric.uses_differences and any(map(has_large_integers, parts))):
+        dtype = rows.kernel_dtype(dtype)
     if len(parts) == 1:
         return parts[0].astype(dtype, order="C", copy=False)
-    sizes = [form.shape[0] for form in forms.values()]
-    n_columns = next(iter(forms.values())).shape[1]
-    out = np.empty((sum(sizes), n_columns), dtype)
-    start = 0
-    for form, n_rows in zip(forms.values(), sizes, strict=True):
-        np.concatenate(form.parts, axis=1, out=out[start : start + n_rows], casting="unsafe")
-        start += n_rows
-    if exact_dtype is None:
-        if metric is None or not _recode_large_integers(list(forms.values()), metric, out):
-            refuse_rounded_integers(" or ".join(forms), _largest_integer(parts))
+    sizes, widths = zip(*(form.shape for form in forms.values()), strict=True)
+    out = np.empty((sum(sizes), widths[0]), dtype)
+    for form, own_rows in zip(forms.values(), np.split(out, sizes[:-1]), strict=True):
+        np.concatenate(form.parts, axis=1, out=own_rows, casting="unsafe")
+    if exact_dtype is None and not (metric and _recode_large_integers(forms.values(), metric, out)):
+        refuse_rounded_integers(" or ".join(forms), _largest_integer(parts))
     return out
 
 
@@ -106,7 +86,7 @@ def _align_columns(forms: dict[str, Any]) -> dict[str, Any]:
     return forms | {"against": Columns([against.parts[k] for k in order])} if order else forms
 
 
-def _recode_large_integers(forms: list[Columns], metric: Metric, out: NDArray[Any]) -> bool:
+def _recode_large_integers(forms: Iterable[Columns], metric: Metric, out: NDArray[Any]) -> bool:
     """Overwrite the rounded integer columns of `out` with floats that give the same distances.
 
     The metric depends only on differences, so a column may be shifted to start near 0. The Hamming
@@ -128,7 +108,6 @@ def _recode_large_integers(forms: list[Columns], metric: Metric, out: NDArray[An
 
 
 def _as_columns(form: Form) -> Columns:
-    """Unpack packed bits to one Boolean column each. Dense rows are unchanged."""
     if isinstance(form, Packed):
         return Columns([np.unpackbits(form.octets, axis=1, count=form.width).view(bool)])
     assert isinstance(form, Columns)
@@ -137,37 +116,25 @@ def _as_columns(form: Form) -> Columns:
 
 def _concatenate_bits(forms: dict[str, Any], metric: Metric) -> Bits:
     """Pack each input into bits, and concatenate them. Rows of no fixed width are right-aligned."""
-    two_inputs = len(forms) > 1
-    if metric.row_kind == "packed" and two_inputs:
-        forms = _unify_integer_dtypes(forms)
-    packed = {name: as_packed(form, metric, big_endian=two_inputs) for name, form in forms.items()}
-    widths = {name: form.shape[1] for name, form in packed.items()}
-    width = max(widths.values())
-    if not two_inputs:
-        return bit_space(next(iter(packed.values())).octets, width, metric)
-    padded_widths = {name: width for name, form in packed.items() if form.width is None}
-    check_widths(widths | padded_widths, unit="bits")
-    n_rows = sum(len(form.octets) for form in packed.values())
+    if len(forms) == 1:
+        only = as_packed(next(iter(forms.values())), metric, big_endian=False)
+        return rows.bit_space(only.octets, only.shape[1], metric)
+    are_arrays = all(isinstance(form, Columns) and len(form.parts) == 1 for form in forms.values())
+    if metric.row_kind == "packed" and are_arrays:  # whose integers may differ in size
+        arrays = {name: form.parts[0] for name, form in forms.items()}
+        if (dtype := common_bit_dtype(arrays["against"], arrays["X"], arrays.values())) is not None:
+            forms = {name: Columns([arrays[name].astype(dtype, copy=False)]) for name in arrays}
+    packed = {name: as_packed(form, metric, big_endian=True) for name, form in forms.items()}
+    sizes, widths = zip(*(form.shape for form in packed.values()), strict=True)
+    width = max(widths)
+    fixed_widths = {name: form.width for name, form in packed.items() if form.width is not None}
+    check_widths(dict.fromkeys(packed, width) | fixed_widths, unit="bits")
     n_bytes = (width + 7) // 8
     n_words = (n_bytes + 7) // 8
-    out = np.zeros((n_rows, 8 * n_words), np.uint8)  # whole words, or `bit_space` would copy it
-    start = 0
-    for octets, _ in packed.values():
-        out[start : start + len(octets), n_bytes - octets.shape[1] : n_bytes] = octets
-        start += len(octets)
-    return bit_space(out, width, metric)
-
-
-def _unify_integer_dtypes(forms: dict[str, Any]) -> dict[str, Any]:
-    """Convert two arrays of packed integers to one size, if they have equally many columns."""
-    if not all(isinstance(form, Columns) and len(form.parts) == 1 for form in forms.values()):
-        return forms
-    against, X = (form.parts[0] for form in forms.values())
-    if (dtype := common_bit_dtype(against, X, values=(against, X))) is None:
-        return forms
-    return {
-        name: Columns([form.parts[0].astype(dtype, copy=False)]) for name, form in forms.items()
-    }
+    out = np.zeros((sum(sizes), 8 * n_words), np.uint8)  # whole words, or `bit_space` would copy it
+    for (octets, _), own_rows in zip(packed.values(), np.split(out, sizes[:-1]), strict=True):
+        own_rows[:, n_bytes - octets.shape[1] : n_bytes] = octets
+    return rows.bit_space(out, width, metric)
 
 
 def as_packed(form: Columns | Packed, metric: Metric, big_endian: bool) -> Packed:
@@ -181,7 +148,7 @@ def as_packed(form: Columns | Packed, metric: Metric, big_endian: bool) -> Packe
     parts = form.parts
     if metric.row_kind != "packed" or all(part.dtype == bool for part in parts):
         array = parts[0] if len(parts) == 1 else np.column_stack([part != 0 for part in parts])
-        return Packed(*pack_bits(array, metric))
+        return Packed(*rows.pack_bits(array, metric))
     if big_endian:
         parts = [part.astype(part.dtype.newbyteorder(">"), copy=False) for part in parts]
     byte_views = [frozen(part).view(np.uint8) for part in parts]
@@ -193,15 +160,15 @@ def _vectorise_bags(inputs: list[Bags]) -> Any:
     """One CSR array of the bags of all inputs, with a column for each distinct key."""
     from scipy.sparse import csr_array
 
-    rows = [row for bags in inputs for row in bags.keys]
-    indptr = np.cumsum([0, *map(len, rows)])
+    keys_by_row = [keys for bags in inputs for keys in bags.keys]
+    indptr = np.cumsum([0, *map(len, keys_by_row)])
     vocabulary: dict[Any, int] = defaultdict(count().__next__)  # a new key gets the next column
-    keys = chain.from_iterable(rows)
+    keys = chain.from_iterable(keys_by_row)
     indices = np.fromiter(map(vocabulary.__getitem__, keys), np.int64, indptr[-1])
     counts = np.concatenate([bags.counts for bags in inputs])
-    csr = csr_array((counts, indices, indptr), shape=(len(rows), max(len(vocabulary), 1)))
+    csr = csr_array((counts, indices, indptr), shape=(len(keys_by_row), max(len(vocabulary), 1)))
     csr.sort_indices()
-    return canonical_csr(csr)
+    return rows.canonical_csr(csr)
 
 
 def _as_csr(form: Form, name: str, metric: Metric) -> Any:
@@ -214,10 +181,7 @@ def _as_csr(form: Form, name: str, metric: Metric) -> Any:
 
 
 def _sparse_space(matrices: list[Any], metric: Metric) -> SparseRows:
-    """Stack CSR arrays. Their values become float64, unless large integers can be kept exact.
-
-    The members of sets are bytes that hold 1.
-    """
+    """Stack CSR arrays. Values become float64, except for sets and exact large integers."""
 
     def concatenate(arrays: list[NDArray[Any]], dtype: Any) -> NDArray[Any]:
         if len(arrays) == 1:
@@ -240,13 +204,8 @@ def _sparse_space(matrices: list[Any], metric: Metric) -> SparseRows:
     for csr in matrices[1:]:
         indptr = concatenate([indptr, indptr[-1] + csr.indptr[1:]], np.int64)
     index_dtype = np.int32 if n_columns < 2**31 else np.int64
-    return SparseRows(
-        metric=metric.formula,
-        indptr=indptr,
-        indices=concatenate([csr.indices for csr in matrices], index_dtype),
-        data=concatenate(data, dtype),
-        width=n_columns,
-    )
+    indices = concatenate([csr.indices for csr in matrices], index_dtype)
+    return SparseRows(metric.formula, indptr, indices, concatenate(data, dtype), n_columns)
 
 
 def non_empty(inputs: dict[str, T], sizes: Sequence[int]) -> dict[str, T]:
@@ -278,7 +237,6 @@ def check_both_text(is_text: dict[str, bool]) -> None:
 
 
 def sets_mismatch_error(with_sets: str, other: str) -> TypeError:
-    """The error for two named inputs of which only one holds sets."""
     return TypeError(f"{with_sets} holds sets or counts by key, so {other} must hold them too")
 
 
@@ -324,7 +282,13 @@ def common_dtype(
         return promoted
     if not by_value:  # NumPy promotes uint64 and a signed integer to float64
         return promoted if any(dtype.kind == "f" for dtype in dtypes) else np.dtype(np.uint64)
-    return _common_integer_dtype(inputs) if any(map(has_large_integers, inputs)) else promoted
+    if not any(map(has_large_integers, inputs)):
+        return promoted
+    if not all(array.dtype.kind != "f" or (array == np.rint(array)).all() for array in inputs):
+        return None
+    low = min(array.min(initial=0).item() for array in inputs)
+    high = max(array.max(initial=0).item() for array in inputs)
+    return integer_dtype_for(low, high)
 
 
 def common_bit_dtype(
@@ -341,12 +305,3 @@ def common_bit_dtype(
         return None
     fits = values is not None and all(can_hold(narrow, array) for array in values)
     return narrow if fits else wide
-
-
-def _common_integer_dtype(arrays: Sequence[NDArray[Any]]) -> np.dtype[Any] | None:
-    """The 64-bit integer dtype that holds all these values, if there is one."""
-    if not all(array.dtype.kind != "f" or (array == np.rint(array)).all() for array in arrays):
-        return None
-    low = min(array.min(initial=0).item() for array in arrays)
-    high = max(array.max(initial=0).item() for array in arrays)
-    return integer_dtype_for(low, high)

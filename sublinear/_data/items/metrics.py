@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 from sublinear._support.checks import shown
@@ -40,42 +41,21 @@ class Metric:
 _L2_PREFILTERS = (prefilter.DOT8, prefilter.SQUARE32)
 _JACCARD_HINT = "it is a fraction of the union, and 1 minus the similarity"
 
+# The fields that a family of metrics shares.
+_minkowski = partial(Metric, supports_cells=True, uses_differences=True)
+_on_angles = partial(Metric, prefilters=_L2_PREFILTERS)
+_jaccard = partial(Metric, packs_booleans=True, max_distance=1, unit_hint=_JACCARD_HINT)
+_on_bits = partial(Metric, row_kind="packed", prefilters=(prefilter.XOR,))
+_on_sphere = partial(
+    Metric, row_kind="sphere", prefilters=(prefilter.SQUARE32,), supports_cells=True
+)
+
 _NAMED = [
-    Metric(
-        "euclidean",
-        formula.EUCLIDEAN,
-        prefilters=_L2_PREFILTERS,
-        supports_cells=True,
-        uses_differences=True,
-    ),
-    Metric(
-        "manhattan",
-        formula.MANHATTAN,
-        prefilters=(prefilter.SUM8, prefilter.SUM32),
-        supports_cells=True,
-        uses_differences=True,
-    ),
-    Metric(
-        "chebyshev",
-        formula.CHEBYSHEV,
-        prefilters=(prefilter.MAX8, prefilter.MAX32),
-        supports_cells=True,
-        uses_differences=True,
-    ),
-    Metric(
-        "cosine",
-        formula.COSINE,
-        prefilters=_L2_PREFILTERS,
-        max_distance=2,
-        unit_hint="it is 1 minus the cosine",
-    ),
-    Metric(
-        "angular",
-        formula.ANGULAR,
-        prefilters=_L2_PREFILTERS,
-        max_distance=math.pi,
-        unit_hint="it is in radians",
-    ),
+    _minkowski("euclidean", formula.EUCLIDEAN, prefilters=_L2_PREFILTERS),
+    _minkowski("manhattan", formula.MANHATTAN, prefilters=(prefilter.SUM8, prefilter.SUM32)),
+    _minkowski("chebyshev", formula.CHEBYSHEV, prefilters=(prefilter.MAX8, prefilter.MAX32)),
+    _on_angles("cosine", formula.COSINE, max_distance=2, unit_hint="it is 1 minus the cosine"),
+    _on_angles("angular", formula.ANGULAR, max_distance=math.pi, unit_hint="it is in radians"),
     Metric(
         "hamming",
         formula.HAMMING,
@@ -87,54 +67,26 @@ _NAMED = [
             "it is a fraction, so divide by the number of columns, or count bits with 'bit_hamming'"
         ),
     ),
-    Metric(
-        "jaccard",
-        formula.JACCARD,
-        row_kind="sets",
-        prefilters=(prefilter.XOR,),
-        packs_booleans=True,
-        max_distance=1,
-        unit_hint=_JACCARD_HINT,
+    _jaccard("jaccard", formula.JACCARD, "sets", prefilters=(prefilter.XOR,)),
+    _jaccard(
+        "weighted_jaccard", formula.WEIGHTED_JACCARD, "counts", prefilters=(prefilter.COUNT8,)
     ),
-    Metric(
-        "weighted_jaccard",
-        formula.WEIGHTED_JACCARD,
-        row_kind="counts",
-        prefilters=(prefilter.COUNT8,),
-        packs_booleans=True,
-        max_distance=1,
-        unit_hint=_JACCARD_HINT,
-    ),
-    Metric(
+    _on_bits(
         "bit_jaccard",
         formula.JACCARD,
-        row_kind="packed",
-        prefilters=(prefilter.XOR,),
         max_distance=1,
         unit_hint=f"{_JACCARD_HINT}; 'bit_hamming' counts",
     ),
-    Metric(
-        "bit_hamming",
-        formula.BIT_HAMMING,
-        row_kind="packed",
-        prefilters=(prefilter.XOR,),
-        unit_hint="it counts bits",
-    ),
-    Metric(
+    _on_bits("bit_hamming", formula.BIT_HAMMING, unit_hint="it counts bits"),
+    _on_sphere(
         "haversine",
         formula.HAVERSINE,
-        row_kind="sphere",
-        prefilters=(prefilter.SQUARE32,),
-        supports_cells=True,
         max_distance=math.pi,
         unit_hint="it is in radians, and 'great_circle' takes degrees and gives kilometres",
     ),
-    Metric(
+    _on_sphere(
         "great_circle",
         formula.GREAT_CIRCLE,
-        row_kind="sphere",
-        prefilters=(prefilter.SQUARE32,),
-        supports_cells=True,
         max_distance=math.pi * formula.EARTH_RADIUS,
         unit_hint="it is in kilometres, not metres",
     ),
@@ -165,7 +117,6 @@ def metric_named(name: object) -> Metric:
 
 
 def is_precomputed(metric: object) -> bool:
-    """Whether the input holds the distances themselves."""
     return isinstance(metric, str) and metric == "precomputed"
 
 

@@ -7,15 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data import mistakes
 from sublinear._data.containers.arrays import as_array, check_finite, row_slices
 from sublinear._data.containers.frames import is_sparse
 from sublinear._data.containers.labelled import align_by_label
-from sublinear._data.mistakes import (
-    refuse_lower_triangle,
-    refuse_similarities,
-    refuse_zeros_for_far_pairs,
-    sample_rows,
-)
 from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import Precomputed
 
@@ -64,22 +59,32 @@ def distance_matrix(X: Any, against: Any, *, symmetric: bool) -> Precomputed:
     `against` is None, or has shape `(n, n_reference)`. The result then holds the last `n` rows of
     the square matrix on all the items, in which the reference rows come first.
     """
-    distances, n = _validate_distances(X, symmetric=symmetric)
+    distances = as_array(align_by_label(X, "X")[0], "X")
+    condensed = distances.ndim == 1
+    size = distances.size  # which is n * (n - 1) / 2 if condensed
+    n = (1 + math.isqrt(1 + 8 * size)) // 2 if condensed else math.isqrt(size)
+    expected_shape = (math.comb(n, 2),) if condensed else (n, n)
+    if distances.shape != expected_shape:
+        raise ValueError(
+            f"X must be a square or condensed matrix of distances, not of shape {distances.shape}"
+        )
+    check_finite(distances, "X")
+    check_non_negative(distances, "X")
+    if symmetric and not condensed:
+        _check_symmetry(distances, "X")
+    mistakes.refuse_zeros_for_far_pairs(distances, n)
+    if condensed:
+        mistakes.refuse_lower_triangle(distances, n)
+    else:
+        mistakes.refuse_similarities(distances.diagonal(), distances)
     to_reference = np.empty((n, 0)) if against is None else _validate_against(against, n)
-    n_reference = to_reference.shape[1]
-    if n_reference:
+    if n_reference := to_reference.shape[1]:
         distances = _prepend_columns(to_reference, distances)
-    return Precomputed(
-        metric=USER_METRIC,
-        values=as_kernel_array(distances).ravel(),
-        n=n_reference + n,
-        condensed=distances.ndim == 1,
-        n_reference=n_reference,
-    )
+    values = as_kernel_array(distances).ravel()
+    return Precomputed(USER_METRIC, values, n_reference + n, distances.ndim == 1, n_reference)
 
 
 def _validate_against(against: Any, n: int) -> NDArray[Any]:
-    """The distances from each of the `n` rows of `X` to the reference rows."""
     to_reference = as_array(against, "against")
     if to_reference.ndim != 2 or len(to_reference) != n:
         if not to_reference.size:  # such as [], which means that there are no reference rows
@@ -122,39 +127,13 @@ def check_non_negative(matrix: Any, name: str) -> None:
 
 def _negative_tolerance(values: NDArray[Any]) -> float:
     """How far below zero rounding may have put a distance, given the dtype and the median."""
-    sample = sample_rows(values).ravel()
+    sample = mistakes.sample_rows(values).ravel()
     precision = max(NEGATIVE_TOLERANCE, 4 * float(np.finfo(values.dtype).eps))
     scale = max(1.0, float(np.median(sample)))
     tolerance = min(precision * scale, _MAX_NEGATIVE_TOLERANCE)
     # By now bfloat16 has been converted to float32, which leaves the low 16 bits zero.
     was_bfloat16 = sample.dtype == np.float32 and not (sample.view(np.uint32) & 0xFFFF).any()
     return max(tolerance, _BFLOAT16_TOLERANCE) if was_bfloat16 else tolerance
-
-
-def _validate_distances(X: Any, *, symmetric: bool) -> tuple[NDArray[Any], int]:
-    """A square or condensed distance matrix as an array, and its number of items."""
-    X, _ = align_by_label(X, "X")
-    values = as_array(X, "X")
-    condensed = values.ndim == 1
-    if condensed:
-        n = (1 + math.isqrt(1 + 8 * values.size)) // 2  # solves n * (n - 1) / 2 == size
-    else:
-        n = math.isqrt(values.size)
-    expected_shape = (n * (n - 1) // 2,) if condensed else (n, n)
-    if values.shape != expected_shape:
-        raise ValueError(
-            f"X must be a square or condensed matrix of distances, not of shape {values.shape}"
-        )
-    check_finite(values, "X")
-    check_non_negative(values, "X")
-    if symmetric and not condensed:
-        _check_symmetry(values, "X")
-    refuse_zeros_for_far_pairs(values, n)
-    if condensed:
-        refuse_lower_triangle(values, n)
-    else:
-        refuse_similarities(values.diagonal(), values)
-    return values, n
 
 
 def _check_symmetry(matrix: NDArray[Any], name: str) -> None:

@@ -10,31 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data import mistakes
+from sublinear._data.containers import frames, geometry
 from sublinear._data.containers.arrays import RaggedError, as_array, column_arrays
-from sublinear._data.containers.frames import (
-    Frame,
-    is_fingerprint,
-    is_sparse,
-    unwrap,
-    unwrap_single_column,
-)
-from sublinear._data.containers.geometry import (
-    are_lat_lon,
-    geometry_of,
-    height_range,
-    is_geometry,
-    lat_lon_degrees,
-    select_lat_lon,
-    xy_coordinates,
-)
+from sublinear._data.containers.frames import Frame, is_fingerprint, is_instance, is_sparse
 from sublinear._data.containers.labelled import align_series
 from sublinear._data.guessing import refuse_if_guessing
-from sublinear._data.mistakes import (
-    refuse_edge_list,
-    refuse_misread_columns,
-    refuse_misread_strings,
-    sample_step,
-)
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import overflows_float, shown
 from sublinear_kernels.distance.metrics import BIT_HAMMING, GREAT_CIRCLE, HAMMING
@@ -66,25 +47,22 @@ def read_rows(X: Any, metric: Metric, name: str) -> Form:
     """Validate `X` for a named metric and return its rows. Errors call it `name`."""
     if is_sparse(X) and metric.row_kind not in ("packed", "sphere"):
         return sparse_rows(X, metric, name)
-    if (geometries := geometry_of(X)) is not None:
-        return point_rows(geometries, metric, name)
-    X, name = unwrap_single_column(X.toarray() if is_sparse(X) else X, name)
+    if (geometries := geometry.geometry_of(X)) is not None:
+        return _point_rows(geometries, metric, name)
+    X, name = frames.unwrap_single_column(X.toarray() if is_sparse(X) else X, name)
     if isinstance(X, deque | ValuesView):
         X = list(X)
     X = align_series(X)
     if metric.row_kind == "sphere":
-        X = select_lat_lon(X, name)
-    if (form := object_rows(X, metric, name)) is not None:
-        if isinstance(form, Columns) and metric.row_kind == "packed":  # lists of integers
-            _guess_values(form, metric, name)
+        X = geometry.select_lat_lon(X, name)
+    if (form := _object_rows(X, metric, name)) is not None:
         return form
     try:
         form = numeric_rows(X, name)
     except RaggedError as error:
         hint = "; if the rows list their members, give each as a set"
-        raise ValueError(
-            f"{error}{hint if metric.row_kind in ('sets', 'counts') else ''}"
-        ) from None
+        takes_sets = metric.row_kind in ("sets", "counts")
+        raise ValueError(f"{error}{hint if takes_sets else ''}") from None
     if metric.row_kind == "sphere" and len(form.parts) > 1:
         form = Columns([np.column_stack(form.parts)])
     for part in form.parts:
@@ -104,15 +82,15 @@ def _guess_columns(form: Columns, X: Any, metric: Metric, name: str) -> None:
     if len(names) < 2:
         return
     if metric.is_default:
-        refuse_edge_list(parts, names, name)
-    refuse_misread_columns(parts, names, metric.name, name)
-    if metric.is_default and are_lat_lon(names):
-        refuse_places(name)
+        mistakes.refuse_edge_list(parts, names, name)
+    mistakes.refuse_misread_columns(parts, names, metric.name, name)
+    if metric.is_default and geometry.are_lat_lon(names):
+        _refuse_places(name)
 
 
 def _guess_values(form: Columns, metric: Metric, name: str) -> None:
     def sample() -> tuple[Indices, NDArray[Any]]:
-        ids = np.arange(0, form.shape[0], sample_step(*form.shape))
+        ids = np.arange(0, form.shape[0], mistakes.sample_step(*form.shape))
         return ids, np.column_stack([part[ids] for part in form.parts])
 
     dtype = np.result_type(*{part.dtype for part in form.parts})
@@ -120,11 +98,8 @@ def _guess_values(form: Columns, metric: Metric, name: str) -> None:
 
 
 def numeric_rows(X: Any, name: str) -> Columns:
-    """Convert `X` to rows of numbers. A flat array becomes one column.
-
-    The caller must still validate the values, as `check_rows` does.
-    """
-    X = unwrap(X, name)
+    """Convert `X` to rows of numbers, whose values are unchecked. A flat array is one column."""
+    X = frames.unwrap(X, name)
     names = X.names if isinstance(X, Frame) and X.names else None
     arrays = column_arrays(X, name) if names else [as_array(X, name)]
     # A model that is given one item at a time returns batches of one vector.
@@ -134,52 +109,44 @@ def numeric_rows(X: Any, name: str) -> Columns:
     return Columns([array[:, None] if array.ndim == 1 else array for array in arrays], names)
 
 
-def object_rows(X: Any, metric: Metric, name: str) -> Form | None:
-    """Read rows that are Python objects, going by the type of the first.
-
-    Returns None if `X` should be read as plain numbers instead.
-    """
+def _object_rows(X: Any, metric: Metric, name: str) -> Form | None:
+    """Read Python objects, going by the type of the first. None means that they are numbers."""
     holds_objects = isinstance(X, np.ndarray) and X.ndim in (1, 2) and X.dtype.kind in "OUTSV"
     if not (holds_objects or isinstance(X, list | tuple)) or not len(X):
         return None
     first = X[0]
-    if is_geometry(first):
-        return point_rows(X, metric, name)
+    if is_instance(first, "shapely", "Geometry"):
+        return _point_rows(X, metric, name)
     takes_strings = metric.row_kind == "packed" or metric.formula == HAMMING
     if takes_strings and isinstance(first, str | bytes | np.void):
-        return string_rows(X, metric, name)
+        return _string_rows(X, metric, name)
     if all(map(is_sparse, X)) and metric.row_kind not in ("packed", "sphere"):
         return _stacked_sparse_rows(X, metric, name)
-    if is_fingerprint(first) and len(first) > _MAX_FINGERPRINT_BITS:
-        return _unfolded_fingerprint_rows(X, metric, name)
-    if is_fingerprint(first) and (metric.packs_booleans or metric.row_kind == "packed"):
-        return _fingerprint_rows(X, name)
+    takes_bits = metric.packs_booleans or metric.row_kind == "packed"
+    if is_fingerprint(first) and (takes_bits or len(first) > _MAX_FINGERPRINT_BITS):
+        return _fingerprint_rows(X, metric, name)
     if hasattr(first, "GetNonzeroElements") and metric.row_kind not in ("packed", "sphere"):
         return _count_vector_rows(X, metric, name)
     if metric.row_kind in ("sets", "counts") and _are_bags(X):
         return _bag_rows(X, metric, name)
-    if metric.row_kind == "packed":
-        return _python_int_rows(X, name)
-    return None
+    return _python_int_rows(X, metric, name) if metric.row_kind == "packed" else None
 
 
-def point_rows(geometries: Any, metric: Metric, name: str) -> Columns:
+def _point_rows(geometries: Any, metric: Metric, name: str) -> Columns:
     """The coordinates of point geometries, in the order and the unit that the metric takes."""
-    if metric.row_kind != "sphere":
-        points = xy_coordinates(geometries, name)
-        if metric.is_default and getattr(getattr(geometries, "crs", None), "is_geographic", False):
-            refuse_places(name)
-    elif metric.formula == GREAT_CIRCLE:
-        points = lat_lon_degrees(geometries, name)
+    if metric.row_kind == "sphere":
+        degrees = geometry.lat_lon_degrees(geometries, name)
+        form = Columns([degrees if metric.formula == GREAT_CIRCLE else np.radians(degrees)])
     else:
-        points = np.radians(lat_lon_degrees(geometries, name))
-    check_rows(points, metric, name)
-    return Columns(
-        [points], heights=() if metric.row_kind == "sphere" else height_range(geometries)
-    )
+        points = geometry.xy_coordinates(geometries, name)
+        form = Columns([points], heights=geometry.height_range(geometries))
+    if metric.is_default and getattr(getattr(geometries, "crs", None), "is_geographic", False):
+        _refuse_places(name)
+    check_rows(form.parts[0], metric, name)
+    return form
 
 
-def refuse_places(name: str) -> None:
+def _refuse_places(name: str) -> None:
     """Refuse an input whose labels say that it holds places, when no metric is named."""
     refuse_if_guessing(
         f"{name} holds latitudes and longitudes, which would be read as points in a plane: name "
@@ -201,18 +168,14 @@ def _common_length(vectors: Any, length_of: Callable[[Any], int], name: str) -> 
     return int(length)
 
 
-def _fingerprint_rows(vectors: Any, name: str) -> Packed:
-    """Read RDKit bit vectors as packed bytes, without ever expanding them to a byte per bit."""
+def _fingerprint_rows(vectors: Any, metric: Metric, name: str) -> Packed | Bags:
+    """Read RDKit bit vectors as packed bytes, never a byte per bit, or very long ones as sets."""
     from rdkit import DataStructs
 
     n_bits = _common_length(vectors, len, name)
-    buffer = b"".join(map(DataStructs.BitVectToBinaryText, vectors)).translate(_REVERSED_BITS)
-    return Packed(np.frombuffer(buffer, np.uint8).reshape(len(vectors), -1), n_bits)
-
-
-def _unfolded_fingerprint_rows(vectors: Any, metric: Metric, name: str) -> Bags:
-    """Read RDKit bit vectors that are too long to pack, as the sets of their bits."""
-    n_bits = _common_length(vectors, len, name)
+    if n_bits <= _MAX_FINGERPRINT_BITS:
+        buffer = b"".join(map(DataStructs.BitVectToBinaryText, vectors)).translate(_REVERSED_BITS)
+        return Packed(np.frombuffer(buffer, np.uint8).reshape(len(vectors), -1), n_bits)
     if metric.formula in (HAMMING, BIT_HAMMING) or metric.row_kind == "sphere":
         raise ValueError(f"{name} has fingerprints of {n_bits} bits; fold them, or use 'tanimoto'")
     return _bag_rows([set(vector.GetOnBits()) for vector in vectors], metric, name)
@@ -257,13 +220,10 @@ def _are_bags(rows: Any) -> bool:
         if not isinstance(row, list | tuple | np.ndarray) or not np.iterable(row):
             return isinstance(row, Set | Mapping)
         if len(row):
-            return isinstance(row[0], str | bytes) and not _are_bits_as_text(row)
+            is_text = isinstance(row[0], str | bytes)
+            # Many strings "0" and "1" are columns of bits that were read as text.
+            return is_text and not (len(row) > 2 and all(word in ("0", "1") for word in row))
     return False
-
-
-def _are_bits_as_text(words: Any) -> bool:
-    """Whether a row of strings looks like columns of 0 and 1 that were read as text."""
-    return len(words) > 2 and all(word in ("0", "1") for word in words)
 
 
 def _bag_rows(rows: Any, metric: Metric, name: str) -> Bags:
@@ -300,7 +260,7 @@ def _as_bag(row: Any, i: int, metric: Metric, name: str) -> Collection[Any]:
     return Counter(row) if metric.row_kind == "counts" else set(row)
 
 
-def _python_int_rows(rows: Any, name: str) -> Packed | Columns | None:
+def _python_int_rows(rows: Any, metric: Metric, name: str) -> Packed | Columns | None:
     """Read Python integers as packed bits. They have no dtype, so their values decide the width.
 
     A row is one integer of any size, or a list of integers. Returns None where the ordinary
@@ -321,26 +281,28 @@ def _python_int_rows(rows: Any, name: str) -> Packed | Columns | None:
         array = as_array(rows, name)
         if array.dtype.kind == "i":
             signed_bytes = -128 <= array.min() < 0 and array.max() < 128
-            return Columns([array.astype(np.int8) if signed_bytes else array])
+            form = Columns([array.astype(np.int8) if signed_bytes else array])
+            _guess_values(form, metric, name)
+            return form
     return None
 
 
-def string_rows(rows: Any, metric: Metric, name: str) -> Columns | Packed:
+def _string_rows(rows: Any, metric: Metric, name: str) -> Columns | Packed:
     """Read strings or bytes as packed bits, or under "hamming" as one column for each letter."""
+    is_packed = metric.row_kind == "packed"
     if not isinstance(rows[0], str):
         rows = _as_bytes(rows, name)
         if not all(map(_HEX_AS_BYTES.fullmatch, rows)):
-            octets = _code_points(rows, name)
-            if metric.row_kind == "packed":
-                return Packed(octets, 8 * octets.shape[1])
-            return Columns([octets], is_text=True)
+            codes = _code_points(rows, name)
+            n_bits = 8 * codes.shape[1]
+            return Packed(codes, n_bits) if is_packed else Columns([codes], is_text=True)
         rows = [row.rstrip(b"\0").decode() for row in rows]
-    if metric.row_kind == "packed" and _are_bit_strings(rows):
+    if is_packed and _are_bit_strings(rows):
         bits = _code_points(rows, name) == ord("1")
         return Packed(np.packbits(bits, axis=1), bits.shape[1])
-    form = _hex_rows(rows, name) if metric.row_kind == "packed" else _letter_rows(rows, name)
+    form = _hex_rows(rows, name) if is_packed else _letter_rows(rows, name)
     sample = list(rows[:: max(1, len(rows) // _N_SAMPLED)])
-    refuse_misread_strings(sample, metric.row_kind == "packed", name)
+    mistakes.refuse_misread_strings(sample, is_packed, name)
     return form
 
 

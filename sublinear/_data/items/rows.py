@@ -6,18 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.arrays import (
-    as_builtin_dtype,
-    check_finite,
-    is_64_bit_integer,
-    row_slices,
-)
-from sublinear._data.mistakes import (
-    Sample,
-    refuse_misread_rows,
-    refuse_neighbour_graph,
-    sample_step,
-)
+from sublinear._data import mistakes
+from sublinear._data.containers import arrays
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance.metrics import GREAT_CIRCLE
 from sublinear_kernels.distance.spaces import Bits, Dense
@@ -112,13 +102,12 @@ def array_space(
     The class and dtype of the space depend on the array's dtype and never on its values, and
     nothing is guessed, so all chunks of stored rows convert alike. For `row_ids`, see `check_rows`.
     """
-    array = as_builtin_dtype(array)
+    array = arrays.as_builtin_dtype(array)
     if check:
         check_rows(array, metric, "X", row_ids)
     if uses_packed_bits(metric, array.dtype):
-        octets, width = pack_bits(array, metric)
-        return bit_space(octets, width, metric)
-    if metric.uses_differences and is_64_bit_integer(array.dtype):
+        return bit_space(*pack_bits(array, metric), metric)
+    if metric.uses_differences and arrays.is_64_bit_integer(array.dtype):
         values = frozen(array, array.dtype.newbyteorder("="))
     else:
         values = as_kernel_array(array)
@@ -126,13 +115,10 @@ def array_space(
 
 
 def check_rows(array: NDArray[Any], metric: Metric, name: str, row_ids: Any = None) -> None:
-    """Refuse values that the metric cannot measure.
-
-    If `array` is a part of the user's input, `row_ids` gives the row numbers that errors report.
-    """
-    check_finite(array, name, row_ids)
+    """Refuse values that the metric cannot measure. Errors call row `i` `row_ids[i]`, if given."""
+    arrays.check_finite(array, name, row_ids)
     if array.dtype.itemsize > 8:  # a long double may overflow float64
-        check_finite(as_kernel_array(array), f"{name}, as float64,", row_ids)
+        arrays.check_finite(as_kernel_array(array), f"{name}, as float64,", row_ids)
     if not len(array):
         return
     if metric.row_kind == "sphere":
@@ -145,19 +131,19 @@ def check_rows(array: NDArray[Any], metric: Metric, name: str, row_ids: Any = No
         )
     if metric.row_kind == "counts" and array.dtype.kind in "if" and array.min() < 0:
         i = int((array < 0).any(axis=1).argmax())
-        raise negative_count_error(name, i if row_ids is None else row_ids[i])
+        raise _negative_count_error(name, i if row_ids is None else row_ids[i])
 
 
 def guess_rows(
-    sample: Sample, shape: tuple[int, int], dtype: Any, metric: Metric, name: str
+    sample: mistakes.Sample, shape: tuple[int, int], dtype: Any, metric: Metric, name: str
 ) -> None:
     """Refuse valid dense rows that look as if they were meant for another metric."""
     if shape[0]:
-        refuse_misread_rows(sample, shape, dtype, None if metric.is_default else metric.name, name)
+        named = None if metric.is_default else metric.name
+        mistakes.refuse_misread_rows(sample, shape, dtype, named, name)
 
 
-def negative_count_error(name: str, row: int) -> ValueError:
-    """The error for a count below zero."""
+def _negative_count_error(name: str, row: int) -> ValueError:
     return ValueError(
         f"{name} has a negative value in row {row}, but 'weighted_jaccard' takes counts"
     )
@@ -169,16 +155,12 @@ def uses_packed_bits(metric: Metric, dtype: np.dtype[Any]) -> bool:
 
 
 def pack_bits(array: NDArray[Any], metric: Metric) -> tuple[NDArray[np.uint8], int]:
-    """The rows as bytes, and their width in bits.
-
-    Under a metric on packed bits, integers are only viewed as bytes. Otherwise each column becomes
-    one bit, which is set where the value is not zero.
-    """
+    """The rows as bytes, and their width. Unless they are packed, each non-zero sets one bit."""
     n_rows, n_columns = array.shape
     if metric.row_kind == "packed" and array.dtype != bool:
         return frozen(array).view(np.uint8), 8 * array.itemsize * n_columns
     octets = np.empty((n_rows, (n_columns + 7) // 8), np.uint8)
-    for rows in row_slices(array):
+    for rows in arrays.row_slices(array):
         octets[rows] = np.packbits(array[rows] != 0, axis=1)
     return octets, n_columns
 
@@ -217,15 +199,12 @@ def _check_lat_lon(array: NDArray[Any], metric: Metric, name: str, row_ids: Any)
 
 
 def checked_csr(matrix: Any, name: str) -> Any:
-    """Convert to a CSR array of finite values, which may share memory with `matrix`.
-
-    The index arrays are checked as well, because kernels check no bounds.
-    """
+    """Convert to a CSR array of finite values, which may share memory with `matrix`."""
     from scipy.sparse import csr_array
 
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {matrix.dtype}")
-    if matrix.format in ("csr", "csc"):
+    if matrix.format in ("csr", "csc"):  # kernels check no bounds
         indptr = matrix.indptr
         indices = matrix.indices
         index_limit = matrix.shape[-1 if matrix.format == "csr" else 0]
@@ -266,10 +245,10 @@ def sparse_rows(X: Any, metric: Metric, name: str) -> Sparse:
     check_shape(X.shape, name)
     csr = canonical_csr(checked_csr(X, name))
     if metric.row_kind == "counts" and csr.data.min(initial=0) < 0:
-        raise negative_count_error(name, row_of(csr, (csr.data < 0).argmax()))
+        raise _negative_count_error(name, row_of(csr, (csr.data < 0).argmax()))
     if metric.is_default:
-        refuse_neighbour_graph(csr, name)
+        mistakes.refuse_neighbour_graph(csr, name)
     elif csr.shape[1] == 1 or csr.nnz > 0.9 * csr.shape[0] * csr.shape[1]:  # dense in all but name
-        ids = np.arange(0, csr.shape[0], sample_step(*csr.shape))
+        ids = np.arange(0, csr.shape[0], mistakes.sample_step(*csr.shape))
         guess_rows(lambda: (ids, csr[ids].toarray()), csr.shape, csr.dtype, metric, name)
     return Sparse(csr)

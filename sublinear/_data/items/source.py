@@ -28,11 +28,7 @@ _PAIR_OVERHEAD = 8
 
 @dataclass(frozen=True)
 class Source:
-    """`n` items under a metric.
-
-    `space` holds the data and defines the distance between two items. It is one of the kernels'
-    spaces, or a `PythonFunction`.
-    """
+    """`n` items under a metric. `space` holds the data, and defines the distance of two items."""
 
     n: int
     metric: Metric
@@ -42,7 +38,6 @@ class Source:
 
     @classmethod
     def of_rows(cls, space: spaces.RowSpace, metric: Metric) -> "Source":
-        """Wrap a space of dense, packed or sparse rows."""
         n = len(space.indptr) - 1 if isinstance(space, spaces.SparseRows) else len(space.query_rows)
         return cls(n, metric, space)
 
@@ -124,9 +119,8 @@ class Source:
         run.check_budget(n_evals)
 
         def measure_slice(part: slice) -> None:
-            spaces.measure(
-                self.space, frozen(first[part]), frozen(second[part]), distances[part], run.stop
-            )
+            ends = frozen(first[part]), frozen(second[part])
+            spaces.measure(self.space, *ends, distances[part], run.stop)
 
         if isinstance(self.space, PythonFunction):
             positions = np.flatnonzero(distinct)
@@ -134,10 +128,10 @@ class Source:
                 batch = positions[start : start + self.space.max_items]
                 distances[batch] = self.space(first[batch], second[batch])
         else:
-            work_per_pair = _PAIR_OVERHEAD + self.dims
+            row_size = self.dims
             if isinstance(self.space, spaces.SparseRows):
-                work_per_pair = _PAIR_OVERHEAD + len(self.space.data) // max(self.n, 1)
-            pairs_per_thread = _WORK_PER_THREAD // work_per_pair + 1
+                row_size = len(self.space.data) // max(self.n, 1)
+            pairs_per_thread = _WORK_PER_THREAD // (_PAIR_OVERHEAD + row_size) + 1
             if self.user_compiled:  # which may take any time, so even two pairs go to the pool
                 pairs_per_thread = len(distances) // 256 + 1
             with translate_kernel_errors():
@@ -185,13 +179,8 @@ def as_source(
     forms = {name: read_rows(rows, row_metric, name) for name, rows in inputs.items()}
     space = row_space(forms, row_metric)
     sizes = [form.shape[0] for form in forms.values()]
-    return Source(
-        n=sum(sizes),
-        metric=row_metric,
-        space=space,
-        copied=_is_copy(space, X),
-        n_reference=sum(sizes[:-1]),
-    )
+    copied = _is_copy(space, X)
+    return Source(sum(sizes), row_metric, space, copied, n_reference=sum(sizes[:-1]))
 
 
 def _check_comparable(inputs: dict[str, Any], metric: Any) -> None:
@@ -199,10 +188,8 @@ def _check_comparable(inputs: dict[str, Any], metric: Any) -> None:
     for name, rows in inputs.items():
         if is_graph(rows) or (is_sparse(rows) and is_precomputed(metric)):
             raise TypeError(f"against needs rows or dense distances, but {name} lists edges")
-    # The metrics on the sphere convert each input from its own coordinate reference system.
-    if not (
-        callable(metric) or is_precomputed(metric) or metric_named(metric).row_kind == "sphere"
-    ):
-        against_crs, x_crs = (getattr(geometry_of(rows), "crs", None) for rows in inputs.values())
-        if against_crs and x_crs and against_crs != x_crs:
-            raise ValueError("against has another CRS than X: give against.to_crs(X.crs)")
+    if callable(metric) or is_precomputed(metric) or metric_named(metric).row_kind == "sphere":
+        return  # the metrics on the sphere convert each input from its own CRS
+    against_crs, x_crs = (getattr(geometry_of(rows), "crs", None) for rows in inputs.values())
+    if against_crs and x_crs and against_crs != x_crs:
+        raise ValueError("against has another CRS than X: give against.to_crs(X.crs)")
