@@ -1,7 +1,4 @@
-"""What a thread or a Dask worker does with a chunk of stored rows: convert it, and run a job.
-
-The classes are small named tuples, so that they can be sent to Dask workers.
-"""
+"""Converts a chunk of stored rows and runs a job on it, on a thread or a Dask worker."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -39,20 +36,14 @@ class RowTemplate(NamedTuple):
 
     @property
     def row_bytes(self) -> int:
-        """The size of one row."""
         return int(self.zero_row.query_rows.nbytes)
 
     def source(self, rows: Rows) -> Source:
-        """Wrap converted rows as a `Source`."""
         return Source.of_rows(self.space(rows), self.metric)
 
 
 class RowConverter(NamedTuple):
-    """Validates and converts chunks.
-
-    The conversion depends on a chunk's dtype and never on its values, so all chunks of an input
-    come out alike.
-    """
+    """Validates and converts chunks: by dtype and never by value, so that all come out alike."""
 
     metric: Metric
     name: str = "X"  # of the input, for errors
@@ -72,17 +63,14 @@ class RowConverter(NamedTuple):
             rows = frozen(rows, self.dtype)
         return array_space(rows, self.metric, check=False)
 
-
-def check_same_bits(dtypes: list[str], name: str) -> None:
-    """Refuse files of packed bits that have different dtypes, unless those are all unsigned.
-
-    Promotion would copy the sign bit of an integer, or make a byte of a Boolean.
-    """
-    if len(dtypes) > 1 and not all(dtype.startswith("uint") for dtype in dtypes):
-        raise TypeError(
-            f"the files of {name} hold {' and '.join(dtypes)}, and a common type would change "
-            "their bits; save all files in the same type"
-        )
+    def check_same_bits(self, dtypes: list[str]) -> None:
+        """Refuse packed bits in files whose promotion would copy a sign bit or widen a Boolean."""
+        are_unsigned = all(dtype.startswith("uint") for dtype in dtypes)
+        if self.metric.row_kind == "packed" and len(dtypes) > 1 and not are_unsigned:
+            raise TypeError(
+                f"the files of {self.name} hold {' and '.join(dtypes)}, and a common type would "
+                "change their bits; save all files in the same type"
+            )
 
 
 def _cast_changes_integers(rows: NDArray[Any], dtype: np.dtype[Any]) -> bool:
@@ -112,7 +100,7 @@ class PartialResult(NamedTuple):
 
 
 class ChunkTask(NamedTuple):
-    """All that a thread or a Dask worker needs to run a job on chunks."""
+    """All that it takes to run a job on chunks. It is small, since Dask sends it to workers."""
 
     work: Callable[..., Any]
     merge: Callable[[Any, Any], Any]
@@ -129,25 +117,15 @@ class ChunkTask(NamedTuple):
         return cls(job.work, job.merge, job.shared, converter, check, run.queries_left / n_rows)
 
     def apply(
-        self,
-        rows: NDArray[Any],
-        start: int,
-        argument: Any,
-        stop: Any = None,
-        row_labels: Any = None,
+        self, rows: NDArray[Any], start: int, argument: Any, stop: Any = None, labels: Any = None
     ) -> PartialResult:
-        """Run the job on one chunk, whose first row has the number `start`.
-
-        `stop` is the calling run's stop flag. Errors name rows by `row_labels`, or else by number.
-        """
-        if row_labels is None:
-            row_labels = range(start, start + len(rows))
-        space = self.converter.space(rows, row_labels, self.check)
+        """Run the job on one chunk. `stop` is the outer run's flag. Errors use the row `labels`."""
+        space = self.converter.space(rows, labels or range(start, start + len(rows)), self.check)
+        if argument is None:
+            return PartialResult(None, 0, finished=True)
         run = Run.nested(stop, self.queries_per_row * len(rows))
         try:
-            value = (
-                None if argument is None else self.work(space, start, run, self.shared, argument)
-            )
+            value = self.work(space, start, run, self.shared, argument)
         except BudgetExhausted:
             return PartialResult(None, run.queries, finished=False)
         return PartialResult(value, run.queries, finished=True)
@@ -155,8 +133,6 @@ class ChunkTask(NamedTuple):
     def combine(self, *results: PartialResult) -> PartialResult:
         """Merge results in order. With no arguments, this gives the result of no chunks."""
         values = [result.value for result in results if result.value is not None]
-        return PartialResult(
-            value=reduce(self.merge, values) if values else None,
-            queries=sum(result.queries for result in results),
-            finished=all(result.finished for result in results),
-        )
+        value = reduce(self.merge, values) if values else None
+        queries = sum(result.queries for result in results)
+        return PartialResult(value, queries, all(result.finished for result in results))

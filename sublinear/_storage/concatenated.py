@@ -1,7 +1,4 @@
-"""Concatenates the reference rows (`against`) and `X`, when at least one of the two is stored.
-
-An input that is in memory gets a reader too, so that deduplication can treat both alike.
-"""
+"""Concatenates `against` and `X`, if either is stored. Rows in memory then get a reader too."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -41,17 +38,14 @@ class ConcatenatedRows:
 
     @property
     def readers(self) -> list[StoredRows]:
-        """The readers in order: that of `against`, if there is one, and that of `X`."""
         return [self.against, self.X] if self.against else [self.X]
 
     @property
     def n_reference(self) -> int:
-        """The number of rows of `against`."""
         return self.against.n if self.against else 0
 
     @property
     def n(self) -> int:
-        """The number of all rows."""
         return self.n_reference + self.X.n
 
     @property
@@ -65,10 +59,7 @@ class ConcatenatedRows:
         return len(local_bytes) < len(self.readers) and sum(local_bytes) <= memory
 
     def needs_file(self, memory: int) -> bool:
-        """Whether `materialise` would copy the rows to a temporary file.
-
-        It does if they take over a quarter of the budget, and cannot be used in place.
-        """
+        """Whether `materialise` would copy the rows to a temporary file."""
         return 4 * self.nbytes > memory and (bool(self.against) or self.X.in_place() is None)
 
     def must_stream(self, scratch: Scratch) -> bool:
@@ -78,25 +69,25 @@ class ConcatenatedRows:
         return self.needs_file(scratch.memory) and 2 * self.nbytes > scratch.free_bytes
 
     def materialise(self, scratch: Scratch, run: Run) -> Source:
-        """Validate all rows in one pass, and return them as one array with random access.
+        """Validate all rows, and return them with random access: in place, on the heap or on disk.
 
-        That array is the input's own memory map, a copy on the heap, or a mapped temporary file.
         From now on, the run's codes and sketches count towards the same memory budget.
         """
         run.passes += 1
         run.zeros = scratch.zeros
         memory = scratch.memory
-        zero_row = self.X.template.zero_row.query_rows
-        shape = self.n, zero_row.shape[1]
         rows = None if self.against else self.X.in_place()
         if rows is not None:
-            self.X.copy_to(None, offset=0, memory=memory, run=run)  # only validates
-        elif not self.needs_file(memory):
-            rows = scratch.zeros(shape, zero_row.dtype)
-            self._copy_to(rows, memory, run)
-        else:
-            rows = scratch.on_disk(shape, zero_row.dtype)
-            self._copy_to(rows, memory, run)
+            self.X.copy_to(None, memory, run)  # only validates
+            return self.X.template.source(rows)
+        on_disk = self.needs_file(memory)
+        allocate = scratch.on_disk if on_disk else scratch.zeros
+        zero_row = self.X.template.zero_row.query_rows
+        rows = allocate((self.n, zero_row.shape[1]), zero_row.dtype)
+        if self.against:
+            self.against.copy_to(rows[: self.n_reference], memory, run)
+        self.X.copy_to(rows[self.n_reference :], memory, run)
+        if on_disk:
             expect_scattered_reads(rows)
         return replace(self.X.template.source(rows), n_reference=self.n_reference)
 
@@ -104,11 +95,6 @@ class ConcatenatedRows:
         """Raise if a file of `open_rows` has changed. Call it last: rows may be used in place."""
         for reader in self.readers:
             reader.check_unchanged()
-
-    def _copy_to(self, out: Any, memory: int, run: Run) -> None:
-        if self.against:
-            self.against.copy_to(out, offset=0, memory=memory, run=run)
-        self.X.copy_to(out, offset=self.n_reference, memory=memory, run=run)
 
 
 def concatenated_rows(
@@ -161,17 +147,15 @@ def _convert_alike(against: StoredRows, X: StoredRows) -> None:
 
 def _extremes(reader: StoredRows) -> NDArray[Any]:
     """An array that has the dtype of the rows, and their least and greatest values."""
-    layout = reader.dtype, reader.n_columns
-    job = Job(_chunk_extremes, merge=list.__add__, shared=layout, for_chunk=lambda start, end: 0)
+    dtype = reader.dtype
+
+    def in_chunk(space: Any, start: int, run: Run, n_columns: int, _: bool) -> list[Any]:
+        values = space.query_rows.view(dtype)[:, :n_columns]  # packed rows have padding
+        return [values.min(), values.max()]
+
+    job = Job(in_chunk, list.__add__, shared=reader.n_columns, for_chunk=lambda start, end: True)
     with Run(workers=1) as run:
-        return np.array(reader.run_pass(job, True, DEFAULT_MEMORY, run), reader.dtype)
-
-
-def _chunk_extremes(space: Any, start: int, run: Run, layout: Any, argument: int) -> list[Any]:
-    """The `Job.work` of `_extremes`. Packed rows are the bytes of the integers, with padding."""
-    dtype, n_columns = layout
-    values = space.query_rows.view(dtype)[:, :n_columns]
-    return [values.min(), values.max()]
+        return np.array(reader.run_pass(job, True, DEFAULT_MEMORY, run), dtype)
 
 
 def _n_bits(reader: StoredRows) -> int:

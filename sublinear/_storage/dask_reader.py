@@ -6,7 +6,8 @@ blocks that lie side by side.
 
 import pickle
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -21,12 +22,11 @@ from sublinear._support.arrays import Indices, in_range
 from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
 
-from .chunks import ChunkTask, ForChunk, PartialResult, RowConverter, check_same_bits
+from .chunks import ChunkTask, ForChunk, PartialResult, RowConverter
 from .stored import StoredRows, as_declared
 
 _GRAPH_BYTES = 2**21  # of data in one task graph, well below the 10 MB at which Dask warns
 _CHUNK_BYTES = 2**24  # of the chunks into which rows in memory are divided
-
 _FAN_IN = 8  # the results that one task of the reduction combines
 _FILES_NAME = re.compile(r"open-rows-([\w+]+)-\w+")  # of `FileRows.to_dask()`, with the dtypes
 
@@ -45,12 +45,10 @@ def current_client() -> Any:
 
 
 def to_delayed(values: list[Any]) -> list[Any]:
-    """Turn each value into a delayed `Opaque`.
+    """Turn each value into a delayed `Opaque`, which is tied to the current client.
 
-    On a cluster, the values are pickled and cut into pieces, and those are persisted a few at a
-    time, so that no task graph is large. The pieces are tasks and not scattered data, because Dask
-    can recompute a task if its worker dies. The results are tied to the current client, so callers
-    do not keep them from one pass to the next.
+    On a cluster, the pickled values are persisted in pieces, so that no task graph is large. The
+    pieces are tasks and not scattered data, so that Dask can recompute them if a worker dies.
     """
     if current_client() is None:
         return [dask.delayed(_identity)(Opaque(value)) for value in values]
@@ -78,10 +76,10 @@ def delayed_rows(stored: StoredRows, run: Run) -> list[tuple[int, int, Any]]:
         converter = Opaque(stored.converter)
         return [
             (start, end, dask.delayed(_convert)(converter, rows, start))
-            for start, end, rows in stored.chunks(lambda start, end: True)
+            for start, end, rows in stored.chunks(stored.spans)
         ]
     rows = stored.template.empty(stored.n)
-    stored.copy_to(rows, offset=0, memory=DEFAULT_MEMORY, run=run)
+    stored.copy_to(rows, DEFAULT_MEMORY, run)
     chunk_height = max(1, _CHUNK_BYTES // rows[0].nbytes)
     spans = list(pairwise([*range(0, len(rows), chunk_height), len(rows)]))
     chunks = to_delayed([rows[start:end] for start, end in spans])
@@ -100,10 +98,12 @@ class DaskReader(StoredRows):
     """Runs each job where Dask computes the chunks, so that only its results reach the client."""
 
     def __init__(self, array: Any, converter: RowConverter) -> None:
-        if converter.metric.row_kind == "packed" and (files := _FILES_NAME.fullmatch(array.name)):
-            check_same_bits(files[1].split("+"), converter.name)
+        if files := _FILES_NAME.fullmatch(array.name):
+            converter.check_same_bits(files[1].split("+"))
         super().__init__(array, converter)
-        self._spans = list(pairwise(np.cumsum([0, *array.chunks[0]]).tolist()))  # of the chunks
+        spans = enumerate(pairwise(np.cumsum([0, *array.chunks[0]]).tolist()))
+        # Maps each chunk that has rows to its row of blocks.
+        self.spans = {(start, end): k for k, (start, end) in spans if start < end}
 
     def _decoded_dtype(self) -> np.dtype[Any]:
         return as_builtin_dtype(np.empty(0, self._array.dtype)).dtype
@@ -120,12 +120,12 @@ class DaskReader(StoredRows):
         return self.rows(np.arange(start, end))
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        inputs = self._task_inputs(lambda start, end: in_range(ids, start, end), all_chunks=False)
+        inputs = self._task_inputs(partial(in_range, ids), all_chunks=False)
         tasks = [dask.delayed(_take_rows)(rows, start, row_ids) for rows, start, row_ids in inputs]
         parts = self._compute(dask.delayed(tasks))
         return np.concatenate([np.empty((0, *self._row_shape), self.dtype), *parts])
 
-    def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
+    def copy_to(self, out: Any, memory: int, run: Run) -> None:
         """Workers cannot write to `out`, so fetch the chunks, a quarter of `memory` at a time."""
         chunks = delayed_rows(self, run)
         max_chunk_bytes = max(self._array.chunks[0]) * self.row_bytes
@@ -134,31 +134,24 @@ class DaskReader(StoredRows):
             starts, ends, lazy = zip(*chunks[first : first + round_size], strict=True)
             computed = self._compute(dask.delayed(list(lazy)))
             for start, end in zip(starts, ends, strict=True):
-                out[offset + start : offset + end] = computed.pop(0)  # frees each once it is copied
+                out[start:end] = computed.pop(0)  # frees each once it is copied
 
-    def chunks(self, is_wanted: Callable[[int, int], bool]) -> Iterator[tuple[int, int, Any]]:
-        """Yield `(start, end, delayed rows)` for each wanted chunk that has rows."""
+    def chunks(self, spans: Iterable[tuple[int, int]]) -> Iterator[tuple[int, int, Any]]:
+        """Yield `(start, end, delayed rows)` for some of the `spans`."""
         row_shapes = [(width,) for width in self._array.chunks[1]] if self._row_shape else [()]
-        grid = self._array.to_delayed().reshape(len(self._spans), -1)
-        for blocks, (start, end) in zip(grid, self._spans, strict=True):
-            if start < end and is_wanted(start, end):
-                block_shapes = [(end - start, *row_shape) for row_shape in row_shapes]
-                declared = Opaque((self.name, start, block_shapes, self.dtype))
-                yield start, end, dask.delayed(_assemble)(declared, *blocks)
+        grid = self._array.to_delayed().reshape(self._array.numblocks[0], -1)
+        for start, end in spans:
+            block_shapes = [(end - start, *row_shape) for row_shape in row_shapes]
+            declared = Opaque((self.name, start, block_shapes, self.dtype))
+            yield start, end, dask.delayed(_assemble)(declared, *grid[self.spans[start, end]])
 
-    def _task_inputs(self, for_chunk: ForChunk, all_chunks: bool) -> list[tuple[Any, int, Any]]:
+    def _task_inputs(self, for_chunk: ForChunk, all_chunks: bool) -> Iterator[tuple[Any, int, Any]]:
         """`(delayed rows, start, delayed argument)` for each chunk with an argument, or for all."""
-        arguments = {
-            (start, end): for_chunk(start, end) for start, end in self._spans if start < end
-        }
-        chunks = list(
-            self.chunks(lambda start, end: all_chunks or arguments[start, end] is not None)
-        )
-        delayed_arguments = to_delayed([arguments[start, end] for start, end, _ in chunks])
-        return [
-            (rows, start, argument)
-            for (start, _, rows), argument in zip(chunks, delayed_arguments, strict=True)
-        ]
+        arguments = {span: for_chunk(*span) for span in self.spans}
+        spans = [span for span in self.spans if all_chunks or arguments[span] is not None]
+        delayed_arguments = to_delayed([arguments[span] for span in spans])
+        for (start, _, rows), argument in zip(self.chunks(spans), delayed_arguments, strict=True):
+            yield rows, start, argument
 
     def _map_reduce(
         self, task: ChunkTask, for_chunk: ForChunk, memory: int, run: Run
@@ -182,15 +175,10 @@ class DaskReader(StoredRows):
 
 
 def _assemble(declared: Opaque, *blocks: Any) -> NDArray[Any]:
-    """Check blocks against their declared shapes and dtype, and join them into one chunk.
-
-    Dask itself would join them in the dtype of the first, whatever the others hold.
-    """
+    """Join blocks as declared. Dask would use the dtype of the first, whatever the others hold."""
     name, start, shapes, dtype = declared.value
-    arrays = [
-        as_declared(block, name=name, start=start, shape=shape, dtype=dtype)
-        for block, shape in zip(blocks, shapes, strict=True)
-    ]
+    pairs = zip(blocks, shapes, strict=True)
+    arrays = [as_declared(block, name, start, shape, dtype) for block, shape in pairs]
     return arrays[0] if len(arrays) == 1 else np.hstack(arrays)
 
 

@@ -3,8 +3,6 @@
 A pass divides the rows in three ways. A *stored chunk* is the unit that the array's library decodes
 as a whole. A *span* is a range of whole stored chunks that one thread reads. A *batch* is the part
 of a span that a job works on at once; it is what `Job` calls a chunk.
-
-The readers of memory maps, files and Dask arrays are subclasses of `StoredRows`.
 """
 
 import contextlib
@@ -16,8 +14,8 @@ import zlib
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
@@ -30,15 +28,7 @@ from sublinear._support.arrays import Indices, Rows, in_range
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
-from .chunks import (
-    ChunkTask,
-    ForChunk,
-    Job,
-    PartialResult,
-    RowConverter,
-    RowTemplate,
-    check_same_bits,
-)
+from .chunks import ChunkTask, ForChunk, Job, PartialResult, RowConverter, RowTemplate
 from .files.npy import NpyPart
 from .files.part import LEVEL_BYTES, import_pyarrow, next_rows
 
@@ -58,13 +48,8 @@ _READ_LOCK = threading.RLock()
 MEMMAP_KEY = "memory map"
 _MAX_PICKLED_BYTES = 2**24  # a map up to this size is pickled with its rows
 
-
-class PassPlan(NamedTuple):
-    """How a pass is divided among threads."""
-
-    spans: list[tuple[int, int]]  # the start and the end of each
-    batch_size: int  # in rows
-    max_concurrent: int  # the number of spans that can be read at once within the budget
+# The spans of a pass, the rows of a batch, and how many spans the budget lets threads read at once.
+PassPlan = tuple[list[tuple[int, int]], int, int]
 
 
 class StoredRows:
@@ -148,7 +133,6 @@ class StoredRows:
         return 3 * self.n * self.row_bytes <= memory
 
     def load(self) -> Source:
-        """Read and validate all the rows."""
         space = self.converter.space(self.read(0, self.n), self._row_labels(range(self.n)))
         return Source.of_rows(space, self.metric)
 
@@ -166,18 +150,18 @@ class StoredRows:
         """The whole array, if it can be memory-mapped."""
         return None
 
-    def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
-        """Validate all rows, and write them, converted, to `out`, from row `offset` on.
+    def copy_to(self, out: Any, memory: int, run: Run) -> None:
+        """Validate all rows, and write them, converted, to `out`, unless that is None."""
 
-        If `out` is None, the rows are only validated.
-        """
+        def write(space: Dense | Bits, start: int, *_: Any) -> None:
+            out[start : start + len(space.query_rows)] = space.query_rows
+
         is_one_chunk = self._chunk_shape[0] >= self.n > 1
         if out is not None and is_one_chunk and self.fits(memory):
-            out[offset : offset + self.n] = self.converter.space(self.read(0, self.n)).query_rows
-            return
-        # `_write_rows` returns nothing, so `merge` is never called.
-        job = Job(work=_write_rows, merge=min, shared=offset, for_chunk=lambda start, end: out)
-        self.run_pass(job, check=True, memory=memory, run=run)
+            write(self.converter.space(self.read(0, self.n)), 0)
+        else:  # `write` returns nothing, so `merge` is never called
+            job = Job(write, merge=min, shared=None, for_chunk=lambda start, end: out)
+            self.run_pass(job, check=True, memory=memory, run=run)
 
     @property
     def remote(self) -> bool:
@@ -210,15 +194,10 @@ class StoredRows:
             start = bisect_left(
                 range(start), True, key=lambda i: not len(self._slice(slice(i, i + 1)))
             )
-        return as_declared(
-            rows, name=self.name, start=start, shape=(end - start, *row_shape), dtype=self.dtype
-        )
+        return as_declared(rows, self.name, start, (end - start, *row_shape), self.dtype)
 
     def _read_by_columns(self, start: int, end: int) -> NDArray[Any]:
-        """Like `read`, but slices one column of the chunk grid at a time.
-
-        That takes less memory, as Zarr decodes all the chunks that a slice touches at once.
-        """
+        """Like `read`, but in less memory: Zarr decodes all the chunks of a slice at once."""
         if self._chunk_shape[1:] >= self._row_shape:
             return self.read(start, end)
         rows = np.empty((end - start, *self._row_shape), self.dtype)
@@ -230,13 +209,10 @@ class StoredRows:
         return rows
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        """The rows of ascending `ids`, as they are stored. The caller validates them.
-
-        One slice reads the ids that are in the same stored chunk, together with the rows between
-        them. If each row is a chunk, one slice reads consecutive ids.
-        """
+        """The rows of ascending `ids`, as they are stored. The caller validates them."""
         chunk_height = self._chunk_shape[0]
         max_rows = max(1, _MAX_BATCH_BYTES // self.row_bytes)  # of one slice
+        # One slice reads the ids in one stored chunk, or consecutive ids if each row is a chunk.
         max_chunk_step = 1 if chunk_height == 1 else 0
         ends_slice = np.diff(ids // chunk_height) > max_chunk_step
         ends_slice |= np.diff(ids // max_rows) > 0
@@ -245,15 +221,11 @@ class StoredRows:
         return np.concatenate([read(group[0], group[-1] + 1)[group - group[0]] for group in groups])
 
     def _batch_size(self, memory: int) -> int:
-        """The number of rows in a batch, which takes at most a 24th of the budget."""
         batch_bytes = min(memory // 24, _MAX_BATCH_BYTES)
         return max(1, batch_bytes // (self.row_bytes + _ROW_OVERHEAD_BYTES))
 
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
-        """Run a job on the chunks in storage order, and return its merged result.
-
-        With `check`, every row is read and validated, even in chunks that the job skips.
-        """
+        """A job's merged result. With `check`, even the chunks that it skips are validated."""
         task = ChunkTask.of(job, self.converter, check=check, n_rows=self.n, run=run)
         result = self._map_reduce(task, job.for_chunk, memory, run)
         run.charge(result.queries, result.finished)
@@ -273,15 +245,12 @@ class StoredRows:
         span_size = max(batch_size // chunk_height, 1) * chunk_height
         spans = [(start, min(start + span_size, self.n)) for start in range(0, self.n, span_size)]
         max_concurrent = max(1, memory // (8 * span_size * self.row_bytes))
-        return PassPlan(spans, batch_size, max_concurrent)
+        return spans, batch_size, max_concurrent
 
     def _batches(
         self, start: int, end: int, batch_size: int, memory: int
     ) -> Iterator[NDArray[Any]]:
-        """The rows of a span, in batches.
-
-        A span that is too large to hold takes several reads, which decode its chunks repeatedly.
-        """
+        """A span in batches. If it is too large to hold, each read decodes its chunks again."""
         batches_per_read = max(_max_read_bytes(memory) // (batch_size * self.row_bytes), 1)
         read_size = batches_per_read * batch_size
         read = self.read if end - start <= read_size else self._read_by_columns
@@ -309,13 +278,9 @@ class StoredRows:
             for ids, argument in zip(ranges, arguments, strict=False):
                 if run.stop[0]:
                     return span_result._replace(finished=False)
-                batch_result = task.apply(
-                    next(batches),  # not held in a variable, so that it is freed before the next
-                    start=ids.start,
-                    argument=argument,
-                    stop=run.stop,
-                    row_labels=self._row_labels(ids),
-                )
+                labels = self._row_labels(ids)
+                # The batch is not held in a variable, so that it is freed before the next is read.
+                batch_result = task.apply(next(batches), ids.start, argument, run.stop, labels)
                 span_result = task.combine(span_result, batch_result)
             return span_result
 
@@ -331,12 +296,7 @@ class StoredRows:
         """The converted rows of ascending `ids`. With `check`, all `n` rows are validated."""
         if self.random_access and len(ids) and not check:
             return self.converter.space(self.rows(ids), check=False).query_rows
-        job = Job(
-            work=_take_rows,
-            merge=list.__add__,
-            shared=None,
-            for_chunk=lambda start, end: in_range(ids, start, end),
-        )
+        job = Job(_take_rows, merge=list.__add__, shared=None, for_chunk=partial(in_range, ids))
         parts = self.run_pass(job, check, memory, run)
         return np.concatenate(parts) if parts else self.template.empty(0)
 
@@ -349,15 +309,10 @@ def _max_read_bytes(memory: int) -> int:
 def as_declared(
     chunk: Any, name: str, start: int, shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> NDArray[Any]:
-    """The chunk as a NumPy array of the shape and dtype that the input declares for it.
-
-    It is an error if the shape differs, or if the cast would change a value. Errors call the input
-    `name`, and number the chunk's rows from `start`.
-    """
+    """A chunk, from row `start` of the input `name`, as an array of the declared shape and type."""
     if np.ma.is_masked(chunk):
-        raise ValueError(
-            f"{name} has a masked value in row {start + np.argwhere(chunk.mask)[0, 0]}"
-        )
+        row = start + np.argwhere(chunk.mask)[0, 0]
+        raise ValueError(f"{name} has a masked value in row {row}")
     rows = np.asarray(chunk.todense() if hasattr(chunk, "todense") else chunk)
     if rows.ndim and len(rows) < shape[0]:
         raise ValueError(f"{name} is truncated: row {start + len(rows)} is missing")
@@ -378,15 +333,7 @@ def as_declared(
     return cast
 
 
-def _write_rows(space: Dense | Bits, start: int, run: Run, offset: int, out: Any) -> None:
-    """The `Job.work` of `copy_to`."""
-    out[offset + start : offset + start + len(space.query_rows)] = space.query_rows
-
-
-def _take_rows(
-    space: Dense | Bits, start: int, run: Run, shared: None, ids: Indices
-) -> list[NDArray[Any]]:
-    """The `Job.work` of `take`."""
+def _take_rows(space: Dense | Bits, start: int, run: Run, _: None, ids: Indices) -> list[Rows]:
     return [space.query_rows[ids - start]]
 
 
@@ -419,19 +366,17 @@ class MemmapReader(StoredRows):
         return self.read(0, self.n) if self._array.dtype == self.dtype else None
 
     def read(self, start: int, end: int) -> NDArray[Any]:
-        self._check_length()
-        return as_builtin_dtype(np.asarray(self._array[start:end]))
+        return self.rows(slice(start, end))
 
-    def rows(self, ids: Indices) -> NDArray[Any]:
+    def rows(self, ids: Indices | slice) -> NDArray[Any]:
         self._check_length()
         return as_builtin_dtype(np.asarray(self._array)[ids])
 
     def _file_offset(self, address: int) -> int:
         """The offset in the file of the byte that is mapped at `address`."""
-        array = self._array
-        # NumPy starts the mapping at the last multiple of the granularity up to `array.offset`.
-        mapping_offset = array.offset - array.offset % mmap.ALLOCATIONGRANULARITY
-        mapping_address = np.frombuffer(array._mmap, np.uint8).ctypes.data
+        # NumPy starts the mapping at the last multiple of the granularity up to `offset`.
+        mapping_offset = self._array.offset - self._array.offset % mmap.ALLOCATIONGRANULARITY
+        mapping_address = np.frombuffer(self._array._mmap, np.uint8).ctypes.data
         return address - mapping_address + mapping_offset
 
     def _check_length(self) -> None:
@@ -467,10 +412,7 @@ def reopen_memmap(reference: dict[str, Any]) -> Any:
 
 
 def _digest(array: NDArray[Any]) -> int:
-    """A checksum of 64 evenly spaced rows. Unlike a timestamp, it survives copying the file.
-
-    Users' pickles hold its values, so the formula must not change.
-    """
+    """A checksum, which survives copying the file. Users' pickles hold it: keep the formula."""
     ids = np.linspace(0, len(array) - 1, 64).astype(int)
     return zlib.crc32(np.asarray(array)[ids].tobytes())
 
@@ -479,8 +421,7 @@ class FileReader(StoredRows):
     """Reads the `FileRows` of `open_rows`. Each thread streams its own row groups in batches."""
 
     def __init__(self, files: "FileRows", converter: RowConverter) -> None:
-        if converter.metric.row_kind == "packed":
-            check_same_bits(files._dtypes, converter.name)
+        converter.check_same_bits(files._dtypes)
         super().__init__(files, converter)
         self._files = files
         self.random_access = all(part.random_access for part in files._parts)
@@ -499,7 +440,7 @@ class FileReader(StoredRows):
         return self._files[start:end]
 
     def rows(self, ids: Indices) -> NDArray[Any]:
-        rows = self._files._take(ids, self._files._batch_size)
+        rows = self._files._take(ids)
         # The caller validates the rows too, but its errors could not name the file.
         self.converter.space(rows, self._row_labels(ids))
         return rows
@@ -512,7 +453,7 @@ class FileReader(StoredRows):
         page_bytes = _PAGE_BYTES if level_bytes else 0
         thread_bytes = 4 * batch_size * decoded_row_bytes + page_bytes
         max_concurrent = max(1, 3 * memory // 4 // thread_bytes)
-        return PassPlan(self._files._spans(batch_size), batch_size, max_concurrent)
+        return self._files._spans(batch_size), batch_size, max_concurrent
 
     def _batches(
         self, start: int, end: int, batch_size: int, memory: int
@@ -522,8 +463,8 @@ class FileReader(StoredRows):
         for batch_start in range(start, end, batch_size):
             yield next_rows(batches, min(batch_size, end - batch_start), self.n_columns, self.dtype)
 
-    def copy_to(self, out: Any, offset: int, memory: int, run: Run) -> None:
-        super().copy_to(out, offset, memory, run)
+    def copy_to(self, out: Any, memory: int, run: Run) -> None:
+        super().copy_to(out, memory, run)
         if not self.random_access:  # Arrow's pool keeps freed buffers, which NumPy cannot reuse
             import_pyarrow().default_memory_pool().release_unused()
 

@@ -15,40 +15,27 @@ import os
 import tempfile
 from bisect import bisect_right, insort
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 from numpy.typing import NDArray
 
 from sublinear._support.run import Run
 
-from .leaves import Leaf, leaf_types, physical_metadata
+from . import thrift
+from .leaves import GroupMasks, Leaf, leaf_types, physical_metadata
 from .parquet import ParquetPart
-from .part import Part, import_pyarrow
-from .thrift import (
-    MAGIC,
-    STRUCT,
-    ColumnChunk,
-    ColumnMetaData,
-    FileMetaData,
-    KeyValue,
-    RowGroup,
-    SchemaElement,
-    Statistics,
-    Struct,
-    decode,
-    encode,
-    footer_bytes,
-    read_footer,
-)
+from .part import Part
+from .thrift import STRUCT, ColumnChunk, ColumnMetaData, FileMetaData, KeyValue, RowGroup, Struct
 
 _INT64 = 2  # in Parquet's enum of physical types
 _OPTIONAL = 1  # in its enum of repetition types
 _BATCH_SIZE = 2**13
-
 _COPY_BYTES = 2**18
 _INHERITED = (
     FileMetaData.VERSION,
@@ -58,7 +45,7 @@ _INHERITED = (
 )
 
 
-def forget_removed_rows(footer: Struct) -> None:
+def _forget_removed_rows(footer: Struct) -> None:
     """Delete what GeoParquet and Hugging Face say of all rows, from the footer of only some."""
 
     def edit_geo(geo: Any) -> None:
@@ -74,8 +61,8 @@ def forget_removed_rows(footer: Struct) -> None:
 
 def _edit_json(footer: Struct, key: bytes, edit: Callable[[Any], None]) -> None:
     """Let `edit` modify the JSON under a key, unless it is absent or has another structure."""
-    _, entries = footer.get(FileMetaData.KEY_VALUE_METADATA, (STRUCT, []))
-    values = {entry[KeyValue.KEY]: entry.get(KeyValue.VALUE, b"") for entry in map(decode, entries)}
+    entries = thrift.decode_list(footer, FileMetaData.KEY_VALUE_METADATA)
+    values = {entry[KeyValue.KEY]: entry.get(KeyValue.VALUE, b"") for entry in entries}
     try:
         value = json.loads(values[key])
         edit(value)
@@ -87,9 +74,8 @@ def _edit_json(footer: Struct, key: bytes, edit: Callable[[Any], None]) -> None:
 
 def _set_json(footer: Struct, key: bytes, value: Any, new_column: str | None = None) -> None:
     """Replace the value of a key, also in the Arrow schema, which gains any `new_column`."""
-    pa = import_pyarrow()
     text = json.dumps(value).encode()
-    entries = list(map(decode, footer[FileMetaData.KEY_VALUE_METADATA][1]))
+    entries = thrift.decode_list(footer, FileMetaData.KEY_VALUE_METADATA)
     for entry in entries:
         if entry[KeyValue.KEY] == key:
             entry[KeyValue.VALUE] = text
@@ -99,11 +85,10 @@ def _set_json(footer: Struct, key: bytes, value: Any, new_column: str | None = N
             if new_column:
                 schema = schema.append(pa.field(new_column, pa.int64()))
             entry[KeyValue.VALUE] = base64.b64encode(schema.serialize())
-    footer[FileMetaData.KEY_VALUE_METADATA] = STRUCT, list(map(encode, entries))
+    footer[FileMetaData.KEY_VALUE_METADATA] = STRUCT, list(map(thrift.encode, entries))
 
 
-def pandas_categoricals(schema: Any) -> set[str]:
-    """The names of the columns that pandas' metadata calls categorical."""
+def _pandas_categoricals(schema: Any) -> set[str]:
     try:
         columns = schema.pandas_metadata["columns"]
         categoricals = [column for column in columns if column["pandas_type"] == "categorical"]
@@ -121,23 +106,11 @@ class KeptIndex(NamedTuple):
 
     def describe_in(self, footer: Struct) -> None:
         """Update a footer that has the source's schema and key-value metadata."""
-        _set_json(footer, b"pandas", self._metadata(), self.field_name)
-        if self.field_name:
-            encoded_root, *elements = footer[FileMetaData.SCHEMA][1]
-            root = decode(encoded_root)
-            root[SchemaElement.NUM_CHILDREN] += 1
-            column = {
-                SchemaElement.TYPE: _INT64,
-                SchemaElement.REPETITION_TYPE: _OPTIONAL,
-                SchemaElement.NAME: self.field_name.encode(),
-            }
-            footer[FileMetaData.SCHEMA] = STRUCT, [encode(root), *elements, encode(column)]
-
-    def _metadata(self) -> dict[str, Any]:
         (index,) = self.pandas["index_columns"]
         if not self.field_name:
             bounds = {key: getattr(self.labels, key) for key in ("start", "stop", "step")}
-            return self.pandas | {"index_columns": [index | bounds]}
+            _set_json(footer, b"pandas", self.pandas | {"index_columns": [index | bounds]})
+            return
         column = {
             "name": index["name"],
             "field_name": self.field_name,
@@ -145,23 +118,32 @@ class KeptIndex(NamedTuple):
             "numpy_type": "int64",
             "metadata": None,
         }
-        columns = [*self.pandas["columns"], column]
-        return self.pandas | {"index_columns": [self.field_name], "columns": columns}
+        changes = {"index_columns": [self.field_name], "columns": [*self.pandas["columns"], column]}
+        _set_json(footer, b"pandas", self.pandas | changes, self.field_name)
+        encoded_root, *elements = footer[FileMetaData.SCHEMA][1]
+        root = thrift.decode(encoded_root)
+        root[thrift.SchemaElement.NUM_CHILDREN] += 1
+        element = {
+            thrift.SchemaElement.TYPE: _INT64,
+            thrift.SchemaElement.REPETITION_TYPE: _OPTIONAL,
+            thrift.SchemaElement.NAME: self.field_name.encode(),
+        }
+        elements = [thrift.encode(root), *elements, thrift.encode(element)]
+        footer[FileMetaData.SCHEMA] = STRUCT, elements
 
 
 class IndexColumn:
     """The kept labels among some rows, with the members of `Leaf` that are needed to write them."""
 
     has_bounds = True
+    levels = 0, 1
 
-    def __init__(self, index: KeptIndex, mask: NDArray[np.bool_], rows: range) -> None:
-        pa = import_pyarrow()
-        self._labels = index.labels[rows.start : rows.stop]
-        self._mask = mask[rows.start : rows.stop]
+    def __init__(self, index: KeptIndex, mask: NDArray[np.bool_], rows: slice) -> None:
+        self._labels = index.labels[rows]
+        self._mask = mask[rows]
         self.name = index.field_name
         self.schema = pa.schema({self.name: pa.int64()})
-        self.levels = 0, 1
-        self.nbytes = 8 * len(rows)
+        self.nbytes = 8 * len(self._mask)
         self.chunk = pa.chunked_array
 
     def writer_options(self) -> dict[str, Any]:
@@ -170,10 +152,13 @@ class IndexColumn:
     def kept_arrays(self) -> Iterator[Any]:
         for start in range(0, len(self._mask), _BATCH_SIZE):
             rows = start + np.flatnonzero(self._mask[start : start + _BATCH_SIZE])
-            yield import_pyarrow().array(self._labels.start + self._labels.step * rows)
+            yield pa.array(self._labels.start + self._labels.step * rows)
 
     def size_of(self, array: Any) -> int:
         return array.nbytes
+
+
+Column = Leaf | IndexColumn
 
 
 def kept_indexes(
@@ -183,9 +168,7 @@ def kept_indexes(
     if all(mask.all() for mask in masks):
         return [None] * len(parts)
     n_rows = sum(part.n for part in parts)
-    indexes = [
-        _range_index(schema, part.n, n_rows) for part, schema in zip(parts, schemas, strict=True)
-    ]
+    indexes = [_range_index(schemas[k], part.n, n_rows) for k, part in enumerate(parts)]
     if len(parts) == 1 and indexes[0] and (rows := _as_slice(masks[0])):
         return [indexes[0]._replace(labels=indexes[0].labels[rows])]
     all_labels = None
@@ -237,99 +220,81 @@ def _field_name(pandas: dict[str, Any], taken: set[str]) -> str:
 class _Encoded(NamedTuple):
     """A Parquet file of one leaf column, somewhere within the temporary file."""
 
-    column: Leaf | IndexColumn
+    column: Column
     start: int
-    footer: Struct
-
-    @property
-    def row_groups(self) -> list[bytes]:
-        return self.footer[FileMetaData.ROW_GROUPS][1]
+    row_groups: list[bytes]
+    order: bytes  # by which the encoder computed the statistics
 
 
+@dataclass
 class ParquetCopy:
     """Writes the rows of `part` that are in `mask` to `out`, holding a few times `max_bytes`."""
 
-    def __init__(
-        self,
-        part: ParquetPart,
-        mask: NDArray[np.bool_],
-        index: KeptIndex | None,
-        out: BinaryIO,
-        max_bytes: int,
-        run: Run,
-    ) -> None:
-        self._part = part
-        self._mask = mask
-        self._index = index
-        self._out = out
-        self._max_bytes = max_bytes
-        self._run = run
-        with part.reading(), part.path.open("rb") as file:
-            self._source = read_footer(file)
-        schema = part.schema()
-        categoricals = pandas_categoricals(schema)
-        self._is_categorical = [  # for each leaf column
-            field.name in categoricals or import_pyarrow().types.is_dictionary(leaf_type)
-            for field in schema
-            for leaf_type in leaf_types(field.type)
-        ]
-        self._row_groups: list[bytes] = []  # the footer's entries for those written so far
-        self._column_orders: list[bytes] = []  # by which the encoder computed the statistics
+    part: ParquetPart
+    mask: NDArray[np.bool_]
+    index: KeptIndex | None
+    out: BinaryIO
+    max_bytes: int
+    run: Run
 
     def write(self) -> None:
         """Write the whole file, unless the run is stopped."""
-        part = self._part
-        metadata = physical_metadata(self._source)
-        self._out.write(MAGIC)
-        with ExitStack() as stack:
-            files = (
-                stack.enter_context(part.open(metadata)),
-                stack.enter_context(part.open(metadata, range(metadata.num_columns))),
-            )
+        source = self.part.raw_footer()
+        footer = {field: source[field] for field in _INHERITED if field in source}
+        schema = self.part.schema()
+        categoricals = _pandas_categoricals(schema)
+        is_categorical = [  # for each leaf column
+            field.name in categoricals or pa.types.is_dictionary(leaf_type)
+            for field in schema
+            for leaf_type in leaf_types(field.type)
+        ]
+        metadata = physical_metadata(source)
+        row_groups: list[bytes] = []
+        self.out.write(thrift.MAGIC)
+        with (
+            self.part.open(metadata) as file,
+            self.part.open(metadata, range(metadata.num_columns)) as with_dictionaries,
+        ):
             for masks in self._merged_row_groups():
-                with tempfile.TemporaryFile(dir=Path(self._out.name).parent) as temp:
-                    encoded = self._encode_all(self._columns(files, masks), masks, temp)
-                    if self._run.stop[0]:
+                with tempfile.TemporaryFile(dir=Path(self.out.name).parent) as temp:
+                    columns = self._columns((file, with_dictionaries), is_categorical, masks)
+                    encoded = self._encode_all(columns, masks, temp)
+                    if self.run.stop[0]:
                         return
-                    self._append(encoded, next(k for k in masks if masks[k].any()), temp)
-        self._out.write(footer_bytes(self._footer()))
+                    first_kept = next(k for k in masks if masks[k].any())
+                    source_group = thrift.decode(source[FileMetaData.ROW_GROUPS][1][first_kept])
+                    row_groups += self._append(encoded, source_group, temp)
+                    footer[FileMetaData.COLUMN_ORDERS] = STRUCT, [each.order for each in encoded]
+        footer[FileMetaData.ROW_GROUPS] = STRUCT, row_groups
+        self._write_footer(footer)
 
-    def _footer(self) -> Struct:
-        footer = {field: self._source[field] for field in _INHERITED if field in self._source}
+    def _write_footer(self, footer: Struct) -> None:
+        footer[FileMetaData.NUM_ROWS] = int(np.count_nonzero(self.mask))
         # fastparquet reads its own files by shortcuts that fail on the pages of other encoders.
         if b"fastparquet" in footer.get(FileMetaData.CREATED_BY, b""):
-            version = import_pyarrow().cpp_version
-            footer[FileMetaData.CREATED_BY] = f"parquet-cpp-arrow version {version}".encode()
-        footer[FileMetaData.NUM_ROWS] = int(np.count_nonzero(self._mask))
-        footer[FileMetaData.ROW_GROUPS] = STRUCT, self._row_groups
-        if self._column_orders:
-            footer[FileMetaData.COLUMN_ORDERS] = STRUCT, self._column_orders
-        if not self._mask.all():
-            forget_removed_rows(footer)
-        if self._index:
-            self._index.describe_in(footer)
-        return footer
+            footer[FileMetaData.CREATED_BY] = f"parquet-cpp-arrow version {pa.cpp_version}".encode()
+        if not self.mask.all():
+            _forget_removed_rows(footer)
+        if self.index:
+            self.index.describe_in(footer)
+        self.out.write(thrift.footer_bytes(footer))
 
-    def _merged_row_groups(self) -> list[dict[int, NDArray[np.bool_]]]:
+    def _merged_row_groups(self) -> list[GroupMasks]:
         """Divide the row groups into sequences that are copied together, each with a kept row.
 
-        Each maps its row groups to their masks. Small row groups are merged, unless one of them is
-        declared to be sorted.
+        Small row groups are merged, unless one of them is declared to be sorted.
         """
-        sequences: list[dict[int, NDArray[np.bool_]]] = [{}]
+        sequences: list[GroupMasks] = [{}]
         n_bytes = 0
         previous = None  # the last row group with a kept row
-        for group, mask in enumerate(np.split(self._mask, self._part.edges[1:-1])):
+        for group, mask in enumerate(np.split(self.mask, self.part.edges[1:-1])):
             if not len(mask):
                 continue
-            row_group = self._part.footer.row_group(group)
+            row_group = self.part.footer.row_group(group)
             n_bytes += row_group.total_byte_size
             if mask.any():
-                if previous is not None and (
-                    n_bytes > self._max_bytes
-                    or previous.sorting_columns
-                    or row_group.sorting_columns
-                ):
+                is_sorted = previous and (previous.sorting_columns or row_group.sorting_columns)
+                if is_sorted or (previous and n_bytes > self.max_bytes):
                     sequences.append({})
                     n_bytes = row_group.total_byte_size
                 previous = row_group
@@ -337,96 +302,87 @@ class ParquetCopy:
         return [] if previous is None else sequences
 
     def _columns(
-        self, files: tuple[Any, Any], masks: dict[int, NDArray[np.bool_]]
-    ) -> list[Leaf | IndexColumn]:
-        """The leaf columns to write for these row groups."""
-        part = self._part
-        columns: list[Leaf | IndexColumn] = [
-            Leaf(files, part, k, masks, is_categorical, self._max_bytes)
-            for k, is_categorical in enumerate(self._is_categorical)
+        self, files: tuple[Any, Any], is_categorical: list[bool], masks: GroupMasks
+    ) -> list[Column]:
+        columns: list[Column] = [
+            Leaf(self.part, files, k, masks, is_categorical[k], self.max_bytes)
+            for k in range(len(is_categorical))
         ]
-        if self._index and self._index.field_name:
-            rows = range(part.edges[min(masks)], part.edges[max(masks) + 1])
-            columns.append(IndexColumn(self._index, self._mask, rows))
+        if self.index and self.index.field_name:
+            rows = slice(self.part.edges[min(masks)], self.part.edges[max(masks) + 1])
+            columns.append(IndexColumn(self.index, self.mask, rows))
         return columns
 
-    def _encode_all(
-        self, columns: list[Leaf | IndexColumn], masks: dict[int, NDArray[np.bool_]], temp: Any
-    ) -> list[_Encoded]:
-        """Encode all columns with the same row groups, which are small enough for each of them.
+    def _encode_all(self, columns: list[Column], masks: GroupMasks, temp: Any) -> list[_Encoded]:
+        """Encode all columns with the same row groups, which the one that looks largest sets.
 
-        The column that looks largest goes first, and sets the row groups. If another needs smaller
-        ones, the columns before it are encoded again.
+        If another needs smaller ones, the columns before it are encoded again.
         """
         ends = [sum(map(np.count_nonzero, masks.values()))]
         encoded: dict[int, _Encoded] = {}
         outdated = sorted(range(len(columns)), key=lambda k: -columns[k].nbytes)
-        while outdated and not self._run.stop[0]:
+        while outdated and not self.run.stop[0]:
             for k in outdated:
-                max_bytes = 2 * self._max_bytes if encoded else self._max_bytes
+                max_bytes = 2 * self.max_bytes if encoded else self.max_bytes
                 tables = self._chunks(columns[k], ends, max_bytes)
                 encoded[k] = _encode(tables, columns[k], temp)
             outdated = [k for k in encoded if len(encoded[k].row_groups) < len(ends)]
         return [encoded[k] for k in sorted(encoded)]
 
-    def _chunks(self, column: Leaf | IndexColumn, ends: list[int], max_bytes: int) -> Iterator[Any]:
-        """Yield a table of the column for each row group. `ends` are where those end, in kept rows.
-
-        Where a table reaches `max_bytes` sooner, a new end is inserted in `ends`.
-        """
+    def _chunks(self, column: Column, ends: list[int], max_bytes: int) -> Iterator[Any]:
+        """Yield a table up to each of `ends`, in kept rows. Reaching `max_bytes` adds an end."""
         pending = []
         pending_bytes = 0
         row = 0
-        with self._part.reading(f"in column {column.name!r}"):
+        with self.part.reading(f"in column {column.name!r}"):
             for array in column.kept_arrays():
-                while len(array) and not self._run.stop[0]:
+                while len(array) and not self.run.stop[0]:
                     end = ends[bisect_right(ends, row)]
                     head = array[: end - row]
                     array = array[len(head) :]
                     row += len(head)
                     pending.append(head)
                     pending_bytes += column.size_of(head)
-                    if row < end and pending_bytes < max_bytes:
-                        continue
                     if row < end:
+                        if pending_bytes < max_bytes:
+                            continue
                         insort(ends, row)
-                    yield import_pyarrow().table([column.chunk(pending)], schema=column.schema)
+                    yield pa.table([column.chunk(pending)], schema=column.schema)
                     pending = []
                     pending_bytes = 0
-                if self._run.stop[0]:
+                if self.run.stop[0]:
                     return
 
-    def _append(self, encoded: list[_Encoded], source_group: int, temp: Any) -> None:
-        """Move the column chunks to the output, row group by row group.
+    def _append(self, encoded: list[_Encoded], source: Struct, temp: Any) -> Iterator[bytes]:
+        """Move the column chunks to the output, and yield the footer's entry for each row group.
 
-        `source_group` is the first row group that their rows come from.
+        `source` is the first row group that their rows come from.
         """
-        source = decode(self._source[FileMetaData.ROW_GROUPS][1][source_group])
         source_columns = _column_metadata(source)
         for entries in zip(*(column.row_groups for column in encoded), strict=True):
-            row_group = {
-                RowGroup.NUM_ROWS: decode(entries[0])[RowGroup.NUM_ROWS],
-                RowGroup.FILE_OFFSET: self._out.tell(),
-                RowGroup.TOTAL_BYTE_SIZE: 0,
-            }
+            start = self.out.tell()
+            n_bytes = 0
             chunks = []
             for k, entry in enumerate(entries):
-                (metadata,) = _column_metadata(decode(entry))
+                (metadata,) = _column_metadata(thrift.decode(entry))
                 self._move_pages(metadata, encoded[k], temp)
                 if not encoded[k].column.has_bounds:
                     _drop_bounds(metadata)
                 if k < len(source_columns):  # and so not the column for a pandas index
                     metadata |= _type_fields(source_columns[k])
-                chunks.append({ColumnChunk.FILE_OFFSET: 0, ColumnChunk.META_DATA: encode(metadata)})
-                n_bytes = metadata[ColumnMetaData.TOTAL_UNCOMPRESSED_SIZE]
-                row_group[RowGroup.TOTAL_BYTE_SIZE] += n_bytes
-            row_group[RowGroup.COLUMNS] = STRUCT, list(map(encode, chunks))
-            n_written = self._out.tell() - row_group[RowGroup.FILE_OFFSET]
-            row_group[RowGroup.TOTAL_COMPRESSED_SIZE] = n_written
+                chunk = {ColumnChunk.FILE_OFFSET: 0, ColumnChunk.META_DATA: thrift.encode(metadata)}
+                chunks.append(thrift.encode(chunk))
+                n_bytes += metadata[ColumnMetaData.TOTAL_UNCOMPRESSED_SIZE]
+            row_group = {
+                RowGroup.COLUMNS: (STRUCT, chunks),
+                RowGroup.NUM_ROWS: thrift.decode(entries[0])[RowGroup.NUM_ROWS],
+                RowGroup.FILE_OFFSET: start,
+                RowGroup.TOTAL_BYTE_SIZE: n_bytes,
+                RowGroup.TOTAL_COMPRESSED_SIZE: self.out.tell() - start,
+            }
             if RowGroup.SORTING_COLUMNS in source:
                 row_group[RowGroup.SORTING_COLUMNS] = source[RowGroup.SORTING_COLUMNS]
-            self._row_groups.append(encode(row_group))
-        self._column_orders = [each.footer[FileMetaData.COLUMN_ORDERS][1][0] for each in encoded]
+            yield thrift.encode(row_group)
 
     def _move_pages(self, metadata: Struct, encoded: _Encoded, temp: Any) -> None:
         """Copy a column chunk of a file in `temp`, and update its offsets and sizes."""
@@ -434,46 +390,45 @@ class ParquetCopy:
         page_offsets &= metadata.keys()
         first_page = min(metadata[field] for field in page_offsets)
         for field in page_offsets:
-            metadata[field] += self._out.tell() - first_page
+            metadata[field] += self.out.tell() - first_page
         end = temp.seek(encoded.start + first_page) + metadata[ColumnMetaData.TOTAL_COMPRESSED_SIZE]
         if isinstance(encoded.column, Leaf) and encoded.column.category_bytes:
             page, n_saved = encoded.column.without_lengths(temp)
-            self._out.write(page)
-            metadata[ColumnMetaData.DATA_PAGE_OFFSET] = self._out.tell()
+            self.out.write(page)
+            metadata[ColumnMetaData.DATA_PAGE_OFFSET] = self.out.tell()
             metadata[ColumnMetaData.TOTAL_COMPRESSED_SIZE] = len(page) + end - temp.tell()
             metadata[ColumnMetaData.TOTAL_UNCOMPRESSED_SIZE] -= n_saved
             metadata.pop(ColumnMetaData.SIZE_STATISTICS, None)
-        n_bytes = end - temp.tell()
-        for n_copied in range(0, n_bytes, _COPY_BYTES):
-            self._out.write(temp.read(min(_COPY_BYTES, n_bytes - n_copied)))
+        for pos in range(temp.tell(), end, _COPY_BYTES):
+            self.out.write(temp.read(min(_COPY_BYTES, end - pos)))
 
 
 def _column_metadata(row_group: Struct) -> list[Struct]:
-    chunks = map(decode, row_group[RowGroup.COLUMNS][1])
-    return [decode(chunk[ColumnChunk.META_DATA]) for chunk in chunks]
+    chunks = thrift.decode_list(row_group, RowGroup.COLUMNS)
+    return [thrift.decode(chunk[ColumnChunk.META_DATA]) for chunk in chunks]
 
 
 def _type_fields(metadata: Struct) -> Struct:
     """The fields of a column chunk that describe its type, and not its rows."""
     fields = {key: metadata[key] for key in (ColumnMetaData.TYPE, ColumnMetaData.PATH_IN_SCHEMA)}
     for entry in metadata.get(ColumnMetaData.KEY_VALUE_METADATA, (STRUCT, []))[1]:
-        if decode(entry)[KeyValue.KEY] == b"label_dtype":  # of fastparquet's categories
+        if thrift.decode(entry)[KeyValue.KEY] == b"label_dtype":  # of fastparquet's categories
             fields[ColumnMetaData.KEY_VALUE_METADATA] = STRUCT, [entry]
     return fields
 
 
 def _drop_bounds(metadata: Struct) -> None:
     """Leave only the number of nulls in the statistics of a column chunk."""
-    statistics = decode(metadata.pop(ColumnMetaData.STATISTICS, encode({})))
-    if (n_nulls := statistics.get(Statistics.NULL_COUNT)) is not None:
-        metadata[ColumnMetaData.STATISTICS] = encode({Statistics.NULL_COUNT: n_nulls})
+    statistics = thrift.decode(metadata.pop(ColumnMetaData.STATISTICS, thrift.encode({})))
+    if (n_nulls := statistics.get(thrift.Statistics.NULL_COUNT)) is not None:
+        metadata[ColumnMetaData.STATISTICS] = thrift.encode({thrift.Statistics.NULL_COUNT: n_nulls})
 
 
-def _encode(tables: Iterator[Any], column: Leaf | IndexColumn, temp: Any) -> _Encoded:
+def _encode(tables: Iterator[Any], column: Column, temp: Any) -> _Encoded:
     """Append a Parquet file to `temp`, with one row group for each table."""
     start = temp.seek(0, os.SEEK_END)
     footers: list[Any] = []
-    with import_pyarrow().parquet.ParquetWriter(
+    with pq.ParquetWriter(
         temp,
         column.schema,
         data_page_version="1.0",  # which every reader supports
@@ -492,4 +447,6 @@ def _encode(tables: Iterator[Any], column: Leaf | IndexColumn, temp: Any) -> _En
             f"column {column.name!r} is nested in a way that pyarrow does not write; filter these "
             "files with the library that wrote them"
         )
-    return _Encoded(column, start, read_footer(temp))
+    footer = thrift.read_footer(temp)
+    _, row_groups = footer[FileMetaData.ROW_GROUPS]
+    return _Encoded(column, start, row_groups, order=footer[FileMetaData.COLUMN_ORDERS][1][0])

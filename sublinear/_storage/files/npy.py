@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.lib import format as npy
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices
 
-from .part import LEVEL_BYTES, Part, import_pyarrow
+from .part import Part, import_pyarrow
 
 
 class NpyPart(Part):
@@ -49,15 +49,9 @@ class NpyPart(Part):
     def mapped(self) -> NDArray[Any]:
         """The whole array, memory-mapped read-only."""
         self.check_unchanged()
-        memmap = np.memmap(
-            self.path,
-            dtype=self.dtype,
-            mode="r",
-            offset=self._offset,
-            shape=(self.n, self.width),
-            order="F" if self._fortran else "C",
-        )
-        return np.asarray(memmap)
+        shape = self.n, self.width
+        order: Literal["C", "F"] = "F" if self._fortran else "C"
+        return np.asarray(np.memmap(self.path, self.dtype, "r", self._offset, shape, order))
 
     def batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
         for batch_start in range(start, end, batch_size):
@@ -79,13 +73,3 @@ class NpyPart(Part):
             )
         value_type = pa.from_numpy_dtype(self.dtype.newbyteorder("="))
         return pa.schema({"embedding": pa.list_(value_type, self.width)})
-
-    def record_batches(self, mask: NDArray[np.bool_], batch_bytes: int) -> Iterator[Any]:
-        """Yield the rows in `mask`, in batches that take at most about `batch_bytes` to write."""
-        pa = import_pyarrow()
-        batch_size = max(1, batch_bytes // (self.width * (self.dtype.itemsize + LEVEL_BYTES)))
-        for start in range(0, self.n, batch_size):
-            rows = self.take(start + np.flatnonzero(mask[start : start + batch_size]), batch_size)
-            values = rows.astype(self.dtype.newbyteorder("="), copy=False).ravel()
-            vectors = pa.FixedSizeListArray.from_arrays(pa.array(values), self.width)
-            yield pa.record_batch([vectors], schema=self.schema())

@@ -16,20 +16,19 @@ from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices, distinct, in_range
 
+from . import thrift
 from .part import Part, import_pyarrow, is_list, next_rows, storage_type
 from .paths import partition_path
 
 _BUFFER_BYTES = 2**16  # without a read buffer, Arrow reads a whole column chunk at once
 _N_INSPECTED_ROWS = 256  # of a column of integer lists, to tell vectors from sets of ids
-
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 class ParquetPart(Part):
     """A column of vectors or of plain numbers. Any other columns are left to `read_table`.
 
-    A column may also be a field of a struct, named as in "a.b", or a key of `partitions`, which
-    holds an Arrow scalar for each partition column of the data set.
+    A column may also be a field of a struct, as in "a.b", or a key of `partitions`.
     """
 
     _partitions: Mapping[str, Any] = {}  # which older pickles lack
@@ -73,6 +72,14 @@ class ParquetPart(Part):
     def footer(self) -> Any:
         """The file's `pyarrow.parquet.FileMetaData`."""
         return self._footer
+
+    def raw_footer(self) -> thrift.Struct:
+        """The same, for editing. Raises if a column is encrypted, on which pyarrow would abort."""
+        with self.reading(), self.path.open("rb") as file:
+            footer = thrift.read_footer(file)
+        if thrift.FileMetaData.ENCRYPTION_ALGORITHM in footer:
+            raise self._encrypted_error()
+        return footer
 
     def _choose_column(self, schema: Any, column: str | list[str] | None) -> str | list[str]:
         """Validate `column`. It defaults to the only column of vectors, or to the only column."""
@@ -130,7 +137,7 @@ class ParquetPart(Part):
             n_rows = min(self.n, _N_INSPECTED_ROWS if may_be_sets else 1)
             lengths: list[int] = []
             for start, batch in self._read_batches(self._row_groups(0, n_rows), n_rows):
-                lists = _storage(batch)
+                lists = getattr(batch, "storage", batch)
                 if not start:
                     self._check_no_nulls(lists[:1], start)
                 lengths += lists.value_lengths().drop_null().to_pylist()
@@ -152,7 +159,7 @@ class ParquetPart(Part):
         except (import_pyarrow().ArrowException, OSError, ValueError) as error:
             self.check_unchanged()
             if isinstance(error, OSError) and "decrypt" in str(error):
-                raise self.encrypted_error() from error
+                raise self._encrypted_error() from error
             if isinstance(error, NotImplementedError) or "Not yet implemented" in str(error):
                 raise TypeError(
                     f"pyarrow cannot read {self.path}: {error}; write it with types that Arrow has"
@@ -161,8 +168,7 @@ class ParquetPart(Part):
             raise ValueError(f"{self.path} {problem} damaged: {error}") from error
         self.check_unchanged()
 
-    def encrypted_error(self) -> ValueError:
-        """The error for a file with an encrypted footer or column."""
+    def _encrypted_error(self) -> ValueError:
         return ValueError(
             f"{self.path} is encrypted; read it with pyarrow and its keys, and filter that table"
         )
@@ -210,11 +216,8 @@ class ParquetPart(Part):
             raise ValueError(f"{self.path} has a null in row {row} of column {self.column!r}")
 
     def _to_numpy(self, vectors: Any, start: int) -> NDArray[Any]:
-        """An Arrow array of vectors as a matrix, without a copy where Arrow allows that.
-
-        Nulls and ragged vectors are errors, which number the rows from `start`.
-        """
-        vectors = _storage(vectors)
+        """Vectors as a matrix, with no copy if Arrow allows. Errors number rows from `start`."""
+        vectors = getattr(vectors, "storage", vectors)  # of an extension array
         self._check_no_nulls(vectors, start)
         values = vectors
         if is_list(vectors.type):
@@ -232,8 +235,7 @@ class ParquetPart(Part):
         return values.to_numpy(zero_copy_only=False).reshape(len(vectors), self.width)
 
     def batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
-        row_groups = self._row_groups(start, end)
-        for batch_start, batch in self._read_batches(row_groups, batch_size):
+        for batch_start, batch in self._read_batches(self._row_groups(start, end), batch_size):
             low = max(start, batch_start)
             high = min(end, batch_start + len(batch))
             if low < high:
@@ -257,14 +259,13 @@ class ParquetPart(Part):
         )
         return next_rows(rows_by_batch, len(ids), self.width, self.dtype)
 
-    def schema(self) -> Any:
-        with self.open() as file:
+    def schema(self, int96_unit: str = "us") -> Any:
+        with self.open(int96_unit=int96_unit) as file:
             return file.schema_arrow
 
     def selected_schema(self, int96_unit: str = "us") -> Any:
         """The Arrow schema of `read_table`."""
-        with self.open(int96_unit=int96_unit) as file:
-            schema = file.schema_arrow
+        schema = self.schema(int96_unit)
         return import_pyarrow().schema(self._field(schema, name) for name in _as_names(self.column))
 
     def read_table(self, int96_unit: str = "us") -> Any:
@@ -299,11 +300,6 @@ def _paths_to(name: str, fields: Any) -> list[list[Any]]:
     ]
 
 
-def _storage(array: Any) -> Any:
-    """The storage of an extension array. Any other array is its own."""
-    return getattr(array, "storage", array)
-
-
 def _numeric_type(column_type: Any) -> Any:
     """The type of the numbers in a column of numbers or of lists of numbers, or else None."""
     types = import_pyarrow().types
@@ -334,33 +330,6 @@ def partition_values(paths: Sequence[Path], root_depth: int) -> list[dict[str, A
     return [{key: array[k] for key, array in arrays.items()} for k in range(len(paths))]
 
 
-def common_schema(parts: list[Part]) -> Any:
-    """The types in which to load the columns. Raises unless all files hold the same kinds."""
-    first, *others = [part.selected_schema() for part in parquet_only(parts)]
-    fields = []
-    for k, field in enumerate(first):
-        types = [schema.field(k).type for schema in others]
-        for part, other in zip(parts[1:], types, strict=True):
-            if _widest(other) != _widest(field.type):
-                raise TypeError(
-                    f"column {field.name!r} is {field.type} in {parts[0].path}, but {other} in "
-                    f"{part.path}; give it one type in all files"
-                )
-        is_uniform = all(other == field.type for other in types)
-        fields.append((field.name, field.type if is_uniform else _widest(field.type)))
-    return import_pyarrow().schema(fields)
-
-
-def parquet_only(parts: list[Part]) -> list[ParquetPart]:
-    """The same parts, after a check that all are Parquet files."""
-    for part in parts:
-        if not isinstance(part, ParquetPart):
-            raise TypeError(
-                f"{part.path} holds vectors, but another file does not; open them apart"
-            )
-    return [part for part in parts if isinstance(part, ParquetPart)]
-
-
 def _widest(arrow_type: Any) -> Any:
     """The type that holds the values of this and of similar types, with the same meaning.
 
@@ -385,54 +354,69 @@ def _widest(arrow_type: Any) -> Any:
     return arrow_type
 
 
-def load_table(parts: list[Part], schema: Any) -> Any:
-    """The selected columns of all files, as one table of `common_schema`.
+class WholeColumns:
+    """The selected columns of all files, if they are loaded whole and not read in chunks."""
 
-    INT96 times are in nanoseconds instead of microseconds, if they need those and fit in them.
-    """
-    pa = import_pyarrow()
-    files = parquet_only(parts)
-    tables = []
-    for part in files:
-        table = part.read_table()
-        try:
-            tables.append(table.cast(schema))
-        except pa.ArrowException as error:
-            raise TypeError(
-                f"{part.path} has values that the other files' types cannot hold: {error}; "
-                "give each column one type in all files"
-            ) from error
-    table = pa.concat_tables(tables)
-    if any(part.selected_schema("ns") != part.selected_schema() for part in files):
-        exact_tables = [part.read_table("ns") for part in files]
-        for k, field in enumerate(schema):
+    def __init__(self, parts: list[Part]) -> None:
+        self.parts = [part for part in parts if isinstance(part, ParquetPart)]
+        if len(self.parts) < len(parts):
+            path = next(part.path for part in parts if part not in self.parts)
+            raise TypeError(f"{path} holds vectors, but another file does not; open them apart")
+        schemas = [part.selected_schema() for part in self.parts]
+        self.schema = import_pyarrow().schema(map(self._common_field, *schemas))
+        types = import_pyarrow().types
+        first, *others = self.schema.types
+        is_number = types.is_integer(first) or types.is_floating(first)
+        is_uniform = all(other == first for other in others)
+        self.dtype = np.dtype(first.to_pandas_dtype() if is_number and is_uniform else object)
+
+    def _common_field(self, first: Any, *others: Any) -> tuple[str, Any]:
+        """A column's name and type, from its field in each file. All must be of one kind."""
+        for part, other in zip(self.parts[1:], others, strict=True):
+            if _widest(other.type) != _widest(first.type):
+                raise TypeError(
+                    f"column {first.name!r} is {first.type} in {self.parts[0].path}, but "
+                    f"{other.type} in {part.path}; give it one type in all files"
+                )
+        is_uniform = all(other.type == first.type for other in others)
+        return first.name, first.type if is_uniform else _widest(first.type)
+
+    def table(self) -> Any:
+        """All rows. INT96 times are in microseconds, unless they need nanoseconds and fit them."""
+        pa = import_pyarrow()
+        tables = []
+        for part in self.parts:
+            table = part.read_table()
+            try:
+                tables.append(table.cast(self.schema))
+            except pa.ArrowException as error:
+                raise TypeError(
+                    f"{part.path} has values that the other files' types cannot hold: {error}; "
+                    "give each column one type in all files"
+                ) from error
+        table = pa.concat_tables(tables)
+        if all(part.selected_schema("ns") == part.selected_schema() for part in self.parts):
+            return table
+        exact_tables = [part.read_table("ns") for part in self.parts]
+        for k, field in enumerate(self.schema):
             if pa.types.is_timestamp(field.type):
                 unit = pa.timestamp("ns", field.type.tz)
                 with suppress(pa.ArrowInvalid):  # a time is out of range
                     chunks = [chunk for each in exact_tables for chunk in each[k].cast(unit).chunks]
                     if (exact := pa.chunked_array(chunks, unit)) != table[k].cast(unit):
                         table = table.set_column(k, field.name, exact)
-    return table
+        return table
 
-
-def array_dtype(schema: Any) -> np.dtype[Any]:
-    """The dtype of `as_array`: that of the columns if they are all numbers of one type."""
-    types = import_pyarrow().types
-    first, *others = schema.types
-    is_number = types.is_integer(first) or types.is_floating(first)
-    is_uniform = all(other == first for other in others)
-    return np.dtype(first.to_pandas_dtype() if is_number and is_uniform else object)
-
-
-def as_array(table: Any) -> NDArray[Any]:
-    """A table as an array with one entry for each cell."""
-    array = np.empty(table.shape, array_dtype(table.schema))
-    for k, column in enumerate(table.columns):
-        if array.dtype == object:
-            array[:, k] = np.fromiter(column.to_pylist(), object, len(column))
-        elif column.null_count:
-            row = np.asarray(column.is_null()).argmax()
-            raise ValueError(f"column {table.column_names[k]!r} has a null in row {row}")
-        else:
-            array[:, k] = column.to_numpy()
-    return array
+    def array(self) -> NDArray[Any]:
+        """All rows, with one entry for each cell."""
+        table = self.table()
+        array = np.empty(table.shape, self.dtype)
+        for k, column in enumerate(table.columns):
+            if array.dtype == object:
+                array[:, k] = np.fromiter(column.to_pylist(), object, len(column))
+            elif column.null_count:
+                row = np.asarray(column.is_null()).argmax()
+                raise ValueError(f"column {table.column_names[k]!r} has a null in row {row}")
+            else:
+                array[:, k] = column.to_numpy()
+        return array

@@ -43,10 +43,7 @@ class Part(ABC):
         self.checksum = self._read_checksum()
 
     def _read_checksum(self) -> int:
-        """The CRC-32 of the file's size and of evenly spaced blocks, from its first to its last.
-
-        Users' pickles hold its values, so the formula must not change.
-        """
+        """The CRC-32 of the size and of evenly spaced blocks. Pickles hold it: keep the formula."""
         with self.path.open("rb") as file:
             size = os.fstat(file.fileno()).st_size
             n_blocks = -(-min(size, self._checksum_bytes) // _CHECKSUM_BLOCK_BYTES)  # rounded up
@@ -58,10 +55,7 @@ class Part(ABC):
         return checksum
 
     def signature(self) -> tuple[int, int, int]:
-        """The checksum, the inode and the modification time, in 32 bits each, for a pickle.
-
-        The time is 0 if the checksum covers the whole file.
-        """
+        """For a pickle: the checksum, the inode, and the time if the checksum leaves bytes out."""
         size, mtime_ns = self._stamp
         inode, _ = self._inode
         mtime = zlib.crc32(str(mtime_ns).encode()) if size > self._checksum_bytes else 0
@@ -102,10 +96,7 @@ class Part(ABC):
 def next_rows(
     batches: Iterator[NDArray[Any]], n_rows: int, width: int, dtype: np.dtype[Any]
 ) -> NDArray[Any]:
-    """Concatenate the next batches, whose lengths must add up to `n_rows`.
-
-    A single batch of the right dtype is not copied.
-    """
+    """Join the next batches, which must add up to `n_rows`. A single one need not be copied."""
     rows = np.empty((0, width), dtype)
     n_filled = 0
     while n_filled < n_rows:
@@ -138,11 +129,4 @@ def storage_type(arrow_type: Any) -> Any:
 
 def is_list(arrow_type: Any) -> bool:
     """Whether this is any of Arrow's list types."""
-    types = import_pyarrow().types
-    return (
-        types.is_list(arrow_type)
-        or types.is_large_list(arrow_type)
-        or types.is_fixed_size_list(arrow_type)
-        or types.is_list_view(arrow_type)
-        or types.is_large_list_view(arrow_type)
-    )
+    return hasattr(arrow_type, "value_field") and not import_pyarrow().types.is_map(arrow_type)

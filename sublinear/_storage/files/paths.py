@@ -170,10 +170,7 @@ def _is_ignored(name: str) -> bool:
 
 
 def _data_files(paths: list[Path]) -> list[Path]:
-    """The Parquet and .npy files among `paths`.
-
-    A broken link with the suffix of one is not skipped: `format_of` raises on opening it.
-    """
+    """The Parquet and .npy files. `format_of` raises for a broken link that is named like one."""
     candidates = [
         path
         for path in paths

@@ -17,9 +17,8 @@ from sublinear._support import public
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
 
-from . import parquet
 from .npy import NpyPart
-from .parquet import ParquetPart
+from .parquet import ParquetPart, WholeColumns, partition_values
 from .part import Part, next_rows
 from .paths import StrPath, common_depth, find_files, format_of
 from .writing import as_mask, write_folder
@@ -135,7 +134,7 @@ class FileRows:
         checksum_bytes = max(_CHECKSUM_BYTES // max(len(self.paths), 1), _MIN_CHECKSUM_BYTES)
         partitions: list[dict[str, Any]] = [{}] * len(self.paths)
         if self.column:
-            partitions = parquet.partition_values(self.paths, self._root_depth)
+            partitions = partition_values(self.paths, self._root_depth)
         parts = []
         for path, values in zip(self.paths, partitions, strict=True):
             part = _open_part(path, checksum_bytes, self.column, values)
@@ -148,14 +147,14 @@ class FileRows:
         self._parts = [part for part in parts if part.n] or parts[:1]
         self._offsets = np.cumsum([0, *(part.n for part in self._parts)])  # first rows, and n
         self._dtypes = sorted({part.dtype.name for part in self._parts})
-        self._schema = None  # of the columns, if they are loaded whole
+        self._whole: WholeColumns | None = None
         if all(part.is_matrix for part in self._parts):
-            width = _common_width(self._parts)
+            width = _common_width(*self._parts)
             self.dtype = np.result_type(*{part.dtype for part in self._parts})
         else:
-            self._schema = parquet.common_schema(self._parts)
-            width = len(self._schema)
-            self.dtype = parquet.array_dtype(self._schema)
+            self._whole = WholeColumns(self._parts)
+            width = len(self._whole.schema)
+            self.dtype = self._whole.dtype
         self.shape = int(self._offsets[-1]), width
         self._row_bytes = max(self.shape[1], 1) * self.dtype.itemsize
         self._batch_size = max(1, _BATCH_BYTES // self._row_bytes)
@@ -186,18 +185,17 @@ class FileRows:
     @property
     def _load_arrow(self) -> Any:
         """For `frames.py`: a function that loads the columns, or None if read in chunks."""
-        return None if self._schema is None else self._arrow_data
-
-    def _arrow_data(self) -> Any:
-        table = parquet.load_table(self._parts, self._schema)
-        return table.column(0) if isinstance(self.column, str) else table
+        if not (whole := self._whole):
+            return None
+        return (lambda: whole.table()[0]) if isinstance(self.column, str) else whole.table
 
     def _value_batches(self, batch_size: int) -> Iterator[list[Any]]:
         """Yield the Python values of one Parquet column, without loading it whole."""
-        if len(self) and not (self._schema and isinstance(self.column, str)):
+        if self._whole and isinstance(self.column, str):
+            for part in self._whole.parts:
+                yield from part.value_batches(batch_size)
+        elif len(self):
             raise TypeError(f"{self} is not one column of text: name that in open_rows(column=)")
-        for part in parquet.parquet_only([part for part in self._parts if part.n]):
-            yield from part.value_batches(batch_size)
         self._check_unchanged(always_checksum=True)
 
     def __len__(self) -> int:
@@ -234,7 +232,7 @@ class FileRows:
             self._parts[self._offsets.searchsorted(ids, "right") - 1].check_unchanged()
             return self._all_rows[[ids]][0, *others]  # a copy, which the caller may modify
         unique_ids, inverse = np.unique(ids, return_inverse=True)
-        return self._take(unique_ids, self._batch_size)[inverse.reshape(ids.shape), *others]
+        return self._take(unique_ids)[inverse.reshape(ids.shape), *others]
 
     def _row_numbers(self, key: Any) -> Indices:
         """A number, a list of numbers or a mask, as an array of numbers from 0 to `n - 1`."""
@@ -252,9 +250,7 @@ class FileRows:
     @cached_property
     def _all_rows(self) -> NDArray[Any]:
         """A cache for small data sets, since a user's metric reads single rows over and over."""
-        if self._schema is None:
-            return self[:]
-        return parquet.as_array(parquet.load_table(self._parts, self._schema))
+        return self._whole.array() if self._whole else self[:]
 
     def _check_unchanged(self, *, always_checksum: bool = False) -> None:
         for part in self._parts:
@@ -315,7 +311,7 @@ class FileRows:
         """
         import dask.array as da
 
-        if self._schema is not None:
+        if self._whole:
             raise TypeError(
                 f"column {self.column!r} is not one column of vectors or numbers, so it is loaded "
                 "whole: pass these rows themselves, without to_dask"
@@ -381,22 +377,16 @@ class FileRows:
         array([[0., 0.],
                [5., 5.]])
         """
-        return write_folder(
-            parts=self._all_parts,
-            mask=as_mask(kept, len(self)),
-            root_depth=self._root_depth,
-            folder=Path(folder).expanduser().resolve(),
-            memory=memory_size(memory) or DEFAULT_MEMORY,
-            workers=workers,
-        )
+        mask = as_mask(kept, len(self))
+        folder = Path(folder).expanduser().resolve()
+        memory = memory_size(memory) or DEFAULT_MEMORY
+        return write_folder(self._all_parts, mask, self._root_depth, folder, memory, workers)
 
     def _spans(self, span_size: int, split_above_bytes: float = np.inf) -> list[tuple[int, int]]:
-        """Divide the rows into ranges `(start, end)` that can be read independently.
+        """Ranges `(start, end)` within single files, with row groups merged up to `span_size` rows.
 
-        A span lies within one file. Small row groups are merged into spans of up to `span_size`
-        rows, and a .npy file is split into spans of that size. A Parquet row group is split only if
-        it exceeds `split_above_bytes`, and into larger spans, because each of them has to decode
-        the row group from its start.
+        A .npy file is split at that size. A row group is split only above `split_above_bytes`, and
+        into larger spans, because each of them has to decode it from its start.
         """
         boundaries = [0]
         for part, offset in zip(self._parts, self._offsets.tolist(), strict=False):
@@ -419,9 +409,8 @@ class FileRows:
             start = next_offset
 
     def _batches(self, start: int, end: int, batch_size: int) -> Iterator[NDArray[Any]]:
-        """Yield a range of rows, at most `batch_size` at a time."""
         for part, part_start, part_end in self._part_ranges(start, end):
-            if self._schema is None:
+            if not self._whole:
                 for batch in part.batches(part_start, part_end, batch_size):
                     yield _promoted(batch, self.dtype, part)
             else:
@@ -429,16 +418,16 @@ class FileRows:
                 yield self._all_rows[start : start + part_end - part_start].copy()
                 start += part_end - part_start
 
-    def _take(self, ids: Indices, batch_size: int) -> NDArray[Any]:
+    def _take(self, ids: Indices) -> NDArray[Any]:
         """The rows of ascending `ids`. Row groups that hold none of them are not read."""
-        if self._schema is not None:
+        if self._whole:
             self._check_unchanged()
             return self._all_rows[ids]
         splits = np.searchsorted(ids, self._offsets)
 
         def take_from(k: int) -> NDArray[Any]:
             part = self._parts[k]
-            rows = part.take(ids[splits[k] : splits[k + 1]] - self._offsets[k], batch_size)
+            rows = part.take(ids[splits[k] : splits[k + 1]] - self._offsets[k], self._batch_size)
             return _promoted(rows, self.dtype, part)
 
         rows_by_part = map(take_from, np.flatnonzero(np.diff(splits)).tolist())
@@ -447,10 +436,7 @@ class FileRows:
 
 @dataclass
 class _Block:
-    """All that a Dask worker needs to read one chunk.
-
-    Users' pickles of `FileRows.to_dask()` name this class, its fields and `read`: keep those names.
-    """
+    """A Dask task that reads one chunk. Users' pickles name this class, its fields and `read`."""
 
     part: Part
     start: int  # in the part's own row numbers, as is `end`
@@ -495,14 +481,14 @@ def _open_part(
     return NpyPart(path, checksum_bytes)
 
 
-def _common_width(parts: list[Part]) -> int:
-    for part in parts:
-        if part.width != parts[0].width:
+def _common_width(first: Part, *others: Part) -> int:
+    for part in others:
+        if part.width != first.width:
             raise ValueError(
                 f"the files disagree in width: row 0 of {part.path} has {part.width} values, "
-                f"and row 0 of {parts[0].path} has {parts[0].width}"
+                f"and row 0 of {first.path} has {first.width}"
             )
-    return parts[0].width
+    return first.width
 
 
 def _promoted(rows: NDArray[Any], dtype: np.dtype[Any], part: Part) -> NDArray[Any]:

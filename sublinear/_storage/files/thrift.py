@@ -106,12 +106,15 @@ def footer_bytes(metadata: Struct) -> bytes:
 
 
 def decode(data: bytes) -> Struct:
-    """The fields of an encoded struct."""
     return _read_struct(data, 0)[0]
 
 
+def decode_list(struct: Struct, field: Field) -> list[Struct]:
+    """The structs in a field that is a list of them, or is absent."""
+    return list(map(decode, struct[field][1])) if field in struct else []
+
+
 def encode(struct: Struct) -> bytes:
-    """The inverse of `decode`."""
     out = bytearray()
     previous = 0
     for (number, code), value in sorted(struct.items()):

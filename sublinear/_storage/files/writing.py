@@ -14,12 +14,10 @@ from sublinear._data.networks.nodes import as_indices
 from sublinear._support.run import Run
 from sublinear._support.scratch import DISK_FULL_ERRNOS
 
-from .copying import ParquetCopy, kept_indexes
 from .npy import NpyPart
 from .parquet import ParquetPart
-from .part import Part, import_pyarrow
+from .part import LEVEL_BYTES, Part, import_pyarrow
 from .paths import partition_path
-from .thrift import FileMetaData, read_footer
 
 _MIN_PYARROW = 20
 _TEMP_SUFFIX = ".partial"
@@ -71,8 +69,9 @@ def write_folder(
     with_rows = {partition_path(part.path, root_depth) for part in parts if part.n}
     parts = [p for p in parts if p.n or partition_path(p.path, root_depth) not in with_rows]
     masks = np.split(mask, np.cumsum([part.n for part in parts[:-1]], dtype=int))
-    _check_copyable(parts)
-    _check_available(folder)
+    _check_writable(parts, folder)
+    from .copying import ParquetCopy, kept_indexes  # which imports pyarrow
+
     schemas = [part.schema() for part in parts]
     partitions = [partition_path(part.path, root_depth) for part in parts]
     indexes = kept_indexes(parts, masks, schemas)
@@ -116,8 +115,8 @@ def write_folder(
     return [folder / name for name in names]
 
 
-def _check_copyable(parts: list[Part]) -> None:
-    """Raise if pyarrow is too old, or if a file is encrypted, on which pyarrow would abort."""
+def _check_writable(parts: list[Part], folder: Path) -> None:
+    """Raise unless the files can be copied, and `folder` is new or a rename can replace it."""
     version = import_pyarrow().__version__
     if int(version.partition(".")[0]) < _MIN_PYARROW:
         raise ImportError(
@@ -125,14 +124,7 @@ def _check_copyable(parts: list[Part]) -> None:
         )
     for part in parts:
         if isinstance(part, ParquetPart):
-            with part.reading(), part.path.open("rb") as file:
-                footer = read_footer(file)
-            if FileMetaData.ENCRYPTION_ALGORITHM in footer:
-                raise part.encrypted_error()
-
-
-def _check_available(folder: Path) -> None:
-    """Raise unless `folder` is new, or is an empty folder that a rename can replace."""
+            part.raw_footer()  # raises if it is encrypted
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise FileExistsError(f"{folder} is in use, and is never overwritten; name a new folder")
     if os.path.ismount(folder) or folder == Path.cwd():
@@ -166,20 +158,25 @@ def _write_array(
 ) -> None:
     """Write the rows of a .npy file that are in `mask`, unless the run is stopped."""
     pa = import_pyarrow()
+    schema = part.schema()
+    batch_size = max(1, max_bytes // (4 * part.width * (part.dtype.itemsize + LEVEL_BYTES)))
     with pa.parquet.ParquetWriter(
         file,
-        part.schema(),
+        schema,
         use_dictionary=part.dtype.itemsize == 1,  # Parquet's smallest integer has four bytes
         write_statistics=part.dtype.kind != "f",  # whose bounds would hide a NaN from DuckDB
         write_page_checksum=True,
     ) as writer:
         pending = []  # the batches of the next row group
         pending_bytes = 0
-        for batch in part.record_batches(mask, batch_bytes=max_bytes // 4):
+        for start in range(0, part.n, batch_size):
             if run.stop[0]:
                 return
-            pending.append(batch)
-            pending_bytes += batch.nbytes
+            rows = part.take(start + np.flatnonzero(mask[start : start + batch_size]), batch_size)
+            values = rows.astype(part.dtype.newbyteorder("="), copy=False).ravel()
+            vectors = pa.FixedSizeListArray.from_arrays(pa.array(values), part.width)
+            pending.append(pa.record_batch([vectors], schema=schema))
+            pending_bytes += vectors.nbytes
             if pending_bytes >= max_bytes:
                 writer.write_table(pa.Table.from_batches(pending))
                 pending = []
