@@ -1,15 +1,11 @@
 """Bounds and estimates the cost of a forest by Monte Carlo integration over terminals and widths.
 
-A terminal's *class limit* is the max pair distance of its group, rounded up. Terminals are ranked
-by descending class limit, and at random within a class. An edge is *allowed* if it is no longer
-than the class limits of both its ends. The minimum spanning forest F of the allowed edges is
-feasible, and costs the sum of b(v): the least width at which allowed edges join v to an earlier
-terminal, or 0 if they never do.
-
-So cost(F) is the area of {(v, w): w < b(v)}. Each b(v) has a known upper bound, its *cap*, and
-independent samples under the caps bound that area. The lower bounds are areas too, counted on the
-same samples. Where F is wasteful, `separate.py` takes groups out of it, and a second sample bounds
-the rest. docs/forest-bounds.md has the proofs.
+F is the minimum spanning forest of the edges that the terminals' class limits allow. It is
+feasible, and costs the area of {(v, w): w < b(v)}, where b(v) is the least width at which allowed
+edges join v to an earlier terminal. Each b(v) has a known upper bound, its *cap*, and independent
+samples under the caps bound that area. The lower bounds are areas too, counted on the same samples.
+Where F is wasteful, `separate.py` takes groups out of it, and a second sample bounds the rest.
+docs/forest-bounds.md has the terms and the proofs.
 """
 
 import math
@@ -22,18 +18,10 @@ from sublinear._mis.sequential import lower_confidence_bound
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.forest import clusters
-from sublinear_kernels.forest.clusters import (
-    BUYS_EDGE,
-    HAS_EARLIER,
-    JOINED,
-    LINKED,
-    MOAT,
-    ROOT,
-    UNKNOWN,
-)
+from sublinear_kernels.forest.clusters import BUYS_EDGE, HAS_EARLIER, JOINED, LINKED, MOAT, ROOT
 
 from .bounds import ON_TERMINALS, SteinerRatio, steiner_ratio
-from .classify import Flags, SampleClassifier
+from .classify import Flags, SampleClassifier, in_spanning_tree, seems_joined
 from .separate import Hits, PerGroupEstimator, Splitter
 from .terminals import Shuffled, Terminals
 
@@ -50,25 +38,14 @@ _PRICE_FACTORS = 0.5 ** np.arange(12)  # which split the delta of a bound from p
 
 
 class AreaEstimate(NamedTuple):
-    """Bounds as in `ForestEstimate`, and a point estimate of a good forest's cost."""
+    """Bounds as in `ForestEstimate`, and an estimate of a good forest's cost. By default, none."""
 
-    lower: float
-    terminal_lower: float
-    upper: float
-    estimate: float | None  # None if no sample buys an edge
-    widths: Floats  # of the samples that buy an edge
-    converged: bool
-
-
-class _SplitEstimate(NamedTuple):
-    """The cost of the forest in which some groups are separate."""
-
-    upper: float
-    estimate: float
-    converged: bool
-
-
-_NO_SPLIT = _SplitEstimate(math.inf, math.inf, converged=True)
+    lower: float = 0.0
+    terminal_lower: float = 0.0
+    upper: float = math.inf
+    estimate: float = math.inf  # there is none if no sample buys an edge
+    widths: Floats = np.empty(0)  # of the samples that buy an edge
+    converged: bool = True
 
 
 def hits_needed(eps: float, delta: float) -> float:
@@ -118,19 +95,6 @@ def _ranks_at(cumulative: Floats, quantiles: Floats) -> Indices:
     return np.minimum(ranks, len(cumulative) - 1)
 
 
-def _seems_joined(flags: Flags) -> NDArray[np.bool_]:
-    """The samples whose cluster probably holds an earlier terminal beyond the nearest ones."""
-    return flags & (BUYS_EDGE | UNKNOWN) == UNKNOWN
-
-
-def _in_spanning_tree(flags: Flags) -> NDArray[np.bool_]:
-    """The samples whose cluster seems to hold no earlier terminal.
-
-    Their area is the cost of the minimum spanning tree of all the terminals, as far as the caps go.
-    """
-    return (flags & (JOINED | HAS_EARLIER) == 0) & ~_seems_joined(flags)
-
-
 def _rank_terminals(
     terminals: Terminals, shuffled: Shuffled
 ) -> tuple[clusters.RankedTerminals, Indices]:
@@ -169,7 +133,7 @@ class ClusterSampler:
         self.run = run
         self.ranked, order = _rank_terminals(terminals, shuffled)
         self.search = terminals.neighbour_search(self.ranked.ids, run)
-        self.classifier = SampleClassifier(self.search, self.ranked, run)
+        self.classifier = SampleClassifier(self.search, self.ranked)
         self.caps = np.append(0.0, self.ranked.class_limits[1:])  # rank 0 buys no edge
         # The centres are a random sample, which may take up to a quarter of the budget.
         m = len(order)
@@ -217,16 +181,13 @@ class ClusterSampler:
             lower=max(least_area(is_moat, alpha) / 2, best_bound(is_chord, ratio)),
             terminal_lower=best_bound(is_moat, ON_TERMINALS),
             upper=total_area * (1 - _least_fraction(n_draws - len(hits.ranks), n_draws, alpha)),
-            estimate=None,
             widths=widths[flags & BUYS_EDGE != 0],
             converged=is_enough and self.classifier.finished,
         )
         if not len(result.widths):
             return result
 
-        split = _NO_SPLIT
-        if may_split:
-            split = self._estimate_split(hits, eps, delta, rng)
+        split = self._estimate_split(hits, eps, delta, rng) if may_split else AreaEstimate()
         precision = 5.5 if self._is_cheap and may_split else 4.5
         n_extra = self._plan_extra_draws(flags, n_draws, n_queries, precision / eps)
         if n_extra:
@@ -244,7 +205,7 @@ class ClusterSampler:
         pilot_draws, pilot_flags, pilot_queries = self._pilot(rng)
         n_hits: float = len(pilot_flags)
         # Hits in large clusters mostly prove to be JOINED, once those are expanded.
-        n_likely = max(n_hits - np.count_nonzero(_seems_joined(pilot_flags)), n_hits / 3)
+        n_likely = max(n_hits - np.count_nonzero(seems_joined(pilot_flags)), n_hits / 3)
         n_hits = min(n_hits, 2 * n_likely) if self._is_cheap else n_likely
         oversampling = 4 if self._is_cheap else 2  # steadies the point estimate
         miss_rate = 1 - n_hits / max(pilot_draws, 1)  # the variance falls with it
@@ -256,7 +217,7 @@ class ClusterSampler:
 
     def _plan_extra_draws(self, flags: Flags, n_draws: int, n_queries: int, aim: float) -> int:
         """The further draws that give the point estimate a relative standard error of `1 / aim`."""
-        n_hits = min(int(np.count_nonzero(flags & BUYS_EDGE)), int(_in_spanning_tree(flags).sum()))
+        n_hits = min(int(np.count_nonzero(flags & BUYS_EDGE)), int(in_spanning_tree(flags).sum()))
         relative_variance = 1 / max(n_hits, 1) - 1 / n_draws
         extra_factor = min(relative_variance * min(aim, 1e9) ** 2 - 1, _MAX_EXTRA_FACTOR)
         is_worthwhile = extra_factor > (0.2 if self._is_cheap else 0.6)
@@ -271,23 +232,25 @@ class ClusterSampler:
 
     def _estimate_split(
         self, hits: Hits, eps: float, delta: float, rng: np.random.Generator
-    ) -> _SplitEstimate:
+    ) -> AreaEstimate:
         """Connect some groups by themselves, and bound the rest with a new, independent sample."""
         run = self.run
         with run.capped(run.queries_left):
-            split = Splitter(self.terminals, self.ranked, self.search, hits, run).split(self.caps)
+            split = Splitter(self.terminals, self.ranked, self.search, hits).split(self.caps)
             if split is None:
-                return _NO_SPLIT
+                return AreaEstimate()
             own_cost, rest, rest_fraction = split
             if not rest.longest_pair:
-                return _SplitEstimate(own_cost, own_cost, converged=True)
+                return AreaEstimate(upper=own_cost, estimate=own_cost)
             rest_eps = eps / max(rest_fraction, 0.1) ** 0.75  # a small part needs less precision
             sampler = ClusterSampler(rest, rest.shuffled(rng), run)
             area = sampler.estimate(rest_eps, delta, rng, may_split=False)
             upper = min(area.upper, rest.direct_cost)
             estimate = min(area.estimate or upper, upper)
-            return _SplitEstimate(own_cost + upper, own_cost + estimate, area.converged)
-        return _NO_SPLIT._replace(converged=False)
+            return AreaEstimate(
+                upper=own_cost + upper, estimate=own_cost + estimate, converged=area.converged
+            )
+        return AreaEstimate(converged=False)
 
     def _point_estimate(
         self, flags: Flags, area_per_draw: float, split_cost: float, rng: np.random.Generator
@@ -303,14 +266,11 @@ class ClusterSampler:
             # Merging overrates how much long pairs reuse short ones, and the split allows no reuse.
             reused = area_per_draw * int(np.sum(flags & (HAS_EARLIER | BUYS_EDGE) == HAS_EARLIER))
             cost = min(cost + min(reused, abs(split_cost - cost)) / 3, split_cost)
-        tree_cost = area_per_draw * int(np.count_nonzero(_in_spanning_tree(flags)))
+        tree_cost = area_per_draw * int(np.count_nonzero(in_spanning_tree(flags)))
         if tree_cost < 0.98 * cost:
             with self.run.capped(self.run.queries_left):
                 cost = min(cost, tree_cost + self._area_above_limits(rng))
-        per_group = PerGroupEstimator(
-            terminals=self.terminals, ranked=self.ranked, search=self.search, rng=rng, run=self.run
-        )
-        return per_group.improve(cost)
+        return PerGroupEstimator(self.terminals, self.ranked, self.search, rng).improve(cost)
 
     def _area_above_limits(self, rng: np.random.Generator) -> float:
         """Estimate what the minimum spanning tree pays at widths above the class limits.
@@ -350,10 +310,8 @@ class ClusterSampler:
             is_wasteful = run.queries - queries_before > 5 * (n_classified + 8) * m
             can_restart = restarts_left and run.queries_left - reserve > m * (math.isqrt(m) + 64)
             if is_wasteful and can_restart:
-                centres = np.unique(
-                    _ranks_at(self._cumulative_caps, rng.random(math.isqrt(m) // 4))
-                )
-                self.search.tighten_caps(self.caps, centres)
+                centres = _ranks_at(self._cumulative_caps, rng.random(math.isqrt(m) // 4))
+                self.search.tighten_caps(self.caps, np.unique(centres))
                 self._cumulative_caps = np.cumsum(self.caps)
                 restarts_left -= 1
                 n_draws = 0

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -237,27 +238,23 @@ def estimate_steiner_forest(
         terminals = terminals_of(problem, run)
         if len(problem.demands.existing):
             return _estimate_with_existing(terminals.for_searches(math.inf, run), build, run)
+        if not terminals.longest_pair:
+            return _without_levels(EMPTY_FOREST, converged=True, run=run)
         must_build = build
         if build is None:
             build = _is_cheaper_to_build(terminals, eps, delta, run)
         n_scans = math.inf if build else _SCANS_PER_HIT * hits_needed(eps, delta / 2)
-        if terminals.longest_pair:
-            terminals = terminals.for_searches(n_scans, run)
-
-        def from_forest(forest: BuiltForest) -> ForestEstimate:
-            engines = _exact_engines(terminals, run)
-            distances = terminals.max_pair_distances[terminals.demands.groups]
-            return _estimate_from_forest(forest, engines, terminals.ids, distances, rng, run)
-
-        if terminals.longest_pair == 0:
-            return from_forest(EMPTY_FOREST)
+        terminals = terminals.for_searches(n_scans, run)
         if build:
             # If the budget runs out, the block ends early, and a fifth is left for sampling.
             with run.capped(run.queries_left * (1 if must_build else 0.8)):
-                return from_forest(build_metric_forest(terminals, run))
+                forest = build_metric_forest(terminals, run)
+                engines = _exact_engines(terminals, run)
+                distances = terminals.max_pair_distances[terminals.demands.groups]
+                return _with_levels(forest, engines, terminals.ids, distances, rng, run)
         if must_build:
             raise ValueError(f"max_queries={max_queries:,} is too few for build=True")
-        return _estimate_by_sampling(terminals, eps=eps, delta=delta, rng=rng, run=run)
+        return _estimate_by_sampling(terminals, eps, delta, rng, run)
 
 
 def _exact_engines(terminals: Terminals, run: Run) -> Engines:
@@ -271,9 +268,8 @@ def _exact_engines(terminals: Terminals, run: Run) -> Engines:
 
 
 def _flat_engines(terminals: Terminals, run: Run, ids: Indices, radii: Floats) -> Iterator[Engine]:
-    return make_engines(
-        terminals.source, ids, radii, run, EngineOptions(layout=terminals.layout(run))
-    )
+    options = EngineOptions(layout=terminals.layout(run))
+    return make_engines(terminals.source, ids, radii, run, options)
 
 
 def _cell_engines(terminals: Terminals, run: Run, ids: Indices, radii: Floats) -> Iterator[Engine]:
@@ -330,51 +326,34 @@ def _estimate_on_network(
         raise ValueError(f"max_queries must cover the graph's {len(network.weights):,} edges")
     forest = build_graph_forest(network, demands, run)
     run.count(len(network.weights))
-    return _estimate_from_forest(
-        forest,
-        engines=partial(make_engines, network, run=run),
-        ids=demands.terminals,
-        max_pair_distance=group_diameter_bounds(network, demands, run)[demands.groups],
-        rng=rng,
-        run=run,
-    )
+    engines = partial(make_engines, network, run=run)
+    distances = group_diameter_bounds(network, demands, run)[demands.groups]
+    return _with_levels(forest, engines, demands.terminals, distances, rng, run)
 
 
-def _estimate_from_forest(
+def _with_levels(
     forest: BuiltForest,
     engines: Engines,
     ids: Indices,
-    max_pair_distance: Floats,
+    max_pair_distances: Floats,
     rng: np.random.Generator,
     run: Run,
 ) -> ForestEstimate:
     """A built forest's cost and bounds, with the exact MIS size at each level."""
     cost = forest.cost
-    if not max_pair_distance.any():
+    if not max_pair_distances.any():
         return _without_levels(forest, converged=cost == 0, run=run)
     order = rng.permutation(len(ids))
-    levels = Levels(engines, ids[order], max_pair_distance[order], forest.lower)
+    levels = Levels(engines, ids[order], max_pair_distances[order], forest.lower)
     levels.estimate(eps=None, delta=0.5, rng=rng, run=run)
     cost_below = [np.minimum(forest.lengths, width).sum() for width in _bin_edges(levels.levels)]
-    return ForestEstimate(
-        estimate=cost,
-        lower=min(levels.lower, cost),
-        upper=cost,
-        queries=run.queries,
-        levels=levels.levels,
-        shares=np.diff(cost_below) / cost,
-        built=True,
-        converged=levels.converged,
-        terminal_lower=forest.terminal_lower,
-    )
+    result = _without_levels(forest, levels.converged, run)
+    shares = np.diff(cost_below) / cost
+    return replace(result, lower=min(levels.lower, cost), levels=levels.levels, shares=shares)
 
 
 def _estimate_by_sampling(
-    terminals: Terminals,
-    eps: float,
-    delta: float,
-    rng: np.random.Generator,
-    run: Run,
+    terminals: Terminals, eps: float, delta: float, rng: np.random.Generator, run: Run
 ) -> ForestEstimate:
     """Intersect the bounds from sampled clusters with those from the levels' MIS sizes.
 
@@ -383,15 +362,7 @@ def _estimate_by_sampling(
     """
     check_precision(eps, delta, len(terminals.ids), run)
     shuffled = terminals.shuffled(rng)
-    # This stands if the budget runs out during sampling.
-    area = AreaEstimate(
-        lower=0.0,
-        terminal_lower=0.0,
-        upper=terminals.direct_cost,
-        estimate=None,
-        widths=np.empty(0),
-        converged=False,
-    )
+    area = AreaEstimate(converged=False)  # stands if the budget runs out during sampling
     prefix_engines = None
     with run.capped(0.8 * run.queries_left):
         sampler = ClusterSampler(terminals, shuffled, run)
@@ -401,21 +372,16 @@ def _estimate_by_sampling(
     lower = max(area.lower, terminals.longest_pair)
     upper = min(area.upper, terminals.direct_cost)
 
-    levels = Levels(
-        engines=partial(_flat_engines, terminals, run),
-        ids=shuffled.ids,
-        max_pair_distances=terminals.max_pair_distances[shuffled.groups],
-        lower=lower,
-        upper=upper,
-        prefix_engines=prefix_engines,
-    )
+    engines = partial(_flat_engines, terminals, run)
+    distances = terminals.max_pair_distances[shuffled.groups]
+    levels = Levels(engines, shuffled.ids, distances, lower, upper, prefix_engines)
     levels.estimate(eps, delta / 2, rng, run)
     upper = max(min(upper, levels.upper), terminals.longest_pair)
     lower = min(levels.lower, upper)
     terminal_lower = min(max(area.terminal_lower, lower), upper)
 
     estimate = area.estimate
-    if estimate is None:
+    if estimate == math.inf:
         estimate = math.sqrt(terminal_lower) * math.sqrt(upper)
     counts = np.diff(np.searchsorted(np.sort(area.widths), _bin_edges(levels.levels)))
     return ForestEstimate(

@@ -15,28 +15,17 @@ from numpy.typing import NDArray
 from sublinear._data.items.cached import CachedSource
 from sublinear._data.items.functions import translate_kernel_errors
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.run import Run
 from sublinear_kernels.distance.cached import Cached
 from sublinear_kernels.distance.spaces import Space
 from sublinear_kernels.forest import clusters, expand
-from sublinear_kernels.forest.clusters import (
-    BUYS_EDGE,
-    GUESSED,
-    JOINED,
-    LINKED,
-    MOAT,
-    REUSES_PATH,
-    ROOT,
-    UNKNOWN,
-    RankedTerminals,
-)
+from sublinear_kernels.forest.clusters import BUYS_EDGE, JOINED, LINKED, MOAT, ROOT, UNKNOWN
 from sublinear_kernels.scan.prefilter import BLOCK_SIZE
 
 from .neighbours import NeighbourSearch
 
 Flags = NDArray[np.int64]
-# Given a space and some samples, returns their flags and the pairs that it read.
-Kernel = Callable[[Space | Cached, Indices], tuple[Flags, int]]
+# Given a space and some samples, adds to their flags in place. Returns the pairs that it read.
+Kernel = Callable[[Space | Cached, Indices, Flags], int]
 
 _BATCH = 2**13  # samples whose nearest terminals are found together
 _SAMPLES_PER_TASK = 256
@@ -51,13 +40,26 @@ def _where(flags: Flags, *, has: int = 0, lacks: int = 0) -> NDArray[np.bool_]:
     return flags & (has | lacks) == has
 
 
+def seems_joined(flags: Flags) -> NDArray[np.bool_]:
+    """The samples whose cluster probably holds an earlier terminal beyond the nearest ones."""
+    return _where(flags, has=UNKNOWN, lacks=BUYS_EDGE)
+
+
+def in_spanning_tree(flags: Flags) -> NDArray[np.bool_]:
+    """The samples whose cluster seems to hold no earlier terminal.
+
+    Their area is the cost of the minimum spanning tree of all the terminals, as far as the caps go.
+    """
+    return _where(flags, lacks=JOINED | clusters.HAS_EARLIER) & ~seems_joined(flags)
+
+
 class SampleClassifier:
     """Flags samples, given as ranks and widths that are sorted by rank and then by width."""
 
-    def __init__(self, search: NeighbourSearch, ranked: RankedTerminals, run: Run) -> None:
+    def __init__(self, search: NeighbourSearch, ranked: clusters.RankedTerminals) -> None:
         self.search = search
         self.ranked = ranked
-        self.run = run
+        self.run = search.run
         self.finished = True  # False once the budget has left a sample unclassified
         self._n_neighbours = 32 if search.spatial else 64
         self._max_prim_evals = (self._n_neighbours + 1) ** 2  # for one sample
@@ -81,30 +83,19 @@ class SampleClassifier:
         return flags
 
     def _classify_batch(self, ranks: Indices, widths: Floats) -> Flags:
-        run = self.run
         n = len(ranks)
         distinct_ranks, knn_rows = np.unique(ranks, return_inverse=True)
-        knn_ranks, knn_distances = self.search.nearest(
-            distinct_ranks, ends=len(self.search.ids), count=self._n_neighbours
-        )
+        knn = self.search.nearest(distinct_ranks, len(self.search.ids), self._n_neighbours)
         flags = np.zeros(n, np.int64)
 
-        def classify(space: Space | Cached, batch: Indices) -> tuple[Flags, int]:
-            batch_flags = flags[batch]
-            return batch_flags, clusters.classify_samples(
-                space=space,
-                ranked=self.ranked,
-                ranks=ranks[batch],
-                widths=widths[batch],
-                knn_rows=knn_rows[batch],
-                knn_ranks=knn_ranks,
-                knn_distances=knn_distances,
-                nearby=clusters.empty_neighbourhood(self._n_neighbours),
-                flags=batch_flags,
-                stop=run.stop,
+        def classify(space: Space | Cached, batch: Indices, found: Flags) -> int:
+            samples = ranks[batch], widths[batch], knn_rows[batch]
+            nearby = clusters.empty_neighbourhood(self._n_neighbours)
+            return clusters.classify_samples(
+                space, self.ranked, *samples, *knn, nearby, found, self.run.stop
             )
 
-        run.check_budget(n * self._max_prim_evals)
+        self.run.check_budget(n * self._max_prim_evals)
         self._update(flags, classify, np.split(np.arange(n), range(0, n, _SAMPLES_PER_TASK)[1:]))
         return flags
 
@@ -117,10 +108,14 @@ class SampleClassifier:
         run = self.run
         source = self.search.source
         empty = batches[0][:0]
+
+        def task(space: Space | Cached, batch: Indices) -> tuple[Flags, int]:
+            found = flags[batch]
+            return found, kernel(space, batch, found)
+
         if not isinstance(source, CachedSource):
-            task = partial(kernel, self.search.space)
             with translate_kernel_errors():
-                results = run.map(task, batches, long=True, empty=empty)
+                results = run.map(partial(task, self.search.space), batches, long=True, empty=empty)
             for batch, (batch_flags, n_evals) in zip(batches, results, strict=True):
                 flags[batch] = batch_flags
                 run.count(n_evals)
@@ -128,13 +123,13 @@ class SampleClassifier:
         batch = np.sort(np.concatenate(batches))
         for number in range(_MAX_GUESSING_ROUNDS):
             space = source.guessing_space(is_optimistic=number % 2 == 0)
-            ((found, _),) = run.map(partial(kernel, space), [batch], long=True, empty=empty)
-            is_void = _where(found, has=GUESSED)
+            ((found, _),) = run.map(partial(task, space), [batch], long=True, empty=empty)
+            is_void = _where(found, has=clusters.GUESSED)
             flags[batch[~is_void]] = found[~is_void]
             batch = batch[is_void]
             if not len(batch):
                 break
-            source.measure_guessed(space, run)
+            source.measure(space.guessed[: space.n_guessed[0]].T, run)
 
     def refine(self, ranks: Indices, widths: Floats, caps: Floats, flags: Flags) -> None:
         """Update `flags` by expanding clusters, as far as the budget goes. `caps` are by rank."""
@@ -180,7 +175,7 @@ class SampleClassifier:
         """Clear BUYS_EDGE where shorter pairs have bought a path. A moat must buy its own."""
         may_reuse = _where(flags, has=BUYS_EDGE, lacks=MOAT)
         expanded = self._expand(expand.REUSE_MODE, samples, may_reuse, flags)
-        flags[_where(expanded, has=REUSES_PATH)] &= ~BUYS_EDGE
+        flags[_where(expanded, has=clusters.REUSES_PATH)] &= ~BUYS_EDGE
 
     def _find_links(self, ranks: Indices, widths: Floats, flags: Flags) -> None:
         """Prove moats LINKED by a short breadth-first search. Sparing the tree gains 3 times.
@@ -223,17 +218,11 @@ class SampleClassifier:
         work_per_sample = min(self._work_per_sample, run.queries_left // (2 * len(indices) + 1))
         flags = flags.copy()
 
-        def expand_batch(space: Space | Cached, batch: Indices) -> tuple[Flags, int]:
-            batch_flags = flags[batch]
-            return batch_flags, expand.expand_clusters(
-                tree=tree,
-                space=space,
-                ranked=self.ranked,
-                state=expand.empty_state(tree, self.ranked, mode),
-                samples=expand.Samples(*(array[batch] for array in samples)),
-                work_per_sample=work_per_sample,
-                flags=batch_flags,
-                stop=run.stop,
+        def expand_batch(space: Space | Cached, batch: Indices, found: Flags) -> int:
+            state = expand.empty_state(tree, self.ranked, mode)
+            part = expand.Samples(*(array[batch] for array in samples))
+            return expand.expand_clusters(
+                tree, space, self.ranked, state, part, work_per_sample, found, run.stop
             )
 
         if len(indices) and work_per_sample > 1:

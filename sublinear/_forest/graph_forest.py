@@ -2,13 +2,10 @@
 
 Moat growing gives a forest and a lower bound. Dual ascent gives a second lower bound, with work
 that is linear in the edges, and its reduced costs guide a local search on the forest.
-
-Dual ascent is made for one tree, and extends to forests as follows. Give each group a root, and put
-the roots in order. Direct each tree of the optimum away from its earliest root. An arc of the
-optimum then enters every set of nodes that holds a terminal, but neither that terminal's root nor
-an earlier one. Only such sets get a dual variable, unless the roots have prices. Then each tree
-also pays for an arc into its root, and every set that holds a terminal gets one.
+docs/forest-bounds.md tells how the ascent extends from one tree to a forest.
 """
+
+from contextlib import suppress
 
 import numpy as np
 
@@ -18,25 +15,10 @@ from sublinear._support.arrays import Floats, Indices
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent
 
+from . import primal_dual
 from .bounds import MAX_TOLERANCE, clamp_to_cost, common_unit, reaches_cost, round_up, sum_error
 from .levels import DISTANCE_ERROR, group_diameter_bounds
-from .primal_dual import (
-    EMPTY_FOREST,
-    INTERRUPTIBLE_SIZE,
-    SMALL_GRAPH_NODES,
-    BuiltForest,
-    Disconnected,
-    DualSolution,
-    Moats,
-    cheapest,
-    components,
-    cost_of,
-    forest_from_dual,
-    grow_moats,
-    improve,
-    pruned,
-    reweighted,
-)
+from .primal_dual import EMPTY_FOREST, BuiltForest, DualSolution, Moats, SteinerGraph
 
 MAX_GROUPS_TO_PARTITION = 7  # up to this many, every subset of the groups gets an ascent
 
@@ -60,18 +42,18 @@ class DualAscent:
     `bound` is the best so far as it was computed, and `proved` the best less its rounding error.
     """
 
-    def __init__(self, network: Network, groups: Indices, run: Run) -> None:
-        self.network = network
-        self.groups = groups
+    def __init__(self, graph: SteinerGraph, run: Run) -> None:
+        self.graph = graph
+        self.groups = graph.groups
         self.run = run
-        self.is_small = network.n <= SMALL_GRAPH_NODES
-        self.budget = WORK_PER_EDGE * len(network.weights)
+        self.is_small = graph.network.n <= primal_dual.SMALL_GRAPH_NODES
+        self.budget = WORK_PER_EDGE * len(graph.weights)
         if self.is_small:
             self.budget += SMALL_GRAPH_WORK
         self._initial_budget = self.budget
         self.bound = 0.0
         self.proved = 0.0
-        self._unit = common_unit(network.weights)  # the optimum is a multiple of it too
+        self._unit = common_unit(graph.weights)  # the optimum is a multiple of it too
         self._max_turns = 0  # of any one ascent
         self.n_attempts = 0
         self.rng = np.random.default_rng(0)
@@ -83,21 +65,21 @@ class DualAscent:
         starts with a moat around each root but the first, and every attempt ends with moat growing
         on the reduced costs. Together these dual variables stay feasible, so their sums add.
         """
-        network = self.network
+        graph = self.graph
         terminals = self.rng.permutation(np.flatnonzero(self.groups >= 0))
         ranks = self._ranks(terminals)
         roots = terminals[ranks == np.arange(len(terminals))]
         root_moats = 0.0
         unit = self._unit
         if len(roots) > 1 and self.n_attempts % 2 == 0:
-            network, root_moats = _subtract_root_moats(network, self.groups, roots[1:])
+            graph, root_moats = _subtract_root_moats(graph, roots[1:])
             unit /= 2
-        arc_costs, dual, work = self._ascend(network, terminals, ranks, self.budget)
+        arc_costs, dual, work = self._ascend(graph, terminals, ranks, self.budget)
         self.budget -= ASCENT_OVERHEAD + work
-        reduced_costs = network.weights.copy()  # by edge: the smaller of its two arcs'
-        np.minimum.at(reduced_costs, network.edge_of, arc_costs)
+        reduced_costs = graph.weights.copy()  # by edge: the smaller of its two arcs'
+        np.minimum.at(reduced_costs, graph.network.edge_of, arc_costs)
         if len(roots) > 1:
-            moats = grow_moats(reweighted(network, reduced_costs), self.groups, self.run)
+            moats = graph.reweighted(reduced_costs).grow_moats(self.run)
             dual += moats.dual
             unit = _unit_of_moats(moats, unit)
         self._record(root_moats + dual, unit)
@@ -114,20 +96,19 @@ class DualAscent:
         terminals = self.rng.permutation(np.flatnonzero(self.groups >= 0))
         terminals = terminals[np.argsort(-distances[self.groups[terminals]], kind="stable")]
         prices = factor * distances[self.groups[terminals]]
-        _, dual, _ = self._ascend(
-            self.network, terminals, self._ranks(terminals), self._initial_budget, prices
-        )
+        ranks = self._ranks(terminals)
+        _, dual, _ = self._ascend(self.graph, terminals, ranks, self._initial_budget, prices)
         self._record(dual / (1 + factor), unit=0.0)
 
     def _ranks(self, terminals: Indices) -> Indices:
         """For each of these terminals, the position of its root: the first of its group."""
-        root_position = np.full(self.network.n, len(terminals))  # by group
+        root_position = np.full(len(self.groups), len(terminals))  # by group
         np.minimum.at(root_position, self.groups[terminals], np.arange(len(terminals)))
         return root_position[self.groups[terminals]]
 
     def moat_forest(self) -> Indices:
         """The forest of moat growing alone, whose dual is a bound too."""
-        moats = grow_moats(self.network, self.groups, self.run)
+        moats = self.graph.grow_moats(self.run)
         self._record(moats.dual, _unit_of_moats(moats, self._unit))
         return moats.edges
 
@@ -137,24 +118,19 @@ class DualAscent:
         Each turn of an ascent rounds the bound and the reduced costs. Each node may add an error
         in a path, in a nest of moats, or in a sum of moats.
         """
-        n_steps = 2 * self._max_turns + 2 * self.network.n + 8
+        n_steps = 2 * self._max_turns + 2 * self.graph.network.n + 8
         self.bound = max(self.bound, bound)
         self.proved = max(self.proved, bound - sum_error(bound, n_steps, unit))
 
-    def lower_bound(self, weights: Floats) -> float:
-        """The bound to report beside a forest of these weights. It is their sum if optimal."""
+    def lower_bound(self, forest: Indices) -> float:
+        """The bound to report beside a forest. It is its cost if that is optimal."""
+        weights = self.graph.weights[forest]
         if reaches_cost(self.bound, weights, max_gap=self.bound - self.proved):
             return float(weights.sum())
         return clamp_to_cost(round_up(self.proved, self._unit), weights)
 
-    def proves_optimal(self, weights: Floats) -> bool:
-        """Whether no forest is cheaper than one of these weights."""
-        return bool(self.lower_bound(weights) == weights.sum())
-
-    def raise_bound_towards(self, weights: Floats) -> None:
-        """On a small graph, try again until a forest is proved optimal or the budget is spent."""
-        while self.is_small and self.budget > 0 and not self.proves_optimal(weights):
-            self.attempt()
+    def proves_optimal(self, forest: Indices) -> bool:
+        return bool(self.lower_bound(forest) == self.graph.weights[forest].sum())
 
     def best_partition(self) -> Indices:
         """Bound every partition of the groups into trees, by dynamic programming over subsets.
@@ -173,7 +149,7 @@ class DualAscent:
         for subset in range(1, n_subsets):
             terminals = self.rng.permutation(np.flatnonzero(group_bits & subset))
             ranks = np.zeros(len(terminals), np.int64)  # all share one root
-            _, dual, _ = self._ascend(self.network, terminals, ranks, PARTITION_WORK // n_subsets)
+            _, dual, _ = self._ascend(self.graph, terminals, ranks, PARTITION_WORK // n_subsets)
             # A tree costs at least as much as a tree on fewer groups.
             smaller_bounds = (tree_bounds[subset & ~(1 << group)] for group in range(n_groups))
             tree_bounds[subset] = max(dual, *smaller_bounds)
@@ -193,7 +169,7 @@ class DualAscent:
 
     def _ascend(
         self,
-        network: Network,
+        graph: SteinerGraph,
         terminals: Indices,
         ranks: Indices,
         budget: int,
@@ -203,20 +179,16 @@ class DualAscent:
 
         Returns each arc's reduced cost, the sum of the dual variables, and the work done.
         """
+        network = graph.network
         growth_factor = SMALL_GRAPH_GROWTH_FACTOR if self.is_small else LARGE_GRAPH_GROWTH_FACTOR
         state = ascent.initial_state(network.lengths, network.n, growth_factor)
         is_root = ranks == np.arange(len(ranks))
         state.nodes["group_rank"][terminals] = ranks
         state.nodes["root_rank"][terminals[is_root]] = ranks[is_root]
         state.prices[terminals] = prices
-        self.run.call(
-            ascent.ascend,
-            network.adjacency,
-            state,
-            terminals[~is_root | (prices > 0)],
-            budget,
-            long=len(network.weights) >= INTERRUPTIBLE_SIZE,
-        )
+        active = terminals[~is_root | (prices > 0)]
+        long = len(graph.weights) >= primal_dual.INTERRUPTIBLE_SIZE
+        self.run.call(ascent.ascend, network.adjacency, state, active, budget, long=long)
         self._max_turns = max(self._max_turns, int(state.scalars["turn"][0]))
         return state.reduced_costs, float(state.scalars["bound"][0]), int(state.scalars["work"][0])
 
@@ -230,21 +202,20 @@ def _unit_of_moats(moats: Moats, weight_unit: float) -> float:
     return min(weight_unit, common_unit(moats.widths)) / 8
 
 
-def _subtract_root_moats(
-    network: Network, groups: Indices, roots: Indices
-) -> tuple[Network, float]:
+def _subtract_root_moats(graph: SteinerGraph, roots: Indices) -> tuple[SteinerGraph, float]:
     """Put a moat around each root alone. Returns the graph of reduced costs, and the moats' sum.
 
     A moat is as wide as the root's edges allow, but takes at most half of an edge to a terminal.
     """
+    network = graph.network
     max_widths = np.full(network.n, np.inf)
     for ends, other_ends in (network.tails, network.heads), (network.heads, network.tails):
-        divisors = np.where(groups[other_ends] >= 0, 2, 1)
+        divisors = np.where(graph.groups[other_ends] >= 0, 2, 1)
         np.minimum.at(max_widths, ends, network.weights / divisors)
     widths = np.zeros(network.n)
     widths[roots] = max_widths[roots]
     reduced_costs = network.weights - widths[network.tails] - widths[network.heads]
-    return reweighted(network, np.maximum(reduced_costs, 0)), float(widths.sum())
+    return graph.reweighted(np.maximum(reduced_costs, 0)), float(widths.sum())
 
 
 def build_graph_forest(network: Network, demands: Demands, run: Run) -> BuiltForest:
@@ -256,49 +227,42 @@ def build_graph_forest(network: Network, demands: Demands, run: Run) -> BuiltFor
         return EMPTY_FOREST
     groups = np.full(network.n, -1, np.int64)
     groups[demands.terminals] = demands.groups
-    scale = _weight_scale(network.weights)
+    graph = SteinerGraph(network, groups)
+    has_tiny_weights = ((graph.weights > 0) & (graph.weights < 1e-280)).any()
+    scale = _SCALE_UP if has_tiny_weights and graph.weights.sum() < 1e260 else 1.0
     if scale != 1:
-        network = reweighted(network, network.weights * scale)
-    ascent = DualAscent(network, groups, run)
+        graph = graph.reweighted(graph.weights * scale)
+    ascent = DualAscent(graph, run)
     edges = _first_forest(ascent)
-    if demands.groups.any() and not ascent.proves_optimal(network.weights[edges]):
+    if demands.groups.any() and not ascent.proves_optimal(edges):
         edges = _forest_for_several_groups(ascent, edges)
-        if not ascent.proves_optimal(network.weights[edges]):
-            _bound_by_prices(ascent, demands, cost_of(network, edges))
-    weights = network.weights[edges]
-    ascent.raise_bound_towards(weights)
-    lower = ascent.lower_bound(weights) / scale
+        if not ascent.proves_optimal(edges):
+            _bound_by_prices(ascent, demands, graph.cost(edges))
+    while ascent.is_small and ascent.budget > 0 and not ascent.proves_optimal(edges):
+        ascent.attempt()
+    lower = ascent.lower_bound(edges) / scale
     ends = np.column_stack([network.tails[edges], network.heads[edges]])
-    return BuiltForest(ends=ends, lengths=weights / scale, lower=lower, terminal_lower=lower)
-
-
-def _weight_scale(weights: Floats) -> float:
-    """A power of two that takes the weights away from the subnormal numbers, if any come near."""
-    has_tiny = ((weights > 0) & (weights < 1e-280)).any()
-    return _SCALE_UP if has_tiny and weights.sum() < 1e260 else 1.0
+    return BuiltForest(ends, graph.weights[edges] / scale, lower, terminal_lower=lower)
 
 
 def _first_forest(ascent: DualAscent) -> Indices:
-    if ascent.is_small or ascent.groups.max() > 0:
-        return _improved_moat_forest(ascent)
-    return _tree_on_large_graph(ascent)
-
-
-def _improved_moat_forest(ascent: DualAscent) -> Indices:
     """The forest of moat growing, after a local search that one ascent guides."""
-    edges = ascent.moat_forest()
-    return improve(ascent.network, ascent.groups, edges, ascent.run, dual=ascent.attempt())
+    if ascent.is_small or ascent.groups.max() > 0:
+        edges = ascent.moat_forest()
+        return ascent.graph.improve(edges, ascent.run, ascent.attempt())
+    return _tree_on_large_graph(ascent)
 
 
 def _tree_on_large_graph(ascent: DualAscent) -> Indices:
     """A tree for one group. Moat growing is only a fallback, which gains 1.3 times."""
-    network = ascent.network
-    edges = forest_from_dual(network, ascent.groups, ascent.run, dual=ascent.attempt())
-    if edges is not None and cost_of(network, edges) <= _GOOD_ENOUGH_RATIO * ascent.bound:
+    graph = ascent.graph
+    dual = ascent.attempt()
+    edges = primal_dual.LocalSearch(graph, ascent.run).best_from(None, dual)
+    if edges is not None and graph.cost(edges) <= _GOOD_ENOUGH_RATIO * ascent.bound:
         return edges
     moat_edges = ascent.moat_forest()
-    if edges is None or cost_of(network, moat_edges) < cost_of(network, edges):
-        return improve(network, ascent.groups, moat_edges, ascent.run)
+    if edges is None or graph.cost(moat_edges) < graph.cost(edges):
+        return graph.improve(moat_edges, ascent.run)
     return edges
 
 
@@ -307,18 +271,24 @@ def _forest_for_several_groups(ascent: DualAscent, edges: Indices) -> Indices:
 
     The tree is the one that a single group of all the terminals gets, in each component.
     """
-    network = ascent.network
-    groups = ascent.groups
-    is_terminal = groups >= 0
-    merged_groups = groups.copy()
-    component_of = components(network, slice(None))[is_terminal]
+    graph = ascent.graph
+    run = ascent.run
+
+    def first_forest_for(groups: Indices) -> Indices:
+        return _first_forest(DualAscent(SteinerGraph(graph.network, groups), run))
+
+    is_terminal = graph.groups >= 0
+    merged_groups = graph.groups.copy()
+    component_of = graph.components(slice(None))[is_terminal]
     merged_groups[is_terminal] = np.unique(component_of, return_inverse=True)[1]
-    tree = pruned(network, groups, _first_forest(DualAscent(network, merged_groups, ascent.run)))
-    if ascent.is_small or cost_of(network, tree) < cost_of(network, edges):
-        edges = cheapest(network, edges, improve(network, groups, tree, ascent.run))
-    if ascent.is_small and groups.max() < MAX_GROUPS_TO_PARTITION:
-        return cheapest(network, edges, _forest_from_best_partition(ascent))
-    return edges
+    tree = graph.pruned(first_forest_for(merged_groups))
+    forests = [edges]
+    if ascent.is_small or graph.cost(tree) < graph.cost(edges):
+        forests.append(graph.improve(tree, run))
+    if ascent.is_small and graph.groups.max() < MAX_GROUPS_TO_PARTITION:
+        with suppress(primal_dual.Disconnected):  # the partition may merge groups across components
+            forests.append(graph.improve(first_forest_for(ascent.best_partition()), run))
+    return min(forests, key=graph.cost)
 
 
 def _bound_by_prices(ascent: DualAscent, demands: Demands, cost: float) -> None:
@@ -328,19 +298,9 @@ def _bound_by_prices(ascent: DualAscent, demands: Demands, cost: float) -> None:
     distances of the pairs. A small graph also gets half and twice that factor.
     """
     with Run(workers=1) as uncounted:  # a graph's edges count once, however often they are read
-        distances = group_diameter_bounds(ascent.network, demands, uncounted)
+        distances = group_diameter_bounds(ascent.graph.network, demands, uncounted)
     distances *= 1 - DISTANCE_ERROR
     if distances.any():
         factor = 0.6 * (cost / distances[demands.groups].sum()) ** (2 / 3)
         for multiple in (0.5, 1, 2) if ascent.is_small else (1,):
             ascent.attempt_with_prices(distances, min(multiple * factor, 1.0))
-
-
-def _forest_from_best_partition(ascent: DualAscent) -> Indices | None:
-    """Search again, with the groups merged by `best_partition`; None if those are disconnected."""
-    merged_groups = ascent.best_partition()
-    try:
-        edges = _improved_moat_forest(DualAscent(ascent.network, merged_groups, ascent.run))
-    except Disconnected:
-        return None
-    return improve(ascent.network, ascent.groups, edges, ascent.run)

@@ -9,6 +9,7 @@ optimum >= t * M(t). docs/forest-bounds.md also proves the upper bound.
 import math
 import sys
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -71,40 +72,24 @@ class Level(NamedTuple):
     mis_size: int
 
 
-def _select(ids: Indices, distances: Floats, mask: np.ndarray) -> tuple[Indices, Floats]:
-    """Both arrays under a mask, without a copy if the mask keeps everything."""
-    if mask.all():
-        return ids, distances
-    selected = np.flatnonzero(mask)  # several times faster than indexing by an irregular mask
-    return ids[selected], distances[selected]
-
-
+@dataclass
 class Levels:
     """Estimates M(t) on a grid of radii, and holds the bounds that follow.
 
-    `ids` are the terminals in random order, each with the max pair distance of its group. `lower`
-    and `upper` are the bounds known so far, which decide how precise each level has to be. If
-    they make a first prefix enough, `prefix_engines` build it, where given.
+    The known bounds decide how precise each level has to be.
     """
 
-    def __init__(
-        self,
-        engines: Engines,
-        ids: Indices,
-        max_pair_distances: Floats,
-        lower: float,
-        upper: float = math.inf,
-        prefix_engines: Engines | None = None,
-    ) -> None:
-        self._engines = engines
-        self._prefix_engines = prefix_engines or engines
-        self._ids, self._max_pair_distances = _select(
-            ids, max_pair_distances, max_pair_distances > 0
-        )
-        self._known_lower = lower
-        self._lower = lower  # rises as levels are estimated
-        self._is_narrow = upper <= _NARROW_RATIO * lower
-        self._is_tight = upper <= _TIGHT_RATIO * lower
+    engines: Engines
+    ids: Indices  # the terminals, in random order
+    max_pair_distances: Floats  # of their groups
+    known_lower: float
+    known_upper: float = math.inf
+    prefix_engines: Engines | None = None  # for when the known bounds make a first prefix enough
+
+    def __post_init__(self) -> None:
+        self._m = int(np.count_nonzero(self.max_pair_distances > 0))  # no others are ever active
+        self._longest = float(self.max_pair_distances.max())
+        self._lower = self.known_lower  # rises as levels are estimated
         self._n_active: dict[float, int] = {}  # by radius
         self._sizes: dict[float, SizeEstimate] = {}  # by radius
 
@@ -114,30 +99,30 @@ class Levels:
         All the bounds hold together with probability `1 - delta`, of which each grid takes half.
         With `eps=None`, the sizes are exact.
         """
-        m = len(self._ids)
-        max_radius = float(self._max_pair_distances.max()) / 2
+        is_tight = self.known_upper <= _TIGHT_RATIO * self.known_lower
+        max_radius = self._longest / 2
         # The grid goes down until 8 m t <= lower, so that the term 2 m t_0 of `upper` is small.
-        n_radii = math.ceil(math.log2(max(max_radius / self._lower * m, 1))) + 4
+        n_radii = math.ceil(math.log2(max(max_radius / self._lower * self._m, 1))) + 4
         radii = self._valid_radii(max_radius * 0.5 ** np.arange(n_radii)[::-1])
         coarse_eps = None if eps is None else _COARSE_EPS
         goals = [self._goal(t, coarse_eps) for t in radii]
-        engines = self._engines
-        if eps and self._is_tight:  # a guess from the first prefix shows whether any level matters
+        engines = self.engines
+        if eps and is_tight:  # a guess from the first prefix shows whether any level matters
             goals = [lambda lower, upper: True] * len(radii)
-            engines = self._prefix_engines
+            engines = self.prefix_engines or engines
         self._estimate_sizes(engines, radii, goals, Estimator(0.5 * delta / n_radii, rng, run))
 
         best_radius = max(self._sizes, key=lambda t: t * self._sizes[t].estimate, default=0.0)
-        margin = 1.0 if self._is_tight else 1.2  # for what a finer grid may gain
+        margin = 1.0 if is_tight else 1.2  # for what a finer grid may gain
         if best_radius and margin * best_radius * self._sizes[best_radius].estimate > self._lower:
             radii = self._valid_radii(np.append(best_radius * _FINE_GRID, best_radius))
             goals = [self._goal(t, eps) for t in radii]
             estimator = Estimator(0.5 * delta / len(radii), rng, run)
-            self._estimate_sizes(self._engines, radii, goals, estimator)
+            self._estimate_sizes(self.engines, radii, goals, estimator)
 
     def _valid_radii(self, radii: Floats) -> Floats:
         """The distinct positive radii at which some terminal is active, ascending."""
-        return np.unique(radii[(radii > 0) & (2 * radii <= self._max_pair_distances.max())])
+        return np.unique(radii[(radii > 0) & (2 * radii <= self._longest)])
 
     def _goal(self, radius: float, eps: float | None) -> Goal:
         """When the bounds on M(radius) are good enough.
@@ -151,7 +136,8 @@ class Levels:
         is_precise = within(eps)
         is_coarse = within(_COARSE_EPS)
         size_to_beat = self._lower / radius
-        negligible_size = size_to_beat if self._is_narrow else size_to_beat / 3
+        is_narrow = self.known_upper <= _NARROW_RATIO * self.known_lower
+        negligible_size = size_to_beat if is_narrow else size_to_beat / 3
         return lambda lower, upper: (
             is_precise(lower, upper)
             or upper <= negligible_size
@@ -165,12 +151,15 @@ class Levels:
 
         Levels share their engines while more than half of the engines' terminals stay active.
         """
-        n_active = [int(np.count_nonzero(self._max_pair_distances >= 2 * t)) for t in radii]
+        n_active = [int(np.count_nonzero(self.max_pair_distances >= 2 * t)) for t in radii]
         start = 0
         while start < len(radii):
             n_sharing = sum(2 * count > n_active[start] for count in n_active[start:][:MAX_RADII])
-            is_active = self._max_pair_distances >= 2 * radii[start]
-            ids, max_pair_distances = _select(self._ids, self._max_pair_distances, is_active)
+            # Indexing by an irregular mask is several times slower, and a slice makes no copy.
+            is_active = self.max_pair_distances >= 2 * radii[start]
+            active = slice(None) if is_active.all() else np.flatnonzero(is_active)
+            ids = self.ids[active]
+            max_pair_distances = self.max_pair_distances[active]
             # An engine's radius is inclusive, but adjacent terminals are strictly closer than 2t.
             engine_radii = np.nextafter(2 * radii[start : start + n_sharing], 0)
             for engine in engines(ids, engine_radii):
@@ -202,7 +191,7 @@ class Levels:
     @property
     def lower(self) -> float:
         """The bound that was given, or the largest t M(t) less the rounding of the distances."""
-        return max(self._known_lower, self._lower * (1 - DISTANCE_ERROR))
+        return max(self.known_lower, self._lower * (1 - DISTANCE_ERROR))
 
     @property
     def upper(self) -> float:
@@ -212,9 +201,8 @@ class Levels:
         the least bound so far can stand in for it.
         """
         radii = sorted(self._sizes)
-        counts = np.minimum.accumulate([len(self._ids), *(self._sizes[t].upper for t in radii)])
-        longest = float(self._max_pair_distances.max())
-        return float(2 * counts @ np.diff([0.0, *radii, longest / 2])) - longest
+        counts = np.minimum.accumulate([self._m, *(self._sizes[t].upper for t in radii)])
+        return float(2 * counts @ np.diff([0.0, *radii, self._longest / 2])) - self._longest
 
 
 def group_diameter_bounds(network: Network, demands: Demands, run: Run) -> Floats:

@@ -13,34 +13,17 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.networks.network import Network, component_labels, network_of
+from sublinear._data.networks.network import component_labels, network_of
 from sublinear._support.arrays import Floats, Indices, contained, pair_keys
 from sublinear._support.run import Run
 from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE
 from sublinear_kernels.forest.partitions import cheapest_forest
 
+from . import spanning_tree
 from .bounds import ON_TERMINALS, clamp_to_cost, has_same_lengths, reaches_cost, steiner_ratio
 from .neighbours import Dendrogram, KDTreeSearch, NeighbourSearch, dendrogram_of
-from .primal_dual import (
-    EMPTY_FOREST,
-    BuiltForest,
-    Moats,
-    components,
-    grow_moats,
-    improve,
-    parent_edges,
-    pruned,
-    reweighted,
-)
-from .spanning_tree import (
-    TerminalPairs,
-    concatenate,
-    group_trees,
-    knn_edges,
-    kruskal,
-    overlap_edges,
-    spanning_forest,
-)
+from .primal_dual import EMPTY_FOREST, BuiltForest, Moats, SteinerGraph
+from .spanning_tree import TerminalPairs, concatenate, kruskal
 from .terminals import Terminals
 
 MAX_SMALL_TERMINALS = 64
@@ -57,20 +40,22 @@ _MAX_TREE_TO_DUAL = 2.002  # a spanning tree within 0.1% of twice its moats repl
 _HUGE_TREE = 1000  # terminals; trees of this average size get no local search
 
 
-def _edges_of(network: Network) -> TerminalPairs:
-    return TerminalPairs(network.tails, network.heads, network.weights)
+def _graph_of(groups: Indices, edges: TerminalPairs) -> SteinerGraph:
+    return SteinerGraph(network_of(len(groups), *edges), groups)
+
+
+def _edges_of(graph: SteinerGraph) -> TerminalPairs:
+    return TerminalPairs(graph.network.tails, graph.network.heads, graph.weights)
 
 
 def _is_small(m: int, n_groups: int) -> bool:
-    if m > MAX_SMALL_TERMINALS:
-        return False
-    return bool(2**n_groups * m**2 / 8 + 3**n_groups / 2 <= _MAX_SMALL_STEPS)
+    return m <= MAX_SMALL_TERMINALS and 2**n_groups * m**2 / 8 + 3**n_groups / 2 <= _MAX_SMALL_STEPS
 
 
 def pruned_edges(groups: Indices, edges: TerminalPairs) -> TerminalPairs:
     """A forest among `edges` that connects each group, and needs every one of its edges."""
-    network = network_of(len(groups), *edges)
-    return _edges_of(network).take(pruned(network, groups, np.arange(len(network.weights))))
+    graph = _graph_of(groups, edges)
+    return _edges_of(graph).take(graph.pruned(np.arange(len(graph.weights))))
 
 
 def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) -> BuiltForest:
@@ -79,7 +64,7 @@ def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) 
         return EMPTY_FOREST
     builder = _Builder(terminals, run)
     edges = concatenate(builder.first_edges(), builder.pairs)
-    tree, moats, widths = spanning_forest(
+    tree, moats, widths = spanning_tree.spanning_forest(
         builder.n, edges, builder.neighbours, terminals.longest_pair, run
     )
     link_lengths = builder.link_lengths(tree)
@@ -87,17 +72,16 @@ def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) 
     lower = ratio.lower_bound(link_lengths)
     links = float(link_lengths.sum())
     on_terminals = links
-    n_groups = len(terminals.max_pair_distances)
     longest_path = 0.0
     if not len(builder.existing.lengths):  # or else a path may cost less than its pair's distance
         longest_path = terminals.longest_pair
         lower = max(lower, longest_path)
-        if n_groups > 1:
+        if builder.n_groups > 1:
             leaders = builder.leaders(tree, moats)
             lower = max(lower, ratio.priced_bound(*leaders))
             on_terminals = max(on_terminals, ON_TERMINALS.priced_bound(*leaders))
     is_optimal = False
-    if n_groups == 1:  # every component is active until the last merge, as in Kruskal's algorithm
+    if builder.n_groups == 1:  # all components stay active to the end, as in Kruskal's algorithm
         forest = tree
         dual = (tree.lengths.sum() + tree.lengths.max()) / 2
     elif builder.neighbours is None:
@@ -127,12 +111,9 @@ def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) 
     on_terminals = math.inf if is_best_on_terminals else builder.less_error(on_terminals)
     forest = builder.without_existing(forest)
     ends = builder.rows[np.column_stack([forest.tails, forest.heads])]
-    return BuiltForest(
-        ends=np.sort(ends, axis=1),
-        lengths=forest.lengths,
-        lower=clamp_to_cost(lower, forest.lengths),
-        terminal_lower=clamp_to_cost(max(lower, on_terminals), forest.lengths),
-    )
+    terminal_lower = clamp_to_cost(max(lower, on_terminals), forest.lengths)
+    lower = clamp_to_cost(lower, forest.lengths)
+    return BuiltForest(np.sort(ends, axis=1), forest.lengths, lower, terminal_lower)
 
 
 class _Builder:
@@ -142,9 +123,10 @@ class _Builder:
         self.terminals = terminals
         self.run = run
         self.n = len(terminals.ids)
+        self.n_groups = len(terminals.max_pair_distances)
         order = np.arange(self.n)
         self.neighbours: NeighbourSearch | None = None  # a small problem needs none
-        if not _is_small(self.n, n_groups=len(terminals.max_pair_distances)):
+        if not _is_small(self.n, self.n_groups):
             order = np.random.default_rng(0).permutation(self.n)
             self.neighbours = terminals.neighbour_search(terminals.ids[order], run)
         if isinstance(self.neighbours, KDTreeSearch):
@@ -168,7 +150,7 @@ class _Builder:
         """
         longest = self.terminals.longest_pair
         if self.neighbours:
-            return knn_edges(self.neighbours, longest)
+            return spanning_tree.knn_edges(self.neighbours, longest)
         tails, heads = np.nonzero(self.positions[:, None] < self.positions)
         lengths = self.terminals.source.measure((self.ids[tails], self.ids[heads]), self.run)
         return TerminalPairs(tails, heads, lengths).take(lengths <= longest)
@@ -252,31 +234,28 @@ class _Builder:
         Returns the forest, the sum of the moats, and whether they prove it optimal. A few huge
         trees are nearly minimum spanning trees already, and get no local search.
         """
-        network, moats = self._moats_without_overlaps(network_of(self.n, *edges), strict=False)
+        graph, moats = self._moats_without_overlaps(_graph_of(self.groups, edges), strict=False)
         forest = moats.edges
         n_trees = self.n - len(forest)
         if self.neighbours is None:
-            forest = self._cheapest_forest(network)
+            forest = self._cheapest_forest(graph)
         elif self.n < _MANY_TERMINALS or _HUGE_TREE * n_trees > self.n:
-            forest = self._use_direct_edges(network, forest)
-            forest = improve(network, self.groups, forest, self.run)
-        elif network.weights[forest].sum() > self.terminals.direct_cost / _DIRECT_RATIO:
-            forest = self._use_direct_edges(network, forest)
-        lengths = network.weights[forest]
+            forest = graph.improve(self._use_direct_edges(graph, forest), self.run)
+        elif graph.weights[forest].sum() > self.terminals.direct_cost / _DIRECT_RATIO:
+            forest = self._use_direct_edges(graph, forest)
+        lengths = graph.weights[forest]
         is_optimal = False
         if moats.dual >= lengths.sum() * (1 - TOLERANCE):  # too close for these moats to tell
-            _, strict_moats = self._moats_without_overlaps(network, strict=True)
+            _, strict_moats = self._moats_without_overlaps(graph, strict=True)
             is_optimal = reaches_cost(strict_moats.dual, lengths)
-        return _edges_of(network).take(forest), moats.dual, is_optimal
+        return _edges_of(graph).take(forest), moats.dual, is_optimal
 
-    def _cheapest_forest(self, network: Network) -> Indices:
+    def _cheapest_forest(self, graph: SteinerGraph) -> Indices:
+        tails, heads, lengths = _edges_of(graph)
         distances = np.full((self.n, self.n), np.inf)
-        distances[network.tails, network.heads] = network.weights
-        n_groups = len(self.terminals.max_pair_distances)
-        parents = cheapest_forest(np.minimum(distances, distances.T), self.groups, n_groups)
-        is_used = parents[network.tails] == network.heads
-        is_used |= parents[network.heads] == network.tails
-        return pruned(network, self.groups, np.flatnonzero(is_used))
+        distances[tails, heads] = lengths
+        parents = cheapest_forest(np.minimum(distances, distances.T), self.groups, self.n_groups)
+        return graph.pruned(np.flatnonzero((parents[tails] == heads) | (parents[heads] == tails)))
 
     def with_separate_groups(
         self, forest: TerminalPairs, pruned_tree: TerminalPairs, tree: TerminalPairs
@@ -289,19 +268,18 @@ class _Builder:
         """
         terminals = self.terminals
         tails, heads, _ = tree.take(tree.lengths == 0)
-        n_groups = len(terminals.max_pair_distances)
-        groups = component_labels(n_groups, self.groups[tails], self.groups[heads])[self.groups]
+        merged = component_labels(self.n_groups, self.groups[tails], self.groups[heads])
+        groups = merged[self.groups]
         is_small = np.bincount(groups) <= _MAX_SEPARATE_SIZE
         small_groups = np.where(is_small[groups], groups, -1)
-        trees = group_trees(terminals.source, self.ids, small_groups, self.run)
-        own = np.where(
-            is_small, np.bincount(groups[trees.tails], trees.lengths, len(is_small)), np.inf
-        )
+        trees = spanning_tree.group_trees(terminals.source, self.ids, small_groups, self.run)
+        own = np.bincount(groups[trees.tails], trees.lengths, len(is_small))
+        own = np.where(is_small, own, np.inf)
         choices = []
         for edges in forest, pruned_tree:
-            network = network_of(self.n, *edges)
-            weights = np.append(network.weights, 0)  # a root has the edge -1
-            paid = np.bincount(groups, weights[parent_edges(network, self.groups)])
+            graph = _graph_of(self.groups, edges)
+            _, nodes = graph.depth_first_search(np.arange(len(graph.weights)))
+            paid = np.bincount(groups, np.append(graph.weights, 0)[nodes["edge"]])  # a root has -1
             is_separate = own <= paid
             degrees = np.bincount(np.append(edges.tails, edges.heads), minlength=self.n)
             is_separate[groups[degrees > _MAX_SEPARATE_DEGREE]] = False
@@ -314,38 +292,40 @@ class _Builder:
         built = build_metric_forest(rest, self.run, may_split=False)
         tails, heads = self.positions[built.ends].T
         own_trees = trees.take(is_separate[groups[trees.tails]])
-        split = pruned_edges(
-            self.groups, concatenate(own_trees, TerminalPairs(tails, heads, built.lengths))
-        )
+        rest_trees = TerminalPairs(tails, heads, built.lengths)
+        split = pruned_edges(self.groups, concatenate(own_trees, rest_trees))
         return split if split.lengths.sum() < forest.lengths.sum() else forest
 
-    def _moats_without_overlaps(self, network: Network, strict: bool) -> tuple[Network, Moats]:
+    def _moats_without_overlaps(
+        self, graph: SteinerGraph, strict: bool
+    ) -> tuple[SteinerGraph, Moats]:
         """Add the overlaps to the graph until its moats have none. `strict` breaks no ties."""
         while True:
-            weighted = network if strict else self._with_ties_broken(network)
-            moats = grow_moats(weighted, self.groups, self.run)
+            weighted = graph if strict else self._with_ties_broken(graph)
+            moats = weighted.grow_moats(self.run)
             if self.neighbours is None:
-                return network, moats
+                return graph, moats
             nested = dendrogram_of(moats.children, moats.widths)
-            overlaps = overlap_edges(self.neighbours, self.run, nested, strict=strict)
-            if not len(overlaps.lengths):
-                return network, moats
-            extended = network_of(self.n, *concatenate(_edges_of(network), overlaps))
-            if np.array_equal(extended.weights, network.weights):  # all were edges already
-                return network, moats
-            network = extended
+            tails, heads = self.neighbours.overlaps(nested, shrunk=False, strict=strict)
+            if not len(tails):
+                return graph, moats
+            overlaps = TerminalPairs(tails, heads, self.neighbours.measure(tails, heads))
+            extended = _graph_of(self.groups, concatenate(_edges_of(graph), overlaps))
+            if np.array_equal(extended.weights, graph.weights):  # all were edges already
+                return graph, moats
+            graph = extended
 
-    def _with_ties_broken(self, network: Network) -> Network:
-        within_group = self.groups[network.tails] == self.groups[network.heads]
-        return reweighted(network, network.weights * np.where(within_group, 1 - _TIE_BREAK, 1))
+    def _with_ties_broken(self, graph: SteinerGraph) -> SteinerGraph:
+        within_group = self.groups[graph.network.tails] == self.groups[graph.network.heads]
+        return graph.reweighted(graph.weights * np.where(within_group, 1 - _TIE_BREAK, 1))
 
-    def _use_direct_edges(self, network: Network, forest: Indices) -> Indices:
+    def _use_direct_edges(self, graph: SteinerGraph, forest: Indices) -> Indices:
         """Replace each tree by its pairs' own edges if that is cheaper, as in high dimensions."""
+        tails, heads, lengths = _edges_of(graph)
         keys = np.sort(pair_keys(np.column_stack([self.pairs.tails, self.pairs.heads]), self.n))
-        is_pair = contained(network.tails * self.n + network.heads, keys)
-        direct = pruned(network, self.groups, np.flatnonzero(is_pair))
-        tree_of_edge = components(network, forest)[network.tails]
-        tree_costs = np.bincount(tree_of_edge[forest], network.weights[forest], minlength=self.n)
-        direct_costs = np.bincount(tree_of_edge[direct], network.weights[direct], minlength=self.n)
+        direct = graph.pruned(np.flatnonzero(contained(tails * self.n + heads, keys)))
+        tree_of_edge = graph.components(forest)[tails]
+        tree_costs = np.bincount(tree_of_edge[forest], lengths[forest], minlength=self.n)
+        direct_costs = np.bincount(tree_of_edge[direct], lengths[direct], minlength=self.n)
         use_direct = (direct_costs < tree_costs)[tree_of_edge]
         return np.concatenate([forest[~use_direct[forest]], direct[use_direct[direct]]])

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.containers.arrays import MAX_EXACT_INTEGER
 from sublinear._data.items.source import Source
 from sublinear._scan.batches import exact_scanner
 from sublinear._scan.index import InMemoryIndex
@@ -17,19 +18,15 @@ from sublinear_kernels.distance.spaces import Dense, Space
 from sublinear_kernels.forest import overlaps
 from sublinear_kernels.forest.dendrogram import lay_out_merges, max_of_leaves
 from sublinear_kernels.forest.expand import BallTree, Tree
-from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE
+from sublinear_kernels.forest.overlaps import DEPTH_TOLERANCE, TOLERANCE, worst_overlaps
 from sublinear_kernels.scan import kd_search
 from sublinear_kernels.scan.kd_search import KDTree
 from sublinear_kernels.structures.kd_tree import NODE
 
 _SEARCHES_PER_THREAD = 1024  # so many are worth a thread
-
 _MAX_FLOAT_COORDINATE = 1e150  # its square must not overflow
-_MAX_INTEGER_COORDINATE = 2**53  # float64 must hold it exactly
-
 _CAP_BATCH = 2**17  # query points
 _OVERLAP_BATCH = 2**16  # query points
-
 _LEAF_SIZE = 8
 
 
@@ -65,8 +62,8 @@ def dendrogram_of(children: Indices, widths: Floats) -> Dendrogram:
     widths = np.concatenate([widths, np.zeros(len(roots) - 1)])
     sizes, starts = np.empty((2, len(widths)), np.int64)
     depths = np.empty(len(widths))
-    lay_out_merges(children=children, widths=widths, sizes=sizes, starts=starts, depths=depths)
-    return Dendrogram(children=children, sizes=sizes, starts=starts, depths=depths)
+    lay_out_merges(children, widths, sizes, starts, depths)
+    return Dendrogram(children, sizes, starts, depths)
 
 
 class NeighbourSearch(Protocol):
@@ -77,12 +74,18 @@ class NeighbourSearch(Protocol):
 
     source: Source
     ids: Indices
+    run: Run
     space: Space  # the source, in the form that kernels take
     spatial: bool  # whether a search reads only the terminals nearby
 
-    @property
+    @cached_property
     def tree(self) -> Tree:
-        """A k-d tree or a ball tree of all the terminals. It may be built on first use."""
+        """A tree of all the terminals. Unless it is set, a ball tree is built on first use."""
+        return ball_tree_of(self.source, self.ids, self.run)
+
+    def measure(self, tails: Indices, heads: Indices) -> Floats:
+        """The distance between terminals `tails[k]` and `heads[k]`, for each `k`."""
+        return self.source.measure((self.ids[tails], self.ids[heads]), self.run)
 
     def nearest(
         self, terminals: Indices, ends: Indices | int, count: int, radius: Floats | float = np.inf
@@ -102,9 +105,7 @@ class NeighbourSearch(Protocol):
         Brute force takes the nearest of the ascending `centres`. A k-d tree ignores them.
         """
 
-    def overlaps(
-        self, moats: Dendrogram, shrunk: bool = False, strict: bool = False
-    ) -> tuple[Indices, Indices]:
+    def overlaps(self, moats: Dendrogram, shrunk: bool, strict: bool) -> tuple[Indices, Indices]:
         """Some of the pairs that are shorter than the moats between them, if there are any.
 
         `shrunk` promises that no pair has wider moats between it than at the last call. Unless the
@@ -116,16 +117,17 @@ def kd_tree_search(source: Source, ids: Indices, run: Run) -> "KDTreeSearch | No
     """The search among `ids`, or None if a coordinate is huge."""
     tree = kd_tree_of(source, ids, run)
     is_float = isinstance(source.rows, Dense) and source.rows.query_rows.dtype.kind == "f"
-    max_coordinate = _MAX_FLOAT_COORDINATE if is_float else _MAX_INTEGER_COORDINATE
+    max_coordinate = _MAX_FLOAT_COORDINATE if is_float else MAX_EXACT_INTEGER
     if np.abs(tree.boxes[0]).max() >= max_coordinate:
         return None
     kd_search.set_radii(tree)
     return KDTreeSearch(source, ids, tree, run)
 
 
-class KDTreeSearch:
-    """A `NeighbourSearch` on the k-d tree of `ids`."""
+class KDTreeSearch(NeighbourSearch):
+    """A search on the k-d tree of `ids`."""
 
+    tree: KDTree
     spatial = True
 
     def __init__(self, source: Source, ids: Indices, tree: KDTree, run: Run) -> None:
@@ -133,7 +135,7 @@ class KDTreeSearch:
         self.ids = ids
         self.tree = tree
         self.run = run
-        self.space: Space = source.rows
+        self.space = source.rows
         self._overlapping = np.empty(0, np.int64)  # the positions that overlapped at the last call
 
     def renumber(self) -> Indices:
@@ -187,15 +189,13 @@ class KDTreeSearch:
         return distances.ravel() <= radii
 
     def tighten_caps(self, caps: Floats, centres: Indices) -> None:
-        def tighten(batch: slice) -> None:
-            kd_search.tighten_caps(self.tree, batch.start, batch.stop, caps)
+        def tighten(nodes: slice) -> None:
+            kd_search.tighten_caps(self.tree, nodes.start, nodes.stop, caps)
 
         self.run.split(tighten, len(self.tree.nodes), NODES_PER_THREAD)
         self.run.count(len(caps))
 
-    def overlaps(
-        self, moats: Dendrogram, shrunk: bool = False, strict: bool = False
-    ) -> tuple[Indices, Indices]:
+    def overlaps(self, moats: Dendrogram, shrunk: bool, strict: bool) -> tuple[Indices, Indices]:
         """Find each terminal's worst overlap. Skipping those that had none gains 1.3 times."""
         tree = self.tree
         m = len(self.ids)
@@ -214,13 +214,8 @@ class KDTreeSearch:
         found_pos = np.empty(len(query_pos), np.int64)
 
         def search(batch: slice) -> None:
-            n_evals = overlaps.worst_overlaps(
-                tree=tree,
-                moats=depths,
-                query_positions=query_pos[batch],
-                found=found_pos[batch],
-                stack=empty_stack(),
-                stop=self.run.stop,
+            n_evals = worst_overlaps(
+                tree, depths, query_pos[batch], found_pos[batch], empty_stack(), self.run.stop
             )
             self.run.count(n_evals)
 
@@ -236,8 +231,8 @@ def index_of(source: Source, ids: Indices, layout: FlatLayout, run: Run) -> InMe
     return scanner.fixed_index(ids, np.ones(len(ids), np.uint32), run)
 
 
-class BruteForceSearch:
-    """A `NeighbourSearch` on flat indexes. It is fastest if `ids` are in random order."""
+class BruteForceSearch(NeighbourSearch):
+    """A search on flat indexes. It is fastest if `ids` are in random order."""
 
     spatial = False
 
@@ -272,13 +267,7 @@ class BruteForceSearch:
             )
             np.minimum(caps[batch], distances.ravel(), out=caps[batch])
 
-    @cached_property
-    def tree(self) -> BallTree:
-        return ball_tree_of(self.source, self.ids, self.run)
-
-    def overlaps(
-        self, moats: Dendrogram, shrunk: bool = False, strict: bool = False
-    ) -> tuple[Indices, Indices]:
+    def overlaps(self, moats: Dendrogram, shrunk: bool, strict: bool) -> tuple[Indices, Indices]:
         """At each merge, find each terminal of the smaller side's worst overlap with the larger.
 
         The moats between `u` and `v` add up to `depth(u) + depth(v) - 2 * depth(merge)`. So the
@@ -311,14 +300,10 @@ class BruteForceSearch:
             query_pos = query_pos[possible]
             sides = sides[possible]
             offsets = deepest[sides], terminal_depths  # a query's is added, a neighbour's taken off
+            first = starts[sides]
+            end = first + sizes[sides]
             found_pos, _ = index.nearest(
-                ids=ids[query_pos],
-                start=starts[sides],
-                end=starts[sides] + sizes[sides],
-                run=self.run,
-                count=1,
-                radius=radii[possible],
-                offsets=offsets,
+                ids[query_pos], first, end, self.run, radius=radii[possible], offsets=offsets
             )
             found = found_pos[:, 0] >= 0
             pairs.append(np.array([query_pos[found], found_pos[found, 0]]))

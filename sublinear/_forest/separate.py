@@ -19,7 +19,6 @@ from numpy.typing import NDArray
 
 from sublinear._data.networks.network import component_labels
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.run import Run
 from sublinear_kernels.forest.clusters import BUYS_EDGE, MOAT, RankedTerminals, next_members
 
 from .classify import Flags
@@ -71,30 +70,23 @@ def _strata(*features: Floats) -> Indices:
     return np.unique(keys, return_inverse=True)[1]
 
 
+@dataclass
 class Splitter:
     """Chooses a `Split` from the hits of one sample. `search` names the terminals by rank.
 
     A group's *direct cost* is the length of its pairs, of which each terminal has an equal *share*.
     """
 
-    def __init__(
-        self,
-        terminals: Terminals,
-        ranked: RankedTerminals,
-        search: NeighbourSearch,
-        hits: Hits,
-        run: Run,
-    ) -> None:
-        self.terminals = terminals
-        self.ranked = ranked
-        self.search = search
-        self.hits = hits
-        self.run = run
-        self.pair_groups = terminals.demands.groups[terminals.demands.pairs[:, 0]]
-        self.direct_costs = np.bincount(self.pair_groups, terminals.lengths)
-        self.shares = self.direct_costs / ranked.group_sizes
-        self.hit_groups = ranked.groups[hits.ranks]
-        self.is_above_share = hits.widths > self.shares[self.hit_groups]
+    terminals: Terminals
+    ranked: RankedTerminals
+    search: NeighbourSearch
+    hits: Hits
+
+    def __post_init__(self) -> None:
+        self.direct_costs = np.bincount(self.terminals.pair_groups, self.terminals.lengths)
+        self.shares = self.direct_costs / self.ranked.group_sizes
+        self.hit_groups = self.ranked.groups[self.hits.ranks]
+        self.is_above_share = self.hits.widths > self.shares[self.hit_groups]
 
     def split(self, caps: Floats) -> Split | None:
         """The split, or None if it would gain too little. `caps` are by rank."""
@@ -139,7 +131,7 @@ class Splitter:
     def _rest(self, is_kept: NDArray[np.bool_], junctions: TerminalPairs) -> Terminals:
         """The problem of the kept groups, in which the edges to junctions are pairs too."""
         terminals = self.terminals
-        kept = is_kept[self.pair_groups]
+        kept = is_kept[terminals.pair_groups]
         ends = self.ranked.ids[np.column_stack([junctions.tails, junctions.heads])]
         pairs = terminals.demands.pairs[kept], np.searchsorted(terminals.ids, ends)
         lengths = np.append(terminals.lengths[kept], junctions.lengths)
@@ -174,7 +166,7 @@ class Splitter:
         for shift in range(1, _N_SHIFTS + 1):
             ends = np.array([order[:-shift], order[shift:]])
             ends = ends[:, np.not_equal(*ranked.groups[ends])]
-            distances = self.terminals.source.measure(ranked.ids[ends], self.run)
+            distances = self.search.measure(*ends)
             for side in ends:
                 spacings[side] = np.minimum(spacings[side], distances)
             groups = ranked.groups[ends]
@@ -198,7 +190,7 @@ class Splitter:
         n_avoidable = np.bincount(octaves[hit_bundles], is_avoidable, octaves.max() + 1)
         gets_tree = self._fits_tree(sizes) & (n_avoidable[octaves] > _MIN_GAIN * len(hit_bundles))
         groups = np.where(gets_tree[by_rank], by_rank, -1)
-        trees = group_trees(self.terminals.source, self.ranked.ids, groups, self.run)
+        trees = group_trees(self.terminals.source, self.ranked.ids, groups, self.search.run)
         tree_costs = np.bincount(groups[trees.tails], trees.lengths, len(sizes))
         direct_costs = np.bincount(bundles, self.direct_costs)
         return np.where(gets_tree, np.minimum(tree_costs, direct_costs), direct_costs)
@@ -210,20 +202,18 @@ class Splitter:
         much of it. Also returns about how many hits these junctions would join.
         """
         hits = self.hits
-        ids = self.ranked.ids
         candidates = np.flatnonzero(hits.flags & MOAT == 0)
         if len(candidates) <= _MIN_GAIN * len(hits.ranks):
             return TerminalPairs(candidates[:0], candidates[:0], np.empty(0)), 0.0
         drawn = candidates[:: math.ceil(len(candidates) / _MAX_JUNCTIONS)]
         ranks = hits.ranks[drawn]
-        neighbours, distances = self.search.nearest(ranks, ends=len(ids), count=2)
+        neighbours, distances = self.search.nearest(ranks, ends=len(self.ranked.ids), count=2)
         others = np.arange(len(ranks)), distances.argmax(axis=1)  # each finds itself too
         edges = TerminalPairs(ranks, neighbours[others], distances[others])
         edges = edges.take(edges.lengths > self.ranked.class_limits[edges.heads])
         # A junction counts only for the terminals that did not propose it.
         i, j = np.nonzero(ranks[:, None] != edges.tails)
-        lengths = self.terminals.source.measure((ids[ranks[i]], ids[edges.heads[j]]), self.run)
-        joins = lengths <= hits.widths[drawn[i]]
+        joins = self.search.measure(ranks[i], edges.heads[j]) <= hits.widths[drawn[i]]
         n_joined = len(np.unique(i[joins])) / len(drawn) * len(candidates)
         return edges.take(np.unique(j[joins])), n_joined
 
@@ -243,12 +233,11 @@ class PerGroupEstimator:
     ranked: RankedTerminals
     search: NeighbourSearch
     rng: np.random.Generator
-    run: Run
 
     def improve(self, cost: float) -> float:
         """The least of `cost` and the two estimates, as far as the budget goes."""
         direct_cost = self.terminals.direct_cost
-        with self.run.capped(self.run.queries_left):
+        with self.search.run.capped(self.search.run.queries_left):
             cost = min(cost, direct_cost * self._fraction_after_sharing())
             if 3 * cost > direct_cost:  # small trees are not expected to save more than that
                 tree_costs = self._sample_tree_costs(_PILOT_DRAWS)
@@ -266,17 +255,16 @@ class PerGroupEstimator:
         Groups are drawn in proportion to the length of their pairs. Groups that have terminals at
         the same point share one tree.
         """
-        ranked = self.ranked
-        demands = self.terminals.demands
-        pair_groups = demands.groups[demands.pairs[:, 0]]
-        direct_costs = np.bincount(
-            pair_groups, weights=self.terminals.lengths, minlength=len(ranked.group_sizes)
-        ).astype(float)
-        drawn = _systematic_sample(direct_costs, n_draws, self.rng)
+        direct_costs = np.bincount(self.terminals.pair_groups, self.terminals.lengths)
+        drawn = _systematic_sample(direct_costs.astype(float), n_draws, self.rng)
         fractions = np.ones(n_draws)  # of the direct cost
         for draw, groups in enumerate(self._touching_groups(drawn)):
-            if ranked.group_sizes[list(groups)].sum() > 2:
-                tree_cost = self._spanning_tree_cost(ranked.ids[self._members(groups)])
+            ranks = np.array(self._members(groups))
+            if len(ranks) > 2:
+                from scipy.cluster.hierarchy import single
+
+                i, j = np.triu_indices(len(ranks), 1)
+                tree_cost = single(self.search.measure(ranks[i], ranks[j]))[:, 2].sum()
                 fractions[draw] = tree_cost / direct_costs[list(groups)].sum()
         return fractions * direct_costs.sum()
 
@@ -304,22 +292,12 @@ class PerGroupEstimator:
                 pending += [(draw, v) for v in self._members(groups) if v not in searched[draw]]
             if not pending:
                 return components
-            neighbours, distances = self.search.nearest(
-                np.array(pending)[:, 1],
-                ends=len(ranked.ids),
-                count=_MAX_TREE_SIZE // 2 + 1,
-                radius=0.0,
-            )
+            ranks = np.array(pending)[:, 1]
+            count = _MAX_TREE_SIZE // 2 + 1
+            neighbours, distances = self.search.nearest(ranks, len(ranked.ids), count, radius=0.0)
             for (draw, v), row, coincides in zip(pending, neighbours, distances == 0, strict=True):
                 searched[draw] |= {v, *row[coincides].tolist()}
                 components[draw] |= set(ranked.groups[row[coincides]].tolist())
-
-    def _spanning_tree_cost(self, ids: Indices) -> float:
-        from scipy.cluster.hierarchy import single
-
-        i, j = np.triu_indices(len(ids), 1)
-        linkage = single(self.terminals.source.measure((ids[i], ids[j]), self.run))
-        return float(linkage[:, 2].sum())
 
     def _fraction_after_sharing(self) -> float:
         """The fraction of the direct cost that remains if near copies of a pair share one edge.
@@ -357,9 +335,7 @@ class PerGroupEstimator:
         rows, columns = np.nonzero((distances <= lengths[:, None] / 2) & in_pair)
         second_ends = ranked.next_in_group[first_ends[rows]]
         partners = next_members(ranked, neighbours[rows, columns])
-        second_distances = self.terminals.source.measure(
-            (ranked.ids[second_ends], ranked.ids[partners]), self.run
-        )
+        second_distances = self.search.measure(second_ends, partners)
         detours = np.ones(neighbours.shape)
         detours[rows, columns] = (distances[rows, columns] + second_distances) / lengths[rows]
         return np.sort(np.minimum(detours, 1), axis=1)

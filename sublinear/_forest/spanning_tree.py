@@ -41,15 +41,9 @@ def kruskal(n: int, tails: Indices, heads: Indices, run: Run) -> tuple[Indices, 
     """The edges that close no cycle with those before them, and the clusters that they join."""
     children = np.empty((n, 2), np.int64)
     bought = np.empty(n, np.int64)
-    n_merges = run.call(
-        dendrogram.kruskal,
-        tails=tails,
-        heads=heads,
-        parents=np.arange(2 * n),
-        children=children,
-        bought=bought,
-        long=len(tails) >= INTERRUPTIBLE_SIZE,
-    )
+    parents = np.arange(2 * n)
+    long = len(tails) >= INTERRUPTIBLE_SIZE
+    n_merges = run.call(dendrogram.kruskal, tails, heads, parents, children, bought, long=long)
     return bought[:n_merges], children[:n_merges]
 
 
@@ -96,15 +90,6 @@ def knn_edges(search: NeighbourSearch, radius: float) -> TerminalPairs:
     return TerminalPairs(kept // k, heads.take(kept), distances.take(kept))
 
 
-def overlap_edges(
-    search: NeighbourSearch, run: Run, moats: Dendrogram, shrunk: bool = False, strict: bool = False
-) -> TerminalPairs:
-    """The pairs of `NeighbourSearch.overlaps`, with their distances."""
-    tails, heads = search.overlaps(moats, shrunk, strict)
-    lengths = search.source.measure((search.ids[tails], search.ids[heads]), run)
-    return TerminalPairs(tails, heads, lengths)
-
-
 def spanning_forest(
     n: int, edges: TerminalPairs, search: NeighbourSearch | None, longest: float, run: Run
 ) -> tuple[TerminalPairs, Dendrogram, Floats]:
@@ -133,11 +118,9 @@ def spanning_forest(
         # of them add up to exactly the length of an edge, however much longer other edges are.
         depths = np.full(len(moats.depths), -longest / 2)
         depths[: len(created)] = -created / 2
-        exact_moats = moats._replace(depths=depths)
-        overlaps = overlap_edges(
-            search, run, exact_moats, shrunk=len(previous_lengths) > 0, strict=True
-        )
-        if not len(overlaps.lengths):
+        shrunk = len(previous_lengths) > 0
+        tails, heads = search.overlaps(moats._replace(depths=depths), shrunk, strict=True)
+        if not len(tails):
             return tree, moats, widths
-        edges = concatenate(tree, overlaps)
+        edges = concatenate(tree, TerminalPairs(tails, heads, search.measure(tails, heads)))
         previous_lengths = tree.lengths

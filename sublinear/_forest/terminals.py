@@ -52,14 +52,17 @@ class Terminals:
     lengths: Floats  # of `demands.pairs`; 0 for one that is linked already
     _layout: list[FlatLayout] = field(default_factory=list)  # a cache of at most one entry
 
+    @property
+    def pair_groups(self) -> Indices:
+        return self.demands.groups[self.demands.pairs[:, 0]]
+
     @cached_property
     def max_pair_distances(self) -> Floats:
         """The max pair distance of each group."""
-        groups = self.demands.groups
-        max_pair_distances = np.zeros(groups.max(initial=-1) + 1)
+        max_pair_distances = np.zeros(self.demands.groups.max(initial=-1) + 1)
         if len(max_pair_distances) == 1:
             return max_pair_distances + self.longest_pair
-        np.maximum.at(max_pair_distances, groups[self.demands.pairs[:, 0]], self.lengths)
+        np.maximum.at(max_pair_distances, self.pair_groups, self.lengths)
         return max_pair_distances
 
     @cached_property
@@ -111,27 +114,22 @@ class Terminals:
 
     def layout(self, run: Run) -> FlatLayout:
         """The layout of a flat index of the terminals. Tuning it to short pairs gains 3 times."""
-        if not self._layout:
-            self._layout.append(self._choose_layout(run))
-        return self._layout[0]
-
-    def _choose_layout(self, run: Run) -> FlatLayout:
+        if self._layout:
+            return self._layout[0]
         m = len(self.ids)
         source = self.source
         if isinstance(source, CachedSource) and source.pivots:
             source = source.pivots.source
             run = run.uncounted()
         radius = 0.0
-        if (
-            source.metric.prefilters
-            and m >= MIN_ITEMS_FOR_TRIAL
-            and run.queries_left > _MIN_QUERIES_TO_TUNE
-        ):
+        is_worth_tuning = m >= MIN_ITEMS_FOR_TRIAL and run.queries_left > _MIN_QUERIES_TO_TUNE
+        if source.metric.prefilters and is_worth_tuning:
             sample_ids = self.ids[:: m // _RADIUS_SAMPLE_SIZE][:_RADIUS_SAMPLE_SIZE]
             i, j = np.triu_indices(len(sample_ids), 1)
             distances = source.measure((sample_ids[i], sample_ids[j]), run)
             radius = float(np.partition(distances, 2)[2])  # the third shortest
-        return FlatLayout(choose_quantizer(source, self.ids, radius, run, m))
+        self._layout.append(FlatLayout(choose_quantizer(source, self.ids, radius, run, m)))
+        return self._layout[0]
 
     def for_searches(self, pairs_per_terminal: float, run: Run) -> "Terminals":
         """Under a user's function without pivots, keep the rest of the call within all pairs.
@@ -195,7 +193,7 @@ def terminals_of(problem: PointProblem, run: Run) -> Terminals:
         raise ValueError("X has distances too small to halve in float64: scale it up")
     if isinstance(source, CachedSource) and longest:
         source.choose_pivots(run)
-    return Terminals(demands=demands, source=source, ids=ids, lengths=lengths)
+    return Terminals(demands, source, ids, lengths)
 
 
 def _distinct_pairs(pairs: Indices, m: int) -> Indices:

@@ -17,7 +17,7 @@ from sublinear._data.items.source import as_source
 from sublinear._data.networks.network import network_of
 from sublinear._forest import metric_forest
 from sublinear._forest.levels import UnindexedEngine
-from sublinear._forest.primal_dual import grow_moats
+from sublinear._forest.primal_dual import SteinerGraph
 from sublinear._support.run import Run
 
 
@@ -98,7 +98,7 @@ def test_the_sparse_moats_are_those_of_the_complete_graph(seed):
     distances = naive.distances(X, "euclidean")
     tails, heads = np.triu_indices(300, 1)
     complete_graph = network_of(300, tails, heads, distances[tails, heads])
-    dual = grow_moats(complete_graph, groups, Run()).dual
+    dual = SteinerGraph(complete_graph, groups).grow_moats(Run()).dual
     forest = sl.steiner_forest(X, pairs)
     spanning = minimum_spanning_tree(distances + 1).sum()
     free_within_groups = distances * (groups[:, None] != groups)
@@ -440,7 +440,7 @@ def test_copies_of_a_hub_are_searched_once():
 
 def test_kruskals_moats_count_open_clusters_only(monkeypatch):
     monkeypatch.setattr(metric_forest, "_MANY_TERMINALS", 0)
-    monkeypatch.setattr(metric_forest, "grow_moats", None)
+    monkeypatch.setattr(SteinerGraph, "grow_moats", None)
     X = np.random.default_rng(0).random((600, 3))
     pairs = families.paired_halves(600)
     X[300] = X[0] + 1e-3  # this pair closes early
@@ -482,7 +482,7 @@ def test_a_tight_estimate_in_the_plane_builds_no_flat_index(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_a_small_forest_is_the_cheapest_on_its_terminals(seed, monkeypatch):
-    monkeypatch.setattr(metric_forest, "improve", None)
+    monkeypatch.setattr(SteinerGraph, "improve", None)
     rng = np.random.default_rng(seed)
     X = rng.integers(3 + seed, size=(10, rng.integers(1, 5)))
     pairs = rng.permutation(np.arange(12) % 10)[: 2 * rng.integers(2, 7)].reshape(-1, 2)

@@ -92,7 +92,8 @@ def test_overlaps_are_found_and_all_are_real(case):
     for scale in 0.1, 0.01, 1e-4, 0:
         crossing = (inside.T * widths * scale) @ ~inside
         excess = crossing + crossing.T - distances
-        tails, heads = search.overlaps(dendrogram_of(children, widths * scale), shrunk=bool(counts))
+        moats = dendrogram_of(children, widths * scale)
+        tails, heads = search.overlaps(moats, shrunk=bool(counts), strict=False)
         assert (excess[tails, heads] > 0).all()
         assert bool(len(tails)) == (excess > 1e-9).any()
         if search.spatial:

@@ -11,6 +11,7 @@ import naive_forest
 import sublinear as sl
 from forest.test_primal_dual import WEIGHTS, instance, pairs_of, weight_matrix
 from sublinear._forest.graph_forest import DualAscent
+from sublinear._forest.primal_dual import SteinerGraph
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent
 
@@ -52,7 +53,7 @@ def test_an_ascent_with_prices_is_below_the_optimum(kind):
         closure = naive_forest.closure(weight_matrix(network))
         members = [groups == group for group in range(groups.max() + 1)]
         diameters = np.array([closure[each][:, each].max() for each in members])
-        dual = DualAscent(network, groups, Run(1))
+        dual = DualAscent(SteinerGraph(network, groups), Run(1))
         for factor in 0.03, 0.3, 1:
             dual.attempt_with_prices(diameters, factor)
         optimum = naive_forest.optimum(closure, pairs_of(groups))

@@ -14,7 +14,7 @@ from sublinear._data.networks.demands import as_demands
 from sublinear._data.networks.network import as_network, network_of
 from sublinear._forest import graph_forest, primal_dual
 from sublinear._forest.graph_forest import DualAscent, build_graph_forest
-from sublinear._forest.primal_dual import grow_moats, improve, pruned
+from sublinear._forest.primal_dual import LocalSearch, SteinerGraph
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent, moats
 from sublinear_kernels.structures import heap, pairing_heap
@@ -135,7 +135,7 @@ def test_pairing_heaps_match_dictionaries():
 def test_moats_match_exact_arithmetic(kind, run):
     for seed in range(60):
         network, groups = instance(seed, kind)
-        result = grow_moats(network, groups, run)
+        result = SteinerGraph(network, groups).grow_moats(run)
         dual, forest = naive.moats(groups, triples(network))
         assert result.dual == pytest.approx(dual, rel=1e-12, abs=0)
         assert sorted(triples(network, result.edges)) == sorted(forest)
@@ -145,7 +145,7 @@ def test_moats_match_exact_arithmetic(kind, run):
 def test_dual_is_feasible_and_at_least_half_the_cost(kind, run):
     for seed in range(80):
         network, groups = instance(seed, kind)
-        result = grow_moats(network, groups, run)
+        result = SteinerGraph(network, groups).grow_moats(run)
         loads = naive.loads(network.n, result.children, result.widths, triples(network))
         assert (loads <= network.weights * (1 + 1e-13)).all()
         assert (result.widths >= 0).all()
@@ -157,7 +157,7 @@ def test_dual_is_feasible_and_at_least_half_the_cost(kind, run):
 def test_only_active_components_have_a_positive_dual_variable(run):
     for seed in range(60):
         network, groups = instance(seed, "ties")
-        result = grow_moats(network, groups, run)
+        result = SteinerGraph(network, groups).grow_moats(run)
         components = [{v} for v in range(network.n)]
         for left, right in result.children:
             components.append(components[left] | components[right])
@@ -169,18 +169,18 @@ def test_pruning_matches_trying_each_edge():
     for seed in range(60):
         network, groups = instance(seed)
         all_edges = np.arange(len(network.weights))
-        spanning = pruned(network, primal_dual.compact_groups(groups * 0), all_edges)
+        spanning = SteinerGraph(network, groups * 0).pruned(all_edges)
         assert len(spanning) == network.n - 1
-        kept = pruned(network, primal_dual.compact_groups(groups), spanning)
+        kept = SteinerGraph(network, groups).pruned(spanning)
         assert set(triples(network, kept)) == set(naive.prune(groups, triples(network, spanning)))
 
 
 def test_shortest_path_heuristic_matches_the_naive_one(run):
     for seed in range(60):
         network, groups = instance(seed, n_groups=1)
-        groups = primal_dual.compact_groups(groups)
-        searcher = primal_dual._LocalSearch(network, groups, run)
-        start = searcher._heuristic_forest(groups, network.weights.copy())
+        graph = SteinerGraph(network, groups)
+        searcher = LocalSearch(graph, run)
+        start = searcher._heuristic_forest(graph.groups, network.weights.copy())
         terminals = np.flatnonzero(groups == 0).tolist()
         costs = [
             naive.path_heuristic(weight_matrix(network), root, terminals) for root in terminals
@@ -192,9 +192,9 @@ def test_descent_leaves_no_key_path_to_exchange(run, monkeypatch):
     monkeypatch.setattr(primal_dual, "N_SOURCES", 24)
     for seed in range(60):
         network, groups = instance(seed, max_terminals=8, n_groups=1)
-        groups = primal_dual.compact_groups(groups)
-        start = pruned(network, groups, np.arange(len(network.weights)))
-        edges = primal_dual._LocalSearch(network, groups, run)._descend(start)
+        graph = SteinerGraph(network, groups)
+        start = graph.pruned(np.arange(len(network.weights)))
+        edges = LocalSearch(graph, run)._descend(start)
         assert naive.best_exchange(weight_matrix(network), groups, triples(network, edges)) < 1e-9
 
 
@@ -202,10 +202,10 @@ def test_descent_leaves_no_key_path_to_exchange(run, monkeypatch):
 def test_moves_keep_the_forest_feasible_and_never_raise_the_cost(kind, run):
     for seed in range(40):
         network, groups = instance(seed, kind, max_nodes=30, max_terminals=16)
-        groups = primal_dual.compact_groups(groups)
-        moat_forest = grow_moats(network, groups, run).edges
-        for start in (moat_forest, pruned(network, groups, np.arange(len(network.weights)))):
-            edges = primal_dual._LocalSearch(network, groups, run)._descend(start)
+        graph = SteinerGraph(network, groups)
+        moat_forest = graph.grow_moats(run).edges
+        for start in (moat_forest, graph.pruned(np.arange(len(network.weights)))):
+            edges = LocalSearch(graph, run)._descend(start)
             assert cost(network, edges) <= cost(network, start) * (1 + 1e-14)
             assert_minimal_forest(network, groups, edges)
 
@@ -216,8 +216,9 @@ def test_any_budget_gives_a_forest(budget, run, monkeypatch):
     monkeypatch.setattr(primal_dual, "MAX_BUDGETED_GROUPS", 1)
     for seed in range(20):
         network, groups = instance(seed, "ties", max_nodes=60)
-        start = grow_moats(network, groups, run).edges
-        edges = improve(network, groups, start, run)
+        graph = SteinerGraph(network, groups)
+        start = graph.grow_moats(run).edges
+        edges = graph.improve(start, run)
         assert cost(network, edges) <= cost(network, start)
         assert_minimal_forest(network, groups, edges)
 
@@ -255,19 +256,20 @@ def test_moat_growing_terminates_on_subnormal_weights():
 
 
 def test_result_does_not_depend_on_workers_or_threads(monkeypatch):
-    network, groups = instance(3, "ties", max_nodes=400, max_terminals=100)
+    graph = SteinerGraph(*instance(3, "ties", max_nodes=400, max_terminals=100))
     results = []
     for workers, interruptible_size in [(1, 10**9), (3, 0)]:
         monkeypatch.setattr(primal_dual, "INTERRUPTIBLE_SIZE", interruptible_size)
         with Run(workers) as run:
-            results.append(improve(network, groups, grow_moats(network, groups, run).edges, run))
+            results.append(graph.improve(graph.grow_moats(run).edges, run))
     assert np.array_equal(*results)
 
 
 def test_group_numbers_may_be_large(run):
     network, groups = instance(5)
     large = np.where(groups >= 0, groups * 10**12 + 7, -1)
-    assert grow_moats(network, large, run).dual == grow_moats(network, groups, run).dual
+    dual = SteinerGraph(network, groups).grow_moats(run).dual
+    assert SteinerGraph(network, large).grow_moats(run).dual == dual
 
 
 def test_moats_obey_the_stop_flag():
@@ -324,7 +326,7 @@ def test_each_ascent_is_below_the_optimum(kind, run):
         groups = np.where(group_sizes > 1, groups, -1)
         if groups.max() < 0:
             continue
-        dual = DualAscent(network, groups, run)
+        dual = DualAscent(SteinerGraph(network, groups), run)
         optimum = naive.optimum(weight_matrix(network), pairs_of(groups))
         for budget in 20, 60, 10**6, 10**6:
             dual.budget = budget
@@ -337,7 +339,7 @@ def test_each_ascent_is_below_the_optimum(kind, run):
 def test_the_ascent_keeps_to_its_budget(run):
     network = as_network(nx.grid_2d_graph(60, 60))
     groups = np.where(np.random.default_rng(0).random(network.n) < 0.02, 0, -1)
-    dual = DualAscent(network, groups, run)
+    dual = DualAscent(SteinerGraph(network, groups), run)
     bounds = []
     assert dual.budget == graph_forest.WORK_PER_EDGE * len(network.weights)
     for budget in 2000, 20_000:
@@ -369,7 +371,7 @@ def test_most_small_forests_are_proved_optimal(n_groups):
 def test_trees_on_large_graphs_are_within_twice_the_bound(kind, monkeypatch):
     large_graph_route = Mock(wraps=graph_forest._tree_on_large_graph)
     monkeypatch.setattr(graph_forest, "_tree_on_large_graph", large_graph_route)
-    monkeypatch.setattr(graph_forest, "SMALL_GRAPH_NODES", 0)
+    monkeypatch.setattr(primal_dual, "SMALL_GRAPH_NODES", 0)
     for seed in range(30):
         monkeypatch.setattr(graph_forest, "WORK_PER_EDGE", 50 * (seed % 2))
         network, groups = instance(seed, kind, max_nodes=14, max_terminals=6, n_groups=1)

@@ -12,14 +12,9 @@ from sublinear._data.containers.keys import factorize
 from sublinear._data.mistakes import refuse_non_metric, sample_rows
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
+from sublinear_kernels.distance import spaces
 from sublinear_kernels.distance.cached import NO_KEY, Cached, Table, claim_slots
-from sublinear_kernels.distance.spaces import (
-    Dense,
-    JittedMetric,
-    Precomputed,
-    Unmeasured,
-    condensed_offset,
-)
+from sublinear_kernels.distance.spaces import condensed_offset
 
 from .functions import Batched, PythonFunction, copy_codes
 from .metrics import METRICS, USER_METRIC
@@ -47,7 +42,7 @@ class Pivots:
         self.ids = ids
         self.distances = frozen(distances)
         chebyshev = METRICS["chebyshev"]
-        space = Dense(chebyshev.formula, self.distances, self.distances)
+        space = spaces.Dense(chebyshev.formula, self.distances, self.distances)
         self.source = Source.of_rows(space, chebyshev)
         self.rounding_error = _MIN_ROUNDING * float(distances.max())  # of the bound
         self.n_candidates = 0.0  # that pass it in a search for an item's nearest neighbours
@@ -77,8 +72,8 @@ class CachedSource(Source):
     """
 
     def __init__(self, function: Source, rows: Indices) -> None:
-        super().__init__(len(rows), USER_METRIC, Unmeasured(USER_METRIC.formula))
-        assert isinstance(function.space, JittedMetric | PythonFunction)
+        super().__init__(len(rows), USER_METRIC, spaces.Unmeasured(USER_METRIC.formula))
+        assert isinstance(function.space, spaces.JittedMetric | PythonFunction)
         self.function = function
         self.function_ids = rows
         self.n_pairs = math.comb(self.n, 2)
@@ -146,11 +141,11 @@ class CachedSource(Source):
             tails, heads = np.triu_indices(min(step, self.n - first), first + 1, self.n)
             start = condensed_offset(self.n, first, first + 1)
             values[start : start + len(tails)] = self.measure((first + tails, heads), run)
-        space = Precomputed(USER_METRIC.formula, frozen(values), self.n, condensed=True)
+        space = spaces.Precomputed(USER_METRIC.formula, frozen(values), self.n, condensed=True)
         return Source(self.n, USER_METRIC, space)
 
     def guessing_space(self, is_optimistic: bool) -> Cached:
-        """A space for one run of a kernel. `measure_guessed` then evaluates what it lacked."""
+        """A space for one run of a kernel. It lists the pairs that it lacks as `guessed`."""
         self._reserve(1)
         return Cached(
             metric=USER_METRIC.formula,
@@ -162,10 +157,6 @@ class CachedSource(Source):
             guessed=np.empty((_MAX_GUESSES, 2), np.int64),
             n_guessed=np.zeros(1, np.int64),
         )
-
-    def measure_guessed(self, space: Cached, run: Run) -> None:
-        """Evaluate the pairs at whose distances a kernel has guessed."""
-        self.measure(space.guessed[: space.n_guessed[0]].T, run)
 
     def choose_pivots(self, run: Run) -> None:
         """Set `pivots`, if they pay. Each is the item farthest from those before.

@@ -14,23 +14,8 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.arrays import (
-    MAX_EXACT_INTEGER,
-    as_array,
-    as_list,
-    check_finite,
-    column_arrays,
-    has_large_integers,
-    is_real_dtype,
-)
-from sublinear._data.containers.frames import (
-    Frame,
-    is_arrow,
-    is_column,
-    is_instance,
-    is_sparse,
-    unwrap,
-)
+from sublinear._data.containers import arrays, frames
+from sublinear._data.containers.frames import is_instance, is_sparse
 from sublinear._data.containers.keys import factorize_objects
 from sublinear._data.guessing import is_guessing, refuse_rounded_integers, suspicion
 from sublinear._data.mistakes import similarity_message
@@ -167,33 +152,13 @@ class PythonFunction:
         self.similarity_checked = True
 
     def _evaluate(self, first: Indices, second: Indices) -> NDArray[Any]:
+        """Call the function, and check that it returns one number for each pair."""
         a = self._take(first.ravel())
         b = self._take(second)
         if self.batched:
             results = self.function(a, b, *self.args)
         else:
             results = [self.function(x, y, *self.args) for x, y in zip(a, b, strict=True)]
-        return self._convert_results(results, first, second)
-
-    def _take(self, ids: Indices) -> Any:
-        """The items `ids`, in the form in which the function receives them."""
-        if self.items is None:
-            return ids.copy() if self.batched else ids.tolist()
-        if isinstance(self.items, np.ndarray):
-            return self.items.take(ids, axis=0)
-        if is_sparse(self.items):
-            return self.items[ids] if self.batched else [self.items[[i]] for i in ids]
-        if isinstance(self.items, list):
-            return self._objects.take(ids).tolist()
-        return [self.items[i] for i in ids.tolist()]
-
-    @cached_property
-    def _objects(self) -> NDArray[np.object_]:
-        """A list as an array, from which a batch is gathered faster."""
-        return np.fromiter(self.items, object, len(self.items))
-
-    def _convert_results(self, results: Any, first: Indices, second: Indices) -> NDArray[Any]:
-        """Check that the function returned one number for each pair."""
         try:
             values = np.asarray(results)
             if values.dtype == object and not any(value is None for value in values.flat):
@@ -212,6 +177,23 @@ class PythonFunction:
                 + (". For a matrix of all pairs, pass batched='cdist'" if is_matrix else "")
             )
         return values.reshape(shape)
+
+    def _take(self, ids: Indices) -> Any:
+        """The items `ids`, in the form in which the function receives them."""
+        if self.items is None:
+            return ids.copy() if self.batched else ids.tolist()
+        if isinstance(self.items, np.ndarray):
+            return self.items.take(ids, axis=0)
+        if is_sparse(self.items):
+            return self.items[ids] if self.batched else [self.items[[i]] for i in ids]
+        if isinstance(self.items, list):
+            return self._objects.take(ids).tolist()
+        return [self.items[i] for i in ids.tolist()]
+
+    @cached_property
+    def _objects(self) -> NDArray[np.object_]:
+        """A list as an array, from which a batch is gathered faster."""
+        return np.fromiter(self.items, object, len(self.items))
 
 
 class CallbackAdapter:
@@ -262,20 +244,16 @@ def metric_function(
 ) -> tuple[JittedMetric | PythonFunction, list[int]]:
     """The space that calls `metric(a, b)` on the concatenated inputs, and the size of each."""
     if batched or not numba.extending.is_jitted(metric):
-        items, sizes = function_items(inputs)
-        function = PythonFunction(
-            metric,
-            items,
-            args=(),
-            batched=_as_batched(batched),
-            n_reference=sum(sizes[:-1]),
-            similarity_checked=not is_guessing(),
-        )
+        sequences = {name: _as_sequence(X, name) for name, X in _align_columns(inputs).items()}
+        sizes = [part.shape[0] if is_sparse(part) else len(part) for part in sequences.values()]
+        items = _concatenate(non_empty(sequences, sizes))
+        function = PythonFunction(metric, items, (), _as_batched(batched), sum(sizes[:-1]))
+        function.similarity_checked = not is_guessing()
         return function, sizes
     forms = {name: numeric_rows(X, name) for name, X in inputs.items()}
     for name, form in forms.items():
         for part in form.parts:
-            check_finite(part, name)
+            arrays.check_finite(part, name)
     sizes = [form.shape[0] for form in forms.values()]
     array = concatenate_dense(non_empty(forms, sizes))
     is_float16 = array.dtype.kind == "f" and array.itemsize == 2  # which Numba does not support
@@ -322,13 +300,6 @@ def _contents(item: Any) -> tuple[Any, ...] | None:
     return None
 
 
-def function_items(inputs: dict[str, Any]) -> tuple[Any, list[int]]:
-    """The items of the named inputs, concatenated, and the number of items in each input."""
-    sequences = {name: _as_sequence(X, name) for name, X in _align_columns(inputs).items()}
-    sizes = [items.shape[0] if is_sparse(items) else len(items) for items in sequences.values()]
-    return _concatenate(non_empty(sequences, sizes)), sizes
-
-
 def _align_columns(inputs: dict[str, Any]) -> dict[str, Any]:
     """If both inputs are frames with the same column names, order `against`'s columns as `X`'s."""
     names = [list(getattr(X, "column_names", getattr(X, "columns", ()))) for X in inputs.values()]
@@ -350,17 +321,17 @@ def _as_sequence(X: Any, name: str) -> Any:
         X = _dataframe_to_numpy(X, name)
     elif is_instance(X, "datasets", "Column") and len(X) and isinstance(X[0], str | list):
         return X[:]  # a look-up in the column would cost more than a call of most metrics
-    elif is_column(X) and hasattr(X, "to_list"):
+    elif frames.is_column(X) and hasattr(X, "to_list"):
         return X.to_list()
-    elif is_arrow(X) or not hasattr(X, "__getitem__"):
-        X = unwrap(X, name)
-        if isinstance(X, Frame):
+    elif frames.is_arrow(X) or not hasattr(X, "__getitem__"):
+        X = frames.unwrap(X, name)
+        if isinstance(X, frames.Frame):
             X = _frame_rows(X, name)
     if np.ma.is_masked(X):
-        as_array(X, name)  # raises the error that names the masked row
+        arrays.as_array(X, name)  # raises the error that names the masked row
     if isinstance(X, np.ndarray) and X.ndim:
         array: NDArray[Any] = frozen(X)
-        check_finite(array, name)
+        arrays.check_finite(array, name)
         return array
     indexable = hasattr(X, "__len__") and hasattr(X, "__getitem__")
     if isinstance(X, dict | np.ndarray) or not indexable:
@@ -373,19 +344,19 @@ def _dataframe_to_numpy(frame: Any, name: str) -> Any:
     values = frame.to_numpy()
     if values.dtype == np.float64:
         magnitude = max(values.max(initial=0), -values.min(initial=0))
-        if magnitude >= MAX_EXACT_INTEGER:
-            columns = column_arrays(unwrap(frame, name), name)
-            if any(map(has_large_integers, columns)):
+        if magnitude >= arrays.MAX_EXACT_INTEGER:
+            columns = arrays.column_arrays(frames.unwrap(frame, name), name)
+            if any(map(arrays.has_large_integers, columns)):
                 refuse_rounded_integers(name, magnitude)
     return values
 
 
-def _frame_rows(frame: Frame, name: str) -> Any:
+def _frame_rows(frame: frames.Frame, name: str) -> Any:
     """The rows as an array if all columns are numeric, and otherwise as a list."""
     try:
         return concatenate_dense({name: numeric_rows(frame, name)})
     except TypeError:
-        return as_list(frame, name)
+        return arrays.as_list(frame, name)
 
 
 def _concatenate(inputs: dict[str, Any]) -> Any:
@@ -404,11 +375,10 @@ def _concatenate(inputs: dict[str, Any]) -> Any:
 
         matrices = [part if is_sparse(part) else csr_array(part) for part in parts]
         return vstack(matrices, format="csr")
-    if isinstance(parts[-1], np.ndarray) and is_real_dtype(parts[-1].dtype):
-        arrays = {name: as_array(part, name) for name, part in inputs.items()}
-        _check_item_sizes(arrays)
-        item_shape = arrays["X"].shape[1:]
-        parts = [array.reshape(-1, *item_shape) for array in arrays.values()]
+    if isinstance(parts[-1], np.ndarray) and arrays.is_real_dtype(parts[-1].dtype):
+        inputs = {name: arrays.as_array(part, name) for name, part in inputs.items()}
+        _check_item_sizes(inputs)
+        parts = [array.reshape(-1, *inputs["X"].shape[1:]) for array in inputs.values()]
         dtype = common_dtype(parts) or object  # Python numbers, where any dtype would round
         return frozen(np.concatenate(parts, dtype=dtype, casting="unsafe"))
     if all(isinstance(part, np.ndarray) for part in parts):
@@ -416,5 +386,5 @@ def _concatenate(inputs: dict[str, Any]) -> Any:
     return [part[i] for part in parts for i in range(len(part))]
 
 
-def _check_item_sizes(arrays: dict[str, Any]) -> None:
-    check_widths({name: math.prod(array.shape[1:]) for name, array in arrays.items()})
+def _check_item_sizes(inputs: dict[str, Any]) -> None:
+    check_widths({name: math.prod(array.shape[1:]) for name, array in inputs.items()})
