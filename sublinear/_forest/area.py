@@ -12,6 +12,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from sublinear._mis.sequential import lower_confidence_bound
@@ -77,7 +78,7 @@ def _least_fraction(n_hits: int, n_draws: int, alpha: float) -> float:
     return lower_confidence_bound(n_hits, n_draws, alpha) if n_hits > 1 else 0.0
 
 
-def _stratified_points(n: int, rng: np.random.Generator) -> Floats:
+def _stratified_points(n: int, rng: Generator) -> Floats:
     """The x and y of `n` independent points in the unit square, by ascending x.
 
     Each cell of the largest possible square grid gets one. The others are uniform in the square.
@@ -128,8 +129,9 @@ class ClusterSampler:
     arrays of ranks, widths and flags hold only the others.
     """
 
-    def __init__(self, terminals: Terminals, shuffled: Shuffled, run: Run) -> None:
+    def __init__(self, terminals: Terminals, shuffled: Shuffled, rng: Generator, run: Run) -> None:
         self.terminals = terminals
+        self.rng = rng
         self.run = run
         self.ranked, order = _rank_terminals(terminals, shuffled)
         self.search = terminals.neighbour_search(self.ranked.ids, run)
@@ -144,13 +146,11 @@ class ClusterSampler:
         self._cumulative_caps = np.cumsum(self.caps)
         self._is_cheap = self.search.spatial and m <= _MAX_IN_CACHE  # to sample
 
-    def estimate(
-        self, eps: float, delta: float, rng: np.random.Generator, may_split: bool = True
-    ) -> AreaEstimate:
+    def estimate(self, eps: float, delta: float, may_split: bool = True) -> AreaEstimate:
         """Bounds that hold together with probability `1 - delta`, and a point estimate."""
-        n_draws, is_enough = self._plan_draws(eps, delta, rng)
+        n_draws, is_enough = self._plan_draws(eps, delta)
         queries_before = self.run.queries
-        ranks, widths, flags = self._sample(n_draws, rng)
+        ranks, widths, flags = self._sample(n_draws)
         n_queries = self.run.queries - queries_before
 
         # The areas, each with its Clopper-Pearson bound.
@@ -174,7 +174,7 @@ class ClusterSampler:
             return max(bounds)
 
         is_moat = flags & MOAT != 0
-        is_chord = is_moat & (rng.random(len(widths)) < ratio.chord_slope(widths))
+        is_chord = is_moat & (self.rng.random(len(widths)) < ratio.chord_slope(widths))
         in_forest = flags & (JOINED | ROOT) == 0
         hits = Hits(ranks[in_forest], widths[in_forest], flags[in_forest], total_area / n_draws)
         result = AreaEstimate(
@@ -187,22 +187,22 @@ class ClusterSampler:
         if not len(result.widths):
             return result
 
-        split = self._estimate_split(hits, eps, delta, rng) if may_split else AreaEstimate()
+        split = self._estimate_split(hits, eps, delta) if may_split else AreaEstimate()
         precision = 5.5 if self._is_cheap and may_split else 4.5
         n_extra = self._plan_extra_draws(flags, n_draws, n_queries, precision / eps)
         if n_extra:
             with self.run.capped(self.run.queries_left):
-                flags = np.append(flags, self._sample(n_extra, rng)[2])
+                flags = np.append(flags, self._sample(n_extra)[2])
                 n_draws += n_extra
         return result._replace(
             upper=min(result.upper, split.upper),
-            estimate=self._point_estimate(flags, total_area / n_draws, split.estimate, rng),
+            estimate=self._point_estimate(flags, total_area / n_draws, split.estimate),
             converged=result.converged and split.converged,
         )
 
-    def _plan_draws(self, eps: float, delta: float, rng: np.random.Generator) -> tuple[int, bool]:
+    def _plan_draws(self, eps: float, delta: float) -> tuple[int, bool]:
         """The number of draws, which a pilot fixes in advance, and whether it reaches `eps`."""
-        pilot_draws, pilot_flags, pilot_queries = self._pilot(rng)
+        pilot_draws, pilot_flags, pilot_queries = self._pilot(reserve=0.9 * self.run.queries_left)
         n_hits: float = len(pilot_flags)
         # Hits in large clusters mostly prove to be JOINED, once those are expanded.
         n_likely = max(n_hits - np.count_nonzero(seems_joined(pilot_flags)), n_hits / 3)
@@ -224,15 +224,13 @@ class ClusterSampler:
         is_affordable = 4 * extra_factor * n_queries < self.run.queries_left
         return math.ceil(extra_factor * n_draws) if is_worthwhile and is_affordable else 0
 
-    def _sample(self, n_draws: int, rng: np.random.Generator) -> tuple[Indices, Floats, Flags]:
-        ranks, widths = self._draw(n_draws, rng)
+    def _sample(self, n_draws: int) -> tuple[Indices, Floats, Flags]:
+        ranks, widths = self._draw(n_draws)
         flags = self.classifier.classify_nearby(ranks, widths)
         self.classifier.refine(ranks, widths, self.caps, flags)
         return ranks, widths, flags
 
-    def _estimate_split(
-        self, hits: Hits, eps: float, delta: float, rng: np.random.Generator
-    ) -> AreaEstimate:
+    def _estimate_split(self, hits: Hits, eps: float, delta: float) -> AreaEstimate:
         """Connect some groups by themselves, and bound the rest with a new, independent sample."""
         run = self.run
         with run.capped(run.queries_left):
@@ -243,18 +241,14 @@ class ClusterSampler:
             if not rest.longest_pair:
                 return AreaEstimate(upper=own_cost, estimate=own_cost)
             rest_eps = eps / max(rest_fraction, 0.1) ** 0.75  # a small part needs less precision
-            sampler = ClusterSampler(rest, rest.shuffled(rng), run)
-            area = sampler.estimate(rest_eps, delta, rng, may_split=False)
+            sampler = ClusterSampler(rest, rest.shuffled(self.rng), self.rng, run)
+            area = sampler.estimate(rest_eps, delta, may_split=False)
             upper = min(area.upper, rest.direct_cost)
-            estimate = min(area.estimate or upper, upper)
-            return AreaEstimate(
-                upper=own_cost + upper, estimate=own_cost + estimate, converged=area.converged
-            )
+            estimate = own_cost + min(area.estimate or upper, upper)
+            return AreaEstimate(upper=own_cost + upper, estimate=estimate, converged=area.converged)
         return AreaEstimate(converged=False)
 
-    def _point_estimate(
-        self, flags: Flags, area_per_draw: float, split_cost: float, rng: np.random.Generator
-    ) -> float:
+    def _point_estimate(self, flags: Flags, area_per_draw: float, split_cost: float) -> float:
         """The least of the estimated costs of several feasible forests.
 
         The first merges clusters until they close, and the second is the split. The third is the
@@ -269,10 +263,10 @@ class ClusterSampler:
         tree_cost = area_per_draw * int(np.count_nonzero(in_spanning_tree(flags)))
         if tree_cost < 0.98 * cost:
             with self.run.capped(self.run.queries_left):
-                cost = min(cost, tree_cost + self._area_above_limits(rng))
-        return PerGroupEstimator(self.terminals, self.ranked, self.search, rng).improve(cost)
+                cost = min(cost, tree_cost + self._area_above_limits())
+        return PerGroupEstimator(self.terminals, self.ranked, self.search, self.rng).improve(cost)
 
-    def _area_above_limits(self, rng: np.random.Generator) -> float:
+    def _area_above_limits(self) -> float:
         """Estimate what the minimum spanning tree pays at widths above the class limits.
 
         A draw counts unless a single edge joins it to an earlier terminal.
@@ -282,16 +276,16 @@ class ClusterSampler:
         self.search.tighten_caps(tree_caps, self._centres)
         excess = np.maximum(tree_caps - limits, 0)
         cumulative_excess = np.cumsum(excess)
-        quantiles, fractions = _stratified_points(_DRAWS_ABOVE_LIMITS, rng)
+        quantiles, fractions = _stratified_points(_DRAWS_ABOVE_LIMITS, self.rng)
         ranks = _ranks_at(cumulative_excess, quantiles)
         widths = limits[ranks] + fractions * excess[ranks]
         return float(cumulative_excess[-1] * np.mean(~self.search.has_earlier(ranks, widths)))
 
-    def _pilot(self, rng: np.random.Generator) -> tuple[int, Flags, int]:
+    def _pilot(self, reserve: float, n_restarts: int = 0) -> tuple[int, Flags, int]:
         """Draw until there are enough *hits*, which are samples that are not JOINED.
 
-        Returns the draws, the hits' flags, and the queries. It also stops after a tenth of the
-        budget. The hits have an area of at least the longest pair, so it ends even without one.
+        Returns the draws, the hits' flags, and the queries. It also stops when only `reserve`
+        queries are left. The hits have an area of at least the longest pair, so it always ends.
 
         If most queries go to draws that a single edge joins, some caps are too high. They are then
         tightened with further centres, drawn from under them, and the pilot starts again. On tight
@@ -299,8 +293,7 @@ class ClusterSampler:
         """
         run = self.run
         m = len(self.caps)
-        reserve = 0.9 * run.queries_left
-        restarts_left = 0 if self.search.spatial else _MAX_PILOT_RESTARTS
+        may_restart = not self.search.spatial and n_restarts < _MAX_PILOT_RESTARTS
         n_draws = 0
         hits = np.empty(0, np.int64)
         n_classified = 0
@@ -308,34 +301,30 @@ class ClusterSampler:
         while len(hits) < _PILOT_HITS and run.queries_left > reserve:
             # Classifying a sample takes about one scan of the m terminals.
             is_wasteful = run.queries - queries_before > 5 * (n_classified + 8) * m
-            can_restart = restarts_left and run.queries_left - reserve > m * (math.isqrt(m) + 64)
-            if is_wasteful and can_restart:
-                centres = _ranks_at(self._cumulative_caps, rng.random(math.isqrt(m) // 4))
+            is_affordable = run.queries_left - reserve > m * (math.isqrt(m) + 64)
+            if may_restart and is_wasteful and is_affordable:
+                centres = _ranks_at(self._cumulative_caps, self.rng.random(math.isqrt(m) // 4))
                 self.search.tighten_caps(self.caps, np.unique(centres))
                 self._cumulative_caps = np.cumsum(self.caps)
-                restarts_left -= 1
-                n_draws = 0
-                hits = hits[:0]
-                n_classified = 0
-                queries_before = run.queries
+                return self._pilot(reserve, n_restarts + 1)
             # Aim a little beyond the missing hits, but at most quadruple the draws.
             draws_missing = int(1.2 * n_draws * (_PILOT_HITS - len(hits)) / (len(hits) + 0.1))
             batch_size = max(8, min(3 * n_draws, draws_missing))
-            ranks, widths = self._draw(batch_size, rng)
+            ranks, widths = self._draw(batch_size)
             flags = self.classifier.classify_nearby(ranks, widths)
             n_draws += batch_size
             hits = np.append(hits, flags[flags & JOINED == 0])
             n_classified += len(flags)
         return n_draws, hits, run.queries - queries_before
 
-    def _draw(self, n_draws: int, rng: np.random.Generator) -> tuple[Indices, Floats]:
+    def _draw(self, n_draws: int) -> tuple[Indices, Floats]:
         """Draw stratified samples under the caps, and drop those that a single edge joins.
 
         Returns the ranks and widths of the others, sorted by rank and then by width.
         """
         batches = []
         for start in range(0, n_draws, _BATCH):
-            quantiles, fractions = _stratified_points(min(_BATCH, n_draws - start), rng)
+            quantiles, fractions = _stratified_points(min(_BATCH, n_draws - start), self.rng)
             ranks = _ranks_at(self._cumulative_caps, quantiles)
             widths = fractions * self.caps[ranks]
             kept = ~self.search.has_earlier(ranks, widths)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.random import Generator
 
 from sublinear._data.guessing import guessing
 from sublinear._data.items.cached import CachedSource
@@ -316,9 +317,7 @@ def _without_levels(forest: BuiltForest, converged: bool, run: Run) -> ForestEst
     )
 
 
-def _estimate_on_network(
-    problem: NetworkProblem, rng: np.random.Generator, run: Run
-) -> ForestEstimate:
+def _estimate_on_network(problem: NetworkProblem, rng: Generator, run: Run) -> ForestEstimate:
     """A forest on a graph is built in near-linear time, so it is never sampled."""
     network = problem.network
     demands = problem.demands
@@ -332,19 +331,14 @@ def _estimate_on_network(
 
 
 def _with_levels(
-    forest: BuiltForest,
-    engines: Engines,
-    ids: Indices,
-    max_pair_distances: Floats,
-    rng: np.random.Generator,
-    run: Run,
+    forest: BuiltForest, engines: Engines, ids: Indices, distances: Floats, rng: Generator, run: Run
 ) -> ForestEstimate:
-    """A built forest's cost and bounds, with the exact MIS size at each level."""
+    """A built forest with its exact levels, given the terminals and their max pair distances."""
     cost = forest.cost
-    if not max_pair_distances.any():
+    if not distances.any():
         return _without_levels(forest, converged=cost == 0, run=run)
     order = rng.permutation(len(ids))
-    levels = Levels(engines, ids[order], max_pair_distances[order], forest.lower)
+    levels = Levels(engines, ids[order], distances[order], forest.lower)
     levels.estimate(eps=None, delta=0.5, rng=rng, run=run)
     cost_below = [np.minimum(forest.lengths, width).sum() for width in _bin_edges(levels.levels)]
     result = _without_levels(forest, levels.converged, run)
@@ -353,7 +347,7 @@ def _with_levels(
 
 
 def _estimate_by_sampling(
-    terminals: Terminals, eps: float, delta: float, rng: np.random.Generator, run: Run
+    terminals: Terminals, eps: float, delta: float, rng: Generator, run: Run
 ) -> ForestEstimate:
     """Intersect the bounds from sampled clusters with those from the levels' MIS sizes.
 
@@ -365,8 +359,8 @@ def _estimate_by_sampling(
     area = AreaEstimate(converged=False)  # stands if the budget runs out during sampling
     prefix_engines = None
     with run.capped(0.8 * run.queries_left):
-        sampler = ClusterSampler(terminals, shuffled, run)
-        area = sampler.estimate(eps, delta / 2, rng)
+        sampler = ClusterSampler(terminals, shuffled, rng, run)
+        area = sampler.estimate(eps, delta / 2)
         if sampler.search.spatial and len(terminals.ids) <= _MAX_TERMINALS_UNINDEXED:
             prefix_engines = partial(_unindexed_engines, terminals)
     lower = max(area.lower, terminals.longest_pair)

@@ -90,7 +90,7 @@ class Levels:
         self._m = int(np.count_nonzero(self.max_pair_distances > 0))  # no others are ever active
         self._longest = float(self.max_pair_distances.max())
         self._lower = self.known_lower  # rises as levels are estimated
-        self._n_active: dict[float, int] = {}  # by radius
+        self._levels: dict[float, Level] = {}  # by radius
         self._sizes: dict[float, SizeEstimate] = {}  # by radius
 
     def estimate(self, eps: float | None, delta: float, rng: np.random.Generator, run: Run) -> None:
@@ -171,7 +171,7 @@ class Levels:
                 for k, size in enumerate(estimator.sizes(engine, goals[start:end]), start):
                     radius = float(radii[k])
                     size.narrow(1, n_active[k])
-                    self._n_active[radius] = n_active[k]
+                    self._levels[radius] = Level(radius, n_active[k], size.estimate)
                     self._sizes[radius] = size
                     self._lower = max(self._lower, radius * size.lower)
                 start = end
@@ -179,13 +179,10 @@ class Levels:
     @property
     def levels(self) -> tuple[Level, ...]:
         """The estimated levels, by ascending radius."""
-        return tuple(
-            Level(t, self._n_active[t], self._sizes[t].estimate) for t in sorted(self._sizes)
-        )
+        return tuple(sorted(self._levels.values()))
 
     @property
     def converged(self) -> bool:
-        """Whether each level met its goal."""
         return all(size.done for size in self._sizes.values())
 
     @property

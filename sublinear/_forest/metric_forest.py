@@ -23,7 +23,7 @@ from . import spanning_tree
 from .bounds import ON_TERMINALS, clamp_to_cost, has_same_lengths, reaches_cost, steiner_ratio
 from .neighbours import Dendrogram, KDTreeSearch, NeighbourSearch, dendrogram_of
 from .primal_dual import EMPTY_FOREST, BuiltForest, Moats, SteinerGraph
-from .spanning_tree import TerminalPairs, concatenate, kruskal
+from .spanning_tree import TerminalPairs, concatenate, kruskal, spanning_forest
 from .terminals import Terminals
 
 MAX_SMALL_TERMINALS = 64
@@ -64,22 +64,20 @@ def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) 
         return EMPTY_FOREST
     builder = _Builder(terminals, run)
     edges = concatenate(builder.first_edges(), builder.pairs)
-    tree, moats, widths = spanning_tree.spanning_forest(
-        builder.n, edges, builder.neighbours, terminals.longest_pair, run
-    )
+    longest = terminals.longest_pair
+    tree, moats, widths = spanning_forest(builder.n, edges, builder.neighbours, longest, run)
     link_lengths = builder.link_lengths(tree)
     ratio = steiner_ratio(terminals.source)
     lower = ratio.lower_bound(link_lengths)
     links = float(link_lengths.sum())
     on_terminals = links
-    longest_path = 0.0
-    if not len(builder.existing.lengths):  # or else a path may cost less than its pair's distance
-        longest_path = terminals.longest_pair
-        lower = max(lower, longest_path)
-        if builder.n_groups > 1:
-            leaders = builder.leaders(tree, moats)
-            lower = max(lower, ratio.priced_bound(*leaders))
-            on_terminals = max(on_terminals, ON_TERMINALS.priced_bound(*leaders))
+    has_existing = len(builder.existing.lengths) > 0  # a path may then be shorter than its pair
+    longest_path = 0.0 if has_existing else longest
+    lower = max(lower, longest_path)
+    if builder.n_groups > 1 and not has_existing:
+        leaders = builder.leaders(tree, moats)
+        lower = max(lower, ratio.priced_bound(*leaders))
+        on_terminals = max(on_terminals, ON_TERMINALS.priced_bound(*leaders))
     is_optimal = False
     if builder.n_groups == 1:  # all components stay active to the end, as in Kruskal's algorithm
         forest = tree
@@ -97,7 +95,7 @@ def build_metric_forest(terminals: Terminals, run: Run, may_split: bool = True) 
         pruned_tree = pruned_edges(builder.groups, tree)
         if pruned_tree.lengths.sum() < forest.lengths.sum():
             forest = pruned_tree
-        if may_split and not (is_optimal or len(builder.existing.lengths)):
+        if may_split and not (is_optimal or has_existing):
             with run.capped(run.queries_left):
                 forest = builder.with_separate_groups(forest, pruned_tree, tree)
     has_only_links = has_same_lengths(forest.lengths, link_lengths)
@@ -132,16 +130,16 @@ class _Builder:
         if isinstance(self.neighbours, KDTreeSearch):
             order = order[self.neighbours.renumber()]
         self.ids = terminals.ids[order]
-        positions = np.empty(self.n, np.int64)
-        positions[order] = np.arange(self.n)
+        self.positions = np.empty(self.n, np.int64)
+        self.positions[order] = np.arange(self.n)
         demands = terminals.demands
-        self.positions = positions
         self.rows = demands.terminals[order]
         self.groups = demands.groups[order]
-        tails, heads = demands.pairs.T
-        self.pairs = TerminalPairs(positions[tails], positions[heads], terminals.lengths)
-        tails, heads = demands.existing.T
-        self.existing = TerminalPairs(positions[tails], positions[heads], np.zeros(len(tails)))
+        self.pairs = self._renumbered(demands.pairs, terminals.lengths)
+        self.existing = self._renumbered(demands.existing, np.zeros(len(demands.existing)))
+
+    def _renumbered(self, ends: Indices, lengths: Floats) -> TerminalPairs:
+        return TerminalPairs(self.positions[ends[:, 0]], self.positions[ends[:, 1]], lengths)
 
     def first_edges(self) -> TerminalPairs:
         """The edges to nearest neighbours, or in a small problem all that a forest may need.
@@ -169,9 +167,8 @@ class _Builder:
 
         Their sum is a lower bound on any forest whose edges join terminals.
         """
-        still_needed, _ = kruskal(
-            self.n, self.groups[tree.tails], self.groups[tree.heads], self.run
-        )
+        groups = self.groups
+        still_needed, _ = kruskal(self.n, groups[tree.tails], groups[tree.heads], self.run)
         return np.delete(tree.lengths, still_needed)
 
     def leaders(self, tree: TerminalPairs, moats: Dendrogram) -> tuple[Floats, Floats]:
@@ -225,8 +222,7 @@ class _Builder:
         np.subtract.at(leaf_keys, moats.starts[heads] + 1, keys)
         prefix_sums = np.cumsum(leaf_keys)
         starts = moats.starts[:n_clusters]
-        ends = starts + moats.sizes[:n_clusters]
-        return prefix_sums[starts] != prefix_sums[ends]
+        return prefix_sums[starts] != prefix_sums[starts + moats.sizes[:n_clusters]]
 
     def primal_dual_forest(self, edges: TerminalPairs) -> tuple[TerminalPairs, float, bool]:
         """Grow moats, starting on these edges, and improve their forest.
@@ -278,8 +274,8 @@ class _Builder:
         choices = []
         for edges in forest, pruned_tree:
             graph = _graph_of(self.groups, edges)
-            _, nodes = graph.depth_first_search(np.arange(len(graph.weights)))
-            paid = np.bincount(groups, np.append(graph.weights, 0)[nodes["edge"]])  # a root has -1
+            weights = np.append(graph.weights, 0)  # a root has the edge -1
+            paid = np.bincount(groups, weights[graph.parent_edges()])
             is_separate = own <= paid
             degrees = np.bincount(np.append(edges.tails, edges.heads), minlength=self.n)
             is_separate[groups[degrees > _MAX_SEPARATE_DEGREE]] = False
@@ -290,9 +286,8 @@ class _Builder:
         kept = ~is_separate[groups[self.pairs.tails]]
         rest = terminals.with_pairs(terminals.demands.pairs[kept], terminals.lengths[kept])
         built = build_metric_forest(rest, self.run, may_split=False)
-        tails, heads = self.positions[built.ends].T
         own_trees = trees.take(is_separate[groups[trees.tails]])
-        rest_trees = TerminalPairs(tails, heads, built.lengths)
+        rest_trees = self._renumbered(built.ends, built.lengths)
         split = pruned_edges(self.groups, concatenate(own_trees, rest_trees))
         return split if split.lengths.sum() < forest.lengths.sum() else forest
 

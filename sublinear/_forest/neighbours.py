@@ -189,8 +189,8 @@ class KDTreeSearch(NeighbourSearch):
         return distances.ravel() <= radii
 
     def tighten_caps(self, caps: Floats, centres: Indices) -> None:
-        def tighten(nodes: slice) -> None:
-            kd_search.tighten_caps(self.tree, nodes.start, nodes.stop, caps)
+        def tighten(batch: slice) -> None:
+            kd_search.tighten_caps(self.tree, batch.start, batch.stop, caps)
 
         self.run.split(tighten, len(self.tree.nodes), NODES_PER_THREAD)
         self.run.count(len(caps))
@@ -262,9 +262,8 @@ class BruteForceSearch(NeighbourSearch):
         n_earlier = np.arange(len(centres) + 1).repeat(np.diff([0, *(centres + 1), m]))
         for start in range(0, m, _CAP_BATCH):
             batch = slice(start, start + _CAP_BATCH)
-            _, distances = index.nearest(
-                self.ids[batch], start=0, end=n_earlier[batch], run=self.run, radius=caps[batch]
-            )
+            ids = self.ids[batch]
+            _, distances = index.nearest(ids, 0, n_earlier[batch], self.run, radius=caps[batch])
             np.minimum(caps[batch], distances.ravel(), out=caps[batch])
 
     def overlaps(self, moats: Dendrogram, shrunk: bool, strict: bool) -> tuple[Indices, Indices]:

@@ -54,7 +54,6 @@ class BuiltForest(NamedTuple):
 
     @property
     def cost(self) -> float:
-        """The sum of the lengths."""
         return float(self.lengths.sum())
 
 
@@ -91,7 +90,6 @@ class SteinerGraph:
         self.groups = frozen(groups, np.int64)
 
     def reweighted(self, weights: Floats) -> "SteinerGraph":
-        """The same edges with other weights."""
         lengths = frozen(weights[self.network.edge_of])
         network = replace(self.network, weights=frozen(weights), lengths=lengths)
         return SteinerGraph(network, self.groups)
@@ -120,6 +118,10 @@ class SteinerGraph:
     def pruned(self, edges: Indices) -> Indices:
         """A forest among `edges` that connects the groups, and needs every one of its edges."""
         return self.depth_first_search(edges)[0]
+
+    def parent_edges(self) -> Indices:
+        """If the graph is a forest, each node's edge to its parent, or -1 for a root."""
+        return self.depth_first_search(np.arange(len(self.weights)))[1]["edge"]
 
     def depth_first_search(self, edges: Indices) -> tuple[Indices, np.ndarray]:
         """The pruned forest, and each node's record in a search of all of `edges`."""

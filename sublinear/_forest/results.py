@@ -157,16 +157,13 @@ class SteinerForest(_Bounded):
         if graph.is_multigraph():
             columns.append([None] * len(self.edges) if self.keys is None else self.keys.tolist())
         edges = list(zip(*columns, strict=True))
+        fix = "give the graph that the forest was built on"
         for edge in edges:
             if edge not in graph.edges or edge[-1] is None:
-                raise ValueError(
-                    f"graph has no edge {edge!r}: give the graph that the forest was built on"
-                )
+                raise ValueError(f"graph has no edge {edge!r}: {fix}")
         for node in terminals:
             if node not in graph:
-                raise ValueError(
-                    f"graph has no node {node!r}: give the graph that the forest was built on"
-                )
+                raise ValueError(f"graph has no node {node!r}: {fix}")
         forest = graph.edge_subgraph(edges).copy()
         forest.add_nodes_from((node, graph.nodes[node]) for node in terminals)
         return forest

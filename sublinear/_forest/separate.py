@@ -12,7 +12,7 @@ side. Neither enters the bounds.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -218,7 +218,7 @@ class Splitter:
         return edges.take(np.unique(j[joins])), n_joined
 
 
-def _systematic_sample(weights: Floats, n_draws: int, rng: np.random.Generator) -> Indices:
+def _systematic_sample(weights: NDArray[Any], n_draws: int, rng: np.random.Generator) -> Indices:
     """Draw indices in proportion to their weights, evenly spaced from one random offset."""
     cumulative = np.cumsum(weights)
     values = (rng.random() + np.arange(n_draws)) / n_draws * cumulative[-1]
@@ -256,15 +256,11 @@ class PerGroupEstimator:
         the same point share one tree.
         """
         direct_costs = np.bincount(self.terminals.pair_groups, self.terminals.lengths)
-        drawn = _systematic_sample(direct_costs.astype(float), n_draws, self.rng)
+        drawn = _systematic_sample(direct_costs, n_draws, self.rng)
         fractions = np.ones(n_draws)  # of the direct cost
         for draw, groups in enumerate(self._touching_groups(drawn)):
-            ranks = np.array(self._members(groups))
-            if len(ranks) > 2:
-                from scipy.cluster.hierarchy import single
-
-                i, j = np.triu_indices(len(ranks), 1)
-                tree_cost = single(self.search.measure(ranks[i], ranks[j]))[:, 2].sum()
+            if len(ranks := self._members(groups)) > 2:
+                tree_cost = self._spanning_tree_cost(np.array(ranks))
                 fractions[draw] = tree_cost / direct_costs[list(groups)].sum()
         return fractions * direct_costs.sum()
 
@@ -298,6 +294,12 @@ class PerGroupEstimator:
             for (draw, v), row, coincides in zip(pending, neighbours, distances == 0, strict=True):
                 searched[draw] |= {v, *row[coincides].tolist()}
                 components[draw] |= set(ranked.groups[row[coincides]].tolist())
+
+    def _spanning_tree_cost(self, ranks: Indices) -> float:
+        from scipy.cluster.hierarchy import single
+
+        i, j = np.triu_indices(len(ranks), 1)
+        return float(single(self.search.measure(ranks[i], ranks[j]))[:, 2].sum())
 
     def _fraction_after_sharing(self) -> float:
         """The fraction of the direct cost that remains if near copies of a pair share one edge.

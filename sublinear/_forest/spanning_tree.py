@@ -29,7 +29,6 @@ class TerminalPairs(NamedTuple):
     lengths: Floats
 
     def take(self, selection: Indices | NDArray[np.bool_]) -> "TerminalPairs":
-        """The edges that an index array or a mask selects."""
         return TerminalPairs(self.tails[selection], self.heads[selection], self.lengths[selection])
 
 

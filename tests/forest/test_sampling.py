@@ -58,9 +58,9 @@ def test_proved_flags_are_true_and_few_are_missed(problem, m, columns, monkeypat
     X = np.pad(X, ((0, 0), (0, columns - 2)))
     with Run() as run:
         terminals = terminals_of(as_point_problem(X, pairs, None, "euclidean"), run)
-        sampler = ClusterSampler(terminals, terminals.shuffled(rng), run)
+        sampler = ClusterSampler(terminals, terminals.shuffled(rng), rng, run)
         assert sampler.search.spatial == (columns == 2)
-        ranks, widths = sampler._draw(400, rng)
+        ranks, widths = sampler._draw(400)
         step = 1 + len(ranks) // 100
         ranks = ranks[::step].copy()
         widths = widths[::step].copy()

@@ -246,9 +246,14 @@ def metric_function(
     if batched or not numba.extending.is_jitted(metric):
         sequences = {name: _as_sequence(X, name) for name, X in _align_columns(inputs).items()}
         sizes = [part.shape[0] if is_sparse(part) else len(part) for part in sequences.values()]
-        items = _concatenate(non_empty(sequences, sizes))
-        function = PythonFunction(metric, items, (), _as_batched(batched), sum(sizes[:-1]))
-        function.similarity_checked = not is_guessing()
+        function = PythonFunction(
+            metric,
+            items=_concatenate(non_empty(sequences, sizes)),
+            args=(),
+            batched=_as_batched(batched),
+            n_reference=sum(sizes[:-1]),
+            similarity_checked=not is_guessing(),
+        )
         return function, sizes
     forms = {name: numeric_rows(X, name) for name, X in inputs.items()}
     for name, form in forms.items():
@@ -326,7 +331,10 @@ def _as_sequence(X: Any, name: str) -> Any:
     elif frames.is_arrow(X) or not hasattr(X, "__getitem__"):
         X = frames.unwrap(X, name)
         if isinstance(X, frames.Frame):
-            X = _frame_rows(X, name)
+            try:
+                X = concatenate_dense({name: numeric_rows(X, name)})
+            except TypeError:  # some column is not numeric
+                X = arrays.as_list(X, name)
     if np.ma.is_masked(X):
         arrays.as_array(X, name)  # raises the error that names the masked row
     if isinstance(X, np.ndarray) and X.ndim:
@@ -349,14 +357,6 @@ def _dataframe_to_numpy(frame: Any, name: str) -> Any:
             if any(map(arrays.has_large_integers, columns)):
                 refuse_rounded_integers(name, magnitude)
     return values
-
-
-def _frame_rows(frame: frames.Frame, name: str) -> Any:
-    """The rows as an array if all columns are numeric, and otherwise as a list."""
-    try:
-        return concatenate_dense({name: numeric_rows(frame, name)})
-    except TypeError:
-        return arrays.as_list(frame, name)
 
 
 def _concatenate(inputs: dict[str, Any]) -> Any:
