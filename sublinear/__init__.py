@@ -12,13 +12,9 @@ if TYPE_CHECKING:
     from ._data.networks.stp import SteinerInstance, read_stp
     from ._dedup.calls import cluster_duplicates, deduplicate, estimate_duplicates
     from ._dedup.results import Deduplication, DuplicateClusters, DuplicateEstimate
-    from ._forest.calls import (
-        ForestEstimate,
-        SteinerForest,
-        estimate_steiner_forest,
-        steiner_forest,
-    )
+    from ._forest.calls import estimate_steiner_forest, steiner_forest
     from ._forest.levels import Level
+    from ._forest.results import ForestEstimate, SteinerForest
     from ._mis.calls import MISEstimate, MISOracle, estimate_mis, greedy_mis
     from ._mis.curve import MISCurve, mis_curve
     from ._mis.radius_search import RadiusEstimate, radius_for_size

@@ -1,42 +1,34 @@
-"""The types of the calls' arguments, and `as_input`. No code after that sees `X` itself.
+"""The types of the calls' arguments, and `as_input`. Later layers never see `X` itself.
 
 `docs/input.md` lists all that it accepts.
 """
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
-from functools import partial
 from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from numpy.random import BitGenerator, Generator, RandomState, SeedSequence
 from numpy.typing import ArrayLike, NDArray
 
-from sublinear._data.containers.frames import is_graph, is_instance, is_sparse
+from sublinear._data.containers.frames import is_graph, is_sparse
 from sublinear._data.containers.labelled import align_rows, index_of, library_of
 from sublinear._data.guessing import is_guessing, refuse_if_guessing
 from sublinear._data.items.functions import Batched
 from sublinear._data.items.metrics import CONTAINMENT, shingle_arguments
 from sublinear._data.items.source import Source, as_source
 from sublinear._data.mistakes import refuse_connectivity
-from sublinear._data.networks.lists import SparseDistances, distance_csr, sparse_distances
-from sublinear._data.networks.network import (
-    Network,
-    Weight,
-    checked_network,
-    edge_keys,
-    is_directed,
-    network_of,
-    read_edges,
-)
+from sublinear._data.networks.lists import SparseDistances, distance_csr, distance_network
+from sublinear._data.networks.network import Network, Weight, network_of, read_network
 from sublinear._data.networks.nodes import Nodes
 from sublinear._storage.concatenated import ConcatenatedRows, concatenated_rows
-from sublinear._support.arrays import Indices
 from sublinear._support.checks import shown
 from sublinear_kernels.structures.adjacency import Edges
 
-from .radius import Radius, as_radius, guess_data_at, guess_radius
+from .radius import Radius, as_radius, refuse_hashes, refuse_similarity, refuse_wrong_unit
 
 Purpose = Literal["duplicates", "clusters", "mis", "forest"]
+Data = Source | ConcatenatedRows | Network | SparseDistances
 
 
 class SupportsShape(Protocol):
@@ -79,30 +71,12 @@ By: TypeAlias = ArrayLike | Iterable[Any] | SupportsShape
 Vertices: TypeAlias = ArrayLike | Iterable[Any]
 """`order`, `pairs` or `groups`: row numbers, or node labels if `X` is a graph that has them."""
 
-Seed: TypeAlias = (
-    int
-    | np.integer[Any]
-    | Sequence[int]
-    | NDArray[np.integer[Any]]
-    | np.random.SeedSequence
-    | np.random.BitGenerator
-    | np.random.Generator
-    | np.random.RandomState
-    | None
-)
+_Entropy: TypeAlias = int | np.integer[Any] | Sequence[int] | NDArray[np.integer[Any]]
+Seed: TypeAlias = _Entropy | SeedSequence | BitGenerator | Generator | RandomState | None
 """`rng`: whatever `numpy.random.default_rng` takes."""
 
 Progress: TypeAlias = bool | Callable[..., Any]
 """`progress`: whether to show a progress bar, or a tqdm class to show it with."""
-
-
-class StoredEdges(NamedTuple):
-    """The edges of a graph as the caller has them, with the parallel ones and the self-loops."""
-
-    entries: Edges
-    keys_at: Callable[[Indices], NDArray[Any] | None] = lambda entries: None
-    is_directed: bool = False
-    is_multigraph: bool = False
 
 
 class Input(NamedTuple):
@@ -111,14 +85,15 @@ class Input(NamedTuple):
     The values of stored rows are checked later, as they are read.
     """
 
-    data: Source | ConcatenatedRows | Network | SparseDistances
+    data: Data
     rows: Nodes
     reference: Nodes
     metric: Any  # as the caller gave it, or as the data imply it
     radius: Radius
     index: Any  # of a pandas `X`; this and the next are for the results' `to_frame`
     library: str | None
-    edges: StoredEdges | None  # for a forest on a graph
+    edges: Edges | None  # for a forest on a graph: as stored, with parallel ones and self-loops
+    graph: Any  # a graph object `X`, which has the keys and the direction of those edges
 
 
 def as_input(
@@ -137,26 +112,24 @@ def as_input(
     metric = _implied_metric(X, metric, purpose)
     name = metric if isinstance(metric, str) else None
     radius, X, against = as_radius(radius, metric, X, against)
-    if name != "shortest_path" and not _is_default(weight):
+    is_default_weight = weight is None or (isinstance(weight, str) and weight == "weight")
+    if name != "shortest_path" and not is_default_weight:
         raise TypeError(
             f"weight={shown(weight)} applies to a graph, not to {type(X).__name__}: leave it out, "
             "and give any scores of the rows as keep="
         )
-    data: Source | ConcatenatedRows | Network | SparseDistances
+    data: Data
     edges = None
     if name == "shortest_path":
-        rows, entries = read_edges(X, weight)
-        data, reference = _with_reference_nodes(checked_network(rows, entries), against)
-        if purpose == "forest":
-            is_multigraph = is_instance(X, "networkx", "MultiGraph")
-            edges = StoredEdges(entries, partial(edge_keys, X), is_directed(X), is_multigraph)
+        data, edges = read_network(X, weight)
+        rows = data.nodes
+        data, reference = _with_reference_nodes(data, against)
     elif name == "precomputed" and is_sparse(X):
-        network = sparse_distances(X).network
-        refuse_connectivity(network.weights, radius.value, "X")
-        rows = network.nodes
-        data, reference = _with_reference_distances(network, against, radius.value)
-        if purpose == "forest":  # which cannot use a pair that is missing
-            edges = StoredEdges(Edges(network.tails, network.heads, network.weights))
+        data = distance_network(X)
+        refuse_connectivity(data.weights, radius.value, "X")
+        rows = data.nodes
+        edges = Edges(data.tails, data.heads, data.weights)  # a forest cannot use a missing pair
+        data, reference = _with_reference_distances(data, against, radius.value)
     else:
         if name == "precomputed":  # the reference rows are then the columns of `against`
             against = align_rows(against, index, "against")
@@ -164,7 +137,9 @@ def as_input(
         rows = Nodes(data.n - data.n_reference, index=index)
         reference_index = None if name == "precomputed" else index_of(against)
         reference = Nodes(data.n_reference, index=reference_index)
-    return Input(data, rows, reference, metric, radius, index, library, edges)
+    edges = edges if purpose == "forest" else None
+    graph = X if is_graph(X) else None
+    return Input(data, rows, reference, metric, radius, index, library, edges, graph)
 
 
 def _implied_metric(X: Any, metric: Any, purpose: Purpose) -> Any:
@@ -195,10 +170,6 @@ def _implied_metric(X: Any, metric: Any, purpose: Purpose) -> Any:
     return metric
 
 
-def _is_default(weight: Weight) -> bool:
-    return weight is None or (isinstance(weight, str) and weight == "weight")
-
-
 def _items(
     X: Any, against: Any, metric: Any, purpose: Purpose, batched: Batched, radius: float
 ) -> Source | ConcatenatedRows:
@@ -211,9 +182,10 @@ def _items(
         symmetric = is_guessing() or not is_forest
         data = as_source(X, metric, batched, against=against, symmetric=symmetric)
     rows = data if isinstance(data, Source) else data.X
-    guess_data_at(rows, radius)
+    refuse_hashes(rows, radius)
     if purpose in ("duplicates", "clusters"):
-        guess_radius(rows, radius)
+        refuse_wrong_unit(rows, radius)
+        refuse_similarity(rows, radius)
     return data
 
 

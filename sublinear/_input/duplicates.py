@@ -13,17 +13,14 @@ from sublinear._data.containers.labelled import align_rows
 from sublinear._data.containers.times import as_ticks, holds_times, refuse_mixed_zones, unwrap_times
 from sublinear._data.items.concatenation import column_order
 from sublinear._data.items.metrics import CONTAINMENT
-from sublinear._data.items.source import Source
 from sublinear._data.networks.lists import SparseDistances
-from sublinear._data.networks.network import Network
 from sublinear._data.networks.nodes import Nodes
-from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices, frozen
 from sublinear._support.permutations import Order, random_order
 from sublinear._support.run import Run
 from sublinear_kernels.hashing.sorting import sort_entries
 
-from .data import Input
+from .data import Data, Input
 
 
 class Keys(NamedTuple):
@@ -48,7 +45,7 @@ class Keys(NamedTuple):
         return by_key, ends
 
 
-def as_keys(by: Any, rows: Nodes, against_by: Any, reference: Nodes) -> Keys | None:
+def _keys(by: Any, rows: Nodes, against_by: Any, reference: Nodes) -> Keys | None:
     """The keys of the `reference` rows and then of the `rows`. None if they tell no rows apart."""
     if by is None:
         return None
@@ -73,12 +70,10 @@ def _columns_of(keys: Any, name: str, rows: Nodes, rows_name: str) -> list[KeyCo
     for column in columns:
         if len(column.codes) != rows.n:
             may_be_names = isinstance(keys, list | tuple) and 0 < len(keys) < min(rows.n, 8)
-            hint = (
-                "; for columns of a table, pass those and not their names" if may_be_names else ""
-            )
+            hint = "; for columns of a table, pass those and not their names"
             raise ValueError(
                 f"{name} must have one key for each of the {rows.n:,} rows of {rows_name}, but its "
-                f"length is {len(column.codes):,}{hint}"
+                f"length is {len(column.codes):,}{hint if may_be_names else ''}"
             )
     return columns
 
@@ -126,7 +121,7 @@ def _kinds(values: NDArray[Any]) -> set[str]:
 class Corpus(NamedTuple):
     """The first `n_reference` items of `data` are the rows of `against`, and `n_rows` follow."""
 
-    data: Source | ConcatenatedRows | Network | SparseDistances
+    data: Data
     n_reference: int
     n_rows: int
     keys: Keys | None = None  # items with different keys are never neighbours
@@ -136,7 +131,7 @@ class Corpus(NamedTuple):
 def as_corpus(given: Input, by: Any, against_by: Any) -> Corpus:
     """Check the keys of a call, and add them to its data."""
     data = given.data
-    keys = as_keys(by, given.rows, against_by, given.reference)
+    keys = _keys(by, given.rows, against_by, given.reference)
     if keys and isinstance(data, SparseDistances):  # drop the pairs across keys
         data = data.subset(keys.codes[data.network.tails] == keys.codes[data.network.heads])
         keys = None
@@ -148,19 +143,17 @@ def order_to_keep(keep: Any, rows: Nodes, rng: np.random.Generator, run: Run) ->
     """The row numbers in the order in which the greedy takes them."""
     n = rows.n
     if isinstance(keep, str | bool | np.bool_ | None):
-        if keep not in ("first", "last", "random"):
-            hint = (
-                "for a column's scores, pass the column itself"
-                if keep
-                else "for the rows that have no duplicate, take cluster_duplicates(...).size == 1"
-            )
-            raise (ValueError if isinstance(keep, str) else TypeError)(
-                f"keep must be 'first', 'last', 'random' or one score for each row, not {keep!r}; "
-                + hint
-            )
         if keep == "random":
             return random_order(n, rng, run)
-        return Order(range(n) if keep == "first" else range(n - 1, -1, -1))
+        if keep in ("first", "last"):
+            return Order(range(n) if keep == "first" else range(n - 1, -1, -1))
+        hint = "for the rows that have no duplicate, take cluster_duplicates(...).size == 1"
+        if keep:
+            hint = "for a column's scores, pass the column itself"
+        raise (ValueError if isinstance(keep, str) else TypeError)(
+            f"keep must be 'first', 'last', 'random' or one score for each row, not {keep!r}; "
+            + hint
+        )
     scores = _scores(align_rows(keep, rows.names, "keep"))
     if scores.shape != (n,):
         raise ValueError(

@@ -17,13 +17,8 @@ from sublinear._data.items.functions import Batched, PythonFunction, adjacency_f
 from sublinear._data.items.metrics import ADJACENCY, METRICS, USER_METRIC
 from sublinear._data.items.precomputed import adjacency_matrix
 from sublinear._data.items.source import Source, as_source
-from sublinear._data.networks.lists import (
-    AdjacencyLists,
-    SparseDistances,
-    neighbour_lists,
-    object_lists,
-)
-from sublinear._data.networks.network import Network, Weight, network_of, nodes_of
+from sublinear._data.networks.lists import AdjacencyLists, SparseDistances, as_lists
+from sublinear._data.networks.network import Network, Weight, network_of
 from sublinear._data.networks.nodes import Nodes, as_permutation
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._storage.detect import as_stored, is_stored
@@ -44,35 +39,18 @@ GraphData = Source | StoredRows | Network | AdjacencyLists | SparseDistances
 
 _METRICS = METRICS | {"given": USER_METRIC, "adjacency": ADJACENCY}
 
-# For each kind of space: its class, and the attribute that each stored key holds.
-_SPACES: dict[str, tuple[Any, dict[str, str]]] = {
-    "dense": (spaces.Dense, {"left": "query_rows"}),
-    "bits": (spaces.Bits, {"left": "query_rows", "width": "width"}),
-    "sparse": (
-        spaces.SparseRows,
-        {"indptr": "indptr", "indices": "indices", "data": "data", "width": "width"},
-    ),
-    "table": (
-        spaces.Precomputed,
-        {"values": "values", "n": "n", "condensed": "condensed", "against": "n_reference"},
-    ),
-    "compiled metric": (
-        spaces.JittedMetric,
-        {"function": "function", "rows": "rows", "against": "n_reference"},
-    ),
-    "compiled adjacency": (spaces.JittedAdjacency, {"function": "function", "args": "args"}),
-    "function": (
-        PythonFunction,
-        {
-            "function": "function",
-            "items": "items",
-            "args": "args",
-            "batched": "batched",
-            "against": "n_reference",
-            "doubted": "similarity_checked",
-        },
-    ),
+# For each kind of space: its class, and the keys under which its attributes are stored.
+_SPACES: dict[str, tuple[Any, list[str]]] = {
+    "dense": (spaces.Dense, ["left"]),
+    "bits": (spaces.Bits, ["left", "width"]),
+    "sparse": (spaces.SparseRows, ["indptr", "indices", "data", "width"]),
+    "table": (spaces.Precomputed, ["values", "n", "condensed", "against"]),
+    "compiled metric": (spaces.JittedMetric, ["function", "rows", "against"]),
+    "compiled adjacency": (spaces.JittedAdjacency, ["function", "args"]),
+    "function": (PythonFunction, ["function", "items", "args", "batched", "against", "doubted"]),
 }
+# The keys whose attributes have other names.
+_RENAMED = {"left": "query_rows", "against": "n_reference", "doubted": "similarity_checked"}
 
 _MAX_VERTICES = 2**48
 
@@ -97,8 +75,8 @@ def _pack(data: GraphData) -> dict[str, Any]:
     if not isinstance(data, Source):
         return {"kind": "stored", "metric": data.metric.name, "array": data.array}
     kind = next(name for name, (known, _) in _SPACES.items() if type(data.space) is known)
-    _, attributes = _SPACES[kind]
-    fields = {key: getattr(data.space, attribute) for key, attribute in attributes.items()}
+    _, keys = _SPACES[kind]
+    fields = {key: getattr(data.space, _RENAMED.get(key, key)) for key in keys}
     return {"kind": kind, "metric": data.metric.name, "fields": fields}
 
 
@@ -115,8 +93,8 @@ def _unpack(packed: dict[str, Any], nodes: Nodes) -> GraphData:
         read: Any = as_stored if is_stored(packed["array"], packed["metric"]) else as_source
         return read(packed["array"], packed["metric"])
     metric = _METRICS[packed["metric"]]
-    space_class, attributes = _SPACES[kind]
-    fields = {attributes[key]: value for key, value in packed["fields"].items()}
+    space_class, _ = _SPACES[kind]
+    fields = {_RENAMED.get(key, key): value for key, value in packed["fields"].items()}
     for name, value in fields.items():
         # A user's compiled function may have a signature that takes only writable arrays.
         if isinstance(value, np.ndarray) and kind != "compiled metric":
@@ -288,11 +266,9 @@ def as_graph(graph: Any) -> Graph:
     """Validate a `GraphLike`."""
     if isinstance(graph, Graph):
         return graph
-    if is_graph(graph):
-        nodes = nodes_of(graph)
-        return Graph(object_lists(graph, nodes), 0.0, nodes)
-    if is_sparse(graph):
-        return Graph(neighbour_lists(graph), 0.0, Nodes(graph.shape[0]))
+    if is_graph(graph) or is_sparse(graph):
+        lists, nodes = as_lists(graph)
+        return Graph(lists, 0.0, nodes)
     matrix, labels = align_by_label(graph, "graph")
     space = adjacency_matrix(matrix)
     return Graph(Source(space.n, ADJACENCY, space), 0.0, Nodes(space.n, aliases=labels))

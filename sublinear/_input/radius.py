@@ -1,46 +1,26 @@
 """Input validation for the radius: its unit, its rounding, and whether it suits the data."""
 
 import math
-from collections.abc import Callable
 from datetime import timedelta
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sublinear._data.containers import times
 from sublinear._data.containers.arrays import is_64_bit_integer
-from sublinear._data.containers.times import (
-    Duration,
-    as_ticks,
-    holds_times,
-    numpy_time,
-    refuse_mixed_zones,
-    unwrap_times,
-)
 from sublinear._data.guessing import guess
-from sublinear._data.items.metrics import METRICS
+from sublinear._data.items.metrics import CONTAINMENT, METRICS
 from sublinear._data.items.source import Source
 from sublinear._data.mistakes import sample_rows
 from sublinear._storage.stored import StoredRows
-from sublinear._support.arrays import Floats, Rows
 from sublinear._support.checks import non_negative
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Dense
 
 _METRICS_ON_TIMES = (None, "euclidean", "manhattan", "cityblock", "chebyshev")
+_SIMILARITIES = ("cosine", "hamming", "jaccard", "weighted_jaccard", "bit_jaccard", *CONTAINMENT)
 _N_MEASURED_ROWS = 64  # of which all pairs are measured, if a radius is suspicious
-
-SIMILARITY_METRICS = (
-    "cosine",
-    "hamming",
-    "jaccard",
-    "weighted_jaccard",
-    "bit_jaccard",
-    "contained_in",
-    "contains",
-)
-
 _MIN_SIMILARITY = 0.75  # a lower threshold is as likely to be meant as a distance
 _EARTH_RADII_IN_METRES = (6_371_000, 6_371_008.8, 6_378_000, 6_378_137)  # those in common use
 _MIN_PAIRS = 45  # to tell how far apart unrelated rows are
@@ -53,29 +33,29 @@ class Radius(NamedTuple):
     ticks_per_second: float = 1.0
 
 
-def as_radius(radius: Any, metric: Any, X: Any, against: Any = None) -> tuple[Radius, Any, Any]:
+def as_radius(radius: Any, metric: Any, X: Any, against: Any) -> tuple[Radius, Any, Any]:
     """Validate `radius`. Also returns `X` and `against`, as integers if it is a duration."""
-    if not isinstance(radius, Duration):
+    if not isinstance(radius, times.Duration):
         non_negative(radius, "radius")
         return Radius(undo_rounding(radius, metric)), X, against
     if metric not in _METRICS_ON_TIMES:
         raise TypeError(f"radius is a duration, which needs 'euclidean' and not {metric!r}")
     inputs = {"X": X} if against is None else {"X": X, "against": against}
-    times = {name: unwrap_times(values, name) for name, values in inputs.items()}
-    times = {name: values for name, values in times.items() if not _is_empty(values)}
-    if not times:
+    columns = {name: times.unwrap_times(values, name) for name, values in inputs.items()}
+    columns = {name: values for name, values in columns.items() if not _is_empty(values)}
+    if not columns:
         return Radius(_seconds(radius)), [], None
-    if not all(map(holds_times, times.values())) or len({t.dtype.kind for t in times.values()}) > 1:
+    dtypes = [values.dtype for values in columns.values() if times.holds_times(values)]
+    if len(dtypes) < len(columns) or dtypes[0].kind != dtypes[-1].kind:
         raise TypeError(
             f"radius is a duration, so {' and '.join(inputs)} must be one column of times, or one "
             "of durations; for numbers, give the radius as a number in their unit"
         )
-    refuse_mixed_zones(times)
-    dtypes = [values.dtype for values in times.values()]
+    times.refuse_mixed_zones(columns)
     dtype = np.result_type(*dtypes, f"{dtypes[0].kind}8[s]")  # seconds, or a finer unit
     unit, _ = np.datetime_data(dtype)
     ticks_per_second = np.timedelta64(1, "s") / np.timedelta64(1, unit)  # type: ignore[call-overload]
-    ticks = {name: as_ticks(values, dtype, name) for name, values in times.items()}
+    ticks = {name: times.as_ticks(values, dtype, name) for name, values in columns.items()}
     value = float(_seconds(radius) * int(ticks_per_second))
     return Radius(value, ticks_per_second), ticks.get("X", []), ticks.get("against")
 
@@ -84,11 +64,11 @@ def _is_empty(values: Any) -> bool:
     return isinstance(values, list | tuple | np.ndarray) and np.iterable(values) and not len(values)
 
 
-def _seconds(radius: Duration) -> Any:
+def _seconds(radius: times.Duration) -> Any:
     """A duration in seconds, as an exact fraction."""
     if type(radius) is timedelta and radius.days >= 0:  # which NumPy may be too narrow for
         return Fraction(radius // timedelta(microseconds=1), 10**6)
-    duration = numpy_time(radius)
+    duration = times.numpy_time(radius)
     unit, multiple = np.datetime_data(duration.dtype)
     if unit in ("generic", "Y", "M") or not duration >= np.timedelta64(0):
         raise ValueError(f"radius must be a fixed duration that is not negative, not {radius!r}")
@@ -108,7 +88,7 @@ def undo_rounding(radius: Any, metric: Any) -> float:
         return max(value, float(round(value)))  # such as `10 * (1 - 0.8)`
     if not 0 < value < 1 or metric in (None, "shortest_path"):
         return value
-    if named is not None and named.name not in SIMILARITY_METRICS:
+    if named is not None and named.name not in _SIMILARITIES:
         return value
     is_float32 = str(getattr(radius, "dtype", "")).endswith("float32")
     rounded: Any = np.float32 if is_float32 else float
@@ -118,49 +98,25 @@ def undo_rounding(radius: Any, metric: Any) -> float:
     return max(value, exact) if is_complement else value
 
 
-def guess_data_at(data: Source | StoredRows, radius: float) -> None:
-    """Refuse hashes that would be read as numbers, which only the radius shows."""
-    space = data.space if isinstance(data, Source) else data.template.zero_row
-    if not isinstance(space, Dense):
-        return
-    rows = space.query_rows
-    is_hamming = data.metric.name == "hamming" and rows.shape[1] == 1
-    if is_hamming or (data.metric.is_default and is_64_bit_integer(rows.dtype)):
-        refuse_hashes(radius, is_hamming, lambda: _sampled_rows(_in_memory(data)))
-
-
-def guess_radius(data: Source | StoredRows, radius: float) -> None:
-    """Refuse a radius that looks like a similarity, or as if it had another unit."""
-    metric = data.metric
-    n_bits = getattr(data.space if isinstance(data, Source) else data.template.zero_row, "width", 0)
-    max_distance = n_bits if metric.name == "bit_hamming" and n_bits else metric.max_distance
-    refuse_wrong_unit(radius, metric.name, max_distance, metric.unit_hint)
-    if metric.name in SIMILARITY_METRICS:
-        refuse_similarity(radius, data.n, lambda: _sampled_distances(_in_memory(data)))
-
-
-def _sampled_rows(source: Source) -> Rows:
-    assert isinstance(source.space, Dense)
-    return sample_rows(source.space.query_rows)
+def _space(data: Source | StoredRows) -> Any:
+    """A space with the type and the width of the rows. It reads none of those that are stored."""
+    return data.space if isinstance(data, Source) else data.template.zero_row
 
 
 def _in_memory(data: Source | StoredRows) -> Source:
     return data if isinstance(data, Source) else data.first_rows()
 
 
-def _sampled_distances(source: Source) -> Floats:
-    ids = np.linspace(0, source.n - 1, min(source.n, _N_MEASURED_ROWS)).astype(np.int64)
-    first, second = np.triu_indices(len(ids), 1)
-    return source.measure((ids[first], ids[second]), Run.nested())
-
-
 @guess
-def refuse_wrong_unit(radius: float, metric: str, max_distance: float, hint: str) -> str | None:
-    """`hint` says what the metric's unit is."""
+def refuse_wrong_unit(data: Source | StoredRows, radius: float) -> str | None:
+    """Whether the radius looks as if it had another unit than the metric."""
+    metric = data.metric.name
+    n_bits = getattr(_space(data), "width", 0) if metric == "bit_hamming" else 0
+    max_distance = n_bits or data.metric.max_distance
     if radius >= max_distance:
         return (
             f"radius {radius:g} joins every pair, since no distance under this metric exceeds "
-            f"{max_distance:g}: {hint}"
+            f"{max_distance:g}: {data.metric.unit_hint}"
         )
     if metric == "bit_hamming" and 0 < radius < 1 and radius != 0.5:
         return (
@@ -194,20 +150,23 @@ def _is_in_radians(radius: float) -> bool:
 
 
 @guess
-def refuse_similarity(radius: float, n_rows: int, measure: Callable[[], Floats]) -> str | None:
+def refuse_similarity(data: Source | StoredRows, radius: float) -> str | None:
     """Whether a usual threshold for similarity would join most rows to rows unlike them.
 
-    `measure` gives the distances of all pairs in a sample. Those of unrelated rows are taken to be
-    normal, so the nearest of `n` is about `sqrt(2 ln n)` standard deviations below their median.
+    The distances of unrelated rows are taken to be normal, so the nearest of `n` is about
+    `sqrt(2 ln n)` standard deviations below their median.
     """
-    if not _MIN_SIMILARITY <= radius <= 1:
+    if data.metric.name not in _SIMILARITIES or not _MIN_SIMILARITY <= radius <= 1:
         return None
     typed = round(radius, 4)  # the radii of `radius_for_size` have many digits
     is_typed = math.isclose(radius, typed, rel_tol=1e-12) or radius == float(np.float32(typed))
-    if not is_typed or len(distances := measure()) < 3:
+    if not is_typed or (source := _in_memory(data)).n < 3:
         return None
+    ids = np.linspace(0, source.n - 1, min(source.n, _N_MEASURED_ROWS)).astype(np.int64)
+    first, second = np.triu_indices(len(ids), 1)
+    distances = source.measure((ids[first], ids[second]), Run.nested())
     low, median = np.quantile(distances, [0.16, 0.5])
-    nearest_unrelated = median - math.sqrt(2 * math.log(n_rows)) * (median - low)
+    nearest_unrelated = median - math.sqrt(2 * math.log(data.n)) * (median - low)
     joins_unrelated = len(distances) >= _MIN_PAIRS and median > 0 and radius >= nearest_unrelated
     n_unlike = np.count_nonzero((distances > 0.5) & (distances <= radius))
     if joins_unrelated or n_unlike**2 > 2 * len(distances):  # about two for each sampled row
@@ -219,14 +178,19 @@ def refuse_similarity(radius: float, n_rows: int, measure: Callable[[], Floats])
 
 
 @guess
-def refuse_hashes(
-    radius: float, is_hamming: bool, sample: Callable[[], NDArray[Any]]
-) -> str | None:
-    """Whether a radius that suits bits is applied to whole hashes. `sample` gives dense rows."""
-    if not 0 < radius <= 64 or not len(values := sample()):
+def refuse_hashes(data: Source | StoredRows, radius: float) -> str | None:
+    """Whether a radius that suits bits is applied to hashes that would be read as numbers."""
+    space = _space(data)
+    if not isinstance(space, Dense) or not 0 < radius <= 64:
+        return None
+    is_hamming = data.metric.name == "hamming" and space.query_rows.shape[1] == 1
+    are_words = data.metric.is_default and is_64_bit_integer(space.query_rows.dtype)
+    if not (is_hamming or are_words):
+        return None
+    if not len(values := sample_rows(_space(_in_memory(data)).query_rows)):
         return None
     if is_hamming:
-        are_hashes = values.shape[1] == 1 and np.abs(values.astype(np.float64)).max() > 2**24
+        are_hashes = np.abs(values.astype(np.float64)).max() > 2**24
     else:  # random words are spread over the dtype's range, and half their adjacent bits differ
         words = values.view(np.uint64)
         is_spread = int(values.max()) - int(values.min()) > 2**61

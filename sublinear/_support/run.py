@@ -11,6 +11,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -93,11 +94,8 @@ class Run:
 
     @classmethod
     def nested(cls, stop: Any = None, limit: float = UNLIMITED, route: Route = BY_COST) -> Self:
-        """A run for use inside a task of another run. It starts no thread.
-
-        It counts its own queries, up to `limit`. `stop` is the outer run's stop flag, or None.
-        """
-        run = cls(workers=1, progress=False, max_queries=int(min(limit, UNLIMITED)), route=route)
+        """A run inside another's task, with that one's `stop`, its own count, and no threads."""
+        run = cls(workers=1, max_queries=int(min(limit, UNLIMITED)), route=route)
         if stop is not None:
             run.stop = stop
         run._use_threads = False
@@ -160,12 +158,17 @@ class Run:
         if not finished:
             raise BudgetExhausted
 
-    def capped(self, queries: float) -> "_QueryCap":
-        """A context manager whose block may make at most this many queries.
+    def capped(self, queries: float) -> "ExitStack[bool]":
+        """A context manager whose block may make this many queries, and ends quietly beyond them.
 
-        If the block raises `BudgetExhausted`, it ends there, and the exception is suppressed.
+        `contextmanager` would assign to attributes of the exceptions that pass through it, which an
+        exception from a user's function may not allow.
         """
-        return _QueryCap(self, min(self.limit, self.queries + int(min(queries, UNLIMITED))))
+        block: ExitStack[bool] = ExitStack()
+        block.callback(setattr, self, "limit", self.limit)
+        block.push(lambda error_type, *_: error_type is BudgetExhausted)
+        self.limit = min(self.limit, self.queries + int(min(queries, UNLIMITED)))
+        return block
 
     def map(
         self, task: Callable[[Any], T], items: Iterable[Any], *, long: bool, empty: Any = None
@@ -240,26 +243,6 @@ def _results(futures: list[Future[T]]) -> list[T]:
         for future in done:
             future.result()  # raises a failed task's exception without waiting for the others
     return [future.result() for future in futures]
-
-
-class _QueryCap:
-    """Lowers a run's query limit for the length of a `with` block.
-
-    This is a class because `contextlib.contextmanager` assigns to attributes of the exceptions that
-    pass through it, which an exception from a user's function may not allow.
-    """
-
-    def __init__(self, run: Run, limit: int) -> None:
-        self._run = run
-        self._inner_limit = limit
-        self._outer_limit = run.limit
-
-    def __enter__(self) -> None:
-        self._run.limit = self._inner_limit
-
-    def __exit__(self, error_type: object, error: object, traceback: object) -> bool:
-        self._run.limit = self._outer_limit
-        return error_type is BudgetExhausted
 
 
 def _bar_factory(progress: Any) -> Callable[..., Any]:

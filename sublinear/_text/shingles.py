@@ -4,9 +4,10 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from functools import partial
 from operator import length_hint
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sublinear._data.items.metrics import ShingleOptions
 from sublinear._input.data import Texts
@@ -15,19 +16,9 @@ from sublinear._support import public
 from sublinear._support.arrays import Indices
 from sublinear._support.checks import boolean, integer
 from sublinear._support.run import Run
-from sublinear_kernels.hashing.shingles import (
-    MAX_BYTES,
-    MAX_SIZE,
-    MAX_UNSORTED,
-    Rules,
-    hash_shingles,
-    sort_rows,
-)
+from sublinear_kernels.hashing import shingles as kernels
 
 from .unicode import as_utf8, character_classes, transitions
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 _LONG_BYTES = 2**16  # of a batch of texts; less is not worth starting threads for
 
@@ -41,7 +32,7 @@ def shingles(
     lowercase: bool = True,
     version: Literal[1, 2] = 2,
     workers: int | None = None,
-) -> "csr_array":
+) -> csr_array:
     """Turn each text into the set of its shingles: its runs of `size` words or characters.
 
     Any call compares the rows by "jaccard". `deduplicate` and `estimate_duplicates` also take
@@ -99,8 +90,6 @@ def shingles(
     >>> sl.deduplicate(sets, radius=0.2, metric="jaccard").kept
     array([0, 1])
     """
-    from scipy.sparse import csr_array
-
     if not isinstance(unit, str) or unit not in ("word", "char"):
         raise ValueError(f"unit must be 'word' or 'char', not {unit!r}")
     if integer(version, "version", minimum=1) > 2:
@@ -111,12 +100,10 @@ def shingles(
         by_word=unit == "word",
         lowercase=boolean(lowercase, "lowercase"),
     )
-    # The strings stay with this thread, since counting their references on two cores is slow.
-    encode = partial(_encode, options=options)
     with Run(workers) as run:
-        shingle = partial(_shingle_batch, options=options, run=run)
-        shingle(encode(TextBatch([])))  # compiles on this thread, which Ctrl-C can reach
-        encoded = map(encode, text_batches(texts))
+        shingle = partial(_EncodedBatch.shingle, run=run)
+        shingle(_EncodedBatch(TextBatch([]), options))  # compiles where Ctrl-C can reach it
+        encoded = (_EncodedBatch(batch, options) for batch in text_batches(texts))
         batches = run.imap(shingle, encoded, is_long=lambda batch: len(batch.utf8) > _LONG_BYTES)
         indptr, hashes = _stack(batches, n_expected=length_hint(texts), run=run)
     sets = csr_array((np.ones(len(hashes), bool), hashes, indptr), (len(indptr) - 1, options.width))
@@ -124,58 +111,49 @@ def shingles(
     return sets
 
 
-class _EncodedBatch(NamedTuple):
-    """A `TextBatch` as the kernels read it."""
+class _EncodedBatch:
+    """A `TextBatch` as the kernels read it.
 
-    utf8: bytearray
-    is_ascii: bool
-    n_texts: int
-    missing: tuple[int, ...]
+    The strings stay with the calling thread, since counting their references on two cores is slow.
+    """
 
-
-def _encode(batch: TextBatch, options: ShingleOptions) -> _EncodedBatch:
-    utf8, is_ascii = as_utf8(batch.texts, options.version, options.lowercase)
-    if len(utf8) > MAX_BYTES:
-        raise ValueError("texts has over 4 GiB in one row, or in a few: split the longest texts")
-    return _EncodedBatch(utf8, is_ascii, len(batch.texts), batch.missing)
-
-
-def _shingle_batch(
-    batch: _EncodedBatch, options: ShingleOptions, run: Run
-) -> tuple[Indices, Indices]:
-    """How many different shingles each row has, and their ascending hashes."""
-    utf8, is_ascii, n_texts, missing = batch
-    rules = Rules(
-        size=options.size,
-        by_word=options.by_word,
-        lowercase=options.lowercase,
-        never_empty=options.version > 1,
-        width=options.width,
-        classes=character_classes(options.version, is_ascii),
-        transitions=transitions(),
-    )
-    counts = np.empty(n_texts, np.int64)
-    hashes = np.empty(len(utf8), np.uint64)
-    scratch = np.empty(5 * MAX_UNSORTED, np.uint64)
-    max_count = hash_shingles(
-        utf8=np.frombuffer(utf8, np.uint8),
-        rules=rules,
-        scratch=scratch,
-        hashes=hashes,
-        edges=hashes.view(np.uint32),
-        counts=counts,
-        stop=run.stop,
-    )
-    if max_count < 0:
-        raise ValueError(
-            f"size must be at most {MAX_SIZE:,} if any text is longer, not {options.size:,}"
+    def __init__(self, batch: TextBatch, options: ShingleOptions) -> None:
+        self.utf8, is_ascii = as_utf8(batch.texts, options.version, options.lowercase)
+        if len(self.utf8) > kernels.MAX_BYTES:
+            raise ValueError(
+                "texts has over 4 GiB in one row, or in a few: split the longest texts"
+            )
+        self.n_texts = len(batch.texts)
+        self.missing = batch.missing
+        self.rules = kernels.Rules(
+            size=options.size,
+            by_word=options.by_word,
+            lowercase=options.lowercase,
+            never_empty=options.version > 1,
+            width=options.width,
+            classes=character_classes(options.version, is_ascii),
+            transitions=transitions(),
         )
-    if max_count > MAX_UNSORTED:
-        is_long = counts > MAX_UNSORTED
-        for end, count in zip(counts.cumsum()[is_long], counts[is_long], strict=True):
-            hashes[end - count : end].sort()
-    n_hashes = sort_rows(hashes, counts, scratch)
-    return np.insert(counts, missing, 0) if missing else counts, hashes[:n_hashes].view(np.int64)
+
+    def shingle(self, run: Run) -> tuple[Indices, Indices]:
+        """How many different shingles each row has, and their ascending hashes."""
+        utf8 = np.frombuffer(self.utf8, np.uint8)
+        counts = np.empty(self.n_texts, np.int64)
+        hashes = np.empty(len(utf8), np.uint64)
+        scratch = np.empty(5 * kernels.MAX_UNSORTED, np.uint64)
+        max_count = kernels.hash_shingles(
+            utf8, self.rules, scratch, hashes, hashes.view(np.uint32), counts, run.stop
+        )
+        if max_count < 0:
+            limit = f"at most {kernels.MAX_SIZE:,} if any text is longer"
+            raise ValueError(f"size must be {limit}, not {self.rules.size:,}")
+        if max_count > kernels.MAX_UNSORTED:
+            is_long = counts > kernels.MAX_UNSORTED
+            for end, count in zip(counts.cumsum()[is_long], counts[is_long], strict=True):
+                hashes[end - count : end].sort()
+        n_hashes = kernels.sort_rows(hashes, counts, scratch)
+        counts = np.insert(counts, self.missing, 0) if self.missing else counts
+        return counts, hashes[:n_hashes].view(np.int64)
 
 
 def _stack(

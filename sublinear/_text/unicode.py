@@ -16,16 +16,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._support.arrays import Indices, frozen
+from sublinear_kernels.hashing import utf8 as kernels
 from sublinear_kernels.hashing.shingles import PADDING
-from sublinear_kernels.hashing.utf8 import (
-    BY_CALLER,
-    END_OF_TEXT,
-    MAX_CLASSES,
-    MAX_STATES,
-    SPACE,
-    UNCHANGED,
-    replace_characters,
-)
+from sublinear_kernels.hashing.utf8 import BY_CALLER, END_OF_TEXT, SPACE, UNCHANGED
 
 _TAGS = "\U000e0020-\U000e007f"  # invisible, except that they name the region of a flag
 _STRAY_TAGS = re.compile(f"[{_TAGS}](?<![\N{WAVING BLACK FLAG}{_TAGS}].)[{_TAGS}]*")
@@ -118,7 +111,8 @@ def _normal_forms(texts: list[str], version: int, lowercase: bool) -> list[str]:
     """The normalised texts, with a character for each byte of their UTF-8."""
     utf8 = bytearray([END_OF_TEXT]).join([*map(_encoded, texts), b""])
     by_caller = np.zeros(len(texts), bool)
-    replace_characters(np.frombuffer(utf8, np.uint8), *_replacements(version, lowercase), by_caller)
+    tables = _replacements(version, lowercase)
+    kernels.replace_characters(np.frombuffer(utf8, np.uint8), *tables, by_caller)
     parts = utf8.decode("latin-1").split(chr(END_OF_TEXT))[: len(texts)]
     for row in np.flatnonzero(by_caller).tolist():
         parts[row] = _encoded(normalised(texts[row], version, lowercase)).decode("latin-1")
@@ -217,7 +211,7 @@ def _class_in_context(previous: int, current: int, following: int) -> int:
 @functools.cache
 def transitions() -> NDArray[np.uint64]:
     """The automaton of `list_words`. Its state is the class that a character has counted as."""
-    table = np.zeros((MAX_CLASSES, MAX_CLASSES, MAX_STATES), np.uint8)
+    table = np.zeros((kernels.MAX_CLASSES, kernels.MAX_CLASSES, kernels.MAX_STATES), np.uint8)
     for current, following, previous in np.ndindex(table.shape):
         state = _class_in_context(previous, current, following)
         joins = (MARK, DEPENDENT_MARK, *((LETTER, DIGIT) if previous in (LETTER, DIGIT) else ()))

@@ -141,6 +141,19 @@ class _Levels:
         engine.grow(engine.n, self.run)
         return np.flatnonzero(engine.memo.sure[:])
 
+    def centres(self, tau: float) -> tuple[Indices, int]:
+        """Each terminal's centre c_i (the nearest member of U_i, or -1 if inactive), and M_i."""
+        ids = self.terminals.ids
+        active, engine = self.ball_graph(tau)
+        members = active[self.exact_mis(engine)]
+        index = index_of(self.terminals.source, ids[members], self.layout, self.run)
+        nearest, _ = index.nearest(
+            ids[active], start=0, end=len(members), run=self.run, count=1, radius=2 * tau
+        )
+        centres = np.full(len(ids), -1)
+        centres[active] = members[nearest.ravel()]
+        return centres, len(members)
+
     def upper_bound(self, total: float) -> float:
         """The bound of Lemma 2.2, plus the pairs that were left out, plus the edges F_0.
 
@@ -282,7 +295,7 @@ def build_forest(
         total = 0.0
         centres_below = None
         for tau in levels.taus.tolist():
-            centres, mis_size = _centres(levels, tau)
+            centres, mis_size = levels.centres(tau)
             total += tau * mis_size
             # F_i: connect each active terminal to its centre, through the clusters one level down.
             active = np.flatnonzero(centres >= 0)
@@ -303,20 +316,6 @@ def build_forest(
         cost=float(forest.lengths.sum()),
         bound=levels.upper_bound(total),
     )
-
-
-def _centres(levels: _Levels, tau: float) -> tuple[Indices, int]:
-    """Each terminal's centre c_i (the nearest member of the MIS, or -1 if inactive), and M_i."""
-    terminals = levels.terminals
-    active, engine = levels.ball_graph(tau)
-    members = active[levels.exact_mis(engine)]
-    index = index_of(terminals.source, terminals.ids[members], levels.layout, levels.run)
-    nearest, _ = index.nearest(
-        terminals.ids[active], start=0, end=len(members), run=levels.run, count=1, radius=2 * tau
-    )
-    centres = np.full(len(terminals.ids), -1)
-    centres[active] = members[nearest.ravel()]
-    return centres, len(members)
 
 
 def _connect_clusters(levels: _Levels, centres: Indices, pairs: Indices) -> Indices:

@@ -171,12 +171,6 @@ class Runner:
         # the additive error within eps * s.
         return s + (yield from self.alg_add_mul(max(n / s, 1), eps, rng, n_runs))
 
-    def result(self, estimate: float, graph: Graph) -> PaperEstimate:
-        """The public form of a finished run."""
-        return PaperEstimate(
-            estimate, self.samples, self.queries, graph._nodes.to_labels(self.order)
-        )
-
 
 def first_to_finish(runs: dict[Runner, Steps]) -> tuple[Runner, float]:
     """The runner that finishes first, and its estimate.
@@ -314,8 +308,7 @@ def alg_add_mul(
     with Run(workers, progress) as run, guessing(check):
         graph = as_graph(graph)
         runner = _runner(graph, order, rng, run)
-        _, estimate = first_to_finish({runner: runner.alg_add_mul(s, eps, rng)})
-        return runner.result(estimate, graph)
+        return _result(graph, {runner: runner.alg_add_mul(s, eps, rng)})
 
 
 @public
@@ -342,9 +335,8 @@ def alg_mul(
         The graph. It must be in memory, and not use the metric ``"shortest_path"``.
     eps : float, default=0.5
         The relative error, strictly between 0 and 1.
-    prefix_size : int, default=None
-        The paper's s: how many members to find explicitly. By default it is ``sqrt(n)``, rounded
-        up. The paper's warm-up takes ``n**(2/3)``.
+    prefix_size : int, default=ceil(sqrt(n))
+        The paper's s: how many members to find explicitly. Its warm-up takes ``n**(2/3)``.
     order : array_like, default=None
         The paper's permutation of the vertices. By default it is drawn from `rng`.
     rng : int, Generator or None, default=None
@@ -399,9 +391,8 @@ def race(
         The relative error, strictly between 0 and 1.
     runs : int, default=None
         The number of runs. By default it is ``floor(log2(n)) + 1``.
-    prefix_size : int, default=None
-        The paper's s: how many members to find explicitly. By default it is ``sqrt(n)``, rounded
-        up. The paper's warm-up takes ``n**(2/3)``.
+    prefix_size : int, default=ceil(sqrt(n))
+        The paper's s: how many members to find explicitly. Its warm-up takes ``n**(2/3)``.
     rng : int, Generator or None, default=None
         The source of randomness, as for `numpy.random.default_rng`.
     workers : int, default=None
@@ -414,8 +405,7 @@ def race(
     Returns
     -------
     result : PaperEstimate
-        The estimate and the order of the first run to finish, with the samples and the queries of
-        all runs.
+        The estimate and the order of the first run to finish, and all runs' samples and queries.
 
     Examples
     --------
@@ -441,7 +431,12 @@ def _race(
         prefix_size = integer(prefix_size, "prefix_size", minimum=1)
     runners = [_runner(graph, order, rng, run) for order in orders]
     runs = {runner: runner.alg_mul(eps, prefix_size, rng, len(orders)) for runner in runners}
+    return _result(graph, runs)
+
+
+def _result(graph: Graph, runs: dict[Runner, Steps]) -> PaperEstimate:
+    """The estimate and the order of the first run to finish, with the work of all."""
     winner, estimate = first_to_finish(runs)
-    winner.queries = sum(runner.queries for runner in runners)
-    winner.samples = sum(runner.samples for runner in runners)
-    return winner.result(estimate, graph)
+    samples = sum(runner.samples for runner in runs)
+    queries = sum(runner.queries for runner in runs)
+    return PaperEstimate(estimate, samples, queries, graph._nodes.to_labels(winner.order))

@@ -17,7 +17,7 @@ import sublinear as sl
 from sublinear._data.items.metrics import ShingleOptions
 from sublinear._input import texts as reading
 from sublinear._support.run import Run
-from sublinear._text.shingles import _encode, _shingle_batch
+from sublinear._text.shingles import _EncodedBatch
 
 TEXTS = [f"Text number {k} has wörds, and {'more ' * (k % 7)}of them" for k in range(50)]
 
@@ -195,11 +195,11 @@ def test_the_kernel_stops_when_asked():
     run = Run()
     run.stop[0] = 1
     options = ShingleOptions(version=2, size=2, by_word=False, lowercase=False)
-    counts, _ = _shingle_batch(_encode(reading.TextBatch(["abc"]), options), options, run)
+    counts, _ = _EncodedBatch(reading.TextBatch(["abc"]), options).shingle(run)
     assert counts.tolist() == [0]
 
 
 def test_a_text_beyond_32_bit_offsets_is_refused(monkeypatch):
-    monkeypatch.setattr("sublinear._text.shingles.MAX_BYTES", 100)
+    monkeypatch.setattr("sublinear._text.shingles.kernels.MAX_BYTES", 100)
     with pytest.raises(ValueError, match="over 4 GiB"):
         sl.shingles(["a" * 100])

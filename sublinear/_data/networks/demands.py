@@ -13,7 +13,6 @@ from .network import component_labels, edge_ends
 from .nodes import MaskError, Nodes
 
 _MAX_TABLE_RATIO = 8  # `_compact` sorts if a lookup table would be this much longer than its input
-_MAX_LISTED = 4  # components in an error message, and terminals in each
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ def as_demands(pairs: Any, groups: Any, nodes: Nodes) -> Demands:
     return replace(demands_of(row_pairs), given=row_pairs)
 
 
-def as_links(existing: Any, nodes: Nodes, has_keys: bool = False) -> Indices:
+def as_links(existing: Any, nodes: Nodes, has_keys: bool) -> Indices:
     """Validate `existing`. Returns pairs of distinct rows.
 
     A link may be an edge `(u, v, key)` if the graph `has_keys`. A networkx view may add data too.
@@ -138,36 +137,3 @@ def _compact(rows: Indices) -> tuple[Indices, Indices]:
     if used.all():
         return np.arange(table_size), rows
     return np.flatnonzero(used), (np.cumsum(used) - 1)[rows]
-
-
-def check_connected(demands: Demands, component_of: Indices, nodes: Nodes) -> None:
-    """Refuse demands that no edges can meet. `component_of` has each node's component."""
-    components = component_of[demands.terminals]
-    is_split = components[demands.pairs[:, 0]] != components[demands.pairs[:, 1]]
-    if not is_split.any():
-        return
-    in_split_group = np.isin(demands.groups, demands.groups[demands.pairs[is_split, 0]])
-    terminals = demands.terminals[in_split_group]
-    components = components[in_split_group]
-    # A terminal is out of reach if it is not in the component that has most of its group.
-    parts, part_sizes = np.unique(
-        demands.groups[in_split_group] * nodes.n + components, return_counts=True
-    )
-    largest_parts = np.zeros(len(demands.groups), np.int64)
-    np.maximum.at(largest_parts, parts // nodes.n, part_sizes)
-    n_nodes = np.bincount(component_of)
-    involved = np.unique(components)
-    listed = []
-    for component in involved[np.argsort(-n_nodes[involved], kind="stable")][:_MAX_LISTED]:
-        members = terminals[components == component]
-        names = ", ".join(map(repr, nodes.to_labels(members[:_MAX_LISTED]).tolist()))
-        more = f" and {len(members) - _MAX_LISTED:,} more" if len(members) > _MAX_LISTED else ""
-        listed.append(f"one of size {n_nodes[component]:,} has {names}{more}")
-    source, target = nodes.to_labels(demands.terminals[demands.pairs[is_split.argmax()]]).tolist()
-    raise ValueError(
-        f"{len(terminals) - largest_parts.sum():,} of the {len(demands.terminals):,} terminals "
-        f"cannot be reached: for example, the graph has no path between the pair ({source!r}, "
-        f"{target!r}). Their groups are split among {len(involved):,} of the graph's "
-        f"{len(n_nodes):,} components: {'; '.join(listed)}. Leave out those terminals, or join "
-        "the components by edges or by existing="
-    )

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.containers.frames import is_instance
+from sublinear._data.containers.frames import is_instance, is_sparse
 from sublinear._data.guessing import guess, refuse_if_guessing
 from sublinear._data.items.precomputed import check_non_negative
 from sublinear._data.items.rows import canonical_csr, checked_csr, stores_padding_zeros
 from sublinear._data.mistakes import refuse_similarities
 from sublinear._support.arrays import frozen
 
-from .network import Network, as_network, edges_of, network_of
+from .network import Network, as_network, edges_of, network_of, nodes_of
 from .nodes import Nodes
 
 _DIAGONAL_SAMPLE = 256  # rows whose diagonal entry is checked for signs of a similarity matrix
@@ -30,7 +30,24 @@ class AdjacencyLists(NamedTuple):
     indices: NDArray[np.integer]
 
 
-def neighbour_lists(matrix: Any) -> AdjacencyLists:
+def as_lists(graph: Any) -> tuple[AdjacencyLists, Nodes]:
+    """Validate a sparse adjacency matrix, or a graph of networkx, rustworkx or igraph."""
+    if is_sparse(graph):
+        return _matrix_lists(graph), Nodes(graph.shape[0])
+    nodes = nodes_of(graph)
+    if not is_instance(graph, "networkx", "Graph"):
+        network = network_of(nodes.n, *edges_of(graph, nodes, weight=None))
+        return AdjacencyLists(network.indptr, network.neighbours), nodes
+    number_of = nodes.numbers.__getitem__  # reading the lists themselves gains 1.8 times
+    indptr = array("q", [0])
+    indices = array("q")
+    for node in graph:
+        indices.extend(map(number_of, graph.adj[node]))
+        indptr.append(len(indices))
+    return AdjacencyLists(frozen(indptr, np.int64), frozen(indices, np.int64)), nodes
+
+
+def _matrix_lists(matrix: Any) -> AdjacencyLists:
     """The non-zero entries of a square sparse matrix, once repeated entries have been added up."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(
@@ -46,20 +63,6 @@ def neighbour_lists(matrix: Any) -> AdjacencyLists:
         _refuse_stored_distances(matrix)
         csr = canonical_csr(csr)
     return AdjacencyLists(frozen(csr.indptr), frozen(csr.indices))
-
-
-def object_lists(graph: Any, nodes: Nodes) -> AdjacencyLists:
-    """The adjacency lists of a networkx, rustworkx or igraph graph, by node number."""
-    if not is_instance(graph, "networkx", "Graph"):
-        network = network_of(nodes.n, *edges_of(graph, nodes, weight=None))
-        return AdjacencyLists(network.indptr, network.neighbours)
-    number_of = nodes.numbers.__getitem__  # reading the lists themselves gains 1.8 times
-    indptr = array("q", [0])
-    indices = array("q")
-    for node in graph:
-        indices.extend(map(number_of, graph.adj[node]))
-        indptr.append(len(indices))
-    return AdjacencyLists(frozen(indptr, np.int64), frozen(indices, np.int64))
 
 
 @guess
@@ -92,20 +95,17 @@ class SparseDistances:
     def within(self, radius: float) -> AdjacencyLists:
         """The adjacency lists of the pairs that are at most `radius` apart."""
         near = self.network.lengths <= radius
-        n_near_before = np.concatenate([[0], np.cumsum(near)])
-        return AdjacencyLists(
-            indptr=frozen(n_near_before[self.network.indptr]),
-            indices=frozen(self.network.neighbours[near]),
-        )
+        indptr = np.concatenate([[0], np.cumsum(near)])[self.network.indptr]
+        return AdjacencyLists(frozen(indptr), frozen(self.network.neighbours[near]))
 
 
-def sparse_distances(X: Any) -> SparseDistances:
+def distance_network(X: Any) -> Network:
     """Validate a square sparse matrix. If it stores `X[i, j]` and `X[j, i]`, the smaller counts."""
     if X.ndim != 2 or X.shape[0] != X.shape[1]:
         raise ValueError(f"X must be a square matrix of distances, not of shape {X.shape}")
     csr = distance_csr(X, "X")
     refuse_similarities(csr[:_DIAGONAL_SAMPLE].diagonal(), csr.data)
-    return SparseDistances(as_network(csr))
+    return as_network(csr)
 
 
 def distance_csr(matrix: Any, name: str) -> Any:

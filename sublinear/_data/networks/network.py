@@ -13,7 +13,7 @@ from array import array
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, repeat
+from itertools import chain, islice, repeat
 from typing import Any
 
 import numpy as np
@@ -63,72 +63,56 @@ class Network:
 
 def as_network(X: Any, weight: Weight = "weight") -> Network:
     """Validate a graph object, a scipy.sparse matrix or a labelled adjacency frame."""
-    return checked_network(*read_edges(X, weight))
+    return read_network(X, weight)[0]
 
 
-def read_edges(X: Any, weight: Weight) -> tuple[Nodes, Edges]:
-    """The nodes of such a graph, and its edges as stored, parallel ones and self-loops too."""
+def read_network(X: Any, weight: Weight) -> tuple[Network, Edges]:
+    """`as_network`, and the edges as they are stored, with parallel ones and self-loops."""
     if not (weight is None or isinstance(weight, str) or callable(weight)):
         raise TypeError(
             f"weight must be an attribute's name, a function or None, not {shown(weight)}"
         )
     if is_graph(X):
         nodes = nodes_of(X)
-        tails, heads, weights = edges_of(X, nodes, weight)
-    else:
-        if weight not in ("weight", None):
-            raise TypeError(f"weight={weight!r} needs a graph object; a matrix holds its weights")
-        nodes, (tails, heads, weights) = _sparse_entries(X) if is_sparse(X) else _frame_entries(X)
+        entries = edges_of(X, nodes, weight)
+    elif weight in ("weight", None):
+        nodes, entries = _sparse_entries(X) if is_sparse(X) else _frame_entries(X)
         if weight is None:
-            weights = np.ones(len(tails))
-    for start, end in _batches(len(weights)):
-        batch = slice(start, end)
-        valid = (weights[batch] >= 0) & (weights[batch] < np.inf)
-        bad = ~valid & (tails[batch] != heads[batch])  # a self-loop's weight is ignored
-        if bad.any():
-            edge = start + bad.argmax()
+            entries = entries._replace(weights=np.ones(len(entries.tails)))
+    else:
+        raise TypeError(f"weight={weight!r} needs a graph object; a matrix holds its weights")
+    for start, end in _batches(len(entries.tails)):
+        tails, heads, weights = (column[start:end] for column in entries)
+        is_valid = (weights >= 0) & (weights < np.inf)
+        for edge in np.flatnonzero(~is_valid & (tails != heads))[:1]:  # a self-loop's is ignored
             tail, head = nodes.to_labels([tails[edge], heads[edge]]).tolist()
-            raise bad_weight(tail, head, weights[edge].item())
-    return nodes, Edges(tails, heads, weights)
-
-
-def checked_network(nodes: Nodes, entries: Edges) -> Network:
-    """`network_of`, if the weights can be added up."""
+            raise _bad_weight(tail, head, weights[edge].item())
     network = network_of(nodes.n, *entries, nodes)
     with np.errstate(over="ignore"):
         if not np.isfinite(4 * network.weights.sum()):  # with a safety factor for later sums
             raise ValueError("the edge weights are too large to add up in float64: scale them down")
-    return network
+    return network, entries
 
 
 def network_of(n: int, tails: Any, heads: Any, weights: Any, nodes: Nodes | None = None) -> Network:
-    """Build a network from edge arrays that are known to be valid.
-
-    Self-loops are dropped, and of parallel edges only the lightest is kept.
-    """
+    """The network of valid edges, without self-loops, and with the lightest of parallel edges."""
     entries = Edges(_cast(tails, np.int64), _cast(heads, np.int64), _cast(weights, np.float64))
     edges = _lightest_edges(n, entries)
     del entries  # frees any copies before the arcs are allocated
     n_edges = len(edges.tails)
+    indptr = np.zeros(n + 1, np.int64)
     neighbours, edge_of = np.empty((2, 2 * n_edges), np.int64)
-    graph = Adjacency(
-        tails=edges.tails,
-        heads=edges.heads,
-        weights=edges.weights,
-        indptr=np.zeros(n + 1, np.int64),
-        neighbours=neighbours,
-        lengths=np.empty(2 * n_edges),
-        edge_of=edge_of,
-    )
+    lengths = np.empty(2 * n_edges)
+    graph = Adjacency(*edges, indptr, neighbours, lengths, edge_of)
     # A counting sort of the arcs by node. Filling backwards moves each entry of `indptr` from the
     # end of its node's arcs to their start.
     for start, end in _batches(n_edges):
         adjacency.count_arcs(graph, start, end)
-    np.cumsum(graph.indptr, out=graph.indptr)
+    np.cumsum(indptr, out=indptr)
     for start, end in reversed(_batches(n_edges)):
         adjacency.fill_arcs(graph, start, end)
     for start, end in _batches(2 * n_edges):  # in its default mode, `take` would buffer `out`
-        edges.weights.take(edge_of[start:end], out=graph.lengths[start:end], mode="clip")
+        edges.weights.take(edge_of[start:end], out=lengths[start:end], mode="clip")
     arrays = {name: frozen(array) for name, array in graph._asdict().items()}
     return Network(n=n, nodes=nodes or Nodes(n), **arrays)
 
@@ -161,8 +145,7 @@ def _cast(values: Any, dtype: type) -> Any:
 def _lightest_edges(n: int, entries: Edges) -> Edges:
     """The lightest entry between each two distinct nodes, as edges with tail < head.
 
-    The entries are first put in linked lists, one for each lower endpoint. Walking one list then
-    finds its parallel entries, since `edge_to[v]` holds the last edge that was kept with head `v`.
+    The entries are put in a linked list for each lower endpoint, which has all parallel ones.
     """
     n_entries = len(entries.tails)
     first_entry, edge_to = np.full((2, n), -1, np.int64)
@@ -170,18 +153,11 @@ def _lightest_edges(n: int, entries: Edges) -> Edges:
     for start, end in reversed(_batches(n_entries)):
         adjacency.chain_entries(entries, first_entry, next_entry, start, end)
     kept = Edges(np.empty(n_entries, np.int64), np.empty(n_entries, np.int64), np.empty(n_entries))
-    next_node = 0
+    low = 0
     n_kept = 0
-    while next_node < n:
-        next_node, n_kept = adjacency.lightest_edges(
-            entries=entries,
-            first_entry=first_entry,
-            next_entry=next_entry,
-            edge_to=edge_to,
-            kept=kept,
-            low=next_node,
-            n_kept=n_kept,
-            steps_left=_BATCH_SIZE,
+    while low < n:
+        low, n_kept = adjacency.lightest_edges(
+            entries, first_entry, next_entry, edge_to, kept, low, n_kept, steps_left=_BATCH_SIZE
         )
     return Edges(*(array[:n_kept] for array in kept))
 
@@ -197,7 +173,7 @@ def _sparse_entries(X: Any) -> tuple[Nodes, Edges]:
     weights = entries.data[kept]
     if weights.dtype.kind not in "biuf":  # not real numbers, which only self-loops may have
         for edge in np.flatnonzero(tails != heads)[:1]:
-            raise bad_weight(int(tails[edge]), int(heads[edge]), weights.item(edge))
+            raise _bad_weight(int(tails[edge]), int(heads[edge]), weights.item(edge))
         weights = np.zeros(len(tails))
     if len(tails) and not all(0 <= ids.min() and ids.max() < X.shape[0] for ids in (tails, heads)):
         raise ValueError(f"the sparse graph has an index outside its shape {X.shape}")
@@ -286,15 +262,7 @@ def edge_keys(graph: Any, positions: Indices) -> NDArray[Any] | None:
     return np.array(graph.edge_indices(), np.int64)[positions]
 
 
-def is_directed(graph: Any) -> bool:
-    """Whether this is a graph object whose edges have a direction."""
-    if is_instance(graph, "networkx", "Graph") or is_instance(graph, "igraph", "Graph"):
-        return bool(graph.is_directed())
-    return is_instance(graph, "rustworkx", "PyDiGraph")
-
-
-def bad_weight(tail: Any, head: Any, weight: Any) -> ValueError:
-    """The error for a weight that is not a finite, non-negative number."""
+def _bad_weight(tail: Any, head: Any, weight: Any) -> ValueError:
     fix = ": convert it, or pass a function as weight=" if isinstance(weight, str) else ""
     return ValueError(
         f"the edge ({tail!r}, {head!r}) has weight {shown(weight)}, "
@@ -337,10 +305,7 @@ def _payload_weight(data: Any, name: str) -> Any:
 
 
 def _weighted_by_function(graph: Any, weight: Callable[..., Any]) -> Iterator[tuple[Any, Any, Any]]:
-    """Each edge with the weight that a function returns for it.
-
-    The function takes either `(u, v, data)`, as in networkx, or only `data`, as in rustworkx.
-    """
+    """The function takes `(u, v, data)`, as in networkx, or only `data`, as in rustworkx."""
     try:
         inspect.signature(weight).bind(None)
         takes_ends = False
@@ -357,7 +322,7 @@ def _checked_weight(tail: Any, head: Any, weight: Any) -> float:
         with contextlib.suppress(OverflowError, ValueError):
             if 0 <= float(weight) < math.inf:
                 return float(weight)
-    raise bad_weight(tail, head, weight)
+    raise _bad_weight(tail, head, weight)
 
 
 def _scalar(value: Any) -> Any:
@@ -389,13 +354,8 @@ def _numeric_attributes(graph: Any) -> list[Any]:
     if is_instance(graph, "igraph", "Graph") and not graph.es.attributes():
         return []
     records = filter(None, (_attributes(data) for _, _, data in _edges_with_data(graph)))
-    names = {
-        name: None
-        for record in islice(records, _ATTRIBUTE_SAMPLE)
-        for name, value in record.items()
-        if _is_numeric(value)
-    }
-    return list(names)
+    items = chain.from_iterable(record.items() for record in islice(records, _ATTRIBUTE_SAMPLE))
+    return list(dict.fromkeys(name for name, value in items if _is_numeric(value)))
 
 
 def _attributes(data: Any) -> Mapping[Any, Any]:

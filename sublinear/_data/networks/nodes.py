@@ -1,9 +1,8 @@
 """Translates a caller's node labels, row numbers and orders to the numbers that kernels use."""
 
-import numbers
 from collections.abc import Hashable, Iterable, Set, Sized, ValuesView
 from functools import cached_property
-from numbers import Integral, Number
+from numbers import Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -62,13 +61,11 @@ class Nodes:
             return ids
         if self.labels is None and isinstance(values, str):
             return np.array(self._look_up(values, name, row=0))
-        rows = enumerate(_listed(values, name))
+        rows: Iterable[tuple[int, Any]] = enumerate(_listed(values, name))
         if paired:
-            ends = [
-                self._look_up(v, name, row) for row, pair in rows for v in _ends(pair, name, row)
-            ]
-            return np.array(ends, np.int64).reshape(-1, 2)
-        return np.array([self._look_up(label, name, row) for row, label in rows], np.int64)
+            rows = ((row, end) for row, pair in rows for end in _ends(pair, name, row))
+        ids = np.array([self._look_up(label, name, row) for row, label in rows], np.int64)
+        return ids.reshape(-1, 2) if paired else ids
 
     def subset(self, values: Any, name: str) -> Indices:
         """`to_ids`, for a flat set of nodes."""
@@ -173,7 +170,7 @@ def as_indices(values: Any, name: str, n: int) -> Indices:
     if array.size and isinstance(array.flat[0], bool | np.bool_):
         raise MaskError.of(name)
     if array.dtype == object:  # what is not a number becomes NaN, which fails the range check
-        flat = [value if isinstance(value, numbers.Real) else np.nan for value in array.flat]
+        flat = [value if isinstance(value, Real) else np.nan for value in array.flat]
         if any(map(overflows_float, flat)):
             raise ValueError(f"{name} has a number beyond float64, but takes 0 to {n - 1}")
         numeric = np.array(flat, np.float64).reshape(array.shape)
@@ -187,7 +184,7 @@ def as_indices(values: Any, name: str, n: int) -> Indices:
     if not valid.all():
         where = tuple(np.argwhere(~np.atleast_1d(valid))[0])
         value = np.atleast_1d(array)[where]
-        value = value if isinstance(value, numbers.Real | str) else shown(value)
+        value = value if isinstance(value, Real | str) else shown(value)
         raise ValueError(
             f"{name} has {value} in row {where[0]}, which is not a whole number from 0 to {n - 1}"
         )
@@ -219,8 +216,6 @@ def as_permutation(order: Any, n: int) -> Indices:
     seen[array] = True
     if not seen.all():
         _, first_occurrences = np.unique(array, return_index=True)
-        is_repeat = np.ones(n, bool)
-        is_repeat[first_occurrences] = False
-        row = is_repeat.argmax()
+        row = np.delete(np.arange(n), first_occurrences)[0]
         raise ValueError(f"order must be a permutation, but row {row} repeats {array[row]}")
     return array

@@ -12,9 +12,10 @@ import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from sublinear._support import public
 from sublinear._support.arrays import Indices
@@ -24,13 +25,6 @@ from sublinear._support.arrays import Indices
 MAX_NODES = 10**7
 
 _STP_MAGIC = "33d32945"  # the first word of the optional header line
-# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # A line ends with LF, CR or CRLF. Repeated conversions of line ends can put several CRs before LF.
 _LINE = re.compile(r"([^\r\n]*)(?:\r{0,8}\n|\r|$)")
 _SKIPPED_SECTIONS = {"comment", "comments", "coordinates", "drawing", "tree decomposition"}
@@ -59,9 +53,7 @@ _FORMATS: dict[bytes, tuple[str, Callable[..., Any]]] = {
 @public
 @dataclass(frozen=True, eq=False, repr=False)
 class SteinerInstance:
-    r"""A weighted graph and the pairs of nodes to connect in it, as returned by `read_stp`.
-
-    Nodes are numbered from 0, whatever the numbering in the file.
+    r"""A weighted graph and the pairs to connect in it, from `read_stp`, numbered from 0.
 
     Attributes
     ----------
@@ -89,9 +81,8 @@ class SteinerInstance:
     pairs: Indices
 
     def __repr__(self) -> str:
-        n_nodes = self.graph.shape[0]
-        n_edges = self.graph.nnz // 2
-        return f"SteinerInstance(nodes={n_nodes}, edges={n_edges}, pairs={len(self.pairs)})"
+        graph = f"nodes={self.graph.shape[0]}, edges={self.graph.nnz // 2}"
+        return f"SteinerInstance({graph}, pairs={len(self.pairs)})"
 
 
 @public
@@ -134,16 +125,14 @@ def read_stp(path: str | os.PathLike[str]) -> SteinerInstance:
     >>> sl.steiner_forest(instance.graph, instance.pairs, metric="shortest_path").cost
     9.0
     """
-    data = read_decompressed(path)
+    data = _read_decompressed(path)
     parser = _Parser(_decoded(data), max_nodes=max(MAX_NODES, len(data)))
     try:
         parser.read()
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}, line {parser.line_number}: {error}") from None
-    pairs = np.array(parser.pairs, np.int64).reshape(-1, 2)
-    return SteinerInstance(
-        _symmetric_matrix(parser.n_nodes, parser.endpoints, parser.weights), pairs
-    )
+    graph = _symmetric_matrix(parser.n_nodes, parser.endpoints, parser.weights)
+    return SteinerInstance(graph, np.array(parser.pairs, np.int64).reshape(-1, 2))
 
 
 def _decoded(data: bytes) -> str:
@@ -151,35 +140,29 @@ def _decoded(data: bytes) -> str:
 
     Only comments hold more than ASCII, so a byte that does not decode is harmless.
     """
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:2].count(0) == 1:  # an ASCII character in unmarked UTF-16
+    encoding = "utf-8"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):  # which may start as UTF-16's
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif data[:2].count(0) == 1:  # an ASCII character in unmarked UTF-16
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     return data.decode(encoding, "replace").replace("\ufeff", "").rstrip("\x1a")
 
 
 def _symmetric_matrix(n_nodes: int, endpoints: list[int], weights: list[float]) -> Any:
     """The CSR matrix of the edges, without self-loops, and with the lightest of parallel edges."""
-    from scipy.sparse import csr_array
-
     edges = np.array(endpoints, np.int64).reshape(-1, 2)
     rows, columns = np.concatenate([edges, edges[:, ::-1]]).T
     lengths = np.array(weights + weights, np.float64)
     order = np.lexsort((lengths, columns, rows))  # the lightest of parallel edges comes first
     rows = rows[order]
     columns = columns[order]
-    lengths = lengths[order]
     kept = rows != columns
     kept[1:] &= (rows[1:] != rows[:-1]) | (columns[1:] != columns[:-1])
     index_dtype = np.int32 if max(n_nodes, len(rows)) < 2**31 else np.int64
     coords = (rows[kept].astype(index_dtype), columns[kept].astype(index_dtype))
-    return csr_array((lengths[kept], coords), shape=(n_nodes, n_nodes))
-
-
-class _DeclaredCount(NamedTuple):
-    """A line such as "Edges 5", which is checked at the end of its section."""
-
-    value: int
-    line_number: int
+    return csr_array((lengths[order[kept]], coords), shape=(n_nodes, n_nodes))
 
 
 class _Parser:
@@ -193,6 +176,8 @@ class _Parser:
         self.pairs: list[tuple[int, int]] = []
         self._max_nodes = max_nodes
         self._first_node = 1  # the number that the file gives to node 0
+        self._count = 0  # that the current section declares, as in "Edges 5"
+        self._count_line = 0  # where it does so, or 0 until then
         self._lines = self._tokenise(text)
 
     def read(self) -> None:
@@ -253,55 +238,60 @@ class _Parser:
         if next(self._lines, None) is not None:
             raise ValueError("the file goes on after EOF")
 
-    def _section_lines(self) -> Iterator[list[str]]:
-        """The lines of the current section, up to its END."""
+    def _section_lines(self, counted: str = "") -> Iterator[list[str]]:
+        """The lines of the current section, up to its END, and without that of its count."""
         start = self.line_number
+        self._count_line = 0
         for words in self._lines:
             if words == ["end"]:
                 return
             if words[0] == "section":
                 break
-            yield words
+            if words[0] == counted and not self._count_line:
+                self._count = _parse_count(words)
+                self._count_line = self.line_number
+            else:
+                yield words
         raise ValueError(f"the section that starts on line {start} has no END")
 
+    def _check_count(self, name: str, n_found: int) -> None:
+        if not self._count_line:
+            raise ValueError(f"the section ends without '{name} count'")
+        if self._count != n_found:
+            declared = f"line {self._count_line} says {self._count}"
+            raise ValueError(f"the section has {n_found} {name.lower()}, but {declared}")
+
     def _read_graph(self) -> None:
-        declared = None
-        for words in self._section_lines():
+        for words in self._section_lines(counted="edges"):
             if words[0] == "e":
                 self._add_edge(words)
             elif words[0] == "nodes" and self.n_nodes < 0:
                 self._set_nodes(words)
-            elif words[0] == "edges" and declared is None:
-                declared = _DeclaredCount(_parse_count(words), self.line_number)
             else:
                 raise _unexpected(words, "'E u v weight' or END")
         if self.n_nodes < 0:
             raise ValueError("the section ends without 'Nodes n'")
-        _check_count("Edges", declared, len(self.weights))
+        self._check_count("Edges", len(self.weights))
 
     def _read_terminals(self) -> None:
-        declared = None
         terminals = []
         roots = []
-        for words in self._section_lines():
+        for words in self._section_lines(counted="terminals"):
             if words[0] == "t" and len(words) == 2:
                 terminals.append(self._parse_node(words[1]))
             elif words[0] == "tp" and len(words) == 3:
                 self.pairs.append((self._parse_node(words[1]), self._parse_node(words[2])))
             elif words[0] == "root" and len(words) == 2:
                 roots.append(self._parse_node(words[1]))
-            elif words[0] == "terminals" and declared is None:
-                declared = _DeclaredCount(_parse_count(words), self.line_number)
             else:
                 raise _unexpected(words, "'T v', 'TP s t' or END")
-        n_terminals = len(terminals) + 2 * len(self.pairs)
         # In prize-collecting instances, "TP v prize" is one terminal. Only the count shows that.
-        if self.pairs and declared and declared.value == len(terminals) + len(self.pairs):
+        if self.pairs and self._count_line and self._count == len(terminals) + len(self.pairs):
             raise ValueError(
-                f"line {declared.line_number} counts each TP line once. That is how prizes are "
+                f"line {self._count_line} counts each TP line once. That is how prizes are "
                 "written, which are not supported; a pair 'TP s t' counts as two terminals"
             )
-        _check_count("Terminals", declared, n_terminals)
+        self._check_count("Terminals", len(terminals) + 2 * len(self.pairs))
         self._add_group(roots + terminals)
 
     def _set_nodes(self, words: list[str]) -> None:
@@ -355,23 +345,13 @@ def _parse_weight(word: str) -> float:
     return weight
 
 
-def _check_count(name: str, declared: _DeclaredCount | None, n_found: int) -> None:
-    if declared is None:
-        raise ValueError(f"the section ends without '{name} count'")
-    if declared.value != n_found:
-        raise ValueError(
-            f"the section has {n_found} {name.lower()}, "
-            f"but line {declared.line_number} says {declared.value}"
-        )
-
-
 def _unexpected(words: list[str], expected: str) -> ValueError:
     if words[0] in _UNSUPPORTED_KEYWORDS:
         return ValueError(f"{_UNSUPPORTED_KEYWORDS[words[0]]} are not supported")
     return ValueError(f"expected {expected}, but found {' '.join(words)[:60]!r}")
 
 
-def read_decompressed(path: str | os.PathLike[str]) -> bytes:
+def _read_decompressed(path: str | os.PathLike[str]) -> bytes:
     """The contents of a file. Compression is detected by the magic bytes, not by the file name."""
     data = Path(path).read_bytes()
     magic = next(filter(data.startswith, _FORMATS), None)
