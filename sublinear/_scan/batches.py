@@ -57,12 +57,9 @@ class BatchedScanner(InMemoryScanner):
         self.pivots = function.pivots if isinstance(function, CachedSource) else None
         super().__init__(self.pivots.source if self.pivots else function, layout, radii, witnesses)
         self.traits = self.traits._replace(interpreted=True)
-
-    @property
-    def index_class(self) -> type["BatchedIndex"]:
+        self.index_class = MatrixIndex if function.batched == "cdist" else BatchedIndex
         if self.pivots:
-            return PivotIndex
-        return MatrixIndex if self.function.batched == "cdist" else BatchedIndex
+            self.index_class = PivotIndex
 
 
 class BatchedIndex(InMemoryIndex):
@@ -208,14 +205,9 @@ class PivotIndex(BatchedIndex):
 
     def _candidates(self, requests: Requests, mode: int, count: int, run: Run) -> Requests:
         """Search by the bound, for the first or the nearest `count` of each request."""
+        radius = requests.radius + self._rounding_error
         bounds = self._requests(
-            mode,
-            requests.ids,
-            start=requests.start,
-            end=requests.end,
-            pending=requests.pending,
-            radius=requests.radius + self._rounding_error,
-            count=count,
+            mode, requests.ids, requests.start, requests.end, requests.pending, radius, count
         )._replace(
             radii=requests.radii + self._rounding_error,
             db_offset=requests.db_offset,

@@ -24,7 +24,6 @@ from .protocols import (
     NO_PARENTS,
     Costs,
     Index,
-    Members,
     Neighbours,
     Outlook,
     RankIndex,
@@ -43,12 +42,12 @@ class InMemoryScanner(Scanner["InMemoryIndex"]):
     """A `Scanner` that makes exact indexes of the items of a source."""
 
     search_batch = 2**17
-    kernels_compiled = False  # True once the current layout's kernels have run
 
     def __init__(
         self, source: Source, layout: Layout, radii: Floats, witnesses: Witnesses = NO_WITNESSES
     ) -> None:
         """`uncovered` and `add_greedy` fill in the `witnesses`, which need a single radius."""
+        self.index_class = InMemoryIndex
         self.witnesses = witnesses
         self.source = source
         self.layout = layout
@@ -60,11 +59,6 @@ class InMemoryScanner(Scanner["InMemoryIndex"]):
             self.space: Space = self._callback_adapter.space
         else:
             self.space = source.space
-
-    @property
-    def index_class(self) -> type["InMemoryIndex"]:
-        """The class of its indexes."""
-        return InMemoryIndex
 
     @property
     def greedy_batch(self) -> int:
@@ -174,12 +168,7 @@ class InMemoryIndex(Index):
         return self._search(requests, run).pending
 
     def next_neighbours(
-        self,
-        ranks: Indices,
-        start: Indices,
-        pending: Masks,
-        state: Recursion[Members],
-        run: Run,
+        self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
     ) -> Neighbours:
         positions, hits = self.first(
             self.ids[ranks], start=start, end=ranks, pending=pending, run=run, count=state.lookahead
@@ -201,10 +190,7 @@ class InMemoryIndex(Index):
         Returns their positions, padded with -1, and the `pending` radii at which each is adjacent,
         padded with 0. Points beyond `radius` are ignored.
         """
-        requests = self._requests(
-            FIRST, ids, start=start, end=end, pending=pending, radius=radius, count=count
-        )
-        requests = self._search(requests, run)
+        requests = self._search(self._requests(FIRST, ids, start, end, pending, radius, count), run)
         return requests.positions, requests.hits
 
     def nearest(
@@ -225,9 +211,7 @@ class InMemoryIndex(Index):
         `offsets` is `(query_offset, db_offset)`. It adds `query_offset[q] - db_offset[pos]`, which
         must not be negative, to the distance from query point `q` to position `pos`.
         """
-        requests = self._requests(
-            NEAREST, ids, start=start, end=end, pending=1, radius=radius, count=count
-        )
+        requests = self._requests(NEAREST, ids, start, end, radius=radius, count=count)
         if offsets is not None:
             requests = requests._replace(query_offset=offsets[0], db_offset=offsets[1])
         requests = self._search(requests, run)
@@ -243,9 +227,7 @@ class InMemoryIndex(Index):
         # The longest search comes first, so that the layout is tuned for it.
         for last in range(self.size, 0, -step):
             batch = slice(max(last - step, 0), last)
-            requests = self._requests(
-                UNION, self.ids[batch], start=start[batch], end=end[batch], pending=1
-            )
+            requests = self._requests(UNION, self.ids[batch], start[batch], end[batch])
             self._search(requests._replace(parents=parents), run)
 
     def encode_and_store(self, start: int, end: int, run: Run, descending: bool = False) -> None:
@@ -274,12 +256,8 @@ class InMemoryIndex(Index):
         if needed > len(self.ids):
             n_items = self.scanner.source.n
             capacity = max(needed, n_items if 16 * needed > n_items else 4 * needed)
-            ids = np.empty(capacity, np.int64)
-            radius_masks = np.empty(capacity, np.uint32)
-            ids[: self.size] = self.ids[: self.size]
-            radius_masks[: self.size] = self.radius_masks[: self.size]
-            self.ids = ids
-            self.radius_masks = radius_masks
+            self.ids = extended(self.ids[: self.size], capacity)
+            self.radius_masks = extended(self.radius_masks[: self.size], capacity)
             self._rebuild(self.layout, run)
 
     def _rebuild(self, layout: Layout, run: Run) -> None:
@@ -300,10 +278,9 @@ class InMemoryIndex(Index):
         self,
         mode: int,
         ids: Indices,
-        *,
         start: Indices | int,
         end: Indices | int,
-        pending: Masks | int,
+        pending: Masks | int = 1,
         radius: Floats | float = np.inf,
         count: int = 0,
     ) -> Requests:
@@ -325,16 +302,6 @@ class InMemoryIndex(Index):
             distances=np.full((n, count if mode == NEAREST else 0), np.inf),
         )
 
-    def _search(self, requests: Requests, run: Run) -> Requests:
-        """Answer requests that may not be sorted by `start`. Returns them in their given order."""
-        if (requests.start[:-1] <= requests.start[1:]).all():
-            self._search_sorted(requests, run)
-            return requests
-        by_start = np.argsort(requests.start, kind="stable")
-        requests = select(requests, by_start)
-        self._search_sorted(requests, run)
-        return select(requests, np.argsort(by_start))
-
     def _expected_ns(self, n_requests: int, n_pairs: float) -> float:
         """The time by which to decide whether some work goes to the thread pool."""
         if self.scanner.source.interpreted:
@@ -343,49 +310,49 @@ class InMemoryIndex(Index):
             return np.inf  # a user's function may take any time
         return self.layout.nanoseconds(n_requests, n_pairs)
 
-    def _search_sorted(self, requests: Requests, run: Run) -> None:
-        """Answer, in place, requests that are sorted by `start`."""
+    def _search(self, requests: Requests, run: Run) -> Requests:
+        """Answer the requests: in place if they are sorted by `start`, as the kernels need them."""
+        if (requests.start[:-1] > requests.start[1:]).any():
+            by_start = np.argsort(requests.start, kind="stable")
+            requests = InMemoryIndex._search(self, select(requests, by_start), run)
+            return select(requests, np.argsort(by_start))
         n_requests = len(requests.ids)
-        space = self.space
         n_pairs = float(np.maximum(requests.end - requests.start, 0).sum())
         layout = self.layout.best_for(n_requests, n_pairs, self.size, run)
         if layout is not self.layout or not self._storage_complete:
             self._rebuild(layout, run)
             self.scanner.layout = layout
-            self.scanner.kernels_compiled = False
         long = self._expected_ns(n_requests, n_pairs) > _MIN_THREAD_NS
         # If threads ran out of a common budget, the result would depend on their timing. So they
         # are used only if the budget covers the worst case, with a whole block at each range's end.
         max_evals = self.layout.max_visits * (n_pairs + 2 * BLOCK_SIZE * n_requests)
         parallel = long and (run.limit == UNLIMITED or max_evals <= run.queries_left)
 
-        def search_slice(part: slice) -> None:
-            batch = select(requests, part)
-            index = self._kernel_index(len(batch.ids))
-            query_codes = self.layout.encode(space, batch.ids)
-            n_evals, finished = interface.scan(
-                index=index,
-                space=space,
-                requests=batch,
-                query_codes=query_codes,
-                max_evals=run.queries_left,
-                stop=run.stop,
-            )
-            run.charge(n_evals, finished)
-
         def search_in_turn(parts: list[slice]) -> None:
             for part in parts:
-                search_slice(part)
+                batch = select(requests, part)
+                n_evals, finished = interface.scan(
+                    index=self._kernel_index(len(batch.ids)),
+                    space=self.space,
+                    requests=batch,
+                    query_codes=self.layout.encode(self.space, batch.ids),
+                    max_evals=run.queries_left,
+                    stop=run.stop,
+                )
+                run.charge(n_evals, finished)
 
         parts = _slices(n_requests, self.layout.batch, run.workers if parallel else 1)
-        if long and not self.scanner.kernels_compiled:
-            search_slice(slice(0, 0))  # compiles them on this thread, where Ctrl-C works
-            self.scanner.kernels_compiled = True
+        tasks = [[part] for part in parts] if parallel else [parts]
         with translate_kernel_errors():
-            if parallel:
-                run.map(search_slice, parts, long=True)
-            else:
-                run.map(search_in_turn, [parts], long=long)
+            run.map(search_in_turn, tasks, long=long, empty=[slice(0, 0)])
+        return requests
+
+
+def extended(array: NDArray[Any], length: int) -> NDArray[Any]:
+    """A longer copy of an array. The new elements are not touched, and so take no memory yet."""
+    longer = np.empty(length, array.dtype)
+    longer[: len(array)] = array
+    return longer
 
 
 def select(requests: Requests, which: Indices | slice) -> Requests:

@@ -1,7 +1,6 @@
 """Sets up the inverted index of sparse rows, and estimates from a sample what a search costs."""
 
 import math
-from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -93,23 +92,22 @@ class PrefixFilter:
         sizes = np.diff(self.space.indptr)
         indptr = np.zeros(n_items + 1, np.int64)
         signatures = aligned((n_items, self._signature_words(sizes)), np.uint64)
-        select = partial(
-            select_tokens,
-            space=self.space,
-            counts=self.counts,
-            similarity=self.similarity,
-            unit=self.unit,
-            n_tokens=indptr[1:],
-            signatures=signatures,
-        )
 
         def tokens_of(batch: Indices) -> NDArray[np.uint32]:
             tokens = np.empty((sizes[batch].sum() + len(batch) + 1, 3), np.uint32)
-            levels = np.empty(len(tokens), np.uint8)
-            rests = np.empty(N_LEVELS)
-            return tokens[
-                : select(ids=frozen(batch), levels=levels, rests=rests, tokens=tokens)
-            ].copy()
+            n_selected = select_tokens(
+                space=self.space,
+                counts=self.counts,
+                similarity=self.similarity,
+                unit=self.unit,
+                ids=frozen(batch),
+                n_tokens=indptr[1:],
+                signatures=signatures,
+                levels=np.empty(len(tokens), np.uint8),
+                rests=np.empty(N_LEVELS),
+                tokens=tokens,
+            )
+            return tokens[:n_selected].copy()
 
         batches = row_batches(ids, sizes)
         tokens = np.concatenate(run.map(tokens_of, batches, long=len(batches) > 1, empty=ids[:0]))

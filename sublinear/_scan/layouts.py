@@ -20,24 +20,14 @@ from sublinear_kernels.distance import embedding
 from sublinear_kernels.distance.spaces import Dense, Space
 from sublinear_kernels.scan import cells, flat, inverted, prefilter
 from sublinear_kernels.scan.codes import ENCODERS, Quantizer, encode_on_axes
-from sublinear_kernels.scan.prefilter import (
-    COUNT8,
-    DIFFER8,
-    DOT7,
-    DOT8,
-    MAX8,
-    MAX32,
-    SQUARE32,
-    SUM8,
-    SUM32,
-    XOR,
-)
 
 KernelIndex = flat.FlatIndex | cells.CellIndex | inverted.InvertedIndex
 Storage = tuple[NDArray[Any], ...]
 
 NO_PREFILTER = Quantizer(kind=prefilter.NONE, words=0, centre=np.empty(0), gain=1.0, columns=0)
 
+FLOAT_KINDS = prefilter.SQUARE32, prefilter.SUM32, prefilter.MAX32
+_BYTE_SUM_KINDS = prefilter.SUM8, prefilter.COUNT8
 _MAX_RADIUS_RATIO = 1.7  # between radii that use the same grid
 
 
@@ -207,13 +197,13 @@ _MINHASH_NS = 0.17, 0.17, 0.22, 1.1
 _SKETCH_PREFIX_NS = 0.40, 0.81, 1.05, 3.4
 _BITMAP_NS = 0.0007, 0.0007, 0.0011, 0.004  # on a Zen 5; the third from whole joins on two threads
 _PREFILTER_NS = {
-    (DOT7,): ((0.019, 0.02), (0.028, 0.13), (0.025, 0.1), (0.129, 0.25)),
-    (DOT8,): ((0.02, 0.13), (0.053, 0.15), (0.071, 0.17), (0.127, 0.34)),
-    (SQUARE32, SUM32, MAX32): ((0.029, 0.07), (0.028, 0.08), (0.032, 0.23), (0.114, 0.0)),
-    (SUM8, COUNT8): ((0.057, 0.05), (0.055, 0.12), (0.062, 0.31), (0.209, 0.94)),
-    (MAX8,): ((0.05, 0.1), (0.045, 0.14), (0.058, 0.12), (0.097, 0.93)),
-    (DIFFER8,): ((0.046, 0.07), (0.051, 0.13), (0.053, 0.22), (0.1, 0.32)),
-    (XOR,): ((0.028, 0.05), (0.087, 0.11), (0.103, 0.37), (0.351, 0.3)),
+    (prefilter.DOT7,): ((0.019, 0.02), (0.028, 0.13), (0.025, 0.1), (0.129, 0.25)),
+    (prefilter.DOT8,): ((0.02, 0.13), (0.053, 0.15), (0.071, 0.17), (0.127, 0.34)),
+    FLOAT_KINDS: ((0.029, 0.07), (0.028, 0.08), (0.032, 0.23), (0.114, 0.0)),
+    _BYTE_SUM_KINDS: ((0.057, 0.05), (0.055, 0.12), (0.062, 0.31), (0.209, 0.94)),
+    (prefilter.MAX8,): ((0.05, 0.1), (0.045, 0.14), (0.058, 0.12), (0.097, 0.93)),
+    (prefilter.DIFFER8,): ((0.046, 0.07), (0.051, 0.13), (0.053, 0.22), (0.1, 0.32)),
+    (prefilter.XOR,): ((0.028, 0.05), (0.087, 0.11), (0.103, 0.37), (0.351, 0.3)),
 }
 
 
@@ -235,7 +225,7 @@ def rates() -> Rates:
         sketch_prefix=_SKETCH_PREFIX_NS[popcount_column],
         bitmap=_BITMAP_NS[column],
         prefilters={
-            kind: row[popcount_column if kind == XOR else dot_column]
+            kind: row[popcount_column if kind == prefilter.XOR else dot_column]
             for kinds, row in _PREFILTER_NS.items()
             for kind in kinds
         },

@@ -25,12 +25,13 @@ from sublinear_kernels.distance.metrics import HAMMING
 from sublinear_kernels.scan import prefilter
 from sublinear_kernels.scan.codes import DOT7_LIMIT, DOT7_MAX_NORM, MIN_GAIN, Quantizer
 
+from .layouts import FLOAT_KINDS
+
 _MAX_DIMS = 32768  # more could overflow the 32-bit sums of DOT8
 _MAX_SPARSE_DIMS = 256
 _MAX_PCA_DIMS = 8192
 _COUNT_DIMS = (256, 32, 64, 128, 1024)  # the lengths to try for COUNT8, the default first
 _LONG_FOLDS = (48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
-_FLOAT_KINDS = (prefilter.SQUARE32, prefilter.SUM32, prefilter.MAX32)
 _AXIS_COUNTS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PCA_SAMPLE_SIZE = 2048
 
@@ -63,7 +64,7 @@ def candidate_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
         gain = _dot7_gain(half_deviations[:, :n_dims]) if kind == prefilter.DOT7 else byte_gain
         return Quantizer(
             kind=kind,
-            words=n_dims if kind in _FLOAT_KINDS else -(-n_dims // 4),
+            words=n_dims if kind in FLOAT_KINDS else -(-n_dims // 4),
             centre=centre[:n_dims].copy(),
             gain=max(gain, MIN_GAIN),
             columns=source.n_columns,

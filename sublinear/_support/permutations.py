@@ -33,14 +33,14 @@ class Order:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, ranks: Indices | slice) -> Indices:
+    def __getitem__(self, ranks: NDArray[np.integer] | slice) -> Indices:
         values = self.values
         if not isinstance(values, range):
             return values[ranks].astype(np.int64, copy=False)
         if isinstance(ranks, slice):
             values = values[ranks]
             return np.arange(values.start, values.stop, values.step)
-        return values.start + values.step * ranks
+        return values.start + values.step * ranks.astype(np.int64, copy=False)
 
     def ranks_of(self, ids: Indices, run: Run) -> NDArray[Any]:
         """The ranks of a few ascending items, or -1. One pass over the order needs no inverse."""

@@ -12,7 +12,7 @@ import sublinear as sl
 from dedup.planted import planted
 from samples import Slices, check_graph, radius_for, rows_for
 from sublinear._data.items.source import as_source
-from sublinear._mis.engines.engine import RankMemo
+from sublinear._mis.engines.memo import RankMemo
 from sublinear._scan.index import InMemoryScanner
 from sublinear._scan.streaming import in_memory, query_tables
 from sublinear._scan.streaming.query_tables import QueryTables, keys_for
@@ -202,7 +202,7 @@ def test_a_sparse_memo_is_a_dense_one(n_radii):
         assert sparse.counts(1) == dense.counts(1)
         asked = rng.integers(n, size=(50, 8))
         assert np.array_equal(sparse.maybe[asked], dense.maybe[asked])
-        assert step > 10 or len(sparse.arrays[0]) < n / 4
+        assert step > 10 or len(sparse.busy) < n / 4
     assert np.array_equal(sparse.sure[:], dense.sure)
 
 

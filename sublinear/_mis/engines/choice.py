@@ -72,7 +72,7 @@ def _engine_in_memory(
         return ScanEngine(exact, order, options)
     ids = np.concatenate([reference, order[:]]) if len(reference) else order
     scanner = LSHScanner(exact, ids, len(reference), options.alpha, options.rng, run)
-    return JoinEngine(scanner, options)
+    return JoinEngine(scanner, order, options)
 
 
 def open_graph(graph: Graph, order: OrderLike, memory: int | str | None, run: Run) -> EngineData:
@@ -81,7 +81,7 @@ def open_graph(graph: Graph, order: OrderLike, memory: int | str | None, run: Ru
     data = graph._data
     if not isinstance(data, StoredRows):
         return data
-    return data.load() if data.fits(budget) else StreamingReader(data, order[:], budget, run)
+    return data.load() if data.fits(budget) else StreamingReader(data, order, budget, run)
 
 
 def within_few_passes(

@@ -14,7 +14,6 @@ from sublinear._support.arrays import Floats, Indices, Masks, frozen
 from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.mis import lists
-from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.paths import GREEDY, PASSIVE, REFERENCE, greedy_on_paths
 
 from .engine import PLAIN, Engine, EngineOptions
@@ -117,7 +116,7 @@ class ListEngine(Engine):
             ranks=rank_of,
             state=self._state,
             roots=ranks,
-            memo=Memo(self.memo.maybe, self.memo.sure),
+            memo=self.memo.by_slot,
             memoise=memoise,
             calls=lists.Calls(np.empty((self.n, 3), np.int64), heaps),
             answers=answers,

@@ -12,7 +12,6 @@ from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.truncated_lists import greedy_on_truncated_lists
 
-from .engine import EngineOptions
 from .scans import ScanEngine
 
 _FIRST_STEP = 8192  # the prefix grows to twice its length plus this, until hashing takes over
@@ -30,11 +29,6 @@ class JoinEngine(ScanEngine[LSHIndex]):
     """
 
     scanner: LSHScanner
-
-    def __init__(self, scanner: LSHScanner, options: EngineOptions) -> None:
-        n_reference = scanner.n_reference
-        order = scanner.ids[n_reference:] if n_reference else scanner.order
-        super().__init__(scanner, order, options)
 
     def grow(self, end: int, run: Run) -> None:
         while self.prefix < end:
@@ -111,8 +105,6 @@ class JoinEngine(ScanEngine[LSHIndex]):
             n_pairs += float((undecided - self.prefix).sum()) * uncovered_fraction
         # More draws are likely to follow. A forecast from before a pilot may be far too high.
         n_batches = max(self.expected_draws / 4 / max(len(ranks), 1), 1.5)
-        work = Work(
-            entries=len(self.scanner.order), query_points=len(undecided), pairs=n_batches * n_pairs
-        )
+        work = Work(len(self.scanner.ids), query_points=len(undecided), pairs=n_batches * n_pairs)
         self.scanner.prepare(work, self.scanner.exact_ns(work), run)
         super().resolve(ranks, asked, run, enough)

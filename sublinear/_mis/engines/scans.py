@@ -15,15 +15,7 @@ from sublinear._scan.protocols import Costs, Members, Outlook, RankIndex, Recurs
 from sublinear._support.arrays import Indices, Masks, distinct
 from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
-from sublinear_kernels.mis.oracle import (
-    FIRST_FREE,
-    N_CALLS,
-    N_USED,
-    NEW_FRAME,
-    Frames,
-    Memo,
-    advance,
-)
+from sublinear_kernels.mis.oracle import FIRST_FREE, N_CALLS, N_USED, NEW_FRAME, Frames, advance
 
 from .engine import PLAIN, Engine, EngineOptions
 
@@ -81,11 +73,8 @@ class ScanEngine(Engine, Generic[Members]):
             ranks = np.flatnonzero(radius_masks)
             index = self.scanner.empty_index()
             if len(self.reference_ids):
-                index.add(
-                    self.reference_ids,
-                    np.full(len(self.reference_ids), self.radius_mask, np.uint32),
-                    run,
-                )
+                all_radii = np.full(len(self.reference_ids), self.radius_mask, np.uint32)
+                index.add(self.reference_ids, all_radii, run)
             index.add(self.order[ranks], radius_masks[ranks], run)
             self._members = index
         return self._members
@@ -110,7 +99,7 @@ class ScanEngine(Engine, Generic[Members]):
         It decides the first half, drops what the new members cover of the second, and decides the
         second. That evaluates the same pairs as the sequential greedy, but mostly in large batches.
         """
-        maybe, sure, _ = self.memo.arrays  # in which these ranks are their own slots
+        maybe, sure = self.memo.by_slot  # in which these ranks are their own slots
         if not self.within:
             sure[ranks] = maybe[ranks]
             return
@@ -188,9 +177,8 @@ class ScanEngine(Engine, Generic[Members]):
         while len(tops):
             frames = stacks.reserve_frames()
             memo.reserve(n_new=len(tops))
-            maybe, sure, busy = memo.arrays
             n_running, n_to_scan, are_new = advance(
-                frames, tops, Memo(maybe, sure), memo.slots, busy, memoise, to_scan
+                frames, tops, memo.by_slot, memo.slots, memo.busy, memoise, to_scan
             )
             tops = tops[:n_running]
             batch = to_scan[:n_to_scan]
@@ -207,9 +195,7 @@ class ScanEngine(Engine, Generic[Members]):
                 if enough and _should_stop(stacks, tops, rounds_left, enough):
                     return False
                 start = frames.cursor[batch]
-                cursor, adjacent = self._next_neighbours(
-                    ranks=ranks, start=start, pending=pending, members=members, run=run
-                )
+                cursor, adjacent = self._next_neighbours(ranks, start, pending, members, run)
                 frames.cursor[batch] = cursor
                 frames.adjacent[batch] = adjacent
                 stacks.n_iterations += int((cursor - start).sum() + np.count_nonzero(adjacent))
@@ -228,12 +214,7 @@ class ScanEngine(Engine, Generic[Members]):
         return 8 * n_covered + 30 < n_expected
 
     def _next_neighbours(
-        self,
-        ranks: Indices,
-        start: Indices,
-        pending: Masks,
-        members: Members,
-        run: Run,
+        self, ranks: Indices, start: Indices, pending: Masks, members: Members, run: Run
     ) -> tuple[Indices, Masks]:
         """The `Neighbours.first` of each rank from `start` on."""
         if not self._rank_index:

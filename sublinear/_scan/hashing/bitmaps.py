@@ -7,7 +7,6 @@ quadratic, but a wide radius needs so many hash tables that they can take longer
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -131,34 +130,26 @@ class BitmapSearch:
         Each query point is in one task, so no two threads write to one list. The tasks do not
         depend on the number of threads, and so neither does the count of queries.
         """
-        task = partial(self._search_task, space, join, tests, entries, run)
+
+        def search_for(positions: Indices) -> None:
+            db_start = join.start[positions].min(initial=join.db_end)
+            first, end = entries.searchsorted(2 * np.array([db_start, join.db_end], np.uint32))
+            n_evals = bitmaps.search_bitmaps(
+                space=space,
+                join=join,
+                positions=positions,
+                selected=self.select(join.ids[positions], tests),
+                limit=tests.limit,
+                entries=entries[first:end],
+                scratch=bitmaps.blank_scratch(self._words, aligned),
+                stop=run.stop,
+            )
+            run.count(n_evals)
+
         long = len(entries) * len(positions) > _MIN_PARALLEL_PAIRS
         if long:  # compile on this thread, which Ctrl-C can reach
             self.levels(positions[:0])
-            task(positions[:0])
         # Later query points have more work. Four such tasks, the last first, balance two threads.
         n_tasks = 4 * math.ceil(len(positions) / (4 * TASK_QUERY_POINTS)) if long else 1
-        run.map(task, np.array_split(positions, n_tasks)[::-1], long=long)
-
-    def _search_task(
-        self,
-        space: RowSpace,
-        join: Join,
-        tests: BitmapFilter,
-        entries: Entries,
-        run: Run,
-        positions: Indices,
-    ) -> None:
-        db_start = join.start[positions].min(initial=join.db_end)
-        first, end = entries.searchsorted(2 * np.array([db_start, join.db_end], np.uint32))
-        n_evals = bitmaps.search_bitmaps(
-            space=space,
-            join=join,
-            positions=positions,
-            selected=self.select(join.ids[positions], tests),
-            limit=tests.limit,
-            entries=entries[first:end],
-            scratch=bitmaps.blank_scratch(self._words, aligned),
-            stop=run.stop,
-        )
-        run.count(n_evals)
+        tasks = np.array_split(positions, n_tasks)[::-1]
+        run.map(search_for, tasks, long=long, empty=positions[:0])

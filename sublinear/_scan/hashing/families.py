@@ -48,17 +48,12 @@ class InnerRows(NamedTuple):
 class Family(Protocol):
     """An LSH family: a way to sketch the items of one source."""
 
-    @property
-    def inner(self) -> InnerRows | None:
-        """The exception to `bound`, if there is one."""
+    inner: InnerRows | None = None  # the exception to `bound`
+    sizes: tuple[int, ...] = SKETCH_SIZES  # the numbers of words that a sketch may have
 
     @property
     def bound(self) -> CollisionBound:
         """How much the sketches of two items within the radius can differ."""
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        """The numbers of words that a sketch may have, ascending."""
 
     def nanoseconds(self, words: int) -> float:
         """The modelled time to sketch one item."""
@@ -172,8 +167,8 @@ def sketches_shape(words: int, n_items: int) -> tuple[int, int, int]:
     return -(-words // SEGMENT_WORDS), n_items, 1 if words == 1 else SEGMENT_WORDS
 
 
-@dataclass(frozen=True)
-class RandomProjection:
+@dataclass
+class RandomProjection(Family):
     """Each bit is the parity of the bin into which a Gaussian projection falls (p-stable LSH).
 
     Bins have width 1 after the `transform`, and a random offset. For `simhash` there is no offset,
@@ -185,7 +180,6 @@ class RandomProjection:
     transform: sketches.Transform
     embedded_radius: float
     simhash: bool
-    sizes: tuple[int, ...] = SKETCH_SIZES
     inner: InnerRows | None = None
 
     @property
@@ -344,8 +338,8 @@ def _centred_simhash(
     return families
 
 
-@dataclass(frozen=True)
-class MinHash:
+@dataclass
+class MinHash(Family):
     """MinHash for the Jaccard distance, or its `weighted` form on exponential variates.
 
     Unrelated sets agree on a single bit half the time, so values of more bits make better keys.
@@ -356,8 +350,6 @@ class MinHash:
     radius: float
     weighted: bool
     value_bits: int = 1
-    sizes: tuple[int, ...] = SKETCH_SIZES
-    inner = None
 
     @property
     def bound(self) -> CollisionBound:
@@ -391,8 +383,8 @@ class MinHash:
         sketch_in_batches(sketch_batch, ids, out, run)
 
 
-@dataclass(frozen=True)
-class ColumnSampling:
+@dataclass
+class ColumnSampling(Family):
     """For Hamming distances: each bit hashes the values in a random `fraction` of the columns.
 
     On hashes of 512 bits, it gains 15 times.
@@ -402,7 +394,6 @@ class ColumnSampling:
     max_differing: int  # the most columns in which neighbours differ
     fraction: float
     sizes: tuple[int, ...] = SKETCH_SIZES
-    inner = None
 
     @property
     def bound(self) -> CollisionBound:
@@ -437,8 +428,8 @@ class ColumnSampling:
         sketch_in_batches(sketch_batch, ids, out, run)
 
 
-@dataclass(frozen=True)
-class IdentitySketch:
+@dataclass
+class IdentitySketch(Family):
     """A short binary code is its own sketch, which gains over 3 times.
 
     With more disjoint keys than differing bits, some key always agrees, and no pair is missed.
@@ -446,15 +437,11 @@ class IdentitySketch:
 
     space: Bits
     max_differing: int  # the most bits in which neighbours differ
-    inner = None
+    sizes: tuple[int, ...]
 
     @property
     def bound(self) -> CollisionBound:
         return CollisionBound(probability=None, max_bits=self.max_differing)
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return (self.space.query_rows.shape[1],)
 
     def nanoseconds(self, words: int) -> float:
         return 10.0
@@ -498,8 +485,9 @@ def families_for(
 
 def _hamming_families(source: Source, max_differing: int, sample: Indices) -> list[Family]:
     space = source.rows
-    if isinstance(space, Bits) and space.query_rows.shape[1] <= SEGMENT_WORDS:
-        return [IdentitySketch(space, max_differing)] if max_differing < source.n_columns else []
+    if isinstance(space, Bits) and (words := space.query_rows.shape[1]) <= SEGMENT_WORDS:
+        identity = IdentitySketch(space, max_differing, sizes=(words,))
+        return [identity] if max_differing < source.n_columns else []
     rows = SourceRows.of(source, sample, renumber=True)
     sizes = tuple(
         words for words in SKETCH_SIZES if 8 * words * rows.n_columns <= rows.parameter_bytes

@@ -195,8 +195,28 @@ class Joiner:
             rounds = rounds[: math.ceil(table_fraction * len(rounds))]
             n_bits = bucket_bits(params, len(entries))
             tables = self._build_tables(entries, rounds, n_bits, run, parallel=n_tasks > 1)
+
+        def search(number: int, table: _HashTable, offsets: tuple[int, int]) -> None:
+            n_evals = buckets.search_buckets(
+                space=self.space,
+                join=join,
+                tables=common,
+                table=number,
+                entries=table.entries,
+                bucket_ends=table.bucket_ends,
+                cursor=offsets[0],
+                end=offsets[1],
+                tile=buckets.blank_tile(),
+                stop=run.stop,
+            )
+            run.count(n_evals)
+
+        # Each query point is in one range of a table, so no two threads write to one list. The
+        # ranges do not depend on the number of threads, and so neither does the count of queries.
+        ranges = list(pairwise(len(entries) * k // n_tasks for k in range(n_tasks + 1)))[::-1]
         for number, table in enumerate(tables):
-            self._search(join, common, number, table, n_tasks, run)
+            empty = None if number else (0, 0)
+            run.map(partial(search, number, table), ranges, long=n_tasks > 1, empty=empty)
 
     def _key_masks(self, rounds: list[Round]) -> tuple[NDArray[np.uint64], Indices]:
         """The `key_masks` and `first_table` of `Tables`. No rounds give one empty key."""
@@ -240,40 +260,6 @@ class Joiner:
             run.split(partial(permute, word, lookup), len(entries), _BATCH_ENTRIES)
             for key_numbers in np.array_split(range(n_keys), -(-n_keys // _TABLES_AT_ONCE)):
                 yield from run.map(partial(build, key_bits), key_numbers.tolist(), long=parallel)
-
-    def _search(
-        self,
-        join: Join,
-        common: buckets.Tables,
-        number: int,
-        table: _HashTable,
-        n_tasks: int,
-        run: Run,
-    ) -> None:
-        """Search one table, in ranges of its entries.
-
-        Each query point is in one range, so no two threads write to one list. The ranges do not
-        depend on the number of threads, and so neither does the count of pairs evaluated.
-        """
-
-        def search(offsets: tuple[int, int]) -> None:
-            n_evals = buckets.search_buckets(
-                space=self.space,
-                join=join,
-                tables=common,
-                table=number,
-                entries=table.entries,
-                bucket_ends=table.bucket_ends,
-                cursor=offsets[0],
-                end=offsets[1],
-                tile=buckets.blank_tile(),
-                stop=run.stop,
-            )
-            run.count(n_evals)
-
-        edges = [len(table.entries) * k // n_tasks for k in range(n_tasks + 1)]
-        ranges = reversed(list(pairwise(edges)))
-        run.map(search, ranges, long=n_tasks > 1, empty=None if number else (0, 0))
 
 
 def _bit_masks(bit_numbers: Indices) -> NDArray[np.uint64]:

@@ -259,13 +259,7 @@ class LSHCostModel:
             distance_ns = np.minimum(n_collisions, 1) * passes_sketch * self._distance_ns
             collision_rates[k] = weights @ collides
             verify_ns[k] = weights @ (candidate_ns + distance_ns)
-        return TablePlan(
-            family=family,
-            words=words,
-            feasible=feasible,
-            collision_rates=collision_rates,
-            verify_ns=verify_ns,
-        )
+        return TablePlan(family, words, feasible, collision_rates, verify_ns)
 
     def _bitmap_plan(
         self, family: RandomProjection, words: int, alpha: float, histogram: _Histogram

@@ -1,12 +1,11 @@
 """A `Scanner` that answers each batch by an LSH join or by exact search, whichever looks faster."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._scan.index import InMemoryIndex, InMemoryScanner
+from sublinear._scan.index import InMemoryIndex, InMemoryScanner, extended
 from sublinear._scan.protocols import (
     Costs,
     Index,
@@ -18,7 +17,7 @@ from sublinear._scan.protocols import (
     Scanner,
 )
 from sublinear._support.arrays import Indices, Masks, frozen
-from sublinear._support.permutations import OrderLike
+from sublinear._support.permutations import Order, OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.structures.witnesses import NO_WITNESSES
 
@@ -51,31 +50,25 @@ class LSHScanner(Scanner["LSHIndex"]):
         run: Run,
     ) -> None:
         self.exact = exact
-        self.order = ids
+        self.ids = Order(ids)
         self.n_reference = n_reference
         self.radii = exact.radii
         self.traits = exact.traits
         self._is_forced = bool(run.route.hashing)
         self.search_batch = exact.search_batch
         self.joiner: Joiner | None = None
-        n_rows = len(self.order)
         self._rng = np.random.default_rng(rng.integers(2**63))
         self._alpha = _SKETCH_FRACTION * alpha  # for the next set of sketches
         self._planner = LSHPlanner(
             exact=exact,
-            sample_ids=ids[draw_sample(n_rows, self._rng)],
-            n_rows=n_rows,
+            sample_ids=ids[draw_sample(len(ids), self._rng)],
+            n_rows=len(ids),
             rng=self._rng,
             run=run,
             min_ns=_MIN_SCAN_NS,
             row_overhead_ns=_ROW_OVERHEAD_NS,
         )
         self._positions = np.empty(0, np.int32)  # by item; filled on first use
-
-    @cached_property
-    def ids(self) -> Indices:
-        """`order` as an array, which an estimate in passes never needs."""
-        return frozen(self.order[:])
 
     @property
     def greedy_batch(self) -> int:
@@ -87,7 +80,7 @@ class LSHScanner(Scanner["LSHIndex"]):
     def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex["LSHIndex"]:
         if self.traits.in_passes:  # which is faster than any join
             return self.exact.rank_index(order, maybe, run)
-        return LSHRankIndex(self, maybe)
+        return LSHRankIndex(self, order, maybe)
 
     def costs(self, outlook: Outlook) -> Costs:
         """The costs of exact search, corrected for how LSH favours finishing over sampling.
@@ -102,7 +95,7 @@ class LSHScanner(Scanner["LSHIndex"]):
         finishing = _growth_work(outlook, costs.vertex)
         finishing_time = self._relative_time(finishing, exact_pairs=costs.vertex * n_rest)
         n_samples = n_rest // 32 + 1
-        sampling = Work(len(self.order), query_points=n_samples, pairs=n_samples * costs.sample)
+        sampling = Work(len(self.ids), query_points=n_samples, pairs=n_samples * costs.sample)
         sampling_time = 1.0
         if self.n_reference or not self.traits.in_passes:
             sampling_time = self._relative_time(sampling, exact_pairs=sampling.pairs)
@@ -157,9 +150,8 @@ class LSHScanner(Scanner["LSHIndex"]):
 
     def best_plan(self, work: Work, exact_ns: float) -> tuple[float, LSHPlan | None]:
         """The least time for some work, and the plan that achieves it if it needs new sketches."""
-        return self._planner.choose(
-            work, self._alpha, exact_ns=exact_ns, current_ns=self.join_ns(work)
-        )
+        current_ns = self.join_ns(work)
+        return self._planner.choose(work, self._alpha, exact_ns=exact_ns, current_ns=current_ns)
 
     def prepare(self, work: Work, exact_ns: float, run: Run) -> None:
         """Sketch all items anew, if that pays for this work."""
@@ -167,21 +159,16 @@ class LSHScanner(Scanner["LSHIndex"]):
         if plan:
             self.joiner = None  # frees the old sketches first
             self._alpha *= 1 - _SKETCH_FRACTION
-            self.joiner = Joiner.of_items(
-                space=self.exact.source.rows,
-                radius=float(self.radii[0]),
-                ids=self.ids,
-                plan=plan,
-                rng=self._rng,
-                run=run,
-            )
-            self.search_batch = len(self.order)
+            ids = frozen(self.ids[:])
+            radius = float(self.radii[0])
+            self.joiner = Joiner.of_items(self.exact.source.rows, radius, ids, plan, self._rng, run)
+            self.search_batch = len(ids)
 
     def positions(self, ids: NDArray[np.integer]) -> NDArray[np.uint32]:
         """The positions of these items in `self.ids`."""
         if not len(self._positions):
             self._positions = np.empty(self.exact.source.n, np.int32)
-            self._positions[self.ids] = np.arange(len(self.order), dtype=np.int32)
+            self._positions[self.ids[:]] = np.arange(len(self.ids), dtype=np.int32)
         return self._positions[ids].view(np.uint32)
 
     def record_witnesses(self, removed: Entries, witnesses: NDArray[np.int32], run: Run) -> None:
@@ -229,9 +216,7 @@ class LSHIndex(Index):
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         end = self.size + len(ids)
         if end > len(self._ids):
-            larger = np.empty(min(4 * end, len(self.scanner.order)), np.int32)
-            larger[: self.size] = self._ids[: self.size]
-            self._ids = larger
+            self._ids = extended(self._ids[: self.size], min(4 * end, len(self.scanner.ids)))
         self._ids[self.size : end] = ids
         self.size = end
 
@@ -246,11 +231,7 @@ class LSHIndex(Index):
         n_pending = int(np.count_nonzero(pending))
         if n_members <= 0 or not n_pending:
             return pending
-        work = Work(
-            entries=n_members + n_pending,
-            query_points=n_pending,
-            pairs=float(n_members) * n_pending,
-        )
+        work = Work(n_members + n_pending, n_pending, pairs=float(n_members) * n_pending)
         # Exact search must also encode the members that its index lacks.
         exact_end = self._exact_start + self._exact_index.size
         n_to_encode = n_members if start < self._exact_start else self.size - exact_end
@@ -324,8 +305,9 @@ class LSHRankIndex:
     sketches, or if the oracle wants so many neighbours at once that the lists would be too short.
     """
 
-    def __init__(self, scanner: LSHScanner, maybe: Masks) -> None:
+    def __init__(self, scanner: LSHScanner, order: OrderLike, maybe: Masks) -> None:
         self.scanner = scanner
+        self.order = order
         self.maybe = maybe
         self._exact_index: RankIndex[LSHIndex] | None = None
         self._cache = NeighbourCache(maybe, LIST_SIZE)
@@ -340,8 +322,7 @@ class LSHRankIndex:
             self._join(scanner.joiner, ranks, start, run)
             return self._cache.look_up(ranks, start, pending)
         if self._exact_index is None:
-            order = scanner.ids[scanner.n_reference :]
-            self._exact_index = scanner.exact.rank_index(order, self.maybe, run)
+            self._exact_index = scanner.exact.rank_index(self.order, self.maybe, run)
         return self._exact_index.next_neighbours(ranks, start, pending, state, run)
 
     def _join(self, joiner: Joiner, ranks: Indices, start: Indices, run: Run) -> None:

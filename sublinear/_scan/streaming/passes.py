@@ -7,6 +7,7 @@ The rest is for their codes and temporary copies, and for the chunks that are be
 """
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,12 @@ from numpy.typing import NDArray
 
 from sublinear._data.items.source import Source
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
-from sublinear._scan.layouts import FlatLayout, Layout
-from sublinear._scan.tuning import choose_quantizer
-from sublinear._storage.chunks import ChunkTask, Job, PartialResult, RowTemplate
+from sublinear._scan.layouts import Layout
+from sublinear._storage.chunks import Job, RowTemplate
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
 from sublinear._support.permutations import Order, OrderLike, ranks_by_item
-from sublinear._support.run import Run
+from sublinear._support.run import BudgetExhausted, Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .query_tables import QueryTables
@@ -42,17 +42,10 @@ class IndexFactory(NamedTuple):
         return InMemoryScanner(self.template.source(rows), self.layout, self.radii)
 
     def index_of(self, rows: Rows, radius_masks: Masks, run: Run) -> InMemoryIndex:
-        """An index of all these rows, for `uncovered_rows`."""
+        """An index of all these rows, for other rows to search."""
         index = self.scanner(rows).empty_index()
         index.add(np.arange(len(rows)), radius_masks, run)
         return index
-
-
-def uncovered_rows(
-    members: InMemoryIndex, rows: Rows, ids: Indices, pending: Masks, *, start: int = 0, run: Run
-) -> Masks:
-    """The `pending` radii at which `rows[ids]` have no neighbour in `members` from `start` on."""
-    return members.with_query_rows(rows).uncovered(ids, pending, start, run)
 
 
 def uncovered_in_chunk(
@@ -66,7 +59,7 @@ def uncovered_in_chunk(
     factory, member_rows, radius_masks = shared
     ids, pending = query_points
     members = factory.index_of(member_rows, radius_masks, run)
-    return [uncovered_rows(members, space.query_rows, ids - chunk_start, pending, run=run)]
+    return [members.with_query_rows(space.query_rows).uncovered(ids - chunk_start, pending, 0, run)]
 
 
 class NeighbourRequest(NamedTuple):
@@ -121,6 +114,7 @@ def neighbours_in_chunk(
     radius_masks = np.full(len(ids), np.bitwise_or.reduce(request.pending))
     index = request.factory.scanner(chunk_rows).fixed_index(ids, radius_masks, run)
     members = request.factory.index_of(request.member_rows, request.member_masks, run)
+    members = members.with_query_rows(chunk_rows)
 
     cursor, end, n_listed = np.zeros((3, len(request.ranks)), np.int64)
     cursor[searching] = np.searchsorted(ranks, request.start[searching])
@@ -138,9 +132,7 @@ def neighbours_in_chunk(
         )
         # Drop the neighbours that a member covers, from these lists and from later searches.
         found = distinct(positions[hits != 0])
-        index.radius_masks[found] = uncovered_rows(
-            members, chunk_rows, ids[found], index.radius_masks[found], run=run
-        )
+        index.radius_masks[found] = members.uncovered(ids[found], index.radius_masks[found], 0, run)
         uncovered_hits = hits & index.radius_masks[positions]
         is_listed = uncovered_hits != 0
         owners = searching[np.nonzero(is_listed)[0]]
@@ -152,16 +144,15 @@ def neighbours_in_chunk(
 
     query_points, listed_positions, listed_hits = np.concatenate(entries, axis=1)
     fetched = distinct(listed_positions)[: request.max_fetched]
-    return _trimmed(
-        NeighbourLists(
-            query_points=query_points,
-            ranks=ranks[listed_positions],
-            hits=listed_hits.astype(np.uint32),
-            fetched_ranks=ranks[fetched],
-            fetched_rows=chunk_rows[ids[fetched]],
-            max_fetched=request.max_fetched,
-        )
+    lists = NeighbourLists(
+        query_points=query_points,
+        ranks=ranks[listed_positions],
+        hits=listed_hits.astype(np.uint32),
+        fetched_ranks=ranks[fetched],
+        fetched_rows=chunk_rows[ids[fetched]],
+        max_fetched=request.max_fetched,
     )
+    return _trimmed(lists)
 
 
 def merge_lists(first: NeighbourLists, second: NeighbourLists) -> NeighbourLists:
@@ -198,7 +189,7 @@ class TooManyPasses(Exception):
 class InMemoryReader:
     """Makes passes as `StreamingReader` does, over rows that are converted and need no cache."""
 
-    random_access = True
+    max_fetched = 0
     max_rows = 2**18  # the most query points of one pass
     search_batch = 2**20  # the most vertices to hold lists for
 
@@ -212,29 +203,29 @@ class InMemoryReader:
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
         return self._rows, ids
 
-    def find_neighbours(self, request: NeighbourRequest, run: Run) -> NeighbourLists:
+    def find_neighbours(self, request: NeighbourRequest, due: Indices, run: Run) -> NeighbourLists:
         """One pass selects the rows near any query point, and only those need their ranks."""
         self.passes += 1
         n_rows = len(self._rows)
-        job = Job(_near_in_chunk, list.__add__, request.tables, lambda start, end: True)
-        task = ChunkTask.of(job, self.template, check=False, n_rows=n_rows, run=run)
         # The chunks do not depend on the number of threads, so neither does the count of queries.
         step = min(-(-n_rows // 4), _MAX_CHUNK_ROWS)
+        queries_per_row = run.queries_left / n_rows
 
-        def search_chunk(start: int) -> PartialResult:
-            return task.apply(self._rows[start : start + step], start, True, run.stop)
+        def near_in_chunk(start: int) -> Indices | None:
+            assert request.tables
+            rows = self._rows[start : start + step]
+            chunk_run = Run.nested(run.stop, queries_per_row * len(rows))
+            ids = None
+            with suppress(BudgetExhausted):
+                ids = start + request.tables.near(self.template.space(rows), chunk_run)[0]
+            run.count(chunk_run.queries)
+            return ids
 
-        result = task.combine(*run.map(search_chunk, range(0, n_rows, step), long=True))
-        run.charge(result.queries, result.finished)
-        ids = np.concatenate(result.value)
+        near: list[Any] = run.map(near_in_chunk, range(0, n_rows, step), long=True)
+        run.charge(0, finished=all(ids is not None for ids in near))
+        ids = np.concatenate(near)
         space = self.template.space(self._rows[ids])
         return neighbours_in_chunk(space, 0, run, request, self.order.ranks_of(ids, run))
-
-
-def _near_in_chunk(
-    space: Dense | Bits, chunk_start: int, run: Run, tables: QueryTables, _: bool
-) -> list[Indices]:
-    return [chunk_start + tables.near(space, run)[0]]
 
 
 class StreamingReader:
@@ -246,22 +237,22 @@ class StreamingReader:
     def __init__(
         self,
         stored: StoredRows,
-        order: Indices,
+        order: OrderLike,
         memory: int,
         run: Run,
         reference: StoredRows | None = None,
     ) -> None:
-        self.order = order
+        self.order = Order(order)
         self._rank_of: Any = None  # by row; made for the first search of neighbours
         self.stored = stored
         self.reference = reference  # the rows of `against`
         self.memory = memory
-        self.random_access = stored.random_access
         self.max_rows = memory // (8 * stored.row_bytes)  # in the cache, and among the members
         if self.max_rows < 16:
             raise ValueError(
                 f"memory must hold at least 128 rows of X, which {memory} bytes do not"
             )
+        self.max_fetched = 0 if stored.random_access else self.max_rows  # saves a pass for them
         self.search_batch = max(memory // 64, self.max_rows)  # vertices, without their rows
         self.first_prefix = min(int(12 * math.sqrt(stored.n)), self.max_rows // 2, stored.n)
         self.passes_per_scanner = math.inf  # a caller may lower it to `MAX_PASSES`
@@ -273,12 +264,6 @@ class StreamingReader:
     def sample(self) -> Source:
         """The rows that are in the cache."""
         return self.stored.template.source(self._cached_rows)
-
-    def index_factory(self, radii: Floats, run: Run) -> IndexFactory:
-        """A factory of indexes for these radii, with a prefilter that is tuned on the cache."""
-        sample = self.sample()
-        quantizer = choose_quantizer(sample, np.arange(sample.n), radii[-1], run, n=self.stored.n)
-        return IndexFactory(self.stored.template, FlatLayout(quantizer), radii)
 
     def count_pass(self, run: Run) -> None:
         """Count a pass that is about to be made, or raise `TooManyPasses`."""
@@ -292,25 +277,27 @@ class StreamingReader:
         self.count_pass(run)
         return self.stored.run_pass(job, check=False, memory=self.memory, run=run)
 
-    def find_neighbours(self, request: NeighbourRequest, run: Run) -> NeighbourLists:
-        """Answer a request in one pass."""
+    def find_neighbours(self, request: NeighbourRequest, due: Indices, run: Run) -> NeighbourLists:
+        """Answer a request in one pass. The rows of the ranks `due` next stay cached, if they fit."""
         if self._rank_of is None:
-            self._rank_of = ranks_by_item(self.order, self.stored.n, run)
+            self._rank_of = ranks_by_item(self.order[:], self.stored.n, run)
         job = Job(neighbours_in_chunk, merge_lists, request, lambda a, b: self._rank_of[a:b])
         found: NeighbourLists = self.run_pass(job, run)
+        needed = self.order[due[: self.max_rows - len(found.fetched_rows)]]
+        self._cache_rows(self.order[found.fetched_ranks], found.fetched_rows, needed)
         return found
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
         """Some rows that include those of up to `max_rows` items, and the items' positions."""
         missing = without(ids, self._cached_ids)
         if len(missing):
-            if not self.random_access:
+            if not self.stored.random_access:
                 self.count_pass(run)
             rows = self.stored.take(missing, check=False, memory=self.memory, run=run)
-            self.cache_rows(missing, rows, needed=ids)
+            self._cache_rows(missing, rows, needed=ids)
         return self._cached_rows, np.searchsorted(self._cached_ids, ids)
 
-    def cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
+    def _cache_rows(self, ids: Indices, rows: Rows, needed: Indices) -> None:
         """Keep rows for `fetch`. If there is no space, evict all older rows but the `needed`."""
         stays = ~contained(self._cached_ids, np.sort(ids))
         if np.count_nonzero(stays) + len(ids) > self.max_rows:

@@ -1,9 +1,11 @@
 """The `Scanner` of stored rows, with its indexes. `ScanEngine` runs on it as it does in memory."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.protocols import (
     Costs,
     Index,
@@ -16,6 +18,7 @@ from sublinear._scan.protocols import (
     Traits,
     flat_costs,
 )
+from sublinear._scan.tuning import choose_quantizer
 from sublinear._storage.chunks import Job
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
@@ -31,7 +34,6 @@ from .passes import (
     StreamingReader,
     index_in_list,
     uncovered_in_chunk,
-    uncovered_rows,
 )
 from .query_tables import BucketKeys, QueryTables, keys_for
 
@@ -62,9 +64,10 @@ class StreamingIndex(Index):
         """The number of members whose rows are in memory: all but stored reference rows."""
         return self._index.size
 
-    def contents(self, start: int, end: int) -> tuple[Rows, Masks]:
-        """The rows and the radius masks of a range of the members in memory."""
-        return self._rows[start:end], self._index.radius_masks[start:end]
+    def contents(self, start: int = 0) -> tuple[Rows, Masks]:
+        """The rows and the radius masks of the members in memory, from `start` on."""
+        members = slice(start, self.n_in_memory)
+        return self._rows[members], self._index.radius_masks[members]
 
     def add(self, ids: Indices, radius_masks: Masks, run: Run) -> None:
         start = self.n_in_memory
@@ -105,7 +108,7 @@ class StreamingIndex(Index):
             answers = self._uncovered_by_pass(query_ids, asked, start, run)
         else:
             rows, positions = self.reader.fetch(query_ids, run)
-            answers = uncovered_rows(self._index, rows, positions, asked, start=start, run=run)
+            answers = self._index.with_query_rows(rows).uncovered(positions, asked, start, run)
         uncovered[to_search] |= answers
 
         if start == 0 and len(self._uncovered_ids) < self.reader.search_batch:
@@ -124,13 +127,8 @@ class StreamingIndex(Index):
             low, high = np.searchsorted(ids, [chunk_start, chunk_end])
             return (ids[low:high], pending[low:high]) if low < high else None
 
-        member_rows, radius_masks = self.contents(start, self.n_in_memory)
-        job = Job(
-            work=uncovered_in_chunk,
-            merge=list.__add__,
-            shared=(self.factory, member_rows, radius_masks),
-            for_chunk=for_chunk,
-        )
+        shared = self.factory, *self.contents(start)
+        job = Job(uncovered_in_chunk, list.__add__, shared, for_chunk)
         return np.concatenate(self.reader.run_pass(job, run))
 
     def prefetch(self, ids: Indices, run: Run) -> None:
@@ -201,9 +199,10 @@ def _no_neighbour_in_chunk(
     chunk_rows = space.query_rows
     index = factory.index_of(chunk_rows, np.ones(len(chunk_rows), np.uint32), run)
     pending = np.ones(len(query_rows), np.uint32)
-    return uncovered_rows(index, query_rows, np.arange(len(query_rows)), pending, run=run)
+    return index.with_query_rows(query_rows).uncovered(np.arange(len(query_rows)), pending, 0, run)
 
 
+@dataclass
 class StreamingRankIndex:
     """A `RankIndex` that indexes no rows. It makes a pass only when its lists advance no request.
 
@@ -211,18 +210,13 @@ class StreamingRankIndex:
     number of passes follows the depth of the recursion, and not the number of its steps.
     """
 
-    def __init__(
-        self,
-        reader: StreamingReader | InMemoryReader,
-        factory: IndexFactory,
-        keys: BucketKeys | None,
-        maybe: Masks,
-    ) -> None:
-        self.reader = reader
-        self.factory = factory
-        self.keys = keys
-        self.maybe = maybe
-        self._cache = NeighbourCache(maybe, LIST_LENGTH)
+    reader: StreamingReader | InMemoryReader
+    factory: IndexFactory
+    keys: BucketKeys | None
+    maybe: Masks
+
+    def __post_init__(self) -> None:
+        self._cache = NeighbourCache(self.maybe, LIST_LENGTH)
 
     def next_neighbours(
         self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
@@ -291,7 +285,7 @@ class StreamingRankIndex:
         member_rows = rows[:0]
         member_masks = pending[:0]
         if isinstance(members, StreamingIndex) and n_members < _DENSE * state.prefix:
-            member_rows, member_masks = members.contents(0, members.n_in_memory)
+            member_rows, member_masks = members.contents()
         request = NeighbourRequest(
             factory=self.factory,
             rows=rows,
@@ -301,12 +295,9 @@ class StreamingRankIndex:
             pending=pending,
             member_rows=member_rows,
             member_masks=member_masks,
-            max_fetched=0 if reader.random_access else max_rows,  # saves a pass to fetch them
+            max_fetched=reader.max_fetched,
         )
-        found = reader.find_neighbours(request, run)
-        if isinstance(reader, StreamingReader):
-            postponed_ids = reader.order[wanted[max_rows:]][: max_rows - len(found.fetched_rows)]
-            reader.cache_rows(reader.order[found.fetched_ranks], found.fetched_rows, postponed_ids)
+        found = reader.find_neighbours(request, wanted[max_rows:], run)
         lists = np.zeros((len(ranks), LIST_LENGTH), np.int64)
         hits = np.zeros(lists.shape, np.uint32)
         entries = found.query_points, index_in_list(found.query_points)
@@ -332,8 +323,10 @@ class StreamingScanner(Scanner[StreamingIndex]):
         self._reference = StoredReference(reader.reference, reader) if reader.reference else None
         reader.passes_left = reader.passes_per_scanner
         self.reader = reader
-        self.factory = reader.index_factory(radii, run)
-        self._keys = keys_for(reader.sample(), float(radii[-1]))
+        sample = reader.sample()
+        quantizer = choose_quantizer(sample, np.arange(sample.n), radii[-1], run, n=reader.stored.n)
+        self.factory = IndexFactory(reader.stored.template, FlatLayout(quantizer), radii)
+        self._keys = keys_for(sample, float(radii[-1]))
         self.radii = radii
         self.search_batch = reader.search_batch
         self.max_members = reader.max_rows
