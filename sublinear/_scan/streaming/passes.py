@@ -278,7 +278,7 @@ class StreamingReader:
         return self.stored.run_pass(job, check=False, memory=self.memory, run=run)
 
     def find_neighbours(self, request: NeighbourRequest, due: Indices, run: Run) -> NeighbourLists:
-        """Answer a request in one pass. The rows of the ranks `due` next stay cached, if they fit."""
+        """Answer a request in one pass. The ranks `due` next keep their cached rows if they fit."""
         if self._rank_of is None:
             self._rank_of = ranks_by_item(self.order[:], self.stored.n, run)
         job = Job(neighbours_in_chunk, merge_lists, request, lambda a, b: self._rank_of[a:b])
