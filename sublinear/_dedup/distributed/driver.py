@@ -4,6 +4,8 @@ If LSH pays, one distributed join decides nearly all rows, and partition joins d
 Otherwise partition joins decide all rows.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,6 +14,7 @@ from sublinear._scan.streaming.passes import index_in_list
 from sublinear._scan.tuning import has_cells
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._support.arrays import Indices
+from sublinear._support.permutations import ranks_by_item
 from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.truncated_lists import greedy_on_truncated_lists
@@ -27,11 +30,11 @@ def find_witnesses_on_dask(
     stored: ConcatenatedRows, task: Task, memory: int | None, run: Run
 ) -> tuple[Witnesses, bool]:
     """As `find_witnesses_in_memory`. `memory` is the budget of one Dask task."""
-    with TaskSubmitter(stored.X.template.row_bytes, memory) as submitter:
-        driver = _Driver(submitter, stored, task, run)
-        driver.find_witnesses()
-    # The items by position
-    ids = np.concatenate([np.arange(stored.n_reference), stored.n_reference + task.order[:]])
+    n_reference = stored.n_reference
+    with TaskSubmitter(stored.X.template, memory, run) as submitter:
+        driver = _Driver(submitter, task, n_reference, task.witnesses(stored.n, n_reference))
+        driver.find_witnesses(stored)
+    ids = driver.items_by_position()
     removed = np.flatnonzero(driver.witnesses.items >= 0)
     witnesses = Witnesses.empty(len(ids))
     witnesses.items[ids[removed]] = ids[driver.witnesses.items[removed]]
@@ -39,78 +42,52 @@ def find_witnesses_on_dask(
     return witnesses, driver.certain
 
 
+@dataclass
 class _Driver:
     """Submits the joins, and collects the `witnesses`, in which all rows are named by position.
 
     A distributed join, if there is one, gets most of `delta`. The partition joins get the rest.
     """
 
-    def __init__(
-        self, submitter: TaskSubmitter, stored: ConcatenatedRows, task: Task, run: Run
-    ) -> None:
-        self._submitter = submitter
-        self._stored = stored
-        self._run = run
-        self._task = task
-        self.witnesses = task.witnesses(stored.n_reference + stored.X.n, stored.n_reference)
-        self.certain = True
+    submitter: TaskSubmitter
+    task: Task
+    n_reference: int
+    witnesses: Witnesses
+    certain: bool = True
 
-    def find_witnesses(self) -> None:
-        submitter = self._submitter
-        task = self._task
-        n_reference = self._stored.n_reference
-        template = self._stored.X.template
-        chunks = [submitter.read_chunks(reader, self._run) for reader in self._stored.readers]
-        if has_cells(template.source(template.zero_row.query_rows), task.radius):
-            plan = None
-            # A cell index takes about linear time, so more partitions only add joins.
-            n_partitions = 1
-        else:
-            plan = plan_join(
-                submitter,
-                chunks=[chunk for input_chunks in chunks for chunk in input_chunks],
-                n_reference=n_reference,
-                template=template,
-                task=task._replace(delta=_JOIN_FRACTION * task.delta),
-                run=self._run,
-            )
+    def items_by_position(self) -> Indices:
+        return np.append(np.arange(self.n_reference), self.n_reference + self.task.order[:])
+
+    def find_witnesses(self, stored: ConcatenatedRows) -> None:
+        submitter = self.submitter
+        task = self.task
+        template = submitter.template
+        reference = submitter.read_chunks(stored.against, 0) if stored.against else []
+        chunks = submitter.read_chunks(stored.X, self.n_reference)
+        plan = None
+        n_partitions = 1  # a cell index takes about linear time, so more would only add joins
+        if not has_cells(template.source(template.zero_row.query_rows), task.radius):
+            join_task = task._replace(delta=_JOIN_FRACTION * task.delta)
+            plan = plan_join(submitter, reference + chunks, join_task)
             n_partitions = 2 * submitter.n_threads + (0 if plan else 2)
 
-        rows = task.order[:]
-        order = rows if (rows[:-1] > rows[1:]).any() else None
-        partitions = None
-        if plan and order is None:
-            partitions = submitter.chunks_as_partitions(chunks[-1], first_pos=n_reference)
-        partitions = partitions or submitter.shuffle_into_partitions(
-            chunks[-1], order, first_pos=n_reference, n_partitions=n_partitions, run=self._run
-        )
-        reference = []
-        if n_reference:
-            reference = submitter.shuffle_into_partitions(
-                chunks[0],
-                order=None,
-                first_pos=0,
-                n_partitions=-(-n_partitions // len(partitions)),
-                run=self._run,
-            )
-        del chunks  # so that the workers may drop them
+        ids = self.items_by_position()
+        is_shuffled = (ids[:-1] > ids[1:]).any()
+        positions = ranks_by_item(ids, len(ids), submitter.run) if is_shuffled else None
+        unmoved = submitter.chunks_as_partitions(chunks) if plan and not is_shuffled else None
+        partitions = unmoved or submitter.shuffle_into_partitions(chunks, n_partitions, positions)
+        if reference:
+            n_partitions = -(-n_partitions // len(partitions))
+            reference = submitter.shuffle_into_partitions(reference, n_partitions)
+        del chunks, unmoved, ids, positions  # so that the workers and the client may drop them
 
         if plan:
-            near_pairs = submit_join(
-                submitter,
-                partitions=reference + partitions,
-                n_reference=n_reference,
-                template=template,
-                plan=plan,
-                task=task,
-            )
+            near_pairs = submit_join(submitter, reference + partitions, plan, task)
             self.certain = task.delta == 0
             undecided = self._greedy_on_near_pairs(partitions, near_pairs)
             self._decide_rest(reference + partitions, undecided)
             return
-        partition_join = PartitionJoin(
-            submitter, template, task, self.witnesses.n_reference, self._run
-        )
+        partition_join = PartitionJoin(submitter, task, self.witnesses.n_reference)
         futures = [partition.future for partition in partitions]
         removed = partition_join.against([partition.future for partition in reference], futures)
         if task.within:
@@ -133,16 +110,14 @@ class _Driver:
         witnesses[removed.positions] = removed.witnesses
         distances[removed.positions] = removed.distances
         self.certain &= removed.certain
-        self._run.count(removed.queries)
+        self.submitter.run.count(removed.queries)
 
     def _record_matches(self, pairs: NearPairs) -> Indices:
         """Record the nearest listed matches. Returns the rows that may have a nearer one."""
         n_matchable = self.witnesses.n_reference
         is_match = pairs.neighbours < n_matchable
-        matches = Removed(
-            pairs.rows[is_match], pairs.neighbours[is_match], pairs.distances[is_match]
-        )
-        self._record(combine(n_matchable, matches))
+        matches = pairs.rows[is_match], pairs.neighbours[is_match], pairs.distances[is_match]
+        self._record(combine(n_matchable, Removed(*matches)))
         cut_short = pairs.truncated[pairs.last_candidates < n_matchable]
         return cut_short[self.witnesses.distances[cut_short] > 0]
 
@@ -151,7 +126,7 @@ class _Driver:
     ) -> NDArray[np.bool_]:
         """Run the greedy on each partition's `NearPairs`. Returns which positions are undecided."""
         witnesses, distances, *_ = self.witnesses
-        n_reference = self._stored.n_reference
+        n_reference = self.n_reference
         n_total = len(witnesses)
         # A truncated list is padded with an extra position that is never decided. A row that finds
         # no member before that padding stays undecided too.
@@ -162,7 +137,7 @@ class _Driver:
         undecided = np.zeros(n_total, bool)
         for (start, end, _), future in zip(partitions, futures, strict=True):
             pairs = future.result()
-            self._run.count(pairs.queries)
+            self.submitter.run.count(pairs.queries)
             positions = np.arange(start, end, dtype=np.uint32)
             lists[start:end] = positions[:, None]
             lists[pairs.truncated] = sentinel
@@ -185,14 +160,12 @@ class _Driver:
         """
         if not undecided.any():
             return
-        submitter = self._submitter
-        task = self._task._replace(delta=(1 - _JOIN_FRACTION) * self._task.delta)
-        partition_join = PartitionJoin(
-            submitter, self._stored.X.template, task, self.witnesses.n_reference, self._run
-        )
-        witnesses, distances, *_ = self.witnesses
+        submitter = self.submitter
+        task = self.task._replace(delta=(1 - _JOIN_FRACTION) * self.task.delta)
+        partition_join = PartitionJoin(submitter, task, self.witnesses.n_reference)
+        witnesses = self.witnesses.items
         members = (witnesses < 0) & ~undecided
-        members_end = np.flatnonzero(undecided)[-1] if task.within else self._stored.n_reference
+        members_end = np.flatnonzero(undecided)[-1] if task.within else self.n_reference
         members[members_end:] = False
         removed = partition_join.against(
             submitter.select(partitions, members), submitter.select_and_merge(partitions, undecided)
@@ -200,15 +173,13 @@ class _Driver:
         self._collect(removed)
         # A witness among the reference rows is final, since those rows come first. Under a recall,
         # any witness is, as searching again would be one more chance to miss it.
-        is_final = (witnesses >= 0) & ((witnesses < self._stored.n_reference) | task.per_pair)
+        is_final = (witnesses >= 0) & ((witnesses < self.n_reference) | task.per_pair)
         undecided &= ~is_final
         if task.within and undecided.any():
             first_neighbours = witnesses[undecided & (witnesses >= 0)]
             undecided[first_neighbours] = True
             witnesses[undecided] = -1
-            distances[undecided] = 0
             rest = submitter.select_and_merge(partitions, undecided)
             self._collect(partition_join.within(rest, removed=[None] * len(rest)))
             # Other rows rely on the known members, so these stay even if the join missed a pair.
             witnesses[members] = -1
-            distances[members] = 0

@@ -10,6 +10,7 @@ memory, step 2 runs on *tiles*, each of which pairs two ranges of positions.
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -25,13 +26,12 @@ from sublinear._scan.layouts import FlatLayout
 from sublinear._scan.streaming.passes import index_in_list
 from sublinear._scan.tuning import choose_quantizer
 from sublinear._storage.chunks import RowTemplate
-from sublinear._storage.dask_reader import Opaque
-from sublinear._support.arrays import Floats, Indices, Rows, distinct, frozen
-from sublinear._support.run import Run
+from sublinear._support.arrays import Floats, Indices, Rows, distinct, frozen, in_range
+from sublinear._support.run import Route, Run
 from sublinear_kernels.distance.metrics import EUCLIDEAN
 from sublinear_kernels.distance.spaces import Dense, Unmeasured
 
-from .partitions import Future, Partition, Span, TaskOptions, TaskSubmitter
+from .partitions import Future, Partition, Span, TaskSubmitter
 
 MAX_CANDIDATES = 16  # for each row
 
@@ -77,61 +77,48 @@ class _Tile(NamedTuple):
     db_end: int  # database points lie before this position
 
 
-def plan_join(
-    submitter: TaskSubmitter,
-    chunks: list[Span],
-    n_reference: int,
-    template: RowTemplate,
-    task: Task,
-    run: Run,
-) -> TablePlan | None:
+def plan_join(submitter: TaskSubmitter, chunks: list[Span], task: Task) -> TablePlan | None:
     """A plan with one setting of the tables, or None if exact search looks faster.
 
     The plan misses a given pair with probability at most `task.alpha`. `chunks` hold all rows, the
     reference rows first.
     """
+    template = submitter.template
     n_rows = len(task.order)
-    n_total = n_reference + n_rows
-    if not (may_hash(template.metric, n_total, run) and (n_reference or task.within)):
+    n_total = chunks[-1].end
+    has_pairs = n_total > n_rows or task.within
+    if not (may_hash(template.metric, n_total, submitter.run) and has_pairs):
         return None
     sample_ids = np.sort(draw_sample(n_total, task.rng))
-    sample_parts = []
-    offset = 0  # of the chunk among all rows; its own `start` counts within its input
-    for start, end, chunk in chunks:
-        low, high = np.searchsorted(sample_ids, [offset, offset + end - start])
-        if low < high:
-            ids = Opaque(sample_ids[low:high] - offset)
-            sample_parts.append(submitter.submit(_take, chunk, ids))
-        offset += end - start
-    options = TaskOptions.send(template, task._replace(delta=task.alpha, per_pair=True), run)
-    tile_fraction = min(1, submitter.memory / _ROW_BYTES / n_total)
+    sample_parts = [
+        submitter.submit(partial(np.take, indices=ids - start, axis=0), chunk)
+        for start, end, chunk in chunks
+        if (ids := in_range(sample_ids, start, end)) is not None
+    ]
     errors = []  # the sample may lack the integers that a projection would round
-    if template.metric.formula == EUCLIDEAN and is_64_bit_integer(
-        template.zero_row.query_rows.dtype
-    ):
-        errors = [
-            submitter.submit(_rounding_error, Opaque(template), span.future) for span in chunks
-        ]
-    plan, queries = submitter.submit(
-        _plan, options, n_rows, n_reference, tile_fraction, errors, *sample_parts
+    dtype = template.zero_row.query_rows.dtype
+    if template.metric.formula == EUCLIDEAN and is_64_bit_integer(dtype):
+        error_of = partial(_rounding_error, template)
+        errors = [submitter.submit(error_of, chunk.future) for chunk in chunks]
+    task = task._replace(delta=task.alpha, per_pair=True)
+    tile_fraction = min(1, submitter.memory / _ROW_BYTES / n_total)
+    plan, queries = submitter.submit_seeded(
+        _plan, task, n_rows, n_total, tile_fraction, errors, *sample_parts
     ).result()
-    run.count(queries)
+    submitter.run.count(queries)
     return plan
 
 
-def _take(rows: Rows, ids: Opaque) -> Rows:
-    return rows[ids.value]
-
-
-def _rounding_error(wrapped_template: Opaque, rows: Rows) -> float:
-    template: RowTemplate = wrapped_template.value
+def _rounding_error(template: RowTemplate, rows: Rows) -> float:
     return template.source(rows).rounding_error
 
 
 def _plan(
-    options: Opaque,
+    template: RowTemplate,
+    task: Task,
+    route: Route,
     n_rows: int,
-    n_reference: int,
+    n_total: int,
     tile_fraction: float,
     rounding_errors: list[float],
     *sample_parts: Rows,
@@ -140,9 +127,8 @@ def _plan(
 
     The sketches of a `tile_fraction` of all rows fit in one task.
     """
-    template, task, route = options.value
     run = Run.nested(route=route)
-    n_total = n_reference + n_rows
+    n_reference = n_total - n_rows
     sample = template.source(task.rng.permutation(np.concatenate(sample_parts)))
     ids = np.arange(sample.n)
     layout = FlatLayout(choose_quantizer(sample, ids, task.radius, run, n_total))
@@ -185,28 +171,22 @@ def _with_space(family: Any, space: Any) -> Family:
 
 
 def submit_join(
-    submitter: TaskSubmitter,
-    partitions: list[Span],
-    n_reference: int,
-    template: RowTemplate,
-    plan: TablePlan,
-    task: Task,
+    submitter: TaskSubmitter, partitions: list[Span], plan: TablePlan, task: Task
 ) -> list[Future]:
     """Submit all tasks of the join. Returns the future `NearPairs` of each partition of `X`."""
-    options = Opaque(_JoinOptions(template, task.radius, plan, seed=int(task.rng.integers(2**63))))
-    sketches = {
-        start: submitter.submit(_sketch, options, partition) for start, _, partition in partitions
-    }
+    submit = submitter.submit
+    options = _JoinOptions(submitter.template, task.radius, plan, int(task.rng.integers(2**63)))
+    sketches = {span.start: submit(partial(_sketch, options), span.future) for span in partitions}
+    n_reference = partitions[-1].end - len(task.order)
     db_end = partitions[-1].end if task.within else n_reference
+    groups = _groups(partitions, submitter.memory)
     tiles = [
         _Tile(
             ranges=[span[:2] for span in (earlier if earlier is later else earlier + later)],
             query_start=max(later[0].start, n_reference),
             db_end=min(earlier[-1].end, db_end),
         )
-        for earlier, later in combinations_with_replacement(
-            _groups(partitions, submitter.memory), 2
-        )
+        for earlier, later in combinations_with_replacement(groups, 2)
         if earlier[0].start < db_end and later[-1].end > n_reference
     ]
     # The rounds of each tile are divided into shards, so that every thread has a task.
@@ -218,22 +198,17 @@ def submit_join(
         tile_sketches = [sketches[start] for start, _ in tile.ranges]
         _, tile_end = tile.ranges[-1]
         for shard in range(n_shards):
-            joined = submitter.submit(_join, options, Opaque(tile), shard, n_shards, *tile_sketches)
+            joined = submit(partial(_join, options, tile, (shard, n_shards)), *tile_sketches)
             for start, end in tile.ranges:
                 if start >= tile.query_start:
-                    candidates[start].append(
-                        submitter.submit(_of_partition, joined, start, end, tile_end)
-                    )
+                    candidates[start].append(submit(_of_partition, joined, start, end, tile_end))
+    verify = partial(_verify, options)
     near_pairs = []
     for start, end, partition in partitions[-len(candidates) :]:
-        earliest = submitter.submit(_earliest, *candidates[start])
-        db_partitions = [span.future for span in partitions if span.start < min(start, db_end)]
-        fetched = [
-            submitter.submit(_fetch, db_partition, earliest) for db_partition in db_partitions
-        ]
-        near_pairs.append(
-            submitter.submit(_verify, options, earliest, *fetched, partition, priority=end)
-        )
+        earliest = submit(_earliest, *candidates[start])
+        earlier = [span for span in partitions if span.start < min(start, db_end)]
+        fetched = [submit(_fetch, span.future, earliest) for span in earlier]
+        near_pairs.append(submit(verify, earliest, *fetched, partition, priority=end))
     return near_pairs
 
 
@@ -250,8 +225,7 @@ def _groups(partitions: list[Span], memory: int) -> list[list[Span]]:
     return groups
 
 
-def _sketch(wrapped_options: Opaque, partition: Partition) -> Sketches:
-    options: _JoinOptions = wrapped_options.value
+def _sketch(options: _JoinOptions, partition: Partition) -> Sketches:
     n_rows = len(partition.rows)
     family = _with_space(options.plan.family, options.template.source(partition.rows).rows)
     sketches = np.zeros(sketches_shape(options.plan.words, n_rows), np.uint64)
@@ -261,15 +235,12 @@ def _sketch(wrapped_options: Opaque, partition: Partition) -> Sketches:
 
 
 def _join(
-    wrapped_options: Opaque, wrapped_tile: Opaque, shard: int, n_shards: int, *sketches: Sketches
+    options: _JoinOptions, tile: _Tile, shard: tuple[int, int], *sketches: Sketches
 ) -> Candidates:
     """List the earliest candidates of a tile's query points, in one shard of the tables."""
-    options: _JoinOptions = wrapped_options.value
-    tile: _Tile = wrapped_tile.value
     positions = np.concatenate([np.arange(start, end) for start, end in tile.ranges])
     n_rows = len(positions)
     run = Run.nested()
-
     joiner = Joiner(
         space=Unmeasured(options.template.metric.formula),
         radius=options.radius,
@@ -278,7 +249,7 @@ def _join(
         sketches=np.concatenate(sketches, axis=1),
         rng=np.random.default_rng([options.seed, 1]),
         list_size=MAX_CANDIDATES,
-        shard=(shard, n_shards),
+        shard=shard,
     )
 
     # The joiner numbers the tile's rows from 0. An entry is twice that, plus 1 for a query point.
@@ -312,9 +283,8 @@ def _fetch(partition: Partition, candidates: Candidates) -> Partition:
     return partition.subset(distinct(offsets[(offsets >= 0) & (offsets < len(partition.rows))]))
 
 
-def _verify(wrapped_options: Opaque, candidates: Candidates, *partitions: Partition) -> NearPairs:
+def _verify(options: _JoinOptions, candidates: Candidates, *partitions: Partition) -> NearPairs:
     """Measure the candidate pairs. `partitions` hold their rows, the query points in the last."""
-    options: _JoinOptions = wrapped_options.value
     query_partition = partitions[-1]
     run = Run.nested()
     rows = candidates.pairs >> _POSITION_BITS
@@ -339,11 +309,7 @@ def _verify(wrapped_options: Opaque, candidates: Candidates, *partitions: Partit
             distances[in_partition[batch]] = source.measure(buffer_pairs[:, :count], run)
     near = distances <= options.radius
     is_last = index_in_list(rows) == MAX_CANDIDATES - 1
+    queries = candidates.queries + run.queries
     return NearPairs(
-        rows=rows[near],
-        neighbours=neighbours[near],
-        distances=distances[near],
-        truncated=rows[is_last],
-        last_candidates=neighbours[is_last],
-        queries=candidates.queries + run.queries,
+        rows[near], neighbours[near], distances[near], rows[is_last], neighbours[is_last], queries
     )

@@ -8,9 +8,9 @@ memory. It chooses between exact search and LSH by itself, and has its own seed.
 """
 
 import weakref
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from itertools import pairwise, product
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,6 @@ from sublinear._storage.chunks import RowTemplate
 from sublinear._storage.dask_reader import Opaque, current_client, delayed_rows, to_delayed
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Rows
-from sublinear._support.permutations import ranks_by_item
 from sublinear._support.run import Route, Run
 
 Future = Any
@@ -45,25 +44,11 @@ class Partition(NamedTuple):
 
 
 class Span(NamedTuple):
-    """The future of a chunk or a partition, with the range of rows or positions that it holds."""
+    """The future of a chunk or a partition, with the range of items or positions that it holds."""
 
     start: int
     end: int
     future: Future
-
-
-class TaskOptions(NamedTuple):
-    """What a worker needs to plan or run a deduplication, besides the rows."""
-
-    template: RowTemplate
-    task: Task  # with a generator of its own, and no order
-    route: Route
-
-    @classmethod
-    def send(cls, template: RowTemplate, task: Task, run: Run) -> Opaque:
-        """The argument for one task."""
-        rng = np.random.default_rng(task.rng.integers(2**63))
-        return Opaque(cls(template, task._replace(order=task.order[:0].copy(), rng=rng), run.route))
 
 
 class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
@@ -72,7 +57,9 @@ class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
     `memory` is the budget of one task. By default it is half the memory of a worker thread.
     """
 
-    def __init__(self, row_bytes: int, memory: int | None) -> None:
+    def __init__(self, template: RowTemplate, memory: int | None, run: Run) -> None:
+        self.template = template
+        self.run = run
         self._client = current_client()
         self._futures = weakref.WeakSet[Future]()
         workers = self._client.scheduler_info(n_workers=-1)["workers"].values()
@@ -83,7 +70,7 @@ class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
         self.n_threads = max(sum(worker["nthreads"] for worker in workers), 1)
         self.memory = memory or min(thread_memories, default=_DEFAULT_THREAD_MEMORY) // 2
         # A partition join holds two partitions, a copy of both, and their codes.
-        max_rows = self.memory // (6 * (row_bytes + 100))
+        max_rows = self.memory // (6 * (template.row_bytes + 100))
         self._max_rows = min(max(max_rows, _MIN_PARTITION_ROWS), _MAX_PARTITION_ROWS)
 
     def __exit__(self, *error: object) -> None:
@@ -95,112 +82,108 @@ class TaskSubmitter(AbstractContextManager["TaskSubmitter"]):
             future.release()
 
     def submit(self, function: Any, *args: Any, priority: int = 0) -> Future:
-        """Submit one task."""
+        """Submit one task. Dask searches `args` for futures, so bind other data by `partial`."""
         future = self._client.submit(function, *args, priority=priority, pure=False)
         self._futures.add(future)
         return future
 
-    def _compute(self, lazy: Sequence[Any]) -> list[Future]:
+    def submit_seeded(self, function: Any, task: Task, *args: Any, priority: int = 0) -> Future:
+        """Submit `function(template, task, route, *args)`, with a new generator and no order."""
+        rng = np.random.default_rng(task.rng.integers(2**63))
+        task = task._replace(order=np.empty(0, np.int64), rng=rng)
+        bound = partial(function, self.template, task, self.run.route)
+        return self.submit(bound, *args, priority=priority)
+
+    def _compute(self, lazy: list[Any]) -> list[Future]:
         futures = []
         for start in range(0, len(lazy), _CHUNKS_PER_GRAPH):
-            futures += self._client.compute(list(lazy[start : start + _CHUNKS_PER_GRAPH]))
+            futures += self._client.compute(lazy[start : start + _CHUNKS_PER_GRAPH])
         self._futures.update(futures)
         return futures
 
-    def _partition_edges(self, n_rows: int, n_partitions: int) -> list[int]:
+    def _partition_edges(self, start: int, end: int, n_partitions: int) -> list[int]:
         """The edges of so many equal partitions: fewer if they are tiny, more if memory demands."""
-        n_partitions = max(
-            -(-n_rows // self._max_rows), min(n_partitions, n_rows // _MIN_PARTITION_ROWS)
-        )
-        return [n_rows * k // max(n_partitions, 1) for k in range(n_partitions + 1)]
+        n = end - start
+        n_partitions = max(-(-n // self._max_rows), min(n_partitions, n // _MIN_PARTITION_ROWS))
+        return [start + n * k // n_partitions for k in range(n_partitions + 1)]
 
-    def read_chunks(self, reader: StoredRows, run: Run) -> list[Span]:
+    def read_chunks(self, reader: StoredRows, first_item: int) -> list[Span]:
         """Read and validate an input's chunks on the workers."""
-        starts, ends, lazy = zip(*delayed_rows(reader, run), strict=True)
-        return list(map(Span, starts, ends, self._compute(lazy)))
+        chunks = delayed_rows(reader, self.run)
+        futures = self._compute([rows for _, _, rows in chunks])
+        return [
+            Span(first_item + start, first_item + end, future)
+            for (start, end, _), future in zip(chunks, futures, strict=True)
+        ]
 
     def shuffle_into_partitions(
-        self, chunks: list[Span], order: Indices | None, first_pos: int, n_partitions: int, run: Run
+        self, chunks: list[Span], n_partitions: int, positions: Indices | None = None
     ) -> list[Span]:
-        """Rearrange chunks into partitions of an order, whose positions begin at `first_pos`.
-
-        An `order` of None is the order in which the rows are stored.
-        """
-        n_rows = chunks[-1].end
-        edges = self._partition_edges(n_rows, n_partitions)
-        sent_ranks: Any = [Opaque(chunk.start) for chunk in chunks]
-        if order is not None:
-            rank_of = ranks_by_item(order, n_rows, run)
-            sent_ranks = self._compute(to_delayed([rank_of[start:end] for start, end, _ in chunks]))
+        """Rearrange an input's chunks, given each item's position. By default it is the item."""
+        edges = self._partition_edges(chunks[0].start, chunks[-1].end, n_partitions)
+        sent: Any = [Opaque(chunk.start) for chunk in chunks]
+        if positions is not None:
+            sent = self._compute(to_delayed([positions[start:end] for start, end, _ in chunks]))
         pieces: list[list[Future]] = [[] for _ in pairwise(edges)]  # by partition
-        for (start, end, chunk), chunk_ranks in zip(chunks, sent_ranks, strict=True):
-            ranks = np.arange(start, end) if order is None else rank_of[start:end]
-            rows_per_partition = np.bincount(np.searchsorted(edges, ranks, "right") - 1)
-            for j in np.flatnonzero(rows_per_partition):
-                piece = self.submit(_piece, chunk, chunk_ranks, edges[j], edges[j + 1], first_pos)
-                pieces[j].append(piece)
+        for (start, end, chunk), sent_positions in zip(chunks, sent, strict=True):
+            own = np.arange(start, end) if positions is None else positions[start:end]
+            for j in np.flatnonzero(np.bincount(np.searchsorted(edges, own, "right") - 1)):
+                pieces[j].append(self.submit(_piece, chunk, sent_positions, *edges[j : j + 2]))
         return [
-            Span(first_pos + start, first_pos + end, self.submit(_merge, *partition_pieces))
+            Span(start, end, self.submit(_merge, *partition_pieces))
             for (start, end), partition_pieces in zip(pairwise(edges), pieces, strict=True)
         ]
 
-    def chunks_as_partitions(self, chunks: list[Span], first_pos: int) -> list[Span] | None:
+    def chunks_as_partitions(self, chunks: list[Span]) -> list[Span] | None:
         """Make each chunk a partition, so that no row moves. None if too large or too many."""
-        largest = max(end - start for start, end, _ in chunks)
-        balanced = self.n_threads * largest <= chunks[-1].end  # so all threads can be kept busy
-        if not (balanced and largest <= self._max_rows and len(chunks) <= 16 * self.n_threads):
+        sizes = [end - start for start, end, _ in chunks]
+        balanced = self.n_threads * max(sizes) <= sum(sizes)  # so all threads can be kept busy
+        if not (balanced and max(sizes) <= self._max_rows and len(chunks) <= 16 * self.n_threads):
             return None
         return [
-            Span(
-                first_pos + start,
-                first_pos + end,
-                self.submit(_piece, chunk, Opaque(start), start, end, first_pos),
-            )
+            Span(start, end, self.submit(_piece, chunk, Opaque(start), start, end))
             for start, end, chunk in chunks
         ]
 
     def select(
-        self, partitions: list[Span], mask: NDArray[np.bool_], first_pos: int = 0
+        self, partitions: list[Span], mask: NDArray[np.bool_], first: int = 0
     ) -> list[Future]:
-        """The selected rows of each partition that has any. `mask[0]` stands for `first_pos`."""
+        """The rows in `mask` from position `first` on, of each partition that has any."""
         selected = []
         for start, end, partition in partitions:
-            partition_mask = mask[max(start - first_pos, 0) : max(end - first_pos, 0)]
-            if partition_mask.any():
-                n_skipped = max(first_pos - start, 0)
-                packed_mask = Opaque(np.packbits(partition_mask))
-                selected.append(self.submit(_select, partition, n_skipped, packed_mask))
+            n_skipped = max(first - start, 0)
+            if (own_mask := mask[start + n_skipped : end]).any():
+                select = partial(_select, n_skipped, np.packbits(own_mask))
+                selected.append(self.submit(select, partition))
         return selected
 
     def select_and_merge(self, partitions: list[Span], mask: NDArray[np.bool_]) -> list[Future]:
-        """The rows at the positions in `mask`, in as few partitions as memory allows."""
+        """The rows in `mask`, which has some, in as few partitions as memory allows."""
         positions = np.flatnonzero(mask)
-        edges = self._partition_edges(len(positions), n_partitions=1)
+        edges = self._partition_edges(0, len(positions), n_partitions=1)
         ranges = [positions[[start, end - 1]].tolist() for start, end in pairwise(edges)]
         return [
-            self.submit(_merge, *self.select(partitions, mask[first : last + 1], first))
+            self.submit(_merge, *self.select(partitions, mask[: last + 1], first))
             for first, last in ranges
         ]
 
 
-def _piece(chunk: Rows, ranks: Opaque, start: int, end: int, first_pos: int) -> Partition:
-    """The rows of a chunk whose ranks are from `start` up to `end`, not yet sorted by position.
+def _piece(chunk: Rows, positions: Opaque, start: int, end: int) -> Partition:
+    """The rows of a chunk whose positions are from `start` up to `end`, not yet sorted.
 
-    `ranks` holds the rank of each row, or only that of the first row if they are consecutive.
+    `positions` holds that of each row, or only that of the first row if they are consecutive.
     """
-    if isinstance(ranks.value, int):
-        first_rank = ranks.value
-        start = max(start, first_rank)
-        end = min(end, first_rank + len(chunk))
-        rows = chunk[start - first_rank : end - first_rank]
-        return Partition(first_pos + np.arange(start, end), rows)
-    in_range = (start <= ranks.value) & (ranks.value < end)
-    return Partition(first_pos + ranks.value[in_range].astype(np.int64), chunk[in_range])
+    if isinstance(first := positions.value, int):
+        start = max(start, first)
+        end = min(end, first + len(chunk))
+        return Partition(np.arange(start, end), chunk[start - first : end - first])
+    in_range = (start <= positions.value) & (positions.value < end)
+    return Partition(positions.value[in_range].astype(np.int64), chunk[in_range])
 
 
-def _select(partition: Partition, n_skipped: int, packed_mask: Opaque) -> Partition:
+def _select(n_skipped: int, packed_mask: NDArray[np.uint8], partition: Partition) -> Partition:
     """The rows in a mask that starts after the partition's first `n_skipped` rows."""
-    return partition.subset(n_skipped + np.flatnonzero(np.unpackbits(packed_mask.value)))
+    return partition.subset(n_skipped + np.flatnonzero(np.unpackbits(packed_mask)))
 
 
 def _merge(*pieces: Partition) -> Partition:
@@ -232,33 +215,24 @@ class PartitionJoin(NamedTuple):
     """
 
     submitter: TaskSubmitter
-    template: RowTemplate
     task: Task
     n_matchable: int  # the positions below this are rows of `against`, whose nearest is wanted
-    run: Run
 
     def _submit(self, *inputs: Future, n_joins: int, within: bool, priority: int = 0) -> Future:
         """Submit `_join_partitions` on the `inputs`, as one of `n_joins` that divide `delta`."""
         delta = self.task.delta / 2 / (1 if self.task.per_pair else n_joins)
-        options = TaskOptions.send(
-            self.template, self.task._replace(within=within, delta=delta), self.run
-        )
-        return self.submitter.submit(
-            _join_partitions, options, self.n_matchable, *inputs, priority=priority
+        task = self.task._replace(within=within, delta=delta)
+        return self.submitter.submit_seeded(
+            _join_partitions, task, self.n_matchable, *inputs, priority=priority
         )
 
     def against(self, reference: list[Future], partitions: list[Future]) -> list[Future]:
         """Remove the rows with a neighbour in the `reference` partitions, whose rows all stay."""
-        n_each = len(reference)
-        results = [
-            self._submit(earlier, partition, n_joins=n_each * len(partitions), within=False)
-            for partition, earlier in product(partitions, reference)
-        ]
+        join = partial(self._submit, n_joins=len(reference) * len(partitions), within=False)
+        joins = [[join(earlier, partition) for earlier in reference] for partition in partitions]
         return [
-            self.submitter.submit(
-                _combine_after, partition, self.n_matchable, *results[n_each * j : n_each * (j + 1)]
-            )
-            for j, partition in enumerate(partitions)
+            self.submitter.submit(_combine_after, partition, self.n_matchable, *results)
+            for partition, results in zip(partitions, joins, strict=True)
         ]
 
     def within(self, partitions: list[Future], removed: list[Future]) -> list[Future]:
@@ -267,37 +241,30 @@ class PartitionJoin(NamedTuple):
         Each partition is joined with the kept rows of each earlier partition in turn. The last of
         these joins also deduplicates the partition within itself. Earlier partitions have priority.
         """
-        n_joins = len(partitions) ** 2 // 2 + 1  # an upper bound
+        join = partial(self._submit, n_joins=len(partitions) ** 2 // 2 + 1)  # an upper bound
         removed = list(removed)
         kept = None  # the kept rows of partition `i - 1`
         for i, partition in enumerate(partitions):
-            removed[i] = self._submit(
-                kept, partition, removed[i], n_joins=n_joins, within=True, priority=-2 * i
-            )
-            later_partitions = range(i + 1, len(partitions)) if i else ()
-            for j in later_partitions:
-                removed[j] = self._submit(
-                    kept,
-                    partitions[j],
-                    removed[j],
-                    n_joins=n_joins,
-                    within=False,
-                    priority=-2 * i - 1,
-                )
+            priority = -2 * i
+            removed[i] = join(kept, partition, removed[i], within=True, priority=priority)
+            for j in range(i + 1, len(partitions)) if i else ():
+                later = partitions[j]
+                removed[j] = join(kept, later, removed[j], within=False, priority=priority - 1)
             if i + 1 < len(partitions):
                 kept = self.submitter.submit(_without, partition, removed[i])
         return removed
 
 
 def _join_partitions(
-    options: Opaque,
+    template: RowTemplate,
+    task: Task,
+    route: Route,
     n_matchable: int,
     earlier: Partition | None,
     partition: Partition,
     removed: Removed | None = None,
 ) -> Removed:
     """Deduplicate a partition's rows that are not yet `removed`. Returns all its removed rows."""
-    template, task, route = options.value
     removed = removed or Removed()
     partition = _without(partition, removed)
     n_rows = len(partition.rows)
@@ -305,24 +272,16 @@ def _join_partitions(
     if not n_rows or not (n_reference or task.within):
         return removed
     if earlier:
-        partition = Partition(
-            np.concatenate([earlier.positions, partition.positions]),
-            np.concatenate([earlier.rows, partition.rows]),
-        )
+        partition = Partition(*map(np.concatenate, zip(earlier, partition, strict=True)))
     corpus = Corpus(template.source(partition.rows), n_reference, n_rows)
     nearest = bool(n_reference and partition.positions[n_reference - 1] < n_matchable)
     task = task._replace(order=np.arange(n_rows), nearest=nearest)
     run = Run.nested(route=route)
     witnesses, certain = find_witnesses_in_memory(corpus, task, run)
     rows = np.flatnonzero(witnesses.items >= 0)
-    newly_removed = Removed(
-        positions=partition.positions[rows],
-        witnesses=partition.positions[witnesses.items[rows]],
-        distances=witnesses.distances[rows],
-        queries=run.queries,
-        certain=certain,
-    )
-    return combine(n_matchable, removed, newly_removed)
+    positions = partition.positions
+    found = positions[rows], positions[witnesses.items[rows]], witnesses.distances[rows]
+    return combine(n_matchable, removed, Removed(*found, run.queries, certain))
 
 
 def _without(partition: Partition, removed: Removed) -> Partition:
@@ -343,11 +302,6 @@ def combine(n_matchable: int, *results: Removed) -> Removed:
     *arrays, queries, certain = zip(Removed(), *results, strict=True)
     positions, witnesses, distances = map(np.concatenate, arrays)
     best_first = np.lexsort((witnesses, np.where(witnesses < n_matchable, distances, np.inf)))
-    distinct_positions, first = np.unique(positions[best_first], return_index=True)
-    return Removed(
-        positions=distinct_positions,
-        witnesses=witnesses[best_first[first]],
-        distances=distances[best_first[first]],
-        queries=sum(queries),
-        certain=all(certain),
-    )
+    positions, first = np.unique(positions[best_first], return_index=True)
+    best = best_first[first]
+    return Removed(positions, witnesses[best], distances[best], sum(queries), all(certain))
