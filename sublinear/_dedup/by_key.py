@@ -1,8 +1,5 @@
 """Deduplicates within each key: small keys together in one kernel, and each large one by itself."""
 
-from collections.abc import Iterator
-from itertools import pairwise
-
 import numpy as np
 
 from sublinear._data.items.source import Source
@@ -50,7 +47,10 @@ class ItemsByKey:
     def __init__(self, corpus: Corpus, task: Task, run: Run) -> None:
         assert corpus.keys and isinstance(corpus.data, Source | Network)
         self.data = corpus.data
+        self._codes = corpus.keys.codes
         self._n_reference = corpus.n_reference
+        self._task = task
+        self._run = run
         ids, ends = corpus.keys.sort(Subset.whole(corpus, task, run).ids)
         sizes = np.diff(ends, prepend=0)
         is_needed = sizes > 1
@@ -58,44 +58,73 @@ class ItemsByKey:
         is_small = is_needed & (sizes <= _max_small_key(self.data, task.radius))
         self.small_ids = ids[is_small.repeat(sizes)]
         self.small_starts = np.append(0, sizes[is_small].cumsum())
-        is_large = is_needed & ~is_small
-        large = np.flatnonzero(is_large)
+        large = np.flatnonzero(is_needed & ~is_small)
         large = large[np.argsort(sizes[large], kind="stable")]
         self.large_ids = [ids[ends[key] - sizes[key] : ends[key]] for key in large]
-        self.n_large_items = int(sizes[large].sum())
-        self.n_large_rows = sum(int((ids >= corpus.n_reference).sum()) for ids in self.large_ids)
 
-    def large_keys(self, run: Run) -> Iterator[tuple[Indices, Subset]]:
-        """Each large key's items and the subset to search, which may be a copy."""
-        for ids in self.large_ids:
-            n_reference = int(np.count_nonzero(ids < self._n_reference))
-            if isinstance(self.data, Source) and self.data.is_worth_taking(len(ids)):
-                yield (
-                    ids,
-                    Subset(
-                        self.data.take(ids, run.zeros),
-                        *np.split(np.arange(len(ids)), [n_reference]),
-                    ),
-                )
-            else:
-                yield ids, Subset(self.data, ids[:n_reference], ids[n_reference:])
+    def subset(self, ids: Indices) -> Subset:
+        """What to search for a large key's items. It may be a copy, with its own item numbers."""
+        data = self.data
+        n_reference = np.count_nonzero(ids < self._n_reference)
+        if isinstance(data, Source) and data.is_worth_taking(len(ids)):
+            data = data.take(ids, self._run.zeros)
+            ids = np.arange(len(ids))
+        return Subset(data, ids[:n_reference], ids[n_reference:])
 
-    def small_key_scanner(self, radius: float, witnesses: Witnesses, run: Run) -> InMemoryScanner:
+    def small_key_scanner(self, witnesses: Witnesses) -> InMemoryScanner:
         """A scanner of flat indexes for the small keys, of which there must be some."""
         assert isinstance(self.data, Source)
+        radius = self._task.radius
         ids = self.small_ids
-        quantizer = choose_quantizer(self.data, ids, radius, run, n=len(ids))
+        quantizer = choose_quantizer(self.data, ids, radius, self._run, n=len(ids))
         return exact_scanner(self.data, FlatLayout(quantizer), np.array([radius]), witnesses)
+
+    def decide_small_keys(self, witnesses: Witnesses) -> int:
+        """Record their witnesses. Returns how many of `small_ids` the budget let it decide."""
+        if not len(self.small_ids):
+            return 0
+        run = self._run
+        scanner = self.small_key_scanner(witnesses)
+        allow(scanner.source, witnesses, self.small_ids, _SMALL_KEY_ALLOWANCE)
+        starts = self.small_starts
+        capacity = int(np.diff(starts).max())
+        # A budget may void a batch.
+        n_items = min(_BATCH_ITEMS, run.queries_left // (8 * capacity) + 1)
+        cuts = starts[np.flatnonzero(np.diff(starts[:-1] // n_items, prepend=-1))]
+        batches = np.split(self.small_ids, cuts[1:])
+
+        def decide(batches: list[Indices]) -> int:
+            n_decided = 0
+            for ids in batches:
+                empty = np.empty(capacity, np.int64), np.empty(capacity, np.uint32)
+                index = scanner.index_class(scanner, *empty)
+                n_new = index.greedy_by_key(ids, self._codes[ids], self._task.within, run)
+                n_decided += n_new
+                if n_new < len(ids):
+                    break
+            return n_decided
+
+        # If threads ran out of a common budget, the result would depend on their timing.
+        tasks = [[ids] for ids in batches] if run.limit == UNLIMITED else [batches]
+        long = not scanner.traits.interpreted and (len(batches) > 1 or scanner.source.user_compiled)
+        return sum(run.map(decide, tasks, long=long, empty=[batches[0][:0]]))
 
 
 def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witnesses, bool]:
     """Every item's witness of the same key, and whether all are guaranteed to be the greedy's."""
     by_key = ItemsByKey(corpus, task, run)
     witnesses = task.witnesses(corpus.n_reference + corpus.n_rows, corpus.n_reference)
-    _decide_small_keys(by_key, corpus, task, witnesses, run)
-    _match_crowded_in_small_keys(by_key, task.radius, witnesses, run)
+    by_key.decide_small_keys(witnesses)
+    if witnesses.n_reference and isinstance(by_key.data, Source):  # finish their crowded rows
+        starts = by_key.small_starts
+        crowded = np.flatnonzero(witnesses.are_crowded(by_key.small_ids))
+        for key in np.unique(starts.searchsorted(crowded, "right") - 1):
+            ids = by_key.small_ids[starts[key] : starts[key + 1]]
+            reference = ids[ids < witnesses.n_reference]
+            match_crowded(by_key.data, reference, ids, task.radius, witnesses, run)
     certain = True
-    for ids, subset in by_key.large_keys(run):
+    for ids in by_key.large_ids:
+        subset = by_key.subset(ids)
         is_copy = subset.data is not corpus.data
         if isinstance(subset.data, Source) and not is_copy:
             certain &= record_witnesses(subset, task, witnesses, run)
@@ -113,53 +142,6 @@ def find_witnesses_by_key(corpus: Corpus, task: Task, run: Run) -> tuple[Witness
     return witnesses, certain
 
 
-def _decide_small_keys(
-    by_key: ItemsByKey, corpus: Corpus, task: Task, witnesses: Witnesses, run: Run
-) -> int:
-    """Record their witnesses. Returns how many of `small_ids` the query budget let it decide."""
-    if not len(by_key.small_ids):
-        return 0
-    scanner = by_key.small_key_scanner(task.radius, witnesses, run)
-    allow(scanner.source, witnesses, by_key.small_ids, _SMALL_KEY_ALLOWANCE)
-    starts = by_key.small_starts
-    capacity = int(np.diff(starts).max())
-    n_items = min(_BATCH_ITEMS, run.queries_left // (8 * capacity) + 1)  # a budget may void a batch
-    cuts = starts[np.flatnonzero(np.diff(starts[:-1] // n_items, prepend=-1))]
-    batches = [by_key.small_ids[start:end] for start, end in pairwise([*cuts, starts[-1]])]
-
-    def decide(ids: Indices) -> int:
-        assert corpus.keys
-        empty = np.empty(capacity, np.int64), np.empty(capacity, np.uint32)
-        index = scanner.index_class(scanner, *empty)
-        return index.greedy_by_key(ids, corpus.keys.codes[ids], task.within, run)
-
-    def decide_in_turn(batches: list[Indices]) -> int:
-        n_decided = 0
-        for ids in batches:
-            n_new = decide(ids)
-            n_decided += n_new
-            if n_new < len(ids):
-                break
-        return n_decided
-
-    # If threads ran out of a common budget, the result would depend on their timing.
-    tasks = [[ids] for ids in batches] if run.limit == UNLIMITED else [batches]
-    long = not scanner.traits.interpreted and (len(batches) > 1 or scanner.source.user_compiled)
-    return sum(run.map(decide_in_turn, tasks, long=long, empty=[batches[0][:0]]))
-
-
-def _match_crowded_in_small_keys(
-    by_key: ItemsByKey, radius: float, witnesses: Witnesses, run: Run
-) -> None:
-    if witnesses.n_reference and isinstance(by_key.data, Source):
-        starts = by_key.small_starts
-        crowded = np.flatnonzero(witnesses.are_crowded(by_key.small_ids))
-        for key in np.unique(starts.searchsorted(crowded, "right") - 1):
-            ids = by_key.small_ids[starts[key] : starts[key + 1]]
-            reference = ids[ids < witnesses.n_reference]
-            match_crowded(by_key.data, reference, ids, radius, witnesses, run)
-
-
 def estimate_by_key(corpus: Corpus, task: Task, run: Run, eps: float, delta: float) -> SizeEstimate:
     """Estimate the rows that stay: exactly in small keys, and from a sample in each large key.
 
@@ -167,16 +149,20 @@ def estimate_by_key(corpus: Corpus, task: Task, run: Run, eps: float, delta: flo
     goal is that the sum over the keys so far meets the whole call's, which an exact count ensures.
     """
     by_key = ItemsByKey(corpus, task, run)
-    total, n_rows = _count_small_keys(by_key, corpus, task, eps, run)
+    n_large_items = sum(map(len, by_key.large_ids))
+    n_rows = corpus.n_rows - sum(int((ids >= corpus.n_reference).sum()) for ids in by_key.large_ids)
+    small_share = len(by_key.small_ids) / max(len(by_key.small_ids) + n_large_items, 1)
+    total = _count_small_keys(by_key, corpus, n_rows, eps, small_share, run)
     lower = total.lower if total.exact else 0  # these three sum the keys that met their goals
     upper = lower
     n_rows = n_rows if total.exact else 0
-    n_items_left = by_key.n_large_items
-    for ids, subset in by_key.large_keys(run):
+    n_items_left = n_large_items
+    for ids in by_key.large_ids:
+        subset = by_key.subset(ids)
         n_key_rows = len(subset.order)
         goal = removal_goal(eps, n_rows + n_key_rows, lower_before=lower, upper_before=upper)
         with run.capped(_share(run, len(ids) / n_items_left)):
-            estimator = Estimator(delta * len(ids) / by_key.n_large_items, task.rng, run)
+            estimator = Estimator(delta * len(ids) / n_large_items, task.rng, run)
             options = task.options(subset.reference)
             (engine,) = make_engines(subset.data, subset.order, [task.radius], run, options)
             (size,) = estimator.sizes(engine, [goal])
@@ -194,29 +180,22 @@ def estimate_by_key(corpus: Corpus, task: Task, run: Run, eps: float, delta: flo
 
 
 def _count_small_keys(
-    by_key: ItemsByKey, corpus: Corpus, task: Task, eps: float, run: Run
-) -> tuple[SizeEstimate, int]:
-    """Bounds on the rows that stay outside the large keys, and the number of rows there."""
+    by_key: ItemsByKey, corpus: Corpus, n_rows: int, eps: float, share: float, run: Run
+) -> SizeEstimate:
+    """Bounds on how many of the `n_rows` outside the large keys stay, for a share of the budget."""
     ids = by_key.small_ids
     witnesses = Witnesses.empty(corpus.n_reference + corpus.n_rows)
     n_decided = 0
-    with run.capped(_share(run, len(ids) / max(len(ids) + by_key.n_large_items, 1))):
-        n_decided = _decide_small_keys(by_key, corpus, task, witnesses, run)
+    with run.capped(_share(run, share)):
+        n_decided = by_key.decide_small_keys(witnesses)
     is_row = ids >= corpus.n_reference
     n_undecided = int(np.count_nonzero(is_row[n_decided:]))
     n_removed = int(np.count_nonzero(witnesses.items[ids[:n_decided]] >= 0))
     removed_fraction = n_removed / max(int(np.count_nonzero(is_row[:n_decided])), 1)
-    n_rows = corpus.n_rows - by_key.n_large_rows
-    size = SizeEstimate(
-        bit=1,
-        goal=removal_goal(eps, corpus.n_rows),
-        lower=n_rows - n_removed - n_undecided,
-        upper=n_rows - n_removed,
-        alpha=0.0,
-        guess=n_rows - n_removed - removed_fraction * n_undecided,
-        exact=not n_undecided,
-    )
-    return size, n_rows
+    upper = n_rows - n_removed
+    guess = upper - removed_fraction * n_undecided
+    goal = removal_goal(eps, corpus.n_rows)
+    return SizeEstimate(goal, upper - n_undecided, upper, guess, exact=not n_undecided)
 
 
 def _share(run: Run, fraction: float) -> float:

@@ -16,7 +16,7 @@ from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
 
 from .engines import Task
-from .results import Deduplication, DuplicateClusters, DuplicateEstimate
+from .results import Deduplication, DuplicateClusters, DuplicateEstimate, shared_fields
 from .routes import estimate_kept, find_clusters, find_witnesses
 
 _DEFAULT_DELTA = 1e-6
@@ -144,15 +144,8 @@ def deduplicate(
             X, metric, "duplicates", radius=radius, against=against, batched=batched, weight=weight
         )
         corpus = as_corpus(given, by, against_by)
-        n = corpus.n_rows
-        task = Task(
-            radius=given.radius.value,
-            order=order_to_keep(keep, given.rows, rng, run),
-            within=within,
-            delta=delta,
-            rng=rng,
-            per_pair=recall is not None,
-        )
+        order = order_to_keep(keep, given.rows, rng, run)
+        task = Task(given.radius.value, order, within, delta, rng, per_pair=recall is not None)
         witnesses, certain = find_witnesses(corpus, task, scratch, run)
 
     # A witness is an item of the corpus, whose first `n_reference` are the rows of `against`.
@@ -164,28 +157,14 @@ def deduplicate(
         match = np.where(witness < n_reference, witness, -1)
         representative = np.maximum(witness - n_reference, -1)
     else:
-        match = np.full(n, -1)
+        match = np.full(len(mask), -1)
         representative = witness
     representative[kept] = kept
     distance = witnesses.distances[n_reference:]
     if given.radius.ticks_per_second != 1:
         distance = distance / given.radius.ticks_per_second
-    return Deduplication(
-        kept=kept,
-        mask=mask,
-        match=match,
-        representative=representative,
-        distance=distance,
-        radius=given.radius.value / given.radius.ticks_per_second,
-        certain=certain,
-        queries=run.queries,
-        labels=None if given.rows.labels is None else given.rows.to_labels(np.arange(n)),
-        passes=run.passes,
-        temp_bytes=scratch.peak_file_bytes,
-        recall=None if recall is None else float(recall),
-        index=given.index,
-        library=given.library,
-    )
+    fields = shared_fields(given, recall, scratch, run)
+    return Deduplication(kept, mask, match, representative, distance, certain=certain, **fields)
 
 
 @public
@@ -295,15 +274,10 @@ def estimate_duplicates(
             X, metric, "duplicates", radius=radius, against=against, batched=batched, weight=weight
         )
         corpus = as_corpus(given, by, against_by)
-        n = corpus.n_rows
-        task = Task(
-            radius=given.radius.value,
-            order=order_to_keep(keep, given.rows, rng, run),
-            within=within,
-            delta=_HASHING_FRACTION * delta,
-            rng=rng,
-        )
+        order = order_to_keep(keep, given.rows, rng, run)
+        task = Task(given.radius.value, order, within, _HASHING_FRACTION * delta, rng)
         kept = estimate_kept(corpus, task, eps, (1 - _HASHING_FRACTION) * delta, scratch, run)
+    n = corpus.n_rows
     return DuplicateEstimate(
         estimate=n - kept.estimate,
         lower=n - kept.upper,
@@ -411,27 +385,10 @@ def cluster_duplicates(
         given = as_input(X, metric, "clusters", radius=radius, batched=batched, weight=weight)
         corpus = as_corpus(given, by, against_by=None)
         rows = np.arange(corpus.n_rows)
-        task = Task(
-            radius=given.radius.value,
-            order=rows,
-            within=True,
-            delta=delta,
-            rng=rng,
-            per_pair=recall is not None,
-        )
+        per_pair = recall is not None
+        task = Task(given.radius.value, rows, within=True, delta=delta, rng=rng, per_pair=per_pair)
         cluster, certain = find_clusters(corpus, task, scratch, run)
-    return DuplicateClusters(
-        cluster=cluster,
-        radius=given.radius.value / given.radius.ticks_per_second,
-        certain=certain,
-        queries=run.queries,
-        recall=None if recall is None else float(recall),
-        labels=None if given.rows.labels is None else given.rows.to_labels(rows),
-        passes=run.passes,
-        temp_bytes=scratch.peak_file_bytes,
-        index=given.index,
-        library=given.library,
-    )
+    return DuplicateClusters(cluster, certain=certain, **shared_fields(given, recall, scratch, run))
 
 
 def _miss_probability(delta: Any, recall: Any) -> float:

@@ -68,7 +68,7 @@ def find_components(corpus: Corpus, task: Task, run: Run) -> tuple[Indices, bool
 
 def _link_by_key(by_key: ItemsByKey, parents: Indices, task: Task, run: Run) -> bool:
     if len(by_key.small_ids):
-        scanner = by_key.small_key_scanner(task.radius, NO_WITNESSES, run)
+        scanner = by_key.small_key_scanner(NO_WITNESSES)
         link_ranges(scanner, by_key.small_ids, by_key.small_starts, parents, run)
     certain = True
     for ids in by_key.large_ids:
@@ -79,10 +79,8 @@ def _link_by_key(by_key: ItemsByKey, parents: Indices, task: Task, run: Run) -> 
     return certain
 
 
-def _link_nodes(
-    network: Network, nodes: Indices, radius: float, parents: Indices, run: Run
-) -> None:
-    """Merge some nodes of a graph, wherever a path within the radius joins two of them.
+def _link_nodes(network: Network, ids: Indices, radius: float, parents: Indices, run: Run) -> None:
+    """Merge the nodes `ids` of a graph, wherever a path within the radius joins two of them.
 
     It is enough to test the edges between the Voronoi regions of those nodes (Mehlhorn, 1988).
     That adds up a path from both ends at once, whereas a distance is a sum from either end. Where
@@ -100,7 +98,7 @@ def _link_nodes(
         )
         return distances, nearest
 
-    distances, nearest = nearest_of(nodes)
+    distances, nearest = nearest_of(ids)
     lengths = distances[network.tails] + network.weights + distances[network.heads]
     ends = nearest[np.array([network.tails, network.heads])]
     sums_are_exact = radius < 2**53 and not (network.weights % 1).any()
@@ -109,7 +107,7 @@ def _link_nodes(
     ends = ends[:, np.abs(lengths - radius) <= margin].astype(np.int64)
     tail_roots, head_roots = (roots(parents, side) for side in ends)
     doubtful = np.array([tail_roots, head_roots])[:, tail_roots != head_roots]
-    nodes = nodes[np.isin(roots(parents, nodes), doubtful)]
+    nodes = ids[np.isin(roots(parents, ids), doubtful)]
 
     # Any two components differ in some bit of their numbers, so one of these searches runs from
     # the one to the other. It merges the second with some component, and each round halves them.
@@ -173,9 +171,7 @@ def link_ranges(
     index = scanner.fixed_index(ids, masks, run)
     sampled = np.flatnonzero((sizes > _MAX_UNSAMPLED).repeat(sizes))
     sample_ends = np.minimum((offsets[:-1] + sizes // _SAMPLE_RATIO).repeat(sizes), ends)
-    first, _ = index.first(
-        ids[sampled], start=starts[sampled], end=sample_ends[sampled], pending=1, run=run
-    )
+    first, _ = index.first(ids[sampled], starts[sampled], sample_ends[sampled], pending=1, run=run)
     found = first[:, 0] >= 0
     if np.count_nonzero(found) > len(ids) / _SAMPLE_RATIO:  # enough to repay a new index
         merge(parents, ids[sampled[found]], ids[first[found, 0]])
@@ -196,22 +192,15 @@ def _link_in_kd_tree(
 ) -> None:
     n = len(ids)
     tree = kd_tree_of(source, ids, run, radius)
+    ids = frozen(ids)
     grid = make_grid(source.metric.formula, np.array([radius]), rounding_error_of(tree, source))
-    by_position = np.arange(n)
+    by_position = np.arange(n)  # the parents, by position in the tree
     states = np.zeros(len(tree.nodes), np.uint8)
 
     def join(positions: tuple[int, int]) -> None:
+        stack = np.empty((2 * STACK_SIZE, 2), np.int64)
         n_evals = join_subtrees(
-            space=source.rows,
-            ids=frozen(ids),
-            tree=tree,
-            grid=grid,
-            radius=radius,
-            positions=positions,
-            parents=by_position,
-            states=states,
-            stack=np.empty((2 * STACK_SIZE, 2), np.int64),
-            stop=run.stop,
+            source.rows, ids, tree, grid, radius, positions, by_position, states, stack, run.stop
         )
         run.count(n_evals)
 

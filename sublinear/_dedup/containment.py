@@ -46,11 +46,7 @@ def find_witnesses_by_containment(corpus: Corpus, task: Task, run: Run) -> tuple
     sets = _as_sparse(corpus.data)
     order = greedy.Order(frozen(ids), n_reference, task.within, _group_starts(corpus, ids))
     is_subset = corpus.data.metric.name == "contained_in"
-    subset_tokens, superset_tokens, n_lists = _tokens(
-        corpus, sets, order, is_subset, task.radius, run
-    )
-    query_tokens = subset_tokens if is_subset else superset_tokens
-    stored_tokens = superset_tokens if is_subset else subset_tokens
+    query_tokens, stored_tokens, n_lists = _tokens(corpus, sets, order, is_subset, task.radius, run)
     n_reference_tokens = int(stored_tokens.positions.searchsorted(n_reference))
     reached, n_evals = run.call(
         greedy.greedy_by_containment,
@@ -76,15 +72,10 @@ def count_by_containment(corpus: Corpus, task: Task, run: Run, eps: float) -> Si
     witnesses, n_undecided = find_witnesses_by_containment(corpus, task, run)
     n_rows = corpus.n_rows
     n_removed = int(np.count_nonzero(witnesses.items >= 0))
-    return SizeEstimate(
-        bit=1,
-        goal=removal_goal(eps, n_rows),
-        lower=n_rows - n_removed - n_undecided,
-        upper=n_rows - n_removed,
-        alpha=0.0,
-        guess=n_rows * (1 - n_removed / max(n_rows - n_undecided, 1)),
-        exact=not n_undecided,
-    )
+    upper = n_rows - n_removed
+    guess = n_rows * (1 - n_removed / max(n_rows - n_undecided, 1))
+    goal = removal_goal(eps, n_rows)
+    return SizeEstimate(goal, upper - n_undecided, upper, guess, exact=not n_undecided)
 
 
 def _as_sparse(source: Source) -> RankedSets:
@@ -98,11 +89,8 @@ def _as_sparse(source: Source) -> RankedSets:
         indptr = np.append(0, np.bitwise_count(space.query_rows).sum(1, np.int64).cumsum())
         parts = [np.unpackbits(octets[rows], axis=1).nonzero()[1] for rows in row_slices(octets)]
         indices = np.concatenate(parts)
-    return RankedSets(
-        indptr=frozen(indptr),
-        indices=frozen(indices, np.int64),
-        by_rarity=np.empty(len(indices), np.uint32),
-    )
+    by_rarity = np.empty(len(indices), np.uint32)
+    return RankedSets(frozen(indptr), frozen(indices, np.int64), by_rarity)
 
 
 def _group_starts(corpus: Corpus, ids: Indices) -> Indices:
@@ -118,7 +106,7 @@ def _group_starts(corpus: Corpus, ids: Indices) -> Indices:
 def _tokens(
     corpus: Corpus, sets: RankedSets, order: greedy.Order, is_subset: bool, radius: float, run: Run
 ) -> tuple[Tokens, Tokens, int]:
-    """The tokens of the subsets, those of the supersets, and the number of lists."""
+    """The tokens that the rows search by, those that are stored, and the number of lists."""
     assert isinstance(corpus.data, Source)
     sizes = np.diff(sets.indptr)
     columns = sets.indices
@@ -127,48 +115,41 @@ def _tokens(
         salts = np.random.default_rng(0).integers(2**63, size=corpus.keys.n_keys)
         columns = frozen(columns ^ salts[corpus.keys.codes].repeat(sizes))
         n_columns *= corpus.keys.n_keys
-    rows = np.arange(order.n_reference, len(order.ids))
-    stored = np.arange(len(order.ids) if order.within else order.n_reference)
+    ids = order.ids
+    rows = np.arange(order.n_reference, len(ids))
+    stored = np.arange(len(ids) if order.within else order.n_reference)
     # The supersets are the items from `first` to `last`.
     first = 0 if is_subset else corpus.n_reference
     last = corpus.n_reference if is_subset and not order.within else len(sizes)
     counts, _ = column_counts(columns[sets.indptr[first] : sets.indptr[last]], n_columns, run)
+    first_counted = first if last == len(sizes) else len(sizes)
 
     def prefixes(positions: Indices, tokens: Tokens) -> int:
+        levels = np.empty(len(tokens.lists), np.uint8)
+        next_ranks = np.empty(N_LEVELS, np.int64)
         return select_prefixes(
-            sets=sets,
-            columns=columns,
-            ids=order.ids,
-            positions=positions,
-            counts=counts,
-            first_counted=first if last == len(sizes) else len(sizes),
-            radius=radius,
-            levels=np.empty(len(tokens.lists), np.uint8),
-            next_ranks=np.empty(N_LEVELS, np.int64),
-            tokens=tokens,
+            sets, columns, ids, positions, counts, first_counted, radius, levels, next_ranks, tokens
         )
 
-    sizes_by_position = sizes[order.ids]
+    sizes_by_position = sizes[ids]
     subset_tokens = _in_batches(prefixes, rows if is_subset else stored, sizes_by_position, run)
     n_slots = 2 * min(len(subset_tokens.lists), n_columns) + 1
     table = np.full(n_slots, NO_COLUMN)
     is_listed = np.zeros(min(n_slots, 2**29), np.uint8)
     assign_slots(subset_tokens.lists, table, is_listed)
-    select = partial(
-        select_listed, sets.indptr, columns, order.ids, table=table, is_listed=is_listed
-    )
+    select = partial(select_listed, sets.indptr, columns, ids, table=table, is_listed=is_listed)
     superset_tokens = _in_batches(select, stored if is_subset else rows, sizes_by_position, run)
-    return subset_tokens, superset_tokens, n_slots
+    if is_subset:
+        return subset_tokens, superset_tokens, n_slots
+    return superset_tokens, subset_tokens, n_slots
 
 
 def _in_batches(select: Callable[..., int], positions: Indices, sizes: Indices, run: Run) -> Tokens:
     """All that `select(positions, tokens=...)` writes. A member has at most one token."""
 
     def tokens_of(batch: Indices) -> Tokens:
-        capacity = sizes[batch].sum() + 1
-        tokens = Tokens(
-            np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity)
-        )
+        size = sizes[batch].sum() + 1
+        tokens = Tokens(np.empty(size, np.int64), np.empty(size, np.int64), np.empty(size))
         n_tokens = select(batch, tokens=tokens)
         return Tokens._make(field[:n_tokens].copy() for field in tokens)
 

@@ -25,12 +25,7 @@ from sublinear._scan.tuning import choose_quantizer, has_cells
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance.metrics import COSINE, empty_distance
-from sublinear_kernels.distance.spaces import (
-    JittedMetric,
-    Precomputed,
-    SparseRows,
-    mark_isolated,
-)
+from sublinear_kernels.distance.spaces import JittedMetric, Precomputed, SparseRows, mark_isolated
 from sublinear_kernels.hashing.equality import hash_rows
 from sublinear_kernels.scan.kd_search import find_matches
 from sublinear_kernels.structures.witnesses import Witnesses
@@ -148,9 +143,8 @@ def _groups(
     (engine,) = make_engines(source, rows, [radius], run, options)
     engine.grow(len(rows), run)
     by_leader = np.argsort(leaders.items[rows], kind="stable")
-    ids, starts, sizes = np.unique(
-        leaders.items[rows[by_leader]], return_index=True, return_counts=True
-    )
+    ids, sizes = np.unique(leaders.items[rows], return_counts=True)
+    starts = sizes.cumsum() - sizes
     sample = index.ids[:: index.size // _SAMPLE_SIZE + 1]
     power = 2 if source.metric.formula == COSINE else 1  # its root obeys the triangle inequality
     for k in np.flatnonzero(sizes >= _MIN_GROUP):
@@ -173,18 +167,9 @@ def _match_in_kd_tree(
     error = rounding_error_of(tree, source)
 
     def search(batch: slice) -> None:
-        run.count(
-            find_matches(
-                source.rows,
-                ids,
-                tree,
-                error,
-                query_items[batch],
-                witnesses,
-                empty_stack(),
-                run.stop,
-            )
-        )
+        items = query_items[batch]
+        stack = empty_stack()
+        run.count(find_matches(source.rows, ids, tree, error, items, witnesses, stack, run.stop))
 
     run.split(search, len(rows), _SEARCHES_PER_THREAD)
 

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._input.data import Input
 from sublinear._support import plots, public
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import data_frame, integer, interval
+from sublinear._support.run import Run
+from sublinear._support.scratch import Scratch
 
 
 @public
@@ -388,6 +391,21 @@ class DuplicateClusters:
             "size": self.size,
         }
         return data_frame(columns, library or self.library, self.index)
+
+
+def shared_fields(given: Input, recall: Any, scratch: Scratch, run: Run) -> dict[str, Any]:
+    """The fields that a `Deduplication` and `DuplicateClusters` take from their call."""
+    rows = given.rows
+    return {
+        "radius": given.radius.value / given.radius.ticks_per_second,
+        "queries": run.queries,
+        "recall": None if recall is None else float(recall),
+        "labels": None if rows.labels is None else rows.to_labels(np.arange(rows.n)),
+        "passes": run.passes,
+        "temp_bytes": scratch.peak_file_bytes,
+        "index": given.index,
+        "library": given.library,
+    }
 
 
 def _count(number: int, noun: str) -> str:

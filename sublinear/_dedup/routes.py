@@ -10,7 +10,6 @@ import numpy as np
 from sublinear._input.duplicates import Corpus
 from sublinear._mis.engines.choice import make_engines
 from sublinear._mis.estimator import Estimator, SizeEstimate
-from sublinear._mis.sequential import Goal
 from sublinear._scan.protocols import TooManyMembers
 from sublinear._scan.streaming.passes import MAX_PASSES, StreamingReader, TooManyPasses
 from sublinear._scan.streaming.scanner import REFERENCE_ID
@@ -73,16 +72,13 @@ def estimate_kept(
         return _with_random_access(count, corpus, task, scratch, run)
     task = task._replace(nearest=False)
     if corpus.keys or not (isinstance(stored, ConcatenatedRows) and stored.must_stream(scratch)):
-        estimate = estimate_by_key if corpus.keys else _estimate_in_memory
-        return _with_random_access(
-            partial(estimate, eps=eps, delta=delta), corpus, task, scratch, run
-        )
-    goal = removal_goal(eps, corpus.n_rows)
+        call = estimate_by_key if corpus.keys else _estimate_in_memory
+        return _with_random_access(partial(call, eps=eps, delta=delta), corpus, task, scratch, run)
     with suppress(TooManyMembers, TooManyPasses):  # as on sorted rows with long chains
-        return _estimate_in_passes(stored, task, goal, delta, scratch.memory, run)
+        return _estimate_in_passes(stored, task, run, eps, delta, scratch.memory)
     witnesses, _ = find_witnesses(corpus, task, scratch, run)
     n_kept = int(np.count_nonzero(witnesses.items[corpus.n_reference :] < 0))
-    return SizeEstimate(bit=1, goal=goal, lower=n_kept, upper=n_kept, alpha=0.0, exact=True)
+    return SizeEstimate(removal_goal(eps, corpus.n_rows), n_kept, n_kept, exact=True)
 
 
 def _with_random_access(
@@ -113,7 +109,7 @@ def _estimate_in_memory(
 
 
 def _estimate_in_passes(
-    stored: ConcatenatedRows, task: Task, goal: Goal, delta: float, memory: int, run: Run
+    stored: ConcatenatedRows, task: Task, run: Run, eps: float, delta: float, memory: int
 ) -> SizeEstimate:
     estimator = Estimator(delta, task.rng, run)
     reader = StreamingReader(stored.X, task.order[:], memory, run, reference=stored.against)
@@ -121,6 +117,6 @@ def _estimate_in_passes(
         reader.passes_per_scanner = MAX_PASSES - run.passes
     options = task.options(np.broadcast_to(REFERENCE_ID, stored.n_reference))
     (engine,) = make_engines(reader, reader.order, [task.radius], run, options)
-    (size,) = estimator.sizes(engine, [goal])
+    (size,) = estimator.sizes(engine, [removal_goal(eps, stored.X.n)])
     stored.check_unchanged()
     return size

@@ -19,6 +19,8 @@ from sublinear._support.run import Run
 from .engines.choice import make_engines, open_graph
 from .estimator import Estimator, SizeEstimate, within
 
+_PICKLED = "_graph", "_order", "_memory", "_workers"  # the attributes that a `MISOracle` saves
+
 
 @public
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,21 +75,10 @@ def describe(size: MISEstimate) -> str:
     return f"{size.estimate:,} of {len(size.order):,}, {bounds}"
 
 
-def result_of(
-    size: SizeEstimate, queries: int, order: NDArray[Any], passes: int = 0
-) -> MISEstimate:
+def result_of(size: SizeEstimate, order: NDArray[Any], run: Run) -> MISEstimate:
     """The public form of an estimator's size."""
-    return MISEstimate(
-        estimate=size.estimate,
-        lower=size.lower,
-        upper=size.upper,
-        exact=size.exact,
-        converged=size.done,
-        queries=queries,
-        samples=size.samples,
-        order=order,
-        passes=passes,
-    )
+    counts = size.estimate, size.lower, size.upper
+    return MISEstimate(*counts, size.exact, size.done, run.queries, size.samples, order, run.passes)
 
 
 @public
@@ -168,7 +159,7 @@ def estimate_mis(
         (size,) = Estimator(delta, rng, run).sizes(engine, [within(eps)])
     is_labelled = graph._nodes.labels is not None
     drawn = graph._nodes.to_labels(ids[:]) if is_labelled else np.asarray(ids.values)
-    return result_of(size, run.queries, drawn, run.passes)
+    return result_of(size, drawn, run)
 
 
 @public
@@ -371,21 +362,11 @@ class MISOracle:
         self._n_resolved = n_resolved
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy keeps the graph and the order, and starts with an empty memo."""
-        return {
-            "version": VERSION,
-            "_graph": self._graph,
-            "_order": self._order,
-            "_memory": self._memory,
-            "_workers": self._workers,
-        }
+        return {"version": VERSION} | {name: getattr(self, name) for name in _PICKLED}
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         check_version(saved)
-        self._graph = saved["_graph"]
-        self._order = saved["_order"]
-        self._memory = saved["_memory"]
-        self._workers = saved["_workers"]
+        vars(self).update({name: saved[name] for name in _PICKLED})
         self._check = False  # the copy of the graph has no index to guess from
         self._start()
 

@@ -33,13 +33,13 @@ _MAX_UNDECIDED_RATIO = 0.04  # see `_nearly_decided`
 class SizeEstimate:
     """The state of the estimate at one radius, whose mask is `bit`."""
 
-    bit: int
     goal: Goal
     lower: int
     upper: int
-    alpha: float  # what is left of delta
     guess: float = 0.0  # the point estimate, which may lie outside the bounds
     exact: bool = False
+    bit: int = 1
+    alpha: float = 0.0  # what is left of delta
     samples: int = 0  # the draws of all samples so far
     n_members: int = 0  # in the prefix
     may_sample: bool = True  # False once only a longer prefix can help
@@ -82,9 +82,7 @@ class Estimator:
         self.delta = delta
         self.rng = rng
         self.run = run
-        self._prefix_budget = _PREFIX_BUDGET_FRACTION * run.queries_left
-        self._queries_per_vertex = 0.0  # in the latest growth of the prefix
-        self._queries_per_draw = 0.0  # in the latest sample
+        self._budget = Budget(run, prefix_queries_left=_PREFIX_BUDGET_FRACTION * run.queries_left)
 
     def sizes(self, engine: Engine, goals: Sequence[Goal]) -> list[SizeEstimate]:
         """A size for each radius, which reaches that radius's goal unless the budget ran out."""
@@ -92,13 +90,7 @@ class Estimator:
         if engine.n and not len(engine.reference_ids):
             first_joins = int(engine.memo.maybe[:1][0])
         sizes = [
-            SizeEstimate(
-                bit=1 << k,
-                goal=goal,
-                lower=(first_joins >> k) & 1,
-                upper=engine.n,
-                alpha=self.delta,
-            )
+            SizeEstimate(goal, (first_joins >> k) & 1, engine.n, bit=1 << k, alpha=self.delta)
             for k, goal in enumerate(goals)
         ]
         with self.run.capped(math.inf):  # leaves the loop quietly when the budget runs out
@@ -121,7 +113,8 @@ class Estimator:
         max_exact_queries = n * (n / 2 + 128)
         if exact_is_cheap and max_exact_queries <= self.run.queries_left:
             return n
-        affordable = min(math.sqrt(self._prefix_budget), self._prefix_budget / 64) + 1
+        queries = self._budget.prefix_queries_left
+        affordable = min(math.sqrt(queries), queries / 64) + 1
         default = 4 * math.isqrt(n)
         return int(min(n, engine.prefix_for(default) or default, affordable))
 
@@ -140,14 +133,7 @@ class Estimator:
     def _plan(self, engine: Engine, size: SizeEstimate) -> Plan:
         if not size.may_sample:
             return Plan(growth=4.0)
-        budget = Budget(
-            members_left=engine.max_members - size.n_members,
-            queries_left=self.run.queries_left,
-            prefix_queries_left=self._prefix_budget,
-            queries_per_vertex=self._queries_per_vertex,
-            queries_per_draw=self._queries_per_draw,
-        )
-        return next_plan(engine, _evidence(engine, size), size.goal, budget)
+        return next_plan(engine, _evidence(engine, size), size.goal, self._budget)
 
     def _has_alpha_left(self, size: SizeEstimate) -> bool:
         return size.alpha > _MIN_ALPHA_FRACTION * self.delta
@@ -169,8 +155,8 @@ class Estimator:
             for size in sizes:
                 size.may_sample = self._has_alpha_left(size)
         n_queries = self.run.queries - queries_before
-        self._prefix_budget = max(self._prefix_budget - n_queries, 0.0)
-        self._queries_per_vertex = n_queries / max(end - start, 1)
+        self._budget.prefix_queries_left = max(self._budget.prefix_queries_left - n_queries, 0.0)
+        self._budget.queries_per_vertex = n_queries / max(end - start, 1)
         for size in sizes:
             size.n_members += int(np.count_nonzero(engine.memo.sure[start:end] & size.bit))
             size.narrow(size.n_members, size.n_members + engine.n - end)
@@ -199,7 +185,7 @@ class Estimator:
             for size, plan in plans.items():
                 size.latest_sample = sample[: plan.n_draws]
                 size.samples = draws_before[size] + plan.n_draws
-            self._queries_per_draw = (self.run.queries - queries_before) / len(sample)
+            self._budget.queries_per_draw = (self.run.queries - queries_before) / len(sample)
             plans = {size: self._after_batch(engine, size, plan) for size, plan in plans.items()}
             plans = {size: plan for size, plan in plans.items() if plan.n_draws}
         for size in draws_before:
@@ -230,9 +216,9 @@ class Estimator:
         n_needed = plan.bounds.draws_needed(
             n_draws, hits=lambda k: (sure(k) + maybe(k)) / 2, fraction=evidence.member_fraction
         )
-        if self.run.queries_left < (n_needed - n_draws) * self._queries_per_draw:
+        if self.run.queries_left < (n_needed - n_draws) * self._budget.queries_per_draw:
             # Plan on only a part of the budget, since an unfinished batch is of no use.
-            n_affordable = 0.6 * self.run.queries_left / self._queries_per_draw
+            n_affordable = 0.6 * self.run.queries_left / self._budget.queries_per_draw
             size.may_sample = n_affordable >= 1 + n_draws / 50
             return plan._replace(n_draws=n_draws + int(n_affordable)) if size.may_sample else Plan()
         if n_needed > plan.max_draws:

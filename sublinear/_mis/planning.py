@@ -13,6 +13,8 @@ from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
+from sublinear._support.run import Run
+
 from .engines.engine import Engine
 from .sequential import (
     MAIN_TEST_WEIGHT,
@@ -67,8 +69,8 @@ class Evidence:
 
     prefix: int
     n_rest: int
-    n_members: int  # in the prefix
     uncovered_fraction: float  # of the prefix's last vertices, those that joined
+    n_members: int = 0  # in the prefix
     n_draws: int = 0  # from the rest, in the latest sample
     n_hits: float = 0  # an undecided draw counts as half a hit
     alpha: float = 0  # what is left of delta
@@ -113,14 +115,14 @@ class Evidence:
         return grown, min((n_later_members - n_gained) / grown.n_rest, 1.0)
 
 
-class Budget(NamedTuple):
-    """What may still be spent, and what the latest steps have cost."""
+@dataclass
+class Budget:
+    """The queries that may still be spent, and what the latest steps have cost."""
 
-    members_left: float  # that still fit in memory
-    queries_left: float
+    run: Run
     prefix_queries_left: float  # the part for the prefix, if the prefix cannot reach the end
-    queries_per_vertex: float
-    queries_per_draw: float  # 0 if there was no sample yet
+    queries_per_vertex: float = 0.0  # in the latest growth of the prefix
+    queries_per_draw: float = 0.0  # in the latest sample
 
 
 def guessed_fractions(engine: Engine, n: int) -> list[float]:
@@ -128,15 +130,9 @@ def guessed_fractions(engine: Engine, n: int) -> list[float]:
 
     The guess rests on the prefix alone.
     """
-    return [
-        Evidence(
-            prefix=engine.prefix,
-            n_rest=max(n - engine.prefix, 1),
-            n_members=0,
-            uncovered_fraction=engine.uncovered_fraction(1 << k),
-        ).member_fraction
-        for k in range(engine.radius_mask.bit_length())
-    ]
+    n_rest = max(n - engine.prefix, 1)
+    uncovered = [engine.uncovered_fraction(1 << k) for k in range(engine.radius_mask.bit_length())]
+    return [Evidence(engine.prefix, n_rest, fraction).member_fraction for fraction in uncovered]
 
 
 def bands(fractions: list[float], ratio: float) -> list[slice]:
@@ -191,6 +187,7 @@ class _Options:
         self._evidence = evidence
         self._goal = goal
         self._budget = budget
+        self._members_left = engine.max_members - evidence.n_members  # that still fit in memory
         n_later_members = evidence.member_fraction * evidence.n_rest
         self._costs = engine.costs(evidence.n_members, evidence.uncovered_fraction, n_later_members)
         self._exact_cost = self._costs.vertex * evidence.n_rest
@@ -198,8 +195,8 @@ class _Options:
         if self._traits.constant_time:  # whose costs are not in queries
             exact_queries = budget.queries_per_vertex * evidence.n_rest
         has_no_oracle = self._costs.sample == math.inf
-        self._can_finish = _MARGIN * exact_queries <= budget.queries_left or has_no_oracle
-        self._can_finish &= n_later_members < budget.members_left
+        self._can_finish = _MARGIN * exact_queries <= budget.run.queries_left or has_no_oracle
+        self._can_finish &= n_later_members < self._members_left
         self._finish = Plan(growth=self._costs.growth)
 
     @cached_property
@@ -248,7 +245,7 @@ class _Options:
             is_in_queries = not self._traits.constant_time
             modelled = self._costs.sample if is_in_queries else 8 * budget.queries_per_vertex
             queries_per_draw = max(queries_per_draw, modelled)
-        return budget.queries_left / queries_per_draw
+        return budget.run.queries_left / queries_per_draw
 
     @property
     def _max_queries(self) -> float:
@@ -264,7 +261,7 @@ class _Options:
         if not self._can_finish:
             return None
         if self._costs.setup >= self._exact_cost:
-            is_ample = self._budget.queries_left > _AMPLE_QUERIES * self._evidence.n_rest
+            is_ample = self._budget.run.queries_left > _AMPLE_QUERIES * self._evidence.n_rest
             return Plan(growth=math.inf if is_ample else _LARGE_GROWTH)
         return self._finish if self._sampling_cost > (1 - _MIN_SAVING) * self._exact_cost else None
 
@@ -275,7 +272,7 @@ class _Options:
         n_queries = (_GROWTH - 1) * evidence.prefix * max(budget.queries_per_vertex, 1.0)
         has_queries = self._can_finish or 2 * n_queries < budget.prefix_queries_left
         members_per_doubling = evidence.uncovered_fraction * evidence.prefix + 1
-        max_growth = 1 + 0.9 * budget.members_left / members_per_doubling
+        max_growth = 1 + 0.9 * self._members_left / members_per_doubling
         if not (has_queries and max_growth >= _GROWTH and self._growth_pays()):
             return None
         return Plan(growth=min(_LARGE_GROWTH if self._traits.streamed else _GROWTH, max_growth))

@@ -175,35 +175,25 @@ def radius_for_size(
         best, reason = within_few_passes(search, data, keep, delta, run)
     if reason:
         warnings.warn(f"no radius was found that leaves {size:,} items: {reason}", stacklevel=2)
-    estimate = result_of(best.size, run.queries, graph._nodes.to_labels(ids), run.passes)
-    estimate = replace(estimate, converged=within(eps)(estimate.lower, estimate.upper))
+    estimate = result_of(replace(best.size, goal=within(eps)), graph._nodes.to_labels(ids), run)
     return RadiusEstimate(**vars(estimate), radius=best.radius, found=not reason, reason=reason)
 
 
+@dataclass
 class _Search:
     """A bracketing search, between a radius that leaves too many items and one that leaves too few.
 
     The size need not be monotone: within a bracket, it must either cross the target or jump it.
     """
 
-    def __init__(
-        self,
-        data: EngineData,
-        order: Indices,
-        target: int,
-        eps: float,
-        delta: float,
-        rng: np.random.Generator,
-        run: Run,
-    ) -> None:
-        self.data = data
-        self.order = order
-        self.target = target
-        self.eps = eps
-        self.delta = delta
-        self.rng = rng
-        self.run = run
-        self.n_rounds = 0
+    data: EngineData
+    order: Indices
+    target: int
+    eps: float
+    delta: float
+    rng: np.random.Generator
+    run: Run
+    n_rounds: int = 0
 
     def result(self) -> tuple[_Trial, str]:
         """The best trial, and the reason why it misses the target, or "" if it does not."""
@@ -232,9 +222,6 @@ class _Search:
         bracket = [trial for trial in (too_many, too_few) if trial]
         return self._nearest(bracket, f"at radius {radius:.6g} the size jumps from {{}} to {{}}")
 
-    def _error(self, trial: _Trial) -> int:
-        return abs(trial.size.estimate - self.target)
-
     def _is_close(self, size: SizeEstimate) -> bool:
         return abs(size.estimate - self.target) <= self.eps / 2 * self.target
 
@@ -258,7 +245,7 @@ class _Search:
         `reason` has up to two fields, which get the sizes.
         """
         trials = [self._estimate(trial.radius, within(self.eps)) for trial in trials]
-        best = min(trials, key=self._error)
+        best = min(trials, key=lambda trial: abs(trial.size.estimate - self.target))
         if self._is_close(best.size) and best.size.done:
             return best, ""
         return best, reason.format(f"{trials[0].size.estimate:,}", f"{trials[-1].size.estimate:,}")
