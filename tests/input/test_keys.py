@@ -232,3 +232,15 @@ def test_factorize_numbers_values_in_order_of_appearance(n, n_values):
     codes, firsts = factorize(values)
     assert np.array_equal(codes, pd.factorize(values)[0])
     assert np.array_equal(firsts, np.sort(np.unique(values, return_index=True)[1]))
+
+
+def test_an_error_in_comparing_keys_comes_through():
+    class Incomparable:
+        def __hash__(self):
+            return 0
+
+        def __eq__(self, other):
+            raise TypeError("cannot compare")
+
+    with pytest.raises(TypeError, match="cannot compare"):
+        sl.deduplicate([0, 1], 0.5, by=[Incomparable(), Incomparable()])

@@ -517,3 +517,9 @@ def test_a_source_that_changes_during_the_write_is_an_error(suffix, tmp_path, mo
     with pytest.raises(ValueError, match="has been changed"):
         rows.write([1], tmp_path / "out")
     assert os.listdir(tmp_path) == [source.name]
+
+
+def test_an_array_without_rows_or_columns(tmp_path):
+    np.save(tmp_path / "empty.npy", np.empty((0, 0)))
+    (path,) = sl.open_rows(tmp_path / "empty.npy").write([], tmp_path / "out")
+    assert pq.read_table(path).num_rows == 0

@@ -143,11 +143,13 @@ def _object_column(values: list[Any], name: str) -> KeyColumn:
     try:
         column = factorize_objects(values)
     except TypeError:
-        row = next(k for k, value in enumerate(values) if not _is_hashable(value))
-        raise TypeError(
-            f"{name} has {shown(values[row])} in row {row}, which cannot be a key: give numbers, "
-            "strings or dates"
-        ) from None
+        for row, value in enumerate(values):
+            if not _is_hashable(value):
+                raise TypeError(
+                    f"{name} has {shown(value)} in row {row}, which cannot be a key: give numbers, "
+                    "strings or dates"
+                ) from None
+        raise  # from comparing two keys
     return _checked(column, name)
 
 

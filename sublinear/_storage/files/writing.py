@@ -159,7 +159,8 @@ def _write_array(
     """Write the rows of a .npy file that are in `mask`, unless the run is stopped."""
     pa = import_pyarrow()
     schema = part.schema()
-    batch_size = max(1, max_bytes // (4 * part.width * (part.dtype.itemsize + LEVEL_BYTES)))
+    row_bytes = max(part.width, 1) * (part.dtype.itemsize + LEVEL_BYTES)
+    batch_size = max(1, max_bytes // (4 * row_bytes))
     with pa.parquet.ParquetWriter(
         file,
         schema,
