@@ -59,7 +59,7 @@ def test_scan(table, sized, metric, dims):
         X = np.packbits(X > 0, axis=1)
     source = as_source(X, metric)
     sample_ids = frozen(np.arange(48))
-    layout = FlatLayout(candidate_quantizers(source, sample_ids)[0])
+    layout = FlatLayout(next(candidate_quantizers(source, sample_ids)))
     scanner = InMemoryScanner(source, layout, radii=np.zeros(1))
     with Run() as run:
         index = scanner.fixed_index(np.arange(n), radius_masks=np.ones(n, np.uint32), run=run)

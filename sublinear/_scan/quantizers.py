@@ -32,27 +32,32 @@ _MAX_SPARSE_DIMS = 256
 _MAX_PCA_DIMS = 8192
 _COUNT_DIMS = (256, 32, 64, 128, 1024)  # the lengths to try for COUNT8, the default first
 _LONG_FOLDS = (48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+_SIXTEENTHS = (2, 3, 4, 5, 6, 8, 12)  # of the coordinates, to try for a shorter code
 _AXIS_COUNTS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PCA_SAMPLE_SIZE = 2048
 
 _blas_limit_lock = threading.Lock()
 
 
-def candidate_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
+def candidate_quantizers(source: Source, sample: Indices) -> Iterator[Quantizer]:
     """The quantizers that are worth a trial. The first is the default, for use without one."""
     space = source.rows
     kinds = source.metric.prefilters
     sparse = isinstance(space, spaces.SparseRows)
     folds_bits = isinstance(space, spaces.Bits) or (sparse and source.metric.formula == HAMMING)
     if folds_bits or kinds == (prefilter.XOR,):
-        return [
-            Quantizer(prefilter.XOR, words, centre=np.empty(0), gain=1.0, columns=source.n_columns)
-            for words in _fold_lengths(source)
-        ]
-    if kinds == (prefilter.COUNT8,):
-        lengths = list(dict.fromkeys(min(dims, source.n_columns) for dims in _COUNT_DIMS))
-        return [_count_quantizer(source, sample, dims) for dims in lengths]
+        for words in _fold_lengths(source):
+            yield Quantizer(prefilter.XOR, words, np.empty(0), gain=1.0, columns=source.n_columns)
+    elif kinds == (prefilter.COUNT8,):
+        for dims in dict.fromkeys(min(dims, source.n_columns) for dims in _COUNT_DIMS):
+            yield _count_quantizer(source, sample, dims)
+    else:
+        yield from _vector_quantizers(source, sample)
 
+
+def _vector_quantizers(source: Source, sample: Indices) -> Iterator[Quantizer]:
+    space = source.rows
+    kinds = source.metric.prefilters
     points, centre, origin = _embed_sample(source, sample)
     dims = len(centre)
     half_deviations = points[:64] / 2 - centre / 2
@@ -72,18 +77,18 @@ def candidate_quantizers(source: Source, sample: Indices) -> list[Quantizer]:
         )
 
     if dims <= 6:
-        return [on_leading_dims(kinds[-1], dims)]  # the most precise kind
+        yield on_leading_dims(kinds[-1], dims)  # the most precise kind
+        return
     lengths = [dims]
-    if not sparse:
-        lengths += [dims * eighths // 8 for eighths in (1, 2, 4, 6) if dims * eighths // 8 >= 16]
+    if not isinstance(space, spaces.SparseRows):
+        lengths += [dims * part // 16 for part in _SIXTEENTHS if dims * part // 16 >= 16]
     float_dims = dims
     if isinstance(space, spaces.Dense):  # keep a float32 code about as small as the input's row
         float_dims = min(dims, dims * space.query_rows.itemsize // 4 + 6)
-    quantizers = [on_leading_dims(kinds[0], n_dims) for n_dims in lengths]
-    quantizers += [on_leading_dims(kind, float_dims) for kind in kinds[1:]]
+    yield from (on_leading_dims(kinds[0], n_dims) for n_dims in lengths)
+    yield from (on_leading_dims(kind, float_dims) for kind in kinds[1:])
     if kinds[0] == prefilter.DOT8:
-        quantizers += [on_leading_dims(prefilter.DOT7, n_dims) for n_dims in lengths]
-    return quantizers
+        yield from (on_leading_dims(prefilter.DOT7, n_dims) for n_dims in lengths)
 
 
 def _fold_lengths(source: Source) -> list[int]:

@@ -5,6 +5,7 @@ sample counts those pairs, and the CPU's `rates` turn the counts into times, so 
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -118,7 +119,7 @@ def _initial_layout(
     sample = _even_sample(ids, 2 * trial_size if with_trial else min(48, len(ids)))
     options = quantizers.candidate_quantizers(source, sample)
     if not with_trial:
-        return FlatLayout(options[0])
+        return FlatLayout(next(options))
     return min(_run_trials(source, options, sample, radius, run), key=_pair_ns)
 
 
@@ -133,7 +134,7 @@ def _pair_ns(layout: FlatLayout) -> float:
 
 
 def _run_trials(
-    source: Source, options: list[Quantizer], sample: Indices, radius: float, run: Run
+    source: Source, options: Iterable[Quantizer], sample: Indices, radius: float, run: Run
 ) -> list[FlatLayout]:
     """Estimate `refine_ns` for each quantizer that could be the fastest, and return their layouts.
 

@@ -75,7 +75,7 @@ def n_measured(X, radius, metric):
     """For the default quantizer, the pairs of the two halves of `X` that pass the prefilter."""
     source = as_source(X, metric)
     first, second = np.split(np.arange(len(X)), 2)
-    layout = FlatLayout(candidate_quantizers(source, frozen(first))[0])
+    layout = FlatLayout(next(candidate_quantizers(source, frozen(first))))
     masks = np.ones(len(first), np.uint32)
     with Run() as run:
         index = InMemoryScanner(source, layout, np.array([radius])).fixed_index(first, masks, run)

@@ -109,7 +109,7 @@ def test_the_largest_sums_do_not_overflow(metric):
     """Two rows are as far apart as their codes can be, in each of many columns."""
     X = np.repeat([[0], [255]], 32, axis=0) * np.ones(2500)
     source = as_source(X.astype(np.uint8) if metric == "bit_hamming" else X, metric)
-    default = candidate_quantizers(source, frozen(np.arange(64)))[0]
+    default = next(candidate_quantizers(source, frozen(np.arange(64))))
     layout = FlatLayout(default._replace(centre=default.centre * 0 + 127.5, gain=127 / 127.5))
     dist = source.measure(np.array([[0], [32]]), Run())[0]
     for fraction, n_pairs in (1, 32 * 32), (0.98, 0):

@@ -36,7 +36,7 @@ from .spaces import Bits, Dense, RowSpace, SparseRows, as_float64, conversion_er
 
 FIBONACCI_MULTIPLIER = 0x9E3779B97F4A7C15  # 2**64 over the golden ratio, for hashing integers
 
-_ROWS_AHEAD = 8  # a row is prefetched this many items before it is needed
+_BURST = 8  # rows that are prefetched together
 
 
 @helper
@@ -207,17 +207,21 @@ def _rounding_error_sparse(space: SparseRows, i: int, dims: int) -> float:
 
 @generic
 def prefetch_row(space: RowSpace, ids: Array, pos: int) -> None:
-    """Prefetch a row that a loop over `ids`, now at position `pos`, will soon need."""
+    """Prefetch rows that a loop over `ids`, now at position `pos`, will soon need."""
 
 
 @prefetch_row.of(Dense, Bits)
 def _prefetch_row(space: Dense | Bits, ids: Array, pos: int) -> None:
+    """Rows are fetched in bursts, so that their misses of the TLB overlap."""
+    if pos % _BURST:
+        return
     width = space.query_rows.shape[1]
-    rows_ahead = 4 * _ROWS_AHEAD if width < 8 else _ROWS_AHEAD  # short rows take less time each
-    offset = ids[min(pos + rows_ahead, len(ids) - 1)] * width
-    for k in range(0, min(width, 1024), 64 // space.query_rows.itemsize):  # each cache line
-        prefetch(space.query_rows, offset + k)
-    prefetch(space.query_rows, offset + width - 1)
+    first = pos + (4 * _BURST if width < 8 else _BURST)  # short rows take less time each
+    burst = ids[first : first + _BURST]
+    line = 64 // space.query_rows.itemsize
+    for column in range(0, min(width, 1024) + line - 1, line):
+        for k in range(len(burst)):
+            prefetch(space.query_rows, burst[k] * width + min(column, width - 1))
 
 
 @lean_kernel

@@ -168,10 +168,11 @@ def _round_span(vector: Array, code_bytes: Array) -> tuple[float, float, int, in
     for k in range(len(vector)):
         all_squares += vector[k] * vector[k]
         high_squares += vector[k] * vector[k] if k & 2 else 0.0
-    low_scale = DOT7_MAX_NORM / math.sqrt(all_squares - high_squares + 1e-6)
-    high_scale = DOT7_MAX_NORM / math.sqrt(high_squares + 1e-6)
-    low_scale = low_scale if low_scale < 1 else 1.0
-    high_scale = high_scale if high_scale < 1 else 1.0
+    low_scale = 1.0
+    high_scale = 1.0
+    if all_squares > DOT7_MAX_NORM**2:  # a short code seldom has to wait for these square roots
+        low_scale = min(DOT7_MAX_NORM / math.sqrt(all_squares - high_squares + 1e-6), 1.0)
+        high_scale = min(DOT7_MAX_NORM / math.sqrt(high_squares + 1e-6), 1.0)
     total = 0.0
     high_total = 0.0
     for k in range(len(vector)):
