@@ -58,16 +58,20 @@ def n_left(X, kept, radius):
 
 def compare_with_kmeans(table, work, X, radius, goals, n_clusters=2048):
     """Add rows for a recall of 0.95 and for the exact result, beside the k-means recipe."""
-    (fast, fast_seconds), (exact, seconds), (peer_kept, peer_seconds) = table.time_interleaved(
-        lambda: sl.deduplicate(X, radius, "cosine", recall=0.95, rng=0),
-        lambda: sl.deduplicate(X, radius, "cosine", rng=0),
+    deduplicate = partial(sl.deduplicate, X, radius, "cosine", rng=0)
+    *ours, (peer_kept, peer_seconds) = table.time_interleaved(
+        partial(deduplicate, recall=0.95),
+        partial(deduplicate, delta=0.001),
+        deduplicate,
         lambda: peers.kmeans_recipe(X, radius, n_clusters),
-        rounds=2,
+        rounds=3,
     )
+    (fast, fast_seconds), (_, likely_seconds), (exact, seconds) = ours
     work = f"{len(X):,} {work}, cosine {radius}"
     row = partial(table.row, peer="SuperKMeans recipe", peer_seconds=peer_seconds)
     row(f"{work}: recall 0.95", fast_seconds, goal=goals[0])
-    row(f"{work}: exact", seconds, goal=goals[1])
+    row(f"{work}: exact, at delta=0.001", likely_seconds, goal=goals[1])
+    row(f"{work}: exact", seconds)
     table.note(
         f"{work}: of {len(exact.removed):,} duplicates, recall 0.95 leaves "
         f"{n_left(X, fast.kept, radius):,}, and the recipe {n_left(X, peer_kept, radius):,}"

@@ -7,20 +7,22 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import peers
 import real_data
 import sublinear as sl
-from families import one_group, paired_halves
+from families import LARGE, one_group, paired_halves
 from sublinear._dedup import clusters, engines, matches
 from sublinear._forest import area, calls, metric_forest, neighbours, terminals
 from sublinear._mis import curve
-from sublinear._mis.engines import scans
+from sublinear._mis.engines import joins, scans
 from sublinear._mis.engines.joins import JoinEngine
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._scan import quantizers, tuning
-from sublinear._scan.hashing import families
-from sublinear._scan.streaming import scanner
+from sublinear._scan.hashing import families, planning
+from sublinear._scan.hashing.bitmaps import BitmapSearch
+from sublinear._scan.streaming import query_tables, scanner
 from sublinear._support.run import Run
 
 deduplicate = partial(sl.deduplicate, rng=0)
@@ -65,6 +67,29 @@ def long_hashes(rng):
     return partial(
         deduplicate, rng.integers(256, size=(300_000, 64), dtype="u1"), 16, "bit_hamming"
     )
+
+
+def large_sets(rng):
+    n = 200_000
+    columns = rng.integers(10_000, size=200 * n)
+    X = sparse.csr_array((np.ones(len(columns), bool), columns, 200 * np.arange(n + 1)))
+    return partial(deduplicate, X, 0.3, "jaccard")
+
+
+def counts(rng):
+    X = rng.poisson(2, (200_000, 256)) * (rng.random((200_000, 256)) < 0.15)
+    return partial(deduplicate, X.astype(np.uint8), 0.2, "weighted_jaccard")
+
+
+def vectors_in_clusters(rng):
+    X = rng.standard_normal((800_000, 128), np.float32)
+    copies = rng.random(len(X)) < 0.4
+    X[copies] = X[rng.integers(200, size=copies.sum())] + 0.4 * X[copies]
+    return partial(deduplicate, X, 0.15, "cosine")
+
+
+def wide_vectors(rng):
+    return partial(deduplicate, rng.standard_normal((200_000, 1024), np.float32), 0.1, "cosine")
 
 
 def low_rank(rng):
@@ -141,6 +166,10 @@ def inverted_at_once(flat, prefix_filter, times):
     return prefix_filter.layout(times.pair_ns, constant_time=False, run=Run.nested())
 
 
+def project_twice(search, join, positions, run, sketch=BitmapSearch._sketch_earlier):
+    sketch(search, join, positions[-1:], run)
+
+
 def without_cache(index, *args, uncovered=scanner.StreamingIndex.uncovered, **options):
     index._clear_cache()
     return uncovered(index, *args, **options)
@@ -158,6 +187,16 @@ REFINEMENTS = {
         families.RandomProjection,
         "is_dense_simhash",
         False,
+    ),
+    "a self-join in steps": (vectors_in_clusters, joins, "_MIN_BITMAP_STEP", 2**30),
+    "one projection a row": (wide_vectors, BitmapSearch, "_sketch_earlier", project_twice),
+    "MinHash values of 4 bits": (large_sets, families, "KEY_BITS", [1]),
+    "weighted MinHash": (counts, planning, "families_for", lambda *args: []),
+    "Bloom filters": (
+        lambda rng: partial(sl.estimate_duplicates, *LARGE["hashes"](10**8), rng=0),
+        query_tables,
+        "_MAX_FILTER_LOAD",
+        0,
     ),
     "principal axes": (low_rank, quantizers, "axis_counts", lambda source: []),
     "flat until inverted": (character_shingles, tuning, "_FlatUntilInverted", inverted_at_once),

@@ -17,6 +17,7 @@ from samples import radius_for, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._scan.hashing import planning
 from sublinear._scan.hashing.families import families_for
+from sublinear._scan.hashing.joins import Joiner
 from sublinear._scan.hashing.planning import LSHCostModel
 from sublinear._scan.hashing.scanner import LSHScanner
 from sublinear._support.arrays import frozen
@@ -68,6 +69,30 @@ def test_clustered_rows_with_and_without_reference_rows(metric, search, edge_den
         with expect_joins_by(search):
             count = sl.estimate_duplicates(X, radius, metric, eps=0.3, rng=0, **options)
         assert count.lower <= len(exact.removed) <= count.upper
+
+
+@pytest.mark.parametrize("n_reference", [0, 2000])
+def test_a_self_join_through_bitmaps_leaves_out_the_rows_removed_so_far(n_reference, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30_000, 64))
+    copies = rng.random(len(X)) < 0.3
+    X[copies] = X[rng.integers(50, size=copies.sum())] + 0.3 * rng.normal(size=X[copies].shape)
+    options = {"against": X[-n_reference:] + 0.1} if n_reference else {}
+    exact = deduplicate_exactly(X, 0.1, "cosine", **options)
+    n_left_out = []
+    join = Joiner.join
+
+    def recording(self, entries, *args, **options):
+        if np.count_nonzero(entries & 1) == 3000:
+            n_left_out.append(int(entries[-1] >> 1) + 1 - len(entries))
+        return join(self, entries, *args, **options)
+
+    monkeypatch.setattr(Joiner, "join", recording)
+    monkeypatch.setattr("sublinear._mis.engines.joins._MIN_BITMAP_STEP", 3000)
+    with expect_joins_by("bitmaps"):
+        assert_equal(sl.deduplicate(X, 0.1, "cosine", rng=0, **options), exact)
+    assert len(n_left_out) > 5
+    assert n_left_out[-1] > len(exact.removed) / 2
 
 
 @pytest.mark.slow

@@ -1,13 +1,19 @@
 """The search through bitmaps against a naive version, and its miss probability against counts."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
 from dedup.planted import planted, unit_pairs
 from scan.test_hashing import NO_LIMIT, families, self_join, sketch_bits
 from sublinear._data.items.source import as_source
+from sublinear._scan.hashing import joins
 from sublinear._scan.hashing.bitmaps import BitmapFilter, BitmapSearch, flip_probabilities
-from sublinear._scan.hashing.planning import BitmapPlan
+from sublinear._scan.hashing.planning import BitmapPlan, Work
+from sublinear._support.arrays import frozen
+from sublinear._support.run import Run
+from sublinear_kernels.hashing import sketches
 from sublinear_kernels.hashing.sketches import LEVEL_WIDTH, MAX_LEVEL
 
 
@@ -56,7 +62,7 @@ def naive_candidates(levels, bits, tests):
 
 @pytest.mark.parametrize(
     ("words", "n_selected", "limit", "alpha"),
-    [(4, 16, 0, 1e-2), (8, 24, 1, 1e-9), (8, 40, 6, 1e-9), (4, 72, 15, 1e-30)],
+    [(4, 16, 0, 1e-2), (8, 24, 1, 1e-9), (8, 40, 6, 1e-9), (8, 56, 9, 1e-20), (4, 72, 15, 1e-30)],
 )
 def test_a_join_lists_the_earliest_candidates(words, n_selected, limit, alpha):
     """The join's radius accepts every candidate."""
@@ -76,6 +82,36 @@ def test_a_join_lists_the_earliest_candidates(words, n_selected, limit, alpha):
         for v in np.flatnonzero(is_query):
             expected = [u for u in np.flatnonzero(passes[v, : min(v, db_end)]) if u >= start[v]]
             assert lists[v, :k].tolist() == (expected + [v] * k)[:k]
+
+
+@pytest.mark.parametrize(("query_fraction", "max_projections"), [(1, 1), (0.8, 1), (0.1, 1.15)])
+def test_a_join_makes_the_familys_sketches_and_projects_rows_once(
+    query_fraction, max_projections, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    n = 3000
+    X = rng.normal(size=(n, 20))
+    family = simhash(X, 0.1)
+    expected = sketch_bits(family, n, words=8)
+    plan = BitmapPlan(family, 8, (filter_for(family, 32, 2, 1e-9),), pair_ns=0)
+    kernels = [
+        Mock(wraps=sketches.dense_projection_bits),
+        Mock(wraps=sketches.projection_levels),
+    ]
+    monkeypatch.setattr(sketches, "dense_projection_bits", kernels[0])
+    monkeypatch.setattr(sketches, "projection_levels", kernels[1])
+    monkeypatch.setattr(joins, "_BATCH_QUERY_POINTS", 700)
+    is_query = np.append(rng.random(n - 1) < query_fraction, True)
+    entries = 2 * np.arange(n, dtype=np.uint32) + is_query
+    with Run() as run:
+        rows = as_source(X, "cosine").rows
+        ids = frozen(np.arange(n))
+        joiner = joins.Joiner.of_items(rows, 0.1, ids, plan, np.random.default_rng(0), run)
+        joiner.join(entries, 0, db_end=n, n_neighbours=1, work=Work(n, n, pairs=0), run=run)
+    bits = np.unpackbits(np.hstack(joiner.sketches).view(np.uint8), axis=1, bitorder="little")
+    assert (bits != expected).sum(axis=1).max() <= 1  # a projection may round to either side of 0
+    n_projected = sum(len(call.kwargs["ids"]) for kernel in kernels for call in kernel.mock_calls)
+    assert n <= n_projected <= max_projections * n + 20
 
 
 def test_bits_flip_as_often_as_is_proved_at_each_level():

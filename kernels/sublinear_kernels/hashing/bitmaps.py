@@ -18,7 +18,7 @@ from sublinear_kernels.compiler.jit import Array, helper, lean_kernel
 from sublinear_kernels.distance.spaces import Space
 
 from .candidates import Join, insert_if_neighbour, sketches_are_close
-from .tiles import BITMAP_WORDS, SEGMENT_WORDS, match_bitmaps
+from .tiles import BITMAP_WORDS, SEGMENT_WORDS, match_bitmaps, transpose_bits
 
 BLOCK_ROWS = 64 * BITMAP_WORDS
 
@@ -62,20 +62,8 @@ def _transpose(sketches: Array, block: Array, bitmaps: Array) -> None:
             first = u64(segment * SEGMENT_WORDS * BITMAP_WORDS + (k >> 6))
             for w in range(SEGMENT_WORDS):
                 bitmaps[u64(k & 63), first + u64(w * BITMAP_WORDS)] = sketch[w]
-    # Each column is now a matrix of 64 by 64 bits. Swap its off-diagonal quarters, then theirs, ...
-    size = 32
-    mask = u64(0xFFFFFFFF)
-    while size:
-        for i in range(64):
-            if not i & size:
-                upper = bitmaps[u64(i)]
-                lower = bitmaps[u64(i + size)]
-                for column in range(len(upper)):
-                    swapped = (upper[column] >> u64(size) ^ lower[column]) & mask
-                    upper[column] ^= swapped << u64(size)
-                    lower[column] ^= swapped
-        size >>= 1
-        mask ^= mask << u64(size)
+    for column in range(0, bitmaps.shape[1], BITMAP_WORDS):
+        transpose_bits(bitmaps, column)
 
 
 @helper

@@ -3,6 +3,7 @@
 Throughout, `b` is the LLVM IR builder, and `v` emits the operations of `compiler/vectors.py`.
 """
 
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -25,7 +26,7 @@ from sublinear_kernels.compiler.vectors import (
 
 SEGMENT_WORDS = 4  # the 64-bit words in a segment of a sketch, and so in the sketch prefix
 BITMAP_WORDS = 8  # the 64-bit words in a bitmap, which has a bit for each of 512 database points
-MAX_LIMIT = 15  # `match_bitmaps` counts in four binary digits
+MAX_LIMIT = 15  # `match_bitmaps` has a loop for each `limit // 4`
 
 _PREFETCH_DISTANCE = 40  # entries
 _LONGS = ir.VectorType(I64, 8)
@@ -177,6 +178,47 @@ def match_prefixes(
     return pair(query_prefixes, lane_ends, prefixes, entries, pair, types.int64, out), emit
 
 
+def _full_adder(context: Any, b: Any, x: Any, y: Any, z: Any) -> tuple[Any, Any]:
+    """The parity and the majority of each three bits. With AVX-512, each is a truth table."""
+    if has_feature(context, "avx512f"):
+        ternary = partial(call, b, "llvm.x86.avx512.pternlog.q.512", _LONGS, x, y, z)
+        return ternary(I32(0b10010110)), ternary(I32(0b11101000))
+    odd = b.xor(y, z)
+    return b.xor(x, odd), b.or_(b.and_(y, z), b.and_(x, odd))
+
+
+@intrinsic
+def transpose_bits(typing: Any, words: Any, column: Any) -> Any:
+    """Transpose the matrix of 64 by 64 bits in each of `BITMAP_WORDS` columns of `words[:64]`.
+
+    It swaps the off-diagonal quarters, then theirs, and so on. Eight rows stay in registers for
+    three of those steps.
+    """
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> Any:
+        array = context.make_array(words)(context, b, args[0])
+        width = b.extract_value(array.shape, 1)
+        for step, stride in (8, 1), (1, 8):  # between the eight rows, and between such groups
+            with cgutils.for_range(b, I64(8)) as loop:
+                rows = [b.add(b.mul(loop.index, I64(stride)), I64(step * k)) for k in range(8)]
+                offsets = [b.add(b.mul(row, width), args[1]) for row in rows]
+                vectors = [load_vector(b, array.data, offset, _LONGS) for offset in offsets]
+                for distance in 4, 2, 1:
+                    size = filled(_LONGS, step * distance)
+                    mask = filled(_LONGS, (2**64 - 1) // (2 ** (step * distance) + 1))
+                    for k in (k for k in range(8) if not k & distance):
+                        upper = vectors[k]
+                        lower = vectors[k + distance]
+                        swapped = b.and_(b.xor(b.lshr(upper, size), lower), mask)
+                        vectors[k] = b.xor(upper, b.shl(swapped, size))
+                        vectors[k + distance] = b.xor(lower, swapped)
+                for offset, vector in zip(offsets, vectors, strict=True):
+                    pointer = b.bitcast(b.gep(array.data, [offset]), _LONGS.as_pointer())
+                    b.store(vector, pointer, align=8)
+
+    return types.void(words, types.int64), emit
+
+
 @intrinsic
 def match_bitmaps(
     typing: Any, bitmaps: Any, selected: Any, start: Any, limit: Any, matches: Any, candidates: Any
@@ -200,13 +242,9 @@ def match_bitmaps(
         reached = cgutils.alloca_once_value(b, n_queries)
         count = cgutils.alloca_once_value(b, I64(0))
         # Each database point has a counter that starts at the limit, and falls by one for each
-        # pair that differs. The counters are bit-sliced: one vector for each binary digit.
-        limit_digits = [
-            _broadcast(b, b.neg(b.and_(b.lshr(args[3], I64(k)), I64(1)))) for k in range(4)
-        ]
-        digits = [cgutils.alloca_once(b, _LONGS) for _ in limit_digits]
-        ones, twos, fours, eights = digits
-        passed = cgutils.alloca_once(b, _LONGS)  # where the counter has not fallen below zero
+        # pair that differs. The counters are bit-sliced, with a vector for each of two low digits.
+        low_digits = [_broadcast(b, b.neg(b.and_(b.lshr(args[3], I64(k)), I64(1)))) for k in (0, 1)]
+        ones, twos = (cgutils.alloca_once(b, _LONGS) for _ in low_digits)
 
         def bitmap_at(row: Any, k: int) -> Any:
             """Loads limit the speed, so one load gets four offsets."""
@@ -215,36 +253,42 @@ def match_bitmaps(
             return load_vector(b, bitmap_data, offset, _LONGS)
 
         def subtract(digit: Any, x: Any, y: Any) -> Any:
-            """A carry-save adder. Each 0 in `x` or `y` subtracts one. A result of 0 borrows."""
-            old = b.load(digit)
-            odd = b.xor(x, y)
-            b.store(b.xor(old, odd), digit)
-            return b.or_(b.and_(x, y), b.and_(old, odd))
+            """Each 0 in `x` or `y` subtracts one. A result of 0 borrows."""
+            parity, majority = _full_adder(context, b, b.load(digit), x, y)
+            b.store(parity, digit)
+            return majority
 
-        with cgutils.for_range(b, n_queries, args[2]) as loop:
-            for digit, value in zip(digits, limit_digits, strict=True):
-                b.store(value, digit)
-            b.store(filled(_LONGS, -1), passed)
+        def passing(row: Any, n_fours: int) -> Any:
+            """The points whose counters borrow from the `twos` at most `n_fours` times."""
+            b.store(low_digits[0], ones)
+            b.store(low_digits[1], twos)
+            at_most = [cgutils.alloca_once_value(b, filled(_LONGS, -1)) for _ in range(n_fours + 1)]
             with cgutils.for_range_slice(b, I64(0), n_selected, I64(8)) as (first, _):
-                row = b.gep(offsets.data, [b.add(b.mul(loop.index, n_selected), first)])
+                pairs = b.gep(row, [first])
                 agree = [
-                    b.and_(bitmap_at(row, k), b.not_(bitmap_at(row, k + 1))) for k in (0, 2, 4, 6)
+                    b.and_(bitmap_at(pairs, k), b.not_(bitmap_at(pairs, k + 1)))
+                    for k in (0, 2, 4, 6)
                 ]
                 carry = subtract(twos, subtract(ones, *agree[:2]), subtract(ones, *agree[2:]))
-                for digit in fours, eights:
-                    carry = subtract(digit, carry, filled(_LONGS, -1))
-                b.store(b.and_(b.load(passed), carry), passed)
+                for k in range(n_fours, -1, -1):
+                    stays = b.or_(carry, b.load(at_most[k - 1])) if k else carry
+                    b.store(b.and_(b.load(at_most[k]), stays), at_most[k])
+            return b.load(at_most[-1])
 
-            # Branch-free: always store, and advance the count only if there is a candidate.
-            is_nonzero = b.icmp_unsigned("!=", b.load(passed), filled(_LONGS, 0))
-            mask = b.zext(b.bitcast(is_nonzero, ir.IntType(BITMAP_WORDS)), I64)
-            slot = b.load(count)
-            b.store(b.load(passed), b.gep(out_bitmaps, [slot]), align=8)
-            b.store(b.or_(b.shl(loop.index, I64(BITMAP_WORDS)), mask), b.gep(out.data, [slot]))
-            b.store(b.add(slot, b.zext(b.icmp_unsigned("!=", mask, I64(0)), I64)), count)
-            with cgutils.if_unlikely(b, b.icmp_signed("==", b.load(count), out.nitems)):
-                b.store(b.add(loop.index, I64(1)), reached)
-                loop.do_break()
+        for n_fours in range(MAX_LIMIT // 4 + 1):
+            is_chosen = b.icmp_signed("==", b.lshr(args[3], I64(2)), I64(n_fours))
+            with b.if_then(is_chosen), cgutils.for_range(b, n_queries, args[2]) as loop:
+                passed = passing(b.gep(offsets.data, [b.mul(loop.index, n_selected)]), n_fours)
+                # Branch-free: always store, and advance the count only if there is a candidate.
+                is_nonzero = b.icmp_unsigned("!=", passed, filled(_LONGS, 0))
+                mask = b.zext(b.bitcast(is_nonzero, ir.IntType(BITMAP_WORDS)), I64)
+                slot = b.load(count)
+                b.store(passed, b.gep(out_bitmaps, [slot]), align=8)
+                b.store(b.or_(b.shl(loop.index, I64(BITMAP_WORDS)), mask), b.gep(out.data, [slot]))
+                b.store(b.add(slot, b.zext(b.icmp_unsigned("!=", mask, I64(0)), I64)), count)
+                with cgutils.if_unlikely(b, b.icmp_signed("==", b.load(count), out.nitems)):
+                    b.store(b.add(loop.index, I64(1)), reached)
+                    loop.do_break()
         return context.make_tuple(b, signature.return_type, [b.load(reached), b.load(count)])
 
     pair = types.UniTuple(types.int64, 2)

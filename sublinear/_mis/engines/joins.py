@@ -17,6 +17,8 @@ from .scans import ScanEngine
 _FIRST_STEP = 8192  # the prefix grows to twice its length plus this, until hashing takes over
 _PILOT_SIZE = 256  # later vertices that are searched to estimate the cost of the rest
 _PARTIAL_JOIN_FRACTION = 0.06  # of the tables; on hashes in large clusters, it gains 2.8 times
+_MIN_BITMAP_STEP = 2**14  # vertices; on large clusters, steps gain up to 1.5 times
+_MAX_BITMAP_STEPS = 64
 _MIN_TO_HASH = 16 * _PILOT_SIZE  # `grow` plans joins only for more vertices than this
 
 
@@ -70,16 +72,20 @@ class JoinEngine(ScanEngine[LSHIndex]):
         That leaves a vertex undecided only if its list is full and holds no member, or if it waits
         for such a vertex.
         """
-        if isinstance(joiner.plan, TablePlan):
+        has_tables = isinstance(joiner.plan, TablePlan)
+        if has_tables:
             self._remove_covered(joiner, members, end, run)
         members.reset_exact_index(start=members.size)
         n_reference = len(self.reference_ids)
-        positions = np.flatnonzero(self.unknown(slice(0, end))).astype(np.uint32)
-        positions += np.uint32(n_reference)
-        if len(positions):
+        undecided = np.flatnonzero(self.unknown(slice(0, end))).astype(np.uint32)
+        undecided += np.uint32(n_reference)
+        memo = Memo(self.memo.maybe[:end], self.memo.sure[:end])
+        # Bitmaps cost no more in steps, and each step leaves out the vertices removed so far.
+        step = end if has_tables else max(_MIN_BITMAP_STEP, end // _MAX_BITMAP_STEPS)
+        for start in range(0, len(undecided), step):
+            positions = undecided[start : start + step]
             self.scanner.self_join(joiner, positions, self.memo.maybe, run)
             outcomes = np.empty(len(positions), np.int32)
-            memo = Memo(self.memo.maybe[:end], self.memo.sure[:end])
             greedy_on_truncated_lists(positions, n_reference, joiner.lists, memo, outcomes)
             self.scanner.record_witnesses(positions[outcomes >= 0], outcomes[outcomes >= 0], run)
 

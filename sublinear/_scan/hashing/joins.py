@@ -4,7 +4,6 @@ Hash tables are built, searched and dropped a few at a time, so memory does not 
 number. `sublinear_kernels.hashing` defines positions, entries and the layout of sketches.
 """
 
-import copy
 import math
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -32,6 +31,7 @@ from .planning import BitmapPlan, LSHPlan, TablePlan, Work, bucket_bits
 LIST_SIZE = 8  # the most neighbours that a join finds for a query point
 
 _BATCH_ENTRIES = 2**16
+_BATCH_QUERY_POINTS = 2**17  # whose selected bits are held at once
 _TABLES_AT_ONCE = 4  # that are sorted in parallel; each takes 4 bytes an entry
 _MIN_TASK_NS = 500_000  # the least work that is worth a task on another thread
 _MAX_TASKS = 256  # for one table
@@ -51,7 +51,7 @@ class Joiner:
     On a cluster, each joiner builds only one `shard` of the tables: `(number, n_shards)`.
     """
 
-    _bitmaps: BitmapSearch  # for a `BitmapPlan`
+    _bitmaps: BitmapSearch | None  # for a `BitmapPlan`
 
     def __init__(
         self,
@@ -85,12 +85,14 @@ class Joiner:
         run: Run,
     ) -> Self:
         """Sketch the items, with newly drawn hash functions."""
-        same_draws = copy.deepcopy(rng)
         sketches = run.zeros(sketches_shape(plan.words, len(ids)), np.uint64)
-        plan.family.sketch(ids, sketches, rng, run)
-        joiner = cls(space, radius, ids, plan, sketches, rng)
+        bitmaps = None
         if isinstance(plan, BitmapPlan):
-            joiner._bitmaps = BitmapSearch(plan.family, plan.words, same_draws)
+            bitmaps = BitmapSearch(plan.family, plan.words, rng)
+        else:
+            plan.family.sketch(ids, sketches, rng, run)
+        joiner = cls(space, radius, ids, plan, sketches, rng)
+        joiner._bitmaps = bitmaps
         return joiner
 
     def join(
@@ -158,7 +160,7 @@ class Joiner:
 
     def _search_bitmaps(self, plan: BitmapPlan, join: Join, entries: Entries, run: Run) -> None:
         """Add to the lists the neighbours that pass the filter for each query point."""
-        assert not isinstance(self.space, Unmeasured)
+        assert self._bitmaps and not isinstance(self.space, Unmeasured)
         positions = (entries[entries & 1 != 0] >> 1).astype(np.int64)
         groups = [positions]
         if plan.family.inner:
@@ -166,7 +168,9 @@ class Joiner:
             groups = [positions[~is_inner], positions[is_inner]]
         for group, tests in zip(groups, plan.filters, strict=True):
             join = join._replace(sketch_limit=tests.sketch_limit)
-            self._bitmaps.search(self.space, join, tests, group, entries, run)
+            for first in range(0, len(group), _BATCH_QUERY_POINTS):
+                batch = group[first : first + _BATCH_QUERY_POINTS]
+                self._bitmaps.search(self.space, join, tests, batch, entries, run)
 
     def _search_tables(
         self,

@@ -329,7 +329,8 @@ class LSHRankIndex:
         """Cache each rank's earliest neighbours from its `start` on."""
         n_reference = self.scanner.n_reference
         first = int(start.min())
-        entries = 2 * np.arange(n_reference + first, n_reference + ranks.max() + 1, dtype=np.uint32)
+        end = n_reference + ranks.max() + 1
+        entries = np.arange(2 * (n_reference + first), 2 * end, 2, dtype=np.uint32)
         entries[ranks - first] += 1
         n_pairs = float((ranks - start).sum())
         work = Work(entries=len(entries), query_points=len(ranks), pairs=n_pairs)
