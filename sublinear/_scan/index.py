@@ -29,6 +29,7 @@ from .protocols import (
     RankIndex,
     Recursion,
     Scanner,
+    Scans,
     Traits,
     constant_time_costs,
     flat_costs,
@@ -38,7 +39,7 @@ _MIN_THREAD_NS = 250_000  # shorter work is not worth handing to the thread pool
 _N_BATCH_FIELDS: Final = 5  # of `Requests`; the later fields have an entry for each request
 
 
-class InMemoryScanner(Scanner["InMemoryIndex"]):
+class InMemoryScanner(Scanner):
     """A `Scanner` that makes exact indexes of the items of a source."""
 
     search_batch = 2**17
@@ -68,7 +69,7 @@ class InMemoryScanner(Scanner["InMemoryIndex"]):
     def costs(self, outlook: Outlook) -> Costs:
         return constant_time_costs(outlook) if self.traits.constant_time else flat_costs(outlook)
 
-    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex[Any]:
+    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex:
         # Other indexes have writable ids, and read-only ones would compile the kernels again.
         return self.fixed_index(np.require(order[:], requirements="W"), maybe[:], run)
 
@@ -167,9 +168,8 @@ class InMemoryIndex(Index):
         requests = self._requests(ANY, ids, start=start, end=self.size, pending=pending)
         return self._search(requests, run).pending
 
-    def next_neighbours(
-        self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
-    ) -> Neighbours:
+    def next_neighbours(self, scans: Scans, state: Recursion, run: Run) -> Neighbours:
+        ranks, start, pending = scans
         positions, hits = self.first(
             self.ids[ranks], start=start, end=ranks, pending=pending, run=run, count=state.lookahead
         )

@@ -180,7 +180,7 @@ class InvertedLayout(Layout):
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
         return np.empty((len(ids), 0), np.uint32)
 
-    def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
+    def storage(self, capacity: int, zeros: Zeros) -> Storage:
         ranges = np.column_stack([self._list_starts, self._list_starts])
         tree = np.zeros((self._tree_levels[-1], 3), np.uint32)
         tree[:, SIZE] = 2**32 - 1

@@ -43,7 +43,7 @@ class Layout(Protocol):
     def encode(self, space: Space, ids: Indices) -> NDArray[Any]:
         """The codes of some items, one in each row."""
 
-    def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
+    def storage(self, capacity: int, zeros: Zeros) -> Storage:
         """The arrays of an empty index that can hold `capacity` points."""
 
     def kernel_index(
@@ -98,7 +98,7 @@ class FlatLayout(Layout):
             ENCODERS[quantizer.kind](space, quantizer, ids, vector, codes, code_bytes)
         return codes
 
-    def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
+    def storage(self, capacity: int, zeros: Zeros) -> Storage:
         n_blocks = -(-capacity // prefilter.BLOCK_SIZE)
         return (zeros((n_blocks, self.width, prefilter.BLOCK_SIZE), np.uint32),)
 
@@ -159,7 +159,7 @@ class CellLayout(Layout):
         cells.fill_keys(self.grid, cells.cell_coordinates(space, ids, codes), codes)
         return codes
 
-    def storage(self, capacity: int, zeros: Zeros = aligned) -> Storage:
+    def storage(self, capacity: int, zeros: Zeros) -> Storage:
         n_buckets = 1 << (2 * capacity // 3).bit_length()
         return np.zeros(n_buckets, np.int64), np.empty((capacity, 1 + self.dims))
 

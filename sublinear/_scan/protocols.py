@@ -7,7 +7,7 @@ and a radius mask has bit k set for `radii[k]`.
 
 import math
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -124,13 +124,18 @@ class Index(Protocol):
         return
 
 
-Members = TypeVar("Members", bound=Index)
+class Scans(NamedTuple):
+    """Vertices that each seek their first neighbours, from rank `start` up to their own."""
+
+    ranks: Indices
+    start: Indices
+    pending: Masks
 
 
-class Recursion(NamedTuple, Generic[Members]):
+class Recursion(NamedTuple):
     """The state of the oracle's recursion, for an index that searches ahead. Arrays are by rank."""
 
-    members: Members  # of the prefix
+    members: Index  # of the prefix
     prefix: int  # the length of the prefix
     sure: Masks  # the radii at which a vertex is known to be a member
     on_stacks: Callable[[], Indices]  # gives the ranks that are on one of the oracle's stacks
@@ -177,18 +182,17 @@ class NeighbourCache:
         self.lists: NDArray[Any] = np.zeros((1, list_length), np.int64)
         self.hits = np.zeros((1, list_length), np.uint32)
 
-    def store(
-        self, ranks: Indices, start: Indices, asked: Masks, lists: NDArray[np.integer], hits: Masks
-    ) -> None:
+    def store(self, scans: Scans, lists: NDArray[np.integer], hits: Masks) -> None:
         """Add lists. They replace any older lists of the same ranks."""
-        self.ranks, first = np.unique(np.concatenate([ranks, self.ranks]), return_index=True)
-        self.start = np.concatenate([start, self.start])[first]
-        self.asked = np.concatenate([asked, self.asked])[first]
+        self.ranks, first = np.unique(np.concatenate([scans.ranks, self.ranks]), return_index=True)
+        self.start = np.concatenate([scans.start, self.start])[first]
+        self.asked = np.concatenate([scans.pending, self.asked])[first]
         self.lists = np.concatenate([lists, self.lists])[first]
         self.hits = np.concatenate([hits, self.hits])[first]
 
-    def look_up(self, ranks: Indices, start: Indices, pending: Masks) -> Neighbours:
+    def look_up(self, scans: Scans) -> Neighbours:
         """Answer as a `RankIndex` does. A request without a usable list stays at its `start`."""
+        ranks, start, pending = scans
         slots = np.searchsorted(self.ranks, ranks)
         has_list = (self.ranks[slots] == ranks) & (self.start[slots] <= start)
         has_list &= (pending & ~self.asked[slots]) == 0
@@ -198,16 +202,14 @@ class NeighbourCache:
         return Neighbours(lists, hits, np.where(has_list, np.maximum(end, start), start))
 
 
-class RankIndex(Protocol[Members]):
+class RankIndex(Protocol):
     """An index of all the items, in which an item's position is its rank."""
 
-    def next_neighbours(
-        self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Members], run: Run
-    ) -> Neighbours:
-        """For each rank, find the next neighbours that may be members, in `range(start, rank)`."""
+    def next_neighbours(self, scans: Scans, state: Recursion, run: Run) -> Neighbours:
+        """For each scan, find the next neighbours that may be members."""
 
 
-class Scanner(Protocol[Members]):
+class Scanner(Protocol):
     """Makes the indexes of one input at some ascending radii."""
 
     radii: Floats
@@ -226,10 +228,10 @@ class Scanner(Protocol[Members]):
         """The length of prefix that is worth building before this many calls of the oracle."""
         return n_calls
 
-    def empty_index(self) -> Members:
+    def empty_index(self) -> Index:
         """An index with no members yet."""
 
-    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex[Members]:
+    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex:
         """An index of the whole order.
 
         `maybe` has, by rank, the radii at which a vertex may still be a member. The index sees

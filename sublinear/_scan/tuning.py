@@ -48,7 +48,7 @@ def choose_layout(source: Source, ids: OrderLike, radii: Floats, run: Run) -> La
     initial = _initial_layout(source, ids, radii[-1], run, n_items=len(ids))
     if len(ids) < MIN_ITEMS_FOR_TRIAL or not quantizers.axis_counts(source):
         return initial
-    return _AdaptiveLayout(initial, _CandidateLayouts(source, ids, radii[-1], initial.quantizer))
+    return _AdaptiveLayout(initial, source, ids, radii[-1])
 
 
 def _sparse_layout(source: Source, ids: OrderLike, radius: float, run: Run) -> Layout | None:
@@ -169,51 +169,41 @@ def _distance_ns(source: Source) -> float:
     return 100 + space.query_rows.shape[1] / 3
 
 
-class _CandidateLayouts:
-    """The layouts that one input may switch between: the initial one, and those on principal axes.
-
-    `layouts` is empty until `build` is called, which is estimated to take `build_ns`.
-    """
-
-    def __init__(self, source: Source, ids: OrderLike, radius: float, initial: Quantizer) -> None:
-        self._source = source
-        self._ids = ids
-        self._radius = radius
-        self._initial = initial
-        self.layouts: list[_AdaptiveLayout] = []
-        n_axes = quantizers.axis_counts(source)[-1]
-        self.build_ns = 1e7 + (0.15 * quantizers.PCA_SAMPLE_SIZE + n_axes) * source.dims * n_axes
-
-    def build(self, run: Run) -> None:
-        """Find the principal axes, and run the trials of all the candidates on one sample."""
-        pca_sample = _even_sample(self._ids, quantizers.PCA_SAMPLE_SIZE, offset=1)
-        on_axes = quantizers.pca_quantizers(self._source, pca_sample)
-        trial_sample = _even_sample(self._ids, 2048)
-        self.layouts = [
-            _AdaptiveLayout(layout, self)
-            for options in (on_axes, [self._initial])
-            for layout in _run_trials(self._source, options, trial_sample, self._radius, run)
-        ]
-
-
 class _AdaptiveLayout(FlatLayout):
     """For long searches, switches to codes that are slower to make but faster to compare.
 
     On vectors of low rank, that gains 4.3 times.
     """
 
-    def __init__(self, layout: FlatLayout, candidates: _CandidateLayouts) -> None:
+    def __init__(self, layout: FlatLayout, source: Source, ids: OrderLike, radius: float) -> None:
         super().__init__(layout.quantizer, layout.refine_ns)
-        self._candidates = candidates
+        self._source = source
+        self._ids = ids
+        self._radius = radius
+        self._candidates: list[_AdaptiveLayout] = []  # to switch between; they all share this list
+        n_axes = quantizers.axis_counts(source)[-1]
+        self._axes_ns = 1e7 + (0.15 * quantizers.PCA_SAMPLE_SIZE + n_axes) * source.dims * n_axes
+
+    def _find_candidates(self, run: Run) -> None:
+        """Find the principal axes, and try their quantizers and this one on the same sample."""
+        pca_sample = _even_sample(self._ids, quantizers.PCA_SAMPLE_SIZE, offset=1)
+        on_axes = quantizers.pca_quantizers(self._source, pca_sample)
+        trial_sample = _even_sample(self._ids, 2048)
+        candidates = [
+            _AdaptiveLayout(layout, self._source, self._ids, self._radius)
+            for options in (on_axes, [self.quantizer])
+            for layout in _run_trials(self._source, options, trial_sample, self._radius, run)
+        ]
+        for layout in *candidates, self:
+            layout._candidates = candidates
 
     def best_for(self, n_requests: int, n_pairs: float, size: int, run: Run) -> Layout:
-        candidates = self._candidates
-        if not candidates.layouts:
-            switch_ns = candidates.build_ns + 2 * self.nanoseconds(n_requests=size, n_pairs=0)
+        if not self._candidates:
+            switch_ns = self._axes_ns + 2 * self.nanoseconds(n_requests=size, n_pairs=0)
             search_ns = self.nanoseconds(n_requests=0, n_pairs=n_pairs)
             if search_ns < 3 * switch_ns or run.queries_left < 1e9:
                 return self
-            candidates.build(run)
+            self._find_candidates(run)
         n_encodings = _EXPECTED_SEARCHES * _ENCODINGS_PER_QUERY_POINT * n_requests
         n_pairs *= _EXPECTED_SEARCHES
 
@@ -221,8 +211,8 @@ class _AdaptiveLayout(FlatLayout):
             return candidate.nanoseconds(n_encodings + size, n_pairs)
 
         # This layout, but with its cost from the same trial as the others.
-        current = next(each for each in candidates.layouts if each.quantizer is self.quantizer)
-        faster = [each for each in candidates.layouts if _pair_ns(each) <= _pair_ns(current)]
+        current = next(each for each in self._candidates if each.quantizer is self.quantizer)
+        faster = [each for each in self._candidates if _pair_ns(each) <= _pair_ns(current)]
         best = min(faster, key=ns_after_switch)
         worthwhile = ns_after_switch(best) < 0.9 * current.nanoseconds(n_encodings, n_pairs)
         return best if worthwhile else self

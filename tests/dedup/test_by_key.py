@@ -20,7 +20,7 @@ from samples import TYPICAL_METRICS, Interrupter, Slices, radius_for, rows_for
 from sublinear._dedup import by_key
 from sublinear._scan.hashing.planning import LSHCostModel
 from sublinear._scan.index import InMemoryIndex
-from sublinear._scan.streaming import in_memory
+from sublinear._scan.streaming import scanner
 
 
 def mixed_keys(n, rng, n_small=20):
@@ -212,14 +212,14 @@ def test_coverage_of_the_estimate(keyed_rows):
 
 @pytest.mark.parametrize("n_reference", [0, 5000])
 def test_passes_over_a_huge_key_skip_the_rows_of_others(n_reference, monkeypatch):
-    monkeypatch.setattr(in_memory, "MIN_ROWS_FOR_PASSES", 0)
+    monkeypatch.setattr(scanner, "MIN_ROWS_FOR_PASSES", 0)
     rng = np.random.default_rng(0)
     hashes = rng.integers(2**63, size=100_000, dtype=np.uint64)[rng.integers(10**5, size=200_000)]
     keys = mixed_keys(len(hashes), rng)
     against, X = np.split(hashes, [n_reference])
     options = {"by": keys[n_reference:], "against": against, "against_by": keys[:n_reference]}
     n_removed = len(sl.deduplicate(X, 3, "bit_hamming", **options).removed)
-    with counting_calls(in_memory.InMemoryReader, "find_neighbours", force=False) as passes:
+    with counting_calls(scanner.InMemoryReader, "find_neighbours", force=False) as passes:
         count = sl.estimate_duplicates(X, 3, "bit_hamming", rng=0, **options)
     assert passes and count.lower <= n_removed <= count.upper
 

@@ -14,7 +14,7 @@ from samples import Slices, check_graph, radius_for, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._mis.engines.memo import RankMemo
 from sublinear._scan.index import InMemoryScanner
-from sublinear._scan.streaming import in_memory, query_tables
+from sublinear._scan.streaming import query_tables, scanner
 from sublinear._scan.streaming.query_tables import QueryTables, keys_for
 from sublinear._storage.chunks import RowTemplate
 from sublinear._storage.stored import StoredRows
@@ -60,7 +60,7 @@ def probes(monkeypatch):
         sizes.append(len(space.query_rows))
         return near(self, space, *args)
 
-    monkeypatch.setattr(in_memory, "MIN_ROWS_FOR_PASSES", 0)
+    monkeypatch.setattr(scanner, "MIN_ROWS_FOR_PASSES", 0)
     monkeypatch.setattr(QueryTables, "near", counted)
     return sizes
 
@@ -124,7 +124,7 @@ def test_after_many_passes_all_rows_are_indexed(probes):
     is_member = np.isin(np.arange(200), sl.greedy_mis(graph, rng=0))
     oracle = sl.MISOracle(graph, rng=0)
     assert [oracle.contains(v) for v in range(200)] == is_member.tolist()
-    assert sum(probes) // len(X) == in_memory._MAX_PASSES
+    assert sum(probes) // len(X) == scanner._MAX_PASSES_IN_MEMORY
 
 
 @pytest.mark.slow

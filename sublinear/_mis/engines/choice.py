@@ -13,9 +13,8 @@ from sublinear._input.graphs import Graph
 from sublinear._scan.hashing.planning import may_hash
 from sublinear._scan.hashing.scanner import LSHScanner
 from sublinear._scan.protocols import MAX_RADII, TooManyMembers
-from sublinear._scan.streaming.in_memory import scanner_for
 from sublinear._scan.streaming.passes import MAX_PASSES, StreamingReader, TooManyPasses
-from sublinear._scan.streaming.scanner import StreamingScanner
+from sublinear._scan.streaming.scanner import StreamingScanner, scanner_for
 from sublinear._scan.tuning import choose_layout
 from sublinear._storage.concatenated import ConcatenatedRows
 from sublinear._storage.stored import StoredRows

@@ -1,7 +1,6 @@
 """The engines for graphs that list their edges. The oracle on lists is the paper's Algorithm 1."""
 
 import secrets
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from sublinear._support.run import Run
 from sublinear_kernels.mis import lists
 from sublinear_kernels.mis.paths import GREEDY, PASSIVE, REFERENCE, greedy_on_paths
 
-from .engine import PLAIN, Engine, EngineOptions
+from .engine import PLAIN, Engine, EngineOptions, Enough
 
 _LONG_RUNNING_SIZE = 2**21  # entries and vertices, above which kernels must be open to Ctrl-C
 _ENTRIES_PER_THREAD = 2**19
@@ -96,9 +95,7 @@ class ListEngine(Engine):
         matrix = matrix + matrix.T
         return frozen(matrix.indptr), frozen(matrix.indices)
 
-    def resolve(
-        self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
-    ) -> None:
+    def resolve(self, ranks: Indices, asked: Masks, run: Run, enough: Enough | None = None) -> None:
         self.run_oracle(ranks[self.unknown(ranks) != 0], run, memoise=True)
 
     def run_oracle(

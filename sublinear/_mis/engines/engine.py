@@ -23,6 +23,8 @@ from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
 from .memo import RankMemo
 
+Enough = Callable[[], bool]  # tells whether the answers so far suffice
+
 
 class EngineOptions(NamedTuple):
     """What deduplication adds to the plain greedy MIS, and how items in memory are searched."""
@@ -100,9 +102,7 @@ class Engine(ABC):
     def grow(self, end: int, run: Run) -> None:
         """Extend the prefix to rank `end`."""
 
-    def resolve(
-        self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
-    ) -> None:
+    def resolve(self, ranks: Indices, asked: Masks, run: Run, enough: Enough | None = None) -> None:
         """Decide distinct, ascending `ranks` in the memo, each at the radii in its mask `asked`.
 
         If `enough` is given, the engine may leave ranks undecided: once `enough()` is true, or if

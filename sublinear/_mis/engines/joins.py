@@ -1,10 +1,7 @@
 """The engine that deduplicates by LSH joins."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from sublinear._scan.hashing.joins import Joiner
 from sublinear._scan.hashing.planning import TablePlan, Work
 from sublinear._scan.hashing.scanner import MOSTLY_KEPT, LSHIndex, LSHScanner
 from sublinear._support.arrays import Indices, Masks
@@ -12,6 +9,7 @@ from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import Memo
 from sublinear_kernels.mis.truncated_lists import greedy_on_truncated_lists
 
+from .engine import Enough
 from .scans import ScanEngine
 
 _FIRST_STEP = 8192  # the prefix grows to twice its length plus this, until hashing takes over
@@ -22,15 +20,13 @@ _MAX_BITMAP_STEPS = 64
 _MIN_TO_HASH = 16 * _PILOT_SIZE  # `grow` plans joins only for more vertices than this
 
 
-class JoinEngine(ScanEngine[LSHIndex]):
+class JoinEngine(ScanEngine[LSHScanner]):
     """A `ScanEngine` whose searches may be LSH joins.
 
     If most vertices stay, one self-join lists each vertex's earliest neighbours, and those lists
     decide nearly all vertices. Otherwise the engine halves the order recursively, as `ScanEngine`
     does, and joins each second half with the members of the first.
     """
-
-    scanner: LSHScanner
 
     def grow(self, end: int, run: Run) -> None:
         while self.prefix < end:
@@ -47,6 +43,7 @@ class JoinEngine(ScanEngine[LSHIndex]):
         """
         queries_before = run.queries
         members = self._member_index(run)
+        assert isinstance(members, LSHIndex)
         pilot = np.linspace(self.prefix, end - 1, _PILOT_SIZE, dtype=int)
         uncovered_fraction = len(self._drop_covered(members, pilot, 0, run)) / _PILOT_SIZE
         if self.scanner.joiner:  # the pilot may have been a join, which evaluates fewer pairs
@@ -62,19 +59,20 @@ class JoinEngine(ScanEngine[LSHIndex]):
         if not self.scanner.prepare_growth(outlook, pairs_per_vertex, run):
             return False
         if self.within and uncovered_fraction > MOSTLY_KEPT:
-            assert self.scanner.joiner
-            self._self_join(self.scanner.joiner, members, end, run)
+            self._self_join(members, end, run)
         return True
 
-    def _self_join(self, joiner: Joiner, members: LSHIndex, end: int, run: Run) -> None:
+    def _self_join(self, members: LSHIndex, end: int, run: Run) -> None:
         """List the earliest neighbours of the vertices up to `end`, and run the greedy on them.
 
         That leaves a vertex undecided only if its list is full and holds no member, or if it waits
         for such a vertex.
         """
+        joiner = self.scanner.joiner
+        assert joiner
         has_tables = isinstance(joiner.plan, TablePlan)
         if has_tables:
-            self._remove_covered(joiner, members, end, run)
+            self._remove_covered(members, end, run)
         members.reset_exact_index(start=members.size)
         n_reference = len(self.reference_ids)
         undecided = np.flatnonzero(self.unknown(slice(0, end))).astype(np.uint32)
@@ -89,7 +87,7 @@ class JoinEngine(ScanEngine[LSHIndex]):
             greedy_on_truncated_lists(positions, n_reference, joiner.lists, memo, outcomes)
             self.scanner.record_witnesses(positions[outcomes >= 0], outcomes[outcomes >= 0], run)
 
-    def _remove_covered(self, joiner: Joiner, members: LSHIndex, end: int, run: Run) -> None:
+    def _remove_covered(self, members: LSHIndex, end: int, run: Run) -> None:
         """Remove the vertices that a partial join finds near a member.
 
         Most close pairs lie in dense clusters that have a member already, and would slow the
@@ -98,12 +96,10 @@ class JoinEngine(ScanEngine[LSHIndex]):
         new = slice(self.prefix, end)
         undecided = self.unknown(new) != 0
         ids = self.order[new][undecided].astype(np.int32)
-        covered = np.not_equal(*members.join(joiner, ids, 0, run, _PARTIAL_JOIN_FRACTION))
+        covered = np.not_equal(*members.join(ids, 0, run, _PARTIAL_JOIN_FRACTION))
         self._drop_covered(members, self.prefix + np.flatnonzero(undecided)[covered], 0, run)
 
-    def resolve(
-        self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
-    ) -> None:
+    def resolve(self, ranks: Indices, asked: Masks, run: Run, enough: Enough | None = None) -> None:
         undecided = ranks[self.unknown(ranks) != 0]
         uncovered_fraction = self.uncovered_fraction(1)
         n_pairs: float = len(undecided) * len(self.reference_ids)

@@ -6,38 +6,39 @@ for all stacks in one batch. Within the prefix only members can remove a vertex,
 vertex against those first, and starts the loop of line 2 at the end of the prefix.
 """
 
-from collections.abc import Callable
-from typing import Generic, Self
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
-from sublinear._scan.protocols import Costs, Members, Outlook, RankIndex, Recursion, Scanner
+from sublinear._scan.protocols import Costs, Index, Outlook, RankIndex, Recursion, Scanner, Scans
 from sublinear._support.arrays import Indices, Masks, distinct
 from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.mis.oracle import FIRST_FREE, N_CALLS, N_USED, NEW_FRAME, Frames, advance
 
-from .engine import PLAIN, Engine, EngineOptions
+from .engine import PLAIN, Engine, EngineOptions, Enough
 
 _FIRST_BATCH = 8192  # vertices; in memory, a batch is at most this much longer than the prefix
 _MAX_ROUNDS = 500  # of scans, if the oracle may give up; a random order takes some tens
 _DEEP_STACK = 32  # frames; in a random order, stacks seldom have half as many
 _MAX_LOOKAHEAD = 64  # neighbours that one scan finds for a vertex
 
+ScannerType = TypeVar("ScannerType", bound=Scanner)
 
-class ScanEngine(Engine, Generic[Members]):
+
+class ScanEngine(Engine, Generic[ScannerType]):
     """An engine on any scanner: in memory or streamed."""
 
     def __init__(
-        self, scanner: Scanner[Members], order: OrderLike, options: EngineOptions = PLAIN
+        self, scanner: ScannerType, order: OrderLike, options: EngineOptions = PLAIN
     ) -> None:
         self.traits = scanner.traits
         super().__init__(order, len(scanner.radii), options)
         self.scanner = scanner
         self.max_members = scanner.max_members
-        self._members: Members | None = None  # see `_member_index`
+        self._members: Index | None = None  # see `_member_index`
         # Made on first use. It is in a list so that the copies from `narrow` share it.
-        self._rank_index: list[RankIndex[Members]] = []
+        self._rank_index: list[RankIndex] = []
 
     def narrow(self, radius_mask: int) -> Self:
         narrowed = super().narrow(radius_mask)
@@ -65,7 +66,7 @@ class ScanEngine(Engine, Generic[Members]):
     def prefix_for(self, n_calls: int) -> int:
         return self.scanner.prefix_for(n_calls)
 
-    def _member_index(self, run: Run) -> Members:
+    def _member_index(self, run: Run) -> Index:
         """The index of the reference rows and, if `within`, of the prefix's members."""
         if self._members is None:
             n_ranks = self.prefix if self.within else 0
@@ -93,7 +94,7 @@ class ScanEngine(Engine, Generic[Members]):
             self.prefix = batch.stop
         self._members = members
 
-    def _greedy_batch(self, members: Members, ranks: Indices, run: Run) -> None:
+    def _greedy_batch(self, members: Index, ranks: Indices, run: Run) -> None:
         """Run the greedy MIS on the next `ranks`, which were tested against all members so far.
 
         It decides the first half, drops what the new members cover of the second, and decides the
@@ -122,7 +123,7 @@ class ScanEngine(Engine, Generic[Members]):
             sure[ranks] |= joined
 
     def _drop_covered(
-        self, members: Members, ranks: Indices | slice, start: int, run: Run
+        self, members: Index, ranks: Indices | slice, start: int, run: Run
     ) -> Indices:
         """Remove, in the memo, the ranks that are covered by a member from position `start` on.
 
@@ -141,7 +142,7 @@ class ScanEngine(Engine, Generic[Members]):
         """
         self._member_index(run).uncovered(ids, np.ones(len(ids), np.uint32), start=0, run=run)
 
-    def remainder(self, member_ranks: Indices, run: Run) -> "ScanEngine[Members]":
+    def remainder(self, member_ranks: Indices, run: Run) -> "ScanEngine[ScannerType]":
         """Lines 16 and 17 of Algorithm 4: an engine on the later vertices that stay uncovered."""
         index = self.scanner.empty_index()
         index.add(self.order[member_ranks], np.ones(len(member_ranks), np.uint32), run)
@@ -149,9 +150,7 @@ class ScanEngine(Engine, Generic[Members]):
         is_active = index.uncovered(later, np.ones(len(later), np.uint32), start=0, run=run) != 0
         return ScanEngine(self.scanner, later[is_active])
 
-    def resolve(
-        self, ranks: Indices, asked: Masks, run: Run, enough: Callable[[], bool] | None = None
-    ) -> None:
+    def resolve(self, ranks: Indices, asked: Masks, run: Run, enough: Enough | None = None) -> None:
         for start in range(0, len(ranks), self.scanner.search_batch):
             batch = slice(start, start + self.scanner.search_batch)
             unknown = self.unknown(ranks[batch]) & asked[batch]
@@ -160,12 +159,7 @@ class ScanEngine(Engine, Generic[Members]):
                 return
 
     def run_stacks(
-        self,
-        stacks: "Stacks",
-        run: Run,
-        *,
-        memoise: bool,
-        enough: Callable[[], bool] | None = None,
+        self, stacks: "Stacks", run: Run, *, memoise: bool, enough: Enough | None = None
     ) -> bool:
         """Algorithm 2: alternate `advance` and scans. Returns whether all the stacks finished."""
         rounds_left = _MAX_ROUNDS
@@ -195,7 +189,7 @@ class ScanEngine(Engine, Generic[Members]):
                 if enough and _should_stop(stacks, tops, rounds_left, enough):
                     return False
                 start = frames.cursor[batch]
-                cursor, adjacent = self._next_neighbours(ranks, start, pending, members, run)
+                cursor, adjacent = self._next_neighbours(Scans(ranks, start, pending), members, run)
                 frames.cursor[batch] = cursor
                 frames.adjacent[batch] = adjacent
                 stacks.n_iterations += int((cursor - start).sum() + np.count_nonzero(adjacent))
@@ -213,10 +207,8 @@ class ScanEngine(Engine, Generic[Members]):
         n_covered = int(np.count_nonzero(uncovered == 0))
         return 8 * n_covered + 30 < n_expected
 
-    def _next_neighbours(
-        self, ranks: Indices, start: Indices, pending: Masks, members: Members, run: Run
-    ) -> tuple[Indices, Masks]:
-        """The `Neighbours.first` of each rank from `start` on."""
+    def _next_neighbours(self, scans: Scans, members: Index, run: Run) -> tuple[Indices, Masks]:
+        """The `Neighbours.first` of each scan."""
         if not self._rank_index:
             self._rank_index.append(self.scanner.rank_index(self.order, self.memo.maybe, run))
         state = Recursion(
@@ -226,7 +218,7 @@ class ScanEngine(Engine, Generic[Members]):
             on_stacks=self.memo.busy_ranks,
             lookahead=self._lookahead(),
         )
-        found = self._rank_index[0].next_neighbours(ranks, start, pending, state, run)
+        found = self._rank_index[0].next_neighbours(scans, state, run)
         neighbours, adjacent, _ = found
         if adjacent.shape[1] > 1:  # the prefix covers most neighbours, which then need no frame
             self._drop_covered(members, distinct(neighbours[adjacent != 0]), start=0, run=run)
@@ -245,9 +237,7 @@ class ScanEngine(Engine, Generic[Members]):
         return int(min(max(n_neighbours, 1), _MAX_LOOKAHEAD))
 
 
-def _should_stop(
-    stacks: "Stacks", tops: Indices, rounds_left: int, enough: Callable[[], bool]
-) -> bool:
+def _should_stop(stacks: "Stacks", tops: Indices, rounds_left: int, enough: Enough) -> bool:
     """Whether to leave the running stacks, which have these top frames, unfinished.
 
     The oracle gives up if over 2% of the stacks are deep, which is checked every eighth round, or

@@ -6,6 +6,7 @@ number. `sublinear_kernels.hashing` defines positions, entries and the layout of
 
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -42,37 +43,39 @@ class _HashTable(NamedTuple):
     bucket_ends: NDArray[np.uint32]
 
 
+@dataclass(eq=False)
 class Joiner:
     """Holds the sketches of the items `ids`, and names the items by their positions in `ids`.
 
     After a join, row `v` of `lists` has the earliest neighbours of query point `v` among the
     positions from its `start` up to `v`. A row with too few neighbours is padded with `v`.
-
-    On a cluster, each joiner builds only one `shard` of the tables: `(number, n_shards)`.
     """
 
-    _bitmaps: BitmapSearch | None  # for a `BitmapPlan`
+    space: RowSpace | Unmeasured
+    radius: float
+    ids: Indices
+    plan: LSHPlan
+    sketches: Sketches
+    rng: np.random.Generator
+    list_size: int = LIST_SIZE
+    shard: tuple[int, int] = 0, 1  # of the tables, which a cluster divides: `(number, n_shards)`
+    bitmaps: BitmapSearch | None = None  # for a `BitmapPlan`
 
-    def __init__(
-        self,
-        space: RowSpace | Unmeasured,
-        radius: float,
-        ids: Indices,
-        plan: LSHPlan,
-        sketches: Sketches,
-        rng: np.random.Generator,
-        list_size: int = LIST_SIZE,
-        shard: tuple[int, int] = (0, 1),
-    ) -> None:
-        self.space = space
-        self.radius = radius
-        self.ids = ids
-        self.plan = plan
-        self.sketches = sketches
-        self.lists = np.empty((len(ids), list_size), np.int32)
-        self._shard = shard
-        self._seed = int(rng.integers(2**63))  # fixes the bucket keys of all tables
-        self._start = np.zeros(len(ids), np.int32)
+    def __post_init__(self) -> None:
+        self.lists = np.empty((len(self.ids), self.list_size), np.int32)
+        self._seed = int(self.rng.integers(2**63))  # fixes the bucket keys of all tables
+        self._state = Join(
+            ids=self.ids,
+            sketches=self.sketches,
+            radius=self.radius,
+            sketch_limit=0,  # each search sets its own, and its own `db_end`
+            db_end=0,
+            start=np.zeros(len(self.ids), np.int32),
+            lists=self.lists,
+            n_neighbours=1,
+            parents=NO_PARENTS,
+            witnesses=NO_WITNESSES,
+        )
 
     @classmethod
     def of_items(
@@ -86,14 +89,11 @@ class Joiner:
     ) -> Self:
         """Sketch the items, with newly drawn hash functions."""
         sketches = run.zeros(sketches_shape(plan.words, len(ids)), np.uint64)
-        bitmaps = None
         if isinstance(plan, BitmapPlan):
             bitmaps = BitmapSearch(plan.family, plan.words, rng)
-        else:
-            plan.family.sketch(ids, sketches, rng, run)
-        joiner = cls(space, radius, ids, plan, sketches, rng)
-        joiner._bitmaps = bitmaps
-        return joiner
+            return cls(space, radius, ids, plan, sketches, rng, bitmaps=bitmaps)
+        plan.family.sketch(ids, sketches, rng, run)
+        return cls(space, radius, ids, plan, sketches, rng)
 
     def join(
         self,
@@ -113,11 +113,11 @@ class Joiner:
         `witnesses`, and position 0 stands for them in the lists.
         """
         query_positions = entries[entries & 1 != 0] >> 1
-        self._start[query_positions] = start
+        self._state.start[query_positions] = start
         for first in range(0, len(query_positions), _BATCH_ENTRIES):
             batch = query_positions[first : first + _BATCH_ENTRIES]
             self.lists[batch] = batch[:, None]
-        state = self._state(db_end, n_neighbours, NO_PARENTS)._replace(witnesses=witnesses)
+        state = self._state._replace(db_end=db_end, n_neighbours=n_neighbours, witnesses=witnesses)
         self._join(state, entries, work, table_fraction, run)
         if witnesses.n_reference:
             self.lists[query_positions[witnesses.are_matched(self.ids[query_positions])]] = 0
@@ -129,30 +129,15 @@ class Joiner:
         """
         self.lists[:, 0] = ends
         entries = 2 * np.arange(len(ends), dtype=np.uint32) + (ends > 0)
-        self._join(self._state(int(ends.max()), 1, parents), entries, work, 1.0, run)
+        state = self._state._replace(db_end=int(ends.max()), parents=parents)
+        self._join(state, entries, work, 1.0, run)
 
-    def _state(self, db_end: int, n_neighbours: int, parents: Indices) -> Join:
-        return Join(
-            ids=self.ids,
-            sketches=self.sketches,
-            radius=self.radius,
-            sketch_limit=0,  # each search sets its own
-            db_end=db_end,
-            start=self._start,
-            lists=self.lists,
-            n_neighbours=n_neighbours,
-            parents=parents,
-            witnesses=NO_WITNESSES,
-        )
-
-    def _join(
-        self, join: Join, entries: Entries, work: Work, table_fraction: float, run: Run
-    ) -> None:
+    def _join(self, join: Join, entries: Entries, work: Work, fraction: float, run: Run) -> None:
         if isinstance(self.plan, BitmapPlan):
             return self._search_bitmaps(self.plan, join, entries, run)
-        self._search_tables(self.plan, join, entries, work, table_fraction, run)
+        self._search_tables(self.plan, join, entries, work, fraction, run)
         inner = self.plan.family.inner
-        if self.plan.inner and inner and table_fraction == 1:
+        if self.plan.inner and inner and fraction == 1:
             inner_entries = entries[inner.mask[self.ids[entries >> 1]]]
             if len(inner_entries):
                 inner_work = work.among(len(inner_entries) / len(entries))
@@ -160,7 +145,7 @@ class Joiner:
 
     def _search_bitmaps(self, plan: BitmapPlan, join: Join, entries: Entries, run: Run) -> None:
         """Add to the lists the neighbours that pass the filter for each query point."""
-        assert self._bitmaps and not isinstance(self.space, Unmeasured)
+        assert self.bitmaps and not isinstance(self.space, Unmeasured)
         positions = (entries[entries & 1 != 0] >> 1).astype(np.int64)
         groups = [positions]
         if plan.family.inner:
@@ -170,22 +155,16 @@ class Joiner:
             join = join._replace(sketch_limit=tests.sketch_limit)
             for first in range(0, len(group), _BATCH_QUERY_POINTS):
                 batch = group[first : first + _BATCH_QUERY_POINTS]
-                self._bitmaps.search(self.space, join, tests, batch, entries, run)
+                self.bitmaps.search(self.space, join, tests, batch, entries, run)
 
     def _search_tables(
-        self,
-        plan: TablePlan,
-        join: Join,
-        entries: Entries,
-        work: Work,
-        table_fraction: float,
-        run: Run,
+        self, plan: TablePlan, join: Join, entries: Entries, work: Work, fraction: float, run: Run
     ) -> None:
-        """Add to the lists the neighbours that the tables of one plan find."""
+        """Add to the lists the neighbours that a `fraction` of one plan's tables find."""
         join_ns, params = plan.best_for(work)
         value_bits = plan.family.bound.value_bits
         rounds = params.draw_rounds(plan.words, value_bits, self._seed) if params.key_bits else []
-        shard, n_shards = self._shard
+        shard, n_shards = self.shard
         rounds = rounds[len(rounds) * shard // n_shards : len(rounds) * (shard + 1) // n_shards]
         join = join._replace(sketch_limit=plan.feasible.sketch_limit)
         common = buckets.Tables(plan.feasible.prefix_limit, *self._key_masks(rounds))
@@ -196,7 +175,7 @@ class Joiner:
             n_tasks += n_tasks % 2
         tables: Iterable[_HashTable] = [_HashTable(entries, np.array([len(entries)], np.uint32))]
         if rounds:
-            rounds = rounds[: math.ceil(table_fraction * len(rounds))]
+            rounds = rounds[: math.ceil(fraction * len(rounds))]
             n_bits = bucket_bits(params, len(entries))
             tables = self._build_tables(entries, rounds, n_bits, run, parallel=n_tasks > 1)
 

@@ -4,6 +4,7 @@ No guarantee rests on the estimates, since every plan that they compare meets th
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -152,18 +153,55 @@ class BitmapPlan:
 LSHPlan = TablePlan | BitmapPlan
 
 
-class _Histogram(NamedTuple):
-    """In how many values the sketches of the sample differ."""
+class _Trial:
+    """Predicts the costs of one family's plans, from how its sketches of a sample differ."""
 
-    n_values: int  # in a sketch
-    value_bits: int
-    distances: Indices
-    weights: Floats  # the fraction of the pairs at each distance
+    def __init__(
+        self, family: Family, sample: Indices, exact_ns: float, rng: np.random.Generator, run: Run
+    ) -> None:
+        self.family = family
+        self.distance_ns = exact_ns  # of one exact distance
+        self.value_bits = family.bound.value_bits
+        words = min(family.sizes[-1], _MAX_SAMPLE_WORDS)
+        self.n_values = 64 * words // self.value_bits  # in a sketch
+        sketches = np.empty(sketches_shape(words, len(sample)), np.uint64)
+        sketch_sample(family, sample, sketches, rng, run)
+        counts = np.zeros(64 * words + 1, np.int64)
+        count_differences(sketches, self.value_bits, counts)
+        run.count(counts.sum())
+        n_ignored = min(_N_IGNORED_PAIRS, counts.sum() // 2)
+        counts = np.diff(np.maximum(counts.cumsum() - n_ignored, 0), prepend=0)
+        self.distances = np.flatnonzero(counts)  # the numbers of values in which pairs differ
+        self.weights = counts[self.distances] / max(counts.sum(), 1)  # the fraction at each
 
-    def pass_probability(self, n_bits: int, limit: int) -> Floats:
+    def plans(self, max_bytes: float, alpha: float) -> Iterator[LSHPlan]:
+        """A pair relies on only one of the family's bounds, so each gets the whole of `alpha`."""
+        family = self.family
+        if not (alpha > 0 or family.bound.probability is None):
+            return
+        sizes = [words for words in family.sizes if 8 * words <= max_bytes]
+        for words in sizes:
+            plan = self._table_plan(words, family.bound, alpha)
+            if family.inner:
+                plan = replace(plan, inner=self._table_plan(words, family.inner.bound, alpha))
+            yield plan
+        if not (isinstance(family, RandomProjection) and family.is_dense_simhash):
+            return
+        for words in (words for words in sizes if words <= _MAX_BITMAP_WORDS):
+            pair_ns, tests = self._bitmap_filter(words, family.bound, alpha)
+            filters = [tests]
+            if family.inner:
+                inner_ns, inner_tests = self._bitmap_filter(words, family.inner.bound, alpha)
+                pair_ns += family.inner.fraction * (inner_ns - pair_ns)
+                filters.append(inner_tests)
+            yield BitmapPlan(family, words, tuple(filters), pair_ns)
+
+    def _pass_probability(self, n_bits: int, limit: int) -> Floats:
         """By distance, the normal approximation to `n_bits` of the bits differing in <= `limit`."""
         from scipy.special import ndtr
 
+        if self.family.bound.probability is None:  # then the answer is certain
+            return np.where(self.distances <= limit, 1.0, 0.0)
         n_compared = n_bits / self.value_bits
         p = self.distances / self.n_values
         n_differing = n_compared * p
@@ -171,6 +209,53 @@ class _Histogram(NamedTuple):
         bits = np.bitwise_count(np.arange(1, 2**self.value_bits))  # in which two values may differ
         variance = variance * bits.mean() ** 2 + n_differing * bits.var() + 0.1
         return np.asarray(ndtr((limit + 0.5 - n_differing * bits.mean()) / np.sqrt(variance)))
+
+    def _table_plan(self, words: int, bound: CollisionBound, alpha: float) -> TablePlan:
+        feasible = feasible_params(words, bound, alpha)
+        passes_prefix = self._pass_probability(64 * SEGMENT_WORDS, feasible.prefix_limit)
+        passes_sketch = self._pass_probability(64 * words, feasible.sketch_limit)
+        collision_rates, verify_ns = np.empty((2, len(feasible.table_params)))
+        for k, params in enumerate(feasible.table_params):
+            # A pair collides if the key, drawn without replacement, has only values that agree.
+            n_drawn = np.arange(params.key_bits // self.value_bits)
+            n_agreeing = np.maximum(self.n_values - self.distances[:, None] - n_drawn, 0)
+            collides = np.prod(n_agreeing / (self.n_values - n_drawn), axis=1)
+            n_collisions = params.n_tables * collides
+            candidate_ns = n_collisions * passes_prefix * _CANDIDATE_NS
+            distance_ns = np.minimum(n_collisions, 1) * passes_sketch * self.distance_ns
+            collision_rates[k] = self.weights @ collides
+            verify_ns[k] = self.weights @ (candidate_ns + distance_ns)
+        return TablePlan(self.family, words, feasible, collision_rates, verify_ns)
+
+    def _bitmap_filter(
+        self, words: int, bound: CollisionBound, alpha: float
+    ) -> tuple[float, BitmapFilter]:
+        """The least time of a pair, for a typical query point, and the filter that achieves it."""
+        from scipy.special import bdtr, ndtr, ndtri
+
+        assert bound.probability is not None and isinstance(self.family, RandomProjection)
+        flips = flip_probabilities(math.pi * bound.probability, self.family)
+        sketch_limit = filter_limit(64 * words, bound, (1 - _BITMAP_FRACTION) * alpha)
+        passes_sketch = self._pass_probability(64 * words, sketch_limit)
+        candidate_ns = _BITMAP_CANDIDATE_NS + passes_sketch * self.distance_ns
+        # The sizes of the largest projections, a little below their expected values.
+        largest = -ndtri((np.arange(_N_SELECTED[-1]) + 0.5) / (2 * 0.95 * 64 * words))
+        levels = MAX_LEVEL + np.minimum(largest // LEVEL_WIDTH, MAX_LEVEL - 1).astype(int)
+        angles = math.pi * np.clip(self.distances / self.n_values, 1e-3, 0.999)
+        agrees = ndtr(largest[:, None] / np.tan(angles))
+        bitmap_alpha = _BITMAP_FRACTION * alpha
+        options = []
+        for n_selected in _N_SELECTED:
+            for limit in range(MAX_LIMIT + 1):  # the least that lets it use all those bits
+                tests = BitmapFilter(n_selected, limit, bitmap_alpha, flips, sketch_limit)
+                n_usable = int(tests.usable(levels[:n_selected]).sum())
+                if n_usable == n_selected:
+                    break
+            pair_differs = 1 - agrees[:n_selected].mean(axis=0) ** 2
+            is_candidate = bdtr(min(limit, n_usable // 2), n_usable // 2, pair_differs)
+            verify_ns = self.weights @ (is_candidate * candidate_ns)
+            options.append((rates().bitmap * (n_selected + _LOOK_UP_BITS) + verify_ns, tests))
+        return min(options, key=lambda option: option[0])
 
 
 class LSHCostModel:
@@ -188,126 +273,20 @@ class LSHCostModel:
         space = source.rows
         if isinstance(space, SparseRows):
             row_bytes = (space.data.nbytes + space.indices.nbytes) / source.n
-            self._distance_ns = 150 + row_bytes
+            distance_ns = 150 + row_bytes
         else:
             row_bytes = space.query_rows[0].nbytes
-            self._distance_ns = 120 + 0.2 * row_bytes
+            distance_ns = 120 + 0.2 * row_bytes
         self._max_sketch_bytes = _SKETCH_BYTES + (0 if source.copied else row_bytes)
-        self._histograms: list[tuple[Family, _Histogram]] = []
-        for family in families_for(source, radius, sample, run, unseen_rounding_error):
-            words = min(family.sizes[-1], _MAX_SAMPLE_WORDS)
-            sketches = np.empty(sketches_shape(words, len(sample)), np.uint64)
-            sketch_sample(family, sample, sketches, rng, run)
-            counts = np.zeros(64 * words + 1, np.int64)
-            value_bits = family.bound.value_bits
-            count_differences(sketches, value_bits, counts)
-            run.count(counts.sum())
-            n_ignored = min(_N_IGNORED_PAIRS, counts.sum() // 2)
-            counts = np.diff(np.maximum(counts.cumsum() - n_ignored, 0), prepend=0)
-            distances = np.flatnonzero(counts)
-            weights = counts[distances] / max(counts.sum(), 1)
-            histogram = _Histogram(64 * words // value_bits, value_bits, distances, weights)
-            self._histograms.append((family, histogram))
+        families = families_for(source, radius, sample, run, unseen_rounding_error)
+        self._trials = [_Trial(family, sample, distance_ns, rng, run) for family in families]
 
     def plans(self, alpha: float) -> list[LSHPlan]:
         """All plans that fit in memory, and miss a given pair with probability at most `alpha`.
 
         That holds once a plan of tables is `fixed_for` some work.
         """
-        plans: list[LSHPlan] = []
-        for family, histogram in self._histograms:
-            if not (alpha > 0 or family.bound.probability is None):
-                continue
-            sizes = [words for words in family.sizes if 8 * words <= self._max_sketch_bytes]
-            plans += [self._with_inner(family, words, alpha, histogram) for words in sizes]
-            if isinstance(family, RandomProjection) and family.is_dense_simhash:
-                sizes = [words for words in sizes if words <= _MAX_BITMAP_WORDS]
-                plans += [self._bitmap_plan(family, words, alpha, histogram) for words in sizes]
-        return plans
-
-    def _with_inner(
-        self, family: Family, words: int, alpha: float, histogram: _Histogram
-    ) -> TablePlan:
-        """Each pair relies on only one of the two joins, so both get the whole of `alpha`."""
-        feasible = feasible_params(words, family.bound, alpha)
-        plan = self._table_plan(family, words, feasible, histogram)
-        if not family.inner:
-            return plan
-        feasible = feasible_params(words, family.inner.bound, alpha)
-        return replace(plan, inner=self._table_plan(family, words, feasible, histogram))
-
-    def _table_plan(
-        self, family: Family, words: int, feasible: FeasibleParams, histogram: _Histogram
-    ) -> TablePlan:
-        n_values, value_bits, distances, weights = histogram
-
-        def pass_probability(n_bits: int, limit: int) -> Floats:
-            if family.bound.probability is None:
-                return np.where(distances <= limit, 1.0, 0.0)
-            return histogram.pass_probability(n_bits, limit)
-
-        passes_prefix = pass_probability(64 * SEGMENT_WORDS, feasible.prefix_limit)
-        passes_sketch = pass_probability(64 * words, feasible.sketch_limit)
-        collision_rates, verify_ns = np.empty((2, len(feasible.table_params)))
-        for k, params in enumerate(feasible.table_params):
-            # A pair collides if the key, drawn without replacement, has only values that agree.
-            n_drawn = np.arange(params.key_bits // value_bits)
-            n_agreeing = np.maximum(n_values - distances[:, None] - n_drawn, 0)
-            collides = np.prod(n_agreeing / (n_values - n_drawn), axis=1)
-            n_collisions = params.n_tables * collides
-            candidate_ns = n_collisions * passes_prefix * _CANDIDATE_NS
-            distance_ns = np.minimum(n_collisions, 1) * passes_sketch * self._distance_ns
-            collision_rates[k] = weights @ collides
-            verify_ns[k] = weights @ (candidate_ns + distance_ns)
-        return TablePlan(family, words, feasible, collision_rates, verify_ns)
-
-    def _bitmap_plan(
-        self, family: RandomProjection, words: int, alpha: float, histogram: _Histogram
-    ) -> BitmapPlan:
-        """Each query point uses only one of the filters, so both get the whole of `alpha`."""
-        pair_ns, tests = self._bitmap_filter(family, words, family.bound, alpha, histogram)
-        if not family.inner:
-            return BitmapPlan(family, words, (tests,), pair_ns)
-        _, fraction, bound = family.inner
-        inner_ns, inner_tests = self._bitmap_filter(family, words, bound, alpha, histogram)
-        pair_ns += fraction * (inner_ns - pair_ns)
-        return BitmapPlan(family, words, (tests, inner_tests), pair_ns)
-
-    def _bitmap_filter(
-        self,
-        family: RandomProjection,
-        words: int,
-        bound: CollisionBound,
-        alpha: float,
-        histogram: _Histogram,
-    ) -> tuple[float, BitmapFilter]:
-        """The least time of a pair, for a typical query point, and the filter that achieves it."""
-        from scipy.special import bdtr, ndtr, ndtri
-
-        assert bound.probability is not None
-        flips = flip_probabilities(math.pi * bound.probability, family)
-        sketch_limit = filter_limit(64 * words, bound, (1 - _BITMAP_FRACTION) * alpha)
-        passes_sketch = histogram.pass_probability(64 * words, sketch_limit)
-        candidate_ns = _BITMAP_CANDIDATE_NS + passes_sketch * self._distance_ns
-        # The sizes of the largest projections, a little below their expected values.
-        largest = -ndtri((np.arange(_N_SELECTED[-1]) + 0.5) / (2 * 0.95 * 64 * words))
-        levels = MAX_LEVEL + np.minimum(largest // LEVEL_WIDTH, MAX_LEVEL - 1).astype(int)
-        angles = math.pi * np.clip(histogram.distances / histogram.n_values, 1e-3, 0.999)
-        agrees = ndtr(largest[:, None] / np.tan(angles))
-        options = []
-        for n_selected in _N_SELECTED:
-            for limit in range(MAX_LIMIT + 1):  # the least that lets it use all those bits
-                tests = BitmapFilter(
-                    n_selected, limit, _BITMAP_FRACTION * alpha, flips, sketch_limit
-                )
-                n_usable = int(tests.usable(levels[:n_selected]).sum())
-                if n_usable == n_selected:
-                    break
-            pair_differs = 1 - agrees[:n_selected].mean(axis=0) ** 2
-            is_candidate = bdtr(min(limit, n_usable // 2), n_usable // 2, pair_differs)
-            verify_ns = histogram.weights @ (is_candidate * candidate_ns)
-            options.append((rates().bitmap * (n_selected + _LOOK_UP_BITS) + verify_ns, tests))
-        return min(options, key=lambda option: option[0])
+        return [plan for each in self._trials for plan in each.plans(self._max_sketch_bytes, alpha)]
 
 
 def may_hash(metric: Metric, n_rows: int, run: Run) -> bool:

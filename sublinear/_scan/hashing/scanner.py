@@ -15,6 +15,7 @@ from sublinear._scan.protocols import (
     RankIndex,
     Recursion,
     Scanner,
+    Scans,
 )
 from sublinear._support.arrays import Indices, Masks, frozen
 from sublinear._support.permutations import Order, OrderLike
@@ -33,7 +34,7 @@ _HALVING_COST = 3  # of all the joins of recursive halving, in self-joins
 _WITNESS_BATCH = 2**18  # pairs that are measured at once
 
 
-class LSHScanner(Scanner["LSHIndex"]):
+class LSHScanner(Scanner):
     """Searches among `ids`: the reference items, and then the order. Joins use positions in `ids`.
 
     If no join ever misses the pair of an item and its witness, then the greedy and the oracle give
@@ -77,7 +78,7 @@ class LSHScanner(Scanner["LSHIndex"]):
     def empty_index(self) -> "LSHIndex":
         return LSHIndex(self)
 
-    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex["LSHIndex"]:
+    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> RankIndex:
         if self.traits.in_passes:  # which is faster than any join
             return self.exact.rank_index(order, maybe, run)
         return LSHRankIndex(self, order, maybe)
@@ -236,11 +237,11 @@ class LSHIndex(Index):
         exact_end = self._exact_start + self._exact_index.size
         n_to_encode = n_members if start < self._exact_start else self.size - exact_end
         exact_ns = scanner.exact_ns(work._replace(query_points=len(ids) + n_to_encode))
-        if not (scanner.joiner and scanner.prefers_join(work, exact_ns)):
+        if not scanner.prefers_join(work, exact_ns):
             index = self._exact_index_from(start, run)
             return index.uncovered(ids, pending, start - self._exact_start, run)
         searched = np.flatnonzero(pending)
-        positions, neighbours = self.join(scanner.joiner, ids[searched], start, run)
+        positions, neighbours = self.join(ids[searched], start, run)
         covered = neighbours != positions
         scanner.record_witnesses(positions[covered], neighbours[covered], run)
         pending = pending.copy()
@@ -248,18 +249,15 @@ class LSHIndex(Index):
         return pending
 
     def join(
-        self,
-        joiner: Joiner,
-        ids: NDArray[np.integer],
-        start: int,
-        run: Run,
-        table_fraction: float = 1.0,
+        self, ids: NDArray[np.integer], start: int, run: Run, table_fraction: float = 1.0
     ) -> tuple[NDArray[np.uint32], NDArray[np.int32]]:
         """Join items with the members from `start` on, all of which precede them in the order.
 
         Returns each item's position, and that of its first neighbour, or its own if it has none.
         A join on a `table_fraction` of the tables may miss some.
         """
+        joiner = self.scanner.joiner
+        assert joiner
         if not start:
             self.reset_exact_index(start=self.size)
         db_positions = self.scanner.positions(self._ids[start : self.size])
@@ -309,21 +307,19 @@ class LSHRankIndex:
         self.scanner = scanner
         self.order = order
         self.maybe = maybe
-        self._exact_index: RankIndex[LSHIndex] | None = None
+        self._exact_index: RankIndex | None = None
         self._cache = NeighbourCache(maybe, LIST_SIZE)
 
-    def next_neighbours(
-        self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[LSHIndex], run: Run
-    ) -> Neighbours:
+    def next_neighbours(self, scans: Scans, state: Recursion, run: Run) -> Neighbours:
         scanner = self.scanner
         if scanner.joiner and state.lookahead < LIST_SIZE // 2:
-            if (answer := self._cache.look_up(ranks, start, pending)).advances(start):
+            if (answer := self._cache.look_up(scans)).advances(scans.start):
                 return answer
-            self._join(scanner.joiner, ranks, start, run)
-            return self._cache.look_up(ranks, start, pending)
+            self._join(scanner.joiner, scans.ranks, scans.start, run)
+            return self._cache.look_up(scans)
         if self._exact_index is None:
             self._exact_index = scanner.exact.rank_index(self.order, self.maybe, run)
-        return self._exact_index.next_neighbours(ranks, start, pending, state, run)
+        return self._exact_index.next_neighbours(scans, state, run)
 
     def _join(self, joiner: Joiner, ranks: Indices, start: Indices, run: Run) -> None:
         """Cache each rank's earliest neighbours from its `start` on."""
@@ -338,4 +334,4 @@ class LSHRankIndex:
         joiner.join(entries, ascending_start, len(joiner.ids), LIST_SIZE, work, run)
         lists = joiner.lists[n_reference + ranks] - n_reference
         hits = (lists < ranks[:, None]).astype(np.uint32)
-        self._cache.store(ranks, start, np.ones(len(ranks), np.uint32), lists, hits)
+        self._cache.store(Scans(ranks, start, np.ones(len(ranks), np.uint32)), lists, hits)

@@ -8,6 +8,7 @@ The rest is for their codes and temporary copies, and for the chunks that are be
 
 import math
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 from sublinear._data.items.source import Source
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
+from sublinear._scan.protocols import Scans
 from sublinear._storage.chunks import Job, RowTemplate
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
@@ -63,14 +65,12 @@ def uncovered_in_chunk(
 
 
 class NeighbourRequest(NamedTuple):
-    """Query points that each want their first neighbours, from rank `start` up to their own."""
+    """The scans of one pass, with the `rows` of their query points."""
 
     factory: IndexFactory
     rows: Rows
     tables: QueryTables | None  # of the rows, if they have keys
-    start: Indices
-    ranks: Indices
-    pending: Masks
+    scans: Scans
     member_rows: Rows  # a vertex that one of these covers is left out of the lists
     member_masks: Masks
     max_fetched: int  # how many of the neighbours' rows to send back with the lists
@@ -87,7 +87,6 @@ class NeighbourLists(NamedTuple):
     hits: Masks  # the radii at which the two are adjacent
     fetched_ranks: Indices  # ascending
     fetched_rows: Rows
-    max_fetched: int
 
 
 def neighbours_in_chunk(
@@ -103,22 +102,23 @@ def neighbours_in_chunk(
     of positions.
     """
     chunk_rows = space.query_rows
+    query_ranks, start, pending = request.scans
     if request.tables:
-        ids, searching = request.tables.near(space, run, chunk_ranks, request.start, request.ranks)
+        ids, searching = request.tables.near(space, run, chunk_ranks, start, query_ranks)
     else:
-        in_range = (chunk_ranks >= request.start.min()) & (chunk_ranks < request.ranks.max())
+        in_range = (chunk_ranks >= start.min()) & (chunk_ranks < query_ranks.max())
         ids = np.flatnonzero(in_range)
-        searching = np.arange(len(request.ranks))
+        searching = np.arange(len(query_ranks))
     ids = ids[np.argsort(chunk_ranks[ids])]
     ranks = chunk_ranks[ids].astype(np.int64)
-    radius_masks = np.full(len(ids), np.bitwise_or.reduce(request.pending))
+    radius_masks = np.full(len(ids), np.bitwise_or.reduce(pending))
     index = request.factory.scanner(chunk_rows).fixed_index(ids, radius_masks, run)
     members = request.factory.index_of(request.member_rows, request.member_masks, run)
     members = members.with_query_rows(chunk_rows)
 
-    cursor, end, n_listed = np.zeros((3, len(request.ranks)), np.int64)
-    cursor[searching] = np.searchsorted(ranks, request.start[searching])
-    end[searching] = np.searchsorted(ranks, request.ranks[searching])
+    cursor, end, n_listed = np.zeros((3, len(query_ranks)), np.int64)
+    cursor[searching] = np.searchsorted(ranks, start[searching])
+    end[searching] = np.searchsorted(ranks, query_ranks[searching])
     searching = searching[cursor[searching] < end[searching]]
     entries = [np.empty((3, 0), np.int64)]  # the rows are query points, positions and hits
     while len(searching):
@@ -126,7 +126,7 @@ def neighbours_in_chunk(
             ids=searching,
             start=cursor[searching],
             end=end[searching],
-            pending=request.pending[searching],
+            pending=pending[searching],
             run=run,
             count=1 if index.layout.constant_time else LIST_LENGTH,
         )
@@ -150,15 +150,14 @@ def neighbours_in_chunk(
         hits=listed_hits.astype(np.uint32),
         fetched_ranks=ranks[fetched],
         fetched_rows=chunk_rows[ids[fetched]],
-        max_fetched=request.max_fetched,
     )
-    return _trimmed(lists)
+    return _trimmed(lists, request.max_fetched)
 
 
-def merge_lists(first: NeighbourLists, second: NeighbourLists) -> NeighbourLists:
+def merge_lists(first: NeighbourLists, second: NeighbourLists, max_fetched: int) -> NeighbourLists:
     """Each query point's first neighbours in the union of two parts of the data."""
-    pairs: Any = zip(first[:-1], second[:-1], strict=True)
-    return _trimmed(NeighbourLists._make([*map(np.concatenate, pairs), first.max_fetched]))
+    pairs: Any = zip(first, second, strict=True)
+    return _trimmed(NeighbourLists._make(map(np.concatenate, pairs)), max_fetched)
 
 
 def index_in_list(list_ids: Indices) -> Indices:
@@ -166,19 +165,18 @@ def index_in_list(list_ids: Indices) -> Indices:
     return np.arange(len(list_ids)) - np.searchsorted(list_ids, list_ids)
 
 
-def _trimmed(lists: NeighbourLists) -> NeighbourLists:
+def _trimmed(lists: NeighbourLists, max_fetched: int) -> NeighbourLists:
     """Sort the lists and cut each to `LIST_LENGTH`. Keep only rows of neighbours that remain."""
     entries = np.lexsort((lists.ranks, lists.query_points))
     entries = entries[index_in_list(lists.query_points[entries]) < LIST_LENGTH]
     fetched = np.flatnonzero(contained(lists.fetched_ranks, np.sort(lists.ranks[entries])))
-    fetched = fetched[np.argsort(lists.fetched_ranks[fetched])[: lists.max_fetched]]
+    fetched = fetched[np.argsort(lists.fetched_ranks[fetched])[:max_fetched]]
     return NeighbourLists(
         query_points=lists.query_points[entries],
         ranks=lists.ranks[entries],
         hits=lists.hits[entries],
         fetched_ranks=lists.fetched_ranks[fetched],
         fetched_rows=lists.fetched_rows[fetched],
-        max_fetched=lists.max_fetched,
     )
 
 
@@ -281,7 +279,8 @@ class StreamingReader:
         """Answer a request in one pass. The ranks `due` next keep their cached rows if they fit."""
         if self._rank_of is None:
             self._rank_of = ranks_by_item(self.order[:], self.stored.n, run)
-        job = Job(neighbours_in_chunk, merge_lists, request, lambda a, b: self._rank_of[a:b])
+        merge = partial(merge_lists, max_fetched=request.max_fetched)
+        job = Job(neighbours_in_chunk, merge, request, lambda a, b: self._rank_of[a:b])
         found: NeighbourLists = self.run_pass(job, run)
         needed = self.order[due[: self.max_rows - len(found.fetched_rows)]]
         self._cache_rows(self.order[found.fetched_ranks], found.fetched_rows, needed)

@@ -1,19 +1,23 @@
-"""The `Scanner` of stored rows, with its indexes. `ScanEngine` runs on it as it does in memory."""
+"""The scanners that search in passes, over stored rows or rows in memory, and their indexes."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from sublinear._scan.layouts import FlatLayout
+from sublinear._data.items.source import Source
+from sublinear._scan.batches import exact_scanner
+from sublinear._scan.index import InMemoryScanner
+from sublinear._scan.layouts import FlatLayout, Layout
 from sublinear._scan.protocols import (
     Costs,
     Index,
     NeighbourCache,
     Neighbours,
     Outlook,
+    RankIndex,
     Recursion,
     Scanner,
+    Scans,
     TooManyMembers,
     Traits,
     flat_costs,
@@ -25,6 +29,7 @@ from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, d
 from sublinear._support.permutations import OrderLike
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
+from sublinear_kernels.structures.witnesses import Witnesses
 
 from .passes import (
     LIST_LENGTH,
@@ -35,11 +40,15 @@ from .passes import (
     index_in_list,
     uncovered_in_chunk,
 )
-from .query_tables import BucketKeys, QueryTables, keys_for
+from .query_tables import COLLISION_COST, BucketKeys, QueryTables, keys_for
 
 REFERENCE_ID = -1  # an engine's placeholder for each stored reference row
+MIN_ROWS_FOR_PASSES = 2**21  # in memory; with fewer, an index of all rows is about as cheap
 
 _DENSE = 0.7  # a prefix with a smaller fraction of members covers many of the later vertices
+_MAX_PASSES_IN_MEMORY = 16  # so many cost about as much as an index of all rows
+_MAX_SPATIAL_DEGREE = 4  # at a higher mean degree, the recursion takes too many passes
+_FEW_REQUESTS = 32  # a flat index answers fewer than this faster than a pass does
 
 
 class StreamingIndex(Index):
@@ -145,13 +154,13 @@ class StoredReference:
 
     def __init__(self, stored: StoredRows, reader: StreamingReader) -> None:
         self.stored = stored
-        self._reader = reader
+        self.reader = reader
         self._known_uncovered = np.zeros(reader.stored.n, bool)
         self._validated = False
 
     def uncovered(self, ids: Indices, pending: Masks, factory: IndexFactory, run: Run) -> Masks:
         """`pending`, with 0 for the items that have a neighbour among the reference rows."""
-        reader = self._reader
+        reader = self.reader
         query_ids = ids[(pending != 0) & ~self._known_uncovered[ids]]
         for start in range(0, len(query_ids), reader.max_rows):
             batch = query_ids[start : start + reader.max_rows]
@@ -173,10 +182,8 @@ class StoredReference:
 class IndexWithReference(StreamingIndex):
     """An index whose first positions are the stored reference rows. The prefix's members follow."""
 
-    def __init__(
-        self, reference: StoredReference, reader: StreamingReader, factory: IndexFactory
-    ) -> None:
-        super().__init__(reader, factory)
+    def __init__(self, reference: StoredReference, factory: IndexFactory) -> None:
+        super().__init__(reference.reader, factory)
         self._reference = reference
         self.size = reference.stored.n
 
@@ -218,21 +225,18 @@ class StreamingRankIndex:
     def __post_init__(self) -> None:
         self._cache = NeighbourCache(self.maybe, LIST_LENGTH)
 
-    def next_neighbours(
-        self, ranks: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
-    ) -> Neighbours:
+    def next_neighbours(self, scans: Scans, state: Recursion, run: Run) -> Neighbours:
         """Gives only the first of each, since the engine would fetch the rows of any more."""
-        if not (answer := self._cache.look_up(ranks, start, pending)).advances(start):
-            radius_mask = np.bitwise_or.reduce(pending)
-            upcoming = self._upcoming(ranks, state.on_stacks(), state.sure, radius_mask)
-            self._fill_lists(
-                wanted=np.concatenate([ranks, upcoming]),
-                start=np.concatenate([start, np.full(len(upcoming), state.prefix)]),
-                pending=np.concatenate([pending, self.maybe[upcoming] & radius_mask]),
-                state=state,
-                run=run,
+        if not (answer := self._cache.look_up(scans)).advances(scans.start):
+            radius_mask = np.bitwise_or.reduce(scans.pending)
+            upcoming = self._upcoming(scans.ranks, state.on_stacks(), state.sure, radius_mask)
+            wanted = Scans(
+                ranks=np.concatenate([scans.ranks, upcoming]),
+                start=np.concatenate([scans.start, np.full(len(upcoming), state.prefix)]),
+                pending=np.concatenate([scans.pending, self.maybe[upcoming] & radius_mask]),
             )
-            answer = self._cache.look_up(ranks, start, pending)
+            self._fill_lists(wanted, state, run)
+            answer = self._cache.look_up(scans)
         cursor, hits = answer.first()
         return Neighbours(ranks=cursor[:, None], hits=hits[:, None], reached=cursor)
 
@@ -262,48 +266,42 @@ class StreamingRankIndex:
         lacks_radii = (self.maybe[undecided] & radius_mask & ~cache.asked[slots]) != 0
         return without(undecided[lacks_list | lacks_radii], np.sort(waiting))
 
-    def _fill_lists(
-        self, wanted: Indices, start: Indices, pending: Masks, state: Recursion[Any], run: Run
-    ) -> None:
+    def _fill_lists(self, wanted: Scans, state: Recursion, run: Run) -> None:
         """List, in a pass, the neighbours of as many `wanted` ranks as the row cache can hold."""
         reader = self.reader
         members = state.members
         max_rows = reader.max_rows
         if len(self._cache.ranks) > reader.search_batch:
             self._cache = NeighbourCache(self.maybe, LIST_LENGTH)
-        ranks = wanted[:max_rows]
-        start = start[:max_rows]
-        pending = pending[:max_rows]
-        rows, positions = reader.fetch(reader.order[ranks], run)
+        scans = Scans._make(field[:max_rows] for field in wanted)
+        rows, positions = reader.fetch(reader.order[scans.ranks], run)
         rows = rows[positions]
 
         # In a dense graph, vertices that the prefix covers would fill the lists. On stored rows,
         # the members then go along on the pass, to drop those in each chunk. That gains 1.6 times.
-        radius_mask = np.bitwise_or.reduce(pending)
+        radius_mask = np.bitwise_or.reduce(scans.pending)
         largest_radius_bit = np.uint32(1 << (int(radius_mask).bit_length() - 1))
         n_members = np.count_nonzero(state.sure[: state.prefix] & largest_radius_bit)
         member_rows = rows[:0]
-        member_masks = pending[:0]
+        member_masks = scans.pending[:0]
         if isinstance(members, StreamingIndex) and n_members < _DENSE * state.prefix:
             member_rows, member_masks = members.contents()
         request = NeighbourRequest(
             factory=self.factory,
             rows=rows,
             tables=QueryTables(self.keys, self.factory.template.space(rows)) if self.keys else None,
-            start=start,
-            ranks=ranks,
-            pending=pending,
+            scans=scans,
             member_rows=member_rows,
             member_masks=member_masks,
             max_fetched=reader.max_fetched,
         )
-        found = reader.find_neighbours(request, wanted[max_rows:], run)
-        lists = np.zeros((len(ranks), LIST_LENGTH), np.int64)
+        found = reader.find_neighbours(request, wanted.ranks[max_rows:], run)
+        lists = np.zeros((len(rows), LIST_LENGTH), np.int64)
         hits = np.zeros(lists.shape, np.uint32)
         entries = found.query_points, index_in_list(found.query_points)
         lists[entries] = found.ranks
         hits[entries] = found.hits
-        self._cache.store(ranks, start, pending, lists, hits)
+        self._cache.store(scans, lists, hits)
 
         # Test the neighbours against the prefix's members now, while their rows are in the cache.
         neighbours = distinct(found.ranks)
@@ -314,7 +312,7 @@ class StreamingRankIndex:
             self.maybe[batch] &= uncovered | ~radius_mask
 
 
-class StreamingScanner(Scanner[StreamingIndex]):
+class StreamingScanner(Scanner):
     """Makes the streaming indexes of one input. Each pass serves all of its radii."""
 
     traits = Traits(streamed=True, in_passes=True)
@@ -343,8 +341,74 @@ class StreamingScanner(Scanner[StreamingIndex]):
 
     def empty_index(self) -> StreamingIndex:
         if self._reference:
-            return IndexWithReference(self._reference, self.reader, self.factory)
+            return IndexWithReference(self._reference, self.factory)
         return StreamingIndex(self.reader, self.factory)
 
     def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> StreamingRankIndex:
         return StreamingRankIndex(self.reader, self.factory, self._keys, maybe)
+
+
+class PassScanner(InMemoryScanner):
+    """Answers the oracle's scans of many rows in memory by passes, as if the rows were stored.
+
+    An estimate asks about a few thousand vertices. If those fit in hash tables, then a few passes
+    over the rows cost far less than an index of them all.
+    """
+
+    def __init__(
+        self, source: Source, layout: Layout, radii: Floats, witnesses: Witnesses, keys: BucketKeys
+    ) -> None:
+        super().__init__(source, layout, radii, witnesses)
+        self.keys = keys
+        self.traits = self.traits._replace(in_passes=True)
+
+    def costs(self, outlook: Outlook) -> Costs:
+        if self.traits.constant_time:
+            return super().costs(outlook)
+        return flat_costs(outlook, self.keys.collision_rate * COLLISION_COST)
+
+    def rank_index(self, order: OrderLike, maybe: Masks, run: Run) -> "_PassesThenIndex":
+        return _PassesThenIndex(self, order, maybe)
+
+
+class _PassesThenIndex:
+    """A `RankIndex` that makes passes, until those have cost as much as indexing all the rows."""
+
+    def __init__(self, scanner: PassScanner, order: OrderLike, maybe: Masks) -> None:
+        self._scanner = scanner
+        self._maybe = maybe
+        self._reader = InMemoryReader(scanner.source, order)
+        factory = IndexFactory(self._reader.template, scanner.layout, scanner.radii)
+        self._lists = StreamingRankIndex(self._reader, factory, scanner.keys, maybe)
+        self._index: RankIndex | None = None
+
+    def next_neighbours(self, scans: Scans, state: Recursion, run: Run) -> Neighbours:
+        if not self._index_is_faster(len(scans.ranks), state, run):
+            return self._lists.next_neighbours(scans, state, run)
+        if self._index is None:
+            order = self._reader.order
+            self._index = InMemoryScanner.rank_index(self._scanner, order, self._maybe, run)
+        return self._index.next_neighbours(scans, state, run)
+
+    def _index_is_faster(self, n_requests: int, state: Recursion, run: Run) -> bool:
+        """A heuristic, from the passes so far and the mean degree that the prefix suggests."""
+        n = len(self._maybe)
+        n_removed = state.prefix - np.count_nonzero(state.sure[: state.prefix])
+        degree = 2 * n * n_removed / max(state.prefix, 1) ** 2
+        index_is_due = self._index is not None or self._reader.passes >= _MAX_PASSES_IN_MEMORY
+        if self._scanner.traits.constant_time:
+            # A pass that runs out of queries yields nothing, and a cell index needs very few.
+            return bool(index_is_due or degree > _MAX_SPATIAL_DEGREE or run.queries_left < n // 16)
+        selects_many_rows = 32 * n_requests * degree > n
+        return bool(selects_many_rows or (index_is_due and n_requests < _FEW_REQUESTS))
+
+
+def scanner_for(
+    source: Source, layout: Layout, radii: Floats, witnesses: Witnesses, n_ranks: int
+) -> InMemoryScanner:
+    """The scanner for an order of `n_ranks` of the source's items."""
+    is_large = n_ranks >= max(MIN_ROWS_FOR_PASSES, source.n // 4)
+    if is_large and isinstance(source.space, Dense | Bits):
+        if keys := keys_for(source, float(radii[-1])):
+            return PassScanner(source, layout, radii, witnesses, keys)
+    return exact_scanner(source, layout, radii, witnesses)
