@@ -2,6 +2,7 @@
 
 import tracemalloc
 from functools import partial
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from samples import Slices, check_graph, radius_for, rows_for
 from sublinear._data.items.source import as_source
 from sublinear._mis.engines.memo import RankMemo
 from sublinear._scan.index import InMemoryScanner
-from sublinear._scan.streaming import query_tables, scanner
+from sublinear._scan.streaming import passes, query_tables, scanner
 from sublinear._scan.streaming.query_tables import QueryTables, keys_for
 from sublinear._storage.chunks import RowTemplate
 from sublinear._storage.stored import StoredRows
@@ -101,6 +102,24 @@ def test_the_oracle_in_passes_is_the_naive_greedy(kind, probes, monkeypatch):
     monkeypatch.setattr(StoredRows, "fits", lambda self, memory: False)
     check_graph(sl.radius_graph(Slices(X), radius, metric), adjacent)
     assert probes
+
+
+@pytest.mark.parametrize(("n_copies", "n_inverses"), [(0, 0), (150_000, 1)])
+def test_stored_rows_need_the_inverse_order_only_if_many_are_near(
+    n_copies, n_inverses, monkeypatch
+):
+    """The copies come late in the order, so that the prefix removes none of them."""
+    X = families.near_hashes(400_000, fraction=0.165, max_flips=3)
+    X[len(X) - n_copies :] = 123
+    order = np.arange(len(X))
+    asked = np.arange(20_000, len(X), 3000)
+    expected = sl.deduplicate(X, 3, "bit_hamming", delta=0).mask[asked]
+    inverse = Mock(wraps=passes.ranks_by_item)
+    monkeypatch.setattr(passes, "ranks_by_item", inverse)
+    oracle = sl.MISOracle(sl.radius_graph(Slices(X), 3, "bit_hamming"), order=order, memory="4 MB")
+    assert np.array_equal(oracle.contains(asked), expected)
+    assert oracle._engine.traits.streamed
+    assert inverse.call_count == n_inverses
 
 
 def test_rows_that_share_their_keys_get_none():

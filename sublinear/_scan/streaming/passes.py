@@ -7,7 +7,6 @@ The rest is for their codes and temporary copies, and for the chunks that are be
 """
 
 import math
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,16 +17,17 @@ from sublinear._data.items.source import Source
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import Scans
-from sublinear._storage.chunks import Job, RowTemplate
+from sublinear._storage.chunks import ChunkTask, Job, PartialResult, RowTemplate
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
 from sublinear._support.permutations import Order, OrderLike, ranks_by_item
-from sublinear._support.run import BudgetExhausted, Run
+from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .query_tables import QueryTables
 
 LIST_LENGTH = 8  # the most neighbours that one pass finds for a query point
+_ROOM_PER_QUERY_POINT = 16  # rows; with less, those near the query points would seldom fit
 _MAX_CHUNK_ROWS = 2**22  # of rows in memory
 MAX_PASSES = 32  # of one scanner, before an estimate gives up; a random order seldom takes half
 
@@ -154,6 +154,23 @@ def neighbours_in_chunk(
     return _trimmed(lists, request.max_fetched)
 
 
+def near_in_chunk(
+    space: Dense | Bits, chunk_start: int, run: Run, tables: QueryTables, max_rows: float
+) -> list[Any]:
+    """The ids and rows that are near any query point, or None if they exceed `max_rows`."""
+    ids, _ = tables.near(space, run)
+    return [(chunk_start + ids, space.query_rows[ids]) if len(ids) <= max_rows else None]
+
+
+def _neighbours_among(
+    near: list[Any], request: NeighbourRequest, order: Order, run: Run
+) -> NeighbourLists:
+    """Answer a request from each chunk's `near_in_chunk`. Only those rows need their ranks."""
+    ids, rows = map(np.concatenate, zip(*near, strict=True))
+    space = request.factory.template.space(rows)
+    return neighbours_in_chunk(space, 0, run, request, order.ranks_of(ids, run))
+
+
 def merge_lists(first: NeighbourLists, second: NeighbourLists, max_fetched: int) -> NeighbourLists:
     """Each query point's first neighbours in the union of two parts of the data."""
     pairs: Any = zip(first, second, strict=True)
@@ -202,28 +219,19 @@ class InMemoryReader:
         return self._rows, ids
 
     def find_neighbours(self, request: NeighbourRequest, due: Indices, run: Run) -> NeighbourLists:
-        """One pass selects the rows near any query point, and only those need their ranks."""
         self.passes += 1
         n_rows = len(self._rows)
+        job = Job(near_in_chunk, list.__add__, request.tables, lambda start, end: math.inf)
+        task = ChunkTask.of(job, self.template, check=False, n_rows=n_rows, run=run)
         # The chunks do not depend on the number of threads, so neither does the count of queries.
         step = min(-(-n_rows // 4), _MAX_CHUNK_ROWS)
-        queries_per_row = run.queries_left / n_rows
 
-        def near_in_chunk(start: int) -> Indices | None:
-            assert request.tables
-            rows = self._rows[start : start + step]
-            chunk_run = Run.nested(run.stop, queries_per_row * len(rows))
-            ids = None
-            with suppress(BudgetExhausted):
-                ids = start + request.tables.near(self.template.space(rows), chunk_run)[0]
-            run.count(chunk_run.queries)
-            return ids
+        def search_chunk(start: int) -> PartialResult:
+            return task.apply(self._rows[start : start + step], start, math.inf, run.stop)
 
-        near: list[Any] = run.map(near_in_chunk, range(0, n_rows, step), long=True)
-        run.charge(0, finished=all(ids is not None for ids in near))
-        ids = np.concatenate(near)
-        space = self.template.space(self._rows[ids])
-        return neighbours_in_chunk(space, 0, run, request, self.order.ranks_of(ids, run))
+        result = task.combine(*run.map(search_chunk, range(0, n_rows, step), long=True))
+        run.charge(result.queries, result.finished)
+        return _neighbours_among(result.value, request, self.order, run)
 
 
 class StreamingReader:
@@ -241,7 +249,7 @@ class StreamingReader:
         reference: StoredRows | None = None,
     ) -> None:
         self.order = Order(order)
-        self._rank_of: Any = None  # by row; made for the first search of neighbours
+        self._rank_of: Any = None  # the inverse of the order, once a pass needs most ranks
         self.stored = stored
         self.reference = reference  # the rows of `against`
         self.memory = memory
@@ -276,14 +284,31 @@ class StreamingReader:
         return self.stored.run_pass(job, check=False, memory=self.memory, run=run)
 
     def find_neighbours(self, request: NeighbourRequest, due: Indices, run: Run) -> NeighbourLists:
-        """Answer a request in one pass. The ranks `due` next keep their cached rows if they fit."""
+        """Answer a request by a pass. The ranks `due` next keep their cached rows if they fit."""
+        found = self._among_near_rows(request, run) or self._in_each_chunk(request, run)
+        needed = self.order[due[: self.max_rows - len(found.fetched_rows)]]
+        self._cache_rows(self.order[found.fetched_ranks], found.fetched_rows, needed)
+        return found
+
+    def _among_near_rows(self, request: NeighbourRequest, run: Run) -> NeighbourLists | None:
+        """As in memory. None if the rows near the query points are too many to hold."""
+        max_near = self.max_rows // 4
+        may_fit = self._rank_of is None and _ROOM_PER_QUERY_POINT * len(request.rows) <= max_near
+        if not (request.tables and may_fit):
+            return None
+
+        def share(start: int, end: int) -> float:
+            return max_near * (end - start) / self.stored.n + _ROOM_PER_QUERY_POINT
+
+        near = self.run_pass(Job(near_in_chunk, list.__add__, request.tables, share), run)
+        return _neighbours_among(near, request, self.order, run) if all(near) else None
+
+    def _in_each_chunk(self, request: NeighbourRequest, run: Run) -> NeighbourLists:
         if self._rank_of is None:
             self._rank_of = ranks_by_item(self.order[:], self.stored.n, run)
         merge = partial(merge_lists, max_fetched=request.max_fetched)
         job = Job(neighbours_in_chunk, merge, request, lambda a, b: self._rank_of[a:b])
         found: NeighbourLists = self.run_pass(job, run)
-        needed = self.order[due[: self.max_rows - len(found.fetched_rows)]]
-        self._cache_rows(self.order[found.fetched_ranks], found.fetched_rows, needed)
         return found
 
     def fetch(self, ids: Indices, run: Run) -> tuple[Rows, Indices]:
