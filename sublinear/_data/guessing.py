@@ -53,29 +53,25 @@ def refuse_if_guessing(message: str) -> None:
         raise suspicion(message)
 
 
-def guess(test: Callable[P, str | None]) -> Callable[P, None]:
-    """Decorate a test that returns the message of an error, or None. `check=False` skips it."""
+def guess(test: Callable[P, None]) -> Callable[P, None]:
+    """Decorate a test that may raise a `suspicion`, so that `check=False` skips it."""
 
     @wraps(test)
     def refuse(*args: P.args, **kwargs: P.kwargs) -> None:
-        if not is_guessing():
-            return
-        with np.errstate(all="ignore"):  # values at the limits of their dtype are no mistake
-            message = test(*args, **kwargs)
-        if message:
-            raise suspicion(message)
+        if is_guessing():
+            with np.errstate(all="ignore"):  # values at the limits of their dtype are no mistake
+                test(*args, **kwargs)
 
     return refuse
 
 
 @guess
-def refuse_rounded_integers(name: str, magnitude: float) -> str | None:
+def refuse_rounded_integers(name: str, magnitude: float) -> None:
     """Integers up to `magnitude` have been rounded to float64. That matters at a small radius."""
     call = _current.get()
-    if call and magnitude * 2.0**-52 / _ROUNDING_TOLERANCE <= call.radius:
-        return None
-    return (
-        f"{name} has integers beyond 2**53 that would be rounded to float64, as no 64-bit type "
-        "holds all the values: make all columns int64 or all uint64, or for hashes use "
-        "'bit_hamming'"
-    )
+    if not (call and magnitude * 2.0**-52 / _ROUNDING_TOLERANCE <= call.radius):
+        raise suspicion(
+            f"{name} has integers beyond 2**53 that would be rounded to float64, as no 64-bit type "
+            "holds all the values: make all columns int64 or all uint64, or for hashes use "
+            "'bit_hamming'"
+        )

@@ -98,11 +98,9 @@ def deduplicate(
     temp_dir : path, optional
         Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches of items. With True it returns a distance for
-        each position, and with "cdist" the matrix of all their distances.
+        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
     weight : str, callable or None, default="weight"
-        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
-        count edges.
+        A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
     check : bool, default=True
@@ -135,11 +133,8 @@ def deduplicate(
     rng = generator(rng)
     delta = _miss_probability(delta, recall)
     _check_arguments(within, against, by, against_by)
-    with (
-        Scratch(memory, temp_dir) as scratch,
-        Run(workers, progress) as run,
-        guessing(check, radius),
-    ):
+    scratch = Scratch(memory, temp_dir)
+    with scratch, Run(workers, progress) as run, guessing(check, radius):
         given = as_input(
             X, metric, "duplicates", radius=radius, against=against, batched=batched, weight=weight
         )
@@ -233,14 +228,11 @@ def estimate_duplicates(
     temp_dir : path, optional
         Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
     max_queries : int, optional
-        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
-        result is then marked as not converged.
+        The most pairs to evaluate. The interval still holds, but may be wider, and not `converged`.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches of items. With True it returns a distance for
-        each position, and with "cdist" the matrix of all their distances.
+        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
     weight : str, callable or None, default="weight"
-        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
-        count edges.
+        A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
     check : bool, default=True
@@ -265,11 +257,8 @@ def estimate_duplicates(
     eps = fraction(eps, "eps")
     delta = fraction(delta, "delta")
     _check_arguments(within, against, by, against_by)
-    with (
-        Scratch(memory, temp_dir) as scratch,
-        Run(workers, progress, max_queries) as run,
-        guessing(check, radius),
-    ):
+    scratch = Scratch(memory, temp_dir)
+    with scratch, Run(workers, progress, max_queries) as run, guessing(check, radius):
         given = as_input(
             X, metric, "duplicates", radius=radius, against=against, batched=batched, weight=weight
         )
@@ -347,11 +336,9 @@ def cluster_duplicates(
     temp_dir : path, optional
         Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches of items. With True it returns a distance for
-        each position, and with "cdist" the matrix of all their distances.
+        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
     weight : str, callable or None, default="weight"
-        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
-        count edges.
+        A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
     check : bool, default=True
@@ -377,11 +364,8 @@ def cluster_duplicates(
     """
     rng = generator(rng)
     delta = _miss_probability(delta, recall)
-    with (
-        Scratch(memory, temp_dir) as scratch,
-        Run(workers, progress) as run,
-        guessing(check, radius),
-    ):
+    scratch = Scratch(memory, temp_dir)
+    with scratch, Run(workers, progress) as run, guessing(check, radius):
         given = as_input(X, metric, "clusters", radius=radius, batched=batched, weight=weight)
         corpus = as_corpus(given, by, against_by=None)
         rows = np.arange(corpus.n_rows)

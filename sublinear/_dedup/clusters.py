@@ -18,7 +18,7 @@ import numpy as np
 from sublinear._data.containers.keys import factorize
 from sublinear._data.items.source import Source
 from sublinear._data.networks.lists import SparseDistances
-from sublinear._data.networks.network import Network
+from sublinear._data.networks.network import Network, merge, roots
 from sublinear._input.duplicates import Corpus
 from sublinear._mis.engines.choice import make_engines
 from sublinear._scan.batches import exact_scanner
@@ -33,7 +33,6 @@ from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import RowSpace
 from sublinear_kernels.scan.cells import make_grid
 from sublinear_kernels.scan.kd_join import join_subtrees
-from sublinear_kernels.structures import union_find
 from sublinear_kernels.structures.kd_tree import STACK_SIZE
 from sublinear_kernels.structures.witnesses import NO_WITNESSES, Witnesses
 
@@ -121,18 +120,6 @@ def _link_nodes(network: Network, ids: Indices, radius: float, parents: Indices,
             reached = nodes[~is_source & (nearest[nodes] >= 0)]
             merge(parents, reached, nearest[reached])
             has_merged |= len(reached) > 0
-
-
-def merge(parents: Indices, first: Indices, second: Indices) -> None:
-    """Merge the sets of `first[k]` and `second[k]`, for each `k`."""
-    union_find.union_pairs(parents, frozen(first, np.int64), frozen(second, np.int64))
-
-
-def roots(parents: Indices, elements: Indices) -> Indices:
-    """The smallest element in the set of each of these."""
-    found = np.empty(len(elements), np.int64)
-    union_find.find_all(parents, frozen(elements), found)
-    return found
 
 
 def link(source: Source, ids: Indices, parents: Indices, task: Task, run: Run) -> bool:

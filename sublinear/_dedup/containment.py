@@ -14,7 +14,7 @@ from sublinear._data.items.source import Source
 from sublinear._input.duplicates import Corpus
 from sublinear._mis.estimator import SizeEstimate
 from sublinear._scan.inverted import column_counts, row_batches
-from sublinear._support.arrays import Indices, frozen
+from sublinear._support.arrays import Indices, first_positions, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.containment import greedy
 from sublinear_kernels.containment.tokens import (
@@ -44,7 +44,8 @@ def find_witnesses_by_containment(corpus: Corpus, task: Task, run: Run) -> tuple
     if len(ids) == n_reference:
         return witnesses, 0
     sets = _as_sparse(corpus.data)
-    order = greedy.Order(frozen(ids), n_reference, task.within, _group_starts(corpus, ids))
+    key_starts = first_positions(corpus.keys.codes[ids]) if corpus.keys else np.zeros(len(ids), int)
+    order = greedy.Order(frozen(ids), n_reference, task.within, key_starts)
     is_subset = corpus.data.metric.name == "contained_in"
     query_tokens, stored_tokens, n_lists = _tokens(corpus, sets, order, is_subset, task.radius, run)
     n_reference_tokens = int(stored_tokens.positions.searchsorted(n_reference))
@@ -91,16 +92,6 @@ def _as_sparse(source: Source) -> RankedSets:
         indices = np.concatenate(parts)
     by_rarity = np.empty(len(indices), np.uint32)
     return RankedSets(frozen(indptr), frozen(indices, np.int64), by_rarity)
-
-
-def _group_starts(corpus: Corpus, ids: Indices) -> Indices:
-    """For each position, the first one with the same key of `by`."""
-    if not corpus.keys:
-        return np.zeros(len(ids), np.int64)
-    codes = corpus.keys.codes[ids]
-    starts = np.full(corpus.keys.n_keys, len(ids))
-    np.minimum.at(starts, codes, np.arange(len(ids)))
-    return starts[codes]
 
 
 def _tokens(

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._input.data import Input
-from sublinear._support import plots, public
+from sublinear._support import public
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.checks import data_frame, integer, interval
+from sublinear._support.checks import integer
+from sublinear._support.display import axes, data_frame, interval
 from sublinear._support.run import Run
 from sublinear._support.scratch import Scratch
 
@@ -185,6 +186,8 @@ class Deduplication:
     def plot(self, ax: Any = None) -> Any:
         """Draw a histogram of the removed rows' distances.
 
+        High bars next to the radius mean that the result is sensitive to the choice of radius.
+
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
@@ -202,7 +205,19 @@ class Deduplication:
         >>> result.plot().get_title()
         '2 of 4 rows removed'
         """
-        return plots.removals(self, ax)
+        ax = axes(ax)
+        matched = self.match >= 0
+        masks = {"to a kept row": ~self.mask & ~matched, "to a match": matched}
+        distances = {label: self.distance[mask] for label, mask in masks.items() if mask.any()}
+        if distances:
+            span = (0, self.radius or 1.0)
+            values = list(distances.values())
+            ax.hist(values, bins=40, range=span, stacked=True, label=list(distances))
+        ax.axvline(self.radius, color="black", linestyle=":", label="radius")
+        ax.set(xlabel="distance", ylabel="removed rows")
+        ax.set_title(f"{len(self.mask) - len(self.kept):,} of {len(self.mask):,} rows removed")
+        ax.legend()
+        return ax
 
 
 @public

@@ -62,10 +62,7 @@ def find_clusters(corpus: Corpus, task: Task, scratch: Scratch, run: Run) -> tup
 def estimate_kept(
     corpus: Corpus, task: Task, eps: float, delta: float, scratch: Scratch, run: Run
 ) -> SizeEstimate:
-    """Estimate the number of rows that stay, with an interval as `removal_goal` asks.
-
-    `delta` is the error probability of sampling. The task's own `delta` is that of hashing.
-    """
+    """Estimate the rows that stay. `delta` is that of sampling, and the task's that of hashing."""
     stored = corpus.data
     if corpus.is_containment:
         count = partial(count_by_containment, eps=eps)

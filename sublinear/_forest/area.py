@@ -318,10 +318,7 @@ class ClusterSampler:
         return n_draws, hits, run.queries - queries_before
 
     def _draw(self, n_draws: int) -> tuple[Indices, Floats]:
-        """Draw stratified samples under the caps, and drop those that a single edge joins.
-
-        Returns the ranks and widths of the others, sorted by rank and then by width.
-        """
+        """The ranks and widths, sorted so, of stratified draws that no single edge joins."""
         batches = []
         for start in range(0, n_draws, _BATCH):
             quantiles, fractions = _stratified_points(min(_BATCH, n_draws - start), self.rng)

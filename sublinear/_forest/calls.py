@@ -75,11 +75,9 @@ def steiner_forest(
     workers : int, optional
         The number of threads. By default, one for each core within the CPU quota.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches of items. With True it returns a distance for
-        each position, and with "cdist" the matrix of all their distances.
+        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
     weight : str, callable or None, default="weight"
-        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
-        count edges.
+        A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     memory : int or str, default="256 MiB"
         If `X` is stored, the most that the terminals' rows may take, in bytes or as text such as "2
         GB". No other rows are read.
@@ -187,14 +185,11 @@ def estimate_steiner_forest(
     build : bool, optional
         Whether to build a forest. By default, one is built where that is cheaper.
     max_queries : int, optional
-        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
-        result is then marked as not converged.
+        The most pairs to evaluate. The interval still holds, but may be wider, and not `converged`.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches of items. With True it returns a distance for
-        each position, and with "cdist" the matrix of all their distances.
+        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
     weight : str, callable or None, default="weight"
-        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
-        count edges.
+        A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     memory : int or str, default="256 MiB"
         If `X` is stored, the most that the terminals' rows may take, in bytes or as text such as "2
         GB". No other rows are read.

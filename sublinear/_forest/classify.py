@@ -66,10 +66,7 @@ class SampleClassifier:
         self._work_per_sample = 8000 + 32 * math.isqrt(len(ranked.ids))  # of an expansion
 
     def classify_nearby(self, ranks: Indices, widths: Floats) -> Flags:
-        """The flags that each terminal's nearest neighbours show.
-
-        Samples beyond the budget get no proved flag, and are guessed to buy an edge.
-        """
+        """The flags that the nearest neighbours show. Beyond the budget, it guesses BUYS_EDGE."""
         flags = np.full(len(ranks), UNKNOWN | BUYS_EDGE)
         max_evals_per_sample = len(self.ranked.ids) + BLOCK_SIZE + self._max_prim_evals
         start = 0

@@ -11,7 +11,7 @@ import numpy as np
 
 from sublinear._data.networks.demands import Demands
 from sublinear._data.networks.network import Network
-from sublinear._support.arrays import Floats, Indices
+from sublinear._support.arrays import Floats, Indices, first_positions
 from sublinear._support.run import Run
 from sublinear_kernels.forest import ascent
 
@@ -67,7 +67,7 @@ class DualAscent:
         """
         graph = self.graph
         terminals = self.rng.permutation(np.flatnonzero(self.groups >= 0))
-        ranks = self._ranks(terminals)
+        ranks = first_positions(self.groups[terminals])  # each group's first terminal is its root
         roots = terminals[ranks == np.arange(len(terminals))]
         root_moats = 0.0
         unit = self._unit
@@ -96,15 +96,9 @@ class DualAscent:
         terminals = self.rng.permutation(np.flatnonzero(self.groups >= 0))
         terminals = terminals[np.argsort(-distances[self.groups[terminals]], kind="stable")]
         prices = factor * distances[self.groups[terminals]]
-        ranks = self._ranks(terminals)
+        ranks = first_positions(self.groups[terminals])
         _, dual, _ = self._ascend(self.graph, terminals, ranks, self._initial_budget, prices)
         self._record(dual / (1 + factor), unit=0.0)
-
-    def _ranks(self, terminals: Indices) -> Indices:
-        """For each of these terminals, the position of its root: the first of its group."""
-        root_position = np.full(len(self.groups), len(terminals))  # by group
-        np.minimum.at(root_position, self.groups[terminals], np.arange(len(terminals)))
-        return root_position[self.groups[terminals]]
 
     def moat_forest(self) -> Indices:
         """The forest of moat growing alone, whose dual is a bound too."""
@@ -219,10 +213,7 @@ def _subtract_root_moats(graph: SteinerGraph, roots: Indices) -> tuple[SteinerGr
 
 
 def build_graph_forest(network: Network, demands: Demands, run: Run) -> BuiltForest:
-    """Build a forest that connects the demands. Its `ends` are node numbers.
-
-    Each group must lie within one component of the graph.
-    """
+    """Connect groups that each lie within one component. The forest's `ends` are node numbers."""
     if not len(demands.terminals):
         return EMPTY_FOREST
     groups = np.full(network.n, -1, np.int64)

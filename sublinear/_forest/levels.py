@@ -74,10 +74,7 @@ class Level(NamedTuple):
 
 @dataclass
 class Levels:
-    """Estimates M(t) on a grid of radii, and holds the bounds that follow.
-
-    The known bounds decide how precise each level has to be.
-    """
+    """Estimates M(t) on a grid of radii, as precisely as the known bounds need, for new bounds."""
 
     engines: Engines
     ids: Indices  # the terminals, in random order

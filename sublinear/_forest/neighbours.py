@@ -50,10 +50,7 @@ class Dendrogram(NamedTuple):
 
 
 def dendrogram_of(children: Indices, widths: Floats) -> Dendrogram:
-    """The dendrogram of some merges, given each cluster's moat width.
-
-    Further merges, with moats of width 0, join what is left into one cluster.
-    """
+    """The dendrogram of some merges and moat widths. Merges of width 0 join what is left."""
     n_clusters = len(widths)
     roots = np.flatnonzero(np.bincount(children.ravel(), minlength=n_clusters) == 0)
     # Each further merge takes two clusters from the front of a queue, and adds one at the back.
@@ -67,10 +64,7 @@ def dendrogram_of(children: Indices, widths: Floats) -> Dendrogram:
 
 
 class NeighbourSearch(Protocol):
-    """Searches among the items `ids` of a source.
-
-    A terminal is named by its index in `ids`, and an *earlier* terminal is one of lower index.
-    """
+    """Searches among a source's `ids`. A terminal is its index there, and lower is *earlier*."""
 
     source: Source
     ids: Indices

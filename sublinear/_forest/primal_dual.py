@@ -79,12 +79,10 @@ class DualSolution(NamedTuple):
 class SteinerGraph:
     """A network whose `groups` must each be connected. A forest is an array of its edge numbers.
 
-    `groups` has the group of each terminal, and -1 for any other node.
+    `groups` has each terminal's group, below the number of nodes, and -1 for any other node.
     """
 
     def __init__(self, network: Network, groups: Indices) -> None:
-        if groups.max(initial=-1) >= len(groups):  # kernels index by group
-            groups = np.where(groups >= 0, np.unique(groups, return_inverse=True)[1], -1)
         self.network = network
         self.weights = network.weights
         self.groups = frozen(groups, np.int64)

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._support import plots, public
+from sublinear._support import public
 from sublinear._support.arrays import Floats
-from sublinear._support.checks import data_frame, format_cost
+from sublinear._support.display import axes, data_frame, format_cost
 
 from .levels import Level
+
+_MANY_EDGES = 2000  # a forest with more edges is drawn with thinner lines
 
 
 class _Bounded:
@@ -188,7 +191,18 @@ class SteinerForest(_Bounded):
         >>> forest = sl.steiner_forest(X, pairs=[(0, 1), (2, 3)])
         >>> ax = forest.plot()
         """
-        return plots.forest(self, ax)
+        if self.segments is None:
+            raise ValueError("only a forest of points with two coordinates can be plotted")
+        ax = axes(ax)
+        from matplotlib.collections import LineCollection
+
+        thin = len(self.segments) > _MANY_EDGES
+        ax.add_collection(LineCollection(self.segments, linewidths=0.4 if thin else 1.0))
+        x, y = self.segments.reshape(-1, 2).T
+        ax.scatter(x, y, s=0.2 if thin else 6, c="black", linewidths=0)
+        bound = f"optimum at least {format_cost(self.lower)}"
+        ax.set(aspect="equal", title=f"cost {format_cost(self.cost)}\n{bound}")
+        return ax
 
 
 @public
@@ -278,4 +292,16 @@ class ForestEstimate(_Bounded):
         >>> cost = sl.estimate_steiner_forest(X, pairs=[(0, 1), (2, 3)], rng=0)
         >>> ax = cost.plot()
         """
-        return plots.levels(self, ax)
+        ax = axes(ax)
+        radii = np.array([level.radius for level in self.levels])
+        if len(radii):
+            next_radii = np.append(radii[1:], 2 * radii[-1])
+            # The levels are unevenly spaced, so a share is a bar's area, and not its height.
+            heights = self.shares / np.log2(next_radii / radii)
+            widths = next_radii - radii
+            ax.bar(radii, heights, widths, align="edge", edgecolor="white", linewidth=0.5)
+            ax.set_xscale("log")
+        ax.set(xlabel="radius of the level", ylabel="share of the cost, per doubling")
+        bounds = f"optimum {format_cost(self.lower)} to {format_cost(self.upper)}"
+        ax.set_title(f"cost about {format_cost(self.estimate)}\n{bounds}")
+        return ax

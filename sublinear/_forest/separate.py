@@ -273,10 +273,7 @@ class PerGroupEstimator:
         return members
 
     def _touching_groups(self, drawn: Indices) -> list[set[int]]:
-        """For each drawn group, all groups that coincident terminals connect it to, with itself.
-
-        The set is empty if it would have more than `_MAX_TREE_SIZE` terminals.
-        """
+        """For each drawn group, all that coincident terminals join with it; none if too large."""
         ranked = self.ranked
         components = [{group} for group in drawn.tolist()]
         searched: list[set[int]] = [set() for _ in components]  # the ranks whose copies are known

@@ -14,8 +14,8 @@ import numpy as np
 from sublinear._data.guessing import is_guessing
 from sublinear._data.items.cached import CachedSource
 from sublinear._data.items.metrics import USER_METRIC
+from sublinear._data.items.mistakes import refuse_non_metric
 from sublinear._data.items.source import Source
-from sublinear._data.mistakes import refuse_non_metric
 from sublinear._data.networks.demands import Demands, demands_of
 from sublinear._input.problems import PointProblem
 from sublinear._scan.layouts import FlatLayout

@@ -1,7 +1,4 @@
-"""The types of the calls' arguments, and `as_input`. Later layers never see `X` itself.
-
-`docs/input.md` lists all that it accepts.
-"""
+"""The types of the calls' arguments, and `as_input`, after which no code sees `X` itself."""
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
@@ -16,8 +13,8 @@ from sublinear._data.containers.labelled import align_rows, index_of, library_of
 from sublinear._data.guessing import is_guessing, refuse_if_guessing
 from sublinear._data.items.functions import Batched
 from sublinear._data.items.metrics import CONTAINMENT, shingle_arguments
+from sublinear._data.items.mistakes import refuse_connectivity
 from sublinear._data.items.source import Source, as_source
-from sublinear._data.mistakes import refuse_connectivity
 from sublinear._data.networks.lists import SparseDistances, distance_csr, distance_network
 from sublinear._data.networks.network import Network, Weight, network_of, read_network
 from sublinear._data.networks.nodes import Nodes

@@ -8,13 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.frames import is_instance
-from sublinear._data.items.rows import array_space, guess_rows
 from sublinear._data.items.source import Source
 from sublinear._data.networks.demands import Demands, as_demands, as_links, demands_of
 from sublinear._data.networks.network import Network, component_labels, edge_keys, network_of
 from sublinear._data.networks.nodes import Nodes
 from sublinear._storage.concatenated import ConcatenatedRows
-from sublinear._storage.stored import N_GUESSED_ROWS, StoredRows
 from sublinear._support import InputWarning
 from sublinear._support.arrays import Floats, Indices, pair_keys
 from sublinear._support.checks import DEFAULT_MEMORY, memory_size
@@ -86,7 +84,13 @@ def as_problem(
     if isinstance(given.data, Source):
         return PointProblem(given.data, ids, demands)
     assert isinstance(given.data, ConcatenatedRows)
-    return PointProblem(_read_terminals(given.data.X, ids, budget), np.arange(len(ids)), demands)
+    stored = given.data.X
+    if (n_bytes := len(ids) * stored.row_bytes) > budget:
+        raise ValueError(
+            f"the rows of the {len(ids):,} terminals take {n_bytes:,} bytes, "
+            f"which exceeds memory={budget:,}"
+        )
+    return PointProblem(stored.load_rows(ids), np.arange(len(ids)), demands)
 
 
 def _on_network(given: Input, edges: Edges, demands: Demands, links: Indices) -> NetworkProblem:
@@ -161,19 +165,3 @@ def as_point_problem(X: Any, pairs: Any, groups: Any, metric: Any) -> PointProbl
     problem = as_problem(given, pairs, groups)
     assert isinstance(problem, PointProblem)
     return problem
-
-
-def _read_terminals(stored: StoredRows, rows: Indices, memory: int) -> Source:
-    n_bytes = len(rows) * stored.row_bytes
-    if n_bytes > memory:
-        raise ValueError(
-            f"the rows of the {len(rows):,} terminals take {n_bytes:,} bytes, "
-            f"which exceeds memory={memory:,}"
-        )
-    if not len(rows):
-        return Source.of_rows(stored.template.zero_row, stored.metric)
-    values = stored.rows(rows).reshape(len(rows), -1)
-    space = array_space(values, stored.metric, rows)
-    sample = rows[:N_GUESSED_ROWS], values[:N_GUESSED_ROWS]
-    guess_rows(lambda: sample, (stored.n, values.shape[1]), values.dtype, stored.metric, "X")
-    return Source.of_rows(space, stored.metric)

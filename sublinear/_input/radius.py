@@ -9,12 +9,12 @@ import numpy as np
 
 from sublinear._data.containers import times
 from sublinear._data.containers.arrays import is_64_bit_integer
-from sublinear._data.guessing import guess
+from sublinear._data.guessing import guess, suspicion
 from sublinear._data.items.metrics import CONTAINMENT, METRICS
+from sublinear._data.items.mistakes import sample_rows
 from sublinear._data.items.source import Source
-from sublinear._data.mistakes import sample_rows
 from sublinear._storage.stored import StoredRows
-from sublinear._support.checks import non_negative
+from sublinear._support.checks import real
 from sublinear._support.run import Run
 from sublinear_kernels.distance.spaces import Dense
 
@@ -36,7 +36,8 @@ class Radius(NamedTuple):
 def as_radius(radius: Any, metric: Any, X: Any, against: Any) -> tuple[Radius, Any, Any]:
     """Validate `radius`. Also returns `X` and `against`, as integers if it is a duration."""
     if not isinstance(radius, times.Duration):
-        non_negative(radius, "radius")
+        if real(radius, "radius") < 0:
+            raise ValueError(f"radius must not be negative, but is {radius}")
         return Radius(undo_rounding(radius, metric)), X, against
     if metric not in _METRICS_ON_TIMES:
         raise TypeError(f"radius is a duration, which needs 'euclidean' and not {metric!r}")
@@ -108,37 +109,36 @@ def _in_memory(data: Source | StoredRows) -> Source:
 
 
 @guess
-def refuse_wrong_unit(data: Source | StoredRows, radius: float) -> str | None:
+def refuse_wrong_unit(data: Source | StoredRows, radius: float) -> None:
     """Whether the radius looks as if it had another unit than the metric."""
     metric = data.metric.name
     n_bits = getattr(_space(data), "width", 0) if metric == "bit_hamming" else 0
     max_distance = n_bits or data.metric.max_distance
     if radius >= max_distance:
-        return (
+        raise suspicion(
             f"radius {radius:g} joins every pair, since no distance under this metric exceeds "
             f"{max_distance:g}: {data.metric.unit_hint}"
         )
     if metric == "bit_hamming" and 0 < radius < 1 and radius != 0.5:
-        return (
+        raise suspicion(
             f"radius {radius:g} joins only equal rows, since 'bit_hamming' counts bits: give the "
             "number of bits that may differ"
         )
     if metric == "haversine" and radius in (1, 2, 3):
-        return (
+        raise suspicion(
             f"radius {radius:g} is in radians, each of which is 6,371 km on the Earth: for "
             "kilometres, divide it by 6371"
         )
     if metric == "angular" and radius in (2, 3):
-        return (
+        raise suspicion(
             f"radius {radius:g} is in radians, and exceeds a right angle: for degrees, give "
             f"math.radians({radius:g})"
         )
     if metric == "great_circle" and _is_in_radians(radius):
-        return (
+        raise suspicion(
             f"radius {radius:g} looks like radians, but 'great_circle' takes kilometres: do not "
             "divide it by the radius of the Earth"
         )
-    return None
 
 
 def _is_in_radians(radius: float) -> bool:
@@ -150,18 +150,18 @@ def _is_in_radians(radius: float) -> bool:
 
 
 @guess
-def refuse_similarity(data: Source | StoredRows, radius: float) -> str | None:
+def refuse_similarity(data: Source | StoredRows, radius: float) -> None:
     """Whether a usual threshold for similarity would join most rows to rows unlike them.
 
     The distances of unrelated rows are taken to be normal, so the nearest of `n` is about
     `sqrt(2 ln n)` standard deviations below their median.
     """
     if data.metric.name not in _SIMILARITIES or not _MIN_SIMILARITY <= radius <= 1:
-        return None
+        return
     typed = round(radius, 4)  # the radii of `radius_for_size` have many digits
     is_typed = math.isclose(radius, typed, rel_tol=1e-12) or radius == float(np.float32(typed))
     if not is_typed or (source := _in_memory(data)).n < 3:
-        return None
+        return
     ids = np.linspace(0, source.n - 1, min(source.n, _N_MEASURED_ROWS)).astype(np.int64)
     first, second = np.triu_indices(len(ids), 1)
     distances = source.measure((ids[first], ids[second]), Run.nested())
@@ -170,25 +170,24 @@ def refuse_similarity(data: Source | StoredRows, radius: float) -> str | None:
     joins_unrelated = len(distances) >= _MIN_PAIRS and median > 0 and radius >= nearest_unrelated
     n_unlike = np.count_nonzero((distances > 0.5) & (distances <= radius))
     if joins_unrelated or n_unlike**2 > 2 * len(distances):  # about two for each sampled row
-        return (
+        raise suspicion(
             f"radius {radius:g} looks like a similarity, since it joins rows that have little in "
             f"common: a radius is a distance, so give 1 - {radius:g}"
         )
-    return None
 
 
 @guess
-def refuse_hashes(data: Source | StoredRows, radius: float) -> str | None:
+def refuse_hashes(data: Source | StoredRows, radius: float) -> None:
     """Whether a radius that suits bits is applied to hashes that would be read as numbers."""
     space = _space(data)
     if not isinstance(space, Dense) or not 0 < radius <= 64:
-        return None
+        return
     is_hamming = data.metric.name == "hamming" and space.query_rows.shape[1] == 1
     are_words = data.metric.is_default and is_64_bit_integer(space.query_rows.dtype)
     if not (is_hamming or are_words):
-        return None
+        return
     if not len(values := sample_rows(_space(_in_memory(data)).query_rows)):
-        return None
+        return
     if is_hamming:
         are_hashes = np.abs(values.astype(np.float64)).max() > 2**24
     else:  # random words are spread over the dtype's range, and half their adjacent bits differ
@@ -196,8 +195,7 @@ def refuse_hashes(data: Source | StoredRows, radius: float) -> str | None:
         is_spread = int(values.max()) - int(values.min()) > 2**61
         are_hashes = is_spread and np.median(np.bitwise_count(words ^ (words >> 1))) >= 24
     if are_hashes:
-        return (
+        raise suspicion(
             "X looks like hashes, but they would be compared as whole numbers: use 'bit_hamming', "
             "with a radius in bits"
         )
-    return None

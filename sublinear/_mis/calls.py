@@ -13,7 +13,8 @@ from sublinear._input.data import Progress, Seed, Vertices
 from sublinear._input.graphs import VERSION, GraphLike, as_graph, check_version, order_for
 from sublinear._support import public
 from sublinear._support.arrays import Indices, distinct
-from sublinear._support.checks import fraction, generator, interval
+from sublinear._support.checks import fraction, generator
+from sublinear._support.display import interval
 from sublinear._support.run import Run
 
 from .engines.choice import make_engines, open_graph
@@ -117,11 +118,9 @@ def estimate_mis(
     workers : int, optional
         The number of threads. By default, one for each core within the CPU quota.
     max_queries : int, optional
-        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
-        result is then marked as not converged.
+        The most pairs to evaluate. The interval still holds, but may be wider, and not `converged`.
     memory : int or str, optional
-        The working memory for stored rows, in bytes or as text such as "2 GB". By default, that of
-        the graph.
+        Working memory for stored rows, in bytes or as text such as "2 GB". By default, the graph's.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
     check : bool, default=True
@@ -190,8 +189,7 @@ def greedy_mis(
     workers : int, optional
         The number of threads. By default, one for each core within the CPU quota.
     memory : int or str, optional
-        The working memory for stored rows, in bytes or as text such as "2 GB". By default, that of
-        the graph.
+        Working memory for stored rows, in bytes or as text such as "2 GB". By default, the graph's.
     progress : bool or tqdm class, default=False
         Whether to show a progress bar of the pairs evaluated.
     check : bool, default=True
@@ -241,8 +239,7 @@ class MISOracle:
     workers : int, optional
         The number of threads. By default, one for each core within the CPU quota.
     memory : int or str, optional
-        The working memory for stored rows, in bytes or as text such as "2 GB". By default, that of
-        the graph.
+        Working memory for stored rows, in bytes or as text such as "2 GB". By default, the graph's.
     check : bool, default=True
         Whether to refuse input that looks like a mistake. With False, it is read literally.
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +17,10 @@ from sublinear._input.graphs import graph_of, order_or_keep
 from sublinear._input.radius import undo_rounding
 from sublinear._scan.layouts import CellLayout
 from sublinear._scan.tuning import has_cells
-from sublinear._support import plots, public
+from sublinear._support import public
 from sublinear._support.arrays import Floats, Indices
 from sublinear._support.checks import fraction, generator
+from sublinear._support.display import axes, axis_scale
 from sublinear._support.run import Run
 
 from .engines.choice import EngineData, make_engines, open_graph, within_few_passes
@@ -96,7 +96,19 @@ class MISCurve:
         >>> curve.plot().get_xlabel()
         'radius'
         """
-        return plots.curve(self, ax)
+        ax = axes(ax)
+        by_radius = np.argsort(self.radii)
+        radii = self.radii[by_radius]
+        sizes = self.estimate[by_radius]
+        band = self.lower[by_radius], self.upper[by_radius]
+        (line,) = ax.plot(radii, sizes, marker="o", markersize=3, label="estimate")
+        color = line.get_color()
+        ax.fill_between(radii, *band, color=color, alpha=0.3, linewidth=0, label="interval")
+        ax.set(xlabel="radius", ylabel="items that remain")
+        ax.set_xscale(axis_scale(radii))
+        ax.set_yscale(axis_scale(self.estimate))
+        ax.legend()
+        return ax
 
 
 @public
@@ -150,14 +162,11 @@ def mis_curve(
     workers : int, optional
         The number of threads. By default, one for each core within the CPU quota.
     max_queries : int, optional
-        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
-        result is then marked as not converged.
+        The most pairs to evaluate. The interval still holds, but may be wider, and not `converged`.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches of items. With True it returns a distance for
-        each position, and with "cdist" the matrix of all their distances.
+        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
     weight : str, callable or None, default="weight"
-        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
-        count edges.
+        A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     memory : int or str, default="256 MiB"
         The working memory for stored rows, in bytes or as text such as "2 GB".
     progress : bool or tqdm class, default=False
@@ -188,7 +197,22 @@ def mis_curve(
         distinct, inverse = np.unique(widened, return_inverse=True)
         ids = order_or_keep(graph, order, keep, rng, run)
         data = open_graph(graph, ids, memory, run)
-        estimate = partial(_estimate_sizes, order=ids, radii=distinct, eps=eps, rng=rng, run=run)
+
+        def estimate(data: EngineData, delta: float) -> list[SizeEstimate]:
+            """The sizes at the distinct radii. Each gets an equal part of the remaining budget."""
+            if len(distinct) and isinstance(data, Source) and has_cells(data, distinct[0]):
+                radius_bands = CellLayout.bands(distinct)
+            else:
+                radius_bands = _density_bands(data, ids, distinct, run)
+            seeds = rng.integers(2**63, size=len(radius_bands))
+            sizes: list[SizeEstimate] = []
+            for band, band_rng in zip(radius_bands, map(np.random.default_rng, seeds), strict=True):
+                for engine in make_engines(data, ids, band, run):
+                    goals = [within(eps)] * engine.radius_mask.bit_length()
+                    with run.capped(run.queries_left * len(goals) // (len(distinct) - len(sizes))):
+                        sizes += Estimator(delta, band_rng, run).sizes(engine, goals)
+            return sizes
+
         sizes = within_few_passes(estimate, data, keep, delta, run)
     sizes = [sizes[k] for k in inverse]
     return MISCurve(
@@ -202,30 +226,6 @@ def mis_curve(
         order=graph._nodes.to_labels(ids),
         passes=run.passes,
     )
-
-
-def _estimate_sizes(
-    data: EngineData,
-    delta: float,
-    order: Indices,
-    radii: Floats,
-    eps: float,
-    rng: np.random.Generator,
-    run: Run,
-) -> list[SizeEstimate]:
-    """The sizes at ascending radii. Each radius gets an equal part of the remaining budget."""
-    use_cells = len(radii) > 0 and isinstance(data, Source) and has_cells(data, radii[0])
-    radius_bands = CellLayout.bands(radii) if use_cells else _density_bands(data, order, radii, run)
-    seeds = rng.integers(2**63, size=len(radius_bands))
-
-    sizes: list[SizeEstimate] = []
-    for band, seed in zip(radius_bands, seeds, strict=True):
-        band_rng = np.random.default_rng(seed)
-        for engine in make_engines(data, order, band, run):
-            n_radii = engine.radius_mask.bit_length()
-            with run.capped(run.queries_left * n_radii // (len(radii) - len(sizes))):
-                sizes += Estimator(delta, band_rng, run).sizes(engine, [within(eps)] * n_radii)
-    return sizes
 
 
 def _density_bands(data: EngineData, order: Indices, radii: Floats, run: Run) -> list[Floats]:

@@ -56,10 +56,7 @@ class SizeEstimate:
         return self.goal(self.lower, self.upper)
 
     def narrow(self, lower: int, upper: int) -> None:
-        """Intersect the interval with a new one.
-
-        The two are disjoint only if one of them is wrong, and the new one is then taken.
-        """
+        """Intersect the interval with a new one. If disjoint, one is wrong: take the new one."""
         if lower <= self.upper and self.lower <= upper:
             lower = max(lower, self.lower)
             upper = min(upper, self.upper)
@@ -73,10 +70,7 @@ def within(eps: float) -> Goal:
 
 
 class Estimator:
-    """Estimates at all the radii of one engine.
-
-    The radii form bands of similar size, each of which uses one prefix and the same samples.
-    """
+    """Estimates at all radii of one engine. Radii of similar size share a prefix and samples."""
 
     def __init__(self, delta: float, rng: np.random.Generator, run: Run) -> None:
         self.delta = delta

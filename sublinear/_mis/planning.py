@@ -126,10 +126,7 @@ class Budget:
 
 
 def guessed_fractions(engine: Engine, n: int) -> list[float]:
-    """For each radius, the fraction of members beyond the prefix if there are `n` vertices in all.
-
-    The guess rests on the prefix alone.
-    """
+    """For each radius, the prefix's guess at the fraction of members in the rest of `n` items."""
     n_rest = max(n - engine.prefix, 1)
     uncovered = [engine.uncovered_fraction(1 << k) for k in range(engine.radius_mask.bit_length())]
     return [Evidence(engine.prefix, n_rest, fraction).member_fraction for fraction in uncovered]

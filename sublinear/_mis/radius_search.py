@@ -128,14 +128,11 @@ def radius_for_size(
     workers : int, optional
         The number of threads. By default, one for each core within the CPU quota.
     max_queries : int, optional
-        Evaluate at most this many pairs. The interval still holds, but it may be wider, and the
-        result is then marked as not converged.
+        The most pairs to evaluate. The interval still holds, but may be wider, and not `converged`.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches of items. With True it returns a distance for
-        each position, and with "cdist" the matrix of all their distances.
+        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
     weight : str, callable or None, default="weight"
-        For a graph object, the edge attribute that holds lengths, a function of an edge, or None to
-        count edges.
+        A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     memory : int or str, default="256 MiB"
         The working memory for stored rows, in bytes or as text such as "2 GB".
     progress : bool or tqdm class, default=False
@@ -240,10 +237,7 @@ class _Search:
         return _Trial(float(radius), size)
 
     def _nearest(self, trials: list[_Trial], reason: str) -> tuple[_Trial, str]:
-        """Estimate these radii to full precision, and take the one nearest to the target.
-
-        `reason` has up to two fields, which get the sizes.
-        """
+        """Estimate these radii in full, and take the nearest. `reason` has fields for sizes."""
         trials = [self._estimate(trial.radius, within(self.eps)) for trial in trials]
         best = min(trials, key=lambda trial: abs(trial.size.estimate - self.target))
         if self._is_close(best.size) and best.size.done:

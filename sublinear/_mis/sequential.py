@@ -131,10 +131,7 @@ class SequentialBounds:
         return math.sin(cell / self._n_cells * math.pi / 2) ** 2
 
     def _main_test_size(self, cell: int, direction: int) -> int:
-        """The sample size of a cell's main test, by the normal approximation.
-
-        It is the size at which an interval from the cell, in `direction`, just reaches the goal.
-        """
+        """The draws at which a normal interval from the cell, in `direction`, meets the goal."""
         if (cell, direction) not in self._main_test_sizes:
             p = (self._edge(cell) + self._edge(cell + 1)) / 2
 

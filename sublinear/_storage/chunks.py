@@ -25,8 +25,8 @@ class RowTemplate(NamedTuple):
     zero_row: Dense | Bits  # a space of the right type, with one row of zeros
     metric: Metric
 
-    def space(self, rows: Rows, row_labels: Any = None, check: bool = False) -> Dense | Bits:
-        """Like `RowConverter.space`, for valid rows that are converted already."""
+    def space(self, rows: Rows) -> Dense | Bits:
+        """The space of valid rows that are converted already."""
         return self.zero_row._replace(query_rows=frozen(rows), db_rows=frozen(rows))
 
     def empty(self, n_rows: int) -> Rows:
@@ -61,7 +61,7 @@ class RowConverter(NamedTuple):
                     "the other rows: give X and against the same type"
                 )
             rows = frozen(rows, self.dtype)
-        return array_space(rows, self.metric, check=False)
+        return array_space(rows, self.metric)
 
     def check_same_bits(self, dtypes: list[str]) -> None:
         """Refuse packed bits in files whose promotion would copy a sign bit or widen a Boolean."""
@@ -105,16 +105,9 @@ class ChunkTask(NamedTuple):
     work: Callable[..., Any]
     merge: Callable[[Any, Any], Any]
     shared: Any
-    converter: RowConverter | RowTemplate
+    converter: RowConverter
     check: bool
     queries_per_row: float  # each chunk gets a part of the query budget, in proportion to its rows
-
-    @classmethod
-    def of(
-        cls, job: Job, converter: RowConverter | RowTemplate, *, check: bool, n_rows: int, run: Run
-    ) -> "ChunkTask":
-        """The task for one pass over `n_rows` rows, which may use all the run's queries."""
-        return cls(job.work, job.merge, job.shared, converter, check, run.queries_left / n_rows)
 
     def apply(
         self, rows: NDArray[Any], start: int, argument: Any, stop: Any = None, labels: Any = None

@@ -7,18 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.items.concatenation import (
-    as_packed,
     can_hold,
-    check_both_text,
+    check_same_kind,
     check_widths,
     common_bit_dtype,
     common_dtype,
     concatenate_dense,
-    sets_mismatch_error,
 )
 from sublinear._data.items.metrics import metric_named
 from sublinear._data.items.reading import read_rows
-from sublinear._data.items.rows import Bags, Columns, Form, Packed, Sparse
+from sublinear._data.items.rows import Columns, Form, Packed, Sparse, as_packed
 from sublinear._data.items.source import Source
 from sublinear._support.checks import DEFAULT_MEMORY
 from sublinear._support.run import Run
@@ -165,11 +163,10 @@ def _n_bits(reader: StoredRows) -> int:
 
 def _as_array(form: Form, name: str, stored: StoredRows) -> Any:
     """Rows in memory as an array, in the dtype of the `stored` input if that changes no value."""
-    if isinstance(form, Bags):
-        raise sets_mismatch_error(name, stored.name)
-    if not isinstance(form, Columns):
+    check_same_kind({name: form, stored.name: stored})
+    if isinstance(form, Sparse | Packed):
         return _DenseView(form, _n_bits(stored))
-    check_both_text({name: form.is_text, stored.name: False})
+    assert isinstance(form, Columns)
     if stored.metric.row_kind == "packed":  # where a cast to another dtype changes the bits
         if len(form.parts) == 1:
             return form.parts[0]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from sublinear._data.containers.frames import is_column, is_instance, is_loaded_whole, is_sparse
-from sublinear._data.guessing import guess
+from sublinear._data.guessing import guess, suspicion
 from sublinear._data.items.metrics import Metric, metric_named
 
 from .chunks import RowConverter
@@ -54,7 +54,7 @@ def as_stored(X: Any, metric: Any, name: str = "X") -> StoredRows:
 
 
 @guess
-def refuse_unwritten_rows(X: Any, metric: Metric, name: str) -> str | None:
+def refuse_unwritten_rows(X: Any, metric: Metric, name: str) -> None:
     """Inspect `X` if it is such an array, or a Dask array of as many rows that is made from one."""
     if is_instance(X, "dask.array", "Array"):
         leaves = (layer for layer in X.dask.layers.values() if len(layer) == 1)
@@ -63,7 +63,7 @@ def refuse_unwritten_rows(X: Any, metric: Metric, name: str) -> str | None:
                 refuse_unwritten_rows(source, metric, name)
     is_zarr = is_instance(X, "zarr", "Array") and getattr(X.store, "supports_listing", False)
     if not ((is_zarr or is_instance(X, "h5py", "Dataset")) and X.size and X.ndim):
-        return None
+        return
     fill_value = X.fill_value if is_zarr else X.fillvalue
     step, is_stored = _stored_in_zarr(X) if is_zarr else _stored_in_hdf5(X)
     # The flag changes at the start and at the end of each range.
@@ -76,12 +76,12 @@ def refuse_unwritten_rows(X: Any, metric: Metric, name: str) -> str | None:
         is_cheap = not X.chunks or step * row_bytes <= _MAX_READ_BYTES
         if row_bytes >= _MIN_ROW_BYTES and is_cheap and (X[-2:] == fill_value).all():
             rows = f"up to {X.shape[0] - 1}"
-    if not rows:
-        return None
-    return (
-        f"{name} seems to lack the rows {rows}{' and more' * (len(ranges) > _MAX_RANGES_SHOWN)}, "
-        f"which read as {fill_value}: write them, or resize the array"
-    )
+    if rows:
+        more = " and more" if len(ranges) > _MAX_RANGES_SHOWN else ""
+        raise suspicion(
+            f"{name} seems to lack the rows {rows}{more}, which read as {fill_value}: write them, "
+            "or resize the array"
+        )
 
 
 def _stored_in_zarr(array: Any) -> tuple[int, list[bool]]:

@@ -22,7 +22,8 @@ from numpy.lib.array_utils import byte_bounds
 from numpy.typing import NDArray
 
 from sublinear._data.containers.arrays import as_builtin_dtype, is_real_dtype
-from sublinear._data.items.rows import check_shape, guess_rows
+from sublinear._data.items.mistakes import refuse_misread_rows
+from sublinear._data.items.rows import check_shape
 from sublinear._data.items.source import Source
 from sublinear._support.arrays import Indices, Rows, in_range
 from sublinear._support.run import Run
@@ -39,7 +40,7 @@ _MAX_BATCH_BYTES = 2**24
 _ROW_OVERHEAD_BYTES = 40  # set aside in a batch for a job's own arrays, such as ids and ranks
 _SMALL_CHUNK_BYTES = 2**19  # a stored chunk up to this size is accepted under any budget
 _PAGE_BYTES = 2**22  # set aside for the pages that a Parquet reader holds beside its batch
-N_GUESSED_ROWS = 64  # from which mistakes in the input are guessed
+_N_GUESSED_ROWS = 64  # from which mistakes in the input are guessed
 _NOT_THREAD_SAFE = "netCDF4", "tables"  # libraries that crash if two threads read at once
 _READ_LOCK = threading.RLock()
 
@@ -92,7 +93,7 @@ class StoredRows:
     def _first_rows(self) -> NDArray[Any]:
         """The first rows as they are stored, or none if they are invalid, which a pass reports."""
         with contextlib.suppress(TypeError, ValueError):
-            rows = self.rows(np.arange(min(self.n, N_GUESSED_ROWS))).reshape(-1, self.n_columns)
+            rows = self.rows(np.arange(min(self.n, _N_GUESSED_ROWS))).reshape(-1, self.n_columns)
             self.converter.space(rows)
             return rows
         return np.empty((0, self.n_columns), self.dtype)
@@ -107,7 +108,7 @@ class StoredRows:
         def sample() -> tuple[Indices, NDArray[Any]]:
             return np.arange(len(self._first_rows)), self._first_rows
 
-        guess_rows(sample, self.shape, self.dtype, self.metric, self.name)
+        refuse_misread_rows(sample, self.shape, self.dtype, self.metric, self.name)
 
     @property
     def array(self) -> Any:
@@ -134,6 +135,16 @@ class StoredRows:
 
     def load(self) -> Source:
         space = self.converter.space(self.read(0, self.n), self._row_labels(range(self.n)))
+        return Source.of_rows(space, self.metric)
+
+    def load_rows(self, ids: Indices) -> Source:
+        """The rows of ascending `ids`. Only these are validated, and guessed from."""
+        if not len(ids):
+            return Source.of_rows(self.template.zero_row, self.metric)
+        rows = self.rows(ids).reshape(len(ids), -1)
+        space = self.converter.space(rows, ids)
+        sample = ids[:_N_GUESSED_ROWS], rows[:_N_GUESSED_ROWS]
+        refuse_misread_rows(lambda: sample, self.shape, rows.dtype, self.metric, self.name)
         return Source.of_rows(space, self.metric)
 
     def in_place(self) -> Rows | None:
@@ -226,7 +237,8 @@ class StoredRows:
 
     def run_pass(self, job: Job, check: bool, memory: int, run: Run) -> Any:
         """A job's merged result. With `check`, even the chunks that it skips are validated."""
-        task = ChunkTask.of(job, self.converter, check=check, n_rows=self.n, run=run)
+        queries_per_row = run.queries_left / self.n
+        task = ChunkTask(job.work, job.merge, job.shared, self.converter, check, queries_per_row)
         result = self._map_reduce(task, job.for_chunk, memory, run)
         run.charge(result.queries, result.finished)
         return result.value

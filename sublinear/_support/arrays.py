@@ -1,7 +1,4 @@
-"""The types of the arrays that pass between layers, their layout for Numba, and sorted sets.
-
-NumPy's own set routines hash, which is far slower.
-"""
+"""Array types, layouts for Numba, and sorted sets, which are far faster than NumPy's hashing."""
 
 import math
 from collections.abc import Callable
@@ -62,6 +59,13 @@ def in_range(ids: Indices, start: int, end: int) -> Indices | None:
     """The part of the sorted array `ids` that lies in `range(start, end)`, or None if empty."""
     part = ids[np.searchsorted(ids, start) : np.searchsorted(ids, end)]
     return part if len(part) else None
+
+
+def first_positions(codes: Indices) -> Indices:
+    """For each of some small non-negative numbers, the position at which it first occurs."""
+    firsts = np.full(codes.max(initial=0) + 1, len(codes))
+    np.minimum.at(firsts, codes, np.arange(len(codes)))
+    return firsts[codes]
 
 
 def pair_keys(pairs: Indices, n: int) -> Indices:

@@ -1,7 +1,4 @@
-"""Validation of scalar options, and the formatting of values for errors and results.
-
-Each check returns the value in a standard type, or raises an error that names the argument.
-"""
+"""Checks of scalar options. Each returns the value in a standard type, or raises by its name."""
 
 import math
 import numbers
@@ -9,7 +6,6 @@ import re
 import reprlib
 import sys
 from fractions import Fraction
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -17,8 +13,6 @@ import numpy as np
 DEFAULT_MEMORY = 2**28  # bytes
 _MIN_MEMORY = 2**16
 _MAX_NESTING = 16
-
-FRAME_LIBRARIES = ("pandas", "polars", "pyarrow")
 
 
 def overflows_float(value: Any) -> bool:
@@ -38,13 +32,6 @@ def real(value: Any, name: str) -> float:
     if not math.isfinite(value):
         raise ValueError(f"{name} must be finite, not {value}")
     return float(value)
-
-
-def non_negative(value: Any, name: str) -> float:
-    """Check for a finite number that is zero or more."""
-    if (number := real(value, name)) < 0:
-        raise ValueError(f"{name} must not be negative, but is {value}")
-    return number
 
 
 def fraction(value: Any, name: str) -> float:
@@ -113,31 +100,3 @@ class _ShortRepr(reprlib.Repr):
 
 
 shown = _ShortRepr().repr  # a user's value in an error, however long or deeply nested it is
-
-
-def format_cost(value: float) -> str:
-    """Format a cost: as an integer from 1e4 up to 1e15, and otherwise to 5 significant digits."""
-    return f"{value:,.0f}" if 1e4 <= value < 1e15 else f"{value:,.5g}"
-
-
-def interval(lower: int, upper: int, *, exact: bool, converged: bool) -> str:
-    """Describe the bounds on a count in words."""
-    bounds = "exact" if exact else f"between {lower:,} and {upper:,}"
-    return bounds if converged else f"{bounds}, not converged"
-
-
-def data_frame(columns: dict[str, Any], library: str | None, index: Any = None) -> Any:
-    """A frame of the arrays that are not None, in `library` or the first that is installed.
-
-    A pandas frame gets the `index`, if there is one.
-    """
-    import narwhals
-
-    if library not in (None, *FRAME_LIBRARIES):
-        raise ValueError(f"library must be one of {FRAME_LIBRARIES}, not {library!r}")
-    installed: Any = next(filter(find_spec, [library] if library else FRAME_LIBRARIES), None)
-    if installed is None:
-        raise ImportError(f"to_frame() needs {library or 'pandas, polars or pyarrow'}: install it")
-    columns = {name: values for name, values in columns.items() if values is not None}
-    frame = narwhals.from_dict(columns, backend=installed).to_native()
-    return frame.set_axis(index) if installed == "pandas" and index is not None else frame

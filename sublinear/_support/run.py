@@ -213,10 +213,7 @@ class Run:
         return self.map(lambda _: kernel(*args, **kwargs), [None], long=long)[0]
 
     def split(self, task: Callable[[slice], T], count: int, grain: int) -> list[T]:
-        """Apply `task` to slices that cover `range(count)`, in parallel if there is enough work.
-
-        `grain` is the number of items that makes it worthwhile to use another thread.
-        """
+        """Apply `task` to slices that cover `range(count)`. `grain` items are worth a thread."""
         if count < 2 * grain:
             return [task(slice(0, count))]
         per_worker = -(-count // self.workers)  # rounded up

@@ -43,10 +43,7 @@ class Scratch:
         return self
 
     def __exit__(self, *error: object) -> None:
-        """Free the disk space, even if a traceback still refers to the arrays.
-
-        Such arrays then read as zeros.
-        """
+        """Free the disk space, even if a traceback holds the arrays. They then read as zeros."""
         for mapping in self._maps:
             with contextlib.suppress(AttributeError, OSError):  # MADV_REMOVE needs Linux
                 mapping.madvise(mmap.MADV_REMOVE)
@@ -62,10 +59,7 @@ class Scratch:
         return shutil.disk_usage(self.folder).free
 
     def zeros(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        """Zeros that start on a cache line.
-
-        They go to a file if the arrays on the heap would exceed three quarters of `memory`.
-        """
+        """Zeros that start on a cache line: in a file, if the heap would pass 3/4 of `memory`."""
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         heap_bytes = sum(buffer.nbytes for buffer in self._on_heap.values())
         if n_bytes > _SMALL_ARRAY_BYTES and 4 * (heap_bytes + n_bytes) > 3 * self.memory:
@@ -75,11 +69,7 @@ class Scratch:
         return array
 
     def on_disk(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        """Zeros in a memory-mapped temporary file.
-
-        The disk space is reserved first, since writing to a memory map on a full disk would kill
-        the process.
-        """
+        """Zeros in a temporary file. It is reserved, as a map on a full disk kills the process."""
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         try:
             if n_bytes > self.free_bytes:

@@ -26,7 +26,8 @@ from sublinear._mis.engines.engine import EngineOptions
 from sublinear._mis.engines.scans import ScanEngine
 from sublinear._support import public
 from sublinear._support.arrays import Floats, Indices
-from sublinear._support.checks import format_cost, fraction, generator
+from sublinear._support.checks import fraction, generator
+from sublinear._support.display import format_cost
 from sublinear._support.run import Run
 
 from ._mis import Runner, first_to_finish

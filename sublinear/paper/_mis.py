@@ -23,7 +23,8 @@ from sublinear._mis.engines.edges import ListEngine
 from sublinear._mis.engines.scans import ScanEngine, Stacks
 from sublinear._support import public
 from sublinear._support.arrays import Indices
-from sublinear._support.checks import format_cost, fraction, generator, integer, real
+from sublinear._support.checks import fraction, generator, integer, real
+from sublinear._support.display import format_cost
 from sublinear._support.run import Run
 
 _BATCH = 4096  # oracle calls that advance together
@@ -99,10 +100,7 @@ class PaperEstimate:
 
 
 class Runner:
-    """The paper's algorithms on one graph and one order.
-
-    `queries` counts what the pseudocode would read, which is not what the engine evaluates.
-    """
+    """The algorithms on one graph and order. `queries` counts the reads of the pseudocode."""
 
     def __init__(self, engine: ScanEngine[Any] | ListEngine, run: Run) -> None:
         self.engine = engine
@@ -173,10 +171,7 @@ class Runner:
 
 
 def first_to_finish(runs: dict[Runner, Steps]) -> tuple[Runner, float]:
-    """The runner that finishes first, and its estimate.
-
-    To simulate parallel runs, the next step is always that of the run with the fewest queries.
-    """
+    """The first runner to finish, and its estimate. The one with the fewest queries steps next."""
     while True:
         runner = min(runs, key=lambda runner: runner.queries)
         try:

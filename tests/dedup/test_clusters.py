@@ -33,6 +33,7 @@ from dedup.route_checks import (
 )
 from dedup.test_extremes import needs_long_doubles, radius_among_copies, wide_distances
 from samples import TYPICAL_METRICS, Interrupter, Slices, radius_for, rows_for
+from sublinear._data.networks.network import merge, roots
 from sublinear._dedup import clusters
 from sublinear._scan.index import InMemoryIndex
 from sublinear_kernels.hashing.equality import hash_rows
@@ -346,11 +347,9 @@ def test_threads_share_a_union_find_structure(n_pairs):
     pairs = np.random.default_rng(0).integers(n, size=(2, n_pairs))
     parents = np.arange(n)
     with ThreadPoolExecutor(4) as pool:
-        list(
-            pool.map(lambda part: clusters.merge(parents, *part), np.array_split(pairs, 4, axis=1))
-        )
+        list(pool.map(lambda part: merge(parents, *part), np.array_split(pairs, 4, axis=1)))
     expected = naive_dedup.clusters(sparse.coo_array((np.ones(n_pairs), pairs), (n, n)))
-    assert np.array_equal(clusters.roots(parents, np.arange(n)), expected)
+    assert np.array_equal(roots(parents, np.arange(n)), expected)
 
 
 def test_rows_have_equal_hashes_only_if_they_are_equal():

@@ -265,13 +265,6 @@ def test_result_does_not_depend_on_workers_or_threads(monkeypatch):
     assert np.array_equal(*results)
 
 
-def test_group_numbers_may_be_large(run):
-    network, groups = instance(5)
-    large = np.where(groups >= 0, groups * 10**12 + 7, -1)
-    dual = SteinerGraph(network, groups).grow_moats(run).dual
-    assert SteinerGraph(network, large).grow_moats(run).dual == dual
-
-
 def test_moats_obey_the_stop_flag():
     network, groups = instance(1)
     state = moats.initial_state(groups, network.weights)

@@ -48,10 +48,7 @@ def is_graph(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class Frame:
-    """The named columns of a table from any library.
-
-    A column is unwrapped only when it is read, so bad values in an unused column raise no error.
-    """
+    """The named columns of any table. Each is unwrapped when read, so unused ones may be bad."""
 
     names: list[Any]
     columns: list[Any]

@@ -196,10 +196,7 @@ def factorize_objects(values: list[Any]) -> KeyColumn:
 
 
 def factorize(values: NDArray[np.integer[Any]]) -> tuple[Indices, Indices]:
-    """Number the distinct non-negative integers in order of appearance.
-
-    Returns the number of each value, and the index at which each number first appears.
-    """
+    """Number distinct non-negative integers as they appear. Also gives each one's first index."""
     words = frozen(values, np.uint64)
     codes = np.empty(len(words), np.int64)
     for capacity in min(len(words), _FEW_VALUES), len(words):

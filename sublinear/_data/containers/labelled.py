@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from sublinear._data.guessing import guess, refuse_if_guessing
+from sublinear._data.guessing import guess, refuse_if_guessing, suspicion
 from sublinear._support.arrays import Indices
-from sublinear._support.checks import FRAME_LIBRARIES
+from sublinear._support.display import FRAME_LIBRARIES
 
 from .frames import Frame, is_instance, unwrap
 
@@ -98,15 +98,14 @@ def align_series(rows: Any) -> Any:
 
 
 @guess
-def refuse_labels_as_row_numbers(values: Any, ids: Indices, index: Any, name: str) -> str | None:
+def refuse_labels_as_row_numbers(values: Any, ids: Indices, index: Any, name: str) -> None:
     """Whether the row numbers `ids` came as a pandas object, and are other rows in `index`."""
     is_pandas = is_instance(values, "pandas", "Series", "DataFrame", "Index")
     if index is None or not (is_pandas and index.dtype.kind in "iu" and ids.size):
-        return None
+        return
     ids = ids.ravel()
     if (index[ids] != ids).any() and index.unique().get_indexer(ids).min() >= 0:
-        return (
+        raise suspicion(
             f"{name} may hold labels of the index of X, but would be read as row numbers: convert "
             "labels with X.index.get_indexer, or give row numbers as a NumPy array"
         )
-    return None

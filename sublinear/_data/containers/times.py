@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data.guessing import guess, refuse_if_guessing
+from sublinear._data.guessing import refuse_if_guessing
 from sublinear._support.checks import shown
 
 from .frames import mark_zone, unwrap_single_column
@@ -40,16 +40,14 @@ def unwrap_times(values: Any, name: str) -> Any:
     return mark_zone(np.array(times), any(is_zoned))
 
 
-@guess
-def refuse_mixed_zones(times: dict[str, NDArray[Any]]) -> str | None:
-    """Whether only one of the named results of `unwrap_times` was in a time zone."""
+def refuse_mixed_zones(times: dict[str, NDArray[Any]]) -> None:
+    """Refuse the named results of `unwrap_times` if only one was in a time zone."""
     names = {bool(values.dtype.metadata): name for name, values in times.items()}
-    if len(names) < 2:
-        return None
-    return (
-        f"{names[True]} has times with a zone, and {names[False]} without, which would count as "
-        "UTC: give them their zone, as pandas' tz_localize does"
-    )
+    if len(names) > 1:
+        refuse_if_guessing(
+            f"{names[True]} has times with a zone, and {names[False]} without, which would count "
+            "as UTC: give them their zone, as pandas' tz_localize does"
+        )
 
 
 def holds_times(values: Any) -> bool:

@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from sublinear._data.containers.keys import factorize
-from sublinear._data.mistakes import refuse_non_metric, sample_rows
 from sublinear._support.arrays import Floats, Indices, frozen
 from sublinear._support.run import Run
 from sublinear_kernels.distance import spaces
@@ -18,6 +17,7 @@ from sublinear_kernels.distance.spaces import condensed_offset
 
 from .functions import Batched, PythonFunction, copy_codes
 from .metrics import METRICS, USER_METRIC
+from .mistakes import refuse_non_metric, sample_rows
 from .source import Source
 
 MAX_PAIRS = 2**28  # that the cache may hold all of, in 2 GiB

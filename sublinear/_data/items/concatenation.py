@@ -7,7 +7,7 @@ The rules on widths, columns and dtypes also serve stored rows and the items of 
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import chain, count
+from itertools import chain, count, permutations
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,7 +21,7 @@ from sublinear_kernels.distance.spaces import Bits, RowSpace, SparseRows
 
 from . import rows
 from .metrics import Metric, shingle_arguments
-from .rows import Bags, Columns, Form, Packed, Sparse
+from .rows import Bags, Columns, Form, Packed, Sparse, as_packed
 
 T = TypeVar("T")
 
@@ -29,13 +29,9 @@ T = TypeVar("T")
 def row_space(forms: dict[str, Form], metric: Metric) -> RowSpace:
     """Concatenate the inputs into a space of sparse rows, packed bits or dense rows."""
     forms = non_empty(forms, [form.shape[0] for form in forms.values()])
-    if bags := {name: form for name, form in forms.items() if isinstance(form, Bags)}:
-        if len(bags) < len(forms):
-            (with_sets,) = bags
-            (without_sets,) = forms.keys() - bags.keys()
-            raise sets_mismatch_error(with_sets, without_sets)
-        return _sparse_space([_vectorise_bags(list(bags.values()))], metric)
-    check_both_text({name: getattr(form, "is_text", False) for name, form in forms.items()})
+    check_same_kind(forms)
+    if bags := [form for form in forms.values() if isinstance(form, Bags)]:
+        return _sparse_space([_vectorise_bags(bags)], metric)
     if any(isinstance(form, Sparse) for form in forms.values()):
         check_widths({name: form.shape[1] for name, form in forms.items()})
         return _sparse_space([_as_csr(form, name, metric) for name, form in forms.items()], metric)
@@ -45,7 +41,7 @@ def row_space(forms: dict[str, Form], metric: Metric) -> RowSpace:
     array = concatenate_dense({name: _as_columns(form) for name, form in forms.items()}, metric)
     if metric.row_kind == "sphere" and not len(array):
         array = np.empty((0, 2))
-    return rows.array_space(array, metric, check=False)
+    return rows.array_space(array, metric)
 
 
 def concatenate_dense(forms: dict[str, Columns], metric: Metric | None = None) -> NDArray[Any]:
@@ -117,8 +113,7 @@ def _as_columns(form: Form) -> Columns:
 def _concatenate_bits(forms: dict[str, Any], metric: Metric) -> Bits:
     """Pack each input into bits, and concatenate them. Rows of no fixed width are right-aligned."""
     if len(forms) == 1:
-        only = as_packed(next(iter(forms.values())), metric, big_endian=False)
-        return rows.bit_space(only.octets, only.shape[1], metric)
+        return rows.bit_space(as_packed(next(iter(forms.values())), metric), metric)
     are_arrays = all(isinstance(form, Columns) and len(form.parts) == 1 for form in forms.values())
     if metric.row_kind == "packed" and are_arrays:  # whose integers may differ in size
         arrays = {name: form.parts[0] for name, form in forms.items()}
@@ -134,26 +129,7 @@ def _concatenate_bits(forms: dict[str, Any], metric: Metric) -> Bits:
     out = np.zeros((sum(sizes), 8 * n_words), np.uint8)  # whole words, or `bit_space` would copy it
     for (octets, _), own_rows in zip(packed.values(), np.split(out, sizes[:-1]), strict=True):
         own_rows[:, n_bytes - octets.shape[1] : n_bytes] = octets
-    return rows.bit_space(out, width, metric)
-
-
-def as_packed(form: Columns | Packed, metric: Metric, big_endian: bool) -> Packed:
-    """Convert one input to packed bits.
-
-    `big_endian` puts the most significant byte of each integer first, so that the bits line up
-    with those of another input that has another dtype or form. It may cost a copy.
-    """
-    if isinstance(form, Packed):
-        return form
-    parts = form.parts
-    if metric.row_kind != "packed" or all(part.dtype == bool for part in parts):
-        array = parts[0] if len(parts) == 1 else np.column_stack([part != 0 for part in parts])
-        return Packed(*rows.pack_bits(array, metric))
-    if big_endian:
-        parts = [part.astype(part.dtype.newbyteorder(">"), copy=False) for part in parts]
-    byte_views = [frozen(part).view(np.uint8) for part in parts]
-    octets = byte_views[0] if len(byte_views) == 1 else np.column_stack(byte_views)
-    return Packed(octets, width=8 * octets.shape[1])
+    return rows.bit_space(Packed(out, width), metric)
 
 
 def _vectorise_bags(inputs: list[Bags]) -> Any:
@@ -229,15 +205,13 @@ def check_widths(widths: dict[str, int], unit: str = "columns") -> None:
         raise ValueError(f"{first} has {first_width} {unit}, but {second} has {second_width}")
 
 
-def check_both_text(is_text: dict[str, bool]) -> None:
-    """Refuse to compare letters with numbers. `is_text` says which each named input holds."""
-    if len(set(is_text.values())) > 1:
-        numbers, text = sorted(is_text, key=is_text.__getitem__)
-        raise TypeError(f"{text} holds strings, so {numbers} must hold them too")
-
-
-def sets_mismatch_error(with_sets: str, other: str) -> TypeError:
-    return TypeError(f"{with_sets} holds sets or counts by key, so {other} must hold them too")
+def check_same_kind(inputs: dict[str, Any]) -> None:
+    """Refuse to compare sets or letters with numbers. Each input is a `Form`, or stored rows."""
+    for name, other in permutations(inputs, 2):
+        if isinstance(inputs[name], Bags) and not isinstance(inputs[other], Bags):
+            raise TypeError(f"{name} holds sets or counts by key, so {other} must hold them too")
+        if getattr(inputs[name], "is_text", False) and not getattr(inputs[other], "is_text", False):
+            raise TypeError(f"{name} holds strings, so {other} must hold them too")
 
 
 def column_order(names: Sequence[Any], wanted: Sequence[Any], name: str) -> list[int] | None:

@@ -17,8 +17,7 @@ from numpy.typing import NDArray
 from sublinear._data.containers import arrays, frames
 from sublinear._data.containers.frames import is_instance, is_sparse
 from sublinear._data.containers.keys import factorize_objects
-from sublinear._data.guessing import is_guessing, refuse_rounded_integers, suspicion
-from sublinear._data.mistakes import similarity_message
+from sublinear._data.guessing import is_guessing, refuse_rounded_integers
 from sublinear._support.arrays import Floats, Indices, distinct, frozen
 from sublinear._support.checks import shown
 from sublinear_kernels.compiler.internals import result_type, takes_any_types
@@ -26,6 +25,7 @@ from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, US
 from sublinear_kernels.distance.spaces import BadDistance, Callback, JittedAdjacency, JittedMetric
 
 from .concatenation import check_widths, column_order, common_dtype, concatenate_dense, non_empty
+from .mistakes import refuse_similarity_function
 from .reading import numeric_rows
 
 Batched: TypeAlias = bool | Literal["cdist"]
@@ -147,8 +147,7 @@ class PythonFunction:
             return
         k = trusted.argmin()
         self_distances = (self._evaluate(end, end).item() for end in (first[[k]], second[[k]]))
-        if message := similarity_message(self_distances, typical=lambda: values[k]):
-            raise suspicion(message)
+        refuse_similarity_function(self_distances, typical=lambda: values[k])
         self.similarity_checked = True
 
     def _evaluate(self, first: Indices, second: Indices) -> NDArray[Any]:
@@ -270,8 +269,7 @@ def metric_function(
     _check_compiles(metric, "metric", example_args=(rows.ravel(), rows.ravel()))
     if len(rows) > 1 and is_guessing():
         self_distances = (metric(rows[i], rows[i]) for i in (0, -1))
-        if message := similarity_message(self_distances, lambda: metric(rows[0], rows[-1])):
-            raise suspicion(message)
+        refuse_similarity_function(self_distances, typical=lambda: metric(rows[0], rows[-1]))
     return JittedMetric(USER_METRIC, metric, rows, n_reference=sum(sizes[:-1])), sizes
 
 
@@ -360,11 +358,7 @@ def _dataframe_to_numpy(frame: Any, name: str) -> Any:
 
 
 def _concatenate(inputs: dict[str, Any]) -> Any:
-    """Concatenate the sequences.
-
-    The result is sparse if any input is. It is an array if `X` is a numeric array or both inputs
-    are arrays, and otherwise a list.
-    """
+    """A sparse matrix if any input is one; an array if both are, or `X` is numeric; else a list."""
     parts = list(inputs.values())
     if len(parts) == 1:
         return parts[0]

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data import mistakes
 from sublinear._data.containers.arrays import as_array, check_finite, row_slices
 from sublinear._data.containers.frames import is_sparse
 from sublinear._data.containers.labelled import align_by_label
 from sublinear_kernels.distance.metrics import ADJACENCY, NEGATIVE_TOLERANCE, USER_METRIC
 from sublinear_kernels.distance.spaces import Precomputed
 
+from . import mistakes
 from .rows import as_kernel_array, kernel_dtype, row_of
 
 _TILE_SIZE = 512  # a square of this size and its mirror image stay in the CPU's cache

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data import mistakes
 from sublinear._data.containers import frames, geometry
 from sublinear._data.containers.arrays import RaggedError, as_array, column_arrays
 from sublinear._data.containers.frames import Frame, is_fingerprint, is_instance, is_sparse
@@ -20,18 +19,9 @@ from sublinear._support.arrays import Indices
 from sublinear._support.checks import overflows_float, shown
 from sublinear_kernels.distance.metrics import BIT_HAMMING, GREAT_CIRCLE, HAMMING
 
+from . import mistakes
 from .metrics import Metric
-from .rows import (
-    Bags,
-    Columns,
-    Form,
-    Packed,
-    Sparse,
-    check_rows,
-    check_shape,
-    guess_rows,
-    sparse_rows,
-)
+from .rows import Bags, Columns, Form, Packed, Sparse, check_rows, check_shape, sparse_rows
 
 # Reverses the bits of each byte: RDKit packs the least significant bit first, unlike `Packed`.
 _REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
@@ -94,7 +84,7 @@ def _guess_values(form: Columns, metric: Metric, name: str) -> None:
         return ids, np.column_stack([part[ids] for part in form.parts])
 
     dtype = np.result_type(*{part.dtype for part in form.parts})
-    guess_rows(sample, form.shape, dtype, metric, name)
+    mistakes.refuse_misread_rows(sample, form.shape, dtype, metric, name)
 
 
 def numeric_rows(X: Any, name: str) -> Columns:
@@ -212,10 +202,7 @@ def _count_vector_rows(vectors: Any, metric: Metric, name: str) -> Sparse | Bags
 
 
 def _are_bags(rows: Any) -> bool:
-    """Whether the rows are sets, mappings or lists of words. Lists of numbers are coordinates.
-
-    The first row that is not an empty list decides.
-    """
+    """Whether the first row that is no empty list is a set, a mapping or a list of words."""
     for row in rows:
         if not isinstance(row, list | tuple | np.ndarray) or not np.iterable(row):
             return isinstance(row, Set | Mapping)
@@ -300,7 +287,9 @@ def _string_rows(rows: Any, metric: Metric, name: str) -> Columns | Packed:
     if is_packed and _are_bit_strings(rows):
         bits = _code_points(rows, name) == ord("1")
         return Packed(np.packbits(bits, axis=1), bits.shape[1])
-    form = _hex_rows(rows, name) if is_packed else _letter_rows(rows, name)
+    if not is_packed:
+        _check_types(rows, str, name)
+    form = _hex_rows(rows, name) if is_packed else Columns([_code_points(rows, name)], is_text=True)
     sample = list(rows[:: max(1, len(rows) // _N_SAMPLED)])
     mistakes.refuse_misread_strings(sample, is_packed, name)
     return form
@@ -344,11 +333,6 @@ def _code_points(rows: Any, name: str) -> NDArray[Any]:
     else:
         codes = np.frombuffer(joined.encode() if isinstance(joined, str) else joined, np.uint8)
     return codes.reshape(len(rows), -1)
-
-
-def _letter_rows(strings: Any, name: str) -> Columns:
-    _check_types(strings, str, name)
-    return Columns([_code_points(strings, name)], is_text=True)
 
 
 def _hex_rows(strings: Any, name: str) -> Packed:

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sublinear._data import mistakes
 from sublinear._data.containers import arrays
 from sublinear._support.arrays import frozen
 from sublinear_kernels.distance.metrics import GREAT_CIRCLE
 from sublinear_kernels.distance.spaces import Bits, Dense
 
 from .metrics import Metric
+from .mistakes import refuse_misread_rows, refuse_neighbour_graph, sample_step
 
 
 class Columns(NamedTuple):
@@ -94,19 +94,10 @@ def as_kernel_array(array: NDArray[Any]) -> NDArray[Any]:
     return values.view(f"u{values.itemsize}") if values.dtype in (np.bool_, np.float16) else values
 
 
-def array_space(
-    array: NDArray[Any], metric: Metric, row_ids: Any = None, *, check: bool = True
-) -> Dense | Bits:
-    """The space of a two-dimensional array, which is first validated unless `check` is False.
-
-    The class and dtype of the space depend on the array's dtype and never on its values, and
-    nothing is guessed, so all chunks of stored rows convert alike. For `row_ids`, see `check_rows`.
-    """
-    array = arrays.as_builtin_dtype(array)
-    if check:
-        check_rows(array, metric, "X", row_ids)
+def array_space(array: NDArray[Any], metric: Metric) -> Dense | Bits:
+    """The space of valid rows. Only their dtype sets its type, so all chunks convert alike."""
     if uses_packed_bits(metric, array.dtype):
-        return bit_space(*pack_bits(array, metric), metric)
+        return bit_space(as_packed(Columns([array]), metric), metric)
     if metric.uses_differences and arrays.is_64_bit_integer(array.dtype):
         values = frozen(array, array.dtype.newbyteorder("="))
     else:
@@ -134,15 +125,6 @@ def check_rows(array: NDArray[Any], metric: Metric, name: str, row_ids: Any = No
         raise _negative_count_error(name, i if row_ids is None else row_ids[i])
 
 
-def guess_rows(
-    sample: mistakes.Sample, shape: tuple[int, int], dtype: Any, metric: Metric, name: str
-) -> None:
-    """Refuse valid dense rows that look as if they were meant for another metric."""
-    if shape[0]:
-        named = None if metric.is_default else metric.name
-        mistakes.refuse_misread_rows(sample, shape, dtype, named, name)
-
-
 def _negative_count_error(name: str, row: int) -> ValueError:
     return ValueError(
         f"{name} has a negative value in row {row}, but 'weighted_jaccard' takes counts"
@@ -154,23 +136,34 @@ def uses_packed_bits(metric: Metric, dtype: np.dtype[Any]) -> bool:
     return metric.row_kind in ("sets", "packed") or (metric.packs_booleans and dtype == np.bool_)
 
 
-def pack_bits(array: NDArray[Any], metric: Metric) -> tuple[NDArray[np.uint8], int]:
-    """The rows as bytes, and their width. Unless they are packed, each non-zero sets one bit."""
-    n_rows, n_columns = array.shape
-    if metric.row_kind == "packed" and array.dtype != bool:
-        return frozen(array).view(np.uint8), 8 * array.itemsize * n_columns
-    octets = np.empty((n_rows, (n_columns + 7) // 8), np.uint8)
-    for rows in arrays.row_slices(array):
-        octets[rows] = np.packbits(array[rows] != 0, axis=1)
-    return octets, n_columns
+def as_packed(form: Columns | Packed, metric: Metric, big_endian: bool = False) -> Packed:
+    """Convert rows to packed bits. Unless they are packed integers, each non-zero sets one bit.
+
+    `big_endian` puts the most significant byte of each integer first, so that the bits line up
+    with those of another input that has another dtype or form. It may cost a copy.
+    """
+    if isinstance(form, Packed):
+        return form
+    parts = form.parts
+    if metric.row_kind != "packed" or all(part.dtype == bool for part in parts):
+        array = parts[0] if len(parts) == 1 else np.column_stack([part != 0 for part in parts])
+        octets = np.empty((len(array), (array.shape[1] + 7) // 8), np.uint8)
+        for rows in arrays.row_slices(array):
+            octets[rows] = np.packbits(array[rows] != 0, axis=1)
+        return Packed(octets, width=array.shape[1])
+    if big_endian:
+        parts = [part.astype(part.dtype.newbyteorder(">"), copy=False) for part in parts]
+    byte_views = [frozen(part).view(np.uint8) for part in parts]
+    octets = byte_views[0] if len(byte_views) == 1 else np.column_stack(byte_views)
+    return Packed(octets, width=8 * octets.shape[1])
 
 
-def bit_space(octets: NDArray[np.uint8], width: int, metric: Metric) -> Bits:
-    """The space of packed rows of `width` bits, padded with zeros to whole 64-bit words."""
-    if padding := -octets.shape[1] % 8:
-        octets = np.pad(octets, ((0, 0), (0, padding)))
+def bit_space(packed: Packed, metric: Metric) -> Bits:
+    """The space of packed rows, padded with zeros to whole 64-bit words."""
+    padding = -packed.octets.shape[1] % 8
+    octets = np.pad(packed.octets, ((0, 0), (0, padding))) if padding else packed.octets
     words = frozen(frozen(octets).view(np.uint64))
-    return Bits(metric.formula, query_rows=words, db_rows=words, width=width)
+    return Bits(metric.formula, query_rows=words, db_rows=words, width=packed.shape[1])
 
 
 def _check_lat_lon(array: NDArray[Any], metric: Metric, name: str, row_ids: Any) -> None:
@@ -247,8 +240,8 @@ def sparse_rows(X: Any, metric: Metric, name: str) -> Sparse:
     if metric.row_kind == "counts" and csr.data.min(initial=0) < 0:
         raise _negative_count_error(name, row_of(csr, (csr.data < 0).argmax()))
     if metric.is_default:
-        mistakes.refuse_neighbour_graph(csr, name)
+        refuse_neighbour_graph(csr, name)
     elif csr.shape[1] == 1 or csr.nnz > 0.9 * csr.shape[0] * csr.shape[1]:  # dense in all but name
-        ids = np.arange(0, csr.shape[0], mistakes.sample_step(*csr.shape))
-        guess_rows(lambda: (ids, csr[ids].toarray()), csr.shape, csr.dtype, metric, name)
+        ids = np.arange(0, csr.shape[0], sample_step(*csr.shape))
+        refuse_misread_rows(lambda: (ids, csr[ids].toarray()), csr.shape, csr.dtype, metric, name)
     return Sparse(csr)

@@ -17,10 +17,7 @@ _MAX_TABLE_RATIO = 8  # `_compact` sorts if a lookup table would be this much lo
 
 @dataclass(frozen=True)
 class Demands:
-    """The terminals, and the pairs of them that must be connected.
-
-    A group that the caller gave becomes a star of pairs, centred on its first point.
-    """
+    """The terminals, and the pairs to connect. A group becomes a star around its first point."""
 
     terminals: Indices  # row numbers, ascending
     pairs: Indices  # shape (k, 2): positions in `terminals`; no pair joins a terminal to itself
@@ -53,10 +50,7 @@ def as_demands(pairs: Any, groups: Any, nodes: Nodes) -> Demands:
 
 
 def as_links(existing: Any, nodes: Nodes, has_keys: bool) -> Indices:
-    """Validate `existing`. Returns pairs of distinct rows.
-
-    A link may be an edge `(u, v, key)` if the graph `has_keys`. A networkx view may add data too.
-    """
+    """Validate `existing`, as pairs of distinct rows. If the graph `has_keys`, so may the links."""
     if is_networkx_view(existing) and "Edge" not in type(existing).__name__:
         raise TypeError(
             f"existing is a {type(existing).__name__}, which holds no links. Pass graph.edges."

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sublinear._data.containers.frames import is_instance, is_sparse
-from sublinear._data.guessing import guess, refuse_if_guessing
+from sublinear._data.guessing import guess, refuse_if_guessing, suspicion
+from sublinear._data.items.mistakes import refuse_similarities
 from sublinear._data.items.precomputed import check_non_negative
 from sublinear._data.items.rows import canonical_csr, checked_csr, stores_padding_zeros
-from sublinear._data.mistakes import refuse_similarities
 from sublinear._support.arrays import frozen
 
 from .network import Network, as_network, edges_of, network_of, nodes_of
@@ -66,15 +66,15 @@ def _matrix_lists(matrix: Any) -> AdjacencyLists:
 
 
 @guess
-def _refuse_stored_distances(matrix: Any) -> str | None:
+def _refuse_stored_distances(matrix: Any) -> None:
     """Whether zeros are stored off the diagonal, and not as the edges removed from 0 and 1."""
     if stores_padding_zeros(matrix):
-        return None
+        return
     entries = matrix.tocoo(copy=False)
     values = entries.data[entries.row != entries.col]
     if values.all() or (values.max() == 1 and np.isin(values, (0, 1)).all()):
-        return None
-    return (
+        return
+    raise suspicion(
         "graph stores zeros off its diagonal, which would be no edges: if it holds distances, use "
         "radius_graph(graph, radius, 'precomputed'), and if not, call graph.eliminate_zeros()"
     )

@@ -61,9 +61,9 @@ class Network:
         return Adjacency(*(getattr(self, name) for name in Adjacency._fields))
 
 
-def as_network(X: Any, weight: Weight = "weight") -> Network:
+def as_network(X: Any) -> Network:
     """Validate a graph object, a scipy.sparse matrix or a labelled adjacency frame."""
-    return read_network(X, weight)[0]
+    return read_network(X, "weight")[0]
 
 
 def read_network(X: Any, weight: Weight) -> tuple[Network, Edges]:
@@ -117,13 +117,24 @@ def network_of(n: int, tails: Any, heads: Any, weights: Any, nodes: Nodes | None
     return Network(n=n, nodes=nodes or Nodes(n), **arrays)
 
 
+def merge(parents: Indices, first: Indices, second: Indices) -> None:
+    """In a union-find structure, merge the sets of `first[k]` and `second[k]`, for each `k`."""
+    union_find.union_pairs(parents, frozen(first, np.int64), frozen(second, np.int64))
+
+
+def roots(parents: Indices, elements: Indices) -> Indices:
+    """The smallest element in the set of each of these."""
+    found = np.empty(len(elements), np.int64)
+    union_find.find_all(parents, frozen(elements), found)
+    return found
+
+
 def component_labels(n: int, tails: Indices, heads: Indices) -> Indices:
     """For each of `n` nodes, the number of its connected component under these edges."""
     parents = np.arange(n)
-    union_find.union_pairs(parents, frozen(tails, np.int64), frozen(heads, np.int64))
-    roots = np.empty(n, np.int64)
-    union_find.find_all(parents, frozen(np.arange(n)), roots)
-    return (np.cumsum(roots == np.arange(n)) - 1)[roots]
+    merge(parents, tails, heads)
+    root_of = roots(parents, np.arange(n))
+    return (np.cumsum(root_of == np.arange(n)) - 1)[root_of]
 
 
 def _batches(count: int) -> list[tuple[int, int]]:

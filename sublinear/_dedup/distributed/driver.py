@@ -44,10 +44,7 @@ def find_witnesses_on_dask(
 
 @dataclass
 class _Driver:
-    """Submits the joins, and collects the `witnesses`, in which all rows are named by position.
-
-    A distributed join, if there is one, gets most of `delta`. The partition joins get the rest.
-    """
+    """Submits the joins, and collects the `witnesses`, in which all rows are named by position."""
 
     submitter: TaskSubmitter
     task: Task

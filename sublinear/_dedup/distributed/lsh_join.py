@@ -123,10 +123,7 @@ def _plan(
     rounding_errors: list[float],
     *sample_parts: Rows,
 ) -> tuple[TablePlan | None, int]:
-    """The best plan, if any, and the pairs evaluated to choose it.
-
-    The sketches of a `tile_fraction` of all rows fit in one task.
-    """
+    """The best plan, if any, and its queries. One task holds a `tile_fraction` of all sketches."""
     run = Run.nested(route=route)
     n_reference = n_total - n_rows
     sample = template.source(task.rng.permutation(np.concatenate(sample_parts)))

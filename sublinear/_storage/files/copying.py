@@ -280,10 +280,7 @@ class ParquetCopy:
         self.out.write(thrift.footer_bytes(footer))
 
     def _merged_row_groups(self) -> list[GroupMasks]:
-        """Divide the row groups into sequences that are copied together, each with a kept row.
-
-        Small row groups are merged, unless one of them is declared to be sorted.
-        """
+        """Sequences of row groups with a kept row. Small ones merge, unless declared sorted."""
         sequences: list[GroupMasks] = [{}]
         n_bytes = 0
         previous = None  # the last row group with a kept row

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sublinear._data.guessing import guess, suspicion
 from sublinear._support.arrays import Floats, Indices
 from sublinear_kernels.distance.metrics import NEGATIVE_TOLERANCE
 
-from .guessing import guess
+from .metrics import Metric
 
-SAMPLE_SIZE = 2**13  # in values
+_SAMPLE_SIZE = 2**13  # in values
 _MIN_ROWS = 16
 
 _ID_NAME = re.compile(
@@ -48,14 +49,14 @@ _N_SEARCHED_PAIRS = 2**20  # for the closest ones
 _N_THIRD_ITEMS = 256  # that make triangles with those pairs
 
 
-def sample_step(n_rows: int, width: int, size: int = SAMPLE_SIZE) -> int:
-    """The stride that selects about `size` values of these rows, but at least 16 rows."""
-    return max(1, n_rows // max(_MIN_ROWS, size // max(width, 1)))
+def sample_step(n_rows: int, width: int) -> int:
+    """The stride that selects about `_SAMPLE_SIZE` values of these rows, but at least 16 rows."""
+    return max(1, n_rows // max(_MIN_ROWS, _SAMPLE_SIZE // max(width, 1)))
 
 
-def sample_rows(values: NDArray[Any], size: int = SAMPLE_SIZE) -> NDArray[Any]:
-    """A view of evenly spaced rows, which hold about `size` values."""
-    return values[:: sample_step(len(values), values[:1].size, size)]
+def sample_rows(values: NDArray[Any]) -> NDArray[Any]:
+    """A view of evenly spaced rows, which hold about `_SAMPLE_SIZE` values."""
+    return values[:: sample_step(len(values), values[:1].size)]
 
 
 def _are_whole(values: NDArray[Any]) -> bool:
@@ -65,21 +66,21 @@ def _are_whole(values: NDArray[Any]) -> bool:
 @guess
 def refuse_misread_columns(
     parts: list[NDArray[Any]], names: list[Any], metric: str, name: str
-) -> str | None:
+) -> None:
     """`parts` has a two-dimensional array for each of two or more columns with these `names`."""
     samples = [sample_rows(part) for part in parts]
     vectors = [label for label, part in zip(names, parts, strict=True) if part.shape[1] > 1]
     scalars = [label for label, part in zip(names, parts, strict=True) if part.shape[1] == 1]
     if vectors and scalars:
-        return (
+        raise suspicion(
             f"{name} has {scalars!r:.200} beside the vectors in {vectors[0]!r}, and all would "
             f"count as coordinates: to compare the vectors alone, give {name}[{vectors[0]!r}]"
         )
     if vectors or len(parts[0]) < 2:
-        return None
+        return
     for label, sample in zip(names, samples, strict=True):
         if isinstance(label, str) and _ID_NAME.fullmatch(label) and _holds_ids(sample, metric):
-            return (
+            raise suspicion(
                 f"column {label!r} of {name} looks like an id or an index, but would count as a "
                 "coordinate: select the other columns"
             )
@@ -87,11 +88,10 @@ def refuse_misread_columns(
     if metric in ("cosine", "angular") and _MIN_VECTOR_COLUMNS <= is_numbered.sum() < len(names):
         sizes = np.array([np.abs(sample.astype(np.float64)).max() for sample in samples])
         if (dominates := sizes / 10 > sizes[is_numbered].max()).any():
-            return (
+            raise suspicion(
                 f"column {names[dominates.argmax()]!r} of {name} stands beside the numbered "
                 "columns of a vector, and would decide every angle: select the numbered columns"
             )
-    return None
 
 
 def _holds_ids(sample: NDArray[Any], metric: str) -> bool:
@@ -103,53 +103,54 @@ def _holds_ids(sample: NDArray[Any], metric: str) -> bool:
 
 
 @guess
-def refuse_edge_list(parts: list[NDArray[Any]], names: list[Any], name: str) -> str | None:
+def refuse_edge_list(parts: list[NDArray[Any]], names: list[Any], name: str) -> None:
     """Whether two columns of whole numbers are named as the ends of edges are."""
     keys = [re.sub(r"^_|[\W_]?(?<!^)(node|id)s?$|[\W_]", "", str(label).lower()) for label in names]
     has_weights = not _EDGE_WEIGHTS.isdisjoint(keys)
     for ends in _EDGE_ENDS + _SHORT_EDGE_ENDS * has_weights:
         columns = [keys.index(end) for end in ends if end in keys]
         if len(columns) == 2 and all(_are_whole(sample_rows(parts[k])) for k in columns):
-            return (
+            raise suspicion(
                 f"{name} looks like a list of edges, but each row would be read as a point: make "
                 "a graph of it with networkx.from_pandas_edgelist, or name a metric"
             )
-    return None
 
 
 @guess
 def refuse_misread_rows(
-    sample: Sample, shape: tuple[int, int], dtype: np.dtype[Any], metric: str | None, name: str
-) -> str | None:
-    """`metric` is None if none was named. The sample is read only if it can tell something."""
+    sample: Sample, shape: tuple[int, int], dtype: np.dtype[Any], metric: Metric, name: str
+) -> None:
+    """Dense rows that suit another metric. The sample is read only if it can tell something."""
     n_rows, width = shape
-    if metric in ("cosine", "angular") and width == 1 and n_rows > 1:
-        return f"{name} has one number a row, so all rows are parallel: give one vector a row"
-    if metric is None and n_rows == width and _are_pairwise(*sample()):
-        return (
+    if not n_rows:
+        return
+    if metric.name in ("cosine", "angular") and width == 1 and n_rows > 1:
+        raise suspicion(
+            f"{name} has one number a row, so all rows are parallel: give one vector a row"
+        )
+    if metric.is_default and n_rows == width and _are_pairwise(*sample()):
+        raise suspicion(
             f"{name} looks like a matrix of distances, similarities or edges, but each row would "
             "be read as a point: name the metric, which for distances is 'precomputed'"
         )
-    if metric == "haversine" and _are_degrees(sample()[1]):
-        return (
+    if metric.name == "haversine" and _are_degrees(sample()[1]):
+        raise suspicion(
             f"{name} looks like degrees, but 'haversine' takes radians: use 'great_circle', with "
             "a radius in kilometres"
         )
-    if metric == "great_circle" and _are_radians(sample()[1]):
-        return (
+    if metric.name == "great_circle" and _are_radians(sample()[1]):
+        raise suspicion(
             f"{name} looks like radians, but 'great_circle' takes degrees: give "
             f"numpy.degrees({name}), or use 'haversine'"
         )
-    takes_sets = metric in ("jaccard", "contained_in", "contains")
-    if takes_sets and dtype.kind != "b" and _are_no_sets(sample()[1]):
-        return (
+    if metric.row_kind == "sets" and dtype.kind != "b" and _are_no_sets(sample()[1]):
+        raise suspicion(
             f"{name} does not look like sets, but this metric only asks which columns "
             "are not zero: give token ids as a set for each row, or use 'hamming' for MinHash "
             "signatures, 'bit_jaccard' for packed bytes, or 'weighted_jaccard' for counts"
         )
-    if metric in ("bit_hamming", "bit_jaccard") and dtype.kind == "i":
-        return _misread_signs(sample()[1], name)
-    return None
+    if metric.row_kind == "packed" and dtype.kind == "i":
+        _refuse_misread_signs(sample()[1], name)
 
 
 def _are_pairwise(ids: NDArray[np.int64], rows: NDArray[Any]) -> bool:
@@ -199,46 +200,46 @@ def _are_no_sets(rows: NDArray[Any]) -> bool:
     return bool(rows.dtype.kind in "iu" and values.max() >= 64 and (is_padded or is_packed))
 
 
-def _misread_signs(rows: NDArray[Any], name: str) -> str | None:
+def _refuse_misread_signs(rows: NDArray[Any], name: str) -> None:
     """A negative number sets all the high bits of its dtype, so it must fill that dtype."""
     if rows.min(initial=0) == 0:
-        return None
+        return
     has_columns = rows.shape[1] > 1
     if has_columns and (np.abs(rows) == 1).all():
-        return f"{name} holds only -1 and 1, which would be read as packed bits: give {name} > 0"
+        raise suspicion(
+            f"{name} holds only -1 and 1, which would be read as packed bits: give {name} > 0"
+        )
     n_bits = max(8, 1 + max(~int(rows.min()), int(rows.max())).bit_length())
     if n_bits < 8 * rows.itemsize and (n_bits in (16, 32) or (n_bits == 8 and has_columns)):
-        return (
+        raise suspicion(
             f"{name} looks like int{n_bits} values held in a wider dtype, where each sign would "
             f"count as many bits: convert it to int{n_bits}"
         )
-    return None
 
 
 @guess
-def refuse_misread_strings(strings: list[str], is_packed: bool, name: str) -> str | None:
+def refuse_misread_strings(strings: list[str], is_packed: bool, name: str) -> None:
     """`strings` is a sample. They are read as hex if `is_packed`, and otherwise as characters."""
     if is_packed:
         digits = "".join(string.strip().lstrip("0") for string in strings)
         if digits.isdigit() and len(digits) >= _MIN_DIGITS and len(set(digits)) > 4:
-            return (
+            raise suspicion(
                 f"{name} looks like decimal numbers, but text is read as hex: give "
                 f"[int(text) for text in {name}], or start each with '0x'"
             )
-        return None
+        return
     text = "".join(strings).lower()
     are_hex = all(re.fullmatch(r"(?i)(0x)?[0-9a-f]{8,}", string) for string in strings)
     if are_hex and re.search("[2-9]", text) and re.search("[a-f]", text):
-        return (
+        raise suspicion(
             f"{name} looks like hashes in hex, but 'hamming' compares characters: use "
             "'bit_hamming' to count bits"
         )
     if all(map(_PRINTED_VECTOR.fullmatch, strings)):
-        return (
+        raise suspicion(
             f"{name} looks like vectors written as text, but 'hamming' compares characters: parse "
             "them first, as json.loads does"
         )
-    return None
 
 
 def _are_self_similarities(own: Floats, typical: float) -> bool:
@@ -251,36 +252,32 @@ def _are_self_similarities(own: Floats, typical: float) -> bool:
 
 
 @guess
-def refuse_similarities(diagonal: NDArray[Any], values: NDArray[Any]) -> str | None:
+def refuse_similarities(diagonal: NDArray[Any], values: NDArray[Any]) -> None:
     """`values` is a dense square matrix, or the entries of a sparse one."""
     if not values.size:
-        return None
+        return
     own = sample_rows(diagonal).astype(np.float64)
     typical = float(np.quantile(sample_rows(values).astype(np.float64), 0.25))
     if _are_self_similarities(own, typical):
-        return (
+        raise suspicion(
             f"X looks like a matrix of similarities, since its diagonal holds {own[0]:g} and not "
             "0: 'precomputed' takes distances, such as 1 - X"
         )
-    return None
 
 
-def similarity_message(self_distances: Iterator[Any], typical: Callable[[], Any]) -> str | None:
-    """The error, if a function's values for some items and themselves are similarities.
-
-    They are evaluated only if needed, so a true distance costs a single call.
-    """
+def refuse_similarity_function(self_distances: Iterator[Any], typical: Callable[[], Any]) -> None:
+    """Whether a function's values for items and themselves are similarities. A 0 ends the test."""
     own = []
     try:
         for value in self_distances:
             own.append(float(value))
             if not NEGATIVE_TOLERANCE < own[-1] < np.inf:
-                return None
+                return
         if not _are_self_similarities(np.array(own), typical()):
-            return None
+            return
     except Exception:  # a function need not be defined on an item and itself
-        return None
-    return (
+        return
+    raise suspicion(
         f"metric looks like a similarity, since it puts an item at {own[0]:g} from itself and not "
         "at 0: it must return a distance, such as 1 minus the similarity"
     )
@@ -297,33 +294,32 @@ def _entries(values: NDArray[Any], n: int, i: Indices, j: Indices, lower: bool =
 
 
 @guess
-def refuse_zeros_for_far_pairs(values: NDArray[Any], n: int) -> str | None:
+def refuse_zeros_for_far_pairs(values: NDArray[Any], n: int) -> None:
     """Whether a square or condensed matrix is mostly zeros that equal items cannot explain.
 
     Items at distance 0 have equal rows, so two of them have their zeros in the same columns.
     """
     if n < _MIN_ITEMS:
-        return None
+        return
     columns = np.arange(n)
     is_zero = _entries(values, n, columns[:: sample_step(n, n), None], columns) == 0
     if is_zero.mean() <= 0.5:
-        return None
+        return
     for twins in is_zero.argmax(axis=1), n - 1 - is_zero[:, ::-1].argmax(axis=1):
         differs = (_entries(values, n, twins[:, None], columns) == 0) != is_zero
         if differs[is_zero.any(axis=1)].any():
-            return (
+            raise suspicion(
                 "X looks like an adjacency or connectivity matrix, but each 0 would be read as a "
                 "distance: give the distances of neighbours as a sparse matrix, or the edges to "
                 "greedy_mis"
             )
-    return None
 
 
 @guess
-def refuse_lower_triangle(values: NDArray[Any], n: int) -> str | None:
+def refuse_lower_triangle(values: NDArray[Any], n: int) -> None:
     """Whether the closest pairs of a condensed matrix break fewer triangles in RDKit's order."""
     if n < _MIN_CONDENSED_ITEMS:
-        return None
+        return
     step = len(values) // _N_SEARCHED_PAIRS + 1
     n_closest = min(n, _N_CLOSEST_PAIRS)
     closest = step * np.argpartition(values[::step], n_closest)[:n_closest, None]
@@ -339,38 +335,33 @@ def refuse_lower_triangle(values: NDArray[Any], n: int) -> str | None:
 
     typical = float(np.median(sample_rows(values)))
     if excess(lower=False) > 8 * excess(lower=True) + 1e-5 * typical:
-        return (
+        raise suspicion(
             "X looks like the lower triangle of a matrix, as RDKit lists it, but would be read as "
             "the upper one, as SciPy does: give "
             f"numpy.asarray(X)[numpy.lexsort(numpy.tril_indices({n}, -1))]"
         )
-    return None
 
 
 @guess
-def refuse_connectivity(values: NDArray[Any], radius: float, name: str) -> str | None:
-    """Whether the stored distances are all 1, at a radius that therefore joins nothing.
-
-    Making such a matrix symmetric leaves halves or twos.
-    """
+def refuse_connectivity(values: NDArray[Any], radius: float, name: str) -> None:
+    """Whether all distances are 1 (or 0.5 or 2, once made symmetric), and the radius joins none."""
     sample = sample_rows(values)
     if not (len(sample) and 0 < radius < sample.min()):
-        return None
+        return
     if (sample == 1).all() or (len(sample) >= 8 and np.isin(sample, (0.5, 1, 2)).all()):
-        return (
+        raise suspicion(
             f"{name} holds no distances, but only marks such as 1, like a connectivity matrix: "
             "build it with mode='distance', or give a radius of 1"
         )
-    return None
 
 
 @guess
-def refuse_neighbour_graph(csr: Any, name: str) -> str | None:
+def refuse_neighbour_graph(csr: Any, name: str) -> None:
     """Whether a square sparse matrix is symmetric, or has the pattern of a graph without loops."""
     from scipy.sparse import tril
 
     if csr.shape[0] != csr.shape[1] or csr.shape[0] < _MIN_ITEMS:
-        return None
+        return
     pattern = csr.astype(bool)
     n_loops = np.count_nonzero(pattern.diagonal())
     n_edges = pattern.nnz - n_loops
@@ -380,28 +371,24 @@ def refuse_neighbour_graph(csr: Any, name: str) -> str | None:
         is_triangular = tril(pattern).nnz in (0, n_edges) and n_edges >= 2 * _MIN_ITEMS
         is_graph = is_triangular or 4 * pattern.multiply(pattern.T).nnz > n_edges
     if n_edges and is_graph:
-        return (
+        raise suspicion(
             f"{name} looks like a graph of neighbours, but each row would be read as a point: "
             "name the metric, such as 'precomputed' or 'shortest_path'"
         )
-    return None
 
 
 @guess
-def refuse_non_metric(distances: Floats, rows: Indices, typical: Floats) -> str | None:
-    """The worst asymmetry among these rows, or else the worst broken triangle, beyond rounding.
-
-    The `typical` distances of the input show how large that may be.
-    """
+def refuse_non_metric(distances: Floats, rows: Indices, typical: Floats) -> None:
+    """The worst asymmetry, or else broken triangle, beyond the rounding of `typical` distances."""
     if not distances.size:
-        return None
+        return
     tolerance = 2e-3 * distances + 1e-3 * typical.mean()
     fix = "so no lower bound would hold: give a metric, such as the lengths of shortest paths"
     asymmetry = distances - distances.T - tolerance
     if asymmetry.max() > 0:
         i, j = np.unravel_index(asymmetry.argmax(), distances.shape)
         a, b = rows[[i, j]]
-        return (
+        raise suspicion(
             f"the distances are not symmetric, as d({a}, {b}) = {distances[i, j]:g} but "
             f"d({b}, {a}) = {distances[j, i]:g}, {fix}"
         )
@@ -409,10 +396,10 @@ def refuse_non_metric(distances: Floats, rows: Indices, typical: Floats) -> str 
     # excess[i, j, k] = d(i, k) - d(i, j) - d(j, k), less the tolerance.
     excess = (distances - tolerance)[:, None, :] - distances[:, :, None] - distances[None, :, :]
     if excess.max() <= 0:
-        return None
+        return
     i, j, k = np.unravel_index(excess.argmax(), excess.shape)
     a, b, c = rows[[i, j, k]]
-    return (
+    raise suspicion(
         f"the triple ({a}, {b}, {c}) breaks the triangle inequality, as d({a}, {c}) = "
         f"{distances[i, k]:g} exceeds d({a}, {b}) + d({b}, {c}) = {distances[i, j]:g} + "
         f"{distances[j, k]:g}, {fix}"
