@@ -98,7 +98,8 @@ def deduplicate(
     temp_dir : path, optional
         Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     progress : bool or tqdm class, default=False
@@ -230,7 +231,8 @@ def estimate_duplicates(
     max_queries : int, optional
         The most pairs to evaluate. The interval still holds, but may be wider, and not `converged`.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     progress : bool or tqdm class, default=False
@@ -336,7 +338,8 @@ def cluster_duplicates(
     temp_dir : path, optional
         Where work on stored rows goes that exceeds `memory`. By default, the system's folder.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     progress : bool or tqdm class, default=False

@@ -109,7 +109,7 @@ def _estimate_in_passes(
     stored: ConcatenatedRows, task: Task, run: Run, eps: float, delta: float, memory: int
 ) -> SizeEstimate:
     estimator = Estimator(delta, task.rng, run)
-    reader = StreamingReader(stored.X, task.order[:], memory, run, reference=stored.against)
+    reader = StreamingReader(stored.X, task.order, memory, run, reference=stored.against)
     if run.limit == UNLIMITED:
         reader.passes_per_scanner = MAX_PASSES - run.passes
     options = task.options(np.broadcast_to(REFERENCE_ID, stored.n_reference))

@@ -318,7 +318,7 @@ class ClusterSampler:
         return n_draws, hits, run.queries - queries_before
 
     def _draw(self, n_draws: int) -> tuple[Indices, Floats]:
-        """The ranks and widths, sorted so, of stratified draws that no single edge joins."""
+        """The stratified draws that no single edge joins, sorted by rank and then by width."""
         batches = []
         for start in range(0, n_draws, _BATCH):
             quantiles, fractions = _stratified_points(min(_BATCH, n_draws - start), self.rng)

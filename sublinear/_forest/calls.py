@@ -75,7 +75,8 @@ def steiner_forest(
     workers : int, optional
         The number of threads. By default, one for each core within the CPU quota.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     memory : int or str, default="256 MiB"
@@ -187,7 +188,8 @@ def estimate_steiner_forest(
     max_queries : int, optional
         The most pairs to evaluate. The interval still holds, but may be wider, and not `converged`.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     memory : int or str, default="256 MiB"

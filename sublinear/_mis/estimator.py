@@ -56,7 +56,7 @@ class SizeEstimate:
         return self.goal(self.lower, self.upper)
 
     def narrow(self, lower: int, upper: int) -> None:
-        """Intersect the interval with a new one. If disjoint, one is wrong: take the new one."""
+        """Intersect the interval with a new one, which wins if they are disjoint."""
         if lower <= self.upper and self.lower <= upper:
             lower = max(lower, self.lower)
             upper = min(upper, self.upper)

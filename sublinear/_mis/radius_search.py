@@ -130,7 +130,8 @@ def radius_for_size(
     max_queries : int, optional
         The most pairs to evaluate. The interval still holds, but may be wider, and not `converged`.
     batched : bool or "cdist", default=False
-        Whether a callable `metric` takes two batches, paired by position (True) or as `cdist` does.
+        Whether a callable `metric` takes two batches of items. With True it returns a distance for
+        each position, and with "cdist" the matrix of all their distances.
     weight : str, callable or None, default="weight"
         A graph object's edge lengths: an attribute, a function of an edge, or None to count edges.
     memory : int or str, default="256 MiB"

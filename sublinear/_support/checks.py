@@ -1,4 +1,4 @@
-"""Checks of scalar options. Each returns the value in a standard type, or raises by its name."""
+"""Checks of scalar options. Each returns a standard type, or names the option in an error."""
 
 import math
 import numbers

@@ -69,7 +69,7 @@ class Scratch:
         return array
 
     def on_disk(self, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-        """Zeros in a temporary file. It is reserved, as a map on a full disk kills the process."""
+        """Zeros in a mapped file. Its space is reserved, as a full disk would kill the process."""
         n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
         try:
             if n_bytes > self.free_bytes:

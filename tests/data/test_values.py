@@ -183,3 +183,8 @@ def test_repeated_entries_add_up(form):
     if form in ("lil", "dok"):  # these formats have summed the duplicates already
         matrix[0, 1] = 0
     assert sl.greedy_mis(matrix, order=range(3)).tolist() == [0, 1]
+
+
+def test_a_masked_scalar_is_named():
+    with pytest.raises(ValueError, match="X has a masked value"):
+        sl.deduplicate(np.ma.masked, 1)

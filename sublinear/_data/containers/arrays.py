@@ -73,7 +73,8 @@ def as_array(X: Any, name: str) -> NDArray[Any]:
         columns = column_arrays(X, name)
         return np.column_stack(columns) if columns else np.empty((X.n_rows, 0))
     if np.ma.is_masked(X):
-        raise ValueError(f"{name} has a masked value in row {np.argwhere(X.mask)[0, 0]}")
+        row = np.argwhere(np.atleast_1d(X.mask))[0, 0]
+        raise ValueError(f"{name} has a masked value in row {row}")
     if isinstance(X, str | bytes | dict | set | frozenset) or not hasattr(X, "__len__"):
         hint = f": give {name}.collect()" if hasattr(X, "collect") else ""
         raise TypeError(f"{name} must be an array or a list of rows, not {type(X).__name__}{hint}")

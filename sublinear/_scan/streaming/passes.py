@@ -17,7 +17,7 @@ from sublinear._data.items.source import Source
 from sublinear._scan.index import InMemoryIndex, InMemoryScanner
 from sublinear._scan.layouts import Layout
 from sublinear._scan.protocols import Scans
-from sublinear._storage.chunks import ChunkTask, Job, PartialResult, RowTemplate
+from sublinear._storage.chunks import Job, RowTemplate
 from sublinear._storage.stored import StoredRows
 from sublinear._support.arrays import Floats, Indices, Masks, Rows, contained, distinct, without
 from sublinear._support.permutations import Order, OrderLike, ranks_by_item
@@ -221,17 +221,23 @@ class InMemoryReader:
     def find_neighbours(self, request: NeighbourRequest, due: Indices, run: Run) -> NeighbourLists:
         self.passes += 1
         n_rows = len(self._rows)
-        job = Job(near_in_chunk, list.__add__, request.tables, lambda start, end: math.inf)
-        task = ChunkTask.of(job, self.template, check=False, n_rows=n_rows, run=run)
+        queries_per_row = run.queries_left / n_rows
         # The chunks do not depend on the number of threads, so neither does the count of queries.
         step = min(-(-n_rows // 4), _MAX_CHUNK_ROWS)
 
-        def search_chunk(start: int) -> PartialResult:
-            return task.apply(self._rows[start : start + step], start, math.inf, run.stop)
+        def search_chunk(start: int) -> Any:
+            assert request.tables
+            space = self.template.space(self._rows[start : start + step])
+            chunk_run = Run.nested(run.stop, queries_per_row * len(space.query_rows))
+            near = None  # stays if the chunk's part of the budget runs out
+            with chunk_run.capped(math.inf):
+                (near,) = near_in_chunk(space, start, chunk_run, request.tables, math.inf)
+            run.count(chunk_run.queries)
+            return near
 
-        result = task.combine(*run.map(search_chunk, range(0, n_rows, step), long=True))
-        run.charge(result.queries, result.finished)
-        return _neighbours_among(result.value, request, self.order, run)
+        near = run.map(search_chunk, range(0, n_rows, step), long=True)
+        run.charge(0, finished=all(near))
+        return _neighbours_among(near, request, self.order, run)
 
 
 class StreamingReader:
