@@ -32,7 +32,9 @@ _MAX_SPARSE_DIMS = 256
 _MAX_PCA_DIMS = 8192
 _COUNT_DIMS = (256, 32, 64, 128, 1024)  # the lengths to try for COUNT8, the default first
 _LONG_FOLDS = (48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
-_SIXTEENTHS = (2, 3, 4, 5, 6, 8, 12)  # of the coordinates, to try for a shorter code
+_LENGTHS = (2, 4, 8, 12)  # of shorter codes, in sixteenths of the coordinates
+_FINE_LENGTHS = (2, 3, 4, 5, 6, 8, 12)
+_LARGE_SAMPLE = 1024  # a smaller one is of an input too small to repay more trials
 _AXIS_COUNTS = (8, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 PCA_SAMPLE_SIZE = 2048
 
@@ -81,7 +83,8 @@ def _vector_quantizers(source: Source, sample: Indices) -> Iterator[Quantizer]:
         return
     lengths = [dims]
     if not isinstance(space, spaces.SparseRows):
-        lengths += [dims * part // 16 for part in _SIXTEENTHS if dims * part // 16 >= 16]
+        sixteenths = _FINE_LENGTHS if len(sample) >= _LARGE_SAMPLE else _LENGTHS
+        lengths += [dims * part // 16 for part in sixteenths if dims * part // 16 >= 16]
     float_dims = dims
     if isinstance(space, spaces.Dense):  # keep a float32 code about as small as the input's row
         float_dims = min(dims, dims * space.query_rows.itemsize // 4 + 6)
