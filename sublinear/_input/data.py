@@ -1,4 +1,4 @@
-"""The types of the calls' arguments, and `as_input`, after which no code sees `X` itself."""
+"""The types of the calls' arguments, and `as_input`, after which no layer sees `X` itself."""
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
