@@ -48,7 +48,10 @@ def without_isolated(source: Source, radius: float, *parts: Any) -> tuple[Any, .
         return parts
     isolated = np.empty(source.n, bool)
     mark_isolated(source.rows, radius, isolated)
-    return tuple(ids[:][~isolated[ids[:]]] for ids in parts) if isolated.any() else parts
+    if not isolated.any():
+        return parts
+    arrays = (part[:] for part in parts)
+    return tuple(ids[~isolated[ids]] for ids in arrays)
 
 
 def allow(source: Source, witnesses: Witnesses, rows: Indices, allowance: int) -> None:

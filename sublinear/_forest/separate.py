@@ -83,7 +83,7 @@ class Splitter:
     hits: Hits
 
     def __post_init__(self) -> None:
-        self.direct_costs = np.bincount(self.terminals.pair_groups, self.terminals.lengths)
+        self.direct_costs = self.terminals.direct_costs
         self.shares = self.direct_costs / self.ranked.group_sizes
         self.hit_groups = self.ranked.groups[self.hits.ranks]
         self.is_above_share = self.hits.widths > self.shares[self.hit_groups]
@@ -255,7 +255,7 @@ class PerGroupEstimator:
         Groups are drawn in proportion to the length of their pairs. Groups that have terminals at
         the same point share one tree.
         """
-        direct_costs = np.bincount(self.terminals.pair_groups, self.terminals.lengths)
+        direct_costs = self.terminals.direct_costs
         drawn = _systematic_sample(direct_costs, n_draws, self.rng)
         fractions = np.ones(n_draws)  # of the direct cost
         for draw, groups in enumerate(self._touching_groups(drawn)):

@@ -57,6 +57,11 @@ class Terminals:
         return self.demands.groups[self.demands.pairs[:, 0]]
 
     @cached_property
+    def direct_costs(self) -> Floats:
+        """The total length of each group's pairs."""
+        return np.bincount(self.pair_groups, self.lengths).astype(np.float64, copy=False)
+
+    @cached_property
     def max_pair_distances(self) -> Floats:
         """The max pair distance of each group."""
         max_pair_distances = np.zeros(self.demands.groups.max(initial=-1) + 1)
